@@ -1,0 +1,1 @@
+"""Nonstationary spatial statistics by deep warping."""

@@ -1,0 +1,176 @@
+"""TensorFlow: imported quietly on first use, and set up for this process's allocation.
+
+Every module takes `tf` from here. That lets a layer or a model keep its spec keys and its
+mathematics in one file, while checking a spec never loads TensorFlow.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+import functools
+import logging
+import os
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, Literal, TypeVar, cast
+
+from pydantic import Field
+from threadpoolctl import threadpool_limits
+
+from deepspat_cli import resources
+from deepspat_cli.errors import InputError
+from deepspat_cli.options import Options
+
+Tensor = Any
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+CPU_CHUNK = 2**20
+"""Matrix entries in one chunk of work on the CPU: few enough to stay in cache."""
+
+
+class Compute(Options):
+    """Where the work runs."""
+
+    device: Literal["auto", "cpu", "gpu"] = "auto"
+    """`auto` takes a GPU if there is one; `gpu` fails where there is none."""
+    threads: Literal["auto"] | int = Field("auto", union_mode="left_to_right")
+    """`auto` follows the allocation: affinity, cgroups and SLURM_CPUS_PER_TASK."""
+
+
+@dataclass
+class _Session:
+    threads: int
+    gpu: bool = False
+
+
+_session = _Session(resources.cores())
+
+
+@contextlib.contextmanager
+def computing(compute: Compute) -> Iterator[str]:
+    """Run the enclosed work on the chosen device and threads. Yields "cpu" or "gpu".
+
+    TensorFlow sizes its own pool once, so the first call in a process decides that one.
+    """
+    threads = resources.cores() if compute.threads == "auto" else compute.threads
+    if threads < 1:
+        raise InputError(f"compute.threads is {threads}; give a positive number, or auto")
+    outer = (_session.threads, _session.gpu)
+    _session.threads = threads
+    try:
+        _session.gpu = compute.device != "cpu" and bool(tf.config.list_physical_devices("GPU"))
+        if compute.device == "gpu" and not _session.gpu:
+            raise InputError(
+                "compute.device is gpu, but TensorFlow finds no GPU here; install the `gpu` extra "
+                "and run `deepspat doctor`, or set compute.device to auto"
+            )
+        device = "gpu" if _session.gpu else "cpu"
+        with threadpool_limits(threads), tf.device(f"/{device}:0"):
+            yield device
+    finally:
+        _session.threads, _session.gpu = outer
+
+
+def threads() -> int:
+    return _session.threads
+
+
+def on_gpu() -> bool:
+    return _session.gpu
+
+
+def chunks(count: int, entries_each: int) -> list[slice]:
+    """Cut `count` items into near-equal slices, each of a size that suits the device."""
+    entries = max(_gpu_memory() // 512, CPU_CHUNK) if on_gpu() else CPU_CHUNK
+    pieces = -(-count // max(1, entries // entries_each))
+    size = -(-count // max(1, pieces))
+    return [slice(start, min(start + size, count)) for start in range(0, count, max(1, size))]
+
+
+def device_memory() -> int:
+    """Bytes that the arrays of a computation can occupy."""
+    return _gpu_memory() if on_gpu() else resources.memory()
+
+
+def compiled(function: Function) -> Function:
+    """Run `function` as a TensorFlow graph, traced on first use and reused for other shapes."""
+    return _on_first_use(function, reduce_retracing=True)
+
+
+def fused(function: Function) -> Function:
+    """Compile `function` with XLA, once for each shape. For element-wise work only."""
+    return _on_first_use(function, jit_compile=True)
+
+
+def constant(values: Any) -> Tensor:
+    """`values` as a float64 tensor."""
+    return tf.convert_to_tensor(values, tf.float64)
+
+
+def _on_first_use(function: Function, **how: bool) -> Function:
+    graph = functools.cache(lambda: tf.function(function, autograph=False, **how))
+    return cast(Function, functools.wraps(function)(lambda *arguments: graph()(*arguments)))
+
+
+@functools.cache
+def _gpu_memory() -> int:
+    """Bytes on the smallest GPU. TensorFlow does not tell, so ask the driver, or assume 8 GiB."""
+    query = ["nvidia-smi", "--query-gpu=memory.total", "--format=csv,noheader,nounits"]
+    try:
+        answer = subprocess.run(query, capture_output=True, text=True, check=True, timeout=20)
+        return min(int(mib) for mib in answer.stdout.split()) * 2**20
+    except (OSError, ValueError, subprocess.SubprocessError):
+        return 8 * 2**30
+
+
+@contextlib.contextmanager
+def _silenced() -> Iterator[None]:
+    """Close off standard error at the descriptor, where native libraries write to it."""
+    sys.stderr.flush()
+    saved = os.dup(2)
+    try:
+        with open(os.devnull, "w") as sink:  # noqa: PTH123
+            os.dup2(sink.fileno(), 2)
+        yield
+    finally:
+        os.dup2(saved, 2)
+        os.close(saved)
+
+
+def _keep_freed_memory() -> None:
+    """Stop glibc from unmapping every large temporary, which the next step would fault back in."""
+    trim_threshold, mmap_threshold, arena_max = -1, -3, -8
+    with contextlib.suppress(OSError, AttributeError):
+        mallopt = ctypes.CDLL("libc.so.6").mallopt
+        mallopt(trim_threshold, 2**29)
+        mallopt(mmap_threshold, 2**25)
+        mallopt(arena_max, 1)
+
+
+@functools.cache
+def _load() -> Any:
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
+    _keep_freed_memory()
+    with _silenced():
+        import tensorflow
+
+        tensorflow.get_logger().setLevel(logging.ERROR)
+        with contextlib.suppress(RuntimeError):  # the caller has already started TensorFlow
+            tensorflow.config.threading.set_intra_op_parallelism_threads(_session.threads)
+            tensorflow.config.threading.set_inter_op_parallelism_threads(1)
+        tensorflow.config.list_logical_devices()
+    return tensorflow
+
+
+class _LazyTensorFlow:
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return getattr(_load(), name)
+
+
+tf: Any = _LazyTensorFlow()

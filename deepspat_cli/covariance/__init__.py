@@ -1,0 +1,1 @@
+"""Stationary kernels and variograms. Nothing here knows of warps."""

@@ -1,0 +1,111 @@
+"""Validated rows as numbers: what the readers make and the models take.
+
+Dimension letters, used throughout the package:
+
+    N rows          S distinct sites     D coordinates
+    P responses     Q trend columns      R replicates
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from deepspat_cli.options import Options
+
+Array = NDArray[Any]
+
+
+class TimeAxis(Options):
+    """How a time column becomes a number."""
+
+    column: str
+    unit: str | None = None
+    """For dates, the unit of the numbers. None where the column holds plain numbers."""
+    origin: str | None = None
+    """For dates, the date that is time zero."""
+    calendar: str = "standard"
+
+
+class Encoding(Options):
+    """How a table's columns become numbers. It is learnt in the fit and stored in the run."""
+
+    coords: list[str]
+    responses: list[str]
+    covariates: list[str] = []
+    variance_covariates: list[str] = []
+    levels: dict[str, list[str]] = {}
+    """The levels of each text covariate. The first is the baseline."""
+    time: TimeAxis | None = None
+    replicate: str | None = None
+    replicates: list[str] = []
+    """The label of each replicate code."""
+    error_sd: list[str] = []
+    """The column of known measurement errors for each response, if there are any."""
+    projection: tuple[float, float] | None = None
+    """Longitude and latitude about which degrees are projected to km."""
+    units: dict[str, str] = {}
+
+    def terms(self, columns: list[str]) -> list[str]:
+        """The names of the design columns that `columns` expand to, without the intercept."""
+        names = []
+        for column in columns:
+            if column in self.levels:
+                names += [f"{column}.{level}" for level in self.levels[column][1:]]
+            else:
+                names.append(column)
+        return names
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Rows that have all their coordinates and covariates. Only `values` may hold NaN."""
+
+    encoding: Encoding
+    coords: Array  # [N, D], in km where the data are geographic
+    values: Array  # [N, P], NaN where a response was not observed
+    covariates: Array  # [N, terms of encoding.covariates]
+    variance_covariates: Array  # [N, terms of encoding.variance_covariates]
+    time: Array | None = None  # [N]
+    months: Array | None = None  # [N], 12 * year + month - 1, where the times are dates
+    replicate: Array | None = None  # [N], codes into encoding.replicates; -1 for a new one
+    error_sd: Array | None = None  # [N, P]
+    partner: Array | None = None  # [N, D], the second site of each row in the pairs layout
+
+    @classmethod
+    def at(cls, encoding: Encoding, coords: Array, **columns: Any) -> Dataset:
+        """Rows at `coords`. Unless given, nothing is observed and every covariate is zero."""
+        rows = len(coords)
+        blank = {
+            "values": np.full((rows, len(encoding.responses)), np.nan),
+            "covariates": np.zeros((rows, len(encoding.terms(encoding.covariates)))),
+            "variance_covariates": np.zeros(
+                (rows, len(encoding.terms(encoding.variance_covariates)))
+            ),
+        }
+        return cls(encoding, np.asarray(coords, dtype=float), **(blank | columns))
+
+    def __len__(self) -> int:
+        return len(self.coords)
+
+    def take(self, rows: Array | slice) -> Dataset:
+        """The rows that an index, a mask or a slice picks."""
+        columns = {field.name: getattr(self, field.name) for field in fields(self)}
+        picked: dict[str, Any] = {
+            name: column[rows] for name, column in columns.items() if isinstance(column, np.ndarray)
+        }
+        return replace(self, **picked)
+
+
+def distinct(rows: Array) -> tuple[Array, Array]:
+    """The distinct rows [S, D] of `rows` [N, D], sorted, and the index [N] of each row in them."""
+    order = np.lexsort(rows.T[::-1])
+    ordered = rows[order]
+    first = np.ones(len(rows), dtype=bool)
+    first[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
+    index = np.empty(len(rows), dtype=np.intp)
+    index[order] = np.cumsum(first) - 1
+    return ordered[first], index

@@ -1,0 +1,23 @@
+"""The three ways in which a command ends early, each with its exit status."""
+
+
+class DeepspatError(Exception):
+    """A failure with a message that is fit to show to the user."""
+
+    exit_status = 1
+
+
+class InputError(DeepspatError):
+    """A bad spec, option or data file. The message names the file, the place and the cure."""
+
+    exit_status = 2
+
+
+class ComputationError(DeepspatError):
+    """The input was valid, but no result could be computed or written."""
+
+
+class Interrupted(DeepspatError):
+    """A signal stopped the work, and `--resume` continues it."""
+
+    exit_status = 75

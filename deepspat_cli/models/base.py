@@ -1,0 +1,166 @@
+"""What the workflows ask of a model and of a fitted model, and the registry of models."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from deepspat_cli.dataset import Array, Dataset, Encoding
+from deepspat_cli.options import Options, Registry
+from deepspat_cli.training.parameters import Parameters
+from deepspat_cli.training.trainer import Trainer
+from deepspat_cli.warp.options import Warp
+
+Columns = dict[str, Array]
+Holdout = Literal["rows", "sites", "replicates"]
+
+
+class Plan(NamedTuple):
+    """A model made definite for some data, before anything is computed."""
+
+    model: Model
+    warp: Warp
+    description: str
+    memory: int
+    """An estimate of the fit's peak memory, in bytes."""
+
+
+class Truth(NamedTuple):
+    """What a simulation from a spec assumes."""
+
+    parameters: Mapping[str, float]
+    spread: float
+    """The sd of the raw weights of each layer for which the spec gives none."""
+
+
+class Assessment(NamedTuple):
+    scores: pd.DataFrame
+    """A row for each response: `response`, `n` and the model's scores."""
+    predictions: Columns | None = None
+    """As from `Fitted.predict`, where the model predicts."""
+
+
+class Model(Options):
+    """A kind of model. Its fields are the keys of the spec's `model` section."""
+
+    holdout: ClassVar[Holdout] = "rows"
+    """What validation holds out, unless the spec says otherwise."""
+
+    type: str
+    anisotropy: bool = True
+    """Fit a linear map after the warp."""
+    init: dict[str, float] = {}
+    """Starting values, by the names and in the units of parameters.parquet."""
+    fixed: dict[str, float] = {}
+    """Values that are held, likewise."""
+
+    def variance_covariates(self) -> list[str]:
+        """The columns that the reader should put in `Dataset.variance_covariates`."""
+        return []
+
+    def prepare(self, data: Dataset) -> Dataset:
+        """The rows to split, fit and score, given the rows that were read."""
+        return data
+
+    @abstractmethod
+    def plan(self, data: Dataset, warp: Warp) -> Plan:
+        """Fill in the defaults, or refuse the data, without using TensorFlow."""
+
+    @abstractmethod
+    def fit(self, data: Dataset, warp: Warp, trainer: Trainer, seed: int) -> Fitted:
+        """Fit a planned model. The same arguments must lead to the same calls of `trainer`."""
+
+    @abstractmethod
+    def restore(
+        self, encoding: Encoding, warp: Warp, arrays: Columns, details: dict[str, Any]
+    ) -> Fitted:
+        """The fitted model that had these `Fitted.arrays()` and `Fitted.details`."""
+
+    @abstractmethod
+    def assume(self, rows: Dataset, warp: Warp, truth: Truth, rng: np.random.Generator) -> Fitted:
+        """The model with known parameters on the domain of `rows`, to simulate from."""
+
+    def configured(self, parameters: Parameters) -> Parameters:
+        """`parameters` with this model's `init` and `fixed` values."""
+        started = parameters.updated(self.init, "model.init", held=False)
+        return started.updated(self.fixed, "model.fixed", held=True)
+
+
+class Fitted(ABC):
+    """A model with values for all its parameters."""
+
+    predicts: ClassVar[bool]
+    """Whether `predict` gives values of the process, or only warped coordinates."""
+
+    encoding: Encoding
+    sites: Array
+    """[S, D]: the distinct training sites."""
+    times: Array | None = None
+    """The distinct training times, where the process depends on time."""
+    details: dict[str, Any]
+    """Facts for run.json, in JSON's types: `objective`, `converged` and, where the model chose
+    something for itself, `selection`, a mapping from each choice to its outcome."""
+
+    @abstractmethod
+    def arrays(self) -> Columns:
+        """The numeric arrays from which `Model.restore` rebuilds this object."""
+
+    @abstractmethod
+    def parameters(self) -> pd.DataFrame:
+        """`name, estimate, std_error`, in the data's units."""
+
+    @abstractmethod
+    def warp(self, coords: Array, response: int = 0) -> Array:
+        """[N, D]: where the warp takes `coords` [N, D], in the units of the range."""
+
+    @abstractmethod
+    def predict(self, rows: Dataset) -> Columns:
+        """The columns of a prediction table, each [N, P], `extrapolated` among them."""
+
+    @abstractmethod
+    def assess(self, held_out: Dataset) -> Assessment:
+        """Score the model on data that it has not seen."""
+
+    @abstractmethod
+    def dependence(self, reference: Array, coords: Array) -> Columns:
+        """Maps of the dependence between the site `reference` [D] and `coords` [N, D].
+
+        The first is the measure itself, and `<name>_sd` is its standard deviation. Each is [N],
+        or [P, P, N] for the response at the reference and the response on the map.
+        """
+
+    @abstractmethod
+    def simulate(
+        self, rows: Dataset, draws: int, rng: np.random.Generator, conditional: bool
+    ) -> Columns:
+        """Output columns by name, each [draws, N]."""
+
+    def warp_time(self, times: Array) -> Array:
+        return times
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Further tables for the run folder, by name.
+
+        Columns named as the coordinates, with or without `_1` and `_2`, hold `Dataset.coords`.
+        """
+        return {}
+
+    def empirical_dependence(self, site: int) -> Array | None:
+        """[S]: the data's own estimate of `dependence` about one of `sites`, if there is one."""
+        return None
+
+    def dependence_curve(self, distances: Array) -> Array | None:
+        """The measure of `dependence` at warped `distances`, where pairs are compared with it."""
+        return None
+
+    def standard_deviation(self, rows: Dataset) -> Array | None:
+        """[N, P]: the standard deviation of the process, where it has one."""
+        return None
+
+
+MODELS = Registry[Model]("deepspat.models", default="gaussian")
+AnyModel = Annotated[Model, MODELS]

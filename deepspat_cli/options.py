@@ -1,0 +1,79 @@
+"""Sections of the spec, and the registries that choose a section's class by its `type`."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+from importlib.metadata import entry_points
+from typing import Any, Generic, TypeVar
+
+from pydantic import BaseModel, ConfigDict, GetJsonSchemaHandler
+from pydantic_core import CoreSchema, core_schema
+
+
+class Options(BaseModel):
+    """One section of the spec: immutable, and closed to unknown keys."""
+
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True
+    )
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """The cure for a misspelt name: the nearest valid one, or else some that there are."""
+    names = list(choices)
+    if nearest := get_close_matches(word, names, n=1):
+        return f"did you mean '{nearest[0]}'?"
+    return "choose from " + ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
+
+
+Kind = TypeVar("Kind", bound=Options)
+
+
+class Registry(Generic[Kind]):
+    """The classes that a `type` key can name, with those of an entry-point group.
+
+    As an annotation, `Annotated[Base, registry]`, it makes pydantic validate a section with
+    the class that is registered under the section's `type`.
+    """
+
+    def __init__(self, group: str, default: str | None = None) -> None:
+        self._group = group
+        self._default = default
+        self._classes: dict[str, type[Kind]] = {}
+        self._plugins_loaded = False
+
+    def register(self, cls: type[Kind]) -> type[Kind]:
+        """Class decorator: offer `cls` under the default of its `type` field."""
+        self._classes[cls.model_fields["type"].default] = cls
+        return cls
+
+    @property
+    def classes(self) -> dict[str, type[Kind]]:
+        if not self._plugins_loaded:
+            self._plugins_loaded = True
+            for plugin in entry_points(group=self._group):
+                self.register(plugin.load())
+        return self._classes
+
+    def build(self, section: Any) -> Kind:
+        if isinstance(section, tuple(self.classes.values())):
+            return section
+        if not isinstance(section, dict):
+            raise ValueError(f"expected keys and values, as in {{type: {min(self.classes)}}}")
+        name = section.get("type", self._default)
+        if not isinstance(name, str) or name not in self.classes:
+            fault = "`type` is missing" if name is None else f"unknown type '{name}'"
+            raise ValueError(f"{fault}; {suggest(str(name), self.classes)}")
+        return self.classes[name].model_validate(section)
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> CoreSchema:
+        as_its_own_class = core_schema.plain_serializer_function_ser_schema(
+            lambda section, info: section.model_dump(mode=info.mode, exclude_none=True),
+            info_arg=True,
+        )
+        return core_schema.no_info_plain_validator_function(
+            self.build, serialization=as_its_own_class
+        )
+
+    def __get_pydantic_json_schema__(self, _: CoreSchema, handler: GetJsonSchemaHandler) -> Any:
+        choices = [cls.__pydantic_core_schema__ for cls in self.classes.values()]
+        return handler(core_schema.union_schema(list(choices)))

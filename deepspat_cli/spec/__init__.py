@@ -1,0 +1,1 @@
+"""The YAML spec: its sections, and how it is loaded."""

@@ -1,0 +1,1 @@
+"""Constrained parameters, optimisers and checkpoints. Nothing here knows of models."""

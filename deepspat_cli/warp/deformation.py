@@ -1,0 +1,138 @@
+"""A whole map from the data's coordinates to the space in which a process is isotropic.
+
+Coordinates go into the box [-0.5, 0.5]^D, through the stack, and then through a linear map of
+determinant one. The result has the domain's longest side as its unit of length.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+import numpy as np
+
+from deepspat_cli.backend import Tensor, chunks, constant, tf
+from deepspat_cli.dataset import Array
+from deepspat_cli.training.parameters import POSITIVE, Parameter, Values
+from deepspat_cli.warp import stack
+from deepspat_cli.warp.options import Warp
+from deepspat_cli.warp.stack import Frames, Link
+
+ANISOTROPY = "anisotropy"
+"""The pool of the linear map's parameters. Each layer's pool has the name of its weights."""
+
+
+@dataclass(frozen=True)
+class Deformation:
+    centre: Array  # [D]
+    extent: Array  # [D]
+    aspect: Array  # [D], the sides that the warped box is given, the longest being one
+    links: tuple[Link, ...]
+    anisotropy: bool
+
+    @classmethod
+    def of_space(
+        cls, sites: Array, warp: Warp, anisotropy: bool, responses: int = 1
+    ) -> Deformation:
+        """The deformation of the box around `sites` [S, D].
+
+        With layers and no anisotropy the warped box is a square, as in the paper. Otherwise it
+        keeps the domain's proportions, so that the identity gives the isotropic model.
+        """
+        links = [
+            Link(f"align.{response}.{index}.{layer.type}", layer, response)
+            for response in range(1, responses)
+            for index, layer in enumerate(warp.align or [])
+        ]
+        links += [Link(f"space.{i}.{layer.type}", layer) for i, layer in enumerate(warp.space or [])]
+        centre, extent = _box(sites)
+        square = bool(warp.space) and not anisotropy and warp.shrinkage != "auto"
+        aspect = np.ones_like(extent) if square else extent / extent.max()
+        return cls(centre, extent, aspect, tuple(links), anisotropy and len(extent) > 1)
+
+    @classmethod
+    def of_time(cls, times: Array, warp: Warp) -> Deformation:
+        links = [Link(f"time.{i}.{layer.type}", layer) for i, layer in enumerate(warp.time or [])]
+        return cls(*_box(times[:, None]), np.ones(1), tuple(links), anisotropy=False)
+
+    @property
+    def length(self) -> float:
+        """The unit of length of the warped space, in the units of the coordinates."""
+        return float(self.extent.max())
+
+    def keeping(self, names: Collection[str]) -> Deformation:
+        """A copy with only the layers in `names`."""
+        return replace(self, links=tuple(link for link in self.links if link.name in names))
+
+    def parameters(self) -> list[Parameter]:
+        dims = len(self.extent)
+        found = [
+            Parameter(name, layer.start(dims), group="warp", pool=name)
+            for name, layer, _ in self.links
+        ]
+        if self.anisotropy:
+            found += [Parameter(name, 1.0, POSITIVE, pool=ANISOTROPY) for name in self._stretches()]
+            found += [Parameter(name, 0.0, pool=ANISOTROPY) for name in self._shears().values()]
+        return found
+
+    def truth(self, spread: float, rng: np.random.Generator) -> dict[str, Array]:
+        """Raw weights for a simulation: normal with sd `spread`, where the spec gives none."""
+        dims = len(self.extent)
+        return {
+            name: rng.normal(0, spread, layer.size(dims))
+            for name, layer, _ in self.links
+            if layer.weights is None
+        }
+
+    def boxed(self, coords: Array) -> Array:
+        """[D, N]: `coords` [N, D] scaled so that the training sites fill [-0.5, 0.5]^D."""
+        return np.ascontiguousarray(((coords - self.centre) / self.extent).T)
+
+    def outside(self, coords: Array) -> Array:
+        """[N]: whether a point is beyond the training box by more than 5% of a side."""
+        return (np.abs(self.boxed(coords)) > 0.55).any(axis=0)
+
+    def learn(
+        self, values: Values, boxed: Tensor, responses: Tensor | int = 0
+    ) -> tuple[Tensor, Frames]:
+        """The training sites `boxed` [D, S] after the stack, and the frames that they set."""
+        return stack.learn(self.links, values, constant(boxed), tf.cast(responses, tf.int32))
+
+    def apply(self, values: Values, frames: Frames, coords: Array, response: int = 0) -> Tensor:
+        """[D, N]: any `coords` [N, D] after the stack."""
+        boxed, which = self.boxed(coords), tf.constant(response)
+        parts = [
+            stack.apply(self.links, values, constant(boxed[:, part]), which, frames)
+            for part in chunks(len(coords), 16)
+        ]
+        return tf.concat(parts, 1) if parts else constant(boxed)
+
+    def shaped(self, values: Values, points: Tensor) -> Tensor:
+        """[D, N]: the stack's output `points` after the linear map, in units of `length`."""
+        points = points * self.aspect[:, None]
+        if not self.anisotropy:
+            return points
+        stretches = [values[name] for name in self._stretches()]
+        stretches.append(1 / tf.reduce_prod(stretches))
+        axes = tf.unstack(points)
+        for (i, j), name in self._shears().items():
+            axes[i] += values[name] * axes[j]
+        return tf.stack(axes) * tf.stack(stretches)[:, None]
+
+    def image(self, values: Values, frames: Frames, coords: Array, response: int = 0) -> Array:
+        """[N, D]: warped `coords` in the data's units, which are those of the fitted range."""
+        points = self.shaped(values, self.apply(values, frames, coords, response))
+        return self.centre + self.length * points.numpy().T
+
+    def _stretches(self) -> list[str]:
+        return [f"anisotropy.stretch_{axis}" for axis in range(1, len(self.extent))]
+
+    def _shears(self) -> dict[tuple[int, int], str]:
+        pairs = combinations(range(len(self.extent)), 2)
+        return {(i, j): f"anisotropy.shear_{i + 1}{j + 1}" for i, j in pairs}
+
+
+def _box(points: Array) -> tuple[Array, Array]:
+    low, high = points.min(axis=0), points.max(axis=0)
+    return (low + high) / 2, np.where(high > low, high - low, 1.0)
