@@ -9,6 +9,7 @@ from __future__ import annotations
 import contextlib
 import ctypes
 import functools
+import gc
 import logging
 import os
 import subprocess
@@ -140,6 +141,19 @@ def _silenced() -> Iterator[None]:
         os.close(saved)
 
 
+@contextlib.contextmanager
+def _no_collection() -> Iterator[None]:
+    """Spare the garbage collector from walking a large import's objects, now and later."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        if enabled:
+            gc.enable()
+
+
 def _keep_freed_memory() -> None:
     """Stop glibc from unmapping every large temporary, which the next step would fault back in."""
     trim_threshold, mmap_threshold, arena_max = -1, -3, -8
@@ -155,9 +169,11 @@ def _load() -> Any:
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
     _keep_freed_memory()
-    with _silenced():
+    with _silenced(), _no_collection():
         import tensorflow
 
+        # Rewriting these small graphs takes longer than it saves.
+        tensorflow.config.optimizer.set_experimental_options({"disable_meta_optimizer": True})
         tensorflow.get_logger().setLevel(logging.ERROR)
         with contextlib.suppress(RuntimeError):  # the caller has already started TensorFlow
             tensorflow.config.threading.set_intra_op_parallelism_threads(_session.threads)

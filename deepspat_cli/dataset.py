@@ -47,6 +47,8 @@ class Encoding(Options):
     """The column of known measurement errors for each response, if there are any."""
     projection: tuple[float, float] | None = None
     """Longitude and latitude about which degrees are projected to km."""
+    least_longitude: float = -180.0
+    """Where the user's longitudes begin: -180, or 0 if they run to 360."""
     units: dict[str, str] = {}
 
     def terms(self, columns: list[str]) -> list[str]:
@@ -87,6 +89,16 @@ class Dataset:
             ),
         }
         return cls(encoding, np.asarray(coords, dtype=float), **(blank | columns))
+
+    @classmethod
+    def from_arrays(cls, encoding: Encoding, arrays: dict[str, Array]) -> Dataset:
+        """The rows whose `arrays()` are among `arrays`."""
+        names = [field.name for field in fields(cls) if f"data.{field.name}" in arrays]
+        return cls(encoding, **{name: arrays[f"data.{name}"] for name in names})
+
+    def arrays(self) -> dict[str, Array]:
+        columns = {f"data.{field.name}": getattr(self, field.name) for field in fields(self)}
+        return {name: column for name, column in columns.items() if isinstance(column, np.ndarray)}
 
     def __len__(self) -> int:
         return len(self.coords)

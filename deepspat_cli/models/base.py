@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
@@ -26,7 +27,9 @@ class Plan(NamedTuple):
     warp: Warp
     description: str
     memory: int
-    """An estimate of the fit's peak memory, in bytes."""
+    """An estimate of the bytes that the fit's arrays take at their peak."""
+    remedy: str = "use less data"
+    """What to do if that is more than there is."""
 
 
 class Truth(NamedTuple):
@@ -35,6 +38,16 @@ class Truth(NamedTuple):
     parameters: Mapping[str, float]
     spread: float
     """The sd of the raw weights of each layer for which the spec gives none."""
+
+    def applied(self, parameters: Parameters, rng: np.random.Generator) -> Parameters:
+        """`parameters`, all held: at these values, or at random where weights are still zero."""
+        given = parameters.updated(self.parameters, "simulate.parameters", held=True)
+        return Parameters(
+            replace(p, held=True)
+            if p.reported or np.any(p.value)
+            else replace(p, held=True, value=rng.normal(0, self.spread, np.shape(p.value)))
+            for p in given.by_name.values()
+        )
 
 
 class Assessment(NamedTuple):
@@ -118,12 +131,12 @@ class Fitted(ABC):
         """[N, D]: where the warp takes `coords` [N, D], in the units of the range."""
 
     @abstractmethod
-    def predict(self, rows: Dataset) -> Columns:
+    def predict(self, rows: Dataset, cross_covariance: bool = False) -> Columns:
         """The columns of a prediction table, each [N, P], `extrapolated` among them."""
 
     @abstractmethod
-    def assess(self, held_out: Dataset) -> Assessment:
-        """Score the model on data that it has not seen."""
+    def assess(self, held_out: Dataset, noise_free: bool = False) -> Assessment:
+        """Score the model on data that it has not seen, which may be `noise_free` truths."""
 
     @abstractmethod
     def dependence(self, reference: Array, coords: Array) -> Columns:

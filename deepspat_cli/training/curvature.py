@@ -1,4 +1,6 @@
-"""Second derivatives of an objective, for standard errors."""
+"""Standard errors: Hessians, their inverses, and the delta method."""
+
+from collections.abc import Callable
 
 import numpy as np
 
@@ -34,3 +36,16 @@ def covariance(information: Array) -> Array:
     inverse = np.full(information.shape, np.nan)
     inverse[np.ix_(kept, kept)] = np.linalg.inv(information[np.ix_(kept, kept)])
     return inverse
+
+
+def delta_method(
+    function: Callable[[Array], Array], raw: Array, entries: Array, covariance: Array
+) -> tuple[Array, Array]:
+    """`function` at `raw`, and its standard deviation when the masked `entries` vary."""
+    value, known = function(raw), np.isfinite(covariance.diagonal())
+    if not (known.any() and value.size):
+        return value, np.full(value.shape, np.nan)
+    moves = STEP * np.eye(len(raw))[entries][known]
+    slopes = np.stack([(function(raw + move) - value) / STEP for move in moves], axis=-1)
+    variance = np.sum(slopes @ covariance[np.ix_(known, known)] * slopes, axis=-1)
+    return value, np.sqrt(variance.clip(0))

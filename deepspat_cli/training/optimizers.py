@@ -101,7 +101,11 @@ def _line_search(objective: Objective, state: State, direction: Array) -> State 
     for _ in range(TRIALS):
         trial = State.at(objective, state.point + length * direction, state.memory)
         rise = trial.value - state.value
-        if trial.finite and rise <= 1e-4 * length * slope and (not best or trial.value < best.value):
+        if (
+            trial.finite
+            and rise <= 1e-4 * length * slope
+            and (not best or trial.value < best.value)
+        ):
             best = trial
             if shortened or length >= longest or trial.gradient @ direction >= 0.9 * slope:
                 break

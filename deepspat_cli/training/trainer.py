@@ -47,10 +47,6 @@ class Optimum(NamedTuple):
     converged: bool
 
 
-class UndefinedStart(ComputationError):
-    """The objective is not finite where a stage starts."""
-
-
 class Trainer:
     """Runs the stages of one fit in order, and keeps their journal."""
 
@@ -151,7 +147,7 @@ class Trainer:
         if number == len(self.journal):
             state = begin()
             if not state.finite:
-                raise UndefinedStart(
+                raise ComputationError(
                     f"the objective is not finite at the start of stage '{name}'; "
                     "try other values in model.init and model.fixed"
                 )

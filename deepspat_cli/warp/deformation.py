@@ -20,7 +20,7 @@ from deepspat_cli.warp.options import Warp
 from deepspat_cli.warp.stack import Frames, Link
 
 ANISOTROPY = "anisotropy"
-"""The pool of the linear map's parameters. Each layer's pool has the name of its weights."""
+"""The pool of the linear map's parameters. A layer's pool is named after its weights."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,9 @@ class Deformation:
             for response in range(1, responses)
             for index, layer in enumerate(warp.align or [])
         ]
-        links += [Link(f"space.{i}.{layer.type}", layer) for i, layer in enumerate(warp.space or [])]
+        links += [
+            Link(f"space.{i}.{layer.type}", layer) for i, layer in enumerate(warp.space or [])
+        ]
         centre, extent = _box(sites)
         square = bool(warp.space) and not anisotropy and warp.shrinkage != "auto"
         aspect = np.ones_like(extent) if square else extent / extent.max()
@@ -68,22 +70,13 @@ class Deformation:
     def parameters(self) -> list[Parameter]:
         dims = len(self.extent)
         found = [
-            Parameter(name, layer.start(dims), group="warp", pool=name)
-            for name, layer, _ in self.links
+            Parameter(link.name, link.layer.start(dims), group="warp", pool=self._pool(link))
+            for link in self.links
         ]
         if self.anisotropy:
             found += [Parameter(name, 1.0, POSITIVE, pool=ANISOTROPY) for name in self._stretches()]
             found += [Parameter(name, 0.0, pool=ANISOTROPY) for name in self._shears().values()]
         return found
-
-    def truth(self, spread: float, rng: np.random.Generator) -> dict[str, Array]:
-        """Raw weights for a simulation: normal with sd `spread`, where the spec gives none."""
-        dims = len(self.extent)
-        return {
-            name: rng.normal(0, spread, layer.size(dims))
-            for name, layer, _ in self.links
-            if layer.weights is None
-        }
 
     def boxed(self, coords: Array) -> Array:
         """[D, N]: `coords` [N, D] scaled so that the training sites fill [-0.5, 0.5]^D."""
@@ -93,20 +86,14 @@ class Deformation:
         """[N]: whether a point is beyond the training box by more than 5% of a side."""
         return (np.abs(self.boxed(coords)) > 0.55).any(axis=0)
 
-    def learn(
-        self, values: Values, boxed: Tensor, responses: Tensor | int = 0
+    def stacked(
+        self, values: Values, boxed: Tensor, responses: Tensor | int, frames: Frames | None
     ) -> tuple[Tensor, Frames]:
-        """The training sites `boxed` [D, S] after the stack, and the frames that they set."""
-        return stack.learn(self.links, values, constant(boxed), tf.cast(responses, tf.int32))
-
-    def apply(self, values: Values, frames: Frames, coords: Array, response: int = 0) -> Tensor:
-        """[D, N]: any `coords` [N, D] after the stack."""
-        boxed, which = self.boxed(coords), tf.constant(response)
-        parts = [
-            stack.apply(self.links, values, constant(boxed[:, part]), which, frames)
-            for part in chunks(len(coords), 16)
-        ]
-        return tf.concat(parts, 1) if parts else constant(boxed)
+        """`boxed` [D, N] after the stack. Without `frames`, these are the training sites."""
+        boxed, responses = constant(boxed), tf.cast(responses, tf.int32)
+        if frames is None:
+            return stack.learn(self.links, values, boxed, responses)
+        return stack.apply(self.links, values, boxed, responses, frames), frames
 
     def shaped(self, values: Values, points: Tensor) -> Tensor:
         """[D, N]: the stack's output `points` after the linear map, in units of `length`."""
@@ -122,8 +109,15 @@ class Deformation:
 
     def image(self, values: Values, frames: Frames, coords: Array, response: int = 0) -> Array:
         """[N, D]: warped `coords` in the data's units, which are those of the fitted range."""
-        points = self.shaped(values, self.apply(values, frames, coords, response))
-        return self.centre + self.length * points.numpy().T
+        image = np.empty(coords.shape)
+        for part in chunks(len(coords), 16):
+            points, _ = self.stacked(values, self.boxed(coords[part]), response, frames)
+            image[part] = self.shaped(values, points).numpy().T
+        return self.centre + self.length * image
+
+    def _pool(self, link: Link) -> str:
+        """Repeats of one layer share a strength, as the data can hardly tell them apart."""
+        return next(other.name for other in self.links if other[1:] == link[1:])
 
     def _stretches(self) -> list[str]:
         return [f"anisotropy.stretch_{axis}" for axis in range(1, len(self.extent))]

@@ -6,9 +6,12 @@ import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
-from deepspat_cli.backend import Tensor, tf
+from deepspat_cli.backend import Tensor, fused, tf
 from deepspat_cli.training.parameters import Values
 from deepspat_cli.warp.layer import Layer
+
+FUSE_ABOVE = 30_000
+"""The number of sites from which compiling each unit with XLA repays its cost."""
 
 Frames = Mapping[str, Tensor]
 """For each layer, the extremes [U, 2, D, 1] that the training sites reach after each unit."""
@@ -28,9 +31,9 @@ def learn(
     links: Sequence[Link], values: Values, points: Tensor, responses: Tensor
 ) -> tuple[Tensor, Frames]:
     """Warp the training sites `points` [D, N], whose extremes set each rescaling."""
-    frames = {}
+    frames, fuse = {}, (points.shape[1] or 0) > FUSE_ABOVE
     for link in links:
-        chain = _chain(link.layer, link.response, points.shape[0])
+        chain = _chain(link.layer, link.response, points.shape[0], fuse)
         points, frames[link.name] = chain(points, link.layer.units(values[link.name]), responses)
     return points, frames
 
@@ -58,7 +61,7 @@ def _rescale(points: Tensor, frame: Tensor) -> Tensor:
 
 
 @functools.cache
-def _chain(layer: Layer, response: int | None, dims: int) -> Callable[..., tuple[Tensor, Tensor]]:
+def _chain(layer: Layer, response: int | None, dims: int, fuse: bool) -> Callable[..., tuple]:
     """One layer's units as a differentiable function.
 
     Both passes are loops in the graph, so tracing does not slow with the number of units. The
@@ -77,17 +80,19 @@ def _chain(layer: Layer, response: int | None, dims: int) -> Callable[..., tuple
         slopes = tape.gradient(moved, [points, unit], slope)
         return [tf.ensure_shape(slopes[0], slope.shape), tf.ensure_shape(slopes[1], unit.shape)]
 
+    forth, back = (fused(step), fused(step_back)) if fuse else (step, step_back)
+
     @tf.custom_gradient
     def chain(points: Tensor, units: Tensor, responses: Tensor) -> tuple:
         path, frames = tf.scan(
-            lambda last, unit: step(last[0], unit, responses),
+            lambda last, unit: forth(last[0], unit, responses),
             tf.stop_gradient(units),
             (tf.stop_gradient(points), tf.zeros([2, dims, 1], tf.float64)),
         )
 
         def backward(slope: Tensor, _: Tensor) -> tuple:
             slopes, unit_slopes = tf.scan(
-                lambda last, inputs: step_back(last[0], *inputs, responses),
+                lambda last, inputs: back(last[0], *inputs, responses),
                 (tf.concat([points[None], path[:-1]], 0), units),
                 [tf.ensure_shape(slope, points.shape), tf.zeros_like(units[0])],
                 reverse=True,

@@ -1,14 +1,138 @@
-"""The Gaussian model's keys in the spec."""
+"""The Gaussian model: its defaults, its refusals, and how it is put together."""
 
-from typing import Literal
+from __future__ import annotations
 
-from deepspat_cli.models.base import MODELS, Model
+from typing import Any
+
+import numpy as np
+
+from deepspat_cli.dataset import Array, Dataset, Encoding
+from deepspat_cli.errors import InputError
+from deepspat_cli.models.base import MODELS, Columns, Plan, Truth
+from deepspat_cli.models.defaults import default_warp
+from deepspat_cli.models.gaussian import fitting
+from deepspat_cli.models.gaussian.exact import Exact
+from deepspat_cli.models.gaussian.fitted import FittedGaussian
+from deepspat_cli.models.gaussian.fitting import Estimate
+from deepspat_cli.models.gaussian.frk import FixedRank
+from deepspat_cli.models.gaussian.nngp import NearestNeighbours
+from deepspat_cli.models.gaussian.observations import Observations, Scales
+from deepspat_cli.models.gaussian.options import GaussianOptions
+from deepspat_cli.models.gaussian.panels import panels
+from deepspat_cli.models.gaussian.process import Process
+from deepspat_cli.models.gaussian.solver import Solver
+from deepspat_cli.training.parameters import Parameter, Parameters
+from deepspat_cli.training.trainer import Trainer
+from deepspat_cli.warp.options import Warp
+
+SOLVERS: dict[str, type[Solver]] = {"exact": Exact, "nngp": NearestNeighbours, "frk": FixedRank}
+EXACT_UP_TO = 3000
+SPARE_ROWS = 5
+"""How many more rows than trend coefficients each response needs."""
+BYTES_PER_ROW = 1500
+"""For the data, the features and the warp's backward pass."""
 
 
 @MODELS.register
-class Gaussian(Model):
-    type: Literal["gaussian"] = "gaussian"
-    def plan(self, *a): ...
-    def fit(self, *a): ...
-    def restore(self, *a): ...
-    def assume(self, *a): ...
+class Gaussian(GaussianOptions):
+    """A Gaussian process with a linear trend, fitted by restricted maximum likelihood."""
+
+    def plan(self, data: Dataset, warp: Warp) -> Plan:
+        if data.partner is not None:
+            raise InputError("data.layout: pairs suits only extremes; set model.type or the layout")
+        observations = Scales.of(data).observed(data)
+        _check_trend(observations)
+        model = self._resolved(self._solver_for(observations), data)
+        warp = default_warp(warp, data)
+        model.configured(Parameters(model._assemble(data, warp, 0)[0].parameters()))
+        memory = SOLVERS[model.solver].memory(model, observations)
+        description = f"Gaussian process, {model.covariance} covariance, {model.solver} solver"
+        if self.solver == "auto":
+            description += f" (chosen for {observations.size:,} observations)"
+        remedy = "set model.solver to nngp" if model.solver == "exact" else "use less data"
+        return Plan(model, warp, description, memory + BYTES_PER_ROW * observations.size, remedy)
+
+    def fit(self, data: Dataset, warp: Warp, trainer: Trainer, seed: int) -> FittedGaussian:
+        process, solver = self._assemble(data, warp, seed)
+        observations = process.scales.observed(data)
+        _check_trend(observations)
+        estimate = fitting.estimate(process, solver, observations, warp, trainer)
+        return FittedGaussian(data, solver, estimate)
+
+    def restore(
+        self, encoding: Encoding, warp: Warp, arrays: Columns, details: dict[str, Any]
+    ) -> FittedGaussian:
+        data = Dataset.from_arrays(encoding, arrays)
+        process, solver = self._assemble(data, warp, details["seed"])
+        process = process.keeping(details["weights"])
+        parameters = self.configured(Parameters(process.parameters()))
+        raw = parameters.pack({name: arrays[f"raw.{name}"] for name in parameters.names})
+        fitted = (arrays[name] for name in ("covariance", "beta", "beta_covariance"))
+        return FittedGaussian(
+            data, solver, Estimate(process, parameters, raw, *fitted, details=details)
+        )
+
+    def assume(
+        self, rows: Dataset, warp: Warp, truth: Truth, rng: np.random.Generator
+    ) -> FittedGaussian:
+        model = self._resolved("exact" if self.solver == "auto" else self.solver, rows)
+        if model.variance == "auto":
+            model = model.model_copy(update={"variance": "constant"})
+        warp = default_warp(warp.with_defaults(), rows)
+        process, solver = model._assemble(rows, warp, int(rng.integers(2**31)))
+        terms = ["intercept", *rows.encoding.terms(rows.encoding.covariates)]
+        betas = [f"beta{suffix}.{term}" for suffix in process.suffixes for term in terms]
+        known = Parameters(process.parameters() + [Parameter(name, 0.0) for name in betas])
+        known = truth.applied(model.configured(known), rng)
+        offset, scaling = process.scales.coefficients()
+        beta = np.linalg.solve(scaling, [known.by_name[name].value for name in betas] - offset)
+        details = {"jitter": 0.0, "inflation": 1.0}
+        certain = np.zeros((len(beta), len(beta)))
+        estimate = Estimate(process, known, known.pack(), np.empty((0, 0)), beta, certain, details)
+        return FittedGaussian(rows, solver, estimate)
+
+    def _solver_for(self, observations: Observations) -> str:
+        if self.solver != "auto":
+            return self.solver
+        if np.bincount(observations.replicate).max() > EXACT_UP_TO:
+            return "nngp"
+        sizes = np.array([len(panel.index) for panel in panels(observations)], dtype=float)
+        affordable = len(sizes) * sizes.max() ** 2 <= EXACT_UP_TO**2 and len(sizes) <= 100
+        return "exact" if affordable else "nngp"
+
+    def _resolved(self, solver: str, data: Dataset) -> Gaussian:
+        SOLVERS[solver].check(self, data)
+        if self.space_time == "advected" and data.time is None:
+            raise InputError("model.space_time: advected needs a time; set data.time")
+        defaults = SOLVERS[solver].defaults(self)
+        return self.model_copy(update={"solver": solver, **defaults})
+
+    def _assemble(self, data: Dataset, warp: Warp, seed: int) -> tuple[Process, Solver]:
+        kind = SOLVERS[self.solver]
+        process = Process.of(self, warp, data, kind.knots(self, data.coords.shape[1]))
+        return process, kind(self, process.kernel, seed)
+
+
+def _check_trend(observations: Observations) -> None:
+    encoding = observations.data.encoding
+    terms = ["intercept", *encoding.terms(encoding.covariates)]
+    for p, response in enumerate(encoding.responses):
+        design = observations.columns[observations.response == p, 1 + p * len(terms) :][
+            :, : len(terms)
+        ]
+        if len(design) < len(terms) + SPARE_ROWS:
+            raise InputError(
+                f"'{response}' has {len(design)} usable rows, and the model needs at least "
+                f"{len(terms) + SPARE_ROWS}; add data or remove covariates"
+            )
+        if (redundant := _first_redundant(design)) is not None:
+            raise InputError(
+                f"the covariate '{terms[redundant]}' is constant, or a combination of "
+                f"{', '.join(terms[:redundant])}, where '{response}' is observed; "
+                "remove it from data.covariates"
+            )
+
+
+def _first_redundant(design: Array) -> int | None:
+    novelty = np.abs(np.linalg.qr(design, mode="r").diagonal()) / np.sqrt(len(design))
+    return int(np.argmax(novelty < 1e-6)) if (novelty < 1e-6).any() else None

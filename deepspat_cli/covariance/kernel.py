@@ -1,0 +1,142 @@
+"""The stationary covariance between rows that are described by their features.
+
+Every parameter reaches the covariance through the features: positions come divided by the range,
+and standard deviations are in the loadings. So a solver needs the derivative in the features
+alone, and serves space-time and multivariate data without knowing of them.
+
+F is the number of features. A leading `...` stands for any batch of matrices.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from deepspat_cli.backend import Tensor, constant, fused, tf
+from deepspat_cli.covariance import matern
+from deepspat_cli.covariance.distance import squared_distance
+
+
+class Features(NamedTuple):
+    """The columns of a matrix of features."""
+
+    position: Sequence[Tensor]
+    """D coordinates, in units of the range."""
+    time: Sequence[Tensor]
+    """None or one, in units of the time range."""
+    loadings: Sequence[Tensor]
+    """P numbers, whose dot product with another row's scales their covariance."""
+    noise: Tensor
+    """The variance of the row's own error."""
+    smoothness: Tensor
+    response: Tensor
+
+    def pack(self) -> Tensor:
+        """[..., F]"""
+        return tf.stack(tf.nest.flatten(self), -1)
+
+
+class Kernel(NamedTuple):
+    """C(a, b) = (loadings_a . loadings_b) M(|position_a - position_b|) exp(-|time_a - time_b|).
+
+    M is the exponential, or the Matern whose smoothness is the mean of the two rows'.
+    """
+
+    dims: int
+    timed: bool = False
+    responses: int = 1
+    matern: bool = False
+    fuse: bool = False
+    """Compile with XLA, which is several times faster but takes a second for each shape."""
+
+    def sized(self, entries: float) -> Kernel:
+        """The kernel that is quickest for a job of this many covariances in all."""
+        return self._replace(fuse=bool(entries > 1e7))
+
+    @property
+    def width(self) -> int:
+        return self.dims + self.timed + self.responses + 3
+
+    def split(self, features: Tensor) -> Features:
+        *columns, noise, smoothness, response = tf.unstack(features, self.width, axis=-1)
+        position, rest = columns[: self.dims], columns[self.dims :]
+        return Features(
+            position, rest[: self.timed], rest[self.timed :], noise, smoothness, response
+        )
+
+    def padded(self, features: Tensor) -> Tensor:
+        """`features` [N, F] and one blank row, which is independent of all and has variance one.
+
+        Index N thus fills out a matrix without changing its determinant or any solution.
+        """
+        return tf.concat([features, constant(np.eye(self.width)[[-3]])], 0)
+
+    def table(self, smoothness: Tensor) -> Tensor:
+        """What the other methods need to know of the responses' `smoothness` [P]."""
+        if not self.matern:
+            return smoothness
+        return matern.table(tf.reshape(smoothness[:, None] + smoothness, [-1]) / 2, self.dims)
+
+    def height(self, smoothness: Tensor) -> Tensor:
+        """The variance of a row whose loadings have length one."""
+        return matern.height(smoothness, self.dims) if self.matern else tf.ones_like(smoothness)
+
+    def between(self, first: Tensor, second: Tensor, table: Tensor) -> Tensor:
+        """[..., n, m]: the noise-free covariance of `first` [..., n, F] and `second`."""
+        run = _fused_between if self.fuse else _between
+        return run(self, self.split(first), self.split(second), table)
+
+    def within(self, features: Tensor, table: Tensor) -> Tensor:
+        """[..., n, n]: the covariance of the observations `features` [..., n, F]."""
+        return (_fused_within if self.fuse else _within)(self, self.split(features), table)
+
+    def pull_back(self, features: Tensor, table: Tensor, *slope: Tensor) -> Tensor:
+        """[..., n, F]: the gradient in `features`, given the gradient in `within`'s result.
+
+        That `slope` is a symmetric matrix, or two vectors u and v for (u v' + v u') / 2.
+        """
+        run = _fused_pull_back if self.fuse else _pull_back
+        return run(self, self.split(features), table, slope).pack()
+
+
+def _between(kernel: Kernel, first: Features, second: Features, table: Tensor) -> Tensor:
+    a = tf.nest.map_structure(lambda column: column[..., :, None], first)
+    b = tf.nest.map_structure(lambda column: column[..., None, :], second)
+    squared = squared_distance(x - y for x, y in zip(a.position, b.position, strict=True))
+    lags = [tf.abs(s - t) for s, t in zip(a.time, b.time, strict=True)]
+    scale = tf.add_n([x * y for x, y in zip(a.loadings, b.loadings, strict=True)])
+    if not kernel.matern:
+        return scale * tf.exp(-sum(lags, start=tf.sqrt(squared)))
+    run = 0
+    if kernel.responses > 1:
+        run = tf.cast(a.response, tf.int32) * kernel.responses + tf.cast(b.response, tf.int32)
+    correlation = matern.look_up(table, squared, run, a.smoothness / 2)
+    return scale * (correlation * tf.exp(-lags[0]) if lags else correlation)
+
+
+def _within(kernel: Kernel, features: Features, table: Tensor) -> Tensor:
+    index = tf.range(tf.shape(features.noise)[-1])
+    noise = tf.where(index[:, None] == index, features.noise[..., None], constant(0.0))
+    return _between(kernel, features, features, table) + noise
+
+
+def _pull_back(
+    kernel: Kernel, features: Features, table: Tensor, slope: Sequence[Tensor]
+) -> Features:
+    if len(slope) == 2:
+        u, v = slope
+        twice, diagonal = u[..., None] * v[..., None, :] + v[..., None] * u[..., None, :], u * v
+    else:
+        twice, diagonal = 2 * slope[0], tf.linalg.diag_part(slope[0])
+    # By symmetry, the gradient through both arguments is twice that through the first.
+    other = tf.nest.map_structure(tf.stop_gradient, features)
+    with tf.GradientTape(watch_accessed_variables=False) as tape:
+        tape.watch([features.position, features.time, features.loadings, features.smoothness])
+        covariance = _between(kernel, features, other, table)
+    gradient = tape.gradient(covariance, features, twice, unconnected_gradients="zero")
+    return gradient._replace(noise=diagonal)
+
+
+_fused_between, _fused_within, _fused_pull_back = map(fused, (_between, _within, _pull_back))

@@ -1,0 +1,85 @@
+"""Dense factorisations: LAPACK where that is possible, being 3 times faster, else TensorFlow.
+
+A matrix that is not positive definite gives NaN on either path, and raises nothing.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from deepspat_cli.backend import Tensor, constant, on_gpu, tf
+from deepspat_cli.dataset import Array
+from deepspat_cli.errors import ComputationError
+
+JITTERS = (0.0, 1e-10, 1e-8, 1e-6, 1e-4)
+"""Variances to add in turn, as a last resort, to data whose variance is about one."""
+TILE = 128
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    """The lower Cholesky factor of `matrix` [n, n]."""
+    if not _lapack_applies():
+        return tf.linalg.cholesky(matrix)
+    upper, failed = lapack.dpotrf(np.array(matrix).T, overwrite_a=True)
+    return constant(upper.T * np.nan if failed else upper.T)
+
+
+def invert(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The inverse and the log-determinant of `matrix` [n, n]."""
+    if not _lapack_applies():
+        root = tf.linalg.cholesky(matrix)
+        half = whiten(root, tf.eye(tf.shape(root)[0], dtype=tf.float64))
+        return tf.matmul(half, half, transpose_a=True), log_determinant(root)
+    root, failed = lapack.dpotrf(np.array(matrix).T, lower=True, overwrite_a=True, clean=False)
+    if failed:
+        return matrix * np.nan, constant(np.nan)
+    determinant = 2 * np.log(root.diagonal()).sum()
+    lower, _ = lapack.dpotri(root, lower=True, overwrite_c=True)
+    return constant(_mirrored(lower).T), constant(determinant)
+
+
+def whiten(root: Tensor, columns: Tensor) -> Tensor:
+    """root^-1 columns, for a lower triangular `root` [n, n] and `columns` [n, k]."""
+    if not _lapack_applies():
+        return tf.linalg.triangular_solve(root, columns)
+    upper, rows = np.asarray(memoryview(root)).T, np.array(columns).T
+    return constant(blas.dtrsm(1.0, upper, rows, side=1, overwrite_b=True).T)
+
+
+def log_determinant(root: Tensor) -> Tensor:
+    return 2 * tf.reduce_sum(tf.math.log(tf.linalg.diag_part(root)), -1)
+
+
+def firm_cholesky(matrix: Tensor) -> Tensor:
+    """The Cholesky factor of `matrix` [..., n, n], with the least jitter that gives one."""
+    factorise: Callable = cholesky if len(matrix.shape) == 2 else tf.linalg.cholesky
+    root = factorise(matrix)
+    if not tf.executing_eagerly():
+        return root
+    diagonal = tf.linalg.diag_part(matrix)
+    for jitter in JITTERS[1:]:
+        failed = ~tf.math.is_finite(log_determinant(root))
+        if not tf.reduce_any(failed):
+            return root
+        firmer = factorise(tf.linalg.set_diag(matrix, diagonal * (1 + jitter)))
+        root = tf.where(failed[..., None, None], firmer, root)
+    if not np.isfinite(log_determinant(root)).all():
+        raise ComputationError("a covariance matrix is singular; fit again with a larger nugget")
+    return root
+
+
+def _lapack_applies() -> bool:
+    return tf.executing_eagerly() and not on_gpu()
+
+
+def _mirrored(lower: Array) -> Array:
+    """Copy the lower triangle onto the upper, in place, in strips that fit the cache."""
+    for start in range(0, len(lower), TILE):
+        strip, below = slice(start, start + TILE), slice(start + TILE, None)
+        corner = np.tril(lower[strip, strip])
+        lower[strip, strip] = corner + np.tril(corner, -1).T
+        lower[strip, below] = lower[below, strip].T
+    return lower

@@ -1,0 +1,89 @@
+"""Data as the solvers see them: a row for each observed response, on a standard scale."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from deepspat_cli.dataset import Array, Dataset
+
+
+class Standard(NamedTuple):
+    """The centre and spread of each of some columns."""
+
+    centre: Array
+    spread: Array
+
+    @classmethod
+    def of(cls, columns: Array) -> Standard:
+        """Columns with no values, or with one value throughout, keep their scale."""
+        known = np.ma.masked_invalid(columns)
+        spread = np.ma.filled(known.std(axis=0), 0.0)
+        return cls(np.ma.filled(known.mean(axis=0), 0.0), np.where(spread > 0, spread, 1.0))
+
+    def __call__(self, columns: Array) -> Array:
+        return (columns - self.centre) / self.spread
+
+
+class Observations(NamedTuple):
+    """Pairs of a row of `data` and a response, with the values that go with each pair."""
+
+    data: Dataset
+    row: Array  # [N]
+    response: Array  # [N]
+    columns: Array  # [N, 1 + Q]: the standardised value, then the design of the trend
+    error_variance: Array  # [N], the known part of the noise
+
+    @property
+    def size(self) -> int:
+        return len(self.row)
+
+    @property
+    def replicate(self) -> Array:
+        codes = self.data.replicate
+        return np.zeros(self.size, dtype=int) if codes is None else codes[self.row]
+
+    def take(self, index: Array) -> Observations:
+        return Observations(self.data, *(column[index] for column in self[1:]))
+
+
+class Scales(NamedTuple):
+    """How the training data were standardised."""
+
+    values: Standard
+    covariates: Standard
+    variance_covariates: Standard
+
+    @classmethod
+    def of(cls, data: Dataset) -> Scales:
+        return cls(*map(Standard.of, (data.values, data.covariates, data.variance_covariates)))
+
+    def observed(self, data: Dataset) -> Observations:
+        return self._pairs(data, np.isfinite(data.values))
+
+    def everywhere(self, data: Dataset) -> Observations:
+        """Every response of every row, the responses running fastest."""
+        return self._pairs(data, np.ones(data.values.shape, dtype=bool))
+
+    def coefficients(self) -> tuple[Array, Array]:
+        """The offset [Q] and matrix [Q, Q] that take trend coefficients to the data's units."""
+        centre, spread = self.covariates
+        one = np.diag(np.r_[1.0, 1 / spread])
+        one[0, 1:] = -centre / spread
+        offset = np.kron(self.values.centre, np.eye(len(one))[0])
+        return offset, np.kron(np.diag(self.values.spread), one)
+
+    def _pairs(self, data: Dataset, wanted: Array) -> Observations:
+        row, response = np.nonzero(wanted)
+        trend = np.c_[np.ones(len(row)), self.covariates(data.covariates[row])]
+        own = np.eye(wanted.shape[1])[response]
+        design = (own[:, :, None] * trend[:, None]).reshape(len(row), own.shape[1] * trend.shape[1])
+        error = np.zeros(wanted.shape) if data.error_sd is None else np.nan_to_num(data.error_sd)
+        return Observations(
+            data,
+            row,
+            response,
+            np.c_[self.values(data.values)[wanted], design],
+            (error / self.values.spread)[wanted] ** 2,
+        )

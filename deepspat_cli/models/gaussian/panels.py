@@ -1,0 +1,69 @@
+"""Replicates that were observed alike, and so share one covariance matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from deepspat_cli.backend import Tensor, chunks, constant, tf
+from deepspat_cli.dataset import Array, distinct
+from deepspat_cli.models.gaussian.observations import Observations
+
+
+class Panel(NamedTuple):
+    replicates: Array  # [R], their codes
+    index: Array  # [n, R], into the observations
+
+    def columns(self, columns: Array) -> Tensor:
+        """[n, R, C] of `columns` [N, C]. The blank row N holds zeros."""
+        return constant(np.pad(columns, [(0, 1), (0, 0)])[self.index])
+
+    def padded(self, size: int, blank: int) -> Panel:
+        extra = [(0, size - len(self.index)), (0, 0)]
+        return self._replace(index=np.pad(self.index, extra, constant_values=blank))
+
+
+def panels(observations: Observations) -> list[Panel]:
+    data, row, response, _, error_variance = observations
+    time = np.zeros(len(data)) if data.time is None else data.time
+    traits = np.c_[data.coords, time, data.variance_covariates][row]
+    _, kind = distinct(np.c_[response, traits, error_variance])
+    order = np.lexsort((kind, observations.replicate))
+    codes, starts = np.unique(observations.replicate[order], return_index=True)
+    alike: dict[bytes, dict[int, Array]] = {}
+    for code, index in zip(codes, np.split(order, starts[1:]), strict=True):
+        alike.setdefault(kind[index].tobytes(), {})[code] = index
+    return [
+        Panel(np.array(list(group)), np.stack(list(group.values()), 1)) for group in alike.values()
+    ]
+
+
+def by_panel(
+    groups: list[Panel],
+    replicate: Array,
+    entries_each: int,
+    krige: Callable[[int, Array], tuple[Tensor, Tensor]],
+    prior: Callable[[Array], tuple[Tensor, Tensor]],
+) -> tuple[Tensor, Tensor]:
+    """Predict new rows, a chunk at a time, each from the panel that holds its `replicate`.
+
+    `krige(panel, rows)` gives the means [n, P, R, C] for every replicate of the panel and the
+    covariances. `prior(rows)` answers for rows of a replicate that was not observed.
+    """
+
+    def parts() -> Iterator[tuple[Array, Tensor, Tensor]]:
+        for number, panel in enumerate(groups):
+            members = np.flatnonzero(np.isin(replicate, panel.replicates))
+            for rows in (members[part] for part in chunks(len(members), entries_each)):
+                means, covariances = krige(number, rows)
+                own = np.searchsorted(panel.replicates, replicate[rows])
+                yield rows, tf.gather(means, own, axis=2, batch_dims=1), covariances
+        unseen = np.flatnonzero(~np.isin(replicate, np.hstack([p.replicates for p in groups])))
+        if len(unseen):
+            yield unseen, *prior(unseen)
+
+    rows, means, covariances = zip(*parts(), strict=True)
+    order = np.argsort(np.concatenate(rows))
+    return tf.gather(tf.concat(means, 0), order), tf.gather(tf.concat(covariances, 0), order)

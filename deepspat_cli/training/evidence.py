@@ -1,0 +1,82 @@
+"""Choose the strength of each pool's prior by a Laplace approximation to the evidence.
+
+About the current fit the loss is taken to be quadratic. The raw weights can then be integrated
+out exactly, for any prior, and each pool in turn takes the sd with the greatest evidence.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+
+from deepspat_cli.dataset import Array
+from deepspat_cli.training.parameters import Parameters, Strengths
+
+SPREADS = np.geomspace(0.01, 2.0, 25)
+"""The prior standard deviations that a pool can have, besides zero."""
+ADMISSION = 2.0
+"""The gain in log evidence that a pool must bring to be used at all."""
+SWEEPS = 4
+
+
+class Choice(NamedTuple):
+    strengths: dict[str, float]
+    """1 / sd for each pool; infinite for one that is switched off."""
+    gains: dict[str, float]
+    """The log evidence that each searched pool adds to the others."""
+
+
+def choose(
+    parameters: Parameters,
+    raw: Array,
+    gradient: Array,
+    curvature: Array,
+    strengths: Strengths,
+    searched: Collection[str],
+    required: Collection[str] = (),
+) -> Choice:
+    """Improve `strengths` for the `searched` pools, never switching off the `required` ones."""
+    chosen, gains = dict(strengths), {}
+    pull = curvature @ raw - gradient
+    for pool in list(searched) * SWEEPS:
+        own = parameters.pools == pool
+        precision = parameters.precision(chosen)
+        rest = np.isfinite(precision) & ~own
+        coupling = curvature[np.ix_(rest, own)]
+        absorbed = np.linalg.solve(_posterior(curvature, precision, rest), coupling).T
+        information, axes = np.linalg.eigh(curvature[np.ix_(own, own)] - absorbed @ coupling)
+        signal = axes.T @ (pull[own] - absorbed @ pull[rest])
+        variance = SPREADS[:, None] ** 2
+        ratio = variance * information.clip(0)
+        evidence = (variance * signal**2 / (1 + ratio) - np.log1p(ratio)).sum(axis=1) / 2
+        gains[pool] = float(evidence.max())
+        used = gains[pool] > ADMISSION or pool in required
+        chosen[pool] = float(1 / SPREADS[evidence.argmax()]) if used else math.inf
+    return Choice(chosen, gains)
+
+
+def covariance(parameters: Parameters, curvature: Array, strengths: Strengths) -> Array:
+    """The posterior covariance of the raw vector, which is zero where a pool is off."""
+    precision = parameters.precision(strengths)
+    free = np.isfinite(precision)
+    result = np.zeros_like(curvature)
+    result[np.ix_(free, free)] = np.linalg.inv(_posterior(curvature, precision, free))
+    return result
+
+
+def occam_factor(parameters: Parameters, curvature: Array, strengths: Strengths) -> float:
+    """What the log evidence falls short of the penalised log-likelihood by."""
+    precision = parameters.precision(strengths)
+    free, flat = np.isfinite(precision), precision == 0
+    whole, unpenalised = (
+        np.linalg.slogdet(_posterior(curvature, precision, entries))[1] for entries in (free, flat)
+    )
+    return float(whole - unpenalised - np.log(precision[free & ~flat]).sum()) / 2
+
+
+def _posterior(curvature: Array, precision: Array, entries: Array) -> Array:
+    """The posterior precision of `entries`, with a vague prior on those that have none."""
+    return curvature[np.ix_(entries, entries)] + np.diag(np.maximum(precision[entries], 0.01))
