@@ -1,1 +1,22 @@
 """Files in, one validated Dataset out."""
+
+from deepspat_cli.artifacts.grid import Grid
+from deepspat_cli.readers.dates import time_labels
+from deepspat_cli.readers.geography import to_model_coords, to_user_coords
+from deepspat_cli.readers.observations import read_test, read_training
+from deepspat_cli.readers.options import Data
+from deepspat_cli.readers.rows import Table
+from deepspat_cli.readers.targets import grid_targets, read_targets
+
+__all__ = [
+    "Data",
+    "Grid",
+    "Table",
+    "grid_targets",
+    "read_targets",
+    "read_test",
+    "read_training",
+    "time_labels",
+    "to_model_coords",
+    "to_user_coords",
+]

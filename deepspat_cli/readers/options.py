@@ -2,23 +2,117 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal, Self, TypeVar
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field, StrictBool, field_validator, model_validator
 
 from deepspat_cli.options import Options
+
+LONGITUDE = re.compile(r"(?i)(.*[^a-z])?(lon|lng|long|longitude)([^a-z].*)?")
+LATITUDE = re.compile(r"(?i)(.*[^a-z])?(lat|latitude)([^a-z].*)?")
+
+Item = TypeVar("Item")
+Several = Annotated[
+    list[Item], BeforeValidator(lambda v: [v] if isinstance(v, str | int | float) else v)
+]
+"""A list, of which one item may be written without the brackets."""
+
+
+class Range(Options):
+    """The numbers or dates from `min` to `max`, both included. Either may be left out."""
+
+    min: int | float | str | None = None
+    max: int | float | str | None = None
+
+
+Choice = StrictBool | int | float | str | Range
+Selection = dict[str, Choice | Annotated[list[Choice], Field(min_length=1)]]
+Calendar = Literal["standard", "noleap", "all_leap", "360_day", "julian"]
 
 
 class Data(Options):
     """The file to fit, and what its columns mean."""
 
     path: Path
-    coords: list[str] = Field(min_length=1, max_length=3)
-    response: str | list[str]
-    covariates: list[str] = []
+    """A text table, or a Parquet, xlsx, R or NetCDF file."""
+    coords: Several[str] = Field(min_length=1, max_length=3)
+    """The coordinate columns. Longitude comes before latitude."""
+    response: str | Annotated[list[str], Field(min_length=1, max_length=100)]
+    """The column to model. A list makes the model multivariate."""
+    covariates: Several[str] = []
+    """Columns of the linear trend, beside the intercept. Text columns become factors."""
+    factors: Several[str] = []
+    """Covariates that are factors although their levels look like numbers."""
     time: str | None = None
+    """A column of numbers or dates."""
     replicate: str | None = None
+    """A column that labels independent copies of the field."""
+    error_sd: str | list[str] | None = None
+    """The column with each row's known measurement error, as an sd, or one for each response."""
     layout: Literal["long", "wide", "pairs"] = "long"
+    """`wide`: `response` is a pattern such as "z*", and each column that it matches is a replicate.
+    `pairs`: a row has two sites, in the columns `<coord>_1` and `<coord>_2`."""
     geographic: bool = False
-    select: dict[str, Any] = {}
+    """The first two coordinates are degrees, to be projected to km about the data's centre."""
+    select: Selection = {}
+    """For a column or NetCDF dimension, what to keep: a value, a {min, max} range, or a list."""
+    missing: Several[int | float | str] = []
+    """Codes that stand for a missing value, such as -9999, beside blanks, NA and the like."""
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark, for a column of numbers such as 1,234 that could be read either way."""
+    date_format: str | None = None
+    """How dates are written, such as "%d/%m/%Y", where the file does not make that plain."""
+    calendar: Calendar | None = None
+    """The calendar of dates in a table. Left out, standard. A NetCDF file states its own."""
+    encoding: str | None = None
+    """The code page of a text file that is not Unicode, such as cp1251. Left out, cp1252."""
+    sheet: str | None = None
+    """The sheet of a workbook, or the data frame of an .rda file, where several would do."""
+
+    @property
+    def responses(self) -> list[str]:
+        return [self.response] if isinstance(self.response, str) else self.response
+
+    @property
+    def error_columns(self) -> list[str]:
+        """The column of measurement errors for each response, if there are any."""
+        if isinstance(self.error_sd, str):
+            return [self.error_sd] * len(self.responses)
+        return self.error_sd or []
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, name: Any) -> Any:
+        try:
+            "a".encode(name or "ascii")
+        except (LookupError, ValueError):
+            raise ValueError(f"'{name}' is not a code page; name one such as cp1252") from None
+        return name
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        for names in (
+            [*self.coords, *self.responses, self.time],
+            [*self.coords, *self.responses, self.replicate],
+            [*self.responses, *self.covariates],
+            [*self.responses, *set(self.error_columns)],
+        ):
+            if twice := [name for name in names if name is not None and names.count(name) > 1]:
+                raise ValueError(f"the column '{twice[0]}' is named twice; give it one role")
+        if self.error_sd is not None and len(self.error_columns) != len(self.responses):
+            raise ValueError("error_sd should be one column, or one for each response")
+        if self.layout != "long" and len(self.responses) > 1:
+            raise ValueError(f"the {self.layout} layout takes one response; use the long layout")
+        if self.geographic and len(self.coords) < 2:
+            raise ValueError("geographic needs longitude and latitude in coords")
+        if self.geographic and _swapped(*self.coords[:2]):
+            raise ValueError(
+                f"longitude comes first; write coords: [{self.coords[1]}, {self.coords[0]}]"
+            )
+        return self
+
+
+def _swapped(first: str, second: str) -> bool:
+    return bool(LATITUDE.fullmatch(first) and LONGITUDE.fullmatch(second))

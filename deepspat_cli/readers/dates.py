@@ -1,0 +1,177 @@
+"""Time columns: plain numbers, or dates in their common spellings."""
+
+import contextlib
+import logging
+import re
+from datetime import UTC, datetime
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from deepspat_cli.artifacts import calendars
+from deepspat_cli.dataset import Array, Encoding, TimeAxis
+from deepspat_cli.readers.labels import read_labels
+from deepspat_cli.readers.numbers import NOT_NUMBERS, SPELLINGS, extent, read_numbers
+from deepspat_cli.readers.source import Source
+
+log = logging.getLogger("deepspat")
+
+MONTHS = (
+    *("january", "february", "march", "april", "may", "june", "july"),
+    *("august", "september", "october", "november", "december"),
+)
+CLOCK = re.compile(
+    r"(?i)(?:T|,? +)(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)? *([ap]m)? *"
+    r"(?:Z|UTC|GMT)? *(?:([+-]\d\d):?(\d\d)?)?$"
+)
+WEEKDAY = re.compile(r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +")
+YEAR_FIRST = re.compile(r"(\d{4})[-/. ](\d\d?)(?:[-/. ](\d\d?))?|(\d{4})(\d\d)(\d\d)")
+YEAR_LAST = re.compile(r"(?:(\d\d?)[-/. ] ?)?(\d\d?)[-/. ] ?(\d{4})")
+COMPACT = re.compile(r"(1[6-9]|2[0-4])\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
+CURE = 'write dates as 2020-01-31, or set data.date_format, such as "%d/%m/%Y"'
+
+
+class Dates(NamedTuple):
+    codes: Array
+    """[rows]: indexes into `dates`; -1 where the date is missing."""
+    dates: Array
+    calendar: str
+    respelt: bool = False
+    """Whether the file has them in some form other than ISO's."""
+
+    def axis(self, column: str, rows: Array) -> TimeAxis:
+        """Days since the first date in the rows of a mask."""
+        first = self.dates[pd.unique(self.codes[rows])].min(keepdims=True)
+        origin = calendars.to_iso(first)[0]
+        return TimeAxis(column=column, unit="days", origin=origin, calendar=self.calendar)
+
+    def iso(self) -> pd.Series:
+        return pd.Series(np.append(calendars.to_iso(self.dates), [None])[self.codes])
+
+
+def holds_dates(source: Source, name: str) -> bool:
+    column = source.frame[name]
+    if column.dtype.kind == "M" or name in source.calendars:
+        return True
+    if source.options.date_format and name == source.options.time:
+        return True
+    cells = read_labels(source.only(np.arange(len(column)) < 1000), name).names
+    if column.dtype.kind in "biuf" and not all(map(COMPACT.fullmatch, cells)):
+        return False
+    cells = [cell for cell in cells or read_labels(source, name).names if not _is_blank(cell)]
+    if cells and all(map(COMPACT.fullmatch, cells)):
+        return True
+    numbers = sum(any(re.match(form, cell) for form in SPELLINGS.values()) for cell in cells)
+    return column.dtype.kind not in "biuf" and numbers < len(cells) / 2
+
+
+def read_plain_times(source: Source, name: str) -> Array:
+    times = read_numbers(source, name)
+    low, high = extent(times)
+    if 180001 <= low <= high <= 220012 and np.isin(times[times > 0] % 100, range(1, 13)).all():
+        log.warning(
+            f"{source.name}: column '{name}' is read as plain numbers; if {low:.0f} is a year and "
+            'a month, set data.date_format: "%Y%m"'
+        )
+    return times
+
+
+def read_dates(source: Source, name: str, calendar: str | None = None) -> Dates:
+    """A column's dates in `calendar`, or else in its own. Those with a time zone become UTC."""
+    calendar = calendar or source.calendars.get(name) or source.options.calendar or "standard"
+    column = source.frame[name]
+    if column.dtype.kind == "M" and calendar == calendars.STANDARD:
+        codes, stamps = pd.factorize(column)
+        return Dates(codes, stamps.to_numpy("datetime64[us]"), calendar, stamps.tz is not None)
+
+    codes, cells = read_labels(source, name)
+    present = np.array([not _is_blank(cell) for cell in cells], dtype=bool)
+    codes = np.append(np.where(present, np.cumsum(present) - 1, -1), -1)[codes]
+    cells = [cell for cell in cells if not _is_blank(cell)]
+    pattern = source.options.date_format if name == source.options.time else None
+    if pattern is None and all(map(calendars.ISO.fullmatch, cells)):
+        with contextlib.suppress(ValueError):
+            return Dates(codes, calendars.from_iso(cells, calendar), calendar)
+
+    def refuse(faulty: list[bool], problem: str) -> None:
+        source.refuse(name, np.append(faulty, False).astype(bool)[codes], problem)
+
+    if pattern:
+        dates = [_by_pattern(cell, pattern, calendar) for cell in cells]
+        refuse([date is None for date in dates], f"is not a date of the form {pattern}")
+    else:
+        readings = [[_date(cell, order, calendar) for cell in cells] for order in (True, False)]
+        dates, others = sorted(readings, key=lambda reading: reading.count(None))
+        refuse(
+            [date is None for date in dates],
+            f"is not a date in the {calendar} calendar; {CURE}, or data.calendar",
+        )
+        if None not in others:
+            refuse(
+                [one != other for one, other in zip(dates, others, strict=True)],
+                f"could have its day or its month first; {CURE}",
+            )
+    return Dates(codes, np.array(dates), calendar, respelt=True)
+
+
+def time_labels(times: Array, encoding: Encoding) -> Array:
+    """`Dataset.time` as the user has it: numbers, or dates as ISO text."""
+    if encoding.time is None or encoding.time.origin is None:
+        return np.asarray(times)
+    distinct, codes = np.unique(times, return_inverse=True)
+    return calendars.to_iso(calendars.from_days(distinct, encoding.time))[codes]
+
+
+def _is_blank(cell: str) -> bool:
+    return cell.lower() in NOT_NUMBERS
+
+
+def _by_pattern(cell: str, pattern: str, calendar: str) -> object:
+    """The date in `cell` by the stated pattern or, failing that, in ISO's form."""
+    try:
+        moment = datetime.strptime(cell, pattern)
+        if moment.tzinfo:
+            moment = moment.astimezone(UTC).replace(tzinfo=None)
+        return calendars.from_iso([moment.isoformat()], calendar)[0]
+    except (ValueError, re.error):
+        return _date(cell, True, calendar) if calendars.ISO.fullmatch(cell) else None
+
+
+def _date(cell: str, day_first: bool, calendar: str) -> object:
+    """The date in `cell`, or None."""
+    clock = CLOCK.search(cell)
+    text = WEEKDAY.sub("", cell[: clock.start()] if clock else cell)
+    try:
+        year, month, day = _fields(text, day_first)
+        date = calendars.from_iso([f"{year:04}-{month:02}-{day:02}"], calendar)
+        elapsed = _since_midnight(clock) if clock else np.timedelta64(0, "us")
+    except ValueError:
+        return None
+    return date[0] + (elapsed if calendar == calendars.STANDARD else elapsed.item())
+
+
+def _fields(text: str, day_first: bool) -> tuple[int, int, int]:
+    """Year, month and day. A year of two digits is refused, since its century is unknown."""
+    if match := YEAR_FIRST.fullmatch(text):
+        year, month, day = ([field for field in match.groups() if field] + ["1"])[:3]
+    elif match := YEAR_LAST.fullmatch(text):
+        first, second, year = match.groups()
+        day, month = (first or "1", second) if day_first or not first else (second, first)
+    else:
+        words = re.findall(r"[^\W\d]+|\d+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text.lower()))
+        (name,) = (word for word in words if word.isalpha())
+        (month,) = (str(index + 1) for index, full in enumerate(MONTHS) if full.startswith(name))
+        (year,) = (word for word in words if word.isdigit() and len(word) == 4)
+        (day,) = [word for word in words if word.isdigit() and word != year] or ["1"]
+    return int(year), int(month), int(day)
+
+
+def _since_midnight(clock: re.Match[str]) -> np.timedelta64:
+    hours, minutes, seconds, fraction, half, zone_hours, zone_minutes = clock.groups("")
+    hour = int(hours) % 12 + 12 * (half.lower() == "pm") if half else int(hours)
+    if int(hours) > (12 if half else 24) or int(minutes) > 59 or int(seconds or 0) > 60:
+        raise ValueError("no such time of day")
+    zone = 60 * int(zone_hours) + int(zone_hours[0] + (zone_minutes or "0")) if zone_hours else 0
+    whole = 60 * (60 * hour + int(minutes) - zone) + int(seconds or 0)
+    return np.timedelta64(whole * 10**6 + int(fraction[:6].ljust(6, "0")), "us")

@@ -1,0 +1,97 @@
+"""Degrees to km and back, by the azimuthal equidistant projection about the data's centre."""
+
+import logging
+
+import numpy as np
+import pandas as pd
+
+from deepspat_cli.dataset import Array, Encoding
+from deepspat_cli.readers.source import Source
+
+log = logging.getLogger("deepspat")
+
+EARTH_RADIUS = 6371.0
+WIDEST = 3500.0
+"""The distance in km from the centre beyond which the map stretches lengths by more than 5%."""
+DIGITS = 10
+"""Decimals of a degree that survive a projection and its inverse: a hundredth of a millimetre."""
+
+
+def check_degrees(source: Source, names: list[str], points: Array, rows: Array) -> None:
+    """Refuse any of the `rows` of `points` [N, D] that cannot be a longitude and a latitude."""
+    cure = "give coords as [longitude, latitude] in degrees, or set data.geographic to false"
+    longitude, latitude = points[:, 0], points[:, 1]
+    beyond = (longitude < -360) | (longitude > 540)
+    source.refuse(names[0], rows & beyond, f"is not a longitude; {cure}")
+    source.refuse(names[1], rows & (np.abs(latitude) > 90), f"is not a latitude; {cure}")
+
+
+def centred(encoding: Encoding, points: Array, name: str) -> Encoding:
+    """`encoding` with the projection for the training `points` [N, D]."""
+    _, longitude, latitude = _sites(points)
+    east, north = np.radians(longitude), np.radians(latitude)
+    directions = np.stack(
+        [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
+    )
+    x, y, z = directions.mean(axis=1)
+    centre = np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))
+    cosines = np.sin(centre[1]) * np.sin(north)
+    cosines += np.cos(centre[1]) * np.cos(north) * np.cos(east - centre[0])
+    if (reach := EARTH_RADIUS * np.arccos(np.clip(cosines.min(), -1, 1))) > WIDEST:
+        log.warning(
+            f"{name}: sites lie up to {reach:,.0f} km from their centre, and beyond {WIDEST:,.0f} "
+            "km one map stretches distances by over 5%; fit a smaller region with data.select"
+        )
+    west, east_end = float(longitude.min()), float(longitude.max())
+    least = next((low for low in (-180.0, 0.0) if low <= west and east_end <= low + 360), west)
+    projection = tuple(round(float(np.degrees(angle)), 6) for angle in centre)
+    return encoding.model_copy(update={"projection": projection, "least_longitude": least})
+
+
+def to_model_coords(points: Array, encoding: Encoding) -> Array:
+    """[N, D]: the user's `points` [N, D] as `Dataset.coords`."""
+    if encoding.projection is None:
+        return np.asarray(points, dtype=float)
+    coords = np.array(points, dtype=float)
+    coords[:, 0] = np.round((coords[:, 0] + 180) % 360 - 180, DIGITS + 2)
+    return _projected(coords, encoding.projection, inverse=False)
+
+
+def to_user_coords(coords: Array, encoding: Encoding) -> Array:
+    """[N, D]: the inverse of `to_model_coords`, with longitudes in the training data's range."""
+    if encoding.projection is None:
+        return np.asarray(coords, dtype=float)
+    points = _projected(np.array(coords, dtype=float), encoding.projection, inverse=True)
+    longitude, least = np.round(points[:, 0], DIGITS), encoding.least_longitude
+    within = (least <= longitude) & (longitude <= least + 360)
+    points[:, 0] = np.where(within, longitude, (longitude - least) % 360 + least)
+    points[:, :2] = np.round(points[:, :2], DIGITS) + 0.0
+    return points
+
+
+def longitude_span(longitudes: Array) -> tuple[float, float]:
+    """The west and east ends of the shortest arc that holds `longitudes`, with west < east.
+
+    An arc over the end of the user's range runs on, as in 170 to 190, or -10 to 10.
+    """
+    ordered = np.unique(longitudes)
+    gaps = np.diff(ordered)
+    if not len(gaps) or gaps.max() <= 1.01 * (360 - np.ptp(ordered)):
+        return ordered[0], ordered[-1]
+    west, east = ordered[gaps.argmax() + 1], ordered[gaps.argmax()]
+    return (west - 360, east) if west > 180 else (west, east + 360)
+
+
+def _sites(points: Array) -> tuple[Array, Array, Array]:
+    """The index of each row's site, and the sites' first and second coordinates."""
+    index, sites = pd.factorize(points[:, 0] + 1j * points[:, 1], use_na_sentinel=False)
+    return index, sites.real, sites.imag
+
+
+def _projected(points: Array, centre: tuple[float, float], inverse: bool) -> Array:
+    from pyproj import Proj
+
+    projection = Proj(proj="aeqd", lon_0=centre[0], lat_0=centre[1], ellps="WGS84", units="km")
+    index, first, second = _sites(points)
+    points[:, :2] = np.column_stack(projection(first, second, inverse=inverse))[index]
+    return points

@@ -1,0 +1,197 @@
+"""Rows with responses: the training data, which set the encoding, and held-out data."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from deepspat_cli.artifacts.columns import free_name, repeated
+from deepspat_cli.dataset import Array, Encoding, TimeAxis
+from deepspat_cli.errors import InputError
+from deepspat_cli.readers import geography
+from deepspat_cli.readers.dates import Dates
+from deepspat_cli.readers.formats import read_source
+from deepspat_cli.readers.labels import Labels, is_factor
+from deepspat_cli.readers.numbers import extent, read_numbers, warn_of_codes
+from deepspat_cli.readers.options import Data
+from deepspat_cli.readers.rows import Rows, Table
+from deepspat_cli.readers.selection import selected
+from deepspat_cli.readers.source import Request, Source
+
+MAX_LEVELS = 200
+
+
+def read_training(options: Data, variance_covariates: Sequence[str] = ()) -> Table:
+    covariates = list(dict.fromkeys([*options.covariates, *variance_covariates]))
+    for name in options.factors:
+        if name not in covariates:
+            raise InputError(
+                f"data.factors: '{name}' is not a covariate; add it to data.covariates"
+            )
+    rows, names = _read(options.path, options, covariates, None, ())
+    encoding = names.model_copy(update={"variance_covariates": list(variance_covariates)})
+    _check_variation(rows, encoding)
+    return rows.table(_learn(rows, encoding))
+
+
+def read_test(
+    path: Path | str, options: Data, encoding: Encoding, *, also: Sequence[str] = ()
+) -> Table:
+    """Held-out rows, encoded as the training rows were.
+
+    The columns in `also` are required too, and the frame has them as numbers.
+    """
+    covariates = list(dict.fromkeys([*encoding.covariates, *encoding.variance_covariates]))
+    rows, _ = _read(Path(path), options, covariates, encoding, also)
+    table = rows.table(encoding)
+    for name in also:
+        numbers = np.full(len(table.frame), np.nan)
+        numbers[table.kept] = rows.usable(read_numbers(rows.source, name))
+        table.frame[name] = numbers
+    return table
+
+
+def site_columns(options: Data) -> list[list[str]]:
+    """The coordinate columns of a row's site, or of each of its two sites."""
+    if options.layout == "pairs":
+        return [[f"{name}_{end}" for name in options.coords] for end in (1, 2)]
+    return [options.coords]
+
+
+def _read(
+    path: Path, options: Data, covariates: list[str], fitted: Encoding | None, also: Sequence[str]
+) -> tuple[Rows, Encoding]:
+    """The file's rows, and the names of the columns in each role."""
+    wide = options.layout == "wide"
+    required = [name for names in site_columns(options) for name in names]
+    required += [] if wide else [*options.responses, *filter(None, [options.replicate])]
+    required += [*covariates, *options.error_columns, *filter(None, [options.time]), *also]
+    pattern = options.responses[0] if wide else None
+    request = Request(path, options, required, pattern=pattern, select=options.select)
+    source = read_source(request)
+    responses, replicate = options.responses, options.replicate
+    if wide:
+        source, response, replicate = _melted(source, request)
+        responses = [response]
+
+    rows = Rows(source, _selection(source))
+    rows.read_responses(responses)
+    for names in site_columns(options):
+        rows.read_sites(names, options.geographic)
+    if options.time:
+        rows.read_time(options.time, fitted)
+    if replicate:
+        rows.read_replicate(replicate)
+    for name in covariates:
+        rows.read_covariate(name, name in fitted.levels if fitted else is_factor(rows.source, name))
+    if options.error_columns:
+        rows.read_errors(options.error_columns)
+    rows.require_some()
+    for name, values in _numeric_columns(rows, responses).items():
+        warn_of_codes(source, name, values)
+    return rows, Encoding(
+        coords=options.coords,
+        responses=responses,
+        covariates=options.covariates,
+        replicate=replicate,
+        error_sd=options.error_columns,
+        units={
+            name: source.units[name] for name in (*required, *responses) if name in source.units
+        },
+    )
+
+
+def _selection(source: Source) -> Array:
+    chosen = np.ones(len(source.frame), dtype=bool)
+    for name, wanted in source.options.select.items():
+        if name in source.frame:
+            chosen &= selected(source, name, wanted)
+    return chosen
+
+
+def _melted(source: Source, request: Request) -> tuple[Source, str, str]:
+    """A wide table with one block of rows for each replicate, and the two new columns' names."""
+    columns = request.matching(list(source.frame.columns))
+    others = source.frame.drop(columns=columns)
+    replicate = source.options.replicate or free_name("replicate", others.columns)
+    if replicate in others:
+        raise InputError(
+            f"{source.name} has a column '{replicate}', but in the wide layout data.replicate is a "
+            "new name for the response columns' labels; choose another"
+        )
+    stem = re.sub(r"\[.*?\]|[*?]", "", str(request.pattern)).strip("_.- ")
+    taken = [*others.columns, replicate]
+    response = stem if stem and stem not in taken else free_name("value", taken)
+
+    frame = repeated(others, len(columns))
+    frame[replicate] = pd.Categorical.from_codes(
+        np.repeat(np.arange(len(columns)), len(others)), columns
+    )
+    frame[response] = np.concatenate([read_numbers(source, name) for name in columns])
+    units = {response: source.units[columns[0]]} if columns[0] in source.units else {}
+    melted = replace(
+        source,
+        frame=frame,
+        place=lambda row: source.place(others.index[row % len(others)]),
+        units=source.units | units,
+        grid=None,
+    )
+    return melted, response, replicate
+
+
+def _numeric_columns(rows: Rows, responses: list[str]) -> dict[str, Array]:
+    """The kept values of the responses, coordinates and numeric covariates."""
+    columns = {name: c for name, c in rows.covariates.items() if not isinstance(c, Labels)}
+    for names, points in zip(site_columns(rows.source.options), rows.sites, strict=True):
+        columns.update(zip(names, points.T, strict=True))
+    if rows.values is not None:
+        columns.update(zip(responses, rows.values.T, strict=True))
+    return {name: rows.usable(column) for name, column in columns.items()}
+
+
+def _check_variation(rows: Rows, encoding: Encoding) -> None:
+    def require_variation(name: str, values: Array, cure: str) -> None:
+        low, high = extent(values)
+        if not low < high:
+            fault = "has no value in any" if np.isnan(low) else "is constant in every"
+            raise InputError(f"{rows.source.name}: column '{name}' {fault} usable row; {cure}")
+
+    if rows.kept.sum() == 1:
+        raise InputError(f"{rows.source.name} has only one usable row, which is too few to fit")
+    columns = _numeric_columns(rows, encoding.responses)
+    for name in encoding.responses:
+        require_variation(name, columns[name], "a response must vary, so check data.response")
+    ends = site_columns(rows.source.options)
+    for name, *names in zip(encoding.coords, *ends, strict=True):
+        values = np.concatenate([columns[end] for end in names]) if names[1:] else columns[name]
+        require_variation(name, values, "remove it from data.coords")
+    if rows.time is not None:
+        times = rows.time.codes.astype(float) if isinstance(rows.time, Dates) else rows.time
+        require_variation(str(rows.source.options.time), rows.usable(times), "remove data.time")
+
+
+def _learn(rows: Rows, encoding: Encoding) -> Encoding:
+    source, options = rows.source, rows.source.options
+    levels = {n: c.used(rows.kept) for n, c in rows.covariates.items() if isinstance(c, Labels)}
+    for name, found in levels.items():
+        if not 1 < len(found) <= MAX_LEVELS:
+            raise InputError(
+                f"{source.name}: column '{name}' is a factor, which needs 2 to {MAX_LEVELS} levels "
+                f"and has {len(found):,}; remove it from the covariates"
+            )
+    time = None
+    if options.time:
+        dates = rows.time if isinstance(rows.time, Dates) else None
+        time = dates.axis(options.time, rows.kept) if dates else TimeAxis(column=options.time)
+    encoding = encoding.model_copy(update={"levels": levels, "time": time})
+    if options.layout == "wide" and rows.replicate:
+        used = set(rows.replicate.used(rows.kept))
+        in_file_order = [name for name in rows.replicate.names if name in used]
+        encoding = encoding.model_copy(update={"replicates": in_file_order})
+    if options.geographic:
+        points = np.concatenate([rows.usable(points) for points in rows.sites])
+        encoding = geography.centred(encoding, points, source.name)
+    return encoding

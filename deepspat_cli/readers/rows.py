@@ -1,0 +1,163 @@
+"""A source's columns as the numbers of a Dataset, for fitting and for prediction alike."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from deepspat_cli.artifacts import calendars
+from deepspat_cli.artifacts.grid import Grid
+from deepspat_cli.dataset import Array, Dataset, Encoding
+from deepspat_cli.errors import InputError
+from deepspat_cli.readers import geography
+from deepspat_cli.readers.dates import Dates, holds_dates, read_dates, read_plain_times
+from deepspat_cli.readers.labels import Labels, read_labels
+from deepspat_cli.readers.numbers import read_numbers
+from deepspat_cli.readers.source import Source
+
+
+@dataclass(frozen=True)
+class Table:
+    frame: pd.DataFrame
+    """All the rows in the file's order, with the user's own columns."""
+    data: Dataset
+    """The rows `frame[kept]`."""
+    kept: Array
+    dropped: dict[str, int]
+    """The number of the other rows, by the first reason that applies to each."""
+    grid: Grid | None = None
+    """Set when the rows of `frame` are the cells of a grid."""
+
+
+class Rows:
+    """Reads each role's columns from a source, and keeps count of the rows that lack one."""
+
+    def __init__(self, source: Source, selected: Array | None = None) -> None:
+        self._whole = source
+        self._selected = np.ones(len(source.frame), dtype=bool) if selected is None else selected
+        self.source = source.only(self._selected)
+        self.kept = np.ones(len(self.source.frame), dtype=bool)
+        self.dropped = {"not selected": len(source.frame) - len(self.kept)}
+        self.sites: list[Array] = []
+        """[N, D] in the user's units: one array, or two in the pairs layout."""
+        self.values: Array | None = None
+        self.error_sd: Array | None = None
+        self.time: Array | Dates | None = None
+        self.replicate: Labels | None = None
+        self.covariates: dict[str, Array | Labels] = {}
+
+    def read_responses(self, names: list[str]) -> None:
+        self.values = self._matrix(names)
+        self._drop("no response", np.isnan(self.values).all(axis=1))
+
+    def read_errors(self, names: list[str]) -> None:
+        """A value whose error is missing is not used. Where there is no value, the error is 0."""
+        errors = self._matrix(names)
+        for name, column in zip(names, errors.T, strict=True):
+            self.source.refuse(name, self.kept & (column < 0), "is negative, and an sd cannot be")
+        if self.values is not None:
+            self.values = np.where(np.isnan(errors), np.nan, self.values)
+            self._drop("no error_sd", np.isnan(self.values).all(axis=1))
+        self.error_sd = np.nan_to_num(errors)
+
+    def read_sites(self, names: list[str], geographic: bool) -> None:
+        points = self._matrix(names)
+        for column in points.T:
+            self._drop("no coordinate", np.isnan(column))
+        if geographic:
+            geography.check_degrees(self.source, names, points, self.kept)
+        self.sites.append(points)
+
+    def read_time(self, name: str, encoding: Encoding | None) -> None:
+        """Dates or numbers: as in the `encoding` of a fit or, with none, as the column has them."""
+        axis = encoding.time if encoding else None
+        dated = holds_dates(self.source, name) if axis is None else axis.origin is not None
+        if dated:
+            self.time = read_dates(self.source, name, axis.calendar if axis else None)
+            self._drop("no time", self.time.codes < 0)
+        else:
+            self.time = read_plain_times(self.source, name)
+            self._drop("no time", np.isnan(self.time))
+
+    def read_replicate(self, name: str) -> None:
+        self.replicate = read_labels(self.source, name)
+        self._drop("no replicate", self.replicate.codes < 0)
+
+    def read_covariate(self, name: str, factor: bool) -> None:
+        column = read_labels(self.source, name) if factor else read_numbers(self.source, name)
+        self.covariates[name] = column
+        self._drop(
+            "no covariate", column.codes < 0 if isinstance(column, Labels) else np.isnan(column)
+        )
+
+    def require_some(self) -> None:
+        if not self.kept.any():
+            reasons = ", ".join(f"{n:,} with {why}" for why, n in self.dropped.items() if n)
+            raise InputError(
+                f"{self.source.name} has no rows that can be used"
+                + (f": {reasons.replace('with not', 'not')}" if reasons else "")
+            )
+
+    def usable(self, column: Array) -> Array:
+        return column if self.kept.all() else column[self.kept]
+
+    def table(self, encoding: Encoding) -> Table:
+        """The kept rows as numbers. Replicates that `encoding` lacks are added to it."""
+        columns: dict[str, Any] = {}
+        if self.replicate:
+            labels = dict.fromkeys([*encoding.replicates, *self.replicate.used(self.kept)])
+            encoding = encoding.model_copy(update={"replicates": list(labels)})
+            columns["replicate"] = self.replicate.among(encoding.replicates)
+        if isinstance(self.time, Dates) and encoding.time:
+            columns["time"] = calendars.to_days(self.time.dates, encoding.time)[self.time.codes]
+            columns["months"] = calendars.months(self.time.dates)[self.time.codes]
+        else:
+            columns["time"] = self.time
+        columns |= {"values": self.values, "error_sd": self.error_sd}
+        if self.covariates:
+            columns["covariates"] = self._design(encoding.covariates, encoding)
+            columns["variance_covariates"] = self._design(encoding.variance_covariates, encoding)
+        columns = {name: self.usable(c) for name, c in columns.items() if c is not None}
+        coords, *partner = (geography.to_model_coords(self.usable(s), encoding) for s in self.sites)
+        if partner:
+            columns["partner"] = partner[0]
+
+        kept = self._selected.copy()
+        kept[self._selected] = self.kept
+        dropped = {reason: count for reason, count in self.dropped.items() if count}
+        data = Dataset.at(encoding, coords, **columns)
+        return Table(self._frame(encoding), data, kept, dropped, self._whole.grid)
+
+    def _frame(self, encoding: Encoding) -> pd.DataFrame:
+        """The file's rows, with dates in ISO's form."""
+        frame = self._whole.frame.reset_index(drop=True)
+        if isinstance(self.time, Dates) and self.time.respelt and encoding.time:
+            frame[encoding.time.column] = self.time.iso().set_axis(np.flatnonzero(self._selected))
+        return frame
+
+    def _design(self, names: list[str], encoding: Encoding) -> Array:
+        terms = [np.empty((len(self.kept), 0))]
+        for name in names:
+            column = self.covariates[name]
+            if isinstance(column, Labels):
+                levels = encoding.levels[name]
+                codes = column.among(levels)
+                self.source.refuse(
+                    name,
+                    self.kept & (codes < 0),
+                    f"is not among the levels that were fitted: {', '.join(levels[:20])}",
+                )
+                terms.append(codes[:, None] == np.arange(1, len(levels)))
+            else:
+                terms.append(column[:, None])
+        return np.hstack(terms)
+
+    def _matrix(self, names: list[str]) -> Array:
+        return np.column_stack([read_numbers(self.source, name) for name in names])
+
+    def _drop(self, reason: str, lacking: Array) -> None:
+        self.dropped[reason] = self.dropped.get(reason, 0) + int((self.kept & lacking).sum())
+        self.kept &= ~lacking

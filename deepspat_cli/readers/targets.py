@@ -1,0 +1,181 @@
+"""Rows to predict or simulate at: those of a file, or the cells of a regular grid."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from deepspat_cli.artifacts import calendars
+from deepspat_cli.artifacts.columns import repeated
+from deepspat_cli.artifacts.grid import Axis, Grid
+from deepspat_cli.dataset import Array, Encoding
+from deepspat_cli.errors import InputError
+from deepspat_cli.readers.dates import read_dates
+from deepspat_cli.readers.formats import read_source
+from deepspat_cli.readers.geography import longitude_span, to_user_coords
+from deepspat_cli.readers.labels import label
+from deepspat_cli.readers.numbers import read_numbers, warn_of_codes
+from deepspat_cli.readers.observations import site_columns
+from deepspat_cli.readers.options import Data
+from deepspat_cli.readers.rows import Rows, Table
+from deepspat_cli.readers.source import Request, Source, check_size
+
+
+def read_targets(
+    path: Path | str,
+    options: Data,
+    encoding: Encoding,
+    *,
+    coords_only: bool = False,
+    times: Sequence[str] = (),
+    replicates: Sequence[str] = (),
+) -> Table:
+    """Every row of a file, once for each of the `times` and `replicates` if it has none.
+
+    Of `options.select`, only the NetCDF dimensions that have no role in the model are picked.
+    """
+    sites = [encoding.coords] if coords_only else site_columns(options)
+    required = [name for names in sites for name in names]
+    roles = [name for name in (options.time, encoding.replicate) if name]
+    optional = [] if coords_only else [*roles, *encoding.error_sd]
+    select = {key: v for key, v in options.select.items() if key not in (*required, *roles)}
+    required += [] if coords_only else [name for name in _covariates(encoding) if name not in roles]
+    request = Request(Path(path), options, required, optional, select=select)
+    return _table(read_source(request), sites, encoding, coords_only, times, replicates)
+
+
+def grid_targets(
+    shape: Sequence[int],
+    sites: Array,
+    encoding: Encoding,
+    *,
+    coords_only: bool = False,
+    times: Sequence[str] = (),
+    replicates: Sequence[str] = (),
+) -> Table:
+    """A grid of `shape` (NX[, NY[, NZ]]) over the box of `sites` [S, D], in the user's units."""
+    names = encoding.coords
+    if len(shape) != len(names) or min(shape) < 1:
+        raise InputError(f"--grid needs a positive number of points for each of {', '.join(names)}")
+    check_size(math.prod(map(int, shape)), "the grid", "ask for fewer points")
+    known = (*names, encoding.time and encoding.time.column, encoding.replicate)
+    unknown = [name for name in _covariates(encoding) if name not in known]
+    if unknown and not coords_only:
+        raise InputError(
+            f"a grid has no values of {', '.join(unknown)}, which the model needs; "
+            "give a table or a NetCDF grid that has them, with --at"
+        )
+    points = to_user_coords(sites, encoding)
+    spans = list(zip(points.min(axis=0), points.max(axis=0), strict=True))
+    if encoding.projection:
+        spans[0] = longitude_span(points[:, 0])
+    axes = {
+        name: Axis((name,), np.linspace(*span, count), {"axis": letter})
+        for name, span, count, letter in zip(names, spans, shape, "XYZ", strict=False)
+    }
+    grid = Grid({name: len(axes[name].values) for name in reversed(names)}, axes)
+    columns = {name: grid.spread(axis.dims, axis.values) for name, axis in axes.items()}
+    options = Data.model_construct(path=Path(), coords=names, response=encoding.responses)
+    source = Source("the grid", pd.DataFrame(columns, copy=False), options, grid=grid)
+    return _table(source, [names], encoding, coords_only, times, replicates)
+
+
+def _covariates(encoding: Encoding) -> list[str]:
+    return list(dict.fromkeys([*encoding.covariates, *encoding.variance_covariates]))
+
+
+def _table(
+    source: Source,
+    sites: list[list[str]],
+    encoding: Encoding,
+    coords_only: bool,
+    times: Sequence[str],
+    replicates: Sequence[str],
+) -> Table:
+    if not coords_only:
+        source = _with_replicates(_with_times(source, encoding, times), encoding, replicates)
+    rows = Rows(source)
+    for names in sites:
+        rows.read_sites(names, encoding.projection is not None)
+    if not coords_only:
+        if encoding.time:
+            rows.read_time(encoding.time.column, encoding)
+        if encoding.replicate:
+            rows.read_replicate(encoding.replicate)
+        for name in _covariates(encoding):
+            rows.read_covariate(name, name in encoding.levels)
+            if isinstance(column := rows.covariates[name], np.ndarray):
+                warn_of_codes(source, name, column)
+        if encoding.error_sd and all(name in source.frame for name in encoding.error_sd):
+            rows.read_errors(encoding.error_sd)
+    rows.require_some()
+    return rows.table(encoding)
+
+
+def _with_times(source: Source, encoding: Encoding, times: Sequence[str]) -> Source:
+    axis = encoding.time
+    if not _lacks(source, axis.column if axis else None, "--time", times) or axis is None:
+        return source
+    if not times:
+        raise InputError(
+            f"{source.name} has no column '{axis.column}', and the model depends on time; "
+            "give the times with --time"
+        )
+    frame = pd.DataFrame({axis.column: [str(time) for time in times]})
+    given = Source("--time", frame, source.options, lambda row: f"value {row + 1}", decimal=".")
+    if axis.origin is None:
+        numbers = read_numbers(given, axis.column)
+        given.refuse(axis.column, np.isnan(numbers), "is not a number")
+        numbers = _whole_if_possible(numbers)
+        return _crossed(source, axis.column, numbers, numbers, {})
+    codes, dates, *_ = read_dates(given, axis.column, axis.calendar)
+    given.refuse(axis.column, codes < 0, "is not a date")
+    days, attrs = calendars.to_days(dates[codes], axis), calendars.time_attributes(axis)
+    return _crossed(source, axis.column, calendars.to_iso(dates[codes]), days, attrs)
+
+
+def _with_replicates(source: Source, encoding: Encoding, replicates: Sequence[str]) -> Source:
+    name = encoding.replicate
+    if not _lacks(source, name, "--replicate", replicates) or name is None:
+        return source
+    texts = [label(replicate) for replicate in replicates] or encoding.replicates
+    whole = all(text.isdecimal() and len(text) < 18 and str(int(text)) == text for text in texts)
+    labels = np.array([int(text) for text in texts]) if whole else np.array(texts, dtype=object)
+    return _crossed(source, name, labels, labels, {})
+
+
+def _lacks(source: Source, column: str | None, option: str, values: Sequence[str]) -> bool:
+    """Whether the model has a `column` that the rows lack. If not, `option` must have no values."""
+    if column is not None and column not in source.frame:
+        if len(set(values)) < len(values):
+            raise InputError(f"{option} gives a value twice; give each once")
+        return True
+    if len(values):
+        reason = f"{source.name} has its own column '{column}'"
+        reason = reason if column else f"the model has no data.{option.lstrip('-')}"
+        raise InputError(f"{reason}; leave out {option}")
+    return False
+
+
+def _whole_if_possible(numbers: Array) -> Array:
+    return numbers.astype(int) if ((numbers % 1 == 0) & (abs(numbers) < 2**53)).all() else numbers
+
+
+def _crossed(
+    source: Source, name: str, cells: Array, stored: Array, attrs: dict[str, Any]
+) -> Source:
+    """One block of the rows for each of `cells`, which a NetCDF axis holds as `stored`."""
+    rows = source.frame
+    check_size(len(rows) * len(cells), f"{source.name}, for every {name},", "ask for fewer")
+    frame = repeated(rows, len(cells))
+    frame[name] = pd.Series(cells).repeat(len(rows)).reset_index(drop=True)
+    return replace(
+        source,
+        frame=frame,
+        place=lambda row: source.place(rows.index[row % len(rows)]),
+        grid=source.grid and source.grid.stacked(name, stored, attrs),
+    )

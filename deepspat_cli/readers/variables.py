@@ -1,0 +1,163 @@
+"""The values of a NetCDF variable, as the CF conventions define them."""
+
+import logging
+import re
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from deepspat_cli.artifacts import calendars
+from deepspat_cli.artifacts.grid import Axis
+from deepspat_cli.dataset import Array
+from deepspat_cli.errors import InputError
+
+log = logging.getLogger("deepspat")
+
+DESCRIPTIVE = ("standard_name", "long_name", "units", "calendar", "axis", "positive", "cf_role")
+"""The attributes that stay true of a coordinate once it is unpacked and cut."""
+SINCE = re.compile(r"(?i)\s*(\w+?)s?\s+since\s+(.+)")
+SYNONYMS = {"gregorian": "standard", "365_day": "noleap", "366_day": "all_leap"}
+REFORM = 1583
+"""The first whole year of the Gregorian calendar."""
+
+
+def attributes(variable: Any) -> dict[str, Any]:
+    return {name: variable.getncattr(name) for name in variable.ncattrs()}
+
+
+def dimensions(variable: Any) -> tuple[str, ...]:
+    """A variable's dimensions, without the one along which its text runs."""
+    return variable.dimensions[:-1] if variable.dtype == "S1" else variable.dimensions
+
+
+def read_variable(variable: Any, picks: dict[str, Array]) -> Axis:
+    """The values at the indexes that `picks` has for each dimension, unpacked and masked."""
+    import netCDF4
+
+    dims, attrs = dimensions(variable), attributes(variable)
+    index = tuple(_slice(picks[dim]) if dim in picks else slice(None) for dim in dims)
+    stored = np.asarray(variable[index or ...])
+    if stored.dtype == "S1" and variable.ndim:
+        stored = np.char.decode(netCDF4.chartostring(stored, encoding="bytes"), errors="replace")
+    if stored.dtype.kind in "iuf":
+        values = _unpacked(stored, attrs, is_coordinate=dims == (variable.name,))
+    else:
+        values = stored.astype(str).astype(object)
+    return Axis(dims, values, {name: attrs[name] for name in DESCRIPTIVE if name in attrs})
+
+
+def decode_dates(axis: Axis, name: str) -> tuple[Array, str] | None:
+    """The dates of an axis in units "since" one, as `datetime64` or ISO text, and the calendar."""
+    import cftime
+
+    since = SINCE.fullmatch(str(axis.attrs.get("units", "")))
+    if since is None or axis.values.dtype.kind not in "iuf":
+        return None
+    calendar = str(axis.attrs.get("calendar", "standard")).lower()
+    calendar = SYNONYMS.get(calendar, calendar)
+    codes, offsets = pd.factorize(axis.values.ravel())
+    unit, origin = since[1].lower(), since[2]
+    try:
+        if unit in ("month", "year"):
+            start = cftime.num2date(0, f"days since {origin}", calendar)
+            dates = [_months_after(start, n * (12 if unit == "year" else 1)) for n in offsets]
+        elif unit == "nanosecond":
+            dates = cftime.num2date(offsets // 1000, f"microseconds since {origin}", calendar)
+        else:
+            dates = cftime.num2date(offsets, since[0].strip(), calendar)
+    except (ValueError, OverflowError, TypeError) as fault:
+        log.warning(f"'{name}' is read as plain numbers, since its dates are not valid: {fault}")
+        return None
+    texts = calendars.to_iso(np.array(dates, dtype=object))
+    if calendar == "standard" and any(date.year < REFORM for date in dates):
+        calendar = "gregorian"  # Julian before the reform, which datetime64 is not
+    elif calendar in ("standard", "proleptic_gregorian"):
+        stamps = calendars.from_iso([*texts, "NaT"], calendars.STANDARD)
+        return stamps[codes].reshape(axis.values.shape), calendars.STANDARD
+    return np.append(texts, [None])[codes].reshape(axis.values.shape), calendar
+
+
+def check_length(file: Any, path: Path) -> None:
+    """Refuse a classic file that ends early. The library would read zeros beyond its end."""
+    if not file.data_model.startswith("NETCDF3"):
+        return
+
+    def padded(size: int) -> int:
+        return -(-size // 4) * 4
+
+    def entry(name: str) -> int:
+        return 8 + padded(len(name.encode()))
+
+    def listed(owner: Any) -> int:
+        sizes = {
+            name: len(value) if isinstance(value, str) else np.asarray(value).nbytes
+            for name, value in attributes(owner).items()
+        }
+        return 8 + sum(entry(name) + 4 + padded(size) for name, size in sizes.items())
+
+    least = 24 + listed(file) + sum(map(entry, file.dimensions))
+    offset = 4 if file.data_model == "NETCDF3_CLASSIC" else 8
+    for name, variable in file.variables.items():
+        least += entry(name) + 4 * variable.ndim + listed(variable) + 8 + offset
+        least += int(variable.size) * variable.dtype.itemsize
+    if (size := path.stat().st_size) < least:
+        raise InputError(f"{path} is truncated: it has {size:,} of {least:,} bytes; copy it again")
+
+
+def _slice(indexes: Array) -> slice | Array:
+    contiguous = indexes[-1] - indexes[0] + 1 == len(indexes)
+    return slice(indexes[0], indexes[-1] + 1) if contiguous else indexes
+
+
+def _unpacked(stored: Array, attrs: dict[str, Any], is_coordinate: bool) -> Array:
+    import netCDF4
+
+    def numeric(name: str) -> Array:
+        return np.asarray(pd.to_numeric(np.ravel(attrs.get(name, [])), errors="coerce"))
+
+    fills = [*numeric("_FillValue"), *numeric("missing_value")]
+    if stored.itemsize > 1 and ("_FillValue" not in attrs or stored.dtype.kind == "f"):
+        fills.append(netCDF4.default_fillvals[stored.dtype.str[1:]])
+    with np.errstate(over="ignore"):
+        missing = np.isin(
+            stored, np.array(fills, stored.dtype if stored.dtype.kind == "f" else None)
+        )
+    unsigned = str(attrs.get("_Unsigned")).lower() == "true" and stored.dtype.kind == "i"
+    if unsigned:
+        stored = stored.view(stored.dtype.str.replace("i", "u"))
+
+    values = stored
+    if "scale_factor" in attrs or "add_offset" in attrs:
+        scale, offset = numeric("scale_factor").prod(), numeric("add_offset").sum()
+        values = np.asarray(stored.astype(float) * float(scale) + float(offset))
+    if not is_coordinate:
+        both = numeric("valid_range")
+        for bound, beyond in ((both[:1], np.less), (both[1:], np.greater)):
+            bound = (
+                bound if len(bound) else numeric("valid_min" if beyond is np.less else "valid_max")
+            )
+            if len(bound):
+                # Some files bound packed integers in the units of the unpacked values.
+                compared = (
+                    values if bound.dtype.kind == "f" and stored.dtype.kind != "f" else stored
+                )
+                if compared.dtype.kind == "f" or (unsigned and bound.dtype.kind == "i"):
+                    bound = bound.astype(compared.dtype)
+                missing = missing | beyond(compared, bound[0])
+    return np.where(missing, np.nan, values) if missing.any() else values
+
+
+def _months_after(start: Any, months: float) -> Any:
+    """Whole months are the calendar's, and a fraction is of the month in which it falls."""
+
+    def later(count: int) -> Any:
+        year, month = divmod(12 * start.year + start.month - 1 + count, 12)
+        first = start.replace(year=year, month=month + 1, day=1)
+        return first + timedelta(days=min(start.day, first.daysinmonth) - 1)
+
+    whole, fraction = divmod(round(float(months), 6), 1)
+    begin, end = later(int(whole)), later(int(whole) + 1)
+    return begin + timedelta(seconds=round((end - begin).total_seconds() * fraction))

@@ -1,0 +1,80 @@
+"""Specs from files, with overrides, and back to text."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from deepspat_cli.errors import InputError
+from deepspat_cli.readers.text import read_bytes, to_utf8
+from deepspat_cli.spec import document
+from deepspat_cli.spec.document import Node, Origin
+from deepspat_cli.spec.keys import assign
+from deepspat_cli.spec.paths import escape_path, expand_path
+from deepspat_cli.spec.sections import Spec
+from deepspat_cli.spec.validation import validate
+
+MAX_BYTES = 2**20
+PATHS = (("data", "path"), ("validation", "test"))
+
+
+def load_spec(path: Path | str, overrides: Sequence[str] = ()) -> Spec:
+    """The spec in a file, changed by `overrides` of the form `dotted.key=YAML value`."""
+    path = Path(path)
+    content = read_bytes(path, MAX_BYTES + 1)
+    if len(content) > MAX_BYTES:
+        raise InputError(
+            f"{path} is larger than {MAX_BYTES // 2**20} MiB, the limit for a spec; "
+            "if it is a data file, `deepspat init` writes a spec for it"
+        )
+    origin = Origin(str(path), path.absolute().parent, has_lines=True)
+    root = document.parse(to_utf8(content, path).decode(), origin)
+    if not isinstance(root.value, dict | None):
+        raise InputError(
+            f"{path} is not a spec, which has sections such as `data:`; "
+            "if it is a data file, `deepspat init` writes a spec for it"
+        )
+    root.value = root.value or {}
+    for override in overrides:
+        name, equals, text = override.partition("=")
+        origin = Origin(f"--set {override[:80]}", Path.cwd())
+        if not equals:
+            raise InputError(f"{origin.name}: write KEY=VALUE, as in --set model.solver=nngp")
+        assign(root, name, document.parse(text, origin))
+    return _finished(root)
+
+
+def with_values(spec: Spec, values: Mapping[str, Any], base: Path) -> Spec:
+    """`spec` with a new value at each dotted key. Relative paths start from `base`."""
+    root = Node.of(_plain(spec), Origin("the spec", base))
+    for name, value in values.items():
+        assign(root, name, Node.of(value, Origin(f"{name} = {value}"[:100], base)))
+    return _finished(root)
+
+
+def dump_spec(spec: Spec) -> str:
+    """YAML with every default filled in, which loads as an equal spec."""
+    return document.dump(_plain(spec))
+
+
+def json_schema() -> dict[str, Any]:
+    schema = Spec.model_json_schema()
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema"} | schema
+
+
+def _plain(spec: Spec) -> dict[str, Any]:
+    sections = spec.model_dump(mode="json", exclude_none=True)
+    for section, key in PATHS:
+        if key in sections.get(section, {}):
+            sections[section][key] = escape_path(sections[section][key])
+    return sections
+
+
+def _finished(root: Node) -> Spec:
+    for section, key in PATHS:
+        node = (parent := root.child(section)) and parent.child(key)
+        if node and node.value is not None and node.text is not None:
+            try:
+                node.value = str(expand_path(node.text, node.origin.folder))
+            except InputError as fault:
+                raise InputError(f"{node.place}: {section}.{key}: {fault}") from None
+    return validate(root)
