@@ -65,5 +65,6 @@ def _model_date(text: str, calendar: str) -> Any:
 
     whole, _, fraction = text.partition(".")
     fields = [int(field) for field in re.findall(r"\d+", whole)]
-    fields += [1, 1, 1, 0, 0, 0][len(fields) :]
-    return cftime.datetime(*fields, int(fraction.ljust(6, "0")), calendar=calendar)
+    year, month, day, hour, minute, second = fields + [1, 1, 1, 0, 0, 0][len(fields) :]
+    microsecond = int(fraction.ljust(6, "0"))
+    return cftime.datetime(year, month, day, hour, minute, second, microsecond, calendar=calendar)

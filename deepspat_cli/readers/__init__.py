@@ -3,6 +3,7 @@
 from deepspat_cli.artifacts.grid import Grid
 from deepspat_cli.readers.dates import time_labels
 from deepspat_cli.readers.geography import to_model_coords, to_user_coords
+from deepspat_cli.readers.guess import guess_data
 from deepspat_cli.readers.observations import read_test, read_training
 from deepspat_cli.readers.options import Data
 from deepspat_cli.readers.rows import Table
@@ -13,6 +14,7 @@ __all__ = [
     "Grid",
     "Table",
     "grid_targets",
+    "guess_data",
     "read_targets",
     "read_test",
     "read_training",

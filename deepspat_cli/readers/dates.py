@@ -66,6 +66,13 @@ def holds_dates(source: Source, name: str) -> bool:
     return column.dtype.kind not in "biuf" and numbers < len(cells) / 2
 
 
+def resembles_dates(source: Source, name: str) -> bool:
+    """Whether most of a column's first cells are dates, with either the day or the month first."""
+    cells = read_labels(source, name).names[:50]
+    readings = [[_date(cell, order, "all_leap") for order in (True, False)] for cell in cells]
+    return sum(map(any, readings)) > len(cells) / 2
+
+
 def read_plain_times(source: Source, name: str) -> Array:
     times = read_numbers(source, name)
     low, high = extent(times)

@@ -37,7 +37,7 @@ class _Reader:
         stored = list(dict.fromkeys([*file.variables, *file.dimensions]))
         self._stored = dict(zip(request.named(stored), stored, strict=True))
         self._picks: dict[str, Array] = {}
-        self._ragged = _ragged_index(file)
+        self._ragged = ragged_index(file)
 
     def source(self) -> Source:
         request, options = self._request, self._request.options
@@ -157,8 +157,8 @@ class _Reader:
         )
 
 
-def _ragged_index(file: Any) -> tuple[str, str, Array] | None:
-    """For series stored end to end: the dimensions of stations and of rows, and each row's station."""
+def ragged_index(file: Any) -> tuple[str, str, Array] | None:
+    """For series stored end to end: the dimensions of stations and rows, and each row's station."""
     for variable in file.variables.values():
         attrs = attributes(variable)
         if "sample_dimension" in attrs:

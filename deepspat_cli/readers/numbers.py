@@ -3,7 +3,7 @@
 import contextlib
 import logging
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -69,24 +69,28 @@ def read_numbers(source: Source, name: str) -> Array:
     return values
 
 
-def warn_of_codes(source: Source, name: str, values: Array) -> None:
-    """Warn if the least or greatest value is a usual code for missing, and stands apart."""
-    for end in set(extent(values)):
+def likely_codes(values: Array) -> Iterator[float]:
+    """The least or greatest value, if it is a usual code for missing and stands apart."""
+    for end in sorted(set(extent(values))):
         usual = np.isclose(end, [*LIKELY_CODES, *-LIKELY_CODES[3:]], rtol=1e-7).any()
         if usual or abs(end) >= 1e20:
             low, high = extent(values[values != end])
             if max(low - end, end - high) > (high - low) / 2:
-                log.warning(
-                    f"{source.name}: column '{name}' has {end:.7g} in {(values == end).sum():,} "
-                    f"of its rows; if that means missing, set data.missing: [{end:.7g}]"
-                )
+                yield end
+
+
+def warn_of_codes(source: Source, name: str, values: Array) -> None:
+    for code in likely_codes(values):
+        log.warning(
+            f"{source.name}: column '{name}' has {code:.7g} in {(values == code).sum():,} "
+            f"of its rows; if that means missing, set data.missing: [{code:.7g}]"
+        )
 
 
 def extent(values: Array) -> tuple[float, float]:
     """The least and greatest of the values that are not NaN, or NaN if there are none."""
-    return float(np.fmin.reduce(values, initial=np.nan)), float(
-        np.fmax.reduce(values, initial=np.nan)
-    )
+    low, high = (float(end.reduce(values, initial=np.nan)) for end in (np.fmin, np.fmax))
+    return low, high
 
 
 def numeric_codes(missing: Iterable[float | str]) -> list[float]:

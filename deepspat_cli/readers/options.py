@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
 
@@ -99,7 +100,7 @@ class Data(Options):
             [*self.responses, *self.covariates],
             [*self.responses, *set(self.error_columns)],
         ):
-            if twice := [name for name in names if name is not None and names.count(name) > 1]:
+            if twice := [name for name, count in Counter(names).items() if count > 1]:
                 raise ValueError(f"the column '{twice[0]}' is named twice; give it one role")
         if self.error_sd is not None and len(self.error_columns) != len(self.responses):
             raise ValueError("error_sd should be one column, or one for each response")

@@ -51,7 +51,7 @@ class Rows:
 
     def read_responses(self, names: list[str]) -> None:
         self.values = self._matrix(names)
-        self._drop("no response", np.isnan(self.values).all(axis=1))
+        self._drop("no response", _unobserved(self.values))
 
     def read_errors(self, names: list[str]) -> None:
         """A value whose error is missing is not used. Where there is no value, the error is 0."""
@@ -60,7 +60,7 @@ class Rows:
             self.source.refuse(name, self.kept & (column < 0), "is negative, and an sd cannot be")
         if self.values is not None:
             self.values = np.where(np.isnan(errors), np.nan, self.values)
-            self._drop("no error_sd", np.isnan(self.values).all(axis=1))
+            self._drop("no error_sd", _unobserved(self.values))
         self.error_sd = np.nan_to_num(errors)
 
     def read_sites(self, names: list[str], geographic: bool) -> None:
@@ -161,3 +161,8 @@ class Rows:
     def _drop(self, reason: str, lacking: Array) -> None:
         self.dropped[reason] = self.dropped.get(reason, 0) + int((self.kept & lacking).sum())
         self.kept &= ~lacking
+
+
+def _unobserved(values: Array) -> Array:
+    """[N]: whether a row of `values` [N, P] has no response at all."""
+    return np.logical_and.reduce(np.isnan(values), axis=1)

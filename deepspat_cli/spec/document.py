@@ -20,7 +20,8 @@ from deepspat_cli.options import Options
 
 MAX_DEPTH = 20
 MAX_VALUES = 100_000
-"""Counted with every alias written out."""
+MAX_CHARACTERS = 2**21
+"""Values and characters are counted with every alias written out."""
 
 WORDS = (
     dict.fromkeys(["", "~", "null", "Null", "NULL"])
@@ -154,6 +155,7 @@ class _Builder:
         self._origin = origin
         self._anchors: dict[str, Node] = {}
         self._values = 0
+        self._characters = 0
         self._line = 1
 
     def document(self) -> Node:
@@ -170,10 +172,10 @@ class _Builder:
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self._anchors:
                 raise self._fault(
-                    f"*{event.anchor} names no earlier anchor; put text that begins with * in quotes"
+                    f"*{event.anchor} names no earlier anchor; quote text that begins with *"
                 )
             return self._copy(self._anchors[event.anchor], depth)
-        self._count(depth)
+        self._count(depth, getattr(event, "value", ""))
         if event.tag not in (*PLAIN_TAGS, *TEXT_TAGS):
             raise self._fault(f"the tag {event.tag} is not allowed; write a plain value")
         node = Node(None, self._origin, self._line)
@@ -212,21 +214,23 @@ class _Builder:
         return merged | own
 
     def _copy(self, node: Node, depth: int) -> Node:
-        self._count(depth)
         value = node.value
+        self._count(depth, "".join(value) if isinstance(value, dict) else node.text or "")
         if isinstance(value, dict):
             value = {key: self._copy(item, depth + 1) for key, item in value.items()}
         elif isinstance(value, list):
             value = [self._copy(item, depth + 1) for item in value]
         return replace(node, value=value)
 
-    def _count(self, depth: int) -> None:
+    def _count(self, depth: int, text: str) -> None:
         self._values += 1
+        self._characters += len(text)
         if depth > MAX_DEPTH:
             raise self._fault(f"values are nested more than {MAX_DEPTH} deep, which is the limit")
-        if self._values > MAX_VALUES:
+        if self._values > MAX_VALUES or self._characters > MAX_CHARACTERS:
             raise self._fault(
-                f"with its aliases written out the spec passes the limit of {MAX_VALUES:,} values"
+                f"with its aliases written out the spec passes the limit of {MAX_VALUES:,} values "
+                f"or {MAX_CHARACTERS:,} characters"
             )
 
     def _fault(self, problem: str) -> InputError:

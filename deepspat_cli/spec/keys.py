@@ -46,7 +46,8 @@ def assign(root: Node, name: str, value: Node) -> None:
         child = (node.child(step) or Node(None, value.origin)) if steps else value
         if isinstance(node.value, list) and step == len(node.value):
             node.value.append(child)
-        node.value[step] = child
+        else:
+            node.value[step] = child
         node, key = child, (*key, step)
 
 

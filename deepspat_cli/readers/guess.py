@@ -1,0 +1,103 @@
+"""A `data` section for a file that has no spec yet."""
+
+import contextlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from deepspat_cli.dataset import Array
+from deepspat_cli.errors import InputError
+from deepspat_cli.readers import roles
+from deepspat_cli.readers.dates import holds_dates, resembles_dates
+from deepspat_cli.readers.formats import is_netcdf, read_source
+from deepspat_cli.readers.guess_netcdf import guess_netcdf
+from deepspat_cli.readers.labels import is_factor
+from deepspat_cli.readers.numbers import extent, likely_codes, read_numbers
+from deepspat_cli.readers.options import LATITUDE, LONGITUDE, Data
+from deepspat_cli.readers.roles import Guess
+from deepspat_cli.readers.source import Request, Source
+
+SAMPLE_ROWS = 10_000
+
+
+def guess_data(path: Path) -> Guess:
+    request = Request(path, Data.model_construct(path=path, coords=[], response=[]))
+    return guess_netcdf(path) if is_netcdf(request) else _from_table(read_source(request), path)
+
+
+def _from_table(source: Source, path: Path) -> Guess:
+    frame = source.frame
+    sample = source.only(np.arange(len(frame)) % (len(frame) // SAMPLE_ROWS + 1) == 0)
+    varying = [name for name in frame if _varies(frame[name])]
+    kinds = {name: _kind(sample, name) for name in varying}
+    numbers = [name for name in varying if kinds[name] == "numbers"]
+    if len(numbers) < 2:
+        raise InputError(
+            f"{source.name} needs at least two columns of numbers that vary, a coordinate and a "
+            f"response; it has {', '.join(numbers) or 'none'}"
+        )
+
+    pairs = roles.paired(numbers)
+    coords = pairs or _coordinates(numbers)
+    placing = [f"{name}_{end}" for end in (1, 2) for name in pairs] or coords
+    section: dict[str, Any] = {"coords": coords, "layout": "pairs" if pairs else "long"}
+    section["geographic"] = _are_degrees(source, placing[:2])
+    free = [name for name in varying if name not in placing]
+    if not pairs and frame.duplicated(coords).any():
+        dated = next((name for name in free if kinds[name] == "dates"), None)
+        section["time"] = dated or roles.named(roles.TIME, free)
+        section["replicate"] = roles.named(roles.REPLICATE, [n for n in free if n != dated])
+    taken = (*placing, section.get("time"), section.get("replicate"))
+    candidates = [name for name in numbers if name not in taken]
+    if not candidates:
+        raise InputError(f"{source.name} has no column of numbers left to be the response")
+
+    if not pairs and (pattern := roles.wide_pattern(candidates, list(frame))):
+        section |= {"response": pattern, "layout": "wide", "replicate": None}
+        responses = Request(path, source.options, placing, pattern=pattern).matching(list(frame))
+    else:
+        responses = [roles.response(candidates)]
+        section["response"] = responses[0]
+    codes = {code for name in responses for code in likely_codes(_numbers(source, name))}
+    section["missing"] = sorted(map(roles.tidy, codes))
+    others = [name for name in frame if name not in (*taken, *responses)]
+    return Guess(Data(path=path, **section), {name: kinds.get(name, "constant") for name in others})
+
+
+def _kind(source: Source, name: str) -> str:
+    if holds_dates(source, name) and resembles_dates(source, name):
+        return "dates"
+    return "text" if is_factor(source, name) else "numbers"
+
+
+def _varies(column: pd.Series) -> bool:
+    try:
+        return column[:SAMPLE_ROWS].nunique() > 1 or column.nunique() > 1
+    except TypeError:  # lists or records, as Parquet can hold
+        return False
+
+
+def _coordinates(numbers: list[str]) -> list[str]:
+    """Those with the names of coordinates, or else the first, leaving one to be the response."""
+    plain = [name for name in numbers if not roles.ANCILLARY.fullmatch(name)]
+    plain = plain if len(plain) > 1 else numbers
+    coords = roles.plane(numbers)
+    if coords and (len(plain) > 2 or LONGITUDE.fullmatch(coords[0]) or set(coords) != set(plain)):
+        return coords
+    return plain[: min(2, len(plain) - 1)]
+
+
+def _numbers(source: Source, name: str) -> Array:
+    """A column's numbers, or none if it has a fault, which reading it for a fit will report."""
+    with contextlib.suppress(InputError):
+        return read_numbers(source, name)
+    return np.empty(0)
+
+
+def _are_degrees(source: Source, names: list[str]) -> bool:
+    if len(names) < 2 or not (LONGITUDE.fullmatch(names[0]) and LATITUDE.fullmatch(names[1])):
+        return False
+    longitude, latitude = (extent(np.abs(_numbers(source, name)))[1] for name in names)
+    return not (longitude > 360 or latitude > 90)

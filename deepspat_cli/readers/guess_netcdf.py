@@ -1,0 +1,111 @@
+"""A `data` section for a NetCDF file, from its dimensions and CF attributes."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from deepspat_cli.artifacts import calendars
+from deepspat_cli.artifacts.netcdf import open_netcdf
+from deepspat_cli.errors import InputError
+from deepspat_cli.readers import roles
+from deepspat_cli.readers.netcdf import ragged_index
+from deepspat_cli.readers.options import Data
+from deepspat_cli.readers.variables import SINCE, decode_dates, dimensions, read_variable
+
+WHOLE_GRID_UP_TO = 100_000
+"""Cells. Of a larger grid only the first time is selected, so that a first fit is quick."""
+DEGREES = (("longitude", "degrees_east"), ("latitude", "degrees_north"))
+REFERENCES = ("bounds", "climatology", "coordinates", "grid_mapping", "ancillary_variables")
+
+
+def guess_netcdf(path: Path) -> roles.Guess:
+    with open_netcdf(path) as file:
+        return _Survey(file, path).guess()
+
+
+class _Survey:
+    def __init__(self, file: Any, path: Path) -> None:
+        self._path = path
+        self._variables = file.variables
+        self._sizes = {name: len(dim) for name, dim in file.dimensions.items()}
+        ragged = ragged_index(file)
+        merged = {ragged[0]: ragged[1]} if ragged else {}
+        self._dims = {
+            name: [merged.get(dim, dim) for dim in dimensions(variable) if self._sizes[dim] > 1]
+            for name, variable in self._variables.items()
+            if np.dtype(variable.dtype).kind in "iuf"
+        }
+        """Of each variable of numbers, the dimensions that have more than one value."""
+
+    def guess(self) -> roles.Guess:
+        fields = self._fields()
+        most = max(len(self._dims[name]) for name in fields)
+        response = roles.response([name for name in fields if len(self._dims[name]) == most])
+        dims = self._dims[response]
+        beside = [name for name, own in self._dims.items() if own and set(own) <= set(dims)]
+        beside.remove(response)
+
+        degrees = self._degrees(beside)
+        time = next((name for name in beside if self._is_time(name)), None)
+        timed = self._dims[time] if time else []
+        coords = degrees or roles.plane(beside) or [d for d in dims if d not in timed][:-3:-1]
+        if not coords:
+            raise InputError(f"{self._path}: cannot tell which variables place '{response}'")
+        spanned = {dim for name in coords for dim in self._dims.get(name, [name])}
+        cells = math.prod(self._sizes[dim] for dim in {*spanned, *timed})
+        if len(spanned) > 1 and cells > WHOLE_GRID_UP_TO:
+            time, timed = None, []
+        select = {dim: self._first(dim) for dim in dims if dim not in (*spanned, *timed)}
+
+        section: dict[str, Any] = {"geographic": bool(degrees), "time": time, "select": select}
+        others = [name for name in fields if name not in (*coords, response, time)]
+        return roles.Guess(
+            Data(path=self._path, coords=coords, response=response, **section),
+            {name: "numbers" if name in beside else "on another grid" for name in others},
+        )
+
+    def _attribute(self, name: str, attribute: str) -> str:
+        return str(getattr(self._variables[name], attribute, ""))
+
+    def _fields(self) -> list[str]:
+        """The variables that hold data, rather than place or describe them."""
+        names = [name for name, dims in self._dims.items() if dims]
+        describing = {*self._sizes, *self._degrees(names), *roles.plane(names)}
+        describing |= set(filter(self._is_time, names))
+        for name in self._variables:
+            describing.update(*(self._attribute(name, key).split() for key in REFERENCES))
+        if fields := [name for name in names if name not in describing]:
+            return fields
+        raise InputError(f"{self._path} has no variable of numbers that could be a response")
+
+    def _degrees(self, names: list[str]) -> list[str]:
+        """Longitude and latitude, by their attributes or else by their names, or neither."""
+        found = [
+            next((name for name in names if self._is_marked(name, marks)), None)
+            or roles.named(pattern, names)
+            for marks, pattern in zip(DEGREES, roles.PLANES[0], strict=True)
+        ]
+        return [name for name in found if name] if all(found) else []
+
+    def _is_marked(self, name: str, marks: tuple[str, ...]) -> bool:
+        return any(self._attribute(name, key) in marks for key in ("standard_name", "units"))
+
+    def _is_time(self, name: str) -> bool:
+        if self._attribute(name, "standard_name") not in ("", "time"):
+            return False
+        return bool(SINCE.fullmatch(self._attribute(name, "units")) or roles.TIME.fullmatch(name))
+
+    def _first(self, dim: str) -> int | float | str:
+        """What selects the first place along a dimension."""
+        if dim not in self._variables:
+            return 0
+        axis = read_variable(self._variables[dim], {dim: np.arange(2)})
+        if decoded := decode_dates(axis, dim):
+            dates, _ = decoded
+            first, second = calendars.to_iso(dates) if dates.dtype.kind == "M" else dates
+            # A bare day would stand for every time in it.
+            return f"{first}T00:00" if str(second).startswith(f"{first}T") else first
+        value = axis.values[0]
+        return value if isinstance(value, str) else roles.tidy(value)
