@@ -40,9 +40,9 @@ class Dates(NamedTuple):
     respelt: bool = False
     """Whether the file has them in some form other than ISO's."""
 
-    def axis(self, column: str, rows: Array) -> TimeAxis:
-        """Days since the first date in the rows of a mask."""
-        first = self.dates[pd.unique(self.codes[rows])].min(keepdims=True)
+    def axis(self, column: str) -> TimeAxis:
+        """Days since the first date. None may be missing."""
+        first = self.dates[pd.unique(self.codes)].min(keepdims=True)
         origin = calendars.to_iso(first)[0]
         return TimeAxis(column=column, unit="days", origin=origin, calendar=self.calendar)
 

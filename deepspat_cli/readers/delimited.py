@@ -28,6 +28,7 @@ SAMPLE_ROWS = 1000
 SAMPLE_BYTES = 2**20
 LINE = re.compile(rb"[^\r\n]*(?:\r+\n|\r|\n)|[^\r\n]+")
 FRACTION = re.compile(r" *[+-]?(0|[1-9]\d*)?\.\d+([eE][+-]?\d+)? *")
+WHOLE = re.compile(r"0|-?[1-9]\d{0,14}")
 NULLS = sorted({case(word) for word in numbers.NOT_NUMBERS for case in (str.upper, str.title, str)})
 IDENTIFIER = r"^[+-]?(0\d+|\d{16,})$|^0[xX]"
 """Digits that would lose something as a number."""
@@ -48,16 +49,17 @@ def read_delimited(content: bytes, request: Request, unit: str = "line") -> Sour
     }
     shown = "," if "," in marks else "." if "." in marks else None
     labels = {request.options.replicate, *request.options.factors}
-    floats = [
-        name
+    numeric = {
+        name: kind
         for name, cells in zip(names, columns, strict=True)
-        if name not in labels and "," not in (shown, request.options.decimal) and _are_floats(cells)
-    ]
-    table, index = _table(text, names, floats, request)
+        if name not in labels and "," not in (shown, request.options.decimal)
+        if (kind := _number_type(cells, name in request.required))
+    }
+    table, index = _table(text, names, numeric, request)
 
     frame = {}
     for name, given, cells in zip(names, header.names, table.columns, strict=True):
-        if cells.type != pa.float64():
+        if cells.type == pa.string():
             cells = _typed(cells, name in labels, request.options.decimal, shown)
         if given.strip() or cells.null_count < len(cells):
             frame[name] = to_series(cells)
@@ -165,25 +167,33 @@ def _rewritten(records: Iterable[tuple[int, list[str]]], delimiter: str) -> byte
     return text.getvalue().encode()
 
 
-def _are_floats(cells: tuple[str, ...]) -> bool:
-    plain = all(cell in NULLS or re.match(numbers.PLAIN, cell.strip()) for cell in cells)
-    return plain and any(map(FRACTION.fullmatch, cells))
+def _number_type(cells: tuple[str, ...], has_role: bool) -> pa.DataType | None:
+    """What a column with these first cells can be parsed as. Unused digits may be identifiers."""
+    filled = [cell for cell in cells if cell not in NULLS]
+    if not filled or not all(re.match(numbers.PLAIN, cell.strip()) for cell in filled):
+        return None
+    if any(map(FRACTION.fullmatch, filled)):
+        return pa.float64()
+    return pa.int64() if has_role and all(map(WHOLE.fullmatch, filled)) else None
 
 
 def _table(
-    text: _Text, names: list[str], floats: list[str], request: Request
+    text: _Text, names: list[str], numeric: dict[str, pa.DataType], request: Request
 ) -> tuple[pa.Table, Any]:
     """The rows of data and, if any others were left out, the index of each among them all.
 
-    The `floats` columns are parsed as they are read, unless some row is not plain data.
+    The `numeric` columns are parsed as they are read, unless some row is not plain data.
+    Whole numbers get a second try as floats, since a fraction may come late.
     """
-    if floats:
+    widened = dict.fromkeys(numeric, pa.float64())
+    for types in [numeric] if widened == numeric else [numeric, widened]:
         with contextlib.suppress(pa.ArrowInvalid):
-            table = _parse(text, names, floats, request)
+            table = _parse(text, names, types, request)
             if not _other_rows(table, text.header.names).any():
                 return table, None
+            break
     try:
-        table = _parse(text, names, [], request)
+        table = _parse(text, names, {}, request)
     except pa.ArrowInvalid as fault:
         raise InputError(
             f"cannot read {request.path} ({str(fault)[:100]}); look for a quote that is not closed"
@@ -192,8 +202,10 @@ def _table(
     return (table.filter(~other), np.flatnonzero(~other)) if other.any() else (table, None)
 
 
-def _parse(text: _Text, names: list[str], floats: list[str], request: Request) -> pa.Table:
-    types = dict.fromkeys(names, pa.string()) | dict.fromkeys(floats, pa.float64())
+def _parse(
+    text: _Text, names: list[str], numeric: dict[str, pa.DataType], request: Request
+) -> pa.Table:
+    types = dict.fromkeys(names, pa.string()) | numeric
     body = text.body()
     if not body.size:
         return pa.schema(types).empty_table()
@@ -248,7 +260,7 @@ def _check_ragged(text: _Text, request: Request) -> None:
 def _other_rows(table: pa.Table, header: list[str]) -> Any:
     """[rows]: whether a row is empty, a comment, or the header again."""
     empty = np.ones(len(table), dtype=bool)
-    for cells in sorted(table.columns, key=lambda cells: cells.type != pa.float64()):
+    for cells in sorted(table.columns, key=lambda cells: cells.type == pa.string()):
         if empty.any():
             is_text = cells.type == pa.string()
             blank = pc.equal(pc.utf8_trim_whitespace(cells), "") if is_text else cells.is_null()

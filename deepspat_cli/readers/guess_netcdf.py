@@ -74,6 +74,7 @@ class _Survey:
         names = [name for name, dims in self._dims.items() if dims]
         describing = {*self._sizes, *self._degrees(names), *roles.plane(names)}
         describing |= set(filter(self._is_time, names))
+        describing |= {name for name in names if self._attribute(name, "cf_role")}
         for name in self._variables:
             describing.update(*(self._attribute(name, key).split() for key in REFERENCES))
         if fields := [name for name in names if name not in describing]:

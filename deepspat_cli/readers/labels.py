@@ -22,9 +22,9 @@ class Labels(NamedTuple):
     """[rows]: indexes into `names`; -1 where the label is missing."""
     names: list[str]
 
-    def used(self, rows: Array) -> list[str]:
-        """The names that occur in the rows of a mask, in natural order."""
-        counts = np.bincount(self.codes[rows] + 1, minlength=len(self.names) + 1)[1:]
+    def used(self) -> list[str]:
+        """The names that occur, in natural order."""
+        counts = np.bincount(self.codes + 1, minlength=len(self.names) + 1)[1:]
         return _in_order(name for name, count in zip(self.names, counts, strict=True) if count)
 
     def among(self, known: Sequence[str]) -> Array:

@@ -33,7 +33,6 @@ def read_training(options: Data, variance_covariates: Sequence[str] = ()) -> Tab
             )
     rows, names = _read(options.path, options, covariates, None, ())
     encoding = names.model_copy(update={"variance_covariates": list(variance_covariates)})
-    _check_variation(rows, encoding)
     return rows.table(_learn(rows, encoding))
 
 
@@ -49,7 +48,7 @@ def read_test(
     table = rows.table(encoding)
     for name in also:
         numbers = np.full(len(table.frame), np.nan)
-        numbers[table.kept] = rows.usable(read_numbers(rows.source, name))
+        numbers[table.kept] = read_numbers(rows.source, name)[rows.kept]
         table.frame[name] = numbers
     return table
 
@@ -89,9 +88,12 @@ def _read(
         rows.read_covariate(name, name in fitted.levels if fitted else is_factor(rows.source, name))
     if options.error_columns:
         rows.read_errors(options.error_columns)
-    rows.require_some()
-    for name, values in _numeric_columns(rows, responses).items():
+    rows.finish()
+    numbers = _numeric_columns(rows, responses)
+    for name, values in numbers.items():
         warn_of_codes(source, name, values)
+    if fitted is None:
+        _check_variation(rows, responses, numbers)
     return rows, Encoding(
         coords=options.coords,
         responses=responses,
@@ -149,10 +151,10 @@ def _numeric_columns(rows: Rows, responses: list[str]) -> dict[str, Array]:
         columns.update(zip(names, points.T, strict=True))
     if rows.values is not None:
         columns.update(zip(responses, rows.values.T, strict=True))
-    return {name: rows.usable(column) for name, column in columns.items()}
+    return columns
 
 
-def _check_variation(rows: Rows, encoding: Encoding) -> None:
+def _check_variation(rows: Rows, responses: list[str], columns: dict[str, Array]) -> None:
     def require_variation(name: str, values: Array, cure: str) -> None:
         low, high = extent(values)
         if not low < high:
@@ -161,21 +163,20 @@ def _check_variation(rows: Rows, encoding: Encoding) -> None:
 
     if rows.kept.sum() == 1:
         raise InputError(f"{rows.source.name} has only one usable row, which is too few to fit")
-    columns = _numeric_columns(rows, encoding.responses)
-    for name in encoding.responses:
+    for name in responses:
         require_variation(name, columns[name], "a response must vary, so check data.response")
     ends = site_columns(rows.source.options)
-    for name, *names in zip(encoding.coords, *ends, strict=True):
+    for name, *names in zip(rows.source.options.coords, *ends, strict=True):
         values = np.concatenate([columns[end] for end in names]) if names[1:] else columns[name]
         require_variation(name, values, "remove it from data.coords")
     if rows.time is not None:
         times = rows.time.codes.astype(float) if isinstance(rows.time, Dates) else rows.time
-        require_variation(str(rows.source.options.time), rows.usable(times), "remove data.time")
+        require_variation(str(rows.source.options.time), times, "remove data.time")
 
 
 def _learn(rows: Rows, encoding: Encoding) -> Encoding:
     source, options = rows.source, rows.source.options
-    levels = {n: c.used(rows.kept) for n, c in rows.covariates.items() if isinstance(c, Labels)}
+    levels = {n: c.used() for n, c in rows.covariates.items() if isinstance(c, Labels)}
     for name, found in levels.items():
         if not 1 < len(found) <= MAX_LEVELS:
             raise InputError(
@@ -185,13 +186,12 @@ def _learn(rows: Rows, encoding: Encoding) -> Encoding:
     time = None
     if options.time:
         dates = rows.time if isinstance(rows.time, Dates) else None
-        time = dates.axis(options.time, rows.kept) if dates else TimeAxis(column=options.time)
+        time = dates.axis(options.time) if dates else TimeAxis(column=options.time)
     encoding = encoding.model_copy(update={"levels": levels, "time": time})
     if options.layout == "wide" and rows.replicate:
-        used = set(rows.replicate.used(rows.kept))
+        used = set(rows.replicate.used())
         in_file_order = [name for name in rows.replicate.names if name in used]
         encoding = encoding.model_copy(update={"replicates": in_file_order})
     if options.geographic:
-        points = np.concatenate([rows.usable(points) for points in rows.sites])
-        encoding = geography.centred(encoding, points, source.name)
+        encoding = geography.centred(encoding, np.concatenate(rows.sites), source.name)
     return encoding

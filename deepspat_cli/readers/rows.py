@@ -48,6 +48,7 @@ class Rows:
         self.time: Array | Dates | None = None
         self.replicate: Labels | None = None
         self.covariates: dict[str, Array | Labels] = {}
+        self._respelt: dict[str, pd.Series] = {}
 
     def read_responses(self, names: list[str]) -> None:
         self.values = self._matrix(names)
@@ -78,6 +79,8 @@ class Rows:
         if dated:
             self.time = read_dates(self.source, name, axis.calendar if axis else None)
             self._drop("no time", self.time.codes < 0)
+            if self.time.respelt:
+                self._respelt[name] = self.time.iso()
         else:
             self.time = read_plain_times(self.source, name)
             self._drop("no time", np.isnan(self.time))
@@ -93,22 +96,33 @@ class Rows:
             "no covariate", column.codes < 0 if isinstance(column, Labels) else np.isnan(column)
         )
 
-    def require_some(self) -> None:
+    def finish(self) -> None:
+        """Once every role is read, cut each to the kept rows. Refuses if there are none."""
         if not self.kept.any():
             reasons = ", ".join(f"{n:,} with {why}" for why, n in self.dropped.items() if n)
             raise InputError(
                 f"{self.source.name} has no rows that can be used"
                 + (f": {reasons.replace('with not', 'not')}" if reasons else "")
             )
+        if self.kept.all():
+            return
+        index = np.flatnonzero(self.kept)
 
-    def usable(self, column: Array) -> Array:
-        return column if self.kept.all() else column[self.kept]
+        def cut(column: Any) -> Any:
+            if isinstance(column, Labels | Dates):
+                return column._replace(codes=column.codes[index])
+            return None if column is None else column.take(index, axis=0)
+
+        self.sites = [cut(points) for points in self.sites]
+        self.covariates = {name: cut(column) for name, column in self.covariates.items()}
+        self.values, self.error_sd = cut(self.values), cut(self.error_sd)
+        self.time, self.replicate = cut(self.time), cut(self.replicate)
 
     def table(self, encoding: Encoding) -> Table:
         """The kept rows as numbers. Replicates that `encoding` lacks are added to it."""
         columns: dict[str, Any] = {}
         if self.replicate:
-            labels = dict.fromkeys([*encoding.replicates, *self.replicate.used(self.kept)])
+            labels = dict.fromkeys([*encoding.replicates, *self.replicate.used()])
             encoding = encoding.model_copy(update={"replicates": list(labels)})
             columns["replicate"] = self.replicate.among(encoding.replicates)
         if isinstance(self.time, Dates) and encoding.time:
@@ -120,8 +134,8 @@ class Rows:
         if self.covariates:
             columns["covariates"] = self._design(encoding.covariates, encoding)
             columns["variance_covariates"] = self._design(encoding.variance_covariates, encoding)
-        columns = {name: self.usable(c) for name, c in columns.items() if c is not None}
-        coords, *partner = (geography.to_model_coords(self.usable(s), encoding) for s in self.sites)
+        columns = {name: column for name, column in columns.items() if column is not None}
+        coords, *partner = (geography.to_model_coords(points, encoding) for points in self.sites)
         if partner:
             columns["partner"] = partner[0]
 
@@ -129,25 +143,27 @@ class Rows:
         kept[self._selected] = self.kept
         dropped = {reason: count for reason, count in self.dropped.items() if count}
         data = Dataset.at(encoding, coords, **columns)
-        return Table(self._frame(encoding), data, kept, dropped, self._whole.grid)
+        return Table(self._frame(), data, kept, dropped, self._whole.grid)
 
-    def _frame(self, encoding: Encoding) -> pd.DataFrame:
+    def _frame(self) -> pd.DataFrame:
         """The file's rows, with dates in ISO's form."""
         frame = self._whole.frame.reset_index(drop=True)
-        if isinstance(self.time, Dates) and self.time.respelt and encoding.time:
-            frame[encoding.time.column] = self.time.iso().set_axis(np.flatnonzero(self._selected))
+        for name, dates in self._respelt.items():
+            frame[name] = dates.set_axis(np.flatnonzero(self._selected))
         return frame
 
     def _design(self, names: list[str], encoding: Encoding) -> Array:
-        terms = [np.empty((len(self.kept), 0))]
+        terms = [np.empty((len(self.sites[0]), 0))]
         for name in names:
             column = self.covariates[name]
             if isinstance(column, Labels):
                 levels = encoding.levels[name]
                 codes = column.among(levels)
+                unknown = self.kept.copy()
+                unknown[self.kept] = codes < 0
                 self.source.refuse(
                     name,
-                    self.kept & (codes < 0),
+                    unknown,
                     f"is not among the levels that were fitted: {', '.join(levels[:20])}",
                 )
                 terms.append(codes[:, None] == np.arange(1, len(levels)))

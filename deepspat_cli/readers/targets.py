@@ -112,7 +112,7 @@ def _table(
                 warn_of_codes(source, name, column)
         if encoding.error_sd and all(name in source.frame for name in encoding.error_sd):
             rows.read_errors(encoding.error_sd)
-    rows.require_some()
+    rows.finish()
     return rows.table(encoding)
 
 
