@@ -1,1 +1,79 @@
-"""Nonstationary spatial statistics by deep warping."""
+"""Nonstationary spatial statistics by deep warping.
+
+Each command is a function here. They load on first use, so that `deepspat --help` is quick.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from deepspat_cli.errors import ComputationError, DeepspatError, InputError
+from deepspat_cli.version import VERSION as __version__
+
+if TYPE_CHECKING:
+    from deepspat_cli.models.base import MODELS, Fitted, Model
+    from deepspat_cli.spec import Spec, load_spec
+    from deepspat_cli.spec import json_schema as schema
+    from deepspat_cli.warp.layer import LAYERS, Layer
+    from deepspat_cli.workflows.cluster import Cluster
+    from deepspat_cli.workflows.doctor import doctor
+    from deepspat_cli.workflows.fit import fit
+    from deepspat_cli.workflows.init import init
+    from deepspat_cli.workflows.job import check
+    from deepspat_cli.workflows.predict import predict
+    from deepspat_cli.workflows.run import Run
+    from deepspat_cli.workflows.simulate import simulate
+    from deepspat_cli.workflows.summarize import summarize
+    from deepspat_cli.workflows.sweep import sweep
+
+_HOMES = {
+    "LAYERS": "warp.layer",
+    "MODELS": "models.base",
+    "Cluster": "workflows.cluster",
+    "Fitted": "models.base",
+    "Layer": "warp.layer",
+    "Model": "models.base",
+    "Run": "workflows.run",
+    "Spec": "spec",
+    "check": "workflows.job",
+    "doctor": "workflows.doctor",
+    "fit": "workflows.fit",
+    "init": "workflows.init",
+    "load_spec": "spec",
+    "predict": "workflows.predict",
+    "schema": "spec",
+    "simulate": "workflows.simulate",
+    "summarize": "workflows.summarize",
+    "sweep": "workflows.sweep",
+}
+
+__all__ = [
+    "LAYERS",
+    "MODELS",
+    "Cluster",
+    "ComputationError",
+    "DeepspatError",
+    "Fitted",
+    "InputError",
+    "Layer",
+    "Model",
+    "Run",
+    "Spec",
+    "__version__",
+    "check",
+    "doctor",
+    "fit",
+    "init",
+    "load_spec",
+    "predict",
+    "schema",
+    "simulate",
+    "summarize",
+    "sweep",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
+    module = import_module(f"{__name__}.{_HOMES[name]}")
+    return getattr(module, "json_schema" if name == "schema" else name)

@@ -154,6 +154,18 @@ def _no_collection() -> Iterator[None]:
             gc.enable()
 
 
+@contextlib.contextmanager
+def _without_keras() -> Iterator[None]:
+    """Keep TensorFlow from importing Keras ahead of need, which doubles its start-up time."""
+    modules: dict[str, Any] = sys.modules
+    modules.setdefault("keras", None)
+    try:
+        yield
+    finally:
+        if modules["keras"] is None:
+            del modules["keras"]
+
+
 def _keep_freed_memory() -> None:
     """Stop glibc from unmapping every large temporary, which the next step would fault back in."""
     trim_threshold, mmap_threshold, arena_max = -1, -3, -8
@@ -169,7 +181,7 @@ def _load() -> Any:
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
     _keep_freed_memory()
-    with _silenced(), _no_collection():
+    with _silenced(), _no_collection(), _without_keras():
         import tensorflow
 
         # Rewriting these small graphs takes longer than it saves.

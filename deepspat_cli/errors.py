@@ -21,3 +21,11 @@ class Interrupted(DeepspatError):
     """A signal stopped the work, and `--resume` continues it."""
 
     exit_status = 75
+
+
+class RowsError(InputError):
+    """Bad rows of a Dataset. The workflow, which has the user's columns, shows them."""
+
+    def __init__(self, message: str, rows: tuple[int, ...] = ()) -> None:
+        super().__init__(message)
+        self.rows = rows

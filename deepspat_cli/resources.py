@@ -7,15 +7,16 @@ from pathlib import Path
 
 import psutil
 
+THREADS = "DEEPSPAT_THREADS"
 CGROUP_ROOT = Path("/sys/fs/cgroup")
 CGROUP_MEMBERSHIP = Path("/proc/self/cgroup")
 
 
 def cores() -> int:
-    """The least of the CPU affinity, the cgroup quotas and `SLURM_CPUS_PER_TASK`."""
+    """The least of the CPU affinity, the cgroup quotas, `SLURM_CPUS_PER_TASK` and THREADS."""
     affinity = getattr(os, "sched_getaffinity", None)
     limits = [len(affinity(0)) if affinity else os.cpu_count() or 1]
-    limits += _variable("SLURM_CPUS_PER_TASK")
+    limits += _variable("SLURM_CPUS_PER_TASK") + _variable(THREADS)
     for group in _cgroups("cpu"):
         quota = _numbers(group / "cpu.max") or (
             _numbers(group / "cpu.cfs_quota_us") + _numbers(group / "cpu.cfs_period_us")

@@ -19,11 +19,17 @@ os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
 
 
 def write_netcdf(dataset: xr.Dataset, path: Path | str) -> None:
-    with atomic_path(path) as temporary:
-        try:
-            dataset.to_netcdf(temporary, engine="netcdf4")
-        except RuntimeError as fault:  # how the library reports a full disk
-            raise OSError(str(fault)) from fault
+    with _writing(path) as temporary:
+        dataset.to_netcdf(temporary, engine="netcdf4")
+
+
+@contextlib.contextmanager
+def writing_netcdf(path: Path) -> Iterator[Any]:
+    """An empty `netCDF4.Dataset`, which becomes `path` when the block ends."""
+    import netCDF4
+
+    with _writing(path) as temporary, netCDF4.Dataset(temporary, "w") as file:
+        yield file
 
 
 def read_netcdf(path: Path | str) -> xr.Dataset:
@@ -43,6 +49,15 @@ def open_netcdf(path: Path) -> Iterator[Any]:
         file.set_auto_maskandscale(False)
         file.set_auto_chartostring(False)
         yield file
+
+
+@contextlib.contextmanager
+def _writing(path: Path | str) -> Iterator[Path]:
+    with atomic_path(path) as temporary:
+        try:
+            yield temporary
+        except RuntimeError as fault:  # how the library reports a full disk
+            raise OSError(str(fault)) from fault
 
 
 @contextlib.contextmanager

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 import pandas as pd
@@ -50,11 +51,15 @@ def write_frame(frame: pd.DataFrame, path: Path | str) -> None:
         return
     with atomic_path(path) as temporary, temporary.open("wb") as file:
         if ending == ".csv":
-            cells = [_csv_cells(column) for _, column in frame.items()]
-            header = _as_text(pa.array(map(str, frame.columns), pa.string())).to_pylist()
-            pyarrow.csv.write_csv(pa.table(cells, names=header), file)
+            write_csv(frame, file)
         else:
             pyarrow.parquet.write_table(pa.Table.from_pandas(frame, preserve_index=False), file)
+
+
+def write_csv(frame: pd.DataFrame, file: BinaryIO) -> None:
+    cells = [_csv_cells(column) for _, column in frame.items()]
+    header = _as_text(pa.array(map(str, frame.columns), pa.string())).to_pylist()
+    pyarrow.csv.write_csv(pa.table(cells, names=header), file)
 
 
 def write_results(

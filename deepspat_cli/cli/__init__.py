@@ -1,1 +1,1 @@
-"""The command line: Typer commands and Rich output."""
+"""The command line: options in, tables and messages out."""

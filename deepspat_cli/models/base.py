@@ -60,9 +60,6 @@ class Assessment(NamedTuple):
 class Model(Options):
     """A kind of model. Its fields are the keys of the spec's `model` section."""
 
-    holdout: ClassVar[Holdout] = "rows"
-    """What validation holds out, unless the spec says otherwise."""
-
     type: str
     anisotropy: bool = True
     """Fit a linear map after the warp."""
@@ -74,6 +71,10 @@ class Model(Options):
     def variance_covariates(self) -> list[str]:
         """The columns that the reader should put in `Dataset.variance_covariates`."""
         return []
+
+    def holdouts(self, data: Dataset) -> list[Holdout]:
+        """What validation can hold out, the default first."""
+        return ["rows", "sites"] if data.replicate is None else ["rows", "sites", "replicates"]
 
     def prepare(self, data: Dataset) -> Dataset:
         """The rows to split, fit and score, given the rows that were read."""
@@ -109,6 +110,8 @@ class Fitted(ABC):
     predicts: ClassVar[bool]
     """Whether `predict` gives values of the process, or only warped coordinates."""
 
+    data: Dataset
+    """The training rows."""
     encoding: Encoding
     sites: Array
     """[S, D]: the distinct training sites."""

@@ -1,11 +1,11 @@
-"""Degrees to km and back, by the azimuthal equidistant projection about the data's centre."""
+"""Longitudes and latitudes: their checks, and the choice of the map that they are put on."""
 
 import logging
 
 import numpy as np
-import pandas as pd
 
 from deepspat_cli.dataset import Array, Encoding
+from deepspat_cli.projection import positions
 from deepspat_cli.readers.source import Source
 
 log = logging.getLogger("deepspat")
@@ -13,8 +13,6 @@ log = logging.getLogger("deepspat")
 EARTH_RADIUS = 6371.0
 WIDEST = 3500.0
 """The distance in km from the centre beyond which the map stretches lengths by more than 5%."""
-DIGITS = 10
-"""Decimals of a degree that survive a projection and its inverse: a hundredth of a millimetre."""
 
 
 def check_degrees(source: Source, names: list[str], points: Array, rows: Array) -> None:
@@ -28,7 +26,7 @@ def check_degrees(source: Source, names: list[str], points: Array, rows: Array) 
 
 def centred(encoding: Encoding, points: Array, name: str) -> Encoding:
     """`encoding` with the projection for the training `points` [N, D]."""
-    _, longitude, latitude = _sites(points)
+    _, longitude, latitude = positions(points)
     east, north = np.radians(longitude), np.radians(latitude)
     directions = np.stack(
         [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
@@ -48,27 +46,6 @@ def centred(encoding: Encoding, points: Array, name: str) -> Encoding:
     return encoding.model_copy(update={"projection": projection, "least_longitude": least})
 
 
-def to_model_coords(points: Array, encoding: Encoding) -> Array:
-    """[N, D]: the user's `points` [N, D] as `Dataset.coords`."""
-    if encoding.projection is None:
-        return np.asarray(points, dtype=float)
-    coords = np.array(points, dtype=float)
-    coords[:, 0] = np.round((coords[:, 0] + 180) % 360 - 180, DIGITS + 2)
-    return _projected(coords, encoding.projection, inverse=False)
-
-
-def to_user_coords(coords: Array, encoding: Encoding) -> Array:
-    """[N, D]: the inverse of `to_model_coords`, with longitudes in the training data's range."""
-    if encoding.projection is None:
-        return np.asarray(coords, dtype=float)
-    points = _projected(np.array(coords, dtype=float), encoding.projection, inverse=True)
-    longitude, least = np.round(points[:, 0], DIGITS), encoding.least_longitude
-    within = (least <= longitude) & (longitude <= least + 360)
-    points[:, 0] = np.where(within, longitude, (longitude - least) % 360 + least)
-    points[:, :2] = np.round(points[:, :2], DIGITS) + 0.0
-    return points
-
-
 def longitude_span(longitudes: Array) -> tuple[float, float]:
     """The west and east ends of the shortest arc that holds `longitudes`, with west < east.
 
@@ -80,18 +57,3 @@ def longitude_span(longitudes: Array) -> tuple[float, float]:
         return ordered[0], ordered[-1]
     west, east = ordered[gaps.argmax() + 1], ordered[gaps.argmax()]
     return (west - 360, east) if west > 180 else (west, east + 360)
-
-
-def _sites(points: Array) -> tuple[Array, Array, Array]:
-    """The index of each row's site, and the sites' first and second coordinates."""
-    index, sites = pd.factorize(points[:, 0] + 1j * points[:, 1], use_na_sentinel=False)
-    return index, sites.real, sites.imag
-
-
-def _projected(points: Array, centre: tuple[float, float], inverse: bool) -> Array:
-    from pyproj import Proj
-
-    projection = Proj(proj="aeqd", lon_0=centre[0], lat_0=centre[1], ellps="WGS84", units="km")
-    index, first, second = _sites(points)
-    points[:, :2] = np.column_stack(projection(first, second, inverse=inverse))[index]
-    return points

@@ -12,6 +12,7 @@ from deepspat_cli.artifacts import calendars
 from deepspat_cli.artifacts.grid import Grid
 from deepspat_cli.dataset import Array, Dataset, Encoding
 from deepspat_cli.errors import InputError
+from deepspat_cli.projection import to_model_coords
 from deepspat_cli.readers import geography
 from deepspat_cli.readers.dates import Dates, holds_dates, read_dates, read_plain_times
 from deepspat_cli.readers.labels import Labels, read_labels
@@ -135,7 +136,7 @@ class Rows:
             columns["covariates"] = self._design(encoding.covariates, encoding)
             columns["variance_covariates"] = self._design(encoding.variance_covariates, encoding)
         columns = {name: column for name, column in columns.items() if column is not None}
-        coords, *partner = (geography.to_model_coords(points, encoding) for points in self.sites)
+        coords, *partner = (to_model_coords(points, encoding) for points in self.sites)
         if partner:
             columns["partner"] = partner[0]
 

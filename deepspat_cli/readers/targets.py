@@ -14,9 +14,10 @@ from deepspat_cli.artifacts.columns import repeated
 from deepspat_cli.artifacts.grid import Axis, Grid
 from deepspat_cli.dataset import Array, Encoding
 from deepspat_cli.errors import InputError
+from deepspat_cli.projection import to_user_coords
 from deepspat_cli.readers.dates import read_dates
 from deepspat_cli.readers.formats import read_source
-from deepspat_cli.readers.geography import longitude_span, to_user_coords
+from deepspat_cli.readers.geography import longitude_span
 from deepspat_cli.readers.labels import label
 from deepspat_cli.readers.numbers import read_numbers, warn_of_codes
 from deepspat_cli.readers.observations import site_columns

@@ -1,1 +1,1 @@
-"""One function for each command: the only place where the other packages meet."""
+"""What the commands do. Only here do specs, readers, models, artifacts and reports meet."""

@@ -47,7 +47,7 @@ class Solver(ABC):
     seed: int
 
     @classmethod
-    def check(cls, options: GaussianOptions, data: Dataset) -> None:  # noqa: B027
+    def check(cls, options: GaussianOptions, data: Dataset) -> None:
         """Refuse what this solver cannot fit."""
 
     @classmethod

@@ -1,0 +1,250 @@
+"""The `deepspat` command. Each subcommand wraps the function of its name in `deepspat_cli`."""
+
+import contextlib
+import json
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+import deepspat_cli
+from deepspat_cli.cli import console, options
+from deepspat_cli.cli.options import (
+    At,
+    ClusterKind,
+    ClusterOptions,
+    Debug,
+    Grid,
+    OutFile,
+    Overrides,
+    Replicates,
+    SpecPath,
+    Times,
+    Workers,
+)
+from deepspat_cli.errors import ComputationError, DeepspatError
+from deepspat_cli.workflows import signals
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+_global = {"debug": False}
+
+
+def main() -> None:
+    # Idle BLAS threads would otherwise spin on the cores that TensorFlow is about to use.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")
+    app(prog_name="deepspat")
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"deepspat {deepspat_cli.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def deepspat(
+    version: Annotated[
+        bool, Option("--version", callback=_version, is_eager=True, help="Print the version.")
+    ] = False,
+    debug: Debug = False,
+) -> None:
+    """Nonstationary spatial statistics: learn a warp under which a process is stationary."""
+    _global["debug"] = debug
+
+
+@app.command()
+def fit(
+    spec: SpecPath,
+    out: Annotated[Path | None, Option(metavar="RUN", help="Left out, runs/<spec>.")] = None,
+    overrides: Overrides = None,
+    force: Annotated[bool, Option("--force", help="Replace the run that is there.")] = False,
+    resume: Annotated[bool, Option("--resume", help="Go on from a checkpoint, if any.")] = False,
+    dry_run: Annotated[bool, Option("--dry-run", help="Only check spec and data.")] = False,
+    debug: Debug = False,
+) -> None:
+    """Fit a spec's model, and write a run folder."""
+    with _running(debug, "add --resume to go on"):
+        if dry_run:
+            result: Any = deepspat_cli.check(spec, overrides or ())
+        else:
+            result = deepspat_cli.fit(
+                spec, out, overrides=overrides or (), force=force, resume=resume
+            )
+    _show(result.overview())
+    if not dry_run:
+        console.say(f"wrote {result.path}")
+
+
+@app.command()
+def predict(
+    run: Annotated[Path, Argument(metavar="RUN", help="A run folder.")],
+    at: At = None,
+    grid: Grid = None,
+    out: OutFile = None,
+    times: Times = None,
+    replicates: Replicates = None,
+    cross_covariance: Annotated[
+        bool, Option("--cross-covariance", help="Add the covariances of the responses' errors.")
+    ] = False,
+    cluster: ClusterKind = None,
+    workers: Workers = None,
+    cluster_options: ClusterOptions = None,
+    debug: Debug = False,
+) -> None:
+    """Predict at the rows of a file, or on a grid."""
+    with _running(debug):
+        frame = deepspat_cli.predict(
+            run,
+            at=at,
+            grid=options.shape(grid),
+            out=out,
+            times=options.listed(times),
+            replicates=replicates or (),
+            cross_covariance=cross_covariance,
+            cluster=options.cluster(cluster, workers, cluster_options),
+        )
+    _deliver(frame, out)
+
+
+@app.command()
+def summarize(
+    runs: Annotated[list[Path], Argument(metavar="RUN...", help="One run, or several to compare.")],
+    at: At = None,
+    grid: Grid = None,
+    reference: Annotated[
+        list[str] | None, Option(metavar="X,Y", help="A site to map the dependence about.")
+    ] = None,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="Left out: RUN/summary, or ./comparison.")
+    ] = None,
+    debug: Debug = False,
+) -> None:
+    """Print a run's tables, and write its maps and report; or compare several runs."""
+    with _running(debug):
+        references = [options.point(text) for text in reference or []]
+        summary = deepspat_cli.summarize(
+            *runs, at=at, grid=options.shape(grid), references=references, out=out
+        )
+    _show(summary.tables)
+    console.say(f"wrote {summary.report}")
+
+
+@app.command()
+def simulate(
+    source: Annotated[Path, Argument(metavar="SPEC|RUN", help="A spec, or a run folder.")],
+    out: OutFile = None,
+    at: At = None,
+    grid: Grid = None,
+    n: Annotated[int | None, Option("--n", help="The number of draws.")] = None,
+    seed: Annotated[int | None, Option(help="Left out, the spec's.")] = None,
+    conditional: Annotated[bool, Option("--conditional", help="Given the run's data.")] = False,
+    times: Times = None,
+    replicates: Replicates = None,
+    overrides: Overrides = None,
+    debug: Debug = False,
+) -> None:
+    """Draw from a spec's model, or from a fitted run."""
+    with _running(debug):
+        frame = deepspat_cli.simulate(
+            source,
+            out,
+            at=at,
+            grid=options.shape(grid),
+            n=n,
+            seed=seed,
+            conditional=conditional,
+            times=options.listed(times),
+            replicates=replicates or (),
+            overrides=overrides or (),
+        )
+    _deliver(frame, out)
+
+
+@app.command()
+def init(
+    data: Annotated[
+        Path | None, Argument(metavar="[DATA]", help="Left out, an example that makes its own.")
+    ] = None,
+    out: Annotated[Path | None, Option(metavar="SPEC", help="Left out, it is printed.")] = None,
+    force: Annotated[bool, Option("--force", help="Replace the spec that is there.")] = False,
+    debug: Debug = False,
+) -> None:
+    """Write a commented spec from a file's columns."""
+    with _running(debug):
+        text = deepspat_cli.init(data, out, force)
+    console.say(f"wrote {out}" if out else text.rstrip("\n"))
+
+
+@app.command()
+def sweep(
+    spec: SpecPath,
+    out: Annotated[Path | None, Option(metavar="DIR", help="Left out, runs/<spec>.")] = None,
+    overrides: Overrides = None,
+    index: Annotated[
+        int | None, Option(metavar="I", help="Fit only this run, from 0, as in a job array.")
+    ] = None,
+    cluster: ClusterKind = None,
+    workers: Workers = None,
+    cluster_options: ClusterOptions = None,
+    debug: Debug = False,
+) -> None:
+    """Fit every combination in a spec's sweep section, here or on a cluster."""
+    with _running(debug, "run it again to go on"):
+        where = options.cluster(cluster, workers, cluster_options)
+        table = deepspat_cli.sweep(spec, out, overrides=overrides or (), index=index, cluster=where)
+        _show({"Scores": table.drop(columns="error")})
+        if failed := table["error"].count():
+            raise ComputationError(f"{failed} of the runs failed; see `error` in scores.parquet")
+
+
+@app.command()
+def schema(debug: Debug = False) -> None:
+    """Print the JSON Schema of the spec, for editors."""
+    with _running(debug):
+        print(json.dumps(deepspat_cli.schema(), indent=2))
+
+
+@app.command()
+def doctor(debug: Debug = False) -> None:
+    """Check this machine: versions, devices, threads, and a small fit of each model."""
+    with _running(debug):
+        checkup = deepspat_cli.doctor()
+        _show({"Machine": checkup.machine, "Fits": checkup.fits})
+        if not checkup.passed:
+            raise ComputationError("a check failed; see the table")
+
+
+@contextlib.contextmanager
+def _running(debug: bool, after_a_signal: str = "run it again") -> Iterator[None]:
+    """Report progress, and turn any failure into a message and an exit status."""
+    try:
+        with signals.stoppable(after_a_signal), console.reporting():
+            yield
+    except Exception as fault:
+        expected = isinstance(fault, DeepspatError)
+        if debug or _global["debug"]:
+            sys.excepthook(type(fault), fault, fault.__traceback__)
+        elif isinstance(fault, MemoryError):
+            console.complain("error", "out of memory; ask for more, or for a smaller job")
+        else:
+            surprise = f"{type(fault).__name__}: {fault}; add --debug to see where"
+            console.complain("error", fault if expected else surprise)
+        raise typer.Exit(getattr(fault, "exit_status", 1)) from None
+
+
+def _show(tables: dict[str, Any]) -> None:
+    for title, frame in tables.items():
+        console.show(title, frame)
+
+
+def _deliver(frame: Any, out: Path | None) -> None:
+    from deepspat_cli.artifacts.tables import write_csv
+
+    if frame is None:
+        console.say(f"wrote {out}")
+    else:
+        write_csv(frame, sys.stdout.buffer)

@@ -1,0 +1,78 @@
+"""The arguments and options that several commands share, and how their text is read."""
+
+import json
+import math
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import deepspat_cli
+from deepspat_cli.errors import InputError
+
+Texts = list[str] | None
+
+SpecPath = Annotated[Path, Argument(metavar="SPEC", help="A YAML spec.")]
+Overrides = Annotated[
+    Texts, Option("--set", metavar="KEY=VALUE", help="Change the spec, as in model.solver=nngp.")
+]
+At = Annotated[Path | None, Option(metavar="FILE", help="At the rows or the grid of this file.")]
+Grid = Annotated[str | None, Option(metavar="NX,NY", help="On a regular grid over the domain.")]
+OutFile = Annotated[
+    Path | None,
+    Option("--out", metavar="FILE", help="A .parquet, .nc or .csv file. Left out, CSV is printed."),
+]
+Times = Annotated[
+    Texts, Option("--time", metavar="T,...", help="Times or dates, for rows that have none.")
+]
+Replicates = Annotated[
+    Texts, Option("--replicate", metavar="LABEL", help="A replicate, for rows that have none.")
+]
+ClusterKind = Annotated[
+    str | None,
+    Option("--cluster", metavar="WHERE", help="local, slurm, pbs, none, or a scheduler's address."),
+]
+Workers = Annotated[int | None, Option(min=1, help="How many Dask workers or jobs to start.")]
+ClusterOptions = Annotated[
+    Texts,
+    Option("--cluster-option", metavar="KEY=VALUE", help="For dask-jobqueue, as in queue=short."),
+]
+Debug = Annotated[bool, Option("--debug", help="Show the traceback of an error.")]
+
+
+def shape(grid: str | None) -> list[int] | None:
+    try:
+        return None if grid is None else [int(word) for word in grid.split(",")]
+    except ValueError:
+        raise InputError(f"--grid {grid}: give whole numbers, as in --grid 200,100") from None
+
+
+def point(text: str) -> list[float]:
+    try:
+        numbers = [float(word) for word in text.split(",")]
+    except ValueError:
+        numbers = [math.nan]
+    if not all(map(math.isfinite, numbers)):
+        raise InputError(f"--reference {text}: give coordinates, as in --reference 85.3,27.7")
+    return numbers
+
+
+def listed(values: Texts) -> list[str]:
+    """An option that may be repeated, or hold a list with commas."""
+    return [word.strip() for value in values or [] for word in value.split(",")]
+
+
+def cluster(kind: str | None, workers: int | None, options: Texts) -> Any:
+    if kind is None and workers is None and not options:
+        return None
+    return deepspat_cli.Cluster(kind or "local", workers, dict(map(_keyword, options or [])))
+
+
+def _keyword(option: str) -> tuple[str, Any]:
+    key, equals, value = option.partition("=")
+    if not equals:
+        raise InputError(f"--cluster-option {option}: write KEY=VALUE, as in queue=short")
+    try:
+        return key, json.loads(value)
+    except ValueError:
+        return key, value

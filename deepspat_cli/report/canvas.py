@@ -1,0 +1,49 @@
+"""One look for all figures, drawn without a display and without pyplot's global state."""
+
+from __future__ import annotations
+
+import functools
+import io
+import logging
+import warnings
+from collections.abc import Callable
+from typing import Any, ParamSpec
+
+# Without a writable home matplotlib falls back on a temporary folder, and need not say so.
+logging.getLogger("matplotlib").setLevel(logging.ERROR)
+
+import matplotlib  # noqa: E402
+from matplotlib.figure import Figure  # noqa: E402
+
+BLUE, RED, GREY = "#1f6fb4", "#d1342f", "#8a8f98"
+STYLE: Any = {
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "axes.titlesize": 10,
+    "font.size": 9,
+    "legend.frameon": False,
+    "text.parse_math": False,  # a column's name stays text
+    "text.usetex": False,
+}
+
+Arguments = ParamSpec("Arguments")
+
+
+def png(draw: Callable[Arguments, Figure]) -> Callable[Arguments, bytes]:
+    """Make a function that draws a figure into one that gives its PNG."""
+
+    @functools.wraps(draw)
+    def rendered(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> bytes:
+        content = io.BytesIO()
+        with matplotlib.rc_context(STYLE), warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # glyphs that the font lacks
+            draw(*arguments, **keywords).savefig(content, format="png", dpi=120)
+        return content.getvalue()
+
+    return rendered
+
+
+def panels(rows: int, columns: int, height: float = 3.4) -> tuple[Figure, Any]:
+    """A figure, and its axes as a [rows, columns] array."""
+    figure = Figure(figsize=(4.3 * columns, height * rows), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False)

@@ -1,0 +1,88 @@
+"""Figures that are not maps."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from scipy.special import ndtr
+
+from deepspat_cli.dataset import Array
+from deepspat_cli.report.canvas import BLUE, GREY, RED, panels, png
+
+COMPARED = ("rmspe", "crps", "coefficient_error", "pairwise_log_likelihood", "gradient_score")
+MOST_RUNS = 60
+
+
+@png
+def training(history: pd.DataFrame) -> Figure:
+    """Stages minimise different objectives, so each is measured from its own end."""
+    figure, [[left, right]] = panels(1, 2, height=3.0)
+    for stage, steps in history.groupby("stage", sort=False):
+        left.plot(steps["step"], steps["objective"] - steps["objective"].min(), ".-", label=stage)
+        right.plot(steps["step"], steps["gradient_norm"], ".-")
+    for ax, label in ((left, "objective above the stage's last"), (right, "gradient norm")):
+        ax.set_yscale("symlog", linthresh=0.1)
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.set(xlabel="step", ylabel=label, ylim=(0, None))
+    figure.legend(loc="outside right upper", fontsize=8)
+    return figure
+
+
+@png
+def calibration(errors: dict[str, Array]) -> Figure:
+    """From each response's held-out errors, in units of their predicted sd."""
+    figure, [[left, right]] = panels(1, 2, height=3.2)
+    levels = np.linspace(0, 1, 101)
+    right.plot([0, 1], [0, 1], "--", color=GREY)
+    left.axhline(1, linestyle="--", color=GREY)
+    for z in errors.values():
+        left.hist(ndtr(z), bins=20, range=(0, 1), density=True, histtype="step", linewidth=1.5)
+        right.plot(np.quantile(2 * ndtr(np.abs(z)) - 1, levels), levels)
+    left.set(xlabel="predicted probability below the observation", ylabel="density")
+    right.set(xlabel="nominal level of the interval", ylabel="share of observations covered")
+    right.legend(right.lines[1:], list(errors))
+    return figure
+
+
+@png
+def time_warp(times: Array, warped: Array, name: str) -> Figure:
+    figure, [[ax]] = panels(1, 1)
+    ax.plot(times[[0, -1]], times[[0, -1]], "--", color=GREY, label="no warp")
+    ax.plot(times, warped, color=BLUE, label="fitted")
+    ax.set(xlabel=name, ylabel="warped time")
+    ax.legend()
+    return figure
+
+
+@png
+def against_distance(pairs: pd.DataFrame, distances: Array, curve: Array, measure: str) -> Figure:
+    figure, [axes] = panels(1, 2)
+    shown = pairs.iloc[:: len(pairs) // 20_000 + 1]
+    style = {"s": np.clip(3000 / len(shown), 1.5, 16), "alpha": np.clip(3000 / len(shown), 0.2, 1)}
+    for ax, name, colour in zip(axes, ("distance", "warped_distance"), ("k", BLUE), strict=True):
+        ax.scatter(shown[name], shown["empirical"], color=colour, linewidths=0, **style)
+        ax.set(xlabel=name.replace("_", " "), ylabel=f"empirical {measure}")
+    axes[1].plot(distances, curve, color=RED, label="fitted")
+    axes[1].sharey(axes[0])
+    axes[1].legend()
+    return figure
+
+
+def comparison(table: pd.DataFrame) -> bytes | None:
+    measures = [name for name in COMPARED if name in table]
+    return _dots(table.head(MOST_RUNS), measures) if measures else None
+
+
+@png
+def _dots(table: pd.DataFrame, measures: list[str]) -> Figure:
+    figure, [axes] = panels(1, len(measures), height=1.0 + 0.28 * len(table))
+    labels = table["run"]
+    if table["response"].nunique() > 1:
+        labels = labels + ": " + table["response"].fillna("")
+    for ax, measure in zip(axes, measures, strict=True):
+        ax.plot(table[measure], range(len(table)), "o", color=BLUE)
+        ax.set(xlabel=measure, ylim=(len(table) - 0.5, -0.5))
+        ax.set_yticks(range(len(table)), labels if ax is axes[0] else [""] * len(table))
+        ax.grid(axis="y", color="#e4e6ea")
+    return figure

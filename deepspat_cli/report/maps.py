@@ -1,0 +1,109 @@
+"""Figures over space: fields, and the warp itself. Of three coordinates they show two."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+
+from deepspat_cli.dataset import Array
+from deepspat_cli.report.canvas import BLUE, GREY, RED, panels, png
+
+MOST_POINTS = 40_000
+
+
+class Map(NamedTuple):
+    title: str
+    points: Array  # [N, D]
+    values: Array  # [N]
+    shape: tuple[int, ...] | None = None
+    """If the points fill a grid: its sizes, the last running fastest."""
+    colours: str = "viridis"
+    limits: tuple[float, float] | None = None
+    marked: Array | None = None
+    """[D]: a reference site."""
+
+
+class Mesh(NamedTuple):
+    """Grid lines and sites in one space."""
+
+    lines: Array  # [lines, points on each, D]
+    sites: Array  # [S, D]
+
+
+@png
+def fields(rows: Sequence[Sequence[Map]], coords: Sequence[str]) -> Figure:
+    figure, axes = panels(len(rows), max(map(len, rows)), _height(rows[0][0].points))
+    for row, row_axes in zip(rows, axes, strict=True):
+        for field, ax in zip(row, row_axes, strict=False):
+            (_curve if len(coords) == 1 else _surface)(ax, field)
+            ax.set(title=field.title, xlabel=coords[0], ylabel="".join(coords[1:2]))
+        for ax in row_axes[len(row) :]:
+            ax.remove()
+    return figure
+
+
+@png
+def warp(original: Mesh, warped: Mapping[str, Mesh], coords: Sequence[str]) -> Figure:
+    if len(coords) == 1:
+        figure, [[ax]] = panels(1, 1)
+        for title, mesh in warped.items():
+            ax.plot(original.lines.ravel(), mesh.lines.ravel(), label=title)
+        ax.set(xlabel=coords[0], ylabel=f"warped {coords[0]}")
+        ax.legend()
+        return figure
+    meshes = {"Original space": original, **warped}
+    figure, axes = panels(-(-len(meshes) // 3), min(3, len(meshes)), _height(original.sites) + 0.5)
+    every = len(original.sites) // 3000 + 1
+    for (title, mesh), ax in zip(meshes.items(), axes.flat, strict=False):
+        ax.add_collection(LineCollection(list(mesh.lines[..., :2]), colors=GREY, linewidths=0.5))
+        ax.scatter(*mesh.sites[::every, :2].T, s=3, color=BLUE, linewidths=0, zorder=2)
+        ax.set(title=title, aspect=_aspect(mesh.sites))
+    for ax in axes.flat[len(meshes) :]:
+        ax.remove()
+    axes[0, 0].set(xlabel=coords[0], ylabel=coords[1])
+    return figure
+
+
+def _surface(ax: Any, field: Map) -> None:
+    low, high = field.limits or (None, None)
+    style = {"cmap": field.colours, "vmin": low, "vmax": high}
+    if field.shape and len(field.shape) > 1 and np.isfinite(field.points).all():
+        middle = np.prod(field.shape[:-2], dtype=int) // 2
+        x, y, values = (
+            np.reshape(column, (-1, *field.shape[-2:]))[middle]
+            for column in (*field.points.T[:2], field.values)
+        )
+        drawn = ax.pcolormesh(x, y, values, shading="nearest", **style)
+    else:
+        every = len(field.values) // MOST_POINTS + 1
+        size = np.clip(25_000 / len(field.values), 2, 60)
+        x, y = field.points[::every, :2].T
+        drawn = ax.scatter(x, y, c=field.values[::every], s=size, linewidths=0, **style)
+    if field.marked is not None:
+        ax.plot(*field.marked[:2], "o", color=RED, markeredgecolor="white", markersize=7)
+    ax.set_aspect(_aspect(field.points))
+    ax.figure.colorbar(drawn, cax=ax.inset_axes([1.03, 0, 0.04, 1]))
+
+
+def _curve(ax: Any, field: Map) -> None:
+    order = np.argsort(field.points[:, 0])
+    ax.plot(field.points[order, 0], field.values[order], "-" if field.shape else ".", color=BLUE)
+    if field.marked is not None:
+        ax.axvline(field.marked[0], color=RED, linewidth=1)
+
+
+def _proportion(points: Array) -> float:
+    sides = np.nanmax(points, axis=0) - np.nanmin(points, axis=0)
+    return sides[1] / sides[0] if len(sides) > 1 and sides[:2].all() else 0.0
+
+
+def _aspect(points: Array) -> str:
+    return "equal" if 0.15 < _proportion(points) < 6 else "auto"
+
+
+def _height(points: Array) -> float:
+    return float(np.clip(3.0 * _proportion(points) + 0.7, 2.2, 4.2))

@@ -1,0 +1,100 @@
+"""`deepspat doctor`: what this machine offers, and whether every model works on it."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import replace
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from deepspat_cli import backend, resources
+from deepspat_cli.backend import Compute, computing, tf
+from deepspat_cli.dataset import Dataset, Encoding
+from deepspat_cli.models.base import MODELS, Model, Truth
+from deepspat_cli.report.cells import facts
+from deepspat_cli.training.trainer import Trainer, Training
+from deepspat_cli.warp.options import Warp
+from deepspat_cli.workflows import progress
+from deepspat_cli.workflows.fit import versions
+
+CASES: dict[str, dict[str, Any]] = {
+    "gaussian, exact": {"solver": "exact", "variance": "constant"},
+    "gaussian, nngp": {"solver": "nngp", "variance": "constant", "neighbors": 10},
+    "gaussian, frk": {"solver": "frk", "basis": 36},
+    "max_stable": {"type": "max_stable", "margins": "none"},
+    "r_pareto": {"type": "r_pareto", "margins": "none", "threshold": 1.0},
+}
+WARP = {"space": [{"type": "awu", "r": 5, "grad": 10}, {"type": "rbf"}], "shrinkage": 2.0}
+SITES, REPLICATES, STEPS = 40, 20, 5
+TOLERANCE = 1e-5
+"""By which the objectives that the CPU and the GPU reach may differ, relatively."""
+
+
+class Checkup(NamedTuple):
+    machine: pd.DataFrame
+    fits: pd.DataFrame
+
+    @property
+    def passed(self) -> bool:
+        return bool((self.fits["result"] == "ok").all())
+
+
+def doctor() -> Checkup:
+    """Fit a small simulated case of each model on the CPU and, if there is one, on the GPU."""
+    with computing(Compute()) as device:
+        gpus = tf.config.list_physical_devices("GPU")
+        names = [tf.config.experimental.get_device_details(g).get("device_name") for g in gpus]
+        machine = versions() | {
+            "tensorflow": tf.version.VERSION,
+            "GPUs": ", ".join(map(str, names)) or "none found",
+            "device": device,
+            "threads": backend.threads(),
+            "memory, GiB": resources.memory() / 2**30,
+            "device memory, GiB": backend.device_memory() / 2**30,
+        }
+    rows = []
+    for name, keys in CASES.items():
+        progress.report("doctor", len(rows), len(CASES), "models")
+        try:
+            rows.append({"model": name} | _compared(MODELS.build(keys), bool(gpus)))
+        except Exception as fault:  # a broken driver can raise anything, and it is the finding
+            rows.append({"model": name, "result": f"{type(fault).__name__}: {fault}"[:200]})
+    return Checkup(facts(machine), pd.DataFrame(rows))
+
+
+def _compared(model: Model, has_gpu: bool) -> dict[str, Any]:
+    with computing(Compute(device="cpu")):
+        data = _simulated(model)
+    found: dict[str, Any] = _fitted(model, data, "cpu")
+    result = "ok" if found["cpu gain"] > 0 else "the objective did not fall"
+    if has_gpu:
+        found |= _fitted(model, data, "gpu")
+        if not np.isclose(found["gpu objective"], found["cpu objective"], rtol=TOLERANCE):
+            result = "the GPU differs from the CPU"
+    return found | {"result": result}
+
+
+def _simulated(model: Model) -> Dataset:
+    rng = np.random.default_rng(0)
+    labels = [str(number) for number in range(REPLICATES)]
+    encoding = Encoding(coords=["x", "y"], responses=["z"], replicate="draw", replicates=labels)
+    sites = Dataset.at(encoding, rng.random((SITES, 2)))
+    known = model.assume(sites, Warp.model_validate(WARP), Truth({}, 0.5), rng)
+    values = known.simulate(sites, REPLICATES, rng, conditional=False)["z"]
+    rows = sites.take(np.tile(np.arange(SITES), REPLICATES))
+    return replace(rows, values=values.reshape(-1, 1), replicate=np.arange(len(rows)) // SITES)
+
+
+def _fitted(model: Model, data: Dataset, device: Literal["cpu", "gpu"]) -> dict[str, float]:
+    began, trainer = time.perf_counter(), Trainer(Training(max_steps=STEPS))
+    with computing(Compute(device=device)):
+        plan = model.plan(data, Warp.model_validate(WARP))
+        fitted = plan.model.fit(data, plan.warp, trainer, seed=0)
+        fitted.predict(data.take(slice(10)))
+    gain = sum(stage.history[0, 1] - stage.history[-1, 1] for stage in trainer.journal)
+    found = {"objective": fitted.details["objective"], "gain": gain}
+    return {
+        f"{device} {k}": v for k, v in (found | {"seconds": time.perf_counter() - began}).items()
+    }

@@ -1,0 +1,183 @@
+"""`deepspat fit`: from a spec to a run folder."""
+
+from __future__ import annotations
+
+import logging
+import platform
+import time
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from importlib.metadata import version
+from pathlib import Path
+
+import pandas as pd
+
+from deepspat_cli import backend
+from deepspat_cli.artifacts.atomic import write_text
+from deepspat_cli.artifacts.columns import make_room
+from deepspat_cli.artifacts.folder import RECORD, Record, RunFolder
+from deepspat_cli.artifacts.tables import write_frame
+from deepspat_cli.errors import InputError
+from deepspat_cli.models.base import Fitted
+from deepspat_cli.projection import to_user_coords
+from deepspat_cli.spec import Spec, dump_spec
+from deepspat_cli.version import VERSION
+from deepspat_cli.workflows import validation
+from deepspat_cli.workflows.checkpoints import Checkpoints, Tables
+from deepspat_cli.workflows.job import Job, check
+from deepspat_cli.workflows.run import Run, save_model
+from deepspat_cli.workflows.warps import warped_columns
+
+log = logging.getLogger("deepspat")
+
+
+def fit(
+    spec: Spec | Path | str,
+    out: Path | str | None = None,
+    *,
+    overrides: Sequence[str] = (),
+    force: bool = False,
+    resume: bool = False,
+) -> Run:
+    """Fit `spec`, and write the run folder `out`: by default, runs/<the spec's name>.
+
+    overrides: changes to the spec, each `dotted.key=value`.
+    force: replace a run that is there. It stays whole until the new one is.
+    resume: go on from the checkpoints, if there are any.
+    """
+    began = time.perf_counter()
+    folder = RunFolder(Path(out or default_folder(spec)))
+    folder.check_writable()
+    job = check(spec, overrides)
+    checkpoints = Checkpoints(folder.path, job.fingerprint)
+    if job.spec.sweep:
+        log.warning("fit ignores the spec's sweep section; `deepspat sweep` runs it")
+    with folder.claimed():
+        if _is_wanted(folder, checkpoints, job, force, resume):
+            checkpoints.clear(keep_own=resume)
+            _fit(job, folder, checkpoints, began)
+        else:
+            log.info("%s is already complete", folder.path)
+    return Run(folder.path)
+
+
+def default_folder(spec: Spec | Path | str) -> Path:
+    return Path("runs", (spec.data.path if isinstance(spec, Spec) else Path(spec)).stem)
+
+
+def versions() -> dict[str, str]:
+    libraries = {name: version(name) for name in ("numpy", "scipy", "pandas")}
+    return {"deepspat": VERSION, "python": platform.python_version(), **libraries}
+
+
+def _is_wanted(
+    folder: RunFolder, checkpoints: Checkpoints, job: Job, force: bool, resume: bool
+) -> bool:
+    """Whether there is a fit to do. Refuses one that would lose earlier work."""
+    if force and not resume:
+        return True
+    record = folder.record() if folder.file(RECORD).exists() else {}
+    complete = record.get("status") == "complete"
+    if not resume:
+        if complete:
+            raise InputError(f"{folder.path} holds a finished run; use --force, or another --out")
+        if record.get("status") == "running" or checkpoints.any_own():
+            raise InputError(f"{folder.path} holds an unfinished fit; use --resume or --force")
+        return True
+    if checkpoints.any_own():
+        return True
+    if record.get("fingerprint") == job.fingerprint:
+        return not complete
+    if not force and (complete or checkpoints.any_foreign()):
+        was, now = (
+            [i["sha256"] for i in r.values()] for r in (record.get("inputs", {}), job.inputs)
+        )
+        raise InputError(
+            f"cannot resume {folder.path}: the {'data have' if was != now else 'spec has'} changed "
+            "since it began; undo the change, or start afresh with --force"
+        )
+    return True
+
+
+def _fit(job: Job, folder: RunFolder, checkpoints: Checkpoints, began: float) -> None:
+    record, spec = _record(job), job.spec
+    log.info("%s", job.plan.description)
+    if job.table.dropped.keys() - {"not selected"}:
+        reasons = ", ".join(f"{count:,} ({why})" for why, count in job.table.dropped.items())
+        log.warning("rows left out of %s: %s", spec.data.path, reasons)
+    unfinished = not folder.file("model.nc").exists()
+    if unfinished:
+        folder.write_record(record)
+    marks = {"start": began, "read": time.perf_counter()}
+    try:
+        with backend.computing(spec.compute) as device:
+            job.check_memory(backend.device_memory())
+            record |= {"device": device, "threads": backend.threads()}
+            record["versions"]["tensorflow"] = backend.tf.version.VERSION
+            marks["start_up"] = time.perf_counter()
+            with checkpoints.trainer(spec.training, "fit") as trainer:
+                fitted = spec.model.fit(job.training, spec.warp, trainer, spec.seed)
+            marks["fit"] = time.perf_counter()
+            tables = _validated(job, fitted, checkpoints)
+            marks["validation"] = time.perf_counter()
+            tables |= {"history": trainer.history(), **_described(fitted)}
+    except Exception:
+        if unfinished:
+            folder.write_record(record | {"status": "failed"})
+        raise
+    if not fitted.details["converged"]:
+        log.warning(
+            "the fit did not converge in %d steps; raise training.max_steps",
+            spec.training.max_steps,
+        )
+    times = [*marks.values()]
+    seconds = dict(zip([*marks][1:], map(float.__sub__, times[1:], times), strict=False))
+    seconds["total"] = time.perf_counter() - began
+    record |= fitted.details | {
+        "steps": len(tables["history"]) - len(trainer.journal),
+        "seconds": {name: round(value, 3) for name, value in seconds.items()},
+    }
+    with folder.replacing(record) as staging:
+        write_text(staging / "spec.yaml", dump_spec(spec))
+        save_model(staging, spec, fitted)
+        for name, table in tables.items():
+            write_frame(table, staging / f"{name}.parquet")
+
+
+def _record(job: Job) -> Record:
+    table = job.table
+    return {
+        "status": "running",
+        "model": job.plan.description,
+        "started": datetime.now(UTC).isoformat(timespec="seconds"),
+        "versions": versions(),
+        "fingerprint": job.fingerprint,
+        "inputs": job.inputs,
+        "rows": {
+            "read": len(table.frame),
+            "kept": len(table.data),
+            "dropped": table.dropped,
+            "fitted": len(job.training),
+        },
+    }
+
+
+def _validated(job: Job, fitted: Fitted, checkpoints: Checkpoints) -> Tables:
+    parts = [validation.cross_validated(job, checkpoints, k + 1) for k in range(job.folds)]
+    if not parts and (split := job.split()):
+        parts = [validation.assessed(job, fitted, split, fold=1)]
+    names = parts[0] if parts else {}
+    return {name: pd.concat([part[name] for part in parts], ignore_index=True) for name in names}
+
+
+def _described(fitted: Fitted) -> Tables:
+    """The model's own tables, with coordinates as the user has them."""
+    encoding, warped = fitted.encoding, warped_columns(fitted, fitted.sites)
+    sites = pd.DataFrame(to_user_coords(fitted.sites, encoding), columns=encoding.coords)
+    sites = sites.rename(columns=make_room(encoding.coords, warped))
+    tables = fitted.tables()
+    for table in tables.values():
+        for suffix in ("", "_1", "_2"):
+            if set(names := [name + suffix for name in encoding.coords]) <= set(table):
+                table[names] = to_user_coords(table[names].to_numpy(), encoding)
+    return tables | {"parameters": fitted.parameters(), "warped": sites.assign(**warped)}

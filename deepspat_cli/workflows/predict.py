@@ -1,0 +1,96 @@
+"""`deepspat predict`: a run's predictions at a file's rows or on a grid."""
+
+from __future__ import annotations
+
+import functools
+import logging
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from deepspat_cli.artifacts.tables import check_output
+from deepspat_cli.dataset import Dataset
+from deepspat_cli.errors import InputError
+from deepspat_cli.models.base import Columns, Fitted
+from deepspat_cli.workflows import progress
+from deepspat_cli.workflows.cluster import Cluster
+from deepspat_cli.workflows.run import Run, as_run
+from deepspat_cli.workflows.targets import Targets, deliver
+
+log = logging.getLogger("deepspat")
+
+TILE = 2**16
+"""The rows in one step of progress, or one task on a cluster."""
+
+
+def predict(
+    run: Run | Path | str,
+    *,
+    at: Path | str | None = None,
+    grid: Sequence[int] | None = None,
+    out: Path | str | None = None,
+    times: Sequence[str] = (),
+    replicates: Sequence[str] = (),
+    cross_covariance: bool = False,
+    cluster: Cluster | None = None,
+) -> pd.DataFrame | None:
+    """Predict `at` the rows of a file, or on a `grid` of so many points along each coordinate.
+
+    out: a .parquet, .csv or .nc file. Without it, the table is returned.
+    times, replicates: values for rows that have none. Left out, every fitted replicate.
+    cross_covariance: add the covariance of each two responses' errors.
+    cluster: where to spread the tiles. Left out, this process does all.
+    """
+    if at is None and grid is None:
+        raise InputError("say where to predict, with --at FILE or --grid NX,NY")
+    if out is not None:
+        check_output(out)
+    run = as_run(run)
+    with run.restored() as fitted:
+        targets = Targets(at, grid, times, replicates)
+        table = targets.read(run.spec.data, run.encoding, fitted.sites, not fitted.predicts)
+        assert table
+        rows = table.data
+        tiles = [rows.take(slice(start, start + TILE)) for start in range(0, len(rows), TILE)]
+        parts = []
+        for part in _predicted(run, fitted, tiles, cross_covariance, cluster):
+            parts.append(part)
+            progress.report("predict", len(parts), len(tiles), "tiles")
+    columns = {name: np.concatenate([part.pop(name) for part in parts]) for name in [*parts[0]]}
+    if far := int(columns["extrapolated"][:, 0].sum()):
+        log.warning(f"{far:,} rows lie far outside the training domain; see `extrapolated`")
+    if table.dropped and table.grid is None:
+        reasons = ", ".join(f"{count:,} ({why})" for why, count in table.dropped.items())
+        log.warning("rows with empty results: %s", reasons)
+    if not fitted.predicts:
+        log.info("these are warped coordinates; `deepspat summarize` maps extremal dependence")
+    block = ("response", run.encoding.responses) if fitted.predicts else None
+    return deliver(table, columns, block, out)
+
+
+def _predicted(
+    run: Run, fitted: Fitted, tiles: list[Dataset], cross_covariance: bool, cluster: Cluster | None
+) -> Iterator[Columns]:
+    if cluster is None or cluster.serial:
+        yield from (fitted.predict(tile, cross_covariance) for tile in tiles)
+        return
+    identity = (run.path.absolute(), run.record["files"]["model.nc"])
+    with cluster.client(len(tiles)) as client:
+        futures = [
+            client.submit(_predict_tile, *identity, tile, cross_covariance, pure=False)
+            for tile in tiles
+        ]
+        yield from (future.result() for future in futures)
+
+
+def _predict_tile(path: Path, digest: str, tile: Dataset, cross_covariance: bool) -> Columns:
+    with _opened(path, digest).restored() as fitted:
+        return fitted.predict(tile, cross_covariance)
+
+
+@functools.lru_cache(maxsize=1)
+def _opened(path: Path, digest: str) -> Run:
+    """A worker factorises once for all its tiles. The digest tells a refitted run apart."""
+    return Run(path)

@@ -1,0 +1,108 @@
+"""`deepspat simulate`: draws from a spec's known model, or from a fitted run."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from deepspat_cli.artifacts.tables import check_output
+from deepspat_cli.backend import computing
+from deepspat_cli.dataset import Dataset
+from deepspat_cli.errors import InputError
+from deepspat_cli.models.base import Columns, Fitted, Truth
+from deepspat_cli.readers import Table
+from deepspat_cli.spec import Spec
+from deepspat_cli.spec.sections import Simulation
+from deepspat_cli.workflows.design import design
+from deepspat_cli.workflows.job import as_spec
+from deepspat_cli.workflows.run import Run, as_run
+from deepspat_cli.workflows.targets import Targets, deliver, table_of
+from deepspat_cli.workflows.warps import warped_columns
+
+MAX_VALUES = 200_000_000
+
+
+def simulate(
+    source: Spec | Run | Path | str,
+    out: Path | str | None = None,
+    *,
+    at: Path | str | None = None,
+    grid: Sequence[int] | None = None,
+    n: int | None = None,
+    seed: int | None = None,
+    conditional: bool = False,
+    times: Sequence[str] = (),
+    replicates: Sequence[str] = (),
+    overrides: Sequence[str] = (),
+) -> pd.DataFrame | None:
+    """Make `n` draws from a spec or a run folder.
+
+    out: a .parquet, .csv or .nc file. Without it, the table is returned.
+    at, grid, times, replicates: as for `predict`. Left out, a spec's `simulate` section says
+        where, and a run uses its training rows.
+    seed: left out, the spec's.
+    conditional: on a Gaussian run's data.
+    """
+    if out is not None:
+        check_output(out)
+    if (n is not None and n < 1) or (seed is not None and seed < 0):
+        raise InputError("--n should be at least 1, and --seed at least 0")
+    targets = Targets(at, grid, times, replicates)
+    if isinstance(source, Run) or (not isinstance(source, Spec) and Path(source).is_dir()):
+        if overrides:
+            raise InputError("--set changes a spec, not a run; leave it out")
+        table, columns, label = _from_run(as_run(source), targets, n or 1, seed, conditional)
+    elif conditional:
+        raise InputError("--conditional needs data; fit the spec, and give its run folder")
+    else:
+        table, columns, label = _from_spec(as_spec(source, overrides), targets, n, seed)
+    draws = len(next(iter(columns.values())))
+    by_row = {name: np.broadcast_to(c, (draws, len(table.data))).T for name, c in columns.items()}
+    return deliver(table, by_row, (label, range(1, draws + 1)), out)
+
+
+def _from_run(
+    run: Run, targets: Targets, draws: int, seed: int | None, conditional: bool
+) -> tuple[Table, Columns, str]:
+    rng, encoding = np.random.default_rng(run.spec.seed if seed is None else seed), run.encoding
+    if not (conditional or targets.replicates):  # the draws are themselves replicates
+        one = {"replicates": encoding.replicates[:1]} if targets.at else {"replicate": None}
+        encoding = encoding.model_copy(update=one)
+    with run.restored() as fitted:
+        table = targets.read(run.spec.data, encoding, fitted.sites, not fitted.predicts)
+        table = table or table_of(
+            fitted.data if fitted.predicts else Dataset.at(encoding, fitted.sites)
+        )
+        return table, _drawn(fitted, table, draws, rng, conditional), "draw"
+
+
+def _from_spec(
+    spec: Spec, targets: Targets, draws: int | None, seed: int | None
+) -> tuple[Table, Columns, str]:
+    """The true warp goes with the draws, which are labelled as the spec's replicates."""
+    rng = np.random.default_rng(spec.seed if seed is None else seed)
+    options = spec.simulate or Simulation()
+    table = design(spec, options, targets, rng)
+    with computing(spec.compute):
+        truth = Truth(options.parameters, options.spread)
+        known = spec.model.assume(table.data, spec.warp, truth, rng)
+        columns = _drawn(known, table, draws or options.replicates, rng, conditional=False)
+        columns |= warped_columns(known, table.data.coords)
+        if table.data.time is not None:
+            columns["warped_time"] = known.warp_time(table.data.time)
+    return table, columns, spec.data.replicate or "draw"
+
+
+def _drawn(
+    fitted: Fitted, table: Table, draws: int, rng: np.random.Generator, conditional: bool
+) -> Columns:
+    if (count := math.prod(table.data.values.shape) * draws) > MAX_VALUES:
+        raise InputError(
+            f"that is {count:,} values and the limit is {MAX_VALUES:,}; "
+            "lower --n, and run again with another --seed for more"
+        )
+    return fitted.simulate(table.data, draws, rng, conditional)

@@ -1,0 +1,85 @@
+"""`deepspat summarize`: a run's tables, maps and report, or a comparison of runs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import pandas as pd
+
+from deepspat_cli.artifacts.atomic import write_bytes, write_text
+from deepspat_cli.artifacts.folder import SUMMARY
+from deepspat_cli.artifacts.netcdf import write_netcdf
+from deepspat_cli.artifacts.tables import check_output, write_frame
+from deepspat_cli.dataset import Dataset
+from deepspat_cli.errors import InputError
+from deepspat_cli.report import page
+from deepspat_cli.report.page import Section
+from deepspat_cli.spec import dump_spec
+from deepspat_cli.workflows.comparison import comparison, write_comparison
+from deepspat_cli.workflows.dependence import Dependence
+from deepspat_cli.workflows.figures import Figures, default_grid
+from deepspat_cli.workflows.run import Run, as_run
+from deepspat_cli.workflows.targets import Targets, table_of
+
+CAPTIONS = {
+    "Chosen from the data": (
+        "A shrinkage s is a prior sd of 1/s on the raw weights. Gains are over the stationary "
+        "model, and are estimated from the training data alone."
+    ),
+    "Parameters": "In the data's units. Standard errors hold the warp fixed.",
+    "Scores": page.SCORES,
+}
+
+
+class Summary(NamedTuple):
+    tables: dict[str, pd.DataFrame]
+    """By title."""
+    report: Path
+
+
+def summarize(
+    *runs: Run | Path | str,
+    at: Path | str | None = None,
+    grid: Sequence[int] | None = None,
+    references: Sequence[Sequence[float]] = (),
+    out: Path | str | None = None,
+) -> Summary:
+    """Write dependence.nc, figures and report.html for one run, or compare several.
+
+    at, grid: where to map the dependence. Left out: a grid, or for extremes the data's sites.
+    references: the sites to map it about. Left out, two of the data's.
+    out: a folder. Left out: `summary` in the run, or `comparison` for several.
+    """
+    opened = [as_run(run) for run in runs]
+    if len(opened) == 1:
+        folder = Path(out or opened[0].path / SUMMARY)
+        return _summary(opened[0], Targets(at, grid), references, folder)
+    if not opened or at or grid or references:
+        raise InputError("give one run for maps; several runs are only compared by their scores")
+    table, folder = comparison(opened), Path(out or "comparison")
+    write_frame(table, folder / "comparison.parquet")
+    return Summary({"Comparison": table}, write_comparison(table, folder))
+
+
+def _summary(
+    run: Run, targets: Targets, references: Sequence[Sequence[float]], folder: Path
+) -> Summary:
+    check_output(folder / "dependence.nc")
+    tables = run.overview()
+    sections = [Section(title, CAPTIONS.get(title, ""), [t]) for title, t in tables.items()]
+    with run.restored() as fitted:
+        table = targets.read(run.spec.data, run.encoding, fitted.sites, coords_only=True)
+        if table is None:
+            at_sites = Dataset.at(run.encoding, fitted.sites)
+            table = default_grid(fitted) if fitted.predicts else table_of(at_sites)
+        dependence = Dependence.of(fitted, table, references)
+        write_netcdf(dependence.dataset(fitted.sites), folder / "dependence.nc")
+        for name, section in Figures(run, fitted, dependence):
+            write_bytes(folder / f"{name}.png", section.image or b"")
+            sections.append(section)
+    sections.append(Section("Spec", "With every default filled in.", listing=dump_spec(run.spec)))
+    html = page.render(run.path.absolute().name, run.record["model"], sections)
+    write_text(folder / "report.html", html)
+    return Summary(tables, folder / "report.html")

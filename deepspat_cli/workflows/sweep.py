@@ -1,0 +1,159 @@
+"""`deepspat sweep`: a fit for each combination of the values in a spec's `sweep` section."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import logging
+import math
+import re
+from collections.abc import Iterator, Sequence
+from itertools import product
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from deepspat_cli.artifacts.folder import RunFolder
+from deepspat_cli.artifacts.tables import write_frame
+from deepspat_cli.backend import computing
+from deepspat_cli.errors import DeepspatError, InputError
+from deepspat_cli.spec import Spec, with_values
+from deepspat_cli.workflows import progress, validation
+from deepspat_cli.workflows.checkpoints import Checkpoints
+from deepspat_cli.workflows.cluster import Cluster
+from deepspat_cli.workflows.comparison import comparison, write_comparison
+from deepspat_cli.workflows.fit import default_folder, fit
+from deepspat_cli.workflows.job import as_spec, check
+from deepspat_cli.workflows.run import Run
+
+log = logging.getLogger("deepspat")
+
+MAX_RUNS = 10_000
+
+
+class Variant(NamedTuple):
+    spec: Spec
+    folder: Path
+    values: dict[str, str]
+
+
+def sweep(
+    spec: Spec | Path | str,
+    out: Path | str | None = None,
+    *,
+    overrides: Sequence[str] = (),
+    index: int | None = None,
+    cluster: Cluster | None = None,
+) -> pd.DataFrame:
+    """Fit every combination into a folder of `out`, going on from whatever is there.
+
+    Returns the score table, in which a run that failed has its message under `error`.
+    index: fit only this combination, counted from 0, in this process, and write no table.
+    cluster: left out, a local one.
+    """
+    base = Path.cwd() if isinstance(spec, Spec) else Path(spec).absolute().parent
+    out = Path(out or default_folder(spec)).absolute()
+    if (out / "run.json").exists() or out.is_file():
+        raise InputError(f"{out} is a run or a file; give the sweep a folder of its own with --out")
+    variants = _variants(as_spec(spec, overrides), base, out)
+    if index is not None:
+        if not 0 <= index < len(variants):
+            raise InputError(f"--index is {index}; this sweep has 0 to {len(variants) - 1}")
+        fit(variants[index].spec, variants[index].folder, resume=True)
+        return _table(variants[index : index + 1], {})
+    errors = {}
+    for done, (variant, error) in enumerate(_outcomes(variants, cluster or Cluster()), 1):
+        progress.report("sweep", done, len(variants), "runs")
+        if error:
+            errors[variant.folder] = error
+            log.warning("%s failed: %s", variant.folder.name, error)
+    table = _table(variants, errors)
+    write_frame(table, out / "scores.parquet")
+    write_comparison(table, out)
+    return table
+
+
+def _variants(spec: Spec, base: Path, out: Path) -> list[Variant]:
+    if not spec.sweep or not all(spec.sweep.values()):
+        raise InputError("add a sweep section with values, as in `sweep: {seed: [1, 2, 3]}`")
+    if (count := math.prod(map(len, spec.sweep.values()))) > MAX_RUNS:
+        raise InputError(f"the sweep has {count:,} runs and the limit is {MAX_RUNS:,}; split it")
+    plain, variants = spec.model_copy(update={"sweep": None}), {}
+    for combination in product(*spec.sweep.values()):
+        values = dict(zip(spec.sweep, combination, strict=True))
+        texts = {k: v if isinstance(v, str) else json.dumps(v) for k, v in values.items()}
+        name = _name(texts)
+        variants[name] = Variant(with_values(plain, values, base), out / name, texts)
+    return list(variants.values())
+
+
+def _name(values: dict[str, str]) -> str:
+    """It depends on the values alone, so a sweep can grow without losing its finished runs."""
+    words = "-".join(re.findall(r"[A-Za-z0-9_]+(?:\.\d+)?", " ".join(values.values())))
+    code = hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()
+    return f"{words[:48]}-{code[:8]}".lstrip("-")
+
+
+def _outcomes(variants: list[Variant], cluster: Cluster) -> Iterator[tuple[Variant, str | None]]:
+    """Each variant as it ends, with its error. A finished one only has its fingerprint checked."""
+    waiting = [variant for variant in variants if not (cluster.serial or _is_complete(variant))]
+    folders = {variant.folder for variant in waiting}
+    yield from ((v, _run(v.spec, v.folder)) for v in variants if v.folder not in folders)
+    if not waiting:
+        return
+    folds = [getattr(variant.spec.validation, "folds", None) or 0 for variant in waiting]
+    with cluster.client(sum(max(1, count) for count in folds)) as client:
+        from distributed import as_completed
+
+        futures = {}
+        for variant, count in zip(waiting, folds, strict=True):
+            task = (variant.spec, variant.folder)
+            parts = [client.submit(_fold, *task, k + 1, pure=False) for k in range(count)]
+            futures[client.submit(_run, *task, *parts, pure=False)] = variant
+        for future in as_completed(futures, loop=client.loop):
+            failed = future.status != "finished"
+            yield futures[future], repr(future.exception()) if failed else future.result()
+
+
+def _is_complete(variant: Variant) -> bool:
+    return (RunFolder(variant.folder).parsed_record() or {}).get("status") == "complete"
+
+
+def _fold(spec: Spec, folder: Path, fold: int) -> str | None:
+    """Leave a fold's results among the run's checkpoints, where its fit will find them."""
+    try:
+        RunFolder(folder).check_writable()
+        job = check(spec)
+        with computing(spec.compute):
+            validation.cross_validated(job, Checkpoints(folder, job.fingerprint), fold)
+    except Exception as fault:
+        return _message(fault)
+    return None
+
+
+def _run(spec: Spec, folder: Path, *fold_errors: str | None) -> str | None:
+    if any(fold_errors):
+        return next(filter(None, fold_errors))
+    try:
+        fit(spec, folder, resume=True)
+    except Exception as fault:
+        return _message(fault)
+    return None
+
+
+def _message(fault: Exception) -> str:
+    return str(fault) if isinstance(fault, DeepspatError) else repr(fault)
+
+
+def _table(variants: list[Variant], errors: dict[Path, str]) -> pd.DataFrame:
+    rows: list[dict[Any, Any]] = []
+    for variant in variants:
+        known = {"run": variant.folder.name, **variant.values}
+        if variant.folder in errors:
+            rows.append(known | {"error": errors[variant.folder]})
+        else:
+            scores = comparison([Run(variant.folder)]).drop(columns="run")
+            rows += [known | row for row in scores.to_dict("records")]
+    table = pd.DataFrame(rows)
+    return table.assign(error=table.pop("error") if errors else None)
