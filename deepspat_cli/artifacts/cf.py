@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from deepspat_cli.artifacts import calendars
-from deepspat_cli.artifacts.columns import Block, free_name, make_room, scatter
+from deepspat_cli.artifacts.columns import Block, as_text, free_name, make_room, scatter
 from deepspat_cli.artifacts.grid import Axis, Grid
 from deepspat_cli.dataset import Array, Encoding
 from deepspat_cli.version import VERSION
@@ -52,7 +52,7 @@ def results_dataset(
     theirs = [*frame.columns, *([*grid.sizes, *grid.axes] if grid else [])]
     renamed = make_room(theirs, ours)
     layout = (grid or _points(frame, encoding, [*theirs, *ours])).renamed(renamed)
-    described = _descriptions(encoding)
+    described = _descriptions(encoding, layout)
 
     coords = {
         name: _variable(dims, values, described.get(name, {}) | attrs, coordinate=True)
@@ -111,9 +111,9 @@ def _points(frame: pd.DataFrame, encoding: Encoding, taken: Iterable[str]) -> Gr
     return Grid({dims[0]: len(frame)}, axes)
 
 
-def _descriptions(encoding: Encoding) -> dict[str, dict[str, Any]]:
-    """The attributes that the fit knows for each of the user's columns."""
-    described = {name: {"units": units} for name, units in encoding.units.items()}
+def _descriptions(encoding: Encoding, grid: Grid) -> dict[str, dict[str, Any]]:
+    """The attributes that the grid, or else the fit, knows for each of the user's columns."""
+    described = {name: {"units": units} for name, units in (encoding.units | grid.units).items()}
     if encoding.projection:
         described.update(zip(encoding.coords, DEGREES, strict=False))
     return described
@@ -142,7 +142,7 @@ def _array(column: pd.Series) -> Array:
         return column.to_numpy(float, na_value=np.nan)
     if kind == "M":
         return column.to_numpy("datetime64[us]")
-    return column.astype("string").to_numpy(object, na_value="")
+    return as_text(column).to_numpy(object, na_value="")
 
 
 def _variable(

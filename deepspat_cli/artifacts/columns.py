@@ -49,6 +49,13 @@ def scatter(values: Array, kept: Array) -> pd.Series:
     return pd.Series(pd.api.extensions.take(found, source, allow_fill=True))
 
 
+def as_text(column: pd.Series) -> pd.Series:
+    """Any column as text. Bytes, such as a geometry's, become hexadecimal digits."""
+    if column.dtype == object:
+        column = column.map(lambda cell: cell.hex() if isinstance(cell, bytes) else cell)
+    return column.astype("string")
+
+
 def make_room(theirs: Iterable[str], ours: Collection[str]) -> dict[str, str]:
     """New names for those of the user's columns that have the name of a result."""
     names = list(dict.fromkeys(theirs))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +24,8 @@ class Grid:
 
     sizes: dict[str, int]
     axes: dict[str, Axis]
+    units: dict[str, str] = field(default_factory=dict)
+    """Of the variables that were read on this grid."""
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -42,7 +44,7 @@ class Grid:
     def stacked(self, name: str, values: Array, attrs: dict[str, Any]) -> Grid:
         """One copy of this grid for each of `values`, along a new first dimension."""
         axis = Axis((name,), values, attrs)
-        return Grid({name: len(values)} | self.sizes, self.axes | {name: axis})
+        return Grid({name: len(values)} | self.sizes, self.axes | {name: axis}, self.units)
 
     def renamed(self, names: dict[str, str]) -> Grid:
         def new(name: str) -> str:
@@ -52,4 +54,5 @@ class Grid:
             new(name): axis._replace(dims=tuple(map(new, axis.dims)))
             for name, axis in self.axes.items()
         }
-        return Grid({new(dim): size for dim, size in self.sizes.items()}, axes)
+        sizes = {new(dim): size for dim, size in self.sizes.items()}
+        return Grid(sizes, axes, {new(name): units for name, units in self.units.items()})

@@ -15,7 +15,7 @@ import pyarrow.parquet
 from deepspat_cli.artifacts import calendars
 from deepspat_cli.artifacts.atomic import atomic_path
 from deepspat_cli.artifacts.cf import frame_dataset, results_dataset
-from deepspat_cli.artifacts.columns import Block, result_frame
+from deepspat_cli.artifacts.columns import Block, as_text, result_frame
 from deepspat_cli.artifacts.grid import Grid
 from deepspat_cli.artifacts.netcdf import write_netcdf
 from deepspat_cli.dataset import Array, Encoding
@@ -58,7 +58,7 @@ def write_frame(frame: pd.DataFrame, path: Path | str) -> None:
 
 def write_csv(frame: pd.DataFrame, file: BinaryIO) -> None:
     cells = [_csv_cells(column) for _, column in frame.items()]
-    header = _as_text(pa.array(map(str, frame.columns), pa.string())).to_pylist()
+    header = _inert(pa.array(map(str, frame.columns), pa.string())).to_pylist()
     pyarrow.csv.write_csv(pa.table(cells, names=header), file)
 
 
@@ -90,10 +90,10 @@ def _csv_cells(column: pd.Series) -> pa.Array:
     if column.dtype.kind == "M" and column.dt.tz is None:
         codes, dates = pd.factorize(column)
         return pa.array(np.append(calendars.to_iso(dates.to_numpy()), [None])[codes], pa.string())
-    return _as_text(pa.array(column.astype("string")))
+    return _inert(pa.array(as_text(column)))
 
 
-def _as_text(cells: pa.Array) -> pa.Array:
+def _inert(cells: pa.Array) -> pa.Array:
     """`cells` with an apostrophe before each one that a spreadsheet would run as a formula."""
     marked = pc.replace_substring_regex(cells, FORMULA, r"'\1", max_replacements=1)
     return pc.if_else(pc.match_substring_regex(cells, SIGNED_NUMBER), cells, marked)

@@ -29,6 +29,7 @@ SAMPLE_BYTES = 2**20
 LINE = re.compile(rb"[^\r\n]*(?:\r+\n|\r|\n)|[^\r\n]+")
 FRACTION = re.compile(r" *[+-]?(0|[1-9]\d*)?\.\d+([eE][+-]?\d+)? *")
 WHOLE = re.compile(r"0|-?[1-9]\d{0,14}")
+TOTAL = r"(?i)^ *(grand )?(totals?|sum):? *$"
 NULLS = sorted({case(word) for word in numbers.NOT_NUMBERS for case in (str.upper, str.title, str)})
 IDENTIFIER = r"^[+-]?(0\d+|\d{16,})$|^0[xX]"
 """Digits that would lose something as a number."""
@@ -66,6 +67,9 @@ def read_delimited(content: bytes, request: Request, unit: str = "line") -> Sour
     rows = pd.DataFrame(frame, copy=False)
     if index is not None:
         rows.index = pd.Index(index)
+    if _ends_in_total(table):
+        log.warning(f"{request.path}: the last row is a total, and is not read as data")
+        rows = rows.iloc[:-1]
     return Source(
         str(request.path),
         rows,
@@ -273,6 +277,14 @@ def _other_rows(table: pa.Table, header: list[str]) -> Any:
             again &= cells.type == pa.string() and np.asarray(pc.equal(cells, name))
     marked = np.asarray(pc.starts_with(table.columns[0], "# "))
     return empty | again | marked
+
+
+def _ends_in_total(table: pa.Table) -> bool:
+    """Whether the last row, and no other, begins with a word such as Total."""
+    first = table.columns[0]
+    if first.type != pa.string() or not len(first) or not re.match(TOTAL, first[-1].as_py()):
+        return False
+    return pc.sum(pc.match_substring_regex(first, TOTAL)).as_py() == 1
 
 
 def _typed(cells: pa.ChunkedArray, is_label: bool, stated: str | None, shown: str | None) -> Any:

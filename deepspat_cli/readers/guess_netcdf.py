@@ -18,6 +18,7 @@ WHOLE_GRID_UP_TO = 100_000
 """Cells. Of a larger grid only the first time is selected, so that a first fit is quick."""
 DEGREES = (("longitude", "degrees_east"), ("latitude", "degrees_north"))
 REFERENCES = ("bounds", "climatology", "coordinates", "grid_mapping", "ancillary_variables")
+STRUCTURE = ("cf_role", "instance_dimension", "sample_dimension")
 
 
 def guess_netcdf(path: Path) -> roles.Guess:
@@ -74,7 +75,9 @@ class _Survey:
         names = [name for name, dims in self._dims.items() if dims]
         describing = {*self._sizes, *self._degrees(names), *roles.plane(names)}
         describing |= set(filter(self._is_time, names))
-        describing |= {name for name in names if self._attribute(name, "cf_role")}
+        describing |= {
+            name for name in names if any(self._attribute(name, key) for key in STRUCTURE)
+        }
         for name in self._variables:
             describing.update(*(self._attribute(name, key).split() for key in REFERENCES))
         if fields := [name for name in names if name not in describing]:

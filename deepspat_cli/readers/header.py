@@ -108,4 +108,5 @@ def _holds_units(row: Row, body: Sequence[Row]) -> bool:
     columns = zip(*body[:20], strict=True)
     above = [cell for cell, below in zip(row, columns, strict=False) if any(map(is_numeral, below))]
     words = [cell.strip() for cell in above if not _is_blank(cell) and cell.strip() != "1"]
-    return bool(words) and not any(word.lstrip("+-.<>")[:1].isdigit() for word in words)
+    dashes = len(above) > 1 and all(cell.strip() == "-" for cell in above)
+    return (dashes or bool(words)) and not any(word.lstrip("+-.<>")[:1].isdigit() for word in words)

@@ -65,6 +65,16 @@ def is_factor(source: Source, name: str) -> bool:
     return quantities < len(cells) / 2
 
 
+def look_alike(levels: Sequence[str]) -> tuple[str, str] | None:
+    """Two levels that differ only in case, width, spacing or a final full stop."""
+    seen: dict[str, str] = {}
+    for level in levels:
+        folded = "".join(unicodedata.normalize("NFKC", level).casefold().rstrip(".").split())
+        if (first := seen.setdefault(folded, level)) != level:
+            return first, level
+    return None
+
+
 def _in_order(names: Iterable[str]) -> list[str]:
     def natural(name: str) -> tuple[Any, ...]:
         if re.match(PLAIN, name):

@@ -75,7 +75,7 @@ class _Reader:
         placing += [name for name in companions if self._dims(name) != grid.dims or name in dims]
         kept = {name: axes[name] for name in placing} | self._mapping(names)
         respelt = {stored: name for name, stored in self._stored.items()}
-        return replace(source, grid=Grid(grid.sizes, kept).renamed(respelt))
+        return replace(source, grid=Grid(grid.sizes, kept, source.units).renamed(respelt))
 
     def _rows(self, axes: dict[str, Axis], grid: Grid) -> Source:
         columns, units, calendars = {}, {}, {}

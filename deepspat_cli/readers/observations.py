@@ -1,5 +1,6 @@
 """Rows with responses: the training data, which set the encoding, and held-out data."""
 
+import logging
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,12 +15,14 @@ from deepspat_cli.errors import InputError
 from deepspat_cli.readers import geography
 from deepspat_cli.readers.dates import Dates
 from deepspat_cli.readers.formats import read_source
-from deepspat_cli.readers.labels import Labels, is_factor
+from deepspat_cli.readers.labels import Labels, is_factor, look_alike
 from deepspat_cli.readers.numbers import extent, read_numbers, warn_of_codes
 from deepspat_cli.readers.options import Data
 from deepspat_cli.readers.rows import Rows, Table
 from deepspat_cli.readers.selection import selected
 from deepspat_cli.readers.source import Request, Source
+
+log = logging.getLogger("deepspat")
 
 MAX_LEVELS = 200
 
@@ -182,6 +185,11 @@ def _learn(rows: Rows, encoding: Encoding) -> Encoding:
             raise InputError(
                 f"{source.name}: column '{name}' is a factor, which needs 2 to {MAX_LEVELS} levels "
                 f"and has {len(found):,}; remove it from the covariates"
+            )
+        if alike := look_alike(found):
+            log.warning(
+                f"{source.name}: column '{name}' has both {alike[0]!r} and {alike[1]!r}, which "
+                "are fitted as two levels; if they are one, spell them alike"
             )
     time = None
     if options.time:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +19,8 @@ from deepspat_cli.readers.dates import Dates, holds_dates, read_dates, read_plai
 from deepspat_cli.readers.labels import Labels, read_labels
 from deepspat_cli.readers.numbers import read_numbers
 from deepspat_cli.readers.source import Source
+
+log = logging.getLogger("deepspat")
 
 
 @dataclass(frozen=True)
@@ -121,6 +124,7 @@ class Rows:
 
     def table(self, encoding: Encoding) -> Table:
         """The kept rows as numbers. Replicates that `encoding` lacks are added to it."""
+        self._warn_of_units(encoding)
         columns: dict[str, Any] = {}
         if self.replicate:
             labels = dict.fromkeys([*encoding.replicates, *self.replicate.used()])
@@ -145,6 +149,15 @@ class Rows:
         dropped = {reason: count for reason, count in self.dropped.items() if count}
         data = Dataset.at(encoding, coords, **columns)
         return Table(self._frame(), data, kept, dropped, self._whole.grid)
+
+    def _warn_of_units(self, encoding: Encoding) -> None:
+        degrees = encoding.coords[:2] if encoding.projection else []
+        for name, fitted in encoding.units.items():
+            if name not in degrees and (own := self.source.units.get(name, fitted)) != fitted:
+                log.warning(
+                    f"{self.source.name}: column '{name}' is in '{own}', but was fitted in "
+                    f"'{fitted}'; units are not converted"
+                )
 
     def _frame(self) -> pd.DataFrame:
         """The file's rows, with dates in ISO's form."""

@@ -78,7 +78,7 @@ def to_utf8(content: bytes, path: Path, code_page: str | None = None) -> bytes:
                 f"{path} is not Unicode, so it is read as Windows-1252; if names look wrong, "
                 "save it as UTF-8 or set data.encoding"
             )
-            return content.decode("cp1252", errors="replace").encode()
+            return _mended(content)
     try:
         return content.decode(encoding or str(code_page)).encode()
     except UnicodeError:
@@ -104,6 +104,14 @@ def _is_utf8(content: bytes) -> bool:
         return content.isascii() or bool(content.decode())
     except UnicodeDecodeError:
         return False
+
+
+def _mended(content: bytes) -> bytes:
+    """Each line that is not UTF-8 as Windows-1252, since a file may be joined from both."""
+    return b"".join(
+        line if _is_utf8(line) else line.decode("cp1252", errors="replace").encode()
+        for line in content.splitlines(keepends=True)
+    )
 
 
 def _only_member(file: io.BytesIO) -> Any:

@@ -19,7 +19,7 @@ log = logging.getLogger("deepspat")
 DESCRIPTIVE = ("standard_name", "long_name", "units", "calendar", "axis", "positive", "cf_role")
 """The attributes that stay true of a coordinate once it is unpacked and cut."""
 SINCE = re.compile(r"(?i)\s*(\w+?)s?\s+since\s+(.+)")
-SYNONYMS = {"gregorian": "standard", "365_day": "noleap", "366_day": "all_leap"}
+SYNONYMS = {"360": "360_day", "gregorian": "standard", "365_day": "noleap", "366_day": "all_leap"}
 REFORM = 1583
 """The first whole year of the Gregorian calendar."""
 

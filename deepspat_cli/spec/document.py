@@ -22,6 +22,11 @@ MAX_DEPTH = 20
 MAX_VALUES = 100_000
 MAX_CHARACTERS = 2**21
 """Values and characters are counted with every alias written out."""
+TOO_DEEP = f"values are nested more than {MAX_DEPTH} deep, which is the limit"
+FALSE_SPACES = {
+    "\t": "indent with spaces, not tabs",
+    "\u00a0": "replace the no-break spaces near here with plain ones",
+}
 
 WORDS = (
     dict.fromkeys(["", "~", "null", "Null", "NULL"])
@@ -55,6 +60,7 @@ class Node:
     line: int = 1
     text: str | None = None
     """A scalar as it was spelt."""
+    quoted: bool = False
 
     @classmethod
     def of(cls, value: Any, origin: Origin) -> Node:
@@ -93,14 +99,8 @@ def parse(text: str, origin: Origin) -> Node:
         return _Builder(events, origin).document()
     except yaml.MarkedYAMLError as fault:
         line = fault.problem_mark.line if fault.problem_mark else 0
-        problem = str(fault.problem)
-        if fault.context and fault.context_mark:
-            problem += f" ({fault.context} from line {fault.context_mark.line + 1})"
-        tabbed = any("\t" in row for row in text.splitlines()[line : line + 1])
-        cure = (
-            "indent with spaces, not tabs" if tabbed else "check indentation, brackets and quotes"
-        )
-        raise InputError(f"{origin.place(line + 1)}: not valid YAML: {problem}; {cure}") from None
+        near = "".join(text.splitlines()[max(line - 1, 0) : line + 1])
+        raise InputError(f"{origin.place(line + 1)}: {_explained(fault, near)}") from None
     except (yaml.YAMLError, UnicodeError):
         raise InputError(
             f"{origin.name} is not YAML: it holds characters that are not text"
@@ -117,9 +117,19 @@ def dump(values: Any) -> str:
 def inline(value: Any) -> str:
     """YAML for `value` on one line."""
     text = yaml.dump(
-        [value], Dumper=_Dumper, default_flow_style=True, allow_unicode=True, width=10**9
+        {0: value}, Dumper=_Dumper, default_flow_style=True, allow_unicode=True, width=10**9
     )
-    return text.strip()[1:-1]
+    return text.strip().removeprefix("{0: ").removesuffix("}")
+
+
+def _explained(fault: yaml.MarkedYAMLError, near: str) -> str:
+    problem = str(fault.problem)
+    if "nesting depth" in problem:  # the parser looks ahead, and can meet its own limit first
+        return TOO_DEEP
+    if fault.context and fault.context_mark:
+        problem += f" ({fault.context} from line {fault.context_mark.line + 1})"
+    cures = (cure for space, cure in FALSE_SPACES.items() if space in near)
+    return f"not valid YAML: {problem}; {next(cures, 'check indentation, brackets and quotes')}"
 
 
 def _scalar(text: str) -> Any:
@@ -180,8 +190,8 @@ class _Builder:
             raise self._fault(f"the tag {event.tag} is not allowed; write a plain value")
         node = Node(None, self._origin, self._line)
         if isinstance(event, yaml.ScalarEvent):
-            quoted = event.style or event.tag in TEXT_TAGS
-            node.value, node.text = event.value if quoted else _scalar(event.value), event.value
+            node.text, node.quoted = event.value, bool(event.style) or event.tag in TEXT_TAGS
+            node.value = event.value if node.quoted else _scalar(event.value)
         elif isinstance(event, yaml.SequenceStartEvent):
             node.value = list(self._children(depth))
         else:
@@ -206,7 +216,8 @@ class _Builder:
                     f"the key '{key.text}' is also on line {own[key.text].line}; remove one"
                 )
             sources = node.value if isinstance(node.value, list) else [node]
-            if key.text == "<<" and sources and all(isinstance(s.value, dict) for s in sources):
+            merges = key.text == "<<" and not key.quoted
+            if merges and all(isinstance(source.value, dict) for source in sources):
                 for source in sources:
                     merged = source.value | merged
             else:
@@ -226,7 +237,7 @@ class _Builder:
         self._values += 1
         self._characters += len(text)
         if depth > MAX_DEPTH:
-            raise self._fault(f"values are nested more than {MAX_DEPTH} deep, which is the limit")
+            raise self._fault(TOO_DEEP)
         if self._values > MAX_VALUES or self._characters > MAX_CHARACTERS:
             raise self._fault(
                 f"with its aliases written out the spec passes the limit of {MAX_VALUES:,} values "

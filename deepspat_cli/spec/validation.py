@@ -1,7 +1,7 @@
 """From a tree of nodes to a Spec, or to messages that give the line, the key and the cure."""
 
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
@@ -38,11 +38,25 @@ class Fault(NamedTuple):
 def validate(root: Node) -> Spec:
     while True:
         try:
-            return Spec.model_validate(root.plain())
+            spec = Spec.model_validate(root.plain())
         except ValidationError as failure:
             faults = [_locate(root, error) for error in failure.errors(include_url=False)]
-        if not sum(_reread(fault) for fault in faults):
-            raise InputError(_report(root, faults))
+            if not sum(_reread(fault) for fault in faults):
+                raise InputError(_report(root, faults)) from None
+        else:
+            _refuse_truth_as_number(root, spec.model_dump(), ())
+            return spec
+
+
+def _refuse_truth_as_number(node: Node, taken: Any, key: Key) -> None:
+    """Pydantic takes true for 1, but `nugget: true` does not mean a nugget of 1."""
+    if isinstance(node.value, bool) and type(taken) in (int, float):
+        kind = EXPECTED[type(taken).__name__]
+        raise InputError(f"{node.place}: {dotted(key)} should be {kind}, not {node.text}")
+    if isinstance(taken, dict | list | tuple):
+        for step, item in taken.items() if isinstance(taken, dict) else enumerate(taken):
+            if child := node.child(step):
+                _refuse_truth_as_number(child, item, (*key, step))
 
 
 def _locate(root: Node, error: ErrorDetails) -> Fault:

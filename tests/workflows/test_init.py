@@ -1,0 +1,153 @@
+from pathlib import Path
+
+import iris_sample_data
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from deepspat_cli.errors import InputError
+from deepspat_cli.readers import read_training
+from deepspat_cli.spec import load_spec
+from deepspat_cli.workflows.init import init
+
+DEGREES = {"coords": ["lon", "lat"], "geographic": True}
+YEARS = [2001] * 4 + [2002] * 4
+
+
+@pytest.fixture
+def table(tmp_path):
+    """A file of 8 rows at 4 sites. The columns in `names` are random, the first two by site."""
+
+    def table(names, **columns):
+        values = np.random.default_rng(1).uniform(1, 9, (8, len(names)))
+        values[4:, :2] = values[:4, :2]
+        path = tmp_path / "table.csv"
+        pd.DataFrame(values, columns=list(names)).assign(**columns).to_csv(path, index=False)
+        return path
+
+    return table
+
+
+@pytest.fixture
+def guess(tmp_path):
+    """The keys that `init` sets for a file, once its spec has loaded and read some rows."""
+
+    def guess(path):
+        init(path, tmp_path / "specs/spec.yaml")
+        options = load_spec(tmp_path / "specs/spec.yaml").data
+        assert options.path.samefile(path)
+        assert len(read_training(options).data) > 1
+        return options.model_dump(exclude_defaults=True, exclude={"path"})
+
+    return guess
+
+
+@pytest.mark.parametrize(
+    ("names", "columns", "expected"),
+    [
+        ("abc", {}, {"coords": ["a", "b"], "response": "c"}),
+        ("xy", {}, {"coords": ["x"], "response": "y"}),
+        (["y", "x", "cov_x", "z"], {}, {"coords": ["x", "y"], "response": "z"}),
+        (["lat", "lon", "elev", "rain"], {"id": range(8)}, DEGREES | {"response": "rain"}),
+        (["lon", "lat", "z"], {"lat": np.arange(8) * 1e5}, {"coords": ["lon", "lat"]}),
+        (["lon", "lat", "z"], {"year": YEARS}, DEGREES | {"time": "year"}),
+        ("xyz", {"on": [f"13 May {year}" for year in YEARS]}, {"time": "on"}),
+        ("xyz", {"x": range(8), "year": YEARS}, {}),
+        ("xyz", {"member": list("aaaabbbb")}, {"replicate": "member"}),
+        ("xyz", {"z": [*range(7), -9999]}, {"missing": [-9999]}),
+        (["x", "y", *(f"z{n}" for n in range(5))], {}, {"response": "z*", "layout": "wide"}),
+        (["x", "y", *map(str, range(1990, 1996))], {}, {"response": "[0-9]*", "layout": "wide"}),
+        (["x_1", "y_1", "x_2", "y_2", "z"], {}, {"layout": "pairs"}),
+    ],
+)
+def test_roles_in_a_table(guess, table, names, columns, expected):
+    assert guess(table(names, **columns)) == {"coords": ["x", "y"], "response": "z"} | expected
+
+
+def test_names_stay_text_in_the_spec_and_its_comments(guess, table):
+    path = table(["no", "1e3", "a: [b] #c", "d\nseed: oops", "e\u2028seed: oops"])
+    assert guess(path) == {"coords": ["no", "1e3"], "response": "a: [b] #c"}
+    assert '#   "d\\nseed: oops"' in init(path)
+
+
+def test_extra_dimensions_are_selected_and_a_short_time_is_kept(guess, tmp_path):
+    dims = ("time", "depth", "run", "lat", "lon")
+    axes = {"time": pd.date_range("2020", periods=2), "depth": np.float32([0.494025, 5])}
+    axes |= {"lat": [1.0, 2], "lon": [3.0, 4]}
+    values = np.arange(32.0).reshape([2] * 5)
+    xr.Dataset({"sst": (dims, values)}, axes).to_netcdf(path := tmp_path / "a.nc")
+    select = {"depth": 0.494025, "run": 0}
+    assert guess(path) == DEGREES | {"response": "sst", "time": "time", "select": select}
+
+
+def test_the_first_of_many_hours_is_selected(guess, tmp_path):
+    axes = {"time": pd.date_range("2020", periods=11, freq="h")}
+    values = np.arange(110_000.0).reshape(11, 100, 100)
+    xr.Dataset({"z": (("time", "y", "x"), values)}, axes).to_netcdf(path := tmp_path / "a.nc")
+    select = {"time": "2020-01-01T00:00"}
+    assert guess(path) == {"coords": ["x", "y"], "response": "z", "select": select}
+
+
+def test_station_series_stored_end_to_end(guess, tmp_path):
+    variables = {"lon": ("s", [1.0, 2]), "lat": ("s", [3.0, 4]), "time": ("obs", [0, 1, 0, 1])}
+    variables["owner"] = ("obs", [0, 0, 1, 1], {"instance_dimension": "s"})
+    xr.Dataset(variables | {"rain": ("obs", np.arange(4.0))}).to_netcdf(path := tmp_path / "a.nc")
+    assert guess(path) == DEGREES | {"response": "rain", "time": "time"}
+
+
+@pytest.mark.parametrize(
+    ("name", "response"),
+    [
+        ("A1B_north_america.nc", "air_temperature"),
+        ("ostia_monthly.nc", "surface_temperature"),
+        ("orca2_votemper.nc", "votemper"),
+    ],
+)
+def test_published_grids(guess, name, response):
+    keys = guess(Path(iris_sample_data.path, name))
+    assert (keys["response"], keys["geographic"]) == (response, True)
+
+
+@pytest.mark.parametrize(
+    ("name", "response"),
+    [
+        ("noaa_july_2018.csv", "TMAX"),
+        ("ocean_thetao.nc", "thetao"),
+        ("NepalExtended_mean.rda", "Y_mean"),
+    ],
+)
+def test_downloaded_files(guess, outside, name, response):
+    assert guess(outside / "raw" / name)["response"] == response
+
+
+def test_what_cannot_be_guessed_is_warned_of(table, caplog):
+    assert "time: day" in init(table("xyz", day=["01/02/2020"] * 4 + ["01/03/2020"] * 4))
+    assert "data.date_format" in caplog.text
+
+
+def test_a_table_without_numbers_is_refused(table):
+    with pytest.raises(InputError, match="at least two columns of numbers"):
+        init(table("x", name=list("abcdefgh")))
+
+
+def test_the_path_is_relative_to_the_spec(table, tmp_path):
+    out = tmp_path / "specs/a.yaml"
+    assert init(table("xyz"), out) == out.read_text()
+    assert "path: ../table.csv\n" in out.read_text()
+
+
+def test_only_force_replaces_a_file_and_never_the_data(table, tmp_path):
+    path, out = table("xyz"), tmp_path / "a.yaml"
+    out.write_text("mine")
+    with pytest.raises(InputError, match="--force"):
+        init(path, out)
+    assert out.read_text() == "mine"
+    assert init(path, out, force=True) == out.read_text()
+    with pytest.raises(InputError, match="is the data file"):
+        init(path, path, force=True)
+
+
+def test_the_example_is_a_valid_spec(tmp_path):
+    init(out=tmp_path / "a.yaml")
+    assert load_spec(tmp_path / "a.yaml").data.coords
