@@ -99,7 +99,8 @@ def read_dates(source: Source, name: str, calendar: str | None = None) -> Dates:
     pattern = source.options.date_format if name == source.options.time else None
     if pattern is None and all(map(calendars.ISO.fullmatch, cells)):
         with contextlib.suppress(ValueError):
-            return Dates(codes, calendars.from_iso(cells, calendar), calendar)
+            untidy = set(map(str, column.dropna().unique())) != set(cells)
+            return Dates(codes, calendars.from_iso(cells, calendar), calendar, respelt=untidy)
 
     def refuse(faulty: list[bool], problem: str) -> None:
         source.refuse(name, np.append(faulty, False).astype(bool)[codes], problem)

@@ -63,7 +63,10 @@ def _from_table(source: Source, path: Path) -> Guess:
     codes = {code for name in responses for code in likely_codes(_numbers(source, name))}
     section["missing"] = sorted(map(roles.tidy, codes))
     others = [name for name in frame if name not in (*taken, *responses)]
-    return Guess(Data(path=path, **section), {name: kinds.get(name, "constant") for name in others})
+    return Guess(
+        Data(path=path, **section),
+        {name: kinds.get(name, "no values that vary") for name in others},
+    )
 
 
 def _kind(source: Source, name: str) -> str:

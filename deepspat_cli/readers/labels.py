@@ -10,6 +10,7 @@ import pandas as pd
 
 from deepspat_cli.artifacts import calendars
 from deepspat_cli.dataset import Array
+from deepspat_cli.errors import InputError
 from deepspat_cli.readers.numbers import BLANKS, NOT_NUMBERS, PLAIN
 from deepspat_cli.readers.source import Source
 
@@ -34,7 +35,12 @@ class Labels(NamedTuple):
 
 
 def read_labels(source: Source, name: str) -> Labels:
-    codes, distinct = pd.factorize(source.frame[name])
+    try:
+        codes, distinct = pd.factorize(source.frame[name])
+    except TypeError:
+        raise InputError(
+            f"{source.name}: column '{name}' holds lists or records; choose one of single values"
+        ) from None
     missing = {*BLANKS, *(label(code).lower() for code in source.options.missing)}
     texts = [None if (text := label(value)).lower() in missing else text for value in distinct]
     merged, names = pd.factorize(np.array(texts, dtype=object))

@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from deepspat_cli.artifacts.columns import as_text
 from deepspat_cli.dataset import Array
 from deepspat_cli.readers.source import Source
 
@@ -100,7 +101,7 @@ def numeric_codes(missing: Iterable[float | str]) -> list[float]:
 def cleaned(column: pd.Series | pa.Array, missing: Iterable[float | str] = ()) -> pa.Array:
     """A column as trimmed text, null where it spells a missing number."""
     if isinstance(column, pd.Series):
-        column = pa.array(column.astype("string"))
+        column = pa.array(as_text(column))
     text = pc.replace_substring_regex(pc.utf8_trim_whitespace(column), DASHES, "-")
     words = pa.array([*NOT_NUMBERS, *(str(code).strip().lower() for code in missing)], text.type)
     return pc.if_else(pc.is_in(pc.utf8_lower(text), words), None, text)

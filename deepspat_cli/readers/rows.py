@@ -70,8 +70,10 @@ class Rows:
 
     def read_sites(self, names: list[str], geographic: bool) -> None:
         points = self._matrix(names)
-        for column in points.T:
+        for name, column in zip(names, points.T, strict=True):
             self._drop("no coordinate", np.isnan(column))
+            if self.source.frame[name].dtype.kind not in "iuf":
+                self._respelt[name] = pd.Series(column)
         if geographic:
             geography.check_degrees(self.source, names, points, self.kept)
         self.sites.append(points)
@@ -160,10 +162,10 @@ class Rows:
                 )
 
     def _frame(self) -> pd.DataFrame:
-        """The file's rows, with dates in ISO's form."""
+        """The file's rows, with coordinates as numbers and dates in ISO's form."""
         frame = self._whole.frame.reset_index(drop=True)
-        for name, dates in self._respelt.items():
-            frame[name] = dates.set_axis(np.flatnonzero(self._selected))
+        for name, column in self._respelt.items():
+            frame[name] = column.set_axis(np.flatnonzero(self._selected))
         return frame
 
     def _design(self, names: list[str], encoding: Encoding) -> Array:

@@ -65,6 +65,16 @@ def test_what_is_written_can_be_read_as_data(tmp_path, ending, calendar):
     assert again.encoding.levels == data.encoding.levels
 
 
+def test_words_for_missing_do_not_reach_netcdf_coordinates(tmp_path):
+    (path := tmp_path / "a.csv").write_text("x,z,t\n1,3,2020-01-01\nM,4,NA\n2,5, 2020-01-03\n")
+    table = read_training(Data(path=path, coords="x", response="z", time="t", missing="M"))
+    write_results(tmp_path / "a.nc", table.frame, KEPT, None, RESULTS, BLOCK, table.data.encoding)
+    result = xr.load_dataset(tmp_path / "a.nc", decode_times=False)
+    np.testing.assert_equal(
+        [result["x"].values, result["t"].values], [[1, np.nan, 2], [0, np.nan, 2]]
+    )
+
+
 def test_a_geographic_grid_follows_the_cf_conventions(tmp_path):
     encoding = ENCODING.model_copy(update={"projection": (10.0, 50.0)})
     table = grid_targets([3, 2], np.array([[-50.0, -50], [50, 50]]), encoding)

@@ -94,3 +94,7 @@ def test_parquet_decimals_lists_and_an_index(read):
     frame = FRAME.assign(x=[Decimal(f"{i}.5") for i in range(4)], tags=[[1], [], [2], [3]])
     table = read(frame.set_index("y"))
     assert table.data.coords.tolist() == [[0.5, 10], [1.5, 20], [3.5, 50]]
+    with pytest.raises(InputError, match="column 'tags' holds lists"):
+        read(frame, covariates="tags")
+    with pytest.raises(InputError, match=r"column 'z': .* is not a number"):
+        read(FRAME.assign(z=b"\xff"))
