@@ -82,6 +82,9 @@ def read_delimited(content: bytes, request: Request, unit: str = "line") -> Sour
 
 def to_series(cells: pa.ChunkedArray) -> pd.Series:
     """An Arrow column for pandas, in which integers and truth values survive a gap."""
+    if cells.type == pa.float64() and cells.num_chunks > 1:  # NumPy's large pages make this faster
+        chunks = [chunk.to_numpy(zero_copy_only=False) for chunk in cells.chunks]
+        return pd.Series(np.concatenate(chunks), copy=False)
     nullable = {pa.int64(): pd.Int64Dtype(), pa.bool_(): pd.BooleanDtype()}
     return cells.to_pandas(types_mapper=nullable.get if cells.null_count else None)
 
@@ -227,7 +230,7 @@ def _parse(
             pyarrow.csv.ReadOptions(column_names=names, block_size=max(2**20, 1024 * len(names))),
             pyarrow.csv.ParseOptions(
                 delimiter=text.delimiter,
-                newlines_in_values=b'"' in text.content,
+                newlines_in_values=text.content.find(b'"', -body.size) >= 0,
                 invalid_row_handler=pass_over,
             ),
             pyarrow.csv.ConvertOptions(column_types=types, null_values=NULLS),

@@ -24,6 +24,8 @@ LIKELY_CODES = np.array(
     [-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, -999999, -32767, -32768],
 )
 LARGEST = 1e100
+CACHED = 2**15
+"""The number of values that stay in the processor's cache for a second pass."""
 
 DASHES = "[\u2212\u2013\u2014]"
 SPACERS = "[ '\u2019\u00a0\u202f\u2009]"
@@ -90,8 +92,11 @@ def warn_of_codes(source: Source, name: str, values: Array) -> None:
 
 def extent(values: Array) -> tuple[float, float]:
     """The least and greatest of the values that are not NaN, or NaN if there are none."""
-    low, high = (float(end.reduce(values, initial=np.nan)) for end in (np.fmin, np.fmax))
-    return low, high
+    low = high = np.nan
+    for start in range(0, len(values), CACHED):
+        part = np.ascontiguousarray(values[start : start + CACHED])
+        low, high = np.fmin.reduce(part, initial=low), np.fmax.reduce(part, initial=high)
+    return float(low), float(high)
 
 
 def numeric_codes(missing: Iterable[float | str]) -> list[float]:

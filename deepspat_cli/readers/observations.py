@@ -159,9 +159,8 @@ def _numeric_columns(rows: Rows, responses: list[str]) -> dict[str, Array]:
 
 def _check_variation(rows: Rows, responses: list[str], columns: dict[str, Array]) -> None:
     def require_variation(name: str, values: Array, cure: str) -> None:
-        low, high = extent(values)
-        if not low < high:
-            fault = "has no value in any" if np.isnan(low) else "is constant in every"
+        if not any(np.less(*extent(part)) for part in (values[:1000], values)):
+            fault = "has no value in any" if np.isnan(values).all() else "is constant in every"
             raise InputError(f"{rows.source.name}: column '{name}' {fault} usable row; {cure}")
 
     if rows.kept.sum() == 1:

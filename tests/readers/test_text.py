@@ -132,6 +132,12 @@ def test_a_new_spelling_far_down_a_column_of_whole_numbers(read, cell, value):
     assert numbers(read(f"x,y,z\n{rows}1,2,{cell}\n"))[-1] == [1, 2, value]
 
 
+def test_a_table_of_several_blocks_with_line_ends_in_its_cells(read):
+    rows = "".join(f'{i}.5,{i % 7},{i % 5 or "NA"},"a note\nof two lines"\n' for i in range(50_000))
+    expected = [[i + 0.5, i % 7, i % 5] for i in range(50_000) if i % 5]
+    assert numbers(read("x,y,z,note\n" + rows)) == expected
+
+
 def test_a_file_that_unpacks_beyond_memory_is_refused(read, monkeypatch):
     monkeypatch.setattr(resources, "memory", lambda: 2**20)
     with pytest.raises(InputError, match="unpacks to more than"):
