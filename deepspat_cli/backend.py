@@ -18,6 +18,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Literal, TypeVar, cast
 
+import numpy as np
 from pydantic import Field
 from threadpoolctl import threadpool_limits
 
@@ -81,6 +82,18 @@ def threads() -> int:
 
 def on_gpu() -> bool:
     return _session.gpu
+
+
+def shortcuts_apply() -> bool:
+    """Whether LAPACK and compiled loops may stand in for TensorFlow: on the CPU, outside a graph."""
+    return tf.executing_eagerly() and not on_gpu()
+
+
+def view(tensor: Tensor) -> Any:
+    """A tensor on the CPU as a read-only array, without a copy."""
+    values = np.asarray(memoryview(tf.convert_to_tensor(tensor)))
+    values.flags.writeable = False
+    return values
 
 
 def chunks(count: int, entries_each: int) -> list[slice]:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepspat_cli.backend import Tensor, constant, fused, tf
+from deepspat_cli.backend import Tensor, constant, fused, on_gpu, shortcuts_apply, tf, view
 from deepspat_cli.covariance import matern
 from deepspat_cli.covariance.distance import squared_distance
 
@@ -49,11 +49,15 @@ class Kernel(NamedTuple):
     responses: int = 1
     matern: bool = False
     fuse: bool = False
-    """Compile with XLA, which is several times faster but takes a second for each shape."""
+    """Compile with XLA, which is faster on a GPU but takes a second for each shape."""
 
     def sized(self, entries: float) -> Kernel:
         """The kernel that is quickest for a job of this many covariances in all."""
-        return self._replace(fuse=bool(entries > 1e7))
+        return self._replace(fuse=bool(on_gpu() and entries > 1e7))
+
+    @property
+    def layout(self) -> tuple[int, int, int, int]:
+        return self.dims, int(self.timed), self.responses, int(self.matern)
 
     @property
     def width(self) -> int:
@@ -76,7 +80,7 @@ class Kernel(NamedTuple):
     def table(self, smoothness: Tensor) -> Tensor:
         """What the other methods need to know of the responses' `smoothness` [P]."""
         if not self.matern:
-            return smoothness
+            return tf.zeros([1, 8], tf.float64)
         return matern.table(tf.reshape(smoothness[:, None] + smoothness, [-1]) / 2, self.dims)
 
     def height(self, smoothness: Tensor) -> Tensor:
@@ -85,18 +89,29 @@ class Kernel(NamedTuple):
 
     def between(self, first: Tensor, second: Tensor, table: Tensor) -> Tensor:
         """[..., n, m]: the noise-free covariance of `first` [..., n, F] and `second`."""
+        if shortcuts_apply():
+            from deepspat_cli.covariance import kernel_loops
+
+            return constant(kernel_loops.between(self.layout, *map(view, (first, second, table))))
         run = _fused_between if self.fuse else _between
         return run(self, self.split(first), self.split(second), table)
 
     def within(self, features: Tensor, table: Tensor) -> Tensor:
         """[..., n, n]: the covariance of the observations `features` [..., n, F]."""
-        return (_fused_within if self.fuse else _within)(self, self.split(features), table)
+        matrix = self.between(features, features, table)
+        return tf.linalg.set_diag(matrix, tf.linalg.diag_part(matrix) + features[..., -3])
 
     def pull_back(self, features: Tensor, table: Tensor, *slope: Tensor) -> Tensor:
         """[..., n, F]: the gradient in `features`, given the gradient in `within`'s result.
 
         That `slope` is a symmetric matrix, or two vectors u and v for (u v' + v u') / 2.
         """
+        if shortcuts_apply() and [part.shape.rank for part in slope] == [2]:
+            from deepspat_cli.covariance import kernel_loops
+
+            return constant(
+                kernel_loops.pull_back(self.layout, *map(view, (features, table, *slope)))
+            )
         run = _fused_pull_back if self.fuse else _pull_back
         return run(self, self.split(features), table, slope).pack()
 
@@ -116,12 +131,6 @@ def _between(kernel: Kernel, first: Features, second: Features, table: Tensor) -
     return scale * (correlation * tf.exp(-lags[0]) if lags else correlation)
 
 
-def _within(kernel: Kernel, features: Features, table: Tensor) -> Tensor:
-    index = tf.range(tf.shape(features.noise)[-1])
-    noise = tf.where(index[:, None] == index, features.noise[..., None], constant(0.0))
-    return _between(kernel, features, features, table) + noise
-
-
 def _pull_back(
     kernel: Kernel, features: Features, table: Tensor, slope: Sequence[Tensor]
 ) -> Features:
@@ -139,4 +148,4 @@ def _pull_back(
     return gradient._replace(noise=diagonal)
 
 
-_fused_between, _fused_within, _fused_pull_back = map(fused, (_between, _within, _pull_back))
+_fused_between, _fused_pull_back = fused(_between), fused(_pull_back)

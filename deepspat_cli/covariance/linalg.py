@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from deepspat_cli.backend import Tensor, constant, on_gpu, tf
+from deepspat_cli.backend import Tensor, constant, shortcuts_apply, tf, view
 from deepspat_cli.dataset import Array
 from deepspat_cli.errors import ComputationError
 
@@ -21,7 +21,7 @@ TILE = 128
 
 def cholesky(matrix: Tensor) -> Tensor:
     """The lower Cholesky factor of `matrix` [n, n]."""
-    if not _lapack_applies():
+    if not shortcuts_apply():
         return tf.linalg.cholesky(matrix)
     upper, failed = lapack.dpotrf(np.array(matrix).T, overwrite_a=True)
     return constant(upper.T * np.nan if failed else upper.T)
@@ -29,7 +29,7 @@ def cholesky(matrix: Tensor) -> Tensor:
 
 def invert(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The inverse and the log-determinant of `matrix` [n, n]."""
-    if not _lapack_applies():
+    if not shortcuts_apply():
         root = tf.linalg.cholesky(matrix)
         half = whiten(root, tf.eye(tf.shape(root)[0], dtype=tf.float64))
         return tf.matmul(half, half, transpose_a=True), log_determinant(root)
@@ -43,9 +43,9 @@ def invert(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 def whiten(root: Tensor, columns: Tensor) -> Tensor:
     """root^-1 columns, for a lower triangular `root` [n, n] and `columns` [n, k]."""
-    if not _lapack_applies():
+    if not shortcuts_apply():
         return tf.linalg.triangular_solve(root, columns)
-    upper, rows = np.asarray(memoryview(root)).T, np.array(columns).T
+    upper, rows = view(root).T, np.array(columns).T
     return constant(blas.dtrsm(1.0, upper, rows, side=1, overwrite_b=True).T)
 
 
@@ -69,10 +69,6 @@ def firm_cholesky(matrix: Tensor) -> Tensor:
     if not np.isfinite(log_determinant(root)).all():
         raise ComputationError("a covariance matrix is singular; fit again with a larger nugget")
     return root
-
-
-def _lapack_applies() -> bool:
-    return tf.executing_eagerly() and not on_gpu()
 
 
 def _mirrored(lower: Array) -> Array:

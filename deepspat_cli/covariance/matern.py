@@ -5,8 +5,9 @@ M(h) = 2^(1 - nu) / Gamma(nu) h^nu K_nu(h) is a Gamma mixture of Gaussian correl
     Gamma(nu) M(h) = integral of exp(nu u - e^u - e^-u h^2 / 4) du.
 
 The trapezoidal rule gives that to rounding error, and the part that depends on h is the same for
-every nu. So a table in log h costs one matrix product, and a cubic through its values and slopes
-is within 1e-9 of the Bessel form.
+every nu. So a table costs one matrix product, and cubics in h^2 through its values and slopes are
+within 1e-9 of the Bessel form. Each doubling of h^2 has 64 cells, so the leading bits of the float
+h^2 are its cell and the rest are its place in the cell: a look-up is cheaper than an exponential.
 """
 
 from __future__ import annotations
@@ -16,16 +17,20 @@ import functools
 import numpy as np
 
 from deepspat_cli.backend import Tensor, constant, tf
-from deepspat_cli.dataset import Array
 
-FIRST, STEP, CELLS = -30.0, 1 / 80, 2760
-"""The table covers log h from -30, which stands for zero distance, to 4.5."""
-NODE_STEP = 0.25
+PLACE_BITS = 46
+"""Of a float's 52 bits of mantissa."""
+FIRST = ((1023 - 87) << (52 - PLACE_BITS)) - 1
+"""The leading bits of cell 0. It stands for zero distance, and takes all h^2 below 2^-87."""
+CELLS = 2 + (100 << (52 - PLACE_BITS))
+"""The last takes all h^2 above 2^13, and holds zero."""
+NODE_STEP = 0.3
 NODES = np.arange(-66.0, 5.0, NODE_STEP)
+EDGES = ((FIRST + np.arange(1, CELLS)) << PLACE_BITS).view(np.float64)
 
 
 def table(smoothness: Tensor, dims: int) -> Tensor:
-    """[8, K * CELLS]: cubics for `height(nu) * M`, then for its derivative in nu.
+    """[K * CELLS, 8]: the cubic for `height(nu) * M`, then that for its derivative in nu.
 
     There is a run of cells for each nu in `smoothness` [K].
     """
@@ -33,14 +38,14 @@ def table(smoothness: Tensor, dims: int) -> Tensor:
     shift = tf.math.digamma(nu + dims / 2)
     weights = NODE_STEP * tf.exp(nu * NODES - np.exp(NODES) - tf.math.lgamma(nu + dims / 2))
     weights = tf.concat([weights, weights * (NODES - shift)], 0)
+    values, slopes = tf.split(tf.concat([weights, weights / -4 / np.exp(NODES)], 0) @ _mixed(), 2)
+    rise = values[:, 1:] - values[:, :-1]
+    before, after = slopes[:, :-1] * np.diff(EDGES), slopes[:, 1:] * np.diff(EDGES)
+    cubics = [values[:, :-1], before, 3 * rise - 2 * before - after, before + after - 2 * rise]
     at_zero = tf.concat([height(nu, dims), height(nu, dims) * (tf.math.digamma(nu) - shift)], 0)
-    values, slopes = (tf.matmul(weights, part, transpose_b=True) for part in _gaussians())
-    values, slopes = tf.concat([at_zero, values], 1), tf.pad(slopes, [[0, 0], [1, 0]])
-    rise, before, after = values[:, 1:] - values[:, :-1], slopes[:, :-1], slopes[:, 1:]
-    cubics = tf.stack(
-        [values[:, :-1], before, 3 * rise - 2 * before - after, before + after - 2 * rise]
-    )
-    return tf.reshape(tf.transpose(tf.reshape(cubics, [4, 2, -1]), [1, 0, 2]), [8, -1])
+    level = at_zero[..., None] * np.eye(4)[0]
+    of_value, of_derivative = tf.split(tf.concat([level, tf.stack(cubics, -1), 0 * level], 1), 2)
+    return tf.reshape(tf.concat([of_value, of_derivative], -1), [-1, 8])
 
 
 def height(smoothness: Tensor, dims: int) -> Tensor:
@@ -60,32 +65,28 @@ def look_up(cubics: Tensor, squared: Tensor, run: Tensor | int, smoothness: Tens
 
     @tf.custom_gradient
     def interpolate(squared: Tensor, smoothness: Tensor) -> tuple:
-        place = (tf.math.log(squared) / 2 - FIRST) / STEP
-        inside = tf.maximum(tf.minimum(place, CELLS - 1e-6), 0.0)
-        floor = tf.floor(inside)
-        cell = tf.clip_by_value(tf.cast(floor, tf.int32), 0, CELLS - 1) + run * CELLS
-        t = inside - floor
-        a, b, c, d = (tf.gather(cubics[power], cell) for power in range(4))
+        leading = tf.bitwise.right_shift(tf.bitcast(squared, tf.int64), PLACE_BITS)
+        low, high = (
+            tf.bitcast(tf.bitwise.left_shift(leading + end, PLACE_BITS), tf.float64)
+            for end in (0, 1)
+        )
+        cell = tf.cast(tf.clip_by_value(leading - FIRST, 0, CELLS - 1), tf.int32) + run * CELLS
+        a, b, c, d, e, f, g, h = (tf.gather(cubics[:, power], cell) for power in range(8))
+        t = (squared - low) / (high - low)
 
         def backward(slope: Tensor) -> tuple:
-            e, f, g, h = (tf.gather(cubics[power], cell) for power in range(4, 8))
-            in_distance = (b + t * (2 * c + 3 * t * d)) / (2 * STEP * squared)
+            in_squared = (b + t * (2 * c + 3 * t * d)) / (high - low)
             in_smoothness = e + t * (f + t * (g + t * h))
-            return slope * in_distance, tf.reduce_sum(slope * in_smoothness, -1, keepdims=True)
+            return slope * in_squared, tf.reduce_sum(slope * in_smoothness, -1, keepdims=True)
 
         return a + t * (b + t * (c + t * d)), backward
 
     return interpolate(squared, smoothness)
 
 
-def _gaussians() -> list[Tensor]:
-    return [constant(part) for part in _gaussian_values()]
-
-
 @functools.cache
-def _gaussian_values() -> tuple[Array, Array]:
-    """[CELLS, NODES]: the mixture's Gaussians at the end of each cell, and their slopes."""
-    log_distance = FIRST + STEP * np.arange(1, CELLS + 1)
-    exponent = np.exp(2 * log_distance[:, None] - NODES) / 4
-    values = np.where(exponent < 300, np.exp(-np.minimum(exponent, 300)), 0.0)
-    return values, -2 * STEP * exponent * values
+def _mixed() -> Tensor:
+    """[NODES, EDGES]: the mixture's Gaussians, without the denormal numbers that slow a product."""
+    exponent = EDGES / 4 / np.exp(NODES[:, None])
+    with tf.init_scope():
+        return constant(np.where(exponent < 200, np.exp(-np.minimum(exponent, 200)), 0.0))

@@ -6,7 +6,7 @@ import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
-from deepspat_cli.backend import Tensor, fused, tf
+from deepspat_cli.backend import Tensor, constant, tf
 from deepspat_cli.training.parameters import Values
 from deepspat_cli.warp.layer import Layer
 
@@ -62,7 +62,7 @@ def _rescale(points: Tensor, frame: Tensor) -> Tensor:
 
 @functools.cache
 def _chain(layer: Layer, response: int | None, dims: int, fuse: bool) -> Callable[..., tuple]:
-    """One layer's units as a differentiable function.
+    """One layer's units as a differentiable function, traced once for all stacks and sites.
 
     Both passes are loops in the graph, so tracing does not slow with the number of units. The
     backward pass computes each unit again from its input, which is all that is kept.
@@ -80,25 +80,40 @@ def _chain(layer: Layer, response: int | None, dims: int, fuse: bool) -> Callabl
         slopes = tape.gradient(moved, [points, unit], slope)
         return [tf.ensure_shape(slopes[0], slope.shape), tf.ensure_shape(slopes[1], unit.shape)]
 
-    forth, back = (fused(step), fused(step_back)) if fuse else (step, step_back)
+    def forth(points: Tensor, units: Tensor, responses: Tensor) -> tuple[Tensor, Tensor]:
+        """The points before each unit and after the last, and the frames."""
+        start = (points, tf.zeros([2, dims, 1], tf.float64))
+        path, frames = _scan(lambda last, unit: step(last[0], unit[0], responses), [units], start)
+        return tf.concat([points[None], path], 0), frames
+
+    def back(slope: Tensor, units: Tensor, responses: Tensor, path: Tensor) -> list[Tensor]:
+        slopes, unit_slopes = _scan(
+            lambda last, inputs: step_back(last[0], inputs[0], inputs[1], responses),
+            [path[-2::-1], units[::-1]],
+            [slope, tf.zeros_like(units[0])],
+        )
+        return [slopes[-1], unit_slopes[::-1]]
+
+    with tf.init_scope():
+        unit_shape = layer.units(constant(layer.start(dims))).shape
+    shapes = [[dims, None], unit_shape, None, [unit_shape[0] + 1, dims, None]]
+    signature = list(map(tf.TensorSpec, shapes, [tf.float64, tf.float64, tf.int32, tf.float64]))
+    forth, back = (
+        tf.function(function, signature[:arguments], autograph=False, jit_compile=fuse)
+        for function, arguments in ((forth, 3), (back, 4))
+    )
 
     @tf.custom_gradient
-    def chain(points: Tensor, units: Tensor, responses: Tensor) -> tuple:
-        path, frames = tf.scan(
-            lambda last, unit: forth(last[0], unit, responses),
-            tf.stop_gradient(units),
-            (tf.stop_gradient(points), tf.zeros([2, dims, 1], tf.float64)),
-        )
-
-        def backward(slope: Tensor, _: Tensor) -> tuple:
-            slopes, unit_slopes = tf.scan(
-                lambda last, inputs: back(last[0], *inputs, responses),
-                (tf.concat([points[None], path[:-1]], 0), units),
-                [tf.ensure_shape(slope, points.shape), tf.zeros_like(units[0])],
-                reverse=True,
-            )
-            return slopes[0], unit_slopes, None
-
-        return (path[-1], frames), backward
+    def chain(*arguments: Tensor) -> tuple:
+        points, units, responses = map(tf.stop_gradient, arguments)
+        path, frames = forth(points, units, responses)
+        return (path[-1], frames), lambda slope, _: (*back(slope, units, responses, path), None)
 
     return chain
+
+
+def _scan(function: Callable, elements: list[Tensor], start: Sequence[Tensor]) -> list[Tensor]:
+    """`tf.scan`, which needs no loop for a single element."""
+    if elements[0].shape[0] > 1:
+        return tf.scan(function, elements, start)
+    return [result[None] for result in function(start, [element[0] for element in elements])]

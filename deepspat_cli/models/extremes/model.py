@@ -48,6 +48,8 @@ class Extremes(Model):
     """The months of a dated series to keep, such as [6, 7, 8]."""
     completeness: float = Field(0.8, ge=0, le=1)
     """The least share of a block that must have been observed at a site."""
+    site_completeness: float = Field(0.0, ge=0, le=1)
+    """The least share of the replicates that a site must have. 1 keeps only complete sites."""
     minima: bool = False
     """Model the lower tail."""
     pair_fraction: float | None = Field(None, gt=0, le=1)
@@ -115,8 +117,10 @@ class Extremes(Model):
             data = series.in_season(data, self.season)
         if self.block:
             season = self.season or []
-            return series.block_extremes(data, self.block, season, self.completeness, self.minima)
-        return data if data.time is None else series.by_time(data)
+            data = series.block_extremes(data, self.block, season, self.completeness, self.minima)
+        elif data.time is not None:
+            data = series.by_time(data)
+        return series.at_complete_sites(data, self.site_completeness)
 
     def plan(self, data: Dataset, warp: Warp) -> Plan:
         model, warp, sites = self.resolved(data), default_warp(warp, data), len(sites_of(data))

@@ -57,6 +57,15 @@ def by_time(data: Dataset) -> Dataset:
     return _relabelled(data, data.time)
 
 
+def at_complete_sites(data: Dataset, share: float) -> Dataset:
+    assert data.replicate is not None
+    site = distinct(data.coords)[1]
+    complete = np.bincount(site)[site] >= share * len(np.unique(data.replicate))
+    if not complete.any():
+        raise InputError("no site has enough replicates; lower model.site_completeness")
+    return data.take(complete)
+
+
 def block_extremes(
     data: Dataset, block: Block, season: list[int], completeness: float, minima: bool
 ) -> Dataset:

@@ -89,16 +89,14 @@ class Exact(Solver):
                 means = tf.matmul(weights, data, transpose_a=True)
                 weights = tf.reshape(weights, [-1, len(rows), responses])
                 explained = tf.reduce_sum(weights[..., None] * weights[:, :, None], 0)
-                return tf.reshape(means, [len(rows), responses, -1, count]), prior(rows)[
-                    1
-                ] - explained
+                means = tf.reshape(means, [len(rows), responses, -1, count])
+                return means, prior(rows)[1] - explained
 
             return by_panel(groups, replicate, responses * largest // 2, posterior, prior)
 
         return krige
 
 
-@compiled
 def _covariance(kernel: Kernel, field: Field, index: Tensor) -> Tensor:
     return kernel.within(tf.gather(field.features, index), field.table)
 
@@ -110,11 +108,16 @@ def _solve(inverse: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
     return solved, tf.einsum("irc,ird->cd", columns, solved)
 
 
-@compiled
 def _slope(
     kernel: Kernel, field: Field, index: Tensor, inverse: Tensor, solved: Tensor, weights: Tensor
 ) -> Tensor:
+    in_covariance = _projection(inverse, solved, weights)
+    slope = kernel.pull_back(tf.gather(field.features, index), field.table, in_covariance)
+    return slope * (solved.shape[1] / 2)
+
+
+@compiled
+def _projection(inverse: Tensor, solved: Tensor, weights: Tensor) -> Tensor:
+    """Pi - Pi z z' Pi, averaged over the replicates."""
     replicates = tf.cast(tf.shape(solved)[1], tf.float64)
-    explained = tf.einsum("irc,jrc->ij", solved @ (weights / replicates), solved)
-    features = tf.gather(field.features, index)
-    return kernel.pull_back(features, field.table, inverse - explained) * (replicates / 2)
+    return inverse - tf.einsum("irc,jrc->ij", solved @ (weights / replicates), solved)

@@ -212,7 +212,6 @@ def _row_sums(lattice: Lattice, kernel: Kernel, features: Tensor, columns: Tenso
 _compiled_sums = compiled(_row_sums)
 
 
-@compiled
 def _weight_covariance(kernel: Kernel, field: Field) -> Tensor:
     return kernel.within(field.knots, field.table)
 
@@ -236,7 +235,6 @@ def _row_slopes(
     return tape.gradient(sums, features, slopes)
 
 
-@compiled
 def _knot_slopes(kernel: Kernel, field: Field, precision: Tensor, slopes: list[Sums]) -> Tensor:
     """S^-1 is added to every panel's G, and log|S| to every panel's log_noise."""
     in_precision = tf.add_n([slope.g for slope in slopes])

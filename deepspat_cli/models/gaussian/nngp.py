@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepspat_cli.backend import Tensor, chunks, compiled, constant, tf
+from deepspat_cli.backend import Tensor, chunks, compiled, constant, shortcuts_apply, tf, view
 from deepspat_cli.covariance.kernel import Kernel
 from deepspat_cli.covariance.linalg import firm_cholesky
 from deepspat_cli.dataset import Array
@@ -138,7 +138,7 @@ def vecchia(kernel: Kernel, columns: Array, blocks: Array) -> Evaluator:
 
 def in_chunks(kernel: Kernel, blocks: Array, blank: int) -> tuple[Kernel, list[Tensor]]:
     """The kernel that suits `blocks`, and the blocks in chunks of one shape."""
-    parts = chunks(len(blocks), blocks.shape[1] ** 2)
+    parts = chunks(len(blocks), blocks.shape[1] * (4 if shortcuts_apply() else blocks.shape[1]))
     size = parts[0].stop
     return kernel.sized(EVALUATIONS * blocks.size * blocks.shape[1]), [
         tf.constant(
@@ -148,8 +148,29 @@ def in_chunks(kernel: Kernel, blocks: Array, blank: int) -> tuple[Kernel, list[T
     ]
 
 
-@compiled
 def solve(kernel: Kernel, field: Field, data: Tensor, index: Tensor) -> Solution:
+    if not shortcuts_apply():
+        return _solve(kernel, field, data, index)
+    from deepspat_cli.models.gaussian import nngp_loops
+
+    sd, *rest = nngp_loops.solve(
+        kernel.layout, *map(view, (field.features, field.table, data, index))
+    )
+    return Solution(*map(constant, (np.log(sd).sum(), *rest)))
+
+
+def pull_back(kernel: Kernel, field: Field, index: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """[B, k, F]: the gradient of left' K right in each block's features."""
+    if not shortcuts_apply():
+        return _pull_back(kernel, field, index, left, right)
+    from deepspat_cli.models.gaussian import nngp_loops
+
+    arrays = map(view, (field.features, field.table, index, left, right))
+    return constant(nngp_loops.pull_back(kernel.layout, *arrays))
+
+
+@compiled
+def _solve(kernel: Kernel, field: Field, data: Tensor, index: Tensor) -> Solution:
     root = tf.linalg.cholesky(kernel.within(tf.gather(field.features, index), field.table))
     white = tf.linalg.triangular_solve(root, tf.gather(data, index))
     right = tf.pad(white[:, :-1], [[0, 0], [0, 1], [1, 0]])
@@ -160,8 +181,7 @@ def solve(kernel: Kernel, field: Field, data: Tensor, index: Tensor) -> Solution
 
 
 @compiled
-def pull_back(kernel: Kernel, field: Field, index: Tensor, left: Tensor, right: Tensor) -> Tensor:
-    """[B, k, F]: the gradient of left' K right in each block's features."""
+def _pull_back(kernel: Kernel, field: Field, index: Tensor, left: Tensor, right: Tensor) -> Tensor:
     return kernel.pull_back(tf.gather(field.features, index), field.table, left, right)
 
 
@@ -171,7 +191,7 @@ def _slope(
     _, u, b, c = solution
     weighted = u @ weights
     unexplained = 1 - tf.reduce_sum(weighted * u, 1, keepdims=True)
-    right = b * (unexplained / 2) - tf.linalg.matvec(c, weighted)
+    right = b * (unexplained / 2) - tf.reduce_sum(c * weighted[:, None], 2)
     return pull_back(kernel, field, index, b, right)
 
 

@@ -1,0 +1,11 @@
+# A field that drifts as it decays, fitted with the nearest-neighbour solver.
+data:
+  path: ../data/drift.csv
+  coords: [x, y]
+  response: z
+  time: day
+validation:
+  fraction: 0.25
+model:
+  solver: nngp
+  space_time: advected

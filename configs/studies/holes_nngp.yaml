@@ -1,0 +1,20 @@
+# The paper's second simulation, with its stack and the nngp solver.
+data:
+  path: ${DEEPSPAT_DATA}/holes_train.csv
+  coords: [x, y]
+  response: z
+validation:
+  test: ${DEEPSPAT_DATA}/holes_test.csv
+warp:
+  space:
+    - {type: awu, dim: 1, r: 50, grad: 50}
+    - {type: awu, dim: 2, r: 50, grad: 50}
+    - {type: rbf, res: 1}
+    - {type: lft}
+  shrinkage: 1
+model:
+  solver: nngp
+  neighbors: 50
+  covariance: exponential
+  anisotropy: false
+  variance: constant

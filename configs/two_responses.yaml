@@ -1,0 +1,7 @@
+# Two responses, the second displaced against the first.
+data:
+  path: ../data/pair.csv
+  coords: [x, y]
+  response: [a, b]
+validation:
+  fraction: 0.25

@@ -1,0 +1,162 @@
+"""The CPU's shortcut for `nngp.solve` and `nngp.pull_back`.
+
+LANES blocks are worked side by side. Each scalar step of the textbook algorithms is then a loop
+across the blocks, which becomes vector instructions however small a block is.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from deepspat_cli.covariance.kernel_loops import WORK, Layout, add_slopes, covariances
+from deepspat_cli.dataset import Array
+from deepspat_cli.native import in_parallel, inner, loop
+
+LANES = 64
+
+
+def solve(
+    layout: Layout, features: Array, table: Array, data: Array, index: Array
+) -> tuple[Array, Array, Array, Array]:
+    """L[last, last] [B], u [B, C], b [B, k] and C [B, k, C]."""
+    (count, size), columns = index.shape, data.shape[1]
+    shapes = [(), (columns,), (size,), (size, columns)]
+    sd, u, b, c = (np.empty((count, *shape)) for shape in shapes)
+    in_parallel(
+        lambda p: _solve(layout, features, table, data, index[p], sd[p], u[p], b[p], c[p]),
+        count,
+        size**2,
+    )
+    return sd, u, b, c
+
+
+def pull_back(
+    layout: Layout, features: Array, table: Array, index: Array, left: Array, right: Array
+) -> Array:
+    result = np.empty((*index.shape, features.shape[1]))
+    in_parallel(
+        lambda p: _pull_back(layout, features, table, index[p], left[p], right[p], result[p]),
+        len(index),
+        index.shape[1] ** 2,
+    )
+    return result
+
+
+@loop
+def _solve(
+    layout: Layout,
+    features: Array,
+    table: Array,
+    data: Array,
+    index: Array,
+    sd: Array,
+    u: Array,
+    b: Array,
+    c: Array,
+) -> None:
+    (count, size), columns, last = index.shape, data.shape[1], index.shape[1] - 1
+    rows, work = np.empty((size, features.shape[1], LANES)), np.empty((WORK, LANES))
+    # The data ride along as further rows of the factor, which whitens them.
+    root, solved = np.empty((size + columns, size, LANES)), np.empty((1 + columns, size, LANES))
+    for start in range(0, count, LANES):
+        _gather(features, index, start, rows)
+        for i in range(size):
+            for j in range(i + 1):
+                covariances(layout, rows[i], rows[j], table, work, root[i, j])
+            for k in range(LANES):
+                root[i, i, k] += rows[i, rows.shape[1] - 3, k]
+                for q in range(columns):
+                    root[size + q, i, k] = data[index[min(start + k, count - 1), i], q]
+        _factorise(root)
+        for q in range(1 + columns):
+            for i in range(size):
+                for k in range(LANES):
+                    solved[q, i, k] = root[last + q, i, k] * (i < last) if q else 1.0 * (i == last)
+            _solve_transposed(root, solved[q])
+        for k in range(min(LANES, count - start)):
+            sd[start + k] = 1 / root[last, last, k]
+            for q in range(columns):
+                u[start + k, q] = root[size + q, last, k]
+            for i in range(size):
+                b[start + k, i] = solved[0, i, k]
+                for q in range(columns):
+                    c[start + k, i, q] = solved[1 + q, i, k]
+
+
+@loop
+def _pull_back(
+    layout: Layout,
+    features: Array,
+    table: Array,
+    index: Array,
+    left: Array,
+    right: Array,
+    result: Array,
+) -> None:
+    (count, size), width = index.shape, features.shape[1]
+    rows, slopes = np.empty((size, width, LANES)), np.empty((size, width, LANES))
+    u, v = np.empty((size, LANES)), np.empty((size, LANES))
+    slope, work = np.empty(LANES), np.empty((WORK, LANES))
+    for start in range(0, count, LANES):
+        _gather(features, index, start, rows)
+        for i in range(size):
+            for k in range(LANES):
+                block = min(start + k, count - 1)
+                u[i, k], v[i, k] = left[block, i], right[block, i]
+            for f in range(width):
+                for k in range(LANES):
+                    slopes[i, f, k] = u[i, k] * v[i, k] if f == width - 3 else 0.0
+            for j in range(i + 1):
+                share = 0.5 if i == j else 1.0
+                for k in range(LANES):
+                    slope[k] = share * (u[i, k] * v[j, k] + u[j, k] * v[i, k])
+                add_slopes(layout, rows[i], rows[j], table, work, slope, slopes[i], slopes[j])
+        for k in range(min(LANES, count - start)):
+            for i in range(size):
+                for f in range(width):
+                    result[start + k, i, f] = slopes[i, f, k]
+
+
+@inner
+def _gather(features: Array, index: Array, start: int, rows: Array) -> None:
+    """Spare lanes repeat the last block."""
+    for k in range(LANES):
+        for i in range(len(rows)):
+            row = features[index[min(start + k, len(index) - 1), i]]
+            for f in range(len(row)):
+                rows[i, f, k] = row[f]
+
+
+@inner
+def _factorise(root: Array) -> None:
+    """Cholesky's algorithm in place, leaving the reciprocal on the diagonal."""
+    for i in range(len(root)):
+        for j in range(min(i + 1, root.shape[1])):
+            entry, own, other = root[i, j], root[i], root[j]
+            for p in range(0, j - 3, 4):  # four terms at once spare three loads and stores
+                for k in range(len(entry)):
+                    entry[k] -= (own[p, k] * other[p, k] + own[p + 1, k] * other[p + 1, k]) + (
+                        own[p + 2, k] * other[p + 2, k] + own[p + 3, k] * other[p + 3, k]
+                    )
+            for p in range(j - j % 4, j):
+                for k in range(len(entry)):
+                    entry[k] -= own[p, k] * other[p, k]
+            if i == j:
+                for k in range(len(entry)):
+                    entry[k] = 1 / math.sqrt(entry[k])
+            else:
+                for k in range(len(entry)):
+                    entry[k] *= other[j, k]
+
+
+@inner
+def _solve_transposed(root: Array, column: Array) -> None:
+    for i in range(len(column) - 1, -1, -1):
+        known = column[i]
+        for k in range(len(known)):
+            known[k] *= root[i, i, k]
+        for j in range(i):
+            for k in range(len(known)):
+                column[j, k] -= root[i, j, k] * known[k]

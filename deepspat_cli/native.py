@@ -1,0 +1,58 @@
+"""Loops that Numba compiles for the CPU, where they are many times faster than TensorFlow.
+
+Each is a shortcut with a TensorFlow twin, which is what runs on a GPU. Only modules that are
+imported when a shortcut is taken may import this one.
+"""
+
+from __future__ import annotations
+
+import functools
+import zlib
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numba
+
+from deepspat_cli.backend import Function, threads
+
+SMALL_JOB = 100_000
+"""The number of matrix entries below which one thread is quicker than several."""
+OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+
+_inner_files: set[str] = set()
+
+
+def loop(function: Function) -> Function:
+    """Compile `function` on first use, and keep the result on disk if there is a place for it."""
+    # Numba notices a change to this function's file, but not to those of its `inner` parts.
+    sources = b"".join(Path(name).read_bytes() for name in sorted(_inner_files))
+    function.__qualname__ += f"_{zlib.crc32(sources):08x}"
+    try:
+        return numba.njit(function, cache=True, **OPTIONS)
+    except RuntimeError:
+        return numba.njit(function, **OPTIONS)
+
+
+def inner(function: Function) -> Function:
+    """A part of a `loop`. It allocates nothing, and so need not count references to its arrays."""
+    _inner_files.add(function.__code__.co_filename)
+    bare = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(function, **bare, **OPTIONS)
+
+
+def in_parallel(work: Callable[[slice], None], count: int, entries_each: int) -> None:
+    """Call `work` on slices that cover `count` items. No result may depend on where they meet."""
+    pieces = min(threads(), count, count * entries_each // SMALL_JOB + 1)
+    parts = [slice(*ends) for ends in pairwise(count * k // pieces for k in range(pieces + 1))]
+    others = [_pool(threads()).submit(work, part) for part in parts[1:]]
+    work(parts[0])
+    for other in others:
+        other.result()
+
+
+@functools.cache
+def _pool(size: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(size)
