@@ -11,6 +11,7 @@ import ctypes
 import functools
 import gc
 import logging
+import math
 import os
 import subprocess
 import sys
@@ -20,7 +21,7 @@ from typing import Any, Literal, TypeVar, cast
 
 import numpy as np
 from pydantic import Field
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from deepspat_cli import resources
 from deepspat_cli.errors import InputError
@@ -31,6 +32,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 CPU_CHUNK = 2**20
 """Matrix entries in one chunk of work on the CPU: few enough to stay in cache."""
+THREADED_FROM = 800
 
 
 class Compute(Options):
@@ -70,7 +72,7 @@ def computing(compute: Compute) -> Iterator[str]:
                 "and run `deepspat doctor`, or set compute.device to auto"
             )
         device = "gpu" if _session.gpu else "cpu"
-        with threadpool_limits(threads), tf.device(f"/{device}:0"):
+        with _blas().limit(limits=1), tf.device(f"/{device}:0"):
             yield device
     finally:
         _session.threads, _session.gpu = outer
@@ -78,6 +80,11 @@ def computing(compute: Compute) -> Iterator[str]:
 
 def threads() -> int:
     return _session.threads
+
+
+def blas_threads(size: int) -> contextlib.AbstractContextManager:
+    """BLAS keeps to one thread, as waking more costs milliseconds, but for a matrix of this size."""
+    return _blas().limit(limits=threads() if size >= THREADED_FROM else 1)
 
 
 def on_gpu() -> bool:
@@ -94,6 +101,21 @@ def view(tensor: Tensor) -> Any:
     values = np.asarray(memoryview(tf.convert_to_tensor(tensor)))
     values.flags.writeable = False
     return values
+
+
+def aligned(*shape: int) -> Any:
+    """An empty array that `adopt` can take."""
+    size = math.prod(shape)
+    padded = np.empty(size + 8)
+    start = -padded.ctypes.data % 64 // 8
+    return padded[start : start + size].reshape(shape)
+
+
+def adopt(values: Any) -> Tensor:
+    """An `aligned` array as a tensor, without a copy. It must not be written to again."""
+    if not (values.size and values.flags.c_contiguous):
+        return constant(values)
+    return tf.experimental.dlpack.from_dlpack(values.__dlpack__())
 
 
 def chunks(count: int, entries_each: int) -> list[slice]:
@@ -127,6 +149,13 @@ def constant(values: Any) -> Tensor:
 def _on_first_use(function: Function, **how: bool) -> Function:
     graph = functools.cache(lambda: tf.function(function, autograph=False, **how))
     return cast(Function, functools.wraps(function)(lambda *arguments: graph()(*arguments)))
+
+
+@functools.cache
+def _blas() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (so that its own BLAS is loaded, and is found)
+
+    return ThreadpoolController()
 
 
 @functools.cache

@@ -2,8 +2,8 @@
 data: {path: ../../data/field.csv, coords: [x, y], response: z}
 warp:
   space:
-    - {type: awu, dim: 1, r: 6, grad: 14, weights: [0.5, 0, 0.5, 0, 0, 0]}
-    - {type: rbf, weights: [0, 0, 0, 0, 1.8, 0, 0, 0, -0.6]}
+    - {type: awu, dim: 1, r: 6, grad: 14, weights: [1, 0, 0.4, 0, 0, 0]}
+    - {type: rbf, weights: [0, 0, 0, 0, 0.8, 0, 0, 0, -0.5]}
     - {type: lft, weights: [1, 0, 0.3, 1, 0, 0, 0.4, 0]}
 simulate:
   sites: 1000

@@ -1,8 +1,8 @@
 """The `deepspat` command. Each subcommand wraps the function of its name in `deepspat_cli`."""
 
 import contextlib
+import io
 import json
-import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -34,8 +34,9 @@ _global = {"debug": False}
 
 
 def main() -> None:
-    # Idle BLAS threads would otherwise spin on the cores that TensorFlow is about to use.
-    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")
+    for stream in (sys.stdout, sys.stderr):  # a batch job's locale may be ASCII
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(encoding="utf-8", errors="backslashreplace")
     app(prog_name="deepspat")
 
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepspat_cli.backend import Tensor, constant, fused, on_gpu, shortcuts_apply, tf, view
+from deepspat_cli.backend import Tensor, adopt, constant, fused, on_gpu, shortcuts_apply, tf, view
 from deepspat_cli.covariance import matern
 from deepspat_cli.covariance.distance import squared_distance
 
@@ -92,12 +92,16 @@ class Kernel(NamedTuple):
         if shortcuts_apply():
             from deepspat_cli.covariance import kernel_loops
 
-            return constant(kernel_loops.between(self.layout, *map(view, (first, second, table))))
+            return adopt(kernel_loops.between(self.layout, *map(view, (first, second, table))))
         run = _fused_between if self.fuse else _between
         return run(self, self.split(first), self.split(second), table)
 
     def within(self, features: Tensor, table: Tensor) -> Tensor:
         """[..., n, n]: the covariance of the observations `features` [..., n, F]."""
+        if shortcuts_apply():
+            from deepspat_cli.covariance import kernel_loops
+
+            return adopt(kernel_loops.within(self.layout, view(features), view(table)))
         matrix = self.between(features, features, table)
         return tf.linalg.set_diag(matrix, tf.linalg.diag_part(matrix) + features[..., -3])
 

@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from deepspat_cli.backend import aligned
 from deepspat_cli.covariance.distance import TINY
 from deepspat_cli.covariance.matern import CELLS, FIRST, PLACE_BITS
 from deepspat_cli.dataset import Array
@@ -20,65 +21,90 @@ Layout = tuple[int, int, int, int]
 
 SQUARED, SCALE, DECAY, VALUE, IN_SQUARED, IN_SMOOTHNESS, WORK = range(7)
 """The rows of `work`. VALUE is the spatial correlation, and the two after it its derivatives."""
+TILE = 128
+"""Pairs at a time, so that the scratch space stays in the fastest cache."""
 TAYLOR = tuple(1 / math.factorial(power) for power in range(12, -1, -1))
 
 
 def between(layout: Layout, first: Array, second: Array, table: Array) -> Array:
     """[..., n, m], for `first` [..., n, F] and `second` [..., m, F]."""
-    (*batch, n, width), m = first.shape, second.shape[-2]
+    (n, width), m = first.shape[-2:], second.shape[-2]
+    batch = np.broadcast_shapes(first.shape[:-2], second.shape[:-2])
     if m < n and batch:
         return between(layout, second, first, table).swapaxes(-1, -2)
-    result, rows = np.empty((*batch, n, m)), first.reshape(-1, width)
+    first, second = np.broadcast_to(first, (*batch, n, width)), np.broadcast_to(second, (*batch, m, width))
+    result, rows = aligned(*batch, n, m), np.array(first, order="C").reshape(-1, width)
     if result.size:
-        lanes = np.array(second.reshape(-1, m, width).transpose(0, 2, 1), order="C")
+        others = np.array(second, order="C").reshape(-1, m, width)
         flat = result.reshape(-1, m)
         in_parallel(
-            lambda p: _between(layout, rows, lanes, table, p.start, p.stop, flat), *flat.shape
+            lambda p: _between(layout, rows, others, table, p.start, p.stop, flat), *flat.shape
         )
     return result
 
 
+def within(layout: Layout, features: Array, table: Array) -> Array:
+    matrix = between(layout, features, features, table)
+    np.einsum("...ii->...i", matrix)[...] += features[..., -3]
+    return matrix
+
+
 def pull_back(layout: Layout, features: Array, table: Array, slope: Array) -> Array:
     """[n, F], for `features` [n, F] and a symmetric `slope` [n, n]."""
-    result, lanes = np.empty(features.shape), np.array(features.T, order="C")
+    starts = np.arange(0, len(slope), TILE)
+    starts = np.r_[starts[::2], starts[1::2]]  # long and short strips for each thread
+    parts = np.zeros((len(starts), *features.shape))
     in_parallel(
-        lambda part: _pull_back(layout, lanes, table, slope, part.start, part.stop, result),
-        len(slope),
-        len(slope),
+        lambda p: _pull_back(layout, features, table, slope, starts[p], parts[p]),
+        len(starts),
+        TILE * len(slope),
     )
+    result = parts.sum(axis=0)
+    result[:, -3] = slope.diagonal()
     return result
 
 
 @loop
 def _between(
-    layout: Layout, rows: Array, lanes: Array, table: Array, start: int, stop: int, result: Array
+    layout: Layout, rows: Array, others: Array, table: Array, start: int, stop: int, result: Array
 ) -> None:
-    a, work = np.empty(lanes.shape[1:]), np.empty((WORK, lanes.shape[2]))
-    for i in range(start, stop):
-        _repeat(rows[i], a)
-        covariances(layout, a, lanes[i * len(lanes) // len(rows)], table, work, result[i])
+    """Each of `rows` [B n, F] against its own batch of `others` [B, m, F]."""
+    (_, count, width), each = others.shape, len(rows) // len(others)
+    for left in range(0, count, TILE):
+        size = min(TILE, count - left)
+        a, b, work = np.empty((width, size)), np.empty((width, size)), np.empty((WORK, size))
+        for i in range(start, stop):
+            if i == start or i % each == 0:
+                _transpose(others[i // each, left : left + size], b)
+            _repeat(rows[i], a)
+            covariances(layout, a, b, table, work, result[i, left : left + size])
 
 
 @loop
 def _pull_back(
-    layout: Layout, lanes: Array, table: Array, slope: Array, start: int, stop: int, result: Array
+    layout: Layout, features: Array, table: Array, slope: Array, starts: Array, parts: Array
 ) -> None:
-    width, count = lanes.shape
-    a, in_a, unused = np.empty(lanes.shape), np.zeros(lanes.shape), np.zeros(lanes.shape)
-    row, work = np.empty(count), np.empty((WORK, count))
-    for i in range(start, stop):
-        for f in range(width):
-            for k in range(count):
-                a[f, k], in_a[f, k] = lanes[f, i], 0.0
-        for k in range(count):
-            row[k] = 2 * slope[i, k]
-        add_slopes(layout, a, lanes, table, work, row, in_a, unused)
-        for f in range(width):
-            total = 0.0
-            for k in range(count):
-                total += in_a[f, k]
-            result[i, f] = total
-        result[i, width - 3] = slope[i, i]
+    """One of `parts` for each strip of columns, from its rows on and below the diagonal."""
+    count, width = features.shape
+    for strip, left in enumerate(starts):
+        size = min(TILE, count - left)
+        a, b, in_a = np.empty((width, size)), np.empty((width, size)), np.empty((width, size))
+        in_b, row, work = np.zeros((width, size)), np.empty(size), np.empty((WORK, size))
+        _transpose(features[left : left + size], b)
+        nothing = np.zeros(width)
+        for i in range(left, count):
+            _repeat(features[i], a)
+            _repeat(nothing, in_a)
+            times, given = 1.0 if i < left + size else 2.0, slope[i, left : left + size]
+            for k in range(size):
+                row[k] = times * given[k]
+            add_slopes(layout, a, b, table, work, row, in_a, in_b)
+            for k in range(size):
+                for f in range(width):
+                    parts[strip, i, f] += in_a[f, k]
+        for k in range(size):
+            for f in range(width):
+                parts[strip, left + k, f] += in_b[f, k]
 
 
 @inner
@@ -188,6 +214,13 @@ def _add(values: Array, factor: float, total: Array, other_factor: float, other:
         total[k] += factor * values[k]
     for k in range(len(values)):
         other[k] += other_factor * values[k]
+
+
+@inner
+def _transpose(rows: Array, lanes: Array) -> None:
+    for k in range(len(rows)):
+        for f in range(len(lanes)):
+            lanes[f, k] = rows[k, f]
 
 
 @inner

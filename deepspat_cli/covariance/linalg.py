@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from deepspat_cli.backend import Tensor, constant, shortcuts_apply, tf, view
+from deepspat_cli.backend import Tensor, adopt, aligned, blas_threads, constant, shortcuts_apply, tf, view
 from deepspat_cli.dataset import Array
 from deepspat_cli.errors import ComputationError
 
@@ -23,8 +23,9 @@ def cholesky(matrix: Tensor) -> Tensor:
     """The lower Cholesky factor of `matrix` [n, n]."""
     if not shortcuts_apply():
         return tf.linalg.cholesky(matrix)
-    upper, failed = lapack.dpotrf(np.array(matrix).T, overwrite_a=True)
-    return constant(upper.T * np.nan if failed else upper.T)
+    with blas_threads(len(matrix)):
+        upper, failed = lapack.dpotrf(_copy(matrix).T, overwrite_a=True)
+    return matrix * np.nan if failed else adopt(upper.T)
 
 
 def invert(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -33,20 +34,22 @@ def invert(matrix: Tensor) -> tuple[Tensor, Tensor]:
         root = tf.linalg.cholesky(matrix)
         half = whiten(root, tf.eye(tf.shape(root)[0], dtype=tf.float64))
         return tf.matmul(half, half, transpose_a=True), log_determinant(root)
-    root, failed = lapack.dpotrf(np.array(matrix).T, lower=True, overwrite_a=True, clean=False)
-    if failed:
-        return matrix * np.nan, constant(np.nan)
-    determinant = 2 * np.log(root.diagonal()).sum()
-    lower, _ = lapack.dpotri(root, lower=True, overwrite_c=True)
-    return constant(_mirrored(lower).T), constant(determinant)
+    with blas_threads(len(matrix)):
+        root, failed = lapack.dpotrf(_copy(matrix).T, lower=True, overwrite_a=True, clean=False)
+        if failed:
+            return matrix * np.nan, constant(np.nan)
+        determinant = 2 * np.log(root.diagonal()).sum()
+        lower, _ = lapack.dpotri(root, lower=True, overwrite_c=True)
+    return adopt(_mirrored(lower).T), constant(determinant)
 
 
 def whiten(root: Tensor, columns: Tensor) -> Tensor:
     """root^-1 columns, for a lower triangular `root` [n, n] and `columns` [n, k]."""
     if not shortcuts_apply():
         return tf.linalg.triangular_solve(root, columns)
-    upper, rows = view(root).T, np.array(columns).T
-    return constant(blas.dtrsm(1.0, upper, rows, side=1, overwrite_b=True).T)
+    upper, rows = view(root).T, _copy(columns).T
+    with blas_threads(len(upper)):
+        return adopt(blas.dtrsm(1.0, upper, rows, side=1, overwrite_b=True).T)
 
 
 def log_determinant(root: Tensor) -> Tensor:
@@ -69,6 +72,13 @@ def firm_cholesky(matrix: Tensor) -> Tensor:
     if not np.isfinite(log_determinant(root)).all():
         raise ComputationError("a covariance matrix is singular; fit again with a larger nugget")
     return root
+
+
+def _copy(matrix: Tensor) -> Array:
+    """For LAPACK to overwrite."""
+    copy = aligned(*matrix.shape)
+    copy[...] = view(matrix)
+    return copy
 
 
 def _mirrored(lower: Array) -> Array:

@@ -158,8 +158,7 @@ class Trainer:
         self._stages_begun += 1
         while stage.status == "running":
             step, clock = len(stage.history), time.perf_counter()
-            recent = stage.history[-window - 1 :, 1]
-            if not stage.state.point.size or (step > window and np.ptp(recent) < tolerance):
+            if not stage.state.point.size or _is_level(stage.history[:, 1], window, tolerance):
                 stage = _finished(stage, "converged")
             elif step > max_steps:
                 stage = _finished(stage, "unconverged")
@@ -182,6 +181,14 @@ class Trainer:
 def _metric(curvature: Array, precision: Array) -> Array:
     """The inverse Hessian, damped so that directions the data do not inform take unit steps."""
     return np.linalg.inv(curvature + np.diag(precision + 1.0))
+
+
+def _is_level(losses: Array, window: int, tolerance: float) -> bool:
+    """Whether the last steps changed the loss by little, or half as many by next to nothing."""
+    return any(
+        len(losses) > steps and np.ptp(losses[-steps - 1 :]) < change
+        for steps, change in ((window, tolerance), (window // 2, tolerance / 20))
+    )
 
 
 def _record(step: int, state: State, since: float) -> Array:

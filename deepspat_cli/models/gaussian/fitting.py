@@ -31,7 +31,9 @@ log = logging.getLogger("deepspat")
 
 PILOT_ABOVE = 500
 """A stationary fit to fewer rows than this is quicker without a pilot."""
-REFRESHES = 3
+REFRESHES = 2
+ROWS_PER_TOLERANCE = 500
+"""The loss grows with the rows, and so does the change in it that is immaterial."""
 
 
 class Estimate(NamedTuple):
@@ -52,7 +54,7 @@ def estimate(
     full = _feature_map(model, process)
     start = _start(full, model, observations, warp, trainer, solver.seed)
     features, start = _pruned(full, model, start)
-    parameters, raw = features.parameters, start.raw
+    parameters, (raw, guide) = features.parameters, _adapted(features, start)
 
     field = features.field(raw, features.process.inputs(observations))
     for leg in range(REFRESHES):
@@ -63,8 +65,8 @@ def estimate(
             parameters,
             raw,
             strengths=start.strengths,
-            curvature=start.curvature,
-            looseness=max(1.0, observations.size / pilot.MOST_ROWS),
+            curvature=guide,
+            looseness=max(1.0, observations.size / ROWS_PER_TOLERANCE),
         )
         raw, before = fit.raw, field
         field = features.field(raw, features.process.inputs(observations))
@@ -146,6 +148,18 @@ def _pruned(full: FeatureMap, model: GaussianOptions, start: Start) -> tuple[Fea
     return features, start._replace(
         raw=start.raw[kept], curvature=start.curvature[np.ix_(kept, kept)]
     )
+
+
+def _adapted(features: FeatureMap, start: Start) -> tuple[Array, Array | None]:
+    """The pilot's result as a start and a curvature.
+
+    Basis functions leave to the nugget much that the pilot's process explained, and so tell
+    less about the warp.
+    """
+    if features.process.knots is None or start.curvature is None:
+        return start.raw, start.curvature
+    names = features.parameters.names
+    return np.where(names == "nugget", np.log(0.2), start.raw), start.curvature / 10
 
 
 def _firm_likelihood(

@@ -68,8 +68,8 @@ class Pilot:
         parameters = full.parameters
         raw = parameters.pack(stationary.parameters.unpack(flat.raw))
         strengths = prior.given | dict.fromkeys(prior.searched, math.inf)
-        fit, temper = None, 1.0
-        for number in range(1, ROUNDS + 1):
+        fit, temper, rounds = None, 1.0, ROUNDS if prior.searched else ROUNDS // 2
+        for number in range(1, rounds + 1):
             likelihood, found = self._examine(full, raw)
             if prior.searched:
                 temper = _overdispersion(full, found, strengths, prior)
@@ -86,9 +86,7 @@ class Pilot:
                 chosen = _scaled(chosen, temper**0.5) | prior.given
             else:
                 chosen = strengths
-            if number == ROUNDS or (
-                fit and _alike(chosen, strengths) and (fit.converged or not prior.searched)
-            ):
+            if number == rounds or (fit and fit.converged and _alike(chosen, strengths)):
                 break
             strengths = chosen
             fit = self.trainer.minimize(

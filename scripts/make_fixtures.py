@@ -1,0 +1,51 @@
+"""Write tests/fixtures/format-N: a run of each kind, and a checkpoint, for later releases to open.
+
+Run it once, when the format version rises. It refuses to touch the fixtures of a past format.
+"""
+
+import contextlib
+import logging
+import os
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+sys.path.insert(0, str(ROOT))
+
+import deepspat_cli  # noqa: E402
+from deepspat_cli.artifacts.folder import FORMAT_VERSION  # noqa: E402
+from tests.cases import spec_for  # noqa: E402
+
+KINDS = {
+    "exact": ["field"],
+    "frk": ["field", "model.solver=frk", "model.basis=36"],
+    "nngp_space_time": ["drift", "model.variance=smooth"],
+    "multivariate": ["pair"],
+    "max_stable": ["maxima"],
+    "r_pareto": ["events"],
+}
+
+
+class Interrupt(logging.Handler):
+    def emit(self, record):
+        if record.getMessage().startswith("pilot 1: 3 "):
+            raise KeyboardInterrupt
+
+
+def portable(spec):
+    """With a path that says nothing of this machine."""
+    data = spec.data.model_copy(update={"path": spec.data.path.relative_to(ROOT)})
+    return spec.model_copy(update={"data": data})
+
+
+if __name__ == "__main__":
+    os.chdir(ROOT)
+    (folder := Path(f"tests/fixtures/format-{FORMAT_VERSION}")).mkdir()
+    for name, keys in KINDS.items():
+        run = deepspat_cli.fit(portable(spec_for(*keys)), folder / name)
+        times = ["2"] if run.encoding.time else []
+        deepspat_cli.predict(run, grid=[3, 3], times=times, out=folder / f"{name}.parquet")
+    logging.getLogger("deepspat").addHandler(Interrupt())
+    logging.getLogger("deepspat").setLevel(logging.INFO)
+    with contextlib.suppress(KeyboardInterrupt):
+        deepspat_cli.fit(portable(spec_for("field")), folder / "interrupted")

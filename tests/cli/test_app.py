@@ -1,0 +1,123 @@
+import json
+import os
+import pty
+import subprocess
+import sys
+
+import pytest
+from typer.testing import CliRunner
+
+import deepspat_cli
+from deepspat_cli.cli.app import app
+from tests.cases import COMMAND, ROOT, deepspat, overrides_for
+
+DEMO = ROOT / "configs" / "demo.yaml"
+QUICK = [f"--set={override}" for override in [*overrides_for("field"), "warp.space=[]"]]
+
+
+def invoke(*arguments):
+    return CliRunner().invoke(app, list(map(str, arguments)))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status"),
+    [
+        (["--help"], 0),
+        (["schema"], 0),
+        (["init", ROOT / "data/field.csv"], 0),
+        (["fit", DEMO, "--dry-run"], 0),
+        (["fit", DEMO, "--set", "model.slover=nngp"], 2),
+    ],
+)
+def test_light_commands_never_import_tensorflow(arguments, status):
+    result = deepspat(*arguments, env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"})
+    assert result.returncode == status
+    assert "typer" in result.stderr
+    assert "tensorflow" not in result.stderr
+    assert ("numpy" in result.stderr) == (arguments != ["--help"])
+
+
+def test_a_batch_job_with_no_home_prints_results_and_no_chatter(tmp_path):
+    bare = os.environ | {"HOME": "/dev/null", "LC_ALL": "C", "PYTHONUTF8": "0"}
+    result = deepspat("fit", DEMO, *QUICK, "--out", tmp_path / "ü", env=bare)
+    assert result.returncode == 0
+    assert "rmspe" in result.stdout
+    first, *others = result.stderr.splitlines()
+    assert first.startswith("Gaussian process")
+    assert all(" steps, objective " in line for line in others)
+    summary = deepspat("summarize", tmp_path / "ü", env=bare)
+    assert (summary.returncode, summary.stderr) == (0, "")
+
+
+def test_a_terminal_gets_a_bar(tmp_path):
+    reader, writer = pty.openpty()
+    command = [*COMMAND, "fit", str(DEMO), *QUICK, "--out", str(tmp_path)]
+    process = subprocess.Popen(command, stderr=writer, env=os.environ | {"TERM": "xterm"})
+    os.close(writer)
+    shown = b""
+    with pytest.raises(OSError, match="Input/output"):  # how a terminal ends
+        while True:
+            shown += os.read(reader, 4096)
+    assert process.wait() == 0
+    assert "━" in shown.decode()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["fit", "absent.yaml"], "absent.yaml"),
+        (["fit", DEMO, "--set", "data.response=[bold]"], "bold"),
+        (["fit", DEMO, "--set", "model.slover=nngp"], "solver"),
+        (["predict", ROOT, "--grid", "3,3"], "not a run folder"),
+        (["predict", ROOT, "--grid", "3x3"], "200,100"),
+        (["predict", ROOT], "--at FILE"),
+        (["predict", ROOT, "--grid", "3,3", "--out", "x.txt"], ".parquet"),
+        (["simulate", DEMO, "--conditional"], "run folder"),
+        (["summarize", ROOT, "--reference", "north"], "give coordinates"),
+        (["sweep", DEMO], "sweep section"),
+        (["sweep", DEMO, "--cluster", "condor"], "slurm"),
+    ],
+)
+def test_bad_input_is_status_2_with_a_cure(arguments, message):
+    result = invoke(*arguments)
+    assert (result.exit_code, result.stdout) == (2, "")
+    assert message in result.stderr
+    assert "Traceback" not in result.stderr
+
+
+def test_a_surprise_is_status_1_and_shows_its_traceback_only_on_request(monkeypatch):
+    monkeypatch.setattr(deepspat_cli, "schema", lambda: 1 / 0)
+    monkeypatch.setattr(sys, "excepthook", sys.__excepthook__)
+    plain, *debugged = invoke("schema"), invoke("schema", "--debug"), invoke("--debug", "schema")
+    assert plain.exit_code == 1
+    assert "Traceback" not in plain.stderr
+    assert all("Traceback" in result.stderr for result in debugged)
+
+
+def test_names_are_not_markup(tmp_path):
+    path = tmp_path / "[red]a[blink].csv"
+    path.write_bytes((ROOT / "data/field.csv").read_bytes())
+    result = invoke("fit", DEMO, "--dry-run", f"--set=data.path='{path}'")
+    assert path.name in result.stdout
+
+
+def test_without_out_a_table_is_printed_as_csv(run):
+    lines = invoke("predict", run.path, "--grid", "3,2").stdout.splitlines()
+    assert (len(lines), lines[0].count(",")) == (7, 8)
+
+
+def test_the_schema_describes_every_model_and_layer():
+    definitions = json.loads(invoke("schema").stdout)["$defs"]
+    assert {"Gaussian", "MaxStable", "RPareto", "Axial", "Moebius"} <= set(definitions)
+
+
+def test_doctor_passes_here_and_fails_with_a_broken_solver(monkeypatch):
+    result = invoke("doctor")
+    assert (result.exit_code, result.stdout.count(" ok")) == (0, 5)
+    monkeypatch.setattr("deepspat_cli.workflows.doctor.CASES", {"exact": {"variance": "constant"}})
+    monkeypatch.setattr("deepspat_cli.covariance.linalg.invert", None)
+    assert invoke("doctor").exit_code == 1
+
+
+def test_every_export_resolves():
+    assert all(getattr(deepspat_cli, name) for name in deepspat_cli.__all__)

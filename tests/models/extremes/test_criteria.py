@@ -1,0 +1,97 @@
+"""Each method against a peer's values, plain formulas, and finite differences."""
+
+import numpy as np
+import pytest
+from scipy.special import log_ndtr, ndtr
+from scipy.stats import norm
+
+from deepspat_cli.backend import constant
+from deepspat_cli.models.extremes import pairwise
+from deepspat_cli.models.extremes.pairs import Pairs
+from tests.cases import assert_gradient, estimates, fit, replicated
+from tests.models.objectives import EXTREME_CASES, problem
+
+MAXIMA = {"type": "max_stable", "anisotropy": False}
+EVENTS = {"type": "r_pareto", "anisotropy": False, "margins": "none", "threshold": 1}
+
+
+@pytest.fixture
+def maxima(reference):
+    return reference("max_stable")
+
+
+def test_the_pairwise_fit_matches_spatialextremes(maxima):
+    data, expected = replicated(maxima["coords"], maxima["raw"]), maxima["pairwise_fit"]
+    theirs = {name: expected[name] for name in ("range", "smoothness")}
+    held = fit(data, fixed=theirs, **MAXIMA).details["objective"]
+    assert -held == pytest.approx(expected["log_pairwise_likelihood"], rel=1e-8)
+    found = fit(data, **MAXIMA).parameters()
+    np.testing.assert_allclose(found["estimate"], [*theirs.values()], rtol=0.005)
+    np.testing.assert_allclose(found["std_error"], expected["standard_errors"], rtol=0.15)
+
+
+def test_the_madogram_matches_spatialextremes(maxima):
+    fitted = fit(replicated(maxima["coords"], maxima["raw"]), method="wls", **MAXIMA)
+    place = [np.flatnonzero((fitted.sites == site).all(axis=1))[0] for site in maxima["coords"]]
+    found = np.array([fitted.empirical_dependence(site)[place] for site in place])
+    expected = maxima["madogram"]["extremal_coefficient"]
+    np.testing.assert_allclose(found[np.triu_indices(15, 1)], expected, rtol=1e-8)
+    pairs = fitted.tables()["pairs"]
+    loss = ((pairs["fitted"] - pairs["empirical"]) ** 2 / pairs["empirical"]).sum()
+    assert fitted.details["objective"] == pytest.approx(loss)
+
+
+@pytest.mark.parametrize(("case", "risk"), [("sum", "sum"), ("site_0", "site"), ("l20_norm", "max")])
+def test_the_gradient_score_matches_mvpot(reference, case, risk):
+    values = reference("r_pareto")
+    data = replicated(values["coords"], values[case]["exceedances_over_threshold"])
+    fitted = fit(data, risk=risk, site=0, fixed={"range": 3, "smoothness": 0.9}, **EVENTS)
+    score = fitted.assess(data).scores["gradient_score"][0]
+    assert score == pytest.approx(values[case]["mean_score"], rel=1e-8)
+
+
+@pytest.mark.parametrize("name", EXTREME_CASES)
+def test_gradient_matches_finite_differences(name):
+    found, raw = problem(name)
+    assert_gradient(lambda raw: found.evaluate(constant(raw)), raw.numpy())
+
+
+def test_the_pair_density_is_stable_from_identical_to_independent():
+    log_gamma, ratio = (g.ravel() for g in np.meshgrid(np.linspace(-30, 12, 85), [0, 1e-6, 0.3, 9]))
+    x, a = 0.4, np.sqrt(2 * np.exp(log_gamma))
+    y, u = x * np.exp(ratio), a / 2 + ratio / a
+    density = np.logaddexp(log_ndtr(u) + log_ndtr(a - u), np.log(y / a) + norm.logpdf(u))
+    expected = density - 2 * np.log(x * y) - ndtr(u) / x - ndtr(a - u) / y
+    for losses in (pairwise._losses, pairwise._fused_losses):
+        loss, slope = losses(*map(constant, (log_gamma, np.log(x) + 0 * y, np.log(y))))
+        np.testing.assert_allclose(-loss, expected, rtol=1e-9, atol=1e-9)
+        assert np.isfinite(slope).all()
+
+
+def test_missing_values_drop_only_their_own_terms():
+    rng, fixed = np.random.default_rng(0), {"range": 0.5, "smoothness": 1.0}
+    sites, values = rng.random((6, 2)), 1 / rng.random((24, 6))
+    gappy = np.where((np.arange(24) >= 12)[:, None] & (np.arange(6) == 2), np.nan, values)
+    others = np.arange(6) != 2
+    for keys in (EVENTS, MAXIMA | {"margins": "none"}):
+        whole, first, second = (
+            fit(replicated(*part), fixed=fixed, **keys).details["objective"]
+            for part in ((sites, gappy), (sites, values[:12]), (sites[others], values[12:, others]))
+        )
+        assert whole == pytest.approx(first + second, rel=1e-9)
+
+
+def test_randomized_terms_are_the_same_whether_kept_or_drawn_again(monkeypatch):
+    kept, raw = problem("randomized")
+    monkeypatch.setattr(pairwise, "KEPT_TERMS", 0)
+    assert problem("randomized")[0].evaluate(raw)[0] == kept.evaluate(raw)[0]
+
+
+def test_exceedances_can_be_counted_at_a_marginal_quantile():
+    rng = np.random.default_rng(0)
+    sites, values = np.sort(rng.random((4, 2)), axis=0), 1 / rng.random((200, 1)) / rng.random((200, 4))
+    fitted = fit(replicated(sites, values), method="wls", exceedance_quantile=0.9, **EVENTS)
+    first, second = (values[:, index] >= 10 for index in Pairs.among(4))
+    counted = (first & second).sum(0) / ((first.sum(0) + second.sum(0)) / 2)
+    np.testing.assert_allclose(fitted.tables()["pairs"]["empirical"], counted)
+    assert estimates(fitted)["range"] > 0

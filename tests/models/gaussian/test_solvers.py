@@ -1,0 +1,180 @@
+"""Each solver against a peer's values, dense NumPy, and finite differences."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+from deepspat_cli.backend import constant, tf
+from deepspat_cli.models.gaussian import neighbors, nngp
+from deepspat_cli.models.gaussian.solver import coefficients
+from tests import cases
+from tests.cases import PLAIN, covariance, estimates, fit, kriged, restricted_loss, rows
+from tests.models.objectives import GAUSSIAN_CASES, likelihood
+
+FIXED = {"variance": 4.0, "range": 1.5, "nugget": 0.3}
+
+
+def table(columns):
+    return rows(np.c_[columns["lon"], columns["lat"]], columns.get("temp"), columns["elev"])
+
+
+def scattered(count, seed=0, **columns):
+    rng = np.random.default_rng(seed)
+    return rows(rng.random((count, 2)) * [8, 5], rng.normal(3, 2, count), rng.random(count), **columns)
+
+
+def design(data):
+    return np.c_[np.ones(len(data)), data.covariates]
+
+
+@pytest.mark.parametrize("name", ["exponential", "matern_smoothness_1.3"])
+def test_kriging_matches_gstat(reference, name):
+    values, fixed = reference("gaussian"), FIXED | ({"smoothness": 1.3} if "_" in name else {})
+    fitted = fit(table(values["train"]), covariance=name.split("_")[0], fixed=fixed, **PLAIN)
+    predicted, expected = fitted.predict(table(values["new"])), values["universal_kriging"][name]
+    np.testing.assert_allclose(predicted["mean"][:, 0], expected["mean"], rtol=1e-8)
+    np.testing.assert_allclose(predicted["sd_obs"][:, 0] ** 2, expected["observation_variance"], 1e-8)
+
+
+def test_reml_matches_nlme(reference):
+    values = reference("gaussian")
+    fitted, expected = fit(table(values["train"]), covariance="exponential", **PLAIN), values["reml_fit"]
+    found = fitted.parameters().set_index("name")
+    assert -fitted.details["objective"] == pytest.approx(expected["log_restricted_likelihood"], abs=1e-4)
+    np.testing.assert_allclose(found["estimate"][[*FIXED]], [expected[name] for name in FIXED], 0.01)
+    np.testing.assert_allclose(found["estimate"][-2:], expected["beta"], 1e-3)
+    np.testing.assert_allclose(found["std_error"][-2:], expected["beta_se"], 0.01)
+
+
+def test_vecchia_matches_gpgp(reference):
+    values = reference("gaussian")
+    data, expected = table(values["train"]), values["vecchia"]
+    fitted = fit(data, covariance="exponential", fixed=FIXED, **PLAIN)
+    earlier = [[j for j in near if j != i] for i, near in enumerate(expected["neighbours_zero_based"])]
+    size = max(map(len, earlier))
+    blocks = np.int32([[*near, *[len(data)] * (size - len(near)), i] for i, near in enumerate(earlier)])
+    found = nngp.vecchia(fitted.process.kernel, fitted.observations.columns, blocks)(fitted.field)
+    gram, (offset, scaling) = found.gram.numpy(), fitted.process.scales.coefficients()
+    full = found.loss - np.linalg.slogdet(gram[1:, 1:])[1] / 2
+    full += len(data) / 2 * np.log(2 * np.pi * data.values.var())
+    assert -full == pytest.approx(expected["log_likelihood"], rel=1e-9)
+    np.testing.assert_allclose(offset + scaling @ coefficients(gram)[0], expected["beta"], 1e-8)
+
+
+@pytest.mark.parametrize("name", GAUSSIAN_CASES)
+def test_gradient_matches_finite_differences(name):
+    cases.assert_gradient(*likelihood(name))
+
+
+@pytest.mark.parametrize("name", ["exact, everything", "exact, replicates"])
+def test_nngp_with_every_neighbour_is_exact(name):
+    (exact, raw), (near, _) = likelihood(name), likelihood(name, solver="nngp", neighbors=200)
+    assert near(raw)[0] == pytest.approx(exact(raw)[0], rel=1e-8)
+    np.testing.assert_allclose(near(raw)[1], exact(raw)[1], rtol=1e-8, atol=1e-8)
+
+
+def test_nngp_with_every_neighbour_predicts_as_exact():
+    data, new = scattered(40), scattered(9, seed=1)
+    keys = {"fixed": FIXED | {"smoothness": 1.2}, "neighbors": 39, **PLAIN}
+    exact, near = (fit(data, solver=s, **keys).predict(new) for s in ("exact", "nngp"))
+    for name in ("mean", "sd"):
+        np.testing.assert_allclose(near[name], exact[name], rtol=1e-8)
+
+
+def test_blocks_that_are_not_kept_are_solved_again_alike(monkeypatch):
+    kept, raw = likelihood("nngp")
+    monkeypatch.setattr(nngp, "KEPT_BYTES", 0)
+    monkeypatch.setattr("deepspat_cli.backend.CPU_CHUNK", 300)
+    np.testing.assert_allclose(likelihood("nngp")[0](raw)[1], kept(raw)[1], rtol=1e-10, atol=1e-12)
+
+
+@pytest.mark.parametrize("solver", ["exact", "nngp"])
+def test_replicates_times_and_known_errors_match_the_dense_form(solver):
+    def with_all(count, seed):
+        rng = np.random.default_rng(seed)
+        columns = {"time": rng.integers(5, size=count) * 2.0, "replicate": np.arange(count) % 3}
+        return scattered(count, seed, error_sd=rng.random((count, 1)), **columns)
+
+    def dense(a, b):
+        (s, t), shift = (a.time[:, None], b.time[:, None]), np.array([0.3, -0.1])
+        space = covariance(a.coords - s * shift, b.coords - t * shift, 4.0, 1.5, 1.2)
+        return space * np.exp(-cdist(s, t) / 5) * (a.replicate[:, None] == b.replicate)
+
+    data, new = with_all(45, 0), with_all(7, 1)
+    fixed = FIXED | {"smoothness": 1.2, "time_range": 5, "velocity_1": 0.3, "velocity_2": -0.1}
+    fitted = fit(data, solver=solver, space_time="advected", fixed=fixed, **PLAIN)
+    assert_dense(fitted, data, new, dense, 0.3 + data.error_sd[:, 0] ** 2)
+
+
+@pytest.mark.parametrize("dims", [1, 2])
+def test_frk_matches_its_dense_form(dims):
+    data, new = (
+        rows(d.coords[:, :dims], d.values, d.covariates) for d in (scattered(60), scattered(8, 1))
+    )
+    low, sides, line = data.coords.min(0), np.ptp(data.coords, axis=0), np.linspace(-0.2, 1.2, 5)
+    knots = np.stack(np.meshgrid(*[line] * dims), -1).reshape(-1, dims)
+    weights = covariance(knots * sides, knots * sides, 4.0, 1.5)
+
+    def basis(rows):
+        return (1 - (cdist((rows.coords - low) / sides, knots) / 0.7) ** 2).clip(0) ** 2
+
+    fitted = fit(data, solver="frk", basis=5**dims, fixed=FIXED, **PLAIN)
+    assert_dense(fitted, data, new, lambda a, b: basis(a) @ weights @ basis(b).T, np.full(60, 0.3))
+
+
+def assert_dense(fitted, data, new, dense, noise):
+    known = dense(data, data) + np.diag(noise), design(data), data.values[:, 0]
+    mean, errors = kriged(*known, dense(data, new), dense(new, new), design(new))
+    predicted = fitted.predict(new)
+    assert fitted.details["objective"] == pytest.approx(restricted_loss(*known), rel=1e-8)
+    np.testing.assert_allclose(predicted["mean"][:, 0], mean, rtol=1e-7)
+    np.testing.assert_allclose(predicted["sd"][:, 0] ** 2, errors.diagonal(), rtol=1e-7)
+
+
+def test_standard_errors_are_those_of_the_dense_hessian():
+    truth = cases.known(scattered(120), FIXED, covariance="exponential")
+    data = cases.observed(truth)
+    fitted = fit(data, covariance="exponential", **PLAIN)
+    point = estimates(fitted)[[*FIXED]].to_numpy()
+
+    def loss(variance, scale, nugget):
+        sigma = covariance(data.coords, data.coords, variance, scale) + nugget * np.eye(120)
+        return restricted_loss(sigma, design(data), data.values[:, 0])
+
+    moves, signs = 1e-3 * np.diag(point), [(1, 1), (1, -1), (-1, 1), (-1, -1)]
+    hessian = [
+        [sum(p * q * loss(*(point + p * a + q * b)) for p, q in signs) / (4 * a.sum() * b.sum()) for b in moves]
+        for a in moves
+    ]
+    errors = np.sqrt(np.linalg.inv(hessian).diagonal())
+    np.testing.assert_allclose(fitted.parameters()["std_error"][:3], errors, rtol=0.02)
+
+
+def test_an_unseen_replicate_gets_the_trend():
+    data = scattered(40, replicate=np.arange(40) % 2)
+    fitted = fit(data, covariance="exponential", fixed=FIXED, **PLAIN)
+    predicted = fitted.predict(replace(data, replicate=np.full(40, 7)))
+    np.testing.assert_allclose(predicted["mean"][:, 0], design(data) @ estimates(fitted)[-2:])
+    assert (predicted["sd"] > 2).all()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_neighbours_are_the_nearest_earlier_points(seed):
+    rng = np.random.default_rng(seed)
+    points = np.vstack([rng.random((150, 2)), np.zeros((10, 2))]) ** (seed + 1)
+    order = neighbors.maxmin_order(points, rng)
+    assert sorted(order) == list(range(160))
+    distances = cdist(points[order], points[order])
+    for i, found in enumerate(neighbors.nearest_earlier(points[order], 6)):
+        np.testing.assert_array_equal(distances[i, found[found >= 0]], np.sort(distances[i, :i])[:6])
+    assert distances[:10, :10][np.triu_indices(10, 1)].min() > 0.08
+
+
+def test_the_twin_of_each_shortcut_gives_the_same_objective():
+    for name in ("exact, everything", "nngp", "frk"):
+        objective, raw = likelihood(name)
+        loss, gradient, _ = tf.function(objective.evaluate, autograph=False)(constant(raw))
+        assert float(loss) == pytest.approx(objective(raw)[0], rel=1e-10)
+        np.testing.assert_allclose(gradient, objective(raw)[1], rtol=1e-8, atol=1e-9)

@@ -1,0 +1,70 @@
+"""The objective of every kind of model, on small data, at a random point."""
+
+import numpy as np
+
+from deepspat_cli import MODELS
+from deepspat_cli.backend import constant
+from deepspat_cli.models.extremes.fitting import Problem
+from deepspat_cli.models.extremes.sample import sites_of
+from deepspat_cli.models.gaussian.likelihood import FeatureMap, Likelihood
+from deepspat_cli.training.parameters import Parameters
+from deepspat_cli.warp.options import Warp
+from tests.cases import replicated, rows
+
+AWU = {"type": "awu", "r": 4, "grad": 8}
+STACK = {"space": [AWU, {"type": "rbf"}, {"type": "lft"}]}
+EVERYTHING = {"space": [AWU], "time": [AWU], "align": [{"type": "affine"}]}
+GAUSSIAN_CASES = {
+    "exact": ({"solver": "exact", "covariance": "exponential"}, STACK, {}),
+    "exact, everything": ({"solver": "exact", "space_time": "advected"}, EVERYTHING, {"all": True}),
+    "exact, replicates": ({"solver": "exact"}, {"space": [AWU]}, {"dims": 1, "replicates": 3}),
+    "exact, 3-D": ({"solver": "exact"}, {"space": [{"type": "affine"}]}, {"dims": 3}),
+    "nngp": ({"solver": "nngp", "neighbors": 5}, EVERYTHING, {"all": True}),
+    "frk": ({"solver": "frk", "basis": 25}, STACK, {"replicates": 2}),
+}
+EXTREME_CASES = {
+    "wls": {"type": "max_stable", "method": "wls"},
+    "pairwise": {"type": "max_stable", "method": "pairwise"},
+    "randomized": {"type": "max_stable", "method": "randomized_pairwise", "pair_fraction": 0.4},
+    "exceedance wls": {"type": "r_pareto", "method": "wls", "threshold_quantile": 0.5},
+    "score matching": {"type": "r_pareto", "risk": "max", "threshold_quantile": 0.5},
+    "log weight": {"type": "r_pareto", "weight": "log", "threshold_quantile": 0.5},
+}
+
+
+def gaussian_data(dims=2, replicates=0, all=False):
+    """With a repeated site, so that gradients are tried at zero distance."""
+    rng, count, columns = np.random.default_rng(0), 30, {}
+    coords, values = rng.random((count, dims)), rng.normal(size=(count, 3 if all else 1))
+    coords[1] = coords[0]
+    if replicates:
+        columns["replicate"] = np.arange(count) * replicates // count
+        coords[-count // replicates :] = coords[: count // replicates]
+    if all:
+        values[::4, 1] = np.nan
+        columns |= {"time": rng.integers(6, size=count) * 1.0, "variance_covariates": rng.random((count, 1))}
+    return rows(coords, values, rng.random(count), **columns)
+
+
+def likelihood(name, **changes):
+    keys, warp, shape = GAUSSIAN_CASES[name]
+    data = gaussian_data(**shape)
+    plan = MODELS.build(keys | changes).plan(data, Warp(**warp))
+    process, solver = plan.model._assemble(data, plan.warp, seed=0)
+    features, observations = FeatureMap(process, Parameters(process.parameters())), process.scales.observed(data)
+    raw, inputs = jiggled(features.parameters), process.inputs(observations)
+    return Likelihood(features, inputs, solver.evaluator(observations, features.field(raw, inputs))), raw
+
+
+def problem(name):
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(40, 1)) + rng.normal(size=(40, 8))
+    values[rng.random(values.shape) < 0.02] = np.nan
+    data = replicated(rng.random((8, 2)), values)
+    model, warp, *_ = MODELS.build(EXTREME_CASES[name]).plan(data, Warp(space=[AWU]))
+    found = Problem(model, model._space(data, warp), sites_of(data), model.criterion_for(data, 0))
+    return found, constant(jiggled(found.parameters))
+
+
+def jiggled(parameters):
+    return parameters.pack() + np.random.default_rng(1).normal(0, 0.2, parameters.size)

@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+from scipy.optimize import rosen, rosen_der
+from scipy.stats import multivariate_normal
+
+from deepspat_cli import ComputationError
+from deepspat_cli.training import checkpoint, curvature, evidence
+from deepspat_cli.training.parameters import Parameter, Parameters
+from deepspat_cli.training.trainer import Trainer, Training
+
+WEIGHTS = Parameters([Parameter("w", np.zeros(4), group="warp", pool="w")])
+TARGET = np.array([1.0, -2.0, 0.5, 3.0])
+
+
+def valley(raw):
+    return rosen(raw), rosen_der(raw)
+
+
+def bowl(raw):
+    return np.sum((raw - TARGET) ** 2) / 2, raw - TARGET
+
+
+def minimize(trainer, objective, **options):
+    return trainer.minimize("fit", objective, WEIGHTS, np.zeros(4), **options)
+
+
+def test_lbfgs_solves_rosenbrock():
+    fit = minimize(Trainer(Training(tolerance=1e-12)), valley)
+    assert fit.converged
+    np.testing.assert_allclose(fit.raw, 1, atol=1e-5)
+
+
+@pytest.mark.parametrize("optimizer", ["lbfgs", "adam", "sgd"])
+def test_every_optimizer_finds_the_penalised_minimum(optimizer):
+    options = Training(optimizer=optimizer, learning_rate={"warp": 0.1}, max_steps=999, tolerance=1e-9)
+    fit = minimize(Trainer(options), bowl, strengths={"w": 2.0})
+    np.testing.assert_allclose(fit.raw, TARGET / 5, atol=1e-3)
+
+
+def test_too_few_steps_are_not_called_convergence():
+    assert not minimize(Trainer(Training(max_steps=3)), valley).converged
+
+
+def test_the_line_search_steps_back_from_nan():
+    def walled(raw):
+        return (np.nan, raw * np.nan) if raw[3] > 3.01 else bowl(raw)
+
+    fit = minimize(Trainer(Training(tolerance=1e-9)), walled, curvature=np.zeros((4, 4)) - np.eye(4) / 2)
+    np.testing.assert_allclose(fit.raw, TARGET, atol=1e-4)
+    with pytest.raises(ComputationError, match="not finite"):
+        minimize(Trainer(), lambda raw: (np.nan, raw))
+
+
+@pytest.mark.parametrize("optimizer", ["lbfgs", "adam"])
+def test_a_fit_goes_on_from_any_step_to_the_same_bits(optimizer):
+    options, saved = Training(optimizer=optimizer, max_steps=25), []
+    whole = minimize(Trainer(options, on_step=lambda t, _: saved.append(checkpoint.dump(t.journal))), valley)
+    for content in saved[::5]:
+        resumed = minimize(Trainer(options, checkpoint.load(content)), valley)
+        np.testing.assert_array_equal(resumed.raw, whole.raw)
+
+
+@pytest.mark.parametrize(("signal", "used"), [(1.0, True), (0.0, False)])
+def test_the_evidence_is_that_of_a_linear_model(signal, used):
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(30, 4))
+    values = design @ TARGET * signal / 4 + rng.normal(size=30)
+    choice = evidence.choose(WEIGHTS, np.zeros(4), -design.T @ values, design.T @ design, {}, ["w"])
+    exact = [
+        multivariate_normal.logpdf(values, cov=np.eye(30) + sd**2 * design @ design.T)
+        for sd in [0, *evidence.SPREADS]
+    ]
+    assert choice.gains["w"] == pytest.approx(max(exact[1:]) - exact[0])
+    assert np.isfinite(choice.strengths["w"]) == used
+
+
+def test_a_flat_direction_gets_no_standard_error():
+    inverse = curvature.covariance(np.diag([4.0, 0.0]))
+    assert inverse[0, 0] == 0.25
+    assert np.isnan(inverse[1, 1])

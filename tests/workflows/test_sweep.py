@@ -1,0 +1,76 @@
+"""Sweeps and tiled predictions, on a real local Dask cluster."""
+
+import json
+import os
+import signal
+import threading
+import time
+
+import pandas as pd
+import psutil
+import pytest
+
+from deepspat_cli import Cluster, InputError, Run, predict, sweep
+from tests.cases import spec_for
+
+SERIAL = Cluster("none")
+
+
+def small_sweep(values="{model.covariance: [exponential, matern], model.fixed.range: [0.1, -1]}"):
+    return spec_for("field", "warp.space=[]", "validation={folds: 2}", f"sweep={values}")
+
+
+def listening():
+    processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
+    sockets = (each for process in processes for each in process.net_connections("tcp"))
+    return {each.laddr.ip for each in sockets if each.status == psutil.CONN_LISTEN}
+
+
+def test_a_cluster_that_loses_a_worker_equals_the_serial_sweep(tmp_path):
+    seen, ended = {}, threading.Event()
+
+    def kill_the_first_writer():
+        while not (seen or ended.is_set()):
+            for lock in tmp_path.glob("cluster/*/.lock.*"):
+                if not seen and (content := lock.read_text()):
+                    os.kill(json.loads(content)[1], signal.SIGSTOP)
+                    seen["addresses"] = listening()
+                    os.kill(json.loads(content)[1], signal.SIGKILL)
+            time.sleep(0.01)
+
+    threading.Thread(target=kill_the_first_writer, daemon=True).start()
+    spread = sweep(small_sweep(), tmp_path / "cluster", cluster=Cluster(workers=2))
+    ended.set()
+    serial = sweep(small_sweep(), tmp_path / "serial", cluster=SERIAL)
+    assert seen["addresses"] == {"127.0.0.1"}
+    assert list(serial["error"].notna()) == [False, True, False, True]
+    assert "model.fixed.range" in serial["error"][1]
+    pd.testing.assert_frame_equal(*(t.drop(columns="seconds") for t in (spread, serial)), check_exact=True)
+    pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "cluster/scores.parquet"), spread)
+    assert "exponential" in (tmp_path / "cluster/report.html").read_text()
+
+
+def test_a_job_array_fills_the_sweep_and_finished_runs_are_skipped(tmp_path):
+    two, three = (small_sweep(f"{{seed: {seeds}}}") for seeds in ([1, 2], [3, 1, 2]))
+    folders = [tmp_path / sweep(two, tmp_path, index=index)["run"][0] for index in (0, 1)]
+    before = [Run(folder).record for folder in folders]
+    assert list(sweep(three, tmp_path, cluster=SERIAL)["seed"]) == ["3", "1", "2"]
+    assert [Run(folder).record for folder in folders] == before
+    with pytest.raises(InputError, match="0 to 1"):
+        sweep(two, tmp_path, index=2)
+
+
+def test_tiles_go_to_a_scheduler_that_is_given_by_its_address(run, monkeypatch):
+    monkeypatch.setattr("deepspat_cli.workflows.predict.TILE", 40)
+    with Cluster(workers=1).client(tasks=1) as client:
+        spread = predict(run, grid=[10, 10], cluster=Cluster(client.scheduler.address))
+        assert client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks) == 3
+    pd.testing.assert_frame_equal(spread, predict(run, grid=[10, 10]), check_exact=True)
+
+
+@pytest.mark.parametrize(("kind", "line"), [("slurm", "--cpus-per-task=6"), ("pbs", "ncpus=6")])
+def test_a_queued_worker_has_all_its_jobs_cores_for_one_task(kind, line):
+    with Cluster(kind, options={"cores": 6, "queue": "short"})._queued(tasks=0) as cluster:
+        script = cluster.job_script()
+        assert listening() == {"127.0.0.1"}
+    assert all(part in script for part in (line, "short", "--nthreads 1"))
