@@ -30,7 +30,8 @@ class Features(NamedTuple):
     """P numbers, whose dot product with another row's scales their covariance."""
     noise: Tensor
     """The variance of the row's own error."""
-    smoothness: Tensor
+    shape: Sequence[Tensor]
+    """The Matern's smoothness, and the share and the ratio of a second range, if it has them."""
     response: Tensor
 
     def pack(self) -> Tensor:
@@ -47,7 +48,8 @@ class Kernel(NamedTuple):
     dims: int
     timed: bool = False
     responses: int = 1
-    matern: bool = False
+    scales: int = 0
+    """M is the exponential (0), the Matern (1), or the Matern and a long-range part (2)."""
     fuse: bool = False
     """Compile with XLA, which is faster on a GPU but takes a second for each shape."""
 
@@ -57,31 +59,43 @@ class Kernel(NamedTuple):
 
     @property
     def layout(self) -> tuple[int, int, int, int]:
-        return self.dims, int(self.timed), self.responses, int(self.matern)
+        return self.dims, int(self.timed), self.responses, self.shapes
+
+    @property
+    def matern(self) -> bool:
+        return self.scales > 0
+
+    @property
+    def shapes(self) -> int:
+        return max(0, 2 * self.scales - 1)
+
+    @property
+    def noise_column(self) -> int:
+        return self.dims + self.timed + self.responses
 
     @property
     def width(self) -> int:
-        return self.dims + self.timed + self.responses + 3
+        return self.noise_column + self.shapes + 2
 
     def split(self, features: Tensor) -> Features:
-        *columns, noise, smoothness, response = tf.unstack(features, self.width, axis=-1)
-        position, rest = columns[: self.dims], columns[self.dims :]
-        return Features(
-            position, rest[: self.timed], rest[self.timed :], noise, smoothness, response
-        )
+        columns = tf.unstack(features, self.width, axis=-1)
+        position, rest = columns[: self.dims], columns[self.dims : self.noise_column]
+        noise, *shape, response = columns[self.noise_column :]
+        return Features(position, rest[: self.timed], rest[self.timed :], noise, shape, response)
 
     def padded(self, features: Tensor) -> Tensor:
         """`features` [N, F] and one blank row, which is independent of all and has variance one.
 
         Index N thus fills out a matrix without changing its determinant or any solution.
         """
-        return tf.concat([features, constant(np.eye(self.width)[[-3]])], 0)
+        return tf.concat([features, constant(np.eye(self.width)[[self.noise_column]])], 0)
 
-    def table(self, smoothness: Tensor) -> Tensor:
+    def table(self, smoothness: Tensor, *nesting: Tensor) -> Tensor:
         """What the other methods need to know of the responses' `smoothness` [P]."""
         if not self.matern:
             return tf.zeros([1, 8], tf.float64)
-        return matern.table(tf.reshape(smoothness[:, None] + smoothness, [-1]) / 2, self.dims)
+        means = tf.reshape(smoothness[:, None] + smoothness, [-1]) / 2
+        return matern.table(means, self.dims, nesting)
 
     def height(self, smoothness: Tensor) -> Tensor:
         """The variance of a row whose loadings have length one."""
@@ -103,7 +117,7 @@ class Kernel(NamedTuple):
 
             return adopt(kernel_loops.within(self.layout, view(features), view(table)))
         matrix = self.between(features, features, table)
-        return tf.linalg.set_diag(matrix, tf.linalg.diag_part(matrix) + features[..., -3])
+        return tf.linalg.set_diag(matrix, tf.linalg.diag_part(matrix) + features[..., self.noise_column])
 
     def pull_back(self, features: Tensor, table: Tensor, *slope: Tensor) -> Tensor:
         """[..., n, F]: the gradient in `features`, given the gradient in `within`'s result.
@@ -131,7 +145,7 @@ def _between(kernel: Kernel, first: Features, second: Features, table: Tensor) -
     run = 0
     if kernel.responses > 1:
         run = tf.cast(a.response, tf.int32) * kernel.responses + tf.cast(b.response, tf.int32)
-    correlation = matern.look_up(table, squared, run, a.smoothness / 2)
+    correlation = matern.look_up(table, squared, run, [column / 2 for column in a.shape])
     return scale * (correlation * tf.exp(-lags[0]) if lags else correlation)
 
 
@@ -146,7 +160,7 @@ def _pull_back(
     # By symmetry, the gradient through both arguments is twice that through the first.
     other = tf.nest.map_structure(tf.stop_gradient, features)
     with tf.GradientTape(watch_accessed_variables=False) as tape:
-        tape.watch([features.position, features.time, features.loadings, features.smoothness])
+        tape.watch([features.position, features.time, features.loadings, features.shape])
         covariance = _between(kernel, features, other, table)
     gradient = tape.gradient(covariance, features, twice, unconnected_gradients="zero")
     return gradient._replace(noise=diagonal)

@@ -17,10 +17,10 @@ from deepspat_cli.dataset import Array
 from deepspat_cli.native import in_parallel, inner, loop
 
 Layout = tuple[int, int, int, int]
-"""A kernel's dims, timed, responses and matern."""
+"""A kernel's dims, timed, responses and shapes."""
 
-SQUARED, SCALE, DECAY, VALUE, IN_SQUARED, IN_SMOOTHNESS, WORK = range(7)
-"""The rows of `work`. VALUE is the spatial correlation, and the two after it its derivatives."""
+SQUARED, SCALE, DECAY, VALUE, IN_SQUARED, CELL, PLACE, WORK = range(8)
+"""The rows of `work`. VALUE is the spatial correlation, and IN_SQUARED its derivative."""
 TILE = 128
 """Pairs at a time, so that the scratch space stays in the fastest cache."""
 TAYLOR = tuple(1 / math.factorial(power) for power in range(12, -1, -1))
@@ -45,7 +45,7 @@ def between(layout: Layout, first: Array, second: Array, table: Array) -> Array:
 
 def within(layout: Layout, features: Array, table: Array) -> Array:
     matrix = between(layout, features, features, table)
-    np.einsum("...ii->...i", matrix)[...] += features[..., -3]
+    np.einsum("...ii->...i", matrix)[...] += features[..., sum(layout[:3])]
     return matrix
 
 
@@ -60,7 +60,7 @@ def pull_back(layout: Layout, features: Array, table: Array, slope: Array) -> Ar
         TILE * len(slope),
     )
     result = parts.sum(axis=0)
-    result[:, -3] = slope.diagonal()
+    result[:, sum(layout[:3])] = slope.diagonal()
     return result
 
 
@@ -126,7 +126,7 @@ def add_slopes(
     in_b: Array,
 ) -> None:
     """Add the gradient of `slope` [n] times the covariances to `in_a` and `in_b` [F, n]."""
-    dims, timed, responses, matern = layout
+    dims, timed, responses, shapes = layout
     _parts(layout, a, b, table, work)
     scale, value, in_squared = work[SCALE], work[VALUE], work[IN_SQUARED]
     for k in range(len(slope)):
@@ -147,16 +147,18 @@ def add_slopes(
             in_a[f, k] += value[k] * b[f, k]
         for k in range(len(slope)):
             in_b[f, k] += value[k] * a[f, k]
-    if matern:
+    for number in range(shapes):
         for k in range(len(slope)):
-            work[DECAY, k] *= work[IN_SMOOTHNESS, k]
-        _add(work[DECAY], 0.5, in_a[len(a) - 2], 0.5, in_b[len(a) - 2])
+            c, t = table[int(work[CELL, k]), 4 + 4 * number :], work[PLACE, k]
+            work[SQUARED, k] = work[DECAY, k] * (c[0] + t * (c[1] + t * (c[2] + t * c[3])))
+        f = len(a) - 1 - shapes + number
+        _add(work[SQUARED], 0.5, in_a[f], 0.5, in_b[f])
 
 
 @inner
 def _parts(layout: Layout, a: Array, b: Array, table: Array, work: Array) -> None:
     """Fill `work`."""
-    dims, timed, responses, matern = layout
+    dims, timed, responses, shapes = layout
     squared, scale, decay, count = work[SQUARED], work[SCALE], work[DECAY], work.shape[1]
     for k in range(count):
         squared[k], scale[k], decay[k] = TINY, 0.0, 1.0
@@ -169,7 +171,7 @@ def _parts(layout: Layout, a: Array, b: Array, table: Array, work: Array) -> Non
     if timed:
         for k in range(count):
             decay[k] = _decay(abs(a[dims, k] - b[dims, k]))
-    if matern:
+    if shapes:
         _look_up(table, a[len(a) - 1], b[len(a) - 1], responses, work)
     else:
         value, in_squared = work[VALUE], work[IN_SQUARED]
@@ -188,13 +190,11 @@ def _look_up(table: Array, first: Array, second: Array, responses: int, work: Ar
         low = np.int64(leading << PLACE_BITS).view(np.float64)
         per_cell = 1 / (np.int64((leading + 1) << PLACE_BITS).view(np.float64) - low)
         run = int(first[k] * responses + second[k])
-        c, t = (
-            table[min(max(leading - FIRST, 0), CELLS - 1) + run * CELLS],
-            (squared - low) * per_cell,
-        )
+        cell = min(max(leading - FIRST, 0), CELLS - 1) + run * CELLS
+        c, t = table[cell], (squared - low) * per_cell
+        work[CELL, k], work[PLACE, k] = cell, t
         work[VALUE, k] = c[0] + t * (c[1] + t * (c[2] + t * c[3]))
         work[IN_SQUARED, k] = (c[1] + t * (2 * c[2] + 3 * t * c[3])) * per_cell
-        work[IN_SMOOTHNESS, k] = c[4] + t * (c[5] + t * (c[6] + t * c[7]))
 
 
 @inner

@@ -13,6 +13,7 @@ h^2 are its cell and the rest are its place in the cell: a look-up is cheaper th
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -20,32 +21,47 @@ from deepspat_cli.backend import Tensor, constant, tf
 
 PLACE_BITS = 46
 """Of a float's 52 bits of mantissa."""
-FIRST = ((1023 - 87) << (52 - PLACE_BITS)) - 1
-"""The leading bits of cell 0. It stands for zero distance, and takes all h^2 below 2^-87."""
-CELLS = 2 + (100 << (52 - PLACE_BITS))
-"""The last takes all h^2 above 2^13, and holds zero."""
+FIRST = ((1023 - 80) << (52 - PLACE_BITS)) - 1
+"""The leading bits of cell 0. It stands for zero distance, and takes all h^2 below 2^-80."""
+CELLS = 2 + (107 << (52 - PLACE_BITS))
+"""The last takes all h^2 above 2^27, and holds zero."""
+LONGEST_RATIO = 300.0
+"""Of a second range to the first, that the table has room for."""
 NODE_STEP = 0.3
-NODES = np.arange(-66.0, 5.0, NODE_STEP)
+NODES = np.arange(-61.0, 15.5, NODE_STEP)
 EDGES = ((FIRST + np.arange(1, CELLS)) << PLACE_BITS).view(np.float64)
 
 
-def table(smoothness: Tensor, dims: int) -> Tensor:
-    """[K * CELLS, 8]: the cubic for `height(nu) * M`, then that for its derivative in nu.
+def table(smoothness: Tensor, dims: int, nesting: Sequence[Tensor] = ()) -> Tensor:
+    """[K * CELLS, 8 or 16]: the cubic for `height(nu) * M`, then those for its derivatives.
 
-    There is a run of cells for each nu in `smoothness` [K].
+    There is a run of cells for each nu in `smoothness` [K]. With `nesting`, a share w and a ratio
+    r, the correlation is (1 - w) M + w L, and derivatives in w and r follow that in nu. The long
+    part, L(h) = exp((1 - sqrt(1 + h^2)) / r), is exponential at long range, but is too smooth near
+    zero to change M's smoothness. It is a mixture of the same Gaussians.
     """
     nu = smoothness[:, None]
     shift = tf.math.digamma(nu + dims / 2)
-    weights = NODE_STEP * tf.exp(nu * NODES - np.exp(NODES) - tf.math.lgamma(nu + dims / 2))
-    weights = tf.concat([weights, weights * (NODES - shift)], 0)
-    values, slopes = tf.split(tf.concat([weights, weights / -4 / np.exp(NODES)], 0) @ _mixed(), 2)
-    rise = values[:, 1:] - values[:, :-1]
-    before, after = slopes[:, :-1] * np.diff(EDGES), slopes[:, 1:] * np.diff(EDGES)
-    cubics = [values[:, :-1], before, 3 * rise - 2 * before - after, before + after - 2 * rise]
-    at_zero = tf.concat([height(nu, dims), height(nu, dims) * (tf.math.digamma(nu) - shift)], 0)
-    level = at_zero[..., None] * np.eye(4)[0]
-    of_value, of_derivative = tf.split(tf.concat([level, tf.stack(cubics, -1), 0 * level], 1), 2)
-    return tf.reshape(tf.concat([of_value, of_derivative], -1), [-1, 8])
+    at_zero = height(nu, dims) * tf.stack([1 + 0 * nu, tf.math.digamma(nu) - shift])
+    short = _weights(nu * NODES - np.exp(NODES) - tf.math.lgamma(nu + dims / 2))
+    weights = tf.stack([short, short * (NODES - shift)])
+    if nesting:
+        share, ratio = nesting
+        scaled = np.exp(NODES) / ratio**2
+        exponent = tf.math.log(scaled / np.pi) / 2 - scaled - np.exp(-NODES) / 4 + 1 / ratio
+        long = at_zero * _weights(exponent)
+        in_ratio = share * long[:1] * (2 * scaled - 1 - 1 / ratio) / ratio
+        weights = tf.concat([weights + share * (long - weights), (long - weights)[:1], in_ratio], 0)
+    count = weights.shape[0]
+    level = tf.pad(at_zero[..., None], [[0, count - 2], [0, 0], [0, 0], [0, 3]])
+
+    both = tf.reshape(tf.stack([weights, weights / -4 / np.exp(NODES)]), [-1, len(NODES)])
+    values, slopes = tf.unstack(tf.reshape(both @ _mixed(), [2, count, -1, len(EDGES)]))
+    rise = values[..., 1:] - values[..., :-1]
+    before, after = slopes[..., :-1] * np.diff(EDGES), slopes[..., 1:] * np.diff(EDGES)
+    cubics = [values[..., :-1], before, 3 * rise - 2 * before - after, before + after - 2 * rise]
+    cells = tf.concat([level, tf.stack(cubics, -1), 0 * level], 2)
+    return tf.reshape(tf.concat(tf.unstack(cells), -1), [-1, 4 * count])
 
 
 def height(smoothness: Tensor, dims: int) -> Tensor:
@@ -57,31 +73,44 @@ def height(smoothness: Tensor, dims: int) -> Tensor:
     return tf.exp(tf.math.lgamma(smoothness) - tf.math.lgamma(smoothness + dims / 2))
 
 
-def look_up(cubics: Tensor, squared: Tensor, run: Tensor | int, smoothness: Tensor) -> Tensor:
+def look_up(cubics: Tensor, squared: Tensor, run: Tensor | int, shape: Sequence[Tensor]) -> Tensor:
     """The tabulated function at the `squared` distances, from the table's `run`.
 
-    `smoothness` is that of the run. It takes no part in the value, but receives the gradient.
+    `shape` is the run's smoothness and nesting, which only receive their gradients.
     """
 
     @tf.custom_gradient
-    def interpolate(squared: Tensor, smoothness: Tensor) -> tuple:
+    def interpolate(squared: Tensor, *shape: Tensor) -> tuple:
         leading = tf.bitwise.right_shift(tf.bitcast(squared, tf.int64), PLACE_BITS)
         low, high = (
             tf.bitcast(tf.bitwise.left_shift(leading + end, PLACE_BITS), tf.float64)
             for end in (0, 1)
         )
         cell = tf.cast(tf.clip_by_value(leading - FIRST, 0, CELLS - 1), tf.int32) + run * CELLS
-        a, b, c, d, e, f, g, h = (tf.gather(cubics[:, power], cell) for power in range(8))
         t = (squared - low) / (high - low)
 
+        def coefficient(column: int) -> Tensor:
+            return tf.gather(cubics[:, column], cell)
+
+        def cubic(number: int) -> Tensor:
+            a, b, c, d = (coefficient(4 * number + power) for power in range(4))
+            return a + t * (b + t * (c + t * d))
+
         def backward(slope: Tensor) -> tuple:
-            in_squared = (b + t * (2 * c + 3 * t * d)) / (high - low)
-            in_smoothness = e + t * (f + t * (g + t * h))
-            return slope * in_squared, tf.reduce_sum(slope * in_smoothness, -1, keepdims=True)
+            b, c, d = map(coefficient, (1, 2, 3))
+            in_shape = (slope * cubic(1 + number) for number in range(len(shape)))
+            return (
+                slope * (b + t * (2 * c + 3 * t * d)) / (high - low),
+                *(tf.reduce_sum(part, -1, keepdims=True) for part in in_shape),
+            )
 
-        return a + t * (b + t * (c + t * d)), backward
+        return cubic(0), backward
 
-    return interpolate(squared, smoothness)
+    return interpolate(squared, *shape)
+
+
+def _weights(logs: Tensor) -> Tensor:
+    return tf.where(logs > -200, NODE_STEP * tf.exp(logs), constant(0.0))
 
 
 @functools.cache

@@ -43,7 +43,8 @@ def apply(
 ) -> Tensor:
     """Warp any `points` [D, N], rescaling them as the training sites were."""
     for name, layer, response in links:
-        for unit, frame in zip(layer.units(values[name]), frames[name], strict=True):
+        units = tf.unstack(layer.units(values[name]))
+        for unit, frame in zip(units, tf.unstack(frames[name]), strict=True):
             points = _rescale(_move(layer, response, points, unit, responses), frame)
     return points
 

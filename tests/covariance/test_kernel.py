@@ -6,7 +6,7 @@ from deepspat_cli.covariance import linalg
 from deepspat_cli.covariance.kernel import Kernel
 from tests.cases import matern
 
-KERNELS = [Kernel(1), Kernel(2, matern=True), Kernel(3, True, 2), Kernel(2, True, 3, True)]
+KERNELS = [Kernel(1), Kernel(2, scales=1), Kernel(3, True, 2), Kernel(2, True, 3, scales=2)]
 
 
 def in_tensorflow(function, *arguments):
@@ -17,19 +17,28 @@ def in_tensorflow(function, *arguments):
 def random_rows(kernel, count):
     rng = np.random.default_rng(0)
     smoothness, response = rng.uniform(0.3, 3, 3), rng.integers(kernel.responses, size=count)
-    features = np.c_[rng.random((count, kernel.width - 2)), smoothness[response], response]
+    features = np.c_[rng.random((count, kernel.width - 1)), response]
     features[1, : kernel.dims] = features[0, : kernel.dims]
-    return constant(features), kernel.table(constant(smoothness[: kernel.responses]))
+    nesting = map(constant, [0.6, 7.0] if kernel.scales == 2 else [])
+    return constant(features), kernel.table(constant(smoothness[: kernel.responses]), *nesting)
 
 
 @pytest.mark.parametrize("smoothness", [0.1, 0.25, 0.5, 1.0, 1.3, 2.5, 5.0])
 def test_matern_is_within_1e_9_of_the_bessel_form(smoothness):
-    kernel, distances = Kernel(1, matern=True), np.r_[0, np.geomspace(1e-12, 500, 20_000)]
+    kernel, distances = Kernel(1, scales=1), np.r_[0, np.geomspace(1e-12, 500, 20_000)]
     features = np.c_[distances, np.tile([1, 0, smoothness, 0], (len(distances), 1))]
     arguments = constant(features[:1]), constant(features), kernel.table(constant([smoothness]))
     expected = np.r_[1, matern(distances[1:], smoothness)]
     for values in (kernel.between(*arguments), in_tensorflow(kernel.between, *arguments)):
         assert np.abs(values[0] / kernel.height(constant(smoothness)) - expected).max() < 1e-9
+
+
+def test_two_scales_match_their_closed_form():
+    kernel, distances = Kernel(1, scales=2), np.geomspace(1e-6, 1e5, 500)
+    features = constant(np.c_[np.r_[0, distances], np.tile([1, 0, 0, 0, 0, 0], (501, 1))])
+    values = kernel.between(features[:1], features, kernel.table(*map(constant, ([4.0], 0.3, 299.0))))
+    expected = 0.7 * matern(distances, 4.0) + 0.3 * np.exp((1 - np.hypot(1, distances)) / 299)
+    np.testing.assert_allclose(values[0, 1:] / values[0, 0], expected, atol=1e-9)
 
 
 @pytest.mark.parametrize("kernel", KERNELS, ids=str)

@@ -17,9 +17,9 @@ EVERYTHING = {"space": [AWU], "time": [AWU], "align": [{"type": "affine"}]}
 GAUSSIAN_CASES = {
     "exact": ({"solver": "exact", "covariance": "exponential"}, STACK, {}),
     "exact, everything": ({"solver": "exact", "space_time": "advected"}, EVERYTHING, {"all": True}),
-    "exact, replicates": ({"solver": "exact"}, {"space": [AWU]}, {"dims": 1, "replicates": 3}),
+    "exact, replicates": ({"solver": "exact", "scales": 2}, {"space": [AWU]}, {"dims": 1, "replicates": 3}),
     "exact, 3-D": ({"solver": "exact"}, {"space": [{"type": "affine"}]}, {"dims": 3}),
-    "nngp": ({"solver": "nngp", "neighbors": 5}, EVERYTHING, {"all": True}),
+    "nngp": ({"solver": "nngp", "neighbors": 5, "scales": 2}, EVERYTHING, {"all": True}),
     "frk": ({"solver": "frk", "basis": 25}, STACK, {"replicates": 2}),
 }
 EXTREME_CASES = {

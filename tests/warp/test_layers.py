@@ -22,16 +22,17 @@ def grid(side):
     return np.stack(np.meshgrid(line, line), -1).reshape(-1, 2)
 
 
-@pytest.mark.parametrize("name", ["awu_dim1", "awu_dim2", "rbf_res1", "lft"])
-def test_layers_match_r_deepspat(reference, name):
+def test_each_step_of_a_stack_matches_r_deepspat(reference):
     values = reference("warp")
-    case, kind = values[name], name[:3]
-    keys = {"weights": case["real"] + case["imag"] if kind == "lft" else case["weights"]}
-    if kind == "awu":
-        keys |= {"dim": int(name[-1]), "r": case["r"], "grad": case["grad"]}
-    layer = LAYERS.build({"type": kind, **keys})
-    image, _ = warped(layer, layer.start(2), np.array(values["points"]))
-    np.testing.assert_allclose(image.numpy().T, case["output"], atol=1e-9)
+    points = np.array(values["points"])
+    for name in ("awu_dim1", "awu_dim2", "rbf_res1", "lft"):
+        case, kind = values[name], name[:3]
+        keys = {"weights": case["real"] + case["imag"] if kind == "lft" else case["weights"]}
+        if kind == "awu":
+            keys |= {"dim": int(name[-1]), "r": case["r"], "grad": case["grad"]}
+        layer = LAYERS.build({"type": kind, **keys})
+        points = warped(layer, layer.start(2), points)[0].numpy().T
+        np.testing.assert_allclose(points, case["output"], atol=1e-9, err_msg=name)
 
 
 @pytest.mark.parametrize("keys", EVERY_LAYER, ids=str)

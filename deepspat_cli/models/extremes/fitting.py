@@ -29,8 +29,8 @@ RANGE = Interval(0.0, 1e6)
 SMOOTHNESS = Interval(0.0, 2.0)
 PATH = (16.0, 8.0, 4.0, 2.0, 1.0, 0.5)
 """The strengths that `auto` tries, each starting from the one before."""
-CAUTION = 1.5
-"""How many times over a warp must repay the optimism of fitting it, to be used at all."""
+CAUTION = 2.0
+"""By how many of its standard deviations a warp's gain must exceed chance, for it to be used."""
 PILOT_STEPS = 20
 LOOSENESS = 10.0
 STEP = 1e-6
@@ -160,13 +160,15 @@ class Stage(NamedTuple):
         moments = self.moments and self.problem.moments(fit.raw)
         return self._replace(raw=fit.raw, moments=moments), fit.loss * self.dispersion
 
-    def optimism(self) -> float:
-        """By how much the loss would be higher if each replicate were left out of its own fit."""
+    def optimism(self) -> Array:
+        """By how much the loss would be higher if each replicate were left out of its own fit,
+        and the variance of that amount over data sets."""
         if self.moments is None:
-            return 0.0
+            return np.zeros(2)
         curvature = self.moments.sensitivity / self.dispersion
         weights = evidence.covariance(self.problem.parameters, curvature, self.strengths)
-        return float(np.sum(weights * self.moments.variability)) / self.dispersion
+        product = weights @ self.moments.variability / self.dispersion
+        return np.array([np.trace(product), 2 * np.sum(product * product.T)])
 
 
 def estimate(
@@ -207,10 +209,11 @@ def _search(
     best, chosen, least, admitted = stationary, math.inf, 0.0, False
     for strength in PATH:
         stage, loss = stage.shrunk(strength).advanced(f"shrinkage {strength:g}", trainer)
-        change, optimism = loss - stationary_loss, stage.optimism() - stationary.optimism()
-        admitted |= change + CAUTION * optimism < 0
-        if change + optimism < least:
-            best, chosen, least = stage, strength, change + optimism
+        optimism, variance = stage.optimism() - stationary.optimism()
+        change = loss + optimism - stationary_loss
+        admitted |= change + CAUTION * math.sqrt(max(variance, 0)) < 0
+        if change < least:
+            best, chosen, least = stage, strength, change
         elif strength < PATH[0]:
             break
     return best if admitted else stationary, {

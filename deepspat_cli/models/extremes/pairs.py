@@ -67,7 +67,8 @@ def influence(values: Tensor, shares: bool, first: Tensor, second: Tensor) -> Te
 @compiled
 def _theta(values: Tensor, shares: bool, first: Tensor, second: Tensor) -> Tensor:
     rho = _terms(values, shares, first, second)[2]
-    return 1 + rho if shares else (1 + rho) / (1 - rho)
+    theta = 1 + rho if shares else (1 + rho) / (1 - rho)
+    return tf.where(theta > 2, constant(2.0), theta)
 
 
 def _terms(values: Tensor, shares: bool, first: Tensor, second: Tensor) -> tuple[Tensor, ...]:

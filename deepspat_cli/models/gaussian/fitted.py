@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -24,7 +25,8 @@ class FittedGaussian(Fitted):
     predicts = True
 
     def __init__(self, data: Dataset, solver: Solver, estimate: Estimate) -> None:
-        self.data, self.solver, self.estimate = data, solver, estimate
+        self.data, self.estimate = data, estimate
+        self.solver = replace(solver, kernel=estimate.process.kernel)
         self.encoding, self.details, self.process = (
             data.encoding,
             estimate.details,
@@ -217,4 +219,4 @@ class FittedGaussian(Fitted):
         return np.sqrt(tf.linalg.diag_part(self.solver.covariance(field, features, features)))
 
     def _table(self, values: Values) -> Tensor:
-        return self.process.kernel.table(self.process.smoothness(values))
+        return self.process.kernel.table(*self.process.shape(values))

@@ -12,7 +12,7 @@ import numpy as np
 from deepspat_cli.covariance.linalg import JITTERS
 from deepspat_cli.dataset import Array
 from deepspat_cli.errors import ComputationError
-from deepspat_cli.models.gaussian import pilot, variance
+from deepspat_cli.models.gaussian import variance
 from deepspat_cli.models.gaussian.information import information
 from deepspat_cli.models.gaussian.likelihood import FeatureMap, Likelihood
 from deepspat_cli.models.gaussian.nngp import NearestNeighbours
@@ -31,6 +31,8 @@ log = logging.getLogger("deepspat")
 
 PILOT_ABOVE = 500
 """A stationary fit to fewer rows than this is quicker without a pilot."""
+SAMPLED_ABOVE = 20_000
+"""With more rows, nngp takes its standard errors from the information in a sample."""
 REFRESHES = 2
 ROWS_PER_TOLERANCE = 500
 """The loss grows with the rows, and so does the change in it that is immaterial."""
@@ -51,8 +53,8 @@ def estimate(
     process: Process, solver: Solver, observations: Observations, warp: Warp, trainer: Trainer
 ) -> Estimate:
     model = solver.options
-    full = _feature_map(model, process)
-    start = _start(full, model, observations, warp, trainer, solver.seed)
+    full, start = _start(process, model, observations, warp, trainer, solver.seed)
+    solver = replace(solver, kernel=full.process.kernel)
     features, start = _pruned(full, model, start)
     parameters, (raw, guide) = features.parameters, _adapted(features, start)
 
@@ -86,12 +88,13 @@ def estimate(
         "solver": model.solver,
         "seed": solver.seed,
         "jitter": jitter,
+        "scales": solver.kernel.scales,
         "weights": sorted(set(parameters.names[~parameters.reported].tolist())),
         "effective_weights": effective,
         "inflation": 1 + 2 * effective / observations.size,
     }
     if start.comparison:
-        details["selection"] = _selection(full.parameters, start)
+        details["selection"] = _selection(start) | ({"scales": solver.kernel.scales} if model.scales == "auto" else {})
     covariance = _covariance(features, solver, observations, likelihood, fit, start)
     return Estimate(features.process, parameters, raw, covariance, *coefficients(gram), details)
 
@@ -101,26 +104,35 @@ def _feature_map(model: GaussianOptions, process: Process) -> FeatureMap:
 
 
 def _start(
-    full: FeatureMap,
+    process: Process,
     model: GaussianOptions,
     observations: Observations,
     warp: Warp,
     trainer: Trainer,
     seed: int,
-) -> Start:
-    parameters = full.parameters
-    prior = _prior(parameters, model, warp)
-    worthwhile = trainer.options.optimizer == "lbfgs" and (
-        observations.size > PILOT_ABOVE or not parameters.reported.all()
-    )
-    if not (trainer.options.max_steps and parameters.size and (prior.searched or worthwhile)):
-        return Start(parameters.pack(), prior.given)
-    if full.process.knots is not None:  # the pilot has no basis functions
-        full = FeatureMap(replace(full.process, knots=None), parameters)
-    stationary = (
-        full if parameters.reported.all() else _feature_map(model, full.process.keeping(()))
-    )
-    return Pilot(model, observations, trainer, seed).run(stationary, full, prior)
+) -> tuple[FeatureMap, Start]:
+    """The model with as many scales as it is to have, and where its fit starts."""
+    full = _feature_map(model, process)
+    parameters, prior = full.parameters, _prior(full.parameters, model, warp)
+    weighty = observations.size > PILOT_ABOVE or not parameters.reported.all()
+    wanted = prior.searched or model.scales == "auto"
+    wanted = wanted or (weighty and trainer.options.optimizer == "lbfgs")
+    if not (wanted and trainer.options.max_steps and parameters.size):
+        return full, Start(parameters.pack(), prior.given)
+
+    pilot = Pilot(model, observations, trainer, seed)
+    # The pilot has no basis functions.
+    warped = full if process.knots is None else FeatureMap(replace(process, knots=None), parameters)
+    plain = warped if parameters.reported.all() else _feature_map(model, warped.process.keeping(()))
+    flat = pilot.stationary(plain)
+    found = plain.parameters.unpack(flat.raw)
+    if model.scales == "auto":
+        nested = _feature_map(model, plain.process.with_scales(2))
+        fit = pilot.second_scale(nested, found)
+        if flat.loss - fit.loss > math.log(pilot.observations.size):  # Schwarz's criterion
+            full = warped = _feature_map(model, process.with_scales(2))
+            found = nested.parameters.unpack(fit.raw)
+    return full, pilot.warped(warped, full.parameters.pack(found), prior, flat)
 
 
 def _prior(parameters: Parameters, model: GaussianOptions, warp: Warp) -> Prior:
@@ -190,7 +202,7 @@ def _covariance(
     """Of the reported parameters, with the weights held: from the Hessian, or a sample of it."""
     parameters = features.parameters
     precision = parameters.precision(start.strengths)[parameters.reported]
-    if isinstance(solver, NearestNeighbours) and observations.size > pilot.MOST_ROWS:
+    if isinstance(solver, NearestNeighbours) and observations.size > SAMPLED_ABOVE:
         field = features.field(fit.raw, features.process.inputs(observations))
         order = np.random.default_rng(solver.seed).permutation(observations.size)
         blocks = solver.blocks(observations, field, order)
@@ -223,7 +235,7 @@ def _constant(process: Process, observations: Observations) -> float:
     return float(freedom @ per_row - np.linalg.slogdet(design.T @ design)[1]) / 2
 
 
-def _selection(parameters: Parameters, start: Start) -> dict[str, Any]:
+def _selection(start: Start) -> dict[str, Any]:
     chosen = {
         f"shrinkage of {pool}": round(strength, 3) if math.isfinite(strength) else "not used"
         for pool, strength in start.strengths.items()

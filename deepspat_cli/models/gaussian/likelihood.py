@@ -24,9 +24,9 @@ class FeatureMap:
         return self._graph(inputs)[0](constant(raw), inputs)[0]
 
     def field(self, raw: Tensor, inputs: Inputs) -> Field:
-        features, knots, smoothness = self._graph(inputs)[0](constant(raw), inputs)
+        features, knots, shape = self._graph(inputs)[0](constant(raw), inputs)
         features = tf.ensure_shape(features, [inputs.site.shape[0] + 1, self.process.kernel.width])
-        return Field(features, knots, _table(self.process.kernel, smoothness))
+        return Field(features, knots, _table(self.process.kernel, shape))
 
     def pull_back(self, raw: Tensor, inputs: Inputs, evaluation: Evaluation) -> Tensor:
         return self._graph(inputs)[1](constant(raw), inputs, [*evaluation[2:]])
@@ -34,7 +34,7 @@ class FeatureMap:
     def _forward(self, raw: Tensor, inputs: Inputs) -> tuple[Tensor, Tensor, Tensor]:
         values = self.parameters.constrain(raw)
         features, knots, _ = self.process.features(values, inputs)
-        return features, knots, self.process.smoothness(values)
+        return features, knots, self.process.shape(values)
 
     def _backward(self, raw: Tensor, inputs: Inputs, slopes: list[Tensor]) -> Tensor:
         with tf.GradientTape() as tape:
@@ -88,5 +88,5 @@ class Likelihood:
 
 
 @compiled
-def _table(kernel: Kernel, smoothness: Tensor) -> Tensor:
-    return kernel.table(smoothness)
+def _table(kernel: Kernel, shape: list[Tensor]) -> Tensor:
+    return kernel.table(*shape)

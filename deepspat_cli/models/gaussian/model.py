@@ -42,8 +42,8 @@ class Gaussian(GaussianOptions):
             raise InputError("data.layout: pairs suits only extremes; set model.type or the layout")
         observations = Scales.of(data).observed(data)
         _check_trend(observations)
-        model = self._resolved(self._solver_for(observations), data)
         warp = default_warp(warp, data)
+        model = self._resolved(self._solver_for(observations), data, warp)
         model.configured(Parameters(model._assemble(data, warp, 0)[0].parameters()))
         memory = SOLVERS[model.solver].memory(model, observations)
         description = f"Gaussian process, {model.covariance} covariance, {model.solver} solver"
@@ -64,7 +64,7 @@ class Gaussian(GaussianOptions):
     ) -> FittedGaussian:
         data = Dataset.from_arrays(encoding, arrays)
         process, solver = self._assemble(data, warp, details["seed"])
-        process = process.keeping(details["weights"])
+        process = process.keeping(details["weights"]).with_scales(details["scales"])
         parameters = self.configured(Parameters(process.parameters()))
         raw = parameters.pack({name: arrays[f"raw.{name}"] for name in parameters.names})
         fitted = (arrays[name] for name in ("covariance", "beta", "beta_covariance"))
@@ -75,10 +75,10 @@ class Gaussian(GaussianOptions):
     def assume(
         self, rows: Dataset, warp: Warp, truth: Truth, rng: np.random.Generator
     ) -> FittedGaussian:
-        model = self._resolved("exact" if self.solver == "auto" else self.solver, rows)
+        warp = default_warp(warp.with_defaults(), rows)
+        model = self._resolved("exact" if self.solver == "auto" else self.solver, rows, warp)
         if model.variance == "auto":
             model = model.model_copy(update={"variance": "constant"})
-        warp = default_warp(warp.with_defaults(), rows)
         process, solver = model._assemble(rows, warp, int(rng.integers(2**31)))
         terms = ["intercept", *rows.encoding.terms(rows.encoding.covariates)]
         betas = [f"beta{suffix}.{term}" for suffix in process.suffixes for term in terms]
@@ -100,12 +100,17 @@ class Gaussian(GaussianOptions):
         affordable = len(sizes) * sizes.max() ** 2 <= EXACT_UP_TO**2 and len(sizes) <= 100
         return "exact" if affordable else "nngp"
 
-    def _resolved(self, solver: str, data: Dataset) -> Gaussian:
+    def _resolved(self, solver: str, data: Dataset, warp: Warp) -> Gaussian:
         SOLVERS[solver].check(self, data)
         if self.space_time == "advected" and data.time is None:
             raise InputError("model.space_time: advected needs a time; set data.time")
         defaults = SOLVERS[solver].defaults(self)
-        return self.model_copy(update={"solver": solver, **defaults})
+        matern = defaults["covariance"] == "matern" and solver != "frk"
+        if self.scales in ("auto", 2) and not matern:
+            raise InputError("model.scales needs the matern covariance, and exact or nngp; remove it")
+        untuned = matern and self.covariance is None and warp.space and warp.shrinkage == "auto"
+        scales = self.scales or ("auto" if untuned else 1)
+        return self.model_copy(update={"solver": solver, "scales": scales, **defaults})
 
     def _assemble(self, data: Dataset, warp: Warp, seed: int) -> tuple[Process, Solver]:
         kind = SOLVERS[self.solver]

@@ -66,7 +66,7 @@ def _solve(
             for j in range(i + 1):
                 covariances(layout, rows[i], rows[j], table, work, root[i, j])
             for k in range(LANES):
-                root[i, i, k] += rows[i, rows.shape[1] - 3, k]
+                root[i, i, k] += rows[i, sum(layout[:3]), k]
                 for q in range(columns):
                     root[size + q, i, k] = data[index[min(start + k, count - 1), i], q]
         _factorise(root)
@@ -107,7 +107,7 @@ def _pull_back(
                 u[i, k], v[i, k] = left[block, i], right[block, i]
             for f in range(width):
                 for k in range(LANES):
-                    slopes[i, f, k] = u[i, k] * v[i, k] if f == width - 3 else 0.0
+                    slopes[i, f, k] = u[i, k] * v[i, k] if f == sum(layout[:3]) else 0.0
             for j in range(i + 1):
                 share = 0.5 if i == j else 1.0
                 for k in range(LANES):

@@ -27,6 +27,9 @@ class GaussianOptions(Model):
     """`auto` is exact up to 3,000 observations in a replicate, and nngp beyond."""
     covariance: Literal["matern", "exponential"] | None = None
     """Left out: matern, but exponential between the weights of frk."""
+    scales: Literal["auto", 1, 2] | None = None
+    """2 adds a long-range part to the Matern, and `auto` does so if the data support it.
+    Left out: auto where the covariance is left out and the warp is chosen too, and otherwise 1."""
     variance: Literal["auto", "constant", "smooth"] | VarianceField = "auto"
     """`auto` is smooth where the data support that, and otherwise constant."""
     neighbors: int = Field(30, ge=1, le=1000)

@@ -63,10 +63,23 @@ class Pilot:
         self.trainer, self.seed = trainer, seed
         self.order: Array | None = None
 
-    def run(self, stationary: FeatureMap, full: FeatureMap, prior: Prior) -> Start:
-        flat = self._fit_stationary(stationary)
+    def stationary(self, features: FeatureMap) -> Optimum:
+        """Twice, because the first neighbours are chosen with no knowledge of the ranges."""
+        raw = features.parameters.pack()
+        for name in ("stationary start", "stationary"):
+            self.order = None
+            fit = self._minimize(name, features, raw, raw)
+            raw = fit.raw
+        return fit
+
+    def second_scale(self, features: FeatureMap, one_scale: dict[str, Array]) -> Optimum:
+        """From a range on each side of the single one."""
+        raw = features.parameters.pack(one_scale)
+        return self._minimize("two scales", features, raw, raw - (features.parameters.names == "range"))
+
+    def warped(self, full: FeatureMap, raw: Array, prior: Prior, flat: Optimum) -> Start:
+        """From `raw`. The result is compared with the `flat` fit of the stationary model."""
         parameters = full.parameters
-        raw = parameters.pack(stationary.parameters.unpack(flat.raw))
         strengths = prior.given | dict.fromkeys(prior.searched, math.inf)
         fit, temper, rounds = None, 1.0, ROUNDS if prior.searched else ROUNDS // 2
         for number in range(1, rounds + 1):
@@ -113,23 +126,16 @@ class Pilot:
             }
         return Start(raw, strengths, found.expected / self.share, comparison)
 
-    def _fit_stationary(self, features: FeatureMap) -> Optimum:
-        """Twice, because the first neighbours are chosen with no knowledge of the ranges."""
-        raw = features.parameters.pack()
-        for name in ("stationary start", "stationary"):
-            self.order = None
-            likelihood, _ = self._likelihood(features, raw)
-            fit = self.trainer.minimize(
-                name,
-                likelihood,
-                features.parameters,
-                raw,
-                search=True,
-                max_steps=2 * STEPS,
-                looseness=LOOSENESS,
-            )
-            raw = fit.raw
-        return fit
+    def _minimize(self, name: str, features: FeatureMap, near: Array, start: Array) -> Optimum:
+        return self.trainer.minimize(
+            name,
+            self._likelihood(features, near)[0],
+            features.parameters,
+            start,
+            search=True,
+            max_steps=2 * STEPS,
+            looseness=LOOSENESS,
+        )
 
     def _likelihood(self, features: FeatureMap, raw: Array) -> tuple[Likelihood, Array]:
         """The likelihood with the neighbours that suit `raw`, and its blocks."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from deepspat_cli.backend import Tensor, constant, tf
 from deepspat_cli.covariance.kernel import Features, Kernel
+from deepspat_cli.covariance.matern import LONGEST_RATIO
 from deepspat_cli.dataset import Array, Dataset, distinct
 from deepspat_cli.models.gaussian.observations import Observations, Scales
 from deepspat_cli.models.gaussian.options import GaussianOptions
@@ -24,6 +25,10 @@ RANGE = Interval(0.0, 1e4)
 SMOOTHNESS = Interval(0.05, 6.0)
 NUGGET = Interval(1e-9)
 CORRELATION = Interval(-1.0, 1.0)
+NESTING = [
+    Parameter("long_range_share", 0.7, Interval(0.0, 1.0)),
+    Parameter("long_range_ratio", 8.0, Interval(1.0, LONGEST_RATIO)),
+]
 
 
 class Inputs(NamedTuple):
@@ -62,7 +67,8 @@ class Process:
 
     @classmethod
     def of(cls, model: GaussianOptions, warp: Warp, data: Dataset, knots: Array | None) -> Process:
-        encoding, scales = data.encoding, Scales.of(data)
+        encoding, standards = data.encoding, Scales.of(data)
+        scales = 0 if model.covariance != "matern" else 2 if model.scales == 2 else 1
         dims, responses = data.coords.shape[1], len(encoding.responses)
         suffixes = [f".{name}" for name in encoding.responses] if responses > 1 else [""]
         time = None if data.time is None else Deformation.of_time(data.time, warp)
@@ -70,16 +76,16 @@ class Process:
             dims,
             suffixes,
             encoding.terms(encoding.variance_covariates),
-            scales.variance_covariates.spread,
+            standards.variance_covariates.spread,
             list(BUMPS) if model.variance_field.smooth else [],
         )
         return cls(
-            Kernel(dims, time is not None, responses, model.covariance == "matern"),
+            Kernel(dims, time is not None, responses, scales),
             Deformation.of_space(data.coords, warp, model.anisotropy, responses),
             time,
             time is not None and model.space_time == "advected",
             log_sd,
-            scales,
+            standards,
             suffixes,
             knots,
         )
@@ -93,12 +99,16 @@ class Process:
             log_sd=self.log_sd.keeping(names),
         )
 
+    def with_scales(self, scales: int) -> Process:
+        return replace(self, kernel=self.kernel._replace(scales=scales))
+
     def parameters(self) -> list[Parameter]:
         variances = list(zip(self.suffixes, self.scales.values.spread**2, strict=True))
         found = [Parameter(f"variance{s}", 1.0, POSITIVE, unit) for s, unit in variances]
         found.append(Parameter("range", 0.1, RANGE, self.space.length))
         if self.kernel.matern:
             found += [Parameter(f"smoothness{s}", 0.8, SMOOTHNESS) for s in self.suffixes]
+        found += NESTING[: max(0, self.kernel.shapes - 1)]
         found += [
             Parameter(f"nugget{s}", 0.05, NUGGET, unit, may_be_zero=True) for s, unit in variances
         ]
@@ -158,10 +168,15 @@ class Process:
             time,
             tf.unstack(loadings, axis=1),
             tf.gather(self._each("nugget", values), response) + inputs.error_variance,
-            tf.gather(self.smoothness(values), response),
+            self._shape_columns(values, response),
             tf.cast(response, tf.float64),
         )
         return self.kernel.padded(rows.pack()), self._knot_features(values), learnt
+
+    def shape(self, values: Values) -> list[Tensor]:
+        """The arguments of `Kernel.table`."""
+        nesting = [values[p.name] for p in NESTING if self.kernel.scales == 2]
+        return [self.smoothness(values), *nesting]
 
     def smoothness(self, values: Values) -> Tensor:
         """[P]"""
@@ -197,8 +212,14 @@ class Process:
             return tf.zeros([0, self.kernel.width], tf.float64)
         position = tf.unstack(self.space.shaped(values, constant(self.knots)) / values["range"])
         ones = tf.ones_like(position[0])
-        loading, smoothness = self._loadings(values)[0] * ones, self.smoothness(values) * ones
-        return Features(position, [], [loading], 0 * ones, smoothness, 0 * ones).pack()
+        shape = self._shape_columns(values, tf.zeros_like(ones, tf.int32))
+        loading = self._loadings(values)[0] * ones
+        return Features(position, [], [loading], 0 * ones, shape, 0 * ones).pack()
+
+    def _shape_columns(self, values: Values, response: Tensor) -> list[Tensor]:
+        each = np.zeros(self.kernel.responses)
+        shape = self.shape(values)[: self.kernel.shapes]
+        return [tf.gather(value + each, response) for value in shape]
 
     def _each(self, name: str, values: Values) -> Tensor:
         return tf.stack([values[name + suffix] for suffix in self.suffixes])

@@ -8,7 +8,7 @@ from scipy.spatial.distance import pdist
 from scipy.stats import norm
 
 from deepspat_cli import InputError
-from deepspat_cli.models.gaussian import pilot, simulation
+from deepspat_cli.models.gaussian import fitting, pilot, simulation
 from deepspat_cli.models.gaussian.scores import scores
 from tests import cases
 from tests.cases import BULGE, FLAT, PLAIN, estimates, fit, known, observed, rows
@@ -72,6 +72,7 @@ def test_a_large_fit_starts_on_a_subsample_and_ends_where_the_exact_one_does(mon
     data = observed(known(rows(sites(700)), SMOOTH))
     exact = fit(data, **PLAIN).parameters()[:4]
     monkeypatch.setattr(pilot, "MOST_ROWS", 250)
+    monkeypatch.setattr(fitting, "SAMPLED_ABOVE", 250)
     near = fit(data, solver="nngp", **PLAIN).parameters()[:4]
     assert (abs(near["estimate"] - exact["estimate"]) < 0.5 * exact["std_error"]).all()
     np.testing.assert_allclose(near["std_error"], exact["std_error"], rtol=0.3)

@@ -85,5 +85,6 @@ def test_a_shift_between_responses_is_recovered():
     moved = FLAT | {"align": [{"type": "affine", "weights": [1, 0, 0, 1, *shift]}]}
     truth = cases.known(rows(sites, responses=2), parameters, moved)
     fitted = fit(cases.observed(truth), {"space": []}, **PLAIN)
-    found = (fitted.warp(sites, 1) - fitted.warp(sites, 0)).mean(axis=0)
-    np.testing.assert_allclose(found, shift, atol=0.01)
+    found, true = ((m.warp(sites, 1) - m.warp(sites, 0)).mean(axis=0) for m in (fitted, truth))
+    np.testing.assert_allclose(true, shift, rtol=0.06)  # both responses are rescaled into one box
+    np.testing.assert_allclose(found, true, atol=0.01)

@@ -57,7 +57,7 @@ def test_vecchia_matches_gpgp(reference):
     blocks = np.int32([[*near, *[len(data)] * (size - len(near)), i] for i, near in enumerate(earlier)])
     found = nngp.vecchia(fitted.process.kernel, fitted.observations.columns, blocks)(fitted.field)
     gram, (offset, scaling) = found.gram.numpy(), fitted.process.scales.coefficients()
-    full = found.loss - np.linalg.slogdet(gram[1:, 1:])[1] / 2
+    full = float(found.loss) - np.linalg.slogdet(gram[1:, 1:])[1] / 2
     full += len(data) / 2 * np.log(2 * np.pi * data.values.var())
     assert -full == pytest.approx(expected["log_likelihood"], rel=1e-9)
     np.testing.assert_allclose(offset + scaling @ coefficients(gram)[0], expected["beta"], 1e-8)
