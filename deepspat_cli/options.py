@@ -20,7 +20,9 @@ class Options(BaseModel):
 def suggest(word: str, choices: Iterable[str]) -> str:
     """The cure for a misspelt name: the nearest valid one, or else some that there are."""
     names = list(choices)
-    if nearest := get_close_matches(word, names, n=1) or get_close_matches(word.lower(), names, n=1):
+    if nearest := get_close_matches(word, names, n=1) or get_close_matches(
+        word.lower(), names, n=1
+    ):
         return f"did you mean '{nearest[0]}'?"
     return "choose from " + ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
 

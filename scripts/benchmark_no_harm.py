@@ -28,7 +28,9 @@ STATIONARY = {"warp": {"space": []}, "model": {"variance": "constant"}}
 def matern_field(rng, sites, smoothness, scale, noise=0.1):
     distances = np.geomspace(1e-6, 50, 4000)
     curve = 2 ** (1 - smoothness) / gamma(smoothness) * distances**smoothness
-    correlation = np.interp(cdist(sites, sites) / scale, distances, curve * kv(smoothness, distances))
+    correlation = np.interp(
+        cdist(sites, sites) / scale, distances, curve * kv(smoothness, distances)
+    )
     np.fill_diagonal(correlation, 1 + 1e-4)
     field = np.linalg.cholesky(correlation) @ rng.standard_normal(len(sites))
     return sites, field + noise * rng.standard_normal(len(sites))
@@ -111,7 +113,9 @@ def scored(folder, keys):
 def compared(name, folder):
     (rows, make), default, stationary = CASES[name], [], []
     for split in range(SPLITS):
-        sites, values = make(np.random.default_rng([zlib.crc32(name.encode()), split]), rows + TEST_ROWS)
+        sites, values = make(
+            np.random.default_rng([zlib.crc32(name.encode()), split]), rows + TEST_ROWS
+        )
         table = pd.DataFrame({"x": sites[:, 0], "y": sites[:, 1], "z": values})
         table[:rows].to_csv(folder / "train.csv", index=False)
         table[rows:].to_csv(folder / "test.csv", index=False)

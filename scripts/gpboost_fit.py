@@ -42,4 +42,4 @@ if __name__ == "__main__":
         gp_coords_pred=test[coords].to_numpy(float), X_pred=new_trend, predict_var=True
     )
     rmspe = float(np.sqrt(np.mean((predicted["mu"] - test[response]) ** 2)))
-    print(json.dumps({"fit": seconds, "rmspe": rmspe}))
+    print(json.dumps({"fit, s": seconds, "rmspe": rmspe}))

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from pathlib import Path
 from typing import NamedTuple
@@ -24,21 +25,30 @@ class Cost(NamedTuple):
     output: str
 
 
-def process(*command: object) -> Cost:
-    """The wall-clock time, peak resident memory and standard output of a command."""
+def process(*command: object, patience: float = 1e6) -> Cost:
+    """The wall-clock time, peak resident memory and standard output of a command.
+
+    After `patience` seconds it is stopped, and has no output.
+    """
     with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as errors:
         began = time.perf_counter()
         child = subprocess.Popen(list(map(str, command)), stdout=out, stderr=errors)
+        (alarm := threading.Timer(patience, child.kill)).start()
         _, status, usage = os.wait4(child.pid, 0)
+        alarm.cancel()
         seconds, child.returncode = time.perf_counter() - began, status
         out.seek(0), errors.seek(0)
+        if seconds > patience:
+            return Cost(seconds, usage.ru_maxrss / 2**20, "")
         if status:
             raise SystemExit(f"{command} failed:\n{errors.read()}")
         return Cost(seconds, usage.ru_maxrss / 2**20, out.read())
 
 
 def fitted(spec: Path, out: Path, *overrides: str) -> tuple[deepspat_cli.Run, Cost]:
-    cost = process(*DEEPSPAT, "fit", spec, "--out", out, "--force", *(f"--set={o}" for o in overrides))
+    cost = process(
+        *DEEPSPAT, "fit", spec, "--out", out, "--force", *(f"--set={o}" for o in overrides)
+    )
     return deepspat_cli.Run(out), cost
 
 

@@ -28,7 +28,9 @@ QUICK = {
     "maxima": [],
     "events": [],
 }
-CONFIGS = dict(zip(QUICK, ["demo", "space_time", "two_responses", "max_stable", "r_pareto"], strict=True))
+CONFIGS = dict(
+    zip(QUICK, ["demo", "space_time", "two_responses", "max_stable", "r_pareto"], strict=True)
+)
 
 
 def overrides_for(sample):
@@ -100,7 +102,9 @@ def estimates(fitted) -> pd.Series:
 
 def matern(distance, smoothness):
     distance = np.maximum(distance, 1e-30)
-    return 2 ** (1 - smoothness) / gamma(smoothness) * distance**smoothness * kv(smoothness, distance)
+    return (
+        2 ** (1 - smoothness) / gamma(smoothness) * distance**smoothness * kv(smoothness, distance)
+    )
 
 
 def covariance(first, second, variance, scale, smoothness=0.5):

@@ -26,7 +26,10 @@ def test_version_2_limits_are_inherited(cgroups):
 
 def test_version_1_limits(cgroups):
     cpu = {"cpu,cpuacct/j/cpu.cfs_quota_us": "400000", "cpu,cpuacct/j/cpu.cfs_period_us": "100000"}
-    cgroups({"membership": "4:cpu,cpuacct:/j\n3:memory:/j", "memory/j/memory.limit_in_bytes": "77"} | cpu)
+    cgroups(
+        {"membership": "4:cpu,cpuacct:/j\n3:memory:/j", "memory/j/memory.limit_in_bytes": "77"}
+        | cpu
+    )
     assert (resources.cores(), resources.memory()) == (4, 77)
 
 
@@ -51,7 +54,10 @@ def test_threads_change_no_result():
 
     results = []
     for threads in (1, 3):
-        with pytest.MonkeyPatch.context() as patch, backend.computing(backend.Compute(threads=threads)):
+        with (
+            pytest.MonkeyPatch.context() as patch,
+            backend.computing(backend.Compute(threads=threads)),
+        ):
             patch.setattr("deepspat_cli.native.SMALL_JOB", 1)
             objective, raw = likelihood("nngp")
             results.append(objective(raw)[1].tolist())

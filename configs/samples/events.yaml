@@ -2,7 +2,7 @@
 data: {path: ../../data/events.csv, coords: [x, y], response: z, replicate: event}
 warp:
   space: [{type: rbf, weights: [0, 0, 0, 0, 1.8, 0, 0, 0, -0.6]}]
-model: {type: r_pareto, risk: sum}
+model: {type: r_pareto, risk: sum, margins: none, threshold: 1}
 simulate:
   sites: 20
   replicates: 80

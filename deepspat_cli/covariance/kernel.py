@@ -117,7 +117,9 @@ class Kernel(NamedTuple):
 
             return adopt(kernel_loops.within(self.layout, view(features), view(table)))
         matrix = self.between(features, features, table)
-        return tf.linalg.set_diag(matrix, tf.linalg.diag_part(matrix) + features[..., self.noise_column])
+        return tf.linalg.set_diag(
+            matrix, tf.linalg.diag_part(matrix) + features[..., self.noise_column]
+        )
 
     def pull_back(self, features: Tensor, table: Tensor, *slope: Tensor) -> Tensor:
         """[..., n, F]: the gradient in `features`, given the gradient in `within`'s result.

@@ -32,7 +32,10 @@ def between(layout: Layout, first: Array, second: Array, table: Array) -> Array:
     batch = np.broadcast_shapes(first.shape[:-2], second.shape[:-2])
     if m < n and batch:
         return between(layout, second, first, table).swapaxes(-1, -2)
-    first, second = np.broadcast_to(first, (*batch, n, width)), np.broadcast_to(second, (*batch, m, width))
+    first, second = (
+        np.broadcast_to(first, (*batch, n, width)),
+        np.broadcast_to(second, (*batch, m, width)),
+    )
     result, rows = aligned(*batch, n, m), np.array(first, order="C").reshape(-1, width)
     if result.size:
         others = np.array(second, order="C").reshape(-1, m, width)

@@ -10,7 +10,16 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from deepspat_cli.backend import Tensor, adopt, aligned, blas_threads, constant, shortcuts_apply, tf, view
+from deepspat_cli.backend import (
+    Tensor,
+    adopt,
+    aligned,
+    blas_threads,
+    constant,
+    shortcuts_apply,
+    tf,
+    view,
+)
 from deepspat_cli.dataset import Array
 from deepspat_cli.errors import ComputationError
 

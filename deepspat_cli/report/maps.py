@@ -60,7 +60,13 @@ def warp(original: Mesh, warped: Mapping[str, Mesh], coords: Sequence[str]) -> F
     every = len(original.sites) // 3000 + 1
     for (title, mesh), ax in zip(meshes.items(), axes.flat, strict=False):
         ax.add_collection(LineCollection(list(mesh.lines[..., :2]), colors=GREY, linewidths=0.5))
-        ax.scatter(*mesh.sites[::every, :2].T, s=np.clip(1500 / len(mesh.sites), 3, 14), color=BLUE, linewidths=0, zorder=2)
+        ax.scatter(
+            *mesh.sites[::every, :2].T,
+            s=np.clip(1500 / len(mesh.sites), 3, 14),
+            color=BLUE,
+            linewidths=0,
+            zorder=2,
+        )
         ax.set(title=title, aspect=_aspect(mesh.sites))
     for ax in axes.flat[len(meshes) :]:
         ax.remove()

@@ -36,6 +36,9 @@ class Affine(Layer):
             factors[k, k] = np.log(factors[k, k])
         return np.concatenate([factors.ravel(), weights[-dims:]])
 
+    def shift(self, offset: Array) -> Array:
+        return np.r_[np.zeros(len(offset) ** 2), offset]
+
     def units(self, raw: Tensor) -> Tensor:
         dims = math.isqrt(raw.shape[0])
         factors, eye = tf.reshape(raw[:-dims], [dims, dims]), np.eye(dims)

@@ -40,6 +40,10 @@ class Layer(Options):
     def move(self, points: Tensor, unit: Tensor) -> Tensor:
         """The image [D, N] of `points` [D, N] under one `unit` [K]."""
 
+    def shift(self, offset: Array) -> Array | None:
+        """The raw weights that move every point by `offset` [D], if the layer can do that."""
+        return None
+
     def start(self, dims: int) -> Array:
         size = self.size(dims)
         if self.weights is None:

@@ -38,7 +38,7 @@ def test_light_commands_never_import_tensorflow(arguments, status):
 
 
 def test_a_batch_job_with_no_home_prints_results_and_no_chatter(tmp_path):
-    bare = os.environ | {"HOME": "/dev/null", "LC_ALL": "C", "PYTHONUTF8": "0"}
+    bare = os.environ | {"HOME": "/dev/null", "LC_ALL": "C", "PYTHONIOENCODING": "ascii"}
     result = deepspat("fit", DEMO, *QUICK, "--out", tmp_path / "ü", env=bare)
     assert result.returncode == 0
     assert "rmspe" in result.stdout

@@ -36,7 +36,9 @@ def test_matern_is_within_1e_9_of_the_bessel_form(smoothness):
 def test_two_scales_match_their_closed_form():
     kernel, distances = Kernel(1, scales=2), np.geomspace(1e-6, 1e5, 500)
     features = constant(np.c_[np.r_[0, distances], np.tile([1, 0, 0, 0, 0, 0], (501, 1))])
-    values = kernel.between(features[:1], features, kernel.table(*map(constant, ([4.0], 0.3, 299.0))))
+    values = kernel.between(
+        features[:1], features, kernel.table(*map(constant, ([4.0], 0.3, 299.0)))
+    )
     expected = 0.7 * matern(distances, 4.0) + 0.3 * np.exp((1 - np.hypot(1, distances)) / 299)
     np.testing.assert_allclose(values[0, 1:] / values[0, 0], expected, atol=1e-9)
 

@@ -17,7 +17,11 @@ EVERYTHING = {"space": [AWU], "time": [AWU], "align": [{"type": "affine"}]}
 GAUSSIAN_CASES = {
     "exact": ({"solver": "exact", "covariance": "exponential"}, STACK, {}),
     "exact, everything": ({"solver": "exact", "space_time": "advected"}, EVERYTHING, {"all": True}),
-    "exact, replicates": ({"solver": "exact", "scales": 2}, {"space": [AWU]}, {"dims": 1, "replicates": 3}),
+    "exact, replicates": (
+        {"solver": "exact", "scales": 2},
+        {"space": [AWU]},
+        {"dims": 1, "replicates": 3},
+    ),
     "exact, 3-D": ({"solver": "exact"}, {"space": [{"type": "affine"}]}, {"dims": 3}),
     "nngp": ({"solver": "nngp", "neighbors": 5, "scales": 2}, EVERYTHING, {"all": True}),
     "frk": ({"solver": "frk", "basis": 25}, STACK, {"replicates": 2}),
@@ -42,7 +46,10 @@ def gaussian_data(dims=2, replicates=0, all=False):
         coords[-count // replicates :] = coords[: count // replicates]
     if all:
         values[::4, 1] = np.nan
-        columns |= {"time": rng.integers(6, size=count) * 1.0, "variance_covariates": rng.random((count, 1))}
+        columns |= {
+            "time": rng.integers(6, size=count) * 1.0,
+            "variance_covariates": rng.random((count, 1)),
+        }
     return rows(coords, values, rng.random(count), **columns)
 
 
@@ -51,9 +58,14 @@ def likelihood(name, **changes):
     data = gaussian_data(**shape)
     plan = MODELS.build(keys | changes).plan(data, Warp(**warp))
     process, solver = plan.model._assemble(data, plan.warp, seed=0)
-    features, observations = FeatureMap(process, Parameters(process.parameters())), process.scales.observed(data)
+    features, observations = (
+        FeatureMap(process, Parameters(process.parameters())),
+        process.scales.observed(data),
+    )
     raw, inputs = jiggled(features.parameters), process.inputs(observations)
-    return Likelihood(features, inputs, solver.evaluator(observations, features.field(raw, inputs))), raw
+    return Likelihood(
+        features, inputs, solver.evaluator(observations, features.field(raw, inputs))
+    ), raw
 
 
 def problem(name):

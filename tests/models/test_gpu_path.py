@@ -6,14 +6,25 @@ import pytest
 from deepspat_cli.backend import constant, tf
 from deepspat_cli.models.extremes.fitting import geometry_of
 from tests.cases import fit
-from tests.models.objectives import EXTREME_CASES, GAUSSIAN_CASES, STACK, gaussian_data, likelihood, problem
+from tests.models.objectives import (
+    EXTREME_CASES,
+    GAUSSIAN_CASES,
+    STACK,
+    gaussian_data,
+    likelihood,
+    problem,
+)
 
 CALLBACKS = {"PyFunc", "PyFuncStateless", "EagerPyFunc"}
 
 
 def operations(function, *arguments):
     """The name and the dtype of each operation, in the graph and in all that it calls."""
-    graph = tf.function(function, autograph=False).get_concrete_function(*arguments).graph.as_graph_def()
+    graph = (
+        tf.function(function, autograph=False)
+        .get_concrete_function(*arguments)
+        .graph.as_graph_def()
+    )
     nodes = [*graph.node, *(node for called in graph.library.function for node in called.node_def)]
     typed = ("T", "Tparams", "dtype")
     return {(n.op, next((n.attr[key].type for key in typed if key in n.attr), 0)) for n in nodes}
@@ -82,5 +93,8 @@ def test_the_dependence_of_extremes_at_new_sites():
     sites = np.random.default_rng(0).random((5, 2))
     _, frames = geometry_of(found.space, found.parameters.constrain(raw), sites)
     assert_runs_on_a_gpu(
-        lambda raw: geometry_of(found.space, found.parameters.constrain(raw), sites, frames)[0].matrix(), raw
+        lambda raw: geometry_of(found.space, found.parameters.constrain(raw), sites, frames)[
+            0
+        ].matrix(),
+        raw,
     )

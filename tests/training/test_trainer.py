@@ -32,7 +32,9 @@ def test_lbfgs_solves_rosenbrock():
 
 @pytest.mark.parametrize("optimizer", ["lbfgs", "adam", "sgd"])
 def test_every_optimizer_finds_the_penalised_minimum(optimizer):
-    options = Training(optimizer=optimizer, learning_rate={"warp": 0.1}, max_steps=999, tolerance=1e-9)
+    options = Training(
+        optimizer=optimizer, learning_rate={"warp": 0.1}, max_steps=999, tolerance=1e-9
+    )
     fit = minimize(Trainer(options), bowl, strengths={"w": 2.0})
     np.testing.assert_allclose(fit.raw, TARGET / 5, atol=1e-3)
 
@@ -45,7 +47,9 @@ def test_the_line_search_steps_back_from_nan():
     def walled(raw):
         return (np.nan, raw * np.nan) if raw[3] > 3.01 else bowl(raw)
 
-    fit = minimize(Trainer(Training(tolerance=1e-9)), walled, curvature=np.zeros((4, 4)) - np.eye(4) / 2)
+    fit = minimize(
+        Trainer(Training(tolerance=1e-9)), walled, curvature=np.zeros((4, 4)) - np.eye(4) / 2
+    )
     np.testing.assert_allclose(fit.raw, TARGET, atol=1e-4)
     with pytest.raises(ComputationError, match="not finite"):
         minimize(Trainer(), lambda raw: (np.nan, raw))
@@ -54,7 +58,9 @@ def test_the_line_search_steps_back_from_nan():
 @pytest.mark.parametrize("optimizer", ["lbfgs", "adam"])
 def test_a_fit_goes_on_from_any_step_to_the_same_bits(optimizer):
     options, saved = Training(optimizer=optimizer, max_steps=25), []
-    whole = minimize(Trainer(options, on_step=lambda t, _: saved.append(checkpoint.dump(t.journal))), valley)
+    whole = minimize(
+        Trainer(options, on_step=lambda t, _: saved.append(checkpoint.dump(t.journal))), valley
+    )
     for content in saved[::5]:
         resumed = minimize(Trainer(options, checkpoint.load(content)), valley)
         np.testing.assert_array_equal(resumed.raw, whole.raw)

@@ -24,7 +24,9 @@ def contents(folder):
 
 def from_table(tmp_path, table, *overrides):
     table.to_csv(tmp_path / "table.csv", index=False)
-    return spec_for("field", f"data.path={tmp_path / 'table.csv'}", "data.select={}", *FLAT, *overrides)
+    return spec_for(
+        "field", f"data.path={tmp_path / 'table.csv'}", "data.select={}", *FLAT, *overrides
+    )
 
 
 @pytest.fixture
@@ -42,7 +44,9 @@ def test_a_run_folder_has_what_is_promised(run):
     record = run.record
     assert (record["format_version"], record["status"], record["device"]) == (1, "complete", "cpu")
     assert record["inputs"]["data"]["sha256"] == digest(ROOT / "data" / "field.csv")
-    assert record["rows"]["read"] == record["rows"]["kept"] + record["rows"]["dropped"]["not selected"]
+    assert (
+        record["rows"]["read"] == record["rows"]["kept"] + record["rows"]["dropped"]["not selected"]
+    )
     assert list(run.table("warped")) == ["x", "y", "warped_1", "warped_2"]
     assert list(run.table("history"))[:4] == ["step", "objective", "gradient_norm", "seconds"]
     held_out, scores = run.table("predictions"), run.table("scores").iloc[0]
@@ -86,7 +90,9 @@ def test_blocks_hold_out_rows_that_are_far_from_the_rest():
 
 
 @pytest.mark.parametrize("by", ["replicates", "sites"])
-@pytest.mark.parametrize(("sample", "score"), [("maxima", "pairwise_log_likelihood"), ("events", "gradient_score")])
+@pytest.mark.parametrize(
+    ("sample", "score"), [("maxima", "pairwise_log_likelihood"), ("events", "gradient_score")]
+)
 def test_extremes_are_scored_on_replicates_or_sites(tmp_path, sample, score, by):
     def scored(name, *more):
         spec = spec_for(sample, *FLAT, f"validation={{fraction: 0.4, by: {by}}}", *more)
@@ -102,7 +108,11 @@ def test_rows_that_lack_something_are_counted_and_keep_their_place(tmp_path, fie
     field.loc[0, "z"] = field.loc[1, "x"] = field.loc[2, "soil"] = np.nan
     spec = from_table(tmp_path, field, "data.covariates=[soil]", "data.error_sd=error")
     run = fit(spec, tmp_path / "run")
-    assert run.record["rows"]["dropped"] == {"no response": 1, "no coordinate": 1, "no covariate": 1}
+    assert run.record["rows"]["dropped"] == {
+        "no response": 1,
+        "no coordinate": 1,
+        "no covariate": 1,
+    }
     assert "no coordinate" in caplog.text
     assert "beta.soil.sand" in set(run.table("parameters")["name"])
     predicted = predict(run, at=tmp_path / "table.csv")
@@ -128,7 +138,9 @@ def test_an_exact_fit_beyond_the_allocation_is_refused_at_once(tmp_path, monkeyp
 def test_two_stations_at_one_place_are_named(tmp_path):
     table = pd.read_csv(ROOT / "data" / "maxima.csv").assign(station="Ely")
     pd.concat([table, table[:1].assign(station="Wye")]).to_csv(tmp_path / "twice.csv", index=False)
-    with pytest.raises(InputError, match=r"(?s)twice.csv: two sites.*row 1: .*Ely.*row 1801: .*Wye"):
+    with pytest.raises(
+        InputError, match=r"(?s)twice.csv: two sites.*row 1: .*Ely.*row 1801: .*Wye"
+    ):
         check(spec_for("maxima", f"data.path={tmp_path / 'twice.csv'}"))
 
 

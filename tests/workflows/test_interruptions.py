@@ -57,12 +57,19 @@ def assert_same(first, second):
     [
         (signal.SIGTERM, "pilot 1: 2 ", "drift", ["training.checkpoint_seconds=999"]),
         (signal.SIGUSR1, "shrinkage 4: 1 ", "maxima", []),
-        (signal.SIGINT, "fold 2, stationary: 1 ", "events", ["validation={folds: 2}", "warp.space=[]"]),
+        (
+            signal.SIGINT,
+            "fold 2, stationary: 1 ",
+            "events",
+            ["validation={folds: 2}", "warp.space=[]"],
+        ),
         (signal.SIGKILL, "fit: 5 ", "field", ["training.optimizer=adam", "training.max_steps=20"]),
         (signal.SIGKILL, ".incoming/model.nc", "field", ["warp.space=[]"]),
     ],
 )
-def test_a_stopped_fit_resumes_to_the_unbroken_result(tmp_path, caplog, number, trigger, sample, more):
+def test_a_stopped_fit_resumes_to_the_unbroken_result(
+    tmp_path, caplog, number, trigger, sample, more
+):
     caplog.set_level("INFO", "deepspat")
     path, overrides = case(sample, *more)
     result = stopped(number, trigger, path, overrides, tmp_path / "run")
@@ -82,11 +89,15 @@ def test_a_stopped_fit_resumes_to_the_unbroken_result(tmp_path, caplog, number, 
     assert {p.name for p in resumed.path.iterdir()} == {"run.json", *resumed.record["files"]}
 
 
-@pytest.mark.parametrize(("trigger", "seed"), [(".incoming/run.json", 1), ("run/scores.parquet", 2)])
+@pytest.mark.parametrize(
+    ("trigger", "seed"), [(".incoming/run.json", 1), ("run/scores.parquet", 2)]
+)
 def test_a_kill_during_replacement_leaves_one_whole_run(tmp_path, trigger, seed):
     path, overrides = case("field", "warp.space=[]")
     fit(path, tmp_path / "run", overrides=overrides)
-    result = stopped(signal.SIGKILL, trigger, path, [*overrides, "seed=2"], tmp_path / "run", "--force")
+    result = stopped(
+        signal.SIGKILL, trigger, path, [*overrides, "seed=2"], tmp_path / "run", "--force"
+    )
     assert result.returncode == -9
     whole = fit(path, tmp_path / "whole", overrides=[*overrides, f"seed={seed}"])
     assert_same(Run(tmp_path / "run"), whole)

@@ -23,7 +23,11 @@ def test_a_grid_is_the_same_in_every_format_and_however_it_is_tiled(run, tmp_pat
         predict(run, grid=[5, 4], out=tmp_path / f"grid.{ending}")
     cube = xr.load_dataset(tmp_path / "grid.nc")
     assert cube["mean"].dims == ("y", "x")
-    for found in (pd.read_parquet(tmp_path / "grid.parquet"), pd.read_csv(tmp_path / "grid.csv"), cube):
+    for found in (
+        pd.read_parquet(tmp_path / "grid.parquet"),
+        pd.read_csv(tmp_path / "grid.csv"),
+        cube,
+    ):
         np.testing.assert_allclose(np.ravel(found["mean"]), table["mean"], rtol=1e-10)
 
 
@@ -39,7 +43,9 @@ def test_space_time_gives_a_cube_in_the_runs_own_calendar(tmp_path):
     table = pd.read_csv(ROOT / "data" / "drift.csv")
     table["day"] = (pd.Timestamp("2020-02-27") + pd.to_timedelta(table["day"], "D")).dt.date
     table.to_csv(tmp_path / "dated.csv", index=False)
-    spec = spec_for("drift", f"data.path={tmp_path / 'dated.csv'}", "data.select={}", "warp.space=[]")
+    spec = spec_for(
+        "drift", f"data.path={tmp_path / 'dated.csv'}", "data.select={}", "warp.space=[]"
+    )
     run = fit(spec, tmp_path / "run")
     assert (run.encoding.time.unit, run.encoding.time.origin) == ("days", "2020-02-28")
     predict(run, grid=[4, 3], times=["2020-02-29", "2020-03-03"], out=tmp_path / "cube.nc")
@@ -71,7 +77,11 @@ def test_simulation_from_a_spec_writes_the_truth_and_follows_the_seed():
 
 
 def test_a_spec_is_simulated_at_a_file_on_a_grid_and_with_covariates(tmp_path):
-    keys = ["data.covariates=[elev]", "data.geographic=true", "simulate.bounds=[[170, 190], [0, 9]]"]
+    keys = [
+        "data.covariates=[elev]",
+        "data.geographic=true",
+        "simulate.bounds=[[170, 190], [0, 9]]",
+    ]
     truth = "simulate.parameters={beta.elev: 100, variance: 0.01}"
     spec = load_spec(ROOT / "configs/samples/field.yaml", [*keys, truth])
     simulate(spec, tmp_path / "grid.nc", grid=[6, 5])
@@ -83,7 +93,9 @@ def test_a_spec_is_simulated_at_a_file_on_a_grid_and_with_covariates(tmp_path):
 def test_conditional_draws_follow_the_data_and_others_do_not(run):
     mean = predict(run, grid=[6, 6])["mean"]
     given, free = (simulate(run, grid=[6, 6], n=200, conditional=c) for c in (True, False))
-    averages = [draws["z_truth"].to_numpy().reshape(200, -1).mean(axis=0) for draws in (given, free)]
+    averages = [
+        draws["z_truth"].to_numpy().reshape(200, -1).mean(axis=0) for draws in (given, free)
+    ]
     np.testing.assert_allclose(averages[0], mean, atol=0.15)
     assert np.abs(averages[1] - mean).max() > 0.5
 
@@ -102,7 +114,11 @@ def test_a_summary_has_maps_figures_and_a_self_contained_page(tmp_path, name, me
     page = summarize(FIXTURES / name, references=[[-0.3, 0.1]], out=tmp_path).report.read_text()
     drawn = {path.stem for path in tmp_path.glob("*.png")}
     assert drawn == figures | {"warp", "local_scale", "dependence", "training"}
-    assert len(re.findall('src="data:image/png', page)) == len(re.findall("src=|href=", page)) == len(drawn)
+    assert (
+        len(re.findall('src="data:image/png', page))
+        == len(re.findall("src=|href=", page))
+        == len(drawn)
+    )
 
     maps = xr.load_dataset(tmp_path / "dependence.nc").isel(reference=0)
     assert ("empirical" in maps) == (measure != "correlation")
@@ -116,7 +132,10 @@ def test_a_summary_has_maps_figures_and_a_self_contained_page(tmp_path, name, me
 @pytest.mark.parametrize("coords", ["[x]", "[x, y, h]"])
 def test_one_and_three_coordinates_go_through_every_command(tmp_path, coords):
     keys = [f"data={{path: {tmp_path / 'd.csv'}, coords: {coords}, response: z, replicate: r}}"]
-    keys += ["warp.space=[{type: awu, r: 5}, {type: affine}]", "simulate={sites: 40, replicates: 2}"]
+    keys += [
+        "warp.space=[{type: awu, r: 5}, {type: affine}]",
+        "simulate={sites: 40, replicates: 2}",
+    ]
     spec = spec_for("field", *keys)
     simulate(spec, tmp_path / "d.csv")
     run, shape = fit(spec, tmp_path / "run"), [3] * len(spec.data.coords)
@@ -129,13 +148,19 @@ def test_one_and_three_coordinates_go_through_every_command(tmp_path, coords):
 def test_ready_pairs_are_fitted_by_least_squares(tmp_path):
     pairs = Run(FIXTURES / "max_stable").table("pairs")
     pairs.to_csv(tmp_path / "pairs.csv", index=False)
-    data = f"data={{path: {tmp_path / 'pairs.csv'}, coords: [x, y], response: fitted, layout: pairs}}"
+    data = (
+        f"data={{path: {tmp_path / 'pairs.csv'}, coords: [x, y], response: fitted, layout: pairs}}"
+    )
     run = fit(spec_for("maxima", data, "warp.shrinkage=auto"), tmp_path / "run")
     assert run.record["coefficient_error"] < 0.01
     assert run.table("parameters")["std_error"].isna().all()
     assert run.scores()["coefficient_error"][0] < 0.03
     summarize(run, grid=[5, 5])
-    assert xr.load_dataset(run.path / "summary/dependence.nc")["extremal_coefficient"].shape == (2, 5, 5)
+    assert xr.load_dataset(run.path / "summary/dependence.nc")["extremal_coefficient"].shape == (
+        2,
+        5,
+        5,
+    )
 
 
 def test_names_stay_text_in_the_report(tmp_path):
@@ -143,7 +168,9 @@ def test_names_stay_text_in_the_report(tmp_path):
     table = pd.read_csv(ROOT / "data/field.csv")[:60].rename(columns={"z": name, "y": "y/$a$"})
     table.to_csv(tmp_path / "odd.csv", index=False)
     data = f"data={{path: {tmp_path / 'odd.csv'}, coords: [x, 'y/$a$'], response: '{name}'}}"
-    page = summarize(fit(spec_for("field", data, "warp.space=[]"), tmp_path / "run")).report.read_text()
+    page = summarize(
+        fit(spec_for("field", data, "warp.space=[]"), tmp_path / "run")
+    ).report.read_text()
     assert "<script>" not in page
     assert html.escape(name) in page
 

@@ -45,7 +45,9 @@ def test_a_cluster_that_loses_a_worker_equals_the_serial_sweep(tmp_path):
     assert seen["addresses"] == {"127.0.0.1"}
     assert list(serial["error"].notna()) == [False, True, False, True]
     assert "model.fixed.range" in serial["error"][1]
-    pd.testing.assert_frame_equal(*(t.drop(columns="seconds") for t in (spread, serial)), check_exact=True)
+    pd.testing.assert_frame_equal(
+        *(t.drop(columns="seconds") for t in (spread, serial)), check_exact=True
+    )
     pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "cluster/scores.parquet"), spread)
     assert "exponential" in (tmp_path / "cluster/report.html").read_text()
 

@@ -7,7 +7,9 @@ mean what they do for a Gaussian model.
 
 from __future__ import annotations
 
+import copy
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -92,6 +94,11 @@ class Problem:
             return tape.gradient(flat, raw, slope, unconnected_gradients="zero")
 
         self._forward, self._backward = compiled(forward), compiled(backward)
+
+    def by(self, criterion: Criterion) -> Problem:
+        other = copy.copy(self)
+        other.criterion = criterion
+        return other
 
     def evaluate(self, raw: Tensor) -> tuple[Tensor, Tensor]:
         """The loss and its gradient, by TensorFlow alone when it is traced."""
@@ -178,18 +185,23 @@ def estimate(
     criterion: Criterion,
     shrinkage: Shrinkage,
     trainer: Trainer,
+    guide: Callable[[], Criterion] | None = None,
 ) -> Estimate:
+    """A `guide` is a criterion to start the warp from, where its shrinkage is given."""
     problem = Problem(model, space.keeping(()), sites, criterion)
     stage, loss = Stage.at(problem, problem.parameters.pack()).advanced("stationary", trainer)
     details: dict[str, Any] = {}
     if space.links:
         full = Problem(model, space, sites, criterion)
-        warped = Stage.at(full, full.parameters.pack(problem.parameters.unpack(stage.raw)))
+        raw = full.parameters.pack(problem.parameters.unpack(stage.raw))
         if shrinkage == "auto" and trainer.options.max_steps:
-            stage, details["selection"] = _search(stage, loss, warped, trainer)
+            stage, details["selection"] = _search(stage, loss, Stage.at(full, raw), trainer)
         else:
-            stage = warped if isinstance(shrinkage, str) else warped.shrunk(shrinkage)
-            stage, _ = stage.advanced("pilot", trainer)
+            strength = 0.0 if isinstance(shrinkage, str) else shrinkage
+            if guide:
+                guided = Stage.at(full.by(guide()), raw).shrunk(strength)
+                raw = guided.minimize("least squares", trainer, pilot=False).raw
+            stage, _ = Stage.at(full, raw).shrunk(strength).advanced("pilot", trainer)
     fit = stage.minimize("fit", trainer, pilot=False)
     problem = stage.problem
     details |= {

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from functools import partial
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
@@ -138,7 +139,12 @@ class Extremes(Model):
 
     def fit(self, data: Dataset, warp: Warp, trainer: Trainer, seed: int) -> FittedExtremes:
         space, criterion = self._space(data, warp), self.criterion_for(data, seed)
-        estimate = fitting.estimate(self, space, sites_of(data), criterion, warp.shrinkage, trainer)
+        guide = None
+        if self.method == "randomized_pairwise":  # least squares sees all the data, and is cheap
+            wls = self.model_copy(update={"method": "wls", "pair_fraction": None})
+            guide = partial(wls.criterion_for, data, seed)
+        sites = sites_of(data)
+        estimate = fitting.estimate(self, space, sites, criterion, warp.shrinkage, trainer, guide)
         estimate.details["seed"] = seed
         fitted = FittedExtremes(self, data, estimate)
         estimate.details.update(fitted.facts())

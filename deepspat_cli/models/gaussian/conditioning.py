@@ -54,6 +54,17 @@ def training_blocks(
     return found[neighbors.locality_order(points)]
 
 
+def leave_one_out_blocks(points: Array, replicate: Array, count: int, every: int) -> Array:
+    """As `training_blocks` for one row in `every`, but with neighbours from all other rows."""
+    found = np.empty((len(points), count + 1), dtype=np.int32)
+    for members in _groups(replicate).values():
+        rows = members[members % every == 0]
+        near = Index(points[members], members).nearest(points[rows], count + 1)
+        near = neighbors.first_valid(np.where(near == rows[:, None], -1, near), count)
+        found[rows] = np.c_[np.where(near < 0, len(points), near), rows]
+    return found[::every]
+
+
 def prediction_blocks(
     points: Array, response: Array, replicate: Array, responses: int, count: int
 ) -> Callable[[Array, Array], Array]:

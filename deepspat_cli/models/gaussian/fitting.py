@@ -12,7 +12,8 @@ import numpy as np
 from deepspat_cli.covariance.linalg import JITTERS
 from deepspat_cli.dataset import Array
 from deepspat_cli.errors import ComputationError
-from deepspat_cli.models.gaussian import variance
+from deepspat_cli.models.gaussian import left_out, variance
+from deepspat_cli.models.gaussian.alignment import aligning_weights
 from deepspat_cli.models.gaussian.information import information
 from deepspat_cli.models.gaussian.likelihood import FeatureMap, Likelihood
 from deepspat_cli.models.gaussian.nngp import NearestNeighbours
@@ -67,6 +68,7 @@ def estimate(
             parameters,
             raw,
             strengths=start.strengths,
+            free=parameters.reported if start.trust < 1 else None,
             curvature=guide,
             looseness=max(1.0, observations.size / ROWS_PER_TOLERANCE),
         )
@@ -81,6 +83,10 @@ def estimate(
         )
     gram = likelihood.gram(raw)
     effective = _effective_weights(parameters, start)
+    inflation = 1 + 2 * effective / observations.size
+    if start.comparison and effective:
+        firmer = observations._replace(error_variance=observations.error_variance + jitter)
+        inflation *= left_out.widening(*left_out.errors(features, raw, firmer, gram))
     details = {
         "objective": fit.loss + _constant(process, observations),
         "penalty": fit.penalty,
@@ -91,10 +97,12 @@ def estimate(
         "scales": solver.kernel.scales,
         "weights": sorted(set(parameters.names[~parameters.reported].tolist())),
         "effective_weights": effective,
-        "inflation": 1 + 2 * effective / observations.size,
+        "inflation": inflation,
     }
     if start.comparison:
-        details["selection"] = _selection(start) | ({"scales": solver.kernel.scales} if model.scales == "auto" else {})
+        details["selection"] = _selection(start) | (
+            {"scales": solver.kernel.scales} if model.scales == "auto" else {}
+        )
     covariance = _covariance(features, solver, observations, likelihood, fit, start)
     return Estimate(features.process, parameters, raw, covariance, *coefficients(gram), details)
 
@@ -123,8 +131,10 @@ def _start(
     pilot = Pilot(model, observations, trainer, seed)
     # The pilot has no basis functions.
     warped = full if process.knots is None else FeatureMap(replace(process, knots=None), parameters)
-    plain = warped if parameters.reported.all() else _feature_map(model, warped.process.keeping(()))
-    flat = pilot.stationary(plain)
+    plain, shifts = warped, aligning_weights(process, pilot.observations)
+    if not parameters.reported.all():
+        plain = _feature_map(model, warped.process.keeping(shifts))
+    flat = pilot.stationary(plain, plain.parameters.pack(shifts))
     found = plain.parameters.unpack(flat.raw)
     if model.scales == "auto":
         nested = _feature_map(model, plain.process.with_scales(2))
@@ -223,7 +233,7 @@ def _effective_weights(parameters: Parameters, start: Start) -> float:
     if start.curvature is None:
         return 0.0
     shares = evidence.covariance(parameters, start.curvature, start.strengths) * start.curvature
-    return float(shares[~parameters.reported].sum())
+    return start.trust * float(shares[~parameters.reported].sum())
 
 
 def _constant(process: Process, observations: Observations) -> float:

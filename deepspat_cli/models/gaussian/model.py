@@ -107,7 +107,9 @@ class Gaussian(GaussianOptions):
         defaults = SOLVERS[solver].defaults(self)
         matern = defaults["covariance"] == "matern" and solver != "frk"
         if self.scales in ("auto", 2) and not matern:
-            raise InputError("model.scales needs the matern covariance, and exact or nngp; remove it")
+            raise InputError(
+                "model.scales needs the matern covariance, and exact or nngp; remove it"
+            )
         untuned = matern and self.covariance is None and warp.space and warp.shrinkage == "auto"
         scales = self.scales or ("auto" if untuned else 1)
         return self.model_copy(update={"solver": solver, "scales": scales, **defaults})

@@ -36,6 +36,7 @@ from deepspat_cli.models.gaussian.solver import (
 
 KEPT_BYTES = 2**30
 """The solutions that are kept between the two passes. Blocks beyond are factorised again."""
+TIMED_NEIGHBORS = 120
 STABLE_SHARE = 0.85
 """Neighbours are chosen again when a smaller share than this is still among the nearest."""
 
@@ -86,7 +87,10 @@ class NearestNeighbours(Solver):
 
     def kriging(self, observations: Observations, field: Field, columns: Array) -> Kriging:
         responses, wanted = self.kernel.responses, self.options.neighbors
-        count = min(2 * wanted if responses == 1 else wanted + 1, observations.size)
+        count = 2 * wanted if responses == 1 else wanted + 1
+        if self.kernel.timed:  # a few sites, at all their times, can take up most of the places
+            count = max(count, min(2 * count, TIMED_NEIGHBORS // responses))
+        count = min(count, observations.size)
         find = conditioning.prediction_blocks(
             points_of(self.kernel, field.features)[:-1],
             observations.response,

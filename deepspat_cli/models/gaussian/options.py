@@ -33,7 +33,7 @@ class GaussianOptions(Model):
     variance: Literal["auto", "constant", "smooth"] | VarianceField = "auto"
     """`auto` is smooth where the data support that, and otherwise constant."""
     neighbors: int = Field(30, ge=1, le=1000)
-    """nngp: how many earlier observations each is conditioned on. Prediction takes twice that."""
+    """nngp: how many earlier observations each is conditioned on. Prediction takes more."""
     ordering: Literal["maxmin", "random"] = "maxmin"
     """nngp: the order of the observations."""
     basis: int = Field(400, ge=4, le=10_000)

@@ -41,7 +41,9 @@ def test_the_madogram_matches_spatialextremes(maxima):
     assert fitted.details["objective"] == pytest.approx(loss)
 
 
-@pytest.mark.parametrize(("case", "risk"), [("sum", "sum"), ("site_0", "site"), ("l20_norm", "max")])
+@pytest.mark.parametrize(
+    ("case", "risk"), [("sum", "sum"), ("site_0", "site"), ("l20_norm", "max")]
+)
 def test_the_gradient_score_matches_mvpot(reference, case, risk):
     values = reference("r_pareto")
     data = replicated(values["coords"], values[case]["exceedances_over_threshold"])
@@ -89,7 +91,10 @@ def test_randomized_terms_are_the_same_whether_kept_or_drawn_again(monkeypatch):
 
 def test_exceedances_can_be_counted_at_a_marginal_quantile():
     rng = np.random.default_rng(0)
-    sites, values = np.sort(rng.random((4, 2)), axis=0), 1 / rng.random((200, 1)) / rng.random((200, 4))
+    sites, values = (
+        np.sort(rng.random((4, 2)), axis=0),
+        1 / rng.random((200, 1)) / rng.random((200, 4)),
+    )
     fitted = fit(replicated(sites, values), method="wls", exceedance_quantile=0.9, **EVENTS)
     first, second = (values[:, index] >= 10 for index in Pairs.among(4))
     counted = (first & second).sum(0) / ((first.sum(0) + second.sum(0)) / 2)

@@ -59,7 +59,9 @@ def daily():
     frame = frame[(frame["x"] > 0) | ~frame["date"].between("2002-01-05", "2002-02-10")]
     dates = frame["date"].dt
     months = (12 * dates.year + dates.month - 1).to_numpy()
-    return frame, rows(frame[["x"]], frame["z"], time=frame["date"].to_numpy().astype(float), months=months)
+    return frame, rows(
+        frame[["x"]], frame["z"], time=frame["date"].to_numpy().astype(float), months=months
+    )
 
 
 def test_winter_minima_run_over_new_year_and_skip_incomplete_seasons():

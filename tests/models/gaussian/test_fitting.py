@@ -41,7 +41,9 @@ def test_the_default_leaves_stationary_data_unwarped():
     data = observed(known(rows(sites(300)), SMOOTH))
     default = fit(data, {})
     assert default.details["weights"] == []
-    assert default.details["objective"] == pytest.approx(fit(data, **PLAIN).details["objective"], abs=0.01)
+    assert default.details["objective"] == pytest.approx(
+        fit(data, **PLAIN).details["objective"], abs=0.01
+    )
 
 
 def test_a_variance_field_is_recovered():
@@ -63,7 +65,9 @@ def test_velocity_and_time_warp_are_recovered():
     truth = known(design, parameters, hurried, space_time="advected")
     warp = FLAT | {"time": [layer], "shrinkage": 0.5}
     fitted = fit(observed(truth), warp, solver="nngp", space_time="advected", **PLAIN)
-    np.testing.assert_allclose(estimates(fitted)[["velocity_1", "velocity_2"]], [0.04, -0.02], atol=0.006)
+    np.testing.assert_allclose(
+        estimates(fitted)[["velocity_1", "velocity_2"]], [0.04, -0.02], atol=0.006
+    )
     assert np.abs(truth.warp_time(times) - times).max() > 5
     assert np.abs(fitted.warp_time(times) - truth.warp_time(times)).max() < 1
 
@@ -133,14 +137,19 @@ def test_draws_have_the_models_covariance(monkeypatch, dense_up_to):
     where = sites(50)
     model = known(rows(where), {"variance": 2.0, "range": 0.3, "nugget": 0.5, "beta.intercept": 7})
     draws = model.simulate(model.data, 20_000, np.random.default_rng(0), conditional=False)
-    np.testing.assert_allclose(np.cov(draws["z_truth"].T), cases.covariance(where, where, 2, 0.3, 0.8), atol=0.09)
+    np.testing.assert_allclose(
+        np.cov(draws["z_truth"].T), cases.covariance(where, where, 2, 0.3, 0.8), atol=0.09
+    )
     assert np.var(draws["z"] - draws["z_truth"]) == pytest.approx(0.5, rel=0.02)
     assert draws["z"].mean() == pytest.approx(7, abs=0.05)
 
 
 @pytest.mark.parametrize("solver", ["exact", "nngp", "frk"])
 def test_conditional_draws_have_the_kriging_moments(solver):
-    fitted, new = fit(small(), solver=solver, basis=36, **PLAIN), rows(sites(9), covariates=sites(9, 1))
+    fitted, new = (
+        fit(small(), solver=solver, basis=36, **PLAIN),
+        rows(sites(9), covariates=sites(9, 1)),
+    )
     draws = fitted.simulate(new, 10_000, np.random.default_rng(0), conditional=True)["z_truth"]
     predicted = fitted.predict(new)
     standard = (draws - predicted["mean"].T) / predicted["sd"].T
@@ -151,7 +160,9 @@ def test_scores_match_their_definitions():
     found = scores(np.array([4.0, np.nan]), np.array([1.0, 0]), np.array([1.2, 1]))
     x, step = np.linspace(-15, 15, 300_001, retstep=True)
     upper = norm.ppf(0.975, 1, 1.2)
-    assert found["crps"] == pytest.approx(((norm.cdf(x, 1, 1.2) - (x >= 4)) ** 2).sum() * step, 1e-4)
+    assert found["crps"] == pytest.approx(
+        ((norm.cdf(x, 1, 1.2) - (x >= 4)) ** 2).sum() * step, 1e-4
+    )
     assert found["log_score"] == pytest.approx(-norm.logpdf(4, 1, 1.2))
     assert found["interval_score"] == pytest.approx(2 * (upper - 1) + 40 * (4 - upper))
     assert (found["n"], found["rmspe"], found["mae"], found["coverage_95"]) == (1, 3, 3, 0)

@@ -43,13 +43,17 @@ def test_likelihood_and_cokriging_match_the_dense_form(solver, overlap):
         np.r_[parts[0].values[:, 0], parts[1].values[:, 1]],
     )
     here = [new.coords] * 2
-    mean, errors = kriged(*known, dense(sites, here), dense(here, here), np.kron(np.eye(2), [1, 0.3]))
+    mean, errors = kriged(
+        *known, dense(sites, here), dense(here, here), np.kron(np.eye(2), [1, 0.3])
+    )
 
     fitted = fit(data, solver=solver, neighbors=80, fixed=FIXED, **PLAIN)
     predicted = fitted.predict(new, cross_covariance=True)
     assert fitted.details["objective"] == pytest.approx(restricted_loss(*known), rel=1e-8)
     np.testing.assert_allclose(predicted["mean"][0], mean, rtol=1e-7)
-    np.testing.assert_allclose(np.r_[predicted["covariance_a"], predicted["covariance_b"]], errors, 1e-6)
+    np.testing.assert_allclose(
+        np.r_[predicted["covariance_a"], predicted["covariance_b"]], errors, 1e-6
+    )
     assert estimates(fitted)["correlation.a.b"] == pytest.approx(dense(here, here)[0, 1], rel=1e-8)
 
 
@@ -88,3 +92,14 @@ def test_a_shift_between_responses_is_recovered():
     found, true = ((m.warp(sites, 1) - m.warp(sites, 0)).mean(axis=0) for m in (fitted, truth))
     np.testing.assert_allclose(true, shift, rtol=0.06)  # both responses are rescaled into one box
     np.testing.assert_allclose(found, true, atol=0.01)
+
+
+def test_a_shift_of_many_ranges_is_found_too():
+    sites = np.random.default_rng(0).random((400, 2))
+    parameters = {"range": 0.03, "smoothness.a": 1.5, "smoothness.b": 1.5}
+    moved = FLAT | {"align": [{"type": "affine", "weights": [1, 0, 0, 1, -0.15, 0.1]}]}
+    truth = cases.known(
+        rows(sites, responses=2), parameters | {"partial_correlation.a.b": -0.9}, moved
+    )
+    fitted = fit(cases.observed(truth), {"space": []}, solver="nngp", **PLAIN)
+    assert estimates(fitted)["correlation.a.b"] == pytest.approx(-0.9, abs=0.06)

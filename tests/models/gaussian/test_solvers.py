@@ -22,7 +22,9 @@ def table(columns):
 
 def scattered(count, seed=0, **columns):
     rng = np.random.default_rng(seed)
-    return rows(rng.random((count, 2)) * [8, 5], rng.normal(3, 2, count), rng.random(count), **columns)
+    return rows(
+        rng.random((count, 2)) * [8, 5], rng.normal(3, 2, count), rng.random(count), **columns
+    )
 
 
 def design(data):
@@ -35,15 +37,24 @@ def test_kriging_matches_gstat(reference, name):
     fitted = fit(table(values["train"]), covariance=name.split("_")[0], fixed=fixed, **PLAIN)
     predicted, expected = fitted.predict(table(values["new"])), values["universal_kriging"][name]
     np.testing.assert_allclose(predicted["mean"][:, 0], expected["mean"], rtol=1e-8)
-    np.testing.assert_allclose(predicted["sd_obs"][:, 0] ** 2, expected["observation_variance"], 1e-8)
+    np.testing.assert_allclose(
+        predicted["sd_obs"][:, 0] ** 2, expected["observation_variance"], 1e-8
+    )
 
 
 def test_reml_matches_nlme(reference):
     values = reference("gaussian")
-    fitted, expected = fit(table(values["train"]), covariance="exponential", **PLAIN), values["reml_fit"]
+    fitted, expected = (
+        fit(table(values["train"]), covariance="exponential", **PLAIN),
+        values["reml_fit"],
+    )
     found = fitted.parameters().set_index("name")
-    assert -fitted.details["objective"] == pytest.approx(expected["log_restricted_likelihood"], abs=1e-4)
-    np.testing.assert_allclose(found["estimate"][[*FIXED]], [expected[name] for name in FIXED], 0.01)
+    assert -fitted.details["objective"] == pytest.approx(
+        expected["log_restricted_likelihood"], abs=1e-4
+    )
+    np.testing.assert_allclose(
+        found["estimate"][[*FIXED]], [expected[name] for name in FIXED], 0.01
+    )
     np.testing.assert_allclose(found["estimate"][-2:], expected["beta"], 1e-3)
     np.testing.assert_allclose(found["std_error"][-2:], expected["beta_se"], 0.01)
 
@@ -52,9 +63,13 @@ def test_vecchia_matches_gpgp(reference):
     values = reference("gaussian")
     data, expected = table(values["train"]), values["vecchia"]
     fitted = fit(data, covariance="exponential", fixed=FIXED, **PLAIN)
-    earlier = [[j for j in near if j != i] for i, near in enumerate(expected["neighbours_zero_based"])]
+    earlier = [
+        [j for j in near if j != i] for i, near in enumerate(expected["neighbours_zero_based"])
+    ]
     size = max(map(len, earlier))
-    blocks = np.int32([[*near, *[len(data)] * (size - len(near)), i] for i, near in enumerate(earlier)])
+    blocks = np.int32(
+        [[*near, *[len(data)] * (size - len(near)), i] for i, near in enumerate(earlier)]
+    )
     found = nngp.vecchia(fitted.process.kernel, fitted.observations.columns, blocks)(fitted.field)
     gram, (offset, scaling) = found.gram.numpy(), fitted.process.scales.coefficients()
     full = float(found.loss) - np.linalg.slogdet(gram[1:, 1:])[1] / 2
@@ -145,7 +160,10 @@ def test_standard_errors_are_those_of_the_dense_hessian():
 
     moves, signs = 1e-3 * np.diag(point), [(1, 1), (1, -1), (-1, 1), (-1, -1)]
     hessian = [
-        [sum(p * q * loss(*(point + p * a + q * b)) for p, q in signs) / (4 * a.sum() * b.sum()) for b in moves]
+        [
+            sum(p * q * loss(*(point + p * a + q * b)) for p, q in signs) / (4 * a.sum() * b.sum())
+            for b in moves
+        ]
         for a in moves
     ]
     errors = np.sqrt(np.linalg.inv(hessian).diagonal())
@@ -168,7 +186,9 @@ def test_neighbours_are_the_nearest_earlier_points(seed):
     assert sorted(order) == list(range(160))
     distances = cdist(points[order], points[order])
     for i, found in enumerate(neighbors.nearest_earlier(points[order], 6)):
-        np.testing.assert_array_equal(distances[i, found[found >= 0]], np.sort(distances[i, :i])[:6])
+        np.testing.assert_array_equal(
+            distances[i, found[found >= 0]], np.sort(distances[i, :i])[:6]
+        )
     assert distances[:10, :10][np.triu_indices(10, 1)].min() > 0.08
 
 

@@ -1,0 +1,24 @@
+# For a GPU:  docker build -t deepspat .
+# CPU only:   docker build -t deepspat --build-arg EXTRAS=cluster .
+# The CUDA libraries come as wheels, with TensorFlow. The host supplies only the driver.
+FROM python:3.11.11-slim-bookworm
+
+ARG EXTRAS=gpu,cluster
+ENV PATH=/opt/deepspat/bin:$PATH \
+    NVIDIA_VISIBLE_DEVICES=all \
+    NVIDIA_DRIVER_CAPABILITIES=compute,utility \
+    MPLCONFIGDIR=/tmp/matplotlib \
+    NUMBA_CACHE_DIR=/tmp/numba
+
+COPY pyproject.toml constraints.txt README.md /src/
+COPY deepspat_cli /src/deepspat_cli
+RUN python -m venv /opt/deepspat \
+    && pip install --no-cache-dir --constraint /src/constraints.txt "/src[${EXTRAS}]" \
+    && rm -r /src \
+    && useradd --uid 1000 --no-create-home deepspat \
+    && install --directory --owner deepspat /data
+
+USER 1000
+WORKDIR /data
+ENTRYPOINT ["deepspat"]
+CMD ["--help"]
