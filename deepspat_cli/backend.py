@@ -83,7 +83,7 @@ def threads() -> int:
 
 
 def blas_threads(size: int) -> contextlib.AbstractContextManager:
-    """BLAS keeps to one thread, as waking more costs milliseconds, but for a matrix of this size."""
+    """All threads for a large matrix. Otherwise BLAS has one, as waking more takes too long."""
     return _blas().limit(limits=threads() if size >= THREADED_FROM else 1)
 
 
@@ -92,7 +92,7 @@ def on_gpu() -> bool:
 
 
 def shortcuts_apply() -> bool:
-    """Whether LAPACK and compiled loops may stand in for TensorFlow: on the CPU, outside a graph."""
+    """Whether LAPACK and compiled loops may stand in for TensorFlow: on a CPU, outside graphs."""
     return tf.executing_eagerly() and not on_gpu()
 
 

@@ -14,7 +14,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-import numba
+from numba import njit
 
 from deepspat_cli.backend import Function, threads
 
@@ -22,6 +22,7 @@ SMALL_JOB = 100_000
 """The number of matrix entries below which one thread is quicker than several."""
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 
+_compile: Any = njit
 _inner_files: set[str] = set()
 
 
@@ -31,16 +32,16 @@ def loop(function: Function) -> Function:
     sources = b"".join(Path(name).read_bytes() for name in sorted(_inner_files))
     function.__qualname__ += f"_{zlib.crc32(sources):08x}"
     try:
-        return numba.njit(function, cache=True, **OPTIONS)
+        return _compile(function, cache=True, **OPTIONS)
     except RuntimeError:
-        return numba.njit(function, **OPTIONS)
+        return _compile(function, **OPTIONS)
 
 
 def inner(function: Function) -> Function:
     """A part of a `loop`. It allocates nothing, and so need not count references to its arrays."""
     _inner_files.add(function.__code__.co_filename)
     bare = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(function, **bare, **OPTIONS)
+    return _compile(function, **bare, **OPTIONS)
 
 
 def in_parallel(work: Callable[[slice], None], count: int, entries_each: int) -> None:

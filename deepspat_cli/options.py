@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 from importlib.metadata import entry_points
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 from pydantic import BaseModel, ConfigDict, GetJsonSchemaHandler
 from pydantic_core import CoreSchema, core_schema
@@ -58,7 +58,7 @@ class Registry(Generic[Kind]):
 
     def build(self, section: Any) -> Kind:
         if isinstance(section, tuple(self.classes.values())):
-            return section
+            return cast(Kind, section)
         if not isinstance(section, dict):
             raise ValueError(f"expected keys and values, as in {{type: {min(self.classes)}}}")
         name = section.get("type", self._default)

@@ -193,7 +193,7 @@ def _look_up(table: Array, first: Array, second: Array, responses: int, work: Ar
         low = np.int64(leading << PLACE_BITS).view(np.float64)
         per_cell = 1 / (np.int64((leading + 1) << PLACE_BITS).view(np.float64) - low)
         run = int(first[k] * responses + second[k])
-        cell = min(max(leading - FIRST, 0), CELLS - 1) + run * CELLS
+        cell = min(max(int(leading) - FIRST, 0), CELLS - 1) + run * CELLS
         c, t = table[cell], (squared - low) * per_cell
         work[CELL, k], work[PLACE, k] = cell, t
         work[VALUE, k] = c[0] + t * (c[1] + t * (c[2] + t * c[3]))

@@ -84,7 +84,7 @@ class Deformation:
 
     def outside(self, coords: Array) -> Array:
         """[N]: whether a point is beyond the training box by more than 5% of a side."""
-        return (np.abs(self.boxed(coords)) > 0.55).any(axis=0)
+        return np.abs(self.boxed(coords)).max(axis=0) > 0.55
 
     def stacked(
         self, values: Values, boxed: Tensor, responses: Tensor | int, frames: Frames | None

@@ -45,7 +45,7 @@ class Checkpoints:
 
     @contextlib.contextmanager
     def trainer(self, options: Training, name: str) -> Iterator[Trainer]:
-        """A trainer that goes on from its checkpoint, and saves one now and then, and at the end."""
+        """A trainer that goes on from its checkpoint, and saves it now and then, and last."""
         path, saved = self._path(name, "npz"), time.monotonic()
 
         def on_step(trainer: Trainer, stage: Stage) -> None:

@@ -49,7 +49,7 @@ def design(spec: Spec, options: Simulation, targets: Targets, rng: np.random.Gen
         if options.sites and not targets.grid:
             table = _thinned(table, options.sites, max(1, len(times)), rng)
     else:
-        points = rng.uniform(*corners, (options.sites or SITES, len(data.coords)))
+        points = rng.uniform(corners[0], corners[1], (options.sites or SITES, len(data.coords)))
         coords = np.tile(to_model_coords(points, encoding), (max(1, len(times)), 1))
         time = np.repeat(times, len(points)) if times else None
         table = table_of(Dataset.at(bare, coords, time=time))

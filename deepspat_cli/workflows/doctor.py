@@ -54,7 +54,7 @@ def doctor() -> Checkup:
             "memory, GiB": resources.memory() / 2**30,
             "device memory, GiB": backend.device_memory() / 2**30,
         }
-    rows = []
+    rows: list[dict[str, Any]] = []
     for name, keys in CASES.items():
         progress.report("doctor", len(rows), len(CASES), "models")
         try:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -101,11 +102,11 @@ class Figures:
         (name, values), (_, errors) = found.items()
         label, marks = name.replace("_", " "), self._shown(references)
         points = self._unwrapped(table.frame[self.names].to_numpy(float))
-        shape = table.grid and table.grid.shape
+        shape = _shape(table)
 
-        def row(title: str, fields: Array, where: Array = points, **style: object) -> list[Map]:
+        def row(title: str, fields: Array, where: Array = points, **style: Any) -> list[Map]:
             limits = (np.nanmin(fields), np.nanmax(fields))
-            template = Map(title, where, fields[0], shape, limits=limits)._replace(**style)  # type: ignore[arg-type]
+            template = Map(title, where, fields[0], shape, limits=limits)._replace(**style)
             pairs = zip(fields, marks, strict=True)
             return [template._replace(values=field, marked=mark) for field, mark in pairs]
 
@@ -174,7 +175,7 @@ class Figures:
     def _rows(self, covariates: list[str]) -> tuple[Dataset, tuple[int, ...] | None, str]:
         """Rows to map: the grid or, if `covariates` are needed, the sites; and a description."""
         data, encoding = self.fitted.data, self.fitted.encoding
-        rows, shape, where = self.grid.data, self.grid.grid and self.grid.grid.shape, "on a grid"
+        rows, shape, where = self.grid.data, _shape(self.grid), "on a grid"
         if covariates:
             first = np.unique(distinct(data.coords)[1], return_index=True)[1]
             rows = data.take(first[:: len(first) // MOST_SITES + 1])
@@ -189,7 +190,7 @@ class Figures:
         return rows, shape, where
 
     def _on_grid(self, title: str, values: Array, colours: str, limits: tuple[float, float]) -> Map:
-        shape = self.grid.grid and self.grid.grid.shape
+        shape = _shape(self.grid)
         return Map(title, self._shown(self.grid.data.coords), values, shape, colours, limits)
 
     def _shown(self, coords: Array) -> Array:
@@ -202,6 +203,10 @@ class Figures:
             return points
         centre = to_user_coords(np.zeros((1, len(self.names))), encoding)[0, 0]
         return np.c_[(points[:, 0] - centre + 180) % 360 - 180 + centre, points[:, 1:]]
+
+
+def _shape(table: Table) -> tuple[int, ...] | None:
+    return table.grid.shape if table.grid else None
 
 
 def _grid_lines(sites: Array) -> Array:

@@ -119,5 +119,5 @@ def _derivatives(
                 mixed = (both - 2 * value - bend[i] - bend[j]) / 2
             hessian[:, i, j] = hessian[:, j, i] = mixed / STEP**2
         gradient = (up - down) / (2 * STEP)
-    sound = np.isfinite(hessian).all(axis=(1, 2))
+    sound = np.isfinite(hessian.sum(axis=(1, 2)))
     return value, np.where(sound, gradient, 0), np.where(sound[:, None, None], hessian, 0)

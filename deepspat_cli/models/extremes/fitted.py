@@ -148,7 +148,8 @@ class FittedExtremes(Fitted):
 
     def _on_data_scale(self, sites: Array, standard: Array) -> Array:
         _, place = distinct(np.vstack([self.sites, sites]))
-        _, fitted, asked = np.intersect1d(*np.split(place, [len(self.sites)]), return_indices=True)
+        old, new = np.split(place, [len(self.sites)])
+        _, fitted, asked = np.intersect1d(old, new, return_indices=True)
         if len(asked) < len(sites):
             log.warning("margins are known only at the data's sites; elsewhere use `_standard`")
         survival = np.full((len(standard), len(self.sites)), 0.5)

@@ -91,7 +91,8 @@ class Pairwise(Criterion):
     def _at(self, index: Array) -> Terms:
         pairs = self._pairs.take(index)
         a, b = (np.take_along_axis(self._logs, sites, axis=1) for sites in pairs)
-        return Terms(*pairs.tensors(), constant(np.minimum(a, b)), constant(np.maximum(a, b)))
+        first, second = pairs.tensors()
+        return Terms(first, second, constant(np.minimum(a, b)), constant(np.maximum(a, b)))
 
 
 def _losses(log_gamma: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:

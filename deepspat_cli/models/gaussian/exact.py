@@ -32,16 +32,16 @@ WORKING_MATRICES = 12
 class Exact(Solver):
     @classmethod
     def memory(cls, options: GaussianOptions, observations: Observations) -> int:
-        sizes = [len(panel.index) for panel in panels(observations)]
+        sizes = [len(panel.rows) for panel in panels(observations)]
         return 8 * max(sizes) ** 2 * (len(sizes) + WORKING_MATRICES)
 
     def evaluator(self, observations: Observations, field: Field) -> Evaluator:
         groups = panels(observations)
-        size = max(len(panel.index) for panel in groups)
+        size = max(len(panel.rows) for panel in groups)
         kernel = self.kernel.sized(EVALUATIONS * len(groups) * size**2)
         if kernel.fuse:  # one shape, and so one compilation
             groups = [panel.padded(size, observations.size) for panel in groups]
-        indexes = [tf.constant(panel.index[:, 0]) for panel in groups]
+        indexes = [tf.constant(panel.rows[:, 0]) for panel in groups]
         data = [panel.columns(observations.columns) for panel in groups]
 
         def evaluate(field: Field) -> Evaluation:
@@ -66,12 +66,12 @@ class Exact(Solver):
     def kriging(self, observations: Observations, field: Field, columns: Array) -> Kriging:
         groups, conditioned = panels(observations), []
         for panel in groups:
-            known = tf.gather(field.features, panel.index[:, 0])
-            kernel = self.kernel.sized(len(panel.index) ** 2)
+            known = tf.gather(field.features, panel.rows[:, 0])
+            kernel = self.kernel.sized(len(panel.rows) ** 2)
             root = linalg.firm_cholesky(kernel.within(known, field.table))
-            flat = tf.reshape(panel.columns(columns), [len(panel.index), -1])
+            flat = tf.reshape(panel.columns(columns), [len(panel.rows), -1])
             conditioned.append((known, root, linalg.whiten(root, flat)))
-        largest = max(len(panel.index) for panel in groups)
+        largest = max(len(panel.rows) for panel in groups)
 
         def krige(features: Tensor, replicate: Array) -> tuple[Tensor, Tensor]:
             responses, count = self.kernel.responses, columns.shape[1]

@@ -78,7 +78,7 @@ def estimate(
             break
     if jitter:
         log.warning(
-            "the covariance matrix was singular, so %g of the data's variance was added to the noise",
+            "the covariance matrix was singular, so the noise has %g of the variance added",
             jitter,
         )
     gram = likelihood.gram(raw)
@@ -87,7 +87,7 @@ def estimate(
     if start.comparison and effective:
         firmer = observations._replace(error_variance=observations.error_variance + jitter)
         inflation *= left_out.widening(*left_out.errors(features, raw, firmer, gram))
-    details = {
+    details: dict[str, Any] = {
         "objective": fit.loss + _constant(process, observations),
         "penalty": fit.penalty,
         "converged": fit.converged,

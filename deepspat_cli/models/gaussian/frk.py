@@ -183,9 +183,9 @@ class FixedRank(Solver):
         """For each panel, its chunks: the rows [n] and their `columns` [n, R, C]."""
         return [
             [
-                (tf.constant(panel.index[part, 0]), constant(columns[panel.index[part]]))
+                (tf.constant(panel.rows[part, 0]), constant(columns[panel.rows[part]]))
                 for part in chunks(
-                    len(panel.index), 16 * (16 + panel.index.shape[1] * columns.shape[1])
+                    len(panel.rows), 16 * (16 + panel.rows.shape[1] * columns.shape[1])
                 )
             ]
             for panel in panels(observations)

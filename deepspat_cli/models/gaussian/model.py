@@ -67,10 +67,9 @@ class Gaussian(GaussianOptions):
         process = process.keeping(details["weights"]).with_scales(details["scales"])
         parameters = self.configured(Parameters(process.parameters()))
         raw = parameters.pack({name: arrays[f"raw.{name}"] for name in parameters.names})
-        fitted = (arrays[name] for name in ("covariance", "beta", "beta_covariance"))
-        return FittedGaussian(
-            data, solver, Estimate(process, parameters, raw, *fitted, details=details)
-        )
+        fitted = {name: arrays[name] for name in ("covariance", "beta", "beta_covariance")}
+        estimate = Estimate(process, parameters, raw, **fitted, details=details)
+        return FittedGaussian(data, solver, estimate)
 
     def assume(
         self, rows: Dataset, warp: Warp, truth: Truth, rng: np.random.Generator
@@ -96,7 +95,7 @@ class Gaussian(GaussianOptions):
             return self.solver
         if np.bincount(observations.replicate).max() > EXACT_UP_TO:
             return "nngp"
-        sizes = np.array([len(panel.index) for panel in panels(observations)], dtype=float)
+        sizes = np.array([len(panel.rows) for panel in panels(observations)], dtype=float)
         affordable = len(sizes) * sizes.max() ** 2 <= EXACT_UP_TO**2 and len(sizes) <= 100
         return "exact" if affordable else "nngp"
 
@@ -141,5 +140,5 @@ def _check_trend(observations: Observations) -> None:
 
 
 def _first_redundant(design: Array) -> int | None:
-    novelty = np.abs(np.linalg.qr(design, mode="r").diagonal()) / np.sqrt(len(design))
+    novelty = np.abs(np.diag(np.linalg.qr(design, mode="r"))) / np.sqrt(len(design))
     return int(np.argmax(novelty < 1e-6)) if (novelty < 1e-6).any() else None

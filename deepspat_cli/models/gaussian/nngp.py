@@ -122,7 +122,8 @@ def vecchia(kernel: Kernel, columns: Array, blocks: Array) -> Evaluator:
     kept = KEPT_BYTES // (8 * indexes[0].shape.num_elements() * (1 + columns.shape[1]))
 
     def evaluate(field: Field) -> Evaluation:
-        log_sd, gram, solutions = 0.0, 0.0, []
+        log_sd, gram = 0.0, 0.0
+        solutions: list[Solution | None] = []
         for index in indexes:
             solution = solve(kernel, field, data, index)
             log_sd += solution.log_sd

@@ -14,15 +14,15 @@ from deepspat_cli.models.gaussian.observations import Observations
 
 class Panel(NamedTuple):
     replicates: Array  # [R], their codes
-    index: Array  # [n, R], into the observations
+    rows: Array  # [n, R], into the observations
 
     def columns(self, columns: Array) -> Tensor:
         """[n, R, C] of `columns` [N, C]. The blank row N holds zeros."""
-        return constant(np.pad(columns, [(0, 1), (0, 0)])[self.index])
+        return constant(np.pad(columns, [(0, 1), (0, 0)])[self.rows])
 
     def padded(self, size: int, blank: int) -> Panel:
-        extra = [(0, size - len(self.index)), (0, 0)]
-        return self._replace(index=np.pad(self.index, extra, constant_values=blank))
+        extra = [(0, size - len(self.rows)), (0, 0)]
+        return self._replace(rows=np.pad(self.rows, extra, constant_values=blank))
 
 
 def panels(observations: Observations) -> list[Panel]:

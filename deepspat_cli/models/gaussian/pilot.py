@@ -156,6 +156,7 @@ class Pilot:
             self._likelihood(features, near)[0],
             features.parameters,
             start,
+            free=features.parameters.reported,
             search=True,
             max_steps=2 * STEPS,
             looseness=LOOSENESS,

@@ -84,7 +84,7 @@ class Solver(ABC):
     def basis_draws(
         self, field: Field, features: Tensor, draws: int, rng: np.random.Generator
     ) -> Array | None:
-        """[n, draws] of the process, if the solver defines it by something other than the kernel."""
+        """[n, draws] of the process, if the solver does not define it by the kernel."""
         return None
 
 
@@ -111,7 +111,9 @@ def scatter(parts: Iterable[tuple[Tensor, Tensor]], like: Tensor) -> Tensor:
     Parts wait until they have N rows between them, which keeps both time and memory linear.
     """
     count, width = like.shape
-    total, indexes, rows = tf.zeros_like(like), [], []
+    total = tf.zeros_like(like)
+    indexes: list[Tensor] = []
+    rows: list[Tensor] = []
 
     def settled() -> Tensor:
         if not rows:
