@@ -8,8 +8,8 @@ validation:
   test: ${DEEPSPAT_DATA}/ocean_test.csv
 warp:
   space:
-    - {type: awu, dim: 1, r: 50, grad: 200}
-    - {type: awu, dim: 2, r: 50, grad: 200}
+    - {type: awu, dim: 1, r: 50, grad: 50}
+    - {type: awu, dim: 2, r: 50, grad: 50}
     - {type: rbf, res: 1}
     - {type: lft}
   align: [{type: affine}]

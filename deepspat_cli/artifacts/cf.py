@@ -87,15 +87,6 @@ def results_dataset(
     return _with_legal_names(dataset)
 
 
-def frame_dataset(frame: pd.DataFrame) -> xr.Dataset:
-    """Any table, with a variable for each column."""
-    import xarray as xr
-
-    dims = (free_name("row", frame.columns),)
-    variables = {str(name): _variable(dims, _array(column), {}) for name, column in frame.items()}
-    return _with_legal_names(xr.Dataset(variables, attrs={"Conventions": "CF-1.10"}))
-
-
 def _points(frame: pd.DataFrame, encoding: Encoding, taken: Iterable[str]) -> Grid:
     dims = (free_name("obs", taken),)
     axes = {name: Axis(dims, _array(frame[name]), {}) for name in encoding.coords if name in frame}

@@ -25,6 +25,16 @@ RECORD = "run.json"
 STAGING = ".incoming"
 CHECKPOINTS = "checkpoints"
 SUMMARY = "summary"
+FIGURES = (
+    "warp",
+    "local_scale",
+    "time_warp",
+    "dependence",
+    "distance",
+    "prediction",
+    "calibration",
+    "training",
+)
 
 Record = dict[str, Any]
 
@@ -145,8 +155,12 @@ class RunFolder:
         for entry in self.path.iterdir():
             if entry.name in written and entry.name not in kept:
                 entry.unlink()
-        for name in (SUMMARY, CHECKPOINTS):
-            shutil.rmtree(self.path / name, ignore_errors=True)
+        summary = [f"{name}.png" for name in FIGURES] + ["dependence.nc", "report.html"]
+        for name, patterns in ((SUMMARY, summary), (CHECKPOINTS, ["*deepspat-*"])):
+            for path in (path for pattern in patterns for path in (self.path / name).glob(pattern)):
+                path.unlink()
+            with contextlib.suppress(OSError):  # it is absent, or holds files of the user's
+                (self.path / name).rmdir()
 
 
 def is_checkpoint_folder(folder: Path) -> bool:

@@ -32,14 +32,6 @@ def writing_netcdf(path: Path) -> Iterator[Any]:
         yield file
 
 
-def read_netcdf(path: Path | str) -> xr.Dataset:
-    """The whole of a file, in memory."""
-    import xarray as xr
-
-    with _refusing_damage(path):
-        return xr.load_dataset(path, engine="netcdf4", decode_timedelta=False)
-
-
 @contextlib.contextmanager
 def open_netcdf(path: Path) -> Iterator[Any]:
     """A `netCDF4.Dataset` whose variables give their values as they are stored."""

@@ -14,7 +14,7 @@ import pyarrow.parquet
 
 from deepspat_cli.artifacts import calendars
 from deepspat_cli.artifacts.atomic import atomic_path
-from deepspat_cli.artifacts.cf import frame_dataset, results_dataset
+from deepspat_cli.artifacts.cf import results_dataset
 from deepspat_cli.artifacts.columns import Block, as_text, result_frame
 from deepspat_cli.artifacts.grid import Grid
 from deepspat_cli.artifacts.netcdf import write_netcdf
@@ -45,12 +45,9 @@ def check_output(path: Path | str) -> None:
 
 
 def write_frame(frame: pd.DataFrame, path: Path | str) -> None:
-    ending = _ending(Path(path))
-    if ending == ".nc":
-        write_netcdf(frame_dataset(frame), path)
-        return
+    """As CSV if the name ends so, and otherwise as Parquet."""
     with atomic_path(path) as temporary, temporary.open("wb") as file:
-        if ending == ".csv":
+        if _ending(Path(path)) == ".csv":
             write_csv(frame, file)
         else:
             pyarrow.parquet.write_table(pa.Table.from_pandas(frame, preserve_index=False), file)

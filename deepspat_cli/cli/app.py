@@ -75,9 +75,9 @@ def fit(
             result = deepspat_cli.fit(
                 spec, out, overrides=overrides or (), force=force, resume=resume
             )
-    _show(result.overview())
-    if not dry_run:
-        console.say(f"wrote {result.path}")
+        _show(result.overview())
+        if not dry_run:
+            console.say(f"wrote {result.path}")
 
 
 @app.command()
@@ -108,7 +108,7 @@ def predict(
             cross_covariance=cross_covariance,
             cluster=options.cluster(cluster, workers, cluster_options),
         )
-    _deliver(frame, out)
+        _deliver(frame, out)
 
 
 @app.command()
@@ -162,7 +162,7 @@ def simulate(
             replicates=replicates or (),
             overrides=overrides or (),
         )
-    _deliver(frame, out)
+        _deliver(frame, out)
 
 
 @app.command()
@@ -188,6 +188,7 @@ def sweep(
     index: Annotated[
         int | None, Option(metavar="I", help="Fit only this run, from 0, as in a job array.")
     ] = None,
+    force: Annotated[bool, Option("--force", help="Redo runs whose inputs have changed.")] = False,
     cluster: ClusterKind = None,
     workers: Workers = None,
     cluster_options: ClusterOptions = None,
@@ -196,7 +197,9 @@ def sweep(
     """Fit every combination in a spec's sweep section, here or on a cluster."""
     with _running(debug, "run it again to go on"):
         where = options.cluster(cluster, workers, cluster_options)
-        table = deepspat_cli.sweep(spec, out, overrides=overrides or (), index=index, cluster=where)
+        table = deepspat_cli.sweep(
+            spec, out, overrides=overrides or (), index=index, force=force, cluster=where
+        )
         _show({"Scores": table.drop(columns="error")})
         if failed := table["error"].count():
             raise ComputationError(f"{failed} of the runs failed; see `error` in scores.parquet")
@@ -225,6 +228,8 @@ def _running(debug: bool, after_a_signal: str = "run it again") -> Iterator[None
     try:
         with signals.stoppable(after_a_signal), console.reporting():
             yield
+    except BrokenPipeError:  # as in `| head`, which Typer ends quietly
+        raise
     except Exception as fault:
         expected = isinstance(fault, DeepspatError)
         if debug or _global["debug"]:
@@ -238,6 +243,7 @@ def _running(debug: bool, after_a_signal: str = "run it again") -> Iterator[None
 
 
 def _show(tables: dict[str, Any]) -> None:
+    console.end_progress()
     for title, frame in tables.items():
         console.show(title, frame)
 
@@ -245,6 +251,7 @@ def _show(tables: dict[str, Any]) -> None:
 def _deliver(frame: Any, out: Path | None) -> None:
     from deepspat_cli.artifacts.tables import write_csv
 
+    console.end_progress()
     if frame is None:
         console.say(f"wrote {out}")
     else:

@@ -100,6 +100,13 @@ class _Reporter(logging.Handler):
         )
 
 
+def end_progress() -> None:
+    """Take the bar down, before results are printed."""
+    for handler in logging.getLogger("deepspat").handlers:
+        if isinstance(handler, _Reporter):
+            handler.close()
+
+
 @contextlib.contextmanager
 def reporting() -> Iterator[None]:
     log, reporter = logging.getLogger("deepspat"), _Reporter()

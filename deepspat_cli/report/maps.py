@@ -78,11 +78,15 @@ def _surface(ax: Any, field: Map) -> None:
     low, high = field.limits or (None, None)
     style = {"cmap": field.colours, "vmin": low, "vmax": high}
     if field.shape and len(field.shape) > 1 and np.isfinite(field.points).all():
-        middle = np.prod(field.shape[:-2], dtype=int) // 2
+        heights = field.points[:: np.prod(field.shape[-2:]), -1]
+        wanted = np.median(heights) if field.marked is None else field.marked[-1]
+        level = np.abs(heights - wanted).argmin()
         x, y, values = (
-            np.reshape(column, (-1, *field.shape[-2:]))[middle]
+            np.reshape(column, (-1, *field.shape[-2:]))[level]
             for column in (*field.points.T[:2], field.values)
         )
+        if field.points.shape[1] == 3:
+            ax.set_title(f"level {heights[level]:.3g}", loc="right", fontsize=7)
         drawn = ax.pcolormesh(x, y, values, shading="nearest", **style)
     else:
         every = len(field.values) // MOST_POINTS + 1

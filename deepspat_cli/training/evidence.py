@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection
-from typing import NamedTuple
 
 import numpy as np
 
@@ -22,13 +21,6 @@ ADMISSION = 2.0
 SWEEPS = 4
 
 
-class Choice(NamedTuple):
-    strengths: dict[str, float]
-    """1 / sd for each pool; infinite for one that is switched off."""
-    gains: dict[str, float]
-    """The log evidence that each searched pool adds to the others."""
-
-
 def choose(
     parameters: Parameters,
     raw: Array,
@@ -37,9 +29,12 @@ def choose(
     strengths: Strengths,
     searched: Collection[str],
     required: Collection[str] = (),
-) -> Choice:
-    """Improve `strengths` for the `searched` pools, never switching off the `required` ones."""
-    chosen, gains = dict(strengths), {}
+) -> dict[str, float]:
+    """Improve `strengths` for the `searched` pools, never switching off the `required` ones.
+
+    A strength is 1 / sd, and is infinite for a pool that is switched off.
+    """
+    chosen = dict(strengths)
     pull = curvature @ raw - gradient
     for pool in list(searched) * SWEEPS:
         own = parameters.pools == pool
@@ -52,10 +47,9 @@ def choose(
         variance = SPREADS[:, None] ** 2
         ratio = variance * information.clip(0)
         evidence = (variance * signal**2 / (1 + ratio) - np.log1p(ratio)).sum(axis=1) / 2
-        gains[pool] = float(evidence.max())
-        used = gains[pool] > ADMISSION or pool in required
+        used = evidence.max() > ADMISSION or pool in required
         chosen[pool] = float(1 / SPREADS[evidence.argmax()]) if used else math.inf
-    return Choice(chosen, gains)
+    return chosen
 
 
 def covariance(parameters: Parameters, curvature: Array, strengths: Strengths) -> Array:

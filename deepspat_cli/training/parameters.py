@@ -103,7 +103,10 @@ class Parameters:
         known = [name for name, parameter in changed.items() if parameter.reported]
         for name, value in values.items():
             if name not in known:
-                raise InputError(f"{section}: no parameter '{name}'; {suggest(name, known)}")
+                raise InputError(
+                    f"{section}: '{name}' is not a parameter that this model can be given; "
+                    + suggest(name, known)
+                )
             changed[name] = changed[name].set(value, section, held)
         return Parameters(changed.values())
 

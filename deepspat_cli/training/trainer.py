@@ -42,8 +42,6 @@ class Optimum(NamedTuple):
     loss: float
     """The objective without the penalty."""
     penalty: float
-    gradient: Array
-    """Of the objective without the penalty; zero where an entry was not free."""
     converged: bool
 
 
@@ -88,13 +86,13 @@ class Trainer:
         free = np.isfinite(precision) & (True if free is None else free)
         precision = precision[free]
 
-        def whole(part: Array, rest: Array) -> Array:
-            vector = rest.copy()
+        def whole(part: Array) -> Array:
+            vector = start.copy()
             vector[free] = part
             return vector
 
         def penalised(point: Array) -> tuple[float, Array]:
-            value, gradient = objective(whole(point, start))
+            value, gradient = objective(whole(point))
             return value + precision @ point**2 / 2, gradient[free] + precision * point
 
         method = "lbfgs" if search else self.options.optimizer
@@ -114,14 +112,13 @@ class Trainer:
             lambda: State.at(penalised, start[free]),
             advance,
             steps if max_steps is None else min(steps, max_steps),
-            WINDOWS[method],
+            method,
             self.options.tolerance * looseness * free.sum(),
         )
-        point, value, gradient, _ = stage.state
+        point, value, *_ = stage.state
         penalty = float(precision @ point**2 / 2)
-        gradient = whole(gradient - precision * point, np.zeros(len(start)))
         converged = stage.status == "converged"
-        return Optimum(whole(point, start), value - penalty, penalty, gradient, converged)
+        return Optimum(whole(point), value - penalty, penalty, converged)
 
     def history(self) -> pd.DataFrame:
         """Every step so far, with steps and seconds counted across the stages."""
@@ -140,10 +137,12 @@ class Trainer:
         begin: Callable[[], State],
         advance: Callable[[State, int], State | None],
         max_steps: int,
-        window: int,
+        method: str,
         tolerance: float,
     ) -> Stage:
         number, clock = self._stages_begun, time.perf_counter()
+        # Where L-BFGS finds no step it is at a minimum; the others have met only NaN.
+        window, searches_lines = WINDOWS[method], method == "lbfgs"
         if number == len(self.journal):
             state = begin()
             if not state.finite:
@@ -163,7 +162,7 @@ class Trainer:
             elif step > max_steps:
                 stage = _finished(stage, "unconverged")
             elif (reached := advance(stage.state, step)) is None:
-                stage = _finished(stage, "converged")
+                stage = _finished(stage, "converged" if searches_lines else "unconverged")
             else:
                 history = np.vstack([stage.history, _record(step, reached, clock)])
                 stage = stage._replace(history=history, state=reached)

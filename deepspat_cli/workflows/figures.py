@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from deepspat_cli.dataset import Array, Dataset, distinct
+from deepspat_cli.artifacts.folder import FIGURES
+from deepspat_cli.dataset import Array, Dataset
 from deepspat_cli.models.base import Fitted
 from deepspat_cli.projection import to_user_coords
 from deepspat_cli.readers import Table, grid_targets, time_labels
@@ -21,7 +22,7 @@ from deepspat_cli.workflows.warps import warps
 
 GRIDS = {1: [400], 2: [100, 100], 3: [50, 50, 5]}
 LINES, POINTS_ON_A_LINE = 25, 200
-MOST_SITES = 20_000
+LEAST_SITES, MOST_SITES = 10, 20_000
 MOST_RESPONSES = 4
 
 
@@ -38,17 +39,8 @@ class Figures:
 
     def __iter__(self) -> Iterator[tuple[str, Section]]:
         """Each section that applies to this run, after the name of its file."""
-        makers = {
-            "warp": self._warp,
-            "local_scale": self._local_scale,
-            "time_warp": self._time_warp,
-            "dependence": self._dependence,
-            "distance": self._distance,
-            "prediction": self._prediction,
-            "calibration": self._calibration,
-            "training": self._training,
-        }
-        return ((name, section) for name, make in makers.items() if (section := make()))
+        sections = ((name, getattr(self, f"_{name}")()) for name in FIGURES)
+        return ((name, section) for name, section in sections if section)
 
     def _warp(self) -> Section:
         sites = self.fitted.sites[:: len(self.fitted.sites) // MOST_SITES + 1]
@@ -176,18 +168,21 @@ class Figures:
         """Rows to map: the grid or, if `covariates` are needed, the sites; and a description."""
         data, encoding = self.fitted.data, self.fitted.encoding
         rows, shape, where = self.grid.data, _shape(self.grid), "on a grid"
-        if covariates:
-            first = np.unique(distinct(data.coords)[1], return_index=True)[1]
-            rows = data.take(first[:: len(first) // MOST_SITES + 1])
-            shape, where = None, "at the sites, where the covariates are known"
-        if data.time is not None:
-            moment = np.quantile(data.time, 0.5, method="lower")
-            rows = replace(rows, time=np.full(len(rows), moment))
-            where += f", at time {time_labels(np.array([moment]), encoding)[0]}"
+        chosen, when = np.ones(len(data), dtype=bool), ""
         if data.replicate is not None:
-            rows = replace(rows, replicate=np.full(len(rows), data.replicate[0]))
-            where += f", for {encoding.replicate} {encoding.replicates[data.replicate[0]]}"
-        return rows, shape, where
+            chosen &= data.replicate == (code := data.replicate[0])
+            rows = replace(rows, replicate=np.full(len(rows), code))
+            when += f", for {encoding.replicate} {encoding.replicates[code]}"
+        if data.time is not None:
+            chosen &= data.time == (moment := np.quantile(data.time[chosen], 0.5, method="lower"))
+            rows = replace(rows, time=np.full(len(rows), moment))
+            when += f", at time {time_labels(np.array([moment]), encoding)[0]}"
+        if covariates:
+            if chosen.sum() < LEAST_SITES:
+                chosen, when = np.ones(len(data), dtype=bool), ", each at its own time"
+            rows = data.take(np.flatnonzero(chosen)[:: chosen.sum() // MOST_SITES + 1])
+            shape, where = None, "at the data's rows, where the covariates are known"
+        return rows, shape, where + when
 
     def _on_grid(self, title: str, values: Array, colours: str, limits: tuple[float, float]) -> Map:
         shape = _shape(self.grid)

@@ -88,7 +88,7 @@ def _is_wanted(
         return True
     if record.get("fingerprint") == job.fingerprint:
         return not complete
-    if not force and (complete or checkpoints.any_foreign()):
+    if not force and (complete or (checkpoints.any_foreign() and record.get("status") != "failed")):
         was, now = (
             [i["sha256"] for i in r.values()] for r in (record.get("inputs", {}), job.inputs)
         )
@@ -125,11 +125,7 @@ def _fit(job: Job, folder: RunFolder, checkpoints: Checkpoints, began: float) ->
         if unfinished:
             folder.write_record(record | {"status": "failed"})
         raise
-    if not fitted.details["converged"]:
-        log.warning(
-            "the fit did not converge in %d steps; raise training.max_steps",
-            spec.training.max_steps,
-        )
+    validation.warn_unless_converged("the fit", fitted, spec.training)
     times = [*marks.values()]
     seconds = dict(zip([*marks][1:], map(float.__sub__, times[1:], times), strict=False))
     seconds["total"] = time.perf_counter() - began

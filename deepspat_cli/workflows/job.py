@@ -125,6 +125,9 @@ def check(spec: Spec | Path | str, overrides: Sequence[str] = ()) -> Job:
             validation = validation.model_copy(update={"by": by})
             masks = splits.held_out(data, validation, by, spec.seed)
         plan = model.plan(_training(data, masks), spec.warp)
+    for fold, mask in enumerate(masks if len(masks) > 1 else [], 1):
+        with naming(f"{spec.data.path}, without fold {fold} of validation.folds", table):
+            plan.model.plan(data.take(~mask), plan.warp)
     resolved = {"model": plan.model, "warp": plan.warp, "validation": validation}
     job = Job(spec.model_copy(update=resolved), plan, table, data, masks, _test(spec, table, data))
     job.check_memory(resources.memory())
@@ -140,7 +143,7 @@ def as_spec(spec: Spec | Path | str, overrides: Sequence[str]) -> Spec:
 
 
 @contextlib.contextmanager
-def naming(path: Path, table: Table) -> Iterator[None]:
+def naming(path: Path | str, table: Table) -> Iterator[None]:
     """Add the file's name, and any rows that are meant, to a model's refusal."""
     try:
         yield

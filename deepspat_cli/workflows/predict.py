@@ -10,14 +10,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from deepspat_cli.artifacts.tables import check_output
 from deepspat_cli.dataset import Dataset
 from deepspat_cli.errors import InputError
 from deepspat_cli.models.base import Columns, Fitted
 from deepspat_cli.workflows import progress
 from deepspat_cli.workflows.cluster import Cluster
 from deepspat_cli.workflows.run import Run, as_run
-from deepspat_cli.workflows.targets import Targets, deliver
+from deepspat_cli.workflows.targets import Targets, check_out, deliver, warn_of_new_replicates
 
 log = logging.getLogger("deepspat")
 
@@ -45,13 +44,14 @@ def predict(
     """
     if at is None and grid is None:
         raise InputError("say where to predict, with --at FILE or --grid NX,NY")
-    if out is not None:
-        check_output(out)
+    check_out(out, at)
     run = as_run(run)
+    check_out(out, run.spec.data.path)
     with run.restored() as fitted:
         targets = Targets(at, grid, times, replicates)
         table = targets.read(run.spec.data, run.encoding, fitted.sites, not fitted.predicts)
         assert table
+        warn_of_new_replicates(table, run.encoding)
         rows = table.data
         tiles = [rows.take(slice(start, start + TILE)) for start in range(0, len(rows), TILE)]
         parts = []

@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from deepspat_cli.artifacts.tables import check_output
 from deepspat_cli.backend import computing
 from deepspat_cli.dataset import Dataset
 from deepspat_cli.errors import InputError
@@ -20,7 +19,13 @@ from deepspat_cli.spec.sections import Simulation
 from deepspat_cli.workflows.design import design
 from deepspat_cli.workflows.job import as_spec
 from deepspat_cli.workflows.run import Run, as_run
-from deepspat_cli.workflows.targets import Targets, deliver, table_of
+from deepspat_cli.workflows.targets import (
+    Targets,
+    check_out,
+    deliver,
+    table_of,
+    warn_of_new_replicates,
+)
 from deepspat_cli.workflows.warps import warped_columns
 
 MAX_VALUES = 200_000_000
@@ -47,19 +52,23 @@ def simulate(
     seed: left out, the spec's.
     conditional: on a Gaussian run's data.
     """
-    if out is not None:
-        check_output(out)
+    check_out(out, at)
     if (n is not None and n < 1) or (seed is not None and seed < 0):
         raise InputError("--n should be at least 1, and --seed at least 0")
     targets = Targets(at, grid, times, replicates)
     if isinstance(source, Run) or (not isinstance(source, Spec) and Path(source).is_dir()):
         if overrides:
             raise InputError("--set changes a spec, not a run; leave it out")
-        table, columns, label = _from_run(as_run(source), targets, n or 1, seed, conditional)
+        run = as_run(source)
+        check_out(out, run.spec.data.path)
+        table, columns, label = _from_run(run, targets, n or 1, seed, conditional)
     elif conditional:
         raise InputError("--conditional needs data; fit the spec, and give its run folder")
     else:
-        table, columns, label = _from_spec(as_spec(source, overrides), targets, n, seed)
+        spec = as_spec(source, overrides)
+        if spec.simulate is None:  # a spec that describes a simulation may draw its data again
+            check_out(out, spec.data.path)
+        table, columns, label = _from_spec(spec, targets, n, seed)
     draws = len(next(iter(columns.values())))
     by_row = {name: np.broadcast_to(c, (draws, len(table.data))).T for name, c in columns.items()}
     return deliver(table, by_row, (label, range(1, draws + 1)), out)
@@ -77,6 +86,8 @@ def _from_run(
         table = table or table_of(
             fitted.data if fitted.predicts else Dataset.at(encoding, fitted.sites)
         )
+        if conditional:
+            warn_of_new_replicates(table, run.encoding)
         return table, _drawn(fitted, table, draws, rng, conditional), "draw"
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
 import json
 import logging
@@ -14,6 +15,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from deepspat_cli import resources
 from deepspat_cli.artifacts.folder import RunFolder
 from deepspat_cli.artifacts.tables import write_frame
 from deepspat_cli.backend import computing
@@ -44,27 +46,39 @@ def sweep(
     *,
     overrides: Sequence[str] = (),
     index: int | None = None,
+    force: bool = False,
     cluster: Cluster | None = None,
 ) -> pd.DataFrame:
     """Fit every combination into a folder of `out`, going on from whatever is there.
 
     Returns the score table, in which a run that failed has its message under `error`.
     index: fit only this combination, counted from 0, in this process, and write no table.
+    force: fit again the runs whose spec or data have changed.
     cluster: left out, a local one.
     """
     base = Path.cwd() if isinstance(spec, Spec) else Path(spec).absolute().parent
     out = Path(out or default_folder(spec)).absolute()
     if (out / "run.json").exists() or out.is_file():
         raise InputError(f"{out} is a run or a file; give the sweep a folder of its own with --out")
-    variants = _variants(as_spec(spec, overrides), base, out)
+    spec = as_spec(spec, overrides)
+    for key in (spec.sweep or {}).keys() & {override.partition("=")[0] for override in overrides}:
+        raise InputError(f"{key} is swept, so --set cannot change it; change the sweep section")
+    variants = _variants(spec, base, out)
     if index is not None:
         if not 0 <= index < len(variants):
             raise InputError(f"--index is {index}; this sweep has 0 to {len(variants) - 1}")
-        fit(variants[index].spec, variants[index].folder, resume=True)
+        fit(variants[index].spec, variants[index].folder, force=force, resume=True)
         return _table(variants[index : index + 1], {})
+    stale = [variant for variant in variants if _is_complete(variant) and _is_stale(variant)]
+    if stale and not force:
+        raise InputError(
+            f"the spec or the data have changed since {stale[0].folder} was fitted; "
+            "undo the change, or fit such runs again with --force"
+        )
+    waiting = [variant for variant in variants if variant in stale or not _is_complete(variant)]
     errors = {}
-    for done, (variant, error) in enumerate(_outcomes(variants, cluster or Cluster()), 1):
-        progress.report("sweep", done, len(variants), "runs")
+    for done, (variant, error) in enumerate(_outcomes(waiting, cluster or Cluster(), force), 1):
+        progress.report("sweep", done, len(waiting), "runs")
         if error:
             errors[variant.folder] = error
             log.warning("%s failed: %s", variant.folder.name, error)
@@ -95,22 +109,26 @@ def _name(values: dict[str, str]) -> str:
     return f"{words[:48]}-{code[:8]}".lstrip("-")
 
 
-def _outcomes(variants: list[Variant], cluster: Cluster) -> Iterator[tuple[Variant, str | None]]:
-    """Each variant as it ends, with its error. A finished one only has its fingerprint checked."""
-    waiting = [variant for variant in variants if not (cluster.serial or _is_complete(variant))]
-    folders = {variant.folder for variant in waiting}
-    yield from ((v, _run(v.spec, v.folder)) for v in variants if v.folder not in folders)
-    if not waiting:
+def _outcomes(
+    waiting: list[Variant], cluster: Cluster, force: bool
+) -> Iterator[tuple[Variant, str | None]]:
+    """Each variant as it ends, with its error."""
+    if cluster.serial or not waiting:
+        yield from ((v, _run(v.spec, v.folder, force)) for v in waiting)
         return
     folds = [getattr(variant.spec.validation, "folds", None) or 0 for variant in waiting]
-    with cluster.client(sum(max(1, count) for count in folds)) as client:
+    tasks = sum(max(1, count) for count in folds)
+    if cluster.kind == "local":  # the workers share this machine's memory
+        with contextlib.suppress(InputError):
+            tasks = min(tasks, resources.memory() // check(waiting[0].spec).memory)
+    with cluster.client(tasks) as client:
         from distributed import as_completed
 
         futures = {}
         for variant, count in zip(waiting, folds, strict=True):
             task = (variant.spec, variant.folder)
             parts = [client.submit(_fold, *task, k + 1, pure=False) for k in range(count)]
-            futures[client.submit(_run, *task, *parts, pure=False)] = variant
+            futures[client.submit(_run, *task, force, *parts, pure=False)] = variant
         for future in as_completed(futures, loop=client.loop):
             failed = future.status != "finished"
             yield futures[future], repr(future.exception()) if failed else future.result()
@@ -118,6 +136,10 @@ def _outcomes(variants: list[Variant], cluster: Cluster) -> Iterator[tuple[Varia
 
 def _is_complete(variant: Variant) -> bool:
     return (RunFolder(variant.folder).parsed_record() or {}).get("status") == "complete"
+
+
+def _is_stale(variant: Variant) -> bool:
+    return check(variant.spec).fingerprint != RunFolder(variant.folder).record().get("fingerprint")
 
 
 def _fold(spec: Spec, folder: Path, fold: int) -> str | None:
@@ -132,11 +154,11 @@ def _fold(spec: Spec, folder: Path, fold: int) -> str | None:
     return None
 
 
-def _run(spec: Spec, folder: Path, *fold_errors: str | None) -> str | None:
+def _run(spec: Spec, folder: Path, force: bool, *fold_errors: str | None) -> str | None:
     if any(fold_errors):
         return next(filter(None, fold_errors))
     try:
-        fit(spec, folder, resume=True)
+        fit(spec, folder, force=force, resume=True)
     except Exception as fault:
         return _message(fault)
     return None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -10,12 +11,15 @@ import numpy as np
 import pandas as pd
 
 from deepspat_cli.artifacts.columns import Block
-from deepspat_cli.artifacts.tables import result_frame, write_results
+from deepspat_cli.artifacts.folder import RunFolder
+from deepspat_cli.artifacts.tables import check_output, result_frame, write_results
 from deepspat_cli.dataset import Array, Dataset, Encoding
 from deepspat_cli.errors import InputError
 from deepspat_cli.models.base import Columns
 from deepspat_cli.projection import to_user_coords
 from deepspat_cli.readers import Data, Table, grid_targets, read_targets, time_labels
+
+log = logging.getLogger("deepspat")
 
 
 class Targets(NamedTuple):
@@ -56,6 +60,28 @@ class Targets(NamedTuple):
         return None
 
 
+def check_out(out: Path | str | None, *inputs: Path | str | None) -> None:
+    """Refuse, before any work, a file that cannot be written or whose content would be lost."""
+    if out is None:
+        return
+    check_output(out := Path(out))
+    if not out.exists():
+        return
+    if out.name in (RunFolder(out.parent).parsed_record() or {}).get("files", ()):
+        raise InputError(f"{out} is one of its run's own files; choose another --out")
+    if any(path and Path(path).exists() and out.samefile(path) for path in inputs):
+        raise InputError(f"{out} holds input data; choose another --out, or remove it first")
+
+
+def warn_of_new_replicates(table: Table, fitted: Encoding) -> None:
+    if new := table.data.encoding.replicates[len(fitted.replicates) :]:
+        log.warning(
+            "the run has no data for %s %s, where it can give only the trend",
+            fitted.replicate,
+            ", ".join(new[:10]),
+        )
+
+
 def table_of(rows: Dataset) -> Table:
     """Rows that come from no file, with the columns that say where they are."""
     encoding = rows.encoding
@@ -68,8 +94,17 @@ def table_of(rows: Dataset) -> Table:
         (encoding.covariates, rows.covariates),
         (encoding.variance_covariates, rows.variance_covariates),
     ):
-        for term, column in zip(encoding.terms(names), design.T, strict=True):
-            frame[term] = frame.get(term, column)
+        terms = pd.DataFrame(design, columns=encoding.terms(names))
+        for name in (name for name in names if name not in frame):
+            own = terms[encoding.terms([name])].to_numpy()
+            codes = (
+                (own @ np.arange(1, own.shape[1] + 1)).astype(int)
+                if name in encoding.levels
+                else None
+            )
+            frame[name] = own[:, 0] if codes is None else np.array(encoding.levels[name])[codes]
+    if rows.error_sd is not None:
+        frame = frame.assign(**dict(zip(encoding.error_sd, rows.error_sd.T, strict=True)))
     return Table(frame, rows, np.ones(len(rows), dtype=bool), {})
 
 

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import logging
+
 import numpy as np
 
 from deepspat_cli.artifacts.tables import result_frame
 from deepspat_cli.models.base import Fitted
+from deepspat_cli.training.trainer import Training
 from deepspat_cli.workflows.checkpoints import Checkpoints, Tables
 from deepspat_cli.workflows.job import Job, Split, naming
+
+log = logging.getLogger("deepspat")
 
 
 def assessed(job: Job, fitted: Fitted, split: Split, fold: int) -> Tables:
@@ -26,6 +31,13 @@ def assessed(job: Job, fitted: Fitted, split: Split, fold: int) -> Tables:
     return {"scores": scores, "predictions": result_frame(frame, kept, columns, block)}
 
 
+def warn_unless_converged(name: str, fitted: Fitted, options: Training) -> None:
+    if not fitted.details["converged"]:
+        log.warning(
+            "%s did not converge; raise training.max_steps from %d", name, options.max_steps
+        )
+
+
 def cross_validated(job: Job, checkpoints: Checkpoints, fold: int) -> Tables:
     """The tables of fold number `fold`, from 1: as they were saved, or from a fit of its own."""
     name, spec, split = f"fold {fold}", job.spec, job.split(fold - 1)
@@ -35,5 +47,6 @@ def cross_validated(job: Job, checkpoints: Checkpoints, fold: int) -> Tables:
     with naming(spec.data.path, job.table), checkpoints.trainer(spec.training, name) as trainer:
         fitted = spec.model.fit(split.training, spec.warp, trainer, spec.seed)
         tables = assessed(job, fitted, split, fold)
+    warn_unless_converged(name, fitted, spec.training)
     checkpoints.save(name, tables)
     return tables

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from deepspat_cli.artifacts.netcdf import read_netcdf
+from deepspat_cli.artifacts.netcdf import open_netcdf, write_netcdf
 from deepspat_cli.artifacts.tables import check_output, result_frame, write_frame, write_results
 from deepspat_cli.dataset import Encoding
 from deepspat_cli.errors import InputError
@@ -19,7 +19,7 @@ BLOCK = ("response", ["z"])
 READERS = {
     "parquet": pd.read_parquet,
     "csv": lambda path: pd.read_csv(path, engine="pyarrow"),
-    "nc": lambda path: read_netcdf(path).to_dataframe(),
+    "nc": lambda path: xr.load_dataset(path).to_dataframe(),
 }
 
 
@@ -117,7 +117,7 @@ def test_an_output_that_cannot_be_written_is_refused_beforehand(tmp_path, name, 
 
 
 def test_a_damaged_netcdf_file_is_bad_input(tmp_path):
-    write_frame(FRAME, path := tmp_path / "a.nc")
+    write_netcdf(xr.Dataset({"z": ("row", np.arange(50.0))}), path := tmp_path / "a.nc")
     path.write_bytes(path.read_bytes()[:500])
     with pytest.raises(InputError, match="truncated or damaged"):
-        read_netcdf(path)
+        open_netcdf(path).__enter__()

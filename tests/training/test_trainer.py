@@ -43,6 +43,13 @@ def test_too_few_steps_are_not_called_convergence():
     assert not minimize(Trainer(Training(max_steps=3)), valley).converged
 
 
+def test_an_optimizer_that_meets_only_nan_has_not_converged():
+    def cliff(raw):
+        return (np.nan, raw) if raw.any() else bowl(raw)
+
+    assert not minimize(Trainer(Training(optimizer="sgd")), cliff).converged
+
+
 def test_the_line_search_steps_back_from_nan():
     def walled(raw):
         return (np.nan, raw * np.nan) if raw[3] > 3.01 else bowl(raw)
@@ -76,8 +83,8 @@ def test_the_evidence_is_that_of_a_linear_model(signal, used):
         multivariate_normal.logpdf(values, cov=np.eye(30) + sd**2 * design @ design.T)
         for sd in [0, *evidence.SPREADS]
     ]
-    assert choice.gains["w"] == pytest.approx(max(exact[1:]) - exact[0])
-    assert np.isfinite(choice.strengths["w"]) == used
+    assert (max(exact[1:]) - exact[0] > evidence.ADMISSION) == used
+    assert choice["w"] == (1 / evidence.SPREADS[np.argmax(exact[1:])] if used else np.inf)
 
 
 def test_a_flat_direction_gets_no_standard_error():

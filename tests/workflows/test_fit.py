@@ -118,6 +118,8 @@ def test_rows_that_lack_something_are_counted_and_keep_their_place(tmp_path, fie
     predicted = predict(run, at=tmp_path / "table.csv")
     assert list(predicted["mean"].isna()[:4]) == [False, True, True, False]
     assert (predicted["mean_input"] == 1).all()
+    drawn = deepspat_cli.simulate(run).merge(field, on=["x", "y"])
+    assert (drawn[["soil_x", "error_x"]].to_numpy() == drawn[["soil_y", "error_y"]]).all(axis=None)
 
 
 def test_too_few_steps_give_a_warning(tmp_path, field, caplog):
@@ -144,6 +146,19 @@ def test_two_stations_at_one_place_are_named(tmp_path):
         check(spec_for("maxima", f"data.path={tmp_path / 'twice.csv'}"))
 
 
+def test_a_fold_that_cannot_be_fitted_is_refused_before_any_fit(tmp_path, field):
+    table = field.assign(soil=["peat"] + ["clay"] * 79)
+    with pytest.raises(InputError, match=r"without fold \d.*soil"):
+        check(from_table(tmp_path, table, "data.covariates=[soil]", "validation={folds: 3}"))
+
+
+def test_results_never_replace_a_runs_files_or_an_input(copy, tmp_path):
+    at = shutil.copy(ROOT / "data" / "field.csv", tmp_path)
+    for out in (copy / "model.nc", at, Run(copy).spec.data.path):
+        with pytest.raises(InputError, match="choose another --out"):
+            predict(copy, at=at, out=out)
+
+
 def test_collinear_covariates_are_named(tmp_path, field):
     with pytest.raises(InputError, match=r"table.csv: the covariate 'feet'.*metres"):
         table = field.assign(metres=field["y"] ** 2, feet=3.3 * field["y"] ** 2)
@@ -152,11 +167,14 @@ def test_collinear_covariates_are_named(tmp_path, field):
 
 def test_a_finished_run_is_replaced_only_by_force_and_other_files_stay(copy):
     spec = spec_for("field", *FLAT, "validation=null")
-    (copy / "notes.txt").write_text("mine")
+    (copy / "summary").mkdir()
+    for name in ("notes.txt", "summary/mine.png", "summary/report.html"):
+        (copy / name).write_text("text")
     with pytest.raises(InputError, match="--force"):
         fit(spec, copy)
     assert fit(spec, copy, force=True).table("scores") is None
     assert set(contents(copy)) == FILES - {"scores.parquet", "predictions.parquet"} | {"notes.txt"}
+    assert set(contents(copy / "summary")) == {"mine.png"}
 
 
 @pytest.mark.parametrize("name", ["thesis.tex", "run.json", "checkpoints/epoch-1.pt"])

@@ -130,7 +130,7 @@ def test_a_summary_has_maps_figures_and_a_self_contained_page(tmp_path, name, me
 
 
 @pytest.mark.parametrize("coords", ["[x]", "[x, y, h]"])
-def test_one_and_three_coordinates_go_through_every_command(tmp_path, coords):
+def test_one_and_three_coordinates_go_through_every_command(tmp_path, coords, caplog):
     keys = [f"data={{path: {tmp_path / 'd.csv'}, coords: {coords}, response: z, replicate: r}}"]
     keys += [
         "warp.space=[{type: awu, r: 5}, {type: affine}]",
@@ -142,6 +142,8 @@ def test_one_and_three_coordinates_go_through_every_command(tmp_path, coords):
     assert len(predict(run, grid=shape)) == 2 * np.prod(shape)
     assert len(simulate(run, grid=shape, n=3)) == 3 * np.prod(shape)
     assert len(simulate(run, conditional=True)) == 60
+    predict(run, grid=shape, replicates=["2091"])
+    assert "no data for r 2091" in caplog.text
     assert "Warp" in summarize(run).report.read_text().title()
 
 

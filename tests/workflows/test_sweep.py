@@ -58,6 +58,10 @@ def test_a_job_array_fills_the_sweep_and_finished_runs_are_skipped(tmp_path):
     before = [Run(folder).record for folder in folders]
     assert list(sweep(three, tmp_path, cluster=SERIAL)["seed"]) == ["3", "1", "2"]
     assert [Run(folder).record for folder in folders] == before
+    changed = two.model_copy(update={"validation": None})
+    with pytest.raises(InputError, match="--force"):
+        sweep(changed, tmp_path, cluster=SERIAL)
+    assert "rmspe" not in sweep(changed, tmp_path, force=True, cluster=SERIAL)
     with pytest.raises(InputError, match="0 to 1"):
         sweep(two, tmp_path, index=2)
 

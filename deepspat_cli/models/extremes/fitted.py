@@ -111,6 +111,7 @@ class FittedExtremes(Fitted):
             seed, periods = self.details["seed"], self.model.return_periods
             margins = self.sample.margins.table(periods, self._sign, seed)
             sites = pd.DataFrame(self.sites, columns=self.encoding.coords)
+            margins = margins.rename(columns={name: f"{name}_margin" for name in sites})
             tables["margins"] = pd.concat([sites, margins], axis=1)
         return tables
 

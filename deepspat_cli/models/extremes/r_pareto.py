@@ -50,9 +50,11 @@ class RPareto(Extremes):
     quantiles is taken from the shapes of the events, which has no bias from the choice of risk."""
 
     @model_validator(mode="after")
-    def _one_threshold(self) -> Self:
+    def _consistent(self) -> Self:
         if self.threshold is not None and self.threshold_quantile is not None:
             raise ValueError("give threshold or threshold_quantile, not both")
+        if self.pair_fraction and self.method != "wls":
+            raise ValueError("pair_fraction goes with `method: wls`; score matching has no pairs")
         return self
 
     def resolved(self, data: Dataset) -> RPareto:
@@ -105,17 +107,12 @@ class RPareto(Extremes):
     def draw(
         self, fitted: FittedExtremes, sites: Array, draws: int, rng: np.random.Generator
     ) -> Array:
-        """The risk is taken over `sites`, or else at the model's site, even if it is not one."""
-        index = np.arange(len(sites))
-        if self.risk == "site":
-            own = fitted.sites[self._norm(fitted.sites, fitted.encoding)[0]]
-            sites, index = distinct(np.vstack([sites, own]))
-            index = index[:-1]
-        over, order = self._norm(sites, fitted.encoding, exact=True)
-        gamma = fitted.semivariogram(sites)
-        return simulation.r_pareto(gamma, draws, rng, lambda z: _risk(z, over, order), over)[
-            :, index
-        ]
+        """Events are those of the fitted sites' risk, so these are drawn along with `sites`."""
+        everywhere, index = distinct(np.vstack([sites, fitted.sites]))
+        over, order = self._norm(fitted.sites, fitted.encoding, exact=True)
+        over, gamma = index[len(sites) + over], fitted.semivariogram(everywhere)
+        events = simulation.r_pareto(gamma, draws, rng, lambda z: _risk(z, over, order), over)
+        return events[:, index[: len(sites)]]
 
     def _score_matching(self, sample: Sample, counted: Array) -> ScoreMatching:
         over, order = self._norm(sample.sites, sample.encoding)

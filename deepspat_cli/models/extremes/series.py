@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from dataclasses import replace
 from typing import Literal, NamedTuple
 
@@ -11,6 +12,8 @@ import pandas as pd
 from deepspat_cli.dataset import Array, Dataset, distinct
 from deepspat_cli.errors import InputError, RowsError
 from deepspat_cli.projection import place_name
+
+log = logging.getLogger("deepspat")
 
 Block = Literal["month", "year"]
 
@@ -63,6 +66,8 @@ def at_complete_sites(data: Dataset, share: float) -> Dataset:
     complete = np.bincount(site)[site] >= share * len(np.unique(data.replicate))
     if not complete.any():
         raise InputError("no site has enough replicates; lower model.site_completeness")
+    if lost := len(np.unique(site[~complete])):
+        log.warning("%d of %d sites fall short of model.site_completeness", lost, site.max() + 1)
     return data.take(complete)
 
 
@@ -87,8 +92,10 @@ def block_extremes(
     )
     groups = cells.assign(value=data.values[:, 0]).groupby([*cells], sort=False)["value"]
     counts = groups.size()
-    # A full block is as long as the longest of its kind, whatever the calendar and the time step.
-    complete = counts >= completeness * counts.groupby("kind").transform("max")
+    # A full block is as long as the site's longest of its kind, whatever its calendar and step.
+    complete = counts >= completeness * counts.groupby(["site", "kind"]).transform("max")
+    if gappy := (~complete).sum():
+        log.warning("%d of %d blocks fall short of model.completeness", gappy, len(complete))
     rows = (groups.idxmin() if minima else groups.idxmax())[complete].to_numpy()
     stamp = np.round(period // 12 + (period % 12 + 1) / 100, 2) if block == "month" else period
     return _relabelled(data.take(rows), stamp[rows])

@@ -14,7 +14,7 @@ from deepspat_cli.covariance.kernel import Kernel
 from deepspat_cli.dataset import Array
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.options import GaussianOptions
-from deepspat_cli.models.gaussian.panels import by_panel, panels
+from deepspat_cli.models.gaussian.panels import Panel, by_panel, panels
 from deepspat_cli.models.gaussian.process import Field
 from deepspat_cli.models.gaussian.solver import (
     EVALUATIONS,
@@ -92,7 +92,10 @@ class Exact(Solver):
                 means = tf.reshape(means, [len(rows), responses, -1, count])
                 return means, prior(rows)[1] - explained
 
-            return by_panel(groups, replicate, responses * largest // 2, posterior, prior)
+            def entries(panel: Panel) -> int:
+                return responses * (len(panel.rows) // 2 + len(panel.replicates) * count)
+
+            return by_panel(groups, replicate, entries, posterior, prior)
 
         return krige
 

@@ -144,6 +144,9 @@ class FittedGaussian(Fitted):
         flat = features.numpy().reshape(new.size, -1)
         if conditional:
             truth = self._conditional_draws(new, features, draws, rng)
+            if (widening := self.details["inflation"] ** 0.5) > 1:
+                mean = self._krige(rows)[0].reshape(-1, 1)
+                truth = mean + widening * (truth - mean)
         else:
             truth = self._prior_draws(flat, new.replicate, draws, rng)
             truth += (new.columns[:, 1:] @ self.beta)[:, None]

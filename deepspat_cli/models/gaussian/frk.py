@@ -21,7 +21,7 @@ from deepspat_cli.dataset import Array, Dataset
 from deepspat_cli.errors import InputError
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.options import GaussianOptions
-from deepspat_cli.models.gaussian.panels import by_panel, panels
+from deepspat_cli.models.gaussian.panels import Panel, by_panel, panels
 from deepspat_cli.models.gaussian.process import Field
 from deepspat_cli.models.gaussian.solver import (
     EVALUATIONS,
@@ -157,7 +157,10 @@ class FixedRank(Solver):
                 means = tf.einsum("npj,npjrc->nprc", values, tf.gather(means, index))
                 return means, self._through(covariance, new, new)
 
-            return by_panel(groups, replicate, 256, posterior, prior)
+            def entries(panel: Panel) -> int:
+                return 16 * (16 + len(panel.replicates) * columns.shape[1])
+
+            return by_panel(groups, replicate, entries, posterior, prior)
 
         return krige
 

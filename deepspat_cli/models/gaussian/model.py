@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from deepspat_cli.dataset import Array, Dataset, Encoding
+from deepspat_cli.dataset import Dataset, Encoding
 from deepspat_cli.errors import InputError
 from deepspat_cli.models.base import MODELS, Columns, Plan, Truth
 from deepspat_cli.models.defaults import default_warp
@@ -55,7 +55,6 @@ class Gaussian(GaussianOptions):
     def fit(self, data: Dataset, warp: Warp, trainer: Trainer, seed: int) -> FittedGaussian:
         process, solver = self._assemble(data, warp, seed)
         observations = process.scales.observed(data)
-        _check_trend(observations)
         estimate = fitting.estimate(process, solver, observations, warp, trainer)
         return FittedGaussian(data, solver, estimate)
 
@@ -122,23 +121,17 @@ class Gaussian(GaussianOptions):
 def _check_trend(observations: Observations) -> None:
     encoding = observations.data.encoding
     terms = ["intercept", *encoding.terms(encoding.covariates)]
-    for p, response in enumerate(encoding.responses):
-        design = observations.columns[observations.response == p, 1 + p * len(terms) :][
-            :, : len(terms)
-        ]
-        if len(design) < len(terms) + SPARE_ROWS:
+    counts = np.bincount(observations.response, minlength=len(encoding.responses))
+    for response, count in zip(encoding.responses, counts, strict=True):
+        if count < len(terms) + SPARE_ROWS:
             raise InputError(
-                f"'{response}' has {len(design)} usable rows, and the model needs at least "
+                f"'{response}' has {count} usable rows, and the model needs at least "
                 f"{len(terms) + SPARE_ROWS}; add data or remove covariates"
             )
-        if (redundant := _first_redundant(design)) is not None:
-            raise InputError(
-                f"the covariate '{terms[redundant]}' is constant, or a combination of "
-                f"{', '.join(terms[:redundant])}, where '{response}' is observed; "
-                "remove it from data.covariates"
-            )
-
-
-def _first_redundant(design: Array) -> int | None:
-    novelty = np.abs(np.diag(np.linalg.qr(design, mode="r"))) / np.sqrt(len(design))
-    return int(np.argmax(novelty < 1e-6)) if (novelty < 1e-6).any() else None
+    for column in np.flatnonzero(observations.redundant_terms()):
+        p, term = divmod(column, len(terms))
+        raise InputError(
+            f"the covariate '{terms[term]}' is constant, or a combination of "
+            f"{', '.join(terms[:term])}, where '{encoding.responses[p]}' is observed; "
+            "remove it from data.covariates"
+        )

@@ -44,6 +44,20 @@ class Observations(NamedTuple):
         codes = self.data.replicate
         return np.zeros(self.size, dtype=int) if codes is None else codes[self.row]
 
+    def redundant_terms(self) -> Array:
+        """[Q]: whether each column of the trend is a combination of those before it."""
+        design, redundant = self.columns[:, 1:], []
+        products = design.T @ design / len(design)
+        for k in range(len(products)):
+            redundant.append(products[k, k] < 1e-12)
+            if not redundant[-1]:
+                products = products - np.outer(products[k], products[k]) / products[k, k]
+        return np.array(redundant)
+
+    def with_a_full_trend(self) -> Observations:
+        """Without the terms that these rows, which may be a sample, cannot tell apart."""
+        return self._replace(columns=self.columns[:, np.r_[True, ~self.redundant_terms()]])
+
     def take(self, index: Array) -> Observations:
         return Observations(self.data, *(column[index] for column in self[1:]))
 

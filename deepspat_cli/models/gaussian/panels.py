@@ -43,7 +43,7 @@ def panels(observations: Observations) -> list[Panel]:
 def by_panel(
     groups: list[Panel],
     replicate: Array,
-    entries_each: int,
+    entries_each: Callable[[Panel], int],
     krige: Callable[[int, Array], tuple[Tensor, Tensor]],
     prior: Callable[[Array], tuple[Tensor, Tensor]],
 ) -> tuple[Tensor, Tensor]:
@@ -56,7 +56,7 @@ def by_panel(
     def parts() -> Iterator[tuple[Array, Tensor, Tensor]]:
         for number, panel in enumerate(groups):
             members = np.flatnonzero(np.isin(replicate, panel.replicates))
-            for rows in (members[part] for part in chunks(len(members), entries_each)):
+            for rows in (members[part] for part in chunks(len(members), entries_each(panel))):
                 means, covariances = krige(number, rows)
                 own = np.searchsorted(panel.replicates, replicate[rows])
                 yield rows, tf.gather(means, own, axis=2, batch_dims=1), covariances

@@ -63,7 +63,7 @@ class Pilot:
     ) -> None:
         self.share = min(1.0, MOST_ROWS / observations.size)
         if self.share < 1:
-            observations = observations.take(_subsample(observations, seed))
+            observations = observations.take(_subsample(observations, seed)).with_a_full_trend()
         self.observations = observations._replace(
             error_variance=observations.error_variance + JITTER
         )
@@ -203,7 +203,7 @@ def _chosen(
         prior.searched,
         prior.required,
     )
-    return _scaled(choice.strengths, temper**0.5) | prior.given
+    return _scaled(choice, temper**0.5) | prior.given
 
 
 def _overdispersion(

@@ -82,6 +82,14 @@ def test_a_large_fit_starts_on_a_subsample_and_ends_where_the_exact_one_does(mon
     np.testing.assert_allclose(near["std_error"], exact["std_error"], rtol=0.3)
 
 
+def test_a_pilot_that_sees_one_year_copes_with_a_trend_in_the_year(monkeypatch):
+    years = np.repeat([0, 1, 2], 200)
+    design = rows(sites(600), covariates=years * 1.0, replicate=years)
+    monkeypatch.setattr(pilot, "MOST_ROWS", 150)
+    fitted = fit(observed(known(design, SMOOTH | {"beta.elev": 3})), solver="nngp", **PLAIN)
+    assert estimates(fitted)["beta.elev"] == pytest.approx(3, abs=0.6)
+
+
 @pytest.mark.parametrize(("shift", "length", "size"), [(1e6, 1e3, 1e-9), (1e9, 1e5, 1e9)])
 def test_units_change_nothing_else(shift, length, size):
     data = small()
@@ -150,6 +158,7 @@ def test_conditional_draws_have_the_kriging_moments(solver):
         fit(small(), solver=solver, basis=36, **PLAIN),
         rows(sites(9), covariates=sites(9, 1)),
     )
+    fitted.details["inflation"] = 1.5
     draws = fitted.simulate(new, 10_000, np.random.default_rng(0), conditional=True)["z_truth"]
     predicted = fitted.predict(new)
     standard = (draws - predicted["mean"].T) / predicted["sd"].T
