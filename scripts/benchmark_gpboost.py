@@ -15,13 +15,13 @@ OURS = {
     "nepal_annual": ["nepal_warped_elevation"],
     "satellite": ["satellite_stationary", "satellite_default"],
 }
-PATIENCE = 6
+PATIENCE = {"warped_field": 10, "nepal_annual": 3, "satellite": 6}
 """GPBoost is stopped when it has taken this many times as long as our first fit."""
 
 if __name__ == "__main__":
     for name in chosen(OURS, sys.argv[1:]):
         rows = [row for line in OURS[name] for row in study(line)]
-        patience = PATIENCE * rows[0]["process, s"]
+        patience = PATIENCE[name] * rows[0]["process, s"]
         cost = process(
             sys.executable, Path(__file__).with_name("gpboost_fit.py"), name, patience=patience
         )

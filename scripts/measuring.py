@@ -54,7 +54,7 @@ def fitted(spec: Path, out: Path, *overrides: str) -> tuple[deepspat_cli.Run, Co
 
 def print_table(rows: list[dict] | pd.DataFrame) -> None:
     """As Markdown."""
-    table = pd.DataFrame(rows)
+    table = pd.DataFrame(rows).convert_dtypes()
     lines = [list(table), ["---"] * table.shape[1], *table.itertuples(index=False)]
     print("\n".join("| " + " | ".join(map(cell, line)) + " |" for line in lines), end="\n\n")
     sys.stdout.flush()
