@@ -5,6 +5,6 @@ data:
   response: tmax
   replicate: year
 validation:
-  folds: 2
+  folds: 5
 model:
   type: max_stable

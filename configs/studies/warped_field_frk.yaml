@@ -18,3 +18,5 @@ model:
   covariance: exponential
   anisotropy: false
   variance: constant
+training:
+  tolerance: 0.01   # with basis functions the loss creeps down for hundreds of steps

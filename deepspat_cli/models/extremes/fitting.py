@@ -32,7 +32,7 @@ SMOOTHNESS = Interval(0.0, 2.0)
 PATH = (16.0, 8.0, 4.0, 2.0, 1.0, 0.5)
 """The strengths that `auto` tries, each starting from the one before."""
 CAUTION = 2.0
-"""By how many of its standard deviations a warp's gain must exceed chance, for it to be used."""
+"""By how many of its standard deviations a warp's gain is discounted."""
 PILOT_STEPS = 20
 LOOSENESS = 10.0
 STEP = 1e-6
@@ -217,21 +217,20 @@ def estimate(
 def _search(
     stationary: Stage, stationary_loss: float, stage: Stage, trainer: Trainer
 ) -> tuple[Stage, dict[str, Any]]:
-    """Loosen the warp while the leave-one-replicate-out loss falls (Varin and Vidoni, 2005)."""
-    best, chosen, least, admitted = stationary, math.inf, 0.0, False
+    """Loosen the warp while the leave-one-replicate-out loss (Varin and Vidoni, 2005) falls by
+    more than chance would make it."""
+    best, least = stationary, 0.0
+    selection: dict[str, Any] = {"shrinkage of the warp": "not used"}
     for strength in PATH:
         stage, loss = stage.shrunk(strength).advanced(f"shrinkage {strength:g}", trainer)
         optimism, variance = stage.optimism() - stationary.optimism()
         change = loss + optimism - stationary_loss
-        admitted |= change + CAUTION * math.sqrt(max(variance, 0)) < 0
-        if change < least:
-            best, chosen, least = stage, strength, change
-        elif strength < PATH[0]:
+        if (bound := change + CAUTION * math.sqrt(max(variance, 0))) < least:
+            best, least = stage, bound
+            selection = {"shrinkage of the warp": strength, "held_out_loss_gain": -change}
+        elif strength < PATH[0] and (least < 0 or change > 0):
             break
-    return best if admitted else stationary, {
-        "shrinkage of the warp": chosen if admitted and chosen < math.inf else "not used",
-        "held_out_loss_gain": -least,
-    }
+    return best, selection
 
 
 def _sandwich(stage: Stage, raw: Array) -> Array:

@@ -24,9 +24,9 @@ from deepspat_cli.models.extremes.criterion import SAMPLED_TERMS, Criterion, Res
 
 Function = Callable[[Tensor], Tensor]
 
-LEAST_BATCHES = 30
+BATCHES = (30, 100)
 SCORE_FLOPS = 1e10
-"""Each batch of events costs S^3 in `scores`, so with many sites the events are pooled."""
+"""Each batch of events costs S^3 in `scores`, so events are pooled, the more at many sites."""
 
 
 class Events(NamedTuple):
@@ -67,7 +67,7 @@ class ScoreMatching(Criterion):
 
     def scores(self, geometry: Geometry) -> Array:
         gamma, rows, sizes = _gamma(geometry), [], []
-        batches = max(LEAST_BATCHES, SCORE_FLOPS / len(gamma) ** 3)
+        batches = np.clip(SCORE_FLOPS / len(gamma) ** 3, *BATCHES)
         for events in self._groups:
             precision, count = _precision(gamma, events), events.log_z.shape[1]
             for batch in np.array_split(range(count), -(-count // np.ceil(self.count / batches))):
