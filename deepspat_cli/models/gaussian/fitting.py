@@ -57,7 +57,7 @@ def estimate(
     full, start = _start(process, model, observations, warp, trainer, solver.seed)
     solver = replace(solver, kernel=full.process.kernel)
     features, start = _pruned(full, model, start)
-    parameters, (raw, guide) = features.parameters, _adapted(features, start)
+    parameters, (raw, guide) = features.parameters, _adapted(features, solver, observations, start)
 
     field = features.field(raw, features.process.inputs(observations))
     for leg in range(REFRESHES):
@@ -172,16 +172,21 @@ def _pruned(full: FeatureMap, model: GaussianOptions, start: Start) -> tuple[Fea
     )
 
 
-def _adapted(features: FeatureMap, start: Start) -> tuple[Array, Array | None]:
+def _adapted(
+    features: FeatureMap, solver: Solver, observations: Observations, start: Start
+) -> tuple[Array, Array | None]:
     """The pilot's result as a start and a curvature.
 
-    Basis functions leave to the nugget much that the pilot's process explained, and so tell
-    less about the warp.
+    Basis functions leave to the nugget much that the pilot's process explained. So they tell
+    less about the warp, and may do better to start from none.
     """
+    parameters = features.parameters
     if features.process.knots is None or start.curvature is None:
         return start.raw, start.curvature
-    names = features.parameters.names
-    return np.where(names == "nugget", np.log(0.2), start.raw), start.curvature / 10
+    raw = np.where(parameters.names == "nugget", np.log(0.2), start.raw)
+    likelihood, _ = _firm_likelihood(features, solver, observations, raw)
+    starts = (raw, np.where(parameters.reported, raw, 0.0))
+    return min(starts, key=lambda raw: likelihood(raw)[0]), start.curvature / 10
 
 
 def _firm_likelihood(
