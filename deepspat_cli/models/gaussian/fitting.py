@@ -16,7 +16,7 @@ from deepspat_cli.models.gaussian import left_out, variance
 from deepspat_cli.models.gaussian.alignment import aligning_weights
 from deepspat_cli.models.gaussian.information import information
 from deepspat_cli.models.gaussian.likelihood import FeatureMap, Likelihood
-from deepspat_cli.models.gaussian.nngp import NearestNeighbours
+from deepspat_cli.models.gaussian.nngp import TIMED_NEIGHBORS, NearestNeighbours
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.options import GaussianOptions
 from deepspat_cli.models.gaussian.pilot import Pilot, Prior, Start
@@ -86,7 +86,8 @@ def estimate(
     inflation = 1 + 2 * effective / observations.size
     if start.comparison and effective:
         firmer = observations._replace(error_variance=observations.error_variance + jitter)
-        inflation *= left_out.widening(*left_out.errors(features, raw, firmer, gram))
+        count = TIMED_NEIGHBORS if process.time else left_out.NEIGHBORS
+        inflation *= left_out.widening(*left_out.errors(features, raw, firmer, gram, None, count))
     details: dict[str, Any] = {
         "objective": fit.loss + _constant(process, observations),
         "penalty": fit.penalty,

@@ -23,6 +23,7 @@ def errors(
     observations: Observations,
     gram: Array,
     covariance: Array | None = None,
+    neighbors: int = NEIGHBORS,
 ) -> tuple[Array, Array]:
     """The errors of a sample of the rows, and their predicted sd.
 
@@ -31,7 +32,7 @@ def errors(
     field = features.field(raw, features.process.inputs(observations))
     points = conditioning.points_of(features.process.kernel, field.features)[:-1]
     every = -(-len(points) // MOST_BLOCKS)
-    blocks = conditioning.leave_one_out_blocks(points, observations.replicate, NEIGHBORS, every)
+    blocks = conditioning.leave_one_out_blocks(points, observations.replicate, neighbors, every)
     entries = np.full(len(raw), covariance is not None)
     found = information(features, raw, observations, blocks, gram, entries)
     return found.errors_if_left_out(
