@@ -4,16 +4,12 @@ from __future__ import annotations
 
 import functools
 import io
-import logging
 import warnings
 from collections.abc import Callable
 from typing import Any, ParamSpec
 
-# Without a writable home matplotlib falls back on a temporary folder, and need not say so.
-logging.getLogger("matplotlib").setLevel(logging.ERROR)
-
-import matplotlib  # noqa: E402
-from matplotlib.figure import Figure  # noqa: E402
+import matplotlib
+from matplotlib.figure import Figure
 
 BLUE, RED, GREY = "#1f6fb4", "#d1342f", "#8a8f98"
 STYLE: Any = {
