@@ -10,17 +10,17 @@ from deepspat_cli.errors import ComputationError, DeepspatError, InputError
 from deepspat_cli.version import VERSION as __version__
 
 if TYPE_CHECKING:
+    from deepspat_cli.jobs.job import check
     from deepspat_cli.models.base import MODELS, Fitted, Model
+    from deepspat_cli.runs.run import Run
+    from deepspat_cli.runtime.cluster import Cluster
     from deepspat_cli.spec import Spec, load_spec
     from deepspat_cli.spec import json_schema as schema
     from deepspat_cli.warp.layer import LAYERS, Layer
-    from deepspat_cli.workflows.cluster import Cluster
     from deepspat_cli.workflows.doctor import doctor
     from deepspat_cli.workflows.fit import fit
     from deepspat_cli.workflows.init import init
-    from deepspat_cli.workflows.job import check
     from deepspat_cli.workflows.predict import predict
-    from deepspat_cli.workflows.run import Run
     from deepspat_cli.workflows.simulate import simulate
     from deepspat_cli.workflows.summarize import summarize
     from deepspat_cli.workflows.sweep import sweep
@@ -28,13 +28,13 @@ if TYPE_CHECKING:
 _HOMES = {
     "LAYERS": "warp.layer",
     "MODELS": "models.base",
-    "Cluster": "workflows.cluster",
+    "Cluster": "runtime.cluster",
     "Fitted": "models.base",
     "Layer": "warp.layer",
     "Model": "models.base",
-    "Run": "workflows.run",
+    "Run": "runs.run",
     "Spec": "spec",
-    "check": "workflows.job",
+    "check": "jobs.job",
     "doctor": "workflows.doctor",
     "fit": "workflows.fit",
     "init": "workflows.init",

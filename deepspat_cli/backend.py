@@ -23,9 +23,9 @@ import numpy as np
 from pydantic import Field
 from threadpoolctl import ThreadpoolController
 
-from deepspat_cli import resources
 from deepspat_cli.errors import InputError
 from deepspat_cli.options import Options
+from deepspat_cli.runtime import resources
 
 Tensor = Any
 Function = TypeVar("Function", bound=Callable[..., Any])

@@ -13,7 +13,7 @@ ROOT = Path(__file__).parents[1]
 sys.path.insert(0, str(ROOT))
 
 import deepspat_cli  # noqa: E402
-from deepspat_cli.artifacts.folder import FORMAT_VERSION  # noqa: E402
+from deepspat_cli.runs.folder import FORMAT_VERSION  # noqa: E402
 from tests.cases import spec_for  # noqa: E402
 
 KINDS = {

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import pandas as pd
 
 import deepspat_cli
-from deepspat_cli.report.cells import cell
+from deepspat_cli.data.cells import cell
 
 ROOT = Path(__file__).parents[1]
 STUDIES = ROOT / "configs" / "studies"

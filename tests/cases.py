@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import gamma, kv
 
 from deepspat_cli import MODELS, load_spec
-from deepspat_cli.dataset import Dataset, Encoding, TimeAxis
+from deepspat_cli.data.dataset import Dataset, Encoding, TimeAxis
 from deepspat_cli.models.base import Truth
 from deepspat_cli.training.trainer import Trainer, Training
 from deepspat_cli.warp.options import Warp

@@ -27,7 +27,7 @@ from deepspat_cli.cli.options import (
     Workers,
 )
 from deepspat_cli.errors import ComputationError, DeepspatError
-from deepspat_cli.workflows import signals
+from deepspat_cli.runtime import signals
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 _global = {"debug": False}
@@ -249,7 +249,7 @@ def _show(tables: dict[str, Any]) -> None:
 
 
 def _deliver(frame: Any, out: Path | None) -> None:
-    from deepspat_cli.artifacts.tables import write_csv
+    from deepspat_cli.io.tables import write_csv
 
     console.end_progress()
     if frame is None:

@@ -43,7 +43,7 @@ def show(title: str, frame: pd.DataFrame | None) -> None:
     from rich import box
     from rich.table import Table
 
-    from deepspat_cli.report.cells import cell
+    from deepspat_cli.data.cells import cell
 
     if frame is None or frame.empty:
         return

@@ -16,7 +16,7 @@ import numpy as np
 
 from deepspat_cli.backend import Tensor, adopt, constant, fused, on_gpu, shortcuts_apply, tf, view
 from deepspat_cli.covariance import matern
-from deepspat_cli.covariance.distance import squared_distance
+from deepspat_cli.geometry.distance import squared_distance
 
 
 class Features(NamedTuple):

@@ -11,9 +11,9 @@ import math
 import numpy as np
 
 from deepspat_cli.backend import aligned
-from deepspat_cli.covariance.distance import TINY
 from deepspat_cli.covariance.matern import CELLS, FIRST, PLACE_BITS
-from deepspat_cli.dataset import Array
+from deepspat_cli.data.dataset import Array
+from deepspat_cli.geometry.distance import TINY
 from deepspat_cli.native import in_parallel, inner, loop
 
 Layout = tuple[int, int, int, int]

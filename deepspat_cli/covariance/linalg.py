@@ -20,7 +20,7 @@ from deepspat_cli.backend import (
     tf,
     view,
 )
-from deepspat_cli.dataset import Array
+from deepspat_cli.data.dataset import Array
 from deepspat_cli.errors import ComputationError
 
 JITTERS = (0.0, 1e-10, 1e-8, 1e-6, 1e-4)

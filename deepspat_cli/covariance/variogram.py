@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from deepspat_cli.backend import Tensor, tf
-from deepspat_cli.covariance.distance import squared_distance
+from deepspat_cli.geometry.distance import squared_distance
 
 
 class Geometry(NamedTuple):

@@ -10,7 +10,7 @@ from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from deepspat_cli.dataset import Array, Dataset, Encoding
+from deepspat_cli.data.dataset import Array, Dataset, Encoding
 from deepspat_cli.options import Options, Registry
 from deepspat_cli.training.parameters import Parameters
 from deepspat_cli.training.trainer import Trainer

@@ -1,6 +1,6 @@
 """The stacks that a spec gets when it names none. They depend on the kind of data alone."""
 
-from deepspat_cli.dataset import Dataset
+from deepspat_cli.data.dataset import Dataset
 from deepspat_cli.warp.affine import Affine
 from deepspat_cli.warp.awu import Axial
 from deepspat_cli.warp.layer import Layer

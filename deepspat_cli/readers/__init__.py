@@ -1,7 +1,7 @@
 """Files in, one validated Dataset out."""
 
-from deepspat_cli.artifacts.grid import Grid
-from deepspat_cli.projection import to_model_coords, to_user_coords
+from deepspat_cli.data.grid import Grid
+from deepspat_cli.geometry.projection import to_model_coords, to_user_coords
 from deepspat_cli.readers.dates import time_labels
 from deepspat_cli.readers.guess import guess_data
 from deepspat_cli.readers.observations import read_test, read_training

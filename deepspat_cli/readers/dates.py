@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from deepspat_cli.artifacts import calendars
-from deepspat_cli.dataset import Array, Encoding, TimeAxis
+from deepspat_cli.data import calendars
+from deepspat_cli.data.dataset import Array, Encoding, TimeAxis
 from deepspat_cli.readers.labels import read_labels
 from deepspat_cli.readers.numbers import NOT_NUMBERS, SPELLINGS, extent, read_numbers
 from deepspat_cli.readers.source import Source

@@ -15,13 +15,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet
 
-from deepspat_cli import resources
 from deepspat_cli.errors import InputError
 from deepspat_cli.readers.delimited import read_delimited, to_series
 from deepspat_cli.readers.header import HEADER_CANDIDATES
 from deepspat_cli.readers.netcdf import read_cells
 from deepspat_cli.readers.source import Request, Source, check_size, choose_table
 from deepspat_cli.readers.text import decompress, read_bytes, to_utf8
+from deepspat_cli.runtime import resources
 
 NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 RDA = (b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n")

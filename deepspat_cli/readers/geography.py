@@ -4,8 +4,8 @@ import logging
 
 import numpy as np
 
-from deepspat_cli.dataset import Array, Encoding
-from deepspat_cli.projection import positions
+from deepspat_cli.data.dataset import Array, Encoding
+from deepspat_cli.geometry.projection import positions
 from deepspat_cli.readers.source import Source
 
 log = logging.getLogger("deepspat")

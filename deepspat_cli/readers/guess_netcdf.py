@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from deepspat_cli.artifacts import calendars
-from deepspat_cli.artifacts.netcdf import open_netcdf
+from deepspat_cli.data import calendars
 from deepspat_cli.errors import InputError
+from deepspat_cli.io.netcdf import open_netcdf
 from deepspat_cli.readers import roles
 from deepspat_cli.readers.netcdf import ragged_index
 from deepspat_cli.readers.options import Data

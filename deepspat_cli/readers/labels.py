@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from deepspat_cli.artifacts import calendars
-from deepspat_cli.dataset import Array
+from deepspat_cli.data import calendars
+from deepspat_cli.data.dataset import Array
 from deepspat_cli.errors import InputError
 from deepspat_cli.readers.numbers import BLANKS, NOT_NUMBERS, PLAIN
 from deepspat_cli.readers.source import Source

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from deepspat_cli.artifacts.grid import Axis, Grid
-from deepspat_cli.artifacts.netcdf import open_netcdf
-from deepspat_cli.dataset import Array
+from deepspat_cli.data.dataset import Array
+from deepspat_cli.data.grid import Axis, Grid
 from deepspat_cli.errors import InputError
+from deepspat_cli.io.netcdf import open_netcdf
 from deepspat_cli.readers.selection import selected
 from deepspat_cli.readers.source import Request, Source, check_size
 from deepspat_cli.readers.variables import (

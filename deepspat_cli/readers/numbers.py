@@ -10,8 +10,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from deepspat_cli.artifacts.columns import as_text
-from deepspat_cli.dataset import Array
+from deepspat_cli.data.columns import as_text
+from deepspat_cli.data.dataset import Array
 from deepspat_cli.readers.source import Source
 
 log = logging.getLogger("deepspat")

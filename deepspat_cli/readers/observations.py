@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from deepspat_cli.artifacts.columns import free_name, repeated
-from deepspat_cli.dataset import Array, Encoding, TimeAxis
+from deepspat_cli.data.columns import free_name, repeated
+from deepspat_cli.data.dataset import Array, Encoding, TimeAxis
 from deepspat_cli.errors import InputError
 from deepspat_cli.readers import geography
 from deepspat_cli.readers.dates import Dates

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from deepspat_cli.artifacts import calendars
-from deepspat_cli.artifacts.grid import Grid
-from deepspat_cli.dataset import Array, Dataset, Encoding
+from deepspat_cli.data import calendars
+from deepspat_cli.data.dataset import Array, Dataset, Encoding
+from deepspat_cli.data.grid import Grid
 from deepspat_cli.errors import InputError
-from deepspat_cli.projection import to_model_coords
+from deepspat_cli.geometry.projection import to_model_coords
 from deepspat_cli.readers import geography
 from deepspat_cli.readers.dates import Dates, holds_dates, read_dates, read_plain_times
 from deepspat_cli.readers.labels import Labels, read_labels

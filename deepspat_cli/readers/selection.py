@@ -6,8 +6,8 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 
-from deepspat_cli.artifacts import calendars
-from deepspat_cli.dataset import Array
+from deepspat_cli.data import calendars
+from deepspat_cli.data.dataset import Array
 from deepspat_cli.errors import InputError
 from deepspat_cli.readers.dates import holds_dates, read_dates
 from deepspat_cli.readers.labels import label, read_labels

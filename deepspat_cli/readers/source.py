@@ -12,14 +12,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from deepspat_cli import resources
-from deepspat_cli.artifacts.cf import legal_name
-from deepspat_cli.artifacts.columns import free_name
-from deepspat_cli.artifacts.grid import Grid
-from deepspat_cli.dataset import Array
+from deepspat_cli.data.columns import free_name
+from deepspat_cli.data.dataset import Array
+from deepspat_cli.data.grid import Grid
 from deepspat_cli.errors import InputError
+from deepspat_cli.io.cf import legal_name
 from deepspat_cli.options import suggest
 from deepspat_cli.readers.options import Data, Selection
+from deepspat_cli.runtime import resources
 
 MAX_CELLS = 100_000_000
 BYTES_PER_CELL = 100

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from deepspat_cli.artifacts import calendars
-from deepspat_cli.artifacts.columns import repeated
-from deepspat_cli.artifacts.grid import Axis, Grid
-from deepspat_cli.dataset import Array, Encoding
+from deepspat_cli.data import calendars
+from deepspat_cli.data.columns import repeated
+from deepspat_cli.data.dataset import Array, Encoding
+from deepspat_cli.data.grid import Axis, Grid
 from deepspat_cli.errors import InputError
-from deepspat_cli.projection import to_user_coords
+from deepspat_cli.geometry.projection import to_user_coords
 from deepspat_cli.readers.dates import read_dates
 from deepspat_cli.readers.formats import read_source
 from deepspat_cli.readers.geography import longitude_span

@@ -14,8 +14,8 @@ from typing import Any
 
 import pyarrow as pa
 
-from deepspat_cli import resources
 from deepspat_cli.errors import InputError
+from deepspat_cli.runtime import resources
 
 log = logging.getLogger("deepspat")
 

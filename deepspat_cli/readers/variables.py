@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from deepspat_cli.artifacts import calendars
-from deepspat_cli.artifacts.grid import Axis
-from deepspat_cli.dataset import Array
+from deepspat_cli.data import calendars
+from deepspat_cli.data.dataset import Array
+from deepspat_cli.data.grid import Axis
 from deepspat_cli.errors import InputError
 
 log = logging.getLogger("deepspat")

@@ -1,4 +1,4 @@
-"""Figures and the HTML page. They take plain arrays and tables, and give PNG bytes and text."""
+"""Every figure of a run, and the HTML page that holds them."""
 
 import logging
 

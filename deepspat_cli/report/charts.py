@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy.special import ndtr
 
-from deepspat_cli.dataset import Array
+from deepspat_cli.data.dataset import Array
 from deepspat_cli.report.canvas import BLUE, GREY, RED, panels, png
 
 COMPARED = ("rmspe", "crps", "coefficient_error", "pairwise_log_likelihood", "gradient_score")

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from deepspat_cli.dataset import Array
+from deepspat_cli.data.dataset import Array
 from deepspat_cli.report.canvas import BLUE, GREY, RED, panels, png
 
 MOST_POINTS = 40_000

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jinja2
 import pandas as pd
 
-from deepspat_cli.report.cells import cell
+from deepspat_cli.data.cells import cell
 from deepspat_cli.version import VERSION
 
 SCORES = (

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepspat_cli.dataset import Array
+from deepspat_cli.data.dataset import Array
 from deepspat_cli.training.optimizers import State
 
 HISTORY_COLUMNS = ["step", "objective", "gradient_norm", "seconds"]

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from deepspat_cli.dataset import Array
+from deepspat_cli.data.dataset import Array
 from deepspat_cli.training.optimizers import Objective
 
 STEP = 1e-4

@@ -11,7 +11,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from deepspat_cli.dataset import Array
+from deepspat_cli.data.dataset import Array
 from deepspat_cli.training.parameters import Parameters, Strengths
 
 SPREADS = np.geomspace(0.01, 2.0, 25)

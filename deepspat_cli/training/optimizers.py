@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepspat_cli.dataset import Array
+from deepspat_cli.data.dataset import Array
 
 Objective = Callable[[Array], tuple[float, Array]]
 """A raw vector to a loss and its gradient. A loss that is not finite means "step back"."""

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.special import logit
 
 from deepspat_cli.backend import Tensor, constant, tf
-from deepspat_cli.dataset import Array
+from deepspat_cli.data.dataset import Array
 from deepspat_cli.errors import InputError
 from deepspat_cli.options import suggest
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pydantic import Field, PositiveFloat
 
-from deepspat_cli.dataset import Array
+from deepspat_cli.data.dataset import Array
 from deepspat_cli.errors import ComputationError, InputError
 from deepspat_cli.options import Options
 from deepspat_cli.training import optimizers

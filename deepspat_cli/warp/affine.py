@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from deepspat_cli.backend import Tensor, tf
-from deepspat_cli.dataset import Array
+from deepspat_cli.data.dataset import Array
 from deepspat_cli.warp.layer import LAYERS, Layer, require
 
 

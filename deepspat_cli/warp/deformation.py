@@ -13,7 +13,7 @@ from itertools import combinations
 import numpy as np
 
 from deepspat_cli.backend import Tensor, chunks, constant, tf
-from deepspat_cli.dataset import Array
+from deepspat_cli.data.dataset import Array
 from deepspat_cli.training.parameters import POSITIVE, Parameter, Values
 from deepspat_cli.warp import stack
 from deepspat_cli.warp.options import Warp

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import Field
 
 from deepspat_cli.backend import Tensor, constant, tf
-from deepspat_cli.dataset import Array
+from deepspat_cli.data.dataset import Array
 from deepspat_cli.training.parameters import Interval
 from deepspat_cli.warp.layer import LAYERS, Layer, require
 

@@ -1,1 +1,1 @@
-"""What the commands do. Only here do specs, readers, models, artifacts and reports meet."""
+"""One module for each command, and nothing else."""

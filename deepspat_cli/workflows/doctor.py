@@ -9,14 +9,14 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from deepspat_cli import backend, resources
+from deepspat_cli import backend
 from deepspat_cli.backend import Compute, computing, tf
-from deepspat_cli.dataset import Dataset, Encoding
+from deepspat_cli.data.cells import facts
+from deepspat_cli.data.dataset import Dataset, Encoding
 from deepspat_cli.models.base import MODELS, Model, Truth
-from deepspat_cli.report.cells import facts
+from deepspat_cli.runtime import progress, resources
 from deepspat_cli.training.trainer import Trainer, Training
 from deepspat_cli.warp.options import Warp
-from deepspat_cli.workflows import progress
 from deepspat_cli.workflows.fit import versions
 
 CASES: dict[str, dict[str, Any]] = {

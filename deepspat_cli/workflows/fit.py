@@ -13,20 +13,20 @@ from pathlib import Path
 import pandas as pd
 
 from deepspat_cli import backend
-from deepspat_cli.artifacts.atomic import write_text
-from deepspat_cli.artifacts.columns import make_room
-from deepspat_cli.artifacts.folder import RECORD, Record, RunFolder
-from deepspat_cli.artifacts.tables import write_frame
+from deepspat_cli.data.columns import make_room
 from deepspat_cli.errors import InputError
+from deepspat_cli.geometry.projection import to_user_coords
+from deepspat_cli.io.atomic import write_text
+from deepspat_cli.io.tables import write_frame
+from deepspat_cli.jobs import validation
+from deepspat_cli.jobs.job import Job, check
 from deepspat_cli.models.base import Fitted
-from deepspat_cli.projection import to_user_coords
+from deepspat_cli.models.warps import warped_columns
+from deepspat_cli.runs.checkpoints import Checkpoints, Tables
+from deepspat_cli.runs.folder import RECORD, Record, RunFolder
+from deepspat_cli.runs.run import Run, save_model
 from deepspat_cli.spec import Spec, dump_spec
 from deepspat_cli.version import VERSION
-from deepspat_cli.workflows import validation
-from deepspat_cli.workflows.checkpoints import Checkpoints, Tables
-from deepspat_cli.workflows.job import Job, check
-from deepspat_cli.workflows.run import Run, save_model
-from deepspat_cli.workflows.warps import warped_columns
 
 log = logging.getLogger("deepspat")
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from importlib.resources import files
 from pathlib import Path
 
-from deepspat_cli.artifacts.atomic import write_text
 from deepspat_cli.errors import InputError
+from deepspat_cli.io.atomic import write_text
 from deepspat_cli.readers import Data, guess_data, read_training
 from deepspat_cli.spec.document import inline
 from deepspat_cli.spec.paths import escape_path

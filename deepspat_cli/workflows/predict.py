@@ -10,13 +10,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from deepspat_cli.dataset import Dataset
+from deepspat_cli.data.dataset import Dataset
 from deepspat_cli.errors import InputError
+from deepspat_cli.jobs.targets import Targets, check_out, deliver, warn_of_new_replicates
 from deepspat_cli.models.base import Columns, Fitted
-from deepspat_cli.workflows import progress
-from deepspat_cli.workflows.cluster import Cluster
-from deepspat_cli.workflows.run import Run, as_run
-from deepspat_cli.workflows.targets import Targets, check_out, deliver, warn_of_new_replicates
+from deepspat_cli.runs.run import Run, as_run
+from deepspat_cli.runtime import progress
+from deepspat_cli.runtime.cluster import Cluster
 
 log = logging.getLogger("deepspat")
 

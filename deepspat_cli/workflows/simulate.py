@@ -10,23 +10,23 @@ import numpy as np
 import pandas as pd
 
 from deepspat_cli.backend import computing
-from deepspat_cli.dataset import Dataset
+from deepspat_cli.data.dataset import Dataset
 from deepspat_cli.errors import InputError
-from deepspat_cli.models.base import Columns, Fitted, Truth
-from deepspat_cli.readers import Table
-from deepspat_cli.spec import Spec
-from deepspat_cli.spec.sections import Simulation
-from deepspat_cli.workflows.design import design
-from deepspat_cli.workflows.job import as_spec
-from deepspat_cli.workflows.run import Run, as_run
-from deepspat_cli.workflows.targets import (
+from deepspat_cli.jobs.design import design
+from deepspat_cli.jobs.job import as_spec
+from deepspat_cli.jobs.targets import (
     Targets,
     check_out,
     deliver,
     table_of,
     warn_of_new_replicates,
 )
-from deepspat_cli.workflows.warps import warped_columns
+from deepspat_cli.models.base import Columns, Fitted, Truth
+from deepspat_cli.models.warps import warped_columns
+from deepspat_cli.readers import Table
+from deepspat_cli.runs.run import Run, as_run
+from deepspat_cli.spec import Spec
+from deepspat_cli.spec.sections import Simulation
 
 MAX_VALUES = 200_000_000
 

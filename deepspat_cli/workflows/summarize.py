@@ -8,20 +8,20 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from deepspat_cli.artifacts.atomic import write_bytes, write_text
-from deepspat_cli.artifacts.folder import SUMMARY
-from deepspat_cli.artifacts.netcdf import write_netcdf
-from deepspat_cli.artifacts.tables import check_output, write_frame
-from deepspat_cli.dataset import Dataset
+from deepspat_cli.data.dataset import Dataset
 from deepspat_cli.errors import InputError
+from deepspat_cli.io.atomic import write_bytes, write_text
+from deepspat_cli.io.netcdf import write_netcdf
+from deepspat_cli.io.tables import check_output, write_frame
+from deepspat_cli.jobs.targets import Targets, table_of
 from deepspat_cli.report import page
+from deepspat_cli.report.comparison import comparison, write_comparison
+from deepspat_cli.report.dependence import Dependence
+from deepspat_cli.report.figures import Figures, default_grid
 from deepspat_cli.report.page import Section
+from deepspat_cli.runs.folder import SUMMARY
+from deepspat_cli.runs.run import Run, as_run
 from deepspat_cli.spec import dump_spec
-from deepspat_cli.workflows.comparison import comparison, write_comparison
-from deepspat_cli.workflows.dependence import Dependence
-from deepspat_cli.workflows.figures import Figures, default_grid
-from deepspat_cli.workflows.run import Run, as_run
-from deepspat_cli.workflows.targets import Targets, table_of
 
 CAPTIONS = {
     "Chosen from the data": (

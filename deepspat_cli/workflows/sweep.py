@@ -15,19 +15,19 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from deepspat_cli import resources
-from deepspat_cli.artifacts.folder import RunFolder
-from deepspat_cli.artifacts.tables import write_frame
 from deepspat_cli.backend import computing
 from deepspat_cli.errors import DeepspatError, InputError
+from deepspat_cli.io.tables import write_frame
+from deepspat_cli.jobs import validation
+from deepspat_cli.jobs.job import as_spec, check
+from deepspat_cli.report.comparison import comparison, write_comparison
+from deepspat_cli.runs.checkpoints import Checkpoints
+from deepspat_cli.runs.folder import RunFolder
+from deepspat_cli.runs.run import Run
+from deepspat_cli.runtime import progress, resources
+from deepspat_cli.runtime.cluster import Cluster
 from deepspat_cli.spec import Spec, with_values
-from deepspat_cli.workflows import progress, validation
-from deepspat_cli.workflows.checkpoints import Checkpoints
-from deepspat_cli.workflows.cluster import Cluster
-from deepspat_cli.workflows.comparison import comparison, write_comparison
 from deepspat_cli.workflows.fit import default_folder, fit
-from deepspat_cli.workflows.job import as_spec, check
-from deepspat_cli.workflows.run import Run
 
 log = logging.getLogger("deepspat")
 

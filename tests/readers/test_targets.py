@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from deepspat_cli.artifacts.tables import write_results
 from deepspat_cli.errors import InputError
+from deepspat_cli.io.tables import write_results
 from deepspat_cli.readers import grid_targets, read_targets, read_training
 
 TRAINING = """\

@@ -10,8 +10,8 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from deepspat_cli import resources
 from deepspat_cli.errors import InputError
+from deepspat_cli.runtime import resources
 
 CLEAN = "x,y,z\n0.5,10,1.25\n1.5,20,-2.5\n2.5,40,1234.5\n"
 ROWS = [[0.5, 10, 1.25], [1.5, 20, -2.5], [2.5, 40, 1234.5]]

@@ -8,7 +8,7 @@ import pytest
 
 import deepspat_cli
 from deepspat_cli import ComputationError, InputError, Run, check, fit, load_spec, predict
-from deepspat_cli.artifacts.folder import digest
+from deepspat_cli.runs.folder import digest
 from deepspat_cli.workflows import fit as fit_module
 from tests.cases import ROOT, spec_for
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from deepspat_cli.backend import Tensor, compiled
 from deepspat_cli.covariance.variogram import Geometry
-from deepspat_cli.dataset import Array
+from deepspat_cli.data.dataset import Array
 
 SAMPLED_TERMS = 30_000
 """How many terms of a loss stand for all, in the estimate of its curvature."""

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepspat_cli.dataset import Array
+from deepspat_cli.data.dataset import Array
 
 LEAST_SHAPE = -0.95
 """At -1 the likelihood is unbounded."""

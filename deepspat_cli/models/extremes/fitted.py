@@ -11,7 +11,7 @@ import pandas as pd
 
 from deepspat_cli.backend import constant, device_memory
 from deepspat_cli.covariance.variogram import Geometry, extremal_coefficient
-from deepspat_cli.dataset import Array, Dataset, distinct
+from deepspat_cli.data.dataset import Array, Dataset, distinct
 from deepspat_cli.errors import InputError
 from deepspat_cli.models.base import Assessment, Columns, Fitted
 from deepspat_cli.models.extremes.fitting import Estimate, geometry_of

@@ -16,7 +16,7 @@ import numpy as np
 
 from deepspat_cli.backend import Tensor, compiled, constant, tf
 from deepspat_cli.covariance.variogram import Geometry
-from deepspat_cli.dataset import Array
+from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.base import Model
 from deepspat_cli.models.extremes.criterion import Criterion
 from deepspat_cli.training import curvature, evidence

@@ -6,7 +6,7 @@ import numpy as np
 
 from deepspat_cli.backend import Tensor, chunks, compiled, constant, tf
 from deepspat_cli.covariance.variogram import Geometry, extremal_coefficient
-from deepspat_cli.dataset import Array
+from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.extremes.criterion import (
     Criterion,
     Residuals,

@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from deepspat_cli.dataset import Array
+from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.extremes.distributions import GEV, GPD, Distribution
 
 Kind = Literal["rank", "gev", "gpd", "none"]

@@ -7,7 +7,7 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from deepspat_cli.covariance.variogram import Geometry
-from deepspat_cli.dataset import Array, Dataset, Encoding
+from deepspat_cli.data.dataset import Array, Dataset, Encoding
 from deepspat_cli.models.base import MODELS
 from deepspat_cli.models.extremes import simulation
 from deepspat_cli.models.extremes.fitted import FittedExtremes

@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from deepspat_cli.covariance.variogram import Geometry
-from deepspat_cli.dataset import Array, Dataset, Encoding, distinct
+from deepspat_cli.data.dataset import Array, Dataset, Encoding, distinct
 from deepspat_cli.errors import InputError, RowsError
 from deepspat_cli.models.base import Columns, Holdout, Model, Plan, Truth
 from deepspat_cli.models.defaults import default_warp

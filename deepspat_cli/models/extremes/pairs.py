@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deepspat_cli.backend import Tensor, chunks, compiled, constant, tf
-from deepspat_cli.dataset import Array
+from deepspat_cli.data.dataset import Array
 
 
 class Pairs(NamedTuple):

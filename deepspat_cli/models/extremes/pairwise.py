@@ -18,7 +18,7 @@ import numpy as np
 
 from deepspat_cli.backend import Tensor, chunks, compiled, constant, fused, tf
 from deepspat_cli.covariance.variogram import Geometry
-from deepspat_cli.dataset import Array
+from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.extremes.criterion import (
     SAMPLED_TERMS,
     Criterion,

@@ -9,8 +9,9 @@ from pydantic import Field, NonNegativeInt, PositiveFloat, model_validator
 
 from deepspat_cli.backend import Tensor, tf
 from deepspat_cli.covariance.variogram import Geometry
-from deepspat_cli.dataset import Array, Dataset, Encoding, distinct
+from deepspat_cli.data.dataset import Array, Dataset, Encoding, distinct
 from deepspat_cli.errors import InputError
+from deepspat_cli.geometry.projection import to_model_coords, to_user_coords
 from deepspat_cli.models.base import MODELS
 from deepspat_cli.models.extremes import simulation
 from deepspat_cli.models.extremes.fitted import FittedExtremes
@@ -18,7 +19,6 @@ from deepspat_cli.models.extremes.model import Extremes
 from deepspat_cli.models.extremes.pairs import Madogram, Pairs
 from deepspat_cli.models.extremes.sample import Sample
 from deepspat_cli.models.extremes.score_matching import ScoreMatching
-from deepspat_cli.projection import to_model_coords, to_user_coords
 
 LEAST_EVENTS = 10
 QUANTILE = 0.95

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from deepspat_cli.dataset import Array, Dataset, Encoding, distinct
+from deepspat_cli.data.dataset import Array, Dataset, Encoding, distinct
 from deepspat_cli.errors import InputError
+from deepspat_cli.geometry.projection import place_name
 from deepspat_cli.models.extremes.margins import LEAST_VALUES, Margins
 from deepspat_cli.models.extremes.series import Panel
-from deepspat_cli.projection import place_name
 
 if TYPE_CHECKING:
     from deepspat_cli.models.extremes.model import Extremes

@@ -19,7 +19,7 @@ import numpy as np
 from deepspat_cli.backend import Tensor, compiled, constant, tf
 from deepspat_cli.covariance import linalg
 from deepspat_cli.covariance.variogram import Geometry
-from deepspat_cli.dataset import Array, distinct
+from deepspat_cli.data.dataset import Array, distinct
 from deepspat_cli.models.extremes.criterion import SAMPLED_TERMS, Criterion, Residuals, summed
 
 Function = Callable[[Tensor], Tensor]

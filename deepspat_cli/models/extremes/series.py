@@ -9,9 +9,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from deepspat_cli.dataset import Array, Dataset, distinct
+from deepspat_cli.data.dataset import Array, Dataset, distinct
 from deepspat_cli.errors import InputError, RowsError
-from deepspat_cli.projection import place_name
+from deepspat_cli.geometry.projection import place_name
 
 log = logging.getLogger("deepspat")
 

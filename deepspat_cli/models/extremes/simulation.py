@@ -13,7 +13,7 @@ from scipy.linalg import cho_solve
 
 from deepspat_cli.backend import constant
 from deepspat_cli.covariance.linalg import firm_cholesky
-from deepspat_cli.dataset import Array
+from deepspat_cli.data.dataset import Array
 
 NUGGET = 1e-11
 """As a share of the largest semivariogram. It keeps smoothness 2, which is singular, in reach."""

@@ -10,8 +10,8 @@ from itertools import product
 
 import numpy as np
 
-from deepspat_cli.dataset import Array
-from deepspat_cli.models.gaussian.neighbors import Index
+from deepspat_cli.data.dataset import Array
+from deepspat_cli.geometry.neighbors import Index
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.process import Process
 

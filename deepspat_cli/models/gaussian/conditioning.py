@@ -11,9 +11,9 @@ from collections.abc import Callable
 import numpy as np
 
 from deepspat_cli.covariance.kernel import Kernel
-from deepspat_cli.dataset import Array
-from deepspat_cli.models.gaussian import neighbors
-from deepspat_cli.models.gaussian.neighbors import Index
+from deepspat_cli.data.dataset import Array
+from deepspat_cli.geometry import neighbors
+from deepspat_cli.geometry.neighbors import Index
 
 
 def points_of(kernel: Kernel, features: Array) -> Array:

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from deepspat_cli.backend import Tensor, compiled, tf
 from deepspat_cli.covariance import linalg
 from deepspat_cli.covariance.kernel import Kernel
-from deepspat_cli.dataset import Array
+from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.options import GaussianOptions
 from deepspat_cli.models.gaussian.panels import Panel, by_panel, panels

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from deepspat_cli.backend import Tensor, chunks, tf
-from deepspat_cli.dataset import Array, Dataset, distinct
+from deepspat_cli.data.dataset import Array, Dataset, distinct
 from deepspat_cli.models.base import Assessment, Columns, Fitted
 from deepspat_cli.models.gaussian import simulation
 from deepspat_cli.models.gaussian.fitting import Estimate

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from deepspat_cli.covariance.linalg import JITTERS
-from deepspat_cli.dataset import Array
+from deepspat_cli.data.dataset import Array
 from deepspat_cli.errors import ComputationError
 from deepspat_cli.models.gaussian import left_out, variance
 from deepspat_cli.models.gaussian.alignment import aligning_weights

@@ -17,7 +17,7 @@ import numpy as np
 from deepspat_cli.backend import Tensor, chunks, compiled, constant, tf
 from deepspat_cli.covariance import linalg
 from deepspat_cli.covariance.kernel import Kernel
-from deepspat_cli.dataset import Array, Dataset
+from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.errors import InputError
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.options import GaussianOptions

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from deepspat_cli.backend import constant
-from deepspat_cli.dataset import Array
+from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian import nngp
 from deepspat_cli.models.gaussian.likelihood import FeatureMap
 from deepspat_cli.models.gaussian.observations import Observations

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from deepspat_cli.dataset import Array
+from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian import conditioning
 from deepspat_cli.models.gaussian.information import MOST_BLOCKS, information
 from deepspat_cli.models.gaussian.likelihood import FeatureMap

@@ -6,7 +6,7 @@ import numpy as np
 
 from deepspat_cli.backend import Tensor, compiled, constant, tf
 from deepspat_cli.covariance.kernel import Kernel
-from deepspat_cli.dataset import Array
+from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.process import Field, Inputs, Process
 from deepspat_cli.models.gaussian.solver import Evaluation, Evaluator
 from deepspat_cli.training.parameters import Parameters

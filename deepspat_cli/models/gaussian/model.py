@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from deepspat_cli.dataset import Dataset, Encoding
+from deepspat_cli.data.dataset import Dataset, Encoding
 from deepspat_cli.errors import InputError
 from deepspat_cli.models.base import MODELS, Columns, Plan, Truth
 from deepspat_cli.models.defaults import default_warp

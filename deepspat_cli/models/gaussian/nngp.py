@@ -17,10 +17,10 @@ import numpy as np
 from deepspat_cli.backend import Tensor, chunks, compiled, constant, shortcuts_apply, tf, view
 from deepspat_cli.covariance.kernel import Kernel
 from deepspat_cli.covariance.linalg import firm_cholesky
-from deepspat_cli.dataset import Array
+from deepspat_cli.data.dataset import Array
+from deepspat_cli.geometry.neighbors import Index
 from deepspat_cli.models.gaussian import conditioning
 from deepspat_cli.models.gaussian.conditioning import points_of
-from deepspat_cli.models.gaussian.neighbors import Index
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.options import GaussianOptions
 from deepspat_cli.models.gaussian.process import Field

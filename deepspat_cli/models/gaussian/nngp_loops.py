@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from deepspat_cli.covariance.kernel_loops import WORK, Layout, add_slopes, covariances
-from deepspat_cli.dataset import Array
+from deepspat_cli.data.dataset import Array
 from deepspat_cli.native import in_parallel, inner, loop
 
 LANES = 64

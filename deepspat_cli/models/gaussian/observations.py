@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepspat_cli.dataset import Array, Dataset
+from deepspat_cli.data.dataset import Array, Dataset
 
 
 class Standard(NamedTuple):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deepspat_cli.backend import Tensor, chunks, constant, tf
-from deepspat_cli.dataset import Array, distinct
+from deepspat_cli.data.dataset import Array, distinct
 from deepspat_cli.models.gaussian.observations import Observations
 
 

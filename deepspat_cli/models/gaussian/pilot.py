@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from deepspat_cli.dataset import Array
+from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian import left_out, nngp
 from deepspat_cli.models.gaussian.information import Information, information
 from deepspat_cli.models.gaussian.likelihood import FeatureMap, Likelihood

@@ -12,7 +12,7 @@ import numpy as np
 from deepspat_cli.backend import Tensor, constant, tf
 from deepspat_cli.covariance.kernel import Features, Kernel
 from deepspat_cli.covariance.matern import LONGEST_RATIO
-from deepspat_cli.dataset import Array, Dataset, distinct
+from deepspat_cli.data.dataset import Array, Dataset, distinct
 from deepspat_cli.models.gaussian.observations import Observations, Scales
 from deepspat_cli.models.gaussian.options import GaussianOptions
 from deepspat_cli.models.gaussian.variance import BUMPS, LogSd

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from deepspat_cli.dataset import Array
+from deepspat_cli.data.dataset import Array
 
 Z_95 = float(ndtri(0.975))
 

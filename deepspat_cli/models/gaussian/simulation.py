@@ -9,7 +9,7 @@ from scipy.sparse.linalg import spsolve_triangular
 from deepspat_cli.backend import Tensor, chunks, constant, tf
 from deepspat_cli.covariance.kernel import Kernel
 from deepspat_cli.covariance.linalg import firm_cholesky
-from deepspat_cli.dataset import Array, distinct
+from deepspat_cli.data.dataset import Array, distinct
 from deepspat_cli.models.gaussian import conditioning
 from deepspat_cli.models.gaussian.process import Field
 from deepspat_cli.models.gaussian.solver import Solver

@@ -12,7 +12,7 @@ import numpy as np
 from deepspat_cli.backend import Tensor, compiled, tf
 from deepspat_cli.covariance.kernel import Kernel
 from deepspat_cli.covariance.linalg import log_determinant
-from deepspat_cli.dataset import Array, Dataset
+from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.options import GaussianOptions
 from deepspat_cli.models.gaussian.process import Field

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from deepspat_cli.backend import Tensor, tf
-from deepspat_cli.dataset import Array
+from deepspat_cli.data.dataset import Array
 from deepspat_cli.training.parameters import Parameter, Values
 
 COVARIATES = "variance.covariates"

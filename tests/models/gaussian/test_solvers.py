@@ -7,7 +7,8 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from deepspat_cli.backend import constant, tf
-from deepspat_cli.models.gaussian import neighbors, nngp
+from deepspat_cli.geometry import neighbors
+from deepspat_cli.models.gaussian import nngp
 from deepspat_cli.models.gaussian.solver import coefficients
 from tests import cases
 from tests.cases import PLAIN, covariance, estimates, fit, kriged, restricted_loss, rows

@@ -1,0 +1,1 @@
+"""Data in memory: rows as numbers, grids, calendars, and the columns of a table."""

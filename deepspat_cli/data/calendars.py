@@ -1,0 +1,70 @@
+"""Dates in the calendars of the CF conventions: as ISO text, and as days since an origin.
+
+An array of dates holds `datetime64` in the standard calendar, and cftime's objects in any other.
+"""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from deepspat_cli.data.dataset import Array, TimeAxis
+
+STANDARD = "standard"
+ISO = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{1,6})?)?)?)?")
+DAY = np.timedelta64(1, "D")
+
+
+def from_iso(texts: Iterable[str], calendar: str) -> Array:
+    """Raises ValueError for a date that the calendar does not have."""
+    if calendar == STANDARD:
+        return np.array(list(texts), dtype="datetime64[us]")
+    return np.array([_model_date(text, calendar) for text in texts], dtype=object)
+
+
+def to_iso(dates: Array) -> Array:
+    """Each date as text, with no time of day at midnight."""
+    if dates.dtype.kind == "M":
+        texts = np.datetime_as_string(dates, unit="us").tolist()
+    else:
+        texts = [date.isoformat() for date in dates]
+    short = [text.removesuffix(".000000").removesuffix("T00:00:00") for text in texts]
+    return np.array(short, dtype=object)
+
+
+def to_days(dates: Array, axis: TimeAxis) -> Array:
+    elapsed = dates - from_iso([str(axis.origin)], axis.calendar)
+    return elapsed.astype("timedelta64[us]") / DAY
+
+
+def from_days(days: Array, axis: TimeAxis) -> Array:
+    """The dates `days` after the origin, to the millisecond."""
+    elapsed = np.round(np.asarray(days) * 86_400_000).astype("timedelta64[ms]")
+    origin = from_iso([str(axis.origin)], axis.calendar)
+    return origin + (elapsed if axis.calendar == STANDARD else elapsed.astype(object))
+
+
+def months(dates: Array) -> Array:
+    """12 * year + month - 1."""
+    if dates.dtype.kind == "M":
+        return dates.astype("datetime64[M]").astype(int) + 12 * 1970
+    return np.array([12 * date.year + date.month - 1 for date in dates], dtype=int)
+
+
+def time_attributes(axis: TimeAxis) -> dict[str, Any]:
+    """The CF attributes of a variable that holds the numbers of this axis."""
+    if axis.origin is None:
+        return {}
+    units = f"{axis.unit} since {axis.origin.replace('T', ' ')}"
+    return {"standard_name": "time", "axis": "T", "units": units, "calendar": axis.calendar}
+
+
+def _model_date(text: str, calendar: str) -> Any:
+    import cftime
+
+    whole, _, fraction = text.partition(".")
+    fields = [int(field) for field in re.findall(r"\d+", whole)]
+    year, month, day, hour, minute, second = fields + [1, 1, 1, 0, 0, 0][len(fields) :]
+    microsecond = int(fraction.ljust(6, "0"))
+    return cftime.datetime(year, month, day, hour, minute, second, microsecond, calendar=calendar)

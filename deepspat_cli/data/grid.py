@@ -1,0 +1,58 @@
+"""The shape of a table whose rows are the cells of an array."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from deepspat_cli.data.dataset import Array
+
+
+class Axis(NamedTuple):
+    """A coordinate variable, as NetCDF holds it: dates are numbers, with units and a calendar."""
+
+    dims: tuple[str, ...]
+    values: Array
+    attrs: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The rows are the cells of an array with these `sizes`, the last dimension running fastest."""
+
+    sizes: dict[str, int]
+    axes: dict[str, Axis]
+    units: dict[str, str] = field(default_factory=dict)
+    """Of the variables that were read on this grid."""
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return tuple(self.sizes)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.sizes.values())
+
+    def spread(self, dims: tuple[str, ...], values: Array) -> Array:
+        """[cells]: `values`, an array over `dims`, repeated along the other dimensions."""
+        ordered = values.transpose([dims.index(dim) for dim in self.sizes if dim in dims])
+        shape = [size if dim in dims else 1 for dim, size in self.sizes.items()]
+        return np.broadcast_to(ordered.reshape(shape), self.shape).ravel()
+
+    def stacked(self, name: str, values: Array, attrs: dict[str, Any]) -> Grid:
+        """One copy of this grid for each of `values`, along a new first dimension."""
+        axis = Axis((name,), values, attrs)
+        return Grid({name: len(values)} | self.sizes, self.axes | {name: axis}, self.units)
+
+    def renamed(self, names: dict[str, str]) -> Grid:
+        def new(name: str) -> str:
+            return names.get(name, name)
+
+        axes = {
+            new(name): axis._replace(dims=tuple(map(new, axis.dims)))
+            for name, axis in self.axes.items()
+        }
+        sizes = {new(dim): size for dim, size in self.sizes.items()}
+        return Grid(sizes, axes, {new(name): units for name, units in self.units.items()})

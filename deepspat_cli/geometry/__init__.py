@@ -1,0 +1,1 @@
+"""Where points are: the box around them, projections, distances and neighbours."""

@@ -1,0 +1,51 @@
+"""Degrees to km and back, by the azimuthal equidistant projection about the data's centre."""
+
+import numpy as np
+import pandas as pd
+
+from deepspat_cli.data.dataset import Array, Encoding
+
+DIGITS = 10
+"""Decimals of a degree that survive a projection and its inverse: a hundredth of a millimetre."""
+
+
+def to_model_coords(points: Array, encoding: Encoding) -> Array:
+    """[N, D]: the user's `points` [N, D] as `Dataset.coords`."""
+    if encoding.projection is None:
+        return np.asarray(points, dtype=float)
+    coords = np.array(points, dtype=float)
+    coords[:, 0] = np.round((coords[:, 0] + 180) % 360 - 180, DIGITS + 2)
+    return _projected(coords, encoding.projection, inverse=False)
+
+
+def to_user_coords(coords: Array, encoding: Encoding) -> Array:
+    """[N, D]: the inverse of `to_model_coords`, with longitudes in the training data's range."""
+    if encoding.projection is None:
+        return np.asarray(coords, dtype=float)
+    points = _projected(np.array(coords, dtype=float), encoding.projection, inverse=True)
+    longitude, least = np.round(points[:, 0], DIGITS), encoding.least_longitude
+    within = (least <= longitude) & (longitude <= least + 360)
+    points[:, 0] = np.where(within, longitude, (longitude - least) % 360 + least)
+    points[:, :2] = np.round(points[:, :2], DIGITS) + 0.0
+    return points
+
+
+def place_name(coords: Array, encoding: Encoding) -> str:
+    """One site [D] of a Dataset, as the user would write it."""
+    point = to_user_coords(coords[None], encoding)[0]
+    return ", ".join(f"{name} {x:.8g}" for name, x in zip(encoding.coords, point, strict=True))
+
+
+def positions(points: Array) -> tuple[Array, Array, Array]:
+    """The index of each row's position, and the positions' first and second coordinates."""
+    index, found = pd.factorize(points[:, 0] + 1j * points[:, 1], use_na_sentinel=False)
+    return index, found.real, found.imag
+
+
+def _projected(points: Array, centre: tuple[float, float], inverse: bool) -> Array:
+    from pyproj import Proj
+
+    projection = Proj(proj="aeqd", lon_0=centre[0], lat_0=centre[1], ellps="WGS84", units="km")
+    index, first, second = positions(points)
+    points[:, :2] = np.column_stack(projection(first, second, inverse=inverse))[index]
+    return points

@@ -1,0 +1,1 @@
+"""File formats, read and written. Nothing here knows what a column means."""

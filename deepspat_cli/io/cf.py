@@ -1,0 +1,166 @@
+"""Tables as datasets that follow the CF conventions: on their grid, or as points."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from deepspat_cli.data import calendars
+from deepspat_cli.data.columns import Block, as_text, free_name, make_room, scatter
+from deepspat_cli.data.dataset import Array, Encoding
+from deepspat_cli.data.grid import Axis, Grid
+from deepspat_cli.version import VERSION
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+IN_RESPONSE_UNITS = ("mean", "sd", "sd_obs", "lower", "upper", "observed")
+LONG_NAMES = {
+    "mean": "predictive mean",
+    "sd": "predictive standard deviation of the noise-free process",
+    "sd_obs": "predictive standard deviation of a new observation",
+    "lower": "lower end of the 95% interval for a new observation",
+    "upper": "upper end of the 95% interval for a new observation",
+    "extrapolated": "whether the point is far outside the training domain",
+}
+DEGREES = (
+    {"standard_name": "longitude", "units": "degrees_east"},
+    {"standard_name": "latitude", "units": "degrees_north"},
+)
+FLAG = {"flag_values": np.array([0, 1], np.int8), "flag_meanings": "false true"}
+
+
+def results_dataset(
+    frame: pd.DataFrame,
+    kept: Array,
+    grid: Grid | None,
+    columns: Mapping[str, Array],
+    block: Block | None,
+    encoding: Encoding,
+) -> xr.Dataset:
+    """The rows of `frame` and the results `columns` for those that are `kept`.
+
+    The block is the first dimension of each result, or a scalar if it has one label.
+    """
+    import xarray as xr
+
+    ours = [*columns, *([block[0]] if block else [])]
+    theirs = [*frame.columns, *([*grid.sizes, *grid.axes] if grid else [])]
+    renamed = make_room(theirs, ours)
+    layout = (grid or _points(frame, encoding, [*theirs, *ours])).renamed(renamed)
+    described = _descriptions(encoding, layout)
+
+    coords = {
+        name: _variable(dims, values, described.get(name, {}) | attrs, coordinate=True)
+        for name, (dims, values, attrs) in layout.axes.items()
+    }
+    variables = {
+        name: _variable(layout.dims, _array(column).reshape(layout.shape), described.get(name, {}))
+        for name, column in frame.rename(columns=renamed).items()
+        if name not in coords and name not in layout.sizes
+    }
+    dims, shape = layout.dims, layout.shape
+    if block:
+        name, labels = block[0], _array(pd.Series(list(block[1])))
+        several = len(labels) > 1
+        coords[name] = _variable((name,) * several, labels.squeeze(), {}, coordinate=True)
+        dims, shape = (name,) * several + dims, labels.shape * several + shape
+    units = _response_units(encoding, block)
+    for name, values in columns.items():
+        attrs = {"long_name": LONG_NAMES.get(name, name)} | described.get(name, {})
+        if name in IN_RESPONSE_UNITS and any(units):
+            attrs |= _units(units)
+        variables[name] = _variable(dims, _array(scatter(values, kept)).reshape(shape), attrs)
+
+    for name in [name for name, axis in layout.axes.items() if "grid_mapping_name" in axis.attrs]:
+        for variable in variables.values():
+            variable.attrs["grid_mapping"] = name
+        variables[name] = coords.pop(name)
+    dataset = xr.Dataset(variables, coords, {"Conventions": "CF-1.10"})
+    dataset.attrs["source"] = f"deepspat {VERSION}"
+    if grid is None:
+        dataset.attrs["featureType"] = "point"
+    return _with_legal_names(dataset)
+
+
+def _points(frame: pd.DataFrame, encoding: Encoding, taken: Iterable[str]) -> Grid:
+    dims = (free_name("obs", taken),)
+    axes = {name: Axis(dims, _array(frame[name]), {}) for name in encoding.coords if name in frame}
+    if (time := encoding.time) and time.column in frame:
+        values = _array(frame[time.column])
+        if time.origin:
+            codes, distinct = pd.factorize(frame[time.column])
+            dates = np.asarray(distinct)
+            if dates.dtype.kind != "M":
+                dates = calendars.from_iso(dates, time.calendar)
+            values = np.append(calendars.to_days(dates, time), np.nan)[codes]
+        axes[time.column] = Axis(dims, values, calendars.time_attributes(time))
+    return Grid({dims[0]: len(frame)}, axes)
+
+
+def _descriptions(encoding: Encoding, grid: Grid) -> dict[str, dict[str, Any]]:
+    """The attributes that the grid, or else the fit, knows for each of the user's columns."""
+    described = {name: {"units": units} for name, units in (encoding.units | grid.units).items()}
+    if encoding.projection:
+        described.update(zip(encoding.coords, DEGREES, strict=False))
+    return described
+
+
+def _response_units(encoding: Encoding, block: Block | None) -> list[str]:
+    names = block[1] if block and block[0] == "response" else encoding.responses
+    return [encoding.units.get(name, "") for name in names]
+
+
+def _units(units: Sequence[str]) -> dict[str, str]:
+    """A variable has one unit, so those of unlike responses can only be listed."""
+    if len(set(units)) == 1:
+        return {"units": units[0]}
+    return {"comment": "units, by response: " + ", ".join(unit or "unknown" for unit in units)}
+
+
+def _array(column: pd.Series) -> Array:
+    """A column in a type that NetCDF has. Truth values are bytes, with -1 for none."""
+    kind = column.dtype.kind
+    if kind == "b":
+        return column.astype("Int8").to_numpy(np.int8, na_value=-1)
+    if kind in "iu" and not column.hasnans:
+        return column.to_numpy(np.int64)
+    if kind in "iuf":
+        return column.to_numpy(float, na_value=np.nan)
+    if kind == "M":
+        return column.to_numpy("datetime64[us]")
+    return as_text(column).to_numpy(object, na_value="")
+
+
+def _variable(
+    dims: tuple[str, ...], values: Array, attrs: Mapping[str, Any], coordinate: bool = False
+) -> xr.Variable:
+    import xarray as xr
+
+    variable = xr.Variable(dims, values, dict(attrs))
+    if coordinate and values.dtype.kind == "f" and not np.isnan(values).any():
+        variable.encoding["_FillValue"] = None
+    elif not coordinate and values.dtype == np.int8:
+        variable.attrs.update(FLAG)
+        variable.encoding["_FillValue"] = np.int8(-1)
+    elif values.dtype == object and not values.size:
+        variable = variable.astype(str)
+    return variable
+
+
+def legal_name(name: str) -> str:
+    """`name` with `_` for each character that a NetCDF name, or a list of names, cannot hold."""
+    return re.sub(r"^\W|[/\s\x00-\x1f\x7f]", "_", name)[:200] or "_"
+
+
+def _with_legal_names(dataset: xr.Dataset) -> xr.Dataset:
+    names = [str(name) for name in dict.fromkeys([*dataset.variables, *dataset.dims])]
+    renamed: dict[str, str] = {}
+    for name in names:
+        if legal_name(name) != name:
+            renamed[name] = free_name(legal_name(name), [*names, *renamed.values()])
+    return dataset.rename(renamed)

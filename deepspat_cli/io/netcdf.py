@@ -1,0 +1,63 @@
+"""Opening and writing NetCDF files, on file systems with or without locks."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from deepspat_cli.errors import InputError
+from deepspat_cli.io.atomic import atomic_path
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+# HDF5 reads this once, as it loads. Files appear by renaming, so its locks would guard nothing.
+os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
+
+
+def write_netcdf(dataset: xr.Dataset, path: Path | str) -> None:
+    with _writing(path) as temporary:
+        dataset.to_netcdf(temporary, engine="netcdf4")
+
+
+@contextlib.contextmanager
+def writing_netcdf(path: Path) -> Iterator[Any]:
+    """An empty `netCDF4.Dataset`, which becomes `path` when the block ends."""
+    import netCDF4
+
+    with _writing(path) as temporary, netCDF4.Dataset(temporary, "w") as file:
+        yield file
+
+
+@contextlib.contextmanager
+def open_netcdf(path: Path) -> Iterator[Any]:
+    """A `netCDF4.Dataset` whose variables give their values as they are stored."""
+    import netCDF4
+
+    with _refusing_damage(path), netCDF4.Dataset(path) as file:
+        file.set_auto_maskandscale(False)
+        file.set_auto_chartostring(False)
+        yield file
+
+
+@contextlib.contextmanager
+def _writing(path: Path | str) -> Iterator[Path]:
+    with atomic_path(path) as temporary:
+        try:
+            yield temporary
+        except RuntimeError as fault:  # how the library reports a full disk
+            raise OSError(str(fault)) from fault
+
+
+@contextlib.contextmanager
+def _refusing_damage(path: Path | str) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, RuntimeError) as fault:
+        reason = getattr(fault, "strerror", None) or fault
+        raise InputError(
+            f"cannot read {path} as NetCDF ({reason}); if it is truncated or damaged, copy it again"
+        ) from fault

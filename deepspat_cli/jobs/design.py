@@ -1,0 +1,100 @@
+"""The rows of a simulation from a spec, which has no data to take them from."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from deepspat_cli.data.dataset import Array, Dataset, Encoding, TimeAxis
+from deepspat_cli.errors import InputError
+from deepspat_cli.geometry.projection import to_model_coords
+from deepspat_cli.jobs.targets import Targets, table_of
+from deepspat_cli.readers import Table, geography
+from deepspat_cli.spec import Spec
+from deepspat_cli.spec.sections import Simulation
+
+SITES = 1000
+"""Where neither the spec nor an option says how many."""
+
+
+def design(spec: Spec, options: Simulation, targets: Targets, rng: np.random.Generator) -> Table:
+    data = spec.data
+    if data.layout != "long":
+        raise InputError("simulate writes the long layout; remove data.layout")
+    encoding = Encoding(
+        coords=data.coords,
+        responses=data.responses,
+        covariates=data.covariates,
+        variance_covariates=spec.model.variance_covariates(),
+        time=TimeAxis(column=data.time) if data.time else None,
+    )
+    corners = _corners(options, len(data.coords))
+    if targets.at is not None:
+        located = Targets(targets.at).read(data, encoding, corners, coords_only=True)
+        corners = located.data.coords if located else corners
+    if data.geographic:
+        encoding = geography.centred(encoding, corners, "the simulation")
+    if targets.at is not None:
+        return _present(targets.read(data, encoding, corners))
+
+    times = [float(time) for time in _numbers(targets.times) or options.times or []]
+    if bool(times) != bool(data.time) or targets.replicates:
+        raise InputError("give simulate.times just where data.time is set, and --n for replicates")
+    bare = encoding.model_copy(update={"covariates": [], "variance_covariates": []})
+    if shape := targets.grid or options.grid:
+        cube = Targets(grid=shape, times=[f"{time:.15g}" for time in times])
+        table = _present(cube.read(data, bare, to_model_coords(corners, encoding)))
+        if options.sites and not targets.grid:
+            table = _thinned(table, options.sites, max(1, len(times)), rng)
+    else:
+        points = rng.uniform(corners[0], corners[1], (options.sites or SITES, len(data.coords)))
+        coords = np.tile(to_model_coords(points, encoding), (max(1, len(times)), 1))
+        time = np.repeat(times, len(points)) if times else None
+        table = table_of(Dataset.at(bare, coords, time=time))
+    return _with_covariates(table, encoding, rng)
+
+
+def _present(table: Table | None) -> Table:
+    assert table
+    return table
+
+
+def _numbers(texts: object) -> list[float]:
+    try:
+        return np.array(texts, dtype=float).tolist()
+    except ValueError:
+        raise InputError("--time should be numbers when simulating from a spec") from None
+
+
+def _corners(options: Simulation, dims: int) -> Array:
+    """[2, D]"""
+    corners = np.array(options.bounds or [(-0.5, 0.5)] * dims).T
+    if corners.shape[1] != dims or (corners[0] >= corners[1]).any():
+        raise InputError(f"simulate.bounds: give [least, greatest] for each of {dims} coordinates")
+    return corners
+
+
+def _thinned(table: Table, count: int, times: int, rng: np.random.Generator) -> Table:
+    cells = len(table.data) // times
+    if count > cells:
+        raise InputError(f"simulate.sites is {count:,}; the grid has only {cells:,} points")
+    chosen = np.tile(rng.permutation(cells) < count, times)
+    frame = table.frame[chosen].reset_index(drop=True)
+    return Table(frame, table.data.take(chosen), table.kept[chosen], {})
+
+
+def _with_covariates(table: Table, encoding: Encoding, rng: np.random.Generator) -> Table:
+    """A covariate that is not a coordinate or the time is standard normal."""
+    frame: pd.DataFrame = table.frame
+    for name in (*encoding.covariates, *encoding.variance_covariates):
+        if name not in frame:
+            frame[name] = rng.standard_normal(len(frame))
+    rows = replace(
+        table.data,
+        encoding=encoding,
+        covariates=frame[encoding.covariates].to_numpy(float),
+        variance_covariates=frame[encoding.variance_covariates].to_numpy(float),
+    )
+    return replace(table, data=rows)

@@ -1,0 +1,175 @@
+"""A spec with its data read, split and checked: all of a fit that needs no TensorFlow."""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import json
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from deepspat_cli.data.cells import facts
+from deepspat_cli.data.dataset import Array, Dataset
+from deepspat_cli.errors import InputError, RowsError
+from deepspat_cli.jobs import splits
+from deepspat_cli.models.base import Plan
+from deepspat_cli.readers import Table, read_test, read_training
+from deepspat_cli.runs.folder import digest
+from deepspat_cli.runtime import resources
+from deepspat_cli.spec import Spec, load_spec
+
+BASE_MEMORY = 700 * 2**20
+"""Python, TensorFlow and the other libraries."""
+
+
+class Split(NamedTuple):
+    training: Dataset
+    held_out: Dataset
+    table: Table
+    """The file that the held-out rows came from."""
+    mask: Array | None
+    """Which of the file's usable rows they are. None for all."""
+
+
+@dataclass(frozen=True)
+class Job:
+    spec: Spec
+    """With every default filled in."""
+    plan: Plan
+    table: Table
+    data: Dataset
+    """The rows of `table`, as the model has prepared them."""
+    masks: list[Array]
+    test: Split | None
+
+    @property
+    def folds(self) -> int:
+        """How many fits there are besides the main one."""
+        return len(self.masks) if len(self.masks) > 1 else 0
+
+    @property
+    def training(self) -> Dataset:
+        return _training(self.data, self.masks)
+
+    @property
+    def memory(self) -> int:
+        """An estimate of the peak, in bytes."""
+        return BASE_MEMORY + self.plan.memory
+
+    def split(self, number: int = 0) -> Split | None:
+        if not self.masks:
+            return self.test
+        mask = self.masks[number]
+        return Split(self.data.take(~mask), self.data.take(mask), self.table, mask)
+
+    @cached_property
+    def inputs(self) -> dict[str, dict[str, str]]:
+        """The path and SHA-256 of each file that was read."""
+        paths = {"data": self.spec.data.path, "test": getattr(self.spec.validation, "test", None)}
+        return {role: {"path": str(p), "sha256": digest(p)} for role, p in paths.items() if p}
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Of all that decides the result. Files may move, and the machine may change."""
+        incidental = {
+            "data": {"path"},
+            "validation": {"test"},
+            "training": {"checkpoint_seconds"},
+            **dict.fromkeys(("compute", "simulate", "sweep"), True),
+        }
+        spec = self.spec.model_dump(mode="json", exclude=incidental, exclude_defaults=True)  # type: ignore[arg-type]
+        content = [spec, [file["sha256"] for file in self.inputs.values()]]
+        return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:16]
+
+    def overview(self) -> dict[str, pd.DataFrame]:
+        """What a fit would do, as a table under its title."""
+        warp, split = self.spec.warp, self.split()
+        stacks = {name: getattr(warp, name) for name in ("space", "time", "align")}
+        about = {
+            "file": self.spec.data.path,
+            "rows read": len(self.table.frame),
+            **{f"rows dropped: {why}": count for why, count in self.table.dropped.items()},
+            "rows kept": len(self.table.data),
+            "rows to fit": len(self.training),
+            "rows held out": len(self.data if self.folds else split.held_out if split else ()),
+            "model": self.plan.description,
+            **{f"warp.{k}": ", ".join(layer.type for layer in v) for k, v in stacks.items() if v},
+            "memory, GiB": round(self.memory / 2**30, 1),
+        }
+        return {"The spec and the data are sound": facts(about)}
+
+    def check_memory(self, available: int) -> None:
+        if self.memory > available:
+            raise InputError(
+                f"{self.spec.data.path}: this fit ({self.plan.description}) needs about "
+                f"{self.memory / 2**30:,.1f} GiB of memory, and {available / 2**30:,.1f} GiB are "
+                f"allotted; {self.plan.remedy}, or ask for more memory"
+            )
+
+
+def check(spec: Spec | Path | str, overrides: Sequence[str] = ()) -> Job:
+    """Check a spec and its data as a fit would, and say what the fit would do."""
+    spec = as_spec(spec, overrides)
+    model, validation = spec.model, spec.validation
+    table = read_training(spec.data, model.variance_covariates())
+    with naming(spec.data.path, table):
+        data, masks = model.prepare(table.data), []
+        if validation and not validation.test:
+            by = splits.unit(model.holdouts(data), validation)
+            validation = validation.model_copy(update={"by": by})
+            masks = splits.held_out(data, validation, by, spec.seed)
+        plan = model.plan(_training(data, masks), spec.warp)
+    for fold, mask in enumerate(masks if len(masks) > 1 else [], 1):
+        with naming(f"{spec.data.path}, without fold {fold} of validation.folds", table):
+            plan.model.plan(data.take(~mask), plan.warp)
+    resolved = {"model": plan.model, "warp": plan.warp, "validation": validation}
+    job = Job(spec.model_copy(update=resolved), plan, table, data, masks, _test(spec, table, data))
+    job.check_memory(resources.memory())
+    return job
+
+
+def as_spec(spec: Spec | Path | str, overrides: Sequence[str]) -> Spec:
+    if not isinstance(spec, Spec):
+        return load_spec(spec, overrides)
+    if overrides:
+        raise InputError("overrides go with the path of a spec, not with a Spec")
+    return spec
+
+
+@contextlib.contextmanager
+def naming(path: Path | str, table: Table) -> Iterator[None]:
+    """Add the file's name, and any rows that are meant, to a model's refusal."""
+    try:
+        yield
+    except InputError as fault:
+        rows = np.flatnonzero(table.kept)[list(fault.rows if isinstance(fault, RowsError) else ())]
+        shown = [
+            f"\n  row {row + 1}: "
+            + ", ".join(f"{name} {cell}" for name, cell in list(table.frame.iloc[row].items())[:8])
+            for row in rows
+        ]
+        raise InputError(f"{path}: {fault}{''.join(shown)}") from None
+
+
+def _training(data: Dataset, masks: list[Array]) -> Dataset:
+    return data.take(~masks[0]) if len(masks) == 1 else data
+
+
+def _test(spec: Spec, training: Table, data: Dataset) -> Split | None:
+    if not (spec.validation and spec.validation.test):
+        return None
+    path, truth, encoding = spec.validation.test, spec.validation.truth, training.data.encoding
+    if truth and len(truth) != len(encoding.responses):
+        raise InputError("validation.truth should name one column for each response")
+    table = read_test(path, spec.data, encoding, also=truth or ())
+    held_out = table.data
+    if truth:
+        held_out = replace(held_out, values=table.frame.loc[table.kept, truth].to_numpy(float))
+    with naming(path, table):
+        return Split(data, spec.model.prepare(held_out), table, None)

@@ -1,0 +1,69 @@
+"""Which rows are held out: at random, by site, by replicate, or in blocks of space."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from deepspat_cli.data.dataset import Array, Dataset, distinct
+from deepspat_cli.errors import InputError
+from deepspat_cli.models.base import Holdout
+from deepspat_cli.spec.sections import Validation
+
+BLOCKS_IN_A_FOLD = 4
+LEAST_BLOCKS = 16
+
+
+def unit(possible: Sequence[Holdout], validation: Validation) -> Holdout:
+    """What is held out, of the things that a model finds `possible`."""
+    by = validation.by or ("sites" if validation.blocks else possible[0])
+    if by not in possible:
+        raise InputError(f"validation.by is {by}; here it can be {' or '.join(possible)}")
+    return by
+
+
+def held_out(data: Dataset, validation: Validation, by: Holdout, seed: int) -> list[Array]:
+    """A mask of the rows for each fold, or one mask for a fraction."""
+    folds = validation.folds or round(1 / min(validation.fraction or 1, 0.5))
+    units = _units(data, validation, by, min(folds, 100))
+    count, kind = units.max() + 1, "blocks" if validation.blocks else by
+    rank = np.random.default_rng(seed).permutation(count)[units]
+    if validation.fraction:
+        if not 0 < (taken := round(validation.fraction * count)) < count:
+            raise InputError(
+                f"validation.fraction holds out {taken} of {count} {kind}; "
+                "give one that leaves some on each side"
+            )
+        return [(rank < taken).any(axis=0)]
+    if folds > count:
+        raise InputError(f"validation.folds is {folds}, but there are {count} {kind}; lower it")
+    return [(rank % folds == fold).any(axis=0) for fold in range(folds)]
+
+
+def _units(data: Dataset, validation: Validation, by: Holdout, folds: int) -> Array:
+    """[1, N]: the unit of each row; or [2, N], for the two sites of a pair."""
+    if by == "sites" or validation.blocks:
+        ends = [data.coords] if data.partner is None else [data.coords, data.partner]
+        sites, index = distinct(np.vstack(ends))
+        if validation.blocks:
+            count = min(len(sites), max(LEAST_BLOCKS, BLOCKS_IN_A_FOLD * folds))
+            index = _blocks(sites, count)[index]
+        return index.reshape(len(ends), -1)
+    if by == "rows" or data.replicate is None:
+        return np.arange(len(data))[None]
+    return np.unique(data.replicate, return_inverse=True)[1][None]
+
+
+def _blocks(sites: Array, count: int) -> Array:
+    """[S]: `count` boxes with near-equal numbers of sites, by cutting the longest side in turn."""
+    labels = np.zeros(len(sites), dtype=int)
+    if count > 1:
+        order, half = (
+            np.argsort(sites[:, np.ptp(sites, axis=0).argmax()], kind="stable"),
+            count // 2,
+        )
+        low, high = np.split(order, [len(sites) * half // count])
+        labels[low] = _blocks(sites[low], half)
+        labels[high] = half + _blocks(sites[high], count - half)
+    return labels

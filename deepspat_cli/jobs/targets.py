@@ -1,0 +1,118 @@
+"""The rows that a command works at, and where its results go."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from deepspat_cli.data.columns import Block
+from deepspat_cli.data.dataset import Array, Dataset, Encoding
+from deepspat_cli.errors import InputError
+from deepspat_cli.geometry.projection import to_user_coords
+from deepspat_cli.io.tables import check_output, result_frame, write_results
+from deepspat_cli.models.base import Columns
+from deepspat_cli.readers import Data, Table, grid_targets, read_targets, time_labels
+from deepspat_cli.runs.folder import RunFolder
+
+log = logging.getLogger("deepspat")
+
+
+class Targets(NamedTuple):
+    """The options --at, --grid, --time and --replicate."""
+
+    at: Path | str | None = None
+    grid: Sequence[int] | None = None
+    times: Sequence[str] = ()
+    replicates: Sequence[str] = ()
+
+    def read(
+        self, options: Data, encoding: Encoding, sites: Array, coords_only: bool = False
+    ) -> Table | None:
+        """The rows of the file, or of a grid over `sites`. None if neither is asked for."""
+        if self.at is not None and self.grid is not None:
+            raise InputError("give --at or --grid, not both")
+        times, replicates = list(map(str, self.times)), list(map(str, self.replicates))
+        if (times or replicates) and (coords_only or (self.at is None and self.grid is None)):
+            raise InputError("--time and --replicate go with --at or --grid, for a Gaussian model")
+        if self.at is not None:
+            return read_targets(
+                self.at,
+                options,
+                encoding,
+                coords_only=coords_only,
+                times=times,
+                replicates=replicates,
+            )
+        if self.grid is not None:
+            return grid_targets(
+                self.grid,
+                sites,
+                encoding,
+                coords_only=coords_only,
+                times=times,
+                replicates=replicates,
+            )
+        return None
+
+
+def check_out(out: Path | str | None, *inputs: Path | str | None) -> None:
+    """Refuse, before any work, a file that cannot be written or whose content would be lost."""
+    if out is None:
+        return
+    check_output(out := Path(out))
+    if not out.exists():
+        return
+    if out.name in (RunFolder(out.parent).parsed_record() or {}).get("files", ()):
+        raise InputError(f"{out} is one of its run's own files; choose another --out")
+    if any(path and Path(path).exists() and out.samefile(path) for path in inputs):
+        raise InputError(f"{out} holds input data; choose another --out, or remove it first")
+
+
+def warn_of_new_replicates(table: Table, fitted: Encoding) -> None:
+    if new := table.data.encoding.replicates[len(fitted.replicates) :]:
+        log.warning(
+            "the run has no data for %s %s, where it can give only the trend",
+            fitted.replicate,
+            ", ".join(new[:10]),
+        )
+
+
+def table_of(rows: Dataset) -> Table:
+    """Rows that come from no file, with the columns that say where they are."""
+    encoding = rows.encoding
+    frame = pd.DataFrame(to_user_coords(rows.coords, encoding), columns=encoding.coords)
+    if encoding.time and rows.time is not None:
+        frame[encoding.time.column] = time_labels(rows.time, encoding)
+    if encoding.replicate and rows.replicate is not None:
+        frame[encoding.replicate] = np.array(encoding.replicates)[rows.replicate]
+    for names, design in (
+        (encoding.covariates, rows.covariates),
+        (encoding.variance_covariates, rows.variance_covariates),
+    ):
+        terms = pd.DataFrame(design, columns=encoding.terms(names))
+        for name in (name for name in names if name not in frame):
+            own = terms[encoding.terms([name])].to_numpy()
+            codes = (
+                (own @ np.arange(1, own.shape[1] + 1)).astype(int)
+                if name in encoding.levels
+                else None
+            )
+            frame[name] = own[:, 0] if codes is None else np.array(encoding.levels[name])[codes]
+    if rows.error_sd is not None:
+        frame = frame.assign(**dict(zip(encoding.error_sd, rows.error_sd.T, strict=True)))
+    return Table(frame, rows, np.ones(len(rows), dtype=bool), {})
+
+
+def deliver(
+    table: Table, columns: Columns, block: Block | None, out: Path | str | None
+) -> pd.DataFrame | None:
+    """Write the results beside the rows to `out` or, without it, return them."""
+    if out is None:
+        return result_frame(table.frame, table.kept, columns, block)
+    write_results(out, table.frame, table.kept, table.grid, columns, block, table.data.encoding)
+    return None

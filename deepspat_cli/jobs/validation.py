@@ -1,0 +1,52 @@
+"""Scores and predictions for held-out rows."""
+
+from __future__ import annotations
+
+import logging
+
+import numpy as np
+
+from deepspat_cli.io.tables import result_frame
+from deepspat_cli.jobs.job import Job, Split, naming
+from deepspat_cli.models.base import Fitted
+from deepspat_cli.runs.checkpoints import Checkpoints, Tables
+from deepspat_cli.training.trainer import Training
+
+log = logging.getLogger("deepspat")
+
+
+def assessed(job: Job, fitted: Fitted, split: Split, fold: int) -> Tables:
+    noise_free = bool(job.spec.validation and job.spec.validation.truth)
+    scores, columns = fitted.assess(split.held_out, noise_free)
+    scores.insert(1, "fold", fold)
+    if columns is None:
+        return {"scores": scores}
+    frame, kept = split.table.frame, split.table.kept
+    if split.mask is not None:
+        frame = frame.iloc[np.flatnonzero(kept)[split.mask]]
+        kept = np.ones(len(frame), dtype=bool)
+    observed = split.held_out.values
+    columns = columns | {"observed": observed, "fold": np.full(observed.shape, fold)}
+    block = ("response", fitted.encoding.responses)
+    return {"scores": scores, "predictions": result_frame(frame, kept, columns, block)}
+
+
+def warn_unless_converged(name: str, fitted: Fitted, options: Training) -> None:
+    if not fitted.details["converged"]:
+        log.warning(
+            "%s did not converge; raise training.max_steps from %d", name, options.max_steps
+        )
+
+
+def cross_validated(job: Job, checkpoints: Checkpoints, fold: int) -> Tables:
+    """The tables of fold number `fold`, from 1: as they were saved, or from a fit of its own."""
+    name, spec, split = f"fold {fold}", job.spec, job.split(fold - 1)
+    if tables := checkpoints.load(name):
+        return tables
+    assert split
+    with naming(spec.data.path, job.table), checkpoints.trainer(spec.training, name) as trainer:
+        fitted = spec.model.fit(split.training, spec.warp, trainer, spec.seed)
+        tables = assessed(job, fitted, split, fold)
+    warn_unless_converged(name, fitted, spec.training)
+    checkpoints.save(name, tables)
+    return tables

@@ -1,0 +1,74 @@
+"""Maps of the dependence about reference sites, as arrays and as a NetCDF dataset."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from deepspat_cli.data.dataset import Array
+from deepspat_cli.errors import InputError
+from deepspat_cli.geometry.projection import to_model_coords, to_user_coords
+from deepspat_cli.io.cf import legal_name, results_dataset
+from deepspat_cli.models.base import Columns, Fitted
+from deepspat_cli.readers import Table
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Dependence(NamedTuple):
+    references: Array  # [references, D]
+    table: Table
+    maps: Columns
+    """The measure and then its sd: [references, (P, P,) rows of the table], NaN at unused rows."""
+    empirical: Array | None  # [references, S]
+
+    @classmethod
+    def of(cls, fitted: Fitted, table: Table, given: Sequence[Sequence[float]]) -> Dependence:
+        """Where there are empirical maps, each reference moves to the nearest site with data."""
+        references = _references(fitted, given)
+        nearest = [np.linalg.norm(fitted.sites - point, axis=1).argmin() for point in references]
+        found = [m for site in nearest if (m := fitted.empirical_dependence(site)) is not None]
+        if found or not given:
+            references = fitted.sites[nearest]
+        each = [fitted.dependence(point, table.data.coords) for point in references]
+        maps = {}
+        for name, first in each[0].items():
+            maps[name] = np.full((len(each), *first.shape[:-1], len(table.kept)), np.nan)
+            maps[name][..., table.kept] = [own[name] for own in each]
+        return cls(references, table, maps, np.array(found) if found else None)
+
+    def dataset(self, sites: Array) -> xr.Dataset:
+        table, encoding = self.table, self.table.data.encoding
+        blank = {name: np.zeros(len(table.data)) for name in self.maps}
+        frame = table.frame[encoding.coords]
+        dataset = results_dataset(frame, table.kept, table.grid, blank, None, encoding)
+        for name, values in self.maps.items():
+            layout = dataset[name]
+            leading = ("reference", "reference_response", "response")[: values.ndim - 1]
+            shaped = values.reshape(values.shape[:-1] + layout.shape)
+            dataset[name] = ((*leading, *layout.dims), shaped, layout.attrs | {"units": "1"})
+        dataset = dataset.assign_coords(dict.fromkeys(leading[1:], encoding.responses))
+        places = {"reference": self.references}
+        if self.empirical is not None:
+            places["site"] = sites
+            dataset["empirical"] = (("reference", "site"), self.empirical, {"units": "1"})
+        for dim, coords in places.items():
+            for name, axis in zip(encoding.coords, to_user_coords(coords, encoding).T, strict=True):
+                dataset.coords[legal_name(f"{dim}_{name}")] = (dim, axis)
+        return dataset
+
+
+def _references(fitted: Fitted, given: Sequence[Sequence[float]]) -> Array:
+    """Those given, or two points a third of the way in from opposite corners."""
+    names = fitted.encoding.coords
+    if any(len(point) != len(names) for point in given):
+        raise InputError(f"--reference should give {','.join(names)}")
+    if not given:
+        return np.quantile(fitted.sites, [0.3, 0.7], axis=0)
+    coords = to_model_coords(np.array(given, dtype=float), fitted.encoding)
+    if not np.isfinite(coords).all():
+        raise InputError("--reference should give a longitude and then a latitude, in degrees")
+    return coords

@@ -1,0 +1,1 @@
+"""Where work runs: the allocation, Dask clusters, signals and progress."""
