@@ -7,9 +7,7 @@ mathematics in one file, while checking a spec never loads TensorFlow.
 from __future__ import annotations
 
 import contextlib
-import ctypes
 import functools
-import gc
 import logging
 import math
 import os
@@ -25,7 +23,7 @@ from threadpoolctl import ThreadpoolController
 
 from deepspat_cli.errors import InputError
 from deepspat_cli.options import Options
-from deepspat_cli.runtime import resources
+from deepspat_cli.runtime import process, resources
 
 Tensor = Any
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -33,6 +31,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 CPU_CHUNK = 2**20
 """Matrix entries in one chunk of work on the CPU: few enough to stay in cache."""
 THREADED_FROM = 800
+"""The order of a matrix from which LAPACK gains by a second thread."""
 
 
 class Compute(Options):
@@ -184,19 +183,6 @@ def _silenced() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _no_collection() -> Iterator[None]:
-    """Spare the garbage collector from walking a large import's objects, now and later."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.freeze()
-        if enabled:
-            gc.enable()
-
-
-@contextlib.contextmanager
 def _without_keras() -> Iterator[None]:
     """Keep TensorFlow from importing Keras ahead of need, which doubles its start-up time."""
     modules: dict[str, Any] = sys.modules
@@ -208,22 +194,11 @@ def _without_keras() -> Iterator[None]:
             del modules["keras"]
 
 
-def _keep_freed_memory() -> None:
-    """Stop glibc from unmapping every large temporary, which the next step would fault back in."""
-    trim_threshold, mmap_threshold, arena_max = -1, -3, -8
-    with contextlib.suppress(OSError, AttributeError):
-        mallopt = ctypes.CDLL("libc.so.6").mallopt
-        mallopt(trim_threshold, 2**29)
-        mallopt(mmap_threshold, 2**25)
-        mallopt(arena_max, 1)
-
-
 @functools.cache
 def _load() -> Any:
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
-    _keep_freed_memory()
-    with _silenced(), _no_collection(), _without_keras():
+    with _silenced(), process.large_import(), _without_keras():
         import tensorflow
 
         # Rewriting these small graphs takes longer than it saves.

@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 
 import deepspat_cli
 from deepspat_cli.backend import Compute, blas_threads, computing
-from deepspat_cli.models.gaussian.likelihood import FeatureMap, Likelihood
+from deepspat_cli.models.gaussian.inference.reml import FeatureMap, Likelihood
 from deepspat_cli.training.parameters import Parameters
 
 PLAIN = {"covariance": "exponential", "anisotropy": False, "variance": "constant"}

@@ -8,7 +8,16 @@ import pytest
 os.environ["DEEPSPAT_THREADS"] = "1"
 
 import deepspat_cli
+from deepspat_cli.runtime import process
 from tests.cases import ROOT, spec_for
+
+process.take_over()
+
+
+@pytest.fixture(autouse=True)
+def away_from_the_checkout(tmp_path_factory, monkeypatch):
+    """A command's default folder is runs/, and the checkout's is its user's."""
+    monkeypatch.chdir(tmp_path_factory.mktemp("cwd"))
 
 
 @pytest.fixture(scope="session")

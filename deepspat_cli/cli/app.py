@@ -27,13 +27,14 @@ from deepspat_cli.cli.options import (
     Workers,
 )
 from deepspat_cli.errors import ComputationError, DeepspatError
-from deepspat_cli.runtime import signals
+from deepspat_cli.runtime import process, signals
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 _global = {"debug": False}
 
 
 def main() -> None:
+    process.take_over()
     for stream in (sys.stdout, sys.stderr):  # a batch job's locale may be ASCII
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(encoding="utf-8", errors="backslashreplace")

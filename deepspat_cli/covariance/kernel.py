@@ -10,13 +10,36 @@ F is the number of features. A leading `...` stands for any batch of matrices.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
 
 from deepspat_cli.backend import Tensor, adopt, constant, fused, on_gpu, shortcuts_apply, tf, view
 from deepspat_cli.covariance import matern
+from deepspat_cli.data.dataset import Array
 from deepspat_cli.geometry.distance import squared_distance
+
+FUSE_ABOVE = 1e7
+"""The number of covariances from which compiling for a GPU repays its cost."""
+
+
+class Correlation(Enum):
+    """The family of the spatial correlation. The values are those of `scales` in run.json."""
+
+    EXPONENTIAL = 0
+    MATERN = 1
+    TWO_SCALES = 2
+    """The Matern and a long-range part."""
+
+    @property
+    def scales(self) -> int:
+        return self.value
+
+    @property
+    def shapes(self) -> int:
+        """Its number of parameters: a smoothness, and the share and ratio of a second range."""
+        return (0, 1, 3)[self.value]
 
 
 class Features(NamedTuple):
@@ -45,17 +68,16 @@ class Kernel(NamedTuple):
     M is the exponential, or the Matern whose smoothness is the mean of the two rows'.
     """
 
+    correlation: Correlation
     dims: int
     timed: bool = False
     responses: int = 1
-    scales: int = 0
-    """M is the exponential (0), the Matern (1), or the Matern and a long-range part (2)."""
     fuse: bool = False
     """Compile with XLA, which is faster on a GPU but takes a second for each shape."""
 
     def sized(self, entries: float) -> Kernel:
         """The kernel that is quickest for a job of this many covariances in all."""
-        return self._replace(fuse=bool(on_gpu() and entries > 1e7))
+        return self._replace(fuse=bool(on_gpu() and entries > FUSE_ABOVE))
 
     @property
     def layout(self) -> tuple[int, int, int, int]:
@@ -63,11 +85,11 @@ class Kernel(NamedTuple):
 
     @property
     def matern(self) -> bool:
-        return self.scales > 0
+        return self.correlation is not Correlation.EXPONENTIAL
 
     @property
     def shapes(self) -> int:
-        return max(0, 2 * self.scales - 1)
+        return self.correlation.shapes
 
     @property
     def noise_column(self) -> int:
@@ -82,6 +104,10 @@ class Kernel(NamedTuple):
         position, rest = columns[: self.dims], columns[self.dims : self.noise_column]
         noise, *shape, response = columns[self.noise_column :]
         return Features(position, rest[: self.timed], rest[self.timed :], noise, shape, response)
+
+    def points(self, features: Tensor) -> Array:
+        """[..., E]: the features in which distance is measured, position and time."""
+        return np.asarray(features)[..., : self.dims + self.timed]
 
     def padded(self, features: Tensor) -> Tensor:
         """`features` [N, F] and one blank row, which is independent of all and has variance one.
@@ -121,19 +147,19 @@ class Kernel(NamedTuple):
             matrix, tf.linalg.diag_part(matrix) + features[..., self.noise_column]
         )
 
-    def pull_back(self, features: Tensor, table: Tensor, *slope: Tensor) -> Tensor:
+    def pull_back(self, features: Tensor, table: Tensor, *gradient: Tensor) -> Tensor:
         """[..., n, F]: the gradient in `features`, given the gradient in `within`'s result.
 
-        That `slope` is a symmetric matrix, or two vectors u and v for (u v' + v u') / 2.
+        That `gradient` is a symmetric matrix, or two vectors u and v for (u v' + v u') / 2.
         """
-        if shortcuts_apply() and [part.shape.rank for part in slope] == [2]:
+        if shortcuts_apply() and [part.shape.rank for part in gradient] == [2]:
             from deepspat_cli.covariance import kernel_loops
 
             return constant(
-                kernel_loops.pull_back(self.layout, *map(view, (features, table, *slope)))
+                kernel_loops.pull_back(self.layout, *map(view, (features, table, *gradient)))
             )
         run = _fused_pull_back if self.fuse else _pull_back
-        return run(self, self.split(features), table, slope).pack()
+        return run(self, self.split(features), table, gradient).pack()
 
 
 def _between(kernel: Kernel, first: Features, second: Features, table: Tensor) -> Tensor:
@@ -152,20 +178,20 @@ def _between(kernel: Kernel, first: Features, second: Features, table: Tensor) -
 
 
 def _pull_back(
-    kernel: Kernel, features: Features, table: Tensor, slope: Sequence[Tensor]
+    kernel: Kernel, features: Features, table: Tensor, gradient: Sequence[Tensor]
 ) -> Features:
-    if len(slope) == 2:
-        u, v = slope
+    if len(gradient) == 2:
+        u, v = gradient
         twice, diagonal = u[..., None] * v[..., None, :] + v[..., None] * u[..., None, :], u * v
     else:
-        twice, diagonal = 2 * slope[0], tf.linalg.diag_part(slope[0])
+        twice, diagonal = 2 * gradient[0], tf.linalg.diag_part(gradient[0])
     # By symmetry, the gradient through both arguments is twice that through the first.
     other = tf.nest.map_structure(tf.stop_gradient, features)
     with tf.GradientTape(watch_accessed_variables=False) as tape:
         tape.watch([features.position, features.time, features.loadings, features.shape])
         covariance = _between(kernel, features, other, table)
-    gradient = tape.gradient(covariance, features, twice, unconnected_gradients="zero")
-    return gradient._replace(noise=diagonal)
+    found = tape.gradient(covariance, features, twice, unconnected_gradients="zero")
+    return found._replace(noise=diagonal)
 
 
 _fused_between, _fused_pull_back = fused(_between), fused(_pull_back)

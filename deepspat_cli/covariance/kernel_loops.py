@@ -52,18 +52,18 @@ def within(layout: Layout, features: Array, table: Array) -> Array:
     return matrix
 
 
-def pull_back(layout: Layout, features: Array, table: Array, slope: Array) -> Array:
-    """[n, F], for `features` [n, F] and a symmetric `slope` [n, n]."""
-    starts = np.arange(0, len(slope), TILE)
+def pull_back(layout: Layout, features: Array, table: Array, gradient: Array) -> Array:
+    """[n, F], for `features` [n, F] and a symmetric `gradient` [n, n]."""
+    starts = np.arange(0, len(gradient), TILE)
     starts = np.r_[starts[::2], starts[1::2]]  # long and short strips for each thread
     parts = np.zeros((len(starts), *features.shape))
     in_parallel(
-        lambda p: _pull_back(layout, features, table, slope, starts[p], parts[p]),
+        lambda p: _pull_back(layout, features, table, gradient, starts[p], parts[p]),
         len(starts),
-        TILE * len(slope),
+        TILE * len(gradient),
     )
     result = parts.sum(axis=0)
-    result[:, sum(layout[:3])] = slope.diagonal()
+    result[:, sum(layout[:3])] = gradient.diagonal()
     return result
 
 
@@ -85,7 +85,7 @@ def _between(
 
 @loop
 def _pull_back(
-    layout: Layout, features: Array, table: Array, slope: Array, starts: Array, parts: Array
+    layout: Layout, features: Array, table: Array, gradient: Array, starts: Array, parts: Array
 ) -> None:
     """One of `parts` for each strip of columns, from its rows on and below the diagonal."""
     count, width = features.shape
@@ -98,10 +98,10 @@ def _pull_back(
         for i in range(left, count):
             _repeat(features[i], a)
             _repeat(nothing, in_a)
-            times, given = 1.0 if i < left + size else 2.0, slope[i, left : left + size]
+            times, given = 1.0 if i < left + size else 2.0, gradient[i, left : left + size]
             for k in range(size):
                 row[k] = times * given[k]
-            add_slopes(layout, a, b, table, work, row, in_a, in_b)
+            add_gradients(layout, a, b, table, work, row, in_a, in_b)
             for k in range(size):
                 for f in range(width):
                     parts[strip, i, f] += in_a[f, k]
@@ -118,40 +118,40 @@ def covariances(layout: Layout, a: Array, b: Array, table: Array, work: Array, o
 
 
 @inner
-def add_slopes(
+def add_gradients(
     layout: Layout,
     a: Array,
     b: Array,
     table: Array,
     work: Array,
-    slope: Array,
+    gradient: Array,
     in_a: Array,
     in_b: Array,
 ) -> None:
-    """Add the gradient of `slope` [n] times the covariances to `in_a` and `in_b` [F, n]."""
+    """Add the gradient of `gradient` [n] times the covariances to `in_a` and `in_b` [F, n]."""
     dims, timed, responses, shapes = layout
     _parts(layout, a, b, table, work)
     scale, value, in_squared = work[SCALE], work[VALUE], work[IN_SQUARED]
-    for k in range(len(slope)):
-        value[k] *= slope[k] * work[DECAY, k]
-    for k in range(len(slope)):
-        work[DECAY, k] *= slope[k] * scale[k]
+    for k in range(len(gradient)):
+        value[k] *= gradient[k] * work[DECAY, k]
+    for k in range(len(gradient)):
+        work[DECAY, k] *= gradient[k] * scale[k]
     for f in range(dims):
-        for k in range(len(slope)):
+        for k in range(len(gradient)):
             work[SQUARED, k] = 2 * work[DECAY, k] * in_squared[k] * (a[f, k] - b[f, k])
         _add(work[SQUARED], 1.0, in_a[f], -1.0, in_b[f])
     if timed:
-        for k in range(len(slope)):
+        for k in range(len(gradient)):
             lag = a[dims, k] - b[dims, k]
             work[SQUARED, k] = scale[k] * value[k] * ((lag > 0) - (lag < 0))
         _add(work[SQUARED], -1.0, in_a[dims], 1.0, in_b[dims])
     for f in range(dims + timed, dims + timed + responses):
-        for k in range(len(slope)):
+        for k in range(len(gradient)):
             in_a[f, k] += value[k] * b[f, k]
-        for k in range(len(slope)):
+        for k in range(len(gradient)):
             in_b[f, k] += value[k] * a[f, k]
     for number in range(shapes):
-        for k in range(len(slope)):
+        for k in range(len(gradient)):
             c, t = table[int(work[CELL, k]), 4 + 4 * number :], work[PLACE, k]
             work[SQUARED, k] = work[DECAY, k] * (c[0] + t * (c[1] + t * (c[2] + t * c[3])))
         f = len(a) - 1 - shapes + number

@@ -65,7 +65,7 @@ def log_determinant(root: Tensor) -> Tensor:
     return 2 * tf.reduce_sum(tf.math.log(tf.linalg.diag_part(root)), -1)
 
 
-def firm_cholesky(matrix: Tensor) -> Tensor:
+def jittered_cholesky(matrix: Tensor) -> Tensor:
     """The Cholesky factor of `matrix` [..., n, n], with the least jitter that gives one."""
     factorise: Callable = cholesky if len(matrix.shape) == 2 else tf.linalg.cholesky
     root = factorise(matrix)
@@ -76,8 +76,8 @@ def firm_cholesky(matrix: Tensor) -> Tensor:
         failed = ~tf.math.is_finite(log_determinant(root))
         if not tf.reduce_any(failed):
             return root
-        firmer = factorise(tf.linalg.set_diag(matrix, diagonal * (1 + jitter)))
-        root = tf.where(failed[..., None, None], firmer, root)
+        jittered = factorise(tf.linalg.set_diag(matrix, diagonal * (1 + jitter)))
+        root = tf.where(failed[..., None, None], jittered, root)
     if not np.isfinite(log_determinant(root)).all():
         raise ComputationError("a covariance matrix is singular; fit again with a larger nugget")
     return root

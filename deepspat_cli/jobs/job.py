@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import hashlib
-import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,9 +16,10 @@ from deepspat_cli.data.cells import facts
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.errors import InputError, RowsError
 from deepspat_cli.jobs import splits
+from deepspat_cli.jobs.fingerprint import fingerprints
+from deepspat_cli.jobs.inputs import InputFiles
 from deepspat_cli.models.base import Plan
-from deepspat_cli.readers import Table, read_test, read_training
-from deepspat_cli.runs.folder import digest
+from deepspat_cli.readers import Table
 from deepspat_cli.runtime import resources
 from deepspat_cli.spec import Spec, load_spec
 
@@ -47,6 +46,8 @@ class Job:
     """The rows of `table`, as the model has prepared them."""
     masks: list[Array]
     test: Split | None
+    inputs: dict[str, dict[str, str]]
+    """The path and SHA-256 of each file that was read."""
 
     @property
     def folds(self) -> int:
@@ -69,23 +70,13 @@ class Job:
         return Split(self.data.take(~mask), self.data.take(mask), self.table, mask)
 
     @cached_property
-    def inputs(self) -> dict[str, dict[str, str]]:
-        """The path and SHA-256 of each file that was read."""
-        paths = {"data": self.spec.data.path, "test": getattr(self.spec.validation, "test", None)}
-        return {role: {"path": str(p), "sha256": digest(p)} for role, p in paths.items() if p}
+    def fingerprints(self) -> list[str]:
+        """This job's, and then those that earlier releases gave it."""
+        return fingerprints(self.spec, [file["sha256"] for file in self.inputs.values()])
 
-    @cached_property
+    @property
     def fingerprint(self) -> str:
-        """Of all that decides the result. Files may move, and the machine may change."""
-        incidental = {
-            "data": {"path"},
-            "validation": {"test"},
-            "training": {"checkpoint_seconds"},
-            **dict.fromkeys(("compute", "simulate", "sweep"), True),
-        }
-        spec = self.spec.model_dump(mode="json", exclude=incidental, exclude_defaults=True)  # type: ignore[arg-type]
-        content = [spec, [file["sha256"] for file in self.inputs.values()]]
-        return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:16]
+        return self.fingerprints[0]
 
     def overview(self) -> dict[str, pd.DataFrame]:
         """What a fit would do, as a table under its title."""
@@ -115,9 +106,12 @@ class Job:
 
 def check(spec: Spec | Path | str, overrides: Sequence[str] = ()) -> Job:
     """Check a spec and its data as a fit would, and say what the fit would do."""
-    spec = as_spec(spec, overrides)
+    return checked(as_spec(spec, overrides), InputFiles())
+
+
+def checked(spec: Spec, files: InputFiles) -> Job:
     model, validation = spec.model, spec.validation
-    table = read_training(spec.data, model.variance_covariates())
+    table = files.training(spec)
     with naming(spec.data.path, table):
         data, masks = model.prepare(table.data), []
         if validation and not validation.test:
@@ -129,7 +123,8 @@ def check(spec: Spec | Path | str, overrides: Sequence[str] = ()) -> Job:
         with naming(f"{spec.data.path}, without fold {fold} of validation.folds", table):
             plan.model.plan(data.take(~mask), plan.warp)
     resolved = {"model": plan.model, "warp": plan.warp, "validation": validation}
-    job = Job(spec.model_copy(update=resolved), plan, table, data, masks, _test(spec, table, data))
+    test, inputs = _test(spec, table, data, files), files.described(spec)
+    job = Job(spec.model_copy(update=resolved), plan, table, data, masks, test, inputs)
     job.check_memory(resources.memory())
     return job
 
@@ -161,13 +156,13 @@ def _training(data: Dataset, masks: list[Array]) -> Dataset:
     return data.take(~masks[0]) if len(masks) == 1 else data
 
 
-def _test(spec: Spec, training: Table, data: Dataset) -> Split | None:
+def _test(spec: Spec, training: Table, data: Dataset, files: InputFiles) -> Split | None:
     if not (spec.validation and spec.validation.test):
         return None
     path, truth, encoding = spec.validation.test, spec.validation.truth, training.data.encoding
     if truth and len(truth) != len(encoding.responses):
         raise InputError("validation.truth should name one column for each response")
-    table = read_test(path, spec.data, encoding, also=truth or ())
+    table = files.test(path, spec.data, encoding, also=truth or [])
     held_out = table.data
     if truth:
         held_out = replace(held_out, values=table.frame.loc[table.kept, truth].to_numpy(float))

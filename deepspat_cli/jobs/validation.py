@@ -10,7 +10,8 @@ from deepspat_cli.io.tables import result_frame
 from deepspat_cli.jobs.job import Job, Split, naming
 from deepspat_cli.models.base import Fitted
 from deepspat_cli.runs.checkpoints import Checkpoints, Tables
-from deepspat_cli.training.trainer import Training
+from deepspat_cli.training.checkpoint import Status
+from deepspat_cli.training.trainer import Trainer
 
 log = logging.getLogger("deepspat")
 
@@ -31,11 +32,18 @@ def assessed(job: Job, fitted: Fitted, split: Split, fold: int) -> Tables:
     return {"scores": scores, "predictions": result_frame(frame, kept, columns, block)}
 
 
-def warn_unless_converged(name: str, fitted: Fitted, options: Training) -> None:
-    if not fitted.details["converged"]:
+def warn_unless_converged(name: str, fitted: Fitted, trainer: Trainer) -> None:
+    if fitted.details["converged"]:
+        return
+    if any(stage.status == Status.STALLED for stage in trainer.journal):
         log.warning(
-            "%s did not converge; raise training.max_steps from %d", name, options.max_steps
+            f"{name} did not converge: it stopped where every further step makes the objective "
+            "undefined, as a singular covariance does; try other values in model.init, or hold "
+            "fewer in model.fixed"
         )
+    else:
+        steps = trainer.options.max_steps
+        log.warning("%s did not converge; raise training.max_steps from %d", name, steps)
 
 
 def cross_validated(job: Job, checkpoints: Checkpoints, fold: int) -> Tables:
@@ -47,6 +55,6 @@ def cross_validated(job: Job, checkpoints: Checkpoints, fold: int) -> Tables:
     with naming(spec.data.path, job.table), checkpoints.trainer(spec.training, name) as trainer:
         fitted = spec.model.fit(split.training, spec.warp, trainer, spec.seed)
         tables = assessed(job, fitted, split, fold)
-    warn_unless_converged(name, fitted, spec.training)
+    warn_unless_converged(name, fitted, trainer)
     checkpoints.save(name, tables)
     return tables

@@ -1,6 +1,7 @@
 """The models. Importing the package registers the built-in ones."""
 
-from deepspat_cli.models.extremes import max_stable, r_pareto
-from deepspat_cli.models.gaussian import model as gaussian
+from deepspat_cli.models.extremes.max_stable import MaxStable
+from deepspat_cli.models.extremes.r_pareto import RPareto
+from deepspat_cli.models.gaussian.model import Gaussian
 
-__all__ = ["gaussian", "max_stable", "r_pareto"]
+__all__ = ["Gaussian", "MaxStable", "RPareto"]

@@ -12,6 +12,7 @@ import pandas as pd
 
 from deepspat_cli.data.dataset import Array, Dataset, Encoding
 from deepspat_cli.options import Options, Registry
+from deepspat_cli.predictive.law import Law
 from deepspat_cli.training.parameters import Parameters
 from deepspat_cli.training.trainer import Trainer
 from deepspat_cli.warp.options import Warp
@@ -154,6 +155,10 @@ class Fitted(ABC):
         self, rows: Dataset, draws: int, rng: np.random.Generator, conditional: bool
     ) -> Columns:
         """Output columns by name, each [draws, N]."""
+
+    def law(self, rows: Dataset) -> Law | None:
+        """The predictive law at `rows`, where the model has one."""
+        return None
 
     def warp_time(self, times: Array) -> Array:
         return times

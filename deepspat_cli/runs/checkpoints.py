@@ -1,15 +1,17 @@
 """What an unfinished run keeps: the journal of each fit, and the results of finished folds.
 
-Every file's name holds the job's fingerprint, so none can be mistaken for another job's.
+A file is called deepspat-<format>-<fingerprint>.<fit>.<ending>. The fingerprint is the job's, so
+that none can be mistaken for another job's.
 """
 
 from __future__ import annotations
 
 import contextlib
 import logging
+import re
 import time
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -17,30 +19,37 @@ import pandas as pd
 from deepspat_cli.errors import ComputationError, InputError
 from deepspat_cli.io.atomic import write_bytes
 from deepspat_cli.io.tables import write_frame
-from deepspat_cli.runs.folder import CHECKPOINTS, FORMAT_VERSION
+from deepspat_cli.runs import migrations
+from deepspat_cli.runs.folder import CHECKPOINTS, FORMAT_VERSION, check_format
 from deepspat_cli.runtime import progress, signals
-from deepspat_cli.training import checkpoint
-from deepspat_cli.training.checkpoint import Stage
+from deepspat_cli.training.checkpoint import ALGORITHM, Checkpoint, Stage
 from deepspat_cli.training.trainer import Trainer, Training
 
 log = logging.getLogger("deepspat")
 
 Tables = dict[str, pd.DataFrame]
 
+NAME = re.compile(r"deepspat-(?P<format>\d+)-(?P<fingerprint>\w+)\.(?P<content>.+)")
+
 
 class Checkpoints:
-    def __init__(self, run: Path, fingerprint: str) -> None:
-        self._folder, self._prefix = run / CHECKPOINTS, f"deepspat-{FORMAT_VERSION}-{fingerprint}"
+    def __init__(self, run: Path, fingerprints: Sequence[str]) -> None:
+        """The first of `fingerprints` is the job's; earlier releases gave it the others."""
+        self._folder, self._fingerprints = run / CHECKPOINTS, fingerprints
 
     def any_own(self) -> bool:
-        return any(self._folder.glob(f"{self._prefix}.*"))
+        return any(map(self._is_own, self._files()))
 
     def any_foreign(self) -> bool:
-        return any(not path.name.startswith(self._prefix) for path in self._files())
+        return not all(map(self._is_own, self._files()))
+
+    def check_readable(self) -> None:
+        for path in self._files():
+            check_format(_format_of(path), path)
 
     def clear(self, keep_own: bool) -> None:
         for path in [*self._files(), *self._folder.glob(".deepspat-*.partial")]:
-            if not (keep_own and path.name.startswith(self._prefix)):
+            if not (keep_own and self._is_own(path)):
                 path.unlink(missing_ok=True)
 
     @contextlib.contextmanager
@@ -52,43 +61,78 @@ class Checkpoints:
             nonlocal saved
             task = stage.name if name == "fit" else f"{name}, {stage.name}"
             note = f"steps, objective {stage.state.value:.6g}"
-            progress.report(task, len(stage.history) - 1, options.max_steps, note)
+            progress.report(task, stage.steps, options.max_steps, note)
             if time.monotonic() - saved >= options.checkpoint_seconds:
-                write_bytes(path, checkpoint.dump(trainer.journal))
+                write_bytes(path, trainer.checkpoint().to_bytes())
                 saved = time.monotonic()
             signals.check()
 
-        trainer = Trainer(options, _journal(path), on_step)
-        if trainer.journal:
-            log.info("resuming %s after %d steps", name, len(trainer.history()))
+        trainer = Trainer(options, self._resumed(name), on_step)
         try:
             yield trainer
         finally:
             try:
-                write_bytes(path, checkpoint.dump(trainer.journal))
+                write_bytes(path, trainer.checkpoint().to_bytes())
             except ComputationError as fault:
                 log.warning("no checkpoint was saved: %s", fault)
 
     def load(self, name: str) -> Tables | None:
-        if not self._path(name, "scores.parquet").exists():
+        """The tables of a finished fold. Another algorithm's would not score this one's model."""
+        if not self._table_path(name, "scores").exists():
             return None
-        paths = self._folder.glob(self._path(name, "*.parquet").name)
+        paths = self._folder.glob(self._table_path(name, "*").name)
         return {path.name.split(".")[-2]: pd.read_parquet(path) for path in paths}
 
     def save(self, name: str, tables: Tables) -> None:
         """The scores go last, as they stand for all."""
         for kind in sorted(tables, key=lambda kind: kind == "scores"):
-            write_frame(tables[kind], self._path(name, f"{kind}.parquet"))
+            write_frame(tables[kind], self._table_path(name, kind))
+
+    def _resumed(self, name: str) -> Checkpoint | None:
+        """The fit's checkpoint in the newest format that has one."""
+        ending = f".{_slug(name)}.npz"
+        paths = [p for p in self._files() if self._is_own(p) and p.name.endswith(ending)]
+        if not paths:
+            return None
+        checkpoint = _read(max(paths, key=_format_of))
+        steps = sum(stage.steps for stage in checkpoint.stages)
+        if checkpoint.algorithm != ALGORITHM:
+            log.warning(
+                f"resuming {name} warm, from its parameters after {steps} steps: another version "
+                "of the fitting algorithm wrote the checkpoint, so the result may differ a little "
+                "from an unbroken fit's"
+            )
+        elif checkpoint.stages:
+            log.info("resuming %s after %d steps", name, steps)
+        return checkpoint
+
+    def _is_own(self, path: Path) -> bool:
+        parts = NAME.fullmatch(path.name)
+        return parts is not None and parts["fingerprint"] in self._fingerprints
 
     def _path(self, name: str, ending: str) -> Path:
-        return self._folder / f"{self._prefix}.{name.replace(' ', '-')}.{ending}"
+        job = f"deepspat-{FORMAT_VERSION}-{self._fingerprints[0]}"
+        return self._folder / f"{job}.{_slug(name)}.{ending}"
+
+    def _table_path(self, name: str, kind: str) -> Path:
+        return self._path(name, f"algorithm-{ALGORITHM}.{kind}.parquet")
 
     def _files(self) -> list[Path]:
         return list(self._folder.glob("deepspat-*"))
 
 
-def _journal(path: Path) -> list[Stage]:
+def _slug(name: str) -> str:
+    return name.replace(" ", "-")
+
+
+def _format_of(path: Path) -> int:
+    parts = NAME.fullmatch(path.name)
+    return int(parts["format"]) if parts else 0
+
+
+def _read(path: Path) -> Checkpoint:
+    check_format(_format_of(path), path)
     try:
-        return checkpoint.load(path.read_bytes()) if path.exists() else []
+        return migrations.read_checkpoint(path.read_bytes(), _format_of(path))
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
         raise InputError(f"the checkpoint {path} is damaged; start afresh with --force") from None

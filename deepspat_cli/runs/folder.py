@@ -20,8 +20,10 @@ from deepspat_cli.errors import ComputationError, InputError
 from deepspat_cli.io.atomic import write_text
 from deepspat_cli.runs import lock
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Of the run folder and its checkpoints. Raising it takes a migration, and new fixtures."""
 RECORD = "run.json"
+MODEL = "model.nc"
 STAGING = ".incoming"
 CHECKPOINTS = "checkpoints"
 SUMMARY = "summary"
@@ -56,11 +58,7 @@ class RunFolder:
             )
         if (record := self.parsed_record()) is None:
             raise self.damaged(RECORD)
-        if record["format_version"] > FORMAT_VERSION:
-            raise InputError(
-                f"{self.path} has format version {record['format_version']}, and this release "
-                f"reads up to {FORMAT_VERSION}; install a newer deepspat"
-            )
+        check_format(record["format_version"], self.path)
         return record
 
     def parsed_record(self) -> Record | None:
@@ -76,6 +74,19 @@ class RunFolder:
         if not path.is_file() or digest(path) != record["files"].get(name):
             raise self.damaged(name)
         return path
+
+    def is_damaged(self, record: Record, refuse: bool) -> bool:
+        """Whether any file of a finished run is not as it was written; or `refuse` if so."""
+        try:
+            if not isinstance(record.get("files"), dict):
+                raise self.damaged(RECORD)
+            for name in record["files"]:
+                self.verified(name, record)
+        except InputError:
+            if refuse:
+                raise
+            return True
+        return False
 
     def damaged(self, name: str) -> InputError:
         return InputError(
@@ -93,7 +104,7 @@ class RunFolder:
         ours = {name for name in names if name.startswith(lock.PREFIX) or name.endswith(".partial")}
         record = self.parsed_record()
         is_run = (record and "deepspat" in record.get("versions", {})) or (
-            {RECORD, "spec.yaml", "model.nc"} <= names
+            {RECORD, "spec.yaml", MODEL} <= names
         )
         others = names - ours - {STAGING}
         if others == {CHECKPOINTS} and is_checkpoint_folder(self.path / CHECKPOINTS):
@@ -161,6 +172,14 @@ class RunFolder:
                 path.unlink()
             with contextlib.suppress(OSError):  # it is absent, or holds files of the user's
                 (self.path / name).rmdir()
+
+
+def check_format(version: int, path: Path) -> None:
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this release "
+            f"reads up to {FORMAT_VERSION}; install a newer deepspat"
+        )
 
 
 def is_checkpoint_folder(folder: Path) -> bool:

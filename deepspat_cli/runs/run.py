@@ -14,11 +14,11 @@ from deepspat_cli.data.cells import facts
 from deepspat_cli.data.dataset import Encoding
 from deepspat_cli.errors import InputError
 from deepspat_cli.models.base import Fitted
-from deepspat_cli.runs.folder import RunFolder
-from deepspat_cli.runs.model_file import read_model, write_model
+from deepspat_cli.runs import migrations
+from deepspat_cli.runs.folder import MODEL, RECORD, RunFolder
+from deepspat_cli.runs.model_file import StoredModel
 from deepspat_cli.spec import Spec
 
-MODEL = "model.nc"
 SHOWN = ("events", "objective", "coefficient_error", "converged", "steps", "device")
 
 
@@ -32,12 +32,13 @@ class Run:
         if self.record["status"] != "complete":
             raise InputError(f"the fit in {path} has not finished; go on with `fit --resume`")
         if not isinstance(self.record.get("files"), dict):
-            raise self._folder.damaged("run.json")
-        self._arrays, self._facts = read_model(self._folder.verified(MODEL, self.record))
+            raise self._folder.damaged(RECORD)
+        stored = StoredModel.read(self._folder.verified(MODEL, self.record))
+        self._stored = migrations.current_model(stored)
         try:
-            self.spec = Spec.model_validate(self._facts["spec"])
-            self.encoding = Encoding.model_validate(self._facts["encoding"])
-        except (KeyError, ValueError) as fault:
+            self.spec = Spec.model_validate(self._stored.spec)
+            self.encoding = Encoding.model_validate(self._stored.encoding)
+        except ValueError as fault:
             raise InputError(
                 f"{path} needs something that is not installed, such as a plug-in: {fault}"
             ) from None
@@ -82,8 +83,8 @@ class Run:
 
     @cached_property
     def _fitted(self) -> Fitted:
-        details = self._facts["details"]
-        return self.spec.model.restore(self.encoding, self.spec.warp, self._arrays, details)
+        arrays, details = self._stored.arrays, self._stored.details
+        return self.spec.model.restore(self.encoding, self.spec.warp, arrays, details)
 
 
 def _pooled(scores: pd.DataFrame) -> pd.DataFrame:
@@ -97,12 +98,13 @@ def _pooled(scores: pd.DataFrame) -> pd.DataFrame:
 
 
 def save_model(folder: Path, spec: Spec, fitted: Fitted) -> None:
-    described = {
-        "spec": spec.model_dump(mode="json", exclude_none=True),
-        "encoding": fitted.encoding.model_dump(mode="json"),
-        "details": fitted.details,
-    }
-    write_model(folder / MODEL, fitted.arrays(), described)
+    stored = StoredModel(
+        spec=spec.model_dump(mode="json", exclude_none=True),
+        encoding=fitted.encoding.model_dump(mode="json"),
+        details=fitted.details,
+        arrays=fitted.arrays(),
+    )
+    stored.write(folder / MODEL)
 
 
 def as_run(run: Run | Path | str) -> Run:

@@ -12,7 +12,7 @@ from types import ModuleType
 from typing import Any
 
 from deepspat_cli.errors import ComputationError, InputError
-from deepspat_cli.runtime import resources
+from deepspat_cli.runtime import process, resources
 
 log = logging.getLogger("deepspat")
 
@@ -69,6 +69,7 @@ class Cluster:
             memory_limit=0,
             local_directory=scratch,
             silence_logs=logging.CRITICAL,
+            preload=[process.__name__],
             env={resources.THREADS: str(max(1, resources.cores() // workers))},
         )
 
@@ -83,6 +84,8 @@ class Cluster:
                 "the scheduler listens on loopback, so only jobs on this machine can join; "
                 "name the cluster's network with --cluster-option interface=ib0"
             )
+        extra = options.get("worker_extra_args", [])
+        options["worker_extra_args"] = [*extra, "--preload", process.__name__]
         kind = getattr(_extra("dask_jobqueue"), QUEUES[self.kind])
         cores = options.pop("cores")
         allotment = {"job_cpu": cores} if self.kind == "slurm" else {}

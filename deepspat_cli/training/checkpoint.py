@@ -1,53 +1,161 @@
 """The journal of a fit's stages, from which an interrupted fit goes on.
 
-A fit is a deterministic program that calls the trainer several times. To resume, the program
-runs again from the top: finished stages return their stored result at once, and the unfinished
-one continues from its optimiser's state. So no model has checkpoint code of its own.
+A fit is a deterministic program that calls the trainer several times. Under the same ALGORITHM it
+resumes by running again from the top: finished stages return their stored result at once, and the
+unfinished one continues from its optimiser's state. Under another, its stages start from the
+stored parameters, which are kept by name. So no model has checkpoint code of its own.
 """
 
 from __future__ import annotations
 
 import io
-from typing import NamedTuple
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import StrEnum
 
 import numpy as np
 
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.training.optimizers import State
+from deepspat_cli.training.parameters import Parameters
 
+ALGORITHM = 2
+"""The version of the fitting algorithm. Raise it with any change to the stages of any model, to
+their objectives or to the optimisers. It needs no migration."""
 HISTORY_COLUMNS = ["step", "objective", "gradient_norm", "seconds"]
 
 
-class Stage(NamedTuple):
+class Status(StrEnum):
+    RUNNING = "running"
+    CONVERGED = "converged"
+    UNCONVERGED = "unconverged"
+    """It ran out of steps."""
+    STALLED = "stalled"
+    """Every way downhill leads to a loss that is not finite."""
+
+
+@dataclass(frozen=True)
+class Stage:
     name: str
-    status: str
-    """running, converged or unconverged"""
+    status: Status
     history: Array
     """[steps + 1, HISTORY_COLUMNS]"""
     state: State
+    """The optimiser's, over the raw entries that are free to move."""
+    parameters: Mapping[str, Array] = field(default_factory=dict)
+    """The raw values of all the stage's parameters, by name."""
+    strengths: Mapping[str, float] = field(default_factory=dict)
+    """The selection so far: the prior's strength for each pool, infinite where it is off."""
+    obstructed: bool = False
+    """As the last `Step` was."""
+
+    @property
+    def steps(self) -> int:
+        return len(self.history) - 1
+
+    @property
+    def losses(self) -> Array:
+        return self.history[:, HISTORY_COLUMNS.index("objective")]
 
 
-def dump(stages: list[Stage]) -> bytes:
-    """The journal as an .npz archive of plain arrays."""
-    arrays = {
-        f"{number}.{key}": np.asarray(value)
-        for number, stage in enumerate(stages)
-        for key, value in (stage._asdict() | stage.state._asdict()).items()
-        if key != "state"
-    }
-    archive = io.BytesIO()
-    np.savez(archive, allow_pickle=False, stages=len(stages), **arrays)
-    return archive.getvalue()
+@dataclass(frozen=True)
+class Checkpoint:
+    stages: Sequence[Stage] = ()
+    inherited: Sequence[Stage] = ()
+    """The stages of another algorithm, from which this fit takes its starting points."""
+    algorithm: int = ALGORITHM
 
+    def for_this_algorithm(self) -> Checkpoint:
+        if self.algorithm == ALGORITHM:
+            return self
+        return Checkpoint(inherited=[*self.inherited, *self.stages])
 
-def load(content: bytes) -> list[Stage]:
-    with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
-
-        def stage(number: int) -> Stage:
-            name, status, history, point, value, gradient, memory = (
-                arrays[f"{number}.{key}"] for key in (*Stage._fields[:-1], *State._fields)
+    def to_bytes(self) -> bytes:
+        """An .npz archive of plain arrays, with JSON under `contents` that names them."""
+        arrays: dict[str, Array] = {}
+        described = []
+        for number, stage in enumerate([*self.inherited, *self.stages]):
+            own = {"history": stage.history, **stage.state._asdict()}
+            own |= {f"parameter.{k}": raw for k, raw in enumerate(stage.parameters.values())}
+            arrays |= {f"{number}.{key}": values for key, values in own.items()}
+            described.append(
+                {
+                    "name": stage.name,
+                    "status": stage.status,
+                    "parameters": list(stage.parameters),
+                    "strengths": dict(stage.strengths),
+                    "obstructed": stage.obstructed,
+                }
             )
-            state = State(point, float(value), gradient, memory)
-            return Stage(str(name), str(status), history, state)
+        contents = {
+            "algorithm": self.algorithm,
+            "inherited": len(self.inherited),
+            "stages": described,
+        }
+        archive = io.BytesIO()
+        np.savez(archive, allow_pickle=False, contents=json.dumps(contents), **arrays)
+        return archive.getvalue()
 
-        return [stage(number) for number in range(int(arrays["stages"]))]
+    @classmethod
+    def from_bytes(cls, content: bytes) -> Checkpoint:
+        with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
+            contents = json.loads(str(arrays["contents"]))
+            stages = [
+                Stage(
+                    described["name"],
+                    Status(described["status"]),
+                    arrays[f"{number}.history"],
+                    stored_state(arrays, number),
+                    {
+                        name: arrays[f"{number}.parameter.{k}"]
+                        for k, name in enumerate(described["parameters"])
+                    },
+                    described["strengths"],
+                    described["obstructed"],
+                )
+                for number, described in enumerate(contents["stages"])
+            ]
+        inherited = contents["inherited"]
+        return cls(stages[inherited:], stages[:inherited], contents["algorithm"])
+
+
+def stored_state(arrays: Mapping[str, Array], number: int) -> State:
+    """The optimiser's state in stage `number` of an archive."""
+    return State(
+        point=arrays[f"{number}.point"],
+        value=float(arrays[f"{number}.value"]),
+        gradient=arrays[f"{number}.gradient"],
+        memory=arrays[f"{number}.memory"],
+    )
+
+
+class WarmStart:
+    """Starting points from the stages of another algorithm.
+
+    A stage starts where the stored stage of its name had got to. One with a new name takes the
+    latest values of those parameters that no stage has yet been given, and for the rest goes on
+    from where the fit is.
+    """
+
+    def __init__(self, stages: Sequence[Stage]) -> None:
+        self.stages = list(stages)
+        self._by_name = {stage.name: stage for stage in stages}
+        self._unused: dict[str, Array] = {}
+        for stage in stages:
+            self._unused.update(stage.parameters)
+
+    def start(self, name: str, parameters: Parameters, cold: Array, free: Array) -> Array:
+        """The raw vector `cold`, with whatever is stored for its `free` entries."""
+        warm, namesake = cold.copy(), self._by_name.get(name)
+        if namesake and not namesake.parameters:  # format 1 has the free entries, and no names
+            if len(namesake.state.point) == free.sum():
+                warm[free] = namesake.state.point
+            return warm
+        stored = dict(namesake.parameters if namesake else self._unused)
+        for parameter, values in stored.items():
+            own = parameters.names == parameter
+            if own.sum() == len(values) and free[own].all():
+                warm[own] = values
+                self._unused.pop(parameter, None)
+        return warm

@@ -15,7 +15,14 @@ Objective = Callable[[Array], tuple[float, Array]]
 LONGEST_MOVE = 2.0
 """No raw entry moves further than this in one step of L-BFGS."""
 MEMORY = 60
+"""Pairs that L-BFGS keeps. An evaluation costs far more than they do, so it keeps many."""
 TRIALS = 14
+"""Lengths that one step may try. The last is at least 8,000 times shorter than the first."""
+SUFFICIENT_DECREASE, STILL_STEEP = 1e-4, 0.9
+"""The usual constants of Wolfe's two conditions (Nocedal and Wright, 2006, section 3.1)."""
+ROUNDING = 1e-13
+"""A change in the loss below this share of it is rounding error."""
+ADAM_DECAYS = np.array([[0.9], [0.999]])
 
 
 class State(NamedTuple):
@@ -34,85 +41,96 @@ class State(NamedTuple):
     def finite(self) -> bool:
         return bool(np.isfinite(self.value) and np.isfinite(self.gradient).all())
 
+    def without_memory(self) -> State:
+        return self._replace(memory=self.memory[:, :0])
 
-def lbfgs(objective: Objective, state: State, metric: Array | None) -> State | None:
-    """One step of L-BFGS from the inverse Hessian `metric`. None where no step lowers the loss."""
-    reached = _line_search(objective, state, _direction(state, metric))
-    if reached is None:
+
+class Step(NamedTuple):
+    reached: State | None
+    """None where no step was found."""
+    obstructed: bool = False
+    """Whether it was cut short by a loss that is not finite, and not by one that rises. A loss
+    that hardly changes then is no sign of a minimum."""
+
+
+def lbfgs(objective: Objective, state: State, preconditioner: Array | None) -> Step:
+    """One step of L-BFGS, whose first guess at the inverse Hessian is `preconditioner`."""
+    step = _line_search(objective, state, _direction(state, preconditioner))
+    if step.reached is None:
         if not state.memory.size:
-            return None
-        return lbfgs(objective, state._replace(memory=state.memory[:, :0]), metric)
-    pair = np.stack([reached.point - state.point, reached.gradient - state.gradient])
-    if pair[0] @ pair[1] <= 1e-10 * np.prod(np.linalg.norm(pair, axis=1)):
-        return reached
-    return reached._replace(memory=np.hstack([state.memory, pair[:, None]])[:, -MEMORY:])
+            return step
+        return lbfgs(objective, state.without_memory(), preconditioner)
+    move, change = step.reached.point - state.point, step.reached.gradient - state.gradient
+    if move @ change <= 1e-10 * np.linalg.norm(move) * np.linalg.norm(change):
+        return step  # without positive curvature the pair would spoil the inverse Hessian
+    memory = np.hstack([state.memory, np.stack([move, change])[:, None]])
+    return step._replace(reached=step.reached._replace(memory=memory[:, -MEMORY:]))
 
 
-def adam(objective: Objective, state: State, rates: Array, step: int) -> State | None:
-    """Step number `step`, from 1, of Adam (Kingma and Ba, 2015)."""
-    decay = np.array([[0.9], [0.999]])
-    moments = decay * state.memory.sum(axis=1) + (1 - decay) * [state.gradient, state.gradient**2]
-    mean, square = moments / (1 - decay**step)
+def adam(objective: Objective, state: State, rates: Array, number: int) -> Step:
+    """Step `number`, from 1, of Adam (Kingma and Ba, 2015)."""
+    latest = [state.gradient, state.gradient**2]
+    moments = ADAM_DECAYS * state.memory.sum(axis=1) + (1 - ADAM_DECAYS) * latest
+    mean, square = moments / (1 - ADAM_DECAYS**number)
     move = -rates * mean / (np.sqrt(square) + 1e-8)
     return _finite_move(objective, state._replace(memory=moments[:, None]), move)
 
 
-def gradient_descent(objective: Objective, state: State, rates: Array) -> State | None:
+def gradient_descent(objective: Objective, state: State, rates: Array) -> Step:
     return _finite_move(objective, state, -rates * state.gradient)
 
 
-def _finite_move(objective: Objective, state: State, move: Array) -> State | None:
+def _finite_move(objective: Objective, state: State, move: Array) -> Step:
     for halvings in range(TRIALS):
         reached = State.at(objective, state.point + move / 2**halvings, state.memory)
         if reached.finite:
-            return reached
-    return None
+            return Step(reached, obstructed=halvings > 0)
+    return Step(None, obstructed=True)
 
 
-def _direction(state: State, metric: Array | None) -> Array:
+def _direction(state: State, preconditioner: Array | None) -> Array:
     """The two-loop recursion (Nocedal and Wright, 2006, algorithm 7.4)."""
     pairs = list(zip(*state.memory, strict=True))
     direction, shares = -state.gradient, []
     for move, change in reversed(pairs):
         shares.append(move @ direction / (move @ change))
         direction = direction - shares[-1] * change
-    base = np.eye(len(direction)) if metric is None else metric
+    base = np.eye(len(direction)) if preconditioner is None else preconditioner
     direction = base @ direction
     if pairs:
         move, change = pairs[-1]
         direction *= move @ change / (change @ base @ change)
-    elif metric is None:
+    elif preconditioner is None:
         direction /= max(float(np.linalg.norm(direction)), 1e-300)
     for (move, change), share in zip(pairs, reversed(shares), strict=True):
         direction = direction + (share - change @ direction / (move @ change)) * move
     return direction
 
 
-def _line_search(objective: Objective, state: State, direction: Array) -> State | None:
+def _line_search(objective: Objective, state: State, direction: Array) -> Step:
     """A step with sufficient decrease, lengthened while the loss still falls as steeply.
 
     It asks for no more than that, because rescaling by minima and maxima puts kinks in the loss.
     """
     slope = state.gradient @ direction
-    if not slope < -1e-13 * max(1.0, abs(state.value)):
-        return None
+    if not slope < -ROUNDING * max(1.0, abs(state.value)):
+        return Step(None, obstructed=not np.isfinite(slope))
     longest = LONGEST_MOVE / np.abs(direction).max()
-    length, best, shortened = min(1.0, longest), None, False
+    length, shortened, obstructed = min(1.0, longest), False, False
+    best: State | None = None
     for _ in range(TRIALS):
         trial = State.at(objective, state.point + length * direction, state.memory)
         rise = trial.value - state.value
-        if (
-            trial.finite
-            and rise <= 1e-4 * length * slope
-            and (not best or trial.value < best.value)
-        ):
+        sufficient = trial.finite and rise <= SUFFICIENT_DECREASE * length * slope
+        if sufficient and (best is None or trial.value < best.value):
             best = trial
-            if shortened or length >= longest or trial.gradient @ direction >= 0.9 * slope:
+            if shortened or length >= longest or trial.gradient @ direction >= STILL_STEEP * slope:
                 break
             length = min(4 * length, longest)
         elif best:
             break
         else:
             parabola = -slope * length / (2 * (rise - slope * length)) if trial.finite else 0.3
-            length, shortened = length * float(np.clip(parabola, 0.1, 0.5)), True
-    return best
+            length *= float(np.clip(parabola, 0.1, 0.5))
+            shortened, obstructed = True, not trial.finite
+    return Step(best, obstructed)

@@ -39,7 +39,7 @@ class Interval:
             return logit((value - self.low) / (self.high - self.low))
         return np.log(value - self.low) if math.isfinite(self.low) else value
 
-    def slope(self, value: float) -> float:
+    def derivative(self, value: float) -> float:
         """The derivative of `constrain` where it gives `value`."""
         if math.isfinite(self.high):
             return (value - self.low) * (self.high - value) / (self.high - self.low)
@@ -118,7 +118,20 @@ class Parameters:
 
     def unpack(self, raw: Array) -> dict[str, Array]:
         """The raw vector's pieces by name, which `pack` of a related model accepts."""
-        return {p.name: raw[self.names == p.name] for p in self._free}
+        pieces = np.split(raw, np.cumsum(self._sizes))
+        return {p.name: piece for p, piece in zip(self._free, pieces, strict=False)}
+
+    def vectors(self) -> list[str]:
+        """The names of the vectors of weights that are fitted."""
+        return sorted(p.name for p in self._free if not p.reported)
+
+    def assigned(self, raw: Array, name: str, value: float) -> Array:
+        """`raw` with the parameter `name` at `value` on the inner scale, unless it is held."""
+        return np.where(self.names == name, self.by_name[name].interval.unconstrain(value), raw)
+
+    def scaled(self, raw: Array, name: str, by: float) -> Array:
+        """`raw` with the parameter `name` multiplied `by` a factor, unless it is held."""
+        return self.assigned(raw, name, by * float(self.constrain(raw)[name]))
 
     def constrain(self, raw: Tensor) -> dict[str, Tensor]:
         """Every parameter's value on the inner scale."""
@@ -139,7 +152,7 @@ class Parameters:
         for name, p in self.by_name.items():
             if p.reported:
                 value = float(values[name])
-                error = raw_errors.get(name, np.nan) * p.interval.slope(value)
+                error = raw_errors.get(name, np.nan) * p.interval.derivative(value)
                 rows.append((name, value * p.unit, error * p.unit))
         return pd.DataFrame(rows, columns=["name", "estimate", "std_error"])
 

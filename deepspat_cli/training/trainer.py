@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import logging
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -11,15 +13,19 @@ import pandas as pd
 from pydantic import Field, PositiveFloat
 
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.errors import ComputationError, InputError
+from deepspat_cli.errors import ComputationError
 from deepspat_cli.options import Options
 from deepspat_cli.training import optimizers
-from deepspat_cli.training.checkpoint import HISTORY_COLUMNS, Stage
-from deepspat_cli.training.optimizers import Objective, State
+from deepspat_cli.training.checkpoint import HISTORY_COLUMNS, Checkpoint, Stage, Status, WarmStart
+from deepspat_cli.training.optimizers import Objective, State, Step
 from deepspat_cli.training.parameters import Group, Parameters, Strengths
+
+log = logging.getLogger("deepspat")
 
 WINDOWS = {"lbfgs": 4, "adam": 20, "sgd": 20}
 """The number of steps over which the convergence test looks for a change in the loss."""
+NEXT_TO_NOTHING = 20
+"""Half a window is enough if the loss changed this many times less than the tolerance."""
 LEARNING_RATES = {"adam": 0.05, "sgd": 0.001}
 
 
@@ -45,19 +51,53 @@ class Optimum(NamedTuple):
     converged: bool
 
 
+@dataclass(frozen=True)
+class _Penalised:
+    """An objective plus its prior, as a function of the raw entries that are free to move."""
+
+    objective: Objective
+    parameters: Parameters
+    start: Array
+    free: Array
+    precision: Array
+    """Of the free entries."""
+
+    def __call__(self, point: Array) -> tuple[float, Array]:
+        value, gradient = self.objective(self.whole(point))
+        return value + self.penalty(point), gradient[self.free] + self.precision * point
+
+    def whole(self, point: Array) -> Array:
+        raw = self.start.copy()
+        raw[self.free] = point
+        return raw
+
+    def named(self, point: Array) -> dict[str, Array]:
+        return self.parameters.unpack(self.whole(point))
+
+    def penalty(self, point: Array) -> float:
+        return float(self.precision @ point**2 / 2)
+
+    def preconditioner(self, curvature: Array) -> Array:
+        """The inverse Hessian, damped so that directions without information take unit steps."""
+        own = curvature[np.ix_(self.free, self.free)]
+        return np.linalg.inv(own + np.diag(self.precision + 1.0))
+
+
 class Trainer:
     """Runs the stages of one fit in order, and keeps their journal."""
 
     def __init__(
         self,
         options: Training | None = None,
-        journal: Sequence[Stage] = (),
+        checkpoint: Checkpoint | None = None,
         on_step: Callable[[Trainer, Stage], None] = lambda trainer, stage: None,
     ) -> None:
         self.options = options or Training()
-        self.journal = list(journal)
+        checkpoint = (checkpoint or Checkpoint()).for_this_algorithm()
+        self.journal = list(checkpoint.stages)
+        self._warm = WarmStart(checkpoint.inherited)
         self._on_step = on_step
-        self._stages_begun = 0
+        self._stages_done = 0
 
     def minimize(
         self,
@@ -84,41 +124,38 @@ class Trainer:
         precision = parameters.precision(strengths or {})
         start = np.where(np.isinf(precision), 0.0, start)
         free = np.isfinite(precision) & (True if free is None else free)
-        precision = precision[free]
-
-        def whole(part: Array) -> Array:
-            vector = start.copy()
-            vector[free] = part
-            return vector
-
-        def penalised(point: Array) -> tuple[float, Array]:
-            value, gradient = objective(whole(point))
-            return value + precision @ point**2 / 2, gradient[free] + precision * point
+        problem = _Penalised(objective, parameters, start, free, precision[free])
 
         method = "lbfgs" if search else self.options.optimizer
-        metric = None if curvature is None else _metric(curvature[np.ix_(free, free)], precision)
+        take_step = self._optimizer(method, problem, curvature)
+        tolerance = self.options.tolerance * looseness * free.sum()
+        most_steps = self.options.max_steps
+        if max_steps is not None:
+            most_steps = min(most_steps, max_steps)
 
-        def advance(state: State, step: int) -> State | None:
-            if method == "lbfgs":
-                return optimizers.lbfgs(penalised, state, metric)
-            rates = self._rates(parameters.groups[free])
-            if method == "adam":
-                return optimizers.adam(penalised, state, rates, step)
-            return optimizers.gradient_descent(penalised, state, rates)
+        stage = self._begin(name, problem, strengths or {})
+        while stage.status == Status.RUNNING:
+            level = _is_level(stage.losses, WINDOWS[method], tolerance) and not stage.obstructed
+            if level or not free.any():
+                stage = _ended(stage, Status.CONVERGED)
+            elif stage.steps >= most_steps:
+                stage = _ended(stage, Status.UNCONVERGED)
+            else:
+                stage = _advanced(stage, take_step, problem)
+            self.journal[self._stages_done] = stage
+            self._on_step(self, stage)
+        self._stages_done += 1
 
-        steps = self.options.max_steps
-        stage = self._run(
-            name,
-            lambda: State.at(penalised, start[free]),
-            advance,
-            steps if max_steps is None else min(steps, max_steps),
-            method,
-            self.options.tolerance * looseness * free.sum(),
+        penalty = problem.penalty(stage.state.point)
+        return Optimum(
+            raw=problem.whole(stage.state.point),
+            loss=stage.state.value - penalty,
+            penalty=penalty,
+            converged=stage.status == Status.CONVERGED,
         )
-        point, value, *_ = stage.state
-        penalty = float(precision @ point**2 / 2)
-        converged = stage.status == "converged"
-        return Optimum(whole(point), value - penalty, penalty, converged)
+
+    def checkpoint(self) -> Checkpoint:
+        return Checkpoint(list(self.journal), self._warm.stages)
 
     def history(self) -> pd.DataFrame:
         """Every step so far, with steps and seconds counted across the stages."""
@@ -131,44 +168,43 @@ class Trainer:
             stage=[stage.name for stage in self.journal for _ in stage.history],
         )
 
-    def _run(
-        self,
-        name: str,
-        begin: Callable[[], State],
-        advance: Callable[[State, int], State | None],
-        max_steps: int,
-        method: str,
-        tolerance: float,
-    ) -> Stage:
-        number, clock = self._stages_begun, time.perf_counter()
-        # Where L-BFGS finds no step it is at a minimum; the others have met only NaN.
-        window, searches_lines = WINDOWS[method], method == "lbfgs"
-        if number == len(self.journal):
-            state = begin()
-            if not state.finite:
-                raise ComputationError(
-                    f"the objective is not finite at the start of stage '{name}'; "
-                    "try other values in model.init and model.fixed"
-                )
-            self.journal.append(Stage(name, "running", _record(0, state, clock), state))
-        stage = self.journal[number]
-        if stage.name != name:
-            raise InputError("the checkpoint does not match this fit; start afresh with --force")
-        self._stages_begun += 1
-        while stage.status == "running":
-            step, clock = len(stage.history), time.perf_counter()
-            if not stage.state.point.size or _is_level(stage.history[:, 1], window, tolerance):
-                stage = _finished(stage, "converged")
-            elif step > max_steps:
-                stage = _finished(stage, "unconverged")
-            elif (reached := advance(stage.state, step)) is None:
-                stage = _finished(stage, "converged" if searches_lines else "unconverged")
-            else:
-                history = np.vstack([stage.history, _record(step, reached, clock)])
-                stage = stage._replace(history=history, state=reached)
-            self.journal[number] = stage
-            self._on_step(self, stage)
-        return stage
+    def _begin(self, name: str, problem: _Penalised, strengths: Strengths) -> Stage:
+        """The next stage: as the journal has it, or else at its start."""
+        stored = self.journal[self._stages_done :]
+        if stored and (stored[0].name, len(stored[0].state.point)) != (name, problem.free.sum()):
+            # Other threads or another device round otherwise, which can tip a close choice.
+            log.warning("the fit has left its checkpoint's path, and starts warm from '%s'", name)
+            self._warm = WarmStart([*self._warm.stages, *stored])
+            del self.journal[self._stages_done :]
+            stored = []
+        # Also where the journal has the stage, so that later ones get what they did before.
+        warm = self._warm.start(name, problem.parameters, problem.start, problem.free)
+        if stored:
+            return stored[0]
+
+        clock = time.perf_counter()
+        state = State.at(problem, warm[problem.free])
+        if not state.finite:
+            state = State.at(problem, problem.start[problem.free])
+        if not state.finite:
+            raise ComputationError(
+                f"the objective is not finite at the start of stage '{name}'; "
+                "try other values in model.init and model.fixed"
+            )
+        history, named = _record(0, state, clock), problem.named(state.point)
+        self.journal.append(Stage(name, Status.RUNNING, history, state, named, dict(strengths)))
+        return self.journal[-1]
+
+    def _optimizer(
+        self, method: str, problem: _Penalised, curvature: Array | None
+    ) -> Callable[[Stage], Step]:
+        if method == "lbfgs":
+            preconditioner = None if curvature is None else problem.preconditioner(curvature)
+            return lambda stage: optimizers.lbfgs(problem, stage.state, preconditioner)
+        rates = self._rates(problem.parameters.groups[problem.free])
+        if method == "adam":
+            return lambda stage: optimizers.adam(problem, stage.state, rates, stage.steps + 1)
+        return lambda stage: optimizers.gradient_descent(problem, stage.state, rates)
 
     def _rates(self, groups: Array) -> Array:
         given, default = self.options.learning_rate, LEARNING_RATES[self.options.optimizer]
@@ -177,23 +213,32 @@ class Trainer:
         return np.full(len(groups), given or default)
 
 
-def _metric(curvature: Array, precision: Array) -> Array:
-    """The inverse Hessian, damped so that directions the data do not inform take unit steps."""
-    return np.linalg.inv(curvature + np.diag(precision + 1.0))
+def _advanced(stage: Stage, take_step: Callable[[Stage], Step], problem: _Penalised) -> Stage:
+    clock = time.perf_counter()
+    step = take_step(stage)
+    if step.reached is None:
+        return _ended(stage, Status.STALLED if step.obstructed else Status.CONVERGED)
+    return replace(
+        stage,
+        history=np.vstack([stage.history, _record(stage.steps + 1, step.reached, clock)]),
+        state=step.reached,
+        parameters=problem.named(step.reached.point),
+        obstructed=step.obstructed,
+    )
+
+
+def _ended(stage: Stage, status: Status) -> Stage:
+    return replace(stage, status=status, state=stage.state.without_memory())
 
 
 def _is_level(losses: Array, window: int, tolerance: float) -> bool:
     """Whether the last steps changed the loss by little, or half as many by next to nothing."""
     return any(
         len(losses) > steps and np.ptp(losses[-steps - 1 :]) < change
-        for steps, change in ((window, tolerance), (window // 2, tolerance / 20))
+        for steps, change in ((window, tolerance), (window // 2, tolerance / NEXT_TO_NOTHING))
     )
 
 
 def _record(step: int, state: State, since: float) -> Array:
     norm = np.linalg.norm(state.gradient)
     return np.array([[step, state.value, norm, time.perf_counter() - since]])
-
-
-def _finished(stage: Stage, status: str) -> Stage:
-    return stage._replace(status=status, state=stage.state._replace(memory=np.empty((2, 0, 0))))

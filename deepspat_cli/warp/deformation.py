@@ -14,6 +14,7 @@ import numpy as np
 
 from deepspat_cli.backend import Tensor, chunks, constant, tf
 from deepspat_cli.data.dataset import Array
+from deepspat_cli.geometry.box import Box
 from deepspat_cli.training.parameters import POSITIVE, Parameter, Values
 from deepspat_cli.warp import stack
 from deepspat_cli.warp.options import Warp
@@ -25,8 +26,7 @@ ANISOTROPY = "anisotropy"
 
 @dataclass(frozen=True)
 class Deformation:
-    centre: Array  # [D]
-    extent: Array  # [D]
+    box: Box
     aspect: Array  # [D], the sides that the warped box is given, the longest being one
     links: tuple[Link, ...]
     anisotropy: bool
@@ -48,27 +48,27 @@ class Deformation:
         links += [
             Link(f"space.{i}.{layer.type}", layer) for i, layer in enumerate(warp.space or [])
         ]
-        centre, extent = _box(sites)
+        box = Box.around(sites)
         square = bool(warp.space) and not anisotropy and warp.shrinkage != "auto"
-        aspect = np.ones_like(extent) if square else extent / extent.max()
-        return cls(centre, extent, aspect, tuple(links), anisotropy and len(extent) > 1)
+        aspect = np.ones(box.dims) if square else box.sides / box.length
+        return cls(box, aspect, tuple(links), anisotropy and box.dims > 1)
 
     @classmethod
     def of_time(cls, times: Array, warp: Warp) -> Deformation:
         links = [Link(f"time.{i}.{layer.type}", layer) for i, layer in enumerate(warp.time or [])]
-        return cls(*_box(times[:, None]), np.ones(1), tuple(links), anisotropy=False)
+        return cls(Box.around(times[:, None]), np.ones(1), tuple(links), anisotropy=False)
 
     @property
     def length(self) -> float:
         """The unit of length of the warped space, in the units of the coordinates."""
-        return float(self.extent.max())
+        return self.box.length
 
     def keeping(self, names: Collection[str]) -> Deformation:
         """A copy with only the layers in `names`."""
         return replace(self, links=tuple(link for link in self.links if link.name in names))
 
     def parameters(self) -> list[Parameter]:
-        dims = len(self.extent)
+        dims = self.box.dims
         found = [
             Parameter(link.name, link.layer.start(dims), group="warp", pool=self._pool(link))
             for link in self.links
@@ -77,14 +77,6 @@ class Deformation:
             found += [Parameter(name, 1.0, POSITIVE, pool=ANISOTROPY) for name in self._stretches()]
             found += [Parameter(name, 0.0, pool=ANISOTROPY) for name in self._shears().values()]
         return found
-
-    def boxed(self, coords: Array) -> Array:
-        """[D, N]: `coords` [N, D] scaled so that the training sites fill [-0.5, 0.5]^D."""
-        return np.ascontiguousarray(((coords - self.centre) / self.extent).T)
-
-    def outside(self, coords: Array) -> Array:
-        """[N]: whether a point is beyond the training box by more than 5% of a side."""
-        return np.abs(self.boxed(coords)).max(axis=0) > 0.55
 
     def stacked(
         self, values: Values, boxed: Tensor, responses: Tensor | int, frames: Frames | None
@@ -111,22 +103,21 @@ class Deformation:
         """[N, D]: warped `coords` in the data's units, which are those of the fitted range."""
         image = np.empty(coords.shape)
         for part in chunks(len(coords), 16):
-            points, _ = self.stacked(values, self.boxed(coords[part]), response, frames)
+            points, _ = self.stacked(values, self.box.normalised(coords[part]), response, frames)
             image[part] = self.shaped(values, points).numpy().T
-        return self.centre + self.length * image
+        return self.box.centre + self.length * image
 
     def _pool(self, link: Link) -> str:
         """Repeats of one layer share a strength, as the data can hardly tell them apart."""
-        return next(other.name for other in self.links if other[1:] == link[1:])
+        return next(
+            other.name
+            for other in self.links
+            if other.layer == link.layer and other.response == link.response
+        )
 
     def _stretches(self) -> list[str]:
-        return [f"anisotropy.stretch_{axis}" for axis in range(1, len(self.extent))]
+        return [f"anisotropy.stretch_{axis}" for axis in range(1, self.box.dims)]
 
     def _shears(self) -> dict[tuple[int, int], str]:
-        pairs = combinations(range(len(self.extent)), 2)
+        pairs = combinations(range(self.box.dims), 2)
         return {(i, j): f"anisotropy.shear_{i + 1}{j + 1}" for i, j in pairs}
-
-
-def _box(points: Array) -> tuple[Array, Array]:
-    low, high = points.min(axis=0), points.max(axis=0)
-    return (low + high) / 2, np.where(high > low, high - low, 1.0)

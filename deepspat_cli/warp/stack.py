@@ -74,12 +74,17 @@ def _chain(layer: Layer, response: int | None, dims: int, fuse: bool) -> Callabl
         frame = tf.stack([tf.reduce_min(moved, 1), tf.reduce_max(moved, 1)])[..., None]
         return _rescale(moved, frame), frame
 
-    def step_back(slope: Tensor, points: Tensor, unit: Tensor, responses: Tensor) -> list[Tensor]:
+    def step_back(
+        gradient: Tensor, points: Tensor, unit: Tensor, responses: Tensor
+    ) -> list[Tensor]:
         with tf.GradientTape() as tape:
             tape.watch([points, unit])
             moved, _ = step(points, unit, responses)
-        slopes = tape.gradient(moved, [points, unit], slope)
-        return [tf.ensure_shape(slopes[0], slope.shape), tf.ensure_shape(slopes[1], unit.shape)]
+        gradients = tape.gradient(moved, [points, unit], gradient)
+        return [
+            tf.ensure_shape(gradients[0], gradient.shape),
+            tf.ensure_shape(gradients[1], unit.shape),
+        ]
 
     def forth(points: Tensor, units: Tensor, responses: Tensor) -> tuple[Tensor, Tensor]:
         """The points before each unit and after the last, and the frames."""
@@ -87,13 +92,13 @@ def _chain(layer: Layer, response: int | None, dims: int, fuse: bool) -> Callabl
         path, frames = _scan(lambda last, unit: step(last[0], unit[0], responses), [units], start)
         return tf.concat([points[None], path], 0), frames
 
-    def back(slope: Tensor, units: Tensor, responses: Tensor, path: Tensor) -> list[Tensor]:
-        slopes, unit_slopes = _scan(
+    def back(gradient: Tensor, units: Tensor, responses: Tensor, path: Tensor) -> list[Tensor]:
+        gradients, unit_gradients = _scan(
             lambda last, inputs: step_back(last[0], inputs[0], inputs[1], responses),
             [path[-2::-1], units[::-1]],
-            [slope, tf.zeros_like(units[0])],
+            [gradient, tf.zeros_like(units[0])],
         )
-        return [slopes[-1], unit_slopes[::-1]]
+        return [gradients[-1], unit_gradients[::-1]]
 
     with tf.init_scope():
         unit_shape = layer.units(constant(layer.start(dims))).shape
@@ -108,7 +113,10 @@ def _chain(layer: Layer, response: int | None, dims: int, fuse: bool) -> Callabl
     def chain(*arguments: Tensor) -> tuple:
         points, units, responses = map(tf.stop_gradient, arguments)
         path, frames = forth(points, units, responses)
-        return (path[-1], frames), lambda slope, _: (*back(slope, units, responses, path), None)
+        return (path[-1], frames), lambda gradient, _: (
+            *back(gradient, units, responses, path),
+            None,
+        )
 
     return chain
 

@@ -93,7 +93,7 @@ def _fitted(model: Model, data: Dataset, device: Literal["cpu", "gpu"]) -> dict[
         plan = model.plan(data, Warp.model_validate(WARP))
         fitted = plan.model.fit(data, plan.warp, trainer, seed=0)
         fitted.predict(data.take(slice(10)))
-    gain = sum(stage.history[0, 1] - stage.history[-1, 1] for stage in trainer.journal)
+    gain = sum(stage.losses[0] - stage.losses[-1] for stage in trainer.journal)
     found = {"objective": fitted.details["objective"], "gain": gain}
     return {
         f"{device} {k}": v for k, v in (found | {"seconds": time.perf_counter() - began}).items()

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
 import platform
-import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
@@ -23,8 +23,9 @@ from deepspat_cli.jobs.job import Job, check
 from deepspat_cli.models.base import Fitted
 from deepspat_cli.models.warps import warped_columns
 from deepspat_cli.runs.checkpoints import Checkpoints, Tables
-from deepspat_cli.runs.folder import RECORD, Record, RunFolder
+from deepspat_cli.runs.folder import MODEL, RECORD, Record, RunFolder
 from deepspat_cli.runs.run import Run, save_model
+from deepspat_cli.runtime.timer import Timer
 from deepspat_cli.spec import Spec, dump_spec
 from deepspat_cli.version import VERSION
 
@@ -45,17 +46,18 @@ def fit(
     force: replace a run that is there. It stays whole until the new one is.
     resume: go on from the checkpoints, if there are any.
     """
-    began = time.perf_counter()
+    timer = Timer()
     folder = RunFolder(Path(out or default_folder(spec)))
     folder.check_writable()
-    job = check(spec, overrides)
-    checkpoints = Checkpoints(folder.path, job.fingerprint)
+    with timer.phase("read"):
+        job = check(spec, overrides)
+    checkpoints = Checkpoints(folder.path, job.fingerprints)
     if job.spec.sweep:
         log.warning("fit ignores the spec's sweep section; `deepspat sweep` runs it")
     with folder.claimed():
         if _is_wanted(folder, checkpoints, job, force, resume):
             checkpoints.clear(keep_own=resume)
-            _fit(job, folder, checkpoints, began)
+            _fit(job, folder, checkpoints, timer)
         else:
             log.info("%s is already complete", folder.path)
     return Run(folder.path)
@@ -76,68 +78,72 @@ def _is_wanted(
     """Whether there is a fit to do. Refuses one that would lose earlier work."""
     if force and not resume:
         return True
+    checkpoints.check_readable()
     record = folder.record() if folder.file(RECORD).exists() else {}
-    complete = record.get("status") == "complete"
+    status = record.get("status")
     if not resume:
-        if complete:
+        if status == "complete":
             raise InputError(f"{folder.path} holds a finished run; use --force, or another --out")
-        if record.get("status") == "running" or checkpoints.any_own():
+        if status == "running" or checkpoints.any_own():
             raise InputError(f"{folder.path} holds an unfinished fit; use --resume or --force")
         return True
     if checkpoints.any_own():
         return True
-    if record.get("fingerprint") == job.fingerprint:
-        return not complete
-    if not force and (complete or (checkpoints.any_foreign() and record.get("status") != "failed")):
-        was, now = (
-            [i["sha256"] for i in r.values()] for r in (record.get("inputs", {}), job.inputs)
-        )
+    if record.get("fingerprint") in job.fingerprints:
+        return status != "complete" or folder.is_damaged(record, refuse=not force)
+    earlier_work = status == "complete" or (checkpoints.any_foreign() and status != "failed")
+    if earlier_work and not force:
+        same_data = _digests(record.get("inputs", {})) == _digests(job.inputs)
         raise InputError(
-            f"cannot resume {folder.path}: the {'data have' if was != now else 'spec has'} changed "
+            f"cannot resume {folder.path}: the {'spec has' if same_data else 'data have'} changed "
             "since it began; undo the change, or start afresh with --force"
         )
     return True
 
 
-def _fit(job: Job, folder: RunFolder, checkpoints: Checkpoints, began: float) -> None:
+def _digests(inputs: dict[str, dict[str, str]]) -> list[str]:
+    return [file["sha256"] for file in inputs.values()]
+
+
+def _fit(job: Job, folder: RunFolder, checkpoints: Checkpoints, timer: Timer) -> None:
     record, spec = _record(job), job.spec
     log.info("%s", job.plan.description)
     if job.table.dropped.keys() - {"not selected"}:
         reasons = ", ".join(f"{count:,} ({why})" for why, count in job.table.dropped.items())
         log.warning("rows left out of %s: %s", spec.data.path, reasons)
-    unfinished = not folder.file("model.nc").exists()
-    if unfinished:
-        folder.write_record(record)
-    marks = {"start": began, "read": time.perf_counter()}
-    try:
-        with backend.computing(spec.compute) as device:
-            job.check_memory(backend.device_memory())
-            record |= {"device": device, "threads": backend.threads()}
-            record["versions"]["tensorflow"] = backend.tf.version.VERSION
-            marks["start_up"] = time.perf_counter()
-            with checkpoints.trainer(spec.training, "fit") as trainer:
-                fitted = spec.model.fit(job.training, spec.warp, trainer, spec.seed)
-            marks["fit"] = time.perf_counter()
+    with _recording_progress(folder, record), contextlib.ExitStack() as stack:
+        with timer.phase("start_up"):
+            device = stack.enter_context(backend.computing(spec.compute))
+        job.check_memory(backend.device_memory())
+        record |= {"device": device, "threads": backend.threads()}
+        record["versions"]["tensorflow"] = backend.tf.version.VERSION
+        with timer.phase("fit"), checkpoints.trainer(spec.training, "fit") as trainer:
+            fitted = spec.model.fit(job.training, spec.warp, trainer, spec.seed)
+        with timer.phase("validation"):
             tables = _validated(job, fitted, checkpoints)
-            marks["validation"] = time.perf_counter()
-            tables |= {"history": trainer.history(), **_described(fitted)}
-    except Exception:
-        if unfinished:
-            folder.write_record(record | {"status": "failed"})
-        raise
-    validation.warn_unless_converged("the fit", fitted, spec.training)
-    times = [*marks.values()]
-    seconds = dict(zip([*marks][1:], map(float.__sub__, times[1:], times), strict=False))
-    seconds["total"] = time.perf_counter() - began
-    record |= fitted.details | {
-        "steps": len(tables["history"]) - len(trainer.journal),
-        "seconds": {name: round(value, 3) for name, value in seconds.items()},
-    }
+        tables |= {"history": trainer.history(), **_described(fitted)}
+    validation.warn_unless_converged("the fit", fitted, trainer)
+    steps = sum(stage.steps for stage in trainer.journal)
+    record |= fitted.details | {"steps": steps, "seconds": timer.seconds()}
     with folder.replacing(record) as staging:
         write_text(staging / "spec.yaml", dump_spec(spec))
         save_model(staging, spec, fitted)
         for name, table in tables.items():
             write_frame(table, staging / f"{name}.parquet")
+
+
+@contextlib.contextmanager
+def _recording_progress(folder: RunFolder, record: Record) -> Iterator[None]:
+    """Say in run.json that a fit is running, or has failed, unless a finished run stands there."""
+    if folder.file(MODEL).exists():
+        yield
+        return
+    folder.write_record(record)
+    try:
+        yield
+    except Exception:
+        folder.write_record(record | {"status": "failed"})
+        raise
 
 
 def _record(job: Job) -> Record:

@@ -19,7 +19,8 @@ from deepspat_cli.backend import computing
 from deepspat_cli.errors import DeepspatError, InputError
 from deepspat_cli.io.tables import write_frame
 from deepspat_cli.jobs import validation
-from deepspat_cli.jobs.job import as_spec, check
+from deepspat_cli.jobs.inputs import InputFiles
+from deepspat_cli.jobs.job import as_spec, check, checked
 from deepspat_cli.report.comparison import comparison, write_comparison
 from deepspat_cli.runs.checkpoints import Checkpoints
 from deepspat_cli.runs.folder import RunFolder
@@ -61,21 +62,18 @@ def sweep(
     if (out / "run.json").exists() or out.is_file():
         raise InputError(f"{out} is a run or a file; give the sweep a folder of its own with --out")
     spec = as_spec(spec, overrides)
-    for key in (spec.sweep or {}).keys() & {override.partition("=")[0] for override in overrides}:
-        raise InputError(f"{key} is swept, so --set cannot change it; change the sweep section")
+    overridden = {override.partition("=")[0] for override in overrides}
+    if swept := sorted(overridden.intersection(spec.sweep or ())):
+        raise InputError(
+            f"{swept[0]} is swept, so --set cannot change it; change the sweep section"
+        )
     variants = _variants(spec, base, out)
     if index is not None:
         if not 0 <= index < len(variants):
             raise InputError(f"--index is {index}; this sweep has 0 to {len(variants) - 1}")
         fit(variants[index].spec, variants[index].folder, force=force, resume=True)
         return _table(variants[index : index + 1], {})
-    stale = [variant for variant in variants if _is_complete(variant) and _is_stale(variant)]
-    if stale and not force:
-        raise InputError(
-            f"the spec or the data have changed since {stale[0].folder} was fitted; "
-            "undo the change, or fit such runs again with --force"
-        )
-    waiting = [variant for variant in variants if variant in stale or not _is_complete(variant)]
+    waiting = _waiting(variants, force)
     errors = {}
     for done, (variant, error) in enumerate(_outcomes(waiting, cluster or Cluster(), force), 1):
         progress.report("sweep", done, len(waiting), "runs")
@@ -134,12 +132,25 @@ def _outcomes(
             yield futures[future], repr(future.exception()) if failed else future.result()
 
 
-def _is_complete(variant: Variant) -> bool:
-    return (RunFolder(variant.folder).parsed_record() or {}).get("status") == "complete"
+def _waiting(variants: list[Variant], force: bool) -> list[Variant]:
+    files = InputFiles()
+    return [variant for variant in variants if _is_waiting(variant, files, force)]
 
 
-def _is_stale(variant: Variant) -> bool:
-    return check(variant.spec).fingerprint != RunFolder(variant.folder).record().get("fingerprint")
+def _is_waiting(variant: Variant, files: InputFiles, force: bool) -> bool:
+    """Whether the variant is to be fitted. Without `force`, refuses to replace a finished run."""
+    folder = RunFolder(variant.folder)
+    record = folder.parsed_record() or {}
+    if record.get("status") != "complete":
+        return True
+    if record.get("fingerprint") in checked(variant.spec, files).fingerprints:
+        return folder.is_damaged(record, refuse=not force)
+    if not force:
+        raise InputError(
+            f"the spec or the data have changed since {variant.folder} was fitted; "
+            "undo the change, or fit such runs again with --force"
+        )
+    return True
 
 
 def _fold(spec: Spec, folder: Path, fold: int) -> str | None:
@@ -148,7 +159,7 @@ def _fold(spec: Spec, folder: Path, fold: int) -> str | None:
         RunFolder(folder).check_writable()
         job = check(spec)
         with computing(spec.compute):
-            validation.cross_validated(job, Checkpoints(folder, job.fingerprint), fold)
+            validation.cross_validated(job, Checkpoints(folder, job.fingerprints), fold)
     except Exception as fault:
         return _message(fault)
     return None

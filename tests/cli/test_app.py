@@ -119,5 +119,23 @@ def test_doctor_passes_here_and_fails_with_a_broken_solver(monkeypatch):
     assert invoke("doctor").exit_code == 1
 
 
+@pytest.mark.parametrize(("entry", "tuned"), [("", False), ("process.take_over()", True)])
+def test_only_the_command_changes_the_whole_process(entry, tuned):
+    code = f"""
+import ctypes, gc
+opened, load = [], ctypes.CDLL
+ctypes.CDLL = lambda name, *more, **keys: opened.append(name) or load(name, *more, **keys)
+from deepspat_cli.runtime import process
+{entry}
+from deepspat_cli.backend import tf
+tf.constant(0)
+print(gc.get_freeze_count() > 0, "libc.so.6" in opened, gc.isenabled())
+"""
+    result = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    )
+    assert result.stdout.split() == [str(tuned), str(tuned), "True"]
+
+
 def test_every_export_resolves():
     assert all(getattr(deepspat_cli, name) for name in deepspat_cli.__all__)

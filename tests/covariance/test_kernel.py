@@ -3,10 +3,16 @@ import pytest
 
 from deepspat_cli.backend import constant, tf
 from deepspat_cli.covariance import linalg
-from deepspat_cli.covariance.kernel import Kernel
+from deepspat_cli.covariance.kernel import Correlation, Kernel
 from tests.cases import matern
 
-KERNELS = [Kernel(1), Kernel(2, scales=1), Kernel(3, True, 2), Kernel(2, True, 3, scales=2)]
+EXPONENTIAL, MATERN, TWO_SCALES = Correlation
+KERNELS = [
+    Kernel(EXPONENTIAL, dims=1),
+    Kernel(MATERN, dims=2),
+    Kernel(EXPONENTIAL, dims=3, timed=True, responses=2),
+    Kernel(TWO_SCALES, dims=2, timed=True, responses=3),
+]
 
 
 def in_tensorflow(function, *arguments):
@@ -19,13 +25,13 @@ def random_rows(kernel, count):
     smoothness, response = rng.uniform(0.3, 3, 3), rng.integers(kernel.responses, size=count)
     features = np.c_[rng.random((count, kernel.width - 1)), response]
     features[1, : kernel.dims] = features[0, : kernel.dims]
-    nesting = map(constant, [0.6, 7.0] if kernel.scales == 2 else [])
+    nesting = map(constant, [0.6, 7.0] if kernel.correlation is TWO_SCALES else [])
     return constant(features), kernel.table(constant(smoothness[: kernel.responses]), *nesting)
 
 
 @pytest.mark.parametrize("smoothness", [0.1, 0.25, 0.5, 1.0, 1.3, 2.5, 5.0])
 def test_matern_is_within_1e_9_of_the_bessel_form(smoothness):
-    kernel, distances = Kernel(1, scales=1), np.r_[0, np.geomspace(1e-12, 500, 20_000)]
+    kernel, distances = Kernel(MATERN, dims=1), np.r_[0, np.geomspace(1e-12, 500, 20_000)]
     features = np.c_[distances, np.tile([1, 0, smoothness, 0], (len(distances), 1))]
     arguments = constant(features[:1]), constant(features), kernel.table(constant([smoothness]))
     expected = np.r_[1, matern(distances[1:], smoothness)]
@@ -34,7 +40,7 @@ def test_matern_is_within_1e_9_of_the_bessel_form(smoothness):
 
 
 def test_two_scales_match_their_closed_form():
-    kernel, distances = Kernel(1, scales=2), np.geomspace(1e-6, 1e5, 500)
+    kernel, distances = Kernel(TWO_SCALES, dims=1), np.geomspace(1e-6, 1e5, 500)
     features = constant(np.c_[np.r_[0, distances], np.tile([1, 0, 0, 0, 0, 0], (501, 1))])
     values = kernel.between(
         features[:1], features, kernel.table(*map(constant, ([4.0], 0.3, 299.0)))

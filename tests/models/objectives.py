@@ -6,8 +6,10 @@ from deepspat_cli import MODELS
 from deepspat_cli.backend import constant
 from deepspat_cli.models.extremes.fitting import Problem
 from deepspat_cli.models.extremes.sample import sites_of
-from deepspat_cli.models.gaussian.likelihood import FeatureMap, Likelihood
-from deepspat_cli.training.parameters import Parameters
+from deepspat_cli.models.gaussian.inference.reml import RestrictedLikelihood
+from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
+from deepspat_cli.models.gaussian.process.process import Process
+from deepspat_cli.models.gaussian.solvers import SOLVERS
 from deepspat_cli.warp.options import Warp
 from tests.cases import replicated, rows
 
@@ -57,15 +59,15 @@ def likelihood(name, **changes):
     keys, warp, shape = GAUSSIAN_CASES[name]
     data = gaussian_data(**shape)
     plan = MODELS.build(keys | changes).plan(data, Warp(**warp))
-    process, solver = plan.model._assemble(data, plan.warp, seed=0)
+    solver = SOLVERS[plan.model.solver](plan.model, seed=0)
+    process = solver.adapted(Process.of(plan.model, plan.warp, data))
     features, observations = (
-        FeatureMap(process, Parameters(process.parameters())),
+        FeatureMap(process, plan.model.configured),
         process.scales.observed(data),
     )
     raw, inputs = jiggled(features.parameters), process.inputs(observations)
-    return Likelihood(
-        features, inputs, solver.evaluator(observations, features.field(raw, inputs))
-    ), raw
+    factorise = solver.factoriser(observations, features.field(raw, inputs))
+    return RestrictedLikelihood(features, inputs, factorise), raw
 
 
 def problem(name):

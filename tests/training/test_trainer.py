@@ -1,10 +1,13 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.optimize import rosen, rosen_der
 from scipy.stats import multivariate_normal
 
 from deepspat_cli import ComputationError
-from deepspat_cli.training import checkpoint, curvature, evidence
+from deepspat_cli.training import curvature, evidence
+from deepspat_cli.training.checkpoint import ALGORITHM, Checkpoint, Status
 from deepspat_cli.training.parameters import Parameter, Parameters
 from deepspat_cli.training.trainer import Trainer, Training
 
@@ -43,11 +46,21 @@ def test_too_few_steps_are_not_called_convergence():
     assert not minimize(Trainer(Training(max_steps=3)), valley).converged
 
 
-def test_an_optimizer_that_meets_only_nan_has_not_converged():
+@pytest.mark.parametrize("optimizer", ["lbfgs", "adam", "sgd"])
+@pytest.mark.parametrize("reach", [0.0, 0.2])
+def test_an_optimizer_that_is_stopped_by_nan_has_not_converged(optimizer, reach):
     def cliff(raw):
-        return (np.nan, raw) if raw.any() else bowl(raw)
+        return (np.nan, raw) if np.abs(raw).max() > reach else bowl(raw)
 
-    assert not minimize(Trainer(Training(optimizer="sgd")), cliff).converged
+    trainer = Trainer(Training(optimizer=optimizer, learning_rate=0.1))
+    assert not minimize(trainer, cliff).converged
+    assert trainer.journal[-1].status == Status.STALLED
+
+
+def test_a_start_at_a_kink_that_is_the_minimum_has_converged():
+    assert minimize(
+        Trainer(), lambda raw: (np.abs(raw).sum(), np.where(raw < 0, -1.0, 1))
+    ).converged
 
 
 def test_the_line_search_steps_back_from_nan():
@@ -66,11 +79,49 @@ def test_the_line_search_steps_back_from_nan():
 def test_a_fit_goes_on_from_any_step_to_the_same_bits(optimizer):
     options, saved = Training(optimizer=optimizer, max_steps=25), []
     whole = minimize(
-        Trainer(options, on_step=lambda t, _: saved.append(checkpoint.dump(t.journal))), valley
+        Trainer(options, on_step=lambda t, _: saved.append(t.checkpoint().to_bytes())), valley
     )
     for content in saved[::5]:
-        resumed = minimize(Trainer(options, checkpoint.load(content)), valley)
+        resumed = minimize(Trainer(options, Checkpoint.from_bytes(content)), valley)
         np.testing.assert_array_equal(resumed.raw, whole.raw)
+
+
+def of_another_algorithm():
+    """A stored fit that stopped on its way, and the point where it did."""
+    trainer = Trainer(Training(max_steps=4))
+    reached = minimize(trainer, valley, strengths={"w": 0.1}).raw
+    stored = replace(trainer.checkpoint(), algorithm=ALGORITHM + 1).to_bytes()
+    assert Checkpoint.from_bytes(stored).stages[0].strengths == {"w": 0.1}
+    return Checkpoint.from_bytes(stored), reached
+
+
+@pytest.mark.parametrize("name", ["fit", "a stage that was renamed"])
+def test_another_algorithm_starts_from_the_stored_parameters_by_name(name):
+    stored, reached = of_another_algorithm()
+    richer = Parameters([Parameter("new", 7.0), *WEIGHTS.by_name.values()])
+    trainer = Trainer(Training(max_steps=0), stored)
+
+    def start_of(stage):
+        return trainer.minimize(stage, valley, richer, richer.pack()).raw
+
+    np.testing.assert_array_equal(start_of(name), [7.0, *reached])
+    np.testing.assert_array_equal(start_of("the next"), richer.pack())
+
+
+def test_a_warm_fit_that_is_stopped_again_keeps_what_it_inherited():
+    stored, reached = of_another_algorithm()
+    again = Checkpoint.from_bytes(Trainer(checkpoint=stored).checkpoint().to_bytes())
+    np.testing.assert_array_equal(
+        minimize(Trainer(Training(max_steps=0), again), valley).raw, reached
+    )
+
+
+def test_a_fit_that_leaves_its_journal_goes_on_warm(caplog):
+    stored, reached = of_another_algorithm()
+    trainer = Trainer(Training(max_steps=0), replace(stored, algorithm=ALGORITHM))
+    found = trainer.minimize("another", valley, WEIGHTS, np.zeros(4))
+    np.testing.assert_array_equal(found.raw, reached)
+    assert "starts warm" in caplog.text
 
 
 @pytest.mark.parametrize(("signal", "used"), [(1.0, True), (0.0, False)])

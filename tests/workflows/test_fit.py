@@ -42,7 +42,7 @@ def copy(run, tmp_path):
 def test_a_run_folder_has_what_is_promised(run):
     assert {path.name for path in run.path.iterdir()} == FILES
     record = run.record
-    assert (record["format_version"], record["status"], record["device"]) == (1, "complete", "cpu")
+    assert (record["format_version"], record["status"], record["device"]) == (2, "complete", "cpu")
     assert record["inputs"]["data"]["sha256"] == digest(ROOT / "data" / "field.csv")
     assert (
         record["rows"]["read"] == record["rows"]["kept"] + record["rows"]["dropped"]["not selected"]
@@ -206,7 +206,7 @@ def test_a_damaged_run_is_refused(copy, name):
 
 
 def test_a_run_from_a_newer_format_is_refused(copy):
-    (copy / "run.json").write_text(json.dumps(Run(copy).record | {"format_version": 2}))
+    (copy / "run.json").write_text(json.dumps(Run(copy).record | {"format_version": 99}))
     with pytest.raises(InputError, match="install a newer"):
         Run(copy)
 
@@ -220,6 +220,29 @@ def test_resume_skips_a_finished_run_and_refuses_changes(copy, tmp_path, monkeyp
     pd.read_csv(moved)[1:].to_csv(moved, index=False)
     with pytest.raises(InputError, match="data have changed"):
         fit(spec_for("field", f"data.path={moved}"), copy, resume=True)
+
+
+def test_the_time_between_checkpoints_is_no_change_to_the_spec(tmp_path, field):
+    first = fit(from_table(tmp_path, field), tmp_path / "run")
+    spec = spec_for("field", "training={}")
+    assert (
+        check(spec).fingerprint
+        == check(spec_for("field", "training={checkpoint_seconds: 5}")).fingerprint
+    )
+    again = fit(
+        from_table(tmp_path, field, "training.checkpoint_seconds=5"), first.path, resume=True
+    )
+    assert again.record == first.record
+
+
+@pytest.mark.parametrize("name", ["model.nc", "scores.parquet"])
+def test_resume_does_not_call_a_damaged_run_complete(copy, name, caplog):
+    caplog.set_level("INFO", "deepspat")
+    (copy / name).write_bytes((copy / name).read_bytes()[:-40])
+    with pytest.raises(InputError, match=f"damaged: {name}"):
+        fit(spec_for("field"), copy, resume=True)
+    assert "complete" not in caplog.text
+    assert len(fit(spec_for("field"), copy, resume=True, force=True).scores()) == 1
 
 
 def test_a_gpu_that_is_not_there_is_an_error(tmp_path):

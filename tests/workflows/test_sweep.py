@@ -5,13 +5,15 @@ import os
 import signal
 import threading
 import time
+from unittest.mock import Mock
 
 import pandas as pd
 import psutil
 import pytest
 
 from deepspat_cli import Cluster, InputError, Run, predict, sweep
-from tests.cases import spec_for
+from deepspat_cli.jobs import inputs
+from tests.cases import ROOT, spec_for
 
 SERIAL = Cluster("none")
 
@@ -64,6 +66,21 @@ def test_a_job_array_fills_the_sweep_and_finished_runs_are_skipped(tmp_path):
     assert "rmspe" not in sweep(changed, tmp_path, force=True, cluster=SERIAL)
     with pytest.raises(InputError, match="0 to 1"):
         sweep(two, tmp_path, index=2)
+
+
+def test_finished_runs_share_one_reading_and_one_hash_of_their_data(tmp_path, monkeypatch):
+    spec = spec_for("field", "warp.space=[]", "sweep={seed: [1, 2, 3]}")
+    sweep(spec, tmp_path, cluster=SERIAL)
+    spies = {name: Mock(wraps=getattr(inputs, name)) for name in ("digest", "read_training")}
+    for name, spy in spies.items():
+        monkeypatch.setattr(inputs, name, spy)
+    assert len(sweep(spec, tmp_path, cluster=SERIAL)) == 3
+    assert [spy.call_count for spy in spies.values()] == [1, 1]
+
+
+def test_a_swept_key_cannot_be_set(tmp_path):
+    with pytest.raises(InputError, match=r"model\.solver is swept"):
+        sweep(ROOT / "configs/sweep.yaml", tmp_path, overrides=["model.solver=nngp"])
 
 
 def test_tiles_go_to_a_scheduler_that_is_given_by_its_address(run, monkeypatch):

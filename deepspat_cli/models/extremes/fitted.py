@@ -63,7 +63,7 @@ class FittedExtremes(Fitted):
     def predict(self, rows: Dataset, cross_covariance: bool = False) -> Columns:
         axes = self.warp(rows.coords).T
         columns = {f"warped_{k}": axis for k, axis in enumerate(axes, 1)}
-        columns["extrapolated"] = self.estimate.space.outside(rows.coords)
+        columns["extrapolated"] = self.estimate.space.box.outside(rows.coords)
         return {name: column[:, None] for name, column in columns.items()}
 
     def assess(self, held_out: Dataset, noise_free: bool = False) -> Assessment:

@@ -56,7 +56,7 @@ def geometry_of(
     space: Deformation, values: Values, sites: Array, frames: Frames | None = None
 ) -> tuple[Geometry, Frames]:
     """Without `frames`, `sites` [S, D] are the training sites, and they set the frames."""
-    points, frames = space.stacked(values, space.boxed(sites), 0, frames)
+    points, frames = space.stacked(values, space.box.normalised(sites), 0, frames)
     points = tf.transpose(space.shaped(values, points)) / values["range"]
     return Geometry(points, values["smoothness"]), frames
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import cho_solve
 
 from deepspat_cli.backend import constant
-from deepspat_cli.covariance.linalg import firm_cholesky
+from deepspat_cli.covariance.linalg import jittered_cholesky
 from deepspat_cli.data.dataset import Array
 
 NUGGET = 1e-11
@@ -28,7 +28,9 @@ class Increments:
     def __init__(self, gamma: Array, rng: np.random.Generator) -> None:
         self.gamma, self._rng = gamma + NUGGET * gamma.max() * (1 - np.eye(len(gamma))), rng
         others = np.arange(1, len(gamma))
-        root = firm_cholesky(constant(self.covariance(0, others, others))) if len(others) else []
+        root = (
+            jittered_cholesky(constant(self.covariance(0, others, others))) if len(others) else []
+        )
         self._root = np.pad(np.reshape(root, (len(others), len(others))), [(1, 0), (0, 0)])
 
     def covariance(self, origin: int, first: Array | slice, second: Array) -> Array:

@@ -44,9 +44,21 @@ class Observations(NamedTuple):
         codes = self.data.replicate
         return np.zeros(self.size, dtype=int) if codes is None else codes[self.row]
 
+    @property
+    def design(self) -> Array:
+        """[N, Q]"""
+        return self.columns[:, 1:]
+
+    def residuals(self, beta: Array) -> Array:
+        """[N]: the values less their trend."""
+        return self.columns[:, 0] - self.design @ beta
+
+    def jittered(self, variance: float) -> Observations:
+        return self._replace(error_variance=self.error_variance + variance)
+
     def redundant_terms(self) -> Array:
         """[Q]: whether each column of the trend is a combination of those before it."""
-        design, redundant = self.columns[:, 1:], []
+        design, redundant = self.design, []
         products = design.T @ design / len(design)
         for k in range(len(products)):
             redundant.append(products[k, k] < 1e-12)
@@ -59,7 +71,12 @@ class Observations(NamedTuple):
         return self._replace(columns=self.columns[:, np.r_[True, ~self.redundant_terms()]])
 
     def take(self, index: Array) -> Observations:
-        return Observations(self.data, *(column[index] for column in self[1:]))
+        return self._replace(
+            row=self.row[index],
+            response=self.response[index],
+            columns=self.columns[index],
+            error_variance=self.error_variance[index],
+        )
 
 
 class Scales(NamedTuple):

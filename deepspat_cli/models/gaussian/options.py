@@ -6,6 +6,7 @@ from typing import Literal
 
 from pydantic import Field
 
+from deepspat_cli.covariance.kernel import Correlation
 from deepspat_cli.models.base import Model
 from deepspat_cli.options import Options
 from deepspat_cli.warp.options import Shrinkage
@@ -24,7 +25,8 @@ class VarianceField(Options):
 class GaussianOptions(Model):
     type: Literal["gaussian"] = "gaussian"
     solver: Literal["auto", "exact", "nngp", "frk"] = "auto"
-    """`auto` is exact up to 3,000 observations in a replicate, and nngp beyond."""
+    """`auto` is exact where that costs no more than one matrix of 3,000 observations, in at most
+    100 panels of replicates that were observed alike. Otherwise it is nngp."""
     covariance: Literal["matern", "exponential"] | None = None
     """Left out: matern, but exponential between the weights of frk."""
     scales: Literal["auto", 1, 2] | None = None
@@ -40,6 +42,13 @@ class GaussianOptions(Model):
     """frk: the number of basis functions, rounded to a square in two dimensions."""
     space_time: Literal["separable", "advected"] = "separable"
     """`advected` lets the field drift with a fitted velocity as it decays."""
+
+    @property
+    def correlation(self) -> Correlation:
+        """The family that a fit begins with."""
+        if self.covariance != "matern":
+            return Correlation.EXPONENTIAL
+        return Correlation.TWO_SCALES if self.scales == 2 else Correlation.MATERN
 
     @property
     def variance_field(self) -> VarianceField:

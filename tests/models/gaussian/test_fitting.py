@@ -5,11 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.spatial.distance import pdist
-from scipy.stats import norm
 
 from deepspat_cli import InputError
-from deepspat_cli.models.gaussian import fitting, pilot, simulation
-from deepspat_cli.models.gaussian.scores import scores
+from deepspat_cli.models.gaussian.selection import pilot
+from deepspat_cli.models.gaussian.solvers import nngp
 from tests import cases
 from tests.cases import BULGE, FLAT, PLAIN, estimates, fit, known, observed, rows
 
@@ -76,7 +75,7 @@ def test_a_large_fit_starts_on_a_subsample_and_ends_where_the_exact_one_does(mon
     data = observed(known(rows(sites(700)), SMOOTH))
     exact = fit(data, **PLAIN).parameters()[:4]
     monkeypatch.setattr(pilot, "MOST_ROWS", 250)
-    monkeypatch.setattr(fitting, "SAMPLED_ABOVE", 250)
+    monkeypatch.setattr(nngp, "SAMPLED_ABOVE", 250)
     near = fit(data, solver="nngp", **PLAIN).parameters()[:4]
     assert (abs(near["estimate"] - exact["estimate"]) < 0.5 * exact["std_error"]).all()
     np.testing.assert_allclose(near["std_error"], exact["std_error"], rtol=0.3)
@@ -141,7 +140,7 @@ def test_refusals(change, keys, message):
 
 @pytest.mark.parametrize("dense_up_to", [6000, 0])
 def test_draws_have_the_models_covariance(monkeypatch, dense_up_to):
-    monkeypatch.setattr(simulation, "DENSE_UP_TO", dense_up_to)
+    monkeypatch.setattr("deepspat_cli.models.gaussian.solvers.draws.DENSE_UP_TO", dense_up_to)
     where = sites(50)
     model = known(rows(where), {"variance": 2.0, "range": 0.3, "nugget": 0.5, "beta.intercept": 7})
     draws = model.simulate(model.data, 20_000, np.random.default_rng(0), conditional=False)
@@ -158,20 +157,8 @@ def test_conditional_draws_have_the_kriging_moments(solver):
         fit(small(), solver=solver, basis=36, **PLAIN),
         rows(sites(9), covariates=sites(9, 1)),
     )
-    fitted.details["inflation"] = 1.5
+    fitted.candidate = replace(fitted.candidate, inflation=1.5, calibration=1.2)
     draws = fitted.simulate(new, 10_000, np.random.default_rng(0), conditional=True)["z_truth"]
     predicted = fitted.predict(new)
     standard = (draws - predicted["mean"].T) / predicted["sd"].T
     np.testing.assert_allclose([standard.mean(0), standard.std(0) - 1], 0, atol=0.04)
-
-
-def test_scores_match_their_definitions():
-    found = scores(np.array([4.0, np.nan]), np.array([1.0, 0]), np.array([1.2, 1]))
-    x, step = np.linspace(-15, 15, 300_001, retstep=True)
-    upper = norm.ppf(0.975, 1, 1.2)
-    assert found["crps"] == pytest.approx(
-        ((norm.cdf(x, 1, 1.2) - (x >= 4)) ** 2).sum() * step, 1e-4
-    )
-    assert found["log_score"] == pytest.approx(-norm.logpdf(4, 1, 1.2))
-    assert found["interval_score"] == pytest.approx(2 * (upper - 1) + 40 * (4 - upper))
-    assert (found["n"], found["rmspe"], found["mae"], found["coverage_95"]) == (1, 3, 3, 0)

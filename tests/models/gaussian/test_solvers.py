@@ -8,8 +8,8 @@ from scipy.spatial.distance import cdist
 
 from deepspat_cli.backend import constant, tf
 from deepspat_cli.geometry import neighbors
-from deepspat_cli.models.gaussian import nngp
-from deepspat_cli.models.gaussian.solver import coefficients
+from deepspat_cli.models.gaussian.inference.reml import Trend
+from deepspat_cli.models.gaussian.solvers import vecchia
 from tests import cases
 from tests.cases import PLAIN, covariance, estimates, fit, kriged, restricted_loss, rows
 from tests.models.objectives import GAUSSIAN_CASES, likelihood
@@ -71,12 +71,13 @@ def test_vecchia_matches_gpgp(reference):
     blocks = np.int32(
         [[*near, *[len(data)] * (size - len(near)), i] for i, near in enumerate(earlier)]
     )
-    found = nngp.vecchia(fitted.process.kernel, fitted.observations.columns, blocks)(fitted.field)
+    posterior = fitted.posterior
+    found = vecchia.factoriser(posterior.observations.columns, blocks)(posterior.field)
     gram, (offset, scaling) = found.gram.numpy(), fitted.process.scales.coefficients()
-    full = float(found.loss) - np.linalg.slogdet(gram[1:, 1:])[1] / 2
+    full = (float(found.log_determinant) + gram[0, 0] - gram[0, 1:] @ Trend.of(gram).beta) / 2
     full += len(data) / 2 * np.log(2 * np.pi * data.values.var())
     assert -full == pytest.approx(expected["log_likelihood"], rel=1e-9)
-    np.testing.assert_allclose(offset + scaling @ coefficients(gram)[0], expected["beta"], 1e-8)
+    np.testing.assert_allclose(offset + scaling @ Trend.of(gram).beta, expected["beta"], 1e-8)
 
 
 @pytest.mark.parametrize("name", GAUSSIAN_CASES)
@@ -101,7 +102,7 @@ def test_nngp_with_every_neighbour_predicts_as_exact():
 
 def test_blocks_that_are_not_kept_are_solved_again_alike(monkeypatch):
     kept, raw = likelihood("nngp")
-    monkeypatch.setattr(nngp, "KEPT_BYTES", 0)
+    monkeypatch.setattr(vecchia, "KEPT_BYTES", 0)
     monkeypatch.setattr("deepspat_cli.backend.CPU_CHUNK", 300)
     np.testing.assert_allclose(likelihood("nngp")[0](raw)[1], kept(raw)[1], rtol=1e-10, atol=1e-12)
 

@@ -1,4 +1,4 @@
-"""The CPU's shortcut for `nngp.solve` and `nngp.pull_back`.
+"""The CPU's shortcut for `vecchia.solve` and `vecchia.pull_back`.
 
 LANES blocks are worked side by side. Each scalar step of the textbook algorithms is then a loop
 across the blocks, which becomes vector instructions however small a block is.
@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from deepspat_cli.covariance.kernel_loops import WORK, Layout, add_slopes, covariances
+from deepspat_cli.covariance.kernel_loops import WORK, Layout, add_gradients, covariances
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.native import in_parallel, inner, loop
 
@@ -96,9 +96,9 @@ def _pull_back(
     result: Array,
 ) -> None:
     (count, size), width = index.shape, features.shape[1]
-    rows, slopes = np.empty((size, width, LANES)), np.empty((size, width, LANES))
+    rows, gradients = np.empty((size, width, LANES)), np.empty((size, width, LANES))
     u, v = np.empty((size, LANES)), np.empty((size, LANES))
-    slope, work = np.empty(LANES), np.empty((WORK, LANES))
+    gradient, work = np.empty(LANES), np.empty((WORK, LANES))
     for start in range(0, count, LANES):
         _gather(features, index, start, rows)
         for i in range(size):
@@ -107,16 +107,18 @@ def _pull_back(
                 u[i, k], v[i, k] = left[block, i], right[block, i]
             for f in range(width):
                 for k in range(LANES):
-                    slopes[i, f, k] = u[i, k] * v[i, k] if f == sum(layout[:3]) else 0.0
+                    gradients[i, f, k] = u[i, k] * v[i, k] if f == sum(layout[:3]) else 0.0
             for j in range(i + 1):
                 share = 0.5 if i == j else 1.0
                 for k in range(LANES):
-                    slope[k] = share * (u[i, k] * v[j, k] + u[j, k] * v[i, k])
-                add_slopes(layout, rows[i], rows[j], table, work, slope, slopes[i], slopes[j])
+                    gradient[k] = share * (u[i, k] * v[j, k] + u[j, k] * v[i, k])
+                add_gradients(
+                    layout, rows[i], rows[j], table, work, gradient, gradients[i], gradients[j]
+                )
         for k in range(min(LANES, count - start)):
             for i in range(size):
                 for f in range(width):
-                    result[start + k, i, f] = slopes[i, f, k]
+                    result[start + k, i, f] = gradients[i, f, k]
 
 
 @inner

@@ -10,26 +10,36 @@ import numpy as np
 from deepspat_cli.backend import Tensor, chunks, constant, tf
 from deepspat_cli.data.dataset import Array, distinct
 from deepspat_cli.models.gaussian.observations import Observations
+from deepspat_cli.models.gaussian.solvers.solver import Kriged
 
 
 class Panel(NamedTuple):
     replicates: Array  # [R], their codes
     rows: Array  # [n, R], into the observations
 
+    @property
+    def size(self) -> int:
+        return len(self.rows)
+
+    @property
+    def first(self) -> Array:
+        """[n]: the rows of the first replicate, whose features stand for all."""
+        return self.rows[:, 0]
+
     def columns(self, columns: Array) -> Tensor:
         """[n, R, C] of `columns` [N, C]. The blank row N holds zeros."""
         return constant(np.pad(columns, [(0, 1), (0, 0)])[self.rows])
 
     def padded(self, size: int, blank: int) -> Panel:
-        extra = [(0, size - len(self.rows)), (0, 0)]
+        extra = [(0, size - self.size), (0, 0)]
         return self._replace(rows=np.pad(self.rows, extra, constant_values=blank))
 
 
 def panels(observations: Observations) -> list[Panel]:
-    data, row, response, _, error_variance = observations
+    data = observations.data
     time = np.zeros(len(data)) if data.time is None else data.time
-    traits = np.c_[data.coords, time, data.variance_covariates][row]
-    _, kind = distinct(np.c_[response, traits, error_variance])
+    traits = np.c_[data.coords, time, data.variance_covariates][observations.row]
+    _, kind = distinct(np.c_[observations.response, traits, observations.error_variance])
     order = np.lexsort((kind, observations.replicate))
     codes, starts = np.unique(observations.replicate[order], return_index=True)
     alike: dict[bytes, dict[int, Array]] = {}
@@ -44,9 +54,9 @@ def by_panel(
     groups: list[Panel],
     replicate: Array,
     entries_each: Callable[[Panel], int],
-    krige: Callable[[int, Array], tuple[Tensor, Tensor]],
-    prior: Callable[[Array], tuple[Tensor, Tensor]],
-) -> tuple[Tensor, Tensor]:
+    krige: Callable[[int, Array], Kriged],
+    prior: Callable[[Array], Kriged],
+) -> Kriged:
     """Predict new rows, a chunk at a time, each from the panel that holds its `replicate`.
 
     `krige(panel, rows)` gives the means [n, P, R, C] for every replicate of the panel and the
@@ -66,4 +76,4 @@ def by_panel(
 
     rows, means, covariances = zip(*parts(), strict=True)
     order = np.argsort(np.concatenate(rows))
-    return tf.gather(tf.concat(means, 0), order), tf.gather(tf.concat(covariances, 0), order)
+    return Kriged(*(tf.gather(tf.concat(part, 0), order) for part in (means, covariances)))

@@ -13,12 +13,16 @@ import numpy as np
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.geometry.neighbors import Index
 from deepspat_cli.models.gaussian.observations import Observations
-from deepspat_cli.models.gaussian.process import Process
+from deepspat_cli.models.gaussian.process.process import Process
 
 REACH = 0.25
 """The largest shift that is tried, as a share of the domain."""
 STEPS = {1: 101, 2: 21, 3: 9}
+"""The shifts along each axis, in 1, 2 and 3 dimensions. Each is odd, so that zero is one."""
 PROBES = 1500
+"""The rows at which each shift is tried."""
+APART = 10.0
+"""How many sides of the box lie between replicates, so that none is another's neighbour."""
 SMOOTHING = 25
 """Detail is what a value differs by from the mean of this many neighbours."""
 SIGNIFICANCE = 4.0
@@ -31,12 +35,14 @@ def aligning_weights(process: Process, observations: Observations) -> dict[str, 
     shifts = np.array(list(product(np.linspace(-REACH, REACH, STEPS[dims]), repeat=dims)))
     for response in range(1, process.kernel.responses):
         able = [
-            (name, layer)
-            for name, layer, own in process.space.links
-            if own == response and not layer.weights and layer.shift(shifts[0]) is not None
+            link
+            for link in process.space.links
+            if link.response == response
+            and not link.layer.weights
+            and link.layer.shift(shifts[0]) is not None
         ]
         if able and (best := _best(process, observations, response, shifts)) is not None:
-            found[able[0][0]] = np.asarray(able[0][1].shift(best))
+            found[able[0].name] = np.asarray(able[0].layer.shift(best))
     return found
 
 
@@ -57,12 +63,13 @@ def _best(
 
 def _detail(process: Process, observations: Observations) -> tuple[Array, Array]:
     """Places, in which other times and replicates are far off, and standardised detail."""
-    data, row = observations[:2]
-    places = [*process.space.boxed(data.coords[row]), 10.0 * observations.replicate]
+    data, row = observations.data, observations.row
+    places = [*process.space.box.normalised(data.coords[row]), APART * observations.replicate]
     if process.time and data.time is not None:
-        places += [*process.time.boxed(data.time[row, None])]
-    points, values, design = np.transpose(places), *np.split(observations.columns, [1], axis=1)
-    residual = (values - design @ np.linalg.lstsq(design, values)[0])[:, 0]
+        places += [*process.time.box.normalised(data.time[row, None])]
+    points = np.transpose(places)
+    beta = np.linalg.lstsq(observations.design, observations.columns[:, 0])[0]
+    residual = observations.residuals(beta)
     near = Index(points).nearest(points, min(SMOOTHING, len(points)))
     detail = residual - residual[near].mean(axis=1)
     return points, detail / max(detail.std(), 1e-12)

@@ -10,15 +10,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from deepspat_cli.covariance.kernel import Kernel
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.geometry import neighbors
 from deepspat_cli.geometry.neighbors import Index
-
-
-def points_of(kernel: Kernel, features: Array) -> Array:
-    """[..., E]: the features in which distance is measured, position and time."""
-    return np.asarray(features)[..., : kernel.dims + kernel.timed]
 
 
 def ordering(points: Array, replicate: Array, method: str, seed: int) -> Array:

@@ -5,51 +5,33 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import NamedTuple
 
 import numpy as np
 
 from deepspat_cli.backend import Tensor, constant, tf
-from deepspat_cli.covariance.kernel import Features, Kernel
+from deepspat_cli.covariance.kernel import Correlation, Features, Kernel
 from deepspat_cli.covariance.matern import LONGEST_RATIO
-from deepspat_cli.data.dataset import Array, Dataset, distinct
+from deepspat_cli.data.dataset import Dataset, Encoding, distinct
 from deepspat_cli.models.gaussian.observations import Observations, Scales
 from deepspat_cli.models.gaussian.options import GaussianOptions
-from deepspat_cli.models.gaussian.variance import BUMPS, LogSd
+from deepspat_cli.models.gaussian.process.field import Field, Inputs
+from deepspat_cli.models.gaussian.process.variance import BUMPS, LogSd
 from deepspat_cli.training.parameters import POSITIVE, Interval, Parameter, Values
 from deepspat_cli.warp.deformation import Deformation
 from deepspat_cli.warp.options import Warp
 from deepspat_cli.warp.stack import Frames
 
 RANGE = Interval(0.0, 1e4)
+"""In lengths of the domain. Beyond, the correlation is one to rounding error."""
 SMOOTHNESS = Interval(0.05, 6.0)
+"""Below, the process cannot be told from noise, nor above from an analytic one."""
 NUGGET = Interval(1e-9)
+"""As a share of the data's variance. The floor is the accuracy of the Matern's table."""
 CORRELATION = Interval(-1.0, 1.0)
 NESTING = [
     Parameter("long_range_share", 0.7, Interval(0.0, 1.0)),
     Parameter("long_range_ratio", 8.0, Interval(1.0, LONGEST_RATIO)),
 ]
-
-
-class Inputs(NamedTuple):
-    """All that the features of N rows depend on, besides the parameters."""
-
-    sites: Tensor  # [D, S], boxed; a site is repeated for each response if they are aligned
-    site_response: Tensor  # [S]
-    site: Tensor  # [N]
-    times: Tensor  # [1, distinct times], boxed
-    time: Tensor  # [N]
-    response: Tensor  # [N]
-    variance_covariates: Tensor  # [N, terms]
-    error_variance: Tensor  # [N]
-
-
-class Field(NamedTuple):
-    """The process at some rows, for given parameters."""
-
-    features: Tensor  # [N + 1, F], ending in the kernel's blank row
-    knots: Tensor  # [K, F], the features of the basis functions' centres, if there are any
-    table: Tensor
 
 
 @dataclass(frozen=True)
@@ -62,13 +44,10 @@ class Process:
     scales: Scales
     suffixes: list[str]
     """What each response adds to the name of a parameter."""
-    knots: Array | None
-    """[D, K]. With knots the covariance is between them, and rows keep their place in the box."""
 
     @classmethod
-    def of(cls, model: GaussianOptions, warp: Warp, data: Dataset, knots: Array | None) -> Process:
+    def of(cls, model: GaussianOptions, warp: Warp, data: Dataset) -> Process:
         encoding, standards = data.encoding, Scales.of(data)
-        scales = 0 if model.covariance != "matern" else 2 if model.scales == 2 else 1
         dims, responses = data.coords.shape[1], len(encoding.responses)
         suffixes = [f".{name}" for name in encoding.responses] if responses > 1 else [""]
         time = None if data.time is None else Deformation.of_time(data.time, warp)
@@ -80,15 +59,23 @@ class Process:
             list(BUMPS) if model.variance_field.smooth else [],
         )
         return cls(
-            Kernel(dims, time is not None, responses, scales),
+            Kernel(model.correlation, dims, time is not None, responses),
             Deformation.of_space(data.coords, warp, model.anisotropy, responses),
             time,
             time is not None and model.space_time == "advected",
             log_sd,
             standards,
             suffixes,
-            knots,
         )
+
+    @property
+    def correlation(self) -> Correlation:
+        return self.kernel.correlation
+
+    @property
+    def extra_rows(self) -> int:
+        """How many rows of features follow those of the data."""
+        return 1
 
     def keeping(self, names: Collection[str]) -> Process:
         """A copy with only the layers and bumps whose weights are in `names`."""
@@ -99,8 +86,14 @@ class Process:
             log_sd=self.log_sd.keeping(names),
         )
 
-    def with_scales(self, scales: int) -> Process:
-        return replace(self, kernel=self.kernel._replace(scales=scales))
+    def with_correlation(self, correlation: Correlation) -> Process:
+        if correlation is self.correlation:
+            return self
+        return replace(self, kernel=self.kernel._replace(correlation=correlation))
+
+    def trend_names(self, encoding: Encoding) -> list[str]:
+        terms = ["intercept", *encoding.terms(encoding.covariates)]
+        return [f"beta{suffix}.{term}" for suffix in self.suffixes for term in terms]
 
     def parameters(self) -> list[Parameter]:
         variances = list(zip(self.suffixes, self.scales.values.spread**2, strict=True))
@@ -108,7 +101,7 @@ class Process:
         found.append(Parameter("range", 0.1, RANGE, self.space.length))
         if self.kernel.matern:
             found += [Parameter(f"smoothness{s}", 0.8, SMOOTHNESS) for s in self.suffixes]
-        found += NESTING[: max(0, self.kernel.shapes - 1)]
+        found += self._nesting()
         found += [
             Parameter(f"nugget{s}", 0.05, NUGGET, unit, may_be_zero=True) for s, unit in variances
         ]
@@ -122,15 +115,15 @@ class Process:
 
     def inputs(self, observations: Observations) -> Inputs:
         """Each distinct site and time is listed, and so warped, once."""
-        data, row, response = observations[:3]
+        data, row, response = observations.data, observations.row, observations.response
         aligned = any(link.response for link in self.space.links)
         sites, site = distinct(np.c_[data.coords[row], response * aligned])
         times, time = np.zeros((1, 1)), np.zeros(len(row), dtype=int)
         if self.time and data.time is not None:
             moments, time = distinct(data.time[row, None])
-            times = self.time.boxed(moments)
+            times = self.time.box.normalised(moments)
         return Inputs(
-            constant(self.space.boxed(sites[:, :-1])),
+            constant(self.space.box.normalised(sites[:, :-1])),
             tf.constant(sites[:, -1].astype(np.int32)),
             tf.constant(site, tf.int32),
             constant(times),
@@ -140,16 +133,21 @@ class Process:
             constant(observations.error_variance),
         )
 
+    def field(
+        self, values: Values, inputs: Inputs, frames: Frames | None = None
+    ) -> tuple[Field, Frames]:
+        features, frames = self.features(values, inputs, frames)
+        return Field(self.kernel, features, self.kernel.table(*self.shape(values))), frames
+
     def features(
         self, values: Values, inputs: Inputs, frames: Frames | None = None
-    ) -> tuple[Tensor, Tensor, Frames]:
-        """The `features` and `knots` of a Field, and the warp's frames.
+    ) -> tuple[Tensor, Frames]:
+        """The `features` of a Field, and the warp's frames.
 
         Without `frames`, the rows are the training rows, and they set the frames.
         """
         points, learnt = self.space.stacked(values, inputs.sites, inputs.site_response, frames)
-        if self.knots is None:
-            points = self.space.shaped(values, points) / values["range"]
+        points = self._position(values, points)
         position = [tf.gather(axis, inputs.site) for axis in tf.unstack(points)]
         time = []
         if self.time:
@@ -171,12 +169,11 @@ class Process:
             self._shape_columns(values, response),
             tf.cast(response, tf.float64),
         )
-        return self.kernel.padded(rows.pack()), self._knot_features(values), learnt
+        return self._with_extra_rows(values, rows.pack()), learnt
 
     def shape(self, values: Values) -> list[Tensor]:
         """The arguments of `Kernel.table`."""
-        nesting = [values[p.name] for p in NESTING if self.kernel.scales == 2]
-        return [self.smoothness(values), *nesting]
+        return [self.smoothness(values), *(values[p.name] for p in self._nesting())]
 
     def smoothness(self, values: Values) -> Tensor:
         """[P]"""
@@ -207,14 +204,15 @@ class Process:
         variance = self._each("variance", values) / self.kernel.height(self.smoothness(values))
         return tf.stack(rows) * tf.sqrt(variance)[:, None]
 
-    def _knot_features(self, values: Values) -> Tensor:
-        if self.knots is None:
-            return tf.zeros([0, self.kernel.width], tf.float64)
-        position = tf.unstack(self.space.shaped(values, constant(self.knots)) / values["range"])
-        ones = tf.ones_like(position[0])
-        shape = self._shape_columns(values, tf.zeros_like(ones, tf.int32))
-        loading = self._loadings(values)[0] * ones
-        return Features(position, [], [loading], 0 * ones, shape, 0 * ones).pack()
+    def _position(self, values: Values, points: Tensor) -> Tensor:
+        """[D, S]: `points` of the warped box, in units of the range."""
+        return self.space.shaped(values, points) / values["range"]
+
+    def _with_extra_rows(self, values: Values, rows: Tensor) -> Tensor:
+        return self.kernel.padded(rows)
+
+    def _nesting(self) -> list[Parameter]:
+        return NESTING if self.correlation is Correlation.TWO_SCALES else []
 
     def _shape_columns(self, values: Values, response: Tensor) -> list[Tensor]:
         each = np.zeros(self.kernel.responses)

@@ -1,0 +1,34 @@
+"""A short hash of all that decides a fit's result. Files may move, and the machine may change."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Sequence
+from typing import Any
+
+from deepspat_cli.spec import Spec
+
+INCIDENTAL: dict[str, Any] = {
+    "data": {"path"},
+    "validation": {"test"},
+    "training": {"checkpoint_seconds"},
+    "compute": True,
+    "simulate": True,
+    "sweep": True,
+}
+
+
+def fingerprints(spec: Spec, digests: Sequence[str]) -> list[str]:
+    """That of a resolved `spec` with inputs of these `digests`; then any that format 1 gave it."""
+    decisive = spec.model_dump(mode="json", exclude=INCIDENTAL, exclude_defaults=True)
+    if not decisive.get("training"):
+        decisive.pop("training", None)
+    # Format 1 kept an empty `training` section where the spec set only checkpoint_seconds.
+    released: dict[str, Any] = {"training": {}} | decisive
+    return [_hashed(keys, digests) for keys in (decisive, released)]
+
+
+def _hashed(keys: dict[str, Any], digests: Sequence[str]) -> str:
+    content = json.dumps([keys, list(digests)], sort_keys=True)
+    return hashlib.sha256(content.encode()).hexdigest()[:16]

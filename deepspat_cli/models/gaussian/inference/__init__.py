@@ -1,0 +1,1 @@
+"""From what a solver computes to estimates, their uncertainty, and kriging."""

@@ -1,0 +1,139 @@
+"""The last part of a fit: the chosen solver on all the rows, and standard errors."""
+
+from __future__ import annotations
+
+import logging
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from deepspat_cli.covariance.linalg import JITTERS
+from deepspat_cli.data.dataset import Array
+from deepspat_cli.errors import ComputationError
+from deepspat_cli.models.gaussian.inference.information import information
+from deepspat_cli.models.gaussian.inference.reml import RestrictedLikelihood, Trend
+from deepspat_cli.models.gaussian.observations import Observations
+from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
+from deepspat_cli.models.gaussian.process.process import Process
+from deepspat_cli.models.gaussian.solvers.solver import Solver
+from deepspat_cli.training import curvature
+from deepspat_cli.training.parameters import Parameters, Strengths
+from deepspat_cli.training.trainer import Optimum, Trainer
+
+log = logging.getLogger("deepspat")
+
+STAGES = ("fit", "fit 2")
+"""The second runs only if the first has moved so far that the solver must be prepared again."""
+ROWS_PER_TOLERANCE = 500
+"""The loss grows with the rows, and so does the change in it that is immaterial."""
+
+
+class Start(NamedTuple):
+    """A model, and where its fit begins."""
+
+    features: FeatureMap
+    raw: Array
+    strengths: Strengths
+    curvature: Array | None = None
+    """Of the nearest-neighbour likelihood of all the rows, if that has been fitted."""
+    holds_weights: bool = False
+    """Whether the warp and the variance field stay as `raw` has them."""
+
+
+@dataclass(frozen=True)
+class Estimate:
+    process: Process
+    parameters: Parameters
+    raw: Array
+    covariance: Array
+    """Of the raw entries that are reported."""
+    trend: Trend
+    jitter: float = 0.0
+    """The variance that had to be added to the noise, as a share of the data's."""
+
+
+def estimate(
+    start: Start, solver: Solver, observations: Observations, trainer: Trainer
+) -> tuple[Estimate, Optimum]:
+    features = start.features.of(solver.adapted(start.features.process))
+    parameters, inputs = features.parameters, features.process.inputs(observations)
+    raw, curvature = start.raw, None
+    if start.curvature is not None:
+        raw = _best_start(features, solver, observations, solver.starts(parameters, raw))
+        curvature = solver.curvature_share * start.curvature
+
+    for stage in STAGES:
+        likelihood, jitter = _jittered_likelihood(features, solver, observations, raw)
+        fit = trainer.minimize(
+            stage,
+            likelihood,
+            parameters,
+            raw,
+            strengths=start.strengths,
+            free=parameters.reported if start.holds_weights else None,
+            curvature=curvature,
+            looseness=max(1.0, observations.size / ROWS_PER_TOLERANCE),
+        )
+        before, raw = raw, fit.raw
+        if not solver.outdated(features.field(before, inputs), features.field(raw, inputs)):
+            break
+    if jitter:
+        log.warning(
+            "the covariance matrix was singular, so the noise has %g of the variance added", jitter
+        )
+    trend = likelihood.trend(raw)
+    hessian = _hessian(features, solver, observations, likelihood, raw)
+    covariance = _covariance(hessian, parameters.precision(start.strengths)[parameters.reported])
+    return Estimate(features.process, parameters, raw, covariance, trend, jitter), fit
+
+
+def _best_start(
+    features: FeatureMap, solver: Solver, observations: Observations, starts: list[Array]
+) -> Array:
+    if len(starts) == 1:
+        return starts[0]
+    likelihood, _ = _jittered_likelihood(features, solver, observations, starts[0])
+    return min(starts, key=likelihood.loss)
+
+
+def _jittered_likelihood(
+    features: FeatureMap, solver: Solver, observations: Observations, raw: Array
+) -> tuple[RestrictedLikelihood, float]:
+    """The likelihood, with the least jitter that makes it finite at `raw`."""
+    inputs = features.process.inputs(observations)
+    factorise = solver.factoriser(observations, features.field(raw, inputs))
+    for jitter in JITTERS:
+        jittered = inputs._replace(error_variance=inputs.error_variance + jitter)
+        likelihood = RestrictedLikelihood(features, jittered, factorise)
+        if math.isfinite(likelihood.loss(raw)):
+            return likelihood, jitter
+    raise ComputationError(
+        "the covariance matrix is singular at the starting values; "
+        "give a larger nugget, or a shorter range, in model.init or model.fixed"
+    )
+
+
+def _hessian(
+    features: FeatureMap,
+    solver: Solver,
+    observations: Observations,
+    likelihood: RestrictedLikelihood,
+    raw: Array,
+) -> Array:
+    """In the reported parameters, with the weights held."""
+    reported = features.parameters.reported
+    field = features.field(raw, features.process.inputs(observations))
+    blocks = solver.information_blocks(observations, field)
+    if blocks is None:
+        return curvature.hessian(likelihood, raw, reported)
+    beta = likelihood.trend(raw).beta
+    return information(features, raw, observations, blocks, beta, reported).expected
+
+
+def _covariance(hessian: Array, precision: Array) -> Array:
+    """With the prior's `precision`. An entry whose pool is off gets no standard error."""
+    free = np.isfinite(precision)
+    posterior = hessian + np.diag(np.where(free, precision, 0))
+    return curvature.covariance(posterior * np.outer(free, free))

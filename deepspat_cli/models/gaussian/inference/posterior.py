@@ -1,0 +1,121 @@
+"""The process given the observations, at estimated parameters and on the standard scale."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from deepspat_cli.backend import Tensor, tf
+from deepspat_cli.data.dataset import Array, Dataset
+from deepspat_cli.models.gaussian.inference.estimate import Estimate
+from deepspat_cli.models.gaussian.observations import Observations
+from deepspat_cli.models.gaussian.process.field import Field
+from deepspat_cli.models.gaussian.solvers.solver import Kriging, Solver
+from deepspat_cli.predictive.law import Moments
+from deepspat_cli.training.parameters import Values
+
+
+class NewRows(NamedTuple):
+    """Every response at each of n rows."""
+
+    observations: Observations
+    field: Field
+    features: Tensor  # [n, P, F]
+
+    @property
+    def replicate(self) -> Array:
+        """[n]"""
+        return self.observations.replicate[self.observations.response == 0]
+
+    @property
+    def design(self) -> Array:
+        """[n, P, Q]"""
+        return self.observations.design.reshape(*self.features.shape[:2], -1)
+
+    @property
+    def noise(self) -> Array:
+        """[n, P]"""
+        return self.field.kernel.split(self.features).noise.numpy()
+
+    def flat_features(self) -> Array:
+        """[n P, F]"""
+        return self.features.numpy().reshape(self.observations.size, -1)
+
+
+class Posterior:
+    def __init__(self, estimate: Estimate, solver: Solver, observations: Observations) -> None:
+        self.estimate, self.solver, self.observations = estimate, solver, observations
+        self.process = estimate.process
+        self.values = estimate.parameters.constrain(estimate.raw)
+        inputs = self.process.inputs(observations.jittered(estimate.jitter))
+        self.field, self.frames = self.process.field(self.values, inputs)
+
+    @cached_property
+    def kriging(self) -> Kriging:
+        return self.solver.kriging(self.observations, self.field, self.observations.columns)
+
+    def at(self, rows: Dataset, values: Values | None = None) -> NewRows:
+        """`rows` under the estimated parameters, or under other `values`."""
+        new = self.process.scales.everywhere(rows)
+        field, _ = self.process.field(values or self.values, self.process.inputs(new), self.frames)
+        shape = [-1, field.kernel.responses, field.kernel.width]
+        return NewRows(new, field, tf.reshape(field.features[: new.size], shape))
+
+    def moments(self, new: NewRows) -> Moments:
+        """By universal kriging."""
+        means, covariance = map(np.array, self.kriging(new.features, new.replicate))
+        of_values, of_design = means[..., 0], means[..., 1:]
+        unmatched, trend = new.design - of_design, self.estimate.trend
+        covariance += unmatched @ trend.covariance @ unmatched.transpose(0, 2, 1)
+        return Moments(of_values + unmatched @ trend.beta, covariance, new.noise)
+
+    def prior_moments(self, new: NewRows) -> Moments:
+        """Before any data, with the trend known."""
+        covariance = self.solver.covariance(new.field, new.features, new.features).numpy()
+        return Moments(new.design @ self.estimate.trend.beta, covariance, new.noise)
+
+    def correlations(self, new: NewRows) -> Array:
+        """[P, P, n - 1]: of each response at the first row with each at every other row."""
+        cross = self.solver.covariance(new.field, new.features[:1], new.features[1:]).numpy()
+        sd = self.prior_moments(new).sd
+        return (cross / (sd[0, :, None] * sd[1:, None])).transpose(1, 2, 0)
+
+    def prior_draws(self, new: NewRows, count: int, rng: np.random.Generator) -> Array:
+        """[count, n, P]: the process about its trend."""
+        flat = self._draws(new.flat_features(), new.observations.replicate, count, rng)
+        return flat.T.reshape(count, *new.features.shape[:2])
+
+    def error_draws(self, new: NewRows, count: int, rng: np.random.Generator) -> Array:
+        """[count, n, P]: the process about its kriging mean, given the observations.
+
+        Each is a prior draw less what kriging would make of it, had it been observed.
+        """
+        old, size = self.observations, new.observations.size
+        known = self.field.features.numpy()[: old.size]
+        used = np.isin(old.replicate, new.replicate)
+        joint = self._draws(
+            np.vstack([new.flat_features(), known[used]]),
+            np.r_[new.observations.replicate, old.replicate[used]],
+            count,
+            rng,
+        )
+        trend = self.estimate.trend
+        beta = rng.multivariate_normal(0 * trend.beta, trend.covariance, count, method="cholesky").T
+        noise_sd = np.sqrt(self.field.kernel.split(known).noise.numpy())
+        observed = old.design @ beta + noise_sd[:, None] * rng.standard_normal((old.size, count))
+        observed[used] += joint[size:]
+        kriged = self.solver.kriging(old, self.field, observed)(new.features, new.replicate).means
+        drawn = new.design @ beta + joint[:size].reshape(kriged.shape)
+        return np.moveaxis(drawn - kriged.numpy(), -1, 0)
+
+    def _draws(
+        self, features: Array, replicate: Array, count: int, rng: np.random.Generator
+    ) -> Array:
+        """[rows, count], independent between replicates."""
+        result = np.empty((len(features), count))
+        for code in np.unique(replicate):
+            own = replicate == code
+            result[own] = self.solver.draw(self.field, features[own], count, rng)
+        return result

@@ -1,0 +1,66 @@
+"""What goes into a process at some rows, and what comes out."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from deepspat_cli.backend import Tensor, tf
+from deepspat_cli.covariance.kernel import Kernel
+from deepspat_cli.data.dataset import Array
+
+
+class Inputs(NamedTuple):
+    """All that the features of N rows depend on, besides the parameters."""
+
+    sites: Tensor  # [D, S], normalised; a site is repeated for each response if they are aligned
+    site_response: Tensor  # [S]
+    site: Tensor  # [N]
+    times: Tensor  # [1, distinct times], normalised
+    time: Tensor  # [N]
+    response: Tensor  # [N]
+    variance_covariates: Tensor  # [N, terms]
+    error_variance: Tensor  # [N]
+
+    def signature(self, sites: int | None) -> Inputs:
+        """What a graph takes that serves any number of rows, at this many `sites` or at any."""
+        shapes = Inputs(
+            sites=[self.sites.shape[0], sites],
+            site_response=[sites],
+            site=[None],
+            times=[1, None],
+            time=[None],
+            response=[None],
+            variance_covariates=[None, self.variance_covariates.shape[1]],
+            error_variance=[None],
+        )
+        pairs = zip(shapes, self, strict=True)
+        return Inputs(*(tf.TensorSpec(shape, tensor.dtype) for shape, tensor in pairs))
+
+
+class Field(NamedTuple):
+    """The process at some rows, for given parameters."""
+
+    kernel: Kernel
+    features: Tensor
+    """[N + 1, F]: the rows, and last the kernel's blank row."""
+    table: Tensor
+
+    def sized(self, entries: float) -> Field:
+        """With the kernel that is quickest for a job of this many covariances in all."""
+        return self._replace(kernel=self.kernel.sized(entries))
+
+    def points(self) -> Array:
+        """[N, E]: where the rows are, in the space in which distance is dependence."""
+        return self.kernel.points(self.features)[:-1]
+
+    def between(self, first: Tensor, second: Tensor) -> Tensor:
+        """[..., n, m]: the noise-free covariance of features [..., n, F] and [..., m, F]."""
+        return self.kernel.between(first, second, self.table)
+
+    def within(self, index: Tensor) -> Tensor:
+        """[..., n, n]: the covariance of the observations at the rows `index` [..., n]."""
+        return self.kernel.within(tf.gather(self.features, index), self.table)
+
+    def pull_back(self, index: Tensor, *gradient: Tensor) -> Tensor:
+        """[..., n, F]: the gradient in those rows' features, given that in `within`'s result."""
+        return self.kernel.pull_back(tf.gather(self.features, index), self.table, *gradient)

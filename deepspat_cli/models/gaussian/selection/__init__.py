@@ -1,0 +1,1 @@
+"""What `auto` chooses, from the training data alone."""

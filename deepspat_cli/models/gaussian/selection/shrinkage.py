@@ -1,0 +1,160 @@
+"""How strongly each pool of weights is shrunk, down to not using it at all.
+
+Fit and choice alternate: about the present fit each pool takes the strength with the greatest
+evidence, and under those strengths the fit goes on.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Collection, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from deepspat_cli.data.dataset import Array
+from deepspat_cli.models.gaussian.inference.information import Information
+from deepspat_cli.models.gaussian.options import GaussianOptions
+from deepspat_cli.models.gaussian.process import variance
+from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
+from deepspat_cli.models.gaussian.selection.pilot import Neighbourhood, Pilot
+from deepspat_cli.training import evidence
+from deepspat_cli.training.parameters import Parameters, Strengths
+from deepspat_cli.training.trainer import Optimum
+from deepspat_cli.warp.deformation import ANISOTROPY
+from deepspat_cli.warp.options import Warp
+
+ROUNDS = 5
+"""The most fits between which strengths are chosen again."""
+ROUNDS_IF_GIVEN = 2
+"""With nothing to choose, a round only renews the neighbours and the preconditioner."""
+ALIKE = 0.3
+"""Strengths within this share of the last ones would hardly move the fit."""
+FAINTEST_FIELD = 10.0
+"""Bumps that are shrunk more than this hardly change the sd. If the evidence still wants them,
+they are fitting the mean, by scaling a process that is far from its trend."""
+TYPICAL_STRENGTH = 3.0
+"""Weighs the directions in which overdispersion is measured, before any strength is known."""
+
+
+class Prior(NamedTuple):
+    given: dict[str, float]
+    """The strengths that the spec sets."""
+    searched: list[str]
+    """The pools whose strength is to be chosen."""
+    required: Collection[str] = ()
+    """Those of them that the spec asks for outright, and that cannot be switched off."""
+
+    @classmethod
+    def of(cls, parameters: Parameters, model: GaussianOptions, warp: Warp) -> Prior:
+        pools = dict(zip(parameters.pools.tolist(), parameters.groups.tolist(), strict=True))
+        shrinkage = {"warp": warp.shrinkage, "variance": model.variance_field.shrinkage}
+        settings = {pool: shrinkage[group] for pool, group in pools.items() if group in shrinkage}
+        if ANISOTROPY in pools and warp.space and warp.shrinkage == "auto":
+            settings[ANISOTROPY] = "auto"
+        return cls(
+            given={pool: float(s) for pool, s in settings.items() if not isinstance(s, str)},
+            searched=[pool for pool, setting in settings.items() if setting == "auto"],
+            required=[variance.COVARIATES, *([] if model.variance == "auto" else variance.BUMPS)],
+        )
+
+    def without(self, pools: Collection[str]) -> Prior:
+        """With `pools` switched off for good."""
+        return self._replace(
+            given=self.given | dict.fromkeys(pools, math.inf),
+            searched=[pool for pool in self.searched if pool not in pools],
+        )
+
+
+class Shrunk(NamedTuple):
+    """A fit under the chosen strengths."""
+
+    optimum: Optimum
+    strengths: dict[str, float]
+    curvature: Array
+    """The information in the pilot's rows."""
+    overdispersion: float
+
+
+class FaintFieldError(Exception):
+    """The evidence wants bumps of the variance field only to fit the mean."""
+
+    def __init__(self, pools: list[str]) -> None:
+        self.pools = pools
+
+
+def select(pilot: Pilot, features: FeatureMap, start: Array, prior: Prior) -> Shrunk:
+    """From the stationary `start`. Where faint bumps are dropped it begins again, in full,
+    since all else has adapted to them."""
+    names = (f"pilot {number}" for number in itertools.count(1))
+    while True:
+        try:
+            return _alternate(pilot, features, start, prior, names)
+        except FaintFieldError as faint:
+            prior = prior.without(faint.pools)
+
+
+def faint_pools(strengths: Strengths, prior: Prior) -> list[str]:
+    optional = [p for p in variance.BUMPS if p in prior.searched and p not in prior.required]
+    return [pool for pool in optional if FAINTEST_FIELD < strengths[pool] < math.inf]
+
+
+def _alternate(
+    pilot: Pilot, features: FeatureMap, start: Array, prior: Prior, names: Iterator[str]
+) -> Shrunk:
+    near = pilot.near(features, start)
+    all_off = prior.given | dict.fromkeys(prior.searched, math.inf)
+    choice = _choose(near, all_off, prior)
+    for _ in range(ROUNDS if prior.searched else ROUNDS_IF_GIVEN):
+        if faint := faint_pools(choice.strengths, prior):
+            raise FaintFieldError(faint)
+        strengths = choice.strengths
+        optimum = pilot.fit_all(next(names), near, strengths, choice.curvature)
+        near = pilot.near(features, optimum.raw)
+        choice = _choose(near, strengths, prior)
+        if optimum.converged and _alike(choice.strengths, strengths):
+            break
+    return Shrunk(optimum, strengths, choice.curvature, choice.overdispersion)
+
+
+class _Choice(NamedTuple):
+    strengths: dict[str, float]
+    curvature: Array
+    overdispersion: float = 1.0
+
+
+def _choose(near: Neighbourhood, strengths: dict[str, float], prior: Prior) -> _Choice:
+    """The strengths with the most evidence, the likelihood counting less if it is overdispersed."""
+    parameters, found = near.features.parameters, near.information()
+    if not prior.searched:
+        return _Choice(strengths, found.expected)
+    overdispersion = _overdispersion(parameters, found, strengths, prior)
+    chosen = evidence.choose(
+        parameters,
+        near.raw,
+        near.likelihood.gradient(near.raw) / overdispersion,
+        found.expected / overdispersion,
+        _scaled(strengths, overdispersion**-0.5),
+        prior.searched,
+        prior.required,
+    )
+    chosen = _scaled(chosen, overdispersion**0.5) | prior.given
+    return _Choice(chosen, found.expected, overdispersion)
+
+
+def _overdispersion(
+    parameters: Parameters, found: Information, strengths: dict[str, float], prior: Prior
+) -> float:
+    """How much more the scores vary than the model expects, as they do when there are outliers."""
+    typical = strengths | dict.fromkeys(prior.searched, TYPICAL_STRENGTH)
+    weights = evidence.covariance(parameters, found.expected, typical)
+    return max(1.0, float(np.sum(weights * found.observed) / np.sum(weights * found.expected)))
+
+
+def _scaled(strengths: dict[str, float], factor: float) -> dict[str, float]:
+    return {pool: strength * factor for pool, strength in strengths.items()}
+
+
+def _alike(first: Strengths, second: Strengths) -> bool:
+    return all(math.isclose(first[pool], second[pool], rel_tol=ALIKE) for pool in first)

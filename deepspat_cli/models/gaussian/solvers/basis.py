@@ -1,0 +1,93 @@
+"""The basis functions of fixed-rank kriging, and a process whose covariance is between them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from deepspat_cli.backend import Tensor, constant, tf
+from deepspat_cli.covariance.kernel import Features
+from deepspat_cli.data.dataset import Array
+from deepspat_cli.models.gaussian.process.process import Process
+from deepspat_cli.training.parameters import Values
+
+RADIUS = 2
+"""Of a basis function, in knot spacings."""
+
+
+class Basis(NamedTuple):
+    """The functions that lie over each row. Both are [..., 4^D]."""
+
+    index: Tensor
+    values: Tensor
+
+
+class Lattice(NamedTuple):
+    """`side` knots along each axis, reaching 1 / side beyond the box."""
+
+    side: int
+    dims: int
+
+    @classmethod
+    def of(cls, functions: int, dims: int) -> Lattice:
+        return cls(round(functions ** (1 / dims)), dims)
+
+    @property
+    def size(self) -> int:
+        return self.side**self.dims
+
+    @property
+    def line(self) -> Array:
+        return np.linspace(-0.5 - 1 / self.side, 0.5 + 1 / self.side, self.side)
+
+    @property
+    def knots(self) -> Array:
+        """[D, K]"""
+        return np.array(list(product(self.line, repeat=self.dims))).T
+
+    def basis(self, features: Tensor) -> Basis:
+        """The bisquares (1 - (distance / radius)^2)^2 at `features` [..., F]."""
+        place = (features[..., None, : self.dims] - self.line[0]) / (self.line[1] - self.line[0])
+        offsets = np.array(list(product(range(1 - RADIUS, RADIUS + 1), repeat=self.dims)), float)
+        knot = tf.stop_gradient(tf.floor(place)) + offsets
+        exists = tf.reduce_all((knot >= 0) & (knot < self.side), -1)
+        values = tf.square(tf.nn.relu(1 - tf.reduce_sum(tf.square(place - knot), -1) / RADIUS**2))
+        index = tf.reduce_sum(knot * float(self.side) ** np.arange(self.dims)[::-1], -1)
+        zero = constant(0.0)
+        index, values = tf.where(exists, index, zero), tf.where(exists, values, zero)
+        return Basis(tf.cast(index, tf.int32), values)
+
+
+@dataclass(frozen=True, kw_only=True)
+class BasisProcess(Process):
+    """Rows keep their place in the warped box, and the knots' features follow theirs."""
+
+    lattice: Lattice
+
+    @classmethod
+    def on(cls, lattice: Lattice, process: Process) -> BasisProcess:
+        parts = {field.name: getattr(process, field.name) for field in fields(Process)}
+        return cls(**parts, lattice=lattice)
+
+    @property
+    def extra_rows(self) -> int:
+        return self.lattice.size + super().extra_rows
+
+    def _position(self, values: Values, points: Tensor) -> Tensor:
+        return points
+
+    def _with_extra_rows(self, values: Values, rows: Tensor) -> Tensor:
+        position = tf.unstack(super()._position(values, constant(self.lattice.knots)))
+        zeros = tf.zeros_like(position[0])
+        knots = Features(
+            position=position,
+            time=[],
+            loadings=[self._loadings(values)[0] + zeros],
+            noise=zeros,
+            shape=self._shape_columns(values, tf.cast(zeros, tf.int32)),
+            response=zeros,
+        )
+        return super()._with_extra_rows(values, tf.concat([rows, knots.pack()], 0))

@@ -1,0 +1,150 @@
+"""The exact solver: one dense factorisation for each panel of replicates.
+
+With A = Sigma^-1 Y, the derivative of (log|Sigma| + tr(M Y' A)) / 2 in Sigma is
+(Sigma^-1 - A M A') / 2. So nothing is differentiated through a Cholesky factorisation: one
+inverse, and then a single pass back through the kernel.
+"""
+
+from __future__ import annotations
+
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from deepspat_cli.backend import Tensor, compiled, tf
+from deepspat_cli.covariance import linalg
+from deepspat_cli.data.dataset import Array
+from deepspat_cli.models.gaussian.observations import Observations
+from deepspat_cli.models.gaussian.options import GaussianOptions
+from deepspat_cli.models.gaussian.process.field import Field
+from deepspat_cli.models.gaussian.solvers.panels import Panel, by_panel, panels
+from deepspat_cli.models.gaussian.solvers.solver import (
+    EVALUATIONS,
+    Factorisation,
+    Factoriser,
+    Kriged,
+    Kriging,
+    Solver,
+    scatter,
+)
+
+WORKING_MATRICES = 12
+"""Besides each panel's inverse: the temporaries of the kernel's pass back in TensorFlow."""
+AFFORDABLE_ROWS = 3000
+"""With more, a step takes over a second, and nearest neighbours are as accurate."""
+AFFORDABLE_PANELS = 100
+"""With more, calling the factorisation costs more than the factorisation."""
+
+
+class _Solved(NamedTuple):
+    """A panel of n rows and R replicates."""
+
+    index: Tensor  # [n]
+    inverse: Tensor  # [n, n]
+    columns: Tensor  # [n, R, C]: Sigma^-1 Y
+
+
+class _Conditioned(NamedTuple):
+    features: Tensor  # [n, F]
+    root: Tensor  # [n, n], the Cholesky factor
+    white: Tensor  # [n, R C]: root^-1 Y
+
+
+class Exact(Solver):
+    remedy: ClassVar[str] = "set model.solver to nngp"
+
+    @staticmethod
+    def is_affordable(observations: Observations) -> bool:
+        if np.bincount(observations.replicate).max() > AFFORDABLE_ROWS:
+            return False
+        sizes = [panel.size for panel in panels(observations)]
+        entries = len(sizes) * max(sizes) ** 2
+        return entries <= AFFORDABLE_ROWS**2 and len(sizes) <= AFFORDABLE_PANELS
+
+    @classmethod
+    def memory(cls, options: GaussianOptions, observations: Observations) -> int:
+        sizes = [panel.size for panel in panels(observations)]
+        return 8 * max(sizes) ** 2 * (len(sizes) + WORKING_MATRICES)
+
+    def factoriser(self, observations: Observations, field: Field) -> Factoriser:
+        groups = panels(observations)
+        largest = max(panel.size for panel in groups)
+        entries = EVALUATIONS * len(groups) * largest**2
+        if field.sized(entries).kernel.fuse:  # one shape, and so one compilation
+            groups = [panel.padded(largest, observations.size) for panel in groups]
+        indexes = [tf.constant(panel.first) for panel in groups]
+        data = [panel.columns(observations.columns) for panel in groups]
+
+        def factorise(field: Field) -> Factorisation:
+            field = field.sized(entries)
+            log_determinant, gram, solved = 0.0, 0.0, []
+            for index, columns in zip(indexes, data, strict=True):
+                inverse, own_determinant = linalg.invert(field.within(index))
+                solution, own_gram = _solve(inverse, columns)
+                log_determinant += columns.shape[1] * own_determinant
+                gram += own_gram
+                solved.append(_Solved(index, inverse, solution))
+
+            def gradient(weights: Tensor) -> Tensor:
+                parts = ((panel.index, _gradient(field, panel, weights)) for panel in solved)
+                return scatter(parts, field.features)
+
+            return Factorisation(log_determinant, gram, gradient)
+
+        return factorise
+
+    def kriging(self, observations: Observations, field: Field, columns: Array) -> Kriging:
+        groups = panels(observations)
+        conditioned = [_conditioned(field, panel, columns) for panel in groups]
+        largest = max(panel.size for panel in groups)
+        responses, count = field.kernel.responses, columns.shape[1]
+
+        def krige(features: Tensor, replicate: Array) -> Kriged:
+            sized = field.sized(len(replicate) * responses * largest / len(groups))
+
+            def prior(rows: Array) -> Kriged:
+                new = tf.gather(features, rows)
+                means = tf.zeros([len(rows), responses, count], tf.float64)
+                return Kriged(means, field.between(new, new))
+
+            def posterior(number: int, rows: Array) -> Kriged:
+                known = conditioned[number]
+                new = tf.reshape(tf.gather(features, rows), [-1, field.kernel.width])
+                weights = linalg.whiten(known.root, sized.between(known.features, new))
+                means = tf.matmul(weights, known.white, transpose_a=True)
+                weights = tf.reshape(weights, [-1, len(rows), responses])
+                explained = tf.reduce_sum(weights[..., None] * weights[:, :, None], 0)
+                means = tf.reshape(means, [len(rows), responses, -1, count])
+                return Kriged(means, prior(rows).covariances - explained)
+
+            def entries(panel: Panel) -> int:
+                return responses * (panel.size // 2 + len(panel.replicates) * count)
+
+            return by_panel(groups, replicate, entries, posterior, prior)
+
+        return krige
+
+
+def _conditioned(field: Field, panel: Panel, columns: Array) -> _Conditioned:
+    root = linalg.jittered_cholesky(field.sized(panel.size**2).within(panel.first))
+    flat = tf.reshape(panel.columns(columns), [panel.size, -1])
+    return _Conditioned(tf.gather(field.features, panel.first), root, linalg.whiten(root, flat))
+
+
+@compiled
+def _solve(inverse: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
+    """Sigma^-1 Y as [n, R, C], and its part of the Gram matrix."""
+    solved = tf.einsum("ij,jrc->irc", inverse, columns)
+    return solved, tf.einsum("irc,ird->cd", columns, solved)
+
+
+def _gradient(field: Field, panel: _Solved, weights: Tensor) -> Tensor:
+    in_covariance = _projection(panel.inverse, panel.columns, weights)
+    return field.pull_back(panel.index, in_covariance) * (panel.columns.shape[1] / 2)
+
+
+@compiled
+def _projection(inverse: Tensor, solved: Tensor, weights: Tensor) -> Tensor:
+    """Sigma^-1 - A M A', averaged over the replicates."""
+    replicates = tf.cast(tf.shape(solved)[1], tf.float64)
+    return inverse - tf.einsum("irc,jrc->ij", solved @ (weights / replicates), solved)

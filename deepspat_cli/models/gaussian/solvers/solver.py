@@ -1,0 +1,132 @@
+"""What a solver is. It knows the covariance matrix Sigma, and nothing of any likelihood."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from deepspat_cli.backend import Tensor, tf
+from deepspat_cli.data.dataset import Array, Dataset
+from deepspat_cli.models.gaussian.observations import Observations
+from deepspat_cli.models.gaussian.options import GaussianOptions
+from deepspat_cli.models.gaussian.process.field import Field
+from deepspat_cli.models.gaussian.process.process import Process
+from deepspat_cli.models.gaussian.solvers import draws
+from deepspat_cli.training.parameters import Parameters
+
+EVALUATIONS = 40
+"""About how many times a fit evaluates one likelihood."""
+
+
+class Factorisation(NamedTuple):
+    """What a likelihood needs of Sigma, for the observations' C columns Y."""
+
+    log_determinant: Tensor
+    gram: Tensor
+    """[C, C]: Y' Sigma^-1 Y"""
+    gradient: Callable[[Tensor], Tensor]
+    """From weights M [C, C] to the gradient of (log|Sigma| + tr(M gram)) / 2 in the features."""
+
+
+class Kriged(NamedTuple):
+    """Simple kriging at n new rows."""
+
+    means: Tensor
+    """[n, P, C], for each of C columns of data."""
+    covariances: Tensor
+    """[n, P, P], of the errors."""
+
+
+Factoriser = Callable[[Field], Factorisation]
+Kriging = Callable[[Tensor, Array], Kriged]
+"""Takes the features [n, P, F] and the replicate [n] of new rows."""
+
+
+@dataclass(frozen=True)
+class Solver(ABC):
+    """A way to compute with the covariance matrix of the observations."""
+
+    options: GaussianOptions
+    seed: int
+
+    remedy: ClassVar[str] = "use less data"
+    """What to do where it needs more memory than there is."""
+    resolves_fine_scales: ClassVar[bool] = True
+    """Whether its covariance is the kernel's at all distances, as a second scale needs."""
+    curvature_share: ClassVar[float] = 1.0
+    """The curvature of its likelihood, over that of the nearest-neighbour one."""
+
+    @classmethod
+    def check(cls, options: GaussianOptions, data: Dataset) -> None:
+        """Refuse what this solver cannot fit."""
+
+    @classmethod
+    def defaults(cls, options: GaussianOptions) -> dict[str, str]:
+        """Values for the options that depend on the solver."""
+        return {"covariance": options.covariance or "matern"}
+
+    @classmethod
+    @abstractmethod
+    def memory(cls, options: GaussianOptions, observations: Observations) -> int:
+        """An estimate of the bytes that one evaluation needs."""
+
+    @abstractmethod
+    def factoriser(self, observations: Observations, field: Field) -> Factoriser:
+        """For `observations`, prepared for fields near `field`."""
+
+    @abstractmethod
+    def kriging(self, observations: Observations, field: Field, columns: Array) -> Kriging:
+        """The predictor from `observations`, had their values been each of `columns` [N, C]."""
+
+    def adapted(self, process: Process) -> Process:
+        """`process` in the form whose features this solver takes. Its parameters stay."""
+        return process
+
+    def starts(self, parameters: Parameters, raw: Array) -> list[Array]:
+        """Points worth starting from, where a nearest-neighbour fit has reached `raw`."""
+        return [raw]
+
+    def outdated(self, before: Field, after: Field) -> bool:
+        """Whether a factoriser prepared for `before` should be prepared again for `after`."""
+        return False
+
+    def information_blocks(self, observations: Observations, field: Field) -> Array | None:
+        """Blocks of neighbours whose information stands in for a Hessian that costs too much."""
+        return None
+
+    def covariance(self, field: Field, first: Tensor, second: Tensor) -> Tensor:
+        """[..., n, m]: the prior covariance of the process between two sets of features."""
+        return field.between(first, second)
+
+    def draw(self, field: Field, features: Array, count: int, rng: np.random.Generator) -> Array:
+        """[n, count]: draws of the noise-free process at `features` [n, F]."""
+        return draws.of_kernel(field, features, count, rng, self.options.neighbors, self.seed)
+
+
+def scatter(parts: Iterable[tuple[Tensor, Tensor]], like: Tensor) -> Tensor:
+    """Add up (index [...], rows [..., F]) parts into a tensor shaped as `like` [N, F].
+
+    Parts wait until they have N rows between them, which keeps both time and memory linear.
+    """
+    count, width = like.shape
+    total = tf.zeros_like(like)
+    indexes: list[Tensor] = []
+    rows: list[Tensor] = []
+
+    def settled() -> Tensor:
+        if not rows:
+            return total
+        return total + tf.math.unsorted_segment_sum(
+            tf.concat(rows, 0), tf.concat(indexes, 0), count
+        )
+
+    for index, part in parts:
+        indexes.append(tf.reshape(index, [-1]))
+        rows.append(tf.reshape(part, [-1, width]))
+        if len(indexes) * indexes[0].shape[0] >= count:
+            total, indexes, rows = settled(), [], []
+    return settled()

@@ -1,0 +1,125 @@
+"""The algebra of rows that are each conditioned on a block of neighbours.
+
+A block is m neighbours and then the row itself. With L the Cholesky factor of its covariance K
+and W = L^-1 Y, let u be the last row of W, b = L^-T (0, ..., 0, 1)' and C = L^-T W with u
+zeroed. The block adds 2 log L[last, last] to log|Sigma| and u u' to the Gram matrix. The
+derivative of (log|Sigma| + tr(M gram)) / 2 in K is the symmetric part of
+b (b (1 - u'Mu) / 2 - C M u)'. So nothing is differentiated through a factorisation.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from deepspat_cli.backend import Tensor, chunks, compiled, constant, shortcuts_apply, tf, view
+from deepspat_cli.data.dataset import Array
+from deepspat_cli.models.gaussian.process.field import Field
+from deepspat_cli.models.gaussian.solvers.solver import (
+    EVALUATIONS,
+    Factorisation,
+    Factoriser,
+    scatter,
+)
+
+KEPT_BYTES = 2**30
+"""The solutions that are kept between the two passes. Blocks beyond are factorised again."""
+VECTORS_IN_A_LOOP = 4
+"""The CPU's loops store no block's matrix, only about this many vectors of its length."""
+
+
+class Solution(NamedTuple):
+    """For B blocks of k rows, in the terms of the module's docstring."""
+
+    log_sd: Tensor  # the sum of log L[last, last]
+    u: Tensor  # [B, C]
+    b: Tensor  # [B, k]
+    c: Tensor  # [B, k, C]
+
+
+def factoriser(columns: Array, blocks: Array) -> Factoriser:
+    """For `columns` [N, C] under the given `blocks` [N, k]."""
+    indexes, data = in_chunks(blocks, blank=len(columns)), padded(columns)
+    kept = KEPT_BYTES // (8 * indexes[0].shape.num_elements() * (1 + columns.shape[1]))
+
+    def factorise(field: Field) -> Factorisation:
+        field = sized(field, blocks)
+        log_sd, gram = 0.0, 0.0
+        solutions: list[Solution | None] = []
+        for index in indexes:
+            solution = solve(field, data, index)
+            log_sd += solution.log_sd
+            gram += tf.matmul(solution.u, solution.u, transpose_a=True)
+            solutions.append(solution if len(solutions) < kept else None)
+
+        def parts(weights: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+            for index, solution in zip(indexes, solutions, strict=True):
+                solution = solution or solve(field, data, index)
+                yield index, _gradient(field, index, solution, weights)
+
+        return Factorisation(2 * log_sd, gram, lambda m: scatter(parts(m), field.features))
+
+    return factorise
+
+
+def padded(columns: Array) -> Tensor:
+    """`columns` [N, C], and zeros for the blank row."""
+    return constant(np.pad(columns, [(0, 1), (0, 0)]))
+
+
+def sized(field: Field, blocks: Array) -> Field:
+    return field.sized(EVALUATIONS * blocks.size * blocks.shape[1])
+
+
+def in_chunks(blocks: Array, blank: int) -> list[Tensor]:
+    """`blocks` in chunks of one shape. The last is filled out with blocks of the `blank` row."""
+    size = blocks.shape[1]
+    parts = chunks(len(blocks), size * (VECTORS_IN_A_LOOP if shortcuts_apply() else size))
+    filled = np.full((len(parts) * parts[0].stop, size), blank, dtype=np.int32)
+    filled[: len(blocks)] = blocks
+    return [tf.constant(chunk) for chunk in np.split(filled, len(parts))]
+
+
+def solve(field: Field, data: Tensor, index: Tensor) -> Solution:
+    if not shortcuts_apply():
+        return _solve(field, data, index)
+    from deepspat_cli.models.gaussian.solvers import vecchia_loops
+
+    arrays = map(view, (field.features, field.table, data, index))
+    sd, u, b, c = vecchia_loops.solve(field.kernel.layout, *arrays)
+    return Solution(constant(np.log(sd).sum()), constant(u), constant(b), constant(c))
+
+
+def pull_back(field: Field, index: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """[B, k, F]: the gradient of left' K right in each block's features."""
+    if not shortcuts_apply():
+        return _pull_back(field, index, left, right)
+    from deepspat_cli.models.gaussian.solvers import vecchia_loops
+
+    arrays = map(view, (field.features, field.table, index, left, right))
+    return constant(vecchia_loops.pull_back(field.kernel.layout, *arrays))
+
+
+@compiled
+def _solve(field: Field, data: Tensor, index: Tensor) -> Solution:
+    root = tf.linalg.cholesky(field.within(index))
+    white = tf.linalg.triangular_solve(root, tf.gather(data, index))
+    right = tf.pad(white[:, :-1], [[0, 0], [0, 1], [1, 0]])
+    last = tf.pad(tf.ones([1, 1], tf.float64), [[tf.shape(root)[1] - 1, 0], [0, tf.shape(data)[1]]])
+    solved = tf.linalg.triangular_solve(root, right + last, adjoint=True)
+    log_sd = tf.reduce_sum(tf.math.log(root[:, -1, -1]))
+    return Solution(log_sd, white[:, -1], solved[..., 0], solved[..., 1:])
+
+
+@compiled
+def _pull_back(field: Field, index: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    return field.pull_back(index, left, right)
+
+
+def _gradient(field: Field, index: Tensor, solution: Solution, weights: Tensor) -> Tensor:
+    weighted = solution.u @ weights
+    unexplained = 1 - tf.reduce_sum(weighted * solution.u, 1, keepdims=True)
+    right = solution.b * (unexplained / 2) - tf.reduce_sum(solution.c * weighted[:, None], 2)
+    return pull_back(field, index, solution.b, right)

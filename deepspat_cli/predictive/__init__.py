@@ -1,0 +1,1 @@
+"""Predictive laws: their moments, quantiles, draws and scores. Nothing here knows of models."""

@@ -1,0 +1,151 @@
+"""The parts of `auto`, each by itself."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from deepspat_cli import MODELS
+from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
+from deepspat_cli.models.gaussian.process.process import Process
+from deepspat_cli.models.gaussian.selection import left_out, shrinkage
+from deepspat_cli.models.gaussian.selection.left_out import LeftOut
+from deepspat_cli.models.gaussian.selection.pilot import Pilot
+from deepspat_cli.models.gaussian.selection.shrinkage import Prior
+from deepspat_cli.models.gaussian.selection.stationary import fit_stationary
+from deepspat_cli.training import evidence
+from deepspat_cli.training.trainer import Trainer
+from deepspat_cli.warp.options import Warp
+from tests.cases import BULGE, FLAT, PLAIN, fit, known, observed, rows
+
+SMOOTH = {"range": 0.1, "smoothness": 1.5, "nugget": 0.01}
+RBF = {"space": [{"type": "rbf"}]}
+
+
+def sites(count):
+    return np.random.default_rng(count).random((count, 2))
+
+
+def bulging(count):
+    return observed(known(rows(sites(count)), SMOOTH, FLAT | {"space": [BULGE]}))
+
+
+def piloted(data, warp, **keys):
+    plan = MODELS.build(keys).plan(data, Warp(**warp))
+    full = FeatureMap(Process.of(plan.model, plan.warp, data), plan.model.configured)
+    pilot = Pilot(plan.model, full.process.scales.observed(data), Trainer(), seed=1)
+    flat = fit_stationary(pilot, full).as_start_for(full)
+    return pilot, full, flat, Prior.of(full.parameters, plan.model, plan.warp)
+
+
+def error_of_a_refit(data, row, warp=FLAT, **keys):
+    refit = fit(data.take(np.arange(len(data)) != row), warp, **keys)
+    return (data.values[row] - refit.predict(data.take([row]))["mean"][0])[0]
+
+
+def test_left_out_errors_at_known_parameters_are_those_of_refits():
+    data, keys = bulging(40), {"fixed": SMOOTH | {"variance": 1.0}, **PLAIN}
+    fitted = fit(data, **keys)
+    features = FeatureMap(fitted.process, fitted.posterior.solver.options.configured)
+    estimate, observations = fitted.estimate, fitted.posterior.observations
+    found = left_out.errors(features, estimate.raw, observations, estimate.trend.beta, None, 39)
+    refits = [error_of_a_refit(data, row, **keys) for row in range(0, 40, 4)]
+    # A refit estimates the intercept again, which is all that differs.
+    np.testing.assert_allclose(found.error[::4] * data.values.std(), refits, rtol=0.1, atol=0.01)
+
+
+def test_a_newton_step_brings_left_out_errors_near_those_of_refitted_warps():
+    data, warp = bulging(90), RBF | {"shrinkage": 1.0}
+    keys = {"fixed": SMOOTH | {"variance": 1.0}, "training": {"tolerance": 1e-5}, **PLAIN}
+    fitted = fit(data, warp, **keys)
+    estimate, observations = fitted.estimate, fitted.posterior.observations
+    pilot, features, _, prior = piloted(data, warp, fixed=keys["fixed"], **PLAIN)
+    curvature = pilot.near(features, estimate.raw).information().expected
+    covariance = evidence.covariance(features.parameters, curvature, prior.given)
+    plain, stepped = (
+        data.values.std()
+        * left_out.errors(features, estimate.raw, observations, estimate.trend.beta, known).error
+        for known in (None, covariance)
+    )
+    moved = np.argsort(-np.abs(stepped - plain))[:4]
+    refits = np.array([error_of_a_refit(data, row, warp, **dict(keys)) for row in moved])
+    assert np.abs(stepped[moved] - refits).sum() < 0.5 * np.abs(plain[moved] - refits).sum()
+
+
+def test_the_shrinkage_factor_keeps_a_better_fit_and_holds_back_a_worse():
+    stationary, extra = np.random.default_rng(0).standard_normal((2, 20_000))
+    assert left_out.shrinkage_factor(stationary, stationary / 2) == (1.0, pytest.approx(0.5))
+    # The squared error is 1 + factor^2 / 4, which is within 2% of its least up to 0.3.
+    assert left_out.shrinkage_factor(stationary, stationary + 0.48 * extra)[0] == 0.3
+
+
+@pytest.mark.parametrize(("spread", "factor"), [(0.5, 1.0), (1.5**0.5, 1.5), (9.0, 4.0)])
+def test_the_calibration_factor_is_the_excess_variance(spread, factor):
+    rng = np.random.default_rng(0)
+    sd = rng.uniform(0.1, 3, 100_000)
+    found = left_out.calibration(LeftOut(rng.normal(0, spread * sd), sd))
+    assert found == pytest.approx(factor, rel=0.02)
+
+
+def test_calibrated_intervals_cover_95_percent_where_most_of_the_variance_is_noise():
+    truth = {"variance": 1.0, "range": 0.3, "smoothness": 1.5, "nugget": 1.0}
+    data = observed(known(rows(sites(4000)), truth))
+    too_sure = truth | {"variance": 1 / 1.5, "nugget": 1 / 1.5}
+    fitted = fit(data.take(slice(200)), fixed=too_sure, **PLAIN)
+    fitted.candidate = replace(fitted.candidate, calibration=1.5)
+    coverage = fitted.assess(data.take(slice(200, None))).scores["coverage_95"][0]
+    assert coverage == pytest.approx(0.95, abs=0.01)
+
+
+def two_scales(share):
+    """Fine smooth detail on a broad field, at sites that resolve both."""
+    parameters = {"range": 0.012, "smoothness": 2.5, "nugget": 1e-4, "long_range_ratio": 40}
+    return observed(
+        known(rows(sites(900) ** 2), parameters | {"long_range_share": share}, scales=2)
+    )
+
+
+@pytest.mark.parametrize(("share", "scales"), [(0.9, 2), (1e-6, 1)])
+def test_a_second_scale_is_chosen_just_where_there_is_one(share, scales):
+    fitted = fit(two_scales(share), scales="auto", solver="nngp", **PLAIN)
+    assert fitted.details["scales"] == scales
+    if scales == 2:
+        found = fitted.parameters().set_index("name").loc["long_range_share"]
+        assert abs(found["estimate"] - share) < 3 * found["std_error"]
+
+
+def test_the_gain_of_the_warp_leaves_out_that_of_the_second_scale():
+    data, keys = two_scales(0.9), {"solver": "nngp", "variance": "constant"}
+    chosen, given = (fit(data, RBF, scales=s, **keys).details for s in ("auto", 2))
+    assert chosen["scales"] == 2
+    gains = [details["selection"]["log_likelihood_gain"] for details in (chosen, given)]
+    assert gains[0] == pytest.approx(gains[1], abs=1)
+
+
+def faint_in_round(monkeypatch, number):
+    """From that round on the evidence wants faint bumps; and it never settles on the warp."""
+    rounds, choose = iter(range(1, 100)), evidence.choose
+
+    def rigged(*arguments):
+        chosen, now = choose(*arguments), next(rounds)
+        faint = {"variance.fine": 50.0 if now >= number else math.inf}
+        return chosen | faint | {"space.0.rbf": 1.0 + now % 2}
+
+    monkeypatch.setattr(evidence, "choose", rigged)
+
+
+@pytest.mark.parametrize("number", [1, shrinkage.ROUNDS])
+def test_a_restart_in_any_round_still_fits_the_warp(monkeypatch, number):
+    faint_in_round(monkeypatch, number)
+    pilot, full, flat, prior = piloted(bulging(150), RBF)
+    found = shrinkage.select(pilot, full, flat, prior)
+    assert found.strengths["variance.fine"] == math.inf
+    assert found.strengths["space.0.rbf"] < math.inf
+    assert np.abs(full.parameters.unpack(found.optimum.raw)["space.0.rbf"]).max() > 0.3
+
+
+def test_bumps_that_the_spec_asks_for_are_never_dropped(monkeypatch):
+    faint_in_round(monkeypatch, 2)
+    fitted = fit(bulging(100), RBF, variance="smooth")
+    assert {"variance.coarse", "variance.fine"} <= set(fitted.details["weights"])

@@ -1,0 +1,75 @@
+"""Checkpoints of other formats and other algorithms."""
+
+import shutil
+
+import numpy as np
+import pytest
+
+from deepspat_cli import InputError, check, fit, load_spec
+from deepspat_cli.jobs.fingerprint import fingerprints
+from deepspat_cli.runs.checkpoints import Checkpoints
+from tests.cases import ROOT, spec_for
+
+FORMAT_1 = ROOT / "tests" / "fixtures" / "format-1"
+
+
+@pytest.fixture
+def interrupted(tmp_path):
+    return shutil.copytree(FORMAT_1 / "interrupted", tmp_path / "run")
+
+
+def its_spec():
+    return load_spec(FORMAT_1 / "exact/spec.yaml", [f"data.path={ROOT / 'data/field.csv'}"])
+
+
+def test_a_format_1_checkpoint_starts_each_stage_where_it_had_got_to(interrupted, tmp_path, caplog):
+    with np.load(next(interrupted.glob("checkpoints/*.npz"))) as stored:
+        reached = {str(stored[f"{k}.name"]): float(stored[f"{k}.value"]) for k in range(3)}
+    warm, cold = (
+        fit(its_spec(), folder, resume=True).table("history").groupby("stage")["objective"].first()
+        for folder in (interrupted, tmp_path / "cold")
+    )
+    assert "resuming fit warm" in caplog.text
+    # The first stage has the neighbours that it had. The last has those of a nearby point.
+    assert warm["stationary start"] == pytest.approx(reached["stationary start"], rel=1e-9)
+    assert warm["pilot 1"] == pytest.approx(reached["pilot 1"], abs=0.05)
+    assert cold["pilot 1"] > reached["pilot 1"] + 5
+
+
+def test_a_checkpoint_from_a_newer_format_is_refused_and_kept(interrupted):
+    old = next(interrupted.glob("checkpoints/*.npz"))
+    newer = old.rename(old.with_name(old.name.replace("deepspat-1-", "deepspat-99-")))
+    with pytest.raises(InputError, match="install a newer"):
+        fit(its_spec(), interrupted, resume=True)
+    assert newer.exists()
+
+
+def test_a_damaged_old_checkpoint_is_named(interrupted):
+    old = next(interrupted.glob("checkpoints/*.npz"))
+    old.write_bytes(old.read_bytes()[:100])
+    with pytest.raises(InputError, match=f"{old.name} is damaged"):
+        fit(its_spec(), interrupted, resume=True)
+
+
+def test_a_finished_format_1_run_is_complete_for_its_spec(tmp_path):
+    folder = shutil.copytree(FORMAT_1 / "exact", tmp_path / "run")
+    assert fit(its_spec(), folder, resume=True).record["format_version"] == 1
+
+
+def test_the_fingerprints_that_format_1_gave_are_still_known():
+    """The values are those of the release that wrote format 1."""
+    for changes, released in (
+        ([], "f98e158e3234f5ad"),
+        (["training.checkpoint_seconds=5"], "abfc81644ee9a539"),
+    ):
+        job = check(ROOT / "configs/demo.yaml", changes)
+        assert released in job.fingerprints
+        assert released not in fingerprints(job.spec.model_copy(update={"seed": 2}), ["other"])
+
+
+def test_folds_that_another_algorithm_scored_are_fitted_again(run, tmp_path, monkeypatch):
+    checkpoints = Checkpoints(tmp_path, check(spec_for("field")).fingerprints)
+    checkpoints.save("fold 1", {"scores": run.table("scores")})
+    assert checkpoints.load("fold 1")["scores"].equals(run.table("scores"))
+    monkeypatch.setattr("deepspat_cli.runs.checkpoints.ALGORITHM", 99)
+    assert checkpoints.load("fold 1") is None
