@@ -121,8 +121,11 @@ class _Text:
         return cls(content, delimiter, header, skipped)
 
     def body(self) -> pa.Buffer:
+        """The rows after the header, copied into memory that Arrow owns."""
         start = sum(len(line) for line in islice(_lines(self.content), self.skipped))
-        return pa.py_buffer(self.content)[start:]
+        body = pa.allocate_buffer(len(self.content) - start)
+        pa.FixedSizeBufferWriter(body).write(memoryview(self.content)[start:])
+        return body
 
     def rows(self) -> Iterator[tuple[int, list[str]]]:
         """Each row after the header that is not an empty line, with its line number."""
@@ -224,17 +227,29 @@ def _parse(
             ragged.append(row.text)
         return "skip" if len(ragged) < 100 else "error"
 
-    try:
+    def read(handler: Any) -> pa.Table:
         return pyarrow.csv.read_csv(
             pa.BufferReader(body),
-            pyarrow.csv.ReadOptions(column_names=names, block_size=max(2**20, 1024 * len(names))),
+            pyarrow.csv.ReadOptions(
+                column_names=names,
+                block_size=max(2**20, 1024 * len(names)),
+                use_threads=handler is None,
+            ),
             pyarrow.csv.ParseOptions(
                 delimiter=text.delimiter,
                 newlines_in_values=text.content.find(b'"', -body.size) >= 0,
-                invalid_row_handler=pass_over,
+                invalid_row_handler=handler,
             ),
             pyarrow.csv.ConvertOptions(column_types=types, null_values=NULLS),
         )
+
+    try:
+        return read(None)
+    except pa.ArrowInvalid as fault:
+        if "conversion error" in str(fault):
+            raise
+    try:
+        return read(pass_over)
     finally:
         if ragged:
             _check_ragged(text, request)
