@@ -3,6 +3,9 @@
 Cluster file systems often lack flock, or keep it to one node. So a lock is a file that is
 created exclusively. An abandoned lock is never removed to take it over, which could race: the
 newcomer creates the next number instead, and the highest number holds the folder.
+
+flufl.lock would not do: it needs hard links and clocks that agree, and it keeps a killed job's
+lock until its lifetime ends, so that `--resume` would be refused.
 """
 
 from __future__ import annotations
@@ -24,6 +27,9 @@ PREFIX = ".lock."
 HEARTBEAT = 2.0
 """Seconds between the signs of life by which other machines know that the holder still runs."""
 MISSED_BEATS = 8
+"""A holder on another machine is dead after this many, which outlasts a stall of the disk."""
+START_TOLERANCE = 2.0
+"""Seconds by which a process's start may seem to move, as the clock is adjusted."""
 
 
 @contextlib.contextmanager
@@ -86,7 +92,8 @@ def _is_held(lock: Path) -> bool:
 def _is_running(pid: int, started: float) -> bool:
     try:
         process = psutil.Process(pid)
-        return abs(process.create_time() - started) < 2 and process.status() != psutil.STATUS_ZOMBIE
+        is_the_same = abs(process.create_time() - started) < START_TOLERANCE
+        return is_the_same and process.status() != psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return False
 

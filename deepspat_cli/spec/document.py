@@ -2,6 +2,9 @@
 
 Scalars follow YAML 1.2, so `1e-3` is a number while `no`, `on`, `12:30` and dates are text.
 Nothing in a document can name a class or run code.
+
+PyYAML only splits the text into events. A library's loader, even ruamel.yaml's, would turn the
+label 007 into 7 and a date into an object, and has no limit on nesting or on aliases.
 """
 
 from __future__ import annotations
