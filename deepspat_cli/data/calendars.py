@@ -14,6 +14,9 @@ from deepspat_cli.data.dataset import Array, TimeAxis
 STANDARD = "standard"
 ISO = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{1,6})?)?)?)?")
 DAY = np.timedelta64(1, "D")
+MILLISECONDS_IN_A_DAY = 86_400_000
+EPOCH_YEAR = 1970
+"""From which `datetime64` counts."""
 
 
 def from_iso(texts: Iterable[str], calendar: str) -> Array:
@@ -40,7 +43,7 @@ def to_days(dates: Array, axis: TimeAxis) -> Array:
 
 def from_days(days: Array, axis: TimeAxis) -> Array:
     """The dates `days` after the origin, to the millisecond."""
-    elapsed = np.round(np.asarray(days) * 86_400_000).astype("timedelta64[ms]")
+    elapsed = np.round(np.asarray(days) * MILLISECONDS_IN_A_DAY).astype("timedelta64[ms]")
     origin = from_iso([str(axis.origin)], axis.calendar)
     return origin + (elapsed if axis.calendar == STANDARD else elapsed.astype(object))
 
@@ -48,7 +51,7 @@ def from_days(days: Array, axis: TimeAxis) -> Array:
 def months(dates: Array) -> Array:
     """12 * year + month - 1."""
     if dates.dtype.kind == "M":
-        return dates.astype("datetime64[M]").astype(int) + 12 * 1970
+        return dates.astype("datetime64[M]").astype(int) + 12 * EPOCH_YEAR
     return np.array([12 * date.year + date.month - 1 for date in dates], dtype=int)
 
 

@@ -3,29 +3,29 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import BinaryIO
 
-import numpy as np
 import pandas as pd
-import pyarrow as pa
-import pyarrow.compute as pc
-import pyarrow.csv
-import pyarrow.parquet
 
-from deepspat_cli.data import calendars
-from deepspat_cli.data.columns import Block, as_text, result_frame
+from deepspat_cli.data.columns import Block, result_frame
 from deepspat_cli.data.dataset import Array, Encoding
 from deepspat_cli.data.grid import Grid
 from deepspat_cli.errors import InputError
 from deepspat_cli.io.atomic import atomic_path
 from deepspat_cli.io.cf import results_dataset
+from deepspat_cli.io.delimited import write_csv
 from deepspat_cli.io.netcdf import write_netcdf
+from deepspat_cli.io.parquet import write_parquet
 
-__all__ = ["check_output", "result_frame", "results_dataset", "write_frame", "write_results"]
+__all__ = [
+    "check_output",
+    "result_frame",
+    "results_dataset",
+    "write_csv",
+    "write_frame",
+    "write_results",
+]
 
 ENDINGS = (".parquet", ".csv", ".nc")
-FORMULA = r"^(\s*[=+\-@]|[\t\r])"
-SIGNED_NUMBER = r"^[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 
 
 def check_output(path: Path | str) -> None:
@@ -50,13 +50,7 @@ def write_frame(frame: pd.DataFrame, path: Path | str) -> None:
         if _ending(Path(path)) == ".csv":
             write_csv(frame, file)
         else:
-            pyarrow.parquet.write_table(pa.Table.from_pandas(frame, preserve_index=False), file)
-
-
-def write_csv(frame: pd.DataFrame, file: BinaryIO) -> None:
-    cells = [_csv_cells(column) for _, column in frame.items()]
-    header = _inert(pa.array(map(str, frame.columns), pa.string())).to_pylist()
-    pyarrow.csv.write_csv(pa.table(cells, names=header), file)
+            write_parquet(frame, file)
 
 
 def write_results(
@@ -79,18 +73,3 @@ def _ending(path: Path) -> str:
     if path.suffix.lower() not in ENDINGS:
         raise InputError(f"cannot tell the format of {path}; end its name in .parquet, .csv or .nc")
     return path.suffix.lower()
-
-
-def _csv_cells(column: pd.Series) -> pa.Array:
-    if column.dtype.kind in "biuf":
-        return pa.array(column)
-    if column.dtype.kind == "M" and column.dt.tz is None:
-        codes, dates = pd.factorize(column)
-        return pa.array(np.append(calendars.to_iso(dates.to_numpy()), [None])[codes], pa.string())
-    return _inert(pa.array(as_text(column)))
-
-
-def _inert(cells: pa.Array) -> pa.Array:
-    """`cells` with an apostrophe before each one that a spreadsheet would run as a formula."""
-    marked = pc.replace_substring_regex(cells, FORMULA, r"'\1", max_replacements=1)
-    return pc.if_else(pc.match_substring_regex(cells, SIGNED_NUMBER), cells, marked)

@@ -15,7 +15,7 @@ from typing import Any
 import pyarrow as pa
 
 from deepspat_cli.errors import InputError
-from deepspat_cli.runtime import resources
+from deepspat_cli.io.contents import most_unpacked
 
 log = logging.getLogger("deepspat")
 
@@ -25,7 +25,11 @@ BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+"""UTF-32 comes first, since its little-endian mark begins with that of UTF-16."""
 CHUNK = 2**24
+"""Bytes that are unpacked between checks of the limit."""
+SNIFFED_BYTES = 4096
+"""Enough to see whether every other byte is zero."""
 
 
 def read_bytes(path: Path, size: int = -1) -> bytes:
@@ -43,7 +47,7 @@ def decompress(content: bytes, path: Path) -> bytes:
     opener = next((how for mark, how in OPENERS.items() if content.startswith(mark)), None)
     if opener is None:
         return content
-    limit = resources.memory() // 4
+    limit = most_unpacked()
     unpacked = io.BytesIO()
     try:
         with opener(io.BytesIO(content)) as stream:
@@ -92,9 +96,10 @@ def _wide_encoding(content: bytes) -> str | None:
     for mark, encoding in BYTE_ORDER_MARKS.items():
         if content.startswith(mark):
             return encoding
-    head = content[:4096]
+    head = content[:SNIFFED_BYTES]
     even, odd = head[::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 40:
+    pairs = len(head) / 2
+    if max(even, odd) > pairs / 2 and min(even, odd) < pairs / 20:  # most on one side, few opposite
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
 

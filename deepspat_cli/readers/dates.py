@@ -1,4 +1,8 @@
-"""Time columns: plain numbers, or dates in their common spellings."""
+"""Time columns: plain numbers, or dates in their common spellings.
+
+pandas' parser would not do: it guesses the century of 31/01/20, makes dates of "today" and "10:30",
+and has no 30 February for the 360-day calendar.
+"""
 
 import contextlib
 import logging
@@ -11,8 +15,9 @@ import pandas as pd
 
 from deepspat_cli.data import calendars
 from deepspat_cli.data.dataset import Array, Encoding, TimeAxis
+from deepspat_cli.io.numerals import NOT_NUMBERS, SPELLINGS
 from deepspat_cli.readers.labels import read_labels
-from deepspat_cli.readers.numbers import NOT_NUMBERS, SPELLINGS, extent, read_numbers
+from deepspat_cli.readers.numbers import extent, read_numbers
 from deepspat_cli.readers.source import Source
 
 log = logging.getLogger("deepspat")
@@ -29,6 +34,12 @@ WEEKDAY = re.compile(r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +")
 YEAR_FIRST = re.compile(r"(\d{4})[-/. ](\d\d?)(?:[-/. ](\d\d?))?|(\d{4})(\d\d)(\d\d)")
 YEAR_LAST = re.compile(r"(?:(\d\d?)[-/. ] ?)?(\d\d?)[-/. ] ?(\d{4})")
 COMPACT = re.compile(r"(1[6-9]|2[0-4])\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
+"""A date such as 20200131, in the years 1600 to 2499."""
+YEAR_AND_MONTH = (1800_01, 2200_12)
+"""The range in which a number such as 202001 may well be a month."""
+ROWS_JUDGED = 1000
+CELLS_TRIED = 50
+"""Enough to tell dates from numbers, and from other text. Each cell is parsed in Python."""
 CURE = 'write dates as 2020-01-31, or set data.date_format, such as "%d/%m/%Y"'
 
 
@@ -56,7 +67,7 @@ def holds_dates(source: Source, name: str) -> bool:
         return True
     if source.options.date_format and name == source.options.time:
         return True
-    cells = read_labels(source.only(np.arange(len(column)) < 1000), name).names
+    cells = read_labels(source.only(np.arange(len(column)) < ROWS_JUDGED), name).names
     if column.dtype.kind in "biuf" and not all(map(COMPACT.fullmatch, cells)):
         return False
     cells = [cell for cell in cells or read_labels(source, name).names if not _is_blank(cell)]
@@ -68,7 +79,7 @@ def holds_dates(source: Source, name: str) -> bool:
 
 def resembles_dates(source: Source, name: str) -> bool:
     """Whether most of a column's first cells are dates, with either the day or the month first."""
-    cells = read_labels(source, name).names[:50]
+    cells = read_labels(source, name).names[:CELLS_TRIED]
     readings = [[_date(cell, order, "all_leap") for order in (True, False)] for cell in cells]
     return sum(map(any, readings)) > len(cells) / 2
 
@@ -76,7 +87,8 @@ def resembles_dates(source: Source, name: str) -> bool:
 def read_plain_times(source: Source, name: str) -> Array:
     times = read_numbers(source, name)
     low, high = extent(times)
-    if 180001 <= low <= high <= 220012 and np.isin(times[times > 0] % 100, range(1, 13)).all():
+    earliest, latest = YEAR_AND_MONTH
+    if earliest <= low <= high <= latest and np.isin(times[times > 0] % 100, range(1, 13)).all():
         log.warning(
             f"{source.name}: column '{name}' is read as plain numbers; if {low:.0f} is a year and "
             'a month, set data.date_format: "%Y%m"'
@@ -162,10 +174,14 @@ def _date(cell: str, day_first: bool, calendar: str) -> object:
 def _fields(text: str, day_first: bool) -> tuple[int, int, int]:
     """Year, month and day. A year of two digits is refused, since its century is unknown."""
     if match := YEAR_FIRST.fullmatch(text):
-        year, month, day = ([field for field in match.groups() if field] + ["1"])[:3]
+        year, month, *rest = (field for field in match.groups() if field)
+        day = rest[0] if rest else "1"
     elif match := YEAR_LAST.fullmatch(text):
         first, second, year = match.groups()
-        day, month = (first or "1", second) if day_first or not first else (second, first)
+        if not first:
+            day, month = "1", second
+        else:
+            day, month = (first, second) if day_first else (second, first)
     else:
         words = re.findall(r"[^\W\d]+|\d+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text.lower()))
         (name,) = (word for word in words if word.isalpha())

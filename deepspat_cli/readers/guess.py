@@ -9,22 +9,27 @@ import pandas as pd
 
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.errors import InputError
+from deepspat_cli.io.formats import is_netcdf
+from deepspat_cli.io.request import Request
 from deepspat_cli.readers import roles
 from deepspat_cli.readers.dates import holds_dates, resembles_dates
-from deepspat_cli.readers.formats import is_netcdf, read_source
+from deepspat_cli.readers.files import read_source, request_for
 from deepspat_cli.readers.guess_netcdf import guess_netcdf
 from deepspat_cli.readers.labels import is_factor
 from deepspat_cli.readers.numbers import extent, likely_codes, read_numbers
 from deepspat_cli.readers.options import LATITUDE, LONGITUDE, Data
 from deepspat_cli.readers.roles import Guess
-from deepspat_cli.readers.source import Request, Source
+from deepspat_cli.readers.source import Source
 
 SAMPLE_ROWS = 10_000
+"""Enough to tell what a column holds, without parsing every cell of a large file."""
 
 
 def guess_data(path: Path) -> Guess:
-    request = Request(path, Data.model_construct(path=path, coords=[], response=[]))
-    return guess_netcdf(path) if is_netcdf(request) else _from_table(read_source(request), path)
+    if is_netcdf(path):
+        return guess_netcdf(path)
+    no_roles = Data.model_construct(path=path, coords=[], response=[])
+    return _from_table(read_source(request_for(path, no_roles), no_roles), path)
 
 
 def _from_table(source: Source, path: Path) -> Guess:
@@ -56,7 +61,7 @@ def _from_table(source: Source, path: Path) -> Guess:
 
     if not pairs and (pattern := roles.wide_pattern(candidates, list(frame))):
         section |= {"response": pattern, "layout": "wide", "replicate": None}
-        responses = Request(path, source.options, placing, pattern=pattern).matching(list(frame))
+        responses = Request(path, placing, pattern=pattern).matching(list(frame))
     else:
         responses = [roles.response(candidates)]
         section["response"] = responses[0]

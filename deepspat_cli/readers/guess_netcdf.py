@@ -9,10 +9,10 @@ import numpy as np
 from deepspat_cli.data import calendars
 from deepspat_cli.errors import InputError
 from deepspat_cli.io.netcdf import open_netcdf
+from deepspat_cli.io.netcdf.ragged import ragged_index
+from deepspat_cli.io.netcdf.variables import SINCE, decode_dates, dimensions, read_variable
 from deepspat_cli.readers import roles
-from deepspat_cli.readers.netcdf import ragged_index
 from deepspat_cli.readers.options import Data
-from deepspat_cli.readers.variables import SINCE, decode_dates, dimensions, read_variable
 
 WHOLE_GRID_UP_TO = 100_000
 """Cells. Of a larger grid only the first time is selected, so that a first fit is quick."""
@@ -32,7 +32,7 @@ class _Survey:
         self._variables = file.variables
         self._sizes = {name: len(dim) for name, dim in file.dimensions.items()}
         ragged = ragged_index(file)
-        merged = {ragged[0]: ragged[1]} if ragged else {}
+        merged = {ragged.station_dim: ragged.row_dim} if ragged else {}
         self._dims = {
             name: [merged.get(dim, dim) for dim in dimensions(variable) if self._sizes[dim] > 1]
             for name, variable in self._variables.items()
@@ -51,7 +51,8 @@ class _Survey:
         degrees = self._degrees(beside)
         time = next((name for name in beside if self._is_time(name)), None)
         timed = self._dims[time] if time else []
-        coords = degrees or roles.plane(beside) or [d for d in dims if d not in timed][:-3:-1]
+        fastest_first = [dim for dim in reversed(dims) if dim not in timed]
+        coords = degrees or roles.plane(beside) or fastest_first[:2]
         if not coords:
             raise InputError(f"{self._path}: cannot tell which variables place '{response}'")
         spanned = {dim for name in coords for dim in self._dims.get(name, [name])}

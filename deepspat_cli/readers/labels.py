@@ -11,7 +11,7 @@ import pandas as pd
 from deepspat_cli.data import calendars
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.errors import InputError
-from deepspat_cli.readers.numbers import BLANKS, NOT_NUMBERS, PLAIN
+from deepspat_cli.io.numerals import BLANKS, NOT_NUMBERS, PLAIN
 from deepspat_cli.readers.source import Source
 
 QUANTITY = re.compile(r"[^\w\s]{0,2} ?\d[\d.,' ]*([eE][+-]?\d+)? ?(\W|°?[A-Za-z]{1,3})?|-?[Ii]nf")

@@ -12,19 +12,23 @@ import pandas as pd
 from deepspat_cli.data.columns import free_name, repeated
 from deepspat_cli.data.dataset import Array, Encoding, TimeAxis
 from deepspat_cli.errors import InputError
+from deepspat_cli.io.request import Request
 from deepspat_cli.readers import geography
 from deepspat_cli.readers.dates import Dates
-from deepspat_cli.readers.formats import read_source
+from deepspat_cli.readers.files import read_source, request_for
 from deepspat_cli.readers.labels import Labels, is_factor, look_alike
 from deepspat_cli.readers.numbers import extent, read_numbers, warn_of_codes
 from deepspat_cli.readers.options import Data
 from deepspat_cli.readers.rows import Rows, Table
 from deepspat_cli.readers.selection import selected
-from deepspat_cli.readers.source import Request, Source
+from deepspat_cli.readers.source import Source
 
 log = logging.getLogger("deepspat")
 
 MAX_LEVELS = 200
+"""Each level is a column of the trend. A factor with more is most likely an identifier."""
+FIRST_ROWS = 1000
+"""Nearly every column varies within these, which spares a pass over the rest."""
 
 
 def read_training(options: Data, variance_covariates: Sequence[str] = ()) -> Table:
@@ -72,8 +76,8 @@ def _read(
     required += [] if wide else [*options.responses, *filter(None, [options.replicate])]
     required += [*covariates, *options.error_columns, *filter(None, [options.time]), *also]
     pattern = options.responses[0] if wide else None
-    request = Request(path, options, required, pattern=pattern, select=options.select)
-    source = read_source(request)
+    request = request_for(path, options, required, pattern=pattern, select=options.select)
+    source = read_source(request, options)
     responses, replicate = options.responses, options.replicate
     if wide:
         source, response, replicate = _melted(source, request)
@@ -157,9 +161,14 @@ def _numeric_columns(rows: Rows, responses: list[str]) -> dict[str, Array]:
     return columns
 
 
+def _varies(values: Array) -> bool:
+    low, high = extent(values)
+    return low < high
+
+
 def _check_variation(rows: Rows, responses: list[str], columns: dict[str, Array]) -> None:
     def require_variation(name: str, values: Array, cure: str) -> None:
-        if not any(np.less(*extent(part)) for part in (values[:1000], values)):
+        if not (_varies(values[:FIRST_ROWS]) or _varies(values)):
             fault = "has no value in any" if np.isnan(values).all() else "is constant in every"
             raise InputError(f"{rows.source.name}: column '{name}' {fault} usable row; {cure}")
 

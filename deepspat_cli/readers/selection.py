@@ -9,14 +9,17 @@ import pandas as pd
 from deepspat_cli.data import calendars
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.errors import InputError
+from deepspat_cli.io.numerals import PLAIN
 from deepspat_cli.readers.dates import holds_dates, read_dates
 from deepspat_cli.readers.labels import label, read_labels
-from deepspat_cli.readers.numbers import PLAIN, read_numbers
+from deepspat_cli.readers.numbers import read_numbers
 from deepspat_cli.readers.options import Choice, Range
 from deepspat_cli.readers.source import Source
 
 MIDNIGHT = "0000-01-01T00:00:00"
+"""Completes a year, a month or a day to its first moment."""
 SINGLE_PRECISION = 1e-7
+"""The relative error of a float32, by which a stored 0.1 may miss a range that ends at 0.1."""
 
 
 def selected(source: Source, name: str, wanted: Choice | list[Choice]) -> Array:
@@ -25,8 +28,8 @@ def selected(source: Source, name: str, wanted: Choice | list[Choice]) -> Array:
     options = source.options
     numeric = source.frame[name].dtype.kind in "iuf" and name != options.time
     if not numeric and _are_periods(choices) and holds_dates(source, name):
-        codes, dates, *_ = read_dates(source, name)
-        values = calendars.to_iso(dates)
+        column = read_dates(source, name)
+        codes, values = column.codes, calendars.to_iso(column.dates)
         matches = [_in_period(values, choice) for choice in choices]
     elif source.frame[name].dtype.kind in "iuf" or any(isinstance(c, Range) for c in choices):
         codes, values = pd.factorize(read_numbers(source, name))

@@ -15,15 +15,16 @@ from deepspat_cli.data.dataset import Array, Encoding
 from deepspat_cli.data.grid import Axis, Grid
 from deepspat_cli.errors import InputError
 from deepspat_cli.geometry.projection import to_user_coords
+from deepspat_cli.io.contents import check_size
 from deepspat_cli.readers.dates import read_dates
-from deepspat_cli.readers.formats import read_source
+from deepspat_cli.readers.files import read_source, request_for
 from deepspat_cli.readers.geography import longitude_span
 from deepspat_cli.readers.labels import label
 from deepspat_cli.readers.numbers import read_numbers, warn_of_codes
 from deepspat_cli.readers.observations import site_columns
 from deepspat_cli.readers.options import Data
 from deepspat_cli.readers.rows import Rows, Table
-from deepspat_cli.readers.source import Request, Source, check_size
+from deepspat_cli.readers.source import Source
 
 
 def read_targets(
@@ -45,8 +46,8 @@ def read_targets(
     optional = [] if coords_only else [*roles, *encoding.error_sd]
     select = {key: v for key, v in options.select.items() if key not in (*required, *roles)}
     required += [] if coords_only else [name for name in _covariates(encoding) if name not in roles]
-    request = Request(Path(path), options, required, optional, select=select)
-    return _table(read_source(request), sites, encoding, coords_only, times, replicates)
+    request = request_for(Path(path), options, required, optional, select=select)
+    return _table(read_source(request, options), sites, encoding, coords_only, times, replicates)
 
 
 def grid_targets(
@@ -81,7 +82,7 @@ def grid_targets(
     grid = Grid({name: len(axes[name].values) for name in reversed(names)}, axes)
     columns = {name: grid.spread(axis.dims, axis.values) for name, axis in axes.items()}
     options = Data.model_construct(path=Path(), coords=names, response=encoding.responses)
-    source = Source("the grid", pd.DataFrame(columns, copy=False), options, grid=grid)
+    source = Source("the grid", pd.DataFrame(columns, copy=False), grid=grid, options=options)
     return _table(source, [names], encoding, coords_only, times, replicates)
 
 
@@ -127,16 +128,19 @@ def _with_times(source: Source, encoding: Encoding, times: Sequence[str]) -> Sou
             "give the times with --time"
         )
     frame = pd.DataFrame({axis.column: [str(time) for time in times]})
-    given = Source("--time", frame, source.options, lambda row: f"value {row + 1}", decimal=".")
+    given = Source(
+        "--time", frame, lambda row: f"value {row + 1}", decimal=".", options=source.options
+    )
     if axis.origin is None:
         numbers = read_numbers(given, axis.column)
         given.refuse(axis.column, np.isnan(numbers), "is not a number")
         numbers = _whole_if_possible(numbers)
         return _crossed(source, axis.column, numbers, numbers, {})
-    codes, dates, *_ = read_dates(given, axis.column, axis.calendar)
-    given.refuse(axis.column, codes < 0, "is not a date")
-    days, attrs = calendars.to_days(dates[codes], axis), calendars.time_attributes(axis)
-    return _crossed(source, axis.column, calendars.to_iso(dates[codes]), days, attrs)
+    column = read_dates(given, axis.column, axis.calendar)
+    given.refuse(axis.column, column.codes < 0, "is not a date")
+    dates = column.dates[column.codes]
+    days, attrs = calendars.to_days(dates, axis), calendars.time_attributes(axis)
+    return _crossed(source, axis.column, calendars.to_iso(dates), days, attrs)
 
 
 def _with_replicates(source: Source, encoding: Encoding, replicates: Sequence[str]) -> Source:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from deepspat_cli.errors import InputError
-from deepspat_cli.readers.text import read_bytes, to_utf8
+from deepspat_cli.io.text import read_bytes, to_utf8
 from deepspat_cli.spec import document
 from deepspat_cli.spec.document import Node, Origin
 from deepspat_cli.spec.keys import assign

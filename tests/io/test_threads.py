@@ -6,9 +6,8 @@ import sys
 import pyarrow.csv
 import pytest
 
-from deepspat_cli.readers import Data
-from deepspat_cli.readers.delimited import read_delimited
-from deepspat_cli.readers.source import Request
+from deepspat_cli.io.delimited import read_delimited
+from deepspat_cli.io.request import Request
 
 TABLES = {
     "numbers": b"x,y,z\n1.5,2.5,3.5\n2.5,3.5,4.5\n",
@@ -20,7 +19,7 @@ import sys
 from pathlib import Path
 import pandas as pd, psutil, pyarrow as pa
 from deepspat_cli.io.tables import write_frame
-from deepspat_cli.readers.text import decompress
+from deepspat_cli.io.text import decompress
 
 folder = Path(sys.argv[1])
 frame = pd.DataFrame({"x": range(50), "z": 0.5, "name": "a"})
@@ -49,8 +48,7 @@ def calls(monkeypatch):
 
 @pytest.fixture
 def request_for_xyz(tmp_path):
-    options = Data(path=tmp_path / "a.csv", coords=["x", "y"], response="z")
-    return Request(options.path, options, ["x", "y", "z"])
+    return Request(tmp_path / "a.csv", ["x", "y", "z"])
 
 
 @pytest.mark.parametrize("name", TABLES)

@@ -4,7 +4,8 @@ import pytest
 import xarray as xr
 
 from deepspat_cli.errors import InputError
-from deepspat_cli.readers import source, time_labels
+from deepspat_cli.io import contents
+from deepspat_cli.readers import time_labels
 
 FIELD = np.arange(6.0).reshape(2, 3)
 AXES = {"x": [1.0, 2.0, 3.0], "y": [20.0, 10.0]}
@@ -95,7 +96,7 @@ def test_only_the_selected_part_of_a_huge_variable_is_read(read, save):
 
 
 def test_the_limit_on_cells_follows_the_memory(read, monkeypatch):
-    monkeypatch.setattr(source.resources, "memory", lambda: 5 * source.BYTES_PER_CELL)
+    monkeypatch.setattr(contents.resources, "memory", lambda: 5 * contents.BYTES_PER_CELL)
     with pytest.raises(InputError, match="6 cells, and the limit here is 5"):
         read(grid())
 

@@ -4,12 +4,17 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from deepspat_cli.readers.numbers import NOT_NUMBERS, is_numeral
-from deepspat_cli.readers.source import Request
+from deepspat_cli.io.numerals import NOT_NUMBERS, is_numeral
+from deepspat_cli.io.request import Request
 
 Row = Sequence[str]
 HEADER_CANDIDATES = 500
+"""The rows among which the header is sought. An instrument's preamble can be hundreds long."""
 UNITS_ROWS = 2
+"""Data loggers write a row of units under the names, and one more for the kind of statistic."""
+ROWS_JUDGED = 50
+ROWS_UNDER_UNITS = 20
+"""Enough rows to see which cells are numbers: in the whole table, and under a row of units."""
 
 
 class Header(NamedTuple):
@@ -18,38 +23,38 @@ class Header(NamedTuple):
     units: list[str]
     start: int
     """The index of the first row after the header and its units."""
-    merit: tuple[float, ...]
-    """How well the rows read with this header. Of two delimiters, the greater is right."""
+    hits: int
+    """How many of the wanted columns it names."""
+    usual_width: int
+    """The number of cells that most rows have."""
+    share_of_numbers: float
+    """Among the first cells under it, counting blanks. A wrong delimiter leaves few."""
 
 
 def find_header(rows: Sequence[Row], request: Request) -> Header | None:
     """The row with the most of the wanted names or, with none, the first that could be names."""
-    widths = Counter(len(row) for row in rows[len(rows) // 2 :] if is_content(row))
-    if not widths:
+    width = _usual_width(rows)
+    if width is None:
         return None
-    width = max(widths, key=lambda width: (widths[width], width))
     candidates = [_uncommented(row) for row in rows[:HEADER_CANDIDATES]]
-    hits = [request.hits(row) if not all(map(is_numeral, row)) else 0 for row in candidates]
-    if max(hits):
-        best = [index for index, count in enumerate(hits) if count == max(hits)]
-        index: int | None = max(best, key=lambda i: (abs(len(candidates[i]) - width) < 2, -i))
+    hits = [0 if all(map(is_numeral, row)) else request.hits(row) for row in candidates]
+    most_hits = max(hits)
+    if most_hits:
+        best = [index for index, count in enumerate(hits) if count == most_hits]
+        fitting = [index for index in best if _is_about_as_wide(candidates[index], width)]
+        index: int | None = (fitting or best)[0]
     else:
         index = _first_names(rows, width)
     if index is None:
         return None
 
-    body = [row for row in rows[index + 1 :] if is_content(row) and len(row) == width]
+    below = rows[index + 1 :]
+    body = [row for row in below if is_content(row) and len(row) == width]
     names = _aligned(candidates[index], body)
-    start, units = index + 1, [""] * len(names)
-    for row in rows[start : start + UNITS_ROWS]:
-        if len(row) != len(names) or not _holds_units(row, body[UNITS_ROWS:] or body[1:]):
-            break
-        if start == index + 1:
-            units = ["" if _is_blank(cell) else cell.strip("#()[] ") for cell in row]
-        start += 1
-    cells = [cell for row in body[:50] for cell in row]
-    numeric = sum(is_numeral(cell) or _is_blank(cell) for cell in cells) / max(len(cells), 1)
-    return Header(names, units, start, (max(hits), len(names) == width, width > 1, numeric))
+    units_rows = _units_rows(below, body, len(names))
+    units = [_unit(cell) for cell in units_rows[0]] if units_rows else [""] * len(names)
+    start = index + 1 + len(units_rows)
+    return Header(names, units, start, most_hits, width, _share_of_numbers(body))
 
 
 def is_content(row: Row) -> bool:
@@ -64,6 +69,22 @@ def _is_blank(cell: str) -> bool:
     return cell.strip().lower() in NOT_NUMBERS
 
 
+def _usual_width(rows: Sequence[Row]) -> int | None:
+    """The commonest number of cells in the later half of the rows, which is past any title."""
+    counts = Counter(len(row) for row in rows[len(rows) // 2 :] if is_content(row))
+    return max(counts, key=lambda width: (counts[width], width), default=None)
+
+
+def _is_about_as_wide(row: Row, width: int) -> bool:
+    """Row names, or a delimiter at the end of a line, make a difference of one cell."""
+    return abs(len(row) - width) <= 1
+
+
+def _share_of_numbers(body: Sequence[Row]) -> float:
+    cells = [cell for row in body[:ROWS_JUDGED] for cell in row]
+    return sum(is_numeral(cell) or _is_blank(cell) for cell in cells) / max(len(cells), 1)
+
+
 def _uncommented(row: Row) -> list[str]:
     """The names in a row that may be a comment, as NumPy's savetxt writes a header."""
     if not row or not is_comment(row[0]) or row[0].strip() == "#":
@@ -74,7 +95,7 @@ def _uncommented(row: Row) -> list[str]:
 def _first_names(rows: Sequence[Row], width: int) -> int | None:
     for index, row in enumerate(rows):
         filled = [cell for cell in row if cell.strip()]
-        if is_content(row) and abs(len(row) - width) < 2 and len(filled) > width / 2:
+        if is_content(row) and _is_about_as_wide(row, width) and len(filled) > width / 2:
             if not all(map(is_numeral, filled)):
                 return index
             commented = index and any(rows[index - 1]) and is_comment(rows[index - 1][0])
@@ -93,7 +114,8 @@ def _aligned(names: list[str], body: Sequence[Row]) -> list[str]:
         return names[:width]
     if not any(cell.strip() for row in body for cell in row[len(names) :]):
         return names + [""] * (width - len(names))
-    if len(names) == width - 1 > 1 and _are_row_names([row[0].strip() for row in body]):
+    lacks_one_name = len(names) == width - 1 and len(names) > 1
+    if lacks_one_name and _are_row_names([row[0].strip() for row in body]):
         return ["", *names]
     return names
 
@@ -103,10 +125,26 @@ def _are_row_names(cells: list[str]) -> bool:
     return distinct and all(cell.isdigit() or not is_numeral(cell) for cell in cells)
 
 
+def _units_rows(below: Sequence[Row], body: Sequence[Row], width: int) -> list[Row]:
+    """Those of the rows just `below` the names that describe the columns."""
+    surely_data = body[UNITS_ROWS:] or body[1:]
+    found = []
+    for row in below[:UNITS_ROWS]:
+        if len(row) != width or not _holds_units(row, surely_data):
+            break
+        found.append(row)
+    return found
+
+
+def _unit(cell: str) -> str:
+    return "" if _is_blank(cell) else cell.strip("#()[] ")
+
+
 def _holds_units(row: Row, body: Sequence[Row]) -> bool:
     """Whether `row` has words, and no numbers, in the columns where the `body` has numbers."""
-    columns = zip(*body[:20], strict=True)
+    columns = zip(*body[:ROWS_UNDER_UNITS], strict=True)
     above = [cell for cell, below in zip(row, columns, strict=False) if any(map(is_numeral, below))]
+    # "1" is the unit of a pure number, and so is a dash.
     words = [cell.strip() for cell in above if not _is_blank(cell) and cell.strip() != "1"]
     dashes = len(above) > 1 and all(cell.strip() == "-" for cell in above)
     return (dashes or bool(words)) and not any(word.lstrip("+-.<>")[:1].isdigit() for word in words)

@@ -10,22 +10,18 @@ import pandas as pd
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.data.grid import Axis, Grid
 from deepspat_cli.errors import InputError
-from deepspat_cli.io.netcdf import open_netcdf
-from deepspat_cli.readers.selection import selected
-from deepspat_cli.readers.source import Request, Source, check_size
-from deepspat_cli.readers.variables import (
-    attributes,
-    check_length,
-    decode_dates,
-    dimensions,
-    read_variable,
-)
+from deepspat_cli.io.contents import Contents, check_size
+from deepspat_cli.io.netcdf.classic import check_length
+from deepspat_cli.io.netcdf.files import open_netcdf
+from deepspat_cli.io.netcdf.ragged import ragged_index
+from deepspat_cli.io.netcdf.variables import attributes, decode_dates, dimensions, read_variable
+from deepspat_cli.io.request import Request
 
 
-def read_cells(request: Request) -> Source:
+def read_cells(request: Request) -> Contents:
     with open_netcdf(request.path) as file:
         check_length(file, request.path)
-        return _Reader(file, request).source()
+        return _Reader(file, request).contents()
 
 
 class _Reader:
@@ -36,11 +32,12 @@ class _Reader:
         self._request = request
         stored = list(dict.fromkeys([*file.variables, *file.dimensions]))
         self._stored = dict(zip(request.named(stored), stored, strict=True))
+        """The file's own name for each variable and dimension, by the name that is asked for."""
         self._picks: dict[str, Array] = {}
         self._ragged = ragged_index(file)
 
-    def source(self) -> Source:
-        request, options = self._request, self._request.options
+    def contents(self) -> Contents:
+        request = self._request
         request.check(list(self._stored))
         names = [name for name in (*request.required, *request.optional) if name in self._stored]
         variables = [
@@ -49,15 +46,10 @@ class _Reader:
         names = list(dict.fromkeys([*names, *request.matching(variables)]))
         widest_first = sorted(map(self._dims, names), key=len, reverse=True)
         dims = list(dict.fromkeys(dim for own in widest_first for dim in own))
-        keys = [key for key in request.select if key in self._stored]
-        keys = [key for key in keys if set(self._dims(key)) <= set(dims)]
-        for key in sorted(keys, key=lambda key: len(self._dims(key))):
-            self._narrow(key)
+        keys = self._apply_selection(dims)
 
         sizes = {dim: self._size(dim) for dim in dims}
-        roles = [*options.coords, options.time, options.replicate]
-        roles += [f"{name}_{end}" for name in options.coords for end in (1, 2)]
-        placing = [name for name in names if name in roles]
+        placing = [name for name in names if name in request.placing]
         spanned = {dim for name in placing for dim in self._dims(name)}
         for dim, size in sizes.items():
             if size != 1 and dim not in spanned:
@@ -69,15 +61,16 @@ class _Reader:
         axes = {
             name: self._read(name, grid) for name in dict.fromkeys([*names, *keys, *companions])
         }
-        source = self._rows(axes, grid)
-        if self._ragged or (len(grid.sizes) < 2 and hasattr(self._file, "featureType")):
-            return source
+        contents = self._rows(axes, grid)
+        are_points = len(grid.sizes) < 2 and hasattr(self._file, "featureType")
+        if self._ragged or are_points:
+            return contents
         placing += [name for name in companions if self._dims(name) != grid.dims or name in dims]
         kept = {name: axes[name] for name in placing} | self._mapping(names)
         respelt = {stored: name for name, stored in self._stored.items()}
-        return replace(source, grid=Grid(grid.sizes, kept, source.units).renamed(respelt))
+        return replace(contents, grid=Grid(grid.sizes, kept, contents.units).renamed(respelt))
 
-    def _rows(self, axes: dict[str, Axis], grid: Grid) -> Source:
+    def _rows(self, axes: dict[str, Axis], grid: Grid) -> Contents:
         columns, units, calendars = {}, {}, {}
         for name, axis in axes.items():
             values = axis.values
@@ -93,13 +86,12 @@ class _Reader:
             return "at " + ", ".join(f"{dim}[{index}]" for dim, index in stored)
 
         frame = pd.DataFrame(columns, copy=False)
-        request = self._request
-        return Source(str(request.path), frame, request.options, place, None, units, calendars)
+        return Contents(str(self._request.path), frame, place, units=units, calendars=calendars)
 
     def _dims(self, name: str) -> tuple[str, ...]:
         own = self._stored_dims(name)
-        if self._ragged and own == self._ragged[:1]:
-            return (self._ragged[1],)
+        if self._ragged and own == (self._ragged.station_dim,):
+            return (self._ragged.row_dim,)
         return own
 
     def _stored_dims(self, name: str) -> tuple[str, ...]:
@@ -114,20 +106,30 @@ class _Reader:
         """A variable or a bare dimension, over those of its dimensions that `grid` has."""
         stored, dims = self._stored[name], self._dims(name)
         if stored in self._file.variables:
-            _, values, attrs = read_variable(self._file.variables[stored], self._picks)
+            axis = read_variable(self._file.variables[stored], self._picks)
+            values, attrs = axis.values, axis.attrs
         else:
             values, attrs = self._picks.get(stored, np.arange(self._size(stored))), {}
         if self._ragged and dims != self._stored_dims(name):
-            values = values[self._ragged[2][self._picks.get(dims[0], slice(None))]]
+            rows = self._picks.get(self._ragged.row_dim, slice(None))
+            values = values[self._ragged.stations[rows]]
         dims = tuple(dim for dim in dims if dim in grid.sizes)
         return Axis(dims, values.reshape([grid.sizes[dim] for dim in dims]), attrs)
+
+    def _apply_selection(self, dims: list[str]) -> list[str]:
+        """Narrow `dims` by the keys that lie along them, smallest first. Gives those keys."""
+        keys = [key for key in self._request.select if key in self._stored]
+        keys = [key for key in keys if set(self._dims(key)) <= set(dims)]
+        for key in sorted(keys, key=lambda key: len(self._dims(key))):
+            self._narrow(key)
+        return keys
 
     def _narrow(self, key: str) -> None:
         """Keep, along each of a key's dimensions, the indexes at which it has a wanted value."""
         grid = Grid({dim: self._size(dim) for dim in self._dims(key)}, {})
         check_size(math.prod(grid.shape), f"'{key}'", "select along one dimension first")
-        source = self._rows({key: self._read(key, grid)}, grid)
-        wanted = selected(source, key, self._request.select[key]).reshape(grid.shape)
+        contents = self._rows({key: self._read(key, grid)}, grid)
+        wanted = self._request.select[key](contents).reshape(grid.shape)
         for dim, indexes in zip(grid.dims, np.nonzero(np.atleast_1d(wanted)), strict=False):
             self._picks[dim] = self._picks.get(dim, np.arange(grid.sizes[dim]))[np.unique(indexes)]
 
@@ -155,22 +157,3 @@ class _Reader:
             f"pick one with data.select: {{{dim}: VALUE}}, or name it in data.time, "
             "data.replicate or data.coords"
         )
-
-
-def ragged_index(file: Any) -> tuple[str, str, Array] | None:
-    """For series stored end to end: the dimensions of stations and rows, and each row's station."""
-    for variable in file.variables.values():
-        attrs = attributes(variable)
-        if "sample_dimension" in attrs:
-            stations, rows = variable.dimensions[0], attrs["sample_dimension"]
-            index = np.repeat(np.arange(variable.size), np.maximum(variable[:], 0))
-        elif "instance_dimension" in attrs:
-            stations, rows = attrs["instance_dimension"], variable.dimensions[0]
-            index = variable[:]
-        else:
-            continue
-        count, length = (len(file.dimensions.get(dim, ())) for dim in (stations, rows))
-        if len(index) != length or ((index < 0) | (index >= count)).any():
-            raise OSError(f"'{variable.name}' does not give each of {length:,} rows a station")
-        return stations, rows, index
-    return None

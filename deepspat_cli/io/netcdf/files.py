@@ -17,6 +17,9 @@ if TYPE_CHECKING:
 # HDF5 reads this once, as it loads. Files appear by renaming, so its locks would guard nothing.
 os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
 
+SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+"""The three classic formats, and NetCDF 4."""
+
 
 def write_netcdf(dataset: xr.Dataset, path: Path | str) -> None:
     with _writing(path) as temporary:

@@ -1,9 +1,13 @@
-"""The values of a NetCDF variable, as the CF conventions define them."""
+"""The values of a NetCDF variable, as the CF conventions define them.
+
+xarray's decoding would not do: it ignores valid ranges, default fill values and a `missing_value`
+of another type, unpacks to single precision, and refuses "months since" in most calendars.
+"""
 
 import logging
 import re
+from collections.abc import Iterator
 from datetime import timedelta
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,13 +16,12 @@ import pandas as pd
 from deepspat_cli.data import calendars
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.data.grid import Axis
-from deepspat_cli.errors import InputError
 
 log = logging.getLogger("deepspat")
 
 DESCRIPTIVE = ("standard_name", "long_name", "units", "calendar", "axis", "positive", "cf_role")
 """The attributes that stay true of a coordinate once it is unpacked and cut."""
-SINCE = re.compile(r"(?i)\s*(\w+?)s?\s+since\s+(.+)")
+SINCE = re.compile(r"(?i)\s*(?P<unit>\w+?)s?\s+since\s+(?P<origin>.+)")
 SYNONYMS = {"360": "360_day", "gregorian": "standard", "365_day": "noleap", "366_day": "all_leap"}
 REFORM = 1583
 """The first whole year of the Gregorian calendar."""
@@ -59,7 +62,7 @@ def decode_dates(axis: Axis, name: str) -> tuple[Array, str] | None:
     calendar = str(axis.attrs.get("calendar", "standard")).lower()
     calendar = SYNONYMS.get(calendar, calendar)
     codes, offsets = pd.factorize(axis.values.ravel())
-    unit, origin = since[1].lower(), since[2]
+    unit, origin = since["unit"].lower(), since["origin"]
     try:
         if unit in ("month", "year"):
             start = cftime.num2date(0, f"days since {origin}", calendar)
@@ -67,7 +70,7 @@ def decode_dates(axis: Axis, name: str) -> tuple[Array, str] | None:
         elif unit == "nanosecond":
             dates = cftime.num2date(offsets // 1000, f"microseconds since {origin}", calendar)
         else:
-            dates = cftime.num2date(offsets, since[0].strip(), calendar)
+            dates = cftime.num2date(offsets, since.string.strip(), calendar)
     except (ValueError, OverflowError, TypeError) as fault:
         log.warning(f"'{name}' is read as plain numbers, since its dates are not valid: {fault}")
         return None
@@ -80,74 +83,60 @@ def decode_dates(axis: Axis, name: str) -> tuple[Array, str] | None:
     return np.append(texts, [None])[codes].reshape(axis.values.shape), calendar
 
 
-def check_length(file: Any, path: Path) -> None:
-    """Refuse a classic file that ends early. The library would read zeros beyond its end."""
-    if not file.data_model.startswith("NETCDF3"):
-        return
-
-    def padded(size: int) -> int:
-        return -(-size // 4) * 4
-
-    def entry(name: str) -> int:
-        return 8 + padded(len(name.encode()))
-
-    def listed(owner: Any) -> int:
-        sizes = {
-            name: len(value) if isinstance(value, str) else np.asarray(value).nbytes
-            for name, value in attributes(owner).items()
-        }
-        return 8 + sum(entry(name) + 4 + padded(size) for name, size in sizes.items())
-
-    least = 24 + listed(file) + sum(map(entry, file.dimensions))
-    offset = 4 if file.data_model == "NETCDF3_CLASSIC" else 8
-    for name, variable in file.variables.items():
-        least += entry(name) + 4 * variable.ndim + listed(variable) + 8 + offset
-        least += int(variable.size) * variable.dtype.itemsize
-    if (size := path.stat().st_size) < least:
-        raise InputError(f"{path} is truncated: it has {size:,} of {least:,} bytes; copy it again")
-
-
 def _slice(indexes: Array) -> slice | Array:
     contiguous = indexes[-1] - indexes[0] + 1 == len(indexes)
     return slice(indexes[0], indexes[-1] + 1) if contiguous else indexes
 
 
 def _unpacked(stored: Array, attrs: dict[str, Any], is_coordinate: bool) -> Array:
-    import netCDF4
-
-    def numeric(name: str) -> Array:
-        return np.asarray(pd.to_numeric(np.ravel(attrs.get(name, [])), errors="coerce"))
-
-    fills = [*numeric("_FillValue"), *numeric("missing_value")]
-    if stored.itemsize > 1 and ("_FillValue" not in attrs or stored.dtype.kind == "f"):
-        fills.append(netCDF4.default_fillvals[stored.dtype.str[1:]])
-    with np.errstate(over="ignore"):
-        missing = np.isin(
-            stored, np.array(fills, stored.dtype if stored.dtype.kind == "f" else None)
-        )
+    """scale_factor * stored + add_offset, with NaN where a value is missing."""
+    missing = _is_fill(stored, attrs)
     unsigned = str(attrs.get("_Unsigned")).lower() == "true" and stored.dtype.kind == "i"
     if unsigned:
         stored = stored.view(stored.dtype.str.replace("i", "u"))
 
     values = stored
     if "scale_factor" in attrs or "add_offset" in attrs:
-        scale, offset = numeric("scale_factor").prod(), numeric("add_offset").sum()
-        values = np.asarray(stored.astype(float) * float(scale) + float(offset))
+        scale = float(_numbers(attrs, "scale_factor").prod())  # 1 if there is none
+        offset = float(_numbers(attrs, "add_offset").sum())  # 0 if there is none
+        values = np.asarray(stored.astype(float) * scale + offset)
     if not is_coordinate:
-        both = numeric("valid_range")
-        for bound, beyond in ((both[:1], np.less), (both[1:], np.greater)):
-            bound = (
-                bound if len(bound) else numeric("valid_min" if beyond is np.less else "valid_max")
-            )
-            if len(bound):
-                # Some files bound packed integers in the units of the unpacked values.
-                compared = (
-                    values if bound.dtype.kind == "f" and stored.dtype.kind != "f" else stored
-                )
-                if compared.dtype.kind == "f" or (unsigned and bound.dtype.kind == "i"):
-                    bound = bound.astype(compared.dtype)
-                missing = missing | beyond(compared, bound[0])
+        for bound, is_beyond in _valid_bounds(attrs):
+            # Some files bound packed integers in the units of the unpacked values.
+            bounds_unpacked = bound.dtype.kind == "f" and stored.dtype.kind != "f"
+            compared = values if bounds_unpacked else stored
+            if compared.dtype.kind == "f" or (unsigned and bound.dtype.kind == "i"):
+                bound = bound.astype(compared.dtype)
+            missing = missing | is_beyond(compared, bound)
     return np.where(missing, np.nan, values) if missing.any() else values
+
+
+def _is_fill(stored: Array, attrs: dict[str, Any]) -> Array:
+    """Whether each value is a stated fill value, or the library's own for a cell never written."""
+    import netCDF4
+
+    is_float = stored.dtype.kind == "f"
+    fills = [*_numbers(attrs, "_FillValue"), *_numbers(attrs, "missing_value")]
+    if stored.itemsize > 1 and ("_FillValue" not in attrs or is_float):
+        fills.append(netCDF4.default_fillvals[f"{stored.dtype.kind}{stored.itemsize}"])
+    with np.errstate(over="ignore"):
+        return np.isin(stored, np.array(fills, stored.dtype if is_float else None))
+
+
+def _valid_bounds(attrs: dict[str, Any]) -> Iterator[tuple[Any, np.ufunc]]:
+    """Each stated end of the valid values, and the comparison that is true beyond it."""
+    valid_range = _numbers(attrs, "valid_range")
+    least = valid_range if len(valid_range) else _numbers(attrs, "valid_min")
+    greatest = valid_range[1:] if len(valid_range) > 1 else _numbers(attrs, "valid_max")
+    if len(least):
+        yield least[0], np.less
+    if len(greatest):
+        yield greatest[0], np.greater
+
+
+def _numbers(attrs: dict[str, Any], name: str) -> Array:
+    """An attribute's numbers, even if it has them as text. Empty if it is absent."""
+    return np.asarray(pd.to_numeric(np.ravel(attrs.get(name, [])), errors="coerce"))
 
 
 def _months_after(start: Any, months: float) -> Any:

@@ -1,0 +1,153 @@
+"""Which delimiter a text has, and its rows as Python's slow but forgiving parser splits them."""
+
+import contextlib
+import csv
+import io
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+from typing import NamedTuple
+
+import pyarrow as pa
+
+from deepspat_cli.errors import InputError
+from deepspat_cli.io.arrow import owned_copy
+from deepspat_cli.io.delimited.header import Header, find_header, is_comment
+from deepspat_cli.io.request import Request
+
+SPACES = " "
+"""As a delimiter, any run of white space."""
+DELIMITERS = (",", ";", "\t", "|", SPACES)
+"""Of two that read a text equally well, the earlier is taken."""
+SAMPLE_ROWS = 1000
+SAMPLE_BYTES = 2**20
+"""The sample is parsed in Python once for each delimiter, so these keep it small."""
+FEWEST_SAMPLE_ROWS = 20
+"""However long the lines are, the sample must reach past a title and the header."""
+LINE = re.compile(rb"[^\r\n]*(?:\r+\n|\r|\n)|[^\r\n]+")
+QUOTED_OR_WORD = re.compile(rb'"[^"]*"|\S+')
+
+
+class Record(NamedTuple):
+    line: int
+    """The number of its last line, from 1."""
+    cells: list[str]
+
+
+@dataclass(frozen=True)
+class Text:
+    """A table in a form that Arrow can split."""
+
+    content: bytes
+    delimiter: str
+    header: Header
+    skipped: int
+    """The number of lines before the first row of data."""
+
+    def body(self) -> pa.Buffer:
+        """A copy of the lines after the header, for Arrow's threads."""
+        start = sum(len(line) for line in islice(_lines(self.content), self.skipped))
+        return owned_copy(memoryview(self.content)[start:])
+
+    def rows(self) -> Iterator[Record]:
+        """Each row after the header that is not an empty line."""
+        lines = islice(_lines(self.content), self.skipped, None)
+        for record in records(lines, self.delimiter):
+            if record.cells:
+                yield Record(record.line + self.skipped, record.cells)
+
+    def full_rows(self, among_first: int | None = None) -> Iterator[Record]:
+        """Those rows that have as many cells as the header."""
+        width = len(self.header.names)
+        return (row for row in islice(self.rows(), among_first) if len(row.cells) == width)
+
+    def line_of(self, index: int) -> int:
+        """The line of the full row with this index."""
+        lines = (row.line for row in self.full_rows())
+        return next(islice(lines, index, None), 0)
+
+
+class _Reading(NamedTuple):
+    """How the first lines read with one delimiter."""
+
+    delimiter: str
+    header: Header
+    skipped: int
+
+    def merit(self) -> tuple[float, ...]:
+        """The greatest is the right reading. Each entry only breaks a tie in those before it."""
+        return (
+            self.header.hits,
+            len(self.header.names) == self.header.usual_width,
+            self.header.usual_width > 1,
+            self.delimiter != SPACES,
+            self.header.share_of_numbers,
+        )
+
+
+def sniff(content: bytes, request: Request) -> Text:
+    head = b"".join(_head(content))
+    readings = list(_readings(head, request))
+    if not readings:
+        fault = "has no header" if content.strip() else "is empty"
+        raise InputError(f"{request.path} {fault}; a table begins with its columns' names")
+    delimiter, header, skipped = max(readings, key=_Reading.merit)
+    if delimiter == SPACES:
+        return Text(_with_tabs(content), "\t", header, skipped)
+    space_before_quote = re.escape(delimiter.encode()) + rb' +"[^\n"]*"'
+    if re.search(space_before_quote, head):
+        content = _rewritten(content, delimiter)
+    return Text(content, delimiter, header, skipped)
+
+
+def records(lines: Iterable[bytes], delimiter: str) -> Iterator[Record]:
+    """The rows in `lines`, as far as they can be split."""
+    reader = csv.reader(map(_decoded, lines), delimiter=delimiter, skipinitialspace=True)
+    with contextlib.suppress(csv.Error):
+        for cells in reader:
+            yield Record(reader.line_num, cells)
+
+
+def _decoded(line: bytes) -> str:
+    """A line as text. A lone quote in a comment is dropped, so that it opens nothing."""
+    text = line.decode()
+    return text.replace('"', "") if is_comment(text) and text.count('"') % 2 else text
+
+
+def _readings(head: bytes, request: Request) -> Iterator[_Reading]:
+    for delimiter in DELIMITERS:
+        if delimiter == SPACES:
+            rows = list(records(_lines(_with_tabs(head)), "\t"))
+        elif delimiter == "," or delimiter.encode() in head:  # commas serve for a single column
+            rows = list(records(_lines(head), delimiter))
+        else:
+            continue
+        if header := find_header([row.cells for row in rows], request):
+            yield _Reading(delimiter, header, skipped=rows[header.start - 1].line)
+
+
+def _lines(content: bytes) -> Iterator[bytes]:
+    return (match[0] for match in LINE.finditer(content))
+
+
+def _head(content: bytes) -> Iterator[bytes]:
+    size = 0
+    for count, line in enumerate(islice(_lines(content), SAMPLE_ROWS)):
+        if (size := size + len(line)) > SAMPLE_BYTES and count > FEWEST_SAMPLE_ROWS:
+            return
+        yield line
+
+
+def _with_tabs(content: bytes) -> bytes:
+    """Text aligned by spaces, with one tab between cells."""
+    split = QUOTED_OR_WORD.findall if b'"' in content else bytes.split
+    return b"\n".join(b"\t".join(split(line)) for line in _lines(content))
+
+
+def _rewritten(content: bytes, delimiter: str) -> bytes:
+    """`content` with no space before a quote, where Arrow would not see it as one."""
+    text = io.StringIO()
+    rows = records(_lines(content), delimiter)
+    csv.writer(text, delimiter=delimiter).writerows(row.cells for row in rows)
+    return text.getvalue().encode()

@@ -1,0 +1,135 @@
+"""What is asked of a file, whatever its format, and how its names are matched to that."""
+
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
+from pathlib import Path
+
+import pandas as pd
+
+from deepspat_cli.data.columns import free_name
+from deepspat_cli.data.dataset import Array
+from deepspat_cli.errors import InputError
+from deepspat_cli.io.cf import legal_name
+from deepspat_cli.io.contents import Contents
+from deepspat_cli.options import suggest
+
+ROW_NAMES = "row_name"
+"""What a first column is called if it has no name, as R writes it."""
+
+Selector = Callable[[Contents], Array]
+"""Gives a mask of the rows to keep."""
+
+
+@dataclass(frozen=True)
+class Request:
+    """The columns that are wanted from a file. With none, it is read for what it has."""
+
+    path: Path
+    required: Sequence[str] = ()
+    optional: Sequence[str] = ()
+    pattern: str | None = None
+    """Matches further columns, in the wide layout."""
+    select: Mapping[str, Selector] = field(default_factory=dict)
+    """By the column that each looks at. A format that can read a part of a file applies them."""
+    is_training: bool = False
+    """The training file must have `sheet` and each key of `select`. Another file need not."""
+    labels: Collection[str] = ()
+    """Columns that are names even if they look like numbers, so that 1.10 is not 1.1."""
+    placing: Collection[str] = ()
+    """Columns that tell the cells of an array apart, and so must span its dimensions."""
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    """These three are as the spec's `data` section has them."""
+
+    @property
+    def wanted(self) -> list[str]:
+        return list(dict.fromkeys([*self.required, *self.optional, *self.select]))
+
+    def hits(self, names: Iterable[str]) -> int:
+        """How many of the wanted columns are among `names`."""
+        return len({fold(name) for name in names} & {fold(name) for name in self.wanted})
+
+    def named(self, header: Sequence[str]) -> list[str]:
+        """Distinct names for a file's columns: the spec's spelling for the wanted ones."""
+        names = [name.strip() for name in header]
+        for wanted in self.wanted:
+            found = self._positions(wanted, names)
+            if len(found) > 1:
+                raise InputError(
+                    f"{self.path}: columns {found[0] + 1} and {found[1] + 1} are both called "
+                    f"'{wanted}'; rename one"
+                )
+            for index in found:
+                names[index] = wanted
+        counts = Counter(names)
+        for index, name in enumerate(names):
+            if not name:
+                names[index] = free_name(f"column_{index + 1}" if index else ROW_NAMES, names)
+            elif counts[name] > 1 and names.index(name) < index:
+                names[index] = free_name(name, names)
+        return names
+
+    def check(self, names: Sequence[str]) -> None:
+        """Refuse a file that lacks a required column."""
+        for name in (*self.required, *(self.select if self.is_training else ())):
+            if name not in names:
+                others = [other for other in names if other not in self.required] or names
+                raise InputError(f"{self.path} has no column '{name}'; {suggest(name, others)}")
+
+    def contents(self, frame: pd.DataFrame) -> Contents:
+        """A table that a library has read whole, with its names matched and checked."""
+        names = self.named([str(name) for name in frame.columns])
+        self.check(names)
+        return Contents(str(self.path), frame.set_axis(names, axis=1).reset_index(drop=True))
+
+    def matching(self, names: Sequence[str]) -> list[str]:
+        """The columns that the pattern picks, of those that have no other role."""
+        if self.pattern is None:
+            return []
+        free = [name for name in names if name not in (*self.wanted, ROW_NAMES)]
+        found = [name for name in free if fnmatchcase(name, self.pattern)]
+        found = found or [name for name in free if fnmatchcase(name.lower(), self.pattern.lower())]
+        if not found:
+            raise InputError(
+                f"{self.path} has no column that matches '{self.pattern}'; make data.response a "
+                f'pattern such as "z*" for some of {", ".join(free[:20])}'
+            )
+        return found
+
+    def choose_table(self, kind: str, hits: dict[str, int]) -> str:
+        """Which sheet or data frame to read, given how many wanted columns each has."""
+        sheet = self.sheet
+        if not hits:
+            raise InputError(f"{self.path} holds no {kind} with data; save the table in it again")
+        if sheet in hits:
+            return str(sheet)
+        if sheet is not None and self.is_training:
+            raise InputError(f"{self.path} has no {kind} '{sheet}'; {suggest(sheet, hits)}")
+        best = [name for name, count in hits.items() if count == max(hits.values())]
+        if len(best) > 1 and hits[best[0]]:
+            raise InputError(
+                f"{self.path}: more than one {kind} has the columns ({', '.join(best)}); "
+                "name one in data.sheet, or save it by itself"
+            )
+        return best[0]
+
+    def _positions(self, wanted: str, names: Sequence[str]) -> list[int]:
+        """Where `names` has `wanted` exactly or, failing that, in another case or spacing."""
+        if wanted in names:
+            return [index for index, name in enumerate(names) if name == wanted]
+        return [
+            index
+            for index, name in enumerate(names)
+            if fold(name) == fold(wanted) and name not in self.wanted
+        ]
+
+
+def fold(name: str) -> str:
+    """What is left of a name without its case, its padding and what our own writers add to it."""
+    visible = "".join(letter for letter in name if unicodedata.category(letter) != "Cf")
+    words = unicodedata.normalize("NFKC", visible).lstrip("'").split()
+    return legal_name(" ".join(words)).casefold()
