@@ -28,7 +28,7 @@ REMARKS = {
 GAUSSIAN = """\
 model:
   type: gaussian            # gaussian | max_stable | r_pareto
-  covariance: matern        # matern | exponential
+  # covariance: exponential # gaussian only; left out, a Matern with one or two scales
 
 # warp:                     # left out, a default stack of layers
 #   space: []               # the stationary model

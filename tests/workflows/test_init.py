@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import iris_sample_data
@@ -6,6 +7,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+from deepspat_cli import check
 from deepspat_cli.errors import InputError
 from deepspat_cli.readers import read_training
 from deepspat_cli.spec import load_spec
@@ -151,3 +153,70 @@ def test_only_force_replaces_a_file_and_never_the_data(table, tmp_path):
 def test_the_example_is_a_valid_spec(tmp_path):
     init(out=tmp_path / "a.yaml")
     assert load_spec(tmp_path / "a.yaml").data.coords
+
+
+@pytest.fixture
+def replicated(tmp_path):
+    """A file that every type of model can take: 400 replicates at 12 sites."""
+    random = np.random.default_rng(1)
+    sites = np.tile(random.random((12, 2)), (400, 1))
+    frame = pd.DataFrame(sites, columns=["x", "y"])
+    frame = frame.assign(
+        z=random.gumbel(size=len(sites)), rep=np.repeat(range(400), 12), elev=sites.prod(axis=1)
+    )
+    frame.to_csv(path := tmp_path / "replicated.csv", index=False)
+    return path
+
+
+@pytest.fixture
+def pairs(tmp_path):
+    """A summary of dependence for each pair of 8 sites."""
+    random = np.random.default_rng(1)
+    sites, (first, second) = random.random((8, 2)), np.triu_indices(8, 1)
+    frame = pd.DataFrame(np.c_[sites[first], sites[second]], columns=["x_1", "y_1", "x_2", "y_2"])
+
+    def pairs(low, high):
+        path = tmp_path / "pairs.csv"
+        frame.assign(z=random.uniform(low, high, len(frame))).to_csv(path, index=False)
+        return path
+
+    return pairs
+
+
+@pytest.fixture
+def resolved(tmp_path):
+    """The spec that a fit would follow, given the text of one."""
+
+    def resolved(text):
+        (tmp_path / "edited.yaml").write_text(text)
+        return check(tmp_path / "edited.yaml").spec
+
+    return resolved
+
+
+def test_the_written_spec_fits_the_default_model(table, resolved, tmp_path):
+    written = resolved(init(table("xyz"), tmp_path / "a.yaml"))
+    assert written == resolved("data: {path: table.csv, coords: [x, y], response: z}")
+
+
+@pytest.mark.parametrize("kind", ["gaussian", "max_stable", "r_pareto"])
+def test_the_type_can_be_changed_as_its_comment_says(replicated, resolved, tmp_path, kind):
+    text = init(replicated, tmp_path / "a.yaml")
+    assert re.search(f"type: gaussian +#.*{kind}", text)
+    assert resolved(text.replace("type: gaussian", f"type: {kind}")).model.type == kind
+
+
+@pytest.mark.parametrize(("kind", "span"), [("max_stable", (1, 2)), ("r_pareto", (0, 1))])
+def test_the_type_for_pairs_can_be_changed_too(pairs, resolved, tmp_path, kind, span):
+    text = init(pairs(*span), tmp_path / "a.yaml")
+    assert resolved(text.replace("type: max_stable", f"type: {kind}")).model.type == kind
+
+
+@pytest.mark.parametrize("kind", ["gaussian", "max_stable", "r_pareto"])
+def test_each_suggestion_is_valid_when_uncommented(replicated, resolved, tmp_path, kind):
+    text = init(replicated, tmp_path / "a.yaml").replace("type: gaussian", f"type: {kind}")
+    suggestions = re.findall(r"(?m)^ *# \w+:.*\n(?:#   \w+:.*\n)*", text)
+    assert len(suggestions) == 4
+    for suggestion in suggestions:
+        if kind == "gaussian" or "gaussian only" not in suggestion:
+            resolved(text.replace(suggestion, re.sub(r"(?m)^( *)# ", r"\1", suggestion)))
