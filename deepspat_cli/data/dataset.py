@@ -76,6 +76,9 @@ class Dataset:
     replicate: Array | None = None  # [N], codes into encoding.replicates; -1 for a new one
     error_sd: Array | None = None  # [N, P]
     partner: Array | None = None  # [N, D], the second site of each row in the pairs layout
+    censoring: Array | None = None
+    """[N, P] int8: -1 where the true value is below `values`, which then holds the limit, +1 where
+    it is above, and 0 where it was measured or is missing. None if no cell is censored."""
 
     @classmethod
     def at(cls, encoding: Encoding, coords: Array, **columns: Any) -> Dataset:
@@ -109,6 +112,8 @@ class Dataset:
         picked: dict[str, Any] = {
             name: column[rows] for name, column in columns.items() if isinstance(column, np.ndarray)
         }
+        if "censoring" in picked and not picked["censoring"].any():
+            picked["censoring"] = None
         return replace(self, **picked)
 
 

@@ -27,6 +27,11 @@ EITHER_WAY = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
 """Such as 1,234, which is either a fraction or thousands."""
 NUMERAL = re.compile(rf"([+-]|{DASHES})?[.,]?\d([\d.,]|{SPACERS})*([eEdD][+-]?\d+)?")
 """Anything that looks like a number, with either decimal mark."""
+BELOW = "<\u2264\u2266\u2a7d\uff1c"
+ABOVE = ">\u2265\u2267\u2a7e\uff1e"
+"""Less and greater: plain, "or equal" in its three shapes, and the full-width form."""
+LIMIT_SIGN = f"^[{BELOW}{ABOVE}]=?[ \u00a0\u202f\u2009]*"
+"""What makes a limit of the number after it, as in <0.9 or >= 100."""
 
 
 def _spelling(mark: str) -> str:
@@ -83,6 +88,14 @@ def decimal_mark(text: pa.Array) -> str | None:
 
 def is_numeral(cell: str) -> bool:
     return bool(NUMERAL.fullmatch(cell.strip()))
+
+
+def is_numeral_or_limit(cell: str) -> bool:
+    return is_numeral(re.sub(LIMIT_SIGN, "", cell.strip()))
+
+
+def without_limit_signs(text: pa.Array) -> pa.Array:
+    return pc.replace_substring_regex(text, LIMIT_SIGN, "")
 
 
 def matches(text: pa.Array, pattern: str) -> Array:

@@ -16,8 +16,9 @@ from deepspat_cli.readers.dates import holds_dates, resembles_dates
 from deepspat_cli.readers.files import read_source, request_for
 from deepspat_cli.readers.guess_netcdf import guess_netcdf
 from deepspat_cli.readers.labels import is_factor
-from deepspat_cli.readers.numbers import extent, likely_codes, read_numbers
+from deepspat_cli.readers.numbers import extent, likely_codes
 from deepspat_cli.readers.options import LATITUDE, LONGITUDE, Data
+from deepspat_cli.readers.responses import has_limits, read_response
 from deepspat_cli.readers.roles import Guess
 from deepspat_cli.readers.source import Source
 
@@ -44,8 +45,9 @@ def _from_table(source: Source, path: Path) -> Guess:
             f"response; it has {', '.join(numbers) or 'none'}"
         )
 
+    censored = [name for name in numbers if has_limits(source, name)]
     pairs = roles.paired(numbers)
-    coords = pairs or _coordinates(numbers)
+    coords = pairs or _coordinates(numbers, censored)
     placing = [f"{name}_{end}" for end in (1, 2) for name in pairs] or coords
     section: dict[str, Any] = {"coords": coords, "layout": "pairs" if pairs else "long"}
     section["geographic"] = _are_degrees(source, placing[:2])
@@ -63,10 +65,11 @@ def _from_table(source: Source, path: Path) -> Guess:
         section |= {"response": pattern, "layout": "wide", "replicate": None}
         responses = Request(path, placing, pattern=pattern).matching(list(frame))
     else:
-        responses = [roles.response(candidates)]
+        responses = [roles.response(candidates, censored)]
         section["response"] = responses[0]
-    codes = {code for name in responses for code in likely_codes(_numbers(source, name))}
+    codes = {code for name in responses for code in likely_codes(_measured(source, name))}
     section["missing"] = sorted(map(roles.tidy, codes))
+    kinds |= dict.fromkeys(censored, "numbers, some censored")
     others = [name for name in frame if name not in (*taken, *responses)]
     return Guess(
         Data(path=path, **section),
@@ -87,25 +90,26 @@ def _varies(column: pd.Series) -> bool:
         return False
 
 
-def _coordinates(numbers: list[str]) -> list[str]:
+def _coordinates(numbers: list[str], censored: list[str]) -> list[str]:
     """Those with the names of coordinates, or else the first, leaving one to be the response."""
     plain = [name for name in numbers if not roles.ANCILLARY.fullmatch(name)]
     plain = plain if len(plain) > 1 else numbers
     coords = roles.plane(numbers)
     if coords and (len(plain) > 2 or LONGITUDE.fullmatch(coords[0]) or set(coords) != set(plain)):
         return coords
-    return plain[: min(2, len(plain) - 1)]
+    uncensored = [name for name in plain if name not in censored] or plain
+    return uncensored[: min(2, len(plain) - 1)]
 
 
-def _numbers(source: Source, name: str) -> Array:
-    """A column's numbers, or none if it has a fault, which reading it for a fit will report."""
+def _measured(source: Source, name: str) -> Array:
+    """A column's numbers but for limits, or none if it has a fault, which a fit will report."""
     with contextlib.suppress(InputError):
-        return read_numbers(source, name)
+        return read_response(source, name).measured()
     return np.empty(0)
 
 
 def _are_degrees(source: Source, names: list[str]) -> bool:
     if len(names) < 2 or not (LONGITUDE.fullmatch(names[0]) and LATITUDE.fullmatch(names[1])):
         return False
-    longitude, latitude = (extent(np.abs(_numbers(source, name)))[1] for name in names)
+    longitude, latitude = (extent(np.abs(_measured(source, name)))[1] for name in names)
     return not (longitude > 360 or latitude > 90)

@@ -5,9 +5,10 @@ import re
 from collections.abc import Iterable, Iterator
 
 import numpy as np
+import pyarrow as pa
 
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.io.numerals import PLAIN, cleaned, parse
+from deepspat_cli.io.numerals import LIMIT_SIGN, PLAIN, cleaned, matches, parse
 from deepspat_cli.readers.source import Source
 
 log = logging.getLogger("deepspat")
@@ -32,16 +33,22 @@ def read_numbers(source: Source, name: str) -> Array:
     else:
         text = cleaned(column, source.options.missing)
         values, doubtful = parse(text, source.options.decimal, source.decimal)
-        source.refuse(
-            name, doubtful, 'could be a decimal or thousands; set data.decimal to "." or ","'
-        )
-        source.refuse(
-            name,
-            np.isnan(values) & np.asarray(text.is_valid()),
-            "is not a number; correct it, or list it in data.missing",
-        )
-    for code in numeric_codes(source.options.missing):
-        values = np.where(_is_code(values, code), np.nan, values)
+        unread = np.isnan(values) & np.asarray(text.is_valid())
+        if unread.any():
+            _refuse_limits(source, name, text)
+        refuse_unread(source, name, doubtful, unread)
+    values = without_codes(values, source.options.missing)
+    refuse_too_large(source, name, values)
+    return values
+
+
+def refuse_unread(source: Source, name: str, doubtful: Array, unread: Array) -> None:
+    """Refuse the cells that are numbers in two ways, and those that are in none."""
+    source.refuse(name, doubtful, 'could be a decimal or thousands; set data.decimal to "." or ","')
+    source.refuse(name, unread, "is not a number; correct it, or list it in data.missing")
+
+
+def refuse_too_large(source: Source, name: str, values: Array) -> None:
     low, high = extent(values)
     if max(-low, high) > LARGEST:
         source.refuse(
@@ -49,6 +56,12 @@ def read_numbers(source: Source, name: str) -> Array:
             np.abs(values) > LARGEST,
             "is infinite or too large; correct it, or list it in data.missing",
         )
+
+
+def without_codes(values: Array, missing: Iterable[float | str]) -> Array:
+    """`values` with NaN for each of the numbers among `missing`."""
+    for code in numeric_codes(missing):
+        values = np.where(_is_code(values, code), np.nan, values)
     return values
 
 
@@ -81,6 +94,14 @@ def extent(values: Array) -> tuple[float, float]:
 
 def numeric_codes(missing: Iterable[float | str]) -> list[float]:
     return [float(code) for code in missing if re.match(PLAIN, str(code))]
+
+
+def _refuse_limits(source: Source, name: str, text: pa.Array) -> None:
+    cure = "write a number, or list it in data.missing"
+    if name in source.options.covariates:
+        cure += "; if the cells are classes, name the column in data.factors"
+    limits = matches(text, LIMIT_SIGN) & matches(text, r"\d")
+    source.refuse(name, limits, f"is a limit, and only a response can be censored; {cure}")
 
 
 def _is_code(values: Array, code: float) -> Array:

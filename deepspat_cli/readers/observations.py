@@ -1,18 +1,13 @@
 """Rows with responses: the training data, which set the encoding, and held-out data."""
 
 import logging
-import re
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
-from deepspat_cli.data.columns import free_name, repeated
 from deepspat_cli.data.dataset import Array, Encoding, TimeAxis
 from deepspat_cli.errors import InputError
-from deepspat_cli.io.request import Request
 from deepspat_cli.readers import geography
 from deepspat_cli.readers.dates import Dates
 from deepspat_cli.readers.files import read_source, request_for
@@ -22,6 +17,7 @@ from deepspat_cli.readers.options import Data
 from deepspat_cli.readers.rows import Rows, Table
 from deepspat_cli.readers.selection import selected
 from deepspat_cli.readers.source import Source
+from deepspat_cli.readers.wide import melt
 
 log = logging.getLogger("deepspat")
 
@@ -78,13 +74,17 @@ def _read(
     pattern = options.responses[0] if wide else None
     request = request_for(path, options, required, pattern=pattern, select=options.select)
     source = read_source(request, options)
-    responses, replicate = options.responses, options.replicate
+    replicate: str | None
     if wide:
-        source, response, replicate = _melted(source, request)
-        responses = [response]
-
-    rows = Rows(source, _selection(source))
-    rows.read_responses(responses)
+        melted = melt(source, request)
+        source = melted.source
+        responses, replicate = [melted.response_column], melted.replicate_column
+        rows = Rows(source, _selection(source))
+        rows.take_response(melted.response)
+    else:
+        responses, replicate = options.responses, options.replicate
+        rows = Rows(source, _selection(source))
+        rows.read_responses(responses)
     for names in site_columns(options):
         rows.read_sites(names, options.geographic)
     if options.time:
@@ -98,6 +98,8 @@ def _read(
     rows.finish()
     numbers = _numeric_columns(rows, responses)
     for name, values in numbers.items():
+        if rows.censoring is not None and name in responses:  # >9999 is no code for missing
+            values = values[rows.censoring[:, responses.index(name)] == 0]
         warn_of_codes(source, name, values)
     if fitted is None:
         _check_variation(rows, responses, numbers)
@@ -119,36 +121,6 @@ def _selection(source: Source) -> Array:
         if name in source.frame:
             chosen &= selected(source, name, wanted)
     return chosen
-
-
-def _melted(source: Source, request: Request) -> tuple[Source, str, str]:
-    """A wide table with one block of rows for each replicate, and the two new columns' names."""
-    columns = request.matching(list(source.frame.columns))
-    others = source.frame.drop(columns=columns)
-    replicate = source.options.replicate or free_name("replicate", others.columns)
-    if replicate in others:
-        raise InputError(
-            f"{source.name} has a column '{replicate}', but in the wide layout data.replicate is a "
-            "new name for the response columns' labels; choose another"
-        )
-    stem = re.sub(r"\[.*?\]|[*?]", "", str(request.pattern)).strip("_.- ")
-    taken = [*others.columns, replicate]
-    response = stem if stem and stem not in taken else free_name("value", taken)
-
-    frame = repeated(others, len(columns))
-    frame[replicate] = pd.Categorical.from_codes(
-        np.repeat(np.arange(len(columns)), len(others)), columns
-    )
-    frame[response] = np.concatenate([read_numbers(source, name) for name in columns])
-    units = {response: source.units[columns[0]]} if columns[0] in source.units else {}
-    melted = replace(
-        source,
-        frame=frame,
-        place=lambda row: source.place(others.index[row % len(others)]),
-        units=source.units | units,
-        grid=None,
-    )
-    return melted, response, replicate
 
 
 def _numeric_columns(rows: Rows, responses: list[str]) -> dict[str, Array]:

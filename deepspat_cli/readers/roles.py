@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from fnmatch import fnmatchcase
 from glob import escape
 from typing import NamedTuple
@@ -64,10 +64,14 @@ def paired(names: Sequence[str]) -> list[str]:
     return plane([name[:-2] for name in names if name.endswith("_1") and f"{name[:-1]}2" in names])
 
 
-def response(names: Sequence[str]) -> str:
-    """The first of `names` that sounds like a measurement, or else the last."""
+def response(names: Sequence[str], censored: Collection[str] = ()) -> str:
+    """The first of `names` that sounds like a measurement, or else the last.
+
+    A `censored` column comes before the others, since it can have no other role.
+    """
     measured = [name for name in names if not ANCILLARY.fullmatch(name)]
-    return named(RESPONSE, names) or (measured or names[-1:])[0]
+    with_limits = [name for name in measured if name in censored]
+    return named(RESPONSE, names) or (with_limits or measured or names[-1:])[0]
 
 
 def wide_pattern(numbers: Sequence[str], names: Sequence[str]) -> str | None:

@@ -18,6 +18,7 @@ from deepspat_cli.readers import geography
 from deepspat_cli.readers.dates import Dates, holds_dates, read_dates, read_plain_times
 from deepspat_cli.readers.labels import Labels, read_labels
 from deepspat_cli.readers.numbers import read_numbers
+from deepspat_cli.readers.responses import Response, read_response
 from deepspat_cli.readers.source import Source
 
 log = logging.getLogger("deepspat")
@@ -48,6 +49,7 @@ class Rows:
         self.sites: list[Array] = []
         """[N, D] in the user's units: one array, or two in the pairs layout."""
         self.values: Array | None = None
+        self.censoring: Array | None = None
         self.error_sd: Array | None = None
         self.time: Array | Dates | None = None
         self.replicate: Labels | None = None
@@ -55,8 +57,12 @@ class Rows:
         self._respelt: dict[str, pd.Series] = {}
 
     def read_responses(self, names: list[str]) -> None:
-        self.values = self._matrix(names)
-        self._drop("no response", _unobserved(self.values))
+        self._set_responses([read_response(self.source, name) for name in names])
+
+    def take_response(self, whole: Response) -> None:
+        """One that is already read, for the rows that are not selected too."""
+        rows = self._selected
+        self._set_responses([Response(whole.values[rows], whole.censoring[rows])])
 
     def read_errors(self, names: list[str]) -> None:
         """A value whose error is missing is not used. Where there is no value, the error is 0."""
@@ -110,8 +116,13 @@ class Rows:
                 f"{self.source.name} has no rows that can be used"
                 + (f": {reasons.replace('with not', 'not')}" if reasons else "")
             )
-        if self.kept.all():
-            return
+        if not self.kept.all():
+            self._cut_to_kept()
+        if self.values is not None and self.censoring is not None:
+            censoring = np.where(np.isnan(self.values), np.int8(0), self.censoring)
+            self.censoring = censoring if censoring.any() else None
+
+    def _cut_to_kept(self) -> None:
         index = np.flatnonzero(self.kept)
 
         def cut(column: Any) -> Any:
@@ -122,6 +133,7 @@ class Rows:
         self.sites = [cut(points) for points in self.sites]
         self.covariates = {name: cut(column) for name, column in self.covariates.items()}
         self.values, self.error_sd = cut(self.values), cut(self.error_sd)
+        self.censoring = cut(self.censoring)
         self.time, self.replicate = cut(self.time), cut(self.replicate)
 
     def table(self, encoding: Encoding) -> Table:
@@ -137,7 +149,7 @@ class Rows:
             columns["months"] = calendars.months(self.time.dates)[self.time.codes]
         else:
             columns["time"] = self.time
-        columns |= {"values": self.values, "error_sd": self.error_sd}
+        columns |= {"values": self.values, "censoring": self.censoring, "error_sd": self.error_sd}
         if self.covariates:
             columns["covariates"] = self._design(encoding.covariates, encoding)
             columns["variance_covariates"] = self._design(encoding.variance_covariates, encoding)
@@ -151,6 +163,12 @@ class Rows:
         dropped = {reason: count for reason, count in self.dropped.items() if count}
         data = Dataset.at(encoding, coords, **columns)
         return Table(self._frame(), data, kept, dropped, self._whole.grid)
+
+    def _set_responses(self, responses: list[Response]) -> None:
+        self.values = np.column_stack([response.values for response in responses])
+        if any(response.censoring.any() for response in responses):
+            self.censoring = np.column_stack([response.censoring for response in responses])
+        self._drop("no response", _unobserved(self.values))
 
     def _warn_of_units(self, encoding: Encoding) -> None:
         degrees = encoding.coords[:2] if encoding.projection else []

@@ -75,7 +75,7 @@ FAULTS = {
     "misspelt column": ("x,y,zz\n" + BODY, "no column 'z'; did you mean 'zz'"),
     "column twice": ("x,y,z,z\n1,2,3,4\n2,3,4,5\n", "columns 3 and 4 are both called 'z'"),
     "text": (CLEAN.replace("-2.5", "trace"), "line 3, column 'z': 'trace' is not a number"),
-    "text after a title": ("Title\n\n" + CLEAN.replace("-2.5", "<1"), "line 5, column 'z'"),
+    "text after a title": ("Title\n\n" + CLEAN.replace("-2.5", "~1"), "line 5, column 'z'"),
     "infinity": (CLEAN.replace("-2.5", "Inf"), "line 3, column 'z'.*infinite"),
     "cut row": (CLEAN + "3.5,50", "line 5: the row has 2 cells.*truncated"),
     "long row": (CLEAN.replace("-2.5", "-2,5"), "line 3: the row has 4 cells"),

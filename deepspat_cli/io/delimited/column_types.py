@@ -26,7 +26,7 @@ FIRST_CELLS = 100
 def shown_decimal(columns: Iterable[Sequence[str]]) -> str | None:
     """The decimal mark that these first cells show. A comma in any one column settles it."""
     texts = (numerals.cleaned(pa.array(cells, pa.string())) for cells in columns)
-    marks = {numerals.decimal_mark(text) for text in texts}
+    marks = {numerals.decimal_mark(numerals.without_limit_signs(text)) for text in texts}
     if "," in marks:
         return ","
     return "." if "." in marks else None

@@ -14,6 +14,7 @@ import pyarrow as pa
 from deepspat_cli.errors import InputError
 from deepspat_cli.io.arrow import owned_copy
 from deepspat_cli.io.delimited.header import Header, find_header, is_comment
+from deepspat_cli.io.numerals import LIMIT_SIGN, is_numeral
 from deepspat_cli.io.request import Request
 
 SPACES = " "
@@ -27,6 +28,7 @@ FEWEST_SAMPLE_ROWS = 20
 """However long the lines are, the sample must reach past a title and the header."""
 LINE = re.compile(rb"[^\r\n]*(?:\r+\n|\r|\n)|[^\r\n]+")
 QUOTED_OR_WORD = re.compile(rb'"[^"]*"|\S+')
+LONE_SIGN = re.compile(f"{LIMIT_SIGN}$")
 
 
 class Record(NamedTuple):
@@ -94,7 +96,7 @@ def sniff(content: bytes, request: Request) -> Text:
         raise InputError(f"{request.path} {fault}; a table begins with its columns' names")
     delimiter, header, skipped = max(readings, key=_Reading.merit)
     if delimiter == SPACES:
-        return Text(_with_tabs(content), "\t", header, skipped)
+        return Text(_with_tabs(content, widest=len(header.names)), "\t", header, skipped)
     space_before_quote = re.escape(delimiter.encode()) + rb' +"[^\n"]*"'
     if re.search(space_before_quote, head):
         content = _rewritten(content, delimiter)
@@ -116,15 +118,21 @@ def _decoded(line: bytes) -> str:
 
 
 def _readings(head: bytes, request: Request) -> Iterator[_Reading]:
-    for delimiter in DELIMITERS:
-        if delimiter == SPACES:
-            rows = list(records(_lines(_with_tabs(head)), "\t"))
-        elif delimiter == "," or delimiter.encode() in head:  # commas serve for a single column
-            rows = list(records(_lines(head), delimiter))
-        else:
-            continue
+    for delimiter, rows in _splittings(head):
         if header := find_header([row.cells for row in rows], request):
             yield _Reading(delimiter, header, skipped=rows[header.start - 1].line)
+
+
+def _splittings(head: bytes) -> Iterator[tuple[str, list[Record]]]:
+    """Each way to split the first lines: a delimiter, and the rows that it gives."""
+    for delimiter in DELIMITERS:
+        if delimiter == SPACES:
+            # "< 0.9" is one cell, or two if the signs have a column of their own.
+            apart, joined = _with_tabs(head), _with_tabs(head, widest=0)
+            for sample in [apart] if joined == apart else [apart, joined]:
+                yield delimiter, list(records(_lines(sample), "\t"))
+        elif delimiter == "," or delimiter.encode() in head:  # commas serve for a single column
+            yield delimiter, list(records(_lines(head), delimiter))
 
 
 def _lines(content: bytes) -> Iterator[bytes]:
@@ -139,10 +147,29 @@ def _head(content: bytes) -> Iterator[bytes]:
         yield line
 
 
-def _with_tabs(content: bytes) -> bytes:
-    """Text aligned by spaces, with one tab between cells."""
+def _with_tabs(content: bytes, widest: int | None = None) -> bytes:
+    """Text aligned by spaces, with one tab between cells.
+
+    In a line of more than `widest` cells, a sign such as < is joined to the number after it.
+    """
     split = QUOTED_OR_WORD.findall if b'"' in content else bytes.split
-    return b"\n".join(b"\t".join(split(line)) for line in _lines(content))
+    lines = []
+    for line in _lines(content):
+        cells = split(line)
+        if widest is not None and len(cells) > widest:
+            cells = _with_limits_joined(cells)
+        lines.append(b"\t".join(cells))
+    return b"\n".join(lines)
+
+
+def _with_limits_joined(cells: list[bytes]) -> list[bytes]:
+    joined: list[bytes] = []
+    for cell in cells:
+        if joined and LONE_SIGN.match(joined[-1].decode()) and is_numeral(cell.decode()):
+            joined[-1] += b" " + cell
+        else:
+            joined.append(cell)
+    return joined
 
 
 def _rewritten(content: bytes, delimiter: str) -> bytes:

@@ -1,10 +1,11 @@
 """Where a table begins in the first rows of a text file or a sheet, and what its columns are."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from deepspat_cli.io.numerals import NOT_NUMBERS, is_numeral
+from deepspat_cli.io.numerals import LIMIT_SIGN, NOT_NUMBERS, is_numeral, is_numeral_or_limit
 from deepspat_cli.io.request import Request
 
 Row = Sequence[str]
@@ -82,7 +83,7 @@ def _is_about_as_wide(row: Row, width: int) -> bool:
 
 def _share_of_numbers(body: Sequence[Row]) -> float:
     cells = [cell for row in body[:ROWS_JUDGED] for cell in row]
-    return sum(is_numeral(cell) or _is_blank(cell) for cell in cells) / max(len(cells), 1)
+    return sum(is_numeral_or_limit(cell) or _is_blank(cell) for cell in cells) / max(len(cells), 1)
 
 
 def _uncommented(row: Row) -> list[str]:
@@ -96,7 +97,7 @@ def _first_names(rows: Sequence[Row], width: int) -> int | None:
     for index, row in enumerate(rows):
         filled = [cell for cell in row if cell.strip()]
         if is_content(row) and _is_about_as_wide(row, width) and len(filled) > width / 2:
-            if not all(map(is_numeral, filled)):
+            if not all(map(is_numeral_or_limit, filled)):
                 return index
             commented = index and any(rows[index - 1]) and is_comment(rows[index - 1][0])
             return index - 1 if commented else None
@@ -143,8 +144,16 @@ def _unit(cell: str) -> str:
 def _holds_units(row: Row, body: Sequence[Row]) -> bool:
     """Whether `row` has words, and no numbers, in the columns where the `body` has numbers."""
     columns = zip(*body[:ROWS_UNDER_UNITS], strict=True)
-    above = [cell for cell, below in zip(row, columns, strict=False) if any(map(is_numeral, below))]
+    above = [
+        cell
+        for cell, below in zip(row, columns, strict=False)
+        if any(map(is_numeral_or_limit, below))
+    ]
     # "1" is the unit of a pure number, and so is a dash.
     words = [cell.strip() for cell in above if not _is_blank(cell) and cell.strip() != "1"]
     dashes = len(above) > 1 and all(cell.strip() == "-" for cell in above)
-    return (dashes or bool(words)) and not any(word.lstrip("+-.<>")[:1].isdigit() for word in words)
+    return (dashes or bool(words)) and not any(map(_begins_as_number, words))
+
+
+def _begins_as_number(word: str) -> bool:
+    return re.sub(LIMIT_SIGN, "", word).lstrip("+-.<>")[:1].isdigit()

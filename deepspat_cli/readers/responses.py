@@ -1,0 +1,84 @@
+"""Columns of responses, whose cells may be censored: known only to lie beyond a limit."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from deepspat_cli.data.dataset import Array
+from deepspat_cli.io import numerals
+from deepspat_cli.readers import numbers
+from deepspat_cli.readers.source import Source
+
+NO_LIMIT = (
+    rf"(?i)^([{numerals.BELOW}{numerals.ABOVE}]\D*|n[./]?[dq]\.?|b\.?[dq]\.?l\.?|b?lo[dq]|mdl"
+    r"|not detected|non-? ?detect(ed)?|below \D*)$"
+)
+"""How laboratories say that a value is censored without saying where, such as <LOD or ND."""
+
+
+class Response(NamedTuple):
+    values: Array
+    """[rows]: the measurement, or the limit of a censored cell. NaN where it is missing."""
+    censoring: Array
+    """[rows]: as `Dataset.censoring`."""
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        return cls(
+            np.concatenate([part.values for part in parts]),
+            np.concatenate([part.censoring for part in parts]),
+        )
+
+    def measured(self) -> Array:
+        """The values that are not limits."""
+        return self.values[self.censoring == 0]
+
+
+def read_response(source: Source, name: str) -> Response:
+    column = source.frame[name]
+    censoring = np.zeros(len(column), dtype=np.int8)
+    if column.dtype.kind in "biuf":
+        return Response(numbers.read_numbers(source, name), censoring)
+
+    text = numerals.cleaned(column, source.options.missing)
+    source.refuse(
+        name,
+        numerals.matches(text, NO_LIMIT),
+        "gives no limit; write the limit, as in <0.9, or list it in data.missing",
+    )
+    censoring[numerals.matches(text, f"^[{numerals.BELOW}]")] = -1
+    censoring[numerals.matches(text, f"^[{numerals.ABOVE}]")] = 1
+    censored = censoring != 0
+    if not censored.any():
+        return Response(numbers.read_numbers(source, name), censoring)
+
+    values, doubtful = _parse(source, text, censored)
+    numbers.refuse_unread(source, name, doubtful, np.isnan(values) & np.asarray(text.is_valid()))
+    values[~censored] = numbers.without_codes(values[~censored], source.options.missing)
+    numbers.refuse_too_large(source, name, values)
+    return Response(values, censoring)
+
+
+def has_limits(source: Source, name: str) -> bool:
+    column = source.frame[name]
+    if column.dtype.kind in "biuf":
+        return False
+    return bool(numerals.matches(numerals.cleaned(column), numerals.LIMIT_SIGN).any())
+
+
+def _parse(source: Source, text: pa.Array, censored: Array) -> tuple[Array, Array]:
+    """As `numerals.parse`, for the limits and the measurements apart.
+
+    Their decimal marks can differ: a workbook stores a number, but keeps "<0,9" as it was typed.
+    Where one kind of cell does not show its mark, the other's counts.
+    """
+    limits = numerals.without_limit_signs(pc.filter(text, censored))
+    measured = pc.filter(text, ~censored)
+    values, doubtful = np.empty(len(text)), np.empty(len(text), dtype=bool)
+    for rows, cells, others in ((censored, limits, measured), (~censored, measured, limits)):
+        shown = numerals.decimal_mark(others) or source.decimal
+        values[rows], doubtful[rows] = numerals.parse(cells, source.options.decimal, shown)
+    return values, doubtful
