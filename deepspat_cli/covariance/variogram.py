@@ -8,40 +8,42 @@ from deepspat_cli.backend import Tensor, tf
 from deepspat_cli.geometry.distance import squared_distance
 
 
-class Geometry(NamedTuple):
-    """All that the semivariogram between S sites depends on."""
+class Semivariogram(NamedTuple):
+    """The semivariogram between S sites."""
 
     points: Tensor
-    """[S, D], in units of the range."""
+    """[S, D]: the warped sites, in units of the range."""
     smoothness: Tensor
 
     def flat(self) -> Tensor:
-        """[S D + 1]: the layout of every gradient in a geometry."""
+        """[S D + 1]: the points and then the smoothness. Gradients have this layout too."""
         return tf.concat([tf.reshape(self.points, [-1]), [self.smoothness]], 0)
 
     def log_gamma(self, first: Tensor, second: Tensor) -> Tensor:
         """The log semivariogram between the sites in two indexes of one shape."""
         return self.smoothness / 2 * tf.math.log(squared_distance(self._offsets(first, second)))
 
-    def pull_back(self, first: Tensor, second: Tensor, slope: Tensor) -> Tensor:
-        """[R, S D + 1]: the gradient for each row of `slope` [R, B], a gradient in `log_gamma`.
+    def pull_back(self, first: Tensor, second: Tensor, in_log_gamma: Tensor) -> Tensor:
+        """[R, S D + 1]: the chain rule, for each row of the gradient `in_log_gamma` [R, K].
 
-        The indexes are [R, B], or [1, B] where every row has the same pairs.
+        The indexes are [R, K], or [1, K] where every row has the same pairs.
         """
         offsets = self._offsets(first, second)
-        squared, rows, sites = (
-            squared_distance(offsets),
-            tf.shape(slope)[0],
-            tf.shape(self.points)[0],
-        )
-        pull, start = self.smoothness * slope / squared, sites * tf.range(rows)[:, None]
-        axes = [
-            tf.math.unsorted_segment_sum(force, start + first, rows * sites)
-            - tf.math.unsorted_segment_sum(force, start + second, rows * sites)
-            for force in (pull * offset for offset in offsets)
-        ]
-        in_smoothness = tf.reduce_sum(slope * tf.math.log(squared), 1, keepdims=True) / 2
-        return tf.concat([tf.reshape(tf.stack(axes, 1), [rows, -1]), in_smoothness], 1)
+        squared = squared_distance(offsets)
+        rows, sites = tf.shape(in_log_gamma)[0], tf.shape(self.points)[0]
+        row_start = sites * tf.range(rows)[:, None]
+
+        def summed_by_site(terms: Tensor, site: Tensor) -> Tensor:
+            return tf.math.unsorted_segment_sum(terms, row_start + site, rows * sites)
+
+        per_offset = self.smoothness * in_log_gamma / squared
+        in_axes = []
+        for offset in offsets:
+            in_offset = per_offset * offset
+            in_axes.append(summed_by_site(in_offset, first) - summed_by_site(in_offset, second))
+        in_points = tf.reshape(tf.stack(in_axes, 1), [rows, -1])
+        in_smoothness = tf.reduce_sum(in_log_gamma * tf.math.log(squared), 1, keepdims=True) / 2
+        return tf.concat([in_points, in_smoothness], 1)
 
     def matrix(self) -> Tensor:
         """[S, S]: the semivariogram between all sites."""

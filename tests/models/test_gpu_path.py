@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from deepspat_cli.backend import constant, tf
-from deepspat_cli.models.extremes.fitting import geometry_of
+from deepspat_cli.models.extremes.fitting import variogram_of
 from tests.cases import fit
 from tests.models.objectives import (
     EXTREME_CASES,
@@ -91,9 +91,9 @@ def test_kriging(solver):
 def test_the_dependence_of_extremes_at_new_sites():
     found, raw = problem("wls")
     sites = np.random.default_rng(0).random((5, 2))
-    _, frames = geometry_of(found.space, found.parameters.constrain(raw), sites)
+    _, frames = variogram_of(found.space, found.parameters.constrain(raw), sites)
     assert_runs_on_a_gpu(
-        lambda raw: geometry_of(found.space, found.parameters.constrain(raw), sites, frames)[
+        lambda raw: variogram_of(found.space, found.parameters.constrain(raw), sites, frames)[
             0
         ].matrix(),
         raw,

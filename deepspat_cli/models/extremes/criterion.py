@@ -1,4 +1,4 @@
-"""What a method of fitting extremes is: a loss in the geometry, summed over replicates."""
+"""What a method of fitting extremes is: a loss in the variogram, summed over replicates."""
 
 from __future__ import annotations
 
@@ -8,13 +8,13 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from deepspat_cli.backend import Tensor, compiled
-from deepspat_cli.covariance.variogram import Geometry
+from deepspat_cli.covariance.variogram import Semivariogram
 from deepspat_cli.data.dataset import Array
 
 SAMPLED_TERMS = 30_000
 """How many terms of a loss stand for all, in the estimate of its curvature."""
 
-Residuals = Callable[[Geometry], Array]
+Residuals = Callable[[Semivariogram], Array]
 
 
 class Criterion(ABC):
@@ -22,16 +22,16 @@ class Criterion(ABC):
     """Whether the rows of `scores` are independent, as standard errors need."""
 
     @abstractmethod
-    def evaluate(self, geometry: Geometry) -> tuple[Tensor, Tensor]:
+    def evaluate(self, variogram: Semivariogram) -> tuple[Tensor, Tensor]:
         """The loss, and its gradient [S D + 1]."""
 
     @abstractmethod
-    def scores(self, geometry: Geometry) -> Array:
+    def scores(self, variogram: Semivariogram) -> Array:
         """[T, S D + 1]: what each replicate, or batch of them, adds to the gradient's error."""
 
     @abstractmethod
-    def residuals(self, geometry: Geometry) -> Residuals:
-        """A function whose Jacobian J at `geometry` makes J' J the loss's expected Hessian."""
+    def residuals(self, variogram: Semivariogram) -> Residuals:
+        """A function whose Jacobian J at `variogram` makes J' J the loss's expected Hessian."""
 
 
 def summed(parts: Iterable[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
@@ -49,9 +49,9 @@ def sampled(count: int) -> Array:
 def weighted_log_gamma(first: Tensor, second: Tensor, curvature: Array) -> Residuals:
     """The residuals of a loss with this `curvature` in the log semivariogram of some pairs."""
     weights = np.sqrt(curvature)
-    return lambda geometry: (weights * _log_gamma(geometry, first, second).numpy()).ravel()
+    return lambda variogram: (weights * _log_gamma(variogram, first, second).numpy()).ravel()
 
 
 @compiled
-def _log_gamma(geometry: Geometry, first: Tensor, second: Tensor) -> Tensor:
-    return geometry.log_gamma(first, second)
+def _log_gamma(variogram: Semivariogram, first: Tensor, second: Tensor) -> Tensor:
+    return variogram.log_gamma(first, second)

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from deepspat_cli.backend import constant, device_memory
-from deepspat_cli.covariance.variogram import Geometry, extremal_coefficient
+from deepspat_cli.covariance.variogram import Semivariogram, extremal_coefficient
 from deepspat_cli.data.dataset import Array, Dataset, distinct
 from deepspat_cli.errors import InputError
 from deepspat_cli.models.base import Assessment, Columns, Fitted
-from deepspat_cli.models.extremes.fitting import Estimate, geometry_of
+from deepspat_cli.models.extremes.fitting import Estimate, variogram_of
 from deepspat_cli.models.extremes.margins import FAMILIES
 from deepspat_cli.models.extremes.pairs import Pairs
 from deepspat_cli.models.extremes.sample import Sample, sites_of
@@ -36,7 +36,7 @@ class FittedExtremes(Fitted):
         self.model, self.data, self.estimate = model, data, estimate
         self.encoding, self.details, self.sites = data.encoding, estimate.details, sites_of(data)
         self.values = estimate.parameters.constrain(estimate.raw)
-        self._training, self.frames = geometry_of(estimate.space, self.values, self.sites)
+        self._training, self.frames = variogram_of(estimate.space, self.values, self.sites)
 
     @cached_property
     def sample(self) -> Sample:
@@ -69,15 +69,15 @@ class FittedExtremes(Fitted):
     def assess(self, held_out: Dataset, noise_free: bool = False) -> Assessment:
         if held_out.partner is not None:
             pairs, empirical = self.model.empirical(held_out)
-            geometry, scores = self._geometry(sites_of(held_out)), {"n": float(pairs.size)}
+            variogram, scores = self._variogram(sites_of(held_out)), {"n": float(pairs.size)}
         else:
             sample, fresh = Sample.held_out(self.model, self.data, held_out)
             if not len(sample.values):
                 raise InputError("the held-out data have no extreme event; hold out more")
-            geometry, pairs = self._geometry(sample.sites), Pairs.touching(fresh)
+            variogram, pairs = self._variogram(sample.sites), Pairs.touching(fresh)
             empirical = self.model.madogram(sample).coefficients(pairs)
-            scores = {"n": len(sample.values)} | self.model.score(sample, fresh, geometry)
-        scores["coefficient_error"] = _error(geometry, pairs, empirical)
+            scores = {"n": len(sample.values)} | self.model.score(sample, fresh, variogram)
+        scores["coefficient_error"] = _error(variogram, pairs, empirical)
         table = pd.DataFrame([{"response": self.encoding.responses[0]} | scores])
         return Assessment(table.astype({"n": int}))
 
@@ -86,8 +86,8 @@ class FittedExtremes(Fitted):
         points, others = np.vstack([reference, coords]), np.arange(1, len(coords) + 1)
 
         def measure(raw: Array) -> Array:
-            geometry, _ = geometry_of(space, parameters.constrain(raw), points, self.frames)
-            return self.model.as_measure(_coefficients(geometry, Pairs(0 * others, others)))
+            variogram, _ = variogram_of(space, parameters.constrain(raw), points, self.frames)
+            return self.model.as_measure(_coefficients(variogram, Pairs(0 * others, others)))
 
         value, sd = delta_method(measure, raw, parameters.reported, covariance)
         return {self.model.measure: value, f"{self.model.measure}_sd": sd}
@@ -134,7 +134,7 @@ class FittedExtremes(Fitted):
         return {name: on_scale[:, index], f"{name}_standard": standard[:, index]}
 
     def semivariogram(self, sites: Array) -> Array:
-        return self._geometry(sites).matrix().numpy()
+        return self._variogram(sites).matrix().numpy()
 
     @property
     def _sign(self) -> float:
@@ -144,8 +144,8 @@ class FittedExtremes(Fitted):
     def _empirical(self) -> tuple[Pairs, Array]:
         return self.model.empirical(self.data)
 
-    def _geometry(self, sites: Array) -> Geometry:
-        return geometry_of(self.estimate.space, self.values, sites, self.frames)[0]
+    def _variogram(self, sites: Array) -> Semivariogram:
+        return variogram_of(self.estimate.space, self.values, sites, self.frames)[0]
 
     def _on_data_scale(self, sites: Array, standard: Array) -> Array:
         _, place = distinct(np.vstack([self.sites, sites]))
@@ -176,10 +176,10 @@ class FittedExtremes(Fitted):
         return pd.DataFrame(columns)
 
 
-def _coefficients(geometry: Geometry, pairs: Pairs) -> Array:
-    return extremal_coefficient(geometry.log_gamma(*pairs)).numpy()
+def _coefficients(variogram: Semivariogram, pairs: Pairs) -> Array:
+    return extremal_coefficient(variogram.log_gamma(*pairs)).numpy()
 
 
-def _error(geometry: Geometry, pairs: Pairs, empirical: Array) -> float:
+def _error(variogram: Semivariogram, pairs: Pairs, empirical: Array) -> float:
     """The root mean square of fitted minus empirical coefficients."""
-    return float(pd.Series(_coefficients(geometry, pairs) - empirical).pow(2).mean() ** 0.5)
+    return float(pd.Series(_coefficients(variogram, pairs) - empirical).pow(2).mean() ** 0.5)

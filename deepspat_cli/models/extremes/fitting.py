@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from deepspat_cli.backend import Tensor, compiled, constant, tf
-from deepspat_cli.covariance.variogram import Geometry
+from deepspat_cli.covariance.variogram import Semivariogram
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.base import Model
 from deepspat_cli.models.extremes.criterion import Criterion
@@ -52,13 +52,13 @@ def parameters_of(model: Model, space: Deformation) -> Parameters:
     return model.configured(Parameters(own + space.parameters()))
 
 
-def geometry_of(
+def variogram_of(
     space: Deformation, values: Values, sites: Array, frames: Frames | None = None
-) -> tuple[Geometry, Frames]:
+) -> tuple[Semivariogram, Frames]:
     """Without `frames`, `sites` [S, D] are the training sites, and they set the frames."""
     points, frames = space.stacked(values, space.boxed(sites), 0, frames)
     points = tf.transpose(space.shaped(values, points)) / values["range"]
-    return Geometry(points, values["smoothness"]), frames
+    return Semivariogram(points, values["smoothness"]), frames
 
 
 class Moments(NamedTuple):
@@ -84,8 +84,8 @@ class Problem:
     def __init__(self, model: Model, space: Deformation, sites: Array, criterion: Criterion):
         self.space, self.parameters, self.criterion = space, parameters_of(model, space), criterion
 
-        def forward(raw: Tensor) -> Geometry:
-            return geometry_of(space, self.parameters.constrain(raw), sites)[0]
+        def forward(raw: Tensor) -> Semivariogram:
+            return variogram_of(space, self.parameters.constrain(raw), sites)[0]
 
         def backward(raw: Tensor, slope: Tensor) -> Tensor:
             with tf.GradientTape() as tape:
@@ -113,12 +113,12 @@ class Problem:
         return scaled
 
     def moments(self, raw: Array, entries: Array | slice = slice(None)) -> Moments:
-        geometry = self._forward(constant(raw))
+        variogram = self._forward(constant(raw))
         moved = [self._forward(constant(raw + move)) for move in STEP * np.eye(len(raw))[entries]]
-        residuals = self.criterion.residuals(geometry)
-        slopes = (np.array([*map(residuals, moved)]) - residuals(geometry)) / STEP
-        jacobian = (np.array([other.flat() for other in moved]) - geometry.flat().numpy()) / STEP
-        scores = np.nan_to_num(self.criterion.scores(geometry) @ jacobian.T)
+        residuals = self.criterion.residuals(variogram)
+        slopes = (np.array([*map(residuals, moved)]) - residuals(variogram)) / STEP
+        jacobian = (np.array([other.flat() for other in moved]) - variogram.flat().numpy()) / STEP
+        scores = np.nan_to_num(self.criterion.scores(variogram) @ jacobian.T)
         scores -= scores.mean(axis=0)
         slopes = np.nan_to_num(slopes)
         return Moments(slopes @ slopes.T, scores.T @ scores * len(scores) / max(1, len(scores) - 1))

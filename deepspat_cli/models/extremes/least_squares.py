@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from deepspat_cli.backend import Tensor, chunks, compiled, constant, tf
-from deepspat_cli.covariance.variogram import Geometry, extremal_coefficient
+from deepspat_cli.covariance.variogram import Semivariogram, extremal_coefficient
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.extremes.criterion import (
     Criterion,
@@ -25,60 +25,60 @@ class LeastSquares(Criterion):
         self._chunks = [self._chunk(part) for part in chunks(self._pairs.size, 8)]
         self.replicated = madogram is not None
 
-    def evaluate(self, geometry: Geometry) -> tuple[Tensor, Tensor]:
-        return summed(_evaluate(geometry, *chunk) for chunk in self._chunks)
+    def evaluate(self, variogram: Semivariogram) -> tuple[Tensor, Tensor]:
+        return summed(_evaluate(variogram, *chunk) for chunk in self._chunks)
 
-    def scores(self, geometry: Geometry) -> Array:
+    def scores(self, variogram: Semivariogram) -> Array:
         if self._madogram is None:
-            return self._site_scores(geometry)
+            return self._site_scores(variogram)
         values, shares = constant(self._madogram.values), self._madogram.shares
         parts = chunks(self._pairs.size, len(values))
-        return np.asarray(sum(_scores(geometry, values, shares, *self._chunk(p)) for p in parts))
+        return np.asarray(sum(_scores(variogram, values, shares, *self._chunk(p)) for p in parts))
 
-    def residuals(self, geometry: Geometry) -> Residuals:
+    def residuals(self, variogram: Semivariogram) -> Residuals:
         sample = sampled(self._pairs.size)
         first, second, empirical = self._chunk(sample)
-        _, rate = _coefficient(geometry, first, second)
+        _, rate = _coefficient(variogram, first, second)
         curvature = 2 * rate**2 / empirical * (self._pairs.size / len(sample))
         return weighted_log_gamma(first, second, curvature)
 
-    def _site_scores(self, geometry: Geometry) -> Array:
+    def _site_scores(self, variogram: Semivariogram) -> Array:
         """In place of replicates: pairs that share a site are taken to err together."""
         first, second = self._pairs
-        stars = (np.flatnonzero((first == s) | (second == s)) for s in range(len(geometry.points)))
-        return np.array([_evaluate(geometry, *self._chunk(star))[1] for star in stars])
+        stars = (np.flatnonzero((first == s) | (second == s)) for s in range(len(variogram.points)))
+        return np.array([_evaluate(variogram, *self._chunk(star))[1] for star in stars])
 
     def _chunk(self, index: Array | slice) -> list[Tensor]:
         return [*self._pairs.take(index).tensors(), constant(self._empirical[None, index])]
 
 
-def _coefficient(geometry: Geometry, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+def _coefficient(variogram: Semivariogram, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
     """theta, and its derivative in the log semivariogram."""
-    log_gamma = geometry.log_gamma(first, second)
+    log_gamma = variogram.log_gamma(first, second)
     rate = tf.exp(log_gamma / 2 - tf.exp(log_gamma) / 4) / (2 * np.sqrt(np.pi))
     return extremal_coefficient(log_gamma), rate
 
 
 @compiled
 def _evaluate(
-    geometry: Geometry, first: Tensor, second: Tensor, empirical: Tensor
+    variogram: Semivariogram, first: Tensor, second: Tensor, empirical: Tensor
 ) -> tuple[Tensor, Tensor]:
-    theta, rate = _coefficient(geometry, first, second)
+    theta, rate = _coefficient(variogram, first, second)
     relative = theta / empirical - 1
-    gradient = geometry.pull_back(first, second, 2 * relative * rate)[0]
+    gradient = variogram.pull_back(first, second, 2 * relative * rate)[0]
     return tf.reduce_sum(tf.square(relative) * empirical), gradient
 
 
 @compiled
 def _scores(
-    geometry: Geometry,
+    variogram: Semivariogram,
     values: Tensor,
     shares: bool,
     first: Tensor,
     second: Tensor,
     empirical: Tensor,
 ) -> Tensor:
-    theta, rate = _coefficient(geometry, first, second)
+    theta, rate = _coefficient(variogram, first, second)
     in_empirical = -2 * rate * theta / tf.square(empirical)
     slope = in_empirical * influence(values, shares, first, second)
-    return geometry.pull_back(first, second, slope)
+    return variogram.pull_back(first, second, slope)

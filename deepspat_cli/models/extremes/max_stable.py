@@ -6,7 +6,7 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from deepspat_cli.covariance.variogram import Geometry
+from deepspat_cli.covariance.variogram import Semivariogram
 from deepspat_cli.data.dataset import Array, Dataset, Encoding
 from deepspat_cli.models.base import MODELS
 from deepspat_cli.models.extremes import simulation
@@ -59,11 +59,11 @@ class MaxStable(Extremes):
         fraction = self.pair_fraction if self.method == "randomized_pairwise" else None
         return Pairwise(sample.values, pairs, fraction or 1.0, seed)
 
-    def score(self, sample: Sample, fresh: Array, geometry: Geometry) -> dict[str, float]:
+    def score(self, sample: Sample, fresh: Array, variogram: Semivariogram) -> dict[str, float]:
         pairs = Pairs.touching(fresh)
         fraction = min(1.0, SCORED_TERMS / (pairs.size * len(sample.values)))
         likelihood = Pairwise(sample.values, pairs, fraction, seed=0)
-        return {"pairwise_log_likelihood": likelihood.mean_log_likelihood(geometry)}
+        return {"pairwise_log_likelihood": likelihood.mean_log_likelihood(variogram)}
 
     def draw(
         self, fitted: FittedExtremes, sites: Array, draws: int, rng: np.random.Generator

@@ -9,7 +9,7 @@ from typing import Annotated, Any, ClassVar, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from deepspat_cli.covariance.variogram import Geometry
+from deepspat_cli.covariance.variogram import Semivariogram
 from deepspat_cli.data.dataset import Array, Dataset, Encoding, distinct
 from deepspat_cli.errors import InputError, RowsError
 from deepspat_cli.models.base import Columns, Holdout, Model, Plan, Truth
@@ -83,7 +83,7 @@ class Extremes(Model):
         """For the methods other than wls."""
 
     @abstractmethod
-    def score(self, sample: Sample, fresh: Array, geometry: Geometry) -> dict[str, float]:
+    def score(self, sample: Sample, fresh: Array, variogram: Semivariogram) -> dict[str, float]:
         """A proper score of held-out events at the sites in the mask `fresh`."""
 
     @abstractmethod

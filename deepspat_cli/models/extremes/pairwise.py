@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deepspat_cli.backend import Tensor, chunks, compiled, constant, fused, tf
-from deepspat_cli.covariance.variogram import Geometry
+from deepspat_cli.covariance.variogram import Semivariogram
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.extremes.criterion import (
     SAMPLED_TERMS,
@@ -57,24 +57,24 @@ class Pairwise(Criterion):
         self._parts = chunks(self._each, 8 * len(frechet))
         self._terms = functools.cache(self._gather) if count <= KEPT_TERMS else self._gather
 
-    def evaluate(self, geometry: Geometry) -> tuple[Tensor, Tensor]:
+    def evaluate(self, variogram: Semivariogram) -> tuple[Tensor, Tensor]:
         shared = self._each == self._pairs.size
-        return summed(_evaluate(geometry, terms, self._fuse, shared) for terms in self._chunks())
+        return summed(_evaluate(variogram, terms, self._fuse, shared) for terms in self._chunks())
 
-    def mean_log_likelihood(self, geometry: Geometry) -> float:
+    def mean_log_likelihood(self, variogram: Semivariogram) -> float:
         count = sum(np.isfinite(terms.low).sum() for terms in self._chunks())
-        return -float(self.evaluate(geometry)[0]) / count if count else math.nan
+        return -float(self.evaluate(variogram)[0]) / count if count else math.nan
 
-    def scores(self, geometry: Geometry) -> Array:
-        return np.asarray(sum(_scores(geometry, terms, self._fuse) for terms in self._chunks()))
+    def scores(self, variogram: Semivariogram) -> Array:
+        return np.asarray(sum(_scores(variogram, terms, self._fuse) for terms in self._chunks()))
 
-    def residuals(self, geometry: Geometry) -> Residuals:
+    def residuals(self, variogram: Semivariogram) -> Residuals:
         """Each term is a true likelihood, so its squared score estimates its curvature."""
         count, rng = len(self._logs) * self._each, np.random.default_rng(self._seed)
         width = max(1, 8 * SAMPLED_TERMS // len(self._logs))
         index = rng.choice(self._pairs.size, min(width, self._pairs.size), replace=False)
         terms = self._at(index[None])
-        squares = np.square(_losses(geometry.log_gamma(*terms[:2]), *terms[2:])[1])
+        squares = np.square(_losses(variogram.log_gamma(*terms[:2]), *terms[2:])[1])
         return weighted_log_gamma(*terms[:2], squares.sum(axis=0) * count / squares.size)
 
     def _chunks(self) -> Iterator[Terms]:
@@ -115,20 +115,22 @@ def _losses(log_gamma: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tenso
 _fused_losses = fused(_losses)
 
 
-def _at(geometry: Geometry, terms: Terms, fuse: bool) -> tuple[Tensor, Tensor]:
+def _at(variogram: Semivariogram, terms: Terms, fuse: bool) -> tuple[Tensor, Tensor]:
     losses = _fused_losses if fuse else _losses
-    return losses(geometry.log_gamma(terms.first, terms.second), terms.low, terms.high)
+    return losses(variogram.log_gamma(terms.first, terms.second), terms.low, terms.high)
 
 
 @compiled
-def _evaluate(geometry: Geometry, terms: Terms, fuse: bool, shared: bool) -> tuple[Tensor, Tensor]:
-    loss, slope = _at(geometry, terms, fuse)
+def _evaluate(
+    variogram: Semivariogram, terms: Terms, fuse: bool, shared: bool
+) -> tuple[Tensor, Tensor]:
+    loss, slope = _at(variogram, terms, fuse)
     if shared:
         slope = tf.reduce_sum(slope, 0, keepdims=True)
-    gradient = geometry.pull_back(terms.first, terms.second, slope)
+    gradient = variogram.pull_back(terms.first, terms.second, slope)
     return tf.reduce_sum(loss), tf.reduce_sum(gradient, 0)
 
 
 @compiled
-def _scores(geometry: Geometry, terms: Terms, fuse: bool) -> Tensor:
-    return geometry.pull_back(terms.first, terms.second, _at(geometry, terms, fuse)[1])
+def _scores(variogram: Semivariogram, terms: Terms, fuse: bool) -> Tensor:
+    return variogram.pull_back(terms.first, terms.second, _at(variogram, terms, fuse)[1])

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field, NonNegativeInt, PositiveFloat, model_validator
 
 from deepspat_cli.backend import Tensor, tf
-from deepspat_cli.covariance.variogram import Geometry
+from deepspat_cli.covariance.variogram import Semivariogram
 from deepspat_cli.data.dataset import Array, Dataset, Encoding, distinct
 from deepspat_cli.errors import InputError
 from deepspat_cli.geometry.projection import to_model_coords, to_user_coords
@@ -100,9 +100,9 @@ class RPareto(Extremes):
     def criterion(self, sample: Sample, pairs: Pairs, seed: int) -> ScoreMatching:
         return self._score_matching(sample, np.ones(len(sample.sites), dtype=bool))
 
-    def score(self, sample: Sample, fresh: Array, geometry: Geometry) -> dict[str, float]:
+    def score(self, sample: Sample, fresh: Array, variogram: Semivariogram) -> dict[str, float]:
         criterion = self._score_matching(sample, fresh)
-        return {"gradient_score": float(criterion.evaluate(geometry)[0]) / criterion.count}
+        return {"gradient_score": float(criterion.evaluate(variogram)[0]) / criterion.count}
 
     def draw(
         self, fitted: FittedExtremes, sites: Array, draws: int, rng: np.random.Generator

@@ -18,7 +18,7 @@ import numpy as np
 
 from deepspat_cli.backend import Tensor, compiled, constant, tf
 from deepspat_cli.covariance import linalg
-from deepspat_cli.covariance.variogram import Geometry
+from deepspat_cli.covariance.variogram import Semivariogram
 from deepspat_cli.data.dataset import Array, distinct
 from deepspat_cli.models.extremes.criterion import SAMPLED_TERMS, Criterion, Residuals, summed
 
@@ -60,31 +60,35 @@ class ScoreMatching(Criterion):
         ]
         self.count = sum(events.log_z.shape[1] for events in self._groups)
 
-    def evaluate(self, geometry: Geometry) -> tuple[Tensor, Tensor]:
-        gamma = _gamma(geometry)
+    def evaluate(self, variogram: Semivariogram) -> tuple[Tensor, Tensor]:
+        gamma = _gamma(variogram)
         loss, slope = summed(_score(gamma, _precision(gamma, e), e) for e in self._groups)
-        return loss, _pull_back(geometry, slope)
+        return loss, _pull_back(variogram, slope)
 
-    def scores(self, geometry: Geometry) -> Array:
-        gamma, rows, sizes = _gamma(geometry), [], []
+    def scores(self, variogram: Semivariogram) -> Array:
+        gamma, rows, sizes = _gamma(variogram), [], []
         batches = np.clip(SCORE_FLOPS / len(gamma) ** 3, *BATCHES)
         for events in self._groups:
             precision, count = _precision(gamma, events), events.log_z.shape[1]
             for batch in np.array_split(range(count), -(-count // np.ceil(self.count / batches))):
-                rows.append(_pull_back(geometry, _score(gamma, precision, events.take(batch))[1]))
+                rows.append(_pull_back(variogram, _score(gamma, precision, events.take(batch))[1]))
                 sizes.append(len(batch))
         return np.array(rows) - np.outer(sizes, np.sum(rows, axis=0)) / self.count
 
-    def residuals(self, geometry: Geometry) -> Residuals:
+    def residuals(self, variogram: Semivariogram) -> Residuals:
         """q g, to first order, for some events of the largest groups."""
-        gamma, wanted, chosen = _gamma(geometry), max(8, SAMPLED_TERMS // len(geometry.points)), []
+        gamma, wanted, chosen = (
+            _gamma(variogram),
+            max(8, SAMPLED_TERMS // len(variogram.points)),
+            [],
+        )
         for events in sorted(self._groups, key=lambda events: -events.log_z.shape[1])[:8]:
             if (count := min(wanted, events.log_z.shape[1])) > 0:
                 wanted -= count
                 chosen.append((_precision(gamma, events), events.take(np.arange(count))))
         share = sum(events.log_z.shape[1] for _, events in chosen) / self.count
 
-        def residuals(moved: Geometry) -> Array:
+        def residuals(moved: Semivariogram) -> Array:
             change = _gamma(moved) - gamma
             parts = [np.ravel(_change(gamma, change, *group)) for group in chosen]
             return np.concatenate(parts) / np.sqrt(share)
@@ -117,8 +121,8 @@ def _v(gamma: Tensor, precision: Tensor, events: Events) -> Tensor:
 
 
 @compiled
-def _gamma(geometry: Geometry) -> Tensor:
-    return geometry.matrix()
+def _gamma(variogram: Semivariogram) -> Tensor:
+    return variogram.matrix()
 
 
 @compiled
@@ -143,11 +147,11 @@ def _score(gamma: Tensor, precision: Tensor, events: Events) -> tuple[Tensor, Te
 
 
 @compiled
-def _pull_back(geometry: Geometry, slope: Tensor) -> Tensor:
+def _pull_back(variogram: Semivariogram, slope: Tensor) -> Tensor:
     with tf.GradientTape() as tape:
-        tape.watch(geometry)
-        gamma = geometry.matrix()
-    return tape.gradient(gamma, geometry, slope).flat()
+        tape.watch(variogram)
+        gamma = variogram.matrix()
+    return tape.gradient(gamma, variogram, slope).flat()
 
 
 @compiled
