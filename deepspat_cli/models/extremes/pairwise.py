@@ -26,6 +26,7 @@ from deepspat_cli.models.extremes.criterion import (
     summed,
     weighted_log_gamma,
 )
+from deepspat_cli.models.extremes.pair_sample import PairSample
 from deepspat_cli.models.extremes.pairs import Pairs
 
 INDEPENDENT = 50.0
@@ -52,6 +53,7 @@ class Pairwise(Criterion):
         """Each replicate of `frechet` [T, S] draws its own `fraction` of `pairs`."""
         self._logs, self._pairs, self._seed = np.log(frechet), pairs, seed
         self._each = max(1, round(fraction * pairs.size))
+        self._sample = PairSample(pairs.size, self._each, len(frechet), seed)
         count = len(frechet) * self._each
         self._fuse = count > FUSE_ABOVE
         self._parts = chunks(self._each, 8 * len(frechet))
@@ -81,12 +83,7 @@ class Pairwise(Criterion):
         return (self._terms(part.start, part.stop) for part in self._parts)
 
     def _gather(self, start: int, stop: int) -> Terms:
-        """The pairs are cut into as many strata as a replicate takes, and it takes one of each."""
-        edges = np.arange(start, stop + 1) * self._pairs.size // self._each
-        if self._each == self._pairs.size:
-            return self._at(edges[None, :-1])
-        rng = np.random.default_rng([self._seed, start])
-        return self._at(rng.integers(edges[:-1], edges[1:], (len(self._logs), stop - start)))
+        return self._at(self._sample.chosen(start, stop))
 
     def _at(self, index: Array) -> Terms:
         pairs = self._pairs.take(index)
