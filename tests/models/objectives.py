@@ -4,8 +4,6 @@ import numpy as np
 
 from deepspat_cli import MODELS
 from deepspat_cli.backend import constant
-from deepspat_cli.models.extremes.fitting import Problem
-from deepspat_cli.models.extremes.sample import sites_of
 from deepspat_cli.models.gaussian.likelihood import FeatureMap, Likelihood
 from deepspat_cli.training.parameters import Parameters
 from deepspat_cli.warp.options import Warp
@@ -74,7 +72,8 @@ def problem(name):
     values[rng.random(values.shape) < 0.02] = np.nan
     data = replicated(rng.random((8, 2)), values)
     model, warp, *_ = MODELS.build(EXTREME_CASES[name]).plan(data, Warp(space=[AWU]))
-    found = Problem(model, model._space(data, warp), sites_of(data), model.criterion_for(data, 0))
+    events = model.standardiser(data.encoding).sample(data).events
+    _, found = model.problems(data, warp, model.criterion(events, data.encoding, seed=0))
     return found, constant(jiggled(found.parameters))
 
 

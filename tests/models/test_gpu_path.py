@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from deepspat_cli.backend import constant, tf
-from deepspat_cli.models.extremes.fitting import variogram_of
+from deepspat_cli.models.extremes.dependence.warped import variogram_of
 from tests.cases import fit
 from tests.models.objectives import (
     EXTREME_CASES,

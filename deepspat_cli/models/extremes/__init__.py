@@ -1,4 +1,13 @@
 """Brown-Resnick models of extremes: max-stable and r-Pareto processes on a warped domain.
 
-T is the number of replicates, and K that of pairs of sites.
+    max_stable, r_pareto, model   the spec's keys, defaults and refusals; they assemble the rest
+    fitted                        maps, tables, scores and draws from a fit
+    inference/                    minimising a criterion, choosing the warp, standard errors
+    criteria/                     the losses: least squares, pairwise likelihood, gradient score
+    sample                        the extreme events of a data set, on the scale of the process
+    dependence/                   the two processes, their empirical coefficients, exact draws
+    margins/                      each site's own distribution
+    series, panel                 from rows to replicates by sites
+
+Imports point down this list. T is the number of replicates, and K that of pairs of sites.
 """

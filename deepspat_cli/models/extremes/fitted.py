@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,105 +14,114 @@ from deepspat_cli.covariance.variogram import Semivariogram, extremal_coefficien
 from deepspat_cli.data.dataset import Array, Dataset, distinct
 from deepspat_cli.errors import InputError
 from deepspat_cli.models.base import Assessment, Columns, Fitted
-from deepspat_cli.models.extremes.fitting import Estimate, variogram_of
-from deepspat_cli.models.extremes.margins import FAMILIES
-from deepspat_cli.models.extremes.pairs import Pairs
-from deepspat_cli.models.extremes.sample import Sample, sites_of
+from deepspat_cli.models.extremes.criteria.held_out import Scorer
+from deepspat_cli.models.extremes.dependence.pairs import Empirical, Pairs
+from deepspat_cli.models.extremes.dependence.processes import Events
+from deepspat_cli.models.extremes.dependence.ready_pairs import ready_pairs
+from deepspat_cli.models.extremes.dependence.warped import variogram_of
+from deepspat_cli.models.extremes.inference.fitting import Estimate
+from deepspat_cli.models.extremes.margins.sitewise import FittedMargins
+from deepspat_cli.models.extremes.panel import Panel, sites_of
+from deepspat_cli.models.extremes.sample import Standardiser
 from deepspat_cli.training.curvature import delta_method
-
-if TYPE_CHECKING:
-    from deepspat_cli.models.extremes.model import Extremes
 
 log = logging.getLogger("deepspat")
 
 LISTED_PAIRS = 200_000
-SIMULATION_MATRICES = 10
+"""pairs.parquet has a random sample where there are more, which is ample for a plot."""
+SIMULATION_BYTES_PER_PAIR = 80
+"""An exact draw holds about ten matrices of floats over the sites."""
+LEAST_DISTANCE = 1e-300
+"""Stands for zero under a logarithm."""
+
+
+class State(NamedTuple):
+    """All that a fit learns."""
+
+    estimate: Estimate
+    margins: FittedMargins | None = None
+    seed: int = 0
+    """Of the random parts of the tables."""
 
 
 class FittedExtremes(Fitted):
     predicts = False
 
-    def __init__(self, model: Extremes, data: Dataset, estimate: Estimate) -> None:
-        self.model, self.data, self.estimate = model, data, estimate
-        self.encoding, self.details, self.sites = data.encoding, estimate.details, sites_of(data)
-        self.values = estimate.parameters.constrain(estimate.raw)
-        self._training, self.frames = variogram_of(estimate.space, self.values, self.sites)
-
-    @cached_property
-    def sample(self) -> Sample:
-        return Sample.of(self.model, self.data)
+    def __init__(
+        self,
+        standardiser: Standardiser,
+        scorer: Scorer,
+        data: Dataset,
+        state: State,
+        details: dict[str, Any],
+    ) -> None:
+        self.data, self.encoding, self.sites = data, data.encoding, sites_of(data)
+        self.estimate, self.margins, self._seed = state.estimate, state.margins, state.seed
+        self.details = details
+        self._standardiser, self._scorer = standardiser, scorer
+        self._process, self._marginal = standardiser.process, standardiser.marginal
+        self._values = self.estimate.parameters.constrain(self.estimate.raw)
+        self._variogram, self._frames = variogram_of(self.estimate.space, self._values, self.sites)
 
     def facts(self) -> dict[str, float]:
         """For run.json."""
-        facts = {"coefficient_error": _error(self._training, *self._empirical)}
+        facts = {"coefficient_error": self._empirical.error(self._variogram)}
         if self.data.partner is None:
-            facts |= {"events": len(self.sample.values), "threshold": self.sample.threshold}
+            facts |= {"events": len(self._events.values), "threshold": self._events.threshold}
         return facts
 
     def arrays(self) -> Columns:
-        raw = self.estimate.parameters.unpack(self.estimate.raw)
-        pieces = {f"raw.{name}": piece for name, piece in raw.items()}
-        return self.data.arrays() | {"covariance": self.estimate.covariance} | pieces
+        arrays = self.data.arrays() | {"covariance": self.estimate.covariance}
+        for name, piece in self.estimate.parameters.unpack(self.estimate.raw).items():
+            arrays[f"raw.{name}"] = piece
+        return arrays if self.margins is None else arrays | self.margins.arrays()
 
     def parameters(self) -> pd.DataFrame:
         return self.estimate.parameters.table(self.estimate.raw, self.estimate.covariance)
 
     def warp(self, coords: Array, response: int = 0) -> Array:
-        return self.estimate.space.image(self.values, self.frames, coords)
+        return self.estimate.space.image(self._values, self._frames, coords)
 
     def predict(self, rows: Dataset, cross_covariance: bool = False) -> Columns:
         axes = self.warp(rows.coords).T
-        columns = {f"warped_{k}": axis for k, axis in enumerate(axes, 1)}
+        columns = {f"warped_{number}": axis for number, axis in enumerate(axes, 1)}
         columns["extrapolated"] = self.estimate.space.outside(rows.coords)
         return {name: column[:, None] for name, column in columns.items()}
 
     def assess(self, held_out: Dataset, noise_free: bool = False) -> Assessment:
-        if held_out.partner is not None:
-            pairs, empirical = self.model.empirical(held_out)
-            variogram, scores = self._variogram(sites_of(held_out)), {"n": float(pairs.size)}
+        if held_out.partner is None:
+            scores = self._event_scores(held_out)
         else:
-            sample, fresh = Sample.held_out(self.model, self.data, held_out)
-            if not len(sample.values):
-                raise InputError("the held-out data have no extreme event; hold out more")
-            variogram, pairs = self._variogram(sample.sites), Pairs.touching(fresh)
-            empirical = self.model.madogram(sample).coefficients(pairs)
-            scores = {"n": len(sample.values)} | self.model.score(sample, fresh, variogram)
-        scores["coefficient_error"] = _error(variogram, pairs, empirical)
-        table = pd.DataFrame([{"response": self.encoding.responses[0]} | scores])
-        return Assessment(table.astype({"n": int}))
+            scores = self._pair_scores(held_out)
+        return Assessment(pd.DataFrame([{"response": self.encoding.responses[0]} | scores]))
 
     def dependence(self, reference: Array, coords: Array) -> Columns:
-        space, parameters, raw, covariance, _ = self.estimate
-        points, others = np.vstack([reference, coords]), np.arange(1, len(coords) + 1)
+        estimate, points = self.estimate, np.vstack([reference, coords])
+        others = np.arange(1, len(points))
+        with_reference = Pairs(np.zeros_like(others), others)
 
         def measure(raw: Array) -> Array:
-            variogram, _ = variogram_of(space, parameters.constrain(raw), points, self.frames)
-            return self.model.as_measure(_coefficients(variogram, Pairs(0 * others, others)))
+            values = estimate.parameters.constrain(raw)
+            variogram, _ = variogram_of(estimate.space, values, points, self._frames)
+            return self._process.as_measure(with_reference.coefficients(variogram))
 
-        value, sd = delta_method(measure, raw, parameters.reported, covariance)
-        return {self.model.measure: value, f"{self.model.measure}_sd": sd}
+        reported = estimate.parameters.reported
+        value, sd = delta_method(measure, estimate.raw, reported, estimate.covariance)
+        return {self._process.measure: value, f"{self._process.measure}_sd": sd}
 
     def empirical_dependence(self, site: int) -> Array:
-        (first, second), empirical = self._empirical
-        found = np.full(len(self.sites), np.nan)
-        found[second[first == site]] = empirical[first == site]
-        found[first[second == site]] = empirical[second == site]
-        found[site] = 1.0
-        return self.model.as_measure(found)
+        return self._process.as_measure(self._empirical.about(site, len(self.sites)))
 
     def dependence_curve(self, distances: Array) -> Array:
-        scaled = distances / (self.estimate.space.length * float(self.values["range"]))
-        log_gamma = self.values["smoothness"] * constant(np.log(scaled.clip(1e-300)))
-        return self.model.as_measure(extremal_coefficient(log_gamma).numpy())
+        in_ranges = distances / (self.estimate.space.length * float(self._values["range"]))
+        log_distance = constant(np.log(in_ranges.clip(min=LEAST_DISTANCE)))
+        coefficients = extremal_coefficient(self._values["smoothness"] * log_distance)
+        return self._process.as_measure(coefficients.numpy())
 
     def tables(self) -> dict[str, pd.DataFrame]:
         tables = {"pairs": self._pair_table()}
-        if self.data.partner is None and self.model.margins in FAMILIES:
-            seed, periods = self.details["seed"], self.model.return_periods
-            margins = self.sample.margins.table(periods, self._sign, seed)
-            sites = pd.DataFrame(self.sites, columns=self.encoding.coords)
-            margins = margins.rename(columns={name: f"{name}_margin" for name in sites})
-            tables["margins"] = pd.concat([sites, margins], axis=1)
+        if self.margins is not None:
+            tables["margins"] = self._margin_table(self.margins)
         return tables
 
     def simulate(
@@ -121,65 +130,83 @@ class FittedExtremes(Fitted):
         """The response on the model's scale or, where margins were fitted, on the data's."""
         if conditional:
             raise InputError("--conditional is for Gaussian models; leave it out")
-        sites, index = distinct(rows.coords)
-        if 8 * SIMULATION_MATRICES * len(sites) ** 2 > device_memory():
+        sites, site_of_row = distinct(rows.coords)
+        if SIMULATION_BYTES_PER_PAIR * len(sites) ** 2 > device_memory():
             raise InputError(
                 f"exact simulation at {len(sites):,} sites needs more memory than there is; "
                 "ask for fewer sites"
             )
-        standard, name = self.model.draw(self, sites, draws, rng), self.encoding.responses[0]
-        if self.model.margins not in FAMILIES or self.data.partner is not None:
-            return {name: standard[:, index]}
-        on_scale = self._on_data_scale(sites, standard)
-        return {name: on_scale[:, index], f"{name}_standard": standard[:, index]}
-
-    def semivariogram(self, sites: Array) -> Array:
-        return self._variogram(sites).matrix().numpy()
-
-    @property
-    def _sign(self) -> float:
-        return -1.0 if self.model.minima else 1.0
+        standard = self._process.draw(self._gamma_matrix, sites, self.sites, draws, rng)
+        name = self.encoding.responses[0]
+        if self.margins is None:
+            return {name: standard[:, site_of_row]}
+        on_scale = self._on_data_scale(self.margins, sites, standard)
+        return {name: on_scale[:, site_of_row], f"{name}_standard": standard[:, site_of_row]}
 
     @cached_property
-    def _empirical(self) -> tuple[Pairs, Array]:
-        return self.model.empirical(self.data)
+    def _events(self) -> Events:
+        return self._standardiser.events(Panel.of(self.data), self.margins)
 
-    def _variogram(self, sites: Array) -> Semivariogram:
-        return variogram_of(self.estimate.space, self.values, sites, self.frames)[0]
+    @cached_property
+    def _empirical(self) -> Empirical:
+        if self.data.partner is not None:
+            return ready_pairs(self.data, self._process)
+        return self._process.madogram(self._events).empirical(Pairs.among(len(self.sites)))
 
-    def _on_data_scale(self, sites: Array, standard: Array) -> Array:
+    def _variogram_at(self, sites: Array) -> Semivariogram:
+        variogram, _ = variogram_of(self.estimate.space, self._values, sites, self._frames)
+        return variogram
+
+    def _gamma_matrix(self, sites: Array) -> Array:
+        return self._variogram_at(sites).matrix().numpy()
+
+    def _event_scores(self, new: Dataset) -> dict[str, float]:
+        held_out = self._standardiser.held_out(self.data, new)
+        events, variogram = held_out.events, self._variogram_at(held_out.events.sites)
+        empirical = self._process.madogram(events).empirical(Pairs.touching(held_out.scored))
+        return {
+            "n": len(events.values),
+            **self._scorer(held_out, variogram),
+            "coefficient_error": empirical.error(variogram),
+        }
+
+    def _pair_scores(self, new: Dataset) -> dict[str, float]:
+        empirical, variogram = ready_pairs(new, self._process), self._variogram_at(sites_of(new))
+        return {"n": empirical.pairs.size, "coefficient_error": empirical.error(variogram)}
+
+    def _on_data_scale(self, margins: FittedMargins, sites: Array, standard: Array) -> Array:
+        """[draws, S]: NaN at those of `sites` that are not training sites."""
         _, place = distinct(np.vstack([self.sites, sites]))
-        old, new = np.split(place, [len(self.sites)])
-        _, fitted, asked = np.intersect1d(old, new, return_indices=True)
-        if len(asked) < len(sites):
+        training_places, asked_places = np.split(place, [len(self.sites)])
+        _, in_training, in_asked = np.intersect1d(
+            training_places, asked_places, return_indices=True
+        )
+        if len(in_asked) < len(sites):
             log.warning("margins are known only at the data's sites; elsewhere use `_standard`")
+        # The margins answer for all their sites at once, so those not asked for take the median.
         survival = np.full((len(standard), len(self.sites)), 0.5)
-        survival[:, fitted] = self.model.survival(standard[:, asked] * self.sample.threshold)
+        levels = standard[:, in_asked] * self._events.threshold
+        survival[:, in_training] = self._process.survival(levels)
         values = np.full(standard.shape, np.nan)
-        values[:, asked] = self._sign * self.sample.margins.quantile(survival)[:, fitted]
+        values[:, in_asked] = self._marginal.sign * margins.quantile(survival)[:, in_training]
         return values
 
+    def _margin_table(self, margins: FittedMargins) -> pd.DataFrame:
+        sites = pd.DataFrame(self.sites, columns=self.encoding.coords)
+        clashes = {name: f"{name}_margin" for name in self.encoding.coords}
+        table = self._marginal.table(margins, self._seed).rename(columns=clashes)
+        return pd.concat([sites, table], axis=1)
+
     def _pair_table(self) -> pd.DataFrame:
-        pairs, empirical = self._empirical
-        rng = np.random.default_rng(self.details["seed"])
-        listed = np.sort(rng.choice(pairs.size, min(pairs.size, LISTED_PAIRS), replace=False))
-        pairs, warped = pairs.take(listed), self.warp(self.sites)
-        columns = {
-            f"{name}_{end}": self.sites[index, axis]
-            for end, index in enumerate(pairs, 1)
-            for axis, name in enumerate(self.encoding.coords)
-        }
-        for name, points in (("distance", self.sites), ("warped_distance", warped)):
+        count, rng = self._empirical.pairs.size, np.random.default_rng(self._seed)
+        listed = np.sort(rng.choice(count, min(count, LISTED_PAIRS), replace=False))
+        pairs = self._empirical.pairs.take(listed)
+        columns = {}
+        for end, site in ((1, pairs.first), (2, pairs.second)):
+            for axis, name in enumerate(self.encoding.coords):
+                columns[f"{name}_{end}"] = self.sites[site, axis]
+        for name, points in (("distance", self.sites), ("warped_distance", self.warp(self.sites))):
             columns[name] = np.linalg.norm(points[pairs.first] - points[pairs.second], axis=1)
-        columns["empirical"] = self.model.as_measure(empirical[listed])
-        columns["fitted"] = self.model.as_measure(_coefficients(self._training, pairs))
+        columns["empirical"] = self._process.as_measure(self._empirical.coefficients[listed])
+        columns["fitted"] = self._process.as_measure(pairs.coefficients(self._variogram))
         return pd.DataFrame(columns)
-
-
-def _coefficients(variogram: Semivariogram, pairs: Pairs) -> Array:
-    return extremal_coefficient(variogram.log_gamma(*pairs)).numpy()
-
-
-def _error(variogram: Semivariogram, pairs: Pairs, empirical: Array) -> float:
-    """The root mean square of fitted minus empirical coefficients."""
-    return float(pd.Series(_coefficients(variogram, pairs) - empirical).pow(2).mean() ** 0.5)

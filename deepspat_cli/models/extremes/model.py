@@ -3,38 +3,45 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from functools import partial
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from deepspat_cli.covariance.variogram import Semivariogram
-from deepspat_cli.data.dataset import Array, Dataset, Encoding, distinct
+from deepspat_cli.data.dataset import Dataset, Encoding
 from deepspat_cli.errors import InputError, RowsError
 from deepspat_cli.models.base import Columns, Holdout, Model, Plan, Truth
 from deepspat_cli.models.defaults import default_warp
-from deepspat_cli.models.extremes import fitting, series
-from deepspat_cli.models.extremes.criterion import Criterion
-from deepspat_cli.models.extremes.fitted import FittedExtremes
-from deepspat_cli.models.extremes.fitting import Estimate
-from deepspat_cli.models.extremes.least_squares import LeastSquares
-from deepspat_cli.models.extremes.margins import Kind
-from deepspat_cli.models.extremes.pairs import Madogram, Pairs
-from deepspat_cli.models.extremes.sample import Sample, sites_of
+from deepspat_cli.models.extremes import series
+from deepspat_cli.models.extremes.criteria.criterion import Criterion
+from deepspat_cli.models.extremes.criteria.held_out import Scorer
+from deepspat_cli.models.extremes.criteria.least_squares import LeastSquares
+from deepspat_cli.models.extremes.dependence.pairs import Pairs
+from deepspat_cli.models.extremes.dependence.processes import Events, Process
+from deepspat_cli.models.extremes.dependence.ready_pairs import ready_pairs
+from deepspat_cli.models.extremes.dependence.warped import parameters_of
+from deepspat_cli.models.extremes.fitted import FittedExtremes, State
+from deepspat_cli.models.extremes.inference import fitting
+from deepspat_cli.models.extremes.inference.fitting import Estimate, LazyCriterion
+from deepspat_cli.models.extremes.inference.problem import Problem
+from deepspat_cli.models.extremes.margins.model import Kind, MarginalModel
+from deepspat_cli.models.extremes.panel import sites_of
+from deepspat_cli.models.extremes.sample import Standardiser
+from deepspat_cli.training.parameters import Parameters
 from deepspat_cli.training.trainer import Trainer
 from deepspat_cli.warp.deformation import Deformation
 from deepspat_cli.warp.options import Warp
 
 BYTES_PER_PAIR = 250
+"""For its indexes and coefficients, and its share of the matrices over the sites."""
 BYTES_PER_VALUE = 150
+"""For its row, and its copies as a rank, a probability and a standardised value."""
+WORKING_BYTES = 2**29
+"""For chunks of terms and compiled graphs, whatever the size of the data."""
 
 
 class Extremes(Model):
     """A Brown-Resnick process with the power semivariogram, fitted after its margins."""
-
-    measure: ClassVar[str]
-    """The name of the measure of dependence that is mapped."""
 
     method: str | None = None
     margins: Kind = "rank"
@@ -63,42 +70,28 @@ class Extremes(Model):
         return self
 
     @abstractmethod
-    def standard(self, survival: Array) -> Array:
-        """The value on the model's scale that is exceeded with probability `survival`."""
-
-    @abstractmethod
-    def survival(self, standard: Array) -> Array:
-        """The inverse of `standard`."""
-
-    @abstractmethod
-    def events(self, standard: Array, sites: Array, encoding: Encoding) -> tuple[Array, float]:
-        """A mask [T] of the replicates that are extreme, and the threshold to divide them by."""
-
-    @abstractmethod
-    def madogram(self, sample: Sample) -> Madogram:
-        """The estimator of the empirical coefficients."""
-
-    @abstractmethod
-    def criterion(self, sample: Sample, pairs: Pairs, seed: int) -> Criterion:
-        """For the methods other than wls."""
-
-    @abstractmethod
-    def score(self, sample: Sample, fresh: Array, variogram: Semivariogram) -> dict[str, float]:
-        """A proper score of held-out events at the sites in the mask `fresh`."""
-
-    @abstractmethod
-    def draw(
-        self, fitted: FittedExtremes, sites: Array, draws: int, rng: np.random.Generator
-    ) -> Array:
-        """[draws, S]: the process on the model's scale."""
-
-    @abstractmethod
     def resolved(self, data: Dataset) -> Extremes:
         """A copy with the defaults that depend on the data filled in."""
 
-    def as_measure(self, coefficients: Array) -> Array:
-        """Extremal coefficients as `measure`, and back."""
-        return coefficients
+    @abstractmethod
+    def process(self, encoding: Encoding) -> Process:
+        """The process that a resolved model names."""
+
+    @abstractmethod
+    def criterion(self, events: Events, encoding: Encoding, seed: int) -> Criterion:
+        """The loss that `method` names."""
+
+    @abstractmethod
+    def scorer(self, encoding: Encoding) -> Scorer:
+        """The score of held-out events."""
+
+    @abstractmethod
+    def count_events(self, data: Dataset) -> int:
+        """How many replicates a fit would use. Refuses the data that it could not use."""
+
+    def starting_criterion(self, events: Events, encoding: Encoding) -> LazyCriterion | None:
+        """A criterion whose fit is a better start for the warp than the identity, if any is."""
+        return None
 
     def holdouts(self, data: Dataset) -> list[Holdout]:
         return ["replicates", "sites"] if data.partner is None else ["sites", "rows"]
@@ -108,12 +101,8 @@ class Extremes(Model):
         series.check_one_site_in_each_place(data)
         if data.partner is not None:
             return data
-        if self.margins == "none" and len(bad := np.flatnonzero(data.values[:, 0] <= 0)):
-            raise RowsError(
-                f"with model.margins: none, '{data.encoding.responses[0]}' must be positive; "
-                "standardise it, or set model.margins to rank",
-                (bad[0],),
-            )
+        if self.margins == "none":
+            _check_positive(data)
         if self.season:
             data = series.in_season(data, self.season)
         if self.block:
@@ -127,27 +116,28 @@ class Extremes(Model):
         model, warp, sites = self.resolved(data), default_warp(warp, data), len(sites_of(data))
         description = f"Brown-Resnick {self.type} process, by {model.method}, at {sites:,} sites"
         if data.partner is None:
-            sample = Sample.of(model, data)
-            description += f" with {len(sample.values):,} replicates and {self.margins} margins"
-        elif model.method != "wls":
-            raise InputError("data.layout: pairs has no replicates; set model.method to wls")
+            events = model.count_events(data)
+            description += f" with {events:,} replicates and {self.margins} margins"
         else:
-            model._ready_pairs(data)
-        fitting.parameters_of(model, model._space(data, warp))
-        memory = BYTES_PER_PAIR * sites**2 // 2 + BYTES_PER_VALUE * len(data) + 2**29
+            model._check_ready_pairs(data)
+        model._parameters(model._space(data, warp))  # refuses a wrong `init` or `fixed`
+        memory = BYTES_PER_PAIR * sites**2 // 2 + BYTES_PER_VALUE * len(data) + WORKING_BYTES
         return Plan(model, warp, description, memory, "use fewer sites")
 
     def fit(self, data: Dataset, warp: Warp, trainer: Trainer, seed: int) -> FittedExtremes:
-        space, criterion = self._space(data, warp), self.criterion_for(data, seed)
-        guide = None
-        if self.method == "randomized_pairwise":  # least squares sees all the data, and is cheap
-            wls = self.model_copy(update={"method": "wls", "pair_fraction": None})
-            guide = partial(wls.criterion_for, data, seed)
-        sites = sites_of(data)
-        estimate = fitting.estimate(self, space, sites, criterion, warp.shrinkage, trainer, guide)
-        estimate.details["seed"] = seed
-        fitted = FittedExtremes(self, data, estimate)
-        estimate.details.update(fitted.facts())
+        encoding = data.encoding
+        if data.partner is None:
+            sample = self.standardiser(encoding).sample(data)
+            criterion = self.criterion(sample.events, encoding, seed)
+            margins, start = sample.margins, self.starting_criterion(sample.events, encoding)
+        else:
+            criterion = LeastSquares(ready_pairs(data, self.process(encoding)))
+            margins, start = None, None
+        stationary, warped = self.problems(data, warp, criterion)
+        outcome = fitting.fit(stationary, warped, warp.shrinkage, trainer, start)
+        details = outcome.described() | {"seed": seed}
+        fitted = self._fitted(data, State(outcome.estimate, margins, seed), details)
+        fitted.details |= fitted.facts()
         return fitted
 
     def restore(
@@ -155,10 +145,11 @@ class Extremes(Model):
     ) -> FittedExtremes:
         data = Dataset.from_arrays(encoding, arrays)
         space = self._space(data, warp).keeping(details["weights"])
-        parameters = fitting.parameters_of(self, space)
+        parameters = self._parameters(space)
         raw = parameters.pack({name: arrays[f"raw.{name}"] for name in parameters.names})
-        estimate = Estimate(space, parameters, raw, arrays["covariance"], details)
-        return FittedExtremes(self, data, estimate)
+        estimate = Estimate(space, parameters, raw, arrays["covariance"])
+        margins = self._marginal().restore(data, arrays) if data.partner is None else None
+        return self._fitted(data, State(estimate, margins, details["seed"]), details)
 
     def assume(
         self, rows: Dataset, warp: Warp, truth: Truth, rng: np.random.Generator
@@ -167,46 +158,57 @@ class Extremes(Model):
             raise InputError("extremes are simulated as replicates; use data.replicate, not time")
         model = self.resolved(rows).model_copy(update={"margins": "none"})
         space = self._space(rows, default_warp(warp.with_defaults(), rows))
-        known = truth.applied(fitting.parameters_of(self, space), rng)
-        estimate = Estimate(space, known, known.pack(), np.empty((0, 0)), {})
-        return FittedExtremes(model, rows, estimate)
+        known = truth.applied(self._parameters(space), rng)
+        estimate = Estimate(space, known, known.pack(), covariance=np.empty((0, 0)))
+        return model._fitted(rows, State(estimate), details={})
 
-    def criterion_for(self, data: Dataset, seed: int) -> Criterion:
-        if data.partner is not None:
-            return LeastSquares(*self._ready_pairs(data), None)
-        sample = Sample.of(self, data)
-        pairs = Pairs.among(len(sample.sites))
-        if self.pair_fraction and self.method != "randomized_pairwise":
-            count = max(1, round(self.pair_fraction * pairs.size))
-            chosen = np.random.default_rng(seed).choice(pairs.size, count, replace=False)
-            pairs = pairs.take(np.sort(chosen))
+    def standardiser(self, encoding: Encoding) -> Standardiser:
+        return Standardiser(self._marginal(), self.process(encoding))
+
+    def problems(self, data: Dataset, warp: Warp, criterion: Criterion) -> tuple[Problem, Problem]:
+        """`criterion` without the warp's layers, and with them."""
+        sites, warped = sites_of(data), self._space(data, warp)
+        stationary = warped.keeping(())
+        return (
+            Problem(stationary, self._parameters(stationary), sites, criterion),
+            Problem(warped, self._parameters(warped), sites, criterion),
+        )
+
+    def _pairs(self, events: Events, seed: int) -> Pairs:
+        """The pairs that all replicates share."""
+        pairs = Pairs.among(len(events.sites))
+        return pairs.random_share(self.pair_fraction, seed) if self.pair_fraction else pairs
+
+    def _least_squares(self, events: Events, encoding: Encoding, pairs: Pairs) -> LeastSquares:
+        return LeastSquares.of_madogram(self.process(encoding).madogram(events), pairs)
+
+    def _check_ready_pairs(self, data: Dataset) -> None:
         if self.method != "wls":
-            return self.criterion(sample, pairs, seed)
-        madogram = self.madogram(sample)
-        return LeastSquares(pairs, madogram.coefficients(pairs), madogram)
+            raise InputError("data.layout: pairs has no replicates; set model.method to wls")
+        ready_pairs(data, self.process(data.encoding))
 
-    def empirical(self, data: Dataset) -> tuple[Pairs, Array]:
-        """Pairs of the sites of `data`, and their empirical extremal coefficients."""
-        if data.partner is not None:
-            return self._ready_pairs(data)
-        sample = Sample.of(self, data)
-        pairs = Pairs.among(len(sample.sites))
-        return pairs, self.madogram(sample).coefficients(pairs)
-
-    def _ready_pairs(self, data: Dataset) -> tuple[Pairs, Array]:
-        coefficients = self.as_measure(data.values[:, 0])
-        if len(bad := np.flatnonzero((coefficients < 0.9) | (coefficients > 4))):
-            low, high = sorted(self.as_measure(np.array([1.0, 2.0])))
-            raise InputError(
-                f"'{data.encoding.responses[0]}' has the value {data.values[bad[0], 0]:g}, but an "
-                f"{self.measure} lies between {low:g} and {high:g}; check it and model.type"
-            )
-        assert data.partner is not None
-        index = distinct(np.vstack([data.coords, data.partner]))[1].astype(np.int32)
-        return Pairs(*np.split(index, 2)), coefficients
+    def _marginal(self) -> MarginalModel:
+        return MarginalModel(self.margins, self.tail_quantile, self.minima, self.return_periods)
 
     def _space(self, data: Dataset, warp: Warp) -> Deformation:
         return Deformation.of_space(sites_of(data), warp, self.anisotropy)
+
+    def _parameters(self, space: Deformation) -> Parameters:
+        return self.configured(parameters_of(space))
+
+    def _fitted(self, data: Dataset, state: State, details: dict[str, Any]) -> FittedExtremes:
+        standardiser, scorer = self.standardiser(data.encoding), self.scorer(data.encoding)
+        return FittedExtremes(standardiser, scorer, data, state, details)
+
+
+def _check_positive(data: Dataset) -> None:
+    bad = np.flatnonzero(data.values[:, 0] <= 0)
+    if len(bad):
+        raise RowsError(
+            f"with model.margins: none, '{data.encoding.responses[0]}' must be positive; "
+            "standardise it, or set model.margins to rank",
+            (bad[0],),
+        )
 
 
 def _check_roles(data: Dataset) -> None:

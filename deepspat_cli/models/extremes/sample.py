@@ -1,76 +1,82 @@
-"""The extreme events of a data set, on the scale of the model."""
+"""From a data set to its extreme events: through the margins, onto the scale of the process."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from deepspat_cli.data.dataset import Array, Dataset, Encoding, distinct
+from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.errors import InputError
-from deepspat_cli.geometry.projection import place_name
-from deepspat_cli.models.extremes.margins import LEAST_VALUES, Margins
-from deepspat_cli.models.extremes.series import Panel
-
-if TYPE_CHECKING:
-    from deepspat_cli.models.extremes.model import Extremes
+from deepspat_cli.models.extremes.dependence.processes import Events, Process
+from deepspat_cli.models.extremes.margins.model import MarginalModel
+from deepspat_cli.models.extremes.margins.sitewise import FittedMargins, rank_survival
+from deepspat_cli.models.extremes.panel import Panel, joined
 
 LEAST_REPLICATES = 3
+"""The ranks of fewer say next to nothing of dependence."""
 LEAST_SITES = 3
+"""Two sites have one distance, which cannot tell the range from the smoothness."""
 
 
 class Sample(NamedTuple):
-    sites: Array  # [S, D]
-    values: Array  # [events, S]: standardised, and divided by the threshold
-    threshold: float
-    margins: Margins
-    encoding: Encoding
-
-    @classmethod
-    def of(cls, model: Extremes, data: Dataset) -> Sample:
-        assert data.replicate is not None
-        panel = Panel.of(data.coords, data.replicate, data.values[:, 0])
-        for count, least, what in (
-            (len(panel.values), LEAST_REPLICATES, "replicate"),
-            (len(panel.sites), LEAST_SITES, "site"),
-        ):
-            if count < least:
-                raise InputError(
-                    f"the data have {count} {what}{'s' * (count > 1)}, and extremes need at least "
-                    f"{least}; check data.replicate, data.coords and model.block"
-                )
-        return cls._of_panel(model, panel, data.encoding)[0]
-
-    @classmethod
-    def held_out(cls, model: Extremes, known: Dataset, new: Dataset) -> tuple[Sample, Array]:
-        """The events among `new`'s replicates, and a mask [S] of the sites that `new` has.
-
-        Margins and threshold come from both data sets, and so are alike for all models and folds.
-        """
-        labels = np.hstack([np.array(d.encoding.replicates)[d.replicate] for d in (known, new)])
-        coords = np.vstack([known.coords, new.coords])
-        panel = Panel.of(coords, labels, np.r_[known.values[:, 0], new.values[:, 0]])
-        is_new = Panel.of(coords, labels, np.arange(len(labels)) >= len(known)).values == 1
-        sample, extreme = cls._of_panel(model, panel, known.encoding)
-        return sample._replace(values=sample.values[is_new[extreme].any(axis=1)]), is_new.any(0)
-
-    @classmethod
-    def _of_panel(cls, model: Extremes, panel: Panel, encoding: Encoding) -> tuple[Sample, Array]:
-        values = -panel.values if model.minima else panel.values
-        margins = Margins(model.margins, values, model.tail_quantile)
-        if len(unfit := margins.unfit_sites()):
-            raise InputError(
-                f"the site at {place_name(panel.sites[unfit[0]], encoding)} has too few values or "
-                f"exceedances for {model.margins} margins, which need {LEAST_VALUES} that are not "
-                "all alike; remove it, lower model.tail_quantile, or use rank margins"
-            )
-        standard = values if model.margins == "none" else model.standard(margins.survival())
-        extreme, threshold = model.events(standard, panel.sites, encoding)
-        return cls(
-            panel.sites, standard[extreme] / threshold, threshold, margins, encoding
-        ), extreme
+    events: Events
+    margins: FittedMargins | None
+    """Those by which the events were standardised, where any were fitted."""
 
 
-def sites_of(data: Dataset) -> Array:
-    ends = [data.coords] if data.partner is None else [data.coords, data.partner]
-    return distinct(np.vstack(ends))[0]
+class HeldOut(NamedTuple):
+    events: Events
+    """Those with a held-out value. They keep their training values too."""
+    scored: Array
+    """[S]: a mask of the sites that have held-out values."""
+
+
+@dataclass(frozen=True)
+class Standardiser:
+    marginal: MarginalModel
+    process: Process
+
+    def checked_panel(self, data: Dataset) -> Panel:
+        """Makes every refusal that needs no fit."""
+        panel = Panel.of(data)
+        _check_count(len(panel.values), LEAST_REPLICATES, "replicate")
+        _check_count(len(panel.sites), LEAST_SITES, "site")
+        self.marginal.check(panel, data.encoding)
+        return panel
+
+    def sample(self, data: Dataset) -> Sample:
+        """Fit the margins of `data`, and find its events."""
+        panel = self.checked_panel(data)
+        margins = self.marginal.fit(panel)
+        return Sample(self.events(panel, margins), margins)
+
+    def events(self, panel: Panel, margins: FittedMargins | None) -> Events:
+        """The events of `panel`, whose margins are already fitted if they need to be."""
+        if margins is not None:
+            standard = self.process.standard(margins.survival())
+        elif self.marginal.kind == "rank":
+            standard = self.process.standard(rank_survival(self.marginal.oriented(panel)))
+        else:
+            standard = panel.values
+        return self.process.events(standard, panel.sites)
+
+    def held_out(self, known: Dataset, new: Dataset) -> HeldOut:
+        """Margins and threshold come from both data sets, so are alike for all models and folds."""
+        panel, is_new = joined(known, new)
+        self.marginal.check(panel, known.encoding)
+        events = self.events(panel, self.marginal.fit(panel))
+        with_new_value = np.flatnonzero(is_new[events.replicates].any(axis=1))
+        if not len(with_new_value):
+            raise InputError("the held-out data have no extreme event; hold out more")
+        return HeldOut(events.take(with_new_value), scored=is_new.sum(axis=0) > 0)
+
+
+def _check_count(count: int, least: int, noun: str) -> None:
+    if count < least:
+        plural = "s" if count > 1 else ""
+        raise InputError(
+            f"the data have {count} {noun}{plural}, and extremes need at least {least}; "
+            "check data.replicate, data.coords and model.block"
+        )

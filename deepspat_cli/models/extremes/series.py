@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from dataclasses import replace
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -18,32 +18,21 @@ log = logging.getLogger("deepspat")
 Block = Literal["month", "year"]
 
 
-class Panel(NamedTuple):
-    """Replicates by sites."""
-
-    sites: Array  # [S, D]
-    values: Array  # [T, S], NaN where nothing was observed
-
-    @classmethod
-    def of(cls, coords: Array, replicate: Array, values: Array) -> Panel:
-        (sites, site), (labels, row) = distinct(coords), np.unique(replicate, return_inverse=True)
-        table = np.full((len(labels), len(sites)), np.nan)
-        table[row, site] = values
-        return cls(sites, table)
-
-
 def check_one_site_in_each_place(data: Dataset) -> None:
     if data.partner is not None:
-        if len(twins := np.flatnonzero((data.coords == data.partner).all(axis=1))):
+        twins = np.flatnonzero((data.coords == data.partner).all(axis=1))
+        if len(twins):
             raise RowsError("a pair has both its sites at one place; remove it", (twins[0],))
         return
     labels = [column for column in (data.time, data.replicate) if column is not None]
     _, cell = distinct(np.column_stack([data.coords, *labels]))
-    if len(repeats := np.flatnonzero(np.bincount(cell)[cell] > 1)):
+    repeats = np.flatnonzero(np.bincount(cell)[cell] > 1)
+    if len(repeats):
+        clashing = np.flatnonzero(cell == cell[repeats[0]])
         raise RowsError(
             f"two sites are at one place ({place_name(data.coords[repeats[0]], data.encoding)}), "
             "or one has two values in a replicate; remove one, or give it its own coordinates",
-            tuple(np.flatnonzero(cell == cell[repeats[0]])[:2]),
+            (clashing[0], clashing[1]),
         )
 
 
@@ -62,7 +51,7 @@ def by_time(data: Dataset) -> Dataset:
 
 def at_complete_sites(data: Dataset, share: float) -> Dataset:
     assert data.replicate is not None
-    site = distinct(data.coords)[1]
+    _, site = distinct(data.coords)
     complete = np.bincount(site)[site] >= share * len(np.unique(data.replicate))
     if not complete.any():
         raise InputError("no site has enough replicates; lower model.site_completeness")
@@ -74,44 +63,66 @@ def at_complete_sites(data: Dataset, share: float) -> Dataset:
 def block_extremes(
     data: Dataset, block: Block, season: list[int], completeness: float, minima: bool
 ) -> Dataset:
-    """The extreme of each block at each site, where enough of the block was observed.
-
-    A season that runs over New Year, such as [12, 1, 2], belongs to the year in which it ends.
-    """
+    """The extreme of each block at each site, where enough of the block was observed."""
     months = _months(data, "block")
     if block == "year":
-        begins = [month for month in season if (month - 2) % 12 + 1 not in season]
-        wraps = {1, 12} <= set(season) and begins
-        period = (months + (13 - max(begins) if wraps else 0)) // 12
-        kind = np.zeros_like(period)
+        stamp, calendar_month = _season_years(months, season), np.zeros_like(months)
     else:
-        period, kind = months, months % 12
-    member = np.zeros_like(period) if data.replicate is None else data.replicate
-    cells = pd.DataFrame(
-        {"site": distinct(data.coords)[1], "member": member, "period": period, "kind": kind}
-    )
-    groups = cells.assign(value=data.values[:, 0]).groupby([*cells], sort=False)["value"]
-    counts = groups.size()
-    # A full block is as long as the site's longest of its kind, whatever its calendar and step.
-    complete = counts >= completeness * counts.groupby(["site", "kind"]).transform("max")
-    if gappy := (~complete).sum():
-        log.warning("%d of %d blocks fall short of model.completeness", gappy, len(complete))
-    rows = (groups.idxmin() if minima else groups.idxmax())[complete].to_numpy()
-    stamp = np.round(period // 12 + (period % 12 + 1) / 100, 2) if block == "month" else period
+        stamp, calendar_month = _year_dot_month(months), months % 12
+    _, site = distinct(data.coords)
+    keys = {
+        "site": site,
+        "member": _members(data),
+        "stamp": stamp,
+        "calendar_month": calendar_month,
+    }
+    cells = pd.DataFrame(keys | {"value": data.values[:, 0]})
+    blocks = cells.groupby(list(keys), sort=False)["value"]
+    extreme_rows = blocks.idxmin() if minima else blocks.idxmax()
+    rows = extreme_rows[_complete(blocks.size(), completeness)].to_numpy()
     return _relabelled(data.take(rows), stamp[rows])
 
 
+def _season_years(months: Array, season: list[int]) -> Array:
+    """A season that runs over New Year, such as [12, 1, 2], belongs to the year of its end."""
+    openings = [month for month in season if _month_before(month) not in season]
+    if openings and 12 in season and 1 in season:
+        months_before_new_year = 13 - max(openings)
+        return (months + months_before_new_year) // 12
+    return months // 12
+
+
+def _month_before(month: int) -> int:
+    return 12 if month == 1 else month - 1
+
+
+def _year_dot_month(months: Array) -> Array:
+    """March 1998 as 1998.03."""
+    return np.round(months // 12 + (months % 12 + 1) / 100, 2)
+
+
+def _complete(counts: pd.Series, completeness: float) -> pd.Series:
+    """A full block is as long as the site's longest of its kind, whatever its calendar and step."""
+    full = counts.groupby(["site", "calendar_month"]).transform("max")
+    complete = counts >= completeness * full
+    if gappy := (~complete).sum():
+        log.warning("%d of %d blocks fall short of model.completeness", gappy, len(complete))
+    return complete
+
+
+def _members(data: Dataset) -> Array:
+    """[N]: the series that each row belongs to, where a site has several, as in an ensemble."""
+    return np.zeros(len(data), dtype=int) if data.replicate is None else data.replicate
+
+
 def _relabelled(data: Dataset, stamp: Array) -> Dataset:
-    """`data` without time, and with a replicate for each `stamp` of each of its replicates."""
-    encoding, member = data.encoding, data.replicate
-    found, codes = distinct(np.c_[np.zeros(len(data)) if member is None else member, stamp])
-    names = [""] if member is None else [f"{name} " for name in encoding.replicates]
-    relabelled = {
-        "time": None,
-        "replicate": "replicate",
-        "replicates": [f"{names[int(code)]}{value:.15g}" for code, value in found],
-    }
-    encoding = encoding.model_copy(update=relabelled)
+    """`data` without time, and with a replicate for each `stamp` of each of its members."""
+    found, codes = distinct(np.column_stack([_members(data), stamp]))
+    prefixes = [""] if data.replicate is None else [f"{name} " for name in data.encoding.replicates]
+    labels = [f"{prefixes[int(member)]}{value:.15g}" for member, value in found]
+    encoding = data.encoding.model_copy(
+        update={"time": None, "replicate": "replicate", "replicates": labels}
+    )
     return replace(data, encoding=encoding, time=None, months=None, replicate=codes)
 
 

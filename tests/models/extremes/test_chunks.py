@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from deepspat_cli import backend
-from deepspat_cli.models.extremes import max_stable as held_out
+from deepspat_cli.models.extremes.criteria import held_out
 from tests.cases import fit, replicated
 from tests.models.objectives import EXTREME_CASES, problem
 

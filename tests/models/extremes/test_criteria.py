@@ -6,8 +6,8 @@ from scipy.special import log_ndtr, ndtr
 from scipy.stats import norm
 
 from deepspat_cli.backend import constant
-from deepspat_cli.models.extremes import pairwise
-from deepspat_cli.models.extremes.pairs import Pairs
+from deepspat_cli.models.extremes.criteria import pairwise
+from deepspat_cli.models.extremes.dependence.pairs import Pairs
 from tests.cases import assert_gradient, estimates, fit, replicated
 from tests.models.objectives import EXTREME_CASES, problem
 

@@ -6,12 +6,20 @@ import pytest
 from scipy import stats
 
 from deepspat_cli import MODELS, InputError
-from deepspat_cli.models.extremes.margins import Margins
+from deepspat_cli.models.extremes.margins.model import MarginalModel
+from deepspat_cli.models.extremes.margins.sitewise import rank_survival
+from deepspat_cli.models.extremes.panel import Panel
 from tests.cases import fit, replicated, rows
 
 
-def table(kind, values, tail=0.95):
-    return Margins(kind, np.reshape(values, (len(values), -1)), tail).table(None, 1.0, seed=0)
+def panel(values):
+    values = np.reshape(values, (len(values), -1))
+    return Panel(np.arange(values.shape[1])[:, None], values)
+
+
+def table(kind, values):
+    model = MarginalModel(kind, tail_quantile=0.95)
+    return model.table(model.fit(panel(values)), seed=0)
 
 
 def test_the_gev_fit_matches_evd(reference):
@@ -43,12 +51,13 @@ def test_a_heavy_tail_has_a_positive_shape_and_the_test_of_fit_tells_good_from_b
 
 @pytest.mark.parametrize("kind", ["gev", "gpd"])
 def test_quantiles_undo_the_standardisation(kind):
-    margins = Margins(kind, np.random.default_rng(1).gumbel(size=(300, 3)), tail=0.8)
-    np.testing.assert_allclose(margins.quantile(margins.survival()), margins.values, atol=1e-6)
+    values = np.random.default_rng(1).gumbel(size=(300, 3))
+    margins = MarginalModel(kind, tail_quantile=0.8).fit(panel(values))
+    np.testing.assert_allclose(margins.quantile(margins.survival()), values, atol=1e-6)
 
 
 def test_ties_share_their_rank():
-    survival = Margins("rank", np.array([[1.0], [5], [5], [np.nan], [9]]), 0.9).survival()
+    survival = rank_survival(np.array([[1.0], [5], [5], [np.nan], [9]]))
     np.testing.assert_allclose(survival[:, 0], [0.8, 0.5, 0.5, np.nan, 0.2])
 
 

@@ -1,0 +1,1 @@
+"""The losses by which a semivariogram is fitted to extremes, and scored."""

@@ -1,0 +1,101 @@
+"""Weighted least squares: the sum over pairs of (theta - empirical)^2 / empirical."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from deepspat_cli.backend import Tensor, chunks, compiled, constant, tf
+from deepspat_cli.covariance.variogram import Semivariogram, extremal_coefficient
+from deepspat_cli.data.dataset import Array
+from deepspat_cli.models.extremes.criteria.criterion import (
+    ENTRIES_PER_TERM,
+    SAMPLED_TERMS,
+    Criterion,
+    Evaluation,
+    Residuals,
+    summed,
+    weighted_log_gamma,
+)
+from deepspat_cli.models.extremes.dependence.madogram import Madogram, influence
+from deepspat_cli.models.extremes.dependence.pairs import Empirical, PairIndex, Pairs
+
+
+class Terms(NamedTuple):
+    pairs: PairIndex
+    empirical: Tensor  # [1, K]
+
+
+class Coefficient(NamedTuple):
+    theta: Tensor
+    derivative: Tensor
+    """In the log semivariogram."""
+
+
+class LeastSquares(Criterion):
+    def __init__(self, empirical: Empirical, madogram: Madogram | None = None) -> None:
+        """Without the `madogram` that gave them, the `empirical` values have no replicates."""
+        known = np.isfinite(empirical.coefficients)
+        self._pairs = empirical.pairs.take(known)
+        self._empirical = empirical.coefficients[known]
+        self._madogram = madogram
+        self._chunks = [self._terms(part) for part in chunks(self._pairs.size, ENTRIES_PER_TERM)]
+        self.replicated = madogram is not None
+
+    @classmethod
+    def of_madogram(cls, madogram: Madogram, pairs: Pairs) -> LeastSquares:
+        return cls(madogram.empirical(pairs), madogram)
+
+    def evaluate(self, variogram: Semivariogram) -> Evaluation:
+        return summed(_evaluate(variogram, terms) for terms in self._chunks)
+
+    def scores(self, variogram: Semivariogram) -> Array:
+        if self._madogram is None:
+            return self._site_scores(variogram)
+        values, shares = constant(self._madogram.values), self._madogram.shares
+        parts = chunks(self._pairs.size, len(values))
+        total = sum(_scores(variogram, self._terms(part), values, shares) for part in parts)
+        return np.asarray(total)
+
+    def residuals(self, variogram: Semivariogram) -> Residuals:
+        count = self._pairs.size
+        chosen = np.random.default_rng(0).choice(count, min(count, SAMPLED_TERMS), replace=False)
+        terms = self._terms(chosen)
+        derivative = _coefficient(variogram, terms.pairs).derivative
+        curvature = 2 * derivative**2 / terms.empirical * (count / len(chosen))
+        return weighted_log_gamma(terms.pairs, curvature)
+
+    def _site_scores(self, variogram: Semivariogram) -> Array:
+        """In place of replicates: pairs that share a site are taken to err together."""
+        scores = []
+        for site in range(len(variogram.points)):
+            own = np.flatnonzero((self._pairs.first == site) | (self._pairs.second == site))
+            scores.append(_evaluate(variogram, self._terms(own)).gradient)
+        return np.array(scores)
+
+    def _terms(self, index: Array | slice) -> Terms:
+        return Terms(self._pairs.take(index).tensors(), constant(self._empirical[None, index]))
+
+
+def _coefficient(variogram: Semivariogram, pairs: PairIndex) -> Coefficient:
+    log_gamma = variogram.log_gamma(pairs.first, pairs.second)
+    derivative = tf.exp(log_gamma / 2 - tf.exp(log_gamma) / 4) / (2 * np.sqrt(np.pi))
+    return Coefficient(extremal_coefficient(log_gamma), derivative)
+
+
+@compiled
+def _evaluate(variogram: Semivariogram, terms: Terms) -> Evaluation:
+    pairs, fitted = terms.pairs, _coefficient(variogram, terms.pairs)
+    relative = fitted.theta / terms.empirical - 1
+    gradient = variogram.pull_back(pairs.first, pairs.second, 2 * relative * fitted.derivative)
+    return Evaluation(tf.reduce_sum(tf.square(relative) * terms.empirical), gradient[0])
+
+
+@compiled
+def _scores(variogram: Semivariogram, terms: Terms, values: Tensor, shares: bool) -> Tensor:
+    """A replicate moves the gradient through the empirical coefficients."""
+    pairs, fitted = terms.pairs, _coefficient(variogram, terms.pairs)
+    in_empirical = -2 * fitted.derivative * fitted.theta / tf.square(terms.empirical)
+    in_log_gamma = in_empirical * influence(values, shares, pairs)
+    return variogram.pull_back(pairs.first, pairs.second, in_log_gamma)

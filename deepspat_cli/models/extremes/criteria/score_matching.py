@@ -1,0 +1,220 @@
+"""The gradient score of Brown-Resnick r-Pareto events (de Fondeville and Davison, 2018).
+
+For the n sites that an event observed, let G be the semivariogram matrix, C the centring matrix
+and Q the pseudo-inverse of -C G C. With V = Q (log z + row means of G) + 1 / n, the intensity has
+z * grad log lambda = g = -V - 1. Given weights w, with q = w / z, the event's score is the sum of
+
+    2 q (dw / dz) g + q^2 (g^2 / 2 - g - diag Q).
+
+Since dQ = Q dG Q, its derivative in G is -Q diag(q^2) Q - (Q A) V', where A is that in g.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from deepspat_cli.backend import Tensor, compiled, constant, tf
+from deepspat_cli.covariance import linalg
+from deepspat_cli.covariance.variogram import Semivariogram
+from deepspat_cli.data.dataset import Array, distinct
+from deepspat_cli.models.extremes.criteria.criterion import (
+    SAMPLED_TERMS,
+    Criterion,
+    Evaluation,
+    Residuals,
+    summed,
+)
+from deepspat_cli.models.extremes.dependence.processes import Events
+from deepspat_cli.models.extremes.dependence.risk import Risk
+
+Weight = Literal["linear", "log"]
+"""The weight is z, or log(1 + z), times 1 - exp(1 - r(z))."""
+
+SCORE_FLOPS = 1e10
+"""Each batch of events costs S^3 in `scores`, so events are pooled, the more at many sites."""
+LEAST_BATCHES = 30
+"""Fewer would leave the variance of the scores too uncertain for standard errors."""
+MOST_BATCHES = 100
+"""More would add time and little precision."""
+LEAST_CURVATURE_EVENTS = 8
+"""However many sites there are, the curvature is an average over some events."""
+MOST_CURVATURE_GROUPS = 8
+"""Each group costs a factorisation, so the curvature takes only the largest."""
+CENTRING = 0.9
+"""At 1 the covariance is -C G C, which is singular. Less adds a constant that makes it regular."""
+
+
+class Group(NamedTuple):
+    """E events that observed the same n sites. The matrices are [n, E]."""
+
+    sites: Tensor
+    log_z: Tensor
+    square: Tensor
+    """q^2"""
+    cross: Tensor
+    """2 q dw / dz"""
+
+    @property
+    def size(self) -> int:
+        return self.log_z.shape[1]
+
+    def take(self, events: Array) -> Group:
+        return Group(
+            self.sites,
+            log_z=tf.gather(self.log_z, events, axis=1),
+            square=tf.gather(self.square, events, axis=1),
+            cross=tf.gather(self.cross, events, axis=1),
+        )
+
+
+class ScoreMatching(Criterion):
+    def __init__(
+        self, events: Events, risk: Risk, weight: Weight, scored: Array | None = None
+    ) -> None:
+        """Given a mask [S] of `scored` sites, the others add no terms of their own."""
+        q, derivative = _weights(events, risk.smooth(), weight)
+        if scored is not None:
+            q = scored * q
+        self._groups = _grouped(events.values, square=q**2, cross=2 * q * derivative)
+        self._count = sum(group.size for group in self._groups)
+
+    def evaluate(self, variogram: Semivariogram) -> Evaluation:
+        gamma = _gamma(variogram)
+        total = summed(_score(gamma, _precision(gamma, group), group) for group in self._groups)
+        return Evaluation(total.loss, _pull_back(variogram, total.gradient))
+
+    def mean_score(self, variogram: Semivariogram) -> float:
+        return float(self.evaluate(variogram).loss) / self._count
+
+    def scores(self, variogram: Semivariogram) -> Array:
+        """Batches differ in size, so each is centred on its own share of the total."""
+        gamma, gradients, sizes = _gamma(variogram), [], []
+        batches = np.clip(SCORE_FLOPS / len(gamma) ** 3, LEAST_BATCHES, MOST_BATCHES)
+        batch_size = math.ceil(self._count / batches)
+        for group in self._groups:
+            precision = _precision(gamma, group)
+            for batch in np.array_split(np.arange(group.size), math.ceil(group.size / batch_size)):
+                in_gamma = _score(gamma, precision, group.take(batch)).gradient
+                gradients.append(_pull_back(variogram, in_gamma))
+                sizes.append(len(batch))
+        return np.array(gradients) - np.outer(sizes, np.sum(gradients, axis=0)) / self._count
+
+    def residuals(self, variogram: Semivariogram) -> Residuals:
+        """q g, to first order, for some of the events."""
+        gamma = _gamma(variogram)
+        groups = self._some_events(max(LEAST_CURVATURE_EVENTS, SAMPLED_TERMS // len(gamma)))
+        precisions = [_precision(gamma, group) for group in groups]
+        share = sum(group.size for group in groups) / self._count
+
+        def residuals(moved: Semivariogram) -> Array:
+            change = _gamma(moved) - gamma
+            parts = [
+                np.ravel(_residual_change(gamma, change, precision, group))
+                for precision, group in zip(precisions, groups, strict=True)
+            ]
+            return np.concatenate(parts) / np.sqrt(share)
+
+        return residuals
+
+    def _some_events(self, wanted: int) -> list[Group]:
+        """Up to `wanted` events, from the largest groups first."""
+        by_size = sorted(self._groups, key=lambda group: group.size, reverse=True)
+        chosen = []
+        for group in by_size[:MOST_CURVATURE_GROUPS]:
+            count = min(wanted, group.size)
+            if count:
+                chosen.append(group.take(np.arange(count)))
+                wanted -= count
+        return chosen
+
+
+def _weights(events: Events, risk: Risk, weight: Weight) -> tuple[Array, Array]:
+    """[T, S] each: q = w / z, and the derivative of each weight in its own value."""
+    z = constant(np.where(np.isfinite(events.values), events.values, 0.0))
+    with tf.GradientTape(persistent=True) as tape:
+        tape.watch(z)
+        growth = tf.math.log1p(z) if weight == "log" else tf.identity(z)
+        taper = 1 - tf.exp(1 - risk.differentiable(z, events.sites))[:, None]
+    taper_derivative = tf.convert_to_tensor(tape.gradient(taper, z))
+    derivative = tape.gradient(growth, z) * taper + growth * taper_derivative
+    return tf.math.divide_no_nan(growth * taper, z).numpy(), derivative.numpy()
+
+
+def _grouped(z: Array, square: Array, cross: Array) -> list[Group]:
+    """The events [T, S], by the sites that they observed. One site alone has no dependence."""
+    patterns, pattern_of_event = distinct(np.isfinite(z))
+    groups = []
+    for number, pattern in enumerate(patterns):
+        sites = np.flatnonzero(pattern)
+        if len(sites) > 1:
+            cells = np.ix_(pattern_of_event == number, sites)
+            group = Group(
+                tf.constant(sites),
+                log_z=constant(np.log(z[cells]).T),
+                square=constant(square[cells].T),
+                cross=constant(cross[cells].T),
+            )
+            groups.append(group)
+    return groups
+
+
+def _precision(gamma: Tensor, group: Group) -> Tensor:
+    """Q. Adding a constant to a matrix whose rows sum to zero adds one to its inverse too."""
+    inverse, _ = linalg.invert(_regular_covariance(gamma, group.sites))
+    return inverse - tf.reduce_mean(inverse)
+
+
+def _among(matrix: Tensor, sites: Tensor) -> Tensor:
+    return tf.gather(tf.gather(matrix, sites), sites, axis=1)
+
+
+def _spread(matrix: Tensor, sites: Tensor, count: Tensor) -> Tensor:
+    """[count, count]: `matrix` at the rows and columns `sites`, and zero elsewhere."""
+    rows_spread = tf.math.unsorted_segment_sum(matrix, sites, count)
+    return tf.transpose(tf.math.unsorted_segment_sum(tf.transpose(rows_spread), sites, count))
+
+
+def _v(gamma: Tensor, precision: Tensor, group: Group) -> Tensor:
+    means = tf.reduce_mean(_among(gamma, group.sites), 1, keepdims=True)
+    return precision @ (group.log_z + means) + 1 / tf.cast(tf.size(group.sites), tf.float64)
+
+
+@compiled
+def _gamma(variogram: Semivariogram) -> Tensor:
+    return variogram.matrix()
+
+
+@compiled
+def _regular_covariance(gamma: Tensor, sites: Tensor) -> Tensor:
+    own = _among(gamma, sites)
+    means = tf.reduce_mean(own, 1)
+    return means[:, None] + means - own - CENTRING * tf.reduce_mean(means)
+
+
+@compiled
+def _score(gamma: Tensor, precision: Tensor, group: Group) -> Evaluation:
+    """The group's total score, and its gradient [S, S] in `gamma`."""
+    v, diagonal = _v(gamma, precision, group), tf.linalg.diag_part(precision)[:, None]
+    g = -v - 1
+    loss = tf.reduce_sum(group.cross * g + group.square * (g * g / 2 - g - diagonal))
+    in_g = group.cross + group.square * (g - 1)
+    through_diagonal = tf.reduce_sum(group.square, 1, keepdims=True) * precision
+    in_gamma = -precision @ (through_diagonal + tf.matmul(in_g, v, transpose_b=True))
+    return Evaluation(loss, _spread(in_gamma, group.sites, tf.shape(gamma)[0]))
+
+
+@compiled
+def _pull_back(variogram: Semivariogram, in_gamma: Tensor) -> Tensor:
+    with tf.GradientTape() as tape:
+        tape.watch(variogram)
+        gamma = variogram.matrix()
+    return tape.gradient(gamma, variogram, in_gamma).flat()
+
+
+@compiled
+def _residual_change(gamma: Tensor, change: Tensor, precision: Tensor, group: Group) -> Tensor:
+    moved = _among(change, group.sites) @ _v(gamma, precision, group)
+    return tf.sqrt(group.square) * (precision @ moved)

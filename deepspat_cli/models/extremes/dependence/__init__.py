@@ -1,0 +1,1 @@
+"""Dependence between sites, once every site has the same margin."""

@@ -1,0 +1,80 @@
+"""Pairs of sites, and their extremal coefficients."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from deepspat_cli.backend import Tensor, tf
+from deepspat_cli.covariance.variogram import Semivariogram, extremal_coefficient
+from deepspat_cli.data.dataset import Array
+
+
+class PairIndex(NamedTuple):
+    """Pairs as TensorFlow takes them: [1, K], or [T, K] where each replicate has its own."""
+
+    first: Tensor
+    second: Tensor
+
+
+class Pairs(NamedTuple):
+    """The index of the site at each end of K pairs."""
+
+    first: Array
+    second: Array
+
+    @classmethod
+    def among(cls, sites: int) -> Pairs:
+        """(0, 1), (0, 2), ..., (1, 2), ..."""
+        first, second = np.triu_indices(sites, 1)
+        return cls(first.astype(np.int32), second.astype(np.int32))
+
+    @classmethod
+    def touching(cls, sites: Array) -> Pairs:
+        """The pairs with at least one end in the mask `sites`."""
+        pairs = cls.among(len(sites))
+        return pairs.take(sites[pairs.first] | sites[pairs.second])
+
+    @property
+    def size(self) -> int:
+        return len(self.first)
+
+    def take(self, index: Array | slice) -> Pairs:
+        return Pairs(self.first[index], self.second[index])
+
+    def random_share(self, share: float, seed: int) -> Pairs:
+        count = max(1, round(share * self.size))
+        chosen = np.random.default_rng(seed).choice(self.size, count, replace=False)
+        return self.take(np.sort(chosen))
+
+    def tensors(self) -> PairIndex:
+        return PairIndex(
+            tf.constant(np.atleast_2d(self.first)), tf.constant(np.atleast_2d(self.second))
+        )
+
+    def coefficients(self, variogram: Semivariogram) -> Array:
+        """[K]: the extremal coefficients under `variogram`."""
+        return extremal_coefficient(variogram.log_gamma(self.first, self.second)).numpy()
+
+
+class Empirical(NamedTuple):
+    """The data's own extremal coefficients."""
+
+    pairs: Pairs
+    coefficients: Array  # [K], NaN for a pair with no replicate in common
+
+    def error(self, variogram: Semivariogram) -> float:
+        """The root mean square of fitted minus empirical coefficients."""
+        errors = pd.Series(self.pairs.coefficients(variogram) - self.coefficients)
+        return float((errors**2).mean(skipna=True) ** 0.5)
+
+    def about(self, site: int, sites: int) -> Array:
+        """[sites]: the coefficient of `site` with each site, or NaN where there is none."""
+        found = np.full(sites, np.nan)
+        is_first, is_second = self.pairs.first == site, self.pairs.second == site
+        found[self.pairs.second[is_first]] = self.coefficients[is_first]
+        found[self.pairs.first[is_second]] = self.coefficients[is_second]
+        found[site] = 1.0
+        return found

@@ -1,0 +1,168 @@
+"""The max-stable and the r-Pareto process: their scales, their events and their draws."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from deepspat_cli.data.dataset import Array, distinct
+from deepspat_cli.errors import InputError
+from deepspat_cli.models.extremes.dependence import simulation
+from deepspat_cli.models.extremes.dependence.madogram import Madogram
+from deepspat_cli.models.extremes.dependence.risk import Risk
+
+LEAST_EVENTS = 10
+"""With fewer, the spread of their scores says little of the error of a fit."""
+
+GammaMatrix = Callable[[Array], Array]
+"""The semivariogram [S, S] between any sites [S, D]."""
+
+
+class Events(NamedTuple):
+    """The replicates that are extreme, on the scale of the process."""
+
+    sites: Array  # [S, D]
+    values: Array  # [events, S], divided by the threshold
+    threshold: float
+    replicates: Array  # [events]: the row of each in its panel
+
+    def take(self, events: Array) -> Events:
+        return self._replace(values=self.values[events], replicates=self.replicates[events])
+
+
+class Process(ABC):
+    """A Brown-Resnick process, apart from its semivariogram."""
+
+    measure: ClassVar[str]
+    """The name of the measure of dependence that is mapped."""
+
+    @abstractmethod
+    def as_measure(self, coefficients: Array) -> Array:
+        """Extremal coefficients as `measure`. The map is its own inverse."""
+
+    @abstractmethod
+    def standard(self, survival: Array) -> Array:
+        """The value on the process's scale that is exceeded with probability `survival`."""
+
+    @abstractmethod
+    def survival(self, standard: Array) -> Array:
+        """The inverse of `standard`."""
+
+    @abstractmethod
+    def events(self, standard: Array, sites: Array) -> Events:
+        """The extreme rows of `standard` [T, S]."""
+
+    @abstractmethod
+    def madogram(self, events: Events) -> Madogram:
+        """The estimator of the empirical coefficients."""
+
+    @abstractmethod
+    def draw(
+        self,
+        gamma: GammaMatrix,
+        sites: Array,
+        training_sites: Array,
+        draws: int,
+        rng: np.random.Generator,
+    ) -> Array:
+        """[draws, S]: the process at `sites`, on its own scale."""
+
+
+class MaxStableProcess(Process):
+    """With unit Frechet margins, P(Z <= z) = exp(-1 / z). Every block maximum is an event."""
+
+    measure = "extremal_coefficient"
+
+    def as_measure(self, coefficients: Array) -> Array:
+        return coefficients
+
+    def standard(self, survival: Array) -> Array:
+        return -1 / np.log1p(-survival)
+
+    def survival(self, standard: Array) -> Array:
+        return -np.expm1(-1 / standard)
+
+    def events(self, standard: Array, sites: Array) -> Events:
+        values = np.ascontiguousarray(standard)
+        return Events(sites, values, threshold=1.0, replicates=np.arange(len(values)))
+
+    def madogram(self, events: Events) -> Madogram:
+        return Madogram(self.survival(events.values), shares=False)
+
+    def draw(
+        self,
+        gamma: GammaMatrix,
+        sites: Array,
+        training_sites: Array,
+        draws: int,
+        rng: np.random.Generator,
+    ) -> Array:
+        return simulation.max_stable(gamma(sites), draws, rng)
+
+
+@dataclass(frozen=True)
+class ParetoProcess(Process):
+    """Events of data with unit Pareto margins, P(X > x) = 1 / x, whose risk is high."""
+
+    measure = "exceedance_probability"
+
+    risk: Risk
+    selecting_risk: Risk
+    """What stands for `risk` in the data: itself, or the smooth one that a criterion needs."""
+    threshold: float | None
+    threshold_quantile: float | None
+    """Of the risks, where no `threshold` is given."""
+    exceedance_quantile: float | None
+    """The marginal quantile whose exceedances are counted. None for their limit."""
+
+    def as_measure(self, coefficients: Array) -> Array:
+        return 2 - coefficients
+
+    def standard(self, survival: Array) -> Array:
+        return 1 / survival
+
+    def survival(self, standard: Array) -> Array:
+        return 1 / standard
+
+    def events(self, standard: Array, sites: Array) -> Events:
+        risks = self.selecting_risk.of(standard, sites)
+        if self.threshold is None:
+            threshold = float(np.quantile(risks[risks > 0], self.threshold_quantile or 0))
+            extreme = np.flatnonzero(risks > threshold)
+        else:
+            threshold = float(self.threshold)
+            extreme = np.flatnonzero(risks >= threshold)
+        if len(extreme) < LEAST_EVENTS:
+            raise InputError(
+                f"there are too few exceedances: {len(extreme)} of {len(risks):,} replicates "
+                f"have a risk above {threshold:.4g}, and a fit needs {LEAST_EVENTS}; "
+                "lower model.threshold_quantile or model.threshold"
+            )
+        return Events(sites, standard[extreme] / threshold, threshold, extreme)
+
+    def madogram(self, events: Events) -> Madogram:
+        """An event of shape z / r(z) exceeds a high level at a site in proportion to its share."""
+        z = events.values
+        if self.exceedance_quantile:
+            exceeds = z * events.threshold >= 1 / (1 - self.exceedance_quantile)
+            return Madogram(np.where(np.isnan(z), np.nan, exceeds), shares=True)
+        return Madogram(z / self.selecting_risk.of(z, events.sites)[:, None], shares=True)
+
+    def draw(
+        self,
+        gamma: GammaMatrix,
+        sites: Array,
+        training_sites: Array,
+        draws: int,
+        rng: np.random.Generator,
+    ) -> Array:
+        """The risk is that of the training sites, so these are drawn along with `sites`."""
+        everywhere, index = distinct(np.vstack([sites, training_sites]))
+        asked, training = np.split(index, [len(sites)])
+        counted = training[self.risk.counted(training_sites)]
+        events = simulation.r_pareto(gamma(everywhere), draws, rng, self.risk.norm, counted)
+        return events[:, asked]

@@ -1,0 +1,103 @@
+"""A criterion as a function of the raw parameters, and the moments of its gradient."""
+
+from __future__ import annotations
+
+import copy
+from typing import NamedTuple
+
+import numpy as np
+
+from deepspat_cli.backend import Tensor, compiled, constant, tf
+from deepspat_cli.covariance.variogram import Semivariogram
+from deepspat_cli.data.dataset import Array
+from deepspat_cli.models.extremes.criteria.criterion import Criterion, Evaluation
+from deepspat_cli.models.extremes.dependence.warped import variogram_of
+from deepspat_cli.training.optimizers import Objective
+from deepspat_cli.training.parameters import Parameters
+from deepspat_cli.warp.deformation import Deformation
+
+STEP = 1e-6
+"""Of forward differences in the raw parameters, which leaves about six digits."""
+DISPERSION_ITERATIONS = 10
+"""The fixed point is only a scale for the loss, so a few digits of it are enough."""
+LEAST_DISPERSION = 1e-12
+"""Below this the scores vary by rounding alone, and give no scale."""
+
+
+class Moments(NamedTuple):
+    """Of the loss's gradient, in the raw parameters."""
+
+    sensitivity: Array
+    """Its expected derivative."""
+    variability: Array
+    """Its covariance."""
+
+    def dispersion(self) -> float:
+        """Their ratio, over the directions that the data inform more than a unit prior does.
+
+        It is one for a true likelihood, and is taken to be one where the scores do not vary.
+        """
+        if not self.variability.any():
+            return 1.0
+        with np.errstate(all="ignore"):
+            ratio = np.trace(self.variability) / np.trace(self.sensitivity)
+            for _ in range(DISPERSION_ITERATIONS):
+                weights = np.linalg.inv(self.sensitivity + ratio * np.eye(len(self.sensitivity)))
+                ratio = np.sum(weights * self.variability) / np.sum(weights * self.sensitivity)
+        return float(ratio) if ratio > LEAST_DISPERSION else 1.0
+
+
+class Problem:
+    def __init__(
+        self, space: Deformation, parameters: Parameters, sites: Array, criterion: Criterion
+    ) -> None:
+        self.space, self.parameters, self.criterion = space, parameters, criterion
+
+        def variogram_at(raw: Tensor) -> Semivariogram:
+            variogram, _ = variogram_of(space, parameters.constrain(raw), sites)
+            return variogram
+
+        def pull_back(raw: Tensor, in_variogram: Tensor) -> Tensor:
+            with tf.GradientTape() as tape:
+                tape.watch(raw)
+                flat = variogram_at(raw).flat()
+            return tape.gradient(flat, raw, in_variogram, unconnected_gradients="zero")
+
+        self._variogram_at, self._pull_back = compiled(variogram_at), compiled(pull_back)
+
+    def with_criterion(self, criterion: Criterion) -> Problem:
+        """A copy that shares the compiled warp."""
+        other = copy.copy(self)
+        other.criterion = criterion
+        return other
+
+    def evaluate(self, raw: Tensor) -> Evaluation:
+        """The loss and its gradient, by TensorFlow alone when it is traced."""
+        found = self.criterion.evaluate(self._variogram_at(raw))
+        return Evaluation(found.loss, self._pull_back(raw, found.gradient))
+
+    def objective(self, dispersion: float) -> Objective:
+        def scaled(raw: Array) -> tuple[float, Array]:
+            found = self.evaluate(constant(raw))
+            return float(found.loss) / dispersion, found.gradient.numpy() / dispersion
+
+        return scaled
+
+    def moments(self, raw: Array, entries: Array | slice = slice(None)) -> Moments:
+        """In the chosen `entries` of the raw vector."""
+        here = self._variogram_at(constant(raw))
+        moves = STEP * np.eye(len(raw))[entries]
+        moved = [self._variogram_at(constant(raw + move)) for move in moves]
+        return Moments(self._sensitivity(here, moved), self._variability(here, moved))
+
+    def _sensitivity(self, here: Semivariogram, moved: list[Semivariogram]) -> Array:
+        residuals = self.criterion.residuals(here)
+        changes = np.array([residuals(other) for other in moved]) - residuals(here)
+        jacobian = np.nan_to_num(changes / STEP)
+        return jacobian @ jacobian.T
+
+    def _variability(self, here: Semivariogram, moved: list[Semivariogram]) -> Array:
+        jacobian = (np.array([other.flat() for other in moved]) - here.flat().numpy()) / STEP
+        scores = np.nan_to_num(self.criterion.scores(here) @ jacobian.T)
+        scores -= scores.mean(axis=0)
+        return scores.T @ scores * len(scores) / max(1, len(scores) - 1)
