@@ -18,6 +18,7 @@ import pandas as pd
 
 from deepspat_cli.errors import ComputationError, InputError
 from deepspat_cli.io.atomic import write_bytes
+from deepspat_cli.io.parquet import read_frame
 from deepspat_cli.io.tables import write_frame
 from deepspat_cli.runs import migrations
 from deepspat_cli.runs.folder import CHECKPOINTS, FORMAT_VERSION, check_format
@@ -81,7 +82,7 @@ class Checkpoints:
         if not self._table_path(name, "scores").exists():
             return None
         paths = self._folder.glob(self._table_path(name, "*").name)
-        return {path.name.split(".")[-2]: pd.read_parquet(path) for path in paths}
+        return {path.name.split(".")[-2]: read_frame(path) for path in paths}
 
     def save(self, name: str, tables: Tables) -> None:
         """The scores go last, as they stand for all."""

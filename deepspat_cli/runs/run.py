@@ -13,6 +13,7 @@ from deepspat_cli.backend import Compute, computing
 from deepspat_cli.data.cells import facts
 from deepspat_cli.data.dataset import Encoding
 from deepspat_cli.errors import InputError
+from deepspat_cli.io.parquet import read_frame
 from deepspat_cli.models.base import Fitted
 from deepspat_cli.runs import migrations
 from deepspat_cli.runs.folder import MODEL, RECORD, RunFolder
@@ -48,7 +49,7 @@ class Run:
         file = f"{name}.parquet"
         if file not in self.record["files"]:
             return None
-        return pd.read_parquet(self._folder.verified(file, self.record))
+        return read_frame(self._folder.verified(file, self.record))
 
     def scores(self) -> pd.DataFrame | None:
         """The scores of each response, pooled over any folds."""
