@@ -92,6 +92,12 @@ def predict(
     cross_covariance: Annotated[
         bool, Option("--cross-covariance", help="Add the covariances of the responses' errors.")
     ] = False,
+    quantiles: Annotated[
+        list[str] | None, Option(metavar="P,...", help="Add these quantiles of a new observation.")
+    ] = None,
+    exceed: Annotated[
+        list[str] | None, Option(metavar="V,...", help="Add the probability of exceeding each.")
+    ] = None,
     cluster: ClusterKind = None,
     workers: Workers = None,
     cluster_options: ClusterOptions = None,
@@ -107,6 +113,8 @@ def predict(
             times=options.listed(times),
             replicates=replicates or (),
             cross_covariance=cross_covariance,
+            quantiles=options.numbers("--quantiles", quantiles),
+            exceed=options.numbers("--exceed", exceed),
             cluster=options.cluster(cluster, workers, cluster_options),
         )
         _deliver(frame, out)

@@ -62,6 +62,14 @@ def listed(values: Texts) -> list[str]:
     return [word.strip() for value in values or [] for word in value.split(",")]
 
 
+def numbers(option: str, values: Texts) -> list[float]:
+    try:
+        return [float(word) for word in listed(values)]
+    except ValueError:
+        given = ",".join(values or [])
+        raise InputError(f"{option} {given}: give numbers with commas between them") from None
+
+
 def cluster(kind: str | None, workers: int | None, options: Texts) -> Any:
     if kind is None and workers is None and not options:
         return None

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from enum import Enum
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -53,6 +54,8 @@ class Features(NamedTuple):
     """P numbers, whose dot product with another row's scales their covariance."""
     noise: Tensor
     """The variance of the row's own error."""
+    site: Sequence[Tensor]
+    """None, or the sd of its site's lasting effect and a number that tells that site from others."""
     shape: Sequence[Tensor]
     """The Matern's smoothness, and the share and the ratio of a second range, if it has them."""
     response: Tensor
@@ -66,12 +69,14 @@ class Kernel(NamedTuple):
     """C(a, b) = (loadings_a . loadings_b) M(|position_a - position_b|) exp(-|time_a - time_b|).
 
     M is the exponential, or the Matern whose smoothness is the mean of the two rows'.
+    With a site effect, two rows of one site add the product of their sds.
     """
 
     correlation: Correlation
     dims: int
     timed: bool = False
     responses: int = 1
+    site_effect: bool = False
     fuse: bool = False
     """Compile with XLA, which is faster on a GPU but takes a second for each shape."""
 
@@ -80,8 +85,8 @@ class Kernel(NamedTuple):
         return self._replace(fuse=bool(on_gpu() and entries > FUSE_ABOVE))
 
     @property
-    def layout(self) -> tuple[int, int, int, int]:
-        return self.dims, int(self.timed), self.responses, self.shapes
+    def layout(self) -> tuple[int, int, int, int, int]:
+        return self.dims, int(self.timed), self.responses, self.shapes, int(self.site_effect)
 
     @property
     def matern(self) -> bool:
@@ -97,13 +102,19 @@ class Kernel(NamedTuple):
 
     @property
     def width(self) -> int:
-        return self.noise_column + self.shapes + 2
+        return self.noise_column + 2 * self.site_effect + self.shapes + 2
 
     def split(self, features: Tensor) -> Features:
-        columns = tf.unstack(features, self.width, axis=-1)
-        position, rest = columns[: self.dims], columns[self.dims : self.noise_column]
-        noise, *shape, response = columns[self.noise_column :]
-        return Features(position, rest[: self.timed], rest[self.timed :], noise, shape, response)
+        columns = iter(tf.unstack(features, self.width, axis=-1))
+        return Features(
+            position=list(islice(columns, self.dims)),
+            time=list(islice(columns, self.timed)),
+            loadings=list(islice(columns, self.responses)),
+            noise=next(columns),
+            site=list(islice(columns, 2 * self.site_effect)),
+            shape=list(islice(columns, self.shapes)),
+            response=next(columns),
+        )
 
     def points(self, features: Tensor) -> Array:
         """[..., E]: the features in which distance is measured, position and time."""
@@ -165,6 +176,14 @@ class Kernel(NamedTuple):
 def _between(kernel: Kernel, first: Features, second: Features, table: Tensor) -> Tensor:
     a = tf.nest.map_structure(lambda column: column[..., :, None], first)
     b = tf.nest.map_structure(lambda column: column[..., None, :], second)
+    covariance = _of_the_field(kernel, a, b, table)
+    if not kernel.site_effect:
+        return covariance
+    (a_sd, a_label), (b_sd, b_label) = a.site, b.site
+    return covariance + tf.where(a_label == b_label, a_sd * b_sd, constant(0.0))
+
+
+def _of_the_field(kernel: Kernel, a: Features, b: Features, table: Tensor) -> Tensor:
     squared = squared_distance(x - y for x, y in zip(a.position, b.position, strict=True))
     lags = [tf.abs(s - t) for s, t in zip(a.time, b.time, strict=True)]
     scale = tf.add_n([x * y for x, y in zip(a.loadings, b.loadings, strict=True)])
@@ -188,7 +207,9 @@ def _pull_back(
     # By symmetry, the gradient through both arguments is twice that through the first.
     other = tf.nest.map_structure(tf.stop_gradient, features)
     with tf.GradientTape(watch_accessed_variables=False) as tape:
-        tape.watch([features.position, features.time, features.loadings, features.shape])
+        tape.watch(
+            [features.position, features.time, features.loadings, features.site, features.shape]
+        )
         covariance = _between(kernel, features, other, table)
     found = tape.gradient(covariance, features, twice, unconnected_gradients="zero")
     return found._replace(noise=diagonal)

@@ -16,8 +16,8 @@ from deepspat_cli.data.dataset import Array
 from deepspat_cli.geometry.distance import TINY
 from deepspat_cli.native import in_parallel, inner, loop
 
-Layout = tuple[int, int, int, int]
-"""A kernel's dims, timed, responses and shapes."""
+Layout = tuple[int, int, int, int, int]
+"""A kernel's dims, timed, responses, shapes and site_effect."""
 
 SQUARED, SCALE, DECAY, VALUE, IN_SQUARED, CELL, PLACE, WORK = range(8)
 """The rows of `work`. VALUE is the spatial correlation, and IN_SQUARED its derivative."""
@@ -115,6 +115,11 @@ def covariances(layout: Layout, a: Array, b: Array, table: Array, work: Array, o
     _parts(layout, a, b, table, work)
     for k in range(len(out)):
         out[k] = work[SCALE, k] * work[DECAY, k] * work[VALUE, k]
+    dims, timed, responses, _, site_effect = layout
+    if site_effect:
+        sd = dims + timed + responses + 1
+        for k in range(len(out)):
+            out[k] += a[sd, k] * b[sd, k] * (a[sd + 1, k] == b[sd + 1, k])
 
 
 @inner
@@ -129,7 +134,7 @@ def add_gradients(
     in_b: Array,
 ) -> None:
     """Add the gradient of `gradient` [n] times the covariances to `in_a` and `in_b` [F, n]."""
-    dims, timed, responses, shapes = layout
+    dims, timed, responses, shapes, site_effect = layout
     _parts(layout, a, b, table, work)
     scale, value, in_squared = work[SCALE], work[VALUE], work[IN_SQUARED]
     for k in range(len(gradient)):
@@ -150,6 +155,12 @@ def add_gradients(
             in_a[f, k] += value[k] * b[f, k]
         for k in range(len(gradient)):
             in_b[f, k] += value[k] * a[f, k]
+    if site_effect:
+        sd = dims + timed + responses + 1
+        for k in range(len(gradient)):
+            shared = gradient[k] * (a[sd + 1, k] == b[sd + 1, k])
+            in_a[sd, k] += shared * b[sd, k]
+            in_b[sd, k] += shared * a[sd, k]
     for number in range(shapes):
         for k in range(len(gradient)):
             c, t = table[int(work[CELL, k]), 4 + 4 * number :], work[PLACE, k]
@@ -161,7 +172,7 @@ def add_gradients(
 @inner
 def _parts(layout: Layout, a: Array, b: Array, table: Array, work: Array) -> None:
     """Fill `work`."""
-    dims, timed, responses, shapes = layout
+    dims, timed, responses, shapes, _ = layout
     squared, scale, decay, count = work[SQUARED], work[SCALE], work[DECAY], work.shape[1]
     for k in range(count):
         squared[k], scale[k], decay[k] = TINY, 0.0, 1.0

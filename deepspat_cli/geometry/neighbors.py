@@ -82,6 +82,10 @@ class Index:
         _, found = self._tree.query(points, count, workers=threads())
         return self._labels[found.reshape(len(points), count)].astype(np.int32)
 
+    def distances(self, points: Array, rank: int = 1) -> Array:
+        """From each of `points` to its nearest neighbour, or to the one of this `rank`."""
+        return self._tree.query(points, [rank], workers=threads())[0][:, 0]
+
 
 def _tree(points: Array) -> KDTree:
     return KDTree(points, balanced_tree=False)

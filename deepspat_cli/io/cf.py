@@ -27,6 +27,8 @@ LONG_NAMES = {
     "upper": "upper end of the 95% interval for a new observation",
     "extrapolated": "whether the point is far outside the training domain",
 }
+QUANTILE = re.compile(r"q_(0\.\d+|[\d.]+e-\d+)")
+EXCEEDANCE = re.compile(r"p_above_(-?\d[\d.e+-]*)")
 DEGREES = (
     {"standard_name": "longitude", "units": "degrees_east"},
     {"standard_name": "latitude", "units": "degrees_north"},
@@ -71,8 +73,8 @@ def results_dataset(
         dims, shape = (name,) * several + dims, labels.shape * several + shape
     units = _response_units(encoding, block)
     for name, values in columns.items():
-        attrs = {"long_name": LONG_NAMES.get(name, name)} | described.get(name, {})
-        if name in IN_RESPONSE_UNITS and any(units):
+        attrs = {"long_name": _long_name(name)} | described.get(name, {})
+        if (name in IN_RESPONSE_UNITS or QUANTILE.fullmatch(name)) and any(units):
             attrs |= _units(units)
         variables[name] = _variable(dims, _array(scatter(values, kept)).reshape(shape), attrs)
 
@@ -85,6 +87,14 @@ def results_dataset(
     if grid is None:
         dataset.attrs["featureType"] = "point"
     return _with_legal_names(dataset)
+
+
+def _long_name(name: str) -> str:
+    if level := QUANTILE.fullmatch(name):
+        return f"{level[1]} quantile of a new observation"
+    if value := EXCEEDANCE.fullmatch(name):
+        return f"probability that a new observation is above {value[1]}"
+    return LONG_NAMES.get(name, name)
 
 
 def _points(frame: pd.DataFrame, encoding: Encoding, taken: Iterable[str]) -> Grid:

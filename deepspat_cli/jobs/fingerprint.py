@@ -7,6 +7,7 @@ import json
 from collections.abc import Sequence
 from typing import Any
 
+from deepspat_cli.models.gaussian.options import PARTS
 from deepspat_cli.spec import Spec
 
 INCIDENTAL: dict[str, Any] = {
@@ -24,9 +25,20 @@ def fingerprints(spec: Spec, digests: Sequence[str]) -> list[str]:
     decisive = spec.model_dump(mode="json", exclude=INCIDENTAL, exclude_defaults=True)
     if not decisive.get("training"):
         decisive.pop("training", None)
-    # Format 1 kept an empty `training` section where the spec set only checkpoint_seconds.
-    released: dict[str, Any] = {"training": {}} | decisive
-    return [_hashed(keys, digests) for keys in (decisive, released)]
+    return [_hashed(keys, digests) for keys in (decisive, *_as_in_format_1(decisive))]
+
+
+def _as_in_format_1(decisive: dict[str, Any]) -> list[dict[str, Any]]:
+    """It had fewer keys, and kept an empty `training` where only checkpoint_seconds was set."""
+    model = decisive["model"]
+    if model["type"] == "gaussian":
+        untuned = model.get("scales") == "auto"
+        if any(
+            model.get(key) not in (part.off, untuned and part.on) for key, part in PARTS.items()
+        ):
+            return []
+        decisive = decisive | {"model": {k: v for k, v in model.items() if k not in PARTS}}
+    return [decisive, {"training": {}} | decisive]
 
 
 def _hashed(keys: dict[str, Any], digests: Sequence[str]) -> str:

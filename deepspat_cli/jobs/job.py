@@ -18,7 +18,7 @@ from deepspat_cli.errors import InputError, RowsError
 from deepspat_cli.jobs import splits
 from deepspat_cli.jobs.fingerprint import fingerprints
 from deepspat_cli.jobs.inputs import InputFiles
-from deepspat_cli.models.base import Plan
+from deepspat_cli.models.base import Model, Plan
 from deepspat_cli.readers import Table
 from deepspat_cli.runtime import resources
 from deepspat_cli.spec import Spec, load_spec
@@ -113,7 +113,7 @@ def checked(spec: Spec, files: InputFiles) -> Job:
     model, validation = spec.model, spec.validation
     table = files.training(spec)
     with naming(spec.data.path, table):
-        data, masks = model.prepare(table.data), []
+        data, masks = _prepared(model, table.data), []
         if validation and not validation.test:
             by = splits.unit(model.holdouts(data), validation)
             validation = validation.model_copy(update={"by": by})
@@ -152,6 +152,16 @@ def naming(path: Path | str, table: Table) -> Iterator[None]:
         raise InputError(f"{path}: {fault}{''.join(shown)}") from None
 
 
+def _prepared(model: Model, data: Dataset) -> Dataset:
+    if data.censoring is not None and not model.takes_censored:
+        raise RowsError(
+            f"model.type: {model.type} does not take censored values; "
+            "correct them, or list them in data.missing",
+            (int(data.censoring.any(axis=1).argmax()),),
+        )
+    return model.prepare(data)
+
+
 def _training(data: Dataset, masks: list[Array]) -> Dataset:
     return data.take(~masks[0]) if len(masks) == 1 else data
 
@@ -165,6 +175,8 @@ def _test(spec: Spec, training: Table, data: Dataset, files: InputFiles) -> Spli
     table = files.test(path, spec.data, encoding, also=truth or [])
     held_out = table.data
     if truth:
-        held_out = replace(held_out, values=table.frame.loc[table.kept, truth].to_numpy(float))
+        held_out = replace(
+            held_out, values=table.frame.loc[table.kept, truth].to_numpy(float), censoring=None
+        )
     with naming(path, table):
-        return Split(data, spec.model.prepare(held_out), table, None)
+        return Split(data, _prepared(spec.model, held_out), table, None)

@@ -8,6 +8,7 @@ import numpy as np
 
 from deepspat_cli.data.dataset import Array, Dataset, distinct
 from deepspat_cli.errors import InputError
+from deepspat_cli.geometry.tiles import tiles
 from deepspat_cli.models.base import Holdout
 from deepspat_cli.spec.sections import Validation
 
@@ -48,22 +49,8 @@ def _units(data: Dataset, validation: Validation, by: Holdout, folds: int) -> Ar
         sites, index = distinct(np.vstack(ends))
         if validation.blocks:
             count = min(len(sites), max(LEAST_BLOCKS, BLOCKS_IN_A_FOLD * folds))
-            index = _blocks(sites, count)[index]
+            index = tiles(sites, count)[index]
         return index.reshape(len(ends), -1)
     if by == "rows" or data.replicate is None:
         return np.arange(len(data))[None]
     return np.unique(data.replicate, return_inverse=True)[1][None]
-
-
-def _blocks(sites: Array, count: int) -> Array:
-    """[S]: `count` boxes with near-equal numbers of sites, by cutting the longest side in turn."""
-    labels = np.zeros(len(sites), dtype=int)
-    if count > 1:
-        order, half = (
-            np.argsort(sites[:, np.ptp(sites, axis=0).argmax()], kind="stable"),
-            count // 2,
-        )
-        low, high = np.split(order, [len(sites) * half // count])
-        labels[low] = _blocks(sites[low], half)
-        labels[high] = half + _blocks(sites[high], count - half)
-    return labels

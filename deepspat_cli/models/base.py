@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 
@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from deepspat_cli.data.dataset import Array, Dataset, Encoding
+from deepspat_cli.errors import InputError
 from deepspat_cli.options import Options, Registry
 from deepspat_cli.predictive.law import Law
 from deepspat_cli.training.parameters import Parameters
@@ -58,8 +59,32 @@ class Assessment(NamedTuple):
     """As from `Fitted.predict`, where the model predicts."""
 
 
+class Wanted(NamedTuple):
+    """The columns of a prediction table that are there only on request."""
+
+    cross_covariance: bool = False
+    quantiles: Sequence[float] = ()
+    exceed: Sequence[float] = ()
+
+    def columns(self, law: Law, responses: Sequence[str]) -> Columns:
+        found, moments = {}, law.moments()
+        if self.cross_covariance:
+            for q, name in enumerate(responses):
+                found[f"covariance_{name}"] = moments.covariance[:, :, q]
+        for level in self.quantiles:
+            found[f"q_{level:.15g}"] = law.quantile(level)
+        for value in self.exceed:
+            found[f"p_above_{value:.15g}"] = 1 - law.cdf(np.full(moments.mean.shape, value)).clip(
+                0, 1
+            )
+        return found
+
+
 class Model(Options):
     """A kind of model. Its fields are the keys of the spec's `model` section."""
+
+    takes_censored: ClassVar[bool] = False
+    """Whether it heeds `Dataset.censoring`. If not, censored values are refused."""
 
     type: str
     anisotropy: bool = True
@@ -159,6 +184,15 @@ class Fitted(ABC):
     def law(self, rows: Dataset) -> Law | None:
         """The predictive law at `rows`, where the model has one."""
         return None
+
+    def predict_wanted(self, rows: Dataset, wanted: Wanted) -> Columns:
+        """As `predict`, with any columns that need the whole law."""
+        columns = self.predict(rows, wanted.cross_covariance)
+        if not (wanted.quantiles or wanted.exceed):
+            return columns
+        if (law := self.law(rows)) is None:
+            raise InputError("--quantiles and --exceed are for Gaussian models; leave them out")
+        return columns | wanted.columns(law, self.encoding.responses)
 
     def warp_time(self, times: Array) -> Array:
         return times

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ from deepspat_cli.data.dataset import Array
 
 INTERVAL = (0.025, 0.975)
 """The levels of `lower` and `upper`."""
+HALVINGS = 26
+"""Of a bracket, which then is below a part in 10^7 of its first width."""
 
 
 class Moments(NamedTuple):
@@ -29,6 +32,19 @@ class Moments(NamedTuple):
     @property
     def sd_obs(self) -> Array:
         return np.sqrt(self.variance + self.noise)
+
+    def scaled(self, factors: Array) -> Moments:
+        """With all variances multiplied by `factors` [N, P]."""
+        roots = np.sqrt(factors)
+        covariance = roots[:, :, None] * self.covariance * roots[:, None]
+        return Moments(self.mean, covariance, factors * self.noise)
+
+
+class Atoms(NamedTuple):
+    """A discrete law that is close to another. Each is [atoms, N, P]."""
+
+    values: Array
+    masses: Array
 
 
 class Draws(NamedTuple):
@@ -54,19 +70,26 @@ class Law(ABC):
 
     @abstractmethod
     def log_density(self, values: Array) -> Array:
-        """[N, P]"""
+        """[N, P]. For a value at a bound, it is the log of the bound's probability."""
 
     @abstractmethod
-    def crps(self, values: Array) -> Array:
-        """[N, P]: the continuous ranked probability score."""
+    def draws(self, scores: Array, picks: Array, rng: np.random.Generator) -> Draws:
+        """Draws whose processes are as dependent as the standard normal `scores` [draws, N, P].
 
-    @abstractmethod
-    def draws(self, scores: Array, rng: np.random.Generator) -> Draws:
-        """Draws whose processes are as dependent as the standard normal `scores` [draws, N, P]."""
+        `picks` [draws] are uniform numbers, by which a mixture chooses each draw's law.
+        """
 
     @abstractmethod
     def noise_free(self) -> Law:
         """The law of an observation that has no noise."""
+
+    def exact_crps(self, values: Array) -> Array | None:
+        """[N, P]: the continuous ranked probability score, where it has a closed form."""
+        return None
+
+    def atoms(self, count: int) -> Atoms:
+        values = np.array([self.quantile((k + 0.5) / count) for k in range(count)])
+        return Atoms(values, np.full(values.shape, 1 / count))
 
     def columns(self) -> dict[str, Array]:
         """Those of a prediction table."""
@@ -78,3 +101,12 @@ class Law(ABC):
             "lower": lower,
             "upper": upper,
         }
+
+
+def bisect(is_past: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """For each entry, the least value from `low` to `high` at which `is_past` holds."""
+    for _ in range(HALVINGS):
+        middle = (low + high) / 2
+        past = is_past(middle)
+        low, high = np.where(past, low, middle), np.where(past, middle, high)
+    return high

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 from scipy.special import ndtr, ndtri
-from scipy.stats import norm
 
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.predictive.law import Draws, Law, Moments
 
 LEAST_SD = 1e-150
 """Kriging without a nugget is certain at the data. This keeps a standardised error defined."""
+
+
+def log_phi(z: Array) -> Array:
+    """The log of the standard normal density. SciPy's would add half a second to every start."""
+    return -(z**2 + np.log(2 * np.pi)) / 2
 
 
 class Normal(Law):
@@ -25,17 +29,17 @@ class Normal(Law):
         return self._mean + ndtri(level) * self._sd
 
     def cdf(self, values: Array) -> Array:
-        return ndtr(self._standardised(values))
+        return ndtr(self.standardised(values))
 
     def log_density(self, values: Array) -> Array:
-        return norm.logpdf(values, self._mean, self._sd)
+        return log_phi(self.standardised(values)) - np.log(self._sd)
 
-    def crps(self, values: Array) -> Array:
+    def exact_crps(self, values: Array) -> Array:
         """In the closed form of Gneiting and Raftery (2007, section 4.2)."""
-        z = self._standardised(values)
-        return self._sd * (z * (2 * ndtr(z) - 1) + 2 * norm.pdf(z) - 1 / np.sqrt(np.pi))
+        z = self.standardised(values)
+        return self._sd * (z * (2 * ndtr(z) - 1) + 2 * np.exp(log_phi(z)) - 1 / np.sqrt(np.pi))
 
-    def draws(self, scores: Array, rng: np.random.Generator) -> Draws:
+    def draws(self, scores: Array, picks: Array, rng: np.random.Generator) -> Draws:
         process = self._mean + self._moments.sd * scores
         # The draws run fastest, so that a seed gives a row the same noise whatever rows follow.
         white = np.moveaxis(rng.standard_normal((*self._mean.shape, len(scores))), -1, 0)
@@ -44,5 +48,5 @@ class Normal(Law):
     def noise_free(self) -> Normal:
         return Normal(self._moments._replace(noise=np.zeros_like(self._mean)))
 
-    def _standardised(self, values: Array) -> Array:
+    def standardised(self, values: Array) -> Array:
         return (values - self._mean) / self._sd

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from scipy.special import ndtr
 
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.report.canvas import BLUE, GREY, RED, panels, png
@@ -30,18 +29,18 @@ def training(history: pd.DataFrame) -> Figure:
 
 
 @png
-def calibration(errors: dict[str, Array]) -> Figure:
-    """From each response's held-out errors, in units of their predicted sd."""
+def calibration(pits: dict[str, Array]) -> Figure:
+    """From each response's predicted probabilities of falling below its held-out values."""
     figure, [[left, right]] = panels(1, 2, height=3.2)
     levels = np.linspace(0, 1, 101)
     right.plot([0, 1], [0, 1], "--", color=GREY)
     left.axhline(1, linestyle="--", color=GREY)
-    for z in errors.values():
-        left.hist(ndtr(z), bins=20, range=(0, 1), density=True, histtype="step", linewidth=1.5)
-        right.plot(np.quantile(2 * ndtr(np.abs(z)) - 1, levels), levels)
+    for pit in pits.values():
+        left.hist(pit, bins=20, range=(0, 1), density=True, histtype="step", linewidth=1.5)
+        right.plot(np.quantile(np.abs(2 * pit - 1), levels), levels)
     left.set(xlabel="predicted probability below the observation", ylabel="density")
     right.set(xlabel="nominal level of the interval", ylabel="share of observations covered")
-    right.legend(right.lines[1:], list(errors))
+    right.legend(right.lines[1:], list(pits))
     return figure
 
 

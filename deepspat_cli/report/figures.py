@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr
 
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.geometry.projection import to_user_coords
@@ -153,10 +154,12 @@ class Figures:
     def _calibration(self) -> Section | None:
         if (table := self.run.table("predictions")) is None:
             return None
-        noise_free = self.run.spec.validation and self.run.spec.validation.truth
-        errors = (table["observed"] - table["mean"]) / table["sd" if noise_free else "sd_obs"]
-        groups = errors.dropna().groupby(table["response"], sort=False)
-        image = charts.calibration({str(name): z.to_numpy() for name, z in groups})
+        if "pit" not in table:  # format 1, whose laws are all normal
+            noise_free = self.run.spec.validation and self.run.spec.validation.truth
+            sd = table["sd" if noise_free else "sd_obs"]
+            table["pit"] = ndtr((table["observed"] - table["mean"]) / sd)
+        groups = table["pit"].dropna().groupby(table["response"], sort=False)
+        image = charts.calibration({str(name): levels.to_numpy() for name, levels in groups})
         caption = "Of held-out rows. If the intervals are honest, the curves follow the dashes."
         return Section("Calibration", caption, image=image)
 

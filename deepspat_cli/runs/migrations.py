@@ -49,5 +49,8 @@ def _gaussian_from_format_1(stored: StoredModel) -> StoredModel:
     candidate = {
         name: stored.details[name] for name in ("weights", "scales", "jitter", "inflation")
     }
-    details = stored.details | {"candidates": [candidate | {"calibration": 1.0}]}
+    candidate |= {"name": "warped", "site_effect": False}
+    unchanged = [1.0] * len(stored.encoding["responses"])
+    blend = {"distances": [0.0], "weights": [[1.0]], "calibration": [unchanged]}
+    details = stored.details | {"candidates": [candidate], "blend": blend}
     return replace(stored, arrays=arrays, details=details)

@@ -13,7 +13,7 @@ import pandas as pd
 from deepspat_cli.data.dataset import Dataset
 from deepspat_cli.errors import InputError
 from deepspat_cli.jobs.targets import Targets, check_out, deliver, warn_of_new_replicates
-from deepspat_cli.models.base import Columns, Fitted
+from deepspat_cli.models.base import Columns, Fitted, Wanted
 from deepspat_cli.runs.run import Run, as_run
 from deepspat_cli.runtime import progress
 from deepspat_cli.runtime.cluster import Cluster
@@ -34,6 +34,8 @@ def predict(
     replicates: Sequence[str] = (),
     cross_covariance: bool = False,
     cluster: Cluster | None = None,
+    quantiles: Sequence[float] = (),
+    exceed: Sequence[float] = (),
 ) -> pd.DataFrame | None:
     """Predict `at` the rows of a file, or on a `grid` of so many points along each coordinate.
 
@@ -41,9 +43,16 @@ def predict(
     times, replicates: values for rows that have none. Left out, every fitted replicate.
     cross_covariance: add the covariance of each two responses' errors.
     cluster: where to spread the tiles. Left out, this process does all.
+    quantiles: levels, for each of which to add the quantile of a new observation.
+    exceed: values, for each of which to add the probability that a new observation is above it.
     """
     if at is None and grid is None:
         raise InputError("say where to predict, with --at FILE or --grid NX,NY")
+    if not all(0 < level < 1 for level in quantiles):
+        raise InputError("--quantiles should lie between 0 and 1, as in --quantiles 0.05,0.5")
+    if not np.isfinite(exceed).all():
+        raise InputError("--exceed should be finite numbers, as in --exceed 50,100")
+    wanted = Wanted(cross_covariance, tuple(map(float, quantiles)), tuple(map(float, exceed)))
     check_out(out, at)
     run = as_run(run)
     check_out(out, run.spec.data.path)
@@ -55,7 +64,7 @@ def predict(
         rows = table.data
         tiles = [rows.take(slice(start, start + TILE)) for start in range(0, len(rows), TILE)]
         parts = []
-        for part in _predicted(run, fitted, tiles, cross_covariance, cluster):
+        for part in _predicted(run, fitted, tiles, wanted, cluster):
             parts.append(part)
             progress.report("predict", len(parts), len(tiles), "tiles")
     columns = {name: np.concatenate([part.pop(name) for part in parts]) for name in [*parts[0]]}
@@ -71,23 +80,22 @@ def predict(
 
 
 def _predicted(
-    run: Run, fitted: Fitted, tiles: list[Dataset], cross_covariance: bool, cluster: Cluster | None
+    run: Run, fitted: Fitted, tiles: list[Dataset], wanted: Wanted, cluster: Cluster | None
 ) -> Iterator[Columns]:
     if cluster is None or cluster.serial:
-        yield from (fitted.predict(tile, cross_covariance) for tile in tiles)
+        yield from (fitted.predict_wanted(tile, wanted) for tile in tiles)
         return
     identity = (run.path.absolute(), run.record["files"]["model.nc"])
     with cluster.client(len(tiles)) as client:
         futures = [
-            client.submit(_predict_tile, *identity, tile, cross_covariance, pure=False)
-            for tile in tiles
+            client.submit(_predict_tile, *identity, tile, wanted, pure=False) for tile in tiles
         ]
         yield from (future.result() for future in futures)
 
 
-def _predict_tile(path: Path, digest: str, tile: Dataset, cross_covariance: bool) -> Columns:
+def _predict_tile(path: Path, digest: str, tile: Dataset, wanted: Wanted) -> Columns:
     with _opened(path, digest).restored() as fitted:
-        return fitted.predict(tile, cross_covariance)
+        return fitted.predict_wanted(tile, wanted)
 
 
 @functools.lru_cache(maxsize=1)

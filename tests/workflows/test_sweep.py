@@ -79,8 +79,8 @@ def test_finished_runs_share_one_reading_and_one_hash_of_their_data(tmp_path, mo
 
 
 def test_a_swept_key_cannot_be_set(tmp_path):
-    with pytest.raises(InputError, match=r"model\.solver is swept"):
-        sweep(ROOT / "configs/sweep.yaml", tmp_path, overrides=["model.solver=nngp"])
+    with pytest.raises(InputError, match=r"model\.covariance is swept"):
+        sweep(ROOT / "configs/sweep.yaml", tmp_path, overrides=["model.covariance=matern"])
 
 
 def test_tiles_go_to_a_scheduler_that_is_given_by_its_address(run, monkeypatch):

@@ -1,7 +1,10 @@
-"""A fitted Gaussian model, as the commands see it."""
+"""A fitted Gaussian model, as the commands see it: a blend of candidates, of which one leads."""
 
 from __future__ import annotations
 
+import logging
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,138 +12,166 @@ import pandas as pd
 
 from deepspat_cli.backend import chunks
 from deepspat_cli.data.dataset import Array, Dataset, distinct
-from deepspat_cli.models.base import Assessment, Columns, Fitted
-from deepspat_cli.models.gaussian.candidate import Candidate
-from deepspat_cli.models.gaussian.inference.posterior import Posterior
-from deepspat_cli.models.gaussian.solvers.solver import Solver
-from deepspat_cli.predictive.law import Law, Moments
+from deepspat_cli.geometry.neighbors import Index
+from deepspat_cli.models.base import Assessment, Columns, Fitted, Wanted
+from deepspat_cli.models.gaussian.candidate import Candidate, prefixed
+from deepspat_cli.models.gaussian.parameter_table import parameter_table
+from deepspat_cli.models.gaussian.selection.blend import Blend
+from deepspat_cli.predictive import scores
+from deepspat_cli.predictive.law import Law
+from deepspat_cli.predictive.mixture import mixture
 from deepspat_cli.predictive.normal import LEAST_SD
-from deepspat_cli.predictive.scores import scores
 from deepspat_cli.training.curvature import delta_method
 
-ENTRIES_PER_ROW = 16
-"""About how many numbers the features of a new row take, while they are computed."""
+log = logging.getLogger("deepspat")
+
+ENTRIES_PER_ROW = 64
+"""About how many numbers each response of a new row takes in any one array of its law."""
 
 
 class FittedGaussian(Fitted):
     predicts = True
 
     def __init__(
-        self, data: Dataset, solver: Solver, candidate: Candidate, details: dict[str, Any]
+        self, candidates: Sequence[Candidate], blend: Blend, details: dict[str, Any]
     ) -> None:
-        self.data, self.encoding, self.candidate = data, data.encoding, candidate
-        self.details = details | candidate.facts() | {"candidates": [candidate.facts()]}
-        self.sites = distinct(data.coords)[0]
-        self.times = None if data.time is None else np.unique(data.time)
-        self.estimate, self.process = candidate.estimate, candidate.estimate.process
-        scales, observed = self.process.scales, np.isfinite(data.values).any()
-        observations = scales.observed(data) if observed else scales.everywhere(data)
-        self.posterior = Posterior(self.estimate, solver, observations)
+        self.candidates, self.blend, self.leader = candidates, blend, candidates[0]
+        self.data = self.leader.observations.data
+        self.encoding, self.process = self.data.encoding, self.leader.estimate.process
+        self.sites = distinct(self.data.coords)[0]
+        self.times = None if self.data.time is None else np.unique(self.data.time)
+        of_leader = {name: fact for name, fact in self.leader.facts().items() if name != "name"}
+        self.details = details | of_leader
+        self.details["candidates"] = [candidate.facts() for candidate in candidates]
+        self.details["blend"] = {name: table.tolist() for name, table in blend._asdict().items()}
 
     def arrays(self) -> Columns:
-        own = {f"candidate.0.{name}": values for name, values in self.candidate.arrays().items()}
-        return self.data.arrays() | own
+        arrays = self.data.arrays()
+        for number, candidate in enumerate(self.candidates):
+            arrays |= prefixed(f"candidate.{number}", candidate.arrays())
+        return arrays
 
     def parameters(self) -> pd.DataFrame:
-        estimate = self.estimate
-        fitted = estimate.parameters.table(estimate.raw, estimate.covariance)
-        return pd.concat([fitted, self._correlations(), self._trend()], ignore_index=True)
+        return parameter_table(self.leader)
 
     def warp(self, coords: Array, response: int = 0) -> Array:
-        posterior = self.posterior
+        posterior = self.leader.posterior
         return self.process.space.image(posterior.values, posterior.frames, coords, response)
 
     def warp_time(self, times: Array) -> Array:
-        time, posterior = self.process.time, self.posterior
+        time, posterior = self.process.time, self.leader.posterior
         if time is None:
             return times
         return time.image(posterior.values, posterior.frames, times[:, None])[:, 0]
 
     def law(self, rows: Dataset) -> Law:
-        return self.candidate.law(self.candidate.widened(self._kriged(rows)))
+        weights, calibration = self.blend.at(self._distances(rows))
+        return mixture([candidate.law(rows, calibration) for candidate in self.candidates], weights)
 
     def predict(self, rows: Dataset, cross_covariance: bool = False) -> Columns:
-        law = self.law(rows)
-        columns = self._columns(rows, law)
-        if cross_covariance:
-            for q, name in enumerate(self.encoding.responses):
-                columns[f"covariance_{name}"] = law.moments().covariance[:, :, q]
-        return columns
+        return self.predict_wanted(rows, Wanted(cross_covariance))
+
+    def predict_wanted(self, rows: Dataset, wanted: Wanted) -> Columns:
+        return _joined([self._columns(part, self.law(part), wanted) for part in _parts(rows)])
 
     def assess(self, held_out: Dataset, noise_free: bool = False) -> Assessment:
-        law = self.law(held_out)
-        scored = law.noise_free() if noise_free else law
-        table = scores(scored, held_out.values, self.encoding.responses)
-        return Assessment(table, self._columns(held_out, law))
+        self._warn_of_values_beyond_bounds(held_out)
+        rng, terms, columns = np.random.default_rng(self.leader.solver.seed), [], []
+        for part in _parts(held_out):
+            law = self.law(part)
+            scored = law.noise_free() if noise_free else law
+            observed = scores.Observed.of(part.values, None if noise_free else part.censoring)
+            terms.append(scores.terms(scored, observed))
+            pit = scores.pit(scored, observed, rng)
+            columns.append(self._columns(part, law, Wanted()) | {"pit": pit})
+        table = scores.table(_joined(terms), held_out.values, self.encoding.responses)
+        return Assessment(table, _joined(columns))
 
     def dependence(self, reference: Array, coords: Array) -> Columns:
-        """The correlation of the noise-free process at equal times."""
-        estimate, posterior = self.estimate, self.posterior
+        """The correlation of the noise-free Gaussian process at equal times."""
+        estimate, posterior = self.leader.estimate, self.leader.posterior
         rows = Dataset.at(self.encoding, np.vstack([reference, coords]))
 
-        def correlation(raw: Array) -> Array:
-            maps = posterior.correlations(posterior.at(rows, estimate.parameters.constrain(raw)))
-            return maps if len(maps) > 1 else maps[0, 0]
+        def correlations(raw: Array) -> Array:
+            return posterior.correlations(posterior.at(rows, estimate.parameters.constrain(raw)))
 
-        reported = estimate.parameters.reported
-        value, sd = delta_method(correlation, estimate.raw, reported, estimate.covariance)
+        if linearisation := self.leader.linearisation:
+            maps = correlations(estimate.raw), linearisation.correlation_sd(rows)
+        else:
+            reported = estimate.parameters.reported
+            maps = delta_method(correlations, estimate.raw, reported, estimate.covariance)
+        value, sd = (own if len(own) > 1 else own[0, 0] for own in maps)
         return {"correlation": value, "correlation_sd": sd}
 
     def standard_deviation(self, rows: Dataset) -> Array:
-        prior = self.posterior.prior_moments(self.posterior.at(rows))
-        return self.process.scales.values.spread * prior.sd
+        return self.leader.prior_law(self.leader.posterior.at(rows)).moments().sd
 
     def simulate(
         self, rows: Dataset, draws: int, rng: np.random.Generator, conditional: bool
     ) -> Columns:
-        """Each response as it would be observed, and `<response>_truth` without the noise."""
-        new = self.posterior.at(rows)
+        """Each response as it would be observed, and `<response>_truth` without the noise.
+
+        Every row has its predictive law, and the rows depend as the leading model's errors do.
+        """
+        posterior = self.leader.posterior
+        new = posterior.at(rows)
         if conditional:
-            moments, errors = self._kriged(rows), self.posterior.error_draws(new, draws, rng)
-            law = self.candidate.law(self.candidate.widened(moments))
+            normal_scores = posterior.error_draws(new, draws, rng)
+            normal_scores /= posterior.moments(new).sd.clip(LEAST_SD)
+            laws = [self.law(part) for part in _parts(rows)]
         else:
-            moments = self.posterior.prior_moments(new)
-            law, errors = self.candidate.law(moments), self.posterior.prior_draws(new, draws, rng)
-        drawn = law.draws(errors / moments.sd.clip(LEAST_SD), rng)
+            normal_scores = posterior.prior_draws(new, draws, rng)
+            normal_scores /= posterior.prior_moments(new).sd.clip(LEAST_SD)
+            laws = [self.leader.prior_law(posterior.at(part)) for part in _parts(rows)]
+        # From a stream of their own, so that the noise does not depend on there being a mixture.
+        picks = rng.spawn(1)[0].random(draws)
+        parts = [
+            law.draws(normal_scores[:, part], picks, rng)
+            for law, part in zip(laws, _slices(rows), strict=True)
+        ]
         columns = {}
         for p, name in enumerate(self.encoding.responses):
-            columns[name] = drawn.observation[..., p]
-            columns[f"{name}_truth"] = drawn.process[..., p]
+            columns[name] = np.hstack([part.observation[..., p] for part in parts])
+            columns[f"{name}_truth"] = np.hstack([part.process[..., p] for part in parts])
         return columns
 
-    def _kriged(self, rows: Dataset) -> Moments:
-        parts = [
-            self.posterior.moments(self.posterior.at(rows.take(part)))
-            for part in chunks(len(rows), ENTRIES_PER_ROW)
-        ]
-        return Moments(*map(np.concatenate, zip(*parts, strict=True)))
+    @cached_property
+    def _places(self) -> Index:
+        return Index(distinct(self.sites[:, :2])[0])
 
-    def _columns(self, rows: Dataset, law: Law) -> Columns:
+    def _distances(self, rows: Dataset) -> Array:
+        """[N]: on the map, to the nearest site, where the blend depends on that."""
+        if len(self.blend.distances) == 1:
+            return np.zeros(len(rows))
+        return self._places.distances(rows.coords[:, :2])
+
+    def _columns(self, rows: Dataset, law: Law, wanted: Wanted) -> Columns:
         outside = self.process.space.box.outside(rows.coords)
         if self.process.time and rows.time is not None:
             outside |= self.process.time.box.outside(rows.time[:, None])
-        extrapolated = np.broadcast_to(outside[:, None], rows.values.shape)
-        return law.columns() | {"extrapolated": extrapolated}
+        columns = law.columns()
+        columns["extrapolated"] = np.broadcast_to(outside[:, None], rows.values.shape)
+        return columns | wanted.columns(law, self.encoding.responses)
 
-    def _correlations(self) -> pd.DataFrame:
-        """Between the responses, which follow from the partial ones that were fitted."""
-        estimate, parameters = self.estimate, self.estimate.parameters
-
-        def correlations(raw: Array) -> Array:
-            return np.array(list(self.process.correlations(parameters.constrain(raw)).values()))
-
-        names = list(self.process.correlations(self.posterior.values))
-        found = delta_method(correlations, estimate.raw, parameters.reported, estimate.covariance)
-        return _table(names, *found)
-
-    def _trend(self) -> pd.DataFrame:
-        trend, (offset, scaling) = self.estimate.trend, self.process.scales.coefficients()
-        errors = np.sqrt(np.diag(scaling @ trend.covariance @ scaling.T))
-        names = self.process.trend_names(self.encoding)
-        return _table(names, offset + scaling @ trend.beta, errors)
+    def _warn_of_values_beyond_bounds(self, held_out: Dataset) -> None:
+        for name, values, transform in zip(
+            self.encoding.responses, held_out.values.T, self.leader.transforms, strict=True
+        ):
+            if count := transform.is_impossible(values).sum():
+                log.warning(
+                    f"{count:,} held-out values of '{name}' are at or beyond a bound that no "
+                    "training value reaches, so the log score is infinite; if such values can "
+                    "occur, set model.bounds"
+                )
 
 
-def _table(names: list[str], estimates: Array, errors: Array) -> pd.DataFrame:
-    return pd.DataFrame(
-        {"name": pd.Series(names, dtype=str), "estimate": estimates, "std_error": errors}
-    )
+def _slices(rows: Dataset) -> list[slice]:
+    return chunks(len(rows), ENTRIES_PER_ROW * rows.values.shape[1])
+
+
+def _parts(rows: Dataset) -> Iterator[Dataset]:
+    return map(rows.take, _slices(rows))
+
+
+def _joined(parts: list[Columns]) -> Columns:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

@@ -1,45 +1,170 @@
-"""A whole fit: selection on a cheap pilot, the chosen solver on all the rows, and calibration."""
+"""A whole fit: proposals from a cheap pilot, the chosen solver on all the rows, and their blend."""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from deepspat_cli.models.gaussian import responses
 from deepspat_cli.models.gaussian.candidate import Candidate
-from deepspat_cli.models.gaussian.inference.estimate import Estimate, estimate
+from deepspat_cli.models.gaussian.inference import uncertainty
+from deepspat_cli.models.gaussian.inference.estimate import Start, estimate
 from deepspat_cli.models.gaussian.inference.reml import loss_constant
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
-from deepspat_cli.models.gaussian.selection import left_out
-from deepspat_cli.models.gaussian.selection.search import select
+from deepspat_cli.models.gaussian.selection import calibration, left_out
+from deepspat_cli.models.gaussian.selection.blend import Blend
+from deepspat_cli.models.gaussian.selection.contest import Contest
+from deepspat_cli.models.gaussian.selection.pilot import Pilot
+from deepspat_cli.models.gaussian.selection.search import Kind, propose
+from deepspat_cli.models.gaussian.selection.shrinkage import Prior
+from deepspat_cli.models.gaussian.selection.weights import Proposal
 from deepspat_cli.models.gaussian.solvers.nngp import TIMED_NEIGHBORS
 from deepspat_cli.models.gaussian.solvers.solver import Solver
 from deepspat_cli.training.trainer import Trainer
 from deepspat_cli.warp.options import Warp
 
+PILOT_ABOVE = 500
+"""A stationary fit to fewer rows than this is quicker without a pilot."""
+
+
+class Outcome(NamedTuple):
+    candidates: list[Candidate]
+    """The leading one first."""
+    blend: Blend
+    details: dict[str, Any]
+    """Facts about the fit, for run.json."""
+
+
+class _Finished(NamedTuple):
+    candidate: Candidate
+    proposal: Proposal
+    """At the final estimate, and on all the rows."""
+    details: dict[str, Any]
+
 
 def fit(
     full: FeatureMap, solver: Solver, observations: Observations, warp: Warp, trainer: Trainer
-) -> tuple[Candidate, dict[str, Any]]:
-    """The fitted model, and facts about its fit for run.json."""
-    selection = select(full, solver.options, warp, observations, trainer, solver.seed)
-    found, optimum = estimate(selection.start, solver, observations, trainer)
-    # Akaike's factor: fitted weights make errors in sample look smaller, and new ones larger.
-    inflation, calibration = 1 + 2 * selection.effective_weights / observations.size, 1.0
-    if selection.facts and selection.effective_weights:
-        calibration = _calibration(selection.start.features, found, observations)
-    details: dict[str, Any] = {
-        "objective": optimum.loss + loss_constant(observations, full.process.scales),
+) -> Outcome:
+    model = solver.options
+    observations = observations.under(responses.bounded(model, observations.data))
+    pilot, prior = (
+        Pilot(model, observations, trainer, solver.seed),
+        Prior.of(full.parameters, model, warp),
+    )
+    if _needs_a_pilot(full, solver, observations, prior, trainer):
+        proposals = propose(pilot, full, model, warp)
+    else:
+        start = Start(full, full.parameters.pack(), prior.given)
+        proposals = {Kind(transformed=False, warped=True): Proposal(start, observations)}
+
+    facts: dict[str, Any] = {}
+    kinds = list(proposals)
+    if len(kinds) > 1:
+        heat = Contest(pilot, proposals, solver.seed)
+        kinds, facts = heat.survivors(mixed=model.mixture == "auto"), heat.gains()
+    finished = {
+        kind: _finished(kind, proposals[kind], pilot, solver, observations, trainer)
+        for kind in kinds
+    }
+    if model.mixture == "auto" or model.uncertainty == "linearised":
+        candidates, blend, weights = _blended(finished, pilot, solver)
+        facts |= weights
+    else:
+        candidates, blend = _alone(finished[kinds[0]])
+
+    details = finished[kinds[0]].details
+    details["converged"] = all(own.details["converged"] for own in finished.values())
+    # The warp's story is told even where a stationary model leads.
+    story = proposals.get(kinds[0]._replace(warped=True), proposals[kinds[0]]).facts
+    if selection := _choices(candidates[0]) | facts | (story or {}):
+        details["selection"] = selection
+    return Outcome(candidates, blend, details)
+
+
+def _needs_a_pilot(
+    full: FeatureMap, solver: Solver, observations: Observations, prior: Prior, trainer: Trainer
+) -> bool:
+    model = solver.options
+    if model.transform != "none" or observations.censoring.any():
+        return True
+    chooses = bool(prior.searched) or "auto" in (model.scales, model.site_effect, model.mixture)
+    costly = observations.size > PILOT_ABOVE or not full.parameters.reported.all()
+    wanted = chooses or (costly and trainer.options.optimizer == "lbfgs")
+    return bool(wanted and trainer.options.max_steps and full.parameters.size)
+
+
+def _finished(
+    kind: Kind,
+    proposal: Proposal,
+    pilot: Pilot,
+    solver: Solver,
+    observations: Observations,
+    trainer: Trainer,
+) -> _Finished:
+    start = proposal.start
+    observations = observations.under(proposal.observations.transforms)
+    if observations.censoring.any():
+        observations = pilot.near(start.features, start.raw, observations).observations
+    found, optimum = estimate(start, solver, observations, trainer, kind.prefix)
+    details = {
+        "objective": optimum.loss + loss_constant(observations, found.process.scales),
         "penalty": optimum.penalty,
         "converged": optimum.converged,
-        "effective_weights": selection.effective_weights,
+        "effective_weights": proposal.effective_weights(),
     }
-    if selection.facts:
-        details["selection"] = selection.facts
-    return Candidate(found, inflation, calibration), details
+    # Akaike's factor: fitted weights make errors in sample look smaller, and new ones larger.
+    inflation = 1 + 2 * details["effective_weights"] / observations.size
+    final = proposal._replace(
+        start=start._replace(raw=found.raw), observations=observations.jittered(found.jitter)
+    )
+    return _Finished(Candidate(found, solver, observations, kind.name, inflation), final, details)
 
 
-def _calibration(features: FeatureMap, found: Estimate, observations: Observations) -> float:
-    neighbors = TIMED_NEIGHBORS if features.process.time else left_out.NEIGHBORS
-    jittered = observations.jittered(found.jitter)
-    errors = left_out.errors(features, found.raw, jittered, found.trend.beta, None, neighbors)
-    return left_out.calibration(errors)
+def _alone(only: _Finished) -> tuple[list[Candidate], Blend]:
+    """A model that the spec names is calibrated only if its weights were chosen from the data."""
+    proposal, factor = only.proposal, 1.0
+    if proposal.facts and only.details["effective_weights"]:
+        features, found = proposal.start.features, only.candidate.estimate
+        neighbors = TIMED_NEIGHBORS if features.process.time else left_out.NEIGHBORS
+        factor = calibration.of_errors(
+            left_out.errors(
+                features, found.raw, proposal.observations, found.trend.beta, None, neighbors
+            )
+        )
+    return [only.candidate], Blend.of_one(len(only.candidate.transforms), factor)
+
+
+def _blended(
+    finished: Mapping[Kind, _Finished], pilot: Pilot, solver: Solver
+) -> tuple[list[Candidate], Blend, dict[str, Any]]:
+    linearised = solver.options.uncertainty == "linearised"
+    proposals = {kind: own.proposal for kind, own in finished.items()}
+    final = Contest(pilot, proposals, solver.seed, linearised)
+    candidates = [own.candidate for own in finished.values()]
+    for number, root in enumerate(final.roots):
+        if root.size:
+            directions = uncertainty.directions(root, solver.seed)
+            candidates[number] = replace(candidates[number], inflation=1.0, directions=directions)
+    blend = Blend.of(final.trials)
+    return candidates, blend, final.weights()
+
+
+def _choices(leader: Candidate) -> dict[str, Any]:
+    """What each `auto` key of the spec came to."""
+    model, kernel = leader.solver.options, leader.estimate.process.kernel
+    names = leader.observations.data.encoding.responses
+    bounded = [
+        n for n, t in zip(names, leader.transforms, strict=True) if np.isfinite(t.bounds.low)
+    ]
+    outcomes = {
+        "mixture": ("leading model", leader.name),
+        "transform": ("transform", "flexible" if leader.name.startswith("transformed") else "none"),
+        "bounds": ("bounds", f"{', '.join(bounded)}: at least 0" if bounded else "none"),
+        "scales": ("scales", kernel.correlation.scales),
+        "site_effect": ("site effect", kernel.site_effect),
+    }
+    return dict(outcome for key, outcome in outcomes.items() if getattr(model, key) == "auto")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,16 +11,19 @@ from deepspat_cli.data.dataset import Dataset, Encoding
 from deepspat_cli.errors import InputError
 from deepspat_cli.models.base import MODELS, Columns, Plan, Truth
 from deepspat_cli.models.defaults import default_warp
-from deepspat_cli.models.gaussian import fitting
-from deepspat_cli.models.gaussian.candidate import Candidate
+from deepspat_cli.models.gaussian import fitting, responses
+from deepspat_cli.models.gaussian.candidate import Candidate, within
 from deepspat_cli.models.gaussian.fitted import FittedGaussian
 from deepspat_cli.models.gaussian.inference.estimate import Estimate
 from deepspat_cli.models.gaussian.inference.reml import Trend
 from deepspat_cli.models.gaussian.observations import Observations, Scales
-from deepspat_cli.models.gaussian.options import GaussianOptions
+from deepspat_cli.models.gaussian.options import PARTS, GaussianOptions
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.process.process import Process
+from deepspat_cli.models.gaussian.selection.blend import Blend
 from deepspat_cli.models.gaussian.solvers import SOLVERS, Exact
+from deepspat_cli.predictive.curves import Power
+from deepspat_cli.predictive.transform import Span, Transform
 from deepspat_cli.training.parameters import Parameter, Parameters
 from deepspat_cli.training.trainer import Trainer
 from deepspat_cli.warp.options import Warp
@@ -40,10 +44,12 @@ class Gaussian(GaussianOptions):
         observations = Scales.of(data).observed(data)
         _check_trend(observations)
         warp = default_warp(warp, data)
-        solver = self.solver
-        if solver == "auto":
-            solver = "exact" if Exact.is_affordable(observations) else "nngp"
-        model = self._resolved(solver, data, warp)
+        model = self._resolved("exact" if self.solver == "auto" else self.solver, data, warp)
+        responses.check(model, data)
+        observations = observations.under(responses.bounded(model, data))
+        if self.solver == "auto" and not Exact.is_affordable(observations):
+            model = self._resolved("nngp", data, warp)
+        solver = model.solver
         model.configured(Parameters(Process.of(model, warp, data).parameters()))
         description = f"Gaussian process, {model.covariance} covariance, {solver} solver"
         if self.solver == "auto":
@@ -55,9 +61,9 @@ class Gaussian(GaussianOptions):
         solver = SOLVERS[self.solver](self, seed)
         full = FeatureMap(Process.of(self, warp, data), self.configured)
         observations = full.process.scales.observed(data)
-        candidate, details = fitting.fit(full, solver, observations, warp, trainer)
-        details |= {"solver": self.solver, "seed": seed}
-        return FittedGaussian(data, solver, candidate, details)
+        outcome = fitting.fit(full, solver, observations, warp, trainer)
+        details = outcome.details | {"solver": self.solver, "seed": seed}
+        return FittedGaussian(outcome.candidates, outcome.blend, details)
 
     def restore(
         self, encoding: Encoding, warp: Warp, arrays: Columns, details: dict[str, Any]
@@ -65,17 +71,23 @@ class Gaussian(GaussianOptions):
         data = Dataset.from_arrays(encoding, arrays)
         solver = SOLVERS[self.solver](self, details["seed"])
         full = solver.adapted(Process.of(self, warp, data))
-        own = {name.removeprefix("candidate.0."): values for name, values in arrays.items()}
-        candidate = Candidate.restore(full, self.configured, details["candidates"][0], own)
-        return FittedGaussian(data, solver, candidate, details)
+        candidates = [
+            Candidate.restore(full, solver, data, facts, within(f"candidate.{number}", arrays))
+            for number, facts in enumerate(details["candidates"])
+        ]
+        blend = Blend(**{name: np.array(table) for name, table in details["blend"].items()})
+        return FittedGaussian(candidates, blend, details)
 
     def assume(
         self, rows: Dataset, warp: Warp, truth: Truth, rng: np.random.Generator
     ) -> FittedGaussian:
         warp = default_warp(warp.with_defaults(), rows)
         model = self._resolved("exact" if self.solver == "auto" else self.solver, rows, warp)
-        if model.variance == "auto":
-            model = model.model_copy(update={"variance": "constant"})
+        # With no data to choose by, `auto` leaves each part out.
+        plain = {"variance": "constant"} | {key: part.off for key, part in PARTS.items()}
+        model = model.model_copy(
+            update={key: off for key, off in plain.items() if getattr(model, key) == "auto"}
+        )
         solver = SOLVERS[model.solver](model, int(rng.integers(2**31)))
         process = solver.adapted(Process.of(model, warp, rows))
         betas = process.trend_names(rows.encoding)
@@ -85,7 +97,23 @@ class Gaussian(GaussianOptions):
         beta = np.linalg.solve(scaling, [known.by_name[name].value for name in betas] - offset)
         trend = Trend(beta, covariance=np.zeros((len(beta), len(beta))))
         estimate = Estimate(process, known, known.pack(), np.empty((0, 0)), trend)
-        return FittedGaussian(rows, solver, Candidate(estimate), details={})
+        transforms = [model._known_transform(linear) for linear in process.scales.transforms()]
+        candidate = Candidate(estimate, solver, process.scales.everywhere(rows).under(transforms))
+        return FittedGaussian([candidate], Blend.of_one(len(transforms)), details={})
+
+    def _known_transform(self, linear: Transform) -> Transform:
+        """Under `log` the parameters are those of the response's logarithm."""
+        bounds = self.stated_bounds
+        if self.transform == "none":
+            return replace(linear, edges=bounds, bounds=bounds)
+        if self.transform != "log":
+            raise InputError(
+                f"model.transform: {self.transform} has to be fitted; to simulate from a spec, "
+                "set it to log or none"
+            )
+        edges = bounds._replace(low=bounds.low if bounds.low > 0 else np.finfo(float).tiny)
+        bounds = Span(max(bounds.low, 0.0), bounds.high)
+        return replace(linear, curve=Power(0.0, shift=0.0, unit=1.0), edges=edges, bounds=bounds)
 
     def _resolved(self, solver: str, data: Dataset, warp: Warp) -> Gaussian:
         """A copy with this `solver`, and with the defaults that depend on it filled in."""
@@ -93,6 +121,11 @@ class Gaussian(GaussianOptions):
         kind.check(self, data)
         if self.space_time == "advected" and data.time is None:
             raise InputError("model.space_time: advected needs a time; set data.time")
+        if self.site_effect == "fitted" and data.time is None and data.coords.shape[1] < 3:
+            raise InputError(
+                "model.site_effect needs stations through time, or profiles through a third "
+                "coordinate; set data.time, or remove it"
+            )
         defaults = kind.defaults(self)
         can_nest = defaults["covariance"] == "matern" and kind.resolves_fine_scales
         if self.scales in ("auto", 2) and not can_nest:
@@ -101,17 +134,22 @@ class Gaussian(GaussianOptions):
             )
         untuned = can_nest and self.covariance is None and warp.space and warp.shrinkage == "auto"
         scales = self.scales or ("auto" if untuned else 1)
+        default_model = untuned and not (self.init or self.fixed or data.error_sd is not None)
+        for key, part in PARTS.items():
+            defaults[key] = getattr(self, key) or (part.on if default_model else part.off)
         return self.model_copy(update={"solver": solver, "scales": scales, **defaults})
 
 
 def _check_trend(observations: Observations) -> None:
     encoding = observations.data.encoding
     terms = ["intercept", *encoding.terms(encoding.covariates)]
-    counts = np.bincount(observations.response, minlength=len(encoding.responses))
+    measured = observations.response[observations.censoring == 0]
+    counts = np.bincount(measured, minlength=len(encoding.responses))
+    besides = " besides censored ones" if observations.censoring.any() else ""
     for response, count in zip(encoding.responses, counts, strict=True):
         if count < len(terms) + SPARE_ROWS:
             raise InputError(
-                f"'{response}' has {count} usable rows, and the model needs at least "
+                f"'{response}' has {count} usable rows{besides}, and the model needs at least "
                 f"{len(terms) + SPARE_ROWS}; add data or remove covariates"
             )
     for column in np.flatnonzero(observations.redundant_terms()):

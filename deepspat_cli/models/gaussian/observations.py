@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from deepspat_cli.data.dataset import Array, Dataset
+from deepspat_cli.predictive.curves import Line
+from deepspat_cli.predictive.transform import Transform
 
 
 class Standard(NamedTuple):
@@ -26,14 +31,28 @@ class Standard(NamedTuple):
         return (columns - self.centre) / self.spread
 
 
-class Observations(NamedTuple):
+class StandIns(NamedTuple):
+    """Each censored row enters the likelihood as a noisy measurement. All are [N], and are zero
+    at the other rows."""
+
+    shift: Array
+    """From the limit to that measurement."""
+    variance: Array
+    loss: Array
+    """What the row's true loss exceeds its stand-in's by."""
+
+
+@dataclass(frozen=True)
+class Observations:
     """Pairs of a row of `data` and a response, with the values that go with each pair."""
 
     data: Dataset
     row: Array  # [N]
     response: Array  # [N]
-    columns: Array  # [N, 1 + Q]: the standardised value, then the design of the trend
-    error_variance: Array  # [N], the known part of the noise
+    design: Array  # [N, Q], of the trend
+    transforms: Sequence[Transform]
+    stand_ins: StandIns | None = None
+    jitter: float = 0.0
 
     @property
     def size(self) -> int:
@@ -45,21 +64,69 @@ class Observations(NamedTuple):
         return np.zeros(self.size, dtype=int) if codes is None else codes[self.row]
 
     @property
-    def design(self) -> Array:
-        """[N, Q]"""
-        return self.columns[:, 1:]
+    def places(self) -> Array:
+        """[N, 1 or 2]: where each row is on the map, whatever its time or depth."""
+        return self.data.coords[self.row, :2]
+
+    @cached_property
+    def measured(self) -> Array:
+        """[N]: the values, or their limits, on the data's scale."""
+        return self.data.values[self.row, self.response]
+
+    @cached_property
+    def values(self) -> Array:
+        """[N]: the same on the standard scale."""
+        return self._by_response("forward")
+
+    @cached_property
+    def censoring(self) -> Array:
+        """[N]: -1 where the Gaussian value is only known to be below `values`, and 1 where above.
+
+        That is so of a censored cell, and of a value at a bound.
+        """
+        at_a_bound = self._by_response("side_of_bound").astype(np.int8)
+        if self.data.censoring is None:
+            return at_a_bound
+        stated = self.data.censoring[self.row, self.response]
+        return np.where(stated == 0, at_a_bound, stated)
+
+    @cached_property
+    def columns(self) -> Array:
+        """[N, 1 + Q]: the values, with stand-ins for censored ones, and then the design."""
+        return np.c_[self.values + (self.stand_ins.shift if self.stand_ins else 0), self.design]
+
+    @cached_property
+    def known_variance(self) -> Array:
+        """[N]: that of `data.error_sd`, carried through the transform to first order."""
+        if self.data.error_sd is None:
+            return np.zeros(self.size)
+        sd = np.nan_to_num(self.data.error_sd[self.row, self.response])
+        return (sd * np.exp(self._by_response("log_derivative"))) ** 2
+
+    @property
+    def error_variance(self) -> Array:
+        """[N]: the noise beyond the nugget."""
+        own = self.known_variance + self.jitter
+        return own + self.stand_ins.variance if self.stand_ins else own
+
+    def loss_offset(self) -> float:
+        """From the loss of `columns` to that of the data: the Jacobian, and the censored rows."""
+        jacobian = self._by_response("log_derivative")[self.censoring == 0].sum()
+        return float((self.stand_ins.loss.sum() if self.stand_ins else 0.0) - jacobian)
 
     def residuals(self, beta: Array) -> Array:
         """[N]: the values less their trend."""
         return self.columns[:, 0] - self.design @ beta
 
     def jittered(self, variance: float) -> Observations:
-        return self._replace(error_variance=self.error_variance + variance)
+        return replace(self, jitter=self.jitter + variance)
+
+    def under(self, transforms: Sequence[Transform]) -> Observations:
+        return replace(self, transforms=transforms)
 
     def redundant_terms(self) -> Array:
         """[Q]: whether each column of the trend is a combination of those before it."""
-        design, redundant = self.design, []
-        products = design.T @ design / len(design)
+        products, redundant = self.design.T @ self.design / self.size, []
         for k in range(len(products)):
             redundant.append(products[k, k] < 1e-12)
             if not redundant[-1]:
@@ -68,15 +135,24 @@ class Observations(NamedTuple):
 
     def with_a_full_trend(self) -> Observations:
         """Without the terms that these rows, which may be a sample, cannot tell apart."""
-        return self._replace(columns=self.columns[:, np.r_[True, ~self.redundant_terms()]])
+        return replace(self, design=self.design[:, ~self.redundant_terms()])
 
     def take(self, index: Array) -> Observations:
-        return self._replace(
+        return replace(
+            self,
             row=self.row[index],
             response=self.response[index],
-            columns=self.columns[index],
-            error_variance=self.error_variance[index],
+            design=self.design[index],
+            stand_ins=self.stand_ins and StandIns(*(part[index] for part in self.stand_ins)),
         )
+
+    def _by_response(self, method: str) -> Array:
+        """[N]: each measured value through this `method` of its response's transform."""
+        found = np.empty(self.size)
+        for response, transform in enumerate(self.transforms):
+            own = self.response == response
+            found[own] = getattr(transform, method)(self.measured[own])
+        return found
 
 
 class Scales(NamedTuple):
@@ -89,6 +165,11 @@ class Scales(NamedTuple):
     @classmethod
     def of(cls, data: Dataset) -> Scales:
         return cls(*map(Standard.of, (data.values, data.covariates, data.variance_covariates)))
+
+    def transforms(self) -> list[Transform]:
+        """For each response, the one that only standardises it."""
+        pairs = zip(self.values.centre.tolist(), self.values.spread.tolist(), strict=True)
+        return [Transform(Line(), centre, spread) for centre, spread in pairs]
 
     def observed(self, data: Dataset) -> Observations:
         return self._pairs(data, np.isfinite(data.values))
@@ -110,11 +191,4 @@ class Scales(NamedTuple):
         trend = np.c_[np.ones(len(row)), self.covariates(data.covariates[row])]
         own = np.eye(wanted.shape[1])[response]
         design = (own[:, :, None] * trend[:, None]).reshape(len(row), own.shape[1] * trend.shape[1])
-        error = np.zeros(wanted.shape) if data.error_sd is None else np.nan_to_num(data.error_sd)
-        return Observations(
-            data,
-            row,
-            response,
-            np.c_[self.values(data.values)[wanted], design],
-            (error / self.values.spread)[wanted] ** 2,
-        )
+        return Observations(data, row, response, design, self.transforms())

@@ -2,14 +2,33 @@
 
 from __future__ import annotations
 
-from typing import Literal
+import math
+from typing import ClassVar, Literal, NamedTuple
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from deepspat_cli.covariance.kernel import Correlation
 from deepspat_cli.models.base import Model
 from deepspat_cli.options import Options
+from deepspat_cli.predictive.transform import UNBOUNDED, Span
 from deepspat_cli.warp.options import Shrinkage
+
+
+class Part(NamedTuple):
+    """The values of a key that is left out: in the default model, and in any other."""
+
+    on: str
+    off: str
+
+
+PARTS = {
+    "transform": Part("auto", "none"),
+    "bounds": Part("auto", "none"),
+    "site_effect": Part("auto", "none"),
+    "noise": Part("auto", "constant"),
+    "mixture": Part("auto", "none"),
+    "uncertainty": Part("linearised", "plug_in"),
+}
 
 
 class VarianceField(Options):
@@ -23,6 +42,8 @@ class VarianceField(Options):
 
 
 class GaussianOptions(Model):
+    takes_censored: ClassVar[bool] = True
+
     type: Literal["gaussian"] = "gaussian"
     solver: Literal["auto", "exact", "nngp", "frk"] = "auto"
     """`auto` is exact where that costs no more than one matrix of 3,000 observations, in at most
@@ -42,6 +63,34 @@ class GaussianOptions(Model):
     """frk: the number of basis functions, rounded to a square in two dimensions."""
     space_time: Literal["separable", "advected"] = "separable"
     """`advected` lets the field drift with a fitted velocity as it decays."""
+    transform: Literal["auto", "none", "log", "boxcox", "flexible"] | None = None
+    """The increasing map under which each response is Gaussian. `auto` tries `flexible` and none.
+    Left out, this key and the five below are on only where the spec leaves the model to the
+    defaults: as for `scales`, and with no `init`, `fixed` or `error_sd`."""
+    bounds: Literal["auto", "none"] | tuple[float | None, float | None] | None = None
+    """The least and greatest possible values. `auto` is [0, null] if no value is negative."""
+    site_effect: Literal["auto", "none", "fitted"] | None = None
+    """A lasting offset of each station through time, or of each profile through depth."""
+    noise: Literal["auto", "constant", "smooth"] | None = None
+    """Whether the nugget varies over space. `auto` is smooth where the data support that."""
+    mixture: Literal["auto", "none"] | None = None
+    """`auto` mixes the stationary, warped and transformed models by their left-out scores."""
+    uncertainty: Literal["linearised", "plug_in"] | None = None
+    """`linearised` carries the error in all fitted parameters into predictions and maps."""
+
+    @field_validator("bounds")
+    @classmethod
+    def _in_order(cls, bounds: object) -> object:
+        if isinstance(bounds, tuple) and None not in bounds and bounds[0] >= bounds[1]:
+            raise ValueError("give the lower bound first, as in [0, 100] or [0, null]")
+        return bounds
+
+    @property
+    def stated_bounds(self) -> Span:
+        if not isinstance(self.bounds, tuple):
+            return UNBOUNDED
+        low, high = self.bounds
+        return Span(-math.inf if low is None else low, math.inf if high is None else high)
 
     @property
     def correlation(self) -> Correlation:

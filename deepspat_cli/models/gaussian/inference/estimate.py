@@ -55,8 +55,9 @@ class Estimate:
 
 
 def estimate(
-    start: Start, solver: Solver, observations: Observations, trainer: Trainer
+    start: Start, solver: Solver, observations: Observations, trainer: Trainer, prefix: str = ""
 ) -> tuple[Estimate, Optimum]:
+    """`prefix` goes before the names of its stages."""
     features = start.features.of(solver.adapted(start.features.process))
     parameters, inputs = features.parameters, features.process.inputs(observations)
     raw, curvature = start.raw, None
@@ -67,7 +68,7 @@ def estimate(
     for stage in STAGES:
         likelihood, jitter = _jittered_likelihood(features, solver, observations, raw)
         fit = trainer.minimize(
-            stage,
+            prefix + stage,
             likelihood,
             parameters,
             raw,

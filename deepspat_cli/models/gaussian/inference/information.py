@@ -10,12 +10,13 @@ tells how far each row has pulled the fit towards itself.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from deepspat_cli.backend import constant
+from deepspat_cli.backend import chunks, constant
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
@@ -24,10 +25,6 @@ from deepspat_cli.models.gaussian.solvers import vecchia
 
 MOST_BLOCKS = 5000
 """Enough to estimate the information in a few hundred parameters."""
-STEP = 1e-6
-"""Of the forward differences that give the Jacobian of the features."""
-MOST_LEVERAGE = 0.7
-"""Nearer one, a Newton step from the fit says little about the fit without the row."""
 
 
 class Information(NamedTuple):
@@ -37,7 +34,7 @@ class Information(NamedTuple):
     sd: Array  # [B]
     g: Array  # [parameters, B]
     h: Array  # [parameters, B]
-    share: float
+    share: float = 1.0
 
     @property
     def expected(self) -> Array:
@@ -54,18 +51,45 @@ class Information(NamedTuple):
         """[parameters, B]: the gradient of each row's loss."""
         return self.h * (1 - self.error**2) / 2 - self.g * self.error
 
-    def errors_if_left_out(self, covariance: Array) -> Array:
-        """[B]: each row's error had it not been fitted to, by one Newton step from the fit."""
-        pull = covariance @ self.g
-        leverage = np.sum(pull * self.g, axis=0).clip(0, MOST_LEVERAGE)
-        return self.sd * (self.error - np.sum(pull * self.scores, axis=0) / (1 - leverage))
+    def take(self, blocks: Array) -> Information:
+        return Information(
+            self.error[blocks], self.sd[blocks], self.g[:, blocks], self.h[:, blocks]
+        )
+
+    def along(self, directions: Array) -> Information:
+        """In new parameters, each of which moves the old by a column of `directions`."""
+        return self._replace(g=directions.T @ self.g, h=directions.T @ self.h)
 
 
-class _Conditionals(NamedTuple):
+class Conditionals(NamedTuple):
+    """The last row of each of B blocks, given the others."""
+
     error: Array  # [B], in units of sd
     sd: Array  # [B]
     in_mean: sparse.csr_array  # [B, (N + 1) F]: g, in the features
     in_variance: sparse.csr_array  # likewise h
+
+    @classmethod
+    def of(cls, field: Field, residuals: Array, blocks: Array) -> Conditionals:
+        field, data = vecchia.sized(field, blocks), vecchia.padded(residuals[:, None])
+        errors, sds, in_mean, in_variance = [], [], [], []
+        for index in vecchia.in_chunks(blocks, blank=len(residuals)):
+            solution = vecchia.solve(field, data, index)
+            b, c = solution.b, constant(solution.c.numpy()[..., 0])
+            errors.append(solution.u.numpy()[:, 0])
+            sds.append(1 / b.numpy()[:, -1])
+            in_mean.append(vecchia.pull_back(field, index, b, c))
+            in_variance.append(vecchia.pull_back(field, index, b, b))
+
+        def joined(parts: list) -> Array:
+            return np.nan_to_num(np.concatenate(parts)[: len(blocks)], copy=False)
+
+        return cls(
+            joined(errors),
+            joined(sds),
+            _as_matrix(joined(in_mean), blocks, field),
+            _as_matrix(joined(in_variance), blocks, field),
+        )
 
 
 def information(
@@ -78,47 +102,49 @@ def information(
 ) -> Information:
     """The information at `raw`, in the masked `entries`, from an even sample of `blocks`."""
     sample = blocks[:: -(-len(blocks) // MOST_BLOCKS)]
-    observations, sample = _among_own_rows(observations, sample)
-    inputs = features.process.inputs(observations)
+    (found,) = informations(features, raw, observations, [sample], beta, entries)
+    return found._replace(share=len(sample) / len(blocks))
+
+
+def informations(
+    features: FeatureMap,
+    raw: Array,
+    observations: Observations,
+    block_sets: Sequence[Array],
+    beta: Array,
+    entries: Array | None = None,
+) -> list[Information]:
+    """That in each set of blocks. They share the Jacobian of the features, which costs most."""
+    observations, block_sets = _among_own_rows(observations, block_sets)
+    inputs, residuals = features.process.inputs(observations), observations.residuals(beta)
     field = features.field(raw, inputs)
-    found = _conditionals(field, observations.residuals(beta), sample)
+    conditionals = [Conditionals.of(field, residuals, blocks) for blocks in block_sets]
 
-    base = field.features.numpy()
-    moves = STEP * np.eye(len(raw))[slice(None) if entries is None else entries]
-    g, h = np.zeros((2, len(moves), len(sample)))
-    for k, move in enumerate(moves):
-        change = (features.features(raw + move, inputs).numpy() - base).ravel() / STEP
-        g[k], h[k] = found.in_mean @ change, found.in_variance @ change
-    error, sd, g, h = map(np.nan_to_num, (found.error, found.sd, g, h))
-    return Information(error, sd, g, h, len(sample) / len(blocks))
+    moved = np.arange(len(raw)) if entries is None else np.flatnonzero(entries)
+    found = [
+        Information(own.error, own.sd, *np.zeros((2, len(moved), len(own.sd))))
+        for own in conditionals
+    ]
+    for part in chunks(len(moved), field.features.shape.num_elements() // 4):
+        jacobian = features.jacobian(raw, inputs, moved[part])
+        for result, own in zip(found, conditionals, strict=True):
+            result.g[part], result.h[part] = (
+                (own.in_mean @ jacobian).T,
+                (own.in_variance @ jacobian).T,
+            )
+    return found
 
 
-def _among_own_rows(observations: Observations, blocks: Array) -> tuple[Observations, Array]:
-    """Only the observations that `blocks` hold, and the blocks as indexes into those."""
-    rows, local = np.unique(np.append(blocks, observations.size), return_inverse=True)
-    return observations.take(rows[:-1]), local[:-1].reshape(blocks.shape).astype(np.int32)
-
-
-def _conditionals(field: Field, residuals: Array, blocks: Array) -> _Conditionals:
-    """The last row of each block, given the others."""
-    field, data = vecchia.sized(field, blocks), vecchia.padded(residuals[:, None])
-    errors, sds, in_mean, in_variance = [], [], [], []
-    for index in vecchia.in_chunks(blocks, blank=len(residuals)):
-        solution = vecchia.solve(field, data, index)
-        errors.append(solution.u[:, 0])
-        sds.append(1 / solution.b[:, -1])
-        in_mean.append(vecchia.pull_back(field, index, solution.b, constant(solution.c[..., 0])))
-        in_variance.append(vecchia.pull_back(field, index, solution.b, solution.b))
-
-    def joined(parts: list) -> Array:
-        return np.concatenate(parts)[: len(blocks)]
-
-    return _Conditionals(
-        joined(errors),
-        joined(sds),
-        _as_matrix(joined(in_mean), blocks, field),
-        _as_matrix(joined(in_variance), blocks, field),
-    )
+def _among_own_rows(
+    observations: Observations, block_sets: Sequence[Array]
+) -> tuple[Observations, list[Array]]:
+    """Only the observations that the blocks hold, and the blocks as indexes into those."""
+    used = np.zeros(observations.size + 1, dtype=bool)
+    used[-1] = True  # the blank row
+    for blocks in block_sets:
+        used[blocks] = True
+    local = (np.cumsum(used) - 1).astype(np.int32)
+    return observations.take(np.flatnonzero(used[:-1])), [local[blocks] for blocks in block_sets]
 
 
 def _as_matrix(gradients: Array, blocks: Array, field: Field) -> sparse.csr_array:

@@ -72,10 +72,15 @@ class RestrictedLikelihood:
 
 def loss_constant(observations: Observations, scales: Scales) -> float:
     """What the objective leaves out of the loss, with the change back to the data's units."""
-    design, responses = observations.design, len(scales.values.spread)
-    freedom = np.bincount(observations.response, minlength=responses) - design.shape[1] / responses
-    per_row = np.log(2 * np.pi * scales.values.spread**2)
-    return float(freedom @ per_row - np.linalg.slogdet(design.T @ design).logabsdet) / 2
+    design, spreads = observations.design, scales.values.spread
+    # REML has one degree of freedom fewer for each coefficient.
+    lost = design.shape[1] / len(spreads) * np.log(2 * np.pi * spreads**2).sum()
+    twice = (
+        observations.size * np.log(2 * np.pi)
+        - lost
+        - np.linalg.slogdet(design.T @ design).logabsdet
+    )
+    return float(twice / 2 + observations.loss_offset())
 
 
 @compiled

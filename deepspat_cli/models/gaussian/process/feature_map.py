@@ -5,10 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Collection
 from typing import NamedTuple
 
+import numpy as np
+
 from deepspat_cli.backend import Tensor, compiled, constant, tf
 from deepspat_cli.covariance.kernel import Kernel
+from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.process.field import Field, Inputs
-from deepspat_cli.models.gaussian.process.process import Process
+from deepspat_cli.models.gaussian.process.process import Process, Warped
 from deepspat_cli.training.parameters import Parameters
 from deepspat_cli.warp.stack import FUSE_ABOVE
 
@@ -16,8 +19,13 @@ Configure = Callable[[Parameters], Parameters]
 """Gives parameters the starting and held values that the spec asks for."""
 
 
+STEP = 1e-6
+"""Of the forward differences that give the Jacobian."""
+
+
 class _Graphs(NamedTuple):
-    forward: Callable[[Tensor, Inputs], tuple[Tensor, list[Tensor]]]
+    warped: Callable[[Tensor, Inputs], Warped]
+    features: Callable[[Tensor, Inputs, Warped], tuple[Tensor, list[Tensor]]]
     backward: Callable[[Tensor, Inputs, Tensor], Tensor]
 
 
@@ -28,23 +36,23 @@ class FeatureMap:
         self.process, self._configure = process, configure
         self.parameters = configure(Parameters(process.parameters()))
         self._graphs: dict[int | None, _Graphs] = {}
+        self._variants = {_identity(process): self}
 
     def of(self, process: Process) -> FeatureMap:
-        """The map of a variant of this process, under the same spec."""
-        return self if process is self.process else FeatureMap(process, self._configure)
+        """The map of a variant of this process, under the same spec. Each is made only once."""
+        if _identity(process) not in self._variants:
+            variant = FeatureMap(process, self._configure)
+            variant._variants = self._variants
+            self._variants[_identity(process)] = variant
+        return self._variants[_identity(process)]
 
     def keeping(self, names: Collection[str]) -> FeatureMap:
         """The map with only those vectors of weights that are in `names`."""
-        if set(self.parameters.vectors()) <= set(names):
-            return self
         return self.of(self.process.keeping(names))
 
-    def features(self, raw: Tensor, inputs: Inputs) -> Tensor:
-        features, _ = self._traced(inputs).forward(constant(raw), inputs)
-        return features
-
     def field(self, raw: Tensor, inputs: Inputs) -> Field:
-        features, shape = self._traced(inputs).forward(constant(raw), inputs)
+        graphs, raw = self._traced(inputs), constant(raw)
+        features, shape = graphs.features(raw, inputs, graphs.warped(raw, inputs))
         kernel, rows = self.process.kernel, inputs.site.shape[0] + self.process.extra_rows
         return Field(kernel, tf.ensure_shape(features, [rows, kernel.width]), _table(kernel, shape))
 
@@ -52,15 +60,31 @@ class FeatureMap:
         """The gradient in `raw`, given the `gradient` in the features."""
         return self._traced(inputs).backward(constant(raw), inputs, gradient)
 
-    def _forward(self, raw: Tensor, inputs: Inputs) -> tuple[Tensor, list[Tensor]]:
+    def jacobian(self, raw: Array, inputs: Inputs, entries: Array) -> Array:
+        """[(N + 1) F, entries]: the derivative of the features in these `entries` of `raw`."""
+        graphs = self._traced(inputs)
+        warped = graphs.warped(constant(raw), inputs)
+        base = graphs.features(constant(raw), inputs, warped)[0].numpy().ravel()
+        jacobian = np.empty((len(entries), len(base)))
+        for row, entry in zip(jacobian, entries, strict=True):
+            moved = constant(raw + STEP * (np.arange(len(raw)) == entry))
+            is_a_layers = self.parameters.groups[entry] == "warp"
+            own = graphs.warped(moved, inputs) if is_a_layers else warped
+            row[:] = (graphs.features(moved, inputs, own)[0].numpy().ravel() - base) / STEP
+        return np.ascontiguousarray(np.nan_to_num(jacobian, copy=False).T)
+
+    def _warped(self, raw: Tensor, inputs: Inputs) -> Warped:
+        warped, _ = self.process.warped(self.parameters.constrain(raw), inputs)
+        return warped
+
+    def _features(self, raw: Tensor, inputs: Inputs, warped: Warped) -> tuple[Tensor, list[Tensor]]:
         values = self.parameters.constrain(raw)
-        features, _ = self.process.features(values, inputs)
-        return features, self.process.shape(values)
+        return self.process.features_of(values, inputs, warped), self.process.shape(values)
 
     def _backward(self, raw: Tensor, inputs: Inputs, gradient: Tensor) -> Tensor:
         with tf.GradientTape() as tape:
             tape.watch(raw)
-            features, _ = self._forward(raw, inputs)
+            features, _ = self.process.features(self.parameters.constrain(raw), inputs)
         return tape.gradient(features, raw, gradient, unconnected_gradients="zero")
 
     def _traced(self, inputs: Inputs) -> _Graphs:
@@ -71,10 +95,18 @@ class FeatureMap:
             gradient = tf.TensorSpec([None, self.process.kernel.width], tf.float64)
             rows = inputs.signature(sites)
             self._graphs[sites] = _Graphs(
-                tf.function(self._forward, [raw, rows], autograph=False),
+                tf.function(self._warped, [raw, rows], autograph=False),
+                tf.function(
+                    self._features, [raw, rows, Warped(rows.sites, rows.times)], autograph=False
+                ),
                 tf.function(self._backward, [raw, rows, gradient], autograph=False),
             )
         return self._graphs[sites]
+
+
+def _identity(process: Process) -> tuple:
+    """What tells the variants of one process apart."""
+    return type(process), process.kernel, *(parameter.name for parameter in process.parameters())
 
 
 @compiled

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from deepspat_cli.backend import Tensor, tf
+from deepspat_cli.backend import Tensor, constant, tf
 from deepspat_cli.covariance.kernel import Kernel
 from deepspat_cli.data.dataset import Array
 
@@ -18,6 +18,7 @@ class Inputs(NamedTuple):
     times: Tensor  # [1, distinct times], normalised
     time: Tensor  # [N]
     response: Tensor  # [N]
+    place: Tensor  # [N], a number that only rows of one response at one place on the map share
     variance_covariates: Tensor  # [N, terms]
     error_variance: Tensor  # [N]
 
@@ -30,6 +31,7 @@ class Inputs(NamedTuple):
             times=[1, None],
             time=[None],
             response=[None],
+            place=[None],
             variance_covariates=[None, self.variance_covariates.shape[1]],
             error_variance=[None],
         )
@@ -48,6 +50,12 @@ class Field(NamedTuple):
     def sized(self, entries: float) -> Field:
         """With the kernel that is quickest for a job of this many covariances in all."""
         return self._replace(kernel=self.kernel.sized(entries))
+
+    def with_more_noise(self, variance: Array) -> Field:
+        """With `variance` [N] added to each row's own."""
+        features = self.features.numpy()
+        features[: len(variance), self.kernel.noise_column] += variance
+        return self._replace(features=constant(features))
 
     def points(self) -> Array:
         """[N, E]: where the rows are, in the space in which distance is dependence."""

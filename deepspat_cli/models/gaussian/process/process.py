@@ -5,17 +5,19 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from deepspat_cli.backend import Tensor, constant, tf
 from deepspat_cli.covariance.kernel import Correlation, Features, Kernel
 from deepspat_cli.covariance.matern import LONGEST_RATIO
-from deepspat_cli.data.dataset import Dataset, Encoding, distinct
+from deepspat_cli.data.dataset import Array, Dataset, Encoding, distinct
 from deepspat_cli.models.gaussian.observations import Observations, Scales
 from deepspat_cli.models.gaussian.options import GaussianOptions
 from deepspat_cli.models.gaussian.process.field import Field, Inputs
-from deepspat_cli.models.gaussian.process.variance import BUMPS, LogSd
+from deepspat_cli.models.gaussian.process.variance import BUMPS, NOISE, LogSd
 from deepspat_cli.training.parameters import POSITIVE, Interval, Parameter, Values
 from deepspat_cli.warp.deformation import Deformation
 from deepspat_cli.warp.options import Warp
@@ -34,6 +36,13 @@ NESTING = [
 ]
 
 
+class Warped(NamedTuple):
+    """The distinct sites and times of some rows, after their stacks."""
+
+    sites: Tensor  # [D, S]
+    times: Tensor  # [1, distinct times]
+
+
 @dataclass(frozen=True)
 class Process:
     kernel: Kernel
@@ -41,6 +50,7 @@ class Process:
     time: Deformation | None
     advected: bool
     log_sd: LogSd
+    log_noise_sd: LogSd
     scales: Scales
     suffixes: list[str]
     """What each response adds to the name of a parameter."""
@@ -54,18 +64,22 @@ class Process:
         log_sd = LogSd(
             dims,
             suffixes,
-            encoding.terms(encoding.variance_covariates),
-            standards.variance_covariates.spread,
-            list(BUMPS) if model.variance_field.smooth else [],
+            pools=BUMPS if model.variance_field.smooth else [],
+            terms=encoding.terms(encoding.variance_covariates),
+            spreads=standards.variance_covariates.spread,
         )
+        site_effect = model.site_effect == "fitted"
         return cls(
-            Kernel(model.correlation, dims, time is not None, responses),
-            Deformation.of_space(data.coords, warp, model.anisotropy, responses),
-            time,
-            time is not None and model.space_time == "advected",
-            log_sd,
-            standards,
-            suffixes,
+            kernel=Kernel(model.correlation, dims, time is not None, responses, site_effect),
+            space=Deformation.of_space(data.coords, warp, model.anisotropy, responses),
+            time=time,
+            advected=time is not None and model.space_time == "advected",
+            log_sd=log_sd,
+            log_noise_sd=LogSd(
+                dims, suffixes, [NOISE] if model.noise in ("auto", "smooth") else []
+            ),
+            scales=standards,
+            suffixes=suffixes,
         )
 
     @property
@@ -84,12 +98,17 @@ class Process:
             space=self.space.keeping(names),
             time=self.time and self.time.keeping(names),
             log_sd=self.log_sd.keeping(names),
+            log_noise_sd=self.log_noise_sd.keeping(names),
         )
 
     def with_correlation(self, correlation: Correlation) -> Process:
-        if correlation is self.correlation:
-            return self
         return replace(self, kernel=self.kernel._replace(correlation=correlation))
+
+    def with_site_effect(self, present: bool) -> Process:
+        return replace(self, kernel=self.kernel._replace(site_effect=present))
+
+    def with_kernel_of(self, other: Process) -> Process:
+        return replace(self, kernel=other.kernel)
 
     def trend_names(self, encoding: Encoding) -> list[str]:
         terms = ["intercept", *encoding.terms(encoding.covariates)]
@@ -105,13 +124,16 @@ class Process:
         found += [
             Parameter(f"nugget{s}", 0.05, NUGGET, unit, may_be_zero=True) for s, unit in variances
         ]
+        if self.kernel.site_effect:
+            found += [Parameter(f"site_variance{s}", 0.05, NUGGET, unit) for s, unit in variances]
         found += [Parameter(name, 0.0, CORRELATION) for name in self._partials().values()]
         if self.time:
             found.append(Parameter("time_range", 0.3, RANGE, self.time.length))
             speed = self.space.length / self.time.length
             found += [Parameter(name, 0.0, unit=speed) for name in self._velocities()]
             found += self.time.parameters()
-        return found + self.space.parameters() + self.log_sd.parameters()
+        found += self.space.parameters()
+        return found + self.log_sd.parameters() + self.log_noise_sd.parameters()
 
     def inputs(self, observations: Observations) -> Inputs:
         """Each distinct site and time is listed, and so warped, once."""
@@ -123,14 +145,17 @@ class Process:
             moments, time = distinct(data.time[row, None])
             times = self.time.box.normalised(moments)
         return Inputs(
-            constant(self.space.box.normalised(sites[:, :-1])),
-            tf.constant(sites[:, -1].astype(np.int32)),
-            tf.constant(site, tf.int32),
-            constant(times),
-            tf.constant(time, tf.int32),
-            tf.constant(response, tf.int32),
-            constant(self.scales.variance_covariates(data.variance_covariates[row])),
-            constant(observations.error_variance),
+            sites=constant(self.space.box.normalised(sites[:, :-1])),
+            site_response=tf.constant(sites[:, -1].astype(np.int32)),
+            site=tf.constant(site, tf.int32),
+            times=constant(times),
+            time=tf.constant(time, tf.int32),
+            response=tf.constant(response, tf.int32),
+            place=constant(_labels(observations) if self.kernel.site_effect else 0.0 * row),
+            variance_covariates=constant(
+                self.scales.variance_covariates(data.variance_covariates[row])
+            ),
+            error_variance=constant(observations.error_variance),
         )
 
     def field(
@@ -146,30 +171,44 @@ class Process:
 
         Without `frames`, the rows are the training rows, and they set the frames.
         """
-        points, learnt = self.space.stacked(values, inputs.sites, inputs.site_response, frames)
-        points = self._position(values, points)
+        warped, frames = self.warped(values, inputs, frames)
+        return self.features_of(values, inputs, warped), frames
+
+    def warped(
+        self, values: Values, inputs: Inputs, frames: Frames | None = None
+    ) -> tuple[Warped, Frames]:
+        """The costly part of `features`, on which only the layers' weights act."""
+        sites, learnt = self.space.stacked(values, inputs.sites, inputs.site_response, frames)
+        if self.time is None:
+            return Warped(sites, inputs.times), learnt
+        times, time_frames = self.time.stacked(values, inputs.times, 0, frames)
+        return Warped(sites, times), {**learnt, **time_frames}
+
+    def features_of(self, values: Values, inputs: Inputs, warped: Warped) -> Tensor:
+        points, response = self._position(values, warped.sites), inputs.response
         position = [tf.gather(axis, inputs.site) for axis in tf.unstack(points)]
-        time = []
+        time, site = [], []
         if self.time:
-            moments, time_frames = self.time.stacked(values, inputs.times, 0, frames)
-            moment, learnt = tf.gather(moments[0], inputs.time), {**learnt, **time_frames}
+            moment = tf.gather(warped.times[0], inputs.time)
             for axis, name in enumerate(self._velocities()):
                 position[axis] -= values[name] / values["range"] * moment
             time = [moment / values["time_range"]]
-        response = inputs.response
-        log_sd = self.log_sd(
-            values, inputs.sites, inputs.site, response, inputs.variance_covariates
-        )
-        loadings = tf.gather(self._loadings(values), response) * tf.exp(log_sd)[:, None]
+        if self.kernel.site_effect:
+            site = [tf.gather(tf.sqrt(self._each("site_variance", values)), response), inputs.place]
+        sd_factor = tf.exp(self.log_sd(values, inputs))
+        nugget = tf.gather(self._each("nugget", values), response)
         rows = Features(
-            position,
-            time,
-            tf.unstack(loadings, axis=1),
-            tf.gather(self._each("nugget", values), response) + inputs.error_variance,
-            self._shape_columns(values, response),
-            tf.cast(response, tf.float64),
+            position=position,
+            time=time,
+            loadings=tf.unstack(
+                tf.gather(self._loadings(values), response) * sd_factor[:, None], axis=1
+            ),
+            noise=nugget * tf.exp(2 * self.log_noise_sd(values, inputs)) + inputs.error_variance,
+            site=site,
+            shape=self._shape_columns(values, response),
+            response=tf.cast(response, tf.float64),
         )
-        return self._with_extra_rows(values, rows.pack()), learnt
+        return self._with_extra_rows(values, rows.pack())
 
     def shape(self, values: Values) -> list[Tensor]:
         """The arguments of `Kernel.table`."""
@@ -230,3 +269,10 @@ class Process:
 
     def _velocities(self) -> list[str]:
         return [f"velocity_{axis + 1}" for axis in range(self.kernel.dims * self.advected)]
+
+
+def _labels(observations: Observations) -> Array:
+    """[N]: a hash of each row's place and response, which new rows at a known site then share."""
+    keys = pd.DataFrame(np.c_[observations.places + 0.0, observations.response])  # -0.0 is 0.0
+    hashes = pd.util.hash_pandas_object(keys, index=False).to_numpy()
+    return (hashes >> np.uint64(11)).astype(float)  # the 53 bits that a float holds

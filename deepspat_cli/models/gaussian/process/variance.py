@@ -1,20 +1,24 @@
-"""The log standard deviation of the process, as a field over space."""
+"""Log standard deviations that vary over space: that of the process, and that of the noise."""
 
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from deepspat_cli.backend import Tensor, tf
 from deepspat_cli.data.dataset import Array
+from deepspat_cli.models.gaussian.process.field import Inputs
 from deepspat_cli.training.parameters import Parameter, Values
 
 COVARIATES = "variance.covariates"
-BUMPS = {
+BUMPS = ("variance.coarse", "variance.fine")
+NOISE = "noise.bumps"
+COUNTS = {
     "variance.coarse": {1: 5, 2: 4, 3: 3},
     "variance.fine": {1: 16, 2: 10, 3: 5},
+    NOISE: {1: 8, 2: 6, 3: 4},
 }
 """For each pool of Gaussian bumps, how many lie along each axis in 1, 2 and 3 dimensions."""
 
@@ -26,41 +30,39 @@ class LogSd:
     dims: int
     suffixes: Sequence[str]
     """What each response adds to the name of a parameter."""
-    terms: Sequence[str]
-    spreads: Array
+    pools: Sequence[str]
+    """Of the bumps that are in use."""
+    terms: Sequence[str] = ()
+    spreads: Array = field(default_factory=lambda: np.empty(0))
     """By which the covariates were divided."""
-    levels: Sequence[str]
-    """The pools of bumps that are in use."""
 
     def keeping(self, names: Collection[str]) -> LogSd:
-        return replace(self, levels=[level for level in self.levels if level in names])
+        return replace(self, pools=[pool for pool in self.pools if pool in names])
 
     def parameters(self) -> list[Parameter]:
-        coefficients = [
+        found = [
             Parameter(
                 f"log_sd{suffix}.{term}", 0.0, unit=1 / spread, group="variance", pool=COVARIATES
             )
             for suffix in self.suffixes
             for term, spread in zip(self.terms, self.spreads, strict=True)
         ]
-        weights = [
-            Parameter(level, np.zeros(shape), group="variance", pool=level)
-            for level in self.levels
-            for shape in [(len(self.suffixes), BUMPS[level][self.dims] ** self.dims)]
-        ]
-        return coefficients + weights
+        for pool in self.pools:
+            weights = np.zeros((len(self.suffixes), COUNTS[pool][self.dims] ** self.dims))
+            found.append(Parameter(pool, weights, group="variance", pool=pool))
+        return found
 
-    def __call__(
-        self, values: Values, sites: Tensor, site: Tensor, response: Tensor, covariates: Tensor
-    ) -> Tensor:
-        """[N], for rows at `sites` [D, S], which are in the unwarped box."""
-        total = tf.zeros_like(site, tf.float64)
-        for level in self.levels:
-            surface = self._surface(values[level], BUMPS[level][self.dims], sites)
-            total += tf.gather(tf.reshape(surface, [-1]), response * tf.shape(sites)[1] + site)
+    def __call__(self, values: Values, rows: Inputs) -> Tensor:
+        """[N]. The bumps lie in the unwarped box."""
+        total = tf.zeros_like(rows.site, tf.float64)
+        for pool in self.pools:
+            surface = self._surface(values[pool], COUNTS[pool][self.dims], rows.sites)
+            index = rows.response * tf.shape(rows.sites)[1] + rows.site
+            total += tf.gather(tf.reshape(surface, [-1]), index)
         if self.terms:
             slopes = [[values[f"log_sd{s}.{term}"] for term in self.terms] for s in self.suffixes]
-            total += tf.reduce_sum(tf.gather(tf.stack(slopes), response) * covariates, 1)
+            own = tf.gather(tf.stack(slopes), rows.response)
+            total += tf.reduce_sum(own * rows.variance_covariates, 1)
         return total
 
     def _surface(self, weights: Tensor, count: int, sites: Tensor) -> Tensor:

@@ -1,34 +1,59 @@
-"""Checks of a fit against its own rows, each predicted from the others without a new fit."""
+"""A fit's own rows, each predicted from the others as if it had not been fitted to.
+
+The parameters are not fitted again. One Newton step from the fit takes out the pull of the rows
+that are left out, and their information is taken out of the parameters' covariance.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.models.gaussian.inference.information import MOST_BLOCKS, information
+from deepspat_cli.models.gaussian.inference import uncertainty
+from deepspat_cli.models.gaussian.inference.information import (
+    MOST_BLOCKS,
+    Information,
+    information,
+    informations,
+)
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
+from deepspat_cli.models.gaussian.selection.holdouts import Holdout
+from deepspat_cli.models.gaussian.selection.pilot import MOST_ROWS, Neighbourhood
 from deepspat_cli.models.gaussian.solvers import conditioning
-from deepspat_cli.predictive.law import INTERVAL
-from deepspat_cli.predictive.normal import LEAST_SD
+from deepspat_cli.models.gaussian.solvers.nngp import TIMED_NEIGHBORS
+from deepspat_cli.training.parameters import Strengths
 
 NEIGHBORS = 30
-SLACK = 0.02
-"""The share of the least squared error that may be given up to keep more of the fit."""
-FACTORS = np.linspace(0.1, 1, 10).round(1)
-MOST_CALIBRATION = 4.0
-"""A few wild rows must not make every interval more than twice as wide."""
+MOST_LEVERAGE = 0.7
+"""Nearer one, a Newton step from the fit says little about the fit without the rows."""
+MOST_LOG_CHANGE = 2.0
+"""Likewise for the step in the log of a variance, which an outlier makes enormous."""
 
 
-class LeftOut(NamedTuple):
+class Errors(NamedTuple):
     """For a sample of the rows."""
 
     error: Array
     sd: Array
     """As predicted."""
+
+
+class Predictions(NamedTuple):
+    """For the rows of a holdout, on the standard scale."""
+
+    mean: Array
+    variance: Array
+
+
+class LeftOut(NamedTuple):
+    predictions: list[Predictions]
+    """For each holdout."""
+    root: Array
+    """Of the covariance of the raw parameters. It has no columns where that is negligible."""
 
 
 def errors(
@@ -38,32 +63,113 @@ def errors(
     beta: Array,
     covariance: Array | None = None,
     neighbors: int = NEIGHBORS,
-) -> LeftOut:
+) -> Errors:
     """Given the `covariance` of `raw`, each error is freed of its row's pull on the parameters."""
     points = features.field(raw, features.process.inputs(observations)).points()
-    every = -(-len(points) // MOST_BLOCKS)
-    blocks = conditioning.leave_one_out_blocks(points, observations.replicate, neighbors, every)
+    rows = np.arange(0, len(points), -(-len(points) // MOST_BLOCKS))
+    rows = rows[observations.censoring[rows] == 0]
+    blocks = conditioning.leave_one_out_blocks(points, observations.replicate, neighbors, rows)
     entries = np.full(len(raw), covariance is not None)
     found = information(features, raw, observations, blocks, beta, entries)
     if covariance is None:
-        return LeftOut(found.error * found.sd, found.sd)
-    return LeftOut(found.errors_if_left_out(covariance), found.sd)
+        return Errors(found.error * found.sd, found.sd)
+    pull = covariance @ found.g
+    leverage = np.sum(pull * found.g, axis=0).clip(0, MOST_LEVERAGE)
+    step = np.sum(pull * found.scores, axis=0) / (1 - leverage)
+    return Errors(found.sd * (found.error - step), found.sd)
 
 
-def shrinkage_factor(stationary: Array, warped: Array) -> tuple[float, float]:
-    """How far to go from the stationary model, and the ratio of RMSPE that is then expected.
+def predictions(
+    near: Neighbourhood,
+    strengths: Strengths,
+    holdouts: Sequence[Holdout],
+    pull: float = 1.0,
+    linearised: bool = True,
+) -> LeftOut:
+    """As new rows get them: with the parameters' uncertainty, if that is `linearised`.
 
-    The likelihood rewards a narrow interval where the field is calm more than a small error
-    where it is rough. So it can prefer a model whose errors, `warped`, are larger on the whole.
+    pull: the share of the fitted weights that the model has kept, and so of each row's pull.
     """
-    squares = np.mean((stationary + FACTORS[:, None] * (warped - stationary)) ** 2, axis=1)
-    last = np.flatnonzero(squares <= (1 + SLACK) * squares.min())[-1]
-    return float(FACTORS[last]), float(np.sqrt(squares[last] / np.mean(stationary**2)))
+    features, observations, raw = near.features, near.observations, near.raw
+    points = near.field.points()
+    neighbors = TIMED_NEIGHBORS if features.process.time else 2 * NEIGHBORS
+    block_sets = [holdout.blocks(observations, points, neighbors) for holdout in holdouts]
+    # With more rows than a pilot takes, there are about a hundred for every parameter.
+    uncertain = observations.size <= MOST_ROWS
+    training_blocks = near.blocks if uncertain else near.blocks[:1]
+    entries = uncertain & np.isfinite(features.parameters.precision(strengths))
+    training, *held_out = informations(
+        features, raw, observations, [training_blocks, *block_sets], near.beta, entries
+    )
+    curvature = np.zeros((len(raw), len(raw)))
+    curvature[np.ix_(entries, entries)] = training.expected
+    root = uncertainty.posterior_root(features.parameters, curvature, strengths)
+    root = root if uncertain else root[:, :0]
+
+    # Along the columns of the root, the parameters' covariance is the identity.
+    training, found = training.along(root[entries]), []
+    for holdout, own in zip(holdouts, held_out, strict=True):
+        own = own.along(root[entries])
+        if holdout.fold is None:
+            change = _without_each_row(own)
+        else:
+            folds = holdout.fold[holdout.rows], holdout.fold[training_blocks[:, -1]]
+            change = _without_each_fold(own, training, *folds)
+        if not linearised:
+            zeros = np.zeros_like(change.mean)
+            change = change._replace(variance_of_mean=zeros, variance_of_log_variance=zeros)
+        found.append(_predicted(observations, holdout.rows, own, change, pull))
+    return LeftOut(found, root if linearised else root[:, :0])
 
 
-def calibration(left_out: LeftOut) -> float:
-    """The factor on the whole predictive variance, if any, with which 95% intervals cover 95%."""
-    lower, upper = INTERVAL
-    standardised = np.abs(left_out.error) / left_out.sd.clip(LEAST_SD)
-    reach = np.quantile(standardised, upper - lower) / ndtri(upper)
-    return float(np.clip(reach**2, 1.0, MOST_CALIBRATION))
+class _Change(NamedTuple):
+    """[B] each: of a row's mean, in its sd, and of its log variance, once it is left out."""
+
+    mean: Array
+    log_variance: Array
+    variance_of_mean: Array
+    variance_of_log_variance: Array
+
+
+def _without_each_row(own: Information) -> _Change:
+    in_mean, in_variance = np.sum(own.g**2, axis=0), np.sum(own.h**2, axis=0)
+    for_mean = 1 / (1 - in_mean.clip(0, MOST_LEVERAGE))
+    for_variance = 1 / (1 - (in_variance / 2).clip(0, MOST_LEVERAGE))
+    return _Change(
+        mean=for_mean * np.sum(own.g * own.scores, axis=0),
+        log_variance=for_variance * np.sum(own.h * own.scores, axis=0),
+        variance_of_mean=for_mean * in_mean,
+        variance_of_log_variance=for_variance * in_variance,
+    )
+
+
+def _without_each_fold(
+    own: Information, training: Information, own_fold: Array, training_fold: Array
+) -> _Change:
+    change = _Change(*np.zeros((4, len(own_fold))))
+    for fold in np.unique(own_fold):
+        rows, lost = own_fold == fold, training.take(training_fold == fold)
+        leverages, axes = np.linalg.eigh(lost.expected)
+        covariance = axes / (1 - leverages.clip(0, MOST_LEVERAGE)) @ axes.T
+        step, g, h = covariance @ lost.scores.sum(axis=1), own.g[:, rows], own.h[:, rows]
+        change.mean[rows], change.log_variance[rows] = step @ g, step @ h
+        change.variance_of_mean[rows] = np.sum(g * (covariance @ g), axis=0)
+        change.variance_of_log_variance[rows] = np.sum(h * (covariance @ h), axis=0)
+    return change
+
+
+def _predicted(
+    observations: Observations, rows: Array, own: Information, change: _Change, pull: float
+) -> Predictions:
+    mean = observations.columns[rows, 0] - own.sd * (own.error - pull * change.mean)
+    # A stand-in's own noise is no part of what is predicted, though `own` is relative to it too.
+    with_stand_in = (own.sd**2).clip(1e-300)
+    variance = with_stand_in - (
+        observations.stand_ins.variance[rows] if observations.stand_ins else 0
+    )
+    variance = variance.clip(1e-12)
+    ratio = with_stand_in / variance
+    log_change = (pull * ratio * change.log_variance).clip(-MOST_LOG_CHANGE, MOST_LOG_CHANGE)
+    factor = uncertainty.variance_factor(ratio**2 * change.variance_of_log_variance)
+    widened = variance * factor + with_stand_in * change.variance_of_mean
+    return Predictions(mean, np.exp(log_change) * widened)

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import copy
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from deepspat_cli.data.dataset import Array
+from deepspat_cli.models.gaussian.inference import censoring
 from deepspat_cli.models.gaussian.inference.information import Information, information
-from deepspat_cli.models.gaussian.inference.reml import RestrictedLikelihood
+from deepspat_cli.models.gaussian.inference.reml import RestrictedLikelihood, Trend
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.options import GaussianOptions
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
+from deepspat_cli.models.gaussian.process.field import Field
 from deepspat_cli.models.gaussian.solvers import vecchia
 from deepspat_cli.models.gaussian.solvers.nngp import NearestNeighbours
 from deepspat_cli.training.parameters import Strengths
@@ -34,25 +39,45 @@ class Fit(NamedTuple):
 
     features: FeatureMap
     raw: Array
+    observations: Observations
     loss: float
+    """Of the data on their own scale, so that it compares between transforms."""
 
     def as_start_for(self, other: FeatureMap) -> Array:
         """The raw vector of a related model, with this one's values where they share a name."""
         return other.parameters.pack(self.features.parameters.unpack(self.raw))
 
 
-class Neighbourhood(NamedTuple):
-    """The pilot's likelihood, with the neighbours that suit a model near the point `raw`."""
+@dataclass(frozen=True)
+class Neighbourhood:
+    """The pilot's likelihood, with the neighbours and stand-ins that suit the point `raw`."""
 
     features: FeatureMap
     raw: Array
     observations: Observations
     blocks: Array
-    likelihood: RestrictedLikelihood
+
+    @cached_property
+    def field(self) -> Field:
+        return self.features.field(self.raw, self.features.process.inputs(self.observations))
+
+    @cached_property
+    def likelihood(self) -> RestrictedLikelihood:
+        inputs = self.features.process.inputs(self.observations)
+        factorise = vecchia.factoriser(self.observations.columns, self.blocks)
+        return RestrictedLikelihood(self.features, inputs, factorise)
+
+    @cached_property
+    def beta(self) -> Array:
+        gram = vecchia.factoriser(self.observations.columns, self.blocks)(self.field).gram
+        return Trend.of(gram.numpy()).beta
+
+    def loss(self) -> float:
+        """As `Fit.loss`."""
+        return self.likelihood.loss(self.raw) + self.observations.loss_offset()
 
     def information(self) -> Information:
-        beta = self.likelihood.trend(self.raw).beta
-        return information(self.features, self.raw, self.observations, self.blocks, beta)
+        return information(self.features, self.raw, self.observations, self.blocks, self.beta)
 
 
 class Pilot:
@@ -65,34 +90,38 @@ class Pilot:
             observations = observations.take(_subsample(observations, seed)).with_a_full_trend()
         self.observations = observations.jittered(JITTER)
         options = model.model_copy(update={"neighbors": NEIGHBORS, "ordering": "maxmin"})
-        self._solver = NearestNeighbours(options, seed)
-        self._trainer = trainer
+        self._solver, self._trainer = NearestNeighbours(options, seed), trainer
         self._order: Array | None = None
+        self._prefix = ""
 
-    def near(self, features: FeatureMap, raw: Array) -> Neighbourhood:
-        """The order of the rows stays, so that the losses of different models compare."""
-        inputs = features.process.inputs(self.observations)
-        field = features.field(raw, inputs)
+    def named(self, prefix: str) -> Pilot:
+        """A pilot with the same rows in the same order, whose stages' names have this `prefix`."""
+        other = copy.copy(self)
+        other._prefix = prefix
+        return other
+
+    def reorder(self) -> None:
+        """Order the rows again. Losses compare only between two calls of this."""
+        self._order = None
+
+    def near(self, features: FeatureMap, raw: Array, observations: Observations) -> Neighbourhood:
+        """For the pilot's own rows, or for all, under any transforms."""
+        field = features.field(raw, features.process.inputs(observations))
+        order = self._order
+        if order is None or len(order) != observations.size:
+            order = self._solver.order(observations, field)
         if self._order is None:
-            self._order = self._solver.order(self.observations, field)
-        blocks = self._solver.blocks(self.observations, field, self._order)
-        factorise = vecchia.factoriser(self.observations.columns, blocks)
-        likelihood = RestrictedLikelihood(features, inputs, factorise)
-        return Neighbourhood(features, raw, self.observations, blocks, likelihood)
-
-    def stationary(self, features: FeatureMap, raw: Array) -> Fit:
-        """Twice, because the first neighbours are chosen with no knowledge of the ranges."""
-        for name in ("stationary start", "stationary"):
-            self._order = None
-            fit = self.fit_reported(name, self.near(features, raw), raw)
-            raw = fit.raw
-        return fit
+            self._order = order
+        blocks = self._solver.blocks(observations, field, order)
+        if observations.censoring.any():
+            observations = censoring.matched(observations, field, blocks)
+        return Neighbourhood(features, raw, observations, blocks)
 
     def fit_reported(self, name: str, near: Neighbourhood, start: Array) -> Fit:
         """With the warp and the variance field held."""
         parameters = near.features.parameters
         optimum = self._trainer.minimize(
-            name,
+            self._prefix + name,
             near.likelihood,
             parameters,
             start,
@@ -101,13 +130,14 @@ class Pilot:
             max_steps=2 * STEPS,
             looseness=LOOSENESS,
         )
-        return Fit(near.features, optimum.raw, optimum.loss)
+        loss = optimum.loss + near.observations.loss_offset()
+        return Fit(near.features, optimum.raw, near.observations, loss)
 
     def fit_all(
         self, name: str, near: Neighbourhood, strengths: Strengths, curvature: Array
     ) -> Optimum:
         return self._trainer.minimize(
-            name,
+            self._prefix + name,
             near.likelihood,
             near.features.parameters,
             near.raw,

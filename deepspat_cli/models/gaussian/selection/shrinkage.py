@@ -17,11 +17,9 @@ from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.inference.information import Information
 from deepspat_cli.models.gaussian.options import GaussianOptions
 from deepspat_cli.models.gaussian.process import variance
-from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.selection.pilot import Neighbourhood, Pilot
 from deepspat_cli.training import evidence
 from deepspat_cli.training.parameters import Parameters, Strengths
-from deepspat_cli.training.trainer import Optimum
 from deepspat_cli.warp.deformation import ANISOTROPY
 from deepspat_cli.warp.options import Warp
 
@@ -53,10 +51,14 @@ class Prior(NamedTuple):
         settings = {pool: shrinkage[group] for pool, group in pools.items() if group in shrinkage}
         if ANISOTROPY in pools and warp.space and warp.shrinkage == "auto":
             settings[ANISOTROPY] = "auto"
+        required = [variance.COVARIATES, *([] if model.variance == "auto" else variance.BUMPS)]
+        if variance.NOISE in pools:
+            settings[variance.NOISE] = "auto"
+            required += [variance.NOISE] if model.noise == "smooth" else []
         return cls(
             given={pool: float(s) for pool, s in settings.items() if not isinstance(s, str)},
             searched=[pool for pool, setting in settings.items() if setting == "auto"],
-            required=[variance.COVARIATES, *([] if model.variance == "auto" else variance.BUMPS)],
+            required=required,
         )
 
     def without(self, pools: Collection[str]) -> Prior:
@@ -70,11 +72,25 @@ class Prior(NamedTuple):
 class Shrunk(NamedTuple):
     """A fit under the chosen strengths."""
 
-    optimum: Optimum
+    near: Neighbourhood
+    """At the fit."""
+    loss: float
     strengths: dict[str, float]
     curvature: Array
     """The information in the pilot's rows."""
     overdispersion: float
+
+    def log_evidence(self, overdispersion: float, over: float = 0.0) -> float:
+        """By Laplace's approximation, against a model with no weights and the loss `over`."""
+        parameters, raw = self.near.features.parameters, self.near.raw
+        precision = parameters.precision(self.strengths)
+        free = np.isfinite(precision)
+        penalty = float(precision[free] @ raw[free] ** 2 / 2)
+        occam = evidence.occam_factor(parameters, self.curvature, self.strengths)
+        return (over - self.loss - penalty) / overdispersion - occam
+
+    def is_worse_than(self, other: Shrunk) -> bool:
+        return self.log_evidence(self.overdispersion) < other.log_evidence(self.overdispersion)
 
 
 class FaintFieldError(Exception):
@@ -84,13 +100,13 @@ class FaintFieldError(Exception):
         self.pools = pools
 
 
-def select(pilot: Pilot, features: FeatureMap, start: Array, prior: Prior) -> Shrunk:
-    """From the stationary `start`. Where faint bumps are dropped it begins again, in full,
+def select(pilot: Pilot, flat: Neighbourhood, prior: Prior) -> Shrunk:
+    """From the stationary `flat`. Where faint bumps are dropped it begins again, in full,
     since all else has adapted to them."""
     names = (f"pilot {number}" for number in itertools.count(1))
     while True:
         try:
-            return _alternate(pilot, features, start, prior, names)
+            return _alternate(pilot, flat, prior, names)
         except FaintFieldError as faint:
             prior = prior.without(faint.pools)
 
@@ -100,22 +116,25 @@ def faint_pools(strengths: Strengths, prior: Prior) -> list[str]:
     return [pool for pool in optional if FAINTEST_FIELD < strengths[pool] < math.inf]
 
 
-def _alternate(
-    pilot: Pilot, features: FeatureMap, start: Array, prior: Prior, names: Iterator[str]
-) -> Shrunk:
-    near = pilot.near(features, start)
-    all_off = prior.given | dict.fromkeys(prior.searched, math.inf)
-    choice = _choose(near, all_off, prior)
+def _alternate(pilot: Pilot, near: Neighbourhood, prior: Prior, names: Iterator[str]) -> Shrunk:
+    """Far from zero the quadratic loss can misjudge a pool, so a round that loses is undone."""
+    choice = _choose(near, prior.given | dict.fromkeys(prior.searched, math.inf), prior)
+    best: Shrunk | None = None
     for _ in range(ROUNDS if prior.searched else ROUNDS_IF_GIVEN):
         if faint := faint_pools(choice.strengths, prior):
             raise FaintFieldError(faint)
         strengths = choice.strengths
         optimum = pilot.fit_all(next(names), near, strengths, choice.curvature)
-        near = pilot.near(features, optimum.raw)
+        near = pilot.near(near.features, optimum.raw, near.observations)
         choice = _choose(near, strengths, prior)
+        reached = Shrunk(near, near.loss(), strengths, choice.curvature, choice.overdispersion)
+        if best and prior.searched and reached.is_worse_than(best):
+            break
+        best = reached
         if optimum.converged and _alike(choice.strengths, strengths):
             break
-    return Shrunk(optimum, strengths, choice.curvature, choice.overdispersion)
+    assert best
+    return best
 
 
 class _Choice(NamedTuple):

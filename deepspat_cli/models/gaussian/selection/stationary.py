@@ -3,18 +3,47 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+
+from scipy import sparse
 
 from deepspat_cli.covariance.kernel import Correlation
+from deepspat_cli.models.gaussian.inference import censoring, transforms
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
+from deepspat_cli.models.gaussian.responses import Family
 from deepspat_cli.models.gaussian.selection.alignment import aligning_weights
 from deepspat_cli.models.gaussian.selection.pilot import Fit, Pilot
+from deepspat_cli.models.gaussian.solvers import vecchia
+
+MOST_ROUNDS = 8
+"""In which the covariance alternates with the transform and with the stand-ins."""
+SETTLED = 5e-4
+"""The change in the loss, for each row, at which they stop."""
 
 
-def fit_stationary(pilot: Pilot, full: FeatureMap) -> Fit:
-    """Without the weights of `full`, except any that shift one response onto another."""
-    shifts = aligning_weights(full.process, pilot.observations)
+def fit_stationary(
+    pilot: Pilot, full: FeatureMap, families: Sequence[Family] = (), reorder: bool = True
+) -> Fit:
+    """Without the weights of `full`, except any that shift one response onto another.
+
+    families: of the transforms to fit. They start as those that suit independent rows.
+    reorder: the rows, by the ranges that are found.
+    """
+    observations = censoring.with_first_guesses(pilot.observations)
+    observations = transforms.fitted(
+        observations, families, sparse.eye_array(observations.size).tocsr()
+    )
+    shifts = aligning_weights(full.process, observations)
     plain = full.keeping(shifts)
-    return pilot.stationary(plain, plain.parameters.pack(shifts))
+    fit = Fit(plain, plain.parameters.pack(shifts), observations, math.inf)
+    # Twice at least, because the first neighbours are chosen with no knowledge of the ranges.
+    for name in ("stationary start", "stationary"):
+        if reorder:
+            pilot.reorder()
+        fit = pilot.fit_reported(name, pilot.near(plain, fit.raw, fit.observations), fit.raw)
+    if observations.censoring.any() or any(len(family.start) for family in families):
+        return _alternated(pilot, fit, families)
+    return fit
 
 
 def with_best_scales(pilot: Pilot, one_scale: Fit) -> Fit:
@@ -24,13 +53,33 @@ def with_best_scales(pilot: Pilot, one_scale: Fit) -> Fit:
     raw = one_scale.as_start_for(nested)
     # The two ranges then start on each side of the single one.
     start = nested.parameters.scaled(raw, "range", by=1 / math.e)
-    return preferred(
-        pilot, one_scale, pilot.fit_reported("two scales", pilot.near(nested, raw), start)
-    )
+    near = pilot.near(nested, raw, one_scale.observations)
+    return _preferred(one_scale, pilot.fit_reported("two scales", near, start))
 
 
-def preferred(pilot: Pilot, simple: Fit, richer: Fit) -> Fit:
+def with_best_site_effect(pilot: Pilot, without: Fit) -> Fit:
+    """The fit with a lasting effect of each site if that passes Schwarz's criterion."""
+    richer = without.features.of(without.features.process.with_site_effect(True))
+    raw = without.as_start_for(richer)
+    near = pilot.near(richer, raw, without.observations)
+    return _preferred(without, pilot.fit_reported("site effect", near, raw))
+
+
+def _preferred(simple: Fit, richer: Fit) -> Fit:
     """By Schwarz's criterion: each further parameter must gain half the log of the rows."""
     further = richer.features.parameters.size - simple.features.parameters.size
-    cost = further * math.log(pilot.observations.size) / 2
+    cost = further * math.log(simple.observations.size) / 2
     return richer if simple.loss - richer.loss > cost else simple
+
+
+def _alternated(pilot: Pilot, fit: Fit, families: Sequence[Family]) -> Fit:
+    for number in range(1, MOST_ROUNDS + 1):
+        near = pilot.near(fit.features, fit.raw, fit.observations)
+        if families:
+            whitening = vecchia.whitening(near.field, near.blocks)
+            observations = transforms.fitted(near.observations, families, whitening)
+            near = pilot.near(fit.features, fit.raw, observations)
+        before, fit = fit, pilot.fit_reported(f"stationary {number}", near, fit.raw)
+        if abs(before.loss - fit.loss) < SETTLED * fit.observations.size:
+            break
+    return fit

@@ -87,6 +87,7 @@ class BasisProcess(Process):
             time=[],
             loadings=[self._loadings(values)[0] + zeros],
             noise=zeros,
+            site=[],
             shape=self._shape_columns(values, tf.cast(zeros, tf.int32)),
             response=zeros,
         )

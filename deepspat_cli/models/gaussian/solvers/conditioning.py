@@ -6,8 +6,6 @@ several responses, half the places go to a row's own response, lest a denser one
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from deepspat_cli.data.dataset import Array
@@ -48,49 +46,57 @@ def training_blocks(
     return found[neighbors.locality_order(points)]
 
 
-def leave_one_out_blocks(points: Array, replicate: Array, count: int, every: int) -> Array:
-    """As `training_blocks` for one row in `every`, but with neighbours from all other rows."""
-    found = np.empty((len(points), count + 1), dtype=np.int32)
-    for members in _groups(replicate).values():
-        rows = members[members % every == 0]
-        near = Index(points[members], members).nearest(points[rows], count + 1)
-        near = neighbors.first_valid(np.where(near == rows[:, None], -1, near), count)
-        found[rows] = np.c_[np.where(near < 0, len(points), near), rows]
-    return found[::every]
+def leave_one_out_blocks(points: Array, replicate: Array, count: int, rows: Array) -> Array:
+    """As `training_blocks` for the given `rows`, but with neighbours from all other rows."""
+    one_response = np.zeros(len(points), dtype=int)
+    search = Neighbours(points, one_response, replicate)
+    near = search.nearest(points[rows], one_response[rows], replicate[rows], count + 1)
+    near = neighbors.first_valid(np.where(near == rows[:, None], -1, near), count)
+    return np.c_[np.where(near < 0, len(points), near), rows].astype(np.int32)
 
 
-def prediction_blocks(
-    points: Array, response: Array, replicate: Array, responses: int, count: int
-) -> Callable[[Array, Array], Array]:
-    """A function from new points [n, P, E] and their replicates to [n, P * count] observations.
+class Neighbours:
+    """A search among the observations, or `among` some of them, for those nearest to new rows."""
 
-    The responses of one new row share their neighbours, so that their errors have a covariance.
-    """
-    indexes = {
-        code: (
-            Index(points[rows], rows),
-            {p: Index(points[rows[own]], rows[own]) for p, own in _groups(response[rows]).items()},
-        )
-        for code, rows in _groups(replicate).items()
-    }
+    def __init__(
+        self, points: Array, response: Array, replicate: Array, among: Array | None = None
+    ) -> None:
+        self.size = len(points)
+        among = np.arange(len(points)) if among is None else among
+        self._of_all: dict[int, Index] = {}
+        self._of_response: dict[tuple[int, int], Index] = {}
+        for code, members in _groups(replicate[among]).items():
+            rows = among[members]
+            self._of_all[code] = Index(points[rows], rows)
+            if response.any():
+                for p, own in _groups(response[rows]).items():
+                    self._of_response[code, p] = Index(points[rows[own]], rows[own])
 
-    def blocks(new: Array, new_replicate: Array) -> Array:
-        found = np.full((len(new), responses, count), -1, dtype=np.int32)
-        for code, rows in _groups(new_replicate).items():
-            if code not in indexes:
+    def nearest(self, points: Array, response: Array, replicate: Array, count: int) -> Array:
+        """[n, count], filled out with -1. Of several responses, two thirds are a row's own."""
+        found = np.full((len(points), count), -1, dtype=np.int32)
+        for code, members in _groups(replicate).items():
+            if code not in self._of_all:
                 continue
-            everything, by_response = indexes[code]
-            for p in range(responses):
-                near = everything.nearest(new[rows, p], count)
-                if responses > 1 and p in by_response:
-                    near = _merged(
-                        by_response[p].nearest(new[rows, p], count * 2 // 3), near, count
-                    )
-                found[rows, p] = near
-        joined = neighbors.without_repeats(found.reshape(len(new), -1))
-        return np.where(joined < 0, len(points), joined)
+            for p, own in _groups(response[members]).items():
+                rows = members[own]
+                near = self._of_all[code].nearest(points[rows], count)
+                if index := self._of_response.get((code, p)):
+                    near = _merged(index.nearest(points[rows], count * 2 // 3), near, count)
+                found[rows] = near
+        return found
 
-    return blocks
+    def blocks(self, points: Array, replicate: Array, count: int) -> Array:
+        """[n, P * count] for new `points` [n, P, E], filled out with the blank row.
+
+        The responses of one new row share their neighbours, so that their errors have a covariance.
+        """
+        each = [
+            self.nearest(points[:, p], np.full(len(points), p), replicate, count)
+            for p in range(points.shape[1])
+        ]
+        joined = neighbors.without_repeats(np.hstack(each))
+        return np.where(joined < 0, self.size, joined)
 
 
 def _merged(first: Array, second: Array, count: int) -> Array:

@@ -77,6 +77,9 @@ class FixedRank(Solver):
             "time": data.time is not None,
             "several responses": data.values.shape[1] > 1,
             "a variance field": options.variance not in ("auto", "constant"),
+            "noise that varies": options.noise not in (None, "constant"),
+            "a mixture": options.mixture == "auto",
+            "linearised uncertainty": options.uncertainty == "linearised",
             "a nugget of 0": options.fixed.get("nugget") == 0 and data.error_sd is None,
         }
         for feature, present in unsupported.items():

@@ -66,17 +66,14 @@ class NearestNeighbours(Solver):
         return self.blocks(observations, field, order)
 
     def kriging(self, observations: Observations, field: Field, columns: Array) -> Kriging:
-        find = conditioning.prediction_blocks(
-            field.points(),
-            observations.response,
-            observations.replicate,
-            field.kernel.responses,
-            min(self._prediction_neighbors(field.kernel), observations.size),
+        search = conditioning.Neighbours(
+            field.points(), observations.response, observations.replicate
         )
+        count = min(self._prediction_neighbors(field.kernel), observations.size)
         data = vecchia.padded(columns)
 
         def krige(features: Tensor, replicate: Array) -> Kriged:
-            blocks = find(field.kernel.points(features), replicate)
+            blocks = search.blocks(field.kernel.points(features), replicate, count)
             size = blocks.shape[1]
             parts = [
                 _krige(field, data, blocks[part], features[part], entries=blocks.size * size)

@@ -13,6 +13,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from deepspat_cli.backend import Tensor, chunks, compiled, constant, shortcuts_apply, tf, view
 from deepspat_cli.data.dataset import Array
@@ -62,6 +63,15 @@ def factoriser(columns: Array, blocks: Array) -> Factoriser:
         return Factorisation(2 * log_sd, gram, lambda m: scatter(parts(m), field.features))
 
     return factorise
+
+
+def whitening(field: Field, blocks: Array) -> sparse.csr_array:
+    """[N, N]: the matrix W for which W' W is the inverse covariance under `blocks` [N, k]."""
+    count, size = blocks.shape
+    no_data = padded(np.zeros((count, 1)))
+    parts = [solve(field, no_data, index).b for index in in_chunks(blocks, blank=count)]
+    weights, starts = np.concatenate(parts)[:count], size * np.arange(count + 1)
+    return sparse.csr_array((weights.ravel(), blocks.ravel(), starts), (count, count + 1))[:, :-1]
 
 
 def padded(columns: Array) -> Tensor:

@@ -1,0 +1,59 @@
+"""The transform of each response that has the greatest likelihood, for a given covariance.
+
+With W' W the inverse of that covariance, t the transform and X beta the trend, the loss is
+|W (t(y) - X beta)|^2 / 2 - sum log t'(y). The sum is over the values that are not censored. A
+censored row's stand-in moves with its limit, which gives the gradient of its true likelihood.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from deepspat_cli.data.dataset import Array
+from deepspat_cli.models.gaussian.observations import Observations
+from deepspat_cli.models.gaussian.responses import Family
+
+MOST_STEPS = 100
+SCALE_LIMITS = (-5.0, 5.0)
+"""Of the log of the free scale, which stands in for a change in the variance and the nugget."""
+
+
+def fitted(
+    observations: Observations, families: Sequence[Family], whitening: sparse.csr_array
+) -> Observations:
+    """`observations` under the best transforms, found for one response after another."""
+    for response, family in enumerate(families):
+        parameters = family.start
+        if len(parameters) and (observations.response == response).any():
+            parameters = _best(observations, response, family, whitening)
+        transforms = list(observations.transforms)
+        transforms[response] = family.member(parameters).standardising(family.values)
+        observations = observations.under(transforms)
+    return observations
+
+
+def _best(
+    observations: Observations, response: int, family: Family, whitening: sparse.csr_array
+) -> Array:
+    from scipy.optimize import minimize  # here, as only a transform needs it
+
+    own = observations.response == response
+    measured, exact = observations.measured[own], observations.censoring[own] == 0
+    others = whitening @ (observations.columns[:, 0] - np.where(own, observations.values, 0))
+    of_own = whitening[:, np.flatnonzero(own)]
+    trend = np.linalg.qr(whitening @ observations.design).Q
+
+    def loss(point: Array) -> float:
+        log_scale, parameters = point[0], point[1:]
+        transform = family.member(parameters).standardising(measured)
+        white = others + of_own @ (np.exp(log_scale) * transform.forward(measured))
+        white -= trend @ (trend.T @ white)
+        jacobian = np.sum(log_scale + transform.log_derivative(measured[exact]))
+        return (white @ white / 2 - jacobian + family.penalty(parameters)) / len(measured)
+
+    limits = [SCALE_LIMITS, *[family.limits] * len(family.start)]
+    options = {"maxiter": MOST_STEPS, "ftol": 1e-7}
+    return minimize(loss, np.r_[0, family.start], bounds=limits, options=options).x[1:]

@@ -1,0 +1,109 @@
+"""What the error in the fitted parameters adds to a prediction, to first order.
+
+With S their posterior covariance, the variance gains J S J', where J is the derivative of the
+kriging mean. Its log is itself uncertain, by K S K' for that log's derivative K, which raises its
+mean by the factor exp(K S K' / 2). Both derivatives are those of kriging from nearest neighbours.
+
+Draws from N(fit, S) would not do: they leave the curved ridge on which the good warps lie.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from deepspat_cli.backend import constant
+from deepspat_cli.data.dataset import Array, Dataset
+from deepspat_cli.models.gaussian.inference.information import Conditionals
+from deepspat_cli.models.gaussian.inference.posterior import NewRows, Posterior
+from deepspat_cli.models.gaussian.solvers.conditioning import Neighbours
+from deepspat_cli.predictive.law import Moments
+from deepspat_cli.training.parameters import Parameters, Strengths
+
+LEAST_PRECISION = 1.0
+"""Of a raw parameter's prior. First order says nothing of a move much beyond one."""
+MOST_DIRECTIONS = 32
+"""Each costs a pass through the warp. So many random ones give J S J' to within a quarter."""
+NEIGHBORS = 30
+STEP = 1e-4
+"""The share of a direction over which differences are taken."""
+MOST_LOG_VARIANCE = 1.0
+"""Of K S K'. Beyond, the lognormal's mean is made by a tail that first order does not describe."""
+
+
+def posterior_root(parameters: Parameters, curvature: Array, strengths: Strengths) -> Array:
+    """[size, free]: a matrix L with L L' = S. A pool that is off does not vary."""
+    precision = parameters.precision(strengths)
+    free = np.isfinite(precision)
+    posterior = curvature[np.ix_(free, free)] + np.diag(precision[free].clip(LEAST_PRECISION))
+    root = np.zeros((parameters.size, free.sum()))
+    root[free] = np.linalg.inv(np.linalg.cholesky(posterior)).T
+    return root
+
+
+def directions(root: Array, seed: int) -> Array:
+    """[size, r]: `root` if it is narrow, and else a random sketch with the same S on average."""
+    rank = root.shape[1]
+    if rank <= MOST_DIRECTIONS:
+        return root
+    axes = np.linalg.qr(np.random.default_rng(seed).standard_normal((rank, MOST_DIRECTIONS))).Q
+    return root @ axes * np.sqrt(rank / MOST_DIRECTIONS)
+
+
+def variance_factor(log_variance: Array) -> Array:
+    """For a variance whose log has this variance."""
+    return np.exp(log_variance.clip(max=MOST_LOG_VARIANCE) / 2)
+
+
+class Linearisation:
+    """A posterior, and the posteriors a small step away from it along each direction."""
+
+    def __init__(self, posterior: Posterior, directions: Array) -> None:
+        self._posterior, estimate, known = posterior, posterior.estimate, posterior.observations
+        self._moved = [
+            Posterior(replace(estimate, raw=estimate.raw + STEP * move), posterior.solver, known)
+            for move in directions.T
+        ]
+        self._neighbours = Neighbours(posterior.field.points(), known.response, known.replicate)
+
+    def widened(self, kriged: Moments, new: NewRows) -> Moments:
+        in_mean, in_log_variance = self._derivatives(new)
+        factor = variance_factor(np.sum(in_log_variance**2, axis=-1))
+        scaled = kriged.scaled(factor)
+        return scaled._replace(covariance=scaled.covariance + in_mean @ in_mean.swapaxes(1, 2))
+
+    def correlation_sd(self, rows: Dataset) -> Array:
+        """Of `Posterior.correlations`."""
+        value = self._posterior.correlations(self._posterior.at(rows))
+        changes = (moved.correlations(moved.at(rows)) - value for moved in self._moved)
+        return np.sqrt(sum((change / STEP) ** 2 for change in changes))
+
+    def _derivatives(self, new: NewRows) -> tuple[Array, Array]:
+        """[n, P, r]: of the kriging mean and of the log variance, along each direction."""
+        posterior, size = self._posterior, new.observations.size
+        inputs = posterior.process.inputs(new.observations)
+
+        def features(at: Posterior) -> Array:
+            """The observations', the new rows', and the blank row."""
+            own, _ = at.process.features(at.values, inputs, at.frames)
+            return np.vstack([at.field.features.numpy()[:-1], own.numpy()])
+
+        base = features(posterior)
+        residuals = np.r_[
+            posterior.observations.residuals(posterior.estimate.trend.beta), [0] * size
+        ]
+        field = posterior.field._replace(features=constant(base))
+        found = Conditionals.of(field, residuals, self._blocks(new))
+        jacobian = np.column_stack([(features(at) - base).ravel() / STEP for at in self._moved])
+        shape = (*new.features.shape[:2], len(self._moved))
+        in_mean = found.sd[:, None] * (found.in_mean @ jacobian)
+        return in_mean.reshape(shape), (found.in_variance @ jacobian).reshape(shape)
+
+    def _blocks(self, new: NewRows) -> Array:
+        """[n P, m + 1], into the observations followed by the new rows."""
+        rows, first = new.observations, self._posterior.observations.size
+        points = new.field.points()
+        near = self._neighbours.nearest(points, rows.response, rows.replicate, NEIGHBORS)
+        blocks = np.c_[np.where(near < 0, first + rows.size, near), first + np.arange(rows.size)]
+        return blocks.astype(np.int32)

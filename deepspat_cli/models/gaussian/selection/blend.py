@@ -1,0 +1,120 @@
+"""How candidates are mixed and widened, by a new row's distance from the nearest site."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from deepspat_cli.data.dataset import Array
+from deepspat_cli.models.gaussian.observations import Observations
+from deepspat_cli.models.gaussian.selection import calibration, stacking
+from deepspat_cli.models.gaussian.selection.holdouts import Holdout
+from deepspat_cli.models.gaussian.selection.left_out import Predictions
+from deepspat_cli.predictive.law import Law, Moments
+from deepspat_cli.predictive.mixture import mixture
+from deepspat_cli.predictive.scores import Observed
+from deepspat_cli.predictive.transform import Transform
+from deepspat_cli.predictive.transformed import transformed
+
+LEAST_ROWS = 20
+"""Of a response, to be calibrated on. With fewer, one miss is over 5% of them."""
+
+
+class Blend(NamedTuple):
+    """At each of J distances, and linear between them."""
+
+    distances: Array  # [J]
+    weights: Array  # [J, K]
+    calibration: Array
+    """[J, P]: the factor on the whole predictive variance, noise and all."""
+
+    @classmethod
+    def of_one(cls, responses: int, calibration: float = 1.0) -> Blend:
+        return cls(np.zeros(1), np.ones((1, 1)), np.full((1, responses), calibration))
+
+    @classmethod
+    def of(cls, trials: Sequence[Trial]) -> Blend:
+        steps = [
+            (distance, trial.weights, factors)
+            for trial in trials
+            for factors in [trial.calibration()]
+            for distance in trial.holdout.reach
+            if np.isfinite(distance)
+        ]
+        return cls(*map(np.array, zip(*steps, strict=True)))
+
+    def at(self, distances: Array) -> tuple[Array, Array]:
+        """The weights [K, N] and the factors [N, P], for new rows at these `distances`."""
+        weights, factors = (
+            np.array([np.interp(distances, self.distances, column) for column in table.T])
+            for table in (self.weights, self.calibration)
+        )
+        return weights, factors.T
+
+
+class Entry(NamedTuple):
+    """What one candidate predicts for the rows of a holdout."""
+
+    predictions: Predictions
+    transforms: Sequence[Transform]
+
+
+@dataclass
+class Trial:
+    """The candidates on one holdout, and the weights that it gives them."""
+
+    holdout: Holdout
+    observations: Observations
+    entries: Sequence[Entry]
+    seed: int
+
+    def __post_init__(self) -> None:
+        rows, fold = self.holdout.rows, self.holdout.fold
+        group = np.arange(len(rows)) if fold is None else fold[rows]
+        self.losses = [
+            stacking.Losses.of(self._laws(response, own), self._observed(own), group[own])
+            for response, own in self._responses()
+        ]
+        self.weights = stacking.weights(self.losses, self.seed)
+
+    def ratios(self, weights: Array, baseline: int) -> tuple[float, float]:
+        """The RMSPE and the CRPS under `weights`, over those of the candidate `baseline`."""
+        alone = np.eye(len(self.entries))[baseline]
+        each = [np.divide(own.scores(weights), own.scores(alone)) for own in self.losses]
+        rmspe, crps = np.mean(each, axis=0).tolist()
+        return rmspe, crps
+
+    def calibration(self) -> Array:
+        """[P]"""
+        factors = np.ones(len(self.observations.transforms))
+        for response, own in self._responses():
+            if own.sum() >= LEAST_ROWS:
+                factors[response] = self._calibration(response, own)
+        return factors
+
+    def _calibration(self, response: int, own: Array) -> float:
+        weights = np.repeat(self.weights[:, None], own.sum(), axis=1)
+        return calibration.of_law(
+            lambda factor: mixture(self._laws(response, own, factor), weights), self._observed(own)
+        )
+
+    def _responses(self) -> Iterator[tuple[int, Array]]:
+        """Each response, and a mask of its rows in the holdout."""
+        response = self.observations.response[self.holdout.rows]
+        return ((int(own), response == own) for own in np.unique(response))
+
+    def _laws(self, response: int, own: Array, factor: float = 1.0) -> list[Law]:
+        laws = []
+        for predictions, transforms in self.entries:
+            mean, variance = predictions.mean[own, None], factor * predictions.variance[own, None]
+            moments = Moments(mean, variance[:, None], noise=np.zeros_like(mean))
+            laws.append(transformed(moments, [transforms[response]]))
+        return laws
+
+    def _observed(self, own: Array) -> Observed:
+        rows = self.holdout.rows[own]
+        censoring = self.observations.censoring[rows, None]
+        return Observed(self.observations.measured[rows, None], censoring)

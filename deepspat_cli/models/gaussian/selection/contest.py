@@ -1,0 +1,68 @@
+"""Proposals side by side, on every holdout that the data allow."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from deepspat_cli.models.gaussian.selection import left_out
+from deepspat_cli.models.gaussian.selection.blend import Entry, Trial
+from deepspat_cli.models.gaussian.selection.holdouts import holdouts
+from deepspat_cli.models.gaussian.selection.pilot import JITTER, Pilot
+from deepspat_cli.models.gaussian.selection.search import Kind
+from deepspat_cli.models.gaussian.selection.weights import Proposal
+
+LEAST_WEIGHT = 0.12
+"""A proposal that gets less on every holdout is not worth its fit to all the rows."""
+
+
+class Contest:
+    def __init__(
+        self, pilot: Pilot, proposals: Mapping[Kind, Proposal], seed: int, linearised: bool = True
+    ) -> None:
+        self.kinds = list(proposals)
+        observations = next(iter(proposals.values())).observations
+        ways = holdouts(observations, seed)
+        entries: list[list[Entry]] = []
+        self.roots = []
+        """For each proposal, as `LeftOut.root`."""
+        for proposal in proposals.values():
+            start, own = proposal.start, proposal.observations.jittered(JITTER)
+            near = pilot.near(start.features, start.raw, own)
+            found = left_out.predictions(near, start.strengths, ways, proposal.factor, linearised)
+            entries.append([Entry(each, own.transforms) for each in found.predictions])
+            self.roots.append(found.root)
+        self.trials = [
+            Trial(way, observations, own, seed) for way, *own in zip(ways, *entries, strict=True)
+        ]
+
+    def survivors(self, mixed: bool) -> list[Kind]:
+        """The leader, which does best at a new site among the data, and any to mix it with."""
+        at_new_sites = [trial for trial in self.trials if trial.holdout.name != "gaps"][-1]
+        order = np.argsort(-at_new_sites.weights, kind="stable")
+        greatest = np.max([trial.weights for trial in self.trials], axis=0)
+        others = [k for k in order[1:] if mixed and greatest[k] >= LEAST_WEIGHT]
+        return [self.kinds[k] for k in (order[0], *others)]
+
+    def gains(self) -> dict[str, Any]:
+        """For run.json: each proposal's scores over those of the first, which is the plainest."""
+        facts = {}
+        for trial in self.trials:
+            for alone, kind in list(zip(np.eye(len(self.kinds)), self.kinds, strict=True))[1:]:
+                rmspe, crps = trial.ratios(alone, baseline=0)
+                name = f"{kind.name} over {self.kinds[0].name}, leaving out {trial.holdout.name}"
+                facts[name] = f"RMSPE {rmspe:.3f}, CRPS {crps:.3f}"
+        return facts
+
+    def weights(self) -> dict[str, Any]:
+        """For run.json."""
+        return {
+            f"weights, from leaving out {trial.holdout.name}": ", ".join(
+                f"{kind.name} {weight:.2f}"
+                for kind, weight in zip(self.kinds, trial.weights, strict=True)
+            )
+            for trial in self.trials
+            if len(self.kinds) > 1
+        }

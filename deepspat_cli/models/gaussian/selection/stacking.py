@@ -1,0 +1,73 @@
+"""The weights of a mixture of candidates, from how it predicts rows that are left out.
+
+The loss is the mixture's CRPS plus its RMSPE, each over that of equal weights. The best weights
+for one sample are noisy, so they are averaged over reweightings of the rows or folds: the Bayesian
+bootstrap. Where the data cannot tell two candidates apart, each then gets about half.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from deepspat_cli.data.dataset import Array
+from deepspat_cli.predictive.law import Law
+from deepspat_cli.predictive.scores import Observed
+
+ATOMS = 15
+"""The quantiles that stand for each law. All laws share the small error of so few."""
+STEPS = 10
+"""Weights are tried in tenths."""
+REWEIGHTINGS = 200
+
+
+class Losses(NamedTuple):
+    """Of one response's B rows, for K candidates. With weights w a row's loss is w' matrix w."""
+
+    crps: Array  # [B, K, K]
+    squared_error: Array  # [B, K, K]
+    group: Array
+    """[B]: rows of one group err together."""
+
+    @classmethod
+    def of(cls, laws: Sequence[Law], observed: Observed, group: Array) -> Losses:
+        """The CRPS is E|X - y| - E|X - X'| / 2, for independent X and X' of the mixture."""
+        atoms = [observed.errors(law.atoms(ATOMS).values)[..., 0] for law in laws]
+        distance = [np.abs(own).mean(axis=0) for own in atoms]
+        crps = np.empty((len(group), len(laws), len(laws)))
+        for k, l in product(range(len(laws)), repeat=2):  # noqa: E741
+            apart = np.abs(atoms[k][:, None] - atoms[l]).mean(axis=(0, 1))
+            crps[:, k, l] = (distance[k] + distance[l] - apart) / 2
+        errors = np.hstack([observed.errors(law.moments().mean) for law in laws])
+        return cls(crps, errors[:, :, None] * errors[:, None], group)
+
+    def scores(self, weights: Array) -> tuple[float, float]:
+        """The RMSPE and the CRPS of the mixture with these `weights` [K]."""
+        squared, crps = (
+            weights @ m.mean(axis=0) @ weights for m in (self.squared_error, self.crps)
+        )
+        return float(np.sqrt(max(squared, 0))), float(crps)
+
+
+def weights(losses: Sequence[Losses], seed: int) -> Array:
+    """[K], from the `losses` of each response."""
+    count = losses[0].crps.shape[1]
+    tenths = [w for w in product(range(STEPS + 1), repeat=count) if sum(w) == STEPS]
+    tried = np.array(tenths) / STEPS
+    groups = 1 + max(own.group.max() for own in losses)
+    reweightings = np.random.default_rng(seed).exponential(size=(REWEIGHTINGS, groups))
+
+    total = np.zeros((REWEIGHTINGS, len(tried)))
+    for own in losses:
+        share = reweightings[:, own.group]
+        share /= share.sum(axis=1, keepdims=True)
+        squared, crps = (
+            np.einsum("tk,rkl,tl->rt", tried, np.tensordot(share, matrix, 1), tried)
+            for matrix in (own.squared_error, own.crps)
+        )
+        equal_rmspe, equal_crps = np.clip(own.scores(np.full(count, 1 / count)), 1e-300, None)
+        total += np.sqrt(squared.clip(0)) / equal_rmspe + crps / equal_crps
+    return tried[total.argmin(axis=1)].mean(axis=0)

@@ -1,0 +1,126 @@
+"""The warp and the variance fields, as far as they improve on the stationary model."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from deepspat_cli.data.dataset import Array
+from deepspat_cli.models.gaussian.inference.estimate import Start
+from deepspat_cli.models.gaussian.observations import Observations
+from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
+from deepspat_cli.models.gaussian.selection import left_out, shrinkage
+from deepspat_cli.models.gaussian.selection.pilot import Fit, Pilot
+from deepspat_cli.models.gaussian.selection.shrinkage import Prior, Shrunk
+from deepspat_cli.training import evidence
+from deepspat_cli.warp.deformation import ANISOTROPY
+
+SLACK = 0.02
+"""The share of the least squared error that may be given up to keep more of the fit."""
+FACTORS = np.linspace(0.1, 1, 10).round(1)
+
+
+class Proposal(NamedTuple):
+    """A model that the pilot has fitted."""
+
+    start: Start
+    observations: Observations
+    """The pilot's, under the model's transforms."""
+    factor: float = 1.0
+    """The share of the fitted weights that it keeps."""
+    facts: dict[str, Any] | None = None
+    """For run.json, where a choice was made."""
+
+    @property
+    def is_stationary(self) -> bool:
+        return bool(self.start.features.parameters.reported.all())
+
+    def effective_weights(self) -> float:
+        """How many of the weights the data, and not the prior, decide."""
+        parameters, curvature = self.start.features.parameters, self.start.curvature
+        if curvature is None:
+            return 0.0
+        shares = evidence.covariance(parameters, curvature, self.start.strengths) * curvature
+        return self.factor * float(shares[~parameters.reported].sum())
+
+
+def select_weights(pilot: Pilot, full: FeatureMap, stationary: Fit, prior: Prior) -> Proposal:
+    flat = stationary.as_start_for(full)
+    shrunk = shrinkage.select(pilot, pilot.near(full, flat, stationary.observations), prior)
+    observations = shrunk.near.observations
+    start = Start(full, shrunk.near.raw, shrunk.strengths, shrunk.curvature / pilot.share)
+    if not prior.searched:
+        return Proposal(start, observations)
+
+    facts, factor = _gains(shrunk, stationary), 1.0
+    weights = ~full.parameters.reported
+    all_shrunk = full.parameters.precision(shrunk.strengths)[weights].all()
+    if start.raw[weights].any() and all_shrunk and not prior.given:
+        factor, ratio = shrinkage_factor(*_errors(pilot, stationary, shrunk))
+        facts |= {"left_out_rmspe_ratio": ratio, "share_of_weights_kept": factor}
+        start = towards(flat, start, factor)
+    return Proposal(_pruned(start), observations, factor, _strengths(start) | facts)
+
+
+def shrinkage_factor(stationary: Array, warped: Array) -> tuple[float, float]:
+    """How far to go from the stationary model, and the ratio of RMSPE that is then expected.
+
+    The likelihood rewards a narrow interval where the field is calm more than a small error
+    where it is rough. So it can prefer a model whose errors, `warped`, are larger on the whole.
+    """
+    squares = np.mean((stationary + FACTORS[:, None] * (warped - stationary)) ** 2, axis=1)
+    last = np.flatnonzero(squares <= (1 + SLACK) * squares.min())[-1]
+    return float(FACTORS[last]), float(np.sqrt(squares[last] / np.mean(stationary**2)))
+
+
+def towards(flat: Array, start: Start, factor: float) -> Start:
+    """`start` with only `factor` of its way from the stationary `flat`, and held there."""
+    if factor == 1:
+        return start
+    # The stationary model's anisotropy returns with it, and that has no prior.
+    strengths = {pool: s for pool, s in start.strengths.items() if pool != ANISOTROPY}
+    raw = flat + factor * (start.raw - flat)
+    return start._replace(raw=raw, strengths=strengths, holds_weights=True)
+
+
+def _gains(shrunk: Shrunk, stationary: Fit) -> dict[str, Any]:
+    return {
+        "rows": stationary.observations.size,
+        "log_likelihood_gain": stationary.loss - shrunk.loss,
+        "log_evidence_gain": shrunk.log_evidence(shrunk.overdispersion, over=stationary.loss),
+        "overdispersion": shrunk.overdispersion,
+    }
+
+
+def _errors(pilot: Pilot, stationary: Fit, shrunk: Shrunk) -> tuple[Array, Array]:
+    """Of left-out rows, under each of the two."""
+    flat, near = (
+        pilot.near(stationary.features, stationary.raw, stationary.observations),
+        shrunk.near,
+    )
+    covariance = evidence.covariance(near.features.parameters, shrunk.curvature, shrunk.strengths)
+    return (
+        left_out.errors(flat.features, flat.raw, flat.observations, flat.beta).error,
+        left_out.errors(near.features, near.raw, near.observations, near.beta, covariance).error,
+    )
+
+
+def _pruned(start: Start) -> Start:
+    """Without the layers and bumps that are switched off."""
+    assert start.curvature is not None
+    parameters = start.features.parameters
+    kept = parameters.reported | np.isfinite(parameters.precision(start.strengths))
+    return start._replace(
+        features=start.features.keeping(set(parameters.names[kept])),
+        raw=start.raw[kept],
+        curvature=start.curvature[np.ix_(kept, kept)],
+    )
+
+
+def _strengths(start: Start) -> dict[str, Any]:
+    return {
+        f"shrinkage of {pool}": round(strength, 3) if math.isfinite(strength) else "not used"
+        for pool, strength in start.strengths.items()
+    }

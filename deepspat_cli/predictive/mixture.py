@@ -1,0 +1,67 @@
+"""A mixture of laws, whose weights may differ from row to row."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy.special import logsumexp
+
+from deepspat_cli.data.dataset import Array
+from deepspat_cli.predictive.law import Atoms, Draws, Law, Moments, bisect
+
+
+def mixture(laws: Sequence[Law], weights: Array) -> Law:
+    return laws[0] if len(laws) == 1 else Mixture(laws, weights)
+
+
+class Mixture(Law):
+    def __init__(self, laws: Sequence[Law], weights: Array) -> None:
+        """`weights` [K, N] sum to one in each row."""
+        self._laws, self._weights = laws, weights[:, :, None]
+
+    def moments(self) -> Moments:
+        return self._moments
+
+    def quantile(self, level: float) -> Array:
+        """It lies between the least and the greatest of the laws' own."""
+        own = np.array([law.quantile(level) for law in self._laws])
+        least = own.min(axis=0)
+        found = bisect(lambda values: self.cdf(values) >= level, least, own.max(axis=0))
+        return np.where(self.cdf(least) >= level, least, found)
+
+    def cdf(self, values: Array) -> Array:
+        return self._average(law.cdf(values) for law in self._laws)
+
+    def log_density(self, values: Array) -> Array:
+        return logsumexp([law.log_density(values) for law in self._laws], 0, self._weights)
+
+    def atoms(self, count: int) -> Atoms:
+        own = [law.atoms(count) for law in self._laws]
+        masses = [w * atoms.masses for w, atoms in zip(self._weights, own, strict=True)]
+        return Atoms(np.concatenate([atoms.values for atoms in own]), np.concatenate(masses))
+
+    def draws(self, scores: Array, picks: Array, rng: np.random.Generator) -> Draws:
+        """One pick chooses a draw's law in all rows, so rows of equal weights agree."""
+        found = self._laws[0].draws(scores, picks, rng)
+        for law, passed in zip(self._laws[1:], np.cumsum(self._weights, 0), strict=False):
+            own = law.draws(scores, picks, rng)
+            found = Draws(*np.where(picks[:, None, None] >= passed, own, found))
+        return found
+
+    def noise_free(self) -> Mixture:
+        return Mixture([law.noise_free() for law in self._laws], self._weights[..., 0])
+
+    @cached_property
+    def _moments(self) -> Moments:
+        parts = [law.moments() for law in self._laws]
+        mean = self._average(part.mean for part in parts)
+        covariance = np.zeros_like(parts[0].covariance)
+        for weight, part in zip(self._weights, parts, strict=True):
+            apart = part.mean - mean
+            covariance += weight[:, None] * (part.covariance + apart[:, :, None] * apart[:, None])
+        return Moments(mean, covariance, self._average(part.noise for part in parts))
+
+    def _average(self, parts: Iterable[Array]) -> Array:
+        return np.sum(self._weights * np.array(list(parts)), axis=0)

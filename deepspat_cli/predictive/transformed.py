@@ -1,0 +1,149 @@
+"""The law of y = G(f + e), where G undoes a transform, and the field f and the noise e are normal.
+
+The noise-free process is E[y | f], so that on the data's scale too the noise has mean zero.
+
+Moments are by Gauss-Hermite quadrature. If G(mean + sd z) has the coefficients a_k in the
+orthonormal Hermite polynomials of z, then E y = a_0 and Var y is the sum of the other a_k^2. By
+Mehler's formula the process has the variance sum a_k^2 r^k, r being the field's share of sd^2.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermegauss, hermevander
+from scipy.special import factorial, log_ndtr, ndtr, ndtri
+
+from deepspat_cli.data.dataset import Array
+from deepspat_cli.predictive.law import Draws, Law, Moments, bisect
+from deepspat_cli.predictive.normal import Normal, log_phi
+from deepspat_cli.predictive.transform import Transform
+
+NODES = 64
+"""At the kink of a bound, the mean is then within half a percent of the sd."""
+NOISE_NODES = 24
+"""For the mean over the noise alone, which is taken once for every draw."""
+REACH = 9.0
+"""In standard deviations: a normal law has nothing beyond, to rounding error."""
+
+
+def transformed(latent: Moments, transforms: Sequence[Transform]) -> Law:
+    """The law on the data's scale, from the `latent` moments on the standard one."""
+    if not all(transform.is_linear for transform in transforms):
+        return Transformed(Normal(latent), transforms)
+    centre = np.array([transform.centre for transform in transforms])
+    spread = np.array([transform.spread for transform in transforms])
+    covariance = np.outer(spread, spread) * latent.covariance
+    return Normal(Moments(centre + spread * latent.mean, covariance, spread**2 * latent.noise))
+
+
+class Transformed(Law):
+    def __init__(self, latent: Normal, transforms: Sequence[Transform]) -> None:
+        self.latent, self._transforms = latent, transforms
+
+    def moments(self) -> Moments:
+        return self._moments
+
+    def quantile(self, level: float) -> Array:
+        return self._each(Transform.inverse, self.latent.quantile(level))
+
+    def cdf(self, values: Array) -> Array:
+        low, high = self._bounds
+        inside = self.latent.cdf(self._each(Transform.forward, values))
+        return np.where(values < low, 0.0, np.where(values >= high, 1.0, inside))
+
+    def log_density(self, values: Array) -> Array:
+        latent = self._each(Transform.forward, values)
+        inside = self.latent.log_density(latent) + self._each(Transform.log_derivative, values)
+        side = self._each(Transform.side_of_bound, values)
+        at_a_bound = log_ndtr(-side * self.latent.standardised(latent))
+        found = np.where(side == 0, inside, at_a_bound)
+        return np.where(self._each(Transform.is_impossible, values), -np.inf, found)
+
+    def draws(self, scores: Array, picks: Array, rng: np.random.Generator) -> Draws:
+        latent = self.latent.draws(scores, picks, rng)
+        observation = self._each(Transform.inverse, latent.observation)
+        return Draws(self.process_given(latent.process), observation)
+
+    def noise_free(self) -> Law:
+        return _Process(self)
+
+    def process_given(self, field: Array) -> Array:
+        """E[y | f], for values [..., N, P] of the latent `field`."""
+        noise_sd = np.sqrt(self.latent.moments().noise)
+        total = np.zeros_like(field)
+        for node, weight in zip(*_quadrature(NOISE_NODES), strict=True):
+            total += weight * self._each(Transform.inverse, field + node * noise_sd)
+        return total.clip(*self._bounds)
+
+    @cached_property
+    def _moments(self) -> Moments:
+        latent, (nodes, weights) = self.latent.moments(), _quadrature(NODES)
+        sd = latent.sd_obs
+        values = self._each(Transform.inverse, latent.mean + nodes[:, None, None] * sd)
+        polynomials = hermevander(nodes, NODES - 1) / np.sqrt(factorial(np.arange(NODES)))
+        mean, *coefficients = np.tensordot(weights * polynomials.T, values, 1)
+        share = latent.covariance / _outer(sd).clip(1e-300)
+        covariance, total = np.zeros_like(share), np.zeros_like(mean)
+        for coefficient in reversed(coefficients):  # Horner's rule
+            covariance = share * (covariance + _outer(coefficient))
+            total += coefficient**2
+        noise = total - covariance.diagonal(axis1=1, axis2=2)
+        return Moments(mean.clip(*self._bounds), covariance, noise.clip(0))
+
+    @property
+    def _bounds(self) -> Array:
+        """[2, P]"""
+        return np.transpose([transform.bounds for transform in self._transforms])
+
+    def _each(self, method: Callable[[Transform, Array], Array], values: Array) -> Array:
+        """`values` [..., P], each response through `method` of its own transform."""
+        return np.stack([method(t, values[..., p]) for p, t in enumerate(self._transforms)], -1)
+
+
+class _Process(Law):
+    """The noise-free process of a transformed law: an increasing function of a normal score."""
+
+    def __init__(self, law: Transformed) -> None:
+        self._law, self._field = law, law.latent.moments()
+
+    def moments(self) -> Moments:
+        return self._law.moments()._replace(noise=np.zeros_like(self._field.mean))
+
+    def quantile(self, level: float) -> Array:
+        return self._at(ndtri(level))
+
+    def cdf(self, values: Array) -> Array:
+        return ndtr(self._score(values))
+
+    def log_density(self, values: Array) -> Array:
+        score, step = self._score(values), 1e-3
+        derivative = (self._at(score + step) - self._at(score - step)) / (2 * step)
+        return log_phi(score) - np.log(derivative.clip(1e-300))
+
+    def draws(self, scores: Array, picks: Array, rng: np.random.Generator) -> Draws:
+        process = self._at(scores)
+        return Draws(process, process)
+
+    def noise_free(self) -> Law:
+        return self
+
+    def _at(self, score: Array | float) -> Array:
+        return self._law.process_given(self._field.mean + self._field.sd * score)
+
+    def _score(self, values: Array) -> Array:
+        reach = np.full(values.shape, REACH)
+        return bisect(lambda score: self._at(score) > values, -reach, reach)
+
+
+def _quadrature(count: int) -> tuple[Array, Array]:
+    """The nodes and weights for a mean over the standard normal law."""
+    nodes, weights = hermegauss(count)
+    return nodes, weights / weights.sum()
+
+
+def _outer(values: Array) -> Array:
+    """[N, P, P], for `values` [N, P]."""
+    return values[:, :, None] * values[:, None]

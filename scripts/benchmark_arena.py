@@ -1,0 +1,63 @@
+"""The default model on 14 real fields, over GPBoost's best stationary Matern. Usage: [FIELD]...
+
+DEEPSPAT_DATA names the folder of data sets, whose arena/ has the fields and GPBoost's scores.
+With --within, a third of each training file is held out instead, and the ratios are to deepspat's
+own stationary Matern: that is the way to judge a change of design, as it reads no test file.
+"""
+
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from measuring import chosen, print_table
+
+import deepspat_cli
+
+ARENA = Path(os.environ["DEEPSPAT_DATA"], "arena")
+LEVELS = (np.arange(99) + 0.5) / 99
+KRIGING = {"warp": {"space": []}, "model": {"variance": "constant", "anisotropy": False}}
+
+
+def scored(train: Path, test: Path, folder: Path, keys: dict) -> dict:
+    """The CRPS is twice the mean pinball loss, as it is for GPBoost."""
+    spec = deepspat_cli.Spec(data={"path": train, "coords": ["x", "y"], "response": "z"}, **keys)
+    run = deepspat_cli.fit(spec, folder / "run", force=True)
+    table = deepspat_cli.predict(run, at=test, quantiles=LEVELS)
+    errors = table[["z"]].to_numpy() - table.filter(like="q_").to_numpy()
+    return {
+        "rmspe": np.sqrt(np.mean((table["z"] - table["mean"]) ** 2)),
+        "crps": 2 * np.mean(errors * (LEVELS - (errors < 0))),
+        "coverage": table["z"].between(table["lower"], table["upper"]).mean(),
+        "least lower bound": table["lower"].min(),
+        "leading model": run.record.get("selection", {}).get("leading model"),
+        "seconds": run.record["seconds"]["fit"],
+    }
+
+
+def compared(field: str, peer: dict, folder: Path, within: bool) -> dict:
+    train, test = ARENA / f"{field}_train.csv", ARENA / f"{field}_test.csv"
+    if within:
+        rows = pd.read_csv(train).sample(frac=1, random_state=0)
+        train, test = folder / "train.csv", folder / "test.csv"
+        rows[len(rows) // 3 :].to_csv(train, index=False)
+        rows[: len(rows) // 3].to_csv(test, index=False)
+        peer = scored(train, test, folder, KRIGING)
+    ours = scored(train, test, folder, {})
+    ratios = {f"{name.upper()} ratio": ours.pop(name) / peer[name] for name in ("rmspe", "crps")}
+    return {"field": field, **ratios, **ours}
+
+
+if __name__ == "__main__":
+    peers = pd.read_csv(ARENA / "gpboost.csv", index_col="case").to_dict("index")
+    fields = chosen(peers, [word for word in sys.argv[1:] if word != "--within"])
+    results = []
+    with tempfile.TemporaryDirectory() as scratch:
+        for field in fields:
+            results.append(compared(field, peers[field], Path(scratch), "--within" in sys.argv))
+            print(results[-1], file=sys.stderr)
+    table = pd.DataFrame(results)
+    means = np.exp(np.log(table.filter(like="ratio")).mean())
+    print_table([*results, {"field": "mean", **means, "coverage": table["coverage"].mean()}])
