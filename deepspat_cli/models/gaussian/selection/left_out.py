@@ -31,7 +31,7 @@ NEIGHBORS = 30
 MOST_LEVERAGE = 0.7
 """Nearer one, a Newton step from the fit says little about the fit without the rows."""
 MOST_LOG_CHANGE = 2.0
-"""Likewise for the step in the log of a variance, which an outlier makes enormous."""
+"""An outlier makes the step enormous. It is shortened to change no log variance by more."""
 
 
 class Errors(NamedTuple):
@@ -135,9 +135,11 @@ def _without_each_row(own: Information) -> _Change:
     in_mean, in_variance = np.sum(own.g**2, axis=0), np.sum(own.h**2, axis=0)
     for_mean = 1 / (1 - in_mean.clip(0, MOST_LEVERAGE))
     for_variance = 1 / (1 - (in_variance / 2).clip(0, MOST_LEVERAGE))
+    log_variance = for_variance * np.sum(own.h * own.scores, axis=0)
+    shortening = MOST_LOG_CHANGE / np.abs(log_variance).clip(MOST_LOG_CHANGE)
     return _Change(
-        mean=for_mean * np.sum(own.g * own.scores, axis=0),
-        log_variance=for_variance * np.sum(own.h * own.scores, axis=0),
+        mean=shortening * for_mean * np.sum(own.g * own.scores, axis=0),
+        log_variance=shortening * log_variance,
         variance_of_mean=for_mean * in_mean,
         variance_of_log_variance=for_variance * in_variance,
     )
@@ -152,6 +154,7 @@ def _without_each_fold(
         leverages, axes = np.linalg.eigh(lost.expected)
         covariance = axes / (1 - leverages.clip(0, MOST_LEVERAGE)) @ axes.T
         step, g, h = covariance @ lost.scores.sum(axis=1), own.g[:, rows], own.h[:, rows]
+        step *= MOST_LOG_CHANGE / max(MOST_LOG_CHANGE, np.abs(step @ h).max())
         change.mean[rows], change.log_variance[rows] = step @ g, step @ h
         change.variance_of_mean[rows] = np.sum(g * (covariance @ g), axis=0)
         change.variance_of_log_variance[rows] = np.sum(h * (covariance @ h), axis=0)
