@@ -68,8 +68,8 @@ class Features(NamedTuple):
 class Kernel(NamedTuple):
     """C(a, b) = (loadings_a . loadings_b) M(|position_a - position_b|) exp(-|time_a - time_b|).
 
-    M is the exponential, or the Matern whose smoothness is the mean of the two rows'.
-    With a site effect, two rows of one site add the product of their sds.
+    M is the exponential, or the Matern whose smoothness is the mean of the two rows'. With a
+    site effect, two rows of one site add the product of their sds.
     """
 
     correlation: Correlation

@@ -10,8 +10,8 @@ EXPONENTIAL, MATERN, TWO_SCALES = Correlation
 KERNELS = [
     Kernel(EXPONENTIAL, dims=1),
     Kernel(MATERN, dims=2),
-    Kernel(EXPONENTIAL, dims=3, timed=True, responses=2),
-    Kernel(TWO_SCALES, dims=2, timed=True, responses=3),
+    Kernel(EXPONENTIAL, dims=3, timed=True, responses=2, site_effect=True),
+    Kernel(TWO_SCALES, dims=2, timed=True, responses=3, site_effect=True),
 ]
 
 
@@ -25,6 +25,8 @@ def random_rows(kernel, count):
     smoothness, response = rng.uniform(0.3, 3, 3), rng.integers(kernel.responses, size=count)
     features = np.c_[rng.random((count, kernel.width - 1)), response]
     features[1, : kernel.dims] = features[0, : kernel.dims]
+    if kernel.site_effect:
+        features[:, kernel.noise_column + 2] = rng.integers(5, size=count)
     nesting = map(constant, [0.6, 7.0] if kernel.correlation is TWO_SCALES else [])
     return constant(features), kernel.table(constant(smoothness[: kernel.responses]), *nesting)
 

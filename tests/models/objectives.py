@@ -23,6 +23,11 @@ GAUSSIAN_CASES = {
         {"dims": 1, "replicates": 3},
     ),
     "exact, 3-D": ({"solver": "exact"}, {"space": [{"type": "affine"}]}, {"dims": 3}),
+    "site effect and noise": (
+        {"solver": "nngp", "neighbors": 5, "site_effect": "fitted", "noise": "smooth"},
+        {"space": [AWU], "time": [], "align": []},
+        {"all": True},
+    ),
     "nngp": ({"solver": "nngp", "neighbors": 5, "scales": 2}, EVERYTHING, {"all": True}),
     "frk": ({"solver": "frk", "basis": 25}, STACK, {"replicates": 2}),
 }

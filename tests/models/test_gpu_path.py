@@ -77,10 +77,10 @@ def test_kriging(solver):
     """Neighbours are searched for on the host, from the features, which are therefore given."""
     data = gaussian_data()
     fitted = fit(data, STACK, solver=solver, basis=25, training={"max_steps": 0})
-    new, kriging = fitted.posterior.at(data), fitted.posterior.kriging
+    new, kriging = fitted.leader.posterior.at(data), fitted.leader.posterior.kriging
 
     def predict():
-        return fitted.posterior.at(data).features, kriging(new.features, new.replicate)
+        return fitted.leader.posterior.at(data).features, kriging(new.features, new.replicate)
 
     assert_runs_on_a_gpu(predict)
     for traced, eager in zip(tf.function(predict, autograph=False)()[1], predict()[1], strict=True):

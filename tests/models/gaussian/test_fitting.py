@@ -7,7 +7,9 @@ import pytest
 from scipy.spatial.distance import pdist
 
 from deepspat_cli import InputError
+from deepspat_cli.models.gaussian.fitted import FittedGaussian
 from deepspat_cli.models.gaussian.selection import pilot
+from deepspat_cli.models.gaussian.selection.blend import Blend
 from deepspat_cli.models.gaussian.solvers import nngp
 from tests import cases
 from tests.cases import BULGE, FLAT, PLAIN, estimates, fit, known, observed, rows
@@ -157,7 +159,7 @@ def test_conditional_draws_have_the_kriging_moments(solver):
         fit(small(), solver=solver, basis=36, **PLAIN),
         rows(sites(9), covariates=sites(9, 1)),
     )
-    fitted.candidate = replace(fitted.candidate, inflation=1.5, calibration=1.2)
+    fitted = FittedGaussian([replace(fitted.leader, inflation=1.5)], Blend.of_one(1, 1.2), {})
     draws = fitted.simulate(new, 10_000, np.random.default_rng(0), conditional=True)["z_truth"]
     predicted = fitted.predict(new)
     standard = (draws - predicted["mean"].T) / predicted["sd"].T

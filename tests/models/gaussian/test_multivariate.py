@@ -78,7 +78,7 @@ def test_any_parameters_give_a_positive_definite_covariance(responses, dims, see
         if p < q
     }
     model = cases.known(rows(rng.random((25, dims)), responses=responses), parameters)
-    field = model.posterior.field
+    field = model.leader.posterior.field
     values = np.linalg.eigvalsh(field.between(field.features[:-1], field.features[:-1]))
     assert values[0] > -1e-9 * values[-1]
 

@@ -1,7 +1,6 @@
 """The parts of `auto`, each by itself."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,11 +8,16 @@ import pytest
 from deepspat_cli import MODELS
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.process.process import Process
-from deepspat_cli.models.gaussian.selection import left_out, shrinkage
-from deepspat_cli.models.gaussian.selection.left_out import LeftOut
+from deepspat_cli.models.gaussian.selection import calibration, left_out, shrinkage, weights
+from deepspat_cli.models.gaussian.selection.blend import Blend
+from deepspat_cli.models.gaussian.selection.holdouts import Holdout
+from deepspat_cli.models.gaussian.selection.left_out import Errors
 from deepspat_cli.models.gaussian.selection.pilot import Pilot
 from deepspat_cli.models.gaussian.selection.shrinkage import Prior
 from deepspat_cli.models.gaussian.selection.stationary import fit_stationary
+from deepspat_cli.predictive.law import Moments
+from deepspat_cli.predictive.normal import Normal
+from deepspat_cli.predictive.scores import Observed
 from deepspat_cli.training import evidence
 from deepspat_cli.training.trainer import Trainer
 from deepspat_cli.warp.options import Warp
@@ -47,8 +51,8 @@ def error_of_a_refit(data, row, warp=FLAT, **keys):
 def test_left_out_errors_at_known_parameters_are_those_of_refits():
     data, keys = bulging(40), {"fixed": SMOOTH | {"variance": 1.0}, **PLAIN}
     fitted = fit(data, **keys)
-    features = FeatureMap(fitted.process, fitted.posterior.solver.options.configured)
-    estimate, observations = fitted.estimate, fitted.posterior.observations
+    features = FeatureMap(fitted.process, fitted.leader.posterior.solver.options.configured)
+    estimate, observations = fitted.leader.estimate, fitted.leader.posterior.observations
     found = left_out.errors(features, estimate.raw, observations, estimate.trend.beta, None, 39)
     refits = [error_of_a_refit(data, row, **keys) for row in range(0, 40, 4)]
     # A refit estimates the intercept again, which is all that differs.
@@ -59,9 +63,9 @@ def test_a_newton_step_brings_left_out_errors_near_those_of_refitted_warps():
     data, warp = bulging(90), RBF | {"shrinkage": 1.0}
     keys = {"fixed": SMOOTH | {"variance": 1.0}, "training": {"tolerance": 1e-5}, **PLAIN}
     fitted = fit(data, warp, **keys)
-    estimate, observations = fitted.estimate, fitted.posterior.observations
+    estimate, observations = fitted.leader.estimate, fitted.leader.posterior.observations
     pilot, features, _, prior = piloted(data, warp, fixed=keys["fixed"], **PLAIN)
-    curvature = pilot.near(features, estimate.raw).information().expected
+    curvature = pilot.near(features, estimate.raw, observations).information().expected
     covariance = evidence.covariance(features.parameters, curvature, prior.given)
     plain, stepped = (
         data.values.std()
@@ -73,19 +77,48 @@ def test_a_newton_step_brings_left_out_errors_near_those_of_refitted_warps():
     assert np.abs(stepped[moved] - refits).sum() < 0.5 * np.abs(plain[moved] - refits).sum()
 
 
+def test_a_newton_step_for_a_whole_fold_comes_near_a_refit_without_it():
+    data, warp = bulging(200), RBF | {"shrinkage": 1.0}
+    keys = {"fixed": SMOOTH | {"variance": 1.0}, **PLAIN}
+    leader, fold = fit(data, warp, **keys).leader, np.arange(200) % 5
+    pilot, features, _, prior = piloted(data, warp, **keys)
+    near = pilot.near(features, leader.estimate.raw, pilot.observations)
+    holdout = Holdout("sites", np.flatnonzero(fold < 3), fold, (0, 0))
+    plain, stepped = (
+        left_out.predictions(near, prior.given, [holdout], pull).predictions[0].mean
+        for pull in (0, 1)
+    )
+    refits = np.empty(200)
+    for own in (fold == 0, fold == 1, fold == 2):
+        refit = fit(data.take(~own), warp, **keys).predict(data.take(own))["mean"][:, 0]
+        refits[own] = leader.transforms[0].forward(refit)
+    refits = refits[holdout.rows]
+    assert np.std(stepped - refits) < 0.7 * np.std(plain - refits)
+
+
 def test_the_shrinkage_factor_keeps_a_better_fit_and_holds_back_a_worse():
     stationary, extra = np.random.default_rng(0).standard_normal((2, 20_000))
-    assert left_out.shrinkage_factor(stationary, stationary / 2) == (1.0, pytest.approx(0.5))
+    assert weights.shrinkage_factor(stationary, stationary / 2) == (1.0, pytest.approx(0.5))
     # The squared error is 1 + factor^2 / 4, which is within 2% of its least up to 0.3.
-    assert left_out.shrinkage_factor(stationary, stationary + 0.48 * extra)[0] == 0.3
+    assert weights.shrinkage_factor(stationary, stationary + 0.48 * extra)[0] == 0.3
 
 
 @pytest.mark.parametrize(("spread", "factor"), [(0.5, 1.0), (1.5**0.5, 1.5), (9.0, 4.0)])
 def test_the_calibration_factor_is_the_excess_variance(spread, factor):
     rng = np.random.default_rng(0)
     sd = rng.uniform(0.1, 3, 100_000)
-    found = left_out.calibration(LeftOut(rng.normal(0, spread * sd), sd))
+    found = calibration.of_errors(Errors(rng.normal(0, spread * sd), sd))
     assert found == pytest.approx(factor, rel=0.02)
+
+
+def test_a_law_is_widened_until_it_covers():
+    def law_with(factor):
+        return Normal(
+            Moments(np.zeros((20_000, 1)), np.full((20_000, 1, 1), factor), np.zeros((20_000, 1)))
+        )
+
+    values = np.random.default_rng(0).normal(0, 1.5**0.5, (20_000, 1))
+    assert calibration.of_law(law_with, Observed.of(values)) == pytest.approx(1.5, rel=0.06)
 
 
 def test_calibrated_intervals_cover_95_percent_where_most_of_the_variance_is_noise():
@@ -93,7 +126,7 @@ def test_calibrated_intervals_cover_95_percent_where_most_of_the_variance_is_noi
     data = observed(known(rows(sites(4000)), truth))
     too_sure = truth | {"variance": 1 / 1.5, "nugget": 1 / 1.5}
     fitted = fit(data.take(slice(200)), fixed=too_sure, **PLAIN)
-    fitted.candidate = replace(fitted.candidate, calibration=1.5)
+    fitted.blend = Blend.of_one(1, calibration=1.5)
     coverage = fitted.assess(data.take(slice(200, None))).scores["coverage_95"][0]
     assert coverage == pytest.approx(0.95, abs=0.01)
 
@@ -133,16 +166,17 @@ def faint_in_round(monkeypatch, number):
         return chosen | faint | {"space.0.rbf": 1.0 + now % 2}
 
     monkeypatch.setattr(evidence, "choose", rigged)
+    monkeypatch.setattr(shrinkage.Shrunk, "is_worse_than", lambda *_: False)
 
 
 @pytest.mark.parametrize("number", [1, shrinkage.ROUNDS])
 def test_a_restart_in_any_round_still_fits_the_warp(monkeypatch, number):
     faint_in_round(monkeypatch, number)
     pilot, full, flat, prior = piloted(bulging(150), RBF)
-    found = shrinkage.select(pilot, full, flat, prior)
+    found = shrinkage.select(pilot, pilot.near(full, flat, pilot.observations), prior)
     assert found.strengths["variance.fine"] == math.inf
     assert found.strengths["space.0.rbf"] < math.inf
-    assert np.abs(full.parameters.unpack(found.optimum.raw)["space.0.rbf"]).max() > 0.3
+    assert np.abs(full.parameters.unpack(found.near.raw)["space.0.rbf"]).max() > 0.3
 
 
 def test_bumps_that_the_spec_asks_for_are_never_dropped(monkeypatch):

@@ -71,7 +71,7 @@ def test_vecchia_matches_gpgp(reference):
     blocks = np.int32(
         [[*near, *[len(data)] * (size - len(near)), i] for i, near in enumerate(earlier)]
     )
-    posterior = fitted.posterior
+    posterior = fitted.leader.posterior
     found = vecchia.factoriser(posterior.observations.columns, blocks)(posterior.field)
     gram, (offset, scaling) = found.gram.numpy(), fitted.process.scales.coefficients()
     full = (float(found.log_determinant) + gram[0, 0] - gram[0, 1:] @ Trend.of(gram).beta) / 2

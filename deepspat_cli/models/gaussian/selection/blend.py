@@ -60,6 +60,8 @@ class Entry(NamedTuple):
 
     predictions: Predictions
     transforms: Sequence[Transform]
+    handicap: float
+    """The share by which its left-out CRPS is taken to flatter it."""
 
 
 @dataclass
@@ -78,7 +80,8 @@ class Trial:
             stacking.Losses.of(self._laws(response, own), self._observed(own), group[own])
             for response, own in self._responses()
         ]
-        self.weights = stacking.weights(self.losses, self.seed)
+        handicaps = np.array([entry.handicap for entry in self.entries])
+        self.weights = stacking.weights(self.losses, handicaps, self.seed)
 
     def ratios(self, weights: Array, baseline: int) -> tuple[float, float]:
         """The RMSPE and the CRPS under `weights`, over those of the candidate `baseline`."""
@@ -108,10 +111,10 @@ class Trial:
 
     def _laws(self, response: int, own: Array, factor: float = 1.0) -> list[Law]:
         laws = []
-        for predictions, transforms in self.entries:
-            mean, variance = predictions.mean[own, None], factor * predictions.variance[own, None]
-            moments = Moments(mean, variance[:, None], noise=np.zeros_like(mean))
-            laws.append(transformed(moments, [transforms[response]]))
+        for entry in self.entries:
+            mean, variance = (part[own, None] for part in entry.predictions)
+            moments = Moments(mean, factor * variance[:, None], noise=np.zeros_like(mean))
+            laws.append(transformed(moments, [entry.transforms[response]]))
         return laws
 
     def _observed(self, own: Array) -> Observed:

@@ -16,6 +16,9 @@ from deepspat_cli.models.gaussian.selection.weights import Proposal
 
 LEAST_WEIGHT = 0.12
 """A proposal that gets less on every holdout is not worth its fit to all the rows."""
+HANDICAP = 1.0
+"""Over the root of the rows: the share by which a warped model must beat a stationary one. A Newton
+step takes a row's pull out of the weights, but not out of the choice of which weights to have."""
 
 
 class Contest:
@@ -32,7 +35,8 @@ class Contest:
             start, own = proposal.start, proposal.observations.jittered(JITTER)
             near = pilot.near(start.features, start.raw, own)
             found = left_out.predictions(near, start.strengths, ways, proposal.factor, linearised)
-            entries.append([Entry(each, own.transforms) for each in found.predictions])
+            handicap = 0.0 if proposal.is_stationary else HANDICAP / np.sqrt(own.size)
+            entries.append([Entry(each, own.transforms, handicap) for each in found.predictions])
             self.roots.append(found.root)
         self.trials = [
             Trial(way, observations, own, seed) for way, *own in zip(ways, *entries, strict=True)

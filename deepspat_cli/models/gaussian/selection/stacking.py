@@ -1,8 +1,8 @@
 """The weights of a mixture of candidates, from how it predicts rows that are left out.
 
-The loss is the mixture's CRPS plus its RMSPE, each over that of equal weights. The best weights
-for one sample are noisy, so they are averaged over reweightings of the rows or folds: the Bayesian
-bootstrap. Where the data cannot tell two candidates apart, each then gets about half.
+The loss is the mixture's CRPS, over that of equal weights. It also gives the best means: squared
+errors of skewed data hang on too few rows to choose by. The best weights for one sample are noisy,
+so they are averaged over reweightings of the rows or folds, which is the Bayesian bootstrap.
 """
 
 from __future__ import annotations
@@ -22,6 +22,8 @@ ATOMS = 15
 STEPS = 10
 """Weights are tried in tenths."""
 REWEIGHTINGS = 200
+RIDGE = 0.015
+"""On the sum of the squared weights. Candidates that score alike then share alike."""
 
 
 class Losses(NamedTuple):
@@ -52,22 +54,18 @@ class Losses(NamedTuple):
         return float(np.sqrt(max(squared, 0))), float(crps)
 
 
-def weights(losses: Sequence[Losses], seed: int) -> Array:
-    """[K], from the `losses` of each response."""
+def weights(losses: Sequence[Losses], handicaps: Array, seed: int) -> Array:
+    """[K], from the `losses` of each response. `handicaps` [K] are shares added to the CRPS."""
     count = losses[0].crps.shape[1]
     tenths = [w for w in product(range(STEPS + 1), repeat=count) if sum(w) == STEPS]
     tried = np.array(tenths) / STEPS
     groups = 1 + max(own.group.max() for own in losses)
     reweightings = np.random.default_rng(seed).exponential(size=(REWEIGHTINGS, groups))
 
-    total = np.zeros((REWEIGHTINGS, len(tried)))
+    total = np.tile(tried @ handicaps + RIDGE * np.sum(tried**2, axis=1), (REWEIGHTINGS, 1))
     for own in losses:
         share = reweightings[:, own.group]
         share /= share.sum(axis=1, keepdims=True)
-        squared, crps = (
-            np.einsum("tk,rkl,tl->rt", tried, np.tensordot(share, matrix, 1), tried)
-            for matrix in (own.squared_error, own.crps)
-        )
-        equal_rmspe, equal_crps = np.clip(own.scores(np.full(count, 1 / count)), 1e-300, None)
-        total += np.sqrt(squared.clip(0)) / equal_rmspe + crps / equal_crps
+        crps = np.einsum("tk,rkl,tl->rt", tried, np.tensordot(share, own.crps, 1), tried)
+        total += crps / max(own.crps.mean(), 1e-300) / len(losses)
     return tried[total.argmin(axis=1)].mean(axis=0)
