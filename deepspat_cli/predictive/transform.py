@@ -2,8 +2,8 @@
 
 Over the range of the data it is a curve. Beyond, where nothing is known of the curve, it goes on
 along its tangent, so that no prediction explodes. Towards a bound that no datum reaches the tangent
-bends, as a logarithm does, and never gets there. At a bound that some datum reaches the way back
-is cut off, which gives the bound a probability of its own.
+bends, as a logarithm does, so that values there are all but impossible. At a bound the way back is
+cut off, which gives the bound a probability of its own.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.predictive.curves import CURVES, Curve, Line
+from deepspat_cli.predictive.curves import CURVES, Curve, Line, Power
 
 
 class Span(NamedTuple):
@@ -24,6 +24,9 @@ class Span(NamedTuple):
 
 
 UNBOUNDED = Span()
+OVERSHOOT = 1.05
+"""A bent tail makes for a point this much further than the bound, since a first zero may yet come.
+A power's does not: it stays the logarithm or the power that it is."""
 
 
 class _Tail(NamedTuple):
@@ -34,7 +37,7 @@ class _Tail(NamedTuple):
     height: float
     log_derivative: float
     room: float
-    """From the edge to the bound, with its sign. It is infinite where the tail is straight."""
+    """From the edge to where the tail is heading, with its sign. It is infinite where the tail is straight."""
 
     def forward(self, y: Array) -> Array:
         run = y - self.edge
@@ -102,9 +105,11 @@ class Transform:
         return (y >= self.bounds.high).astype(np.int8) - (y <= self.bounds.low)
 
     def is_impossible(self, y: Array) -> Array:
-        """Whether `y` is beyond a bound, or at one that no datum reaches."""
+        """Whether `y` is beyond a bound, or at one that the way back never reaches."""
         (low, high), (least, greatest) = self.bounds, self.edges
         beyond = (y < low) | (y > high)
+        if self._overshoot > 1:
+            return beyond
         return beyond | ((y == low) & (low < least)) | ((y == high) & (high > greatest))
 
     def arrays(self) -> dict[str, Array]:
@@ -130,6 +135,10 @@ class Transform:
         edges, bounds = (Span(*arrays[key].tolist()) for key in ("edges", "bounds"))
         return cls(CURVES[name](**own), centre, spread, edges, bounds)
 
+    @property
+    def _overshoot(self) -> float:
+        return 1.0 if isinstance(self.curve, Power) else OVERSHOOT
+
     def _tails(self) -> list[_Tail]:
         return [
             _Tail(
@@ -137,7 +146,7 @@ class Transform:
                 edge,
                 height=self.curve.forward(np.array([edge])).item(),
                 log_derivative=self.curve.log_derivative(np.array([edge])).item(),
-                room=math.inf if bound == edge else bound - edge,
+                room=math.inf if bound == edge else self._overshoot * (bound - edge),
             )
             for side, edge, bound in zip((-1, 1), self.edges, self.bounds, strict=True)
             if math.isfinite(edge)

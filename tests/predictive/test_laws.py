@@ -102,10 +102,12 @@ def test_a_bound_that_the_data_reach_has_a_probability_of_its_own():
     assert law.moments().mean == pytest.approx(tobit, abs=0.005 * sd)
 
 
-def test_a_bound_that_the_data_do_not_reach_is_never_reached():
-    law = law_of(BENT, mean=-2.0)
+def test_a_bound_that_the_data_do_not_reach_is_all_but_impossible():
+    law, zero = law_of(BENT, mean=-1.0, variance=0.05, noise=0.05), np.zeros((1, 1))
     assert 0 < law.quantile(0.025) < 0.2
-    assert law.log_density(np.zeros((1, 1))) == -np.inf
+    assert 0 < law.cdf(zero) < 1e-3
+    assert law.log_density(zero) == pytest.approx(np.log(law.cdf(zero)))
+    assert law.log_density(zero - 1) == law_of(LOG).log_density(zero) == -np.inf
 
 
 @pytest.mark.parametrize(

@@ -159,9 +159,9 @@ class FittedGaussian(Fitted):
         ):
             if count := transform.is_impossible(values).sum():
                 log.warning(
-                    f"{count:,} held-out values of '{name}' are at or beyond a bound that no "
-                    "training value reaches, so the log score is infinite; if such values can "
-                    "occur, set model.bounds"
+                    f"{count:,} held-out values of '{name}' are impossible under the "
+                    "model's bounds or transform, so the log score is infinite; if such values "
+                    "can occur, set model.bounds or model.transform to none"
                 )
 
 

@@ -65,6 +65,7 @@ class Linearisation:
             Posterior(replace(estimate, raw=estimate.raw + STEP * move), posterior.solver, known)
             for move in directions.T
         ]
+        self._scales = posterior.field.search_scales()
         self._neighbours = Neighbours(posterior.field.points(), known.response, known.replicate)
 
     def widened(self, kriged: Moments, new: NewRows) -> Moments:
@@ -103,7 +104,7 @@ class Linearisation:
     def _blocks(self, new: NewRows) -> Array:
         """[n P, m + 1], into the observations followed by the new rows."""
         rows, first = new.observations, self._posterior.observations.size
-        points = new.field.points()
+        points = self._scales * new.field.kernel.points(new.flat_features())
         near = self._neighbours.nearest(points, rows.response, rows.replicate, NEIGHBORS)
         blocks = np.c_[np.where(near < 0, first + rows.size, near), first + np.arange(rows.size)]
         return blocks.astype(np.int32)

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
+
 from deepspat_cli.backend import Tensor, constant, tf
 from deepspat_cli.covariance.kernel import Kernel
-from deepspat_cli.data.dataset import Array
+from deepspat_cli.data.dataset import Array, distinct
+from deepspat_cli.geometry.neighbors import Index
 
 
 class Inputs(NamedTuple):
@@ -58,8 +61,28 @@ class Field(NamedTuple):
         return self._replace(features=constant(features))
 
     def points(self) -> Array:
-        """[N, E]: where the rows are, in the space in which distance is dependence."""
-        return self.kernel.points(self.features)[:-1]
+        """[N, E]: where the rows are, in the space in which neighbours are sought."""
+        return self.kernel.points(self.features)[:-1] * self.search_scales()
+
+    def search_scales(self) -> Array:
+        """[E]: factors on `Kernel.points`. Without a site effect distance is dependence as it is.
+
+        A site effect shows only in blocks that hold a site's other times, or depths. So that axis
+        is shortened until a step along it is no longer than the way to the next site.
+        """
+        points = self.kernel.points(self.features)[:-1]
+        scales = np.ones(points.shape[1])
+        if not self.kernel.site_effect:
+            return scales
+        _, label = self.kernel.split(self.features[:-1]).site
+        series, order = distinct(np.c_[label, points[:, -1]])
+        steps = np.diff(series[:, 1])[np.diff(series[:, 0]) == 0]
+        _, first = np.unique(series[order, 0], return_index=True)
+        sites, _ = distinct(points[first, : min(2, self.kernel.dims)])
+        if len(steps) and len(sites) > 1:
+            spacing = np.median(Index(sites).distances(sites, rank=2))
+            scales[-1] = min(1.0, spacing / np.median(steps))
+        return scales
 
     def between(self, first: Tensor, second: Tensor) -> Tensor:
         """[..., n, m]: the noise-free covariance of features [..., n, F] and [..., m, F]."""

@@ -16,6 +16,9 @@ from deepspat_cli.models.gaussian.selection.weights import Proposal
 
 LEAST_WEIGHT = 0.12
 """A proposal that gets less on every holdout is not worth its fit to all the rows."""
+ALL_UP_TO = 2000
+"""With more rows a fit is costly and its choice is surer. The leader is then mixed with just one
+other: a stationary model if it is warped, and a warped one if it is not."""
 HANDICAP = 1.0
 """Over the root of the rows: the share by which a warped model must beat a stationary one. A Newton
 step takes a row's pull out of the weights, but not out of the choice of which weights to have."""
@@ -27,6 +30,7 @@ class Contest:
     ) -> None:
         self.kinds = list(proposals)
         observations = next(iter(proposals.values())).observations
+        self._rows = observations.size
         ways = holdouts(observations, seed)
         entries: list[list[Entry]] = []
         self.roots = []
@@ -47,8 +51,12 @@ class Contest:
         at_new_sites = [trial for trial in self.trials if trial.holdout.name != "gaps"][-1]
         order = np.argsort(-at_new_sites.weights, kind="stable")
         greatest = np.max([trial.weights for trial in self.trials], axis=0)
-        others = [k for k in order[1:] if mixed and greatest[k] >= LEAST_WEIGHT]
-        return [self.kinds[k] for k in (order[0], *others)]
+        mixable = [k for k in order[1:] if mixed and greatest[k] >= LEAST_WEIGHT]
+        leader, *others = (self.kinds[k] for k in (order[0], *mixable))
+        if self._rows > ALL_UP_TO:
+            hedges = [kind for kind in others if kind.warped != leader.warped]
+            others = (hedges or others)[:1]
+        return [leader, *others]
 
     def gains(self) -> dict[str, Any]:
         """For run.json: each proposal's scores over those of the first, which is the plainest."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 from scipy import sparse
 
@@ -54,7 +55,8 @@ def with_best_scales(pilot: Pilot, one_scale: Fit) -> Fit:
     # The two ranges then start on each side of the single one.
     start = nested.parameters.scaled(raw, "range", by=1 / math.e)
     near = pilot.near(nested, raw, one_scale.observations)
-    return _preferred(one_scale, pilot.fit_reported("two scales", near, start))
+    found = pilot.fit_reported("two scales", near, start)
+    return found if _passes(found, one_scale) else one_scale
 
 
 def with_best_site_effect(pilot: Pilot, without: Fit) -> Fit:
@@ -62,14 +64,18 @@ def with_best_site_effect(pilot: Pilot, without: Fit) -> Fit:
     richer = without.features.of(without.features.process.with_site_effect(True))
     raw = without.as_start_for(richer)
     near = pilot.near(richer, raw, without.observations)
-    return _preferred(without, pilot.fit_reported("site effect", near, raw))
+    # The effect changes the neighbours, so it is measured against no effect on the same ones.
+    same_neighbours = replace(near, features=without.features, raw=without.raw)
+    baseline = pilot.fit_reported("no site effect", same_neighbours, without.raw)
+    found = pilot.fit_reported("site effect", near, raw)
+    return found if _passes(found, baseline) else without
 
 
-def _preferred(simple: Fit, richer: Fit) -> Fit:
+def _passes(richer: Fit, simple: Fit) -> bool:
     """By Schwarz's criterion: each further parameter must gain half the log of the rows."""
     further = richer.features.parameters.size - simple.features.parameters.size
     cost = further * math.log(simple.observations.size) / 2
-    return richer if simple.loss - richer.loss > cost else simple
+    return simple.loss - richer.loss > cost
 
 
 def _alternated(pilot: Pilot, fit: Fit, families: Sequence[Family]) -> Fit:

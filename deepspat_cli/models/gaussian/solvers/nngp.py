@@ -70,10 +70,10 @@ class NearestNeighbours(Solver):
             field.points(), observations.response, observations.replicate
         )
         count = min(self._prediction_neighbors(field.kernel), observations.size)
-        data = vecchia.padded(columns)
+        data, scales = vecchia.padded(columns), field.search_scales()
 
         def krige(features: Tensor, replicate: Array) -> Kriged:
-            blocks = search.blocks(field.kernel.points(features), replicate, count)
+            blocks = search.blocks(scales * field.kernel.points(features), replicate, count)
             size = blocks.shape[1]
             parts = [
                 _krige(field, data, blocks[part], features[part], entries=blocks.size * size)
