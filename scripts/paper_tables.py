@@ -15,6 +15,11 @@ TABLES = {
     "nepal": [f"nepal_{w}{e}" for w in ("stationary", "warped") for e in ("", "_elevation")]
     + ["nepal_one_year"],
     "default": ["warped_field_default", "holes_default", "holes_variance", "nepal_default"],
+    "unseen": [
+        "ozone_default",
+        "ozone_default warp.space=[] warp.time=[] model.variance=constant",
+        "ocean_default",
+    ],
     "satellite": ["satellite_stationary", "satellite_default"],
     "multivariate": ["shifted_pair", "trivariate", "ocean", "july_minmax"],
     "extremes": [
