@@ -13,8 +13,10 @@ from scipy.linalg import lapack
 
 import deepspat_cli
 from deepspat_cli.backend import Compute, blas_threads, computing
-from deepspat_cli.models.gaussian.inference.reml import FeatureMap, Likelihood
-from deepspat_cli.training.parameters import Parameters
+from deepspat_cli.models.gaussian.inference.reml import RestrictedLikelihood
+from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
+from deepspat_cli.models.gaussian.process.process import Process
+from deepspat_cli.models.gaussian.solvers import SOLVERS
 
 PLAIN = {"covariance": "exponential", "anisotropy": False, "variance": "constant"}
 STACK = yaml.safe_load((STUDIES / "warped_field_exact.yaml").read_text())["warp"]
@@ -31,13 +33,12 @@ def simulated(path, response="z", replicate=None, **sections):
 def evaluation(spec, *overrides):
     """A function that evaluates the objective and its gradient once."""
     job = deepspat_cli.check(spec, overrides)
-    model, solver = job.spec.model._assemble(job.training, job.spec.warp, seed=0)
-    features, rows = (
-        FeatureMap(model, Parameters(model.parameters())),
-        model.scales.observed(job.training),
-    )
-    raw, inputs = features.parameters.pack(), model.inputs(rows)
-    likelihood = Likelihood(features, inputs, solver.evaluator(rows, features.field(raw, inputs)))
+    model = job.spec.model
+    features = FeatureMap(Process.of(model, job.spec.warp, job.training), model.configured)
+    rows = features.process.scales.observed(job.training)
+    raw, inputs = features.parameters.pack(), features.process.inputs(rows)
+    factorise = SOLVERS[model.solver](model, seed=0).factoriser(rows, features.field(raw, inputs))
+    likelihood = RestrictedLikelihood(features, inputs, factorise)
     return lambda: likelihood.evaluate(raw)
 
 

@@ -9,6 +9,9 @@ import os
 import sys
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
+
 ROOT = Path(__file__).parents[1]
 sys.path.insert(0, str(ROOT))
 
@@ -16,12 +19,18 @@ import deepspat_cli  # noqa: E402
 from deepspat_cli.runs.folder import FORMAT_VERSION  # noqa: E402
 from tests.cases import spec_for  # noqa: E402
 
+FOLDER = Path(f"tests/fixtures/format-{FORMAT_VERSION}")
+CENSORED = FOLDER / "censored.csv"
 KINDS = {
     "exact": ["field"],
     "frk": ["field", "model.solver=frk", "model.basis=36"],
     "nngp_space_time": ["drift", "model.variance=smooth"],
     "multivariate": ["pair"],
+    "mixture": ["field", f"data.path={ROOT / CENSORED}", "warp.shrinkage=auto"],
+    "boxcox": ["field", f"data.path={ROOT / CENSORED}", "model.transform=boxcox"],
+    "site_effect": ["drift", "model.site_effect=fitted", "model.noise=smooth"],
     "max_stable": ["maxima"],
+    "gev": ["maxima", "model.margins=gev"],
     "r_pareto": ["events"],
 }
 
@@ -32,6 +41,16 @@ class Interrupt(logging.Handler):
             raise KeyboardInterrupt
 
 
+def write_censored():
+    """A skewed, positive field with a limit of detection."""
+    table = pd.read_csv("data/field.csv").query("x <= -0.25")
+    values = np.exp(table["z"] / table["z"].std()).round(3)
+    limit = values.quantile(0.2).round(2)
+    table.assign(z=values.astype(str).where(values >= limit, f"<{limit}")).to_csv(
+        CENSORED, index=False
+    )
+
+
 def portable(spec):
     """With a path that says nothing of this machine."""
     data = spec.data.model_copy(update={"path": spec.data.path.relative_to(ROOT)})
@@ -40,12 +59,13 @@ def portable(spec):
 
 if __name__ == "__main__":
     os.chdir(ROOT)
-    (folder := Path(f"tests/fixtures/format-{FORMAT_VERSION}")).mkdir()
+    FOLDER.mkdir()
+    write_censored()
     for name, keys in KINDS.items():
-        run = deepspat_cli.fit(portable(spec_for(*keys)), folder / name)
+        run = deepspat_cli.fit(portable(spec_for(*keys)), FOLDER / name)
         times = ["2"] if run.encoding.time else []
-        deepspat_cli.predict(run, grid=[3, 3], times=times, out=folder / f"{name}.parquet")
+        deepspat_cli.predict(run, grid=[3, 3], times=times, out=FOLDER / f"{name}.parquet")
     logging.getLogger("deepspat").addHandler(Interrupt())
     logging.getLogger("deepspat").setLevel(logging.INFO)
     with contextlib.suppress(KeyboardInterrupt):
-        deepspat_cli.fit(portable(spec_for("field")), folder / "interrupted")
+        deepspat_cli.fit(portable(spec_for("field")), FOLDER / "interrupted")

@@ -25,10 +25,15 @@ from deepspat_cli.spec import dump_spec
 
 CAPTIONS = {
     "Chosen from the data": (
-        "A shrinkage s is a prior sd of 1/s on the raw weights. Gains are over the stationary "
-        "model, and are estimated from the training data alone."
+        "Predictions mix the candidates with these weights; the warp and the parameters below are "
+        "the leading model's. A ratio under 1 favours the first model named. A shrinkage s is a "
+        "prior sd of 1/s on the raw weights. Gains are over the stationary model. All is estimated "
+        "from the training data alone."
     ),
-    "Parameters": "In the data's units. Standard errors hold the warp fixed.",
+    "Parameters": (
+        "In the data's units. A transform is scaled to keep the response's mean and sd. "
+        "Standard errors hold the warp fixed."
+    ),
     "Scores": page.SCORES,
 }
 
