@@ -55,7 +55,7 @@ class Features(NamedTuple):
     noise: Tensor
     """The variance of the row's own error."""
     site: Sequence[Tensor]
-    """None, or the sd of its site's lasting effect and a number that tells that site from others."""
+    """None, or the sd of its site's lasting effect and a number that only that site has."""
     shape: Sequence[Tensor]
     """The Matern's smoothness, and the share and the ratio of a second range, if it has them."""
     response: Tensor

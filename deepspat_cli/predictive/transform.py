@@ -37,7 +37,7 @@ class _Tail(NamedTuple):
     height: float
     log_derivative: float
     room: float
-    """From the edge to where the tail is heading, with its sign. It is infinite where the tail is straight."""
+    """From the edge to where the tail is heading, with its sign. Infinite if it is straight."""
 
     def forward(self, y: Array) -> Array:
         run = y - self.edge

@@ -24,6 +24,7 @@ from deepspat_cli.models.gaussian.selection.shrinkage import Prior
 from deepspat_cli.models.gaussian.selection.weights import Proposal
 from deepspat_cli.models.gaussian.solvers.nngp import TIMED_NEIGHBORS
 from deepspat_cli.models.gaussian.solvers.solver import Solver
+from deepspat_cli.predictive.curves import Line
 from deepspat_cli.training.trainer import Trainer
 from deepspat_cli.warp.options import Warp
 
@@ -160,9 +161,10 @@ def _choices(leader: Candidate) -> dict[str, Any]:
     bounded = [
         n for n, t in zip(names, leader.transforms, strict=True) if np.isfinite(t.bounds.low)
     ]
+    curved = any(not isinstance(transform.curve, Line) for transform in leader.transforms)
     outcomes = {
         "mixture": ("leading model", leader.name),
-        "transform": ("transform", "flexible" if leader.name.startswith("transformed") else "none"),
+        "transform": ("transform", "flexible" if curved else "none"),
         "bounds": ("bounds", f"{', '.join(bounded)}: at least 0" if bounded else "none"),
         "scales": ("scales", kernel.correlation.scales),
         "site_effect": ("site effect", kernel.site_effect),
