@@ -25,20 +25,28 @@ def fingerprints(spec: Spec, digests: Sequence[str]) -> list[str]:
     decisive = spec.model_dump(mode="json", exclude=INCIDENTAL, exclude_defaults=True)
     if not decisive.get("training"):
         decisive.pop("training", None)
-    return [_hashed(keys, digests) for keys in (decisive, *_as_in_format_1(decisive))]
+    return [_hashed(keys, digests) for keys in (decisive, *_keys_in_format_1(decisive))]
 
 
-def _as_in_format_1(decisive: dict[str, Any]) -> list[dict[str, Any]]:
+def _keys_in_format_1(decisive: dict[str, Any]) -> list[dict[str, Any]]:
     """It had fewer keys, and kept an empty `training` where only checkpoint_seconds was set."""
     model = decisive["model"]
     if model["type"] == "gaussian":
-        untuned = model.get("scales") == "auto"
-        if any(
-            model.get(key) not in (part.off, untuned and part.on) for key, part in PARTS.items()
-        ):
+        parts = {key: model.get(key) for key in PARTS}
+        all_off = parts == {key: part.off for key, part in PARTS.items()}
+        all_on = parts == {key: part.on for key, part in PARTS.items()}
+        if not (all_off or all_on):  # the spec sets a key that format 1 did not have
             return []
         decisive = decisive | {"model": {k: v for k, v in model.items() if k not in PARTS}}
     return [decisive, {"training": {}} | decisive]
+
+
+def as_in_format_1(spec: Spec) -> Spec:
+    """A resolved `spec` without the parts that the default model has gained since."""
+    if spec.model.type != "gaussian":
+        return spec
+    model = spec.model.model_copy(update={key: part.off for key, part in PARTS.items()})
+    return spec.model_copy(update={"model": model})
 
 
 def _hashed(keys: dict[str, Any], digests: Sequence[str]) -> str:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,12 +16,15 @@ from deepspat_cli.data.cells import facts
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.errors import InputError, RowsError
 from deepspat_cli.jobs import splits
-from deepspat_cli.jobs.fingerprint import fingerprints
+from deepspat_cli.jobs.fingerprint import as_in_format_1, fingerprints
 from deepspat_cli.jobs.inputs import InputFiles
 from deepspat_cli.models.base import Model, Plan
 from deepspat_cli.readers import Table
+from deepspat_cli.runs.checkpoints import Checkpoints
 from deepspat_cli.runtime import resources
 from deepspat_cli.spec import Spec, load_spec
+
+log = logging.getLogger("deepspat")
 
 BASE_MEMORY = 700 * 2**20
 """Python, TensorFlow and the other libraries."""
@@ -48,6 +51,8 @@ class Job:
     test: Split | None
     inputs: dict[str, dict[str, str]]
     """The path and SHA-256 of each file that was read."""
+    fingerprints: list[str]
+    """This job's, and then those that earlier releases gave it."""
 
     @property
     def folds(self) -> int:
@@ -69,14 +74,22 @@ class Job:
         mask = self.masks[number]
         return Split(self.data.take(~mask), self.data.take(mask), self.table, mask)
 
-    @cached_property
-    def fingerprints(self) -> list[str]:
-        """This job's, and then those that earlier releases gave it."""
-        return fingerprints(self.spec, [file["sha256"] for file in self.inputs.values()])
-
     @property
     def fingerprint(self) -> str:
         return self.fingerprints[0]
+
+    def as_begun_in(self, folder: Path) -> Job:
+        """If an earlier release began this job in `folder`, the job as it was begun."""
+        begun = Checkpoints(folder, self.fingerprints).fingerprint_in_use()
+        if begun in (None, self.fingerprint):
+            return self
+        spec = as_in_format_1(self.spec)
+        if spec != self.spec:
+            log.warning(
+                f"an earlier release began {folder}, so the fit goes on with that release's "
+                "default model; for today's, start afresh with --force"
+            )
+        return replace(self, spec=spec, fingerprints=[str(begun), *self.fingerprints])
 
     def overview(self) -> dict[str, pd.DataFrame]:
         """What a fit would do, as a table under its title."""
@@ -124,7 +137,8 @@ def checked(spec: Spec, files: InputFiles) -> Job:
             plan.model.plan(data.take(~mask), plan.warp)
     resolved = {"model": plan.model, "warp": plan.warp, "validation": validation}
     test, inputs = _test(spec, table, data, files), files.described(spec)
-    job = Job(spec.model_copy(update=resolved), plan, table, data, masks, test, inputs)
+    spec, digests = spec.model_copy(update=resolved), [file["sha256"] for file in inputs.values()]
+    job = Job(spec, plan, table, data, masks, test, inputs, fingerprints(spec, digests))
     job.check_memory(resources.memory())
     return job
 

@@ -25,8 +25,9 @@ class Span(NamedTuple):
 
 UNBOUNDED = Span()
 OVERSHOOT = 1.05
-"""A bent tail makes for a point this much further than the bound, since a first zero may yet come.
-A power's does not: it stays the logarithm or the power that it is."""
+"""A bent tail heads for a point this many times as far away as the bound. So it does get there,
+and the first zero in new data is unlikely but not impossible. A logarithm or a power heads for the
+bound itself."""
 
 
 class _Tail(NamedTuple):

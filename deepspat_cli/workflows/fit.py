@@ -51,6 +51,8 @@ def fit(
     folder.check_writable()
     with timer.phase("read"):
         job = check(spec, overrides)
+    if resume:
+        job = job.as_begun_in(folder.path)
     checkpoints = Checkpoints(folder.path, job.fingerprints)
     if job.spec.sweep:
         log.warning("fit ignores the spec's sweep section; `deepspat sweep` runs it")

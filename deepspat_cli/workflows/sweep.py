@@ -157,7 +157,7 @@ def _fold(spec: Spec, folder: Path, fold: int) -> str | None:
     """Leave a fold's results among the run's checkpoints, where its fit will find them."""
     try:
         RunFolder(folder).check_writable()
-        job = check(spec)
+        job = check(spec).as_begun_in(folder)
         with computing(spec.compute):
             validation.cross_validated(job, Checkpoints(folder, job.fingerprints), fold)
     except Exception as fault:

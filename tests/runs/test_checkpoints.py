@@ -36,6 +36,21 @@ def test_a_format_1_checkpoint_starts_each_stage_where_it_had_got_to(interrupted
     assert cold["pilot 1"] > reached["pilot 1"] + 5
 
 
+def test_a_default_fit_that_format_1_began_goes_on_with_its_own_model(tmp_path, caplog):
+    folder = shutil.copytree(FORMAT_1.with_name("begun-in-format-1"), tmp_path / "run")
+    with np.load(next(folder.glob("checkpoints/*.npz"))) as stored:
+        last = int(stored["stages"]) - 1
+        name, reached = str(stored[f"{last}.name"]), float(stored[f"{last}.value"])
+    arguments = {"overrides": ["data.select={x: {max: -0.2}}"], "resume": True}
+    run = fit(ROOT / "configs/demo.yaml", folder, **arguments)
+    assert "that release's default model" in caplog.text
+    assert (run.spec.model.transform, run.spec.model.mixture) == ("none", "none")
+    assert run.table("history").groupby("stage")["objective"].first()[name] == pytest.approx(
+        reached, abs=0.3
+    )
+    assert fit(ROOT / "configs/demo.yaml", folder, **arguments).record == run.record
+
+
 def test_a_checkpoint_from_a_newer_format_is_refused_and_kept(interrupted):
     old = next(interrupted.glob("checkpoints/*.npz"))
     newer = old.rename(old.with_name(old.name.replace("deepspat-1-", "deepspat-99-")))

@@ -75,7 +75,7 @@ class FittedGaussian(Fitted):
         return _joined([self._columns(part, self.law(part), wanted) for part in _parts(rows)])
 
     def assess(self, held_out: Dataset, noise_free: bool = False) -> Assessment:
-        self._warn_of_values_beyond_bounds(held_out)
+        self._warn_of_values_at_bounds(held_out, noise_free)
         rng, terms, columns = np.random.default_rng(self.leader.solver.seed), [], []
         for part in _parts(held_out):
             law = self.law(part)
@@ -153,11 +153,17 @@ class FittedGaussian(Fitted):
         columns["extrapolated"] = np.broadcast_to(outside[:, None], rows.values.shape)
         return columns | wanted.columns(law, self.encoding.responses)
 
-    def _warn_of_values_beyond_bounds(self, held_out: Dataset) -> None:
+    def _warn_of_values_at_bounds(self, held_out: Dataset, noise_free: bool) -> None:
         for name, values, transform in zip(
             self.encoding.responses, held_out.values.T, self.leader.transforms, strict=True
         ):
-            if count := transform.is_impossible(values).sum():
+            if noise_free and (count := np.count_nonzero(transform.side_of_bound(values))):
+                log.warning(
+                    f"{count:,} values of validation.truth for '{name}' are at a bound, which the "
+                    "noise-free process only approaches; go by RMSPE and CRPS, not by the log "
+                    "score or the coverage"
+                )
+            elif count := transform.is_impossible(values).sum():
                 log.warning(
                     f"{count:,} held-out values of '{name}' are impossible under the "
                     "model's bounds or transform, so the log score is infinite; if such values "

@@ -13,6 +13,8 @@ from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.predictive.curves import Line
 from deepspat_cli.predictive.transform import Transform
 
+LEAST_WITHIN_BOUNDS = 5
+
 
 class Standard(NamedTuple):
     """The centre and spread of each of some columns."""
@@ -85,6 +87,9 @@ class Observations:
         That is so of a censored cell, and of a value at a bound.
         """
         at_a_bound = self._by_response("side_of_bound").astype(np.int8)
+        for response, transform in enumerate(self.transforms):
+            if _is_too_plain_to_censor(self.data.values[:, response], transform):
+                at_a_bound[self.response == response] = 0
         if self.data.censoring is None:
             return at_a_bound
         stated = self.data.censoring[self.row, self.response]
@@ -153,6 +158,16 @@ class Observations:
             own = self.response == response
             found[own] = getattr(transform, method)(self.measured[own])
         return found
+
+
+def _is_too_plain_to_censor(values: Array, transform: Transform) -> bool:
+    """Whether the values within the bounds are few or all alike, as the ones of 0/1 data are.
+
+    The likelihood would then grow without end as the variance shrinks. Values at a bound count as
+    measured instead, and predictions still keep to it.
+    """
+    within = values[np.isfinite(values) & (transform.side_of_bound(values) == 0)]
+    return len(within) < LEAST_WITHIN_BOUNDS or within.min() == within.max()
 
 
 class Scales(NamedTuple):

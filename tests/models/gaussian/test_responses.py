@@ -174,6 +174,14 @@ def test_the_default_gives_dry_days_their_share_and_no_negative_rain():
     assert fitted.simulate(new, 50, rng, conditional=False)["z"].min() == 0
 
 
+def test_zeros_and_ones_are_not_taken_for_a_censored_constant():
+    data = mapped(gaussian(200), lambda z: 1.0 * (z > np.median(z)))
+    train, test = data.take(slice(100)), data.take(slice(100, None))
+    ours, plain = (fit(train, **KEYS, **keys).assess(test) for keys in ({"bounds": "auto"}, {}))
+    assert ours.scores["rmspe"][0] < 1.02 * plain.scores["rmspe"][0]
+    assert ours.predictions["lower"].min() == 0
+
+
 def test_a_percentage_keeps_to_both_its_bounds():
     data = mapped(gaussian(150), lambda z: (50 + 40 * z).clip(0, 100))
     predicted = fit(data, bounds=[0, 100], **KEYS).predict(data)

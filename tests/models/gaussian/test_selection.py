@@ -83,7 +83,7 @@ def test_a_newton_step_for_a_whole_fold_comes_near_a_refit_without_it():
     leader, fold = fit(data, warp, **keys).leader, np.arange(200) % 5
     pilot, features, _, prior = piloted(data, warp, **keys)
     near = pilot.near(features, leader.estimate.raw, pilot.observations)
-    holdout = Holdout("sites", np.flatnonzero(fold < 3), fold, (0, 0))
+    holdout = Holdout("sites", np.flatnonzero(fold < 3), fold, reach=(0, 0), units=200)
     plain, stepped = (
         left_out.predictions(near, prior.given, [holdout], pull).predictions[0].mean
         for pull in (0, 1)
@@ -119,6 +119,17 @@ def test_a_law_is_widened_until_it_covers():
 
     values = np.random.default_rng(0).normal(0, 1.5**0.5, (20_000, 1))
     assert calibration.of_law(law_with, Observed.of(values)) == pytest.approx(1.5, rel=0.06)
+
+
+def test_values_at_a_bound_hide_no_misses_at_the_other_end():
+    def law_with(factor):
+        return Normal(
+            Moments(np.zeros((20_000, 1)), np.full((20_000, 1, 1), factor), np.zeros((20_000, 1)))
+        )
+
+    values = np.random.default_rng(0).normal(0, 1.5**0.5, (20_000, 1))
+    found = calibration.of_law(law_with, Observed(values.clip(0), -1 * (values < 0)))
+    assert found == pytest.approx(1.5, rel=0.06)
 
 
 def test_calibrated_intervals_cover_95_percent_where_most_of_the_variance_is_noise():

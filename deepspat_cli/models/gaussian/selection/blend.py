@@ -37,14 +37,13 @@ class Blend(NamedTuple):
 
     @classmethod
     def of(cls, trials: Sequence[Trial]) -> Blend:
-        steps = [
-            (distance, trial.weights, factors)
-            for trial in trials
-            for factors in [trial.calibration()]
-            for distance in trial.holdout.reach
-            if np.isfinite(distance)
-        ]
-        return cls(*map(np.array, zip(*steps, strict=True)))
+        distances, weights, factors = [], [], []
+        for trial in trials:
+            reach = [distance for distance in trial.holdout.reach if np.isfinite(distance)]
+            distances += reach
+            weights += [trial.weights] * len(reach)
+            factors += [trial.calibration()] * len(reach)
+        return cls(np.array(distances), np.array(weights), np.array(factors))
 
     def at(self, distances: Array) -> tuple[Array, Array]:
         """The weights [K, N] and the factors [N, P], for new rows at these `distances`."""

@@ -20,8 +20,9 @@ ALL_UP_TO = 2000
 """With more rows a fit is costly and its choice is surer. The leader is then mixed with just one
 other: a stationary model if it is warped, and a warped one if it is not."""
 HANDICAP = 1.0
-"""Over the root of the rows: the share by which a warped model must beat a stationary one. A Newton
-step takes a row's pull out of the weights, but not out of the choice of which weights to have."""
+"""Over the root of the number of rows or sites: the share by which a warped model must beat a
+stationary one. A Newton step takes their pull out of the weights, but not out of the choice of
+which weights to have."""
 
 
 class Contest:
@@ -39,8 +40,13 @@ class Contest:
             start, own = proposal.start, proposal.observations.jittered(JITTER)
             near = pilot.near(start.features, start.raw, own)
             found = left_out.predictions(near, start.strengths, ways, proposal.factor, linearised)
-            handicap = 0.0 if proposal.is_stationary else HANDICAP / np.sqrt(own.size)
-            entries.append([Entry(each, own.transforms, handicap) for each in found.predictions])
+            handicap = 0.0 if proposal.is_stationary else HANDICAP
+            entries.append(
+                [
+                    Entry(predictions, own.transforms, handicap / np.sqrt(way.units))
+                    for way, predictions in zip(ways, found.predictions, strict=True)
+                ]
+            )
             self.roots.append(found.root)
         self.trials = [
             Trial(way, observations, own, seed) for way, *own in zip(ways, *entries, strict=True)

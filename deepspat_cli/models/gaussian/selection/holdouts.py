@@ -39,6 +39,8 @@ class Holdout(NamedTuple):
     """[N]: the observations that are left out together. None where each is left out alone."""
     reach: tuple[float, float]
     """From and to which distance from the nearest site a new row is like those left out."""
+    units: int
+    """How many rows, or sites, its scores rest on."""
 
     def blocks(self, observations: Observations, points: Array, neighbors: int) -> Array:
         """[B, neighbors + 1]: each row's neighbours among those that stay, and then the row."""
@@ -66,20 +68,20 @@ def holdouts(observations: Observations, seed: int) -> list[Holdout]:
     rows = np.sort(rng.permutation(observations.size)[:MOST_ROWS])
     sites, site = distinct(observations.places)
     if len(sites) < LEAST_SITES:
-        return [Holdout("rows", rows, None, (0.0, 0.0))]
+        return [Holdout("rows", rows, None, (0.0, 0.0), observations.size)]
     spacing = float(np.quantile(Index(sites).distances(sites[site[rows]], rank=2), USUAL))
-    found = [Holdout("rows", rows, None, (0.0, spacing))]
+    found = [Holdout("rows", rows, None, (0.0, spacing), observations.size)]
     if is_repeated(observations):
         fold = rng.permutation(len(sites)) % FOLDS
         # A new row is at a known site or it is not, but its coordinates may have been rounded.
         found = [found[0]._replace(reach=(0.0, 1e-6 * spacing))]
-        found.append(Holdout("sites", rows, fold[site], (1e-3 * spacing, spacing)))
+        found.append(Holdout("sites", rows, fold[site], (1e-3 * spacing, spacing), len(sites)))
     count = int(np.clip(len(sites) // SITES_PER_TILE, *TILES))
     if len(sites) > count:
         fold = rng.permutation(count)[tiles(sites, count)] % FOLDS
         depth = float(np.median(_distances_to_other_folds(sites, fold, site[rows])))
         if depth > spacing:
-            found.append(Holdout("gaps", rows, fold[site], (depth, np.inf)))
+            found.append(Holdout("gaps", rows, fold[site], (depth, np.inf), len(sites)))
     return found
 
 

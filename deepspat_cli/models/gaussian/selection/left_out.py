@@ -30,8 +30,10 @@ from deepspat_cli.training.parameters import Strengths
 NEIGHBORS = 30
 MOST_LEVERAGE = 0.7
 """Nearer one, a Newton step from the fit says little about the fit without the rows."""
+MOST_FOLD_LEVERAGE = 0.95
+"""A tile can hold all that is known of a local weight, which then goes back to its prior."""
 MOST_LOG_CHANGE = 2.0
-"""An outlier makes the step enormous. It is shortened to change no log variance by more."""
+"""An outlier makes the step enormous. For each row it is cut to this change in log variance."""
 
 
 class Errors(NamedTuple):
@@ -107,18 +109,18 @@ def predictions(
     root = root if uncertain else root[:, :0]
 
     # Along the columns of the root, the parameters' covariance is the identity.
-    training, found = training.along(root[entries]), []
-    for holdout, own in zip(holdouts, held_out, strict=True):
-        own = own.along(root[entries])
+    training, *held_out = (each.along(root[entries]) for each in (training, *held_out))
+    found = []
+    for holdout, rows in zip(holdouts, held_out, strict=True):
         if holdout.fold is None:
-            change = _without_each_row(own)
+            change = _without_each_row(rows)
         else:
             folds = holdout.fold[holdout.rows], holdout.fold[training_blocks[:, -1]]
-            change = _without_each_fold(own, training, *folds)
+            change = _without_each_fold(rows, training, *folds)
         if not linearised:
             zeros = np.zeros_like(change.mean)
             change = change._replace(variance_of_mean=zeros, variance_of_log_variance=zeros)
-        found.append(_predicted(observations, holdout.rows, own, change, pull))
+        found.append(_predicted(observations, holdout.rows, rows, change, pull))
     return LeftOut(found, root if linearised else root[:, :0])
 
 
@@ -135,11 +137,9 @@ def _without_each_row(own: Information) -> _Change:
     in_mean, in_variance = np.sum(own.g**2, axis=0), np.sum(own.h**2, axis=0)
     for_mean = 1 / (1 - in_mean.clip(0, MOST_LEVERAGE))
     for_variance = 1 / (1 - (in_variance / 2).clip(0, MOST_LEVERAGE))
-    log_variance = for_variance * np.sum(own.h * own.scores, axis=0)
-    shortening = MOST_LOG_CHANGE / np.abs(log_variance).clip(MOST_LOG_CHANGE)
     return _Change(
-        mean=shortening * for_mean * np.sum(own.g * own.scores, axis=0),
-        log_variance=shortening * log_variance,
+        mean=for_mean * np.sum(own.g * own.scores, axis=0),
+        log_variance=for_variance * np.sum(own.h * own.scores, axis=0),
         variance_of_mean=for_mean * in_mean,
         variance_of_log_variance=for_variance * in_variance,
     )
@@ -152,9 +152,8 @@ def _without_each_fold(
     for fold in np.unique(own_fold):
         rows, lost = own_fold == fold, training.take(training_fold == fold)
         leverages, axes = np.linalg.eigh(lost.expected)
-        covariance = axes / (1 - leverages.clip(0, MOST_LEVERAGE)) @ axes.T
+        covariance = axes / (1 - leverages.clip(0, MOST_FOLD_LEVERAGE)) @ axes.T
         step, g, h = covariance @ lost.scores.sum(axis=1), own.g[:, rows], own.h[:, rows]
-        step *= MOST_LOG_CHANGE / max(MOST_LOG_CHANGE, np.abs(step @ h).max())
         change.mean[rows], change.log_variance[rows] = step @ g, step @ h
         change.variance_of_mean[rows] = np.sum(g * (covariance @ g), axis=0)
         change.variance_of_log_variance[rows] = np.sum(h * (covariance @ h), axis=0)
@@ -164,6 +163,7 @@ def _without_each_fold(
 def _predicted(
     observations: Observations, rows: Array, own: Information, change: _Change, pull: float
 ) -> Predictions:
+    pull = pull * MOST_LOG_CHANGE / np.abs(change.log_variance).clip(MOST_LOG_CHANGE)
     mean = observations.columns[rows, 0] - own.sd * (own.error - pull * change.mean)
     # A stand-in's own noise is no part of what is predicted, though `own` is relative to it too.
     with_stand_in = (own.sd**2).clip(1e-300)

@@ -25,15 +25,20 @@ class Kind(NamedTuple):
 
     transformed: bool
     warped: bool
+    """Whether it has what weights the spec allows. False for the stationary one beside it."""
 
     @property
     def name(self) -> str:
-        return "transformed " * self.transformed + ("warped" if self.warped else "stationary")
+        return _prefix(self.transformed) + ("warped" if self.warped else "stationary")
 
     @property
     def prefix(self) -> str:
         """Of the names of its last stages."""
-        return self.name.removesuffix("warped") if self.warped else f"{self.name} "
+        return _prefix(self.transformed) + ("" if self.warped else "stationary ")
+
+
+def _prefix(transformed: bool) -> str:
+    return "transformed " if transformed else ""
 
 
 def propose(
@@ -42,18 +47,19 @@ def propose(
     """For the response as it is, transformed, or both: the warped model and the stationary one."""
     proposals = {}
     for transformed, fit in _stationary_fits(pilot, full, model).items():
-        own = pilot.named("transformed " * transformed)
+        own = pilot.named(_prefix(transformed))
         fit = _enriched(own, fit, model)
         whole = full.of(full.process.with_kernel_of(fit.features.process))
         warped = select_weights(own, whole, fit, Prior.of(whole.parameters, model, warp))
-        if model.mixture == "auto" and not warped.is_stationary:
+        if model.mixture != "auto":
+            proposals[Kind(transformed, warped=True)] = warped
+        elif warped.is_stationary:  # the warp came to nothing
+            proposals[Kind(transformed, warped=False)] = warped
+        else:
             near = own.near(fit.features, fit.raw, fit.observations)
             start = Start(fit.features, fit.raw, {}, near.information().expected / pilot.share)
             proposals[Kind(transformed, warped=False)] = Proposal(start, near.observations)
-        # Where the warp came to nothing, it is the stationary model.
-        proposals[Kind(transformed, not (model.mixture == "auto" and warped.is_stationary))] = (
-            warped
-        )
+            proposals[Kind(transformed, warped=True)] = warped
     return proposals
 
 
@@ -65,7 +71,7 @@ def _stationary_fits(pilot: Pilot, full: FeatureMap, model: GaussianOptions) -> 
     if model.transform != "auto":
         return {True: stationary.fit_stationary(pilot, full, families)}
     plain = stationary.fit_stationary(pilot, full)
-    other = stationary.fit_stationary(pilot.named("transformed "), full, families, reorder=False)
+    other = stationary.fit_stationary(pilot.named(_prefix(True)), full, families, reorder=False)
     if plain.loss - other.loss > max(LEAST_GAIN, LEAST_GAIN_PER_ROW * pilot.observations.size):
         return {False: plain, True: other}
     return {False: plain}
