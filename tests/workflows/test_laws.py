@@ -46,7 +46,7 @@ def test_values_below_a_limit_are_predicted_below_it(censored_run, arsenic):
     assert predicted["mean"][below].mean() == pytest.approx(
         arsenic["truth"][below].mean(), rel=0.25
     )
-    assert predicted["lower"].min() > 0
+    assert predicted["lower"].min() >= 0
     assert (predicted["upper"] + predicted["lower"] > 2 * predicted["mean"]).mean() > 0.8
     assert np.isfinite(censored_run.scores().drop(columns="response").to_numpy(float)).all()
 

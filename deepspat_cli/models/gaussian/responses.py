@@ -35,7 +35,8 @@ def bounded(model: GaussianOptions, data: Dataset) -> list[Transform]:
         edges = Span(float(np.nanmin(column)), float(np.nanmax(column)))
         bounds = model.stated_bounds
         if model.bounds == "auto" and edges.low >= 0:
-            bounds = Span(low=0.0)
+            is_binary = np.isin(column[np.isfinite(column)], [0, 1]).all()
+            bounds = Span(0.0, 1.0 if is_binary else math.inf)
         found.append(replace(transform, edges=edges, bounds=bounds))
     return found
 

@@ -126,10 +126,11 @@ def test_censored_rows_give_the_likelihood_and_the_mean_of_the_truncated_normal_
     weights = np.linalg.solve(sigma[np.ix_(seen, seen)], sigma[np.ix_(seen, rest)])
     given = sigma[np.ix_(rest, rest)] - sigma[np.ix_(rest, seen)] @ weights
     y = data.values[~below, 0]
-    draws = np.random.default_rng(0).multivariate_normal(y @ weights, given, 1_000_000)
-    kept = draws[(draws[:, :-1] < limit).all(axis=1), -1]
+    rng = np.random.default_rng(0)
+    batches = (rng.multivariate_normal(y @ weights, given, 1_000_000) for _ in range(20))
+    kept = np.concatenate([draws[(draws[:, :-1] < limit).all(axis=1), -1] for draws in batches])
     log_likelihood = stats.multivariate_normal.logpdf(y, cov=sigma[np.ix_(seen, seen)])
-    log_likelihood += np.log(len(kept) / len(draws)) + np.log(2 * np.pi * vague * 14) / 2
+    log_likelihood += np.log(len(kept) / 20e6) + np.log(2 * np.pi * vague * 14) / 2
 
     predicted = fitted.predict(new)
     assert predicted["mean"].item() == pytest.approx(kept.mean(), abs=0.02)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from deepspat_cli import MODELS
+from deepspat_cli.geometry.tiles import tiles
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.process.process import Process
 from deepspat_cli.models.gaussian.selection import calibration, left_out, shrinkage, weights
@@ -77,22 +78,21 @@ def test_a_newton_step_brings_left_out_errors_near_those_of_refitted_warps():
     assert np.abs(stepped[moved] - refits).sum() < 0.5 * np.abs(plain[moved] - refits).sum()
 
 
-def test_a_newton_step_for_a_whole_fold_comes_near_a_refit_without_it():
+def test_a_newton_step_for_a_whole_tile_comes_near_a_refit_without_it():
     data, warp = bulging(200), RBF | {"shrinkage": 1.0}
     keys = {"fixed": SMOOTH | {"variance": 1.0}, **PLAIN}
-    leader, fold = fit(data, warp, **keys).leader, np.arange(200) % 5
+    leader, fold = fit(data, warp, **keys).leader, tiles(data.coords, 8)
     pilot, features, _, prior = piloted(data, warp, **keys)
     near = pilot.near(features, leader.estimate.raw, pilot.observations)
-    holdout = Holdout("sites", np.flatnonzero(fold < 3), fold, reach=(0, 0), units=200)
+    holdout = Holdout("gaps", np.arange(200), fold, reach=(0, 0), units=200)
     plain, stepped = (
         left_out.predictions(near, prior.given, [holdout], pull).predictions[0].mean
         for pull in (0, 1)
     )
     refits = np.empty(200)
-    for own in (fold == 0, fold == 1, fold == 2):
+    for own in (fold == number for number in range(8)):
         refit = fit(data.take(~own), warp, **keys).predict(data.take(own))["mean"][:, 0]
         refits[own] = leader.transforms[0].forward(refit)
-    refits = refits[holdout.rows]
     assert np.std(stepped - refits) < 0.7 * np.std(plain - refits)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 from deepspat_cli.models.gaussian import responses
@@ -15,9 +16,11 @@ from deepspat_cli.models.gaussian.selection.shrinkage import Prior
 from deepspat_cli.models.gaussian.selection.weights import Proposal, select_weights
 from deepspat_cli.warp.options import Warp
 
-LEAST_GAIN, LEAST_GAIN_PER_ROW = 4.0, 0.005
-"""In log-likelihood, for a transform to be tried. Chance gives about 3, and a gain of less for
-each row narrows intervals by under half a percent."""
+FREE_PARAMETERS = 4
+"""What a flexible transform counts as in Schwarz's criterion. On Gaussian fields of 100 to 300 rows
+it gains about 6 in log-likelihood by chance, and up to 9."""
+LEAST_GAIN_PER_ROW = 0.005
+"""A transform that gains less narrows intervals by under half a percent."""
 
 
 class Kind(NamedTuple):
@@ -72,7 +75,9 @@ def _stationary_fits(pilot: Pilot, full: FeatureMap, model: GaussianOptions) -> 
         return {True: stationary.fit_stationary(pilot, full, families)}
     plain = stationary.fit_stationary(pilot, full)
     other = stationary.fit_stationary(pilot.named(_prefix(True)), full, families, reorder=False)
-    if plain.loss - other.loss > max(LEAST_GAIN, LEAST_GAIN_PER_ROW * pilot.observations.size):
+    rows = pilot.observations.size
+    cost = max(FREE_PARAMETERS * math.log(rows) / 2, LEAST_GAIN_PER_ROW * rows)
+    if plain.loss - other.loss > cost:
         return {False: plain, True: other}
     return {False: plain}
 
