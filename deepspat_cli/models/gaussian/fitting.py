@@ -6,8 +6,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from deepspat_cli.models.gaussian import responses
 from deepspat_cli.models.gaussian.candidate import Candidate
 from deepspat_cli.models.gaussian.inference import uncertainty
@@ -158,14 +156,16 @@ def _choices(leader: Candidate) -> dict[str, Any]:
     """What each `auto` key of the spec came to."""
     model, kernel = leader.solver.options, leader.estimate.process.kernel
     names = leader.observations.data.encoding.responses
-    bounded = [
-        n for n, t in zip(names, leader.transforms, strict=True) if np.isfinite(t.bounds.low)
+    bounds = [
+        f"{name}: at least 0" + (" and at most 1" if transform.bounds.high == 1 else "")
+        for name, transform in zip(names, leader.transforms, strict=True)
+        if transform.bounds.low == 0
     ]
     curved = any(not isinstance(transform.curve, Line) for transform in leader.transforms)
     outcomes = {
         "mixture": ("leading model", leader.name),
         "transform": ("transform", "flexible" if curved else "none"),
-        "bounds": ("bounds", f"{', '.join(bounded)}: at least 0" if bounded else "none"),
+        "bounds": ("bounds", "; ".join(bounds) or "none"),
         "scales": ("scales", kernel.correlation.scales),
         "site_effect": ("site effect", kernel.site_effect),
     }

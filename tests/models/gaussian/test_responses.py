@@ -179,8 +179,9 @@ def test_zeros_and_ones_are_not_taken_for_a_censored_constant():
     data = mapped(gaussian(200), lambda z: 1.0 * (z > np.median(z)))
     train, test = data.take(slice(100)), data.take(slice(100, None))
     ours, plain = (fit(train, **KEYS, **keys).assess(test) for keys in ({"bounds": "auto"}, {}))
-    assert ours.scores["rmspe"][0] < 1.02 * plain.scores["rmspe"][0]
-    assert ours.predictions["lower"].min() == 0
+    assert ours.scores["crps"][0] < plain.scores["crps"][0]
+    assert ours.scores["rmspe"][0] < test.values.std() - 0.05  # better than any constant
+    assert (ours.predictions["lower"].min(), ours.predictions["upper"].max()) == (0, 1)
 
 
 def test_a_percentage_keeps_to_both_its_bounds():
