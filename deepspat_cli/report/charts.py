@@ -11,12 +11,15 @@ from deepspat_cli.report.canvas import BLUE, GREY, RED, panels, png
 
 COMPARED = ("rmspe", "crps", "coefficient_error", "pairwise_log_likelihood", "gradient_score")
 MOST_RUNS = 60
+LEGEND_LINE = 0.18
+"""In inches."""
 
 
 @png
 def training(history: pd.DataFrame) -> Figure:
     """Stages minimise different objectives, so each is measured from its own end."""
-    figure, [[left, right]] = panels(1, 2, height=3.0)
+    height = max(3.0, LEGEND_LINE * (history["stage"].nunique() + 1))
+    figure, [[left, right]] = panels(1, 2, height)
     for stage, steps in history.groupby("stage", sort=False):
         left.plot(steps["step"], steps["objective"] - steps["objective"].min(), ".-", label=stage)
         right.plot(steps["step"], steps["gradient_norm"], ".-")

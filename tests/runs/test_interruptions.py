@@ -56,6 +56,12 @@ def assert_same(first, second):
     ("number", "trigger", "sample", "more"),
     [
         (signal.SIGTERM, "pilot 1: 2 ", "drift", ["training.checkpoint_seconds=999"]),
+        (
+            signal.SIGTERM,
+            "transformed stationary 1: 1 ",
+            "field",
+            [f"data.path={ROOT / 'tests/fixtures/format-2/censored.csv'}"],
+        ),
         (signal.SIGUSR1, "shrinkage 4: 1 ", "maxima", []),
         (
             signal.SIGINT,
