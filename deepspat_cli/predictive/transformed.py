@@ -24,7 +24,9 @@ from deepspat_cli.predictive.transform import Transform
 NODES = 64
 """At the kink of a bound, the mean is then within half a percent of the sd."""
 NOISE_NODES = 24
-"""For the mean over the noise alone, which is taken once for every draw."""
+"""For means that are taken many times, such as that over the noise in every draw."""
+NEWTON_STEPS = 3
+"""They keep the mean of a lognormal law to 0.1% when its variance is doubled."""
 REACH = 9.0
 """In standard deviations: a normal law has nothing beyond, to rounding error."""
 
@@ -37,6 +39,31 @@ def transformed(latent: Moments, transforms: Sequence[Transform]) -> Law:
     spread = np.array([transform.spread for transform in transforms])
     covariance = np.outer(spread, spread) * latent.covariance
     return Normal(Moments(centre + spread * latent.mean, covariance, spread**2 * latent.noise))
+
+
+def widened(plain: Moments, wider: Moments, transforms: Sequence[Transform]) -> Law:
+    """The law with the latent variances of `wider`, and on the data's scale the mean of `plain`.
+
+    Under a skewed transform a larger variance alone would raise the mean. But doubt about a model
+    is no evidence of larger values, so the latent mean is moved to make up for it.
+    """
+    mean, sd = wider.mean.copy(), wider.sd_obs
+    for p, transform in enumerate(transforms):
+        if transform.is_linear or np.array_equal(sd[:, p], plain.sd_obs[:, p]):
+            continue
+        target, _ = _mean_and_slope(transform, plain.mean[:, p], plain.sd_obs[:, p])
+        for _ in range(NEWTON_STEPS):
+            reached, slope = _mean_and_slope(transform, mean[:, p], sd[:, p])
+            step = np.divide(reached - target, slope, np.zeros_like(slope), where=slope > 0)
+            mean[:, p] -= sd[:, p] * step.clip(-1, 1)
+    return transformed(wider._replace(mean=mean), transforms)
+
+
+def _mean_and_slope(transform: Transform, mean: Array, sd: Array) -> tuple[Array, Array]:
+    """E y, and by Stein's lemma its derivative in the latent mean, in units of `sd`."""
+    nodes, weights = _quadrature(NOISE_NODES)
+    values = transform.inverse(mean + nodes[:, None] * sd)
+    return weights @ values, (weights * nodes) @ (values - values[0])
 
 
 class Transformed(Law):

@@ -12,7 +12,7 @@ from deepspat_cli.predictive.law import Moments
 from deepspat_cli.predictive.mixture import Mixture
 from deepspat_cli.predictive.scores import Observed
 from deepspat_cli.predictive.transform import Span, Transform
-from deepspat_cli.predictive.transformed import transformed
+from deepspat_cli.predictive.transformed import transformed, widened
 
 LOG = Transform(Power(0.0, 0.0, 1.0), 0.0, 1.0, Span(1e-3, np.inf), Span(low=0.0))
 CLIPPED = Transform(Line(), 0.0, 1.0, Span(0.0, 5.0), Span(low=0.0))
@@ -79,6 +79,13 @@ def test_a_log_transform_gives_the_lognormal_law():
     assert found.quantile(0.9) == pytest.approx(process.ppf(0.9))
     assert found.cdf(value) == pytest.approx(process.cdf(2.5), abs=1e-6)
     assert found.log_density(value) == pytest.approx(process.logpdf(2.5), abs=1e-5)
+
+
+def test_widening_a_skewed_law_keeps_its_mean():
+    plain = Moments(np.array([[0.3]]), np.array([[[0.5]]]), np.array([[0.2]]))
+    law = widened(plain, plain.scaled(np.array([[2.0]])), [LOG])
+    assert law.moments().mean == pytest.approx(np.exp(0.3 + 0.7 / 2), rel=1e-3)
+    assert law.quantile(stats.norm.cdf(1)) / law.quantile(0.5) == pytest.approx(np.exp(1.4**0.5))
 
 
 def test_two_lognormal_responses_have_their_closed_form_covariance():

@@ -20,7 +20,7 @@ from deepspat_cli.models.gaussian.process.process import Process
 from deepspat_cli.models.gaussian.solvers.solver import Solver
 from deepspat_cli.predictive.law import Law, Moments
 from deepspat_cli.predictive.transform import Transform
-from deepspat_cli.predictive.transformed import transformed
+from deepspat_cli.predictive.transformed import transformed, widened
 from deepspat_cli.training.parameters import Parameters
 
 Arrays = dict[str, Array]
@@ -50,18 +50,21 @@ class Candidate:
     def linearisation(self) -> Linearisation | None:
         return None if self.directions is None else Linearisation(self.posterior, self.directions)
 
-    def latent(self, new: NewRows) -> Moments:
-        """On the standard scale, given the data, and with the error in the parameters."""
-        kriged = self._with_transformed_errors(self.posterior.moments(new), new)
+    def kriged(self, new: NewRows) -> Moments:
+        """On the standard scale, given the data, and with the parameters taken as known."""
+        return self._with_transformed_errors(self.posterior.moments(new), new)
+
+    def with_parameter_error(self, kriged: Moments, new: NewRows) -> Moments:
         if self.linearisation:
             return self.linearisation.widened(kriged, new)
         return kriged._replace(covariance=self.inflation * kriged.covariance)
 
     def law(self, rows: Dataset, calibration: Array) -> Law:
         """With the factors `calibration` [N, P] on its variances."""
-        return transformed(
-            self.latent(self.posterior.at(rows)).scaled(calibration), self.transforms
-        )
+        new = self.posterior.at(rows)
+        kriged = self.kriged(new)
+        wider = self.with_parameter_error(kriged, new).scaled(calibration)
+        return widened(kriged, wider, self.transforms)
 
     def prior_law(self, new: NewRows) -> Law:
         prior = self._with_transformed_errors(self.posterior.prior_moments(new), new)

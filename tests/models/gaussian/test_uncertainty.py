@@ -107,11 +107,12 @@ def test_the_linear_term_is_that_of_kriging_under_moved_parameters():
 
     slopes = np.array([kriging(1e-5 * d) - kriging(-1e-5 * d) for d in leader.directions.T]) / 2e-5
     of_mean, of_log_variance = np.split(np.sum(slopes**2, axis=0), 2)
-    plain = leader.posterior.moments(leader.posterior.at(new)).sd_obs[:, 0] ** 2
+    at = leader.posterior.at(new)
+    plain = leader.posterior.moments(at).sd_obs[:, 0] ** 2
     expected = plain * np.exp(of_log_variance.clip(max=1) / 2) + of_mean
     assert (expected > 1.05 * plain).all()
     np.testing.assert_allclose(
-        leader.latent(leader.posterior.at(new)).sd_obs[:, 0] ** 2, expected, 1e-3
+        leader.with_parameter_error(leader.kriged(at), at).sd_obs[:, 0] ** 2, expected, 1e-3
     )
 
 

@@ -17,7 +17,7 @@ from deepspat_cli.predictive.law import Law, Moments
 from deepspat_cli.predictive.mixture import mixture
 from deepspat_cli.predictive.scores import Observed
 from deepspat_cli.predictive.transform import Transform
-from deepspat_cli.predictive.transformed import transformed
+from deepspat_cli.predictive.transformed import widened
 
 LEAST_ROWS = 20
 """Of a response, to be calibrated on. With fewer, one miss is over 5% of them."""
@@ -111,9 +111,10 @@ class Trial:
     def _laws(self, response: int, own: Array, factor: float = 1.0) -> list[Law]:
         laws = []
         for entry in self.entries:
-            mean, variance = (part[own, None] for part in entry.predictions)
-            moments = Moments(mean, factor * variance[:, None], noise=np.zeros_like(mean))
-            laws.append(transformed(moments, [entry.transforms[response]]))
+            mean, variance, known = (part[own, None] for part in entry.predictions)
+            plain = Moments(mean, known[:, None], noise=np.zeros_like(mean))
+            wider = plain._replace(covariance=factor * variance[:, None])
+            laws.append(widened(plain, wider, [entry.transforms[response]]))
         return laws
 
     def _observed(self, own: Array) -> Observed:

@@ -49,6 +49,8 @@ class Predictions(NamedTuple):
 
     mean: Array
     variance: Array
+    plug_in_variance: Array
+    """Without the error in the parameters."""
 
 
 class LeftOut(NamedTuple):
@@ -175,4 +177,4 @@ def _predicted(
     log_change = (pull * ratio * change.log_variance).clip(-MOST_LOG_CHANGE, MOST_LOG_CHANGE)
     factor = uncertainty.variance_factor(ratio**2 * change.variance_of_log_variance)
     widened = variance * factor + with_stand_in * change.variance_of_mean
-    return Predictions(mean, np.exp(log_change) * widened)
+    return Predictions(mean, np.exp(log_change) * widened, np.exp(log_change) * variance)
