@@ -50,10 +50,8 @@ def fit(
 ) -> Outcome:
     model = solver.options
     observations = observations.under(responses.bounded(model, observations.data))
-    pilot, prior = (
-        Pilot(model, observations, trainer, solver.seed),
-        Prior.of(full.parameters, model, warp),
-    )
+    pilot = Pilot(model, observations, trainer, solver.seed)
+    prior = Prior.of(full.parameters, model, warp)
     if _needs_a_pilot(full, solver, observations, prior, trainer):
         proposals = propose(pilot, full, model, warp)
     else:

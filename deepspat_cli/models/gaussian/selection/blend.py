@@ -82,10 +82,12 @@ class Trial:
         handicaps = np.array([entry.handicap for entry in self.entries])
         self.weights = stacking.weights(self.losses, handicaps, self.seed)
 
-    def ratios(self, weights: Array, baseline: int) -> tuple[float, float]:
-        """The RMSPE and the CRPS under `weights`, over those of the candidate `baseline`."""
-        alone = np.eye(len(self.entries))[baseline]
-        each = [np.divide(own.scores(weights), own.scores(alone)) for own in self.losses]
+    def ratios(self, candidate: int) -> tuple[float, float]:
+        """The RMSPE and the CRPS of one `candidate`, over those of the first."""
+        alone = np.eye(len(self.entries))
+        each = [
+            np.divide(own.scores(alone[candidate]), own.scores(alone[0])) for own in self.losses
+        ]
         rmspe, crps = np.mean(each, axis=0).tolist()
         return rmspe, crps
 

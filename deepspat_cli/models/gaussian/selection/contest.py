@@ -68,8 +68,8 @@ class Contest:
         """For run.json: each proposal's scores over those of the first, which is the plainest."""
         facts = {}
         for trial in self.trials:
-            for alone, kind in list(zip(np.eye(len(self.kinds)), self.kinds, strict=True))[1:]:
-                rmspe, crps = trial.ratios(alone, baseline=0)
+            for number, kind in enumerate(self.kinds[1:], 1):
+                rmspe, crps = trial.ratios(number)
                 name = f"{kind.name} over {self.kinds[0].name}, leaving out {trial.holdout.name}"
                 facts[name] = f"RMSPE {rmspe:.3f}, CRPS {crps:.3f}"
         return facts
