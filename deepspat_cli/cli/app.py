@@ -17,6 +17,7 @@ from deepspat_cli.cli.options import (
     At,
     ClusterKind,
     ClusterOptions,
+    Covariates,
     Debug,
     Grid,
     OutFile,
@@ -89,6 +90,7 @@ def predict(
     out: OutFile = None,
     times: Times = None,
     replicates: Replicates = None,
+    covariates: Covariates = None,
     cross_covariance: Annotated[
         bool, Option("--cross-covariance", help="Add the covariances of the responses' errors.")
     ] = False,
@@ -112,6 +114,7 @@ def predict(
             out=out,
             times=options.listed(times),
             replicates=replicates or (),
+            covariates=options.covariates(covariates),
             cross_covariance=cross_covariance,
             quantiles=options.numbers("--quantiles", quantiles),
             exceed=options.numbers("--exceed", exceed),
@@ -154,6 +157,7 @@ def simulate(
     conditional: Annotated[bool, Option("--conditional", help="Given the run's data.")] = False,
     times: Times = None,
     replicates: Replicates = None,
+    covariates: Covariates = None,
     overrides: Overrides = None,
     debug: Debug = False,
 ) -> None:
@@ -169,6 +173,7 @@ def simulate(
             conditional=conditional,
             times=options.listed(times),
             replicates=replicates or (),
+            covariates=options.covariates(covariates),
             overrides=overrides or (),
         )
         _deliver(frame, out)

@@ -28,6 +28,10 @@ Times = Annotated[
 Replicates = Annotated[
     Texts, Option("--replicate", metavar="LABEL", help="A replicate, for rows that have none.")
 ]
+Covariates = Annotated[
+    Texts,
+    Option("--covariate", metavar="NAME=V,...", help="A covariate's values, for rows with none."),
+]
 ClusterKind = Annotated[
     str | None,
     Option("--cluster", metavar="WHERE", help="local, slurm, pbs, none, or a scheduler's address."),
@@ -68,6 +72,16 @@ def numbers(option: str, values: Texts) -> list[float]:
     except ValueError:
         given = ",".join(values or [])
         raise InputError(f"{option} {given}: give numbers with commas between them") from None
+
+
+def covariates(options: Texts) -> dict[str, list[str]]:
+    found: dict[str, list[str]] = {}
+    for option in options or []:
+        name, _, values = option.partition("=")
+        if not values:
+            raise InputError(f"--covariate {option}: write NAME=VALUE, as in year=2050")
+        found.setdefault(name, []).extend(listed([values]))
+    return found
 
 
 def cluster(kind: str | None, workers: int | None, options: Texts) -> Any:

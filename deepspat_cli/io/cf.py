@@ -18,7 +18,7 @@ from deepspat_cli.version import VERSION
 if TYPE_CHECKING:
     import xarray as xr
 
-IN_RESPONSE_UNITS = ("mean", "sd", "sd_obs", "lower", "upper", "observed")
+IN_RESPONSE_UNITS = ("mean", "sd", "sd_obs", "lower", "upper", "observed", "location", "scale")
 LONG_NAMES = {
     "mean": "predictive mean",
     "sd": "predictive standard deviation of the noise-free process",
@@ -29,6 +29,9 @@ LONG_NAMES = {
 }
 QUANTILE = re.compile(r"q_(0\.\d+|[\d.]+e-\d+)")
 EXCEEDANCE = re.compile(r"p_above_(-?\d[\d.e+-]*)")
+RETURN_LEVEL = re.compile(r"return_level_(?P<period>[\d.e+]+)(?P<years>_years)?(?P<sd>_sd)?")
+PERIOD_UNIT = "return_period_unit"
+"""A column with one word in all its rows. Here it is part of each return level's long name."""
 DEGREES = (
     {"standard_name": "longitude", "units": "degrees_east"},
     {"standard_name": "latitude", "units": "degrees_north"},
@@ -50,6 +53,8 @@ def results_dataset(
     """
     import xarray as xr
 
+    columns = dict(columns)
+    period_unit = np.ravel(columns.pop(PERIOD_UNIT, ""))[0]
     ours = [*columns, *([block[0]] if block else [])]
     theirs = [*frame.columns, *([*grid.sizes, *grid.axes] if grid else [])]
     renamed = make_room(theirs, ours)
@@ -73,8 +78,8 @@ def results_dataset(
         dims, shape = (name,) * several + dims, labels.shape * several + shape
     units = _response_units(encoding, block)
     for name, values in columns.items():
-        attrs = {"long_name": _long_name(name)} | described.get(name, {})
-        if (name in IN_RESPONSE_UNITS or QUANTILE.fullmatch(name)) and any(units):
+        attrs = {"long_name": _long_name(name, period_unit)} | described.get(name, {})
+        if _in_response_units(name) and any(units):
             attrs |= _units(units)
         variables[name] = _variable(dims, _array(scatter(values, kept)).reshape(shape), attrs)
 
@@ -89,7 +94,18 @@ def results_dataset(
     return _with_legal_names(dataset)
 
 
-def _long_name(name: str) -> str:
+def _in_response_units(name: str) -> bool:
+    return bool(
+        name in IN_RESPONSE_UNITS or QUANTILE.fullmatch(name) or RETURN_LEVEL.fullmatch(name)
+    )
+
+
+def _long_name(name: str, period_unit: str) -> str:
+    if found := RETURN_LEVEL.fullmatch(name):
+        unit = "year" if found["years"] else period_unit
+        return "standard deviation of the " * bool(found["sd"]) + (
+            f"level that is passed once in {found['period']} {unit}s on average"
+        )
     if level := QUANTILE.fullmatch(name):
         return f"{level[1]} quantile of a new observation"
     if value := EXCEEDANCE.fullmatch(name):

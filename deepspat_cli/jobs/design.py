@@ -23,6 +23,8 @@ def design(spec: Spec, options: Simulation, targets: Targets, rng: np.random.Gen
     data = spec.data
     if data.layout != "long":
         raise InputError("simulate writes the long layout; remove data.layout")
+    if targets.covariates and targets.at is None:
+        raise InputError("with a spec, --covariate goes with --at; elsewhere covariates are random")
     encoding = Encoding(
         coords=data.coords,
         responses=data.responses,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,19 +16,20 @@ from deepspat_cli.errors import InputError
 from deepspat_cli.geometry.projection import to_user_coords
 from deepspat_cli.io.tables import check_output, result_frame, write_results
 from deepspat_cli.models.base import Columns
-from deepspat_cli.readers import Data, Table, grid_targets, read_targets, time_labels
+from deepspat_cli.readers import Data, Supplied, Table, grid_targets, read_targets, time_labels
 from deepspat_cli.runs.folder import RunFolder
 
 log = logging.getLogger("deepspat")
 
 
 class Targets(NamedTuple):
-    """The options --at, --grid, --time and --replicate."""
+    """The options --at, --grid, --time, --replicate and --covariate."""
 
     at: Path | str | None = None
     grid: Sequence[int] | None = None
     times: Sequence[str] = ()
     replicates: Sequence[str] = ()
+    covariates: Mapping[str, object] | None = None
 
     def read(
         self, options: Data, encoding: Encoding, sites: Array, coords_only: bool = False
@@ -36,28 +37,31 @@ class Targets(NamedTuple):
         """The rows of the file, or of a grid over `sites`. None if neither is asked for."""
         if self.at is not None and self.grid is not None:
             raise InputError("give --at or --grid, not both")
-        times, replicates = list(map(str, self.times)), list(map(str, self.replicates))
-        if (times or replicates) and (coords_only or (self.at is None and self.grid is None)):
-            raise InputError("--time and --replicate go with --at or --grid, for a Gaussian model")
+        supplied = self._supplied()
+        if any(supplied) and self.at is None and self.grid is None:
+            raise InputError("--time, --replicate and --covariate go with --at or --grid")
+        if any(supplied) and coords_only:
+            raise InputError(
+                "this takes places alone; leave out --time, --replicate and --covariate"
+            )
         if self.at is not None:
             return read_targets(
-                self.at,
-                options,
-                encoding,
-                coords_only=coords_only,
-                times=times,
-                replicates=replicates,
+                self.at, options, encoding, coords_only=coords_only, supplied=supplied
             )
         if self.grid is not None:
             return grid_targets(
-                self.grid,
-                sites,
-                encoding,
-                coords_only=coords_only,
-                times=times,
-                replicates=replicates,
+                self.grid, sites, encoding, coords_only=coords_only, supplied=supplied
             )
         return None
+
+    def _supplied(self) -> Supplied:
+        covariates = {name: _texts(given) for name, given in (self.covariates or {}).items()}
+        return Supplied(_texts(self.times), _texts(self.replicates), covariates)
+
+
+def _texts(given: object) -> list[str]:
+    """Of one value, or of several."""
+    return [str(value) for value in np.atleast_1d(np.array(given, dtype=object))]
 
 
 def check_out(out: Path | str | None, *inputs: Path | str | None) -> None:

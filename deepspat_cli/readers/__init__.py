@@ -7,11 +7,12 @@ from deepspat_cli.readers.guess import guess_data
 from deepspat_cli.readers.observations import read_test, read_training
 from deepspat_cli.readers.options import Data
 from deepspat_cli.readers.rows import Table
-from deepspat_cli.readers.targets import grid_targets, read_targets
+from deepspat_cli.readers.targets import Supplied, grid_targets, read_targets
 
 __all__ = [
     "Data",
     "Grid",
+    "Supplied",
     "Table",
     "grid_targets",
     "guess_data",

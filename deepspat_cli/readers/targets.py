@@ -1,10 +1,10 @@
 """Rows to predict or simulate at: those of a file, or the cells of a regular grid."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from deepspat_cli.data.grid import Axis, Grid
 from deepspat_cli.errors import InputError
 from deepspat_cli.geometry.projection import to_user_coords
 from deepspat_cli.io.contents import check_size
+from deepspat_cli.options import suggest
 from deepspat_cli.readers.dates import read_dates
 from deepspat_cli.readers.files import read_source, request_for
 from deepspat_cli.readers.geography import longitude_span
@@ -27,27 +28,39 @@ from deepspat_cli.readers.rows import Rows, Table
 from deepspat_cli.readers.source import Source
 
 
+class Supplied(NamedTuple):
+    """Values for rows that have none. The rows are repeated for each."""
+
+    times: Sequence[str] = ()
+    replicates: Sequence[str] = ()
+    covariates: Mapping[str, Sequence[str]] = {}
+
+
+NOTHING = Supplied()
+
+
 def read_targets(
     path: Path | str,
     options: Data,
     encoding: Encoding,
     *,
     coords_only: bool = False,
-    times: Sequence[str] = (),
-    replicates: Sequence[str] = (),
+    supplied: Supplied = NOTHING,
 ) -> Table:
-    """Every row of a file, once for each of the `times` and `replicates` if it has none.
+    """Every row of a file, once for each of the `supplied` values.
 
     Of `options.select`, only the NetCDF dimensions that have no role in the model are picked.
     """
     sites = [encoding.coords] if coords_only else site_columns(options)
     required = [name for names in sites for name in names]
     roles = [name for name in (options.time, encoding.replicate) if name]
-    optional = [] if coords_only else [*roles, *encoding.error_sd]
+    optional = [] if coords_only else [*roles, *encoding.error_sd, *supplied.covariates]
     select = {key: v for key, v in options.select.items() if key not in (*required, *roles)}
-    required += [] if coords_only else [name for name in _covariates(encoding) if name not in roles]
+    required += (
+        [] if coords_only else [name for name in _covariates(encoding) if name not in optional]
+    )
     request = request_for(Path(path), options, required, optional, select=select)
-    return _table(read_source(request, options), sites, encoding, coords_only, times, replicates)
+    return _table(read_source(request, options), sites, encoding, coords_only, supplied)
 
 
 def grid_targets(
@@ -56,20 +69,25 @@ def grid_targets(
     encoding: Encoding,
     *,
     coords_only: bool = False,
-    times: Sequence[str] = (),
-    replicates: Sequence[str] = (),
+    supplied: Supplied = NOTHING,
 ) -> Table:
     """A grid of `shape` (NX[, NY[, NZ]]) over the box of `sites` [S, D], in the user's units."""
     names = encoding.coords
     if len(shape) != len(names) or min(shape) < 1:
         raise InputError(f"--grid needs a positive number of points for each of {', '.join(names)}")
     check_size(math.prod(map(int, shape)), "the grid", "ask for fewer points")
-    known = (*names, encoding.time and encoding.time.column, encoding.replicate)
+    known = (
+        *names,
+        encoding.time and encoding.time.column,
+        encoding.replicate,
+        *supplied.covariates,
+    )
     unknown = [name for name in _covariates(encoding) if name not in known]
     if unknown and not coords_only:
         raise InputError(
             f"a grid has no values of {', '.join(unknown)}, which the model needs; "
-            "give a table or a NetCDF grid that has them, with --at"
+            "give a table or a grid that has them, with --at, "
+            f"or one value for all, with --covariate {unknown[0]}=VALUE"
         )
     points = to_user_coords(sites, encoding)
     spans = list(zip(points.min(axis=0), points.max(axis=0), strict=True))
@@ -83,7 +101,7 @@ def grid_targets(
     columns = {name: grid.spread(axis.dims, axis.values) for name, axis in axes.items()}
     options = Data.model_construct(path=Path(), coords=names, response=encoding.responses)
     source = Source("the grid", pd.DataFrame(columns, copy=False), grid=grid, options=options)
-    return _table(source, [names], encoding, coords_only, times, replicates)
+    return _table(source, [names], encoding, coords_only, supplied)
 
 
 def _covariates(encoding: Encoding) -> list[str]:
@@ -95,11 +113,13 @@ def _table(
     sites: list[list[str]],
     encoding: Encoding,
     coords_only: bool,
-    times: Sequence[str],
-    replicates: Sequence[str],
+    supplied: Supplied,
 ) -> Table:
     if not coords_only:
-        source = _with_replicates(_with_times(source, encoding, times), encoding, replicates)
+        for name, values in supplied.covariates.items():
+            source = _with_covariate(source, encoding, name, values)
+        source = _with_times(source, encoding, supplied.times)
+        source = _with_replicates(source, encoding, supplied.replicates)
     rows = Rows(source)
     for names in sites:
         rows.read_sites(names, encoding.projection is not None)
@@ -118,6 +138,19 @@ def _table(
     return rows.table(encoding)
 
 
+def _with_covariate(source: Source, encoding: Encoding, name: str, values: Sequence[str]) -> Source:
+    if name not in (known := _covariates(encoding)):
+        cure = suggest(name, known) if known else "leave it out"
+        raise InputError(f"--covariate: the model has no covariate '{name}'; {cure}")
+    if not _lacks(source, name, f"--covariate {name}", values):
+        return source
+    if name in encoding.levels:
+        cells = np.array([label(value) for value in values], dtype=object)
+    else:
+        cells = _numbers(_option_source("--covariate", name, values, source.options), name)
+    return _crossed(source, name, cells, cells, {})
+
+
 def _with_times(source: Source, encoding: Encoding, times: Sequence[str]) -> Source:
     axis = encoding.time
     if not _lacks(source, axis.column if axis else None, "--time", times) or axis is None:
@@ -127,14 +160,9 @@ def _with_times(source: Source, encoding: Encoding, times: Sequence[str]) -> Sou
             f"{source.name} has no column '{axis.column}', and the model depends on time; "
             "give the times with --time"
         )
-    frame = pd.DataFrame({axis.column: [str(time) for time in times]})
-    given = Source(
-        "--time", frame, lambda row: f"value {row + 1}", decimal=".", options=source.options
-    )
+    given = _option_source("--time", axis.column, times, source.options)
     if axis.origin is None:
-        numbers = read_numbers(given, axis.column)
-        given.refuse(axis.column, np.isnan(numbers), "is not a number")
-        numbers = _whole_if_possible(numbers)
+        numbers = _numbers(given, axis.column)
         return _crossed(source, axis.column, numbers, numbers, {})
     column = read_dates(given, axis.column, axis.calendar)
     given.refuse(axis.column, column.codes < 0, "is not a date")
@@ -166,7 +194,15 @@ def _lacks(source: Source, column: str | None, option: str, values: Sequence[str
     return False
 
 
-def _whole_if_possible(numbers: Array) -> Array:
+def _option_source(option: str, column: str, values: Sequence[str], options: Data) -> Source:
+    frame = pd.DataFrame({column: [str(value) for value in values]})
+    return Source(option, frame, lambda row: f"value {row + 1}", decimal=".", options=options)
+
+
+def _numbers(given: Source, column: str) -> Array:
+    """Whole ones, if they all are."""
+    numbers = read_numbers(given, column)
+    given.refuse(column, np.isnan(numbers), "is not a number")
     return numbers.astype(int) if ((numbers % 1 == 0) & (abs(numbers) < 2**53)).all() else numbers
 
 

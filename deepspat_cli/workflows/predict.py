@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -36,6 +36,7 @@ def predict(
     cluster: Cluster | None = None,
     quantiles: Sequence[float] = (),
     exceed: Sequence[float] = (),
+    covariates: Mapping[str, object] | None = None,
 ) -> pd.DataFrame | None:
     """Predict `at` the rows of a file, or on a `grid` of so many points along each coordinate.
 
@@ -45,6 +46,7 @@ def predict(
     cluster: where to spread the tiles. Left out, this process does all.
     quantiles: levels, for each of which to add the quantile of a new observation.
     exceed: values, for each of which to add the probability that a new observation is above it.
+    covariates: a value, or several, for each covariate that the rows lack.
     """
     if at is None and grid is None:
         raise InputError("say where to predict, with --at FILE or --grid NX,NY")
@@ -57,7 +59,7 @@ def predict(
     run = as_run(run)
     check_out(out, run.spec.data.path)
     with run.restored() as fitted:
-        targets = Targets(at, grid, times, replicates)
+        targets = Targets(at, grid, times, replicates, covariates)
         table = targets.read(run.spec.data, run.encoding, fitted.sites, not fitted.predicts)
         assert table
         warn_of_new_replicates(table, run.encoding)

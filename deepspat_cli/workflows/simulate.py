@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -43,19 +43,20 @@ def simulate(
     times: Sequence[str] = (),
     replicates: Sequence[str] = (),
     overrides: Sequence[str] = (),
+    covariates: Mapping[str, object] | None = None,
 ) -> pd.DataFrame | None:
     """Make `n` draws from a spec or a run folder.
 
     out: a .parquet, .csv or .nc file. Without it, the table is returned.
-    at, grid, times, replicates: as for `predict`. Left out, a spec's `simulate` section says
-        where, and a run uses its training rows.
+    at, grid, times, replicates, covariates: as for `predict`. Left out, a spec's `simulate`
+        section says where, and a run uses its training rows.
     seed: left out, the spec's.
     conditional: on a Gaussian run's data.
     """
     check_out(out, at)
     if (n is not None and n < 1) or (seed is not None and seed < 0):
         raise InputError("--n should be at least 1, and --seed at least 0")
-    targets = Targets(at, grid, times, replicates)
+    targets = Targets(at, grid, times, replicates, covariates)
     if isinstance(source, Run) or (not isinstance(source, Spec) and Path(source).is_dir()):
         if overrides:
             raise InputError("--set changes a spec, not a run; leave it out")

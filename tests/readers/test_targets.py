@@ -5,7 +5,7 @@ import xarray as xr
 
 from deepspat_cli.errors import InputError
 from deepspat_cli.io.tables import write_results
-from deepspat_cli.readers import grid_targets, read_targets, read_training
+from deepspat_cli.readers import Supplied, grid_targets, read_targets, read_training
 
 TRAINING = """\
 x,y,z,elev,soil,day,year
@@ -18,9 +18,10 @@ x,y,z,elev,soil,day,year
 def targets(section, save):
     """Rows to predict at, for a fit with these keys in its `data` section."""
 
-    def targets(at, keys, **options):
+    def targets(at, keys, coords_only=False, **supplied):
         fitted = section(TRAINING, **keys)
         data = read_training(fitted).data
+        options = {"coords_only": coords_only, "supplied": Supplied(**supplied)}
         if isinstance(at, list):
             return grid_targets(at, data.coords, data.encoding, **options)
         return read_targets(
@@ -92,3 +93,24 @@ def test_output_keeps_a_covariate_grid_its_mask_and_units_but_not_its_packing(ta
     assert (result["x"].units, result["elev"].units) == ("km", "m")
     with netCDF4.Dataset(out) as file:
         assert not any("scale_factor" in v.ncattrs() for v in file.variables.values())
+
+
+def test_a_grid_is_repeated_for_each_value_of_a_covariate(targets):
+    values = {"elev": ["1.5", "7"], "soil": ["sand"]}
+    table = targets([2, 2], {"covariates": ["elev", "soil"]}, covariates=values)
+    assert table.grid.sizes == {"soil": 1, "elev": 2, "y": 2, "x": 2}
+    assert table.data.covariates.tolist() == [[1.5, 1]] * 4 + [[7, 1]] * 4
+
+
+@pytest.mark.parametrize(
+    ("at", "values", "message"),
+    [
+        ([2, 2], {}, "--covariate elev=VALUE"),
+        ([2, 2], {"elev": ["high"]}, "--covariate.*high"),
+        ([2, 2], {"elev": ["1"], "elv": ["1"]}, "did you mean 'elev'"),
+        ("x,y,elev\n1,1,3\n", {"elev": ["1"]}, "has its own column 'elev'"),
+    ],
+)
+def test_a_covariate_that_cannot_be_used_is_refused(targets, at, values, message):
+    with pytest.raises(InputError, match=message):
+        targets(at, {"covariates": "elev"}, covariates=values)
