@@ -71,7 +71,7 @@ class Dataset:
     values: Array  # [N, P], NaN where a response was not observed
     covariates: Array  # [N, terms of encoding.covariates]
     variance_covariates: Array  # [N, terms of encoding.variance_covariates]
-    time: Array | None = None  # [N]
+    time: Array | None = None  # [N]; for extremes, that of the row's replicate
     months: Array | None = None  # [N], 12 * year + month - 1, where the times are dates
     replicate: Array | None = None  # [N], codes into encoding.replicates; -1 for a new one
     error_sd: Array | None = None  # [N, P]

@@ -52,6 +52,21 @@ class Truth(NamedTuple):
         )
 
 
+class Finding(NamedTuple):
+    """A sentence or two of a run's verdict. One that is `doubtful` names its cure."""
+
+    text: str
+    doubtful: bool
+
+    @classmethod
+    def sound(cls, text: str) -> Finding:
+        return cls(text, doubtful=False)
+
+    @classmethod
+    def doubt(cls, text: str) -> Finding:
+        return cls(text, doubtful=True)
+
+
 class Assessment(NamedTuple):
     scores: pd.DataFrame
     """A row for each response: `response`, `n` and the model's scores."""
@@ -134,7 +149,7 @@ class Fitted(ABC):
     """A model with values for all its parameters."""
 
     predicts: ClassVar[bool]
-    """Whether `predict` gives values of the process, or only warped coordinates."""
+    """Whether `predict` gives values of the process, or only facts about each place."""
 
     data: Dataset
     """The training rows."""
@@ -180,6 +195,18 @@ class Fitted(ABC):
         self, rows: Dataset, draws: int, rng: np.random.Generator, conditional: bool
     ) -> Columns:
         """Output columns by name, each [draws, N]."""
+
+    def target_encoding(self, conditional: bool) -> Encoding | None:
+        """The columns of the rows to predict or to draw at. None if their places are enough."""
+        return self.encoding
+
+    def own_rows(self, conditional: bool) -> Dataset:
+        """Where to draw if the user does not say."""
+        return self.data
+
+    def findings(self) -> list[Finding]:
+        """The outcome of the model's own checks."""
+        return []
 
     def law(self, rows: Dataset) -> Law | None:
         """The predictive law at `rows`, where the model has one."""

@@ -176,7 +176,7 @@ class Figures:
             chosen &= data.replicate == (code := data.replicate[0])
             rows = replace(rows, replicate=np.full(len(rows), code))
             when += f", for {encoding.replicate} {encoding.replicates[code]}"
-        if data.time is not None:
+        if data.time is not None and encoding.time:
             chosen &= data.time == (moment := np.quantile(data.time[chosen], 0.5, method="lower"))
             rows = replace(rows, time=np.full(len(rows), moment))
             when += f", at time {time_labels(np.array([moment]), encoding)[0]}"

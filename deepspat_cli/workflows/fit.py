@@ -124,7 +124,12 @@ def _fit(job: Job, folder: RunFolder, checkpoints: Checkpoints, timer: Timer) ->
         with timer.phase("validation"):
             tables = _validated(job, fitted, checkpoints)
         tables |= {"history": trainer.history(), **_described(fitted)}
+        findings = fitted.findings()
     validation.warn_unless_converged("the fit", fitted, trainer)
+    for finding in findings:
+        if finding.doubtful:
+            log.warning("%s", finding.text)
+    record["verdict"] = [finding._asdict() for finding in findings]
     steps = sum(stage.steps for stage in trainer.journal)
     record |= fitted.details | {"steps": steps, "seconds": timer.seconds()}
     with folder.replacing(record) as staging:

@@ -12,6 +12,7 @@ import pandas as pd
 
 from deepspat_cli.data.dataset import Dataset
 from deepspat_cli.errors import InputError
+from deepspat_cli.jobs.run_targets import rows_for
 from deepspat_cli.jobs.targets import Targets, check_out, deliver, warn_of_new_replicates
 from deepspat_cli.models.base import Columns, Fitted, Wanted
 from deepspat_cli.runs.run import Run, as_run
@@ -60,9 +61,10 @@ def predict(
     check_out(out, run.spec.data.path)
     with run.restored() as fitted:
         targets = Targets(at, grid, times, replicates, covariates)
-        table = targets.read(run.spec.data, run.encoding, fitted.sites, not fitted.predicts)
+        table = rows_for(run, fitted, targets, fitted.target_encoding(conditional=False))
         assert table
-        warn_of_new_replicates(table, run.encoding)
+        if fitted.predicts:
+            warn_of_new_replicates(table, run.encoding)
         rows = table.data
         tiles = [rows.take(slice(start, start + TILE)) for start in range(0, len(rows), TILE)]
         parts = []
@@ -75,8 +77,11 @@ def predict(
     if table.dropped and table.grid is None:
         reasons = ", ".join(f"{count:,} ({why})" for why, count in table.dropped.items())
         log.warning("rows with empty results: %s", reasons)
-    if not fitted.predicts:
-        log.info("these are warped coordinates; `deepspat summarize` maps extremal dependence")
+    if not fitted.predicts and "shape" not in columns:
+        log.info(
+            "these are warped coordinates; spatial margins give return levels too, "
+            "and `deepspat summarize` maps the dependence"
+        )
     block = ("response", run.encoding.responses) if fitted.predicts else None
     return deliver(table, columns, block, out)
 

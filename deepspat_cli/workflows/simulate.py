@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from deepspat_cli.backend import computing
-from deepspat_cli.data.dataset import Dataset
 from deepspat_cli.errors import InputError
 from deepspat_cli.jobs.design import design
 from deepspat_cli.jobs.job import as_spec
+from deepspat_cli.jobs.run_targets import rows_for
 from deepspat_cli.jobs.targets import (
     Targets,
     check_out,
@@ -51,7 +51,7 @@ def simulate(
     at, grid, times, replicates, covariates: as for `predict`. Left out, a spec's `simulate`
         section says where, and a run uses its training rows.
     seed: left out, the spec's.
-    conditional: on a Gaussian run's data.
+    conditional: on the run's data. For extremes, on those of each replicate that is asked for.
     """
     check_out(out, at)
     if (n is not None and n < 1) or (seed is not None and seed < 0):
@@ -78,16 +78,16 @@ def simulate(
 def _from_run(
     run: Run, targets: Targets, draws: int, seed: int | None, conditional: bool
 ) -> tuple[Table, Columns, str]:
-    rng, encoding = np.random.default_rng(run.spec.seed if seed is None else seed), run.encoding
-    if not (conditional or targets.replicates):  # the draws are themselves replicates
-        one = {"replicates": encoding.replicates[:1]} if targets.at else {"replicate": None}
-        encoding = encoding.model_copy(update=one)
+    rng = np.random.default_rng(run.spec.seed if seed is None else seed)
     with run.restored() as fitted:
-        table = targets.read(run.spec.data, encoding, fitted.sites, not fitted.predicts)
-        table = table or table_of(
-            fitted.data if fitted.predicts else Dataset.at(encoding, fitted.sites)
-        )
-        if conditional:
+        encoding = fitted.target_encoding(conditional)
+        if encoding and not (conditional or targets.replicates):  # the draws are the replicates
+            one = {"replicates": encoding.replicates[:1]} if targets.at else {"replicate": None}
+            encoding = encoding.model_copy(update=one)
+        if conditional and not fitted.predicts:  # each time of a series is a replicate
+            targets = targets._replace(times=(), replicates=[*targets.replicates, *targets.times])
+        table = rows_for(run, fitted, targets, encoding) or table_of(fitted.own_rows(conditional))
+        if conditional and fitted.predicts:
             warn_of_new_replicates(table, run.encoding)
         return table, _drawn(fitted, table, draws, rng, conditional), "draw"
 

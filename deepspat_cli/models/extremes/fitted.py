@@ -2,35 +2,33 @@
 
 from __future__ import annotations
 
-import logging
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from deepspat_cli.backend import constant, device_memory
+from deepspat_cli.backend import constant
 from deepspat_cli.covariance.variogram import Semivariogram, extremal_coefficient
-from deepspat_cli.data.dataset import Array, Dataset, distinct
-from deepspat_cli.errors import InputError
-from deepspat_cli.models.base import Assessment, Columns, Fitted
+from deepspat_cli.data.dataset import Array, Dataset, Encoding
+from deepspat_cli.models.base import Assessment, Columns, Finding, Fitted
+from deepspat_cli.models.extremes import checks, covariates
 from deepspat_cli.models.extremes.criteria.held_out import Scorer
+from deepspat_cli.models.extremes.dependence.bands import bands
 from deepspat_cli.models.extremes.dependence.pairs import Empirical, Pairs
-from deepspat_cli.models.extremes.dependence.processes import Events
 from deepspat_cli.models.extremes.dependence.ready_pairs import ready_pairs
 from deepspat_cli.models.extremes.dependence.warped import variogram_of
+from deepspat_cli.models.extremes.draws import Draws, replicate_labels
 from deepspat_cli.models.extremes.inference.fitting import Estimate
-from deepspat_cli.models.extremes.margins.sitewise import FittedMargins
-from deepspat_cli.models.extremes.panel import Panel, sites_of
-from deepspat_cli.models.extremes.sample import Standardiser
+from deepspat_cli.models.extremes.margins.scores import quantile_score
+from deepspat_cli.models.extremes.margins.table import Levels
+from deepspat_cli.models.extremes.panel import sites_of
+from deepspat_cli.models.extremes.sample import Sample, Standardiser
 from deepspat_cli.training.curvature import delta_method
-
-log = logging.getLogger("deepspat")
 
 LISTED_PAIRS = 200_000
 """pairs.parquet has a random sample where there are more, which is ample for a plot."""
-SIMULATION_BYTES_PER_PAIR = 80
-"""An exact draw holds about ten matrices of floats over the sites."""
 LEAST_DISTANCE = 1e-300
 """Stands for zero under a logarithm."""
 
@@ -39,36 +37,51 @@ class State(NamedTuple):
     """All that a fit learns."""
 
     estimate: Estimate
-    margins: FittedMargins | None = None
+    sample: Sample | None = None
+    """None for ready pairs, and for a model that is only assumed."""
     seed: int = 0
     """Of the random parts of the tables."""
+
+
+class Method(NamedTuple):
+    """What a fit keeps of its model."""
+
+    standardiser: Standardiser
+    scorer: Scorer
+    cure: str
+    """For a dependence that does not fit."""
 
 
 class FittedExtremes(Fitted):
     predicts = False
 
     def __init__(
-        self,
-        standardiser: Standardiser,
-        scorer: Scorer,
-        data: Dataset,
-        state: State,
-        details: dict[str, Any],
+        self, method: Method, data: Dataset, state: State, details: dict[str, Any]
     ) -> None:
         self.data, self.encoding, self.sites = data, data.encoding, sites_of(data)
-        self.estimate, self.margins, self._seed = state.estimate, state.margins, state.seed
-        self.details = details
-        self._standardiser, self._scorer = standardiser, scorer
-        self._process, self._marginal = standardiser.process, standardiser.marginal
+        self.estimate, self.sample, self._seed = state.estimate, state.sample, state.seed
+        self.margins = state.sample.margins if state.sample else None
+        self.details, self._method = details, method
+        self._process, self._marginal = method.standardiser.process, method.standardiser.marginal
         self._values = self.estimate.parameters.constrain(self.estimate.raw)
         self._variogram, self._frames = variogram_of(self.estimate.space, self._values, self.sites)
 
     def facts(self) -> dict[str, float]:
         """For run.json."""
         facts = {"coefficient_error": self._empirical.error(self._variogram)}
-        if self.data.partner is None:
-            facts |= {"events": len(self._events.values), "threshold": self._events.threshold}
-        return facts
+        if self.sample:
+            events = self.sample.events
+            facts |= {"events": len(events.values), "threshold": events.threshold}
+            if events.run_length:
+                facts["run_length"] = events.run_length
+        return facts | (self.margins.facts() if self.margins else {})
+
+    @cached_property
+    def levels(self) -> Levels | None:
+        """The return levels, where margins were fitted."""
+        if self.sample is None or self.margins is None:
+            return None
+        return self._marginal.levels(self.margins, self.sample.panel.timeline)
 
     def arrays(self) -> Columns:
         arrays = self.data.arrays() | {"covariance": self.estimate.covariance}
@@ -77,14 +90,48 @@ class FittedExtremes(Fitted):
         return arrays if self.margins is None else arrays | self.margins.arrays()
 
     def parameters(self) -> pd.DataFrame:
-        return self.estimate.parameters.table(self.estimate.raw, self.estimate.covariance)
+        table = self.estimate.parameters.table(self.estimate.raw, self.estimate.covariance)
+        terms = self.encoding.terms(self.encoding.covariates)
+        of_margins = self.margins.parameters(terms, self._marginal.sign) if self.margins else None
+        return table if of_margins is None else pd.concat([table, of_margins], ignore_index=True)
 
     def warp(self, coords: Array, response: int = 0) -> Array:
         return self.estimate.space.image(self._values, self._frames, coords)
 
+    def target_encoding(self, conditional: bool) -> Encoding | None:
+        """A replicate that is given has its own covariates of time, and must be an event."""
+        encoding = self.encoding
+        if conditional and self.sample:
+            labels, known = replicate_labels(self.data), covariates.of_time_alone(self.data)
+            changes = {
+                "replicates": [labels[row] for row in self.sample.events.replicates],
+                "covariates": [name for name in encoding.covariates if name not in known],
+            }
+            return encoding.model_copy(update=changes)
+        return encoding.model_copy(update={"replicate": None}) if encoding.covariates else None
+
+    def own_rows(self, conditional: bool) -> Dataset:
+        """The sites: as in the last replicate or, to be given each, once for every event."""
+        if (encoding := self.target_encoding(conditional)) is None:
+            return Dataset.at(self.encoding, self.sites)
+        rows = covariates.at_latest(self.data)
+        if not conditional:
+            return replace(rows, encoding=encoding)
+        events, kept = (
+            len(encoding.replicates),
+            covariates.term_indexes(self.encoding, encoding.covariates),
+        )
+        rows = rows.take(np.tile(np.arange(len(rows)), events))
+        codes = np.repeat(np.arange(events), len(self.sites))
+        return replace(
+            rows, encoding=encoding, covariates=rows.covariates[:, kept], replicate=codes
+        )
+
     def predict(self, rows: Dataset, cross_covariance: bool = False) -> Columns:
         axes = self.warp(rows.coords).T
         columns = {f"warped_{number}": axis for number, axis in enumerate(axes, 1)}
+        if self.levels and self.levels.margins.everywhere:
+            columns |= self.levels.at(rows)
         columns["extrapolated"] = self.estimate.space.box.outside(rows.coords)
         return {name: column[:, None] for name, column in columns.items()}
 
@@ -120,38 +167,65 @@ class FittedExtremes(Fitted):
 
     def tables(self) -> dict[str, pd.DataFrame]:
         tables = {"pairs": self._pair_table()}
-        if self.margins is not None:
-            tables["margins"] = self._margin_table(self.margins)
+        if self.sample:
+            tables["bands"] = self._bands
+        if self.levels:
+            sites = pd.DataFrame(self.sites, columns=self.encoding.coords)
+            clashes = {name: f"{name}_margin" for name in self.encoding.coords}
+            parts = [sites, self._site_covariates(), self._margin_table.rename(columns=clashes)]
+            tables["margins"] = pd.concat(parts, axis=1)
         return tables
+
+    def findings(self) -> list[Finding]:
+        found: list[Finding] = []
+        if self.levels:
+            kind = self._marginal.kind
+            found += checks.of_margins(self._margin_table, self.sites, self.encoding, kind)
+        if self.sample:
+            events, measure = len(self.sample.events.values), self._process.measure
+            unit = "km" if self.encoding.projection else None
+            found += checks.of_dependence(self._bands, events, measure, unit, self._method.cure)
+        return found
 
     def simulate(
         self, rows: Dataset, draws: int, rng: np.random.Generator, conditional: bool
     ) -> Columns:
         """The response on the model's scale or, where margins were fitted, on the data's."""
-        if conditional:
-            raise InputError("--conditional is for Gaussian models; leave it out")
-        sites, site_of_row = distinct(rows.coords)
-        if SIMULATION_BYTES_PER_PAIR * len(sites) ** 2 > device_memory():
-            raise InputError(
-                f"exact simulation at {len(sites):,} sites needs more memory than there is; "
-                "ask for fewer sites"
-            )
-        standard = self._process.draw(self._gamma_matrix, sites, self.sites, draws, rng)
-        name = self.encoding.responses[0]
-        if self.margins is None:
-            return {name: standard[:, site_of_row]}
-        on_scale = self._on_data_scale(self.margins, sites, standard)
-        return {name: on_scale[:, site_of_row], f"{name}_standard": standard[:, site_of_row]}
+        drawn = self._draws.given_replicates if conditional else self._draws.free
+        return drawn(rows, draws, rng)
 
     @cached_property
-    def _events(self) -> Events:
-        return self._standardiser.events(Panel.of(self.data), self.margins)
+    def _draws(self) -> Draws:
+        standardiser = self._method.standardiser
+        return Draws(standardiser, self.data, self.sites, self.sample, self._gamma_matrix)
 
     @cached_property
     def _empirical(self) -> Empirical:
-        if self.data.partner is not None:
+        if self.sample is None:
             return ready_pairs(self.data, self._process)
-        return self._process.madogram(self._events).empirical(Pairs.among(len(self.sites)))
+        return self._process.madogram(self.sample.events).empirical(Pairs.among(len(self.sites)))
+
+    @cached_property
+    def _bands(self) -> pd.DataFrame:
+        assert self.sample
+        events, blocks = self.sample.events, self.sample.panel.timeline.blocks
+        madogram = self._process.madogram(events)
+        table = bands(self.sites, madogram, blocks[events.replicates], self._variogram)
+        for name in ("empirical", "fitted"):
+            table[name] = self._process.as_measure(table[name].to_numpy())
+        return table
+
+    @cached_property
+    def _margin_table(self) -> pd.DataFrame:
+        assert self.levels
+        return self.levels.of_sites(covariates.at_latest(self.data), self._seed)
+
+    def _site_covariates(self) -> pd.DataFrame:
+        """The values that the margins' table is for."""
+        terms = self.encoding.terms(self.encoding.covariates)
+        table = pd.DataFrame(covariates.at_latest(self.data).covariates, columns=terms)
+        table = table.drop(columns=self.encoding.coords, errors="ignore")
+        return table.rename(columns={name: f"{name}_input" for name in self._margin_table})
 
     def _variogram_at(self, sites: Array) -> Semivariogram:
         variogram, _ = variogram_of(self.estimate.space, self._values, sites, self._frames)
@@ -161,41 +235,23 @@ class FittedExtremes(Fitted):
         return self._variogram_at(sites).matrix().numpy()
 
     def _event_scores(self, new: Dataset) -> dict[str, float]:
-        held_out = self._standardiser.held_out(self.data, new)
+        held_out = self._method.standardiser.held_out(self.data, new)
         events, variogram = held_out.events, self._variogram_at(held_out.events.sites)
         empirical = self._process.madogram(events).empirical(Pairs.touching(held_out.scored))
-        return {
+        scores = {
             "n": len(events.values),
-            **self._scorer(held_out, variogram),
+            **self._method.scorer(held_out, variogram),
             "coefficient_error": empirical.error(variogram),
         }
+        if self.margins:
+            values = self._marginal.sign * new.values[:, 0]
+            if score := quantile_score(self.margins, self.margins.at(new), values):
+                scores["margin_score"] = score
+        return scores
 
     def _pair_scores(self, new: Dataset) -> dict[str, float]:
         empirical, variogram = ready_pairs(new, self._process), self._variogram_at(sites_of(new))
         return {"n": empirical.pairs.size, "coefficient_error": empirical.error(variogram)}
-
-    def _on_data_scale(self, margins: FittedMargins, sites: Array, standard: Array) -> Array:
-        """[draws, S]: NaN at those of `sites` that are not training sites."""
-        _, place = distinct(np.vstack([self.sites, sites]))
-        training_places, asked_places = np.split(place, [len(self.sites)])
-        _, in_training, in_asked = np.intersect1d(
-            training_places, asked_places, return_indices=True
-        )
-        if len(in_asked) < len(sites):
-            log.warning("margins are known only at the data's sites; elsewhere use `_standard`")
-        # The margins answer for all their sites at once, so those not asked for take the median.
-        survival = np.full((len(standard), len(self.sites)), 0.5)
-        levels = standard[:, in_asked] * self._events.threshold
-        survival[:, in_training] = self._process.survival(levels)
-        values = np.full(standard.shape, np.nan)
-        values[:, in_asked] = self._marginal.sign * margins.quantile(survival)[:, in_training]
-        return values
-
-    def _margin_table(self, margins: FittedMargins) -> pd.DataFrame:
-        sites = pd.DataFrame(self.sites, columns=self.encoding.coords)
-        clashes = {name: f"{name}_margin" for name in self.encoding.coords}
-        table = self._marginal.table(margins, self._seed).rename(columns=clashes)
-        return pd.concat([sites, table], axis=1)
 
     def _pair_table(self) -> pd.DataFrame:
         count, rng = self._empirical.pairs.size, np.random.default_rng(self._seed)

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
-from typing import Annotated, Any, Self
+from dataclasses import replace
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from deepspat_cli.data.dataset import Dataset, Encoding
+from deepspat_cli.data.dataset import Array, Dataset, Encoding
 from deepspat_cli.errors import InputError, RowsError
 from deepspat_cli.models.base import Columns, Holdout, Model, Plan, Truth
 from deepspat_cli.models.defaults import default_warp
 from deepspat_cli.models.extremes import series
+from deepspat_cli.models.extremes.covariates import term_indexes
 from deepspat_cli.models.extremes.criteria.criterion import Criterion
 from deepspat_cli.models.extremes.criteria.held_out import Scorer
 from deepspat_cli.models.extremes.criteria.least_squares import LeastSquares
@@ -20,13 +23,16 @@ from deepspat_cli.models.extremes.dependence.pairs import Pairs
 from deepspat_cli.models.extremes.dependence.processes import Events, Process
 from deepspat_cli.models.extremes.dependence.ready_pairs import ready_pairs
 from deepspat_cli.models.extremes.dependence.warped import parameters_of
-from deepspat_cli.models.extremes.fitted import FittedExtremes, State
-from deepspat_cli.models.extremes.inference import fitting
+from deepspat_cli.models.extremes.fitted import FittedExtremes, Method, State
+from deepspat_cli.models.extremes.inference import errors, fitting
 from deepspat_cli.models.extremes.inference.fitting import Estimate, LazyCriterion
 from deepspat_cli.models.extremes.inference.problem import Problem
+from deepspat_cli.models.extremes.inference.stage import Stage
 from deepspat_cli.models.extremes.margins.model import Kind, MarginalModel
-from deepspat_cli.models.extremes.panel import sites_of
-from deepspat_cli.models.extremes.sample import Standardiser
+from deepspat_cli.models.extremes.panel import Panel, sites_of
+from deepspat_cli.models.extremes.sample import Sample, Standardiser
+from deepspat_cli.models.extremes.timeline import Timeline
+from deepspat_cli.options import suggest
 from deepspat_cli.training.parameters import Parameters
 from deepspat_cli.training.trainer import Trainer
 from deepspat_cli.warp.deformation import Deformation
@@ -38,6 +44,11 @@ BYTES_PER_VALUE = 150
 """For its row, and its copies as a rank, a probability and a standardised value."""
 WORKING_BYTES = 2**29
 """For chunks of terms and compiled graphs, whatever the size of the data."""
+JACKKNIFE_PAIRS = 30_000
+"""Least squares is resampled on a share of the pairs, whose spread is that of all."""
+
+Periods = Annotated[list[Annotated[float, Field(gt=1)]], Field(max_length=100)]
+Formula = Literal["auto"] | list[str]
 
 
 class Extremes(Model):
@@ -48,8 +59,17 @@ class Extremes(Model):
     """How each site's values are standardised; `none` if they already are."""
     tail_quantile: float = Field(0.95, gt=0, lt=1)
     """gpd margins: the quantile of each site above which the distribution is fitted."""
-    return_periods: list[Annotated[float, Field(gt=1)]] | None = Field(None, max_length=100)
+    location: Formula = "auto"
+    """Spatial margins: a field, as far as the data support one, with every covariate. Or a list
+    of the covariates in which it is exactly linear; `[]` is one value for all."""
+    scale: Formula = "auto"
+    """Likewise."""
+    shape: Formula = "auto"
+    """Likewise."""
+    return_periods: Periods | None = None
     """In replicates. Left out: 10, 50 and 100 for gev, and 100, 1000 and 10000 for gpd."""
+    return_years: Periods | None = None
+    """Return periods in years, for a dated series. Left out: 10, 50 and 100."""
     block: series.Block | None = None
     """Take the maximum of each month or year of a dated series."""
     season: list[Annotated[int, Field(ge=1, le=12)]] | None = Field(None, min_length=1)
@@ -67,6 +87,13 @@ class Extremes(Model):
     def _standard_margins_are_maxima(self) -> Self:
         if self.minima and self.margins == "none":
             raise ValueError("minima needs margins to be fitted; remove minima or `margins: none`")
+        return self
+
+    @model_validator(mode="after")
+    def _formulas_are_of_spatial_margins(self) -> Self:
+        for name, formula in self._formulas().items():
+            if formula != "auto" and not self.margins.startswith("spatial"):
+                raise ValueError(f"{name} goes with `margins: spatial_gev` or `spatial_gpd`")
         return self
 
     @abstractmethod
@@ -98,6 +125,7 @@ class Extremes(Model):
 
     def prepare(self, data: Dataset) -> Dataset:
         _check_roles(data)
+        self._check_margins(data)
         series.check_one_site_in_each_place(data)
         if data.partner is not None:
             return data
@@ -113,30 +141,41 @@ class Extremes(Model):
         return series.at_complete_sites(data, self.site_completeness)
 
     def plan(self, data: Dataset, warp: Warp) -> Plan:
-        model, warp, sites = self.resolved(data), default_warp(warp, data), len(sites_of(data))
+        model, warp, sites = self.resolved(data), _default_warp(warp, data), len(sites_of(data))
         description = f"Brown-Resnick {self.type} process, by {model.method}, at {sites:,} sites"
         if data.partner is None:
             events = model.count_events(data)
+            if self.return_years and Timeline.of(data, self.block).per_year is None:
+                raise InputError(
+                    "model.return_years needs dates; set data.time to a column of dates, "
+                    "or give model.return_periods, which counts replicates"
+                )
             description += f" with {events:,} replicates and {self.margins} margins"
         else:
             model._check_ready_pairs(data)
         model._parameters(model._space(data, warp))  # refuses a wrong `init` or `fixed`
         memory = BYTES_PER_PAIR * sites**2 // 2 + BYTES_PER_VALUE * len(data) + WORKING_BYTES
+        memory += self._marginal(data.encoding).memory(sites, data)
         return Plan(model, warp, description, memory, "use fewer sites")
 
     def fit(self, data: Dataset, warp: Warp, trainer: Trainer, seed: int) -> FittedExtremes:
         encoding = data.encoding
+        sample, start = None, None
         if data.partner is None:
-            sample = self.standardiser(encoding).sample(data)
+            sample = self.standardiser(encoding).fitted_sample(data)
             criterion = self.criterion(sample.events, encoding, seed)
-            margins, start = sample.margins, self.starting_criterion(sample.events, encoding)
+            start = self.starting_criterion(sample.events, encoding)
         else:
             criterion = LeastSquares(ready_pairs(data, self.process(encoding)))
-            margins, start = None, None
         stationary, warped = self.problems(data, warp, criterion)
         outcome = fitting.fit(stationary, warped, warp.shrinkage, trainer, start)
-        details = outcome.described() | {"seed": seed}
-        fitted = self._fitted(data, State(outcome.estimate, margins, seed), details)
+        if sample and (self.margins != "none" or data.time is not None):
+            covariance = self._jackknife(outcome.stage, sample, encoding, seed)
+        else:
+            covariance = errors.sandwich(outcome.stage)
+        problem, details = outcome.stage.problem, outcome.described() | {"seed": seed}
+        estimate = Estimate(problem.space, problem.parameters, outcome.stage.raw, covariance)
+        fitted = self._fitted(data, State(estimate, sample, seed), details)
         fitted.details |= fitted.facts()
         return fitted
 
@@ -148,22 +187,27 @@ class Extremes(Model):
         parameters = self._parameters(space)
         raw = parameters.pack({name: arrays[f"raw.{name}"] for name in parameters.names})
         estimate = Estimate(space, parameters, raw, arrays["covariance"])
-        margins = self._marginal().restore(data, arrays) if data.partner is None else None
-        return self._fitted(data, State(estimate, margins, details["seed"]), details)
+        sample = None
+        if data.partner is None:
+            standardiser, panel = self.standardiser(encoding), Panel.of(data, self.block)
+            sample = standardiser.sample(panel, standardiser.marginal.restore(panel, arrays))
+        return self._fitted(data, State(estimate, sample, details["seed"]), details)
 
     def assume(
         self, rows: Dataset, warp: Warp, truth: Truth, rng: np.random.Generator
     ) -> FittedExtremes:
         if rows.time is not None:
             raise InputError("extremes are simulated as replicates; use data.replicate, not time")
-        model = self.resolved(rows).model_copy(update={"margins": "none"})
+        model = self.resolved(rows).model_copy(
+            update={"margins": "none"} | dict.fromkeys(self._formulas(), "auto")
+        )
         space = self._space(rows, default_warp(warp.with_defaults(), rows))
         known = truth.applied(self._parameters(space), rng)
         estimate = Estimate(space, known, known.pack(), covariance=np.empty((0, 0)))
         return model._fitted(rows, State(estimate), details={})
 
     def standardiser(self, encoding: Encoding) -> Standardiser:
-        return Standardiser(self._marginal(), self.process(encoding))
+        return Standardiser(self._marginal(encoding), self.process(encoding), self.block)
 
     def problems(self, data: Dataset, warp: Warp, criterion: Criterion) -> tuple[Problem, Problem]:
         """`criterion` without the warp's layers, and with them."""
@@ -187,8 +231,48 @@ class Extremes(Model):
             raise InputError("data.layout: pairs has no replicates; set model.method to wls")
         ready_pairs(data, self.process(data.encoding))
 
-    def _marginal(self) -> MarginalModel:
-        return MarginalModel(self.margins, self.tail_quantile, self.minima, self.return_periods)
+    def _jackknife(self, stage: Stage, sample: Sample, encoding: Encoding, seed: int) -> Array:
+        """The covariance that allows for the margins' errors, and for dependence in time."""
+        model, whole = self, stage.problem.criterion
+        share = JACKKNIFE_PAIRS / math.comb(len(sample.panel.sites), 2)
+        if self.method == "wls" and share < (self.pair_fraction or 1):
+            model = self.model_copy(update={"pair_fraction": share})
+            whole = model.criterion(sample.events, encoding, seed)
+        without_each = self.standardiser(encoding).resampled(sample)
+        resampled = (model.criterion(events, encoding, seed) for events in without_each)
+        return errors.jackknife(stage, whole, resampled)
+
+    def _formulas(self) -> dict[str, Formula]:
+        return {"location": self.location, "scale": self.scale, "shape": self.shape}
+
+    def _check_margins(self, data: Dataset) -> None:
+        covariates, spatial = data.encoding.covariates, self.margins.startswith("spatial")
+        if covariates and not spatial:
+            raise InputError(
+                "data.covariates are for the margins of extremes; remove them, "
+                "or set model.margins to spatial_gev or spatial_gpd"
+            )
+        if spatial and data.partner is not None:
+            raise InputError("data.layout: pairs has no values to fit margins to; remove margins")
+        for key, formula in self._formulas().items():
+            for name in [] if formula == "auto" else formula:
+                if name not in covariates:
+                    cure = suggest(name, covariates) if covariates else "add it there"
+                    raise InputError(f"model.{key}: '{name}' is not in data.covariates; {cure}")
+
+    def _marginal(self, encoding: Encoding) -> MarginalModel:
+        formulas = tuple(
+            None if formula == "auto" else term_indexes(encoding, list(dict.fromkeys(formula)))
+            for formula in self._formulas().values()
+        )
+        return MarginalModel(
+            self.margins,
+            self.tail_quantile,
+            self.minima,
+            self.return_periods,
+            self.return_years,
+            formulas,
+        )
 
     def _space(self, data: Dataset, warp: Warp) -> Deformation:
         return Deformation.of_space(sites_of(data), warp, self.anisotropy)
@@ -198,7 +282,15 @@ class Extremes(Model):
 
     def _fitted(self, data: Dataset, state: State, details: dict[str, Any]) -> FittedExtremes:
         standardiser, scorer = self.standardiser(data.encoding), self.scorer(data.encoding)
-        return FittedExtremes(standardiser, scorer, data, state, details)
+        cure = "try `method: wls`, which fits every distance alike"
+        if self.method == "wls":
+            cure = "keep one model.season or a smaller region, or take rarer extremes"
+        return FittedExtremes(Method(standardiser, scorer, cure), data, state, details)
+
+
+def _default_warp(warp: Warp, data: Dataset) -> Warp:
+    """The rows of a series keep their times, but these are not warped."""
+    return default_warp(warp, replace(data, time=None))
 
 
 def _check_positive(data: Dataset) -> None:
@@ -215,7 +307,6 @@ def _check_roles(data: Dataset) -> None:
     encoding = data.encoding
     unused = {
         "a list in data.response": len(encoding.responses) > 1,
-        "data.covariates": encoding.covariates,
         "data.error_sd": encoding.error_sd,
     }
     for key, given in unused.items():

@@ -7,33 +7,44 @@ from typing import NamedTuple
 import numpy as np
 
 from deepspat_cli.data.dataset import Array, Dataset, distinct
+from deepspat_cli.models.extremes.series import Block
+from deepspat_cli.models.extremes.timeline import Timeline
 
 
 class Panel(NamedTuple):
     sites: Array  # [S, D], sorted
     values: Array  # [T, S], NaN where nothing was observed
+    covariates: Array  # [T, S, Q], likewise
+    timeline: Timeline
 
     @classmethod
-    def of(cls, data: Dataset) -> Panel:
-        assert data.replicate is not None
-        return cls.of_rows(data.coords, data.replicate, data.values[:, 0])
+    def of(cls, data: Dataset, block: Block | None = None) -> Panel:
+        sites, _ = distinct(data.coords)
+        values, covariates = tabled(data, data.values[:, 0]), tabled(data, data.covariates)
+        return cls(sites, values, covariates, Timeline.of(data, block))
 
-    @classmethod
-    def of_rows(cls, coords: Array, replicate: Array, values: Array) -> Panel:
-        sites, column = distinct(coords)
-        labels, row = np.unique(replicate, return_inverse=True)
-        table = np.full((len(labels), len(sites)), np.nan)
-        table[row, column] = values
-        return cls(sites, table)
+
+def tabled(data: Dataset, cells: Array) -> Array:
+    """[T, S, ...]: `cells` [N, ...] by replicate and site, with NaN where there is no row."""
+    assert data.replicate is not None
+    sites, column = distinct(data.coords)
+    codes, row = np.unique(data.replicate, return_inverse=True)
+    table = np.full((len(codes), len(sites), *cells.shape[1:]), np.nan)
+    table[row, column] = cells
+    return table
 
 
 def joined(known: Dataset, new: Dataset) -> tuple[Panel, Array]:
     """One panel of both data sets, and a mask [T, S] of the cells that come from `new`."""
-    coords = np.vstack([known.coords, new.coords])
     labels = np.concatenate([_replicate_labels(known), _replicate_labels(new)])
-    values = np.concatenate([known.values[:, 0], new.values[:, 0]])
-    is_new = np.arange(len(values)) >= len(known)
-    return Panel.of_rows(coords, labels, values), Panel.of_rows(coords, labels, is_new).values == 1
+    both = Dataset.at(
+        known.encoding,
+        np.vstack([known.coords, new.coords]),
+        values=np.vstack([known.values, new.values]),
+        covariates=np.vstack([known.covariates, new.covariates]),
+        replicate=np.unique(labels, return_inverse=True)[1],
+    )
+    return Panel.of(both), tabled(both, np.arange(len(both)) >= len(known)) == 1
 
 
 def sites_of(data: Dataset) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Literal, Self
 
@@ -19,6 +20,7 @@ from deepspat_cli.models.extremes.criteria.score_matching import ScoreMatching, 
 from deepspat_cli.models.extremes.dependence.processes import Events, ParetoProcess
 from deepspat_cli.models.extremes.dependence.risk import Risk, nearest
 from deepspat_cli.models.extremes.model import Extremes
+from deepspat_cli.models.extremes.sample import Standardiser
 
 THRESHOLD_QUANTILE = 0.95
 """The default: far enough into the tail for the limit, and leaving enough events."""
@@ -30,7 +32,7 @@ class RPareto(Extremes):
 
     type: Literal["r_pareto"] = "r_pareto"
     method: Literal["wls", "score_matching"] | None = None
-    """Left out, score_matching."""
+    """Left out, wls, which holds where the process is only near the truth."""
     risk: Literal["max", "sum", "site"] = "sum"
     site: list[float] | NonNegativeInt | None = None
     """For the site risk: coordinates, to which the nearest site is taken, or a site's place in
@@ -39,6 +41,9 @@ class RPareto(Extremes):
     """The quantile of the risk that events exceed. Left out, 0.95."""
     threshold: PositiveFloat | None = None
     """Or the risk that they exceed, on the unit Pareto scale."""
+    decluster: Literal["auto", "none"] | NonNegativeInt | None = None
+    """In a series, exceedances within so many time steps are one event, that of their peak. `auto`
+    takes the number from the data. Left out: `auto` if `method` is left out too, or else `none`."""
     weight: Weight = "linear"
     """score_matching: the weight is z, or log(1 + z), times 1 - exp(1 - r(z))."""
     exceedance_quantile: float | None = Field(None, gt=0, lt=1)
@@ -49,14 +54,18 @@ class RPareto(Extremes):
     def _consistent(self) -> Self:
         if self.threshold is not None and self.threshold_quantile is not None:
             raise ValueError("give threshold or threshold_quantile, not both")
-        if self.pair_fraction and self.method != "wls":
+        if self.pair_fraction and self._method() != "wls":
             raise ValueError("pair_fraction goes with `method: wls`; score matching has no pairs")
         return self
 
     def resolved(self, data: Dataset) -> RPareto:
         filled: dict[str, object] = {}
         if self.method is None:
-            filled["method"] = "score_matching" if data.partner is None else "wls"
+            filled["method"] = self._method() if data.partner is None else "wls"
+            if self.decluster is None and self._is_series(data):
+                filled["decluster"] = "auto"
+        if isinstance(self.decluster, int) and not self._is_series(data):
+            raise InputError("model.decluster needs a series; set data.time, and no model.block")
         if self.threshold is None and self.threshold_quantile is None:
             filled["threshold_quantile"] = THRESHOLD_QUANTILE
         if self.risk == "site":
@@ -76,7 +85,17 @@ class RPareto(Extremes):
 
     def count_events(self, data: Dataset) -> int:
         """The risks need the margins. `margins.recent` keeps their fit for the model's own."""
-        return len(self.standardiser(data.encoding).sample(data).events.values)
+        standardiser = self.standardiser(data.encoding)
+        if self.margins.startswith("spatial"):  # ranks give nearly the same count, at once
+            standardiser.checked_panel(data)
+            standardiser = replace(
+                standardiser, marginal=replace(standardiser.marginal, kind="rank")
+            )
+        return len(standardiser.fitted_sample(data).events.values)
+
+    def standardiser(self, encoding: Encoding) -> Standardiser:
+        run_length = 0 if self.decluster is None or self.decluster == "none" else self.decluster
+        return replace(super().standardiser(encoding), decluster=run_length)
 
     def criterion(self, events: Events, encoding: Encoding, seed: int) -> Criterion:
         if self.method == "wls":
@@ -85,6 +104,13 @@ class RPareto(Extremes):
 
     def scorer(self, encoding: Encoding) -> Scorer:
         return partial(gradient_score, risk=self._risk(encoding), weight=self.weight)
+
+    def _method(self) -> str:
+        """Only score matching has a weight, so to name one is to ask for it."""
+        return self.method or ("score_matching" if "weight" in self.model_fields_set else "wls")
+
+    def _is_series(self, data: Dataset) -> bool:
+        return data.time is not None and self.block is None and data.partner is None
 
     def _risk(self, encoding: Encoding) -> Risk:
         if self.risk == "site":

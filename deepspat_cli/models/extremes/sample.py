@@ -2,28 +2,37 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.errors import InputError
+from deepspat_cli.models.extremes.dependence import clusters
 from deepspat_cli.models.extremes.dependence.processes import Events, Process
+from deepspat_cli.models.extremes.margins.margins import Margins
 from deepspat_cli.models.extremes.margins.model import MarginalModel
-from deepspat_cli.models.extremes.margins.sitewise import FittedMargins, rank_survival
+from deepspat_cli.models.extremes.margins.record import rank_survival
 from deepspat_cli.models.extremes.panel import Panel, joined
+from deepspat_cli.models.extremes.series import Block
 
 LEAST_REPLICATES = 3
 """The ranks of fewer say next to nothing of dependence."""
 LEAST_SITES = 3
 """Two sites have one distance, which cannot tell the range from the smoothness."""
+LEAST_EVENTS = 10
+"""With fewer exceedances, the spread of their scores says little of the error of a fit."""
+JACKKNIFE_GROUPS = 30
+"""Each costs an evaluation of the criterion. More would add little to a standard error."""
 
 
 class Sample(NamedTuple):
-    events: Events
-    margins: FittedMargins | None
+    panel: Panel
+    margins: Margins | None
     """Those by which the events were standardised, where any were fitted."""
+    events: Events
 
 
 class HeldOut(NamedTuple):
@@ -37,40 +46,75 @@ class HeldOut(NamedTuple):
 class Standardiser:
     marginal: MarginalModel
     process: Process
+    block: Block | None = None
+    decluster: Literal["auto"] | int = 0
+    """The run length, in time steps."""
 
     def checked_panel(self, data: Dataset) -> Panel:
         """Makes every refusal that needs no fit."""
-        panel = Panel.of(data)
+        panel = Panel.of(data, self.block)
         _check_count(len(panel.values), LEAST_REPLICATES, "replicate")
         _check_count(len(panel.sites), LEAST_SITES, "site")
-        self.marginal.check(panel, data.encoding)
+        self.marginal.check(panel)
         return panel
 
-    def sample(self, data: Dataset) -> Sample:
+    def fitted_sample(self, data: Dataset) -> Sample:
         """Fit the margins of `data`, and find its events."""
         panel = self.checked_panel(data)
-        margins = self.marginal.fit(panel)
-        return Sample(self.events(panel, margins), margins)
+        return self.sample(panel, self.marginal.fit(panel))
 
-    def events(self, panel: Panel, margins: FittedMargins | None) -> Events:
-        """The events of `panel`, whose margins are already fitted if they need to be."""
+    def sample(self, panel: Panel, margins: Margins | None) -> Sample:
+        events = self._events(panel, self.standard(panel, margins))
+        if self.process.selects and len(events.values) < LEAST_EVENTS:
+            raise InputError(
+                f"there are too few exceedances: {len(events.values)} of {len(panel.values):,} "
+                f"replicates are events with a risk above {events.threshold:.4g}, and a fit needs "
+                f"{LEAST_EVENTS}; lower model.threshold_quantile or model.threshold"
+                + (", or model.decluster" if events.run_length else "")
+            )
+        return Sample(panel, margins, events)
+
+    def standard(
+        self, panel: Panel, margins: Margins | None, without: Array | None = None
+    ) -> Array:
+        """[T, S]: the values on the process's scale, as if those `without` [T] were missing."""
+        missing = np.zeros((len(panel.values), 1), bool) if without is None else without[:, None]
         if margins is not None:
-            standard = self.process.standard(margins.survival())
+            survival = margins.survival(without)
         elif self.marginal.kind == "rank":
-            standard = self.process.standard(rank_survival(self.marginal.oriented(panel)))
+            survival = rank_survival(np.where(missing, np.nan, self.marginal.oriented(panel)))
         else:
-            standard = panel.values
-        return self.process.events(standard, panel.sites)
+            return np.where(missing, np.nan, panel.values)
+        return np.where(missing, np.nan, self.process.standard(survival))
+
+    def resampled(self, sample: Sample) -> Iterator[Events]:
+        """The events without each group of blocks in turn: margins, threshold, clusters and all."""
+        panel, same_runs = sample.panel, replace(self, decluster=sample.events.run_length)
+        for group in panel.timeline.groups(JACKKNIFE_GROUPS):
+            yield same_runs._events(panel, self.standard(panel, sample.margins, without=group))
 
     def held_out(self, known: Dataset, new: Dataset) -> HeldOut:
-        """Margins and threshold come from both data sets, so are alike for all models and folds."""
+        """Margins and threshold come from both data sets, and every exceedance is an event.
+
+        So the same events are scored for every model of the dependence, and in every fold.
+        """
         panel, is_new = joined(known, new)
-        self.marginal.check(panel, known.encoding)
-        events = self.events(panel, self.marginal.fit(panel))
+        self.marginal.check(panel)
+        events = self.sample(panel, self.marginal.fit(panel)).events
         with_new_value = np.flatnonzero(is_new[events.replicates].any(axis=1))
         if not len(with_new_value):
             raise InputError("the held-out data have no extreme event; hold out more")
         return HeldOut(events.take(with_new_value), scored=is_new.sum(axis=0) > 0)
+
+    def _events(self, panel: Panel, standard: Array) -> Events:
+        events, steps = self.process.events(standard, panel.sites), panel.timeline.steps
+        if steps is None or not self.decluster or len(events.values) < LEAST_EVENTS:
+            return events
+        run_length = self.decluster
+        if run_length == "auto":
+            run_length = clusters.chosen_run_length(events.replicates, 3 * LEAST_EVENTS)
+        peaks = clusters.peaks(steps[events.replicates], self.process.size(events), run_length)
+        return events.take(peaks)._replace(run_length=run_length)
 
 
 def _check_count(count: int, least: int, noun: str) -> None:

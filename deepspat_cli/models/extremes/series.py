@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from deepspat_cli.data import calendars
 from deepspat_cli.data.dataset import Array, Dataset, distinct
 from deepspat_cli.errors import InputError, RowsError
 from deepspat_cli.geometry.projection import place_name
@@ -44,9 +45,12 @@ def in_season(data: Dataset, season: list[int]) -> Dataset:
 
 
 def by_time(data: Dataset) -> Dataset:
-    """Each distinct time as a replicate."""
-    assert data.time is not None
-    return _relabelled(data, data.time)
+    """Each distinct time as a replicate, which is labelled by its date if it has one."""
+    axis = data.encoding.time
+    assert axis and data.time is not None
+    times, stamp = np.unique(data.time, return_inverse=True)
+    labels = calendars.to_iso(calendars.from_days(times, axis)) if axis.origin else _texts(times)
+    return _relabelled(data, stamp, list(labels), axis.column)
 
 
 def at_complete_sites(data: Dataset, share: float) -> Dataset:
@@ -76,11 +80,15 @@ def block_extremes(
         "stamp": stamp,
         "calendar_month": calendar_month,
     }
-    cells = pd.DataFrame(keys | {"value": data.values[:, 0]})
-    blocks = cells.groupby(list(keys), sort=False)["value"]
-    extreme_rows = blocks.idxmin() if minima else blocks.idxmax()
-    rows = extreme_rows[_complete(blocks.size(), completeness)].to_numpy()
-    return _relabelled(data.take(rows), stamp[rows])
+    assert data.time is not None
+    cells = pd.DataFrame(keys | {"value": data.values[:, 0], "day": np.floor(data.time)})
+    blocks = cells.groupby(list(keys), sort=False)
+    extreme_rows = blocks["value"].idxmin() if minima else blocks["value"].idxmax()
+    complete = _complete(blocks.size(), blocks["day"].nunique(), completeness)
+    rows = extreme_rows[complete].to_numpy()
+    stamps, block_of_row = np.unique(stamp[rows], return_inverse=True)
+    labels = [f"{stamp:.2f}" for stamp in stamps] if block == "month" else _texts(stamps)
+    return _relabelled(data.take(rows), block_of_row, labels, "replicate")
 
 
 def _season_years(months: Array, season: list[int]) -> Array:
@@ -101,10 +109,14 @@ def _year_dot_month(months: Array) -> Array:
     return np.round(months // 12 + (months % 12 + 1) / 100, 2)
 
 
-def _complete(counts: pd.Series, completeness: float) -> pd.Series:
-    """A full block is as long as the site's longest of its kind, whatever its calendar and step."""
-    full = counts.groupby(["site", "calendar_month"]).transform("max")
-    complete = counts >= completeness * full
+def _complete(counts: pd.Series, days: pd.Series, completeness: float) -> pd.Series:
+    """A full block has as many days as the network's longest of its kind, whatever the calendar.
+
+    Sites may differ in their step, so its values are counted against the site's own fullest.
+    """
+    full_days = days.groupby("calendar_month").transform("max")
+    full_count = counts.groupby(["site", "calendar_month"]).transform("max")
+    complete = (days >= completeness * full_days) & (counts >= completeness * full_count)
     if gappy := (~complete).sum():
         log.warning("%d of %d blocks fall short of model.completeness", gappy, len(complete))
     return complete
@@ -115,15 +127,23 @@ def _members(data: Dataset) -> Array:
     return np.zeros(len(data), dtype=int) if data.replicate is None else data.replicate
 
 
-def _relabelled(data: Dataset, stamp: Array) -> Dataset:
-    """`data` without time, and with a replicate for each `stamp` of each of its members."""
+def _relabelled(data: Dataset, stamp: Array, labels: list[str], name: str) -> Dataset:
+    """`data` with a replicate for each `stamp` [N], an index of `labels`, of each member.
+
+    The model no longer depends on time, but the rows keep theirs, for the `Timeline`.
+    """
     found, codes = distinct(np.column_stack([_members(data), stamp]))
-    prefixes = [""] if data.replicate is None else [f"{name} " for name in data.encoding.replicates]
-    labels = [f"{prefixes[int(member)]}{value:.15g}" for member, value in found]
-    encoding = data.encoding.model_copy(
-        update={"time": None, "replicate": "replicate", "replicates": labels}
-    )
-    return replace(data, encoding=encoding, time=None, months=None, replicate=codes)
+    if data.replicate is None:
+        replicates = [labels[index] for _, index in found]
+    else:
+        members, name = data.encoding.replicates, "replicate"
+        replicates = [f"{members[member]} {labels[index]}" for member, index in found]
+    changes = {"time": None, "replicate": name, "replicates": replicates}
+    return replace(data, encoding=data.encoding.model_copy(update=changes), replicate=codes)
+
+
+def _texts(numbers: Array) -> list[str]:
+    return [f"{number:.15g}" for number in numbers]
 
 
 def _months(data: Dataset, key: str) -> Array:

@@ -29,6 +29,8 @@ class Evaluation(NamedTuple):
 class Criterion(ABC):
     replicated: bool = True
     """Whether the rows of `scores` are independent, as standard errors need."""
+    additive: bool = True
+    """Whether the loss grows with the number of replicates, as a sum over them does."""
 
     @abstractmethod
     def evaluate(self, variogram: Semivariogram) -> Evaluation:

@@ -34,6 +34,8 @@ class Coefficient(NamedTuple):
 
 
 class LeastSquares(Criterion):
+    additive = False
+
     def __init__(self, empirical: Empirical, madogram: Madogram | None = None) -> None:
         """Without the `madogram` that gave them, the `empirical` values have no replicates."""
         known = np.isfinite(empirical.coefficients)

@@ -11,6 +11,15 @@ from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.extremes.dependence.pairs import Empirical, PairIndex, Pairs
 
 
+class Pooled(NamedTuple):
+    """One coefficient for many pairs."""
+
+    coefficient: float
+    std_error: float
+    weights: Array
+    """[K]: each pair's share in it."""
+
+
 class Madogram(NamedTuple):
     """An extremal coefficient from the ratio rho = sum |a - b| / sum base, over the replicates in
     which both sites have a value.
@@ -32,6 +41,17 @@ class Madogram(NamedTuple):
         ]
         return Empirical(pairs, np.hstack(parts))
 
+    def pooled(self, pairs: Pairs, blocks: Array) -> Pooled:
+        """From the sums over all `pairs`, with no cap. `blocks` [T] are independent."""
+        ratio = _ratio(constant(self.values), self.shares, pairs.tensors())
+        gap, base = ratio.gap.numpy(), ratio.base.numpy()
+        with np.errstate(invalid="ignore"):
+            rho = gap.sum() / base.sum()
+            errors = np.bincount(blocks, (gap - rho * base).sum(axis=1)) / base.sum()
+            weights = base.sum(axis=0) / base.sum()
+        std_error = _derivative(rho, self.shares) * np.linalg.norm(errors)
+        return Pooled(_coefficient(rho, self.shares), std_error, weights)
+
 
 class Ratio(NamedTuple):
     gap: Tensor  # [T, K]: |a - b|, and zero where either is missing
@@ -44,15 +64,23 @@ def influence(values: Tensor, shares: bool, pairs: PairIndex) -> Tensor:
     """[T, K]: how much each replicate adds to the error of each coefficient, to first order."""
     ratio = _ratio(values, shares, pairs)
     on_rho = (ratio.gap - ratio.rho * ratio.base) / tf.reduce_sum(ratio.base, 0)
-    return on_rho if shares else 2 * on_rho / tf.square(1 - ratio.rho)
+    return on_rho * _derivative(ratio.rho, shares)
 
 
 @compiled
 def _theta(values: Tensor, shares: bool, pairs: PairIndex) -> Tensor:
     """Capped at 2, which is independence. NaN stays NaN."""
-    rho = _ratio(values, shares, pairs).rho
-    theta = 1 + rho if shares else (1 + rho) / (1 - rho)
+    theta = _coefficient(_ratio(values, shares, pairs).rho, shares)
     return tf.where(theta > 2, constant(2.0), theta)
+
+
+def _coefficient(rho: Tensor, shares: bool) -> Tensor:
+    return 1 + rho if shares else (1 + rho) / (1 - rho)
+
+
+def _derivative(rho: Tensor, shares: bool) -> Tensor:
+    """Of the coefficient, in rho."""
+    return 1.0 if shares else 2 / (1 - rho) ** 2
 
 
 def _ratio(values: Tensor, shares: bool, pairs: PairIndex) -> Ratio:

@@ -10,13 +10,9 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from deepspat_cli.data.dataset import Array, distinct
-from deepspat_cli.errors import InputError
-from deepspat_cli.models.extremes.dependence import simulation
+from deepspat_cli.models.extremes.dependence import conditional, simulation
 from deepspat_cli.models.extremes.dependence.madogram import Madogram
 from deepspat_cli.models.extremes.dependence.risk import Risk
-
-LEAST_EVENTS = 10
-"""With fewer, the spread of their scores says little of the error of a fit."""
 
 GammaMatrix = Callable[[Array], Array]
 """The semivariogram [S, S] between any sites [S, D]."""
@@ -29,6 +25,8 @@ class Events(NamedTuple):
     values: Array  # [events, S], divided by the threshold
     threshold: float
     replicates: Array  # [events]: the row of each in its panel
+    run_length: int = 0
+    """Exceedances within so many time steps were one cluster, of which the peak is here."""
 
     def take(self, events: Array) -> Events:
         return self._replace(values=self.values[events], replicates=self.replicates[events])
@@ -39,6 +37,10 @@ class Process(ABC):
 
     measure: ClassVar[str]
     """The name of the measure of dependence that is mapped."""
+    selects: ClassVar[bool]
+    """Whether only some replicates are events."""
+    most_given: ClassVar[int | None] = None
+    """The sites that `draw_given` can heed in a bearable time."""
 
     @abstractmethod
     def as_measure(self, coefficients: Array) -> Array:
@@ -57,6 +59,10 @@ class Process(ABC):
         """The extreme rows of `standard` [T, S]."""
 
     @abstractmethod
+    def size(self, events: Events) -> Array:
+        """[events]: how extreme each is."""
+
+    @abstractmethod
     def madogram(self, events: Events) -> Madogram:
         """The estimator of the empirical coefficients."""
 
@@ -71,11 +77,17 @@ class Process(ABC):
     ) -> Array:
         """[draws, S]: the process at `sites`, on its own scale."""
 
+    @abstractmethod
+    def draw_given(self, gamma: Array, given: Array, draws: int, rng: np.random.Generator) -> Array:
+        """[draws, S]: at the sites of `gamma`, the first of which have the values `given`."""
+
 
 class MaxStableProcess(Process):
     """With unit Frechet margins, P(Z <= z) = exp(-1 / z). Every block maximum is an event."""
 
     measure = "extremal_coefficient"
+    selects = False
+    most_given = 200
 
     def as_measure(self, coefficients: Array) -> Array:
         return coefficients
@@ -90,6 +102,9 @@ class MaxStableProcess(Process):
         values = np.ascontiguousarray(standard)
         return Events(sites, values, threshold=1.0, replicates=np.arange(len(values)))
 
+    def size(self, events: Events) -> Array:
+        return np.nanmax(events.values, axis=1)
+
     def madogram(self, events: Events) -> Madogram:
         return Madogram(self.survival(events.values), shares=False)
 
@@ -103,12 +118,16 @@ class MaxStableProcess(Process):
     ) -> Array:
         return simulation.max_stable(gamma(sites), draws, rng)
 
+    def draw_given(self, gamma: Array, given: Array, draws: int, rng: np.random.Generator) -> Array:
+        return conditional.max_stable(gamma, given, draws, rng)
+
 
 @dataclass(frozen=True)
 class ParetoProcess(Process):
     """Events of data with unit Pareto margins, P(X > x) = 1 / x, whose risk is high."""
 
     measure = "exceedance_probability"
+    selects = True
 
     risk: Risk
     selecting_risk: Risk
@@ -136,13 +155,10 @@ class ParetoProcess(Process):
         else:
             threshold = float(self.threshold)
             extreme = np.flatnonzero(risks >= threshold)
-        if len(extreme) < LEAST_EVENTS:
-            raise InputError(
-                f"there are too few exceedances: {len(extreme)} of {len(risks):,} replicates "
-                f"have a risk above {threshold:.4g}, and a fit needs {LEAST_EVENTS}; "
-                "lower model.threshold_quantile or model.threshold"
-            )
         return Events(sites, standard[extreme] / threshold, threshold, extreme)
+
+    def size(self, events: Events) -> Array:
+        return self.selecting_risk.of(events.values, events.sites)
 
     def madogram(self, events: Events) -> Madogram:
         """An event of shape z / r(z) exceeds a high level at a site in proportion to its share."""
@@ -150,7 +166,7 @@ class ParetoProcess(Process):
         if self.exceedance_quantile:
             exceeds = z * events.threshold >= 1 / (1 - self.exceedance_quantile)
             return Madogram(np.where(np.isnan(z), np.nan, exceeds), shares=True)
-        return Madogram(z / self.selecting_risk.of(z, events.sites)[:, None], shares=True)
+        return Madogram(z / self.size(events)[:, None], shares=True)
 
     def draw(
         self,
@@ -166,3 +182,6 @@ class ParetoProcess(Process):
         counted = training[self.risk.counted(training_sites)]
         events = simulation.r_pareto(gamma(everywhere), draws, rng, self.risk.norm, counted)
         return events[:, asked]
+
+    def draw_given(self, gamma: Array, given: Array, draws: int, rng: np.random.Generator) -> Array:
+        return conditional.r_pareto(gamma, given, draws, rng)

@@ -65,11 +65,11 @@ def max_stable(gamma: Array, draws: int, rng: np.random.Generator) -> Array:
     process = Increments(gamma[np.ix_(order, order)], rng)
     log_maxima = np.full((draws, len(gamma)), -np.inf)
     for site in range(len(gamma)):
-        _add_extremal_functions(log_maxima, site, process, rng)
+        add_extremal_functions(log_maxima, site, process, rng)
     return np.exp(log_maxima[:, np.argsort(order)])
 
 
-def _add_extremal_functions(
+def add_extremal_functions(
     log_maxima: Array, site: int, process: Increments, rng: np.random.Generator
 ) -> None:
     """Raise `log_maxima` [draws, S] by the functions that attain the maximum at `site`.

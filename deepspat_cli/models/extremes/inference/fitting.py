@@ -1,18 +1,16 @@
-"""Fit a semivariogram and a warp by any criterion, with the sandwich over replicates."""
+"""Fit a semivariogram and a warp by any criterion."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.extremes.criteria.criterion import Criterion
 from deepspat_cli.models.extremes.inference.problem import Problem
 from deepspat_cli.models.extremes.inference.selection import Choice, choose_shrinkage
 from deepspat_cli.models.extremes.inference.stage import Stage
-from deepspat_cli.training import curvature
 from deepspat_cli.training.parameters import Parameters
 from deepspat_cli.training.trainer import Trainer
 from deepspat_cli.warp.deformation import Deformation
@@ -30,7 +28,8 @@ class Estimate(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    estimate: Estimate
+    stage: Stage
+    """At the estimate."""
     objective: float
     penalty: float
     dispersion: float
@@ -46,7 +45,7 @@ class Outcome(NamedTuple):
             "penalty": self.penalty,
             "dispersion": self.dispersion,
             "converged": self.converged,
-            "weights": [link.name for link in self.estimate.space.links],
+            "weights": [link.name for link in self.stage.problem.space.links],
         }
 
 
@@ -77,24 +76,12 @@ def fit(
 
 
 def _finished(stage: Stage, trainer: Trainer, choice: Choice | None = None) -> Outcome:
-    optimum, problem = stage.minimize("fit", trainer), stage.problem
+    optimum = stage.minimize("fit", trainer)
     return Outcome(
-        Estimate(problem.space, problem.parameters, optimum.raw, _sandwich(stage, optimum.raw)),
+        replace(stage, raw=optimum.raw),
         objective=optimum.loss * stage.dispersion,
         penalty=optimum.penalty * stage.dispersion,
         dispersion=stage.dispersion,
         converged=optimum.converged,
         choice=choice,
     )
-
-
-def _sandwich(stage: Stage, raw: Array) -> Array:
-    """H^-1 J H^-1 for the reported parameters, with the warp held. NaN where H is singular."""
-    problem, reported = stage.problem, stage.problem.parameters.reported
-    if not (problem.criterion.replicated and reported.any()):
-        return np.full((reported.sum(), reported.sum()), np.nan)
-    hessian = curvature.hessian(problem.objective(stage.dispersion), raw, reported)
-    inverse = curvature.covariance(hessian) / stage.dispersion
-    known = np.nan_to_num(inverse)
-    covariance = known @ problem.moments(raw, reported).variability @ known
-    return np.where(np.isnan(inverse), np.nan, covariance)

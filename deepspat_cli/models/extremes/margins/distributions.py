@@ -19,6 +19,10 @@ LEAST_SHAPE = -0.95
 """At -1 the likelihood is unbounded."""
 TINY_SHAPE = 1e-12
 """Stands for a shape of zero, at which the reduced variate is 0 / 0."""
+SHAPE_SD = 0.3
+"""Of a weak prior about zero on a network's shape. Those in nature are seldom beyond 0.5."""
+SERIES_BELOW = 1e-5
+"""Where shape times a standardised value is smaller, the derivative in the shape would cancel."""
 
 
 class SiteParameters(NamedTuple):
@@ -41,6 +45,18 @@ class SiteParameters(NamedTuple):
         with np.errstate(divide="ignore"):
             return np.log1p((shape * (x - self.location) / self.scale).clip(min=-1)) / shape
 
+    def reduced_gradient(self, x: Array) -> Array:
+        """[3, ...]: of the reduced variate of `x`, in the location, log scale and shape."""
+        shape, z = self.nonzero_shape, (x - self.location) / self.scale
+        with np.errstate(all="ignore"):
+            in_z = 1 / (1 + shape * z)
+            in_shape = np.where(
+                np.abs(shape * z) < SERIES_BELOW,
+                z**2 * (2 * shape * z / 3 - 0.5),
+                (z * in_z - self.reduced(x)) / shape,
+            )
+            return np.array([-in_z / self.scale, -z * in_z, in_shape])
+
     def unreduced(self, y: Array) -> Array:
         shape = self.nonzero_shape
         return self.location + self.scale * np.expm1(shape * y) / shape
@@ -52,8 +68,28 @@ class SiteParameters(NamedTuple):
 
 class SiteFits(NamedTuple):
     estimates: SiteParameters
-    errors: SiteParameters
-    """Standard errors. A location that is held has zero."""
+    covariance: Array
+    """[S, 3, 3]. It is zero for a location that is held, and NaN where nothing is determined."""
+
+    @classmethod
+    def unknown(cls, sites: int) -> SiteFits:
+        return cls(SiteParameters(*np.full((3, sites), np.nan)), np.full((sites, 3, 3), np.nan))
+
+    def replaced(self, sites: Array, fits: SiteFits) -> SiteFits:
+        """A copy with `fits` at the sites of a mask."""
+        estimates, covariance = np.array(self.estimates), self.covariance.copy()
+        estimates[:, sites], covariance[sites] = fits.estimates, fits.covariance
+        return SiteFits(SiteParameters(*estimates), covariance)
+
+
+class Prior(NamedTuple):
+    """A normal one, on the shape."""
+
+    mean: float = 0.0
+    sd: float = np.inf
+
+
+FLAT = Prior()
 
 
 class Distribution(ABC):
@@ -61,8 +97,8 @@ class Distribution(ABC):
     """The fields of `SiteParameters` that are fitted. Any other is zero."""
 
     @abstractmethod
-    def survival(self, x: Array, parameters: SiteParameters) -> Array:
-        """The probability of exceeding `x` [T, S]."""
+    def reduced_survival(self, y: Array) -> Array:
+        """The probability of exceeding the reduced variate `y`."""
 
     @abstractmethod
     def quantile(self, survival: Array, parameters: SiteParameters) -> Array:
@@ -75,28 +111,41 @@ class Distribution(ABC):
     def moment_fit(self, x: Array) -> tuple[Array, Array]:
         """The location [S] and the scale [S] that match the moments of `x` at zero shape."""
 
-    def loss(self, x: Array, parameters: SiteParameters) -> Array:
-        """[S]: the negative log-likelihood of `x` [T, S], skipping NaN."""
+    def survival(self, x: Array, parameters: SiteParameters) -> Array:
+        """The probability of exceeding `x` [T, S]."""
+        return self.reduced_survival(parameters.reduced(x))
+
+    def loss(self, x: Array, parameters: SiteParameters, censored: Array) -> Array:
+        """[S]: the negative log-likelihood of `x` [T, S], skipping NaN.
+
+        censored: a mask of the values that say only that the truth was no higher.
+        """
         with np.errstate(all="ignore"):
-            total = np.where(np.isnan(x), 0, self.negative_log_density(x, parameters)).sum(axis=0)
+            each = self.negative_log_density(x, parameters)
+            if censored.any():
+                each = np.where(censored, -np.log1p(-self.survival(x, parameters)), each)
+            total = np.where(np.isnan(x), 0, each).sum(axis=0)
         return np.where(np.isfinite(total) & (parameters.shape > LEAST_SHAPE), total, np.inf)
 
-    def fit(self, x: Array) -> SiteFits:
-        """Maximum likelihood for `x` [T, S]. The search starts at the moment fit, in its units."""
+    def fit(self, x: Array, floor: float = -np.inf, prior: Prior = FLAT) -> SiteFits:
+        """The mode for `x` [T, S]. The search starts at the moment fit, and is in its units."""
         location, scale = self.moment_fit(x)
-        standard = (x - location) / scale
+        standard, censored = (x - location) / scale, x <= floor
 
         def loss(point: Array, sites: Array) -> Array:
-            return self.loss(standard[:, sites], self._named(point))
+            parameters = self._named(point)
+            penalty = ((parameters.shape - prior.mean) / prior.sd) ** 2 / 2
+            return self.loss(standard[:, sites], parameters, censored[:, sites]) + penalty
 
         minimum = newton.minimize(loss, np.zeros((len(self.free), x.shape[1])))
-        found, errors = self._named(minimum.point), self._named(_standard_errors(minimum.hessians))
-        return SiteFits(
-            SiteParameters(
-                location + scale * found.location, found.log_scale + np.log(scale), found.shape
-            ),
-            errors._replace(location=scale * errors.location),
+        found, held = self._named(minimum.point), 3 - len(self.free)
+        covariance = np.pad(_inverses(minimum.hessians), [(0, 0), (held, 0), (held, 0)])
+        covariance[:, 0] *= scale[:, None]
+        covariance[:, :, 0] *= scale[:, None]
+        estimates = SiteParameters(
+            location + scale * found.location, found.log_scale + np.log(scale), found.shape
         )
+        return SiteFits(estimates, covariance)
 
     def _named(self, rows: Array) -> SiteParameters:
         """From a row for each free parameter."""
@@ -109,8 +158,8 @@ class GeneralisedExtremeValue(Distribution):
 
     free = ("location", "log_scale", "shape")
 
-    def survival(self, x: Array, parameters: SiteParameters) -> Array:
-        return -np.expm1(-np.exp(-parameters.reduced(x)))
+    def reduced_survival(self, y: Array) -> Array:
+        return -np.expm1(-np.exp(-y))
 
     def quantile(self, survival: Array, parameters: SiteParameters) -> Array:
         return parameters.unreduced(-np.log(-np.log1p(-survival)))
@@ -129,8 +178,8 @@ class GeneralisedPareto(Distribution):
 
     free = ("log_scale", "shape")
 
-    def survival(self, x: Array, parameters: SiteParameters) -> Array:
-        return np.exp(-parameters.reduced(x))
+    def reduced_survival(self, y: Array) -> Array:
+        return np.exp(-y)
 
     def quantile(self, survival: Array, parameters: SiteParameters) -> Array:
         return parameters.unreduced(-np.log(survival))
@@ -145,8 +194,7 @@ class GeneralisedPareto(Distribution):
 GEV, GPD = GeneralisedExtremeValue(), GeneralisedPareto()
 
 
-def _standard_errors(hessians: Array) -> Array:
-    """[P, S], from the observed information [S, P, P]. NaN where that determines nothing."""
-    with np.errstate(invalid="ignore"):
-        errors = np.sqrt(np.linalg.pinv(hessians).diagonal(axis1=1, axis2=2)).T
-    return np.where(errors == 0, np.nan, errors)
+def _inverses(hessians: Array) -> Array:
+    """Of the observed information [S, P, P]. NaN where that shows no maximum."""
+    at_maximum = np.linalg.eigvalsh(hessians)[:, 0] > 0
+    return np.where(at_maximum[:, None, None], np.linalg.pinv(hessians), np.nan)

@@ -6,36 +6,41 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from deepspat_cli.data.dataset import Array, Dataset, Encoding
+from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.errors import InputError
-from deepspat_cli.geometry.projection import place_name
 from deepspat_cli.models.base import Columns
-from deepspat_cli.models.extremes.margins import recent
 from deepspat_cli.models.extremes.margins.distributions import GEV, GPD, Distribution
-from deepspat_cli.models.extremes.margins.sitewise import FittedMargins, Record
-from deepspat_cli.models.extremes.margins.table import margin_table
+from deepspat_cli.models.extremes.margins.margins import Margins
+from deepspat_cli.models.extremes.margins.record import LEAST_VALUES, Record
+from deepspat_cli.models.extremes.margins.sitewise import Sitewise
+from deepspat_cli.models.extremes.margins.spatial.coefficients import Formula
+from deepspat_cli.models.extremes.margins.spatial.estimation import MOST_WEIGHTS
+from deepspat_cli.models.extremes.margins.spatial.margins import Spatial
+from deepspat_cli.models.extremes.margins.table import Levels, Periods
 from deepspat_cli.models.extremes.panel import Panel
+from deepspat_cli.models.extremes.timeline import Timeline
 
-Kind = Literal["rank", "gev", "gpd", "none"]
+Kind = Literal["rank", "gev", "gpd", "spatial_gev", "spatial_gpd", "none"]
 
-LEAST_VALUES = 10
-"""With fewer at a site, its likelihood often has no maximum."""
-LEAST_DISTINCT = 3
-"""As many as the GEV has parameters."""
+YEARS = [10.0, 50.0, 100.0]
+"""The return periods that are usual in design."""
+DAYS = [100.0, 1000.0, 10_000.0]
+LEAST_IN_ALL = 30
+"""Spatial margins need about as many values in all as one site would alone."""
 
 
 class Family(NamedTuple):
     distribution: Distribution
     tail_only: bool
-    return_periods: list[float]
-    """The default, in replicates: often years for block maxima, and days for exceedances."""
+    spatial: bool
 
 
 FAMILIES = {
-    "gev": Family(GEV, tail_only=False, return_periods=[10.0, 50.0, 100.0]),
-    "gpd": Family(GPD, tail_only=True, return_periods=[100.0, 1000.0, 10_000.0]),
+    "gev": Family(GEV, tail_only=False, spatial=False),
+    "gpd": Family(GPD, tail_only=True, spatial=False),
+    "spatial_gev": Family(GEV, tail_only=False, spatial=True),
+    "spatial_gpd": Family(GPD, tail_only=True, spatial=True),
 }
 
 
@@ -47,50 +52,78 @@ class MarginalModel:
     tail_quantile: float
     minima: bool = False
     return_periods: list[float] | None = None
+    return_years: list[float] | None = None
+    formulas: tuple[Formula, ...] = (None, None, None)
+    """Of the location, the log scale and the shape of spatial margins."""
 
     @property
     def sign(self) -> float:
         """Minima are modelled as the maxima of the negated data."""
         return -1.0 if self.minima else 1.0
 
-    def check(self, panel: Panel, encoding: Encoding) -> None:
-        """Refuse a site whose values are too few, or too alike, to be fitted."""
-        if self.kind not in FAMILIES:
+    @property
+    def family(self) -> Family | None:
+        return FAMILIES.get(self.kind)
+
+    def check(self, panel: Panel) -> None:
+        """Refuse a network whose values are too few, or too alike, to be fitted."""
+        if (family := self.family) is None:
             return
-        modelled = pd.DataFrame(self._record(panel).modelled())
-        unfit = (modelled.count() < LEAST_VALUES) | (modelled.nunique() < LEAST_DISTINCT)
-        if unfit.any():
-            place = place_name(panel.sites[unfit.argmax()], encoding)
+        record = self._record(family, panel)
+        lower = "lower model.tail_quantile, " if family.tail_only else ""
+        if family.spatial:
+            varies = np.any(np.diff(record.packed(), axis=0) > 0)
+            if record.counts().sum() < LEAST_IN_ALL or not varies:
+                raise InputError(
+                    f"{self.kind} margins need {LEAST_IN_ALL} values or exceedances in all, that "
+                    f"are not all alike; add data, {lower}or use rank margins"
+                )
+        elif not record.long_enough().any():
             raise InputError(
-                f"the site at {place} has too few values or exceedances for {self.kind} margins, "
-                f"which need {LEAST_VALUES} that are not all alike; "
-                "remove it, lower model.tail_quantile, or use rank margins"
+                f"every site has too few values or exceedances for {self.kind} margins, which "
+                f"need {LEAST_VALUES} that are not all alike; use spatial_{self.kind}, which pools "
+                f"the sites, {lower}or use rank margins"
             )
 
-    def fit(self, panel: Panel) -> FittedMargins | None:
-        if self.kind not in FAMILIES:
-            return None
-        distribution, record = FAMILIES[self.kind].distribution, self._record(panel)
-        return FittedMargins(distribution, record, recent.fit(distribution, record.packed()))
+    def memory(self, sites: int, data: Dataset) -> int:
+        """An estimate of the bytes that spatial margins take to fit."""
+        if not (self.family and self.family.spatial):
+            return 0
+        coefficients = 3 + 2 * data.covariates.shape[1]
+        weights = min(MOST_WEIGHTS, sites * coefficients)
+        return 8 * (20 * sites**2 + 8 * coefficients * (sites * weights + len(data)))
 
-    def restore(self, data: Dataset, arrays: Columns) -> FittedMargins | None:
-        """The saved margins of `data`. Runs of format 1 saved none, so theirs are fitted."""
-        if self.kind not in FAMILIES:
+    def fit(self, panel: Panel) -> Margins | None:
+        if (family := self.family) is None:
             return None
-        panel, distribution = Panel.of(data), FAMILIES[self.kind].distribution
-        saved = FittedMargins.from_arrays(distribution, self.oriented(panel), arrays)
-        return saved or self.fit(panel)
+        if family.spatial:
+            return self._spatial(family, panel)
+        return Sitewise.fit(family.distribution, panel.sites, self._record(family, panel))
+
+    def restore(self, panel: Panel, arrays: Columns) -> Margins | None:
+        if (family := self.family) is None:
+            return None
+        if family.spatial:
+            return self._spatial(family, panel, arrays)
+        record = self._record(family, panel)
+        return Sitewise.restore(family.distribution, panel.sites, record, arrays)
 
     def oriented(self, panel: Panel) -> Array:
         """[T, S]: the values, with the tail of interest as the upper one."""
         return self.sign * panel.values
 
-    def table(self, margins: FittedMargins, seed: int) -> pd.DataFrame:
-        periods = self.return_periods or FAMILIES[self.kind].return_periods
-        return margin_table(margins, periods, self.sign, seed)
+    def levels(self, margins: Margins, timeline: Timeline) -> Levels:
+        usual = YEARS if margins.record.threshold is None else DAYS
+        in_years = (self.return_years or YEARS) if timeline.per_year else []
+        periods = Periods(
+            self.return_periods or usual, timeline.unit, in_years, timeline.per_year or 1.0
+        )
+        return Levels(margins, periods, self.sign)
 
-    def _record(self, panel: Panel) -> Record:
-        values = self.oriented(panel)
-        if not FAMILIES[self.kind].tail_only:
-            return Record(values, threshold=None)
-        return Record(values, threshold=np.nanquantile(values, self.tail_quantile, axis=0))
+    def _spatial(self, family: Family, panel: Panel, saved: Columns | None = None) -> Spatial:
+        rate = 1 - self.tail_quantile if family.tail_only else 1.0
+        record = self._record(family, panel)
+        return Spatial.of(family.distribution, panel, record, rate, self.formulas, saved)
+
+    def _record(self, family: Family, panel: Panel) -> Record:
+        return Record.of(self.oriented(panel), self.tail_quantile if family.tail_only else None)

@@ -7,24 +7,29 @@ copy of the data. A fit depends on its values alone, so it is looked up by their
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Hashable
+
+import numpy as np
 
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.models.extremes.margins.distributions import Distribution, SiteFits
+from deepspat_cli.models.extremes.margins.distributions import FLAT, Distribution, Prior, SiteFits
 
 CAPACITY = 128
-"""Every fold of a validation is planned before any is fitted. A fit is six numbers a site."""
+"""Every fold of a validation is planned before any is fitted. A fit is twelve numbers a site."""
 
-_fits: dict[tuple[Distribution, tuple[int, ...], bytes], SiteFits] = {}
+_fits: dict[Hashable, SiteFits] = {}
 
 
-def fit(distribution: Distribution, values: Array) -> SiteFits:
-    """`distribution.fit(values)`. The result is shared, and must not be written to."""
-    key = (distribution, values.shape, hashlib.sha256(values.tobytes()).digest())
+def fit(
+    distribution: Distribution, values: Array, floor: float = -np.inf, prior: Prior = FLAT
+) -> SiteFits:
+    """As `distribution.fit`. The result is shared, and must not be written to."""
+    key = (distribution, floor, prior, values.shape, hashlib.sha256(values.tobytes()).digest())
     if key not in _fits:
         if len(_fits) >= CAPACITY:
             oldest = next(iter(_fits))
             del _fits[oldest]
-        _fits[key] = distribution.fit(values)
+        _fits[key] = distribution.fit(values, floor, prior)
     return _fits[key]
 
 

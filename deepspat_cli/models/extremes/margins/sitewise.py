@@ -1,109 +1,136 @@
-"""Margins that are estimated at each site on its own: by ranks, or by a fitted distribution."""
+"""A distribution that is fitted at each site to that site's values.
+
+A site's shape is the part that its record says least about, and the part on which return levels
+depend most. Where maximum likelihood cannot be trusted with it, it is drawn towards the network's.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
-from deepspat_cli.data.dataset import Array
+from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.models.base import Columns
+from deepspat_cli.models.extremes.margins import recent
 from deepspat_cli.models.extremes.margins.distributions import (
+    SHAPE_SD,
     Distribution,
+    Prior,
     SiteFits,
     SiteParameters,
 )
+from deepspat_cli.models.extremes.margins.likelihood import Cells
+from deepspat_cli.models.extremes.margins.margins import Laws, Margins, nearest_sites
+from deepspat_cli.models.extremes.margins.record import Record
 
-EDGE = 1e-12
-"""Fitted probabilities keep this far from 0 and 1, which are infinite on the process's scale."""
-LEAST_SURVIVAL = 1e-300
-"""Keeps the logarithm of a probability finite."""
-
-
-def rank_survival(values: Array) -> Array:
-    """[T, S]: the empirical probability of exceeding each value. Ties share their mean rank."""
-    ranks = pd.DataFrame(values).rank()
-    return 1 - (ranks / (ranks.count() + 1)).to_numpy()
-
-
-class Record(NamedTuple):
-    """What the sites observed, and how much of it a distribution describes."""
-
-    values: Array  # [T, S]
-    threshold: Array | None
-    """[S]: the distribution is that of the excesses over this. None if it is of all values."""
-
-    def modelled(self) -> Array:
-        """[T, S]: what the distribution is fitted to, and NaN elsewhere."""
-        if self.threshold is None:
-            return self.values
-        excess = self.values - self.threshold
-        return np.where(excess > 0, excess, np.nan)
-
-    def counts(self) -> Array:
-        """[S]: the number of modelled values."""
-        return np.isfinite(self.modelled()).sum(axis=0)
-
-    def rate(self) -> Array:
-        """[S]: the probability that the distribution covers."""
-        return self.counts() / np.isfinite(self.values).sum(axis=0)
-
-    def packed(self) -> Array:
-        """The modelled values, sorted at each site, without the rows that are then empty."""
-        return np.sort(self.modelled(), axis=0)[: self.counts().max()]
+LEAST_FOR_A_SHAPE = 25
+"""With fewer values, a shape's standard error is larger than the spread of shapes in nature."""
+IRREGULAR_SHAPE = -0.5
+"""From here down, maximum likelihood loses its usual theory."""
+FURTHEST_SHAPE = 0.4
+"""From the network's. A further one changes a 100-year level several times over."""
+SHAPE_SPREAD = 0.1
+"""The sd of a site's shape about the network's, where it has to be assumed."""
 
 
 @dataclass(frozen=True)
-class FittedMargins:
-    """A fitted distribution at each site. Below any threshold, the empirical one holds."""
+class Sitewise(Margins):
+    everywhere = False
 
     distribution: Distribution
+    sites: Array
     record: Record
     fits: SiteFits
+    """Of the excesses, where there is a threshold. NaN at a site that is too short."""
+    borrowed: Array
+    """[S]: whether the shape was drawn towards the network's."""
 
     @classmethod
-    def from_arrays(
-        cls, distribution: Distribution, values: Array, arrays: Columns
-    ) -> FittedMargins | None:
-        """The margins of `values` whose `arrays()` are among `arrays`, if there are any."""
-        if "margins.shape" not in arrays:
-            return None
-        names = SiteParameters._fields
-        fits = SiteFits(
-            estimates=SiteParameters(**{name: arrays[f"margins.{name}"] for name in names}),
-            errors=SiteParameters(**{name: arrays[f"margins.{name}_se"] for name in names}),
-        )
-        return cls(distribution, Record(values, arrays.get("margins.threshold")), fits)
+    def fit(cls, distribution: Distribution, sites: Array, record: Record) -> Sitewise:
+        usable = record.long_enough()
+        values, floor = record.packed()[:, usable], record.floor
+        found = recent.fit(distribution, values, floor)
+        counts = np.sum(values > floor, axis=0)
+        network = _network_shape(found, counts)
+        doubtful = ~_regular(found, counts, network)
+        if doubtful.any():
+            prior = Prior(network, SHAPE_SPREAD)
+            steadied = recent.fit(distribution, values[:, doubtful], floor, prior)
+            found = found.replaced(doubtful, steadied)
+        borrowed = np.zeros(len(sites), dtype=bool)
+        borrowed[usable] = doubtful
+        fits = SiteFits.unknown(len(sites)).replaced(usable, found)
+        return cls(distribution, sites, record, fits, borrowed)
+
+    @classmethod
+    def restore(
+        cls, distribution: Distribution, sites: Array, record: Record, arrays: Columns
+    ) -> Sitewise:
+        """Earlier formats have plain maximum likelihood, which their dependence was fitted to."""
+        if "margins.covariance" in arrays:
+            fits = SiteFits(_saved(arrays, "margins.{}"), arrays["margins.covariance"])
+            return cls(distribution, sites, record, fits, arrays["margins.borrowed"] == 1)
+        record = record._replace(floor=-np.inf)
+        if "margins.shape" in arrays:  # format 2 has standard errors, and no covariances
+            variances = np.square(_saved(arrays, "margins.{}_se")).T
+            covariance = np.where(np.eye(3, dtype=bool), variances[:, None], np.nan)
+            fits = SiteFits(_saved(arrays, "margins.{}"), covariance)
+        else:
+            fits = recent.fit(distribution, record.packed())
+        return cls(distribution, sites, record, fits, np.zeros(len(sites), dtype=bool))
 
     def arrays(self) -> Columns:
-        arrays = {}
-        for name in SiteParameters._fields:
-            arrays[f"margins.{name}"] = getattr(self.fits.estimates, name)
-            arrays[f"margins.{name}_se"] = getattr(self.fits.errors, name)
-        if self.record.threshold is not None:
-            arrays["margins.threshold"] = self.record.threshold
-        return arrays
+        estimates = self.fits.estimates._asdict()
+        return {f"margins.{name}": values for name, values in estimates.items()} | {
+            "margins.covariance": self.fits.covariance,
+            "margins.borrowed": self.borrowed.astype(np.int8),
+        }
 
-    def survival(self) -> Array:
-        """[T, S]: the probability of exceeding each value of the record."""
-        record = self.record
-        fitted = record.rate() * self.distribution.survival(record.modelled(), self.fits.estimates)
-        return np.where(np.isnan(fitted), rank_survival(record.values), fitted.clip(EDGE, 1 - EDGE))
+    def recorded(self) -> tuple[SiteParameters, Array]:
+        estimates, threshold = self.fits.estimates, self.record.threshold
+        if threshold is not None:
+            estimates = estimates._replace(location=threshold)
+        return estimates, self.record.rate()
 
-    def quantile(self, survival: Array) -> Array:
-        """[n, S]: the values that are exceeded with the probabilities `survival` [n, S]."""
-        survival, rate = survival.clip(LEAST_SURVIVAL, 1 - EDGE), self.record.rate()
-        values = self.distribution.quantile(survival / rate, self.fits.estimates)
+    def at(self, rows: Dataset) -> Laws:
+        station, there = nearest_sites(self.sites, rows.coords)
+        parameters, rate = self.recorded()
+        known = SiteParameters(*np.where(there, parameters.take(station), np.nan))
+        return Laws(known, self._covariance[station], rate[station], station)
+
+    def change_without(self, left_out: Array) -> Array:
+        parameters, rate = self.recorded()
+        theirs = self.record._replace(values=self.record.values[left_out])
+        score = Cells.of(theirs, rate).scores(parameters).sum(axis=1)
+        step = np.einsum("sij,js->is", np.nan_to_num(self._covariance), score)
+        return -step[:, None] / (1 - left_out.mean())
+
+    @cached_property
+    def _covariance(self) -> Array:
+        """The count of exceedances errs too, which moves the level of their rate, and its scale."""
         if self.record.threshold is None:
-            return values
-        values += self.record.threshold
-        below_threshold = survival > rate
-        for site in np.flatnonzero(below_threshold.any(axis=0)):
-            rows = below_threshold[:, site]
-            # Weibull's plotting positions, rank / (n + 1), undo `rank_survival`.
-            values[rows, site] = np.nanquantile(
-                self.record.values[:, site], 1 - survival[rows, site], method="weibull"
-            )
-        return values
+            return self.fits.covariance
+        estimates = self.fits.estimates
+        moves = np.c_[estimates.scale, estimates.shape, np.zeros(len(self.sites))]
+        of_rate = moves[:, :, None] * moves[:, None] / self.record.counts().clip(1)[:, None, None]
+        return self.fits.covariance + of_rate
+
+
+def _saved(arrays: Columns, pattern: str) -> SiteParameters:
+    return SiteParameters(*(arrays[pattern.format(name)] for name in SiteParameters._fields))
+
+
+def _network_shape(fits: SiteFits, counts: Array) -> float:
+    """The sites' median, nearer to zero if all of them together have few values."""
+    variance_of_median = 1 / counts.sum()
+    weight = SHAPE_SD**2 / (SHAPE_SD**2 + variance_of_median)
+    return max(float(weight * np.median(fits.estimates.shape)), IRREGULAR_SHAPE)
+
+
+def _regular(fits: SiteFits, counts: Array, network: float) -> Array:
+    shape = fits.estimates.shape
+    has_maximum = np.isfinite(fits.covariance).all(axis=(1, 2))
+    plausible = (shape > IRREGULAR_SHAPE) & (np.abs(shape - network) < FURTHEST_SHAPE)
+    return has_maximum & plausible & (counts >= LEAST_FOR_A_SHAPE)

@@ -1,67 +1,82 @@
-"""margins.parquet: the parameters, the return levels and a test of fit at each site."""
+"""Margins as columns: the parameters and return levels of any rows, and of the sites."""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from deepspat_cli.data.dataset import Array
+from deepspat_cli.data.dataset import Dataset
 from deepspat_cli.models.base import Columns
-from deepspat_cli.models.extremes.margins.distributions import Distribution, SiteParameters
-from deepspat_cli.models.extremes.margins.sitewise import EDGE, FittedMargins
-
-BOOTSTRAP = 499
-"""Simulated samples. With the observed one they give p-values in steps of 0.002."""
+from deepspat_cli.models.extremes.margins.goodness import tests_of_fit
+from deepspat_cli.models.extremes.margins.margins import Laws, Margins
+from deepspat_cli.models.extremes.margins.sitewise import Sitewise
 
 
-def margin_table(
-    margins: FittedMargins, periods: list[float], sign: float, seed: int
-) -> pd.DataFrame:
-    """A row for each site. Levels are multiplied by `sign`, which turns minima back."""
-    columns = _parameters(margins, sign)
-    sites = margins.record.values.shape[1]
-    for period in periods:
-        level = margins.quantile(np.full((1, sites), 1 / period))[0]
-        columns[f"return_level_{period:g}"] = sign * level
-    return pd.DataFrame(columns | _test_of_fit(margins, np.random.default_rng(seed)))
+class Periods(NamedTuple):
+    """The return periods to give."""
+
+    in_replicates: list[float]
+    unit: str
+    """What a replicate is."""
+    in_years: list[float]
+    per_year: float
+
+    def columns(self) -> dict[str, float]:
+        """The name of each level's column, and its period in replicates."""
+        plain = {f"return_level_{period:g}": period for period in self.in_replicates}
+        return plain | {f"return_level_{n:g}_years": n * self.per_year for n in self.in_years}
 
 
-def _parameters(margins: FittedMargins, sign: float) -> Columns:
-    record, estimates, errors = margins.record, margins.fits.estimates, margins.fits.errors
-    columns = {"n": record.counts()}
-    if record.threshold is None:
-        columns |= {"location": sign * estimates.location, "location_se": errors.location}
-    else:
-        columns |= {"threshold": sign * record.threshold, "exceedance_rate": record.rate()}
-    return columns | {
-        "scale": estimates.scale,
-        "scale_se": estimates.scale * errors.log_scale,
-        "shape": estimates.shape,
-        "shape_se": errors.shape,
-    }
+class Levels(NamedTuple):
+    margins: Margins
+    periods: Periods
+    sign: float
+    """Of the levels and locations. It turns minima back."""
 
+    def at(self, rows: Dataset) -> Columns:
+        """[N] each, for a prediction table."""
+        laws = self.margins.at(rows)
+        return self._parameters(laws, "sd") | self._levels(laws)
 
-def _test_of_fit(margins: FittedMargins, rng: np.random.Generator) -> Columns:
-    observed = margins.record.modelled()
-    statistic = _anderson_darling(margins.distribution, observed, margins.fits.estimates)
-    as_large = (_null_statistics(margins, rng)[:, None] >= statistic).sum(axis=0)
-    return {"anderson_darling": statistic, "p_value": (1 + as_large) / (1 + BOOTSTRAP)}
+    def of_sites(self, sites: Dataset, seed: int) -> pd.DataFrame:
+        """margins.parquet, without the columns that say where."""
+        margins, record, laws = self.margins, self.margins.record, self.margins.at(sites)
+        columns = {"n": record.counts()}
+        if record.threshold is None and np.isfinite(record.floor):
+            columns["zeros"] = np.sum(record.values <= record.floor, axis=0)
+        if isinstance(margins, Sitewise):
+            columns |= self._of_own_fits(margins, laws)
+        else:
+            columns |= self._parameters(laws, "se")
+        tests = tests_of_fit(margins, np.random.default_rng(seed))
+        return pd.DataFrame(columns | self._levels(laws) | tests)
 
+    def _parameters(self, laws: Laws, suffix: str) -> Columns:
+        estimates, errors = laws.parameters, laws.errors
+        tail = {} if self.margins.record.threshold is None else {"exceedance_rate": laws.rate}
+        return {
+            "location": self.sign * estimates.location,
+            f"location_{suffix}": errors.location,
+            **tail,
+            "scale": estimates.scale,
+            f"scale_{suffix}": estimates.scale * errors.log_scale,
+            "shape": estimates.shape,
+            f"shape_{suffix}": errors.shape,
+        }
 
-def _null_statistics(margins: FittedMargins, rng: np.random.Generator) -> Array:
-    """A parametric bootstrap, pooled over the sites, whose laws of the statistic are alike."""
-    distribution, counts = margins.distribution, margins.record.counts()
-    sites = rng.integers(len(counts), size=BOOTSTRAP)
-    uniform = rng.random((counts[sites].max(), BOOTSTRAP))
-    draws = distribution.quantile(uniform, margins.fits.estimates.take(sites))
-    beyond_record = np.arange(len(draws))[:, None] >= counts[sites]
-    draws[beyond_record] = np.nan
-    return _anderson_darling(distribution, draws, distribution.fit(draws).estimates)
+    def _of_own_fits(self, margins: Sitewise, laws: Laws) -> Columns:
+        """A site's threshold is given, and so has no error."""
+        columns = self._parameters(laws._replace(covariance=margins.fits.covariance), "se")
+        if margins.record.threshold is not None:
+            del columns["location_se"]
+            columns = {"threshold": columns.pop("location")} | columns
+        return columns | {"shape_borrowed": margins.borrowed}
 
-
-def _anderson_darling(distribution: Distribution, x: Array, parameters: SiteParameters) -> Array:
-    """[S]: -n - mean of (2 i - 1) log F_i + (2 n - 2 i + 1) log(1 - F_i), over the sorted `x`."""
-    survival = distribution.survival(np.sort(x, axis=0), parameters).clip(EDGE, 1 - EDGE)
-    count, odd = np.isfinite(x).sum(axis=0), 2 * np.arange(len(x))[:, None] + 1
-    terms = odd * np.log1p(-survival) + (2 * count - odd) * np.log(survival)
-    return -count - np.nansum(terms, axis=0) / count
+    def _levels(self, laws: Laws) -> Columns:
+        columns: Columns = {}
+        for name, period in self.periods.columns().items():
+            level, sd = self.margins.return_level(laws, period)
+            columns |= {name: self.sign * level, f"{name}_sd": sd}
+        return columns | {"return_period_unit": np.full(len(laws.rate), self.periods.unit, object)}

@@ -1,0 +1,188 @@
+"""Draws from a fitted model of extremes: free, or given one replicate; and on the data's scale."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from deepspat_cli.backend import blas_threads, device_memory
+from deepspat_cli.data.dataset import Array, Dataset, distinct
+from deepspat_cli.errors import InputError
+from deepspat_cli.models.base import Columns
+from deepspat_cli.models.extremes import covariates
+from deepspat_cli.models.extremes.dependence.processes import GammaMatrix
+from deepspat_cli.models.extremes.event_scale import EventScale
+from deepspat_cli.models.extremes.margins.margins import nearest_sites
+from deepspat_cli.models.extremes.sample import Sample, Standardiser
+from deepspat_cli.options import suggest
+
+log = logging.getLogger("deepspat")
+
+BYTES_PER_PAIR = 80
+"""An exact draw holds about ten matrices of floats over the sites."""
+MATCHING_DRAWS = 2000
+"""The events whose quantiles are matched to the data's."""
+
+
+@dataclass(frozen=True)
+class Draws:
+    standardiser: Standardiser
+    data: Dataset
+    sites: Array
+    sample: Sample | None
+    """None for a model that has seen no replicates."""
+    gamma: GammaMatrix
+
+    def free(self, rows: Dataset, draws: int, rng: np.random.Generator) -> Columns:
+        places, place_of_row = distinct(rows.coords)
+        _check_memory(len(places))
+        with blas_threads(len(places)):
+            standard = self.standardiser.process.draw(self.gamma, places, self.sites, draws, rng)
+        standard = standard[:, place_of_row]
+        return self._columns(self._on_data_scale(rows, standard), standard)
+
+    def given_replicates(self, rows: Dataset, draws: int, rng: np.random.Generator) -> Columns:
+        """Each row is drawn given what the sites observed in its replicate."""
+        if self.sample is None or rows.replicate is None:
+            raise InputError("--conditional needs replicates, and the pairs layout has none")
+        points, index = distinct(np.vstack([self.sites, self._snapped(rows.coords)]))
+        station_points, point_of_row = np.split(index, [len(self.sites)])
+        _check_memory(len(points))
+        gamma, panel = self.gamma(points), self.sample.panel
+        values, standard = np.empty((2, draws, len(rows)))
+        panel_rows = self._panel_rows(self.sample, rows)
+        for replicate in np.unique(panel_rows):
+            own = panel_rows == replicate
+            observed, given = np.full((2, len(points)), np.nan)
+            observed[station_points] = panel.values[replicate]
+            given[station_points] = self._given[replicate]
+            with blas_threads(len(points)):
+                standard[:, own] = self._drawn_at(point_of_row[own], given, gamma, draws, rng)
+            known = np.nanmean(panel.covariates[replicate], axis=0)
+            full = covariates.completed(rows.take(own), self.data.encoding, known)
+            drawn, seen = self._on_data_scale(full, standard[:, own]), observed[point_of_row[own]]
+            values[:, own] = np.where(np.isnan(seen), drawn, seen)
+        self._say_if_only_the_nearest(self.sample, panel_rows)
+        return self._columns(values, standard)
+
+    def _drawn_at(
+        self, wanted: Array, given: Array, gamma: Array, draws: int, rng: np.random.Generator
+    ) -> Array:
+        """[draws, wanted], from the values `given` at some of the points of `gamma`."""
+        process, everywhere = self.standardiser.process, np.tile(given, (draws, 1))
+        new = np.unique(wanted[np.isnan(given[wanted])])
+        if len(new):
+            known = np.flatnonzero(np.isfinite(given))
+            known = known[_most_needed(gamma[np.ix_(new, known)], process.most_given)]
+            order = np.r_[known, new]
+            drawn = process.draw_given(gamma[np.ix_(order, order)], given[known], draws, rng)
+            everywhere[:, new] = drawn[:, len(known) :]
+        return everywhere[:, wanted]
+
+    def _snapped(self, coords: Array) -> Array:
+        """A place that differs from a site by rounding is that site."""
+        station, there = nearest_sites(self.sites, coords)
+        return np.where(there[:, None], self.sites[station], coords)
+
+    def _panel_rows(self, sample: Sample, rows: Dataset) -> Array:
+        """[N]: the row of the panel that each of `rows` is conditional on."""
+        assert rows.replicate is not None
+        known, name = replicate_labels(self.data), self.data.encoding.replicate
+        codes, code_of_row = np.unique(rows.replicate, return_inverse=True)
+        asked = [rows.encoding.replicates[code] for code in codes]
+        if unknown := [label for label in asked if label not in known]:
+            raise InputError(
+                f"the run has no data for {name} {unknown[0]}; {suggest(unknown[0], known)}"
+            )
+        found = np.array([known.index(label) for label in asked])
+        process, threshold = self.standardiser.process, sample.events.threshold
+        sizes = process.size(sample.events._replace(values=self._standard[found] / threshold))
+        if process.selects and (sizes < 1).any():
+            log.warning(
+                f"{name} {asked[sizes.argmin()]} is not an extreme event, and the model is only of "
+                "those; its draws are doubtful"
+            )
+        return found[code_of_row]
+
+    def _say_if_only_the_nearest(self, sample: Sample, panel_rows: Array) -> None:
+        most = self.standardiser.process.most_given
+        if (
+            most
+            and np.isfinite(sample.panel.values[np.unique(panel_rows)]).sum(axis=1).max() > most
+        ):
+            log.warning(
+                f"draws at new places are given the {most} sites nearest to them, not all "
+                f"{len(self.sites):,}; ask for a smaller region to heed every site in it"
+            )
+
+    def _on_data_scale(self, rows: Dataset, standard: Array) -> Array:
+        """[draws, N], and NaN where no margins are known."""
+        if self.sample is None or (margins := self.sample.margins) is None:
+            return np.full(standard.shape, np.nan)
+        levels = self._scale.to_data(standard) if self._scale else standard
+        survival = self.standardiser.process.survival(levels)
+        return self.standardiser.marginal.sign * margins.quantile(margins.at(rows), survival)
+
+    def _columns(self, values: Array, standard: Array) -> Columns:
+        name = self.data.encoding.responses[0]
+        if self.sample is None or self.sample.margins is None:
+            return {name: standard}
+        if np.isnan(values).any():
+            log.warning(
+                f"'{name}' is empty where the margins are unknown, and '{name}_standard' is not; "
+                "with spatial_gev or spatial_gpd margins they are known between the sites too"
+            )
+        return {name: values, f"{name}_standard": standard}
+
+    @cached_property
+    def _standard(self) -> Array:
+        assert self.sample
+        return self.standardiser.standard(self.sample.panel, self.sample.margins)
+
+    @cached_property
+    def _given(self) -> Array:
+        """[T, S]: the data as values of the process."""
+        assert self.sample
+        if self._scale:
+            return self._scale.to_process(self._standard)
+        return self._standard / self.sample.events.threshold
+
+    @cached_property
+    def _scale(self) -> EventScale | None:
+        """Values at a floor tie, and are spread over the probabilities that they stand for."""
+        process, sample = self.standardiser.process, self.sample
+        if not (process.selects and sample and sample.margins):
+            return None
+        rng, record, events = np.random.default_rng(0), sample.margins.record, sample.events
+        survival = process.survival(self._standard[events.replicates])
+        spread = 1 - 2 * (1 - survival) * rng.random(survival.shape)
+        at_floor = record.values[events.replicates] <= record.floor
+        observed = process.standard(np.where(at_floor, spread, survival))
+        simulated = process.draw(self.gamma, self.sites, self.sites, MATCHING_DRAWS, rng)
+        return EventScale.matching(simulated, observed)
+
+
+def replicate_labels(data: Dataset) -> list[str]:
+    """Of the rows of the panel of `data`."""
+    assert data.replicate is not None
+    return [data.encoding.replicates[code] for code in np.unique(data.replicate)]
+
+
+def _most_needed(gamma: Array, most: int | None) -> Array:
+    """Of the columns of `gamma` [places, sites]: every place's nearest, then its second, and on."""
+    if most is None or gamma.shape[1] <= most:
+        return np.arange(gamma.shape[1])
+    best_rank = gamma.argsort(axis=1).argsort(axis=1).min(axis=0)
+    return np.lexsort([gamma.min(axis=0), best_rank])[:most]
+
+
+def _check_memory(sites: int) -> None:
+    if BYTES_PER_PAIR * sites**2 > device_memory():
+        raise InputError(
+            f"exact simulation at {sites:,} sites needs about "
+            f"{BYTES_PER_PAIR * sites**2 / 2**30:,.0f} GiB, which is more memory than there is; "
+            "ask for fewer sites"
+        )

@@ -1,0 +1,155 @@
+"""What all fitted margins do, however they were estimated: probabilities, quantiles and levels.
+
+Values here have the tail of interest as their upper one. Below a threshold the distribution is a
+station's empirical one, moved to the local threshold: by scaling where there is a floor at zero,
+which must stay there, and otherwise by shifting.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from deepspat_cli.data.dataset import Array, Dataset
+from deepspat_cli.models.base import Columns
+from deepspat_cli.models.extremes.margins.distributions import Distribution, SiteParameters
+from deepspat_cli.models.extremes.margins.record import Record, rank_survival
+
+EDGE = 1e-12
+"""Fitted probabilities keep this far from 0 and 1, which are infinite on the process's scale."""
+LEAST_SURVIVAL = 1e-300
+"""Keeps the logarithm of a probability finite."""
+LEAST_THRESHOLD = 1e-100
+"""Stands for a threshold of zero, by which values are divided."""
+
+
+class Laws(NamedTuple):
+    """The distributions of N rows. Their parameters are NaN where none is known."""
+
+    parameters: SiteParameters
+    """For exceedances, the location is the threshold."""
+    covariance: Array  # [N, 3, 3], of the parameters' errors
+    rate: Array
+    """[N]: the probability that the distribution covers."""
+    station: Array
+    """[N]: the nearest training site."""
+
+    @property
+    def errors(self) -> SiteParameters:
+        return SiteParameters(*np.sqrt(self.covariance.diagonal(axis1=1, axis2=2)).T)
+
+
+class Margins(ABC):
+    everywhere: ClassVar[bool]
+    """Whether they are known between the sites too."""
+    distribution: Distribution
+    record: Record
+
+    @abstractmethod
+    def at(self, rows: Dataset) -> Laws: ...
+
+    @abstractmethod
+    def recorded(self) -> tuple[SiteParameters, Array]:
+        """The parameters and the rate of the record's values. Each broadcasts to [T, S]."""
+
+    @abstractmethod
+    def change_without(self, left_out: Array) -> Array:
+        """[3, T or 1, S]: how the parameters would move without the replicates of a mask [T].
+
+        It is one Newton step from the fit.
+        """
+
+    @abstractmethod
+    def arrays(self) -> Columns:
+        """What a run saves. Every name begins with `margins.`."""
+
+    def parameters(self, terms: list[str], sign: float) -> pd.DataFrame | None:
+        """Rows for parameters.parquet, where the sites have some in common."""
+        return None
+
+    def facts(self) -> dict[str, float]:
+        """For run.json."""
+        return {}
+
+    def survival(self, left_out: Array | None = None) -> Array:
+        """[T, S]: the probability of exceeding each value of the record.
+
+        left_out: as if these replicates had not been fitted. The reduced variates move along
+        their gradients, so no value can pass an end of its distribution.
+        """
+        record, (parameters, rate) = self.record, self.recorded()
+        reduced = parameters.reduced(record.values)
+        if left_out is not None:
+            moves = parameters.reduced_gradient(record.values) * self.change_without(left_out)
+            reduced = reduced + np.nan_to_num(moves.sum(axis=0), posinf=0, neginf=0)
+        with np.errstate(over="ignore"):
+            survival = rate * self.distribution.reduced_survival(reduced)
+        if record.threshold is None:
+            survival = np.where(record.values <= record.floor, (1 + survival) / 2, survival)
+        else:
+            in_tail = record.values > np.maximum(parameters.location, record.floor)
+            survival = np.where(in_tail, survival, np.maximum(self._body_survival, rate))
+        unfitted = np.isnan(parameters.shape)
+        if unfitted.any():
+            survival = np.where(unfitted, rank_survival(record.values), survival)
+        return survival.clip(EDGE, 1 - EDGE)
+
+    def quantile(self, laws: Laws, survival: Array) -> Array:
+        """[n, N]: the values that are exceeded with the probabilities `survival` [n, N]."""
+        survival, parameters = survival.clip(LEAST_SURVIVAL, 1 - EDGE), laws.parameters
+        with np.errstate(divide="ignore", invalid="ignore"):
+            values = self.distribution.quantile(survival / laws.rate, parameters)
+        if self.record.threshold is not None:
+            in_body = (survival > laws.rate) & np.isfinite(parameters.shape)
+            for station in np.unique(laws.station[in_body.any(axis=0)]):
+                draws, rows = np.nonzero(in_body & (laws.station == station))
+                # Weibull's plotting positions, rank / (n + 1), undo `rank_survival`.
+                relative = np.nanquantile(
+                    self._relative[:, station], 1 - survival[draws, rows], method="weibull"
+                )
+                values[draws, rows] = self._absolute(relative, parameters.location[rows])
+        return np.maximum(values, self.record.floor)
+
+    def return_level(self, laws: Laws, period: float) -> tuple[Array, Array]:
+        """[N] each: the level that one in `period` replicates passes, and its sd.
+
+        The sd is by the delta method, and NaN below a threshold, where nothing was fitted.
+        """
+        parameters, survival = laws.parameters, np.full(len(laws.rate), 1 / period)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            fitted = self.distribution.quantile(survival / laws.rate, parameters)
+            # The reduced variate is held as the parameters move, which ties the level to them.
+            in_parameters = parameters.reduced_gradient(fitted)
+            gradient = (in_parameters / in_parameters[0]).T
+        variance = np.einsum("ni,nij,nj->n", gradient, laws.covariance, gradient)
+        sd = np.where(survival > laws.rate, np.nan, np.sqrt(variance.clip(0)))
+        return self.quantile(laws, survival[None])[0], sd
+
+    @cached_property
+    def _relative(self) -> Array:
+        """[T, S]: the record, relative to its thresholds."""
+        threshold = self.recorded()[0].location
+        if np.isfinite(self.record.floor):
+            return self.record.values / threshold.clip(LEAST_THRESHOLD)
+        return self.record.values - threshold
+
+    def _absolute(self, relative: Array, threshold: Array) -> Array:
+        if np.isfinite(self.record.floor):
+            return np.minimum(relative * threshold.clip(LEAST_THRESHOLD), threshold)
+        return np.minimum(relative, 0) + threshold
+
+    @cached_property
+    def _body_survival(self) -> Array:
+        return rank_survival(self._relative)
+
+
+def nearest_sites(sites: Array, coords: Array) -> tuple[Array, Array]:
+    """[N] each: the nearest of `sites` to each of `coords`, and whether it is that very place."""
+    from scipy.spatial import KDTree
+
+    distance, index = KDTree(sites).query(coords)
+    return index, distance <= 1e-9 * np.ptp(sites, axis=0).max()

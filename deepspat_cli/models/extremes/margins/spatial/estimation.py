@@ -1,0 +1,180 @@
+"""The rounds of a fit: estimate the coefficients, learn how much they vary, and smooth again."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from deepspat_cli.data.dataset import Array
+from deepspat_cli.models.extremes.margins.distributions import Distribution
+from deepspat_cli.models.extremes.margins.likelihood import Cells, expected_information
+from deepspat_cli.models.extremes.margins.record import Record
+from deepspat_cli.models.extremes.margins.spatial.coefficients import (
+    LOCATION,
+    LOG_SCALE,
+    Coefficients,
+)
+from deepspat_cli.models.extremes.margins.spatial.fields import Field, Fields, in_diameters
+from deepspat_cli.models.extremes.margins.spatial.noise import Noise
+from deepspat_cli.models.extremes.margins.spatial.smoothing import (
+    Errors,
+    Likelihood,
+    Point,
+    Prior,
+    System,
+    maximise,
+)
+from deepspat_cli.models.extremes.margins.spatial.variation import (
+    Variation,
+    chosen_variation,
+    correlations_at,
+)
+
+ROUNDS = 2
+"""The first learns from estimates that are hardly smoothed, and a third changes little."""
+MOST_WEIGHTS = 1500
+"""Of the smooth parts together. Time grows with its square."""
+MOST_SITES = 400
+"""How much a field varies is learnt from a sample of the sites, as the time grows with its cube."""
+LEAST_VALUES = 5
+"""A site with fewer takes part in the fit, but not in learning how much a field varies."""
+RIDGE = 1e-6
+"""Keeps a site's information regular where it has too few values for its coefficients."""
+
+
+class Estimate(NamedTuple):
+    fields: Fields
+    penalty: Array  # [M]
+    weights: Array  # [M]
+    values: Array  # [S, K]
+    errors: Errors
+
+
+@dataclass(frozen=True)
+class Network:
+    """A record in units of its usual scale, with all that is known before it is fitted."""
+
+    distribution: Distribution
+    sites: Array
+    record: Record
+    rate: float
+    coefficients: Coefficients
+    covariates: Array  # [T, S, Q]
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        changing = any(coefficient.slope_in is not None for coefficient in self.coefficients.each)
+        regressors = self.coefficients.regressors(self.covariates[: None if changing else 1])
+        return Likelihood(Cells.of(self.record, self.rate), self.coefficients, regressors)
+
+    def estimate(self, blocks: Array) -> Estimate:
+        """blocks: [T], independent runs of replicates."""
+        distances = in_diameters(self.sites, self.sites)
+        values = self._moment_fit()
+        fields = self._loose_fields(values)
+        prior = self.prior(fields)
+        point = maximise(self.likelihood, prior, self._start(fields, prior, values))
+        varying = any(coefficient.variation for coefficient in self.coefficients.each)
+        for _ in range(ROUNDS * varying):
+            values = point.values(prior)
+            information, noise = self._noise(values, blocks, distances)
+            fields = self._learnt_fields(values, information, noise, distances)
+            prior = self.prior(fields)
+            effects = System(prior, information).design_effects(noise)
+            prior = prior._replace(penalty=effects * prior.precision)
+            point = maximise(self.likelihood, prior, self._start(fields, prior, values))
+        values = point.values(prior)
+        information, noise = self._noise(values, blocks, distances)
+        errors = System(prior, information).errors(noise)
+        return Estimate(fields, prior.penalty, point.weights, values, errors)
+
+    def prior(self, fields: Fields) -> Prior:
+        design, precision = (
+            fields.design(self.sites, self.coefficients.of_sites),
+            fields.precision(),
+        )
+        return Prior(fields.stacked(design), design.own, precision, penalty=precision)
+
+    def information(self, values: Array) -> Array:
+        """[S, K, K]: expected, as the observed one of a short record is erratic."""
+        observed = np.isfinite(self.record.values)[:, :, None]
+        usual = np.sum(observed * self.likelihood.regressors, axis=0) / observed.sum(axis=0)
+        parameters = self.coefficients.parameters(values, usual)
+        of_one = expected_information(self.distribution, self.record, parameters, self.rate)
+        membership = self.coefficients.membership
+        derivatives = np.where(observed, self.likelihood.parameter_derivatives(values), 0)
+        information = membership @ of_one @ membership.T
+        information *= np.einsum("tsk,tsl->skl", derivatives, derivatives)
+        curvatures, axes = np.linalg.eigh(information)
+        least = RIDGE * curvatures[:, -1:].clip(RIDGE)
+        return axes * np.maximum(curvatures, least)[:, None] @ axes.mT
+
+    def _moment_fit(self) -> Array:
+        """[S, K], at a shape of zero, under which every value is possible."""
+        location, scale = moment_fit(self.distribution, self.record)
+        scale = np.where(self.record.long_enough() & (scale > 0), scale, 1.0)
+        values = np.zeros((len(self.sites), len(self.coefficients)))
+        for k, coefficient in enumerate(self.coefficients.each):
+            if coefficient.slope_in is None and coefficient.parameter == LOCATION:
+                values[:, k] = location
+            elif coefficient.slope_in is None and coefficient.parameter == LOG_SCALE:
+                values[:, k] = 1.0 if self.coefficients.linear_scale else np.log(scale)
+        return values
+
+    def _loose_fields(self, values: Array) -> Fields:
+        """Each site has its own value, as far from the others' as `values` are."""
+        each = []
+        for coefficient, column in zip(self.coefficients.each, values.T, strict=True):
+            sd = coefficient.variation and max(coefficient.variation, column.std())
+            each.append(Field(coefficient, Variation.assumed(sd), np.empty((len(column), 0))))
+        return Fields(each, self.sites)
+
+    def _start(self, fields: Fields, prior: Prior, values: Array) -> Point:
+        """`values` as a trend and, where the prior allows them, own parts."""
+        weights = np.zeros(len(prior.precision))
+        for field, part, column in zip(fields.each, fields.parts, values.T, strict=True):
+            trend = field.trend(self.coefficients.of_sites)
+            weights[part][: trend.shape[1]] = np.linalg.lstsq(trend, column)[0]
+        return Point(weights, np.where(prior.own > 0, values - prior.columns @ weights, 0))
+
+    def _noise(self, values: Array, blocks: Array, distances: Array) -> tuple[Array, Noise]:
+        starts = np.flatnonzero(np.diff(blocks, prepend=-1))
+        scores = np.add.reduceat(self.likelihood.scores(values), starts)
+        counts = np.add.reduceat(np.isfinite(self.record.values), starts, dtype=float)
+        information = self.information(values)
+        return information, Noise.of(scores, counts, information, distances)
+
+    def _learnt_fields(
+        self, values: Array, information: Array, noise: Noise, distances: Array
+    ) -> Fields:
+        """One scoring step from `values` is what each site would estimate alone."""
+        inverse, correlations = np.linalg.inv(information), correlations_at(distances)
+        alone = values + np.einsum(
+            "skl,sl->sk", inverse, self.likelihood.scores(values).sum(axis=0)
+        )
+        informative = np.flatnonzero(self.record.counts() >= LEAST_VALUES)
+        sample = np.random.default_rng(0).permutation(informative)[:MOST_SITES]
+        among, most = np.ix_(sample, sample), MOST_WEIGHTS // len(self.coefficients)
+        each = []
+        for k, field in enumerate(self._loose_fields(values).each):
+            if prior_scale := field.coefficient.variation:
+                covariance = noise.of_combination(inverse[:, k])
+                trend = field.trend(self.coefficients.of_sites[sample])
+                variation = chosen_variation(
+                    alone[sample, k], covariance[among], trend, distances[among], prior_scale
+                )
+                usual_noise = float(np.median(covariance.diagonal()))
+                field = Field.of(field.coefficient, variation, correlations, usual_noise, most)
+            each.append(field)
+        return Fields(each, self.sites)
+
+
+def moment_fit(distribution: Distribution, record: Record) -> tuple[Array, Array]:
+    """The location [S] and scale [S] at zero shape. The scale is zero where nothing varies."""
+    if record.threshold is None:
+        return distribution.moment_fit(record.values)
+    excesses = np.nansum(record.modelled(), axis=0)
+    return record.threshold, excesses / record.counts().clip(1)

@@ -1,0 +1,239 @@
+"""Fitted spatial margins: at the sites, at any other place, and for any covariates."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from deepspat_cli.backend import blas_threads
+from deepspat_cli.data.dataset import Array, Dataset, distinct
+from deepspat_cli.models.base import Columns
+from deepspat_cli.models.extremes.margins.distributions import Distribution, SiteParameters
+from deepspat_cli.models.extremes.margins.margins import Laws, Margins, nearest_sites
+from deepspat_cli.models.extremes.margins.record import Record
+from deepspat_cli.models.extremes.margins.spatial.coefficients import (
+    Coefficients,
+    Formula,
+)
+from deepspat_cli.models.extremes.margins.spatial.estimation import Estimate, Network, moment_fit
+from deepspat_cli.models.extremes.margins.spatial.fields import Field, Fields
+from deepspat_cli.models.extremes.margins.spatial.smoothing import Errors, System
+from deepspat_cli.models.extremes.margins.spatial.variation import Variation
+from deepspat_cli.models.extremes.panel import Panel
+
+CHUNK_ENTRIES = 2**20
+"""Places times sites in one piece of a map."""
+
+
+class Reported(NamedTuple):
+    """A parameter's name, and the line that takes it to the data's units."""
+
+    name: str
+    offset: float
+    factor: float
+
+
+class Units(NamedTuple):
+    """Those in which the priors are stated: the usual location and scale of a site."""
+
+    origin: float
+    length: float
+
+    @classmethod
+    def of(cls, distribution: Distribution, record: Record) -> Units:
+        location, scale = moment_fit(distribution, record)
+        return cls(float(np.median(location)), float(np.median(scale[scale > 0])))
+
+    def reduced(self, record: Record) -> Record:
+        """A rounded value above the threshold was at least half a step above it."""
+        threshold = record.threshold
+        if threshold is not None:
+            threshold = (threshold + record.resolution() / 2 - self.origin) / self.length
+        values = (record.values - self.origin) / self.length
+        return Record(values, threshold, (record.floor - self.origin) / self.length)
+
+    def restored(self, parameters: SiteParameters) -> SiteParameters:
+        location = self.origin + self.length * parameters.location
+        return SiteParameters(
+            location, parameters.log_scale + np.log(self.length), parameters.shape
+        )
+
+    def reported(self, linear_scale: bool, sign: float) -> list[Reported]:
+        scale = Reported("scale", 0.0, self.length)
+        return [
+            Reported("location", sign * self.origin, sign * self.length),
+            scale if linear_scale else Reported("log_scale", np.log(self.length), 1.0),
+            Reported("shape", 0.0, 1.0),
+        ]
+
+    @property
+    def factors(self) -> Array:
+        """[3]: on a change in each parameter."""
+        return np.array([self.length, 1.0, 1.0])
+
+
+@dataclass(frozen=True)
+class Spatial(Margins):
+    everywhere = True
+
+    distribution: Distribution
+    record: Record
+    units: Units
+    network: Network
+    estimate: Estimate
+
+    @classmethod
+    def of(
+        cls,
+        distribution: Distribution,
+        panel: Panel,
+        record: Record,
+        rate: float,
+        formulas: Sequence[Formula],
+        saved: Columns | None = None,
+    ) -> Spatial:
+        """Fit them, unless they are among the `saved` arrays of a run."""
+        units, covariates = Units.of(distribution, record), panel.covariates
+        coefficients = Coefficients.of(covariates, formulas)
+        reduced = units.reduced(record)
+        network = Network(distribution, panel.sites, reduced, rate, coefficients, covariates)
+        if saved is not None:
+            return cls(distribution, record, units, network, _saved_estimate(network, saved))
+        with blas_threads(len(panel.sites)):
+            estimate = network.estimate(panel.timeline.blocks)
+        return cls(distribution, record, units, network, estimate)
+
+    def arrays(self) -> Columns:
+        estimate = self.estimate
+        arrays = {
+            "penalty": estimate.penalty,
+            "weights": estimate.weights,
+            "values": estimate.values,
+            "weights_covariance": estimate.errors.weights,
+            "values_covariance": estimate.errors.sites,
+        }
+        for k, field in enumerate(estimate.fields.each):
+            arrays[f"{k}.variation"] = np.r_[field.variation.own, field.variation.smooth]
+            arrays[f"{k}.projection"] = field.projection
+        return {f"margins.{name}": values for name, values in arrays.items()}
+
+    def recorded(self) -> tuple[SiteParameters, Array]:
+        parameters = self.network.likelihood.parameters(self.estimate.values)
+        return self.units.restored(parameters), np.array(self.network.rate)
+
+    def at(self, rows: Dataset) -> Laws:
+        """A training site has its own part too. Anywhere else that adds to the error."""
+        coefficients, estimate = self.network.coefficients, self.estimate
+        station, there = nearest_sites(self.network.sites, rows.coords)
+        terms = coefficients.standardised(rows.covariates)
+        values, covariance = self._at_new_places(rows.coords, terms)
+        for field in estimate.fields.each:
+            trend = field.coefficient.trend
+            there &= np.isclose(terms[:, trend], coefficients.of_sites[station][:, trend]).all(1)
+        values[there] = estimate.values[station[there]]
+        covariance[there] = estimate.errors.sites[station[there]]
+
+        regressors = coefficients.regressors(rows.covariates)
+        parameters = self.units.restored(coefficients.parameters(values, regressors))
+        derivatives = coefficients.derivatives(values, regressors)
+        jacobian = derivatives[:, :, None] * coefficients.membership * self.units.factors
+        rate = np.full(len(rows), self.network.rate)
+        return Laws(parameters, jacobian.mT @ covariance @ jacobian, rate, station)
+
+    def change_without(self, left_out: Array) -> Array:
+        score = self._scores[left_out].sum(axis=0) / (1 - left_out.mean())
+        change = self._system.solve(-score).values(self._system.prior)
+        moves = change * self.network.likelihood.parameter_derivatives(self.estimate.values)
+        return np.moveaxis(moves @ self.network.coefficients.membership * self.units.factors, -1, 0)
+
+    def log_likelihood(self) -> float:
+        """Of the record, as if its values were independent."""
+        likelihood, rate = self.network.likelihood, self.network.rate
+        of_units = likelihood.cells.measured.sum() * np.log(rate / self.units.length)
+        return float(of_units - likelihood.loss(self.estimate.values))
+
+    def parameters(self, terms: list[str], sign: float) -> pd.DataFrame:
+        """Each parameter's mean over the sites, at the usual covariates, and its slopes."""
+        coefficients, estimate = self.network.coefficients, self.estimate
+        design = estimate.fields.design(self.network.sites, coefficients.of_sites)
+        reported, rows = self.units.reported(coefficients.linear_scale, sign), []
+        for k, own in enumerate(coefficients.each):
+            part, columns = estimate.fields.parts[k], design.columns[k]
+            combinations = {own.slope_in: columns.mean(axis=0)}
+            combinations |= dict(zip(own.trend, np.eye(columns.shape[1])[1:], strict=False))
+            for term, combination in combinations.items():
+                name, offset, factor = reported[own.parameter]
+                if term is not None:
+                    name, offset = f"{name}.{terms[term]}", 0.0
+                    factor /= coefficients.spread[term]
+                value = offset + factor * combination @ estimate.weights[part]
+                variance = combination @ estimate.errors.weights[part, part] @ combination
+                rows.append((name, value, abs(factor) * np.sqrt(variance)))
+        return pd.DataFrame(rows, columns=["name", "estimate", "std_error"])
+
+    def facts(self) -> dict[str, float]:
+        """With the sd of each parameter's estimates over the sites, at the usual covariates."""
+        coefficients = self.network.coefficients
+        usual = coefficients.regressors(coefficients.centre)
+        found = self.units.restored(coefficients.parameters(self.estimate.values, usual))
+        return {
+            "margins_log_likelihood": self.log_likelihood(),
+            "location_spread": float(found.location.std()),
+            "scale_spread": float(found.scale.std()),
+            "shape_spread": float(found.shape.std()),
+        }
+
+    def _at_new_places(self, coords: Array, terms: Array) -> tuple[Array, Array]:
+        """The coefficients [N, K] and their errors' covariance [N, K, K]."""
+        fields, dims = self.estimate.fields, coords.shape[1]
+        of_site = np.zeros(terms.shape[1])
+        of_site[[term for field in fields.each for term in field.coefficient.trend]] = 1
+        places, place_of_row = distinct(np.hstack([coords, of_site * terms]))
+        pieces = -(-len(places) * len(self.network.sites) // CHUNK_ENTRIES)
+        with blas_threads(len(self.estimate.weights)):
+            parts = [
+                self._of_design(piece[:, :dims], piece[:, dims:])
+                for piece in np.array_split(places, pieces)
+            ]
+        values, covariances = (np.concatenate(each) for each in zip(*parts, strict=True))
+        return values[place_of_row], covariances[place_of_row]
+
+    def _of_design(self, coords: Array, terms: Array) -> tuple[Array, Array]:
+        estimate, parts = self.estimate, self.estimate.fields.parts
+        columns, own = estimate.fields.design(coords, terms)
+        values = np.transpose(
+            [c @ estimate.weights[p] for c, p in zip(columns, parts, strict=True)]
+        )
+        covariance = own[:, :, None] * np.eye(len(parts))
+        for j, k in zip(*np.triu_indices(len(parts)), strict=True):
+            between = estimate.errors.weights[parts[j], parts[k]]
+            covariance[:, j, k] += np.sum(columns[j] @ between * columns[k], axis=1)
+            covariance[:, k, j] = covariance[:, j, k]
+        return values, covariance
+
+    @cached_property
+    def _scores(self) -> Array:
+        return self.network.likelihood.scores(self.estimate.values)
+
+    @cached_property
+    def _system(self) -> System:
+        prior = self.network.prior(self.estimate.fields)._replace(penalty=self.estimate.penalty)
+        return System(prior, self.network.information(self.estimate.values))
+
+
+def _saved_estimate(network: Network, arrays: Columns) -> Estimate:
+    def saved(name: str) -> Array:
+        return arrays[f"margins.{name}"]
+
+    each = []
+    for k, coefficient in enumerate(network.coefficients.each):
+        own, *smooth = saved(f"{k}.variation")
+        each.append(Field(coefficient, Variation(np.array(smooth), own), saved(f"{k}.projection")))
+    errors = Errors(saved("weights_covariance"), saved("values_covariance"))
+    fields = Fields(each, network.sites)
+    return Estimate(fields, saved("penalty"), saved("weights"), saved("values"), errors)

@@ -1,0 +1,94 @@
+"""The covariance of the sites' scores. Sites that share a storm share its luck.
+
+The spread of 15 years cannot give a covariance between 60 sites, so it is pooled by distance. The
+scores are whitened at each site, and a linear model of coregionalisation is fitted to their
+products over blocks of time (Goulard and Voltz, 1992):
+
+    covariance(s, u) = overlap(s, u) * sum over j of sill_j * correlation_j(|s - u|).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from deepspat_cli.data.dataset import Array
+
+RANGES = (np.inf, 1.0, 1 / 3, 1 / 9, 1 / 27, 1 / 81)
+"""Of the exponential correlations, in diameters of the network. A nugget follows them."""
+SWEEPS = 300
+"""Of the descent over the sills, whose correlations are much alike."""
+
+
+@dataclass(frozen=True)
+class Noise:
+    roots: Array
+    """[S, K, K]: the Cholesky factor of each site's information."""
+    correlations: Array  # [J, S, S], with the overlap
+    sills: Array  # [J, K, K]
+
+    @classmethod
+    def of(cls, scores: Array, counts: Array, information: Array, distances: Array) -> Noise:
+        """From the `scores` [B, S, K] and `counts` [B, S] of each block of time.
+
+        distances: [S, S], in diameters.
+        """
+        roots, shares = np.linalg.cholesky(information), counts / counts.sum(axis=0)
+        white = np.einsum("skl,bsl->bsk", np.linalg.inv(roots), scores)
+        white -= shares[:, :, None] * white.sum(axis=0)
+        white *= np.sqrt(len(white) / max(1, len(white) - 1))
+        overlap = np.sqrt(shares).T @ np.sqrt(shares)
+        shapes = [np.exp(-distances / length) for length in RANGES] + [np.eye(len(distances))]
+        correlations = overlap * np.array(shapes)
+        sills = _sills(white, correlations, _pair_weights(distances))
+        # A short record understates the variance more often than not, and theory makes it one.
+        variances = sills.sum(axis=0).diagonal()
+        sills[-1] += np.diag(np.where(variances > 0, 0.0, 1.0))
+        lift = np.sqrt(np.maximum(1, 1 / sills.sum(axis=0).diagonal()))
+        return cls(roots, correlations, sills * np.outer(lift, lift))
+
+    def of_combination(self, weights: Array) -> Array:
+        """[S, S]: the covariance of the sums of each site's scores with its `weights` [S, K]."""
+        white = np.einsum("sk,skl->sl", weights, self.roots)
+        terms = zip(self.sills, self.correlations, strict=True)
+        return reduce(np.add, (white @ sill @ white.T * between for sill, between in terms))
+
+    def times(self, columns: Array) -> Array:
+        """[S, K, M]: the covariance of all the scores, times `columns` [S, K, M]."""
+        white = self.roots.mT @ columns
+        product = np.zeros_like(white)
+        for first, second in np.ndindex(*self.sills.shape[1:]):
+            between = np.tensordot(self.sills[:, first, second], self.correlations, 1)
+            product[:, first] += between @ white[:, second]
+        return self.roots @ product
+
+    def within_sites(self) -> Array:
+        """[S, K, K]"""
+        return self.roots @ self.sills.sum(axis=0) @ self.roots.mT
+
+
+def _pair_weights(distances: Array) -> Array:
+    """Far pairs are many, and would otherwise decide what near ones do."""
+    spacing = 1 / np.sqrt(len(distances))
+    return 1 / (distances + spacing / 2)
+
+
+def _sills(white: Array, correlations: Array, weights: Array) -> Array:
+    """[J, K, K]: by least squares, one at a time, each kept positive semi-definite."""
+    blocks, sites, size = white.shape
+    by_site = white.transpose(1, 0, 2)
+    products, gram = [], []
+    for correlation in correlations:
+        weighted = weights * correlation
+        smoothed = (weighted @ by_site.reshape(sites, -1)).reshape(sites, blocks, size)
+        products.append(np.einsum("sbk,sbl->kl", by_site, smoothed))
+        gram.append(np.tensordot(correlations, weighted, 2))
+    sills = np.zeros((len(correlations), size, size))
+    for _ in range(SWEEPS):
+        for j, (product, row) in enumerate(zip(products, gram, strict=True)):
+            unexplained = product - np.tensordot(row, sills, 1)
+            values, axes = np.linalg.eigh(sills[j] + unexplained / row[j])
+            sills[j] = axes * values.clip(0) @ axes.T
+    return sills

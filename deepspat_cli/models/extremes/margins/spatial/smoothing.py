@@ -1,0 +1,166 @@
+"""The independence likelihood under the fields' prior: its maximum, and the error of that.
+
+A site's coefficients are F w + v, where w are the weights and v, with variances N, is its own part.
+Given its information H and score g, v is eliminated in closed form. With G = (I + H N)^-1,
+U = G' F and b = g + H (F w + v), Newton's step goes to
+
+    w = A^-1 sum U' b,    A = P + sum U' H F,    v = N G (b - H F w),
+
+where P is the penalty. The likelihood counts a storm once at every site that it reached, so P is
+the prior's precision times each weight's design effect: its true variance over its apparent one.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from deepspat_cli.data.dataset import Array
+from deepspat_cli.models.extremes.margins.distributions import SiteParameters
+from deepspat_cli.models.extremes.margins.likelihood import STEP, Cells
+from deepspat_cli.models.extremes.margins.spatial.coefficients import Coefficients
+from deepspat_cli.models.extremes.margins.spatial.noise import Noise
+
+ITERATIONS, HALVINGS = 60, 30
+LEAST_GAIN = 1e-4
+"""In the penalised log-likelihood, for each site."""
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """Of a record, as a function of the sites' coefficients [S, K]."""
+
+    cells: Cells
+    coefficients: Coefficients
+    regressors: Array  # [T or 1, S, K]
+
+    def parameters(self, values: Array) -> SiteParameters:
+        return self.coefficients.parameters(values, self.regressors)
+
+    def loss(self, values: Array) -> float:
+        return self.cells.loss(self.parameters(values))
+
+    def scores(self, values: Array) -> Array:
+        """[T, S, K]"""
+        in_parameters = self.cells.scores(self.parameters(values))
+        spread = np.tensordot(in_parameters, self.coefficients.membership, (0, 1))
+        return spread * self.parameter_derivatives(values)
+
+    def parameter_derivatives(self, values: Array) -> Array:
+        return self.coefficients.derivatives(values, self.regressors)
+
+    def derivatives(self, values: Array) -> tuple[Array, Array]:
+        """The score [S, K], and the observed information [S, K, K] with its curvatures positive."""
+        score, moves = self.scores(values).sum(axis=0), STEP * np.eye(values.shape[1])
+        changes = [score - self.scores(values + move).sum(axis=0) for move in moves]
+        information = np.stack(changes, axis=1) / STEP
+        curvatures, axes = np.linalg.eigh((information + information.mT) / 2)
+        return score, axes * np.abs(curvatures)[:, None] @ axes.mT
+
+
+class Prior(NamedTuple):
+    columns: Array  # [S, K, M]
+    own: Array  # [S, K]
+    precision: Array  # [M]
+    penalty: Array  # [M]
+
+
+class Point(NamedTuple):
+    weights: Array  # [M]
+    own: Array  # [S, K]
+
+    def values(self, prior: Prior) -> Array:
+        return prior.columns @ self.weights + self.own
+
+    def towards(self, other: Point, share: float) -> Point:
+        return Point(*(a + share * (b - a) for a, b in zip(self, other, strict=True)))
+
+
+class Errors(NamedTuple):
+    """Covariances of the estimates about the truth."""
+
+    weights: Array  # [M, M]
+    sites: Array  # [S, K, K]
+
+
+class System:
+    """The equations of a Newton step, for some `information` [S, K, K]."""
+
+    def __init__(self, prior: Prior, information: Array) -> None:
+        self.prior, self.information = prior, information
+        identity = np.eye(prior.own.shape[1])
+        self._g = np.linalg.inv(identity + information * prior.own[:, None])
+        self._u = self._g.mT @ prior.columns
+        self._apparent = _summed(self._u, information @ prior.columns)
+        self._factor = cho_factor(self._apparent + np.diag(prior.penalty))
+
+    def solve(self, b: Array) -> Point:
+        weights = cho_solve(self._factor, np.tensordot(b, self._u, 2))
+        unexplained = b - _times(self.information, self.prior.columns @ weights)
+        return Point(weights, self.prior.own * _times(self._g, unexplained))
+
+    def design_effects(self, noise: Noise) -> Array:
+        """[M], at least one."""
+        true = np.sum(self._u * (noise.times(self._u) + self._through_own()), axis=(0, 1))
+        return np.maximum(1, true / self._apparent.diagonal().clip(np.finfo(float).tiny))
+
+    def errors(self, noise: Noise) -> Errors:
+        """The sandwich, over the scores' noise and over what the prior says the fields may be."""
+        prior, g, u = self.prior, self._g, self._u
+        through_noise, through_own = noise.times(u), self._through_own()
+        inverse = cho_solve(self._factor, np.eye(len(prior.penalty)))
+        shrinkage = np.diag(prior.penalty**2 / prior.precision)
+        weights = inverse @ (_summed(u, through_noise + through_own) + shrinkage) @ inverse
+
+        # A site's error is U (the weights' error) + N G (its score) - G' v.
+        gain = prior.own[:, :, None] * g
+        own = gain @ noise.within_sites() @ gain.mT + g.mT @ gain
+        with_own = gain @ (through_noise - self.information @ u)
+        cross = _by_matrix(u, inverse) @ with_own.mT
+        return Errors(weights, _by_matrix(u, weights) @ u.mT + own + cross + cross.mT)
+
+    def _through_own(self) -> Array:
+        """H N H U: the own parts move the scores as noise does."""
+        return self.information * self.prior.own[:, None] @ self.information @ self._u
+
+
+def maximise(likelihood: Likelihood, prior: Prior, point: Point) -> Point:
+    """By Newton's method, from a `point` at which every value is possible."""
+    own_precision = np.divide(1, prior.own, out=np.zeros_like(prior.own), where=prior.own > 0)
+
+    def loss(point: Point) -> float:
+        penalty = prior.penalty @ point.weights**2 + np.sum(own_precision * point.own**2)
+        return likelihood.loss(point.values(prior)) + penalty / 2
+
+    least = loss(point)
+    for _ in range(ITERATIONS):
+        values = point.values(prior)
+        score, information = likelihood.derivatives(values)
+        target = System(prior, information).solve(score + _times(information, values))
+        for halvings in range(HALVINGS):
+            trial = point.towards(target, 0.5**halvings)
+            if (reached := loss(trial)) < least:
+                break
+        else:
+            return point
+        point, gain, least = trial, least - reached, reached
+        if gain < LEAST_GAIN * len(values) and not halvings:
+            break
+    return point
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
+    return np.einsum("skl,sl->sk", matrices, vectors)
+
+
+def _summed(first: Array, second: Array) -> Array:
+    """[M, M]: the sum over the sites of first' second."""
+    return np.tensordot(first, second, ((0, 1), (0, 1)))
+
+
+def _by_matrix(columns: Array, matrix: Array) -> Array:
+    """`columns` [S, K, M] @ `matrix`, as one product and not one for each site."""
+    return np.tensordot(columns, matrix, 1)
