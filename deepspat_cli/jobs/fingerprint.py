@@ -7,6 +7,8 @@ import json
 from collections.abc import Sequence
 from typing import Any
 
+from deepspat_cli.models.base import Model
+from deepspat_cli.models.extremes.r_pareto import RPareto
 from deepspat_cli.models.gaussian.options import PARTS
 from deepspat_cli.spec import Spec
 
@@ -18,35 +20,51 @@ INCIDENTAL: dict[str, Any] = {
     "simulate": True,
     "sweep": True,
 }
+LATER_DEFAULTS = {"location": "auto", "scale": "auto", "shape": "auto"}
 
 
-def fingerprints(spec: Spec, digests: Sequence[str]) -> list[str]:
-    """That of a resolved `spec` with inputs of these `digests`; then any that format 1 gave it."""
-    decisive = spec.model_dump(mode="json", exclude=INCIDENTAL, exclude_defaults=True)
-    if not decisive.get("training"):
-        decisive.pop("training", None)
-    return [_hashed(keys, digests) for keys in (decisive, *_keys_in_format_1(decisive))]
+def fingerprints(written: Spec, resolved: Spec, digests: Sequence[str]) -> dict[str, Spec]:
+    """That of a spec with inputs of these `digests`, and then any that earlier releases gave it.
+
+    Each goes with the spec as that release `resolved` it, from what the user had `written`.
+    """
+    found = {_hashed(_decisive(resolved), digests): resolved}
+    in_format_2 = _with_model(resolved, _keys_in_format_2(written.model, resolved))
+    found.setdefault(_hashed(_decisive(in_format_2), digests), in_format_2)
+
+    parts = PARTS if written.model.type == "gaussian" else {}
+    if any(getattr(written.model, key) not in (None, part.off) for key, part in parts.items()):
+        return found  # the spec sets a key that format 1 did not have
+    in_format_1 = _with_model(in_format_2, {key: part.off for key, part in parts.items()})
+    keys = _decisive(in_format_1)
+    keys["model"] = {key: value for key, value in keys["model"].items() if key not in parts}
+    # It kept an empty `training` where only checkpoint_seconds was set.
+    for own in (keys, {"training": {}} | keys):
+        found.setdefault(_hashed(own, digests), in_format_1)
+    return found
 
 
-def _keys_in_format_1(decisive: dict[str, Any]) -> list[dict[str, Any]]:
-    """It had fewer keys, and kept an empty `training` where only checkpoint_seconds was set."""
-    model = decisive["model"]
-    if model["type"] == "gaussian":
-        parts = {key: model.get(key) for key in PARTS}
-        all_off = parts == {key: part.off for key, part in PARTS.items()}
-        all_on = parts == {key: part.on for key, part in PARTS.items()}
-        if not (all_off or all_on):  # the spec sets a key that format 1 did not have
-            return []
-        decisive = decisive | {"model": {k: v for k, v in model.items() if k not in PARTS}}
-    return [decisive, {"training": {}} | decisive]
+def _keys_in_format_2(written: Model, resolved: Spec) -> dict[str, Any]:
+    """Its r-Pareto models were fitted by score matching, and were never declustered."""
+    left_out = isinstance(written, RPareto) and written.method is written.decluster is None
+    if left_out and resolved.data.layout != "pairs":
+        return {"method": "score_matching", "decluster": None}
+    return {}
 
 
-def as_in_format_1(spec: Spec) -> Spec:
-    """A resolved `spec` without the parts that the default model has gained since."""
-    if spec.model.type != "gaussian":
-        return spec
-    model = spec.model.model_copy(update={key: part.off for key, part in PARTS.items()})
-    return spec.model_copy(update={"model": model})
+def _with_model(spec: Spec, keys: dict[str, Any]) -> Spec:
+    return spec.model_copy(update={"model": spec.model.model_copy(update=keys)})
+
+
+def _decisive(spec: Spec) -> dict[str, Any]:
+    keys = spec.model_dump(mode="json", exclude=INCIDENTAL, exclude_defaults=True)
+    if not keys.get("training"):
+        keys.pop("training", None)
+    # A registry's section is dumped with its defaults, and these must not change old hashes.
+    for key, default in LATER_DEFAULTS.items():
+        if keys["model"].get(key) == default:
+            del keys["model"][key]
+    return keys
 
 
 def _hashed(keys: dict[str, Any], digests: Sequence[str]) -> str:

@@ -16,7 +16,7 @@ from deepspat_cli.data.cells import facts
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.errors import InputError, RowsError
 from deepspat_cli.jobs import splits
-from deepspat_cli.jobs.fingerprint import as_in_format_1, fingerprints
+from deepspat_cli.jobs.fingerprint import fingerprints
 from deepspat_cli.jobs.inputs import InputFiles
 from deepspat_cli.models.base import Model, Plan
 from deepspat_cli.readers import Table
@@ -51,8 +51,8 @@ class Job:
     test: Split | None
     inputs: dict[str, dict[str, str]]
     """The path and SHA-256 of each file that was read."""
-    fingerprints: list[str]
-    """This job's, and then those that earlier releases gave it."""
+    versions: dict[str, Spec]
+    """This job's fingerprint, then those that earlier releases gave it, each with its spec."""
 
     @property
     def folds(self) -> int:
@@ -75,21 +75,25 @@ class Job:
         return Split(self.data.take(~mask), self.data.take(mask), self.table, mask)
 
     @property
+    def fingerprints(self) -> list[str]:
+        return list(self.versions)
+
+    @property
     def fingerprint(self) -> str:
         return self.fingerprints[0]
 
     def as_begun_in(self, folder: Path) -> Job:
         """If an earlier release began this job in `folder`, the job as it was begun."""
         begun = Checkpoints(folder, self.fingerprints).fingerprint_in_use()
-        if begun in (None, self.fingerprint):
+        if begun is None or begun == self.fingerprint:
             return self
-        spec = as_in_format_1(self.spec)
+        spec = self.versions[begun]
         if spec != self.spec:
             log.warning(
                 f"an earlier release began {folder}, so the fit goes on with that release's "
                 "default model; for today's, start afresh with --force"
             )
-        return replace(self, spec=spec, fingerprints=[str(begun), *self.fingerprints])
+        return replace(self, spec=spec, versions={begun: spec} | self.versions)
 
     def overview(self) -> dict[str, pd.DataFrame]:
         """What a fit would do, as a table under its title."""
@@ -137,8 +141,8 @@ def checked(spec: Spec, files: InputFiles) -> Job:
             plan.model.plan(data.take(~mask), plan.warp)
     resolved = {"model": plan.model, "warp": plan.warp, "validation": validation}
     test, inputs = _test(spec, table, data, files), files.described(spec)
-    spec, digests = spec.model_copy(update=resolved), [file["sha256"] for file in inputs.values()]
-    job = Job(spec, plan, table, data, masks, test, inputs, fingerprints(spec, digests))
+    filled, digests = spec.model_copy(update=resolved), [file["sha256"] for file in inputs.values()]
+    job = Job(filled, plan, table, data, masks, test, inputs, fingerprints(spec, filled, digests))
     job.check_memory(resources.memory())
     return job
 

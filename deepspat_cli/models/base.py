@@ -67,6 +67,19 @@ class Finding(NamedTuple):
         return cls(text, doubtful=True)
 
 
+class ReturnCurve(NamedTuple):
+    """One site's return levels, beside its own extremes."""
+
+    site: Array  # [D]
+    unit: str
+    periods: Array
+    levels: Array
+    lower: Array
+    upper: Array
+    observed_periods: Array
+    observed: Array
+
+
 class Assessment(NamedTuple):
     scores: pd.DataFrame
     """A row for each response: `response`, `n` and the model's scores."""
@@ -238,6 +251,10 @@ class Fitted(ABC):
     def dependence_curve(self, distances: Array) -> Array | None:
         """The measure of `dependence` at warped `distances`, where pairs are compared with it."""
         return None
+
+    def return_curves(self, sites: Sequence[int]) -> list[ReturnCurve]:
+        """At some of `sites`, where the model has margins of extremes."""
+        return []
 
     def standard_deviation(self, rows: Dataset) -> Array | None:
         """[N, P]: the standard deviation of the process, where it has one."""

@@ -11,7 +11,7 @@ from typing import Any, ParamSpec
 import matplotlib
 from matplotlib.figure import Figure
 
-BLUE, RED, GREY = "#1f6fb4", "#d1342f", "#8a8f98"
+BLUE, PALE_BLUE, RED, GREY = "#1f6fb4", "#d3e3f2", "#d1342f", "#8a8f98"
 STYLE: Any = {
     "axes.spines.right": False,
     "axes.spines.top": False,
@@ -43,3 +43,12 @@ def panels(rows: int, columns: int, height: float = 3.4) -> tuple[Figure, Any]:
     """A figure, and its axes as a [rows, columns] array."""
     figure = Figure(figsize=(4.3 * columns, height * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def grid_of(count: int, height: float = 3.4) -> tuple[Figure, list[Any]]:
+    """A figure with `count` axes, in rows of three, or of two where that leaves no hole."""
+    columns = 2 if count == 4 else min(3, count)
+    figure, axes = panels(-(-count // columns), columns, height)
+    for ax in axes.flat[count:]:
+        ax.remove()
+    return figure, list(axes.flat[:count])

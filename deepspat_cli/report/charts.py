@@ -7,7 +7,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.report.canvas import BLUE, GREY, RED, panels, png
+from deepspat_cli.models.base import ReturnCurve
+from deepspat_cli.report.canvas import BLUE, GREY, PALE_BLUE, RED, grid_of, panels, png
 
 COMPARED = ("rmspe", "crps", "coefficient_error", "pairwise_log_likelihood", "gradient_score")
 MOST_RUNS = 60
@@ -54,6 +55,20 @@ def time_warp(times: Array, warped: Array, name: str) -> Figure:
     ax.plot(times, warped, color=BLUE, label="fitted")
     ax.set(xlabel=name, ylabel="warped time")
     ax.legend()
+    return figure
+
+
+@png
+def return_levels(curves: dict[str, ReturnCurve], response: str) -> Figure:
+    """By title."""
+    figure, axes = grid_of(len(curves), height=3.0)
+    for (title, curve), ax in zip(curves.items(), axes, strict=True):
+        ax.fill_between(curve.periods, curve.lower, curve.upper, color=PALE_BLUE)
+        ax.plot(curve.periods, curve.levels, color=BLUE)
+        ax.plot(curve.observed_periods, curve.observed, "k.", markersize=4)
+        ax.set(title=title, xlabel=f"return period, {curve.unit}s", ylabel=response, xscale="log")
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter("")
     return figure
 
 

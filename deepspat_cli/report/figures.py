@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtr
 
 from deepspat_cli.data.dataset import Array, Dataset
-from deepspat_cli.geometry.projection import to_user_coords
+from deepspat_cli.geometry.projection import place_name, to_user_coords
 from deepspat_cli.models.base import Fitted
 from deepspat_cli.models.warps import warps
 from deepspat_cli.readers import Table, grid_targets, time_labels
@@ -25,6 +27,7 @@ GRIDS = {1: [400], 2: [100, 100], 3: [50, 50, 5]}
 LINES, POINTS_ON_A_LINE = 25, 200
 LEAST_SITES, MOST_SITES = 10, 20_000
 MOST_RESPONSES = 4
+PLOTTED_SITES = 6
 
 
 def default_grid(fitted: Fitted) -> Table:
@@ -42,6 +45,63 @@ class Figures:
         """Each section that applies to this run, after the name of its file."""
         sections = ((name, getattr(self, f"_{name}")()) for name in FIGURES)
         return ((name, section) for name, section in sections if section)
+
+    def _return_levels(self) -> Section | None:
+        if (at_sites := self.run.table("margins")) is None:
+            return None
+        levels = [name for name in at_sites if re.fullmatch(r"return_level_[^_]+(_years)?", name)]
+        columns, points, shape, when = self._margins(at_sites)
+        level = levels[-1]
+        period = level.removeprefix("return_level_").removesuffix("_years")
+        unit = "year" if "_years" in level else at_sites.get("return_period_unit", ["replicate"])[0]
+        titles = {level: f"The {period}-{unit} level", f"{level}_sd": "Its standard deviation"}
+        titles |= {name: name.capitalize() for name in ("location", "threshold", "scale", "shape")}
+        fields = [
+            Map(
+                title,
+                points,
+                np.ravel(columns[name]),
+                shape,
+                "magma" if "_sd" in name else "viridis",
+            )
+            for name, title in titles.items()
+            if name in columns
+        ]
+        caption = (
+            f"The level of {self.responses[0]} that is passed once in {period} {unit}s on average, "
+            f"and the parameters behind it{when}. See margins.parquet."
+        )
+        layout = [fields[:-3], fields[-3:]]
+        return Section("Return levels", caption, image=maps.fields(layout, self.names))
+
+    def _margins(self, at_sites: pd.DataFrame) -> tuple[Any, Array, tuple[int, ...] | None, str]:
+        """Columns to map, their points and shape, and a description. On the grid if possible."""
+        encoding, own = self.fitted.encoding, self.fitted.own_rows(conditional=False)
+        when = ", with the covariates of the last replicate" * bool(encoding.covariates)
+        if not np.ptp(own.covariates, axis=0).any():
+            covariates = np.tile(own.covariates[0], (len(self.grid.data), 1))
+            columns = self.fitted.predict(replace(self.grid.data, covariates=covariates))
+            if "shape" in columns:
+                return columns, self._shown(self.grid.data.coords), _shape(self.grid), when
+        return at_sites, self._shown(self.fitted.sites), None, f", at the sites{when}"
+
+    def _return_plots(self) -> Section | None:
+        if (table := self.run.table("margins")) is None:
+            return None
+        fitted = table[table["shape"].notna() & (table["n"] > 0)]
+        best_first = fitted.sort_values("anderson_darling", na_position="first").index
+        sites = best_first[np.unique(np.linspace(0, len(fitted) - 1, PLOTTED_SITES).astype(int))]
+        curves = {
+            place_name(curve.site, self.fitted.encoding): curve
+            for curve in self.fitted.return_curves(sites)
+        }
+        caption = (
+            "Fitted levels with their 95% intervals, and each site's own extremes as dots. The "
+            "sites run from the best fit to the worst. With covariates, all is as in the last "
+            "replicate."
+        )
+        image = charts.return_levels(curves, self.responses[0])
+        return Section("Return levels against the data", caption, image=image)
 
     def _warp(self) -> Section:
         sites = self.fitted.sites[:: len(self.fitted.sites) // MOST_SITES + 1]

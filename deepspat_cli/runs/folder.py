@@ -28,6 +28,8 @@ STAGING = ".incoming"
 CHECKPOINTS = "checkpoints"
 SUMMARY = "summary"
 FIGURES = (
+    "return_levels",
+    "return_plots",
     "warp",
     "local_scale",
     "time_warp",

@@ -79,7 +79,9 @@ def test_the_fingerprints_that_format_1_gave_are_still_known():
     ):
         job = check(ROOT / "configs/demo.yaml", changes)
         assert released in job.fingerprints
-        assert released not in fingerprints(job.spec.model_copy(update={"seed": 2}), ["other"])
+        assert released not in fingerprints(
+            *[job.spec.model_copy(update={"seed": 2})] * 2, ["other"]
+        )
 
 
 def test_folds_that_another_algorithm_scored_are_fitted_again(run, tmp_path, monkeypatch):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ import pandas as pd
 from deepspat_cli.backend import constant
 from deepspat_cli.covariance.variogram import Semivariogram, extremal_coefficient
 from deepspat_cli.data.dataset import Array, Dataset, Encoding
-from deepspat_cli.models.base import Assessment, Columns, Finding, Fitted
+from deepspat_cli.models.base import Assessment, Columns, Finding, Fitted, ReturnCurve
 from deepspat_cli.models.extremes import checks, covariates
 from deepspat_cli.models.extremes.criteria.held_out import Scorer
 from deepspat_cli.models.extremes.dependence.bands import bands
@@ -164,6 +165,12 @@ class FittedExtremes(Fitted):
         log_distance = constant(np.log(in_ranges.clip(min=LEAST_DISTANCE)))
         coefficients = extremal_coefficient(self._values["smoothness"] * log_distance)
         return self._process.as_measure(coefficients.numpy())
+
+    def return_curves(self, sites: Sequence[int]) -> list[ReturnCurve]:
+        if self.levels is None:
+            return []
+        rows = covariates.at_latest(self.data)
+        return [self.levels.curve(rows.take(np.array([site]))) for site in sites]
 
     def tables(self) -> dict[str, pd.DataFrame]:
         tables = {"pairs": self._pair_table()}

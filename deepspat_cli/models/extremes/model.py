@@ -150,7 +150,8 @@ class Extremes(Model):
                     "model.return_years needs dates; set data.time to a column of dates, "
                     "or give model.return_periods, which counts replicates"
                 )
-            description += f" with {events:,} replicates and {self.margins} margins"
+            noun = "events" if model.process(data.encoding).selects else "replicates"
+            description += f" with {events:,} {noun} and {self.margins} margins"
         else:
             model._check_ready_pairs(data)
         model._parameters(model._space(data, warp))  # refuses a wrong `init` or `fixed`

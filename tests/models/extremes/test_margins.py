@@ -7,19 +7,30 @@ from scipy import stats
 
 from deepspat_cli import MODELS, InputError
 from deepspat_cli.models.extremes.margins.model import MarginalModel
-from deepspat_cli.models.extremes.margins.sitewise import rank_survival
+from deepspat_cli.models.extremes.margins.record import rank_survival
 from deepspat_cli.models.extremes.panel import Panel
 from tests.cases import fit, replicated, rows
 
 
-def panel(values):
+def on_a_line(values):
     values = np.reshape(values, (len(values), -1))
-    return Panel(np.arange(values.shape[1])[:, None], values)
+    return replicated(np.arange(values.shape[1])[:, None], values)
 
 
-def table(kind, values):
-    model = MarginalModel(kind, tail_quantile=0.95)
-    return model.table(model.fit(panel(values)), seed=0)
+def at_sites(data):
+    return rows(np.unique(data.coords, axis=0))
+
+
+def table(kind, values, tail_quantile=0.95):
+    model, data = MarginalModel(kind, tail_quantile), on_a_line(values)
+    panel = Panel.of(data)
+    return model.levels(model.fit(panel), panel.timeline).of_sites(at_sites(data), seed=0)
+
+
+def gev(shape, size, location=40, scale=12, seed=0):
+    return stats.genextreme.rvs(
+        -shape, location, scale, size, random_state=np.random.default_rng(seed)
+    )
 
 
 def test_the_gev_fit_matches_evd(reference):
@@ -52,8 +63,75 @@ def test_a_heavy_tail_has_a_positive_shape_and_the_test_of_fit_tells_good_from_b
 @pytest.mark.parametrize("kind", ["gev", "gpd"])
 def test_quantiles_undo_the_standardisation(kind):
     values = np.random.default_rng(1).gumbel(size=(300, 3))
-    margins = MarginalModel(kind, tail_quantile=0.8).fit(panel(values))
-    np.testing.assert_allclose(margins.quantile(margins.survival()), values, atol=1e-6)
+    data = on_a_line(values)
+    margins = MarginalModel(kind, tail_quantile=0.8).fit(Panel.of(data))
+    found = margins.quantile(margins.at(at_sites(data)), margins.survival())
+    np.testing.assert_allclose(found, values, atol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["gev", "gpd"])
+def test_the_sd_of_a_level_is_its_spread_over_records(kind):
+    found = table(kind, gev(0.1, (400, 300)), tail_quantile=0.7)
+    level, truth = found["return_level_100"], stats.genextreme.isf(0.01, -0.1, 40, 12)
+    assert level.mean() == pytest.approx(truth, rel=0.02)
+    assert found["return_level_100_sd"].mean() == pytest.approx(level.std(), rel=0.15)
+    covered = (found["return_level_100_lower"] < truth) & (truth < found["return_level_100_upper"])
+    assert 0.91 < covered.mean() < 0.98
+
+
+def test_short_records_borrow_their_shape_and_give_no_absurd_level():
+    found = table("gev", gev(0.1, (12, 200)).round())
+    assert found["shape_borrowed"].all()
+    assert found["return_level_100"].between(50, 220).all()
+    assert found["return_level_100"].median() == pytest.approx(110, rel=0.1)
+
+
+def test_a_shape_at_its_bound_is_borrowed_and_regular_sites_keep_their_estimates():
+    regular = gev(0.0, (60, 8))
+    capped = np.minimum(gev(0.0, 60, seed=1), 45)
+    alone, found = table("gev", regular), table("gev", np.c_[regular, capped])
+    assert found["shape_borrowed"].tolist() == [False] * 8 + [True]
+    assert found["shape"][8] > -0.6
+    np.testing.assert_allclose(found["shape"][:8], alone["shape"], atol=1e-6)
+    own = -stats.genextreme.fit(regular[:, 0], 0.0, loc=40, scale=12)[0]
+    assert found["shape"][0] == pytest.approx(own, abs=1e-3)
+
+
+def test_zeros_are_censored():
+    found = table("gev", gev(0.1, (80, 60), location=2, scale=8).clip(0))
+    truth = stats.genextreme.isf(0.01, -0.1, 2, 8)
+    assert found["zeros"].mean() > 20
+    assert found["return_level_100"].median() == pytest.approx(truth, rel=0.07)
+    assert found["return_level_100"].max() < 2.5 * truth
+    assert 0.4 < found["p_value"].mean() < 0.6
+
+
+@pytest.mark.parametrize("kind", ["gev", "gpd", "spatial_gev", "spatial_gpd"])
+def test_rounding_fails_no_test_of_fit(kind):
+    length = 1000 if "gpd" in kind else 200
+    found = table(kind, gev(0.0, (length, 40), scale=1.5).round(), tail_quantile=0.85)
+    assert (found["p_value"] < 0.05).sum() <= 6
+
+
+def warnings_of(fitted):
+    return " ".join(finding.text for finding in fitted.findings() if finding.doubtful)
+
+
+def test_a_short_site_is_left_out_by_name():
+    values = gev(0.1, (40, 5))
+    values[4:, 2] = np.nan
+    fitted = fit(on_a_line(values), type="max_stable", margins="gev")
+    assert fitted.tables()["margins"]["shape"].isna().tolist() == [False, False, True, False, False]
+    assert "1 site is left out of the margins" in warnings_of(fitted)
+    assert "(x 2)" in warnings_of(fitted)
+
+
+def test_failed_tests_of_fit_are_told_and_passed_ones_are_no_warning():
+    good = gev(0.1, (100, 12))
+    assert "test of fit" not in warnings_of(fit(on_a_line(good), type="max_stable", margins="gev"))
+    good[::2, :5] += 100
+    fitted = fit(on_a_line(good), type="max_stable", margins="gev")
+    assert "of 12 sites fail the test of fit" in warnings_of(fitted)
 
 
 def test_ties_share_their_rank():
@@ -84,6 +162,13 @@ def test_winter_minima_run_over_new_year_and_skip_incomplete_seasons():
     assert len(blocks) == 14
 
 
+def test_a_block_is_judged_against_what_the_network_observes():
+    frame, data = daily()
+    sparse = (frame["x"] == 1) & (frame["date"].dt.day_of_year > 10)
+    blocks = MODELS.build({"type": "max_stable", "block": "year"}).prepare(data.take(~sparse))
+    assert set(blocks.coords[:, 0]) == {0, 2}
+
+
 def test_monthly_maxima():
     frame, data = daily()
     blocks = MODELS.build({"type": "max_stable", "block": "month", "completeness": 0}).prepare(data)
@@ -108,7 +193,11 @@ def test_minima_are_the_maxima_of_the_negated_data():
         (1, {}, "1 replicate"),
         (30, {"type": "r_pareto"}, "too few exceedances"),
         (30, {"margins": "none"}, "must be positive"),
-        (30, {"margins": "gpd"}, "the site at x .* too few"),
+        (30, {"margins": "gpd"}, "every site has too few"),
+        (30, {"margins": "spatial_gpd"}, "30 values or exceedances in all"),
+        (30, {"margins": "spatial_gev", "scale": ["elev"]}, "'elev' is not in data.covariates"),
+        (30, {"margins": "gev", "return_years": [50]}, "needs dates"),
+        (300, {"type": "r_pareto", "decluster": 2}, "needs a series"),
         (30, {"block": "year"}, "needs dates"),
         (30, {"type": "r_pareto", "risk": "site", "site": 9}, "below 5"),
     ],

@@ -7,8 +7,8 @@ import pytest
 import deepspat_cli
 from deepspat_cli import MODELS, InputError, Run
 from deepspat_cli.models.extremes.margins import recent
+from deepspat_cli.models.extremes.margins.distributions import FLAT as FLAT_PRIOR
 from deepspat_cli.models.extremes.margins.distributions import Distribution
-from deepspat_cli.models.extremes.margins.table import BOOTSTRAP
 from deepspat_cli.warp.options import Warp
 from tests.cases import FLAT, ROOT, replicated, spec_for
 
@@ -21,13 +21,13 @@ CASES = {
 
 @pytest.fixture
 def fits(monkeypatch):
-    """The values of each fit of margins. The test of fit's simulated samples are not margins."""
+    """The values of each fit of margins. Those of the test of fit name no prior."""
     seen, original = [], Distribution.fit
 
-    def counted(self, values):
-        if values.shape[1] != BOOTSTRAP:
+    def counted(self, values, floor=-np.inf, prior=None):
+        if prior == FLAT_PRIOR:
             seen.append(values)
-        return original(self, values)
+        return original(self, values, floor, prior or FLAT_PRIOR)
 
     monkeypatch.setattr(Distribution, "fit", counted)
     recent.forget()
@@ -51,12 +51,6 @@ def test_a_run_fits_its_margins_once_and_loading_it_never_does(name, fits, tmp_p
         assert len(fits) == 1
         pd.testing.assert_frame_equal(loaded["margins"], run.table("margins"), check_exact=True)
         pd.testing.assert_frame_equal(loaded["pairs"], run.table("pairs"))
-
-        format_1 = {k: v for k, v in fitted.arrays().items() if not k.startswith("margins.")}
-        old = run.spec.model.restore(run.encoding, run.spec.warp, format_1, fitted.details)
-        for title, table in outputs(old).items():
-            pd.testing.assert_frame_equal(table, loaded[title])
-        assert len(fits) == 2
 
 
 def test_each_fold_fits_its_own_margins_once_and_is_scored_on_those_of_all_data(fits, tmp_path):

@@ -26,10 +26,9 @@ def extremal_index(positions: Array) -> float:
 
 
 def chosen_run_length(positions: Array, least_clusters: int) -> int:
-    """The longest that leaves as many clusters as the extremal index implies."""
-    clusters = max(round(extremal_index(positions) * len(positions)), least_clusters)
-    if clusters >= len(positions):
-        return 0
+    """The longest gap within a cluster, if there are as many as the extremal index implies."""
+    clusters = round(extremal_index(positions) * len(positions))
     longest_first = np.sort(np.diff(positions))[::-1]
-    shortest_between_clusters = longest_first[clusters - 2]
-    return int(shortest_between_clusters) - 1
+    if max(clusters, least_clusters) >= len(positions):
+        return 0
+    return int(min(longest_first[clusters - 1], longest_first[least_clusters - 2] - 1))

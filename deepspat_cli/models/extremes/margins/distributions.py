@@ -19,8 +19,6 @@ LEAST_SHAPE = -0.95
 """At -1 the likelihood is unbounded."""
 TINY_SHAPE = 1e-12
 """Stands for a shape of zero, at which the reduced variate is 0 / 0."""
-SHAPE_SD = 0.3
-"""Of a weak prior about zero on a network's shape. Those in nature are seldom beyond 0.5."""
 SERIES_BELOW = 1e-5
 """Where shape times a standardised value is smaller, the derivative in the shape would cancel."""
 

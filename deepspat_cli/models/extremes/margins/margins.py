@@ -13,11 +13,13 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.models.base import Columns
 from deepspat_cli.models.extremes.margins.distributions import Distribution, SiteParameters
 from deepspat_cli.models.extremes.margins.record import Record, rank_survival
+from deepspat_cli.predictive.law import INTERVAL
 
 EDGE = 1e-12
 """Fitted probabilities keep this far from 0 and 1, which are infinite on the process's scale."""
@@ -25,6 +27,8 @@ LEAST_SURVIVAL = 1e-300
 """Keeps the logarithm of a probability finite."""
 LEAST_THRESHOLD = 1e-100
 """Stands for a threshold of zero, by which values are divided."""
+GREATEST_LOG_SD = 2.0
+"""A level that is known to a factor of 50 is not known, and no more need be said."""
 
 
 class Laws(NamedTuple):
@@ -41,6 +45,20 @@ class Laws(NamedTuple):
     @property
     def errors(self) -> SiteParameters:
         return SiteParameters(*np.sqrt(self.covariance.diagonal(axis1=1, axis2=2)).T)
+
+
+class ReturnLevel(NamedTuple):
+    """[N] each. All but the level are NaN below a threshold, where nothing was fitted."""
+
+    level: Array
+    sd: Array
+    lower: Array
+    upper: Array
+    """The ends of the 95% interval, which reaches further above the level than below."""
+
+    def signed(self, sign: float) -> ReturnLevel:
+        ends = (self.lower, self.upper) if sign > 0 else (-self.upper, -self.lower)
+        return ReturnLevel(sign * self.level, self.sd, *ends)
 
 
 class Margins(ABC):
@@ -84,8 +102,8 @@ class Margins(ABC):
         record, (parameters, rate) = self.record, self.recorded()
         reduced = parameters.reduced(record.values)
         if left_out is not None:
-            moves = parameters.reduced_gradient(record.values) * self.change_without(left_out)
-            reduced = reduced + np.nan_to_num(moves.sum(axis=0), posinf=0, neginf=0)
+            gradient = np.nan_to_num(parameters.reduced_gradient(record.values), posinf=0, neginf=0)
+            reduced = reduced + np.sum(gradient * self.change_without(left_out), axis=0)
         with np.errstate(over="ignore"):
             survival = rate * self.distribution.reduced_survival(reduced)
         if record.threshold is None:
@@ -114,10 +132,10 @@ class Margins(ABC):
                 values[draws, rows] = self._absolute(relative, parameters.location[rows])
         return np.maximum(values, self.record.floor)
 
-    def return_level(self, laws: Laws, period: float) -> tuple[Array, Array]:
-        """[N] each: the level that one in `period` replicates passes, and its sd.
+    def return_level(self, laws: Laws, period: float) -> ReturnLevel:
+        """The level that one in `period` replicates passes.
 
-        The sd is by the delta method, and NaN below a threshold, where nothing was fitted.
+        Its height above the bulk of the data is taken to be lognormal, by the delta method.
         """
         parameters, survival = laws.parameters, np.full(len(laws.rate), 1 / period)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -126,8 +144,15 @@ class Margins(ABC):
             in_parameters = parameters.reduced_gradient(fitted)
             gradient = (in_parameters / in_parameters[0]).T
         variance = np.einsum("ni,nij,nj->n", gradient, laws.covariance, gradient)
-        sd = np.where(survival > laws.rate, np.nan, np.sqrt(variance.clip(0)))
-        return self.quantile(laws, survival[None])[0], sd
+        level = self.quantile(laws, survival[None])[0]
+        height = (level - parameters.location).clip(0) + parameters.scale
+        log_sd = np.where(survival > laws.rate, np.nan, np.sqrt(variance.clip(0)) / height)
+        log_sd = log_sd.clip(max=GREATEST_LOG_SD)
+        mean_square = np.expm1(2 * log_sd**2) - 2 * np.expm1(log_sd**2 / 2)
+        lower, upper = level + height * np.expm1(np.outer(ndtri(INTERVAL), log_sd))
+        return ReturnLevel(
+            level, height * np.sqrt(mean_square), lower.clip(self.record.floor), upper
+        )
 
     @cached_property
     def _relative(self) -> Array:

@@ -15,7 +15,6 @@ from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.models.base import Columns
 from deepspat_cli.models.extremes.margins import recent
 from deepspat_cli.models.extremes.margins.distributions import (
-    SHAPE_SD,
     Distribution,
     Prior,
     SiteFits,
@@ -31,6 +30,8 @@ IRREGULAR_SHAPE = -0.5
 """From here down, maximum likelihood loses its usual theory."""
 FURTHEST_SHAPE = 0.4
 """From the network's. A further one changes a 100-year level several times over."""
+SHAPE_SD = 0.3
+"""Of a weak prior about zero on a network's shape. Those in nature are seldom beyond 0.5."""
 SHAPE_SPREAD = 0.1
 """The sd of a site's shape about the network's, where it has to be assumed."""
 

@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from deepspat_cli.data.dataset import Dataset
-from deepspat_cli.models.base import Columns
+from deepspat_cli.models.base import Columns, ReturnCurve
 from deepspat_cli.models.extremes.margins.goodness import tests_of_fit
 from deepspat_cli.models.extremes.margins.margins import Laws, Margins
 from deepspat_cli.models.extremes.margins.sitewise import Sitewise
+
+SHORTEST_PERIOD, CURVE_POINTS = 1.05, 60
 
 
 class Periods(NamedTuple):
@@ -50,8 +52,31 @@ class Levels(NamedTuple):
             columns |= self._of_own_fits(margins, laws)
         else:
             columns |= self._parameters(laws, "se")
-        tests = tests_of_fit(margins, np.random.default_rng(seed))
+        tests = tests_of_fit(margins, np.random.default_rng(seed).spawn(1)[0])
         return pd.DataFrame(columns | self._levels(laws) | tests)
+
+    def curve(self, row: Dataset) -> ReturnCurve:
+        """For one `row` at a site. Its record is moved to the covariates of that row."""
+        margins, laws, periods = self.margins, self.margins.at(row), self.periods
+        survival = np.sort(margins.survival()[:, laws.station[0]])
+        survival = survival[np.isfinite(survival)]
+        observed = margins.quantile(laws, survival[:, None])[:, 0]
+        observed_periods = (len(survival) + 1) / np.arange(1, len(survival) + 1)
+        in_tail = observed_periods * laws.rate[0] >= 1
+        longest = max(*periods.columns().values(), observed_periods[0])
+        span = np.geomspace(SHORTEST_PERIOD / laws.rate[0], longest, CURVE_POINTS)
+        each = [margins.return_level(laws, period).signed(self.sign) for period in span]
+        levels, _, lower, upper = np.hstack(each)
+        return ReturnCurve(
+            site=row.coords[0],
+            unit="year" if periods.in_years else periods.unit,
+            periods=span / periods.per_year,
+            levels=levels,
+            lower=lower,
+            upper=upper,
+            observed_periods=observed_periods[in_tail] / periods.per_year,
+            observed=self.sign * observed[in_tail],
+        )
 
     def _parameters(self, laws: Laws, suffix: str) -> Columns:
         estimates, errors = laws.parameters, laws.errors
@@ -77,6 +102,7 @@ class Levels(NamedTuple):
     def _levels(self, laws: Laws) -> Columns:
         columns: Columns = {}
         for name, period in self.periods.columns().items():
-            level, sd = self.margins.return_level(laws, period)
-            columns |= {name: self.sign * level, f"{name}_sd": sd}
+            found = self.margins.return_level(laws, period).signed(self.sign)._asdict()
+            columns[name] = found.pop("level")
+            columns |= {f"{name}_{part}": values for part, values in found.items()}
         return columns | {"return_period_unit": np.full(len(laws.rate), self.periods.unit, object)}

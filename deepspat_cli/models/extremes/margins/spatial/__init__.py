@@ -6,6 +6,7 @@
     fields        a field as a trend, a smooth part and a site's own part
     variation     how much a field varies, chosen from the data
     noise         how the sites' scores err together, as they share their years
+    other_years   simulated years, for what a short record does not show of that
     coefficients  what each site has of its own, and how the parameters follow from it
 
 Imports point down this list. K counts a site's coefficients, and M the weights of all fields.

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.models.extremes.margins.distributions import SHAPE_SD, SiteParameters
+from deepspat_cli.models.extremes.margins.distributions import SiteParameters
 
 WIDE = 1e4
 """The sd of a prior that says nothing, and only keeps collinear covariates solvable."""
@@ -31,13 +31,16 @@ class Scales(NamedTuple):
     slope: float
     variation: float
     """The sd between sites that would be no surprise."""
+    centre: float = 0.0
+    """Of the prior on the mean."""
 
 
 SCALES = {
     LOCATION: Scales(mean=WIDE, slope=WIDE, variation=1.0),
-    LOG_SCALE: Scales(mean=WIDE, slope=0.15, variation=0.25),
-    SHAPE: Scales(mean=SHAPE_SD, slope=0.03, variation=0.04),
+    LOG_SCALE: Scales(mean=WIDE, slope=0.1, variation=0.25),
+    SHAPE: Scales(mean=0.15, slope=0.03, variation=0.04, centre=0.1),
 }
+"""The shape's is near the geophysical prior of Martins and Stedinger (2000)."""
 SLOPE_VARIATION = 0.15
 """A slope's `variation`, as a share of its parameter's."""
 
@@ -49,9 +52,11 @@ class Coefficient(NamedTuple):
     trend: list[int]
     """The terms of the site in its field's trend, after the constant."""
     trend_sd: list[float]
-    """Of the priors on that constant and those terms."""
+    """The scales of the priors on that constant and those terms."""
     variation: float
     """Zero if it is its trend and no more."""
+    centre: float = 0.0
+    """Of the prior on the constant."""
 
 
 @dataclass(frozen=True)
@@ -117,6 +122,6 @@ def _coefficients(parameter: int, formula: Formula, changes: Array) -> list[Coef
     if formula is None and parameter == SHAPE:
         of_time = []  # no record is long enough to show a trend in the shape unasked
     trend_sd = [scales.mean] + [scales.slope] * len(of_site)
-    level = Coefficient(parameter, None, of_site, trend_sd, scales.variation)
+    level = Coefficient(parameter, None, of_site, trend_sd, scales.variation, scales.centre)
     variation = SLOPE_VARIATION * scales.variation
     return [level, *(Coefficient(parameter, t, [], [scales.slope], variation) for t in of_time)]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -19,6 +19,7 @@ from deepspat_cli.models.extremes.margins.spatial.coefficients import (
 )
 from deepspat_cli.models.extremes.margins.spatial.fields import Field, Fields, in_diameters
 from deepspat_cli.models.extremes.margins.spatial.noise import Noise
+from deepspat_cli.models.extremes.margins.spatial.other_years import other_years
 from deepspat_cli.models.extremes.margins.spatial.smoothing import (
     Errors,
     Likelihood,
@@ -39,6 +40,7 @@ MOST_WEIGHTS = 1500
 """Of the smooth parts together. Time grows with its square."""
 MOST_SITES = 400
 """How much a field varies is learnt from a sample of the sites, as the time grows with its cube."""
+MOST_SIMULATED_SITES = 200
 LEAST_VALUES = 5
 """A site with fewer takes part in the fit, but not in learning how much a field varies."""
 RIDGE = 1e-6
@@ -77,26 +79,29 @@ class Network:
         fields = self._loose_fields(values)
         prior = self.prior(fields)
         point = maximise(self.likelihood, prior, self._start(fields, prior, values))
+        simulated = self._simulated_noise(point.values(prior), distances)
         varying = any(coefficient.variation for coefficient in self.coefficients.each)
         for _ in range(ROUNDS * varying):
-            values = point.values(prior)
-            information, noise = self._noise(values, blocks, distances)
+            values, trends = point.values(prior), fields.trends(point.weights)
+            information = self.information(values)
+            noise = self._noise(values, information, blocks, distances).pooled(simulated)
             fields = self._learnt_fields(values, information, noise, distances)
-            prior = self.prior(fields)
+            prior = self.prior(fields, trends)
             effects = System(prior, information).design_effects(noise)
             prior = prior._replace(penalty=effects * prior.precision)
             point = maximise(self.likelihood, prior, self._start(fields, prior, values))
         values = point.values(prior)
-        information, noise = self._noise(values, blocks, distances)
+        information = self.information(values)
+        noise = self._noise(values, information, blocks, distances).pooled(simulated)
         errors = System(prior, information).errors(noise)
         return Estimate(fields, prior.penalty, point.weights, values, errors)
 
-    def prior(self, fields: Fields) -> Prior:
+    def prior(self, fields: Fields, trends: list[Array] | None = None) -> Prior:
         design, precision = (
             fields.design(self.sites, self.coefficients.of_sites),
-            fields.precision(),
+            fields.precision(trends),
         )
-        return Prior(fields.stacked(design), design.own, precision, penalty=precision)
+        return Prior(fields.stacked(design), design.own, fields.mean(), precision, precision)
 
     def information(self, values: Array) -> Array:
         """[S, K, K]: expected, as the observed one of a short record is erratic."""
@@ -140,12 +145,33 @@ class Network:
             weights[part][: trend.shape[1]] = np.linalg.lstsq(trend, column)[0]
         return Point(weights, np.where(prior.own > 0, values - prior.columns @ weights, 0))
 
-    def _noise(self, values: Array, blocks: Array, distances: Array) -> tuple[Array, Noise]:
+    def _noise(self, values: Array, information: Array, blocks: Array, distances: Array) -> Noise:
         starts = np.flatnonzero(np.diff(blocks, prepend=-1))
         scores = np.add.reduceat(self.likelihood.scores(values), starts)
         counts = np.add.reduceat(np.isfinite(self.record.values), starts, dtype=float)
-        information = self.information(values)
-        return information, Noise.of(scores, counts, information, distances)
+        return Noise.of(scores, counts, information, distances)
+
+    def _simulated_noise(self, values: Array, distances: Array) -> Noise | None:
+        """For maxima. Exceedances are many more, and their clusters in time are not simulated."""
+        if self.record.threshold is not None:
+            return None
+        some = np.random.default_rng(0).permutation(len(self.sites))[:MOST_SIMULATED_SITES]
+        record = self.record._replace(values=self.record.values[:, some])
+        part = replace(
+            self, sites=self.sites[some], record=record, covariates=self.covariates[:, some]
+        )
+        values, distances = values[some], distances[np.ix_(some, some)]
+        parameters, observed = part.likelihood.parameters(values), np.isfinite(record.values)
+        if (records := other_years(parameters.reduced(record.values), distances)) is None:
+            return None
+        scores = []
+        for reduced in records:
+            maxima = np.where(observed, parameters.unreduced(reduced).clip(record.floor), np.nan)
+            scores.append(
+                replace(part, record=record._replace(values=maxima)).likelihood.scores(values)
+            )
+        counts, information = np.tile(observed, (len(records), 1)), part.information(values)
+        return Noise.of(np.vstack(scores), counts, len(records) * information, distances)
 
     def _learnt_fields(
         self, values: Array, information: Array, noise: Noise, distances: Array

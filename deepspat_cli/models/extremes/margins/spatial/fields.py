@@ -19,6 +19,8 @@ from deepspat_cli.models.extremes.margins.spatial.variation import Variation, co
 
 NEGLIGIBLE = 0.02
 """An eigenfunction is dropped if its variance is below this share of what hides it."""
+DEGREES = 4
+"""Of freedom, of the priors on a trend."""
 
 
 class Field(NamedTuple):
@@ -47,10 +49,24 @@ class Field(NamedTuple):
         """[N, 1 + q], from the standardised `terms` [N, Q]."""
         return np.c_[np.ones(len(terms)), terms[:, self.coefficient.trend]]
 
-    def precision(self) -> Array:
+    @property
+    def size(self) -> int:
+        return len(self.coefficient.trend_sd) + self.projection.shape[1]
+
+    def mean(self) -> Array:
         """Of the prior on each weight."""
-        trend = 1 / np.square(self.coefficient.trend_sd)
-        return np.r_[trend, np.ones(self.projection.shape[1])]
+        return np.r_[self.coefficient.centre, np.zeros(self.size - 1)]
+
+    def precision(self, trend: Array | None) -> Array:
+        """Of the prior on each weight.
+
+        Those of the trend have Student's t, so that it yields to data that are far from it. This is
+        the normal that stands for it near the weights `trend`.
+        """
+        scale, centre = np.array(self.coefficient.trend_sd), self.mean()
+        distance = scale if trend is None else trend - centre[: len(scale)]
+        of_trend = (DEGREES + 1) / (DEGREES * scale**2 + distance**2)
+        return np.r_[of_trend, np.ones(self.projection.shape[1])]
 
 
 class Design(NamedTuple):
@@ -69,11 +85,20 @@ class Fields:
     @cached_property
     def parts(self) -> list[slice]:
         """Where each field's weights are among all."""
-        ends = np.cumsum([len(field.precision()) for field in self.each])
+        ends = np.cumsum([field.size for field in self.each])
         return [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
 
-    def precision(self) -> Array:
-        return np.concatenate([field.precision() for field in self.each])
+    def mean(self) -> Array:
+        return np.concatenate([field.mean() for field in self.each])
+
+    def precision(self, trends: list[Array] | None = None) -> Array:
+        each = enumerate(self.each)
+        return np.concatenate([field.precision(trends[k] if trends else None) for k, field in each])
+
+    def trends(self, weights: Array) -> list[Array]:
+        """The weights of each field's trend."""
+        pairs = zip(self.each, self.parts, strict=True)
+        return [weights[part][: len(field.coefficient.trend_sd)] for field, part in pairs]
 
     def design(self, coords: Array, terms: Array) -> Design:
         correlations = correlations_at(in_diameters(coords, self.sites))

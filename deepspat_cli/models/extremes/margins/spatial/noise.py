@@ -9,7 +9,7 @@ products over blocks of time (Goulard and Voltz, 1992):
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -18,8 +18,9 @@ from deepspat_cli.data.dataset import Array
 
 RANGES = (np.inf, 1.0, 1 / 3, 1 / 9, 1 / 27, 1 / 81)
 """Of the exponential correlations, in diameters of the network. A nugget follows them."""
-SWEEPS = 300
+SWEEPS = 150
 """Of the descent over the sills, whose correlations are much alike."""
+LEAST_NUGGET = 1e-6
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,8 @@ class Noise:
     """[S, K, K]: the Cholesky factor of each site's information."""
     correlations: Array  # [J, S, S], with the overlap
     sills: Array  # [J, K, K]
+    blocks: int
+    """How many the sills were fitted to."""
 
     @classmethod
     def of(cls, scores: Array, counts: Array, information: Array, distances: Array) -> Noise:
@@ -43,11 +46,22 @@ class Noise:
         shapes = [np.exp(-distances / length) for length in RANGES] + [np.eye(len(distances))]
         correlations = overlap * np.array(shapes)
         sills = _sills(white, correlations, _pair_weights(distances))
-        # A short record understates the variance more often than not, and theory makes it one.
-        variances = sills.sum(axis=0).diagonal()
-        sills[-1] += np.diag(np.where(variances > 0, 0.0, 1.0))
-        lift = np.sqrt(np.maximum(1, 1 / sills.sum(axis=0).diagonal()))
-        return cls(roots, correlations, sills * np.outer(lift, lift))
+        sills[-1] += LEAST_NUGGET * np.eye(white.shape[2])
+        return cls(roots, correlations, sills, len(white))
+
+    def pooled(self, simulated: Noise | None) -> Noise:
+        """With the correlations of the `simulated` blocks too, each counting as an observed one.
+
+        Theory makes each variance one. It is kept if higher, as dependence in time makes it, and is
+        widened to that of Student's t, as theory is for long records.
+        """
+        sills = self.blocks * self.sills
+        if simulated:
+            sills = sills + simulated.blocks * simulated.sills
+        variances = np.maximum(1, self.sills.sum(axis=0).diagonal())
+        variances *= (self.blocks - 1) / (self.blocks - 3) if self.blocks > 4 else 3
+        factors = np.sqrt(variances / sills.sum(axis=0).diagonal())
+        return replace(self, sills=sills * np.outer(factors, factors))
 
     def of_combination(self, weights: Array) -> Array:
         """[S, S]: the covariance of the sums of each site's scores with its `weights` [S, K]."""

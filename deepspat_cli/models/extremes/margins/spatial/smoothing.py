@@ -4,10 +4,11 @@ A site's coefficients are F w + v, where w are the weights and v, with variances
 Given its information H and score g, v is eliminated in closed form. With G = (I + H N)^-1,
 U = G' F and b = g + H (F w + v), Newton's step goes to
 
-    w = A^-1 sum U' b,    A = P + sum U' H F,    v = N G (b - H F w),
+    w = A^-1 (P m + sum U' b),    A = P + sum U' H F,    v = N G (b - H F w),
 
-where P is the penalty. The likelihood counts a storm once at every site that it reached, so P is
-the prior's precision times each weight's design effect: its true variance over its apparent one.
+where m is the prior's mean. The likelihood counts a storm once at every site that it reached, so
+the penalty P is the prior's precision times each weight's design effect: its true
+variance over its apparent one.
 """
 
 from __future__ import annotations
@@ -64,6 +65,7 @@ class Likelihood:
 class Prior(NamedTuple):
     columns: Array  # [S, K, M]
     own: Array  # [S, K]
+    mean: Array  # [M]
     precision: Array  # [M]
     penalty: Array  # [M]
 
@@ -97,8 +99,9 @@ class System:
         self._apparent = _summed(self._u, information @ prior.columns)
         self._factor = cho_factor(self._apparent + np.diag(prior.penalty))
 
-    def solve(self, b: Array) -> Point:
-        weights = cho_solve(self._factor, np.tensordot(b, self._u, 2))
+    def solve(self, b: Array, pull: Array | float = 0.0) -> Point:
+        """pull: P m. Without it, this is the change that a change `b` in the scores makes."""
+        weights = cho_solve(self._factor, pull + np.tensordot(b, self._u, 2))
         unexplained = b - _times(self.information, self.prior.columns @ weights)
         return Point(weights, self.prior.own * _times(self._g, unexplained))
 
@@ -132,14 +135,16 @@ def maximise(likelihood: Likelihood, prior: Prior, point: Point) -> Point:
     own_precision = np.divide(1, prior.own, out=np.zeros_like(prior.own), where=prior.own > 0)
 
     def loss(point: Point) -> float:
-        penalty = prior.penalty @ point.weights**2 + np.sum(own_precision * point.own**2)
+        penalty = prior.penalty @ (point.weights - prior.mean) ** 2
+        penalty += np.sum(own_precision * point.own**2)
         return likelihood.loss(point.values(prior)) + penalty / 2
 
     least = loss(point)
     for _ in range(ITERATIONS):
         values = point.values(prior)
         score, information = likelihood.derivatives(values)
-        target = System(prior, information).solve(score + _times(information, values))
+        b = score + _times(information, values)
+        target = System(prior, information).solve(b, prior.penalty * prior.mean)
         for halvings in range(HALVINGS):
             trial = point.towards(target, 0.5**halvings)
             if (reached := loss(trial)) < least:
