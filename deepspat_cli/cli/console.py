@@ -23,6 +23,10 @@ if TYPE_CHECKING:
 CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 LINE_SECONDS = 10.0
 """In a batch log, the time between two lines of progress."""
+VERDICT = "Verdict"
+
+_warnings: set[str] = set()
+"""Those that the running command has printed."""
 
 
 def text(content: object, style: str = "") -> Text:
@@ -47,12 +51,29 @@ def show(title: str, frame: pd.DataFrame | None) -> None:
 
     if frame is None or frame.empty:
         return
+    if title == VERDICT:
+        _show_verdict(frame)
+        return
     table = Table(title=text(title, "bold"), title_justify="left", box=box.SIMPLE_HEAD)
     for name, column in frame.items():
         table.add_column(text(name), justify="right" if column.dtype.kind in "iuf" else "left")
     for row in frame.itertuples(index=False):
         table.add_row(*(text(cell(value)) for value in row))
     Console(width=10_000).print(table)
+
+
+def _show_verdict(findings: pd.DataFrame) -> None:
+    """As sentences. Those that this command has just given as warnings are only counted."""
+    console = Console(soft_wrap=not sys.stdout.isatty())
+    console.print(text(VERDICT, "bold"))
+    told = findings["text"].isin(_warnings)
+    for finding in findings[~told].itertuples():
+        label = text("warning: ", "yellow") if finding.doubtful else ""
+        console.print(Text.assemble("- ", label, text(finding.text)))
+    if told.any():
+        count = "1 check" if told.sum() == 1 else f"{told.sum()} checks"
+        console.print(text(f"- {count} failed; see the warnings above, or the report.", "yellow"))
+    console.print()
 
 
 class _Reporter(logging.Handler):
@@ -72,6 +93,7 @@ class _Reporter(logging.Handler):
                 self._last_line = time.monotonic()
                 self._console.print(text(record.getMessage()), soft_wrap=True)
         elif record.levelno >= logging.WARNING:
+            _warnings.add(record.getMessage())
             complain("warning", record.getMessage(), self._console)
         else:
             self._console.print(text(record.getMessage()), soft_wrap=True)
@@ -111,6 +133,7 @@ def end_progress() -> None:
 def reporting() -> Iterator[None]:
     log, reporter = logging.getLogger("deepspat"), _Reporter()
     level = log.level
+    _warnings.clear()
     log.addHandler(reporter)
     log.setLevel(logging.INFO)
     try:

@@ -76,6 +76,7 @@ class Dataset:
     replicate: Array | None = None  # [N], codes into encoding.replicates; -1 for a new one
     error_sd: Array | None = None  # [N, P]
     partner: Array | None = None  # [N, D], the second site of each row in the pairs layout
+    group: Array | None = None  # [N], codes of the column that validation holds out by
     censoring: Array | None = None
     """[N, P] int8: -1 where the true value is below `values`, which then holds the limit, +1 where
     it is above, and 0 where it was measured or is missing. None if no cell is censored."""

@@ -15,10 +15,10 @@ import pandas as pd
 from deepspat_cli.data.cells import facts
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.errors import InputError, RowsError
-from deepspat_cli.jobs import splits
+from deepspat_cli.jobs import layout_checks, splits
 from deepspat_cli.jobs.fingerprint import fingerprints
 from deepspat_cli.jobs.inputs import InputFiles
-from deepspat_cli.models.base import Model, Plan
+from deepspat_cli.models.base import Finding, Model, Plan, verdict_table
 from deepspat_cli.readers import Table
 from deepspat_cli.runs.checkpoints import Checkpoints
 from deepspat_cli.runtime import resources
@@ -110,7 +110,13 @@ class Job:
             **{f"warp.{k}": ", ".join(layer.type for layer in v) for k, v in stacks.items() if v},
             "memory, GiB": round(self.memory / 2**30, 1),
         }
+        if doubts := self.findings():
+            return {"What would be fitted": facts(about), "Verdict": verdict_table(doubts)}
         return {"The spec and the data are sound": facts(about)}
+
+    def findings(self) -> list[Finding]:
+        """What is doubtful before anything is fitted."""
+        return list(layout_checks.findings(self.table, self.spec.data.path.name))
 
     def check_memory(self, available: int) -> None:
         if self.memory > available:
@@ -130,7 +136,7 @@ def checked(spec: Spec, files: InputFiles) -> Job:
     model, validation = spec.model, spec.validation
     table = files.training(spec)
     with naming(spec.data.path, table):
-        data, masks = _prepared(model, table.data), []
+        data, masks = _prepared(model, splits.grouped(table, validation)), []
         if validation and not validation.test:
             by = splits.unit(model.holdouts(data), validation)
             validation = validation.model_copy(update={"by": by})

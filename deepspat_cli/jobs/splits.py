@@ -1,34 +1,58 @@
-"""Which rows are held out: at random, by site, by replicate, or in blocks of space."""
+"""Which rows are held out: at random, by site, by replicate, by a column, or in blocks of space."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import get_args
 
 import numpy as np
+import pandas as pd
 
 from deepspat_cli.data.dataset import Array, Dataset, distinct
-from deepspat_cli.errors import InputError
+from deepspat_cli.errors import InputError, RowsError
 from deepspat_cli.geometry.tiles import tiles
 from deepspat_cli.models.base import Holdout
+from deepspat_cli.options import suggest
+from deepspat_cli.readers import Table
 from deepspat_cli.spec.sections import Validation
 
 BLOCKS_IN_A_FOLD = 4
 LEAST_BLOCKS = 16
 
 
-def unit(possible: Sequence[Holdout], validation: Validation) -> Holdout:
-    """What is held out, of the things that a model finds `possible`."""
+def column(validation: Validation | None) -> str | None:
+    """The one whose groups are held out, if `by` names one."""
+    return None if validation is None or validation.by in get_args(Holdout) else validation.by
+
+
+def grouped(table: Table, validation: Validation | None) -> Dataset:
+    """The rows of `table`, with their groups where validation is by a column."""
+    if (name := column(validation)) is None:
+        return table.data
+    if name not in table.frame:
+        choices = [*get_args(Holdout), *map(str, table.frame.columns)]
+        raise InputError(f"validation.by: there is no column '{name}'; {suggest(name, choices)}")
+    codes, _ = pd.factorize(table.frame.loc[table.kept, name])
+    if (codes < 0).any():
+        raise RowsError(f"validation.by: '{name}' is empty in a row; fill it in", (int(codes.argmin()),))
+    return replace(table.data, group=codes)
+
+
+def unit(possible: Sequence[Holdout], validation: Validation) -> str:
+    """What is held out: a column, or one of the things that a model finds `possible`."""
     by = validation.by or ("sites" if validation.blocks else possible[0])
-    if by not in possible:
+    if by not in possible and not column(validation):
         raise InputError(f"validation.by is {by}; here it can be {' or '.join(possible)}")
     return by
 
 
-def held_out(data: Dataset, validation: Validation, by: Holdout, seed: int) -> list[Array]:
+def held_out(data: Dataset, validation: Validation, by: str, seed: int) -> list[Array]:
     """A mask of the rows for each fold, or one mask for a fraction."""
     folds = validation.folds or round(1 / min(validation.fraction or 1, 0.5))
     units = _units(data, validation, by, min(folds, 100))
     count, kind = units.max() + 1, "blocks" if validation.blocks else by
+    kind = f"values of {by}" if column(validation) else kind
     rank = np.random.default_rng(seed).permutation(count)[units]
     if validation.fraction:
         if not 0 < (taken := round(validation.fraction * count)) < count:
@@ -42,11 +66,13 @@ def held_out(data: Dataset, validation: Validation, by: Holdout, seed: int) -> l
     return [(rank % folds == fold).any(axis=0) for fold in range(folds)]
 
 
-def _units(data: Dataset, validation: Validation, by: Holdout, folds: int) -> Array:
+def _units(data: Dataset, validation: Validation, by: str, folds: int) -> Array:
     """[1, N]: the unit of each row; or [2, N], for the two sites of a pair."""
-    if by == "sites" or validation.blocks:
+    if data.group is not None:
+        return np.unique(data.group, return_inverse=True)[1][None]
+    if by in ("sites", "places") or validation.blocks:
         ends = [data.coords] if data.partner is None else [data.coords, data.partner]
-        sites, index = distinct(np.vstack(ends))
+        sites, index = distinct(np.vstack(ends)[:, : 2 if by == "places" else None])
         if validation.blocks:
             count = min(len(sites), max(LEAST_BLOCKS, BLOCKS_IN_A_FOLD * folds))
             index = tiles(sites, count)[index]

@@ -8,7 +8,7 @@ import numpy as np
 
 from deepspat_cli.io.tables import result_frame
 from deepspat_cli.jobs.job import Job, Split, naming
-from deepspat_cli.models.base import Fitted
+from deepspat_cli.models.base import Finding, Fitted
 from deepspat_cli.runs.checkpoints import Checkpoints, Tables
 from deepspat_cli.training.checkpoint import Status
 from deepspat_cli.training.trainer import Trainer
@@ -32,18 +32,17 @@ def assessed(job: Job, fitted: Fitted, split: Split, fold: int) -> Tables:
     return {"scores": scores, "predictions": result_frame(frame, kept, columns, block)}
 
 
-def warn_unless_converged(name: str, fitted: Fitted, trainer: Trainer) -> None:
+def convergence(name: str, fitted: Fitted, trainer: Trainer) -> list[Finding]:
+    """A doubt if the fit called `name` did not converge."""
     if fitted.details["converged"]:
-        return
+        return []
+    cause = f"; raise training.max_steps from {trainer.options.max_steps}."
     if any(stage.status == Status.STALLED for stage in trainer.journal):
-        log.warning(
-            f"{name} did not converge: it stopped where every further step makes the objective "
-            "undefined, as a singular covariance does; try other values in model.init, or hold "
-            "fewer in model.fixed"
+        cause = (
+            ": it stopped where every further step makes the objective undefined, as a singular "
+            "covariance does; try other values in model.init, or hold fewer in model.fixed."
         )
-    else:
-        steps = trainer.options.max_steps
-        log.warning("%s did not converge; raise training.max_steps from %d", name, steps)
+    return [Finding.doubt(f"{name} did not converge{cause}")]
 
 
 def cross_validated(job: Job, checkpoints: Checkpoints, fold: int) -> Tables:
@@ -55,6 +54,7 @@ def cross_validated(job: Job, checkpoints: Checkpoints, fold: int) -> Tables:
     with naming(spec.data.path, job.table), checkpoints.trainer(spec.training, name) as trainer:
         fitted = spec.model.fit(split.training, spec.warp, trainer, spec.seed)
         tables = assessed(job, fitted, split, fold)
-    warn_unless_converged(name, fitted, trainer)
+    for doubt in convergence(name, fitted, trainer):
+        log.warning("%s", doubt.text)
     checkpoints.save(name, tables)
     return tables

@@ -19,7 +19,7 @@ from deepspat_cli.training.trainer import Trainer
 from deepspat_cli.warp.options import Warp
 
 Columns = dict[str, Array]
-Holdout = Literal["rows", "sites", "replicates"]
+Holdout = Literal["rows", "sites", "places", "replicates"]
 
 
 class Plan(NamedTuple):
@@ -65,6 +65,10 @@ class Finding(NamedTuple):
     @classmethod
     def doubt(cls, text: str) -> Finding:
         return cls(text, doubtful=True)
+
+
+def verdict_table(findings: Sequence[Finding]) -> pd.DataFrame:
+    return pd.DataFrame(findings, columns=list(Finding._fields))
 
 
 class ReturnCurve(NamedTuple):
@@ -128,7 +132,8 @@ class Model(Options):
 
     def holdouts(self, data: Dataset) -> list[Holdout]:
         """What validation can hold out, the default first."""
-        return ["rows", "sites"] if data.replicate is None else ["rows", "sites", "replicates"]
+        always: list[Holdout] = ["rows", "sites", "places"]
+        return always if data.replicate is None else [*always, "replicates"]
 
     def prepare(self, data: Dataset) -> Dataset:
         """The rows to split, fit and score, given the rows that were read."""
@@ -250,6 +255,11 @@ class Fitted(ABC):
 
     def dependence_curve(self, distances: Array) -> Array | None:
         """The measure of `dependence` at warped `distances`, where pairs are compared with it."""
+        return None
+
+    def semivariances(self, response: int) -> pd.DataFrame | None:
+        """For pairs of rows: `empirical`, `fitted`, and a `distance` and any `direction`, which
+        are also given after the warp, as `warped_distance` and `warped_direction`."""
         return None
 
     def return_curves(self, sites: Sequence[int]) -> list[ReturnCurve]:

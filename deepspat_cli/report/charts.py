@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -16,6 +18,12 @@ LEGEND_LINE = 0.18
 """In inches."""
 
 
+class Labels(NamedTuple):
+    distance: str
+    warped_distance: str
+    measure: str
+
+
 @png
 def training(history: pd.DataFrame) -> Figure:
     """Stages minimise different objectives, so each is measured from its own end."""
@@ -24,7 +32,7 @@ def training(history: pd.DataFrame) -> Figure:
     for stage, steps in history.groupby("stage", sort=False):
         left.plot(steps["step"], steps["objective"] - steps["objective"].min(), ".-", label=stage)
         right.plot(steps["step"], steps["gradient_norm"], ".-")
-    for ax, label in ((left, "objective above the stage's last"), (right, "gradient norm")):
+    for ax, label in ((left, "objective above the stage's least"), (right, "gradient norm")):
         ax.set_yscale("symlog", linthresh=0.1)
         ax.yaxis.set_major_formatter("{x:g}")
         ax.set(xlabel="step", ylabel=label, ylim=(0, None))
@@ -73,16 +81,23 @@ def return_levels(curves: dict[str, ReturnCurve], response: str) -> Figure:
 
 
 @png
-def against_distance(pairs: pd.DataFrame, distances: Array, curve: Array, measure: str) -> Figure:
-    figure, [axes] = panels(1, 2)
+def against_distance(
+    pairs: pd.DataFrame, bands: pd.DataFrame | None, distances: Array, curve: Array, labels: Labels
+) -> Figure:
+    figure, [[left, right]] = panels(1, 2)
     shown = pairs.iloc[:: len(pairs) // 20_000 + 1]
     style = {"s": np.clip(3000 / len(shown), 1.5, 16), "alpha": np.clip(3000 / len(shown), 0.2, 1)}
-    for ax, name, colour in zip(axes, ("distance", "warped_distance"), ("k", BLUE), strict=True):
-        ax.scatter(shown[name], shown["empirical"], color=colour, linewidths=0, **style)
-        ax.set(xlabel=name.replace("_", " "), ylabel=f"empirical {measure}")
-    axes[1].plot(distances, curve, color=RED, label="fitted")
-    axes[1].sharey(axes[0])
-    axes[1].legend()
+    for ax, name in ((left, "distance"), (right, "warped_distance")):
+        ax.scatter(shown[name], shown["empirical"], color=GREY, linewidths=0, **style)
+        ax.set(xlabel=getattr(labels, name), ylabel=f"empirical {labels.measure}")
+    if bands is not None:
+        middles, errors = (bands["from"] + bands["to"]) / 2, 2 * bands["std_error"]
+        left.errorbar(middles, bands["empirical"], errors, fmt="ko", markersize=4, label="data, by band")
+        left.plot(middles, bands["fitted"], color=RED, label="fitted, by band")
+        left.legend()
+    right.plot(distances, curve, color=RED, label="fitted")
+    right.sharey(left)
+    right.legend()
     return figure
 
 
@@ -93,12 +108,16 @@ def comparison(table: pd.DataFrame) -> bytes | None:
 
 @png
 def _dots(table: pd.DataFrame, measures: list[str]) -> Figure:
-    figure, [axes] = panels(1, len(measures), height=1.0 + 0.28 * len(table))
+    figure, [axes] = panels(1, len(measures), height=1.2 + 0.28 * len(table))
     labels = table["run"]
     if table["response"].nunique() > 1:
         labels = labels + ": " + table["response"].fillna("")
     for ax, measure in zip(axes, measures, strict=True):
-        ax.plot(table[measure], range(len(table)), "o", color=BLUE)
+        errors = 2 * table.get(f"{measure}_gap_se", np.nan)
+        ax.errorbar(table[measure], range(len(table)), xerr=errors, fmt="o", color=BLUE)
+        if f"{measure}_gap" in table:
+            for best in table.loc[table[f"{measure}_gap"] == 0, measure]:
+                ax.axvline(best, linestyle="--", color=GREY, linewidth=1)
         ax.set(xlabel=measure, ylim=(len(table) - 0.5, -0.5))
         ax.set_yticks(range(len(table)), labels if ax is axes[0] else [""] * len(table))
         ax.grid(axis="y", color="#e4e6ea")

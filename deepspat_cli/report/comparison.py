@@ -1,37 +1,149 @@
-"""Several runs side by side."""
+"""Several runs side by side, and how surely each differs from the best."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from deepspat_cli.data.dataset import Array
 from deepspat_cli.io.atomic import write_text
-from deepspat_cli.runs.run import Run
+from deepspat_cli.models.base import Finding
+from deepspat_cli.predictive import paired
+from deepspat_cli.runs.run import Run, coordinates
+
+OF_THE_FIT = ["objective", "seconds"]
+"""Columns that are no scores: each model has its own objective, and it is of the training data."""
+LOWER_IS_BETTER = {
+    "crps": True,
+    "rmspe": True,
+    "pairwise_log_likelihood": False,
+    "gradient_score": True,
+}
+"""The scores that are paired. The first that the runs have decides the verdict."""
 
 
-def comparison(runs: Sequence[Run]) -> pd.DataFrame:
-    """A row for each run and response: its pooled scores, its objective and its time."""
+class Terms(NamedTuple):
+    """One run's held-out scores of one response, for each row or else for each fold."""
+
+    scores: pd.DataFrame
+    groups: Array
+    identity: Array
+    """Equal between two runs if the same data were held out."""
+
+
+class Comparison(NamedTuple):
+    table: pd.DataFrame
+    findings: list[Finding]
+
+
+def summary(run: Run) -> pd.DataFrame:
+    """A row for each response: its pooled scores, and the fit's objective and time."""
+    scores = run.scores()
+    table = pd.DataFrame({"response": run.encoding.responses}) if scores is None else scores
+    return table.assign(objective=run.record["objective"], seconds=run.record["seconds"]["fit"])
+
+
+def compare(runs: dict[str, Run]) -> Comparison:
+    """A row for each named run and response, with `<score>_gap` to the best, and its `_se`."""
+    parts = [summary(run).assign(run=name) for name, run in runs.items()]
+    table, findings = pd.concat(parts, ignore_index=True), []
+    if unscored := [name for name, run in runs.items() if run.scores() is None]:
+        cure = "fit again with a `validation` section, the same in all"
+        findings.append(Finding.doubt(f"No rows were held out of {', '.join(unscored)}; {cure}."))
+    for response, rows in table.groupby("response", sort=False):
+        each = {row: _terms(runs[name], str(response)) for row, name in rows["run"].items()}
+        terms = {row: own for row, own in each.items() if own}
+        prefix = f"{response}: " * (table["response"].nunique() > 1)
+        findings += [f._replace(text=prefix + f.text) for f in _paired(table, terms)]
+    last = table.columns.drop(["run", *OF_THE_FIT])
+    return Comparison(table[["run", *last, *OF_THE_FIT]], findings)
+
+
+def named(runs: Sequence[Run]) -> dict[str, Run]:
     distinct_names = len({run.path.name for run in runs}) == len(runs)
-    parts = []
-    for run in runs:
-        scores = run.scores()
-        responses = pd.DataFrame({"response": run.encoding.responses})
-        part = responses if scores is None else scores
-        part.insert(0, "run", run.path.name if distinct_names else str(run.path))
-        parts.append(
-            part.assign(objective=run.record["objective"], seconds=run.record["seconds"]["fit"])
-        )
-    table = pd.concat(parts, ignore_index=True)
-    return table[[*table.columns.drop(["objective", "seconds"]), "objective", "seconds"]]
+    return {run.path.name if distinct_names else str(run.path): run for run in runs}
 
 
-def write_comparison(table: pd.DataFrame, folder: Path) -> Path:
+def scores_of(table: pd.DataFrame) -> pd.DataFrame:
+    return table.drop(columns=OF_THE_FIT, errors="ignore")
+
+
+def write_comparison(table: pd.DataFrame, findings: Sequence[Finding], folder: Path) -> Path:
     from deepspat_cli.report import charts, page
 
-    sections = [page.Section("Scores", page.SCORES, tables=[table])]
+    gaps = " A gap is how much worse a run is than the best, on the same rows; `_se` is its error."
+    sections = [page.Section("Verdict", findings=findings)] if findings else []
+    sections.append(page.Section("Held-out scores", page.SCORES + gaps, [scores_of(table)]))
     if figure := charts.comparison(table):
-        sections.append(page.Section("Side by side", image=figure))
+        caption = "Bars reach two standard errors of the gap. One that meets the dashes is a tie."
+        sections.append(page.Section("Side by side", caption, image=figure))
+    if "seconds" in table:
+        times = table[["run", "seconds"]].drop_duplicates()
+        sections.append(page.Section("Time to fit", tables=[times]))
     write_text(folder / "report.html", page.render("Comparison of runs", "", sections))
     return folder / "report.html"
+
+
+def _terms(run: Run, response: str) -> Terms | None:
+    if (table := run.table("predictions")) is not None:
+        rows = table[table["response"] == response].dropna(subset=["observed", "mean"])
+        coords = coordinates(rows, run.encoding.coords)
+        identity = np.c_[coords, rows["observed"].to_numpy(float)]
+        order = np.lexsort(identity.T)
+        errors = rows["error"] if "error" in rows else rows["mean"] - rows["observed"]
+        scores = rows.filter(["crps"]).assign(rmspe=errors**2).iloc[order].astype(float)
+        return Terms(scores, paired.neighbourhoods(coords[order, :2]), identity[order])
+    if (folds := run.table("scores")) is None or not (validation := run.spec.validation):
+        return None
+    digests = [file["sha256"] for file in run.record["inputs"].values()]
+    identity = [*digests, run.spec.seed, validation.by, validation.blocks, *folds["n"]]
+    return Terms(folds.filter(list(LOWER_IS_BETTER)), folds["fold"].to_numpy(), np.array(identity, str))
+
+
+def _paired(table: pd.DataFrame, terms: dict[int, Terms]) -> list[Finding]:
+    """Add the gaps to `table`, for the rows that `terms` has."""
+    if len(terms) < 2:
+        return []
+    first, *others = terms
+    if unlike := [r for r in others if not np.array_equal(terms[r].identity, terms[first].identity)]:
+        return [
+            Finding.doubt(
+                f"{', '.join(table.loc[unlike, 'run'])} held out other data than "
+                f"{table.at[first, 'run']}, so their scores cannot be compared. Fit all with the "
+                "same data, `validation` and `seed`."
+            )
+        ]
+    shared = [score for score in LOWER_IS_BETTER if all(score in t.scores for t in terms.values())]
+    for score in shared:
+        _add_gaps(table, terms, score)
+    return [_ranking(table.loc[list(terms)], shared[0])] if shared else []
+
+
+def _add_gaps(table: pd.DataFrame, terms: dict[int, Terms], score: str) -> None:
+    sign = 1 if LOWER_IS_BETTER[score] else -1
+    best = (sign * table.loc[list(terms), score]).idxmin()
+    for row, own in terms.items():
+        error = paired.mean(own.scores[score].to_numpy() - terms[best].scores[score].to_numpy(), own.groups).std_error
+        if score == "rmspe":  # the terms are squares
+            error /= table.at[row, score] + table.at[best, score]
+        table.loc[row, f"{score}_gap"] = abs(table.at[row, score] - table.at[best, score])
+        table.loc[row, f"{score}_gap_se"] = error
+
+
+def _ranking(rows: pd.DataFrame, score: str) -> Finding:
+    rows = rows.sort_values(f"{score}_gap", kind="stable")
+    best, others = rows["run"].iloc[0], rows.iloc[1:]
+    if others[f"{score}_gap_se"].isna().all():
+        cure = "set validation.folds for a standard error"
+        return Finding.sound(f"{best} has the best {score}, which may be chance; {cure}.")
+    tied = others[f"{score}_gap"] <= paired.CLEAR * others[f"{score}_gap_se"]
+    sentences = [f"{best} has the best {score}."]
+    if tied.any():
+        sentences.append(f"Within chance it ties with {', '.join(others.loc[tied, 'run'])}.")
+    if not tied.all():
+        sentences.append(f"It clearly beats {', '.join(others.loc[~tied, 'run'])}.")
+    return Finding.sound(" ".join(sentences))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from deepspat_cli.data.dataset import Array
 from deepspat_cli.report.canvas import BLUE, GREY, RED, panels, png
 
 MOST_POINTS = 40_000
+TITLE_WIDTH = 40
 
 
 class Map(NamedTuple):
@@ -39,20 +41,21 @@ def fields(rows: Sequence[Sequence[Map]], coords: Sequence[str]) -> Figure:
     figure, axes = panels(len(rows), max(map(len, rows)), _height(rows[0][0].points))
     for row, row_axes in zip(rows, axes, strict=True):
         for field, ax in zip(row, row_axes, strict=False):
-            (_curve if len(coords) == 1 else _surface)(ax, field)
-            ax.set(title=field.title, xlabel=coords[0], ylabel="".join(coords[1:2]))
+            note = (_curve if len(coords) == 1 else _surface)(ax, field)
+            ax.set(xlabel=coords[0], ylabel="".join(coords[1:2]))
+            ax.set_title("\n".join([*textwrap.wrap(field.title, TITLE_WIDTH), *filter(None, [note])]))
         for ax in row_axes[len(row) :]:
             ax.remove()
     return figure
 
 
 @png
-def warp(original: Mesh, warped: Mapping[str, Mesh], coords: Sequence[str]) -> Figure:
+def warp(original: Mesh, warped: Mapping[str, Mesh], coords: Sequence[str], label: str) -> Figure:
     if len(coords) == 1:
         figure, [[ax]] = panels(1, 1)
         for title, mesh in warped.items():
             ax.plot(original.lines.ravel(), mesh.lines.ravel(), label=title)
-        ax.set(xlabel=coords[0], ylabel=f"warped {coords[0]}")
+        ax.set(xlabel=coords[0], ylabel=label)
         ax.legend()
         return figure
     meshes = {"Original space": original, **warped}
@@ -67,14 +70,17 @@ def warp(original: Mesh, warped: Mapping[str, Mesh], coords: Sequence[str]) -> F
             linewidths=0,
             zorder=2,
         )
-        ax.set(title=title, aspect=_aspect(mesh.sites))
+        ax.set(title=title, aspect=_aspect(mesh.sites), xlabel=label)
+        _sparse_ticks(ax, mesh.sites)
     for ax in axes.flat[len(meshes) :]:
         ax.remove()
     axes[0, 0].set(xlabel=coords[0], ylabel=coords[1])
     return figure
 
 
-def _surface(ax: Any, field: Map) -> None:
+def _surface(ax: Any, field: Map) -> str:
+    """Gives a note on which slice of a volume it shows."""
+    note = ""
     low, high = field.limits or (None, None)
     style = {"cmap": field.colours, "vmin": low, "vmax": high}
     if field.shape and len(field.shape) > 1 and np.isfinite(field.points).all():
@@ -86,24 +92,35 @@ def _surface(ax: Any, field: Map) -> None:
             for column in (*field.points.T[:2], field.values)
         )
         if field.points.shape[1] == 3:
-            ax.set_title(f"level {heights[level]:.3g}", loc="right", fontsize=7)
+            note = f"at a third coordinate of {heights[level]:.3g}"
         drawn = ax.pcolormesh(x, y, values, shading="nearest", **style)
     else:
         every = len(field.values) // MOST_POINTS + 1
         size = np.clip(25_000 / len(field.values), 2, 60)
         x, y = field.points[::every, :2].T
-        drawn = ax.scatter(x, y, c=field.values[::every], s=size, linewidths=0, **style)
+        outline = {"linewidths": 0.25 * (size > 10), "edgecolors": GREY}  # white is a value too
+        drawn = ax.scatter(x, y, c=field.values[::every], s=size, **outline, **style)
     if field.marked is not None:
         ax.plot(*field.marked[:2], "o", color=RED, markeredgecolor="white", markersize=7)
     ax.set_aspect(_aspect(field.points))
     ax.figure.colorbar(drawn, cax=ax.inset_axes([1.03, 0, 0.04, 1]))
+    _sparse_ticks(ax, field.points)
+    return note
 
 
-def _curve(ax: Any, field: Map) -> None:
+def _curve(ax: Any, field: Map) -> str:
     order = np.argsort(field.points[:, 0])
     ax.plot(field.points[order, 0], field.values[order], "-" if field.shape else ".", color=BLUE)
     if field.marked is not None:
         ax.axvline(field.marked[0], color=RED, linewidth=1)
+    return ""
+
+
+def _sparse_ticks(ax: Any, points: Array) -> None:
+    """Eastings have seven digits, and a tall map leaves them little room."""
+    ax.ticklabel_format(useOffset=False, style="plain")
+    narrow = _aspect(points) == "equal" and _proportion(points) > 1.5
+    ax.locator_params(axis="x", nbins=2 if narrow else 4)
 
 
 def _proportion(points: Array) -> float:

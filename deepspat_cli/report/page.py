@@ -11,6 +11,7 @@ import jinja2
 import pandas as pd
 
 from deepspat_cli.data.cells import cell
+from deepspat_cli.models.base import Finding
 from deepspat_cli.version import VERSION
 
 SCORES = (
@@ -26,10 +27,16 @@ class Section(NamedTuple):
     image: bytes | None = None
     """A PNG."""
     listing: str = ""
+    findings: Sequence[Finding] = ()
 
 
 def render(title: str, subtitle: str, sections: Sequence[Section]) -> str:
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    environment.filters |= {"cell": cell, "base64": lambda png: base64.b64encode(png).decode()}
+    environment.filters |= {"cell": cell, "pieces": _pieces, "base64": lambda png: base64.b64encode(png).decode()}
     template = environment.from_string(files(__package__).joinpath("page.html").read_text())
     return template.render(title=title, subtitle=subtitle, sections=sections, version=VERSION)
+
+
+def _pieces(text: str) -> list[str]:
+    """Every second one was between backticks."""
+    return text.split("`") if text.count("`") % 2 == 0 else [text]

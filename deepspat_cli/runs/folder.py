@@ -30,6 +30,8 @@ SUMMARY = "summary"
 FIGURES = (
     "return_levels",
     "return_plots",
+    "residuals",
+    "variogram",
     "warp",
     "local_scale",
     "time_warp",

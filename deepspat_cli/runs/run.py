@@ -11,16 +11,27 @@ import pandas as pd
 
 from deepspat_cli.backend import Compute, computing
 from deepspat_cli.data.cells import facts
-from deepspat_cli.data.dataset import Encoding
+from deepspat_cli.data.dataset import Array, Encoding
 from deepspat_cli.errors import InputError
 from deepspat_cli.io.parquet import read_frame
-from deepspat_cli.models.base import Fitted
+from deepspat_cli.models.base import Finding, Fitted, verdict_table
 from deepspat_cli.runs import migrations
 from deepspat_cli.runs.folder import MODEL, RECORD, RunFolder
 from deepspat_cli.runs.model_file import StoredModel
 from deepspat_cli.spec import Spec
 
-SHOWN = ("events", "objective", "coefficient_error", "converged", "steps", "device")
+SHOWN = (
+    "events",
+    "run_length",
+    "objective",
+    "aic",
+    "bic",
+    "margins_log_likelihood",
+    "coefficient_error",
+    "converged",
+    "steps",
+    "device",
+)
 
 
 class Run:
@@ -56,8 +67,12 @@ class Run:
         scores = self.table("scores")
         return None if scores is None else _pooled(scores)
 
+    def verdict(self) -> list[Finding]:
+        """What the fit found about itself. Runs before format 3 have none."""
+        return [Finding(**finding) for finding in self.record.get("verdict", [])]
+
     def overview(self) -> dict[str, pd.DataFrame]:
-        """The tables that describe the run, by title."""
+        """The tables that describe the run, by title. The inner workings come last."""
         record = self.record
         about = {
             "model": record["model"],
@@ -66,10 +81,11 @@ class Run:
             "seconds": record["seconds"]["total"],
         }
         tables = {
+            "Verdict": verdict_table(self.verdict()) if self.verdict() else None,
+            "Scores": self.scores(),
+            "Parameters": self._parameters_with_units(),
             "Run": facts(about),
             "Chosen from the data": facts(record["selection"]) if "selection" in record else None,
-            "Parameters": self.table("parameters"),
-            "Scores": self.scores(),
         }
         return {title: table for title, table in tables.items() if table is not None}
 
@@ -82,10 +98,27 @@ class Run:
         with computing(Compute(device="cpu" if self.spec.compute.device == "cpu" else "auto")):
             yield self._fitted
 
+    def _parameters_with_units(self) -> pd.DataFrame | None:
+        if (table := self.table("parameters")) is None:
+            return None
+        encoding = self.encoding
+        length = encoding.length_unit or f"as {encoding.coords[0]}"
+        units = {"range": length}
+        if axis := encoding.time:
+            time = axis.unit or f"as {axis.column}"
+            units |= {"time_range": time} | {f"velocity_{k}": f"{length} / {time}" for k in (1, 2, 3)}
+        return table.assign(unit=table["name"].map(units))
+
     @cached_property
     def _fitted(self) -> Fitted:
         arrays, details = self._stored.arrays, self._stored.details
         return self.spec.model.restore(self.encoding, self.spec.warp, arrays, details)
+
+
+def coordinates(table: pd.DataFrame, coords: list[str]) -> Array:
+    """[N, D], from one of a run's tables. A coordinate may have made room for a result."""
+    names = [f"{name}_input" if f"{name}_input" in table else name for name in coords]
+    return table[names].to_numpy(float)
 
 
 def _pooled(scores: pd.DataFrame) -> pd.DataFrame:

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Self
 from pydantic import Field, PositiveInt, model_validator
 
 from deepspat_cli.backend import Compute
-from deepspat_cli.models.base import AnyModel, Holdout
+from deepspat_cli.models.base import AnyModel
 from deepspat_cli.options import Options
 from deepspat_cli.readers.options import Data
 from deepspat_cli.training.trainer import Training
@@ -26,8 +26,9 @@ class Validation(Options):
     """Cross-validate, and keep the model that was fitted to everything."""
     blocks: bool = False
     """Hold out whole blocks of space."""
-    by: Holdout | None = None
-    """What is held out. Left out: rows for Gaussian models, replicates for extremes."""
+    by: str | None = None
+    """What is held out whole: `rows`, `sites`, `places` (all that share two coordinates, as a
+    profile does), `replicates`, or the groups of any column. Left out: rows for Gaussian models, replicates for extremes."""
     truth: list[str] | None = None
     """Columns of `test` with each response's noise-free values, to score `mean` and `sd` on."""
 
@@ -37,8 +38,8 @@ class Validation(Options):
             raise ValueError("give exactly one of test, fraction and folds")
         if self.test and (self.blocks or self.by):
             raise ValueError("blocks and by go with fraction or folds; remove them or test")
-        if self.blocks and self.by == "replicates":
-            raise ValueError("blocks hold out sites, not replicates; remove blocks or by")
+        if self.blocks and self.by not in (None, "rows", "sites", "places"):
+            raise ValueError(f"blocks hold out sites, not {self.by}; remove blocks or by")
         if self.truth and not self.test:
             raise ValueError("truth names columns of the test file; add test or remove truth")
         return self

@@ -18,9 +18,9 @@ from deepspat_cli.errors import InputError
 from deepspat_cli.geometry.projection import to_user_coords
 from deepspat_cli.io.atomic import write_text
 from deepspat_cli.io.tables import write_frame
-from deepspat_cli.jobs import validation
+from deepspat_cli.jobs import validation, verdict
 from deepspat_cli.jobs.job import Job, check
-from deepspat_cli.models.base import Fitted
+from deepspat_cli.models.base import Finding, Fitted
 from deepspat_cli.models.warps import warped_columns
 from deepspat_cli.runs.checkpoints import Checkpoints, Tables
 from deepspat_cli.runs.folder import MODEL, RECORD, Record, RunFolder
@@ -113,6 +113,8 @@ def _fit(job: Job, folder: RunFolder, checkpoints: Checkpoints, timer: Timer) ->
     if job.table.dropped.keys() - {"not selected"}:
         reasons = ", ".join(f"{count:,} ({why})" for why, count in job.table.dropped.items())
         log.warning("rows left out of %s: %s", spec.data.path, reasons)
+    of_layout = job.findings()
+    _warn(of_layout)
     with _recording_progress(folder, record), contextlib.ExitStack() as stack:
         with timer.phase("start_up"):
             device = stack.enter_context(backend.computing(spec.compute))
@@ -124,12 +126,10 @@ def _fit(job: Job, folder: RunFolder, checkpoints: Checkpoints, timer: Timer) ->
         with timer.phase("validation"):
             tables = _validated(job, fitted, checkpoints)
         tables |= {"history": trainer.history(), **_described(fitted)}
-        findings = fitted.findings()
-    validation.warn_unless_converged("the fit", fitted, trainer)
-    for finding in findings:
-        if finding.doubtful:
-            log.warning("%s", finding.text)
-    record["verdict"] = [finding._asdict() for finding in findings]
+        findings = verdict.of_predictions(tables, job.data, spec.validation) if fitted.predicts else []
+        findings += validation.convergence("The fit", fitted, trainer) + fitted.findings()
+    _warn(findings)
+    record["verdict"] = [finding._asdict() for finding in findings + of_layout]
     steps = sum(stage.steps for stage in trainer.journal)
     record |= fitted.details | {"steps": steps, "seconds": timer.seconds()}
     with folder.replacing(record) as staging:
@@ -137,6 +137,12 @@ def _fit(job: Job, folder: RunFolder, checkpoints: Checkpoints, timer: Timer) ->
         save_model(staging, spec, fitted)
         for name, table in tables.items():
             write_frame(table, staging / f"{name}.parquet")
+
+
+def _warn(findings: list[Finding]) -> None:
+    for finding in findings:
+        if finding.doubtful:
+            log.warning("%s", finding.text)
 
 
 @contextlib.contextmanager

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,11 +14,11 @@ from deepspat_cli.io.atomic import write_bytes, write_text
 from deepspat_cli.io.netcdf import write_netcdf
 from deepspat_cli.io.tables import check_output, write_frame
 from deepspat_cli.jobs.targets import Targets, table_of
-from deepspat_cli.report import page
-from deepspat_cli.report.comparison import comparison, write_comparison
+from deepspat_cli.models.base import Finding, verdict_table
+from deepspat_cli.report import comparison, page, sections
 from deepspat_cli.report.dependence import Dependence
-from deepspat_cli.report.figures import Figures, default_grid
 from deepspat_cli.report.page import Section
+from deepspat_cli.report.scene import Scene, default_grid
 from deepspat_cli.runs.folder import SUMMARY
 from deepspat_cli.runs.run import Run, as_run
 from deepspat_cli.spec import dump_spec
@@ -35,7 +35,14 @@ CAPTIONS = {
         "Standard errors hold the warp fixed."
     ),
     "Scores": page.SCORES,
+    "Run": (
+        "The objective is of the training data, and no score. AIC and BIC are given where the fit "
+        "is one unpenalised likelihood; as that is restricted, they compare only models with the "
+        "same rows and covariates."
+    ),
 }
+WORKINGS = ("Run", "Chosen from the data")
+EARLIER = Finding.sound("An earlier release fitted this run; fit it again for a whole verdict.")
 
 
 class Summary(NamedTuple):
@@ -63,17 +70,16 @@ def summarize(
         return _summary(opened[0], Targets(at, grid), references, folder)
     if not opened or at or grid or references:
         raise InputError("give one run for maps; several runs are only compared by their scores")
-    table, folder = comparison(opened), Path(out or "comparison")
+    (table, findings), folder = comparison.compare(comparison.named(opened)), Path(out or "comparison")
     write_frame(table, folder / "comparison.parquet")
-    return Summary({"Comparison": table}, write_comparison(table, folder))
+    tables = {"Verdict": verdict_table(findings), "Comparison": comparison.scores_of(table)}
+    return Summary(tables, comparison.write_comparison(table, findings, folder))
 
 
 def _summary(
     run: Run, targets: Targets, references: Sequence[Sequence[float]], folder: Path
 ) -> Summary:
     check_output(folder / "dependence.nc")
-    tables = run.overview()
-    sections = [Section(title, CAPTIONS.get(title, ""), [t]) for title, t in tables.items()]
     with run.restored() as fitted:
         table = targets.read(run.spec.data, run.encoding, fitted.sites, coords_only=True)
         if table is None:
@@ -81,10 +87,32 @@ def _summary(
             table = default_grid(fitted) if fitted.predicts else table_of(at_sites)
         dependence = Dependence.of(fitted, table, references)
         write_netcdf(dependence.dataset(fitted.sites), folder / "dependence.nc")
-        for name, section in Figures(run, fitted, dependence):
-            write_bytes(folder / f"{name}.png", section.image or b"")
-            sections.append(section)
-    sections.append(Section("Spec", "With every default filled in.", listing=dump_spec(run.spec)))
-    html = page.render(run.path.absolute().name, run.record["model"], sections)
+        scene = Scene(run, fitted, dependence)
+        results, workings = (
+            _saved(sections.drawn(scene, figures), folder)
+            for figures in (sections.RESULTS, sections.WORKINGS)
+        )
+        findings = run.verdict() if "verdict" in run.record else [EARLIER, *fitted.findings()]
+    tables = {"Verdict": verdict_table(findings)} | run.overview()
+    parts = [
+        Section("Verdict", findings=findings),
+        *_of_tables(tables, ["Scores"]),
+        *results,
+        *_of_tables(tables, ["Parameters", *WORKINGS]),
+        *workings,
+        Section("Spec", "With every default filled in.", listing=dump_spec(run.spec)),
+    ]
+    html = page.render(run.path.absolute().name, run.record["model"], parts)
     write_text(folder / "report.html", html)
     return Summary(tables, folder / "report.html")
+
+
+def _saved(figures: Iterable[tuple[str, Section]], folder: Path) -> list[Section]:
+    found = dict(figures)
+    for name, section in found.items():
+        write_bytes(folder / f"{name}.png", section.image or b"")
+    return list(found.values())
+
+
+def _of_tables(tables: dict[str, pd.DataFrame], titles: Sequence[str]) -> list[Section]:
+    return [Section(title, CAPTIONS[title], [tables[title]]) for title in titles if title in tables]

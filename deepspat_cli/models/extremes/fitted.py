@@ -14,6 +14,7 @@ from deepspat_cli.backend import constant
 from deepspat_cli.covariance.variogram import Semivariogram, extremal_coefficient
 from deepspat_cli.data.dataset import Array, Dataset, Encoding
 from deepspat_cli.models.base import Assessment, Columns, Finding, Fitted, ReturnCurve
+from deepspat_cli.models.checks import at_bounds
 from deepspat_cli.models.extremes import checks, covariates
 from deepspat_cli.models.extremes.criteria.held_out import Scorer
 from deepspat_cli.models.extremes.dependence.bands import bands
@@ -190,9 +191,9 @@ class FittedExtremes(Fitted):
             found += checks.of_margins(self._margin_table, self.sites, self.encoding, kind)
         if self.sample:
             events, measure = len(self.sample.events.values), self._process.measure
-            unit = "km" if self.encoding.projection else None
+            unit = self.encoding.length_unit
             found += checks.of_dependence(self._bands, events, measure, unit, self._method.cure)
-        return found
+        return [*found, *at_bounds(self.estimate.parameters, self.estimate.raw)]
 
     def simulate(
         self, rows: Dataset, draws: int, rng: np.random.Generator, conditional: bool

@@ -121,7 +121,7 @@ class Extremes(Model):
         return None
 
     def holdouts(self, data: Dataset) -> list[Holdout]:
-        return ["replicates", "sites"] if data.partner is None else ["sites", "rows"]
+        return ["replicates", "sites", "places"] if data.partner is None else ["sites", "rows"]
 
     def prepare(self, data: Dataset) -> Dataset:
         _check_roles(data)

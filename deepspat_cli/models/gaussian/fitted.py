@@ -13,10 +13,13 @@ import pandas as pd
 from deepspat_cli.backend import chunks
 from deepspat_cli.data.dataset import Array, Dataset, distinct
 from deepspat_cli.geometry.neighbors import Index
-from deepspat_cli.models.base import Assessment, Columns, Fitted, Wanted
+from deepspat_cli.models.base import Assessment, Columns, Finding, Fitted, Wanted
+from deepspat_cli.models.gaussian import baselines, checks
+from deepspat_cli.models.gaussian.baselines import Baselines
 from deepspat_cli.models.gaussian.candidate import Candidate, prefixed
 from deepspat_cli.models.gaussian.parameter_table import parameter_table
 from deepspat_cli.models.gaussian.selection.blend import Blend
+from deepspat_cli.models.gaussian.semivariances import semivariances
 from deepspat_cli.predictive import scores
 from deepspat_cli.predictive.law import Law
 from deepspat_cli.predictive.mixture import mixture
@@ -33,8 +36,13 @@ class FittedGaussian(Fitted):
     predicts = True
 
     def __init__(
-        self, candidates: Sequence[Candidate], blend: Blend, details: dict[str, Any]
+        self,
+        candidates: Sequence[Candidate],
+        blend: Blend,
+        details: dict[str, Any],
+        baselines: Baselines | None = None,
     ) -> None:
+        self._baselines = baselines or Baselines()
         self.candidates, self.blend, self.leader = candidates, blend, candidates[0]
         self.data = self.leader.observations.data
         self.encoding, self.process = self.data.encoding, self.leader.estimate.process
@@ -53,6 +61,16 @@ class FittedGaussian(Fitted):
 
     def parameters(self) -> pd.DataFrame:
         return parameter_table(self.leader)
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        left_out = self._baselines.left_out
+        return {} if left_out is None else {"left_out": left_out.copy()}
+
+    def findings(self) -> list[Finding]:
+        return [*checks.of_unused_warp(self.details), *checks.of_parameters(self.leader, self.parameters())]
+
+    def semivariances(self, response: int) -> pd.DataFrame:
+        return semivariances(self.leader, response)
 
     def warp(self, coords: Array, response: int = 0) -> Array:
         posterior = self.leader.posterior
@@ -77,15 +95,18 @@ class FittedGaussian(Fitted):
     def assess(self, held_out: Dataset, noise_free: bool = False) -> Assessment:
         self._warn_of_values_at_bounds(held_out, noise_free)
         rng, terms, columns = np.random.default_rng(self.leader.solver.seed), [], []
+        coefficients = baselines.trend_alone(self.leader.observations)
         for part in _parts(held_out):
             law = self.law(part)
             scored = law.noise_free() if noise_free else law
             observed = scores.Observed.of(part.values, None if noise_free else part.censoring)
             terms.append(scores.terms(scored, observed))
-            pit = scores.pit(scored, observed, rng)
-            columns.append(self._columns(part, law, Wanted()) | {"pit": pit})
+            own = self._columns(part, law, Wanted()) | {"pit": scores.pit(scored, observed, rng)}
+            design = self.process.scales.everywhere(part).design
+            trend = (design @ coefficients).reshape(part.values.shape)
+            columns.append(own | baselines.judged(law, terms[-1], observed, trend))
         table = scores.table(_joined(terms), held_out.values, self.encoding.responses)
-        return Assessment(table, _joined(columns))
+        return Assessment(table, _joined(columns) | self._baselines.held_out(held_out, noise_free))
 
     def dependence(self, reference: Array, coords: Array) -> Columns:
         """The correlation of the noise-free Gaussian process at equal times."""

@@ -63,7 +63,7 @@ class Gaussian(GaussianOptions):
         observations = full.process.scales.observed(data)
         outcome = fitting.fit(full, solver, observations, warp, trainer)
         details = outcome.details | {"solver": self.solver, "seed": seed}
-        return FittedGaussian(outcome.candidates, outcome.blend, details)
+        return FittedGaussian(outcome.candidates, outcome.blend, details, outcome.baselines)
 
     def restore(
         self, encoding: Encoding, warp: Warp, arrays: Columns, details: dict[str, Any]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -76,8 +77,8 @@ class Trial:
         rows, fold = self.holdout.rows, self.holdout.fold
         group = np.arange(len(rows)) if fold is None else fold[rows]
         self.losses = [
-            stacking.Losses.of(self._laws(response, own), self._observed(own), group[own])
-            for response, own in self._responses()
+            stacking.Losses.of(self._laws(response, own), self.observed(own), group[own])
+            for response, own in self.responses()
         ]
         handicaps = np.array([entry.handicap for entry in self.entries])
         self.weights = stacking.weights(self.losses, handicaps, self.seed)
@@ -94,18 +95,20 @@ class Trial:
     def calibration(self) -> Array:
         """[P]"""
         factors = np.ones(len(self.observations.transforms))
-        for response, own in self._responses():
+        for response, own in self.responses():
             if own.sum() >= LEAST_ROWS:
                 factors[response] = self._calibration(response, own)
         return factors
 
     def _calibration(self, response: int, own: Array) -> float:
-        weights = np.repeat(self.weights[:, None], own.sum(), axis=1)
-        return calibration.of_law(
-            lambda factor: mixture(self._laws(response, own, factor), weights), self._observed(own)
-        )
+        return calibration.of_law(partial(self.law, response, own, self.weights), self.observed(own))
 
-    def _responses(self) -> Iterator[tuple[int, Array]]:
+    def law(self, response: int, own: Array, weights: Array, factor: float) -> Law:
+        """At the rows `own`: the mixture with these `weights` [K], and this `factor` on variances."""
+        by_row = np.repeat(weights[:, None], own.sum(), axis=1)
+        return mixture(self._laws(response, own, factor), by_row)
+
+    def responses(self) -> Iterator[tuple[int, Array]]:
         """Each response, and a mask of its rows in the holdout."""
         response = self.observations.response[self.holdout.rows]
         return ((int(own), response == own) for own in np.unique(response))
@@ -119,7 +122,7 @@ class Trial:
             laws.append(widened(plain, wider, [entry.transforms[response]]))
         return laws
 
-    def _observed(self, own: Array) -> Observed:
+    def observed(self, own: Array) -> Observed:
         rows = self.holdout.rows[own]
         censoring = self.observations.censoring[rows, None]
         return Observed(self.observations.measured[rows, None], censoring)

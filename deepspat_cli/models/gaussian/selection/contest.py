@@ -9,10 +9,11 @@ import numpy as np
 
 from deepspat_cli.models.gaussian.selection import left_out
 from deepspat_cli.models.gaussian.selection.blend import Entry, Trial
-from deepspat_cli.models.gaussian.selection.holdouts import holdouts
+from deepspat_cli.models.gaussian.selection.holdouts import at_new_sites, holdouts
 from deepspat_cli.models.gaussian.selection.pilot import JITTER, Pilot
 from deepspat_cli.models.gaussian.selection.search import Kind
 from deepspat_cli.models.gaussian.selection.weights import Proposal
+from deepspat_cli.predictive.paired import Estimate, change, neighbourhoods
 
 LEAST_WEIGHT = 0.12
 """A proposal that gets less on every holdout is not worth its fit to all the rows."""
@@ -51,11 +52,11 @@ class Contest:
         self.trials = [
             Trial(way, observations, own, seed) for way, *own in zip(ways, *entries, strict=True)
         ]
+        self.at_new_sites = self.trials[at_new_sites(ways)]
 
     def survivors(self, mixed: bool) -> list[Kind]:
         """The leader, which does best at a new site among the data, and any to mix it with."""
-        at_new_sites = [trial for trial in self.trials if trial.holdout.name != "gaps"][-1]
-        order = np.argsort(-at_new_sites.weights, kind="stable")
+        order = np.argsort(-self.at_new_sites.weights, kind="stable")
         greatest = np.max([trial.weights for trial in self.trials], axis=0)
         mixable = [k for k in order[1:] if mixed and greatest[k] >= LEAST_WEIGHT]
         leader, *others = (self.kinds[k] for k in (order[0], *mixable))
@@ -73,6 +74,17 @@ class Contest:
                 name = f"{kind.name} over {self.kinds[0].name}, leaving out {trial.holdout.name}"
                 facts[name] = f"RMSPE {rmspe:.3f}, CRPS {crps:.3f}"
         return facts
+
+    def cost_of_warp(self, transformed: bool) -> Estimate | None:
+        """The change in the CRPS at new sites from the stationary to the warped proposal."""
+        pair = [Kind(transformed, warped) for warped in (True, False)]
+        if not set(pair) <= set(self.kinds):
+            return None
+        trial, (warped, flat) = self.at_new_sites, map(self.kinds.index, pair)
+        places = trial.observations.places[trial.holdout.rows]
+        groups = np.concatenate([neighbourhoods(places)[own] for _, own in trial.responses()])
+        crps = np.concatenate([own.crps / own.crps.mean() for own in trial.losses])
+        return change(crps[:, warped, warped], crps[:, flat, flat], groups)
 
     def weights(self) -> dict[str, Any]:
         """For run.json."""

@@ -7,6 +7,7 @@ So rows are left out singly, by whole sites, and by whole tiles of the map.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -83,6 +84,11 @@ def holdouts(observations: Observations, seed: int) -> list[Holdout]:
         if depth > spacing:
             found.append(Holdout("gaps", rows, fold[site], (depth, np.inf), len(sites)))
     return found
+
+
+def at_new_sites(ways: Sequence[Holdout]) -> int:
+    """Which of the `ways` is like predicting at a new site among the data."""
+    return max(number for number, way in enumerate(ways) if way.name != "gaps")
 
 
 def _distances_to_other_folds(sites: Array, fold: Array, asked: Array) -> Array:

@@ -96,8 +96,7 @@ def predictions(
     """
     features, observations, raw = near.features, near.observations, near.raw
     points = near.field.points()
-    neighbors = TIMED_NEIGHBORS if features.process.time else 2 * NEIGHBORS
-    block_sets = [holdout.blocks(observations, points, neighbors) for holdout in holdouts]
+    block_sets = [holdout.blocks(observations, points, _neighbors(features)) for holdout in holdouts]
     # With more rows than a pilot takes, there are about a hundred for every parameter.
     uncertain = observations.size <= MOST_ROWS
     training_blocks = near.blocks if uncertain else near.blocks[:1]
@@ -124,6 +123,21 @@ def predictions(
             change = change._replace(variance_of_mean=zeros, variance_of_log_variance=zeros)
         found.append(_predicted(observations, holdout.rows, rows, change, pull))
     return LeftOut(found, root if linearised else root[:, :0])
+
+
+def as_fitted(
+    features: FeatureMap, raw: Array, observations: Observations, beta: Array, holdout: Holdout
+) -> Predictions:
+    """With the parameters held, where they are too few for any row to have pulled them."""
+    points = features.field(raw, features.process.inputs(observations)).points()
+    blocks, none = holdout.blocks(observations, points, _neighbors(features)), np.zeros(len(raw), bool)
+    (found,) = informations(features, raw, observations, [blocks], beta, none)
+    unchanged = _Change(*np.zeros((4, len(blocks))))
+    return _predicted(observations, holdout.rows, found, unchanged, pull=0.0)
+
+
+def _neighbors(features: FeatureMap) -> int:
+    return TIMED_NEIGHBORS if features.process.time else 2 * NEIGHBORS
 
 
 class _Change(NamedTuple):

@@ -32,6 +32,8 @@ class Proposal(NamedTuple):
     """The share of the fitted weights that it keeps."""
     facts: dict[str, Any] | None = None
     """For run.json, where a choice was made."""
+    stationary: Fit | None = None
+    """The fit that its weights started from."""
 
     @property
     def is_stationary(self) -> bool:
@@ -52,7 +54,7 @@ def select_weights(pilot: Pilot, full: FeatureMap, stationary: Fit, prior: Prior
     observations = shrunk.near.observations
     start = Start(full, shrunk.near.raw, shrunk.strengths, shrunk.curvature / pilot.share)
     if not prior.searched:
-        return Proposal(start, observations)
+        return Proposal(start, observations, stationary=stationary)
 
     facts, factor = _gains(shrunk, stationary), 1.0
     weights = ~full.parameters.reported
@@ -61,7 +63,7 @@ def select_weights(pilot: Pilot, full: FeatureMap, stationary: Fit, prior: Prior
         factor, ratio = shrinkage_factor(*_errors(pilot, stationary, shrunk))
         facts |= {"left_out_rmspe_ratio": ratio, "share_of_weights_kept": factor}
         start = towards(flat, start, factor)
-    return Proposal(_pruned(start), observations, factor, _strengths(start) | facts)
+    return Proposal(_pruned(start), observations, factor, _strengths(start) | facts, stationary)
 
 
 def shrinkage_factor(stationary: Array, warped: Array) -> tuple[float, float]:

@@ -1,0 +1,86 @@
+"""Faults in where the rows are, which a fit would survive and be the worse for."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from deepspat_cli.data.dataset import Array, distinct
+from deepspat_cli.geometry.projection import place_name
+from deepspat_cli.models.base import Finding
+from deepspat_cli.readers import Table
+
+MOST_STRAYS, STRAY_SHARE = 10, 0.05
+"""More sites than either are a second region, and no slip."""
+STRAY_DISTANCE = 3.0
+"""From the box of all the others, in its longest sides."""
+LEAST_SITES = 8
+CROWDED = 3.0
+"""The mean number of rows in one cell of place, time and replicate. Duplicates give two."""
+MOST_ROWS_TRIED = 50_000
+"""For the search of a column that tells rows apart."""
+
+
+def findings(table: Table, name: str) -> Iterator[Finding]:
+    """Of the usable rows of the file `name`."""
+    if table.data.partner is None:
+        yield from _stray_sites(table, name)
+        yield from _crowded_sites(table, name)
+
+
+def _stray_sites(table: Table, name: str) -> Iterator[Finding]:
+    data = table.data
+    sites, site = distinct(data.coords[:, :2])
+    if not len(strays := _far_from_the_rest(sites)):
+        return
+    rows = np.flatnonzero(np.isin(site, strays))
+    numbers = ", ".join(map(str, np.flatnonzero(table.kept)[rows[:MOST_STRAYS]] + 1))
+    subject = f"row {numbers} is" if len(rows) == 1 else f"rows {numbers} are"
+    yield Finding.doubt(
+        f"In {name}, {subject} far from all other sites, at "
+        f"{place_name(data.coords[rows[0]], data.encoding)}. That squeezes the rest into a corner "
+        "of the domain, and spoils the warp. Correct the coordinates, or remove the row."
+    )
+
+
+def _far_from_the_rest(sites: Array) -> Array:
+    if len(sites) < LEAST_SITES:
+        return np.empty(0, dtype=int)
+    outermost_first = np.argsort(-np.abs(sites - np.median(sites, axis=0)).max(axis=1))
+    for count in range(int(np.clip(STRAY_SHARE * len(sites), 1, MOST_STRAYS)), 0, -1):
+        suspects, rest = sites[outermost_first[:count]], sites[outermost_first[count:]]
+        low, high = rest.min(axis=0), rest.max(axis=0)
+        beyond = np.maximum(low - suspects, suspects - high).max(axis=1)
+        if beyond.min() > STRAY_DISTANCE * (high - low).max():
+            return outermost_first[:count]
+    return np.empty(0, dtype=int)
+
+
+def _crowded_sites(table: Table, name: str) -> Iterator[Finding]:
+    data = table.data
+    labels = [column for column in (data.time, data.replicate) if column is not None]
+    cells, cell = distinct(np.column_stack([data.coords, *labels]))
+    if len(data) < CROWDED * len(cells):
+        return
+    columns = _telling_apart(table, cell)
+    hint = f" {' or '.join(map(repr, columns))} would tell them apart." if columns else ""
+    yield Finding.doubt(
+        f"In {name}, {len(data):,} rows share {len(cells):,} sites, and the spec has no column to "
+        f"tell a site's rows apart, so their differences are all taken for noise.{hint} Unless they "
+        "are repeated measurements, give their time as data.time, their depth in data.coords, or "
+        "their label as data.replicate."
+    )
+
+
+def _telling_apart(table: Table, cell: Array) -> list[str]:
+    """The columns in which a cell's rows differ, and that repeat themselves between cells."""
+    frame, encoding = table.frame[table.kept].head(MOST_ROWS_TRIED), table.data.encoding
+    found = []
+    for name in frame.columns.drop([*encoding.coords, *encoding.responses], errors="ignore"):
+        codes, values = pd.factorize(frame[name].astype(str))
+        different = len(distinct(np.c_[cell[: len(frame)], codes])[0])
+        if different == len(frame) and len(values) <= len(frame) / 2:
+            found.append(str(name))
+    return found[:3]

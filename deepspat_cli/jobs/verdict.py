@@ -1,0 +1,134 @@
+"""How well a model predicts, in sentences, from its errors at rows that it did not fit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from deepspat_cli.runs.run import coordinates
+from deepspat_cli.data.dataset import Array, Dataset, distinct
+from deepspat_cli.models.base import Finding
+from deepspat_cli.predictive import paired
+from deepspat_cli.predictive.paired import Estimate
+from deepspat_cli.runs.checkpoints import Tables
+from deepspat_cli.spec.sections import Validation
+
+NOMINAL = 0.95
+LEAST_COVERAGE = 0.92
+"""Above this, intervals are too narrow by under a tenth."""
+LEAST_ROWS = 10
+LEAST_SKILL = 0.02
+"""A model that gains less over the trend has found no spatial structure worth mapping."""
+REPEATED = 1.5
+"""Rows to a place, from which holding out a row leaves its place in the fit."""
+
+
+def of_predictions(tables: Tables, data: Dataset, validation: Validation | None) -> list[Finding]:
+    """From the held-out rows among a run's `tables` or, where there are none, the left-out ones."""
+    if validation:
+        table, basis = tables.get("predictions"), _held_out_basis(validation, data)
+    elif (table := tables.get("left_out")) is not None:
+        basis = _left_out_basis(table["left_out"].iloc[0])
+    else:
+        return [Finding.sound("Nothing was held out. To see how well it predicts, set validation.folds.")]
+    if table is None or "error" not in table:
+        return [basis]
+    findings, several = [basis], len(data.encoding.responses) > 1
+    for response, rows in table.dropna(subset="error").groupby("response", sort=False):
+        if len(rows) >= LEAST_ROWS:
+            groups = paired.neighbourhoods(coordinates(rows, data.encoding.coords)[:, :2])
+            prefix, unit = f"{response}: " * several, data.encoding.units.get(str(response), "")
+            findings += [found._replace(text=prefix + found.text) for found in _judged(rows, groups, unit)]
+    return findings
+
+
+def _left_out_basis(unit: str) -> Finding:
+    return Finding.sound(
+        f"The spec has no validation, so these figures are from leaving out the fitted {unit} in "
+        "turn. The model was tuned on them too, which flatters it a little."
+    )
+
+
+def _held_out_basis(validation: Validation, data: Dataset) -> Finding:
+    """What the scores measure."""
+    if validation.test:
+        against = "the noise-free truth in" if validation.truth else "the rows of"
+        return Finding.sound(f"These figures are for {against} {validation.test.name}.")
+    if validation.blocks:
+        return Finding.sound("Whole blocks were held out: the figures are for filling wide gaps.")
+    on_the_map = len(distinct(data.coords[:, :2])[0])
+    is_profile = len(distinct(data.coords)[0]) >= REPEATED * on_the_map
+    leaks = {"rows": len(data) >= REPEATED * on_the_map, "sites": is_profile}
+    if leaks.get(str(validation.by)):
+        return Finding.doubt(
+            f"Single {validation.by} were held out while the rest of their "
+            f"{'profile' if is_profile else 'station'} stayed in the fit, so the figures are for "
+            "filling in values at known places. Errors at new places are larger; to measure "
+            f"those, set validation.by to {'places' if is_profile else 'sites'}."
+        )
+    meanings = {
+        "rows": "Rows were held out at random: the figures are for new points among the data.",
+        "sites": "Whole sites were held out: the figures are for new sites among the data.",
+        "places": "Whole places were held out: the figures are for new places among the data.",
+        "replicates": "Whole replicates were held out: the figures are for a new replicate.",
+    }
+    by_column = f"The rows of each {validation.by} were held out together: the figures are for a new one."
+    return Finding.sound(meanings.get(str(validation.by), by_column))
+
+
+def _judged(rows: pd.DataFrame, groups: Array, unit: str) -> Iterator[Finding]:
+    squares = rows["error"].to_numpy(float) ** 2
+    yield _skill(squares, rows["error_of_trend"].to_numpy(float) ** 2, groups, unit)
+    if "crps_of_stationary" in rows and (both := rows["crps_of_stationary"].notna().to_numpy()).any():
+        compared, theirs = rows[both], rows.loc[both, "error_of_stationary"].to_numpy(float) ** 2
+        crps = (compared[name].to_numpy(float) for name in ("crps", "crps_of_stationary"))
+        yield _warp(
+            crps=paired.change(next(crps), next(crps), groups[both]),
+            rmspe=paired.change(squares[both], theirs, groups[both], power=0.5),
+        )
+    yield _intervals(paired.mean(rows["covered"].to_numpy(float), groups), len(rows))
+
+
+def _skill(squares: Array, of_trend: Array, groups: Array, unit: str) -> Finding:
+    change = paired.change(squares, of_trend, groups, power=0.5)
+    text = (
+        f"Predictions err by {np.sqrt(squares.mean()):.3g}{f' {unit}' * bool(unit)} in root mean square, and "
+        f"the trend alone by {np.sqrt(of_trend.mean()):.3g}"
+    )
+    if change.value < -LEAST_SKILL:
+        return Finding.sound(f"{text}: the model's error is {change.as_share()} lower.")
+    return Finding.doubt(
+        f"{text}: the model is no better, so its map shows little more than the trend. The sites "
+        "may be too far apart for this field; look for covariates, and for outliers."
+    )
+
+
+def _warp(crps: Estimate, rmspe: Estimate) -> Finding:
+    def told(change: Estimate) -> str:
+        return f"{change.as_share()} {'lower' if change.value < 0 else 'higher'}"
+
+    figures = f"against the stationary model the CRPS is {told(crps)}, and the RMSPE {told(rmspe)}."
+    if not crps.is_clear:
+        return Finding.sound(f"The warp makes no clear difference: {figures}")
+    if crps.value < 0:
+        return Finding.sound(f"The warp helped: {figures}")
+    return Finding.doubt(
+        f"The warp did harm: {figures} Set `warp.space: []` and `model.variance: constant`, or "
+        "raise warp.shrinkage."
+    )
+
+
+def _intervals(coverage: Estimate, rows: int) -> Finding:
+    error = max(coverage.std_error, np.sqrt(NOMINAL * (1 - NOMINAL) / rows))
+    figures = f"the 95% intervals cover {coverage.value:.1%} +- {error:.1%} of {rows:,} values."
+    if coverage.value >= LEAST_COVERAGE:
+        return Finding.sound(f"The intervals hold: {figures}")
+    if not Estimate(coverage.value - NOMINAL, error).is_clear:
+        return Finding.sound(f"The intervals may be too narrow, but chance could explain it: {figures}")
+    return Finding.doubt(
+        f"The intervals are too narrow: {figures} Do not rely on `sd`, `lower` or `upper` for "
+        "such rows. Look for outliers, and for a trend or a change that the model lacks; a spec "
+        "that leaves the model to the defaults calibrates its intervals."
+    )

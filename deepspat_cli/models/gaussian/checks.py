@@ -1,0 +1,72 @@
+"""What a Gaussian fit has to say of its warp, and of whether its parameters mean anything."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+
+from deepspat_cli.models.base import Finding
+from deepspat_cli.models.checks import at_bounds
+from deepspat_cli.models.gaussian.candidate import Candidate
+from deepspat_cli.predictive.paired import Estimate
+
+FAR_BEYOND = 5.0
+"""In lengths of the domain. The data then show only the start of the variogram, and no sill."""
+GREATEST_VARIANCE = 100.0
+"""Over the data's own."""
+GREATEST_RELATIVE_ERROR = 2.0
+"""Of a variance. Its 95% interval then spans a factor of a thousand."""
+
+
+def of_unused_warp(details: dict[str, Any]) -> Iterator[Finding]:
+    if "cost_of_unused_warp" not in details:
+        return
+    text = "The warp did not help, so the model is stationary"
+    if details["cost_of_unused_warp"] is None:
+        yield Finding.sound(f"{text}: the likelihood gave no support to any layer.")
+        return
+    cost = Estimate(**details["cost_of_unused_warp"])
+    direction = "higher" if cost.value > 0 else "lower, which is too little to trust"
+    yield Finding.sound(f"{text}: on left-out rows its CRPS was {cost.as_share()} {direction}.")
+
+
+def of_parameters(leader: Candidate, table: pd.DataFrame) -> Iterator[Finding]:
+    """With the `table` of parameters.parquet."""
+    estimate, values = leader.estimate, leader.posterior.values
+    encoding, known = leader.observations.data.encoding, estimate.parameters.by_name
+    table = table.set_index("name")
+    long_ranges = [
+        name
+        for name in ("range", "time_range")
+        if name in known and not known[name].held and float(values[name]) > FAR_BEYOND
+    ]
+    for name in long_ranges:
+        yield Finding.doubt(
+            f"`{name}` is {table.at[name, 'estimate']:,.4g}, which is {float(values[name]):,.0f} "
+            f"times the extent of the data ({known[name].unit:,.4g}). " + _consequence(name, encoding.coords)
+        )
+    for suffix in estimate.process.suffixes:
+        name = f"variance{suffix}"
+        if known[name].held or "range" in long_ranges:
+            continue
+        value, error = table.loc[name, ["estimate", "std_error"]]
+        if float(values[name]) > GREATEST_VARIANCE or not error < GREATEST_RELATIVE_ERROR * value:
+            yield Finding.doubt(
+                f"`{name}` is not identified by these data: it is {value:.3g}"
+                + (f" +- {error:.3g}" if pd.notna(error) else ", with no standard error")
+                + ". Do not interpret it or the range. Add covariates for any trend, or hold "
+                "one of the two in model.fixed."
+            )
+    yield from at_bounds(estimate.parameters, estimate.raw)
+
+
+def _consequence(name: str, coords: list[str]) -> str:
+    if name == "time_range":
+        return "The field hardly changes in time; remove data.time, or set model.site_effect."
+    return (
+        "The variance, the range and the intercept are then not identified, and must not be "
+        "interpreted, though predictions among the data can be sound. The usual cause is a trend: "
+        f"add {' or '.join(coords)} to data.covariates, or hold the range in model.fixed."
+    )

@@ -1,0 +1,73 @@
+"""How dependence falls with distance, and how it looks about a site."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from deepspat_cli.data.dataset import Array
+from deepspat_cli.report import charts, maps, variogram
+from deepspat_cli.report.maps import Map
+from deepspat_cli.report.page import Section
+from deepspat_cli.report.scene import Scene
+
+
+def variograms(scene: Scene) -> Section | None:
+    each = {name: scene.fitted.semivariances(p) for p, name in enumerate(scene.responses)}
+    pairs = {name: table for name, table in each.items() if table is not None and len(table)}
+    if not pairs:
+        return None
+    caption = (
+        "Of the residuals from the trend, on the scale on which the leading model is Gaussian. The "
+        "fitted curve is the model's mean over the same pairs. Directions are clockwise from the "
+        f"{scene.encoding.coords[-1 if len(scene.axes) == 1 else 1]} axis; a good warp brings them together."
+    )
+    image = variogram.before_and_after(pairs, scene.length("distance"), scene.length("warped distance"))
+    return Section("Variograms", caption, image=image)
+
+
+def against_distance(scene: Scene) -> Section | None:
+    if (pairs := scene.run.table("pairs")) is None:
+        return None
+    distances = np.linspace(0, pairs["warped_distance"].max(), 300)
+    if (curve := scene.fitted.dependence_curve(distances)) is None:
+        return None
+    measure = next(iter(scene.dependence.maps)).replace("_", " ")
+    labels = charts.Labels(scene.length("distance"), scene.length("warped distance"), measure)
+    image = charts.against_distance(pairs, scene.run.table("bands"), distances, curve, labels)
+    caption = "A good warp gathers the pairs of sites about the fitted curve."
+    return Section("Dependence against distance", caption, image=image)
+
+
+def dependence_maps(scene: Scene) -> Section:
+    references, table, found, empirical = scene.dependence
+    (name, values), (_, errors) = found.items()
+    label, marks = name.replace("_", " "), scene.shown(references)
+    points, shape = scene.places(table)
+
+    def row(title: str, fields: Array, where: Array = points, **style: Any) -> list[Map]:
+        limits = (np.nanmin(fields), np.nanmax(fields))
+        template = Map(title, where, fields[0], shape, limits=limits)._replace(**style)
+        pairs = zip(fields, marks, strict=True)
+        return [template._replace(values=field, marked=mark) for field, mark in pairs]
+
+    if values.ndim > 2:
+        rows = [
+            row(f"Correlation of {other} with {scene.responses[0]}", values[:, 0, q])
+            for q, other in enumerate(scene.responses)
+        ]
+    elif empirical is None:
+        rows = [row(label.capitalize(), values)]
+    else:
+        both = np.hstack([empirical, values])
+        limits = (np.nanmin(both), min(2.0, np.nanmax(both)))
+        sites = scene.shown(scene.fitted.sites)
+        rows = [
+            row(f"Empirical {label}", empirical, sites, shape=None, limits=limits),
+            row(f"Fitted {label}", values, limits=limits),
+        ]
+        if np.isfinite(errors).any():
+            rows.append(row("Its standard deviation", errors, colours="magma"))
+    caption = f"The {label} between the red site and each other point. See dependence.nc."
+    return Section("Dependence", caption, image=maps.fields(rows, scene.axes))

@@ -1,0 +1,73 @@
+"""A Gaussian model's map, and its errors at rows that it did not fit."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from deepspat_cli.report import charts, maps
+from deepspat_cli.report.maps import Map
+from deepspat_cli.report.page import Section
+from deepspat_cli.report.scene import Scene, with_unit
+from deepspat_cli.report.sections.rows import rows_to_map
+from deepspat_cli.runs.run import coordinates
+
+GREATEST_SCORE = 3.0
+
+
+def prediction(scene: Scene) -> Section | None:
+    if not scene.fitted.predicts:
+        return None
+    encoding = scene.encoding
+    rows, (points, shape), where = rows_to_map(scene, encoding.covariates + encoding.variance_covariates)
+    predicted, layout = scene.fitted.predict(rows), []
+    for p, name in enumerate(scene.responses):
+        title = with_unit(f"Prediction of {name}", encoding.units.get(name))
+        mean, sd = predicted["mean"][:, p], predicted["sd"][:, p]
+        layout.append([Map(title, points, mean, shape), Map("Its standard error", points, sd, shape, "magma")])
+    caption = f"Of the noise-free process, {where}."
+    return Section("Predictions", caption, image=maps.fields(layout, scene.axes))
+
+
+def residuals(scene: Scene) -> Section | None:
+    table, kind = _unfitted_rows(scene)
+    if table is None:
+        return None
+    layout = []
+    for name in scene.responses:
+        rows = table[table["response"] == name]
+        if rows.empty:
+            continue
+        points = scene.unwrapped(coordinates(rows, scene.encoding.coords))
+        errors = (rows["observed"] - rows["mean"]).to_numpy(float)
+        scores = ndtri(rows["pit"].to_numpy(float)).clip(-GREATEST_SCORE, GREATEST_SCORE)
+        reach = float(np.quantile(np.abs(errors), 0.98))
+        template = Map(f"Observed less predicted {name}", points, errors, None, "RdBu_r", (-reach, reach))
+        in_sd = {"values": scores, "limits": (-GREATEST_SCORE, GREATEST_SCORE)}
+        layout.append([template, template._replace(title="As a normal score", **in_sd)])
+    caption = (
+        f"Of {kind} rows. Patches of one colour show a pattern that the model has missed; large "
+        "normal scores in one region show that it is too sure there."
+    )
+    return Section("Residuals", caption, image=maps.fields(layout, scene.axes))
+
+
+def calibration(scene: Scene) -> Section | None:
+    table, kind = _unfitted_rows(scene)
+    if table is None:
+        return None
+    groups = table["pit"].groupby(table["response"], sort=False)
+    image = charts.calibration({str(name): levels.to_numpy(float) for name, levels in groups})
+    caption = f"Of {kind} rows. If the intervals are honest, the curves follow the dashes."
+    return Section("Calibration", caption, image=image)
+
+
+def _unfitted_rows(scene: Scene) -> tuple[pd.DataFrame | None, str]:
+    run = scene.run
+    if (table := run.table("predictions")) is None:
+        return run.table("left_out"), "left-out"
+    if "pit" not in table:  # format 1, whose laws are all normal
+        noise_free = run.spec.validation and run.spec.validation.truth
+        table["pit"] = ndtr((table["observed"] - table["mean"]) / table["sd" if noise_free else "sd_obs"])
+    return table.dropna(subset=["observed", "pit"]), "held-out"
