@@ -10,6 +10,12 @@ ENV PATH=/opt/deepspat/bin:$PATH \
     MPLCONFIGDIR=/tmp/matplotlib \
     NUMBA_CACHE_DIR=/tmp/numba
 
+# The wheels bring GDAL, PROJ and GEOS. That of rasterio leaves only expat to the system.
+# hadolint ignore=DL3008
+RUN apt-get update \
+    && apt-get install --yes --no-install-recommends libexpat1 \
+    && rm -rf /var/lib/apt/lists/*
+
 COPY pyproject.toml constraints.txt README.md /src/
 COPY deepspat_cli /src/deepspat_cli
 RUN python -m venv /opt/deepspat \
