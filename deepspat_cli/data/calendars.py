@@ -60,7 +60,9 @@ def time_attributes(axis: TimeAxis) -> dict[str, Any]:
     if axis.origin is None:
         return {}
     units = f"{axis.unit} since {axis.origin.replace('T', ' ')}"
-    return {"standard_name": "time", "axis": "T", "units": units, "calendar": axis.calendar}
+    # CF's "standard" is Julian before October 1582, which `datetime64` is not.
+    calendar = "proleptic_gregorian" if axis.calendar == STANDARD else axis.calendar
+    return {"standard_name": "time", "axis": "T", "units": units, "calendar": calendar}
 
 
 def _model_date(text: str, calendar: str) -> Any:

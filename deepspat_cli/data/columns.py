@@ -56,6 +56,17 @@ def as_text(column: pd.Series) -> pd.Series:
     return column.astype("string")
 
 
+def layer_name(name: str, labels: Mapping[str, Any]) -> str:
+    """What one map of the result `name` is called, such as mean_tmax_day_3."""
+    parts = [name]
+    for dimension, label in labels.items():
+        if isinstance(label, pd.Timestamp | np.datetime64):
+            label = pd.Timestamp(label).isoformat().removesuffix("T00:00:00")
+        text = f"{label:.10g}" if isinstance(label, float) else str(label)
+        parts += [text] if dimension.endswith("response") else [dimension, text]
+    return "_".join(parts)
+
+
 def make_room(theirs: Iterable[str], ours: Collection[str]) -> dict[str, str]:
     """New names for those of the user's columns that have the name of a result."""
     names = list(dict.fromkeys(theirs))

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from deepspat_cli.data.crs import WGS84, axis_unit, length_symbol
 from deepspat_cli.options import Options
 
 Array = NDArray[Any]
@@ -50,6 +51,23 @@ class Encoding(Options):
     least_longitude: float = -180.0
     """Where the user's longitudes begin: -180, or 0 if they run to 360."""
     units: dict[str, str] = {}
+    crs: str | None = None
+    """Of the user's first two coordinates, if the spec or the file states it. See `user_crs`."""
+
+    @property
+    def user_crs(self) -> str | None:
+        """`crs`, or WGS84 for degrees that state none."""
+        return self.crs or (WGS84 if self.projection else None)
+
+    @property
+    def length_unit(self) -> str | None:
+        """The symbol of the unit of the model's horizontal lengths, if it is known."""
+        if self.projection:
+            return "km"
+        if self.crs:
+            return length_symbol(axis_unit(self.crs))
+        stated = {length_symbol(self.units.get(name, "")) for name in self.coords[:2]}
+        return stated.pop() if len(stated) == 1 else None
 
     def terms(self, columns: list[str]) -> list[str]:
         """The names of the design columns that `columns` expand to, without the intercept."""

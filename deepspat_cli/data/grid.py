@@ -2,12 +2,26 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from deepspat_cli.data.dataset import Array
+
+Transform = tuple[float, float, float, float, float, float]
+"""(a, b, c, d, e, f): column i and row j begin at ai + bj + c, di + ej + f."""
+
+
+class Georeference(NamedTuple):
+    """Where a file says that its rows are on the Earth."""
+
+    crs: str | None
+    """None if its format has a place for one, and that is empty."""
+    columns: tuple[str, str]
+    """The eastward and the northward coordinate."""
+    transform: Transform | None = None
+    """Of a raster."""
 
 
 class Axis(NamedTuple):
@@ -26,6 +40,8 @@ class Grid:
     axes: dict[str, Axis]
     units: dict[str, str] = field(default_factory=dict)
     """Of the variables that were read on this grid."""
+    reference: Georeference | None = None
+    """Of two of the axes. It is the file's own, which need not be the run's."""
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -44,7 +60,7 @@ class Grid:
     def stacked(self, name: str, values: Array, attrs: dict[str, Any]) -> Grid:
         """One copy of this grid for each of `values`, along a new first dimension."""
         axis = Axis((name,), values, attrs)
-        return Grid({name: len(values)} | self.sizes, self.axes | {name: axis}, self.units)
+        return replace(self, sizes={name: len(values)} | self.sizes, axes=self.axes | {name: axis})
 
     def renamed(self, names: dict[str, str]) -> Grid:
         def new(name: str) -> str:
@@ -55,4 +71,9 @@ class Grid:
             for name, axis in self.axes.items()
         }
         sizes = {new(dim): size for dim, size in self.sizes.items()}
-        return Grid(sizes, axes, {new(name): units for name, units in self.units.items()})
+        units = {new(name): units for name, units in self.units.items()}
+        reference = self.reference
+        if reference:
+            x, y = reference.columns
+            reference = reference._replace(columns=(new(x), new(y)))
+        return Grid(sizes, axes, units, reference)

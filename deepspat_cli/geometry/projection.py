@@ -1,8 +1,12 @@
-"""Degrees to km and back, by the azimuthal equidistant projection about the data's centre."""
+"""Degrees to km and back, by the azimuthal equidistant projection about the data's centre.
+
+Also from another file's CRS to the user's coordinates.
+"""
 
 import numpy as np
 import pandas as pd
 
+from deepspat_cli.data.crs import parsed
 from deepspat_cli.data.dataset import Array, Encoding
 
 DIGITS = 10
@@ -23,11 +27,27 @@ def to_user_coords(coords: Array, encoding: Encoding) -> Array:
     if encoding.projection is None:
         return np.asarray(coords, dtype=float)
     points = _projected(np.array(coords, dtype=float), encoding.projection, inverse=True)
-    longitude, least = np.round(points[:, 0], DIGITS), encoding.least_longitude
-    within = (least <= longitude) & (longitude <= least + 360)
-    points[:, 0] = np.where(within, longitude, (longitude - least) % 360 + least)
+    points[:, 0] = in_range(np.round(points[:, 0], DIGITS), encoding.least_longitude)
     points[:, :2] = np.round(points[:, :2], DIGITS) + 0.0
     return points
+
+
+def in_range(longitudes: Array, least: float) -> Array:
+    """Moved by whole turns to between `least` and 360 degrees more. Those there do not move."""
+    within = (least <= longitudes) & (longitudes <= least + 360)
+    with np.errstate(invalid="ignore"):
+        return np.where(within, longitudes, (longitudes - least) % 360 + least)
+
+
+def reprojected(points: Array, crs: str, encoding: Encoding) -> Array:
+    """[N, 2]: `points` [N, 2] of `crs` in the user's coordinates; not finite where off the map."""
+    from pyproj import Transformer
+
+    transformer = Transformer.from_crs(parsed(crs), parsed(encoding.user_crs), always_xy=True)
+    first, second = transformer.transform(points[:, 0], points[:, 1])
+    if encoding.projection:
+        first = in_range(first, encoding.least_longitude)
+    return np.column_stack([first, second])
 
 
 def place_name(coords: Array, encoding: Encoding) -> str:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from deepspat_cli.data.grid import Grid
+from deepspat_cli.data.grid import Georeference, Grid
 from deepspat_cli.errors import InputError
 from deepspat_cli.runtime import resources
 
@@ -33,6 +33,9 @@ class Contents:
     calendars: dict[str, str] = field(default_factory=dict)
     """The calendar of each column that the file itself declares to hold dates."""
     grid: Grid | None = None
+    reference: Georeference | None = None
+    tables: tuple[str, ...] = ()
+    """The file's sheets, data frames or layers. The first is the one that was read."""
 
 
 def check_size(cells: int, what: str, cure: str) -> None:

@@ -3,15 +3,20 @@
 from pathlib import Path
 
 from deepspat_cli.errors import InputError
-from deepspat_cli.io import delimited, netcdf, parquet, r_data, workbook
+from deepspat_cli.io import delimited, netcdf, parquet, r_data, raster, vector, workbook
 from deepspat_cli.io.contents import Contents
 from deepspat_cli.io.request import Request
 from deepspat_cli.io.text import decompress, read_bytes, to_utf8
 
-BINARY_ENDINGS = (".nc", ".nc4", ".parquet", ".xlsx", ".rds", ".rda", ".rdata")
+BINARY_ENDINGS = (
+    *(".nc", ".nc4", ".parquet", ".xlsx", ".rds", ".rda", ".rdata"),
+    *(".tif", ".tiff", ".gpkg", ".shp"),
+)
 """A file with one of these, but with no known signature, is damaged: it is not read as text."""
 SIGNATURE_BYTES = 4
-"""Enough to tell NetCDF and Parquet, which are read from the disk and not from memory."""
+"""Enough to tell the formats that are read from the disk and not from memory."""
+ON_DISK = (*netcdf.SIGNATURES, parquet.SIGNATURE, *raster.SIGNATURES, *vector.SIGNATURES)
+SHAPEFILE_PARTS = (".dbf", ".shx", ".prj")
 
 
 def is_netcdf(path: Path) -> bool:
@@ -20,10 +25,15 @@ def is_netcdf(path: Path) -> bool:
 
 def read_file(request: Request) -> Contents:
     path = request.path
-    if is_netcdf(path):
+    signature = read_bytes(path, SIGNATURE_BYTES)
+    if signature in netcdf.SIGNATURES:
         return netcdf.read_cells(request)
-    if read_bytes(path, SIGNATURE_BYTES) == parquet.SIGNATURE:
+    if signature == parquet.SIGNATURE:
         return parquet.read_parquet(request)
+    if signature in raster.SIGNATURES:
+        return raster.read_geotiff(request)
+    if _has_layers(path):
+        return vector.point_contents(vector.read_layer(request, "Point"), request)
     content = read_bytes(path)
     if workbook.is_workbook(content):
         return workbook.read_workbook(content, request)
@@ -32,8 +42,36 @@ def read_file(request: Request) -> Contents:
         return r_data.read_r_data(content, request)
     if content.startswith(workbook.OLD_SIGNATURE):
         raise InputError(f"{path} is an old or encrypted Excel file; save it as xlsx or CSV")
-    if content.startswith((*netcdf.SIGNATURES, parquet.SIGNATURE)):
-        raise InputError(f"{path} is a compressed NetCDF or Parquet file; unpack it first")
+    text = _text(content, request)
+    if vector.is_json(text):
+        return vector.point_contents(vector.read_geojson(text, path), request)
+    return delimited.read_delimited(text, request)
+
+
+def read_polygon_features(path: Path) -> vector.Features:
+    """The features of a file that should hold polygons."""
+    if _has_layers(path):
+        return vector.read_layer(Request(path), "Polygon")
+    if read_bytes(path, SIGNATURE_BYTES) not in ON_DISK:
+        text = _text(decompress(read_bytes(path), path), Request(path))
+        if vector.is_json(text):
+            return vector.read_geojson(text, path)
+    raise InputError(f"{path} holds no polygons; give a GeoPackage, GeoJSON or a shapefile")
+
+
+def _has_layers(path: Path) -> bool:
+    signature = read_bytes(path, SIGNATURE_BYTES)
+    is_zip = signature.startswith(b"PK")
+    return signature in vector.SIGNATURES or (is_zip and bool(vector.zipped_shapefiles(path)))
+
+
+def _text(content: bytes, request: Request) -> bytes:
+    """What is in no binary format that is known, as UTF-8."""
+    path = request.path
+    if content.startswith(ON_DISK):
+        raise InputError(f"{path} is a compressed NetCDF, Parquet or GIS file; unpack it first")
     if path.suffix.lower() in BINARY_ENDINGS:
         raise InputError(f"{path} is not a {path.suffix} file, or is damaged; copy it again")
-    return delimited.read_delimited(to_utf8(content, path, request.encoding), request)
+    if path.suffix.lower() in SHAPEFILE_PARTS:
+        raise InputError(f"{path} is a part of a shapefile; give {path.with_suffix('.shp')}")
+    return to_utf8(content, path, request.encoding)

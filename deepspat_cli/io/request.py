@@ -10,6 +10,7 @@ from pathlib import Path
 import pandas as pd
 
 from deepspat_cli.data.columns import free_name
+from deepspat_cli.data.crs import east_first, is_longitude_latitude
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.errors import InputError
 from deepspat_cli.io.cf import legal_name
@@ -40,6 +41,10 @@ class Request:
     """Columns that are names even if they look like numbers, so that 1.10 is not 1.1."""
     placing: Collection[str] = ()
     """Columns that tell the cells of an array apart, and so must span its dimensions."""
+    coords: Sequence[str] = ()
+    """What to call the coordinates of points or cells, where the file has no names for them."""
+    prefers_geometry: bool = False
+    """Whether points are placed by their geometry even if attributes have the names in `coords`."""
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
@@ -48,6 +53,12 @@ class Request:
     @property
     def wanted(self) -> list[str]:
         return list(dict.fromkeys([*self.required, *self.optional, *self.select]))
+
+    def plane(self, crs: str | None) -> tuple[str, str]:
+        """The names for the eastward and northward coordinates of a geometry."""
+        if len(self.coords) > 1:
+            return east_first(self.coords)
+        return ("lon", "lat") if crs and is_longitude_latitude(crs) else ("x", "y")
 
     def hits(self, names: Iterable[str]) -> int:
         """How many of the wanted columns are among `names`."""
@@ -73,12 +84,13 @@ class Request:
                 names[index] = free_name(name, names)
         return names
 
-    def check(self, names: Sequence[str]) -> None:
+    def check(self, names: Sequence[str], hint: str = "") -> None:
         """Refuse a file that lacks a required column."""
         for name in (*self.required, *(self.select if self.is_training else ())):
             if name not in names:
                 others = [other for other in names if other not in self.required] or names
-                raise InputError(f"{self.path} has no column '{name}'; {suggest(name, others)}")
+                fault = f"{self.path} has no column '{name}'" + (f" ({hint})" if hint else "")
+                raise InputError(f"{fault}; {suggest(name, others)}")
 
     def contents(self, frame: pd.DataFrame) -> Contents:
         """A table that a library has read whole, with its names matched and checked."""
@@ -100,8 +112,11 @@ class Request:
             )
         return found
 
-    def choose_table(self, kind: str, hits: dict[str, int]) -> str:
-        """Which sheet or data frame to read, given how many wanted columns each has."""
+    def ranked_tables(self, kind: str, hits: dict[str, int]) -> tuple[str, ...]:
+        """The table to read and then the others, given how many wanted columns each has."""
+        return tuple(dict.fromkeys([self._choose_table(kind, hits), *hits]))
+
+    def _choose_table(self, kind: str, hits: dict[str, int]) -> str:
         sheet = self.sheet
         if not hits:
             raise InputError(f"{self.path} holds no {kind} with data; save the table in it again")
@@ -114,6 +129,11 @@ class Request:
             raise InputError(
                 f"{self.path}: more than one {kind} has the columns ({', '.join(best)}); "
                 "name one in data.sheet, or save it by itself"
+            )
+        if len(best) > 1 and self.required:
+            raise InputError(
+                f"{self.path}: no {kind} has a column '{self.required[0]}' (there are "
+                f"{', '.join(best)}); check data.coords and data.response"
             )
         return best[0]
 

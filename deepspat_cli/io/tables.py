@@ -1,37 +1,50 @@
-"""Tables out, as Parquet, CSV or NetCDF by the file's ending."""
+"""Tables out, as Parquet, CSV, NetCDF, GeoTIFF or GeoPackage by the file's ending."""
 
+import logging
 import os
 from collections.abc import Mapping
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from deepspat_cli.data.columns import Block, result_frame
+from deepspat_cli.data.crs import east_first
 from deepspat_cli.data.dataset import Array, Encoding
 from deepspat_cli.data.grid import Grid
 from deepspat_cli.errors import InputError
 from deepspat_cli.io.atomic import atomic_path
 from deepspat_cli.io.cf import results_dataset
+from deepspat_cli.io.cf_layout import arranged
 from deepspat_cli.io.delimited import write_csv
 from deepspat_cli.io.netcdf import write_netcdf
 from deepspat_cli.io.parquet import write_parquet
+from deepspat_cli.io.raster import raster_layout, write_geotiff
+from deepspat_cli.io.vector import write_geopackage
 
 __all__ = [
+    "AREA_ENDINGS",
     "check_output",
+    "check_rows",
     "result_frame",
     "results_dataset",
+    "write_areas",
     "write_csv",
     "write_frame",
     "write_results",
 ]
 
-ENDINGS = (".parquet", ".csv", ".nc")
+log = logging.getLogger("deepspat")
+
+AREA_ENDINGS = (".parquet", ".csv", ".gpkg")
+GEOTIFF = (".tif", ".tiff")
+ENDINGS = (*AREA_ENDINGS, ".nc", *GEOTIFF)
 
 
-def check_output(path: Path | str) -> None:
+def check_output(path: Path | str, endings: tuple[str, ...] = ENDINGS) -> None:
     """Refuse a file that could not be written, before any work is done."""
     path = Path(path)
-    _ending(path)
+    _ending(path, endings)
     try:
         folder = next(parent for parent in path.absolute().parents if parent.exists())
         if path.is_dir():
@@ -42,6 +55,17 @@ def check_output(path: Path | str) -> None:
         raise InputError(
             f"cannot write {path}: {folder} is not a writable folder; choose another place"
         )
+
+
+def check_rows(
+    path: Path | str, frame: pd.DataFrame, grid: Grid | None, encoding: Encoding
+) -> None:
+    """Refuse a format that cannot hold results at these rows, before any work is done."""
+    path = Path(path)
+    if _ending(path) in GEOTIFF:
+        raster_layout(path, frame, grid, encoding)
+    elif _ending(path) == ".gpkg":
+        _plane(path, encoding)
 
 
 def write_frame(frame: pd.DataFrame, path: Path | str) -> None:
@@ -61,15 +85,76 @@ def write_results(
     columns: Mapping[str, Array],
     block: Block | None,
     encoding: Encoding,
+    flat: bool = False,
 ) -> None:
-    """Write `results_dataset` to a NetCDF file, or `result_frame` to any other."""
-    if _ending(Path(path)) == ".nc":
-        write_netcdf(results_dataset(frame, kept, grid, columns, block, encoding), path)
+    """Write the results `columns`, which are of the `kept` rows of `frame`.
+
+    flat: in NetCDF, a variable for each response or draw, instead of a dimension.
+    """
+    path = Path(path)
+    ending = _ending(path)
+    if ending == ".nc":
+        dataset = results_dataset(frame, kept, grid, columns, block, encoding)
+        write_netcdf(arranged(dataset, encoding, flat), path)
+    elif ending in GEOTIFF:
+        layout = raster_layout(path, frame, grid, encoding)
+        _warn_of_no_crs(path, layout.crs)
+        write_geotiff(path, layout, kept, columns, block, encoding)
+    elif ending == ".gpkg":
+        points = _points(frame[list(_plane(path, encoding))])
+        _write_features(path, result_frame(frame, kept, columns, block), points, encoding)
     else:
         write_frame(result_frame(frame, kept, columns, block), path)
 
 
-def _ending(path: Path) -> str:
-    if path.suffix.lower() not in ENDINGS:
-        raise InputError(f"cannot tell the format of {path}; end its name in .parquet, .csv or .nc")
+def write_areas(path: Path | str, frame: pd.DataFrame, shapes: Array, encoding: Encoding) -> None:
+    """Write a table with a row for each of `shapes`, or with several blocks of such rows.
+
+    The shapes are in the user's coordinates, and only a GeoPackage holds them.
+    """
+    path = Path(path)
+    if _ending(path, AREA_ENDINGS) != ".gpkg":
+        write_frame(frame, path)
+        return
+    import shapely
+
+    if _plane(path, encoding) != tuple(encoding.coords[:2]):
+        shapes = shapely.transform(shapes, np.fliplr)
+    _write_features(path, frame, shapes, encoding)
+
+
+def _write_features(path: Path, frame: pd.DataFrame, shapes: Array, encoding: Encoding) -> None:
+    _warn_of_no_crs(path, encoding.user_crs)
+    write_geopackage(path, frame, np.tile(shapes, len(frame) // len(shapes)), encoding.user_crs)
+
+
+def _plane(path: Path, encoding: Encoding) -> tuple[str, str]:
+    if len(encoding.coords) < 2:
+        raise InputError(
+            f"cannot write {path}: a GeoPackage needs two coordinates, and the model has one; "
+            "end --out in .parquet, .csv or .nc"
+        )
+    return east_first(encoding.coords)
+
+
+def _points(coords: pd.DataFrame) -> Array:
+    """[rows]: geometries, or None where a coordinate is missing."""
+    import shapely
+
+    numbers = coords.to_numpy(float, na_value=np.nan)
+    return np.where(np.isnan(numbers).any(axis=1), np.array(None), shapely.points(numbers))
+
+
+def _warn_of_no_crs(path: Path, crs: str | None) -> None:
+    if crs is None:
+        log.warning(
+            f"{path} has no CRS, so a GIS cannot place it; give the data's in data.crs, such as "
+            "EPSG:32632, and fit again"
+        )
+
+
+def _ending(path: Path, endings: tuple[str, ...] = ENDINGS) -> str:
+    if path.suffix.lower() not in endings:
+        choices = f"{', '.join(endings[:-1])} or {endings[-1]}"
+        raise InputError(f"cannot write {path} in that format; end its name in {choices}")
     return path.suffix.lower()

@@ -73,7 +73,7 @@ def to_utf8(content: bytes, path: Path, code_page: str | None = None) -> bytes:
         if b"\0" in content:
             raise InputError(
                 f"{path} is not text, or is damaged; a table can be delimited text, Parquet, "
-                "xlsx, rds, rda or NetCDF"
+                "xlsx, rds, rda, NetCDF, GeoTIFF, GeoPackage, GeoJSON or a shapefile"
             )
         if _is_utf8(content):
             return content

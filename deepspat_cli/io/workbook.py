@@ -29,23 +29,24 @@ def read_workbook(content: bytes, request: Request) -> Contents:
         if sum(part.file_size for part in parts) > most_unpacked():
             raise InputError(f"{request.path} is too large to unpack here; save it as CSV")
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-        title = _choose_sheet(book, request)
+        sheets = _ranked_sheets(book, request)
+        title = sheets[0]
         rows = list(_rows(book[title]))
     width = max(map(len, rows))
     text = io.StringIO()
     csv.writer(text).writerows(row + [""] * (width - len(row)) for row in rows)
     contents = read_delimited(text.getvalue().encode(), request, unit="row")
-    return replace(contents, name=f"{request.path}, sheet '{title}'")
+    return replace(contents, name=f"{request.path}, sheet '{title}'", tables=sheets)
 
 
-def _choose_sheet(book: Any, request: Request) -> str:
+def _ranked_sheets(book: Any, request: Request) -> tuple[str, ...]:
     hits = {}
     for sheet in book.worksheets:
         sheet.reset_dimensions()  # some programs record a wrong size
         top = list(_rows(sheet, HEADER_CANDIDATES))
         if any(any(row) for row in top):
             hits[sheet.title] = max(map(request.hits, top))
-    return request.choose_table("sheet", hits)
+    return request.ranked_tables("sheet", hits)
 
 
 def _rows(sheet: Any, most: int | None = None) -> Iterator[list[str]]:

@@ -12,6 +12,7 @@ from deepspat_cli.errors import InputError
 from deepspat_cli.geometry.projection import to_model_coords
 from deepspat_cli.jobs.targets import Targets, table_of
 from deepspat_cli.readers import Table, geography
+from deepspat_cli.readers.reprojection import stated_crs
 from deepspat_cli.spec import Spec
 from deepspat_cli.spec.sections import Simulation
 
@@ -31,11 +32,12 @@ def design(spec: Spec, options: Simulation, targets: Targets, rng: np.random.Gen
         covariates=data.covariates,
         variance_covariates=spec.model.variance_covariates(),
         time=TimeAxis(column=data.time) if data.time else None,
+        crs=stated_crs(data),
     )
     corners = _corners(options, len(data.coords))
     if targets.at is not None:
         located = Targets(targets.at).read(data, encoding, corners, coords_only=True)
-        corners = located.data.coords if located else corners
+        corners, encoding = _present(located).data.coords, _present(located).data.encoding
     if data.geographic:
         encoding = geography.centred(encoding, corners, "the simulation")
     if targets.at is not None:
@@ -44,9 +46,11 @@ def design(spec: Spec, options: Simulation, targets: Targets, rng: np.random.Gen
     times = [float(time) for time in _numbers(targets.times) or options.times or []]
     if bool(times) != bool(data.time) or targets.replicates:
         raise InputError("give simulate.times just where data.time is set, and --n for replicates")
+    if targets.mask and not targets.grid:
+        raise InputError("--mask goes with --at or --grid")
     bare = encoding.model_copy(update={"covariates": [], "variance_covariates": []})
     if shape := targets.grid or options.grid:
-        cube = Targets(grid=shape, times=[f"{time:.15g}" for time in times])
+        cube = Targets(grid=shape, times=[f"{time:.15g}" for time in times], mask=targets.mask)
         table = _present(cube.read(data, bare, to_model_coords(corners, encoding)))
         if options.sites and not targets.grid:
             table = _thinned(table, options.sites, max(1, len(times)), rng)
@@ -96,7 +100,7 @@ def _with_covariates(table: Table, encoding: Encoding, rng: np.random.Generator)
     rows = replace(
         table.data,
         encoding=encoding,
-        covariates=frame[encoding.covariates].to_numpy(float),
-        variance_covariates=frame[encoding.variance_covariates].to_numpy(float),
+        covariates=frame.loc[table.kept, encoding.covariates].to_numpy(float),
+        variance_covariates=frame.loc[table.kept, encoding.variance_covariates].to_numpy(float),
     )
     return replace(table, data=rows)

@@ -14,22 +14,32 @@ from deepspat_cli.data.columns import Block
 from deepspat_cli.data.dataset import Array, Dataset, Encoding
 from deepspat_cli.errors import InputError
 from deepspat_cli.geometry.projection import to_user_coords
-from deepspat_cli.io.tables import check_output, result_frame, write_results
+from deepspat_cli.io.tables import check_output, check_rows, result_frame, write_results
 from deepspat_cli.models.base import Columns
-from deepspat_cli.readers import Data, Supplied, Table, grid_targets, read_targets, time_labels
+from deepspat_cli.readers import (
+    Data,
+    Polygons,
+    Supplied,
+    Table,
+    grid_targets,
+    read_polygons,
+    read_targets,
+    time_labels,
+)
 from deepspat_cli.runs.folder import RunFolder
 
 log = logging.getLogger("deepspat")
 
 
 class Targets(NamedTuple):
-    """The options --at, --grid, --time, --replicate and --covariate."""
+    """The options --at, --grid, --time, --replicate, --covariate and --mask."""
 
     at: Path | str | None = None
     grid: Sequence[int] | None = None
     times: Sequence[str] = ()
     replicates: Sequence[str] = ()
     covariates: Mapping[str, object] | None = None
+    mask: Path | None = None
 
     def read(
         self, options: Data, encoding: Encoding, sites: Array, coords_only: bool = False
@@ -45,14 +55,20 @@ class Targets(NamedTuple):
                 "this takes places alone; leave out --time, --replicate and --covariate"
             )
         if self.at is not None:
-            return read_targets(
+            table = read_targets(
                 self.at, options, encoding, coords_only=coords_only, supplied=supplied
             )
-        if self.grid is not None:
-            return grid_targets(
+        elif self.grid is not None:
+            table = grid_targets(
                 self.grid, sites, encoding, coords_only=coords_only, supplied=supplied
             )
-        return None
+        elif self.mask is not None:
+            raise InputError("--mask goes with --at or --grid")
+        else:
+            return None
+        if self.mask is None:
+            return table
+        return masked(table, read_polygons(self.mask, table.data.encoding))
 
     def _supplied(self) -> Supplied:
         covariates = {name: _texts(given) for name, given in (self.covariates or {}).items()}
@@ -62,6 +78,26 @@ class Targets(NamedTuple):
 def _texts(given: object) -> list[str]:
     """Of one value, or of several."""
     return [str(value) for value in np.atleast_1d(np.array(given, dtype=object))]
+
+
+def masked(table: Table, polygons: Polygons) -> Table:
+    """`table` with no results wanted at the rows outside `polygons`."""
+    import shapely
+
+    points = table.frame.loc[table.kept, table.data.encoding.coords[:2]].to_numpy(float)
+    inside = polygons.contains(points)
+    if not inside.any():
+        theirs = shapely.total_bounds(polygons.shapes).reshape(2, 2)
+        raise InputError(
+            f"{polygons.name}: none of the {len(points):,} targets is inside its polygons, which "
+            f"span {_span(theirs)} where the targets span {_span(points)}; check the file and "
+            "its CRS, or use a finer grid"
+        )
+    return table.keeping(inside, "outside the mask")
+
+
+def _span(points: Array) -> str:
+    return " by ".join(f"{axis.min():.7g} to {axis.max():.7g}" for axis in points.T)
 
 
 def check_out(out: Path | str | None, *inputs: Path | str | None) -> None:
@@ -75,6 +111,12 @@ def check_out(out: Path | str | None, *inputs: Path | str | None) -> None:
         raise InputError(f"{out} is one of its run's own files; choose another --out")
     if any(path and Path(path).exists() and out.samefile(path) for path in inputs):
         raise InputError(f"{out} holds input data; choose another --out, or remove it first")
+
+
+def check_deliverable(table: Table, out: Path | str | None) -> None:
+    """Refuse, before any work, a format that cannot hold results at these rows."""
+    if out is not None:
+        check_rows(out, table.frame, table.grid, table.data.encoding)
 
 
 def warn_of_new_replicates(table: Table, fitted: Encoding) -> None:
@@ -113,10 +155,12 @@ def table_of(rows: Dataset) -> Table:
 
 
 def deliver(
-    table: Table, columns: Columns, block: Block | None, out: Path | str | None
+    table: Table, columns: Columns, block: Block | None, out: Path | str | None, flat: bool = False
 ) -> pd.DataFrame | None:
     """Write the results beside the rows to `out` or, without it, return them."""
     if out is None:
         return result_frame(table.frame, table.kept, columns, block)
-    write_results(out, table.frame, table.kept, table.grid, columns, block, table.data.encoding)
+    write_results(
+        out, table.frame, table.kept, table.grid, columns, block, table.data.encoding, flat
+    )
     return None

@@ -6,16 +6,19 @@ from deepspat_cli.readers.dates import time_labels
 from deepspat_cli.readers.guess import guess_data
 from deepspat_cli.readers.observations import read_test, read_training
 from deepspat_cli.readers.options import Data
+from deepspat_cli.readers.polygons import Polygons, read_polygons
 from deepspat_cli.readers.rows import Table
 from deepspat_cli.readers.targets import Supplied, grid_targets, read_targets
 
 __all__ = [
     "Data",
     "Grid",
+    "Polygons",
     "Supplied",
     "Table",
     "grid_targets",
     "guess_data",
+    "read_polygons",
     "read_targets",
     "read_test",
     "read_training",

@@ -27,7 +27,7 @@ MONTHS = (
     *("august", "september", "october", "november", "december"),
 )
 CLOCK = re.compile(
-    r"(?i)(?:T|,? +)(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)? *([ap]m)? *"
+    r"(?i)(?:T|_|,? +)(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)? *([ap]m)? *"
     r"(?:Z|UTC|GMT)? *(?:([+-]\d\d):?(\d\d)?)?$"
 )
 WEEKDAY = re.compile(r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +")

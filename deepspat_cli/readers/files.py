@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from deepspat_cli.data.dataset import Encoding
 from deepspat_cli.io.formats import read_file
 from deepspat_cli.io.request import Request, Selector
 from deepspat_cli.readers.options import Data, Selection
@@ -17,6 +18,7 @@ def request_for(
     optional: Sequence[str] = (),
     pattern: str | None = None,
     select: Selection | None = None,
+    fitted: Encoding | None = None,
 ) -> Request:
     choices = select or {}
 
@@ -35,6 +37,8 @@ def request_for(
         is_training=path == options.path,
         labels={name for name in labels if name is not None},
         placing={name for name in placing if name is not None},
+        coords=[name for name in options.coords if name in required],
+        prefers_geometry=bool(fitted and fitted.user_crs),
         decimal=options.decimal,
         encoding=options.encoding,
         sheet=options.sheet,

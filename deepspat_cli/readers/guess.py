@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from deepspat_cli.data.crs import is_longitude_latitude
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.errors import InputError
 from deepspat_cli.io.formats import is_netcdf
@@ -15,6 +16,7 @@ from deepspat_cli.readers import roles
 from deepspat_cli.readers.dates import holds_dates, resembles_dates
 from deepspat_cli.readers.files import read_source, request_for
 from deepspat_cli.readers.guess_netcdf import guess_netcdf
+from deepspat_cli.readers.guess_repeats import held_out_by, telling_rows_apart
 from deepspat_cli.readers.labels import is_factor
 from deepspat_cli.readers.numbers import extent, likely_codes
 from deepspat_cli.readers.options import LATITUDE, LONGITUDE, Data
@@ -46,17 +48,22 @@ def _from_table(source: Source, path: Path) -> Guess:
         )
 
     censored = [name for name in numbers if has_limits(source, name)]
-    pairs = roles.paired(numbers)
-    coords = pairs or _coordinates(numbers, censored)
+    reference = source.reference
+    pairs = [] if reference else roles.paired(numbers)
+    coords = list(reference.columns) if reference else pairs or _coordinates(numbers, censored)
     placing = [f"{name}_{end}" for end in (1, 2) for name in pairs] or coords
     section: dict[str, Any] = {"coords": coords, "layout": "pairs" if pairs else "long"}
-    section["geographic"] = _are_degrees(source, placing[:2])
-    free = [name for name in varying if name not in placing]
-    if not pairs and frame.duplicated(coords).any():
-        dated = next((name for name in free if kinds[name] == "dates"), None)
-        section["time"] = dated or roles.named(roles.TIME, free)
-        section["replicate"] = roles.named(roles.REPLICATE, [n for n in free if n != dated])
-    taken = (*placing, section.get("time"), section.get("replicate"))
+    crs = reference.crs if reference else None
+    section["geographic"] = is_longitude_latitude(crs) if crs else _are_degrees(source, placing[:2])
+    doubts = {}
+    if not (reference or pairs or coords == roles.plane(numbers)):
+        doubts["coords"] = "they are the first columns of numbers, and no name says more"
+    if len(source.tables) > 1:
+        section["sheet"] = source.tables[0]
+        doubts["sheet"] = f"the file also has {', '.join(map(repr, source.tables[1:]))}"
+    if not pairs:
+        section |= telling_rows_apart(frame, coords, {n: kinds[n] for n in varying})
+    taken = (*placing, *section["coords"], section.get("time"), section.get("replicate"))
     candidates = [name for name in numbers if name not in taken]
     if not candidates:
         raise InputError(f"{source.name} has no column of numbers left to be the response")
@@ -67,13 +74,17 @@ def _from_table(source: Source, path: Path) -> Guess:
     else:
         responses = [roles.response(candidates, censored)]
         section["response"] = responses[0]
+        doubts |= roles.response_doubt(responses[0], candidates)
     codes = {code for name in responses for code in likely_codes(_measured(source, name))}
     section["missing"] = sorted(map(roles.tidy, codes))
     kinds |= dict.fromkeys(censored, "numbers, some censored")
     others = [name for name in frame if name not in (*taken, *responses)]
+    options = Data(path=path, **section)
     return Guess(
-        Data(path=path, **section),
+        options,
         {name: kinds.get(name, "no values that vary") for name in others},
+        doubts,
+        held_out_by(frame, options, [name for name in others if name in varying]),
     )
 
 

@@ -1,6 +1,7 @@
 """A `data` section for a NetCDF file, from its dimensions and CF attributes."""
 
 import math
+import re
 from pathlib import Path
 from typing import Any
 
@@ -8,15 +9,25 @@ import numpy as np
 
 from deepspat_cli.data import calendars
 from deepspat_cli.errors import InputError
+from deepspat_cli.io.grid_mapping import LATITUDE, LONGITUDE, marks_degrees
 from deepspat_cli.io.netcdf import open_netcdf
 from deepspat_cli.io.netcdf.ragged import ragged_index
-from deepspat_cli.io.netcdf.variables import SINCE, decode_dates, dimensions, read_variable
+from deepspat_cli.io.netcdf.variables import (
+    SINCE,
+    attributes,
+    decode_dates,
+    dimensions,
+    read_variable,
+)
+from deepspat_cli.io.netcdf.versions import VERSION
 from deepspat_cli.readers import roles
 from deepspat_cli.readers.options import Data
 
 WHOLE_GRID_UP_TO = 100_000
 """Cells. Of a larger grid only the first time is selected, so that a first fit is quick."""
-DEGREES = (("longitude", "degrees_east"), ("latitude", "degrees_north"))
+TIME_UNITS = re.compile(r"(?i)|1|s|h|d|(sec|second|min|minute|hour|day|week|month|year)s?")
+"""Those that a variable with no more than the name of a time may have: ERA5's `t` is in K."""
+WRF_TIMES = "Times"
 REFERENCES = ("bounds", "climatology", "coordinates", "grid_mapping", "ancillary_variables")
 STRUCTURE = ("cf_role", "instance_dimension", "sample_dimension")
 
@@ -43,30 +54,49 @@ class _Survey:
     def guess(self) -> roles.Guess:
         fields = self._fields()
         most = max(len(self._dims[name]) for name in fields)
-        response = roles.response([name for name in fields if len(self._dims[name]) == most])
+        widest = [name for name in fields if len(self._dims[name]) == most]
+        response = roles.response(widest)
         dims = self._dims[response]
         beside = [name for name, own in self._dims.items() if own and set(own) <= set(dims)]
         beside.remove(response)
 
         degrees = self._degrees(beside)
-        time = next((name for name in beside if self._is_time(name)), None)
-        timed = self._dims[time] if time else []
+        time, timed = self._time(beside, dims)
         fastest_first = [dim for dim in reversed(dims) if dim not in timed]
-        coords = degrees or roles.plane(beside) or fastest_first[:2]
+        named = degrees or roles.plane(beside)
+        coords = named or fastest_first[:2]
         if not coords:
             raise InputError(f"{self._path}: cannot tell which variables place '{response}'")
         spanned = {dim for name in coords for dim in self._dims.get(name, [name])}
+        if len(spanned - {*timed}) > 1:  # WRF repeats its grid for each time
+            spanned -= {*timed}
         cells = math.prod(self._sizes[dim] for dim in {*spanned, *timed})
         if len(spanned) > 1 and cells > WHOLE_GRID_UP_TO:
             time, timed = None, []
-        select = {dim: self._first(dim) for dim in dims if dim not in (*spanned, *timed)}
+        select = {dim: self._first(dim) for dim in dims if dim not in (*spanned, *timed, VERSION)}
 
+        doubts = roles.response_doubt(response, widest)
+        if not named:
+            doubts["coords"] = "they are the last dimensions, and no name or attribute says more"
+        if select:
+            doubts["select"] = "these are the first of several values"
         section: dict[str, Any] = {"geographic": bool(degrees), "time": time, "select": select}
         others = [name for name in fields if name not in (*coords, response, time)]
         return roles.Guess(
             Data(path=self._path, coords=coords, response=response, **section),
             {name: "numbers" if name in beside else "on another grid" for name in others},
+            doubts,
+            held_out_by="sites" if time else None,
         )
+
+    def _time(self, beside: list[str], dims: list[str]) -> tuple[str | None, list[str]]:
+        """The variable that gives the times of a field over `dims`, and its own dimensions."""
+        if WRF_TIMES in self._variables and WRF_TIMES not in self._dims:
+            own = list(dimensions(self._variables[WRF_TIMES]))
+            if own and set(own) <= set(dims):
+                return WRF_TIMES, own
+        time = next((name for name in beside if self._is_time(name)), None)
+        return time, self._dims[time] if time else []
 
     def _attribute(self, name: str, attribute: str) -> str:
         return str(getattr(self._variables[name], attribute, ""))
@@ -90,17 +120,22 @@ class _Survey:
         found = [
             next((name for name in names if self._is_marked(name, marks)), None)
             or roles.named(pattern, names)
-            for marks, pattern in zip(DEGREES, roles.PLANES[0], strict=True)
+            for marks, pattern in zip((LONGITUDE, LATITUDE), roles.PLANES[0], strict=True)
         ]
         return [name for name in found if name] if all(found) else []
 
-    def _is_marked(self, name: str, marks: tuple[str, ...]) -> bool:
-        return any(self._attribute(name, key) in marks for key in ("standard_name", "units"))
+    def _is_marked(self, name: str, marks: dict[str, str]) -> bool:
+        return marks_degrees(attributes(self._variables[name]), marks)
 
     def _is_time(self, name: str) -> bool:
         if self._attribute(name, "standard_name") not in ("", "time"):
             return False
-        return bool(SINCE.fullmatch(self._attribute(name, "units")) or roles.TIME.fullmatch(name))
+        units = self._attribute(name, "units")
+        if SINCE.fullmatch(units):
+            return True
+        is_axis = self._dims[name] == [name]
+        could_be = is_axis or (len(self._dims[name]) < 3 and TIME_UNITS.fullmatch(units))
+        return bool(could_be and roles.TIME.fullmatch(name))
 
     def _first(self, dim: str) -> int | float | str:
         """What selects the first place along a dimension."""

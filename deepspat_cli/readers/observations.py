@@ -14,6 +14,7 @@ from deepspat_cli.readers.files import read_source, request_for
 from deepspat_cli.readers.labels import Labels, is_factor, look_alike
 from deepspat_cli.readers.numbers import extent, read_numbers, warn_of_codes
 from deepspat_cli.readers.options import Data
+from deepspat_cli.readers.reprojection import in_crs_of, training_crs
 from deepspat_cli.readers.rows import Rows, Table
 from deepspat_cli.readers.selection import selected
 from deepspat_cli.readers.source import Source
@@ -72,8 +73,12 @@ def _read(
     required += [] if wide else [*options.responses, *filter(None, [options.replicate])]
     required += [*covariates, *options.error_columns, *filter(None, [options.time]), *also]
     pattern = options.responses[0] if wide else None
-    request = request_for(path, options, required, pattern=pattern, select=options.select)
+    request = request_for(
+        path, options, required, pattern=pattern, select=options.select, fitted=fitted
+    )
     source = read_source(request, options)
+    if fitted:
+        _, source = in_crs_of(fitted, source, path)
     replicate: str | None
     if wide:
         melted = melt(source, request)
@@ -175,7 +180,9 @@ def _learn(rows: Rows, encoding: Encoding) -> Encoding:
     if options.time:
         dates = rows.time if isinstance(rows.time, Dates) else None
         time = dates.axis(options.time) if dates else TimeAxis(column=options.time)
-    encoding = encoding.model_copy(update={"levels": levels, "time": time})
+    encoding = encoding.model_copy(
+        update={"levels": levels, "time": time, "crs": training_crs(source)}
+    )
     if options.layout == "wide" and rows.replicate:
         used = set(rows.replicate.used())
         in_file_order = [name for name in rows.replicate.names if name in used]

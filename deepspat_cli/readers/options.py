@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import BeforeValidator, Field, StrictBool, field_validator, model_validator
 
+from deepspat_cli.data.crs import east_first, parsed
 from deepspat_cli.options import Options
 
 LONGITUDE = re.compile(r"(?i)(.*[^a-z])?(lon|lng|long|longitude)([^a-z].*)?")
@@ -37,7 +38,7 @@ class Data(Options):
     """The file to fit, and what its columns mean."""
 
     path: Path
-    """A text table, or a Parquet, xlsx, R or NetCDF file."""
+    """A text table, or a Parquet, xlsx, R, NetCDF, GeoTIFF, GeoPackage, GeoJSON or .shp file."""
     coords: Several[str] = Field(min_length=1, max_length=3)
     """The coordinate columns. Longitude comes before latitude."""
     response: str | Annotated[list[str], Field(min_length=1, max_length=100)]
@@ -57,6 +58,8 @@ class Data(Options):
     `pairs`: a row has two sites, in the columns `<coord>_1` and `<coord>_2`."""
     geographic: bool = False
     """The first two coordinates are degrees, to be projected to km about the data's centre."""
+    crs: str | None = None
+    """The CRS of the first two coordinates, such as EPSG:32632. Left out, what the file states."""
     select: Selection = {}
     """For a column or NetCDF dimension, what to keep: a value, a {min, max} range, or a list."""
     missing: Several[int | float | str] = []
@@ -70,7 +73,7 @@ class Data(Options):
     encoding: str | None = None
     """The code page of a text file that is not Unicode, such as cp1251. Left out, cp1252."""
     sheet: str | None = None
-    """The sheet of a workbook, or the data frame of an .rda file, where several would do."""
+    """The sheet, the data frame of an .rda file or the GeoPackage layer, where several would do."""
 
     @property
     def responses(self) -> list[str]:
@@ -91,6 +94,29 @@ class Data(Options):
         except (LookupError, ValueError):
             raise ValueError(f"'{name}' is not a code page; name one such as cp1252") from None
         return name
+
+    @field_validator("crs", mode="before")
+    @classmethod
+    def _known_crs(cls, crs: Any) -> Any:
+        crs = f"EPSG:{crs}" if isinstance(crs, int) else crs
+        if isinstance(crs, str):
+            try:
+                parsed(crs)
+            except ValueError as fault:
+                raise ValueError(f"{fault}; give a code such as EPSG:32632, or WKT") from None
+        return crs
+
+    @model_validator(mode="after")
+    def _crs_suits_coords(self) -> Self:
+        if self.crs is None:
+            return self
+        if len(self.coords) < 2:
+            raise ValueError("crs needs two coordinates; remove it")
+        if (plane := east_first(self.coords)) != tuple(self.coords[:2]):
+            raise ValueError(f"with a crs, east comes first; write coords: [{', '.join(plane)}]")
+        if self.geographic and not parsed(self.crs).is_geographic:
+            raise ValueError("geographic is for degrees, and this crs is projected; remove one")
+        return self
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -14,6 +14,10 @@ class Guess(NamedTuple):
     options: Data
     others: dict[str, str]
     """What each column holds, of those that were given no role."""
+    doubts: dict[str, str]
+    """For each key that the file gave no firm sign of, what its value rests on."""
+    held_out_by: str | None = None
+    """The `validation.by` that keeps a site's other rows from giving the answer away."""
 
 
 def _word(alternatives: str) -> re.Pattern[str]:
@@ -30,6 +34,8 @@ PLANES = (
 """The names of two coordinates, the likeliest first."""
 TIME = re.compile(r"(?i)t|time|year|yr|day|month|week")
 REPLICATE = _word("rep|replicate|member|ensemble|realization|realisation|draw")
+VERTICAL = _word("depth|top|altitude|alt|height|level|pressure|pres")
+PROFILE = _word("profile|pedon|core|borehole|hole|well|cast|sounding|pit|station|site|[a-z]*id")
 RESPONSE = re.compile(r"(?i)z1?|value|response|observed")
 ANCILLARY = _word(
     "id|index|row_name|station|site|code|flag|qc|mask|attributes|sd|se|err|error|cov|"
@@ -72,6 +78,14 @@ def response(names: Sequence[str], censored: Collection[str] = ()) -> str:
     measured = [name for name in names if not ANCILLARY.fullmatch(name)]
     with_limits = [name for name in measured if name in censored]
     return named(RESPONSE, names) or (with_limits or measured or names[-1:])[0]
+
+
+def response_doubt(chosen: str, names: Sequence[str]) -> dict[str, str]:
+    """The doubt about `response(names)`, if another of `names` would do as well."""
+    rivals = [name for name in names if name != chosen and not ANCILLARY.fullmatch(name)]
+    if RESPONSE.fullmatch(chosen) or not (rivals or ANCILLARY.fullmatch(chosen)):
+        return {}
+    return {"response": "no name marks one column as the response"}
 
 
 def wide_pattern(numbers: Sequence[str], names: Sequence[str]) -> str | None:

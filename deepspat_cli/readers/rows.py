@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,15 @@ class Table:
     """The number of the other rows, by the first reason that applies to each."""
     grid: Grid | None = None
     """Set when the rows of `frame` are the cells of a grid."""
+
+    def keeping(self, rows: Array, reason: str) -> Table:
+        """With only those of the kept rows that the mask `rows` picks. The frame stays whole."""
+        if rows.all():
+            return self
+        kept = self.kept.copy()
+        kept[self.kept] = rows
+        dropped = self.dropped | {reason: int((~rows).sum())}
+        return replace(self, data=self.data.take(rows), kept=kept, dropped=dropped)
 
 
 class Rows:

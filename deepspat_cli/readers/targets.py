@@ -24,6 +24,7 @@ from deepspat_cli.readers.labels import label
 from deepspat_cli.readers.numbers import read_numbers, warn_of_codes
 from deepspat_cli.readers.observations import site_columns
 from deepspat_cli.readers.options import Data
+from deepspat_cli.readers.reprojection import in_crs_of
 from deepspat_cli.readers.rows import Rows, Table
 from deepspat_cli.readers.source import Source
 
@@ -59,8 +60,9 @@ def read_targets(
     required += (
         [] if coords_only else [name for name in _covariates(encoding) if name not in optional]
     )
-    request = request_for(Path(path), options, required, optional, select=select)
-    return _table(read_source(request, options), sites, encoding, coords_only, supplied)
+    request = request_for(Path(path), options, required, optional, select=select, fitted=encoding)
+    encoding, source = in_crs_of(encoding, read_source(request, options), request.path)
+    return _table(source, sites, encoding, coords_only, supplied)
 
 
 def grid_targets(

@@ -11,6 +11,7 @@ from deepspat_cli.data.dataset import Array
 from deepspat_cli.errors import InputError
 from deepspat_cli.geometry.projection import to_model_coords, to_user_coords
 from deepspat_cli.io.cf import legal_name, results_dataset
+from deepspat_cli.io.cf_layout import arranged
 from deepspat_cli.models.base import Columns, Fitted
 from deepspat_cli.readers import Table
 
@@ -40,7 +41,8 @@ class Dependence(NamedTuple):
             maps[name][..., table.kept] = [own[name] for own in each]
         return cls(references, table, maps, np.array(found) if found else None)
 
-    def dataset(self, sites: Array) -> xr.Dataset:
+    def dataset(self, sites: Array, flat: bool = False) -> xr.Dataset:
+        """If `flat`, each reference and pair of responses has a variable of its own."""
         table, encoding = self.table, self.table.data.encoding
         blank = {name: np.zeros(len(table.data)) for name in self.maps}
         frame = table.frame[encoding.coords]
@@ -58,7 +60,7 @@ class Dependence(NamedTuple):
         for dim, coords in places.items():
             for name, axis in zip(encoding.coords, to_user_coords(coords, encoding).T, strict=True):
                 dataset.coords[legal_name(f"{dim}_{name}")] = (dim, axis)
-        return dataset
+        return arranged(dataset, encoding, flat)
 
 
 def _references(fitted: Fitted, given: Sequence[Sequence[float]]) -> Array:

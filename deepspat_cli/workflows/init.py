@@ -6,9 +6,12 @@ from collections.abc import Iterator
 from importlib.resources import files
 from pathlib import Path
 
+from deepspat_cli.data.crs import title
+from deepspat_cli.data.dataset import Encoding
 from deepspat_cli.errors import InputError
 from deepspat_cli.io.atomic import write_text
-from deepspat_cli.readers import Data, guess_data, read_training
+from deepspat_cli.readers import guess_data, read_training
+from deepspat_cli.readers.roles import Guess
 from deepspat_cli.spec.document import inline
 from deepspat_cli.spec.paths import escape_path
 
@@ -24,6 +27,7 @@ REMARKS = {
     "replicate": "labels independent copies of the field",
     "select": "a value, a list, or {min: ..., max: ...}; or name it as time or replicate",
     "missing": "these look like codes for a missing value",
+    "sheet": "the sheet, data frame or layer to read",
 }
 GAUSSIAN = """\
 model:
@@ -69,19 +73,23 @@ def _check_free(out: Path, data: Path | str | None, force: bool) -> None:
 
 
 def _guessed(data: Path, folder: Path) -> str:
-    options, others = guess_data(data)
+    guess = guess_data(data)
+    for key, reason in guess.doubts.items():
+        log.warning(f"data.{key} is only a guess: {reason}")
+    encoding = None
     try:
-        read_training(options)
+        encoding = read_training(guess.options).data.encoding
     except InputError as fault:
         log.warning(f"the spec needs a change before it runs: {fault}")
     lines = [
         "# The roles of the columns are guesses: check them, then run `deepspat fit` on this file.",
         "data:",
         f"  path: {inline(_relative(data, folder))}",
-        *_settings(options),
-        *_comments(others),
+        *_settings(guess),
+        *_crs_comment(encoding),
+        *_comments(guess.others),
         "",
-        PAIRS if options.layout == "pairs" else GAUSSIAN,
+        PAIRS if guess.options.layout == "pairs" else GAUSSIAN + _held_out(guess.held_out_by),
     ]
     return "\n".join(lines)
 
@@ -91,11 +99,30 @@ def _relative(data: Path, folder: Path) -> str:
     return escape_path(f"./{path}" if path.startswith("~") else path)
 
 
-def _settings(options: Data) -> Iterator[str]:
-    values = options.model_dump(exclude_defaults=True)
+def _settings(guess: Guess) -> Iterator[str]:
+    values = guess.options.model_dump(exclude_defaults=True)
     for key, remark in REMARKS.items():
         if key in values:
             yield f"  {key}: {inline(values[key])}".ljust(26) + f"  # {remark}"
+        if key in guess.doubts:
+            yield " " * 26 + f"  # only a guess, as {guess.doubts[key]}"
+
+
+def _crs_comment(encoding: Encoding | None) -> Iterator[str]:
+    if encoding is None or encoding.projection or len(encoding.coords) < 2:
+        return
+    if encoding.crs:
+        yield f"  # The file gives its CRS as {inline(title(encoding.crs))}."
+    else:
+        yield "  # For maps that a GIS can place, add the data's CRS, as in crs: EPSG:32632"
+
+
+def _held_out(by: str | None) -> str:
+    """The last line of the suggested `validation`, where single rows would leak."""
+    if by is None:
+        return ""
+    whole = "sites, with all their rows" if by == "sites" else "profiles, at all their depths"
+    return f"#   by: {inline(by)}".ljust(26) + f"  # hold out whole {whole}\n"
 
 
 def _comments(others: dict[str, str]) -> Iterator[str]:

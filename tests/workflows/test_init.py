@@ -5,6 +5,7 @@ import iris_sample_data
 import numpy as np
 import pandas as pd
 import pytest
+import shapely
 import xarray as xr
 
 from deepspat_cli import check
@@ -12,6 +13,8 @@ from deepspat_cli.errors import InputError
 from deepspat_cli.readers import read_training
 from deepspat_cli.spec import load_spec
 from deepspat_cli.workflows.init import init
+from tests.cases import ROOT
+from tests.gis import WGS84, save_features, save_raster
 
 DEGREES = {"coords": ["lon", "lat"], "geographic": True}
 YEARS = [2001] * 4 + [2002] * 4
@@ -220,3 +223,54 @@ def test_each_suggestion_is_valid_when_uncommented(replicated, resolved, tmp_pat
     for suggestion in suggestions:
         if kind == "gaussian" or "gaussian only" not in suggestion:
             resolved(text.replace(suggestion, re.sub(r"(?m)^( *)# ", r"\1", suggestion)))
+
+
+DEPTHS = [0.1] * 4 + [0.5] * 4
+
+
+@pytest.mark.parametrize(
+    ("columns", "coords", "by"),
+    [
+        ({}, ["x", "y"], None),
+        ({"year": YEARS}, ["x", "y"], "sites"),
+        ({"member": list("aaaabbbb")}, ["x", "y"], "sites"),
+        ({"year": YEARS, "snow_depth": range(8)}, ["x", "y"], "sites"),
+        ({"depth_m": DEPTHS}, ["x", "y", "depth_m"], "places"),
+        ({"z": DEPTHS}, ["x", "y", "z"], "places"),
+        ({"depth": DEPTHS, "id": range(8)}, ["x", "y", "depth"], "places"),
+        (
+            {"depth": DEPTHS, "year": [1, 1, 2, 3] * 2, "core": [*"abcd"] * 2},
+            ["x", "y", "depth"],
+            "core",
+        ),
+    ],
+)
+def test_depths_are_coordinates_and_whole_sites_are_held_out(guess, table, columns, coords, by):
+    path = table(["x", "y", "conc"], **columns)
+    keys = guess(path)
+    assert (keys["coords"], keys["response"]) == (coords, "conc")
+    assert ("time" in keys) == ("year" in columns and len(coords) == 2)
+    assert re.findall(r"#   by: (\w+)", init(path)) == ([by] if by else [])
+
+
+def test_it_says_when_it_is_only_guessing(table, caplog):
+    assert "only a guess" not in init(table("xyz")) + caplog.text
+    assert init(table("abcd")).count("# only a guess") == 2
+    assert "data.coords is only a guess" in caplog.text
+    assert "data.response is only a guess" in caplog.text
+
+
+def test_gis_files_are_placed_by_their_geometry(guess, tmp_path):
+    raster = save_raster(tmp_path / "a.tif", {None: np.arange(6.0).reshape(2, 3)})
+    assert guess(raster) == {"coords": ["x", "y"], "response": "band_1"}
+    assert "EPSG:32632 (WGS 84 / UTM zone 32N)" in init(raster)
+    (tmp_path / "specs/spec.yaml").unlink()
+    points = save_features(
+        tmp_path / "a.gpkg", shapely.points([[8, 47], [9, 48]]), WGS84, ph=[6, 7]
+    )
+    assert guess(points) == DEGREES | {"response": "ph"}
+
+
+def test_one_of_several_data_frames_is_named(guess, caplog):
+    assert guess(ROOT / "tests/readers/r/several.rda")["sheet"] == "points"
+    assert "also has 'sites', 'notes'" in caplog.text

@@ -1,8 +1,9 @@
 """NetCDF grids, station series and points as rows. Only the selected cells are read."""
 
+import logging
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -13,9 +14,13 @@ from deepspat_cli.errors import InputError
 from deepspat_cli.io.contents import Contents, check_size
 from deepspat_cli.io.netcdf.classic import check_length
 from deepspat_cli.io.netcdf.files import open_netcdf
+from deepspat_cli.io.netcdf.georeference import georeference, grid_mapping
 from deepspat_cli.io.netcdf.ragged import ragged_index
-from deepspat_cli.io.netcdf.variables import attributes, decode_dates, dimensions, read_variable
+from deepspat_cli.io.netcdf.variables import decode_dates, dimensions, read_variable
+from deepspat_cli.io.netcdf.versions import VERSION, merged
 from deepspat_cli.io.request import Request
+
+log = logging.getLogger("deepspat")
 
 
 def read_cells(request: Request) -> Contents:
@@ -44,15 +49,14 @@ class _Reader:
             name for name, stored in self._stored.items() if stored in self._file.variables
         ]
         names = list(dict.fromkeys([*names, *request.matching(variables)]))
-        widest_first = sorted(map(self._dims, names), key=len, reverse=True)
-        dims = list(dict.fromkeys(dim for own in widest_first for dim in own))
+        dims = self._ordered_dims(names)
         keys = self._apply_selection(dims)
 
         sizes = {dim: self._size(dim) for dim in dims}
         placing = [name for name in names if name in request.placing]
         spanned = {dim for name in placing for dim in self._dims(name)}
         for dim, size in sizes.items():
-            if size != 1 and dim not in spanned:
+            if size != 1 and dim not in (*spanned, VERSION):
                 self._refuse_extra(dim, size, next(n for n in names if dim in self._dims(n)))
         check_size(math.prod(sizes.values()), str(request.path), "read a part, with data.select")
 
@@ -62,13 +66,52 @@ class _Reader:
             name: self._read(name, grid) for name in dict.fromkeys([*names, *keys, *companions])
         }
         contents = self._rows(axes, grid)
+        self._warn_of_versions(contents)
+        mapping = grid_mapping(self._file, self._variables_on(names, grid))
+        variable_axes = {name: axis for name, axis in axes.items() if name in variables}
+        reference = next(
+            (georeference(axis, variable_axes, request.coords) for axis in mapping.values()), None
+        )
+        contents = replace(contents, reference=reference)
         are_points = len(grid.sizes) < 2 and hasattr(self._file, "featureType")
         if self._ragged or are_points:
             return contents
         placing += [name for name in companions if self._dims(name) != grid.dims or name in dims]
-        kept = {name: axes[name] for name in placing} | self._mapping(names)
+        kept = {name: axes[name] for name in placing} | mapping
         respelt = {stored: name for name, stored in self._stored.items()}
-        return replace(contents, grid=Grid(grid.sizes, kept, contents.units).renamed(respelt))
+        grid = Grid(grid.sizes, kept, contents.units, reference)
+        return replace(contents, grid=grid.renamed(respelt))
+
+    def _ordered_dims(self, names: list[str]) -> list[str]:
+        """The dimensions of `names`, in the order of the file's variable that has most of them.
+
+        The variables that are asked for decide a tie. Dimensions that it lacks come first.
+        """
+        dims = list(dict.fromkeys(dim for name in names for dim in self._dims(name)))
+        orders = [
+            [dim for dim in self._dims(name) if dim in dims] for name in (*names, *self._stored)
+        ]
+        widest = max(orders, key=len)
+        return [dim for dim in reversed(dims) if dim not in widest] + [*dict.fromkeys(widest)]
+
+    def _variables_on(self, names: list[str], grid: Grid) -> list[Any]:
+        """The variables `names`, and then the file's others that share a plane with `grid`."""
+        shared = min(2, len(grid.dims))
+        beside = [
+            name for name in self._stored if len({*self._dims(name)} & {*grid.dims}) >= shared
+        ]
+        stored = [self._stored[name] for name in (*names, *beside)]
+        return [self._file.variables[name] for name in stored if name in self._file.variables]
+
+    def _warn_of_versions(self, contents: Contents) -> None:
+        is_cut = VERSION in self._picks and self._size(VERSION) < len(
+            self._file.dimensions[VERSION]
+        )
+        if is_cut and contents.frame.isna().any(axis=None):
+            log.warning(
+                f"{self._request.path}: each '{VERSION}' has only some of the times; to have them "
+                f"all, remove {VERSION} from data.select"
+            )
 
     def _rows(self, axes: dict[str, Axis], grid: Grid) -> Contents:
         columns, units, calendars = {}, {}, {}
@@ -113,8 +156,17 @@ class _Reader:
         if self._ragged and dims != self._stored_dims(name):
             rows = self._picks.get(self._ragged.row_dim, slice(None))
             values = values[self._ragged.stations[rows]]
+        if VERSION in dims and VERSION not in grid.sizes:
+            values = self._without_versions(name, values, dims.index(VERSION))
         dims = tuple(dim for dim in dims if dim in grid.sizes)
         return Axis(dims, values.reshape([grid.sizes[dim] for dim in dims]), attrs)
+
+    def _without_versions(self, name: str, values: Array, axis: int) -> Array:
+        if self._stored[name] == VERSION:  # a key of the selection, which has been applied
+            return values[:1]
+        if (found := merged(values, axis)) is None:
+            self._refuse_extra(VERSION, values.shape[axis], name)
+        return found
 
     def _apply_selection(self, dims: list[str]) -> list[str]:
         """Narrow `dims` by the keys that lie along them, smallest first. Gives those keys."""
@@ -140,18 +192,7 @@ class _Reader:
         labels = dims == (variable.name,) or "cf_role" in variable.ncattrs()
         return bool(dims) and set(dims) <= set(grid.dims) and (labels or len(grid.dims) == 1)
 
-    def _mapping(self, names: list[str]) -> dict[str, Axis]:
-        """The variable that describes the grid's map projection, if there is one."""
-        variables = self._file.variables
-        for name in names:
-            mapping = str(getattr(variables.get(self._stored[name]), "grid_mapping", ""))
-            if mapping in variables:
-                attrs = attributes(variables[mapping])
-                attrs = {key: value for key, value in attrs.items() if not key.startswith("_")}
-                return {mapping: Axis((), np.array(0, np.int32), attrs)}
-        return {}
-
-    def _refuse_extra(self, dim: str, size: int, name: str) -> None:
+    def _refuse_extra(self, dim: str, size: int, name: str) -> NoReturn:
         raise InputError(
             f"{self._request.path}: '{name}' also runs along '{dim}', which has {size:,} values; "
             f"pick one with data.select: {{{dim}: VALUE}}, or name it in data.time, "

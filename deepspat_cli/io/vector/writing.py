@@ -1,0 +1,63 @@
+"""A table and its geometries as a GeoPackage of one layer."""
+
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from deepspat_cli.data.columns import as_text, free_name
+from deepspat_cli.data.dataset import Array
+from deepspat_cli.io.atomic import atomic_path
+
+VERSION = "1.2"
+"""Older releases of GDAL and QGIS warn of any later one."""
+
+
+def write_geopackage(path: Path, frame: pd.DataFrame, shapes: Array, crs: str | None) -> None:
+    """`shapes` [rows] are all polygons and multipolygons, or else each is a point or None."""
+    import pyogrio
+    import shapely
+
+    are_points = bool((shapely.get_dimensions(shapes) < 1).all())
+    if not are_points:
+        multiple = [shapely.multipolygons(shapely.get_parts(shape)) for shape in shapes]
+        shapes = np.array(multiple, dtype=object)
+    *names, geometry, key = _field_names([*map(str, frame.columns), "geom", "fid"])
+    fields = [_field(column) for _, column in frame.items()]
+    table = pa.table([*fields, pa.array(shapely.to_wkb(shapes), pa.binary())], [*names, geometry])
+    # GDAL warns of the temporary name's ending.
+    with atomic_path(path) as temporary, warnings.catch_warnings(action="ignore"):
+        try:
+            pyogrio.write_arrow(
+                table,
+                str(temporary.absolute()),
+                layer=f"_{path.stem}" if path.stem.startswith(("gpkg", "sqlite_")) else path.stem,
+                driver="GPKG",
+                geometry_name=geometry,
+                geometry_type="Point" if are_points else "MultiPolygon",
+                crs=crs,
+                dataset_options={"VERSION": VERSION},
+                layer_options={"FID": key, "GEOMETRY_NAME": geometry},
+            )
+        except RuntimeError as fault:  # how the library reports a full disk
+            raise OSError(str(fault)) from fault
+
+
+def _field_names(names: Iterable[str]) -> list[str]:
+    """SQLite takes `Mean` and `mean` for one name. That in lower case keeps it, as results do."""
+    names = list(names)
+    taken: set[str] = set()
+    for index in sorted(range(len(names)), key=lambda index: not names[index].islower()):
+        folded = names[index].lower()
+        free = free_name(folded, taken)
+        names[index] += free.removeprefix(folded)
+        taken.add(free)
+    return names
+
+
+def _field(column: pd.Series) -> pa.Array:
+    is_plain = column.dtype.kind in "biufM"
+    return pa.array(column if is_plain else as_text(column))
