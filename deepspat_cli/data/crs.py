@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from pyproj import CRS
 
 WGS84 = "EPSG:4326"
+UNDEFINED = "Undefined geographic SRS"
+"""What older releases of GDAL put in a GeoPackage that has no CRS."""
 LENGTHS = {
     "m": re.compile(r"(?i)m|met(er|re)s?"),
     "km": re.compile(r"(?i)km|kilomet(er|re)s?"),
@@ -47,6 +49,8 @@ def canonical(crs: str | None) -> str | None:
     try:
         found = parsed(crs or "")
     except ValueError:
+        return None
+    if found.name == UNDEFINED:
         return None
     if found.equals(WGS84, ignore_axis_order=True):
         return WGS84

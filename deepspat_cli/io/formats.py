@@ -43,7 +43,7 @@ def read_file(request: Request) -> Contents:
     if content.startswith(workbook.OLD_SIGNATURE):
         raise InputError(f"{path} is an old or encrypted Excel file; save it as xlsx or CSV")
     text = _text(content, request)
-    if vector.is_json(text):
+    if vector.is_json(text, path):
         return vector.point_contents(vector.read_geojson(text, path), request)
     return delimited.read_delimited(text, request)
 
@@ -54,7 +54,7 @@ def read_polygon_features(path: Path) -> vector.Features:
         return vector.read_layer(Request(path), "Polygon")
     if read_bytes(path, SIGNATURE_BYTES) not in ON_DISK:
         text = _text(decompress(read_bytes(path), path), Request(path))
-        if vector.is_json(text):
+        if vector.is_json(text, path):
             return vector.read_geojson(text, path)
     raise InputError(f"{path} holds no polygons; give a GeoPackage, GeoJSON or a shapefile")
 

@@ -18,6 +18,8 @@ from deepspat_cli.readers import Table
 if TYPE_CHECKING:
     import xarray as xr
 
+EMPIRICAL = {"long_name": "estimate from the data at each site", "units": "1"}
+
 
 class Dependence(NamedTuple):
     references: Array  # [references, D]
@@ -56,10 +58,14 @@ class Dependence(NamedTuple):
         places = {"reference": self.references}
         if self.empirical is not None:
             places["site"] = sites
-            dataset["empirical"] = (("reference", "site"), self.empirical, {"units": "1"})
+            dataset["empirical"] = (("reference", "site"), self.empirical, EMPIRICAL)
         for dim, coords in places.items():
             for name, axis in zip(encoding.coords, to_user_coords(coords, encoding).T, strict=True):
-                dataset.coords[legal_name(f"{dim}_{name}")] = (dim, axis)
+                dataset.coords[legal_name(f"{dim}_{name}")] = (
+                    dim,
+                    axis,
+                    {"long_name": f"{name} of the {dim}"},
+                )
         return arranged(dataset, encoding, flat)
 
 

@@ -1,5 +1,8 @@
 """GeoTIFF and GeoPackage results, as rasterio and pyogrio see them."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -106,6 +109,38 @@ def test_a_map_needs_two_coordinates_and_should_have_a_crs(tmp_path, caplog, end
     write_places(grid_targets([3, 2], CORNERS, plane), tmp_path / f"a.{ending}")
     assert "has no CRS, so a GIS cannot place it" in caplog.text
     assert [path.name for path in tmp_path.iterdir()] == [f"a.{ending}"]
+
+
+FILLING_THE_DISK = """
+import resource, sys
+from pathlib import Path
+import numpy as np
+from deepspat_cli.data.dataset import Encoding
+from deepspat_cli.errors import ComputationError
+from deepspat_cli.jobs.targets import deliver
+from deepspat_cli.readers import grid_targets
+
+table = grid_targets([60, 60], np.eye(2), Encoding(coords=["x", "y"], responses=["z"]))
+results = {"mean": np.random.default_rng(1).random(3600)}
+for path in map(Path, sys.argv[1:]):
+    deliver(table, results, None, path)
+    size, limits = path.stat().st_size, resource.getrlimit(resource.RLIMIT_FSIZE)
+    path.unlink()
+    for room in (0.1, 0.7, 0.99):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (int(room * size), limits[1]))
+        try:
+            deliver(table, results, None, path)
+        except ComputationError as fault:
+            print(fault)
+    resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+"""
+
+
+def test_a_full_disk_leaves_no_map(tmp_path):
+    command = [sys.executable, "-c", FILLING_THE_DISK, tmp_path / "a.tif", tmp_path / "a.gpkg"]
+    printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    assert printed.count("check the free space") == 6
+    assert not list(tmp_path.iterdir())
 
 
 def test_points_keep_the_users_columns_whatever_their_names(targets, tmp_path):

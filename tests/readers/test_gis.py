@@ -9,7 +9,9 @@ import pytest
 import rasterio
 import shapely
 from pydantic import ValidationError
+from pyproj import CRS
 
+from deepspat_cli.data.crs import UNDEFINED
 from deepspat_cli.errors import InputError
 from deepspat_cli.readers import read_targets, read_test
 from tests.gis import NORTH_UP, UTM, WGS84, moved, save_features, save_raster
@@ -127,6 +129,25 @@ def test_geojson_with_gaps_limits_and_no_crs(read, save):
     assert table.dropped == {"no coordinate": 1}
     in_metres = [feature(z, site) for z, site in zip(Z, SITES.tolist(), strict=True)]
     assert read(json.dumps({"features": in_metres})).data.encoding.crs is None
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('// sites\n{"features": []}', "as GeoJSON .*line 1"),
+        ('[{"x": 1}]', "JSON with no features"),
+        ('{"features": [{"geometry": {"type": "Dot"}}]}', "feature 1: it is not a valid"),
+        ('{"features": [], "crs": {"type": "link"}}', "names no known CRS"),
+    ],
+)
+def test_other_json_is_refused(read, save, text, message):
+    with pytest.raises(InputError, match=message):
+        read(save(text, "a.json"))
+
+
+def test_gdals_undefined_crs_is_none(read, points):
+    undefined = CRS("+proj=longlat +ellps=WGS84").to_wkt().replace("unknown", UNDEFINED, 1)
+    assert read(points(crs=undefined)).data.encoding.crs is None
 
 
 def test_attributes_with_the_coordinates_names_place_the_training_rows(read, points, section):

@@ -15,8 +15,8 @@ from deepspat_cli.io.vector.features import Features, place
 OBJECT = re.compile(rb'\s*\{\s*["}]')
 
 
-def is_json(text: bytes) -> bool:
-    return bool(OBJECT.match(text))
+def is_json(text: bytes, path: Path) -> bool:
+    return bool(OBJECT.match(text)) or path.suffix.lower() in (".geojson", ".json")
 
 
 def read_geojson(text: bytes, path: Path) -> Features:
@@ -45,7 +45,7 @@ def read_geojson(text: bytes, path: Path) -> Features:
     return features._replace(crs=WGS84, crs_is_implied=True)
 
 
-def _parsed(text: bytes, path: Path) -> dict[str, Any]:
+def _parsed(text: bytes, path: Path) -> Any:
     try:
         return json.loads(text)
     except (ValueError, RecursionError) as fault:
@@ -54,7 +54,8 @@ def _parsed(text: bytes, path: Path) -> dict[str, Any]:
         ) from None
 
 
-def _features(document: dict[str, Any], path: Path) -> list[Any]:
+def _features(document: Any, path: Path) -> list[Any]:
+    document = document if isinstance(document, dict) else {}
     if isinstance(document.get("features"), list):
         return document["features"]
     if document.get("type") == "Feature":

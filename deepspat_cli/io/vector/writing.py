@@ -42,8 +42,18 @@ def write_geopackage(path: Path, frame: pd.DataFrame, shapes: Array, crs: str | 
                 dataset_options={"VERSION": VERSION},
                 layer_options={"FID": key, "GEOMETRY_NAME": geometry},
             )
+            _check_whole(temporary, len(frame))
         except RuntimeError as fault:  # how the library reports a full disk
             raise OSError(str(fault)) from fault
+
+
+def _check_whole(path: Path, rows: int) -> None:
+    """GDAL commits the rows and their index as it closes the file, and only logs a failure."""
+    import pyogrio
+
+    about = pyogrio.read_info(str(path.absolute()))
+    if about["features"] != rows or not about["capabilities"]["fast_spatial_filter"]:
+        raise OSError("it was cut short")
 
 
 def _field_names(names: Iterable[str]) -> list[str]:
