@@ -11,11 +11,14 @@ from deepspat_cli.data.dataset import Array
 from deepspat_cli.errors import InputError
 from deepspat_cli.geometry.projection import to_model_coords, to_user_coords
 from deepspat_cli.io.cf import legal_name, results_dataset
+from deepspat_cli.io.cf_layout import arranged
 from deepspat_cli.models.base import Columns, Fitted
 from deepspat_cli.readers import Table
 
 if TYPE_CHECKING:
     import xarray as xr
+
+EMPIRICAL = {"long_name": "estimate from the data at each site", "units": "1"}
 
 
 class Dependence(NamedTuple):
@@ -40,7 +43,8 @@ class Dependence(NamedTuple):
             maps[name][..., table.kept] = [own[name] for own in each]
         return cls(references, table, maps, np.array(found) if found else None)
 
-    def dataset(self, sites: Array) -> xr.Dataset:
+    def dataset(self, sites: Array, flat: bool = False) -> xr.Dataset:
+        """If `flat`, each reference and pair of responses has a variable of its own."""
         table, encoding = self.table, self.table.data.encoding
         blank = {name: np.zeros(len(table.data)) for name in self.maps}
         frame = table.frame[encoding.coords]
@@ -54,11 +58,15 @@ class Dependence(NamedTuple):
         places = {"reference": self.references}
         if self.empirical is not None:
             places["site"] = sites
-            dataset["empirical"] = (("reference", "site"), self.empirical, {"units": "1"})
+            dataset["empirical"] = (("reference", "site"), self.empirical, EMPIRICAL)
         for dim, coords in places.items():
             for name, axis in zip(encoding.coords, to_user_coords(coords, encoding).T, strict=True):
-                dataset.coords[legal_name(f"{dim}_{name}")] = (dim, axis)
-        return dataset
+                dataset.coords[legal_name(f"{dim}_{name}")] = (
+                    dim,
+                    axis,
+                    {"long_name": f"{name} of the {dim}"},
+                )
+        return arranged(dataset, encoding, flat)
 
 
 def _references(fitted: Fitted, given: Sequence[Sequence[float]]) -> Array:
