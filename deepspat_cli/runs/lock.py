@@ -14,7 +14,6 @@ import contextlib
 import json
 import os
 import socket
-import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -22,6 +21,7 @@ from pathlib import Path
 import psutil
 
 from deepspat_cli.errors import InputError
+from deepspat_cli.runtime import heartbeat
 
 PREFIX = ".lock."
 HEARTBEAT = 2.0
@@ -42,13 +42,6 @@ def locked(folder: Path) -> Iterator[None]:
         file = own.open("x")
     except FileExistsError:
         raise _busy(folder) from None
-    released = threading.Event()
-
-    def beat() -> None:
-        while not released.wait(HEARTBEAT):
-            with contextlib.suppress(OSError):
-                os.utime(own)
-
     try:
         with file:
             json.dump([socket.gethostname(), os.getpid(), psutil.Process().create_time()], file)
@@ -56,10 +49,9 @@ def locked(folder: Path) -> Iterator[None]:
             raise _busy(folder)
         for abandoned in older:
             abandoned.unlink(missing_ok=True)
-        threading.Thread(target=beat, daemon=True).start()
-        yield
+        with heartbeat.beating(own, HEARTBEAT):
+            yield
     finally:
-        released.set()
         own.unlink(missing_ok=True)
 
 
