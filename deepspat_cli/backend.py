@@ -11,7 +11,6 @@ import functools
 import logging
 import math
 import os
-import subprocess
 import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -23,7 +22,9 @@ from threadpoolctl import ThreadpoolController
 
 from deepspat_cli.errors import InputError
 from deepspat_cli.options import Options
-from deepspat_cli.runtime import process, resources
+from deepspat_cli.runtime import gpus, process, resources
+
+log = logging.getLogger("deepspat")
 
 Tensor = Any
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -32,6 +33,8 @@ CPU_CHUNK = 2**20
 """Matrix entries in one chunk of work on the CPU: few enough to stay in cache."""
 THREADED_FROM = 800
 """The order of a matrix from which LAPACK gains by a second thread."""
+GPU_BYTES_PER_ENTRY = 512
+"""A GPU's memory for each entry of a chunk, of which many float64 arrays are alive at once."""
 
 
 class Compute(Options):
@@ -47,6 +50,7 @@ class Compute(Options):
 class _Session:
     threads: int
     gpu: bool = False
+    always_fuse: bool = False
 
 
 _session = _Session(resources.cores())
@@ -64,17 +68,23 @@ def computing(compute: Compute) -> Iterator[str]:
     outer = (_session.threads, _session.gpu)
     _session.threads = threads
     try:
-        _session.gpu = compute.device != "cpu" and bool(tf.config.list_physical_devices("GPU"))
-        if compute.device == "gpu" and not _session.gpu:
-            raise InputError(
-                "compute.device is gpu, but TensorFlow finds no GPU here; install the `gpu` extra "
-                "and run `deepspat doctor`, or set compute.device to auto"
-            )
+        _session.gpu = _takes_gpu(compute)
         device = "gpu" if _session.gpu else "cpu"
-        with _blas().limit(limits=1), tf.device(f"/{device}:0"):
+        repeatable = _deterministic() if _session.gpu else contextlib.nullcontext()
+        with _blas().limit(limits=1), tf.device(f"/{device}:0"), repeatable:
             yield device
     finally:
         _session.threads, _session.gpu = outer
+
+
+def gpu_fault() -> str | None:
+    """The cause and the cure, if there is a GPU here that TensorFlow cannot use."""
+    if _finds_gpu() or not gpus.visible():
+        return None
+    return (
+        f"TensorFlow cannot use the GPU that is here ({gpus.why_unusable()}); "
+        "install the `gpu` extra, and check the driver with nvidia-smi"
+    )
 
 
 def threads() -> int:
@@ -119,7 +129,7 @@ def adopt(values: Any) -> Tensor:
 
 def chunks(count: int, entries_each: int) -> list[slice]:
     """Cut `count` items into near-equal slices, each of a size that suits the device."""
-    entries = max(_gpu_memory() // 512, CPU_CHUNK) if on_gpu() else CPU_CHUNK
+    entries = max(gpus.memory() // GPU_BYTES_PER_ENTRY, CPU_CHUNK) if on_gpu() else CPU_CHUNK
     pieces = -(-count // max(1, entries // entries_each))
     size = -(-count // max(1, pieces))
     return [slice(start, min(start + size, count)) for start in range(0, count, max(1, size))]
@@ -127,7 +137,7 @@ def chunks(count: int, entries_each: int) -> list[slice]:
 
 def device_memory() -> int:
     """Bytes that the arrays of a computation can occupy."""
-    return _gpu_memory() if on_gpu() else resources.memory()
+    return gpus.memory() if on_gpu() else resources.memory()
 
 
 def compiled(function: Function) -> Function:
@@ -140,9 +150,64 @@ def fused(function: Function) -> Function:
     return _on_first_use(function, jit_compile=True)
 
 
+def worth_fusing(size: float, above: float) -> bool:
+    """Whether to compile work of this `size` with XLA, whose cost is repaid `above` some size."""
+    return size > (0 if _session.always_fuse else above)
+
+
+@contextlib.contextmanager
+def always_fusing() -> Iterator[None]:
+    """Have small work compiled with XLA too, so that a small fit tries what a large one needs."""
+    outer, _session.always_fuse = _session.always_fuse, True
+    try:
+        yield
+    finally:
+        _session.always_fuse = outer
+
+
 def constant(values: Any) -> Tensor:
     """`values` as a float64 tensor."""
     return tf.convert_to_tensor(values, tf.float64)
+
+
+def _finds_gpu() -> bool:
+    return bool(tf.config.list_physical_devices("GPU"))
+
+
+def _takes_gpu(compute: Compute) -> bool:
+    if compute.device == "cpu":
+        return False
+    if _finds_gpu():
+        return True
+    if compute.device == "gpu":
+        absent = "TensorFlow finds no GPU here; ask the queue for one, or set it to auto"
+        raise InputError(f"compute.device is gpu, but {gpu_fault() or absent}")
+    _warn_of_an_idle_gpu()
+    return False
+
+
+@functools.cache
+def _warn_of_an_idle_gpu() -> None:
+    """Once. Finding the reason takes seconds, and is left to `doctor`."""
+    if gpus.visible():
+        log.warning(
+            "there is a GPU here, but TensorFlow cannot use it, so the CPU does the work; "
+            "`deepspat doctor` says why, and compute.device: cpu ends this warning"
+        )
+
+
+@contextlib.contextmanager
+def _deterministic() -> Iterator[None]:
+    """A GPU adds up segments in any order unless told not to, and a resumed fit would differ."""
+    from tensorflow.python.framework import config  # the public module can only switch it on
+
+    was_on = config.is_op_determinism_enabled()
+    config.enable_op_determinism()
+    try:
+        yield
+    finally:
+        if not was_on:
+            config.disable_op_determinism()
 
 
 def _on_first_use(function: Function, **how: bool) -> Function:
@@ -155,17 +220,6 @@ def _blas() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401  (so that its own BLAS is loaded, and is found)
 
     return ThreadpoolController()
-
-
-@functools.cache
-def _gpu_memory() -> int:
-    """Bytes on the smallest GPU. TensorFlow does not tell, so ask the driver, or assume 8 GiB."""
-    query = ["nvidia-smi", "--query-gpu=memory.total", "--format=csv,noheader,nounits"]
-    try:
-        answer = subprocess.run(query, capture_output=True, text=True, check=True, timeout=20)
-        return min(int(mib) for mib in answer.stdout.split()) * 2**20
-    except (OSError, ValueError, subprocess.SubprocessError):
-        return 8 * 2**30
 
 
 @contextlib.contextmanager

@@ -16,7 +16,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepspat_cli.backend import Tensor, adopt, constant, fused, on_gpu, shortcuts_apply, tf, view
+from deepspat_cli.backend import (
+    Tensor,
+    adopt,
+    constant,
+    fused,
+    on_gpu,
+    shortcuts_apply,
+    tf,
+    view,
+    worth_fusing,
+)
 from deepspat_cli.covariance import matern
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.geometry.distance import squared_distance
@@ -82,7 +92,7 @@ class Kernel(NamedTuple):
 
     def sized(self, entries: float) -> Kernel:
         """The kernel that is quickest for a job of this many covariances in all."""
-        return self._replace(fuse=bool(on_gpu() and entries > FUSE_ABOVE))
+        return self._replace(fuse=bool(on_gpu() and worth_fusing(entries, FUSE_ABOVE)))
 
     @property
     def layout(self) -> tuple[int, int, int, int, int]:

@@ -21,7 +21,7 @@ from deepspat_cli.jobs.inputs import InputFiles
 from deepspat_cli.models.base import Model, Plan
 from deepspat_cli.readers import Table
 from deepspat_cli.runs.checkpoints import Checkpoints
-from deepspat_cli.runtime import resources
+from deepspat_cli.runtime import gpus, resources
 from deepspat_cli.spec import Spec, load_spec
 
 log = logging.getLogger("deepspat")
@@ -65,8 +65,9 @@ class Job:
 
     @property
     def memory(self) -> int:
-        """An estimate of the peak, in bytes."""
-        return BASE_MEMORY + self.plan.memory
+        """An estimate of the host's peak in bytes, on the device that the fit is likely to get."""
+        device = self.spec.compute.device
+        return self._host_memory(device == "gpu" or (device == "auto" and bool(gpus.visible())))
 
     def split(self, number: int = 0) -> Split | None:
         if not self.masks:
@@ -108,12 +109,22 @@ class Job:
         }
         return {"The spec and the data are sound": facts(about)}
 
-    def check_memory(self, available: int) -> None:
-        if self.memory > available:
+    def check_memory(self, device: str | None = None) -> None:
+        """Refuse a fit that is too large. Until its `device` is known, only for the host."""
+        on_host = self._host_memory(device == "gpu") if device else self.memory
+        self._check_room("memory", on_host, resources.memory())
+        if device == "gpu":
+            self._check_room("GPU memory", self.plan.device_memory, gpus.memory())
+
+    def _host_memory(self, with_gpu: bool) -> int:
+        return BASE_MEMORY + self.plan.memory - (self.plan.device_memory if with_gpu else 0)
+
+    def _check_room(self, kind: str, needed: int, available: int) -> None:
+        if needed > available:
             raise InputError(
                 f"{self.spec.data.path}: this fit ({self.plan.description}) needs about "
-                f"{self.memory / 2**30:,.1f} GiB of memory, and {available / 2**30:,.1f} GiB are "
-                f"allotted; {self.plan.remedy}, or ask for more memory"
+                f"{needed / 2**30:,.1f} GiB of {kind}, and {available / 2**30:,.1f} GiB are "
+                f"allotted; {self.plan.remedy}, or ask for more {kind}"
             )
 
 
@@ -139,7 +150,7 @@ def checked(spec: Spec, files: InputFiles) -> Job:
     test, inputs = _test(spec, table, data, files), files.described(spec)
     spec, digests = spec.model_copy(update=resolved), [file["sha256"] for file in inputs.values()]
     job = Job(spec, plan, table, data, masks, test, inputs, fingerprints(spec, digests))
-    job.check_memory(resources.memory())
+    job.check_memory()
     return job
 
 

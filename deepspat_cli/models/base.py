@@ -32,6 +32,8 @@ class Plan(NamedTuple):
     """An estimate of the bytes that the fit's arrays take at their peak."""
     remedy: str = "use less data"
     """What to do if that is more than there is."""
+    device_memory: int = 0
+    """How much of `memory` lies on the GPU, and not on the host, in a fit that has one."""
 
 
 class Truth(NamedTuple):

@@ -6,7 +6,7 @@ import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
-from deepspat_cli.backend import Tensor, constant, tf
+from deepspat_cli.backend import Tensor, constant, tf, worth_fusing
 from deepspat_cli.training.parameters import Values
 from deepspat_cli.warp.layer import Layer
 
@@ -31,7 +31,7 @@ def learn(
     links: Sequence[Link], values: Values, points: Tensor, responses: Tensor
 ) -> tuple[Tensor, Frames]:
     """Warp the training sites `points` [D, N], whose extremes set each rescaling."""
-    frames, fuse = {}, (points.shape[1] or 0) > FUSE_ABOVE
+    frames, fuse = {}, worth_fusing(points.shape[1] or 0, FUSE_ABOVE)
     for link in links:
         chain = _chain(link.layer, link.response, points.shape[0], fuse)
         points, frames[link.name] = chain(points, link.layer.units(values[link.name]), responses)

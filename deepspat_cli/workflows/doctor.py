@@ -30,6 +30,8 @@ WARP = {"space": [{"type": "awu", "r": 5, "grad": 10}, {"type": "rbf"}], "shrink
 SITES, REPLICATES, STEPS = 40, 20, 5
 TOLERANCE = 1e-5
 """By which the objectives that the CPU and the GPU reach may differ, relatively."""
+FINDING_LENGTH = 300
+"""The characters of an error's message that a table has room for."""
 
 
 class Checkup(NamedTuple):
@@ -43,13 +45,14 @@ class Checkup(NamedTuple):
 
 def doctor() -> Checkup:
     """Fit a small simulated case of each model on the CPU and, if there is one, on the GPU."""
-    with computing(Compute()) as device:
-        gpus = tf.config.list_physical_devices("GPU")
-        names = [tf.config.experimental.get_device_details(g).get("device_name") for g in gpus]
+    gpus, gpu_fault = _gpu_names(), backend.gpu_fault()
+    with computing(Compute(device="gpu" if gpus else "cpu")) as device:
+        xla_fault = _xla_fault()
         machine = versions() | {
             "tensorflow": tf.version.VERSION,
-            "GPUs": ", ".join(map(str, names)) or "none found",
+            "GPUs": "unusable" if gpu_fault else ", ".join(gpus) or "none found",
             "device": device,
+            "XLA": "fails" if xla_fault else "compiles",
             "threads": backend.threads(),
             "memory, GiB": resources.memory() / 2**30,
             "device memory, GiB": backend.device_memory() / 2**30,
@@ -60,8 +63,32 @@ def doctor() -> Checkup:
         try:
             rows.append({"model": name} | _compared(MODELS.build(keys), bool(gpus)))
         except Exception as fault:  # a broken driver can raise anything, and it is the finding
-            rows.append({"model": name, "result": f"{type(fault).__name__}: {fault}"[:200]})
+            rows.append({"model": name, "result": _finding(fault)})
+    faults = {"any, on the GPU": gpu_fault, "any large one, with XLA": xla_fault}
+    rows += [{"model": models, "result": fault} for models, fault in faults.items() if fault]
     return Checkup(facts(machine), pd.DataFrame(rows))
+
+
+def _gpu_names() -> list[str]:
+    details = map(tf.config.experimental.get_device_details, tf.config.list_physical_devices("GPU"))
+    return [str(each.get("device_name")) for each in details]
+
+
+def _xla_fault() -> str | None:
+    """Large fits compile on any device. For an exponential, a GPU needs libdevice and ptxas."""
+    try:
+        backend.fused(lambda x: tf.exp(x))(backend.constant([0.0, 1.0])).numpy()
+    except Exception as fault:
+        return _finding(fault)
+    return None
+
+
+def _finding(fault: Exception) -> str:
+    """On one line. TensorFlow gives the cause last, after a trace of the graph."""
+    message = " ".join(str(fault).split())
+    if len(message) > FINDING_LENGTH:
+        message = f"...{message[-FINDING_LENGTH:]}"
+    return f"{type(fault).__name__}: {message}"
 
 
 def _compared(model: Model, has_gpu: bool) -> dict[str, Any]:
@@ -70,7 +97,8 @@ def _compared(model: Model, has_gpu: bool) -> dict[str, Any]:
     found: dict[str, Any] = _fitted(model, data, "cpu")
     result = "ok" if found["cpu gain"] > 0 else "the objective did not fall"
     if has_gpu:
-        found |= _fitted(model, data, "gpu")
+        with backend.always_fusing():
+            found |= _fitted(model, data, "gpu")
         if not np.isclose(found["gpu objective"], found["cpu objective"], rtol=TOLERANCE):
             result = "the GPU differs from the CPU"
     return found | {"result": result}

@@ -116,7 +116,7 @@ def _fit(job: Job, folder: RunFolder, checkpoints: Checkpoints, timer: Timer) ->
     with _recording_progress(folder, record), contextlib.ExitStack() as stack:
         with timer.phase("start_up"):
             device = stack.enter_context(backend.computing(spec.compute))
-        job.check_memory(backend.device_memory())
+        job.check_memory(device)
         record |= {"device": device, "threads": backend.threads()}
         record["versions"]["tensorflow"] = backend.tf.version.VERSION
         with timer.phase("fit"), checkpoints.trainer(spec.training, "fit") as trainer:

@@ -2,6 +2,8 @@ import os
 
 import pytest
 
+from deepspat_cli.runtime import gpus
+
 
 @pytest.fixture
 def command(tmp_path, monkeypatch):
@@ -15,3 +17,12 @@ def command(tmp_path, monkeypatch):
         (folder / name).chmod(0o755)
 
     return install
+
+
+@pytest.fixture
+def nvidia_smi(command, tmp_path, monkeypatch):
+    """A machine with only the GPUs in the given output of `nvidia-smi -L`."""
+    monkeypatch.delenv(gpus.VISIBLE, raising=False)
+    monkeypatch.setattr(gpus, "DEVICE_FILES", tmp_path)
+    monkeypatch.setattr(gpus, "_listed", gpus._listed.__wrapped__)
+    return lambda listing: command("nvidia-smi", f"echo '{listing}'")

@@ -41,13 +41,12 @@ def test_slurm_narrows_the_affinity(cgroups, monkeypatch):
     assert (resources.cores(), resources.memory()) == (6, 60 * 2**20)
 
 
-def test_a_gpus_memory_sets_the_size_of_a_chunk(monkeypatch):
-    monkeypatch.setattr(backend, "on_gpu", lambda: True)
-    counts = []
-    for gib in (8, 32):
-        monkeypatch.setattr(backend, "_gpu_memory", lambda gib=gib: gib * 2**30)
-        counts.append(len(backend.chunks(2**20, 1024)))
-    assert counts == [64, 16]
+@pytest.mark.parametrize("grant", ["SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE"])
+def test_a_worker_with_one_thread_still_has_the_whole_jobs_memory(cgroups, monkeypatch, grant):
+    monkeypatch.setenv(grant, "6")
+    monkeypatch.setenv("SLURM_MEM_PER_CPU", "10")
+    monkeypatch.setenv(resources.THREADS, "1")
+    assert (resources.cores(), resources.memory()) == (1, 60 * 2**20)
 
 
 def test_threads_change_no_result():

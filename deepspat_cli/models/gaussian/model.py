@@ -55,7 +55,8 @@ class Gaussian(GaussianOptions):
         if self.solver == "auto":
             description += f" (chosen for {observations.size:,} observations)"
         memory = SOLVERS[solver].memory(model, observations) + BYTES_PER_ROW * observations.size
-        return Plan(model, warp, description, memory, SOLVERS[solver].remedy)
+        on_device = SOLVERS[solver].device_memory(model, observations)
+        return Plan(model, warp, description, memory, SOLVERS[solver].remedy, on_device)
 
     def fit(self, data: Dataset, warp: Warp, trainer: Trainer, seed: int) -> FittedGaussian:
         solver = SOLVERS[self.solver](self, seed)

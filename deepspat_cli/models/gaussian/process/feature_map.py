@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepspat_cli.backend import Tensor, compiled, constant, tf
+from deepspat_cli.backend import Tensor, compiled, constant, tf, worth_fusing
 from deepspat_cli.covariance.kernel import Kernel
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.process.field import Field, Inputs
@@ -89,7 +89,7 @@ class FeatureMap:
 
     def _traced(self, inputs: Inputs) -> _Graphs:
         """Many sites get graphs of their own size, which XLA can compile."""
-        sites = inputs.sites.shape[1] if inputs.sites.shape[1] > FUSE_ABOVE else None
+        sites = inputs.sites.shape[1] if worth_fusing(inputs.sites.shape[1], FUSE_ABOVE) else None
         if sites not in self._graphs:
             raw = tf.TensorSpec([self.parameters.size], tf.float64)
             gradient = tf.TensorSpec([None, self.process.kernel.width], tf.float64)

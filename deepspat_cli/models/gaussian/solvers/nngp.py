@@ -26,15 +26,22 @@ PROBES = 500
 """The rows at which that share is measured."""
 SAMPLED_ABOVE = 20_000
 """With more rows, standard errors come from the information in a sample of them."""
+SEARCH_BYTES = 16
+"""For each neighbour of each row, while they are sought on the host."""
 
 
 class NearestNeighbours(Solver):
     @classmethod
     def memory(cls, options: GaussianOptions, observations: Observations) -> int:
+        search = SEARCH_BYTES * observations.size * (options.neighbors + 1)
+        return search + cls.device_memory(options, observations)
+
+    @classmethod
+    def device_memory(cls, options: GaussianOptions, observations: Observations) -> int:
         entries = observations.size * (options.neighbors + 1)
-        solutions = 8 * entries * (1 + observations.columns.shape[1])
-        search, chunk = 24 * entries, 2**28
-        return min(solutions, vecchia.KEPT_BYTES) + search + chunk
+        solutions, chunk = 8 * entries * (1 + observations.columns.shape[1]), 2**28
+        blocks = 8 * entries
+        return min(solutions, vecchia.KEPT_BYTES) + blocks + chunk
 
     def order(self, observations: Observations, field: Field) -> Array:
         method = self.options.ordering

@@ -74,6 +74,11 @@ class Solver(ABC):
     def memory(cls, options: GaussianOptions, observations: Observations) -> int:
         """An estimate of the bytes that one evaluation needs."""
 
+    @classmethod
+    def device_memory(cls, options: GaussianOptions, observations: Observations) -> int:
+        """How much of `memory` is in tensors, which lie on the GPU if there is one."""
+        return cls.memory(options, observations)
+
     @abstractmethod
     def factoriser(self, observations: Observations, field: Field) -> Factoriser:
         """For `observations`, prepared for fields near `field`."""
