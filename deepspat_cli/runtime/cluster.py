@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 import contextlib
-import importlib
 import logging
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from types import ModuleType
+from itertools import cycle, islice
 from typing import Any
 
 from deepspat_cli.errors import ComputationError, InputError
-from deepspat_cli.runtime import process, resources
+from deepspat_cli.runtime import dask_settings, gpus, process, queues, resources
+from deepspat_cli.runtime.dask_settings import LOOPBACK, extra
+from deepspat_cli.runtime.queues import QUEUES
 
 log = logging.getLogger("deepspat")
 
-LOOPBACK = "127.0.0.1"
-QUEUES = {"slurm": "SLURMCluster", "pbs": "PBSCluster"}
+MOST_JOBS = 10
+"""That are put in a queue unasked."""
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Cluster:
     kind: str = "local"
     """local, slurm, pbs, none (this process), or a scheduler's address such as tcp://node:8786."""
     workers: int | None = None
-    """Left out: one for each core here, or one job for each task, up to 10, in a queue."""
+    """Left out: one for each GPU or else each core here, or one job for each task in a queue."""
     options: Mapping[str, Any] = field(default_factory=dict)
     """For slurm and pbs, dask-jobqueue's arguments: queue, cores, memory, walltime, interface."""
 
@@ -42,72 +43,68 @@ class Cluster:
         return self.kind == "none"
 
     @contextlib.contextmanager
-    def client(self, tasks: int) -> Iterator[Any]:
-        """A `distributed.Client`. A cluster that is started for it is stopped with it."""
-        distributed = _extra("distributed")
+    def client(self, tasks: int, use_gpus: bool = True) -> Iterator[Any]:
+        """A `distributed.Client`. A cluster that is started for it is stopped with it.
+
+        tasks: the most workers that could be kept busy.
+        use_gpus: whether local workers are given this machine's GPUs, if it has any.
+        """
+        distributed = extra("distributed")
         with contextlib.ExitStack() as stack:
             target: Any = self.kind
             try:
                 if self.kind == "local":
                     scratch = stack.enter_context(tempfile.TemporaryDirectory())
-                    target = stack.enter_context(self._local(distributed, tasks, scratch))
+                    target = stack.enter_context(self._local(tasks, use_gpus, scratch))
                 elif self.kind in QUEUES:
-                    target = stack.enter_context(self._queued(tasks))
+                    target = stack.enter_context(queues.cluster_in(self.kind, self.options))
+                    jobs = self.workers or min(tasks, MOST_JOBS)
+                    stack.enter_context(queues.keeping_jobs(target, jobs))
                 client = stack.enter_context(distributed.Client(target, set_as_default=False))
             except (OSError, RuntimeError) as fault:
                 raise ComputationError(f"cannot start on --cluster {self.kind}: {fault}") from fault
+            _warn_of_memory_limits(client)
             yield client
 
-    def _local(self, distributed: ModuleType, tasks: int, scratch: str) -> Any:
-        workers = self.workers or min(tasks, resources.cores())
-        return distributed.LocalCluster(
-            n_workers=workers,
+    def _local(self, tasks: int, use_gpus: bool, scratch: str) -> Any:
+        devices = gpus.visible() if use_gpus else []
+        workers = self.workers or min(tasks, resources.cores(), len(devices) or tasks)
+        cluster = extra("distributed").LocalCluster(
+            n_workers=0,
             threads_per_worker=1,
             host=LOOPBACK,
             dashboard_address=f"{LOOPBACK}:0",
-            scheduler_kwargs={"dashboard": False},
-            memory_limit=0,
+            scheduler_kwargs=dask_settings.SCHEDULER,
+            memory_limit=dask_settings.NO_LIMIT,
             local_directory=scratch,
             silence_logs=logging.CRITICAL,
             preload=[process.__name__],
-            env={resources.THREADS: str(max(1, resources.cores() // workers))},
         )
-
-    def _queued(self, tasks: int) -> Any:
-        """Each job is one worker, which runs one task at a time on all the job's cores."""
-        options = {"cores": 4, "memory": "16GiB", **self.options}
-        scheduler = {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
-        if "interface" not in options:
-            scheduler["host"] = LOOPBACK
-            options["worker_extra_args"] = ["--host", LOOPBACK]
-            log.warning(
-                "the scheduler listens on loopback, so only jobs on this machine can join; "
-                "name the cluster's network with --cluster-option interface=ib0"
-            )
-        extra = options.get("worker_extra_args", [])
-        options["worker_extra_args"] = [*extra, "--preload", process.__name__]
-        kind = getattr(_extra("dask_jobqueue"), QUEUES[self.kind])
-        cores = options.pop("cores")
-        allotment = {"job_cpu": cores} if self.kind == "slurm" else {}
-        if self.kind == "pbs":
-            memory = _extra("dask.utils").parse_bytes(options["memory"]) // 2**20
-            allotment = {"resource_spec": f"select=1:ncpus={cores}:mem={memory}MB"}
-        try:
-            return kind(
-                n_workers=self.workers or min(tasks, 10),
-                cores=1,
-                processes=1,
-                scheduler_options=scheduler,
-                **(allotment | options),
-            )
-        except (TypeError, ValueError) as fault:
-            raise InputError(f"--cluster-option: {fault}") from None
+        # LocalCluster would make its workers alike. These start when it is entered.
+        template = cluster.new_spec
+        for number, environment in enumerate(worker_environments(workers, devices)):
+            options = template["options"] | {"env": environment}
+            cluster.worker_spec[number] = template | {"options": options}
+        return cluster
 
 
-def _extra(name: str) -> ModuleType:
-    try:
-        return importlib.import_module(name)
-    except ImportError:
-        raise InputError(
-            "Dask is not installed; install deepspat's `cluster` extra, or use --cluster none"
-        ) from None
+def worker_environments(workers: int, devices: Sequence[str]) -> list[dict[str, str]]:
+    """The variables that give each of this machine's workers its part of the cores and GPUs.
+
+    Each sees one of the `devices`, or none. Where they are too few, it is told how many share it.
+    """
+    threads = str(max(1, resources.cores() // workers))
+    dealt = list(islice(cycle(devices or [""]), workers))
+    return [
+        {resources.THREADS: threads, gpus.VISIBLE: device, gpus.SHARERS: str(dealt.count(device))}
+        for device in dealt
+    ]
+
+
+def _warn_of_memory_limits(client: Any) -> None:
+    """Workers that someone else started have one by default."""
+    if any(worker["memory_limit"] for worker in client.scheduler_info()["workers"].values()):
+        log.warning(
+            "Dask pauses these workers at 80% of their memory limit and kills them at 95%, which "
+            "a fit's own check does not foresee; start them with --memory-limit 0"
+        )

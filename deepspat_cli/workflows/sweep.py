@@ -20,7 +20,7 @@ from deepspat_cli.errors import DeepspatError, InputError
 from deepspat_cli.io.tables import write_frame
 from deepspat_cli.jobs import validation
 from deepspat_cli.jobs.inputs import InputFiles
-from deepspat_cli.jobs.job import as_spec, check, checked
+from deepspat_cli.jobs.job import BASE_MEMORY, as_spec, check, checked
 from deepspat_cli.report.comparison import comparison, write_comparison
 from deepspat_cli.runs.checkpoints import Checkpoints
 from deepspat_cli.runs.folder import RunFolder
@@ -117,9 +117,9 @@ def _outcomes(
     folds = [getattr(variant.spec.validation, "folds", None) or 0 for variant in waiting]
     tasks = sum(max(1, count) for count in folds)
     if cluster.kind == "local":  # the workers share this machine's memory
-        with contextlib.suppress(InputError):
-            tasks = min(tasks, resources.memory() // check(waiting[0].spec).memory)
-    with cluster.client(tasks) as client:
+        tasks = min(tasks, _side_by_side(waiting))
+    use_gpus = any(variant.spec.compute.device != "cpu" for variant in waiting)
+    with cluster.client(tasks, use_gpus) as client:
         from distributed import as_completed
 
         futures = {}
@@ -128,8 +128,29 @@ def _outcomes(
             parts = [client.submit(_fold, *task, k + 1, pure=False) for k in range(count)]
             futures[client.submit(_run, *task, force, *parts, pure=False)] = variant
         for future in as_completed(futures, loop=client.loop):
-            failed = future.status != "finished"
-            yield futures[future], repr(future.exception()) if failed else future.result()
+            yield futures[future], _error_of(future)
+
+
+def _side_by_side(variants: list[Variant]) -> int:
+    """How many runs the memory holds at once, if each were as large as the largest."""
+    files, largest = InputFiles(), BASE_MEMORY
+    for variant in variants:
+        with contextlib.suppress(InputError):  # which its own task will report
+            largest = max(largest, checked(variant.spec, files).memory)
+    return max(1, resources.memory() // largest)
+
+
+def _error_of(future: Any) -> str | None:
+    from distributed import KilledWorker
+
+    if future.status == "finished":
+        return future.result()
+    if isinstance(future.exception(), KilledWorker):
+        return (
+            "its worker was lost again and again, as when memory or walltime runs out; "
+            "run the sweep again with more of either, and it goes on from its checkpoint"
+        )
+    return repr(future.exception())
 
 
 def _waiting(variants: list[Variant], force: bool) -> list[Variant]:
@@ -158,7 +179,8 @@ def _fold(spec: Spec, folder: Path, fold: int) -> str | None:
     try:
         RunFolder(folder).check_writable()
         job = check(spec).as_begun_in(folder)
-        with computing(spec.compute):
+        with computing(spec.compute) as device:
+            job.check_memory(device)
             validation.cross_validated(job, Checkpoints(folder, job.fingerprints), fold)
     except Exception as fault:
         return _message(fault)

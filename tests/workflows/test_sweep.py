@@ -1,5 +1,6 @@
 """Sweeps and tiled predictions, on a real local Dask cluster."""
 
+import contextlib
 import json
 import os
 import signal
@@ -10,9 +11,12 @@ from unittest.mock import Mock
 import pandas as pd
 import psutil
 import pytest
+from distributed import KilledWorker
 
 from deepspat_cli import Cluster, InputError, Run, predict, sweep
 from deepspat_cli.jobs import inputs
+from deepspat_cli.runtime import queues
+from deepspat_cli.workflows.sweep import _error_of
 from tests.cases import ROOT, spec_for
 
 SERIAL = Cluster("none")
@@ -24,7 +28,10 @@ def small_sweep(values="{model.covariance: [exponential, matern], model.fixed.ra
 
 def listening():
     processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
-    sockets = (each for process in processes for each in process.net_connections("tcp"))
+    sockets = []
+    for process in processes:
+        with contextlib.suppress(psutil.NoSuchProcess):  # a lock's heartbeat comes and goes
+            sockets += process.net_connections("tcp")
     return {each.laddr.ip for each in sockets if each.status == psutil.CONN_LISTEN}
 
 
@@ -78,6 +85,21 @@ def test_finished_runs_share_one_reading_and_one_hash_of_their_data(tmp_path, mo
     assert [spy.call_count for spy in spies.values()] == [1, 1]
 
 
+def test_the_largest_run_limits_the_local_workers(tmp_path, monkeypatch):
+    """The first run needs 0.7 GiB, and the second 1.4."""
+    spec = spec_for("field", "model.basis=1900", "sweep={model.solver: [exact, frk]}")
+    monkeypatch.setenv("SLURM_MEM_PER_NODE", "2048")
+    monkeypatch.setattr(Cluster, "client", client := Mock(side_effect=KeyboardInterrupt))
+    with pytest.raises(KeyboardInterrupt):
+        sweep(spec, tmp_path)
+    assert client.call_args.args[0] == 1
+
+
+def test_a_run_that_keeps_losing_its_worker_is_told_the_cure():
+    future = Mock(status="error", exception=lambda: KilledWorker("run", Mock(), 20))
+    assert "memory or walltime" in _error_of(future)
+
+
 def test_a_swept_key_cannot_be_set(tmp_path):
     with pytest.raises(InputError, match=r"model\.covariance is swept"):
         sweep(ROOT / "configs/sweep.yaml", tmp_path, overrides=["model.covariance=matern"])
@@ -93,7 +115,7 @@ def test_tiles_go_to_a_scheduler_that_is_given_by_its_address(run, monkeypatch):
 
 @pytest.mark.parametrize(("kind", "line"), [("slurm", "--cpus-per-task=6"), ("pbs", "ncpus=6")])
 def test_a_queued_worker_has_all_its_jobs_cores_for_one_task(kind, line):
-    with Cluster(kind, options={"cores": 6, "queue": "short"})._queued(tasks=0) as cluster:
+    with queues.cluster_in(kind, {"cores": 6, "queue": "short"}) as cluster:
         script = cluster.job_script()
         assert listening() == {"127.0.0.1"}
     assert all(part in script for part in (line, "short", "--nthreads 1"))
