@@ -10,8 +10,6 @@ import contextlib
 import functools
 import logging
 import math
-import os
-import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Literal, TypeVar, cast
@@ -22,7 +20,7 @@ from threadpoolctl import ThreadpoolController
 
 from deepspat_cli.errors import InputError
 from deepspat_cli.options import Options
-from deepspat_cli.runtime import gpus, process, resources
+from deepspat_cli.runtime import gpus, resources, tensorflow_setup
 
 log = logging.getLogger("deepspat")
 
@@ -70,7 +68,7 @@ def computing(compute: Compute) -> Iterator[str]:
     try:
         _session.gpu = _takes_gpu(compute)
         device = "gpu" if _session.gpu else "cpu"
-        repeatable = _deterministic() if _session.gpu else contextlib.nullcontext()
+        repeatable = tensorflow_setup.deterministic() if _session.gpu else contextlib.nullcontext()
         with _blas().limit(limits=1), tf.device(f"/{device}:0"), repeatable:
             yield device
     finally:
@@ -170,6 +168,16 @@ def constant(values: Any) -> Tensor:
     return tf.convert_to_tensor(values, tf.float64)
 
 
+def indexes(values: Any) -> Tensor:
+    """Many indexes as a tensor, of the integers that suit the device.
+
+    TensorFlow keeps int32, and its arithmetic, on the host. So a GPU needs int64, while the CPU is
+    quicker with half the bytes. Where indexes are few, int64 serves both.
+    """
+    integer = tf.int64 if on_gpu() else tf.int32
+    return tf.cast(values, integer) if tf.is_tensor(values) else tf.constant(values, integer)
+
+
 def _finds_gpu() -> bool:
     return bool(tf.config.list_physical_devices("GPU"))
 
@@ -196,23 +204,15 @@ def _warn_of_an_idle_gpu() -> None:
         )
 
 
-@contextlib.contextmanager
-def _deterministic() -> Iterator[None]:
-    """A GPU adds up segments in any order unless told not to, and a resumed fit would differ."""
-    from tensorflow.python.framework import config  # the public module can only switch it on
-
-    was_on = config.is_op_determinism_enabled()
-    config.enable_op_determinism()
-    try:
-        yield
-    finally:
-        if not was_on:
-            config.disable_op_determinism()
-
-
 def _on_first_use(function: Function, **how: bool) -> Function:
-    graph = functools.cache(lambda: tf.function(function, autograph=False, **how))
-    return cast(Function, functools.wraps(function)(lambda *arguments: graph()(*arguments)))
+    """Each device has its own graphs, as `indexes` differ between them."""
+    graph = functools.cache(lambda gpu: tf.function(function, autograph=False, **how))
+
+    @functools.wraps(function)
+    def run(*arguments: Any) -> Any:
+        return graph(on_gpu())(*arguments)
+
+    return cast(Function, run)
 
 
 @functools.cache
@@ -222,47 +222,9 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-@contextlib.contextmanager
-def _silenced() -> Iterator[None]:
-    """Close off standard error at the descriptor, where native libraries write to it."""
-    sys.stderr.flush()
-    saved = os.dup(2)
-    try:
-        with open(os.devnull, "w") as sink:  # noqa: PTH123
-            os.dup2(sink.fileno(), 2)
-        yield
-    finally:
-        os.dup2(saved, 2)
-        os.close(saved)
-
-
-@contextlib.contextmanager
-def _without_keras() -> Iterator[None]:
-    """Keep TensorFlow from importing Keras ahead of need, which doubles its start-up time."""
-    modules: dict[str, Any] = sys.modules
-    modules.setdefault("keras", None)
-    try:
-        yield
-    finally:
-        if modules["keras"] is None:
-            del modules["keras"]
-
-
 @functools.cache
 def _load() -> Any:
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
-    with _silenced(), process.large_import(), _without_keras():
-        import tensorflow
-
-        # Rewriting these small graphs takes longer than it saves.
-        tensorflow.config.optimizer.set_experimental_options({"disable_meta_optimizer": True})
-        tensorflow.get_logger().setLevel(logging.ERROR)
-        with contextlib.suppress(RuntimeError):  # the caller has already started TensorFlow
-            tensorflow.config.threading.set_intra_op_parallelism_threads(_session.threads)
-            tensorflow.config.threading.set_inter_op_parallelism_threads(1)
-        tensorflow.config.list_logical_devices()
-    return tensorflow
+    return tensorflow_setup.imported(_session.threads)
 
 
 class _LazyTensorFlow:

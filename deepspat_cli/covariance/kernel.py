@@ -201,7 +201,7 @@ def _of_the_field(kernel: Kernel, a: Features, b: Features, table: Tensor) -> Te
         return scale * tf.exp(-sum(lags, start=tf.sqrt(squared)))
     run = 0
     if kernel.responses > 1:
-        run = tf.cast(a.response, tf.int32) * kernel.responses + tf.cast(b.response, tf.int32)
+        run = tf.cast(a.response, tf.int64) * kernel.responses + tf.cast(b.response, tf.int64)
     correlation = matern.look_up(table, squared, run, [column / 2 for column in a.shape])
     return scale * (correlation * tf.exp(-lags[0]) if lags else correlation)
 

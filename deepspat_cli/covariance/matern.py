@@ -86,7 +86,7 @@ def look_up(cubics: Tensor, squared: Tensor, run: Tensor | int, shape: Sequence[
             tf.bitcast(tf.bitwise.left_shift(leading + end, PLACE_BITS), tf.float64)
             for end in (0, 1)
         )
-        cell = tf.cast(tf.clip_by_value(leading - FIRST, 0, CELLS - 1), tf.int32) + run * CELLS
+        cell = tf.clip_by_value(leading - FIRST, 0, CELLS - 1) + run * CELLS
         t = (squared - low) / (high - low)
 
         def coefficient(column: int) -> Tensor:

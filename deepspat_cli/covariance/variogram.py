@@ -31,7 +31,7 @@ class Semivariogram(NamedTuple):
         offsets = self._offsets(first, second)
         squared = squared_distance(offsets)
         rows, sites = tf.shape(in_log_gamma)[0], tf.shape(self.points)[0]
-        row_start = sites * tf.range(rows)[:, None]
+        row_start = tf.cast(tf.range(0, rows * sites, sites), first.dtype)[:, None]
 
         def summed_by_site(terms: Tensor, site: Tensor) -> Tensor:
             return tf.math.unsorted_segment_sum(terms, row_start + site, rows * sites)

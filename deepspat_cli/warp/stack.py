@@ -103,7 +103,7 @@ def _chain(layer: Layer, response: int | None, dims: int, fuse: bool) -> Callabl
     with tf.init_scope():
         unit_shape = layer.units(constant(layer.start(dims))).shape
     shapes = [[dims, None], unit_shape, None, [unit_shape[0] + 1, dims, None]]
-    signature = list(map(tf.TensorSpec, shapes, [tf.float64, tf.float64, tf.int32, tf.float64]))
+    signature = list(map(tf.TensorSpec, shapes, [tf.float64, tf.float64, tf.int64, tf.float64]))
     forth, back = (
         tf.function(function, signature[:arguments], autograph=False, jit_compile=fuse)
         for function, arguments in ((forth, 3), (back, 4))

@@ -1,4 +1,6 @@
-"""What can be shown without a GPU: the work traces to one graph whose operations have kernels."""
+"""What can be shown without a GPU: its path traces to graphs that would stay on it."""
+
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -6,6 +8,7 @@ import pytest
 from deepspat_cli.backend import constant, tf
 from deepspat_cli.models.extremes.dependence.warped import variogram_of
 from tests.cases import fit
+from tests.models import graphs
 from tests.models.objectives import (
     EXTREME_CASES,
     GAUSSIAN_CASES,
@@ -14,61 +17,62 @@ from tests.models.objectives import (
     likelihood,
     problem,
 )
+from tests.runtime.pretend_gpu import on_a_pretend_gpu
 
-CALLBACKS = {"PyFunc", "PyFuncStateless", "EagerPyFunc"}
-
-
-def operations(function, *arguments):
-    """The name and the dtype of each operation, in the graph and in all that it calls."""
-    graph = (
-        tf.function(function, autograph=False)
-        .get_concrete_function(*arguments)
-        .graph.as_graph_def()
-    )
-    nodes = [*graph.node, *(node for called in graph.library.function for node in called.node_def)]
-    typed = ("T", "Tparams", "dtype")
-    return {(n.op, next((n.attr[key].type for key in typed if key in n.attr), 0)) for n in nodes}
+TRANSFERS = 2
+"""From the device to the host, in one evaluation: the loss, and the gradient."""
 
 
-def has_gpu_kernel(name, dtype):
-    from tensorflow.python.framework.kernels import get_registered_kernels_for_op
-
-    return any(
-        kernel.device_type in ("GPU", "DEFAULT")
-        and all(
-            dtype in limit.allowed_values.list.type
-            for limit in kernel.constraint
-            if limit.name in ("T", "Tparams", "dtype")
-        )
-        for kernel in get_registered_kernels_for_op(name).kernel
-    )
+@pytest.fixture
+def gpu():
+    with on_a_pretend_gpu():
+        yield
 
 
 def assert_runs_on_a_gpu(function, *arguments):
-    found = operations(function, *arguments)
-    assert not CALLBACKS & {name for name, _ in found}
+    found = graphs.operations(function, *arguments)
+    assert sum(out.dtype == tf.float64 for op in found for out in op.outputs) > 10
+    assert not graphs.callbacks(found)
+    assert not graphs.int32_data(found)
     if not tf.test.is_built_with_cuda():
         pytest.skip("this build of TensorFlow carries no GPU kernels")
-    doubles = [name for name, dtype in found if dtype == tf.float64.as_datatype_enum]
-    assert len(doubles) > 10
-    assert not [name for name in doubles if not has_gpu_kernel(name, tf.float64.as_datatype_enum)]
+    assert not graphs.without_a_kernel(found)
 
 
-def test_the_check_finds_a_callback_and_a_missing_kernel():
-    traced = operations(lambda x: tf.numpy_function(np.sin, [x], tf.float64), constant(1.0))
-    assert CALLBACKS & {name for name, _ in traced}
-    assert not has_gpu_kernel("MatrixSquareRoot", tf.float64.as_datatype_enum)
+def transfers(objective, raw):
+    """How many tensors an evaluation reads, besides shapes, which are int32 and on the host.
+
+    NumPy can read one unseen, but then the evaluation does not trace.
+    """
+    eager = type(constant(0.0))
+    with patch.object(eager, "_numpy", autospec=True, side_effect=eager._numpy) as read:
+        objective(raw)
+    return sum(call.args[0].dtype != tf.int32 for call in read.call_args_list)
+
+
+def test_the_checks_find_what_would_leave_the_gpu():
+    def careless(x):
+        index = tf.cast(x, tf.int32) + 1
+        return tf.numpy_function(np.sin, [x], tf.float64), tf.linalg.sqrtm(x), index
+
+    found = graphs.operations(careless, constant(np.eye(3)))
+    assert graphs.callbacks(found)
+    assert "MatrixSquareRoot" in graphs.without_a_kernel(found)
+    assert "AddV2 (3, 3)" in graphs.int32_data(found)
+    assert transfers(lambda x: (float(x), bool(x), x.numpy()), constant(1.0)) == 3
 
 
 @pytest.mark.parametrize("name", GAUSSIAN_CASES)
-def test_gaussian_objectives(name):
+def test_gaussian_objectives(gpu, name):
     objective, raw = likelihood(name)
+    assert transfers(objective, raw) == TRANSFERS
     assert_runs_on_a_gpu(objective.evaluate, constant(raw))
 
 
 @pytest.mark.parametrize("name", EXTREME_CASES)
-def test_extreme_objectives(name):
+def test_extreme_objectives(gpu, name):
     objective, raw = problem(name)
+    assert transfers(objective.objective(dispersion=1.0), raw.numpy()) == TRANSFERS
     assert_runs_on_a_gpu(objective.evaluate, raw)
 
 
@@ -77,17 +81,21 @@ def test_kriging(solver):
     """Neighbours are searched for on the host, from the features, which are therefore given."""
     data = gaussian_data()
     fitted = fit(data, STACK, solver=solver, basis=25, training={"max_steps": 0})
-    new, kriging = fitted.leader.posterior.at(data), fitted.leader.posterior.kriging
+    posterior = fitted.leader.posterior
+    new = posterior.at(data)
+    on_the_cpu = posterior.kriging(new.features, new.replicate)
 
     def predict():
-        return fitted.leader.posterior.at(data).features, kriging(new.features, new.replicate)
+        return posterior.at(data).features, posterior.kriging(new.features, new.replicate)
 
-    assert_runs_on_a_gpu(predict)
-    for traced, eager in zip(tf.function(predict, autograph=False)()[1], predict()[1], strict=True):
-        np.testing.assert_allclose(traced, eager, rtol=1e-8, atol=1e-10)
+    with on_a_pretend_gpu():
+        assert_runs_on_a_gpu(predict)
+        _, traced = tf.function(predict, autograph=False)()
+    for found, expected in zip(traced, on_the_cpu, strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-10)
 
 
-def test_the_dependence_of_extremes_at_new_sites():
+def test_the_dependence_of_extremes_at_new_sites(gpu):
     found, raw = problem("wls")
     sites = np.random.default_rng(0).random((5, 2))
     _, frames = variogram_of(found.space, found.parameters.constrain(raw), sites)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from deepspat_cli.backend import Tensor, tf
+from deepspat_cli.backend import Tensor, indexes
 from deepspat_cli.covariance.variogram import Semivariogram, extremal_coefficient
 from deepspat_cli.data.dataset import Array
 
@@ -50,9 +50,7 @@ class Pairs(NamedTuple):
         return self.take(np.sort(chosen))
 
     def tensors(self) -> PairIndex:
-        return PairIndex(
-            tf.constant(np.atleast_2d(self.first)), tf.constant(np.atleast_2d(self.second))
-        )
+        return PairIndex(indexes(np.atleast_2d(self.first)), indexes(np.atleast_2d(self.second)))
 
     def coefficients(self, variogram: Semivariogram) -> Array:
         """[K]: the extremal coefficients under `variogram`."""

@@ -146,11 +146,11 @@ class Process:
             times = self.time.box.normalised(moments)
         return Inputs(
             sites=constant(self.space.box.normalised(sites[:, :-1])),
-            site_response=tf.constant(sites[:, -1].astype(np.int32)),
-            site=tf.constant(site, tf.int32),
+            site_response=tf.constant(sites[:, -1].astype(np.int64)),
+            site=tf.constant(site, tf.int64),
             times=constant(times),
-            time=tf.constant(time, tf.int32),
-            response=tf.constant(response, tf.int32),
+            time=tf.constant(time, tf.int64),
+            response=tf.constant(response, tf.int64),
             place=constant(_labels(observations) if self.kernel.site_effect else 0.0 * row),
             variance_covariates=constant(
                 self.scales.variance_covariates(data.variance_covariates[row])

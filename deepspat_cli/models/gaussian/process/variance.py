@@ -57,7 +57,7 @@ class LogSd:
         total = tf.zeros_like(rows.site, tf.float64)
         for pool in self.pools:
             surface = self._surface(values[pool], COUNTS[pool][self.dims], rows.sites)
-            index = rows.response * tf.shape(rows.sites)[1] + rows.site
+            index = rows.response * tf.shape(rows.sites, tf.int64)[1] + rows.site
             total += tf.gather(tf.reshape(surface, [-1]), index)
         if self.terms:
             slopes = [[values[f"log_sd{s}.{term}"] for term in self.terms] for s in self.suffixes]

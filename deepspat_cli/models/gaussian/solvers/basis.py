@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepspat_cli.backend import Tensor, constant, tf
+from deepspat_cli.backend import Tensor, constant, indexes, tf
 from deepspat_cli.covariance.kernel import Features
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.process.process import Process
@@ -58,7 +58,7 @@ class Lattice(NamedTuple):
         index = tf.reduce_sum(knot * float(self.side) ** np.arange(self.dims)[::-1], -1)
         zero = constant(0.0)
         index, values = tf.where(exists, index, zero), tf.where(exists, values, zero)
-        return Basis(tf.cast(index, tf.int32), values)
+        return Basis(indexes(index), values)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,7 +88,7 @@ class BasisProcess(Process):
             loadings=[self._loadings(values)[0] + zeros],
             noise=zeros,
             site=[],
-            shape=self._shape_columns(values, tf.cast(zeros, tf.int32)),
+            shape=self._shape_columns(values, tf.cast(zeros, tf.int64)),
             response=zeros,
         )
         return super()._with_extra_rows(values, tf.concat([rows, knots.pack()], 0))

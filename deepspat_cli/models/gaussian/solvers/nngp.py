@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from deepspat_cli.backend import Tensor, chunks, tf
+from deepspat_cli.backend import Tensor, chunks, indexes, tf
 from deepspat_cli.covariance.kernel import Kernel
 from deepspat_cli.covariance.linalg import jittered_cholesky
 from deepspat_cli.data.dataset import Array
@@ -83,7 +83,7 @@ class NearestNeighbours(Solver):
             blocks = search.blocks(scales * field.kernel.points(features), replicate, count)
             size = blocks.shape[1]
             parts = [
-                _krige(field, data, blocks[part], features[part], entries=blocks.size * size)
+                _krige(field, data, indexes(blocks[part]), features[part], blocks.size * size)
                 for part in chunks(len(blocks), size * max(size, columns.shape[1]))
             ]
             return Kriged(
@@ -102,7 +102,7 @@ class NearestNeighbours(Solver):
         return count
 
 
-def _krige(field: Field, data: Tensor, index: Array, new: Tensor, entries: int) -> Kriged:
+def _krige(field: Field, data: Tensor, index: Tensor, new: Tensor, entries: int) -> Kriged:
     root = jittered_cholesky(field.sized(entries).within(index))
     cross = field.between(tf.gather(field.features, index), new)
     weights = tf.linalg.cholesky_solve(root, cross)

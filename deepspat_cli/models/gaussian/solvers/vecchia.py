@@ -15,7 +15,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from deepspat_cli.backend import Tensor, chunks, compiled, constant, shortcuts_apply, tf, view
+from deepspat_cli.backend import (
+    Tensor,
+    chunks,
+    compiled,
+    constant,
+    indexes,
+    shortcuts_apply,
+    tf,
+    view,
+)
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.process.field import Field
 from deepspat_cli.models.gaussian.solvers.solver import (
@@ -42,21 +51,21 @@ class Solution(NamedTuple):
 
 def factoriser(columns: Array, blocks: Array) -> Factoriser:
     """For `columns` [N, C] under the given `blocks` [N, k]."""
-    indexes, data = in_chunks(blocks, blank=len(columns)), padded(columns)
-    kept = KEPT_BYTES // (8 * indexes[0].shape.num_elements() * (1 + columns.shape[1]))
+    pieces, data = in_chunks(blocks, blank=len(columns)), padded(columns)
+    kept = KEPT_BYTES // (8 * pieces[0].shape.num_elements() * (1 + columns.shape[1]))
 
     def factorise(field: Field) -> Factorisation:
         field = sized(field, blocks)
         log_sd, gram = 0.0, 0.0
         solutions: list[Solution | None] = []
-        for index in indexes:
+        for index in pieces:
             solution = solve(field, data, index)
             log_sd += solution.log_sd
             gram += tf.matmul(solution.u, solution.u, transpose_a=True)
             solutions.append(solution if len(solutions) < kept else None)
 
         def parts(weights: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-            for index, solution in zip(indexes, solutions, strict=True):
+            for index, solution in zip(pieces, solutions, strict=True):
                 solution = solution or solve(field, data, index)
                 yield index, _gradient(field, index, solution, weights)
 
@@ -89,7 +98,7 @@ def in_chunks(blocks: Array, blank: int) -> list[Tensor]:
     parts = chunks(len(blocks), size * (VECTORS_IN_A_LOOP if shortcuts_apply() else size))
     filled = np.full((len(parts) * parts[0].stop, size), blank, dtype=np.int32)
     filled[: len(blocks)] = blocks
-    return [tf.constant(chunk) for chunk in np.split(filled, len(parts))]
+    return [indexes(chunk) for chunk in np.split(filled, len(parts))]
 
 
 def solve(field: Field, data: Tensor, index: Tensor) -> Solution:
