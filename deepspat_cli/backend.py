@@ -20,7 +20,7 @@ from threadpoolctl import ThreadpoolController
 
 from deepspat_cli.errors import InputError
 from deepspat_cli.options import Options
-from deepspat_cli.runtime import gpus, resources, tensorflow_setup
+from deepspat_cli.runtime import gpus, resources, tf_settings
 
 log = logging.getLogger("deepspat")
 
@@ -68,7 +68,7 @@ def computing(compute: Compute) -> Iterator[str]:
     try:
         _session.gpu = _takes_gpu(compute)
         device = "gpu" if _session.gpu else "cpu"
-        repeatable = tensorflow_setup.deterministic() if _session.gpu else contextlib.nullcontext()
+        repeatable = tf_settings.deterministic() if _session.gpu else contextlib.nullcontext()
         with _blas().limit(limits=1), tf.device(f"/{device}:0"), repeatable:
             yield device
     finally:
@@ -224,7 +224,7 @@ def _blas() -> ThreadpoolController:
 
 @functools.cache
 def _load() -> Any:
-    return tensorflow_setup.imported(_session.threads)
+    return tf_settings.imported(_session.threads)
 
 
 class _LazyTensorFlow:
