@@ -10,9 +10,6 @@ import contextlib
 import functools
 import logging
 import math
-import os
-import subprocess
-import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Literal, TypeVar, cast
@@ -23,7 +20,9 @@ from threadpoolctl import ThreadpoolController
 
 from deepspat_cli.errors import InputError
 from deepspat_cli.options import Options
-from deepspat_cli.runtime import process, resources
+from deepspat_cli.runtime import gpus, resources, tf_settings
+
+log = logging.getLogger("deepspat")
 
 Tensor = Any
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -32,6 +31,8 @@ CPU_CHUNK = 2**20
 """Matrix entries in one chunk of work on the CPU: few enough to stay in cache."""
 THREADED_FROM = 800
 """The order of a matrix from which LAPACK gains by a second thread."""
+GPU_BYTES_PER_ENTRY = 512
+"""A GPU's memory for each entry of a chunk, of which many float64 arrays are alive at once."""
 
 
 class Compute(Options):
@@ -47,6 +48,7 @@ class Compute(Options):
 class _Session:
     threads: int
     gpu: bool = False
+    always_fuse: bool = False
 
 
 _session = _Session(resources.cores())
@@ -64,17 +66,23 @@ def computing(compute: Compute) -> Iterator[str]:
     outer = (_session.threads, _session.gpu)
     _session.threads = threads
     try:
-        _session.gpu = compute.device != "cpu" and bool(tf.config.list_physical_devices("GPU"))
-        if compute.device == "gpu" and not _session.gpu:
-            raise InputError(
-                "compute.device is gpu, but TensorFlow finds no GPU here; install the `gpu` extra "
-                "and run `deepspat doctor`, or set compute.device to auto"
-            )
+        _session.gpu = _takes_gpu(compute)
         device = "gpu" if _session.gpu else "cpu"
-        with _blas().limit(limits=1), tf.device(f"/{device}:0"):
+        repeatable = tf_settings.deterministic() if _session.gpu else contextlib.nullcontext()
+        with _blas().limit(limits=1), tf.device(f"/{device}:0"), repeatable:
             yield device
     finally:
         _session.threads, _session.gpu = outer
+
+
+def gpu_fault() -> str | None:
+    """The cause and the cure, if there is a GPU here that TensorFlow cannot use."""
+    if _finds_gpu() or not gpus.visible():
+        return None
+    return (
+        f"TensorFlow cannot use the GPU that is here ({gpus.why_unusable()}); "
+        "install the `gpu` extra, and check the driver with nvidia-smi"
+    )
 
 
 def threads() -> int:
@@ -119,7 +127,7 @@ def adopt(values: Any) -> Tensor:
 
 def chunks(count: int, entries_each: int) -> list[slice]:
     """Cut `count` items into near-equal slices, each of a size that suits the device."""
-    entries = max(_gpu_memory() // 512, CPU_CHUNK) if on_gpu() else CPU_CHUNK
+    entries = max(gpus.memory() // GPU_BYTES_PER_ENTRY, CPU_CHUNK) if on_gpu() else CPU_CHUNK
     pieces = -(-count // max(1, entries // entries_each))
     size = -(-count // max(1, pieces))
     return [slice(start, min(start + size, count)) for start in range(0, count, max(1, size))]
@@ -127,7 +135,7 @@ def chunks(count: int, entries_each: int) -> list[slice]:
 
 def device_memory() -> int:
     """Bytes that the arrays of a computation can occupy."""
-    return _gpu_memory() if on_gpu() else resources.memory()
+    return gpus.memory() if on_gpu() else resources.memory()
 
 
 def compiled(function: Function) -> Function:
@@ -140,14 +148,71 @@ def fused(function: Function) -> Function:
     return _on_first_use(function, jit_compile=True)
 
 
+def worth_fusing(size: float, above: float) -> bool:
+    """Whether to compile work of this `size` with XLA, whose cost is repaid `above` some size."""
+    return size > (0 if _session.always_fuse else above)
+
+
+@contextlib.contextmanager
+def always_fusing() -> Iterator[None]:
+    """Have small work compiled with XLA too, so that a small fit tries what a large one needs."""
+    outer, _session.always_fuse = _session.always_fuse, True
+    try:
+        yield
+    finally:
+        _session.always_fuse = outer
+
+
 def constant(values: Any) -> Tensor:
     """`values` as a float64 tensor."""
     return tf.convert_to_tensor(values, tf.float64)
 
 
+def indexes(values: Any) -> Tensor:
+    """Many indexes as a tensor, of the integers that suit the device.
+
+    TensorFlow keeps int32, and its arithmetic, on the host. So a GPU needs int64, while the CPU is
+    quicker with half the bytes. Where indexes are few, int64 serves both.
+    """
+    integer = tf.int64 if on_gpu() else tf.int32
+    return tf.cast(values, integer) if tf.is_tensor(values) else tf.constant(values, integer)
+
+
+def _finds_gpu() -> bool:
+    return bool(tf.config.list_physical_devices("GPU"))
+
+
+def _takes_gpu(compute: Compute) -> bool:
+    if compute.device == "cpu":
+        return False
+    if _finds_gpu():
+        return True
+    if compute.device == "gpu":
+        absent = "TensorFlow finds no GPU here; ask the queue for one, or set it to auto"
+        raise InputError(f"compute.device is gpu, but {gpu_fault() or absent}")
+    _warn_of_an_idle_gpu()
+    return False
+
+
+@functools.cache
+def _warn_of_an_idle_gpu() -> None:
+    """Once. Finding the reason takes seconds, and is left to `doctor`."""
+    if gpus.visible():
+        log.warning(
+            "there is a GPU here, but TensorFlow cannot use it, so the CPU does the work; "
+            "`deepspat doctor` says why, and compute.device: cpu ends this warning"
+        )
+
+
 def _on_first_use(function: Function, **how: bool) -> Function:
-    graph = functools.cache(lambda: tf.function(function, autograph=False, **how))
-    return cast(Function, functools.wraps(function)(lambda *arguments: graph()(*arguments)))
+    """Each device has its own graphs, as `indexes` differ between them."""
+    graph = functools.cache(lambda gpu: tf.function(function, autograph=False, **how))
+
+    @functools.wraps(function)
+    def run(*arguments: Any) -> Any:
+        return graph(on_gpu())(*arguments)
+
+    return cast(Function, run)
 
 
 @functools.cache
@@ -158,57 +223,8 @@ def _blas() -> ThreadpoolController:
 
 
 @functools.cache
-def _gpu_memory() -> int:
-    """Bytes on the smallest GPU. TensorFlow does not tell, so ask the driver, or assume 8 GiB."""
-    query = ["nvidia-smi", "--query-gpu=memory.total", "--format=csv,noheader,nounits"]
-    try:
-        answer = subprocess.run(query, capture_output=True, text=True, check=True, timeout=20)
-        return min(int(mib) for mib in answer.stdout.split()) * 2**20
-    except (OSError, ValueError, subprocess.SubprocessError):
-        return 8 * 2**30
-
-
-@contextlib.contextmanager
-def _silenced() -> Iterator[None]:
-    """Close off standard error at the descriptor, where native libraries write to it."""
-    sys.stderr.flush()
-    saved = os.dup(2)
-    try:
-        with open(os.devnull, "w") as sink:  # noqa: PTH123
-            os.dup2(sink.fileno(), 2)
-        yield
-    finally:
-        os.dup2(saved, 2)
-        os.close(saved)
-
-
-@contextlib.contextmanager
-def _without_keras() -> Iterator[None]:
-    """Keep TensorFlow from importing Keras ahead of need, which doubles its start-up time."""
-    modules: dict[str, Any] = sys.modules
-    modules.setdefault("keras", None)
-    try:
-        yield
-    finally:
-        if modules["keras"] is None:
-            del modules["keras"]
-
-
-@functools.cache
 def _load() -> Any:
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
-    with _silenced(), process.large_import(), _without_keras():
-        import tensorflow
-
-        # Rewriting these small graphs takes longer than it saves.
-        tensorflow.config.optimizer.set_experimental_options({"disable_meta_optimizer": True})
-        tensorflow.get_logger().setLevel(logging.ERROR)
-        with contextlib.suppress(RuntimeError):  # the caller has already started TensorFlow
-            tensorflow.config.threading.set_intra_op_parallelism_threads(_session.threads)
-            tensorflow.config.threading.set_inter_op_parallelism_threads(1)
-        tensorflow.config.list_logical_devices()
-    return tensorflow
+    return tf_settings.imported(_session.threads)
 
 
 class _LazyTensorFlow:

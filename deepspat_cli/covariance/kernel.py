@@ -16,7 +16,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepspat_cli.backend import Tensor, adopt, constant, fused, on_gpu, shortcuts_apply, tf, view
+from deepspat_cli.backend import (
+    Tensor,
+    adopt,
+    constant,
+    fused,
+    on_gpu,
+    shortcuts_apply,
+    tf,
+    view,
+    worth_fusing,
+)
 from deepspat_cli.covariance import matern
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.geometry.distance import squared_distance
@@ -82,7 +92,7 @@ class Kernel(NamedTuple):
 
     def sized(self, entries: float) -> Kernel:
         """The kernel that is quickest for a job of this many covariances in all."""
-        return self._replace(fuse=bool(on_gpu() and entries > FUSE_ABOVE))
+        return self._replace(fuse=bool(on_gpu() and worth_fusing(entries, FUSE_ABOVE)))
 
     @property
     def layout(self) -> tuple[int, int, int, int, int]:
@@ -191,7 +201,7 @@ def _of_the_field(kernel: Kernel, a: Features, b: Features, table: Tensor) -> Te
         return scale * tf.exp(-sum(lags, start=tf.sqrt(squared)))
     run = 0
     if kernel.responses > 1:
-        run = tf.cast(a.response, tf.int32) * kernel.responses + tf.cast(b.response, tf.int32)
+        run = tf.cast(a.response, tf.int64) * kernel.responses + tf.cast(b.response, tf.int64)
     correlation = matern.look_up(table, squared, run, [column / 2 for column in a.shape])
     return scale * (correlation * tf.exp(-lags[0]) if lags else correlation)
 

@@ -6,7 +6,7 @@ import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
-from deepspat_cli.backend import Tensor, constant, tf
+from deepspat_cli.backend import Tensor, constant, tf, worth_fusing
 from deepspat_cli.training.parameters import Values
 from deepspat_cli.warp.layer import Layer
 
@@ -31,7 +31,7 @@ def learn(
     links: Sequence[Link], values: Values, points: Tensor, responses: Tensor
 ) -> tuple[Tensor, Frames]:
     """Warp the training sites `points` [D, N], whose extremes set each rescaling."""
-    frames, fuse = {}, (points.shape[1] or 0) > FUSE_ABOVE
+    frames, fuse = {}, worth_fusing(points.shape[1] or 0, FUSE_ABOVE)
     for link in links:
         chain = _chain(link.layer, link.response, points.shape[0], fuse)
         points, frames[link.name] = chain(points, link.layer.units(values[link.name]), responses)
@@ -103,7 +103,7 @@ def _chain(layer: Layer, response: int | None, dims: int, fuse: bool) -> Callabl
     with tf.init_scope():
         unit_shape = layer.units(constant(layer.start(dims))).shape
     shapes = [[dims, None], unit_shape, None, [unit_shape[0] + 1, dims, None]]
-    signature = list(map(tf.TensorSpec, shapes, [tf.float64, tf.float64, tf.int32, tf.float64]))
+    signature = list(map(tf.TensorSpec, shapes, [tf.float64, tf.float64, tf.int64, tf.float64]))
     forth, back = (
         tf.function(function, signature[:arguments], autograph=False, jit_compile=fuse)
         for function, arguments in ((forth, 3), (back, 4))

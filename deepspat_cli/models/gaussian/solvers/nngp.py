@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from deepspat_cli.backend import Tensor, chunks, tf
+from deepspat_cli.backend import Tensor, chunks, indexes, tf
 from deepspat_cli.covariance.kernel import Kernel
 from deepspat_cli.covariance.linalg import jittered_cholesky
 from deepspat_cli.data.dataset import Array
@@ -26,15 +26,22 @@ PROBES = 500
 """The rows at which that share is measured."""
 SAMPLED_ABOVE = 20_000
 """With more rows, standard errors come from the information in a sample of them."""
+SEARCH_BYTES = 16
+"""For each neighbour of each row, while they are sought on the host."""
 
 
 class NearestNeighbours(Solver):
     @classmethod
     def memory(cls, options: GaussianOptions, observations: Observations) -> int:
+        search = SEARCH_BYTES * observations.size * (options.neighbors + 1)
+        return search + cls.device_memory(options, observations)
+
+    @classmethod
+    def device_memory(cls, options: GaussianOptions, observations: Observations) -> int:
         entries = observations.size * (options.neighbors + 1)
-        solutions = 8 * entries * (1 + observations.columns.shape[1])
-        search, chunk = 24 * entries, 2**28
-        return min(solutions, vecchia.KEPT_BYTES) + search + chunk
+        solutions, chunk = 8 * entries * (1 + observations.columns.shape[1]), 2**28
+        blocks = 8 * entries
+        return min(solutions, vecchia.KEPT_BYTES) + blocks + chunk
 
     def order(self, observations: Observations, field: Field) -> Array:
         method = self.options.ordering
@@ -76,7 +83,7 @@ class NearestNeighbours(Solver):
             blocks = search.blocks(scales * field.kernel.points(features), replicate, count)
             size = blocks.shape[1]
             parts = [
-                _krige(field, data, blocks[part], features[part], entries=blocks.size * size)
+                _krige(field, data, indexes(blocks[part]), features[part], blocks.size * size)
                 for part in chunks(len(blocks), size * max(size, columns.shape[1]))
             ]
             return Kriged(
@@ -95,7 +102,7 @@ class NearestNeighbours(Solver):
         return count
 
 
-def _krige(field: Field, data: Tensor, index: Array, new: Tensor, entries: int) -> Kriged:
+def _krige(field: Field, data: Tensor, index: Tensor, new: Tensor, entries: int) -> Kriged:
     root = jittered_cholesky(field.sized(entries).within(index))
     cross = field.between(tf.gather(field.features, index), new)
     weights = tf.linalg.cholesky_solve(root, cross)
