@@ -19,7 +19,9 @@ from deepspat_cli.cli.options import (
     ClusterOptions,
     Covariates,
     Debug,
+    Flat,
     Grid,
+    Mask,
     OutFile,
     Overrides,
     Replicates,
@@ -100,12 +102,23 @@ def predict(
     exceed: Annotated[
         list[str] | None, Option(metavar="V,...", help="Add the probability of exceeding each.")
     ] = None,
+    mask: Mask = None,
+    areas: Annotated[
+        Path | None, Option(metavar="POLYGONS", help="Give the mean and total over each.")
+    ] = None,
+    given: Annotated[
+        Path | None, Option(metavar="FILE", help="Use these observations too, with no new fit.")
+    ] = None,
+    given_response: Annotated[
+        list[str] | None, Option(metavar="NAME,...", help="Take only these from --given.")
+    ] = None,
+    flat: Flat = False,
     cluster: ClusterKind = None,
     workers: Workers = None,
     cluster_options: ClusterOptions = None,
     debug: Debug = False,
 ) -> None:
-    """Predict at the rows of a file, or on a grid."""
+    """Predict at the rows of a file, on a grid, or over polygons."""
     with _running(debug):
         frame = deepspat_cli.predict(
             run,
@@ -118,6 +131,11 @@ def predict(
             cross_covariance=cross_covariance,
             quantiles=options.numbers("--quantiles", quantiles),
             exceed=options.numbers("--exceed", exceed),
+            mask=mask,
+            areas=areas,
+            given=given,
+            given_responses=options.listed(given_response),
+            flat=flat,
             cluster=options.cluster(cluster, workers, cluster_options),
         )
         _deliver(frame, out)
@@ -134,13 +152,14 @@ def summarize(
     out: Annotated[
         Path | None, Option(metavar="DIR", help="Left out: RUN/summary, or ./comparison.")
     ] = None,
+    flat: Flat = False,
     debug: Debug = False,
 ) -> None:
     """Print a run's tables, and write its maps and report; or compare several runs."""
     with _running(debug):
         references = [options.point(text) for text in reference or []]
         summary = deepspat_cli.summarize(
-            *runs, at=at, grid=options.shape(grid), references=references, out=out
+            *runs, at=at, grid=options.shape(grid), references=references, out=out, flat=flat
         )
     _show(summary.tables)
     console.say(f"wrote {summary.report}")
@@ -158,6 +177,8 @@ def simulate(
     times: Times = None,
     replicates: Replicates = None,
     covariates: Covariates = None,
+    mask: Mask = None,
+    flat: Flat = False,
     overrides: Overrides = None,
     debug: Debug = False,
 ) -> None:
@@ -174,6 +195,8 @@ def simulate(
             times=options.listed(times),
             replicates=replicates or (),
             covariates=options.covariates(covariates),
+            mask=mask,
+            flat=flat,
             overrides=overrides or (),
         )
         _deliver(frame, out)

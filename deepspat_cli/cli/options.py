@@ -20,7 +20,11 @@ At = Annotated[Path | None, Option(metavar="FILE", help="At the rows or the grid
 Grid = Annotated[str | None, Option(metavar="NX,NY", help="On a regular grid over the domain.")]
 OutFile = Annotated[
     Path | None,
-    Option("--out", metavar="FILE", help="A .parquet, .nc or .csv file. Left out, CSV is printed."),
+    Option(
+        "--out",
+        metavar="FILE",
+        help=".parquet, .csv, .nc, .tif or .gpkg. Left out, CSV is printed.",
+    ),
 ]
 Times = Annotated[
     Texts, Option("--time", metavar="T,...", help="Times or dates, for rows that have none.")
@@ -31,6 +35,12 @@ Replicates = Annotated[
 Covariates = Annotated[
     Texts,
     Option("--covariate", metavar="NAME=V,...", help="A covariate's values, for rows with none."),
+]
+Mask = Annotated[
+    Path | None, Option(metavar="POLYGONS", help="Leave the results empty outside these.")
+]
+Flat = Annotated[
+    bool, Option("--flat", help="In NetCDF, a variable for each response, draw or reference.")
 ]
 ClusterKind = Annotated[
     str | None,

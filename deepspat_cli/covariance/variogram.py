@@ -11,13 +11,14 @@ from deepspat_cli.geometry.distance import squared_distance
 class Semivariogram(NamedTuple):
     """The semivariogram between S sites."""
 
-    points: Tensor
-    """[S, D]: the warped sites, in units of the range."""
+    axes: tuple[Tensor, ...]
+    """[S] each: the warped sites, in units of the range. They are kept apart, so that a graph
+    that serves any number of sites still knows the number of axes."""
     smoothness: Tensor
 
     def flat(self) -> Tensor:
         """[S D + 1]: the points and then the smoothness. Gradients have this layout too."""
-        return tf.concat([tf.reshape(self.points, [-1]), [self.smoothness]], 0)
+        return tf.concat([tf.reshape(tf.stack(self.axes, 1), [-1]), [self.smoothness]], 0)
 
     def log_gamma(self, first: Tensor, second: Tensor) -> Tensor:
         """The log semivariogram between the sites in two indexes of one shape."""
@@ -30,7 +31,7 @@ class Semivariogram(NamedTuple):
         """
         offsets = self._offsets(first, second)
         squared = squared_distance(offsets)
-        rows, sites = tf.shape(in_log_gamma)[0], tf.shape(self.points)[0]
+        rows, sites = tf.shape(in_log_gamma)[0], tf.shape(self.axes[0])[0]
         row_start = tf.cast(tf.range(0, rows * sites, sites), first.dtype)[:, None]
 
         def summed_by_site(terms: Tensor, site: Tensor) -> Tensor:
@@ -47,14 +48,12 @@ class Semivariogram(NamedTuple):
 
     def matrix(self) -> Tensor:
         """[S, S]: the semivariogram between all sites."""
-        axes = tf.unstack(self.points, axis=1)
-        squared = squared_distance(axis[:, None] - axis for axis in axes)
+        squared = squared_distance(axis[:, None] - axis for axis in self.axes)
         gamma = tf.exp(self.smoothness / 2 * tf.math.log(squared))
-        return tf.linalg.set_diag(gamma, tf.zeros_like(axes[0]))
+        return tf.linalg.set_diag(gamma, tf.zeros_like(self.axes[0]))
 
     def _offsets(self, first: Tensor, second: Tensor) -> list[Tensor]:
-        axes = tf.unstack(self.points, axis=1)
-        return [tf.gather(axis, first) - tf.gather(axis, second) for axis in axes]
+        return [tf.gather(axis, first) - tf.gather(axis, second) for axis in self.axes]
 
 
 def extremal_coefficient(log_gamma: Tensor) -> Tensor:

@@ -125,6 +125,20 @@ class Dataset:
     def __len__(self) -> int:
         return len(self.coords)
 
+    def followed_by(self, other: Dataset) -> Dataset:
+        """The rows of both, with the encoding of `other`, which may know more replicates."""
+        mine, theirs = self.arrays(), other.arrays()
+        joined = {}
+        for name, column in (mine | theirs).items():
+            blanks = (
+                np.zeros((len(rows), *column.shape[1:]), column.dtype) for rows in (self, other)
+            )
+            parts = [
+                own.get(name, blank) for own, blank in zip((mine, theirs), blanks, strict=True)
+            ]
+            joined[name] = np.concatenate(parts)
+        return Dataset.from_arrays(other.encoding, joined)
+
     def take(self, rows: Array | slice) -> Dataset:
         """The rows that an index, a mask or a slice picks."""
         columns = {field.name: getattr(self, field.name) for field in fields(self)}

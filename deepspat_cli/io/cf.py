@@ -33,7 +33,14 @@ LONG_NAMES = {
 }
 QUANTILE = re.compile(r"q_(0\.\d+|[\d.]+e-\d+)")
 EXCEEDANCE = re.compile(r"p_above_(-?\d[\d.e+-]*)")
-RETURN_LEVEL = re.compile(r"return_level_(?P<period>[\d.e+]+)(?P<years>_years)?(?P<sd>_sd)?")
+RETURN_LEVEL = re.compile(
+    r"return_level_(?P<period>[\d.e+]+)(?P<years>_years)?(?P<part>_sd|_lower|_upper)?"
+)
+OF_A_LEVEL = {
+    "_sd": "standard deviation of the ",
+    "_lower": "lower end of the 95% interval for the ",
+    "_upper": "upper end of the 95% interval for the ",
+}
 PERIOD_UNIT = "return_period_unit"
 """A column with one word in all its rows. Here it is part of each return level's long name."""
 RESPONSE_UNITS = "response_units"
@@ -118,7 +125,7 @@ def in_response_units(name: str) -> bool:
 def _long_name(name: str, period_unit: str) -> str:
     if found := RETURN_LEVEL.fullmatch(name):
         unit = "year" if found["years"] else period_unit
-        return "standard deviation of the " * bool(found["sd"]) + (
+        return OF_A_LEVEL.get(found["part"], "") + (
             f"level that is passed once in {found['period']} {unit}s on average"
         )
     if level := QUANTILE.fullmatch(name):

@@ -39,8 +39,8 @@ def fingerprints(written: Spec, resolved: Spec, digests: Sequence[str]) -> dict[
     keys = _decisive(in_format_1)
     keys["model"] = {key: value for key, value in keys["model"].items() if key not in parts}
     # It kept an empty `training` where only checkpoint_seconds was set.
-    for own in (keys, {"training": {}} | keys):
-        found.setdefault(_hashed(own, digests), in_format_1)
+    found.setdefault(_hashed(keys, digests), in_format_1)
+    found.setdefault(_hashed({"training": {}} | keys, digests), in_format_1)
     return found
 
 

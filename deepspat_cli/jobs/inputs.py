@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from deepspat_cli.data.dataset import Encoding
+from deepspat_cli.jobs import splits
 from deepspat_cli.readers import Data, Table, read_test, read_training
 from deepspat_cli.runs.folder import digest
 from deepspat_cli.spec import Spec
@@ -22,7 +23,10 @@ class InputFiles:
 
     def training(self, spec: Spec) -> Table:
         covariates = spec.model.variance_covariates()
-        return self._read(read_training, options=spec.data, variance_covariates=covariates)
+        also = list(filter(None, [splits.column(spec.validation)]))
+        return self._read(
+            read_training, options=spec.data, variance_covariates=covariates, also=also
+        )
 
     def test(self, path: Path, options: Data, encoding: Encoding, also: list[str]) -> Table:
         return self._read(read_test, path=path, options=options, encoding=encoding, also=also)
@@ -30,11 +34,10 @@ class InputFiles:
     def described(self, spec: Spec) -> dict[str, dict[str, str]]:
         """The path and SHA-256 of the file in each role."""
         paths = {"data": spec.data.path, "test": spec.validation and spec.validation.test}
-        return {
-            role: {"path": str(path), "sha256": self._digest(path)}
-            for role, path in paths.items()
-            if path
-        }
+        files = {role: path for role, path in paths.items() if path}
+        for role, path in list(files.items()):
+            files |= {role + part.suffix: part for part in _companions(path)}
+        return {role: {"path": str(p), "sha256": self._digest(p)} for role, p in files.items()}
 
     def _read(self, reader: Callable[..., Table], **arguments: Any) -> Table:
         asked, table = self._latest.get(reader, (None, None))
@@ -42,3 +45,9 @@ class InputFiles:
             table = reader(**arguments)
             self._latest[reader] = (arguments, table)
         return table
+
+
+def _companions(path: Path) -> list[Path]:
+    """A shapefile has its values and its CRS in files of their own."""
+    endings = (".dbf", ".DBF", ".prj", ".PRJ") if path.suffix.lower() == ".shp" else ()
+    return [part for part in map(path.with_suffix, endings) if part.exists()]

@@ -68,9 +68,9 @@ def _crowded_sites(table: Table, name: str) -> Iterator[Finding]:
     hint = f" {' or '.join(map(repr, columns))} would tell them apart." if columns else ""
     yield Finding.doubt(
         f"In {name}, {len(data):,} rows share {len(cells):,} sites, and the spec has no column to "
-        f"tell a site's rows apart, so their differences are all taken for noise.{hint} Unless they "
-        "are repeated measurements, give their time as data.time, their depth in data.coords, or "
-        "their label as data.replicate."
+        f"tell a site's rows apart, so their differences are all taken for noise.{hint} Unless "
+        "they are repeated measurements, give their time as data.time, their depth in "
+        "data.coords, or their label as data.replicate."
     )
 
 

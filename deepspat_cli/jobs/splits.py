@@ -13,7 +13,6 @@ from deepspat_cli.data.dataset import Array, Dataset, distinct
 from deepspat_cli.errors import InputError, RowsError
 from deepspat_cli.geometry.tiles import tiles
 from deepspat_cli.models.base import Holdout
-from deepspat_cli.options import suggest
 from deepspat_cli.readers import Table
 from deepspat_cli.spec.sections import Validation
 
@@ -30,12 +29,11 @@ def grouped(table: Table, validation: Validation | None) -> Dataset:
     """The rows of `table`, with their groups where validation is by a column."""
     if (name := column(validation)) is None:
         return table.data
-    if name not in table.frame:
-        choices = [*get_args(Holdout), *map(str, table.frame.columns)]
-        raise InputError(f"validation.by: there is no column '{name}'; {suggest(name, choices)}")
     codes, _ = pd.factorize(table.frame.loc[table.kept, name])
     if (codes < 0).any():
-        raise RowsError(f"validation.by: '{name}' is empty in a row; fill it in", (int(codes.argmin()),))
+        raise RowsError(
+            f"validation.by: '{name}' is empty in a row; fill it in", (int(codes.argmin()),)
+        )
     return replace(table.data, group=codes)
 
 

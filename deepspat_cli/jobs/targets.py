@@ -47,7 +47,7 @@ class Targets(NamedTuple):
         """The rows of the file, or of a grid over `sites`. None if neither is asked for."""
         if self.at is not None and self.grid is not None:
             raise InputError("give --at or --grid, not both")
-        supplied = self._supplied()
+        supplied = self.supplied()
         if any(supplied) and self.at is None and self.grid is None:
             raise InputError("--time, --replicate and --covariate go with --at or --grid")
         if any(supplied) and coords_only:
@@ -70,7 +70,7 @@ class Targets(NamedTuple):
             return table
         return masked(table, read_polygons(self.mask, table.data.encoding))
 
-    def _supplied(self) -> Supplied:
+    def supplied(self) -> Supplied:
         covariates = {name: _texts(given) for name, given in (self.covariates or {}).items()}
         return Supplied(_texts(self.times), _texts(self.replicates), covariates)
 

@@ -7,12 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from deepspat_cli.runs.run import coordinates
 from deepspat_cli.data.dataset import Array, Dataset, distinct
 from deepspat_cli.models.base import Finding
 from deepspat_cli.predictive import paired
 from deepspat_cli.predictive.paired import Estimate
 from deepspat_cli.runs.checkpoints import Tables
+from deepspat_cli.runs.run import coordinates
 from deepspat_cli.spec.sections import Validation
 
 NOMINAL = 0.95
@@ -32,7 +32,11 @@ def of_predictions(tables: Tables, data: Dataset, validation: Validation | None)
     elif (table := tables.get("left_out")) is not None:
         basis = _left_out_basis(table["left_out"].iloc[0])
     else:
-        return [Finding.sound("Nothing was held out. To see how well it predicts, set validation.folds.")]
+        return [
+            Finding.sound(
+                "Nothing was held out. To see how well it predicts, set validation.folds."
+            )
+        ]
     if table is None or "error" not in table:
         return [basis]
     findings, several = [basis], len(data.encoding.responses) > 1
@@ -40,7 +44,9 @@ def of_predictions(tables: Tables, data: Dataset, validation: Validation | None)
         if len(rows) >= LEAST_ROWS:
             groups = paired.neighbourhoods(coordinates(rows, data.encoding.coords)[:, :2])
             prefix, unit = f"{response}: " * several, data.encoding.units.get(str(response), "")
-            findings += [found._replace(text=prefix + found.text) for found in _judged(rows, groups, unit)]
+            findings += [
+                found._replace(text=prefix + found.text) for found in _judged(rows, groups, unit)
+            ]
     return findings
 
 
@@ -74,14 +80,19 @@ def _held_out_basis(validation: Validation, data: Dataset) -> Finding:
         "places": "Whole places were held out: the figures are for new places among the data.",
         "replicates": "Whole replicates were held out: the figures are for a new replicate.",
     }
-    by_column = f"The rows of each {validation.by} were held out together: the figures are for a new one."
+    by_column = (
+        f"The rows of each {validation.by} were held out together: the figures are for a new one."
+    )
     return Finding.sound(meanings.get(str(validation.by), by_column))
 
 
 def _judged(rows: pd.DataFrame, groups: Array, unit: str) -> Iterator[Finding]:
     squares = rows["error"].to_numpy(float) ** 2
     yield _skill(squares, rows["error_of_trend"].to_numpy(float) ** 2, groups, unit)
-    if "crps_of_stationary" in rows and (both := rows["crps_of_stationary"].notna().to_numpy()).any():
+    if (
+        "crps_of_stationary" in rows
+        and (both := rows["crps_of_stationary"].notna().to_numpy()).any()
+    ):
         compared, theirs = rows[both], rows.loc[both, "error_of_stationary"].to_numpy(float) ** 2
         crps = (compared[name].to_numpy(float) for name in ("crps", "crps_of_stationary"))
         yield _warp(
@@ -93,9 +104,10 @@ def _judged(rows: pd.DataFrame, groups: Array, unit: str) -> Iterator[Finding]:
 
 def _skill(squares: Array, of_trend: Array, groups: Array, unit: str) -> Finding:
     change = paired.change(squares, of_trend, groups, power=0.5)
+    error = f"{np.sqrt(squares.mean()):.3g} {unit}".strip()
     text = (
-        f"Predictions err by {np.sqrt(squares.mean()):.3g}{f' {unit}' * bool(unit)} in root mean square, and "
-        f"the trend alone by {np.sqrt(of_trend.mean()):.3g}"
+        f"Predictions err by {error} in root mean square, and the trend alone by "
+        f"{np.sqrt(of_trend.mean()):.3g}"
     )
     if change.value < -LEAST_SKILL:
         return Finding.sound(f"{text}: the model's error is {change.as_share()} lower.")
@@ -126,7 +138,9 @@ def _intervals(coverage: Estimate, rows: int) -> Finding:
     if coverage.value >= LEAST_COVERAGE:
         return Finding.sound(f"The intervals hold: {figures}")
     if not Estimate(coverage.value - NOMINAL, error).is_clear:
-        return Finding.sound(f"The intervals may be too narrow, but chance could explain it: {figures}")
+        return Finding.sound(
+            f"The intervals may be too narrow, but chance could explain it: {figures}"
+        )
     return Finding.doubt(
         f"The intervals are too narrow: {figures} Do not rely on `sd`, `lower` or `upper` for "
         "such rows. Look for outliers, and for a trend or a change that the model lacks; a spec "

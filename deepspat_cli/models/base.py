@@ -216,6 +216,15 @@ class Fitted(ABC):
     ) -> Columns:
         """Output columns by name, each [draws, N]."""
 
+    def given(self, data: Dataset) -> Fitted:
+        """The model with the same parameters, and with `data` observed too."""
+        raise InputError("this model cannot take further observations; leave out --given")
+
+    def average(self, rows: Dataset, weights: Array) -> Columns:
+        """[P] each: `mean, sd, lower, upper` of the process's mean over `rows`, whose `weights` sum
+        to one, and their `share_extrapolated`."""
+        raise InputError("this model cannot average over polygons; leave out --areas")
+
     def target_encoding(self, conditional: bool) -> Encoding | None:
         """The columns of the rows to predict or to draw at. None if their places are enough."""
         return self.encoding

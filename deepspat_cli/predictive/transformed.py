@@ -107,11 +107,10 @@ class Transformed(Law):
 
     @cached_property
     def _moments(self) -> Moments:
-        latent, (nodes, weights) = self.latent.moments(), _quadrature(NODES)
+        latent, (nodes, projection) = self.latent.moments(), hermite_projection(NODES)
         sd = latent.sd_obs
         values = self._each(Transform.inverse, latent.mean + nodes[:, None, None] * sd)
-        polynomials = hermevander(nodes, NODES - 1) / np.sqrt(factorial(np.arange(NODES)))
-        mean, *coefficients = np.tensordot(weights * polynomials.T, values, 1)
+        mean, *coefficients = np.tensordot(projection, values, 1)
         share = latent.covariance / _outer(sd).clip(1e-300)
         covariance, total = np.zeros_like(share), np.zeros_like(mean)
         for coefficient in reversed(coefficients):  # Horner's rule
@@ -163,6 +162,13 @@ class _Process(Law):
     def _score(self, values: Array) -> Array:
         reach = np.full(values.shape, REACH)
         return bisect(lambda score: self._at(score) > values, -reach, reach)
+
+
+def hermite_projection(count: int) -> tuple[Array, Array]:
+    """Nodes, and the matrix from a function's values there to its Hermite coefficients."""
+    nodes, weights = _quadrature(count)
+    polynomials = hermevander(nodes, count - 1) / np.sqrt(factorial(np.arange(count)))
+    return nodes, weights * polynomials.T
 
 
 def _quadrature(count: int) -> tuple[Array, Array]:

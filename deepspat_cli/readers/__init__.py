@@ -4,11 +4,11 @@ from deepspat_cli.data.grid import Grid
 from deepspat_cli.geometry.projection import to_model_coords, to_user_coords
 from deepspat_cli.readers.dates import time_labels
 from deepspat_cli.readers.guess import guess_data
-from deepspat_cli.readers.observations import read_test, read_training
+from deepspat_cli.readers.observations import read_given, read_test, read_training
 from deepspat_cli.readers.options import Data
 from deepspat_cli.readers.polygons import Polygons, read_polygons
 from deepspat_cli.readers.rows import Table
-from deepspat_cli.readers.targets import Supplied, grid_targets, read_targets
+from deepspat_cli.readers.targets import Supplied, grid_targets, point_targets, read_targets
 
 __all__ = [
     "Data",
@@ -18,6 +18,8 @@ __all__ = [
     "Table",
     "grid_targets",
     "guess_data",
+    "point_targets",
+    "read_given",
     "read_polygons",
     "read_targets",
     "read_test",

@@ -2,18 +2,20 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from deepspat_cli.data.dataset import Array, Encoding, TimeAxis
 from deepspat_cli.errors import InputError
+from deepspat_cli.options import suggest
 from deepspat_cli.readers import geography
 from deepspat_cli.readers.dates import Dates
 from deepspat_cli.readers.files import read_source, request_for
 from deepspat_cli.readers.labels import Labels, is_factor, look_alike
 from deepspat_cli.readers.numbers import extent, read_numbers, warn_of_codes
-from deepspat_cli.readers.options import Data
+from deepspat_cli.readers.options import Data, Selection
 from deepspat_cli.readers.reprojection import in_crs_of, training_crs
 from deepspat_cli.readers.rows import Rows, Table
 from deepspat_cli.readers.selection import selected
@@ -28,14 +30,17 @@ FIRST_ROWS = 1000
 """Nearly every column varies within these, which spares a pass over the rest."""
 
 
-def read_training(options: Data, variance_covariates: Sequence[str] = ()) -> Table:
+def read_training(
+    options: Data, variance_covariates: Sequence[str] = (), also: Sequence[str] = ()
+) -> Table:
+    """The columns in `also` are required too, and are left as they are in the frame."""
     covariates = list(dict.fromkeys([*options.covariates, *variance_covariates]))
     for name in options.factors:
         if name not in covariates:
             raise InputError(
                 f"data.factors: '{name}' is not a covariate; add it to data.covariates"
             )
-    rows, names = _read(options.path, options, covariates, None, ())
+    rows, names = _read(options.path, options, covariates, None, also)
     encoding = names.model_copy(update={"variance_covariates": list(variance_covariates)})
     return rows.table(_learn(rows, encoding))
 
@@ -55,6 +60,47 @@ def read_test(
         numbers[table.kept] = read_numbers(rows.source, name)[rows.kept]
         table.frame[name] = numbers
     return table
+
+
+def read_given(path: Path, options: Data, encoding: Encoding, wanted: Sequence[str]) -> Table:
+    """Further observations: of the `wanted` responses or, with none named, of any that it has."""
+    names = encoding.responses
+    for name in wanted:
+        if name not in names:
+            raise InputError(f"--given-response: the run has no '{name}'; {suggest(name, names)}")
+    options = options.model_copy(update={"select": _picks(options)})
+    if len(names) == 1:
+        return read_test(path, options, encoding)
+    if not wanted:
+        request = request_for(path, options, options.coords, names, fitted=encoding)
+        wanted = list(read_source(request, options).frame)
+    if not (present := [p for p, name in enumerate(names) if name in wanted]):
+        raise InputError(f"{path} has none of {', '.join(names)}; --given needs observations")
+
+    def some(columns: list[str]) -> list[str]:
+        return [columns[p] for p in present] if columns else []
+
+    def of_all(columns: Array, blank: float) -> Array:
+        filled = np.full((len(columns), len(names)), blank, columns.dtype)
+        filled[:, present] = columns
+        return filled
+
+    keys = {"response": some(names), "error_sd": some(options.error_columns) or None}
+    table = read_test(path, options.model_copy(update=keys), encoding)
+    data = table.data
+    data = replace(
+        data,
+        values=of_all(data.values, np.nan),
+        censoring=None if data.censoring is None else of_all(data.censoring, 0),
+        error_sd=None if data.error_sd is None else of_all(data.error_sd, 0),
+    )
+    return replace(table, data=data)
+
+
+def _picks(options: Data) -> Selection:
+    """`select` without the places and times, of which new observations may have others."""
+    roles = (*options.coords, options.time, options.replicate)
+    return {name: choice for name, choice in options.select.items() if name not in roles}
 
 
 def site_columns(options: Data) -> list[list[str]]:

@@ -78,19 +78,8 @@ def grid_targets(
     if len(shape) != len(names) or min(shape) < 1:
         raise InputError(f"--grid needs a positive number of points for each of {', '.join(names)}")
     check_size(math.prod(map(int, shape)), "the grid", "ask for fewer points")
-    known = (
-        *names,
-        encoding.time and encoding.time.column,
-        encoding.replicate,
-        *supplied.covariates,
-    )
-    unknown = [name for name in _covariates(encoding) if name not in known]
-    if unknown and not coords_only:
-        raise InputError(
-            f"a grid has no values of {', '.join(unknown)}, which the model needs; "
-            "give a table or a grid that has them, with --at, "
-            f"or one value for all, with --covariate {unknown[0]}=VALUE"
-        )
+    if not coords_only:
+        _require_covariates(encoding, supplied, "a grid has")
     points = to_user_coords(sites, encoding)
     spans = list(zip(points.min(axis=0), points.max(axis=0), strict=True))
     if encoding.projection:
@@ -101,9 +90,33 @@ def grid_targets(
     }
     grid = Grid({name: len(axes[name].values) for name in reversed(names)}, axes)
     columns = {name: grid.spread(axis.dims, axis.values) for name, axis in axes.items()}
-    options = Data.model_construct(path=Path(), coords=names, response=encoding.responses)
-    source = Source("the grid", pd.DataFrame(columns, copy=False), grid=grid, options=options)
+    source = _own_source("the grid", columns, encoding, grid)
     return _table(source, [names], encoding, coords_only, supplied)
+
+
+def point_targets(points: Array, encoding: Encoding, supplied: Supplied) -> Table:
+    """At `points` [N, D] in the user's units, once for each of the `supplied` values."""
+    _require_covariates(encoding, supplied, "polygons have")
+    source = _own_source("--areas", dict(zip(encoding.coords, points.T, strict=True)), encoding)
+    return _table(source, [encoding.coords], encoding, False, supplied)
+
+
+def _own_source(
+    name: str, columns: dict[str, Array], encoding: Encoding, grid: Grid | None = None
+) -> Source:
+    options = Data.model_construct(path=Path(), coords=encoding.coords, response=encoding.responses)
+    return Source(name, pd.DataFrame(columns, copy=False), grid=grid, options=options)
+
+
+def _require_covariates(encoding: Encoding, supplied: Supplied, subject: str) -> None:
+    time = encoding.time and encoding.time.column
+    known = (*encoding.coords, time, encoding.replicate, *supplied.covariates)
+    if unknown := [name for name in _covariates(encoding) if name not in known]:
+        raise InputError(
+            f"{subject} no values of {', '.join(unknown)}, which the model needs; "
+            "give a table or a grid that has them, with --at, "
+            f"or one value for all, with --covariate {unknown[0]}=VALUE"
+        )
 
 
 def _covariates(encoding: Encoding) -> list[str]:

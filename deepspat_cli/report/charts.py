@@ -92,7 +92,9 @@ def against_distance(
         ax.set(xlabel=getattr(labels, name), ylabel=f"empirical {labels.measure}")
     if bands is not None:
         middles, errors = (bands["from"] + bands["to"]) / 2, 2 * bands["std_error"]
-        left.errorbar(middles, bands["empirical"], errors, fmt="ko", markersize=4, label="data, by band")
+        left.errorbar(
+            middles, bands["empirical"], errors, fmt="ko", markersize=4, label="data, by band"
+        )
         left.plot(middles, bands["fitted"], color=RED, label="fitted, by band")
         left.legend()
     right.plot(distances, curve, color=RED, label="fitted")

@@ -101,7 +101,9 @@ def _terms(run: Run, response: str) -> Terms | None:
         return None
     digests = [file["sha256"] for file in run.record["inputs"].values()]
     identity = [*digests, run.spec.seed, validation.by, validation.blocks, *folds["n"]]
-    return Terms(folds.filter(list(LOWER_IS_BETTER)), folds["fold"].to_numpy(), np.array(identity, str))
+    return Terms(
+        folds.filter(list(LOWER_IS_BETTER)), folds["fold"].to_numpy(), np.array(identity, str)
+    )
 
 
 def _paired(table: pd.DataFrame, terms: dict[int, Terms]) -> list[Finding]:
@@ -109,7 +111,9 @@ def _paired(table: pd.DataFrame, terms: dict[int, Terms]) -> list[Finding]:
     if len(terms) < 2:
         return []
     first, *others = terms
-    if unlike := [r for r in others if not np.array_equal(terms[r].identity, terms[first].identity)]:
+    if unlike := [
+        r for r in others if not np.array_equal(terms[r].identity, terms[first].identity)
+    ]:
         return [
             Finding.doubt(
                 f"{', '.join(table.loc[unlike, 'run'])} held out other data than "
@@ -127,7 +131,9 @@ def _add_gaps(table: pd.DataFrame, terms: dict[int, Terms], score: str) -> None:
     sign = 1 if LOWER_IS_BETTER[score] else -1
     best = (sign * table.loc[list(terms), score]).idxmin()
     for row, own in terms.items():
-        error = paired.mean(own.scores[score].to_numpy() - terms[best].scores[score].to_numpy(), own.groups).std_error
+        error = paired.mean(
+            own.scores[score].to_numpy() - terms[best].scores[score].to_numpy(), own.groups
+        ).std_error
         if score == "rmspe":  # the terms are squares
             error /= table.at[row, score] + table.at[best, score]
         table.loc[row, f"{score}_gap"] = abs(table.at[row, score] - table.at[best, score])

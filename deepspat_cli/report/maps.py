@@ -43,7 +43,9 @@ def fields(rows: Sequence[Sequence[Map]], coords: Sequence[str]) -> Figure:
         for field, ax in zip(row, row_axes, strict=False):
             note = (_curve if len(coords) == 1 else _surface)(ax, field)
             ax.set(xlabel=coords[0], ylabel="".join(coords[1:2]))
-            ax.set_title("\n".join([*textwrap.wrap(field.title, TITLE_WIDTH), *filter(None, [note])]))
+            ax.set_title(
+                "\n".join([*textwrap.wrap(field.title, TITLE_WIDTH), *filter(None, [note])])
+            )
         for ax in row_axes[len(row) :]:
             ax.remove()
     return figure

@@ -32,7 +32,11 @@ class Section(NamedTuple):
 
 def render(title: str, subtitle: str, sections: Sequence[Section]) -> str:
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    environment.filters |= {"cell": cell, "pieces": _pieces, "base64": lambda png: base64.b64encode(png).decode()}
+    environment.filters |= {
+        "cell": cell,
+        "pieces": _pieces,
+        "base64": lambda png: base64.b64encode(png).decode(),
+    }
     template = environment.from_string(files(__package__).joinpath("page.html").read_text())
     return template.render(title=title, subtitle=subtitle, sections=sections, version=VERSION)
 

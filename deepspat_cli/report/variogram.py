@@ -47,7 +47,9 @@ def _variogram(ax: Any, pairs: pd.DataFrame, prefix: str) -> None:
     sector = 45 * (np.round(near[f"{prefix}direction"] / 45) % len(DIRECTIONS))
     for angle, colour in DIRECTIONS.items():
         own = _binned(near[(sector == angle) & (near["lag"] > 0)], LEAST_PAIRS)
-        ax.plot(own["lag"], own["empirical"], color=colour, linewidth=0.9, label=f"{angle}°", zorder=1)
+        ax.plot(
+            own["lag"], own["empirical"], color=colour, linewidth=0.9, label=f"{angle}°", zorder=1
+        )
 
 
 def _binned(pairs: pd.DataFrame, least: int) -> pd.DataFrame:

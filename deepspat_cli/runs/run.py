@@ -106,7 +106,9 @@ class Run:
         units = {"range": length}
         if axis := encoding.time:
             time = axis.unit or f"as {axis.column}"
-            units |= {"time_range": time} | {f"velocity_{k}": f"{length} / {time}" for k in (1, 2, 3)}
+            units |= {"time_range": time} | {
+                f"velocity_{k}": f"{length} / {time}" for k in (1, 2, 3)
+            }
         return table.assign(unit=table["name"].map(units))
 
     @cached_property

@@ -28,7 +28,8 @@ class Validation(Options):
     """Hold out whole blocks of space."""
     by: str | None = None
     """What is held out whole: `rows`, `sites`, `places` (all that share two coordinates, as a
-    profile does), `replicates`, or the groups of any column. Left out: rows for Gaussian models, replicates for extremes."""
+    profile does), `replicates`, or the groups of any column.
+    Left out: rows for Gaussian models, replicates for extremes."""
     truth: list[str] | None = None
     """Columns of `test` with each response's noise-free values, to score `mean` and `sd` on."""
 

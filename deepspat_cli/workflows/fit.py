@@ -126,7 +126,9 @@ def _fit(job: Job, folder: RunFolder, checkpoints: Checkpoints, timer: Timer) ->
         with timer.phase("validation"):
             tables = _validated(job, fitted, checkpoints)
         tables |= {"history": trainer.history(), **_described(fitted)}
-        findings = verdict.of_predictions(tables, job.data, spec.validation) if fitted.predicts else []
+        findings = (
+            verdict.of_predictions(tables, job.data, spec.validation) if fitted.predicts else []
+        )
         findings += validation.convergence("The fit", fitted, trainer) + fitted.findings()
     _warn(findings)
     record["verdict"] = [finding._asdict() for finding in findings + of_layout]

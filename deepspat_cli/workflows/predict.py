@@ -1,4 +1,4 @@
-"""`deepspat predict`: a run's predictions at a file's rows or on a grid."""
+"""`deepspat predict`: a run's predictions at a file's rows, on a grid, or over polygons."""
 
 from __future__ import annotations
 
@@ -12,9 +12,18 @@ import pandas as pd
 
 from deepspat_cli.data.dataset import Dataset
 from deepspat_cli.errors import InputError
-from deepspat_cli.jobs.run_targets import rows_for
-from deepspat_cli.jobs.targets import Targets, check_out, deliver, warn_of_new_replicates
+from deepspat_cli.io.tables import AREA_ENDINGS, check_output, write_areas
+from deepspat_cli.jobs.areas import Areas
+from deepspat_cli.jobs.run_targets import Given, note_unused_responses, rows_for
+from deepspat_cli.jobs.targets import (
+    Targets,
+    check_deliverable,
+    check_out,
+    deliver,
+    warn_of_new_replicates,
+)
 from deepspat_cli.models.base import Columns, Fitted, Wanted
+from deepspat_cli.readers import Table, read_polygons
 from deepspat_cli.runs.run import Run, as_run
 from deepspat_cli.runtime import progress
 from deepspat_cli.runtime.cluster import Cluster
@@ -38,74 +47,150 @@ def predict(
     quantiles: Sequence[float] = (),
     exceed: Sequence[float] = (),
     covariates: Mapping[str, object] | None = None,
+    mask: Path | str | None = None,
+    areas: Path | str | None = None,
+    given: Path | str | None = None,
+    given_responses: Sequence[str] = (),
+    flat: bool = False,
 ) -> pd.DataFrame | None:
     """Predict `at` the rows of a file, or on a `grid` of so many points along each coordinate.
 
-    out: a .parquet, .csv or .nc file. Without it, the table is returned.
+    out: a .parquet, .csv, .nc, .tif or .gpkg file. Without it, the table is returned.
     times, replicates: values for rows that have none. Left out, every fitted replicate.
     cross_covariance: add the covariance of each two responses' errors.
     cluster: where to spread the tiles. Left out, this process does all.
     quantiles: levels, for each of which to add the quantile of a new observation.
     exceed: values, for each of which to add the probability that a new observation is above it.
     covariates: a value, or several, for each covariate that the rows lack.
+    mask: polygons, outside which the results are left empty.
+    areas: polygons, for each of which to give the mean and the total instead.
+    given: a file of further observations, used with no new fit.
+    given_responses: those of its responses to use. Left out, all that it has.
+    flat: in NetCDF, a variable for each response instead of a dimension.
     """
-    if at is None and grid is None:
-        raise InputError("say where to predict, with --at FILE or --grid NX,NY")
+    if at is None and grid is None and areas is None:
+        raise InputError("say where to predict, with --at FILE, --grid NX,NY or --areas POLYGONS")
+    wanted = _wanted(cross_covariance, quantiles, exceed)
+    if areas is not None:
+        _check_areas(wanted, mask, out)
+    check_out(out, at, mask, areas, given)
+    run, further = as_run(run), Given.of(given, given_responses)
+    check_out(out, run.spec.data.path)
+    targets = Targets(at, grid, times, replicates, covariates, None if mask is None else Path(mask))
+    with run.restored() as fitted:
+        fitted = further.added_to(run, fitted) if further else fitted
+        if areas is not None:
+            return _over_areas(run, fitted, targets, Path(areas), out)
+        table = rows_for(run, fitted, targets, fitted.target_encoding(conditional=False))
+        assert table
+        check_deliverable(table, out)
+        if fitted.predicts:
+            warn_of_new_replicates(table, fitted.encoding)
+            if not further:
+                note_unused_responses(table, at)
+        columns = _joined(_predicted(run, fitted, further, table.data, wanted, cluster))
+    _remark(table, columns, fitted)
+    block = ("response", run.encoding.responses) if fitted.predicts else None
+    return deliver(table, columns, block, out, flat)
+
+
+def _wanted(cross_covariance: bool, quantiles: Sequence[float], exceed: Sequence[float]) -> Wanted:
     if not all(0 < level < 1 for level in quantiles):
         raise InputError("--quantiles should lie between 0 and 1, as in --quantiles 0.05,0.5")
     if not np.isfinite(exceed).all():
         raise InputError("--exceed should be finite numbers, as in --exceed 50,100")
-    wanted = Wanted(cross_covariance, tuple(map(float, quantiles)), tuple(map(float, exceed)))
-    check_out(out, at)
-    run = as_run(run)
-    check_out(out, run.spec.data.path)
-    with run.restored() as fitted:
-        targets = Targets(at, grid, times, replicates, covariates)
-        table = rows_for(run, fitted, targets, fitted.target_encoding(conditional=False))
+    return Wanted(cross_covariance, tuple(map(float, quantiles)), tuple(map(float, exceed)))
+
+
+def _check_areas(wanted: Wanted, mask: Path | str | None, out: Path | str | None) -> None:
+    if any(wanted) or mask is not None:
+        raise InputError(
+            "--areas gives means and totals; leave out --mask, --quantiles, --exceed and "
+            "--cross-covariance, which are for points"
+        )
+    if out is not None:
+        check_output(out, AREA_ENDINGS)
+
+
+def _over_areas(
+    run: Run, fitted: Fitted, targets: Targets, path: Path, out: Path | str | None
+) -> pd.DataFrame | None:
+    if not fitted.predicts:
+        raise InputError("--areas is for Gaussian models; for extremes, average `simulate`'s draws")
+    polygons = read_polygons(path, fitted.encoding)
+    if targets.at is None and targets.grid is None:
+        areas = Areas.of_lattices(polygons, fitted.encoding, targets.supplied())
+    else:
+        table = rows_for(run, fitted, targets, fitted.encoding)
         assert table
-        if fitted.predicts:
-            warn_of_new_replicates(table, run.encoding)
-        rows = table.data
-        tiles = [rows.take(slice(start, start + TILE)) for start in range(0, len(rows), TILE)]
-        parts = []
-        for part in _predicted(run, fitted, tiles, wanted, cluster):
-            parts.append(part)
-            progress.report("predict", len(parts), len(tiles), "tiles")
-    columns = {name: np.concatenate([part.pop(name) for part in parts]) for name in [*parts[0]]}
+        areas = Areas.of_rows(polygons, table)
+    warn_of_new_replicates(areas.table, fitted.encoding)
+    frame = areas.predicted(fitted, targets.supplied())
+    if out is None:
+        return frame
+    write_areas(out, frame, polygons.shapes, fitted.encoding)
+    return None
+
+
+def _predicted(
+    run: Run,
+    fitted: Fitted,
+    given: Given | None,
+    rows: Dataset,
+    wanted: Wanted,
+    cluster: Cluster | None,
+) -> Iterator[Columns]:
+    tiles = [rows.take(slice(start, start + TILE)) for start in range(0, len(rows), TILE)]
+    if cluster is None or cluster.serial:
+        for done, tile in enumerate(tiles, 1):
+            yield fitted.predict_wanted(tile, wanted)
+            progress.report("predict", done, len(tiles), "tiles")
+        return
+    identity = (run.path.absolute(), run.record["files"]["model.nc"], given)
+    with cluster.client(len(tiles)) as client:
+        futures = [client.submit(_predict_tile, *identity, t, wanted, pure=False) for t in tiles]
+        for done, future in enumerate(futures, 1):
+            yield future.result()
+            progress.report("predict", done, len(tiles), "tiles")
+
+
+def _joined(each: Iterator[Columns]) -> Columns:
+    """Each part gives up a column as it is joined, so the results are never held twice."""
+    parts = list(each)
+    return {name: np.concatenate([part.pop(name) for part in parts]) for name in [*parts[0]]}
+
+
+def _remark(table: Table, columns: Columns, fitted: Fitted) -> None:
     if far := int(columns["extrapolated"][:, 0].sum()):
         log.warning(f"{far:,} rows lie far outside the training domain; see `extrapolated`")
     if table.dropped and table.grid is None:
         reasons = ", ".join(f"{count:,} ({why})" for why, count in table.dropped.items())
         log.warning("rows with empty results: %s", reasons)
-    if not fitted.predicts and "shape" not in columns:
+    if fitted.predicts:
+        return
+    if "scale" not in columns:
         log.info(
             "these are warped coordinates; spatial margins give return levels too, "
             "and `deepspat summarize` maps the dependence"
         )
-    block = ("response", run.encoding.responses) if fitted.predicts else None
-    return deliver(table, columns, block, out)
+    elif unknown := int(np.isnan(columns["scale"]).sum()):
+        log.warning(
+            f"at {unknown:,} rows the linear model.scale is not positive, so the results are "
+            "empty; set it to auto"
+        )
 
 
-def _predicted(
-    run: Run, fitted: Fitted, tiles: list[Dataset], wanted: Wanted, cluster: Cluster | None
-) -> Iterator[Columns]:
-    if cluster is None or cluster.serial:
-        yield from (fitted.predict_wanted(tile, wanted) for tile in tiles)
-        return
-    identity = (run.path.absolute(), run.record["files"]["model.nc"])
-    with cluster.client(len(tiles)) as client:
-        futures = [
-            client.submit(_predict_tile, *identity, tile, wanted, pure=False) for tile in tiles
-        ]
-        yield from (future.result() for future in futures)
-
-
-def _predict_tile(path: Path, digest: str, tile: Dataset, wanted: Wanted) -> Columns:
-    with _opened(path, digest).restored() as fitted:
+def _predict_tile(
+    path: Path, digest: str, given: Given | None, tile: Dataset, wanted: Wanted
+) -> Columns:
+    run, fitted = _opened(path, digest, given)
+    with run.restored():
         return fitted.predict_wanted(tile, wanted)
 
 
 @functools.lru_cache(maxsize=1)
-def _opened(path: Path, digest: str) -> Run:
+def _opened(path: Path, digest: str, given: Given | None) -> tuple[Run, Fitted]:
     """A worker factorises once for all its tiles. The digest tells a refitted run apart."""
-    return Run(path)
+    run = Run(path)
+    with run.restored() as fitted:
+        return run, given.added_to(run, fitted) if given else fitted

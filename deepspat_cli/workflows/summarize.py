@@ -57,27 +57,32 @@ def summarize(
     grid: Sequence[int] | None = None,
     references: Sequence[Sequence[float]] = (),
     out: Path | str | None = None,
+    flat: bool = False,
 ) -> Summary:
     """Write dependence.nc, figures and report.html for one run, or compare several.
 
     at, grid: where to map the dependence. Left out: a grid, or for extremes the data's sites.
     references: the sites to map it about. Left out, two of the data's.
     out: a folder. Left out: `summary` in the run, or `comparison` for several.
+    flat: in dependence.nc, a variable for each reference and response instead of dimensions.
     """
     opened = [as_run(run) for run in runs]
     if len(opened) == 1:
         folder = Path(out or opened[0].path / SUMMARY)
-        return _summary(opened[0], Targets(at, grid), references, folder)
+        return _summary(opened[0], Targets(at, grid), references, folder, flat)
     if not opened or at or grid or references:
         raise InputError("give one run for maps; several runs are only compared by their scores")
-    (table, findings), folder = comparison.compare(comparison.named(opened)), Path(out or "comparison")
+    (table, findings), folder = (
+        comparison.compare(comparison.named(opened)),
+        Path(out or "comparison"),
+    )
     write_frame(table, folder / "comparison.parquet")
     tables = {"Verdict": verdict_table(findings), "Comparison": comparison.scores_of(table)}
     return Summary(tables, comparison.write_comparison(table, findings, folder))
 
 
 def _summary(
-    run: Run, targets: Targets, references: Sequence[Sequence[float]], folder: Path
+    run: Run, targets: Targets, references: Sequence[Sequence[float]], folder: Path, flat: bool
 ) -> Summary:
     check_output(folder / "dependence.nc")
     with run.restored() as fitted:
@@ -86,7 +91,7 @@ def _summary(
             at_sites = Dataset.at(run.encoding, fitted.sites)
             table = default_grid(fitted) if fitted.predicts else table_of(at_sites)
         dependence = Dependence.of(fitted, table, references)
-        write_netcdf(dependence.dataset(fitted.sites), folder / "dependence.nc")
+        write_netcdf(dependence.dataset(fitted.sites, flat), folder / "dependence.nc")
         scene = Scene(run, fitted, dependence)
         results, workings = (
             _saved(sections.drawn(scene, figures), folder)

@@ -21,7 +21,7 @@ from deepspat_cli.io.tables import write_frame
 from deepspat_cli.jobs import validation
 from deepspat_cli.jobs.inputs import InputFiles
 from deepspat_cli.jobs.job import BASE_MEMORY, as_spec, check, checked
-from deepspat_cli.report.comparison import comparison, write_comparison
+from deepspat_cli.report.comparison import compare, summary, write_comparison
 from deepspat_cli.runs.checkpoints import Checkpoints
 from deepspat_cli.runs.folder import RunFolder
 from deepspat_cli.runs.run import Run
@@ -82,7 +82,10 @@ def sweep(
             log.warning("%s failed: %s", variant.folder.name, error)
     table = _table(variants, errors)
     write_frame(table, out / "scores.parquet")
-    write_comparison(table, out)
+    runs = {own.folder.name: Run(own.folder) for own in variants if own.folder not in errors}
+    paired, findings = compare(runs) if runs else (table, [])
+    gaps = paired.filter(regex="^run$|^response$|_gap")
+    write_comparison(table.merge(gaps, how="left"), findings, out)
     return table
 
 
@@ -208,7 +211,7 @@ def _table(variants: list[Variant], errors: dict[Path, str]) -> pd.DataFrame:
         if variant.folder in errors:
             rows.append(known | {"error": errors[variant.folder]})
         else:
-            scores = comparison([Run(variant.folder)]).drop(columns="run")
+            scores = summary(Run(variant.folder))
             rows += [known | row for row in scores.to_dict("records")]
     table = pd.DataFrame(rows)
     return table.assign(error=table.pop("error") if errors else None)

@@ -1,8 +1,10 @@
-"""The model's errors beside those of two plainer ones: the stationary model, and the trend alone."""
+"""A model's errors beside those of the stationary model, and of the trend alone."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -11,8 +13,16 @@ from deepspat_cli.data.columns import make_room
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.models.base import Columns
 from deepspat_cli.models.gaussian.candidate import Candidate
+from deepspat_cli.models.gaussian.finished import Finished
+from deepspat_cli.models.gaussian.inference.estimate import Estimate
 from deepspat_cli.models.gaussian.observations import Observations
-from deepspat_cli.models.gaussian.selection.blend import Blend, Trial
+from deepspat_cli.models.gaussian.selection import left_out
+from deepspat_cli.models.gaussian.selection.blend import Blend, Entry, Trial
+from deepspat_cli.models.gaussian.selection.contest import Contest
+from deepspat_cli.models.gaussian.selection.holdouts import Holdout, at_new_sites, holdouts
+from deepspat_cli.models.gaussian.selection.pilot import JITTER, Pilot
+from deepspat_cli.models.gaussian.selection.search import Kind
+from deepspat_cli.models.gaussian.solvers.nngp import NearestNeighbours
 from deepspat_cli.predictive import scores
 from deepspat_cli.predictive.law import Law
 from deepspat_cli.predictive.scores import Observed
@@ -21,12 +31,23 @@ MOST_ROWS = 5000
 """That the stationary model predicts. They tell a difference of 1%."""
 
 
-class Baselines(NamedTuple):
-    """What a fit learns besides its model. A run saves the table, and not the rest."""
+@dataclass(frozen=True)
+class Baselines:
+    """What a fit has at hand besides its model. Nothing is computed unless it is asked for."""
 
-    stationary: Candidate | None = None
-    """On the leading model's scale. None where the model is stationary itself."""
-    left_out: pd.DataFrame | None = None
+    finished: Mapping[Kind, Finished]
+    """The leading one first."""
+    pilot: Pilot
+    blend: Blend
+    trial: Trial | None
+    """At new sites, if the blend was chosen by one."""
+
+    def left_out(self) -> pd.DataFrame | None:
+        """left_out.parquet. None where neighbours cannot stand for the solver."""
+        if (trial := self.trial or self._trial_of_one()) is None:
+            return None
+        of_stationary = self.stationary and _as_fitted(self.stationary, trial.holdout)
+        return _table(trial, self.blend, of_stationary)
 
     def held_out(self, rows: Dataset, noise_free: bool) -> Columns:
         """[N, P] each: the stationary model's scores at a sample of `rows`, and NaN at the rest."""
@@ -34,13 +55,48 @@ class Baselines(NamedTuple):
             return {}
         sample = np.random.default_rng(0).permutation(len(rows))[:MOST_ROWS]
         some = rows.take(sample)
-        law = self.stationary.law(some, calibration=np.ones(some.values.shape))
+        law = self.stationary.candidate.law(some, calibration=np.ones(some.values.shape))
         observed = Observed.of(some.values, None if noise_free else some.censoring)
         columns = {}
-        for name, found in _of_stationary(law.noise_free() if noise_free else law, observed).items():
+        for name, found in _of_stationary(
+            law.noise_free() if noise_free else law, observed
+        ).items():
             columns[name] = np.full(rows.values.shape, np.nan)
             columns[name][sample] = found
         return columns
+
+    @cached_property
+    def stationary(self) -> Finished | None:
+        """On the leader's scale: as it was finished or, failing that, as the pilot left it.
+
+        None where the model is stationary itself, or had no pilot.
+        """
+        kind, leader = next(iter(self.finished.items()))
+        if all(own.proposal.is_stationary for own in self.finished.values()):
+            return None
+        if leader.proposal.is_stationary:
+            return leader
+        if flat := self.finished.get(kind._replace(warped=False)):
+            return flat
+        if (fit := leader.proposal.stationary) is None:
+            return None
+        warped, features = leader.candidate, fit.features
+        trend, unknown = warped.estimate.trend, np.empty((0, 0))
+        found = Estimate(features.process, features.parameters, fit.raw, unknown, trend, JITTER)
+        solver = NearestNeighbours(warped.solver.options, warped.solver.seed)
+        start = leader.proposal.start._replace(features=features, raw=fit.raw)
+        candidate = Candidate(found, solver, warped.observations, "stationary")
+        return Finished(candidate, leader.proposal._replace(start=start), details={})
+
+    def _trial_of_one(self) -> Trial | None:
+        ((kind, only),), pilot = self.finished.items(), self.pilot
+        proposal, solver = only.proposal, only.candidate.solver
+        if not solver.resolves_fine_scales:
+            return None
+        if proposal.is_stationary or pilot.share < 1:
+            ways = holdouts(proposal.observations, solver.seed)
+            return _as_fitted(only, ways[at_new_sites(ways)])
+        return Contest(pilot, {kind: proposal}, solver.seed, linearised=False).at_new_sites
 
 
 def judged(law: Law, terms: Columns, observed: Observed, trend: Array) -> Columns:
@@ -64,14 +120,26 @@ def trend_alone(observations: Observations) -> Array:
     return np.linalg.lstsq(design.T @ design, design.T @ observations.measured)[0]
 
 
-def left_out_table(trial: Trial, blend: Blend, stationary: Trial | None) -> pd.DataFrame:
-    """left_out.parquet: the rows of a `trial`, as the `blend` predicts them."""
+def _as_fitted(model: Finished, holdout: Holdout) -> Trial:
+    candidate, features = model.candidate, model.proposal.start.features
+    found, observations = candidate.estimate, candidate.observations
+    jittered = observations.jittered(found.jitter + JITTER)
+    predictions = left_out.as_fitted(features, found.raw, jittered, found.trend.beta, holdout)
+    entry = Entry(predictions, candidate.transforms, handicap=0.0)
+    return Trial(holdout, observations, [entry], candidate.solver.seed)
+
+
+def _table(trial: Trial, blend: Blend, stationary: Trial | None) -> pd.DataFrame:
+    """The rows of a `trial`, as the `blend` predicts them."""
     observations, rows = trial.observations, trial.holdout.rows
     encoding, rng = observations.data.encoding, np.random.default_rng(trial.seed)
     weights, factors = blend.at(np.array([trial.holdout.reach[1]]))
     trend, parts = observations.design[rows] @ trend_alone(observations), []
     for response, own in trial.responses():
-        law, observed = trial.law(response, own, weights[:, 0], factors[0, response]), trial.observed(own)
+        law, observed = (
+            trial.law(response, own, weights[:, 0], factors[0, response]),
+            trial.observed(own),
+        )
         columns = {
             "observed": observed.values,
             "mean": law.moments().mean,
@@ -83,6 +151,10 @@ def left_out_table(trial: Trial, blend: Blend, stationary: Trial | None) -> pd.D
         results = pd.DataFrame({name: column[:, 0] for name, column in columns.items()})
         results.insert(0, "response", encoding.responses[response])
         results.insert(1, "left_out", trial.holdout.name)
-        places = pd.DataFrame(observations.data.coords[observations.row[rows[own]]], columns=encoding.coords)
-        parts.append(pd.concat([places.rename(columns=make_room(places, results)), results], axis=1))
+        places = pd.DataFrame(
+            observations.data.coords[observations.row[rows[own]]], columns=encoding.coords
+        )
+        parts.append(
+            pd.concat([places.rename(columns=make_room(places, results)), results], axis=1)
+        )
     return pd.concat(parts, ignore_index=True)

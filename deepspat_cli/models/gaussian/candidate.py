@@ -37,6 +37,8 @@ class Candidate:
     """A factor on the kriging variance, for the error in the fitted weights."""
     directions: Array | None = None
     """Or [size, r]: the moves of the raw parameters that stand for their error."""
+    fitted_to: Observations | None = None
+    """Where further observations have been given since, those of the fit."""
 
     @property
     def transforms(self) -> Sequence[Transform]:
@@ -44,11 +46,21 @@ class Candidate:
 
     @cached_property
     def posterior(self) -> Posterior:
-        return Posterior(self.estimate, self.solver, self.observations)
+        return Posterior(self.estimate, self.solver, self.observations, self.fitted_to)
 
     @cached_property
     def linearisation(self) -> Linearisation | None:
         return None if self.directions is None else Linearisation(self.posterior, self.directions)
+
+    def given(self, data: Dataset) -> Candidate:
+        """On `data`, which begin with its own. A further censored value counts as its limit."""
+        old = self.observations
+        new = self.estimate.process.scales.observed(data).under(old.transforms)
+        if old.stand_ins:
+            padded = (np.pad(part, (0, new.size - old.size)) for part in old.stand_ins)
+            new = replace(new, stand_ins=StandIns(*padded))
+        wider = replace(self, observations=new, fitted_to=self.fitted_to or old)
+        return replace(wider, estimate=replace(self.estimate, trend=wider.posterior.trend()))
 
     def kriged(self, new: NewRows) -> Moments:
         """On the standard scale, given the data, and with the parameters taken as known."""

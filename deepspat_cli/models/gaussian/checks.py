@@ -37,7 +37,7 @@ def of_parameters(leader: Candidate, table: pd.DataFrame) -> Iterator[Finding]:
     estimate, values = leader.estimate, leader.posterior.values
     encoding, known = leader.observations.data.encoding, estimate.parameters.by_name
     table = table.set_index("name")
-    long_ranges = [
+    long_ranges: list[str] = [
         name
         for name in ("range", "time_range")
         if name in known and not known[name].held and float(values[name]) > FAR_BEYOND
@@ -45,7 +45,8 @@ def of_parameters(leader: Candidate, table: pd.DataFrame) -> Iterator[Finding]:
     for name in long_ranges:
         yield Finding.doubt(
             f"`{name}` is {table.at[name, 'estimate']:,.4g}, which is {float(values[name]):,.0f} "
-            f"times the extent of the data ({known[name].unit:,.4g}). " + _consequence(name, encoding.coords)
+            f"times the extent of the data ({known[name].unit:,.4g}). "
+            + _consequence(name, encoding.coords)
         )
     for suffix in estimate.process.suffixes:
         name = f"variance{suffix}"

@@ -10,17 +10,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from deepspat_cli.backend import chunks
+from deepspat_cli.backend import chunks, device_memory
 from deepspat_cli.data.dataset import Array, Dataset, distinct
+from deepspat_cli.errors import InputError
 from deepspat_cli.geometry.neighbors import Index
 from deepspat_cli.models.base import Assessment, Columns, Finding, Fitted, Wanted
-from deepspat_cli.models.gaussian import baselines, checks
+from deepspat_cli.models.gaussian import baselines, checks, responses
 from deepspat_cli.models.gaussian.baselines import Baselines
 from deepspat_cli.models.gaussian.candidate import Candidate, prefixed
+from deepspat_cli.models.gaussian.inference.joint import JointErrors
 from deepspat_cli.models.gaussian.parameter_table import parameter_table
 from deepspat_cli.models.gaussian.selection.blend import Blend
 from deepspat_cli.models.gaussian.semivariances import semivariances
-from deepspat_cli.predictive import scores
+from deepspat_cli.predictive import averages, scores
 from deepspat_cli.predictive.law import Law
 from deepspat_cli.predictive.mixture import mixture
 from deepspat_cli.predictive.normal import LEAST_SD
@@ -30,6 +32,8 @@ log = logging.getLogger("deepspat")
 
 ENTRIES_PER_ROW = 64
 """About how many numbers each response of a new row takes in any one array of its law."""
+AVERAGED_SAMPLE = 1500
+"""The values in an area whose errors' covariance matrix is made."""
 
 
 class FittedGaussian(Fitted):
@@ -42,7 +46,7 @@ class FittedGaussian(Fitted):
         details: dict[str, Any],
         baselines: Baselines | None = None,
     ) -> None:
-        self._baselines = baselines or Baselines()
+        self._baselines = baselines
         self.candidates, self.blend, self.leader = candidates, blend, candidates[0]
         self.data = self.leader.observations.data
         self.encoding, self.process = self.data.encoding, self.leader.estimate.process
@@ -63,11 +67,14 @@ class FittedGaussian(Fitted):
         return parameter_table(self.leader)
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        left_out = self._baselines.left_out
-        return {} if left_out is None else {"left_out": left_out.copy()}
+        left_out = self._baselines.left_out() if self._baselines else None
+        return {} if left_out is None else {"left_out": left_out}
 
     def findings(self) -> list[Finding]:
-        return [*checks.of_unused_warp(self.details), *checks.of_parameters(self.leader, self.parameters())]
+        return [
+            *checks.of_unused_warp(self.details),
+            *checks.of_parameters(self.leader, self.parameters()),
+        ]
 
     def semivariances(self, response: int) -> pd.DataFrame:
         return semivariances(self.leader, response)
@@ -92,6 +99,46 @@ class FittedGaussian(Fitted):
     def predict_wanted(self, rows: Dataset, wanted: Wanted) -> Columns:
         return _joined([self._columns(part, self.law(part), wanted) for part in _parts(rows)])
 
+    def given(self, data: Dataset) -> FittedGaussian:
+        responses.check_possible(self.leader.transforms, data)
+        both = self.data.followed_by(data)
+        needed = self.leader.solver.memory(
+            self.leader.solver.options, self.process.scales.observed(both)
+        )
+        if needed > device_memory():
+            raise InputError(
+                f"with these rows the solver needs about {needed / 2**30:,.0f} GiB; give fewer, or "
+                f"{self.leader.solver.remedy} and fit again"
+            )
+        return FittedGaussian(
+            [own.given(both) for own in self.candidates], self.blend, self.details
+        )
+
+    def average(self, rows: Dataset, weights: Array) -> Columns:
+        """Each row has its predictive law, and the rows depend as the leading model's errors do."""
+        each = [self.law(part).moments().mean for part in _parts(rows)]
+        mean, count = weights @ np.vstack(each), AVERAGED_SAMPLE // rows.values.shape[1]
+        chosen = np.random.default_rng(0).permutation(len(rows))[:count]
+        some, shares = rows.take(chosen), weights[chosen] / weights[chosen].sum()
+        correlations = self._joint_errors.correlations(self.leader.posterior.at(some))
+        sample = averages.Sample(shares, correlations, float(np.sum(weights**2)))
+
+        blend, calibration = self.blend.at(self._distances(some))
+        laws, blend = [own.law(some, calibration) for own in self.candidates], blend @ shares
+        means = np.array([shares @ law.moments().mean for law in laws])
+        variances = np.array([averages.variance_of_mean(law, sample) for law in laws])
+        sd = np.sqrt(blend @ (variances.clip(0) + (means - blend @ means) ** 2))
+        floor = np.array([transform.bounds.low for transform in self.leader.transforms])
+        lower, upper = averages.interval(mean, sd, floor)
+        outside = np.full(len(mean), weights @ self._outside(rows))
+        return {
+            "mean": mean,
+            "sd": sd,
+            "lower": lower,
+            "upper": upper,
+            "share_extrapolated": outside,
+        }
+
     def assess(self, held_out: Dataset, noise_free: bool = False) -> Assessment:
         self._warn_of_values_at_bounds(held_out, noise_free)
         rng, terms, columns = np.random.default_rng(self.leader.solver.seed), [], []
@@ -106,7 +153,8 @@ class FittedGaussian(Fitted):
             trend = (design @ coefficients).reshape(part.values.shape)
             columns.append(own | baselines.judged(law, terms[-1], observed, trend))
         table = scores.table(_joined(terms), held_out.values, self.encoding.responses)
-        return Assessment(table, _joined(columns) | self._baselines.held_out(held_out, noise_free))
+        of_stationary = self._baselines.held_out(held_out, noise_free) if self._baselines else {}
+        return Assessment(table, _joined(columns) | of_stationary)
 
     def dependence(self, reference: Array, coords: Array) -> Columns:
         """The correlation of the noise-free Gaussian process at equal times."""
@@ -157,6 +205,10 @@ class FittedGaussian(Fitted):
         return columns
 
     @cached_property
+    def _joint_errors(self) -> JointErrors:
+        return JointErrors(self.leader.posterior)
+
+    @cached_property
     def _places(self) -> Index:
         return Index(distinct(self.sites[:, :2])[0])
 
@@ -166,12 +218,15 @@ class FittedGaussian(Fitted):
             return np.zeros(len(rows))
         return self._places.distances(rows.coords[:, :2])
 
-    def _columns(self, rows: Dataset, law: Law, wanted: Wanted) -> Columns:
+    def _outside(self, rows: Dataset) -> Array:
         outside = self.process.space.box.outside(rows.coords)
         if self.process.time and rows.time is not None:
             outside |= self.process.time.box.outside(rows.time[:, None])
+        return outside
+
+    def _columns(self, rows: Dataset, law: Law, wanted: Wanted) -> Columns:
         columns = law.columns()
-        columns["extrapolated"] = np.broadcast_to(outside[:, None], rows.values.shape)
+        columns["extrapolated"] = np.broadcast_to(self._outside(rows)[:, None], rows.values.shape)
         return columns | wanted.columns(law, self.encoding.responses)
 
     def _warn_of_values_at_bounds(self, held_out: Dataset, noise_free: bool) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -72,6 +73,18 @@ def check(model: GaussianOptions, data: Dataset) -> None:
                 f"'{name}' has {count} different values, and model.transform: {model.transform} "
                 f"needs {LEAST_DISTINCT}; set it to none"
             )
+
+
+def check_possible(transforms: Sequence[Transform], data: Dataset) -> None:
+    """Refuse further values that a fitted model rules out."""
+    for name, column, transform in zip(
+        data.encoding.responses, data.values.T, transforms, strict=True
+    ):
+        _refuse(
+            transform.is_impossible(column),
+            f"'{name}' has a value that the run's bounds or transform rule out; correct it, or fit "
+            "again with it among the data",
+        )
 
 
 def _refuse(faulty: Array, message: str) -> None:

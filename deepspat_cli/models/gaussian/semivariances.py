@@ -20,14 +20,18 @@ LEAST_ROWS = 10
 
 
 def semivariances(leader: Candidate, response: int) -> pd.DataFrame:
-    """On the leader's scale, in the data's units. Directions are in degrees from the second axis."""
+    """On the leader's scale, in the data's units. Directions are degrees from the second axis."""
     observations, posterior = leader.observations, leader.posterior
     residuals = observations.residuals(leader.estimate.trend.beta)
     features, space = posterior.field.features.numpy(), posterior.process.space
     fields = list(_fields(observations, response))
     coords = observations.data.coords[observations.row[np.concatenate(fields)]]
     warped = space.image(posterior.values, posterior.frames, coords, response)
-    starts, unit, parts = np.cumsum([0, *map(len, fields)]), leader.transforms[response].spread**2, []
+    starts, unit, parts = (
+        np.cumsum([0, *map(len, fields)]),
+        leader.transforms[response].spread ** 2,
+        [],
+    )
     for start, rows in zip(starts, fields, strict=False):
         own, (first, second) = constant(features[rows]), np.triu_indices(len(rows), 1)
         covariance = leader.solver.covariance(posterior.field, own, own).numpy()

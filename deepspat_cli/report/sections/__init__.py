@@ -1,4 +1,4 @@
-"""The report's figures. Each is a function of the `Scene`, and gives None where it does not apply."""
+"""The report's figures. Each is a function of the `Scene`, and None where it does not apply."""
 
 from collections.abc import Iterator
 

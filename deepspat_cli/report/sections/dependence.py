@@ -20,10 +20,12 @@ def variograms(scene: Scene) -> Section | None:
         return None
     caption = (
         "Of the residuals from the trend, on the scale on which the leading model is Gaussian. The "
-        "fitted curve is the model's mean over the same pairs. Directions are clockwise from the "
-        f"{scene.encoding.coords[-1 if len(scene.axes) == 1 else 1]} axis; a good warp brings them together."
+        "fitted curve is the model's mean over the same pairs. Directions are clockwise from "
+        "north, or from the second axis; a good warp brings them together."
     )
-    image = variogram.before_and_after(pairs, scene.length("distance"), scene.length("warped distance"))
+    image = variogram.before_and_after(
+        pairs, scene.length("distance"), scene.length("warped distance")
+    )
     return Section("Variograms", caption, image=image)
 
 

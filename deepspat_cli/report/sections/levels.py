@@ -29,7 +29,9 @@ def level_maps(scene: Scene) -> Section | None:
 
     def row(titles: dict[str, str]) -> list[Map]:
         return [
-            Map(title, points, np.ravel(columns[key]), shape, "magma" if "_sd" in key else "viridis")
+            Map(
+                title, points, np.ravel(columns[key]), shape, "magma" if "_sd" in key else "viridis"
+            )
             for key, title in titles.items()
             if key in columns and np.unique(columns[key]).size > 1
         ]
@@ -41,8 +43,8 @@ def level_maps(scene: Scene) -> Section | None:
     if not any(layout):
         return None
     caption = (
-        f"The level of {scene.responses[0]} that is passed once in {period} {unit}s on average, and "
-        f"those of its parameters that vary{where}. See margins.parquet."
+        f"The level of {scene.responses[0]} that is passed once in {period} {unit}s on average, "
+        f"and those of its parameters that vary{where}. See margins.parquet."
     )
     return Section("Return levels", caption, image=maps.fields([*filter(None, layout)], scene.axes))
 

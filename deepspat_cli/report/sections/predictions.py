@@ -20,12 +20,16 @@ def prediction(scene: Scene) -> Section | None:
     if not scene.fitted.predicts:
         return None
     encoding = scene.encoding
-    rows, (points, shape), where = rows_to_map(scene, encoding.covariates + encoding.variance_covariates)
+    rows, (points, shape), where = rows_to_map(
+        scene, encoding.covariates + encoding.variance_covariates
+    )
     predicted, layout = scene.fitted.predict(rows), []
     for p, name in enumerate(scene.responses):
         title = with_unit(f"Prediction of {name}", encoding.units.get(name))
         mean, sd = predicted["mean"][:, p], predicted["sd"][:, p]
-        layout.append([Map(title, points, mean, shape), Map("Its standard error", points, sd, shape, "magma")])
+        layout.append(
+            [Map(title, points, mean, shape), Map("Its standard error", points, sd, shape, "magma")]
+        )
     caption = f"Of the noise-free process, {where}."
     return Section("Predictions", caption, image=maps.fields(layout, scene.axes))
 
@@ -43,7 +47,9 @@ def residuals(scene: Scene) -> Section | None:
         errors = (rows["observed"] - rows["mean"]).to_numpy(float)
         scores = ndtri(rows["pit"].to_numpy(float)).clip(-GREATEST_SCORE, GREATEST_SCORE)
         reach = float(np.quantile(np.abs(errors), 0.98))
-        template = Map(f"Observed less predicted {name}", points, errors, None, "RdBu_r", (-reach, reach))
+        template = Map(
+            f"Observed less predicted {name}", points, errors, None, "RdBu_r", (-reach, reach)
+        )
         in_sd = {"values": scores, "limits": (-GREATEST_SCORE, GREATEST_SCORE)}
         layout.append([template, template._replace(title="As a normal score", **in_sd)])
     caption = (
@@ -69,5 +75,7 @@ def _unfitted_rows(scene: Scene) -> tuple[pd.DataFrame | None, str]:
         return run.table("left_out"), "left-out"
     if "pit" not in table:  # format 1, whose laws are all normal
         noise_free = run.spec.validation and run.spec.validation.truth
-        table["pit"] = ndtr((table["observed"] - table["mean"]) / table["sd" if noise_free else "sd_obs"])
+        table["pit"] = ndtr(
+            (table["observed"] - table["mean"]) / table["sd" if noise_free else "sd_obs"]
+        )
     return table.dropna(subset=["observed", "pit"]), "held-out"

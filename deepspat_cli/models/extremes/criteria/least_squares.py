@@ -71,7 +71,7 @@ class LeastSquares(Criterion):
     def _site_scores(self, variogram: Semivariogram) -> Array:
         """In place of replicates: pairs that share a site are taken to err together."""
         scores = []
-        for site in range(len(variogram.points)):
+        for site in range(len(variogram.axes[0])):
             own = np.flatnonzero((self._pairs.first == site) | (self._pairs.second == site))
             scores.append(_evaluate(variogram, self._terms(own)).gradient)
         return np.array(scores)

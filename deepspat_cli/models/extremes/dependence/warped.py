@@ -32,5 +32,5 @@ def variogram_of(
 ) -> tuple[Semivariogram, Frames]:
     """Without `frames`, `sites` [S, D] are the training sites, and they set the frames."""
     points, frames = space.stacked(values, space.box.normalised(sites), 0, frames)
-    points = tf.transpose(space.shaped(values, points)) / values["range"]
-    return Semivariogram(points, values["smoothness"]), frames
+    axes = tf.unstack(space.shaped(values, points) / values["range"])
+    return Semivariogram(tuple(axes), values["smoothness"]), frames

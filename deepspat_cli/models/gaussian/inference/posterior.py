@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 from deepspat_cli.backend import Tensor, tf
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.models.gaussian.inference.estimate import Estimate
+from deepspat_cli.models.gaussian.inference.reml import Trend
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.process.field import Field
 from deepspat_cli.models.gaussian.solvers.solver import Kriging, Solver
@@ -45,12 +47,31 @@ class NewRows(NamedTuple):
 
 
 class Posterior:
-    def __init__(self, estimate: Estimate, solver: Solver, observations: Observations) -> None:
+    def __init__(
+        self,
+        estimate: Estimate,
+        solver: Solver,
+        observations: Observations,
+        fitted_to: Observations | None = None,
+    ) -> None:
+        """fitted_to: the rows that set the warp's frames, if they are not all of these."""
         self.estimate, self.solver, self.observations = estimate, solver, observations
-        self.process = estimate.process
-        self.values = estimate.parameters.constrain(estimate.raw)
+        self.process, self.fitted_to = estimate.process, fitted_to
+        self.values, frames = estimate.parameters.constrain(estimate.raw), None
+        if fitted_to is not None:
+            _, frames = self.process.warped(self.values, self.process.inputs(fitted_to))
         inputs = self.process.inputs(observations.jittered(estimate.jitter))
-        self.field, self.frames = self.process.field(self.values, inputs)
+        self.field, self.frames = self.process.field(self.values, inputs, frames)
+
+    def moved(self, step: Array) -> Posterior:
+        """With `step` added to the raw parameters."""
+        estimate = replace(self.estimate, raw=self.estimate.raw + step)
+        return Posterior(estimate, self.solver, self.observations, self.fitted_to)
+
+    def trend(self) -> Trend:
+        """By generalised least squares on these observations."""
+        factorise = self.solver.factoriser(self.observations, self.field)
+        return Trend.of(factorise(self.field).gram.numpy())
 
     @cached_property
     def kriging(self) -> Kriging:

@@ -9,8 +9,6 @@ Draws from N(fit, S) would not do: they leave the curved ridge on which the good
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from deepspat_cli.backend import constant
@@ -60,11 +58,8 @@ class Linearisation:
     """A posterior, and the posteriors a small step away from it along each direction."""
 
     def __init__(self, posterior: Posterior, directions: Array) -> None:
-        self._posterior, estimate, known = posterior, posterior.estimate, posterior.observations
-        self._moved = [
-            Posterior(replace(estimate, raw=estimate.raw + STEP * move), posterior.solver, known)
-            for move in directions.T
-        ]
+        self._posterior, known = posterior, posterior.observations
+        self._moved = [posterior.moved(STEP * move) for move in directions.T]
         self._scales = posterior.field.search_scales()
         self._neighbours = Neighbours(posterior.field.points(), known.response, known.replicate)
 

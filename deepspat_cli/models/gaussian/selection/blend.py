@@ -101,10 +101,12 @@ class Trial:
         return factors
 
     def _calibration(self, response: int, own: Array) -> float:
-        return calibration.of_law(partial(self.law, response, own, self.weights), self.observed(own))
+        return calibration.of_law(
+            partial(self.law, response, own, self.weights), self.observed(own)
+        )
 
     def law(self, response: int, own: Array, weights: Array, factor: float) -> Law:
-        """At the rows `own`: the mixture with these `weights` [K], and this `factor` on variances."""
+        """At the rows `own`: the mixture with `weights` [K], and a `factor` on variances."""
         by_row = np.repeat(weights[:, None], own.sum(), axis=1)
         return mixture(self._laws(response, own, factor), by_row)
 

@@ -96,7 +96,9 @@ def predictions(
     """
     features, observations, raw = near.features, near.observations, near.raw
     points = near.field.points()
-    block_sets = [holdout.blocks(observations, points, _neighbors(features)) for holdout in holdouts]
+    block_sets = [
+        holdout.blocks(observations, points, _neighbors(features)) for holdout in holdouts
+    ]
     # With more rows than a pilot takes, there are about a hundred for every parameter.
     uncertain = observations.size <= MOST_ROWS
     training_blocks = near.blocks if uncertain else near.blocks[:1]
@@ -130,7 +132,10 @@ def as_fitted(
 ) -> Predictions:
     """With the parameters held, where they are too few for any row to have pulled them."""
     points = features.field(raw, features.process.inputs(observations)).points()
-    blocks, none = holdout.blocks(observations, points, _neighbors(features)), np.zeros(len(raw), bool)
+    blocks, none = (
+        holdout.blocks(observations, points, _neighbors(features)),
+        np.zeros(len(raw), bool),
+    )
     (found,) = informations(features, raw, observations, [blocks], beta, none)
     unchanged = _Change(*np.zeros((4, len(blocks))))
     return _predicted(observations, holdout.rows, found, unchanged, pull=0.0)

@@ -1,0 +1,194 @@
+"""--areas: the rows that stand for each polygon, and the table of their means and totals."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from deepspat_cli.data.columns import free_name, make_room
+from deepspat_cli.data.dataset import Array, Encoding
+from deepspat_cli.errors import InputError
+from deepspat_cli.geometry.projection import in_range
+from deepspat_cli.models.base import Fitted
+from deepspat_cli.readers import Polygons, Supplied, Table, point_targets
+from deepspat_cli.runtime import progress
+
+log = logging.getLogger("deepspat")
+
+POINTS, LEAST_POINTS, POINTS_IN_ALL = 1000, 100, 100_000
+"""In a polygon that is given no rows: fewer where there are many polygons."""
+LEAST_COVER = 0.95
+"""Of a polygon, by the box of the rows that are given for it."""
+NAMED = 5
+RESULTS = ("mean", "sd", "lower", "upper")
+
+
+class Areas(NamedTuple):
+    polygons: Polygons
+    table: Table
+    members: list[Array]
+    """For each polygon, its rows of `table.data`."""
+    weights: Array
+    """[rows]: in proportion to the area that each stands for."""
+
+    @classmethod
+    def of_rows(cls, polygons: Polygons, table: Table) -> Areas:
+        """Each row stands for an equal area, or for its cell in a grid of degrees."""
+        import shapely
+
+        encoding = table.data.encoding
+        points = table.frame.loc[table.kept, encoding.coords[:2]].to_numpy(float, copy=True)
+        if polygons.least_longitude is not None:
+            points[:, 0] = in_range(points[:, 0], polygons.least_longitude)
+        shapely.prepare(polygons.shapes)
+        members = [np.flatnonzero(shapely.intersects_xy(s, *points.T)) for s in polygons.shapes]
+        _warn_of_partial_cover(polygons, points, members)
+        in_degrees = bool(
+            encoding.projection and table.grid and encoding.coords[1] in table.grid.sizes
+        )
+        return cls(polygons, table, members, _weights(points, in_degrees))
+
+    @classmethod
+    def of_lattices(cls, polygons: Polygons, encoding: Encoding, supplied: Supplied) -> Areas:
+        if len(encoding.coords) > 2:
+            raise InputError(
+                f"--areas needs values of {encoding.coords[2]} too; add --grid NX,NY,NZ or --at, "
+                "and each of its levels gets a mean"
+            )
+        count = int(np.clip(POINTS_IN_ALL // len(polygons), LEAST_POINTS, POINTS))
+        lattices = [_lattice(shape, count) for shape in polygons.shapes]
+        points = np.vstack(lattices)
+        table = point_targets(points, encoding, supplied)
+        blocks = len(table.frame) // len(points)
+        owner = np.tile(np.repeat(np.arange(len(polygons)), [*map(len, lattices)]), blocks)
+        members = np.split(np.argsort(owner, kind="stable"), np.cumsum(np.bincount(owner))[:-1])
+        weights = np.tile(_weights(points, encoding.projection is not None), blocks)
+        return cls(polygons, table, members, weights)
+
+    def predicted(self, fitted: Fitted, supplied: Supplied) -> pd.DataFrame:
+        """A block of the polygons for each response, within one for each time, level or value."""
+        if not any(map(len, self.members)):
+            raise InputError(
+                f"{self.polygons.name}: no target is inside its polygons; check the file and its "
+                "CRS, use a finer grid, or leave out --grid and --at"
+            )
+        layers = list(self._layers(supplied))
+        blocks = [self._block(fitted, labels, rows) for labels, rows in layers]
+        table = pd.concat(blocks, ignore_index=True)
+        self._warn_of_empty_and_outside(table)
+        return table
+
+    def _layers(self, supplied: Supplied) -> Iterator[tuple[dict[str, Any], Array]]:
+        """The values that are not averaged over, each with a mask of its rows."""
+        encoding, frame = self.table.data.encoding, self.table.frame[self.table.kept]
+        time = encoding.time and encoding.time.column
+        roles = [*supplied.covariates, encoding.replicate, time, *encoding.coords[2:]]
+        names = list(dict.fromkeys(name for name in roles if name and name in frame))
+        codes = (
+            frame.groupby(names, sort=False).ngroup().to_numpy() if names else np.zeros(len(frame))
+        )
+        for code, first in zip(*np.unique(codes, return_index=True), strict=True):
+            yield {name: frame[name].iloc[first] for name in names}, codes == code
+
+    def _block(self, fitted: Fitted, labels: dict[str, Any], layer: Array) -> pd.DataFrame:
+        encoding, polygons = fitted.encoding, self.polygons
+        shape = (len(encoding.responses), len(polygons))
+        found = {name: np.full(shape, np.nan) for name in (*RESULTS, "share_extrapolated")}
+        counts = np.array([layer[rows].sum() for rows in self.members])
+        for number in np.flatnonzero(counts).tolist():
+            rows = self.members[number][layer[self.members[number]]]
+            weights = self.weights[rows] / self.weights[rows].sum()
+            for name, values in fitted.average(self.table.data.take(rows), weights).items():
+                found[name][:, number] = values
+            progress.report("areas", number + 1, len(polygons), "polygons")
+        size = np.tile(_sizes(polygons, encoding), len(encoding.responses))
+        ours = pd.DataFrame({name: found[name].ravel() for name in RESULTS})
+        ours.insert(0, "response", np.repeat(encoding.responses, len(polygons)))
+        ours = ours.assign(area=size, total=size * ours["mean"], total_sd=size * ours["sd"])
+        if encoding.length_unit:
+            ours["area_unit"] = f"{encoding.length_unit}2"
+        ours["points"] = np.tile(counts, len(encoding.responses))
+        ours["share_extrapolated"] = found["share_extrapolated"].ravel()
+        for name, value in reversed(labels.items()):
+            ours.insert(0, free_name(name, ours), value)
+        theirs = pd.concat([polygons.frame] * len(encoding.responses), ignore_index=True)
+        return pd.concat([theirs.rename(columns=make_room(theirs, ours)), ours], axis=1)
+
+    def _warn_of_empty_and_outside(self, table: pd.DataFrame) -> None:
+        def anywhere(chosen: pd.Series) -> Array:
+            return chosen.to_numpy().reshape(-1, len(self.polygons)).any(axis=0)
+
+        if (empty := anywhere(table["points"] == 0)).any():
+            log.warning(
+                f"{_named(self.polygons, empty)} no target inside, and so no results; use a finer "
+                "or wider grid, or leave out --grid and --at"
+            )
+        if (outside := anywhere(table["share_extrapolated"] > 1 - LEAST_COVER)).any():
+            log.warning(
+                f"{_named(self.polygons, outside)} parts outside the domain of the data, where the "
+                "model knows little but its trend; see `share_extrapolated`, and check the CRS"
+            )
+
+
+def _lattice(shape: Any, count: int) -> Array:
+    """About `count` evenly spaced points inside `shape`, and at least one."""
+    import shapely
+
+    step, found = np.sqrt(shape.area / count), []
+    for part in shapely.get_parts(shape):
+        west, south, east, north = part.bounds
+        # A sliver that runs across its box would otherwise fill the memory.
+        own = max(step, np.sqrt((east - west) * (north - south) / POINTS_IN_ALL / 10))
+        x, y = np.meshgrid(_centres(west, east, own), _centres(south, north, own))
+        inside = shapely.intersects_xy(part, x, y)
+        found.append(np.c_[x[inside], y[inside]])
+    points = np.vstack(found)
+    return points if len(points) else shapely.get_coordinates(shape.representative_point())
+
+
+def _centres(low: float, high: float, step: float) -> Array:
+    cells = round((high - low) / step)
+    return low + (high - low) * (np.arange(cells) + 0.5) / max(cells, 1)
+
+
+def _weights(points: Array, in_degrees: bool) -> Array:
+    return np.cos(np.radians(points[:, 1])) if in_degrees else np.ones(len(points))
+
+
+def _sizes(polygons: Polygons, encoding: Encoding) -> Array:
+    """In the square of the coordinates' unit or, from degrees, in km2 on the ellipsoid."""
+    import shapely
+    from pyproj import Geod
+
+    if encoding.projection is None:
+        return shapely.area(polygons.shapes)
+    # Its edges are straight in degrees, and its holes must turn the other way to count against it.
+    shapes = shapely.normalize(shapely.segmentize(polygons.shapes, 0.1))
+    areas = [Geod(ellps="WGS84").geometry_area_perimeter(shape)[0] for shape in shapes]
+    return np.abs(areas) / 1e6
+
+
+def _warn_of_partial_cover(polygons: Polygons, points: Array, members: list[Array]) -> None:
+    import shapely
+
+    low, high = points.min(axis=0), points.max(axis=0)
+    half_a_cell = (high - low) / np.sqrt(len(points)) / 2
+    box = shapely.box(*(low - half_a_cell), *(high + half_a_cell))
+    cover = shapely.area(shapely.intersection(polygons.shapes, box)) / shapely.area(polygons.shapes)
+    if (partial := (cover < LEAST_COVER) & np.array([len(rows) > 0 for rows in members])).any():
+        log.warning(
+            f"{_named(polygons, partial)} parts beyond the targets. The mean is of the rest, and "
+            "the total takes it to hold throughout; give targets that cover the polygons"
+        )
+
+
+def _named(polygons: Polygons, chosen: Array) -> str:
+    numbers = np.flatnonzero(chosen) + 1
+    if len(numbers) == 1:
+        return f"{polygons.name}: feature {numbers[0]} has"
+    more = f" and {len(numbers) - NAMED:,} more" * (len(numbers) > NAMED)
+    return f"{polygons.name}: features {', '.join(map(str, numbers[:NAMED]))}{more} have"

@@ -1,0 +1,67 @@
+"""The covariance of the kriging errors between new rows, which no solver needs otherwise."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from deepspat_cli.backend import Tensor, blas_threads, constant
+from deepspat_cli.covariance import linalg
+from deepspat_cli.data.dataset import Array
+from deepspat_cli.models.gaussian.inference.posterior import NewRows, Posterior
+from deepspat_cli.models.gaussian.solvers.conditioning import Neighbours
+
+MOST_GIVEN = 3000
+"""With more observations, errors are given the nearest. They are then a little more correlated
+than they should be, so the error of a mean is overstated."""
+NEIGHBORS = 30
+
+
+class JointErrors:
+    def __init__(self, posterior: Posterior) -> None:
+        self._posterior, known = posterior, posterior.observations
+        self._features = posterior.field.features.numpy()[: known.size]
+        self._neighbours = Neighbours(posterior.field.points(), known.response, known.replicate)
+        self._latest: tuple[Array, Tensor] | None = None
+
+    def correlations(self, new: NewRows) -> Array:
+        """[P, n, n], for rows of one replicate."""
+        covariance, (rows, responses) = self._covariance(new), new.features.shape[:2]
+        each = np.einsum("ipjp->pij", covariance.reshape(rows, responses, rows, responses))
+        sd = np.sqrt(np.einsum("pii->pi", each).clip(1e-30))
+        return (each / (sd[:, :, None] * sd[:, None])).clip(-1, 1)
+
+    def _covariance(self, new: NewRows) -> Array:
+        """[n P, n P], by universal kriging."""
+        posterior, features, given = self._posterior, new.flat_features(), self._given(new)
+        covariance, unmatched = self._between(features, features), new.observations.design
+        with blas_threads(len(features)):
+            if len(given):
+                root, design = self._root(given), posterior.observations.design[given]
+                cross = constant(self._between(self._features[given], features))
+                white = linalg.whiten(root, cross).numpy()
+                covariance -= white.T @ white
+                unmatched = unmatched - white.T @ linalg.whiten(root, constant(design)).numpy()
+            return covariance + unmatched @ posterior.estimate.trend.covariance @ unmatched.T
+
+    def _given(self, new: NewRows) -> Array:
+        """All of the replicate, or else every row's nearest, then its second nearest, and on."""
+        field, rows, known = self._posterior.field, new.observations, self._posterior.observations
+        of_replicate = np.flatnonzero(known.replicate == new.replicate[0])
+        if len(of_replicate) <= MOST_GIVEN:
+            return of_replicate
+        points = field.search_scales() * field.kernel.points(new.flat_features())
+        near = self._neighbours.nearest(points, rows.response, rows.replicate, NEIGHBORS).T.ravel()
+        found, first_seen = np.unique(near[near >= 0], return_index=True)
+        return found[np.argsort(first_seen)[:MOST_GIVEN]]
+
+    def _root(self, given: Array) -> Tensor:
+        if self._latest is None or not np.array_equal(self._latest[0], given):
+            features = self._features[given]
+            noise = self._posterior.field.kernel.split(features).noise.numpy()
+            covariance = self._between(features, features) + np.diag(noise)
+            self._latest = (given, linalg.jittered_cholesky(constant(covariance)))
+        return self._latest[1]
+
+    def _between(self, first: Array, second: Array) -> Array:
+        field = self._posterior.field.sized(len(first) * len(second))
+        return self._posterior.solver.covariance(field, constant(first), constant(second)).numpy()
