@@ -82,7 +82,7 @@ class Deformation:
         self, values: Values, boxed: Tensor, responses: Tensor | int, frames: Frames | None
     ) -> tuple[Tensor, Frames]:
         """`boxed` [D, N] after the stack. Without `frames`, these are the training sites."""
-        boxed, responses = constant(boxed), tf.cast(responses, tf.int64)
+        boxed = constant(boxed)
         if frames is None:
             return stack.learn(self.links, values, boxed, responses)
         return stack.apply(self.links, values, boxed, responses, frames), frames

@@ -32,6 +32,7 @@ def learn(
 ) -> tuple[Tensor, Frames]:
     """Warp the training sites `points` [D, N], whose extremes set each rescaling."""
     frames, fuse = {}, worth_fusing(points.shape[1] or 0, FUSE_ABOVE)
+    responses = tf.cast(responses, tf.int64)
     for link in links:
         chain = _chain(link.layer, link.response, points.shape[0], fuse)
         points, frames[link.name] = chain(points, link.layer.units(values[link.name]), responses)
