@@ -7,8 +7,7 @@ ARG EXTRAS=gpu,cluster
 ENV PATH=/opt/deepspat/bin:$PATH \
     NVIDIA_VISIBLE_DEVICES=all \
     NVIDIA_DRIVER_CAPABILITIES=compute,utility \
-    MPLCONFIGDIR=/tmp/matplotlib \
-    NUMBA_CACHE_DIR=/tmp/numba
+    HOME=/home/deepspat
 
 # The wheels bring GDAL, PROJ and GEOS. That of rasterio leaves only expat to the system.
 # hadolint ignore=DL3008
@@ -22,6 +21,7 @@ RUN python -m venv /opt/deepspat \
     && pip install --no-cache-dir --constraint /src/constraints.txt "/src[${EXTRAS}]" \
     && rm -r /src \
     && useradd --uid 1000 --no-create-home deepspat \
+    && install --directory --mode 1777 /home/deepspat \
     && install --directory --owner deepspat /data
 
 USER 1000

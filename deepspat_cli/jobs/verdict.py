@@ -134,7 +134,7 @@ def _warp(crps: Estimate, rmspe: Estimate) -> Finding:
 
 def _intervals(coverage: Estimate, rows: int) -> Finding:
     error = max(coverage.std_error, np.sqrt(NOMINAL * (1 - NOMINAL) / rows))
-    figures = f"the 95% intervals cover {coverage.value:.1%} +- {error:.1%} of {rows:,} values."
+    figures = f"the 95% intervals cover {coverage.value:.1%} ± {error:.1%} of {rows:,} values."
     if coverage.value >= LEAST_COVERAGE:
         return Finding.sound(f"The intervals hold: {figures}")
     if not Estimate(coverage.value - NOMINAL, error).is_clear:

@@ -26,7 +26,7 @@ class Estimate(NamedTuple):
 
     def as_share(self) -> str:
         """Its size, whatever its sign."""
-        return f"{abs(self.value):.1%} +- {self.std_error:.1%}"
+        return f"{abs(self.value):.1%} ± {self.std_error:.1%}"
 
 
 def neighbourhoods(places: Array) -> Array:

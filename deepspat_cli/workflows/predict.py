@@ -147,7 +147,7 @@ def _predicted(
             progress.report("predict", done, len(tiles), "tiles")
         return
     identity = (run.path.absolute(), run.record["files"]["model.nc"], given)
-    with cluster.client(len(tiles)) as client:
+    with cluster.client(len(tiles), use_gpus=run.spec.compute.device != "cpu") as client:
         futures = [client.submit(_predict_tile, *identity, t, wanted, pure=False) for t in tiles]
         for done, future in enumerate(futures, 1):
             yield future.result()

@@ -79,7 +79,7 @@ def problem(name):
     values[rng.random(values.shape) < 0.02] = np.nan
     data = replicated(rng.random((8, 2)), values)
     model, warp, *_ = MODELS.build(EXTREME_CASES[name]).plan(data, Warp(space=[AWU]))
-    events = model.standardiser(data.encoding).sample(data).events
+    events = model.standardiser(data.encoding).fitted_sample(data).events
     _, found = model.problems(data, warp, model.criterion(events, data.encoding, seed=0))
     return found, constant(jiggled(found.parameters))
 

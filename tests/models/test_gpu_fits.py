@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 
 from deepspat_cli import MODELS, backend
-from deepspat_cli.models.extremes.criteria import pairwise
 from deepspat_cli.models.gaussian.solvers import SOLVERS
 from tests.cases import FLAT, PLAIN, fit, replicated, rows
 from tests.runtime.pretend_gpu import on_a_pretend_gpu
@@ -57,9 +56,8 @@ def test_every_model_has_a_case():
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_the_gpus_path_gives_the_cpus_fit_and_prediction(name, compiled, monkeypatch):
+def test_the_gpus_path_gives_the_cpus_fit_and_prediction(name, compiled):
     expected_parameters, expected = results(*CASES[name])
-    monkeypatch.setattr(pairwise, "FUSE_ABOVE", 0)
     with on_a_pretend_gpu(), backend.always_fusing():
         parameters, found = results(*CASES[name])
     assert compiled

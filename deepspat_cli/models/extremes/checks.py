@@ -96,7 +96,7 @@ def of_dependence(
     yield Finding.doubt(
         f"The dependence does not fit: for sites {worst['from']:.3g} to {worst['to']:.3g} "
         f"{unit + ' ' if unit else ''}apart, the model's {words} is {worst['fitted']:.3f} and the "
-        f"data's is {worst['empirical']:.3f} (+- {worst['std_error']:.3f}). Simulated events will "
+        f"data's is {worst['empirical']:.3f} (± {worst['std_error']:.3f}). Simulated events will "
         f"have the wrong extent; {cure}."
     )
 

@@ -155,9 +155,9 @@ class Extremes(Model):
         else:
             model._check_ready_pairs(data)
         model._parameters(model._space(data, warp))  # refuses a wrong `init` or `fixed`
-        memory = BYTES_PER_PAIR * sites**2 // 2 + BYTES_PER_VALUE * len(data) + WORKING_BYTES
-        memory += self._marginal(data.encoding).memory(sites, data)
-        return Plan(model, warp, description, memory, "use fewer sites")
+        on_device = BYTES_PER_PAIR * sites**2 // 2 + BYTES_PER_VALUE * len(data)
+        memory = on_device + WORKING_BYTES + self._marginal(data.encoding).memory(sites, data)
+        return Plan(model, warp, description, memory, "use fewer sites", on_device)
 
     def fit(self, data: Dataset, warp: Warp, trainer: Trainer, seed: int) -> FittedExtremes:
         encoding = data.encoding

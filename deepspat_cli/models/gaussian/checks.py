@@ -56,7 +56,7 @@ def of_parameters(leader: Candidate, table: pd.DataFrame) -> Iterator[Finding]:
         if float(values[name]) > GREATEST_VARIANCE or not error < GREATEST_RELATIVE_ERROR * value:
             yield Finding.doubt(
                 f"`{name}` is not identified by these data: it is {value:.3g}"
-                + (f" +- {error:.3g}" if pd.notna(error) else ", with no standard error")
+                + (f" ± {error:.3g}" if pd.notna(error) else ", with no standard error")
                 + ". Do not interpret it or the range. Add covariates for any trend, or hold "
                 "one of the two in model.fixed."
             )

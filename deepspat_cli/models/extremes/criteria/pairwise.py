@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepspat_cli.backend import Tensor, chunks, compiled, constant, fused, tf
+from deepspat_cli.backend import Tensor, chunks, compiled, constant, fused, tf, worth_fusing
 from deepspat_cli.covariance.variogram import Semivariogram
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.extremes.criteria.criterion import (
@@ -60,7 +60,7 @@ class Pairwise(Criterion):
         self._logs, self._pairs = np.log(frechet), pairs
         self._sample = PairSample(pairs.size, strata, replicates, seed)
         self._count = replicates * strata
-        self._fuse = self._count > FUSE_ABOVE
+        self._fuse = worth_fusing(self._count, FUSE_ABOVE)
         self._parts = chunks(strata, ENTRIES_PER_TERM * replicates)
         self._chunk = functools.cache(self._gather) if self._count <= KEPT_TERMS else self._gather
 
