@@ -32,6 +32,8 @@ KINDS = {
     "max_stable": ["maxima"],
     "gev": ["maxima", "model.margins=gev"],
     "r_pareto": ["events"],
+    "spatial_gev": ["maxima", "model.margins=spatial_gev", "data.crs=EPSG:32632"],
+    "spatial_gpd": ["events", "model.margins=spatial_gpd", "model.tail_quantile=0.7"],
 }
 
 

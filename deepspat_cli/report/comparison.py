@@ -24,6 +24,9 @@ LOWER_IS_BETTER = {
     "gradient_score": True,
 }
 """The scores that are paired. The first that the runs have decides the verdict."""
+IN_THE_DATAS_UNITS = ("crps", "rmspe")
+SLIGHT = 0.005
+"""Two fits that are nearly the same can differ surely, yet by a share too small to matter."""
 
 
 class Terms(NamedTuple):
@@ -146,10 +149,11 @@ def _ranking(rows: pd.DataFrame, score: str) -> Finding:
     if others[f"{score}_gap_se"].isna().all():
         cure = "set validation.folds for a standard error"
         return Finding.sound(f"{best} has the best {score}, which may be chance; {cure}.")
-    tied = others[f"{score}_gap"] <= paired.CLEAR * others[f"{score}_gap_se"]
+    slight = SLIGHT * rows[score].iloc[0] if score in IN_THE_DATAS_UNITS else 0
+    tied = others[f"{score}_gap"] <= (paired.CLEAR * others[f"{score}_gap_se"]).clip(slight)
     sentences = [f"{best} has the best {score}."]
     if tied.any():
-        sentences.append(f"Within chance it ties with {', '.join(others.loc[tied, 'run'])}.")
+        sentences.append(f"It ties with {', '.join(others.loc[tied, 'run'])}.")
     if not tied.all():
         sentences.append(f"It clearly beats {', '.join(others.loc[~tied, 'run'])}.")
     return Finding.sound(" ".join(sentences))

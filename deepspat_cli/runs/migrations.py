@@ -5,6 +5,11 @@ Format 1 differs from format 2 in these ways:
 - A checkpoint has no version of the algorithm, and no names for its parameters.
 - A Gaussian model is one estimate, with its facts among those of run.json.
 - The margins of extremes are not stored. `restore` fits them where they are absent.
+
+Format 2 differs from format 3 only in what it lacks, and its readers allow for that:
+
+- There is no verdict in run.json, no CRS, and no left_out.parquet or bands.parquet.
+- Margins are fitted site by site, by maximum likelihood alone, and keep those estimates.
 """
 
 from __future__ import annotations

@@ -173,7 +173,10 @@ def test_a_finished_run_is_replaced_only_by_force_and_other_files_stay(copy):
     with pytest.raises(InputError, match="--force"):
         fit(spec, copy)
     assert fit(spec, copy, force=True).table("scores") is None
-    assert set(contents(copy)) == FILES - {"scores.parquet", "predictions.parquet"} | {"notes.txt"}
+    assert set(contents(copy)) == FILES - {"scores.parquet", "predictions.parquet"} | {
+        "left_out.parquet",
+        "notes.txt",
+    }
     assert set(contents(copy / "summary")) == {"mine.png"}
 
 

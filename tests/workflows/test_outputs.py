@@ -100,12 +100,15 @@ def test_conditional_draws_follow_the_data_and_others_do_not(run):
     assert np.abs(averages[1] - mean).max() > 0.5
 
 
+OF_GAUSSIANS = {"prediction", "calibration", "variogram", "residuals"}
+
+
 @pytest.mark.parametrize(
     ("name", "measure", "figures"),
     [
-        ("exact", "correlation", {"prediction", "calibration"}),
-        ("nngp_space_time", "correlation", {"prediction", "calibration", "time_warp"}),
-        ("multivariate", "correlation", {"prediction", "calibration"}),
+        ("exact", "correlation", OF_GAUSSIANS),
+        ("nngp_space_time", "correlation", OF_GAUSSIANS | {"time_warp"}),
+        ("multivariate", "correlation", OF_GAUSSIANS),
         ("max_stable", "extremal_coefficient", {"distance"}),
         ("r_pareto", "exceedance_probability", {"distance"}),
     ],

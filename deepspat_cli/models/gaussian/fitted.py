@@ -110,9 +110,11 @@ class FittedGaussian(Fitted):
                 f"with these rows the solver needs about {needed / 2**30:,.0f} GiB; give fewer, or "
                 f"{self.leader.solver.remedy} and fit again"
             )
-        return FittedGaussian(
+        wider = FittedGaussian(
             [own.given(both) for own in self.candidates], self.blend, self.details
         )
+        wider.sites = self.sites  # so that a grid is the same with and without them
+        return wider
 
     def average(self, rows: Dataset, weights: Array) -> Columns:
         """Each row has its predictive law, and the rows depend as the leading model's errors do."""
@@ -210,7 +212,7 @@ class FittedGaussian(Fitted):
 
     @cached_property
     def _places(self) -> Index:
-        return Index(distinct(self.sites[:, :2])[0])
+        return Index(distinct(self.data.coords[:, :2])[0])
 
     def _distances(self, rows: Dataset) -> Array:
         """[N]: on the map, to the nearest site, where the blend depends on that."""

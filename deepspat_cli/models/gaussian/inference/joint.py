@@ -20,7 +20,8 @@ class JointErrors:
     def __init__(self, posterior: Posterior) -> None:
         self._posterior, known = posterior, posterior.observations
         self._features = posterior.field.features.numpy()[: known.size]
-        self._neighbours = Neighbours(posterior.field.points(), known.response, known.replicate)
+        points = posterior.field.points()[: known.size]
+        self._neighbours = Neighbours(points, known.response, known.replicate)
         self._latest: tuple[Array, Tensor] | None = None
 
     def correlations(self, new: NewRows) -> Array:

@@ -156,7 +156,11 @@ class FixedRank(Solver):
         return krige
 
     def covariance(self, field: Field, first: Tensor, second: Tensor) -> Tensor:
-        return _through(self._lattice(field.kernel), self._prior(field), first, second)
+        lattice, prior = self._lattice(field.kernel), self._prior(field)
+        if first.shape.rank > 2:
+            return _through(lattice, prior, first, second)
+        left, right = _dense_basis(lattice, first), _dense_basis(lattice, second)
+        return tf.matmul(left @ prior, right, transpose_b=True)
 
     def draw(self, field: Field, features: Array, count: int, rng: np.random.Generator) -> Array:
         root = linalg.jittered_cholesky(self._prior(field)).numpy()
@@ -186,6 +190,16 @@ def _through(lattice: Lattice, covariance: Tensor, first: Tensor, second: Tensor
     pairs = i[..., :, None, :, None] * lattice.size + j[..., None, :, None, :]
     entries = tf.gather(tf.reshape(covariance, [-1]), pairs)
     return tf.einsum("...na,...nmab,...mb->...nm", left, entries, right)
+
+
+def _dense_basis(lattice: Lattice, features: Tensor) -> Tensor:
+    """Phi as [n, K], which for one large matrix takes less memory than `_through`."""
+    index, values = lattice.basis(features)
+    count = features.shape[0]
+    cells = tf.range(count, dtype=tf.int64)[:, None] * lattice.size + index
+    return tf.reshape(
+        tf.math.unsorted_segment_sum(values, cells, count * lattice.size), [count, -1]
+    )
 
 
 def _entries(panel: Panel, columns: Array) -> int:

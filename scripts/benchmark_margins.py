@@ -1,0 +1,170 @@
+"""Return levels and conditional draws, against a known truth and on real data. Usage: [PART]...
+
+The parts `swiss`, `conditional` and `colorado` need DEEPSPAT_DATA.
+"""
+
+import logging
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import yaml
+from measuring import DEEPSPAT, ROOT, chosen, fitted, print_table, process
+from scipy import stats
+from scipy.spatial.distance import cdist
+
+sys.path.insert(0, str(ROOT))
+
+import deepspat_cli
+from deepspat_cli.backend import Compute, computing
+from deepspat_cli.models.extremes.dependence import simulation
+from tests.cases import FLAT, fit, replicated, rows
+
+DATA = Path(os.environ.get("DEEPSPAT_DATA", "."))
+SWISS = {
+    "path": str(DATA / "swiss_rain_maxima.csv"),
+    "coords": ["x_km", "y_km"],
+    "response": "rain_mm",
+    "replicate": "year",
+}
+SPATIAL = {"type": "max_stable", "margins": "spatial_gev"}
+DATA_SETS = 50
+DEPENDENCE = [0.02, 0.1, 0.3]
+"""Ranges, in sides of the domain. With the last, most storms cover the network."""
+
+
+def true_law(points, shape):
+    bump = np.sin(3 * points[:, 0]) * np.cos(2.5 * points[:, 1])
+    return stats.genextreme(-shape, 40 + 12 * bump, 10 * np.exp(0.25 * bump))
+
+
+def maxima(sites, years, dependence_range, law, rng):
+    """Rounded to whole numbers. The smoothness is one."""
+    frechet = simulation.max_stable(cdist(sites, sites) / dependence_range, years, rng)
+    return law.ppf(np.exp(-1 / frechet)).round()
+
+
+def simulated_case(dependence_range, rng):
+    sites, places, shape = rng.random((60, 2)), rng.random((40, 2)), rng.uniform(-0.1, 0.25)
+    data = replicated(sites, maxima(sites, 15, dependence_range, true_law(sites, shape), rng))
+    model = fit(data, anisotropy=False, **SPATIAL)
+    found, truth = model.predict(rows(places)), true_law(places, shape).isf(0.01)[:, None]
+    lower, upper = (found[f"return_level_100_{end}"] for end in ("lower", "upper"))
+    known = pd.Series({"range": dependence_range, "smoothness": 1.0})
+    estimates = model.parameters().set_index("name").loc[known.index]
+    return {
+        "relative error": np.mean((found["return_level_100"] / truth - 1) ** 2),
+        "level": np.mean((lower < truth) & (truth < upper)),
+        **((estimates["estimate"] - known).abs() < 1.96 * estimates["std_error"]),
+    }
+
+
+def coverage(folder):
+    """60 sites and 15 years: the 100-year level at new sites, and the dependence's parameters."""
+    rng = np.random.default_rng(20)
+    for dependence_range in DEPENDENCE:
+        mean = pd.DataFrame(simulated_case(dependence_range, rng) for _ in range(DATA_SETS)).mean()
+        mean["relative error"] **= 0.5
+        yield {"true range": dependence_range, **mean}
+
+
+def swiss(folder):
+    """The CRPS of each maximum at held-out sites, in five folds."""
+    plane = SWISS["coords"]
+    for name, covariates, formulas in (
+        ("linear surfaces", plane, {"location": plane, "scale": plane, "shape": []}),
+        ("fields", [], {}),
+        ("fields, with altitude", ["alt_m"], {}),
+    ):
+        spec = deepspat_cli.Spec(
+            data=SWISS | {"covariates": covariates},
+            validation={"folds": 5, "by": "sites"},
+            warp=FLAT,
+            model=SPATIAL | formulas | {"method": "wls"},
+        )
+        scores = deepspat_cli.fit(spec, folder / name).scores()
+        yield {"margins": name, "CRPS": scores["margin_score"].iloc[0]}
+
+
+def crps(draws, observed):
+    """For `draws` [count, N]."""
+    count = len(draws)
+    spread = np.abs(draws[:, None] - draws).sum(axis=(0, 1)) / (count * (count - 1))
+    return np.mean(np.abs(draws - observed).mean(axis=0) - spread / 2)
+
+
+def conditional(folder):
+    """Every year at a fifth of the Swiss sites, given the others; and one year on a grid."""
+    table = pd.read_csv(SWISS["path"])
+    held_out, train, at = (
+        table["site"].rank(method="dense") % 5 == 0,
+        folder / "a.csv",
+        folder / "b.csv",
+    )
+    table[~held_out].to_csv(train, index=False)
+    table[held_out].drop(columns="rain_mm").to_csv(at, index=False)
+    spec = deepspat_cli.Spec(data=SWISS | {"path": train}, warp=FLAT, model=SPATIAL)
+    run, observed, count = deepspat_cli.fit(spec, folder / "run"), table["rain_mm"][held_out], 39
+    for given in (True, False):
+        if not given:  # independent years at the same sites
+            table[held_out].drop(columns=["rain_mm", "year"]).to_csv(at, index=False)
+        found = deepspat_cli.simulate(run, at=at, n=count, conditional=given)
+        draws = found["rain_mm"].to_numpy().reshape(count, -1)
+        below = (draws < observed.to_numpy()).sum(axis=0)
+        yield {
+            "given the stations": given,
+            "CRPS": crps(draws, observed.to_numpy()),
+            "50% coverage": np.mean((below >= 10) & (below < 30)),
+            "95% coverage": np.mean((below > 0) & (below < count)),
+        }
+
+
+def colorado(folder):
+    """Events of daily rain: the share of dry values, and the dependence of the farthest pairs."""
+    data = {"path": DATA / "colorado_daily_rain.csv.gz", "coords": ["lon", "lat"], "time": "date"}
+    spec = deepspat_cli.Spec(
+        data=data | {"response": "prcp", "geographic": True},
+        model={"type": "r_pareto", "margins": "gpd"},
+    )
+    run = deepspat_cli.fit(spec, folder / "run")
+    with run.restored() as model:
+        observed = model.sample.panel.values[model.sample.events.replicates]
+    yield {
+        "events": run.record["events"],
+        "run length": run.record.get("run_length"),
+        "dry, observed": np.mean(observed[np.isfinite(observed)] == 0),
+        "dry, simulated": np.mean(deepspat_cli.simulate(run, n=2000)["prcp"] == 0),
+        **run.table("bands").iloc[-1],
+    }
+
+
+def cost(folder):
+    """As whole processes."""
+    rng = np.random.default_rng(0)
+    sites = rng.random((1419, 2))
+    values = maxima(sites, 192, 0.1, true_law(sites, 0.1), rng)
+    table = pd.DataFrame(np.tile(sites, (len(values), 1)), columns=["x", "y"])
+    table.assign(z=values.ravel(), year=table.index // len(sites)).to_parquet(folder / "z.parquet")
+    large = {"path": "z.parquet", "coords": ["x", "y"], "response": "z", "replicate": "year"}
+    draws = ["--grid", "50,50", "--n", 100, "--conditional", "--replicate", 2005]
+    for name, data, (command, *options) in (
+        ("1,419 sites x 192 maxima", large, ["predict", "--grid", "200,200"]),
+        ("Swiss rain", SWISS, ["simulate", *draws]),
+    ):
+        (spec := folder / "spec.yaml").write_text(yaml.safe_dump({"data": data, "model": SPATIAL}))
+        run, fitting = fitted(spec, folder / "run")
+        using = process(*DEEPSPAT, command, run.path, *options, "--out", folder / "out.nc")
+        for step, own in (("fit", fitting), (command, using)):
+            yield {"data": name, "step": step, "seconds": own.seconds, "GiB": own.gib}
+
+
+PARTS = {part.__name__: part for part in (coverage, swiss, conditional, colorado, cost)}
+
+if __name__ == "__main__":
+    logging.getLogger("deepspat").setLevel(logging.ERROR)
+    for part in chosen(PARTS, sys.argv[1:]):
+        with tempfile.TemporaryDirectory() as scratch, computing(Compute()):
+            print_table(list(PARTS[part](Path(scratch))))
