@@ -9,7 +9,7 @@ Dimension letters, used throughout the package:
 from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,6 +29,13 @@ class TimeAxis(Options):
     origin: str | None = None
     """For dates, the date that is time zero."""
     calendar: str = "standard"
+
+
+class Effort(Options):
+    """The column of each row's trials or exposure."""
+
+    key: Literal["trials", "exposure"]
+    column: str
 
 
 class Encoding(Options):
@@ -53,6 +60,7 @@ class Encoding(Options):
     units: dict[str, str] = {}
     crs: str | None = None
     """Of the user's first two coordinates, if the spec or the file states it. See `user_crs`."""
+    effort: Effort | None = None
 
     @property
     def user_crs(self) -> str | None:
@@ -98,6 +106,7 @@ class Dataset:
     censoring: Array | None = None
     """[N, P] int8: -1 where the true value is below `values`, which then holds the limit, +1 where
     it is above, and 0 where it was measured or is missing. None if no cell is censored."""
+    effort: Array | None = None  # [N], the trials or the exposure; see `efforts`
 
     @classmethod
     def at(cls, encoding: Encoding, coords: Array, **columns: Any) -> Dataset:
@@ -121,6 +130,11 @@ class Dataset:
     def arrays(self) -> dict[str, Array]:
         columns = {f"data.{field.name}": getattr(self, field.name) for field in fields(self)}
         return {name: column for name, column in columns.items() if isinstance(column, np.ndarray)}
+
+    @property
+    def efforts(self) -> Array:
+        """[N]: `effort`, which is one for rows that state none."""
+        return np.ones(len(self)) if self.effort is None else self.effort
 
     def __len__(self) -> int:
         return len(self.coords)

@@ -33,6 +33,7 @@ def design(spec: Spec, options: Simulation, targets: Targets, rng: np.random.Gen
         variance_covariates=spec.model.variance_covariates(),
         time=TimeAxis(column=data.time) if data.time else None,
         crs=stated_crs(data),
+        effort=data.effort,
     )
     corners = _corners(options, len(data.coords))
     if targets.at is not None:
@@ -97,6 +98,8 @@ def _with_covariates(table: Table, encoding: Encoding, rng: np.random.Generator)
     for name in (*encoding.covariates, *encoding.variance_covariates):
         if name not in frame:
             frame[name] = rng.standard_normal(len(frame))
+    if encoding.effort and encoding.effort.column not in frame:
+        frame[encoding.effort.column] = 1
     rows = replace(
         table.data,
         encoding=encoding,

@@ -147,6 +147,7 @@ def checked(spec: Spec, files: InputFiles) -> Job:
     model, validation = spec.model, spec.validation
     table = files.training(spec)
     with naming(spec.data.path, table):
+        model.check_values(table.data)
         data, masks = _prepared(model, splits.grouped(table, validation)), []
         if validation and not validation.test:
             by = splits.unit(model.holdouts(data), validation)
@@ -214,4 +215,5 @@ def _test(spec: Spec, training: Table, data: Dataset, files: InputFiles) -> Spli
             held_out, values=table.frame.loc[table.kept, truth].to_numpy(float), censoring=None
         )
     with naming(path, table):
+        spec.model.check_values(table.data)
         return Split(data, _prepared(spec.model, held_out), table, None)

@@ -151,6 +151,8 @@ def table_of(rows: Dataset) -> Table:
             frame[name] = own[:, 0] if codes is None else np.array(encoding.levels[name])[codes]
     if rows.error_sd is not None:
         frame = frame.assign(**dict(zip(encoding.error_sd, rows.error_sd.T, strict=True)))
+    if encoding.effort:
+        frame[encoding.effort.column] = rows.efforts
     return Table(frame, rows, np.ones(len(rows), dtype=bool), {})
 
 

@@ -137,6 +137,13 @@ class Model(Options):
         always: list[Holdout] = ["rows", "sites", "places"]
         return always if data.replicate is None else [*always, "replicates"]
 
+    def check_values(self, data: Dataset) -> None:
+        """Refuse observations that the model rules out, be they to fit or to score."""
+        if effort := data.encoding.effort:
+            raise InputError(
+                f"data.{effort.key} does not go with model.type: {self.type}; remove it"
+            )
+
     def prepare(self, data: Dataset) -> Dataset:
         """The rows to split, fit and score, given the rows that were read."""
         return data

@@ -19,11 +19,13 @@ HARMLESS = ("long_range_share", "long_range_ratio", "site_variance")
 """At a bound these only say that a part of the model is not needed, or acts as a trend."""
 
 
-def at_bounds(parameters: Parameters, raw: Array) -> Iterator[Finding]:
+def at_bounds(
+    parameters: Parameters, raw: Array, ignored: tuple[str, ...] = ()
+) -> Iterator[Finding]:
     values = parameters.constrain(raw)
     for name, parameter in parameters.by_name.items():
         kind = name.partition(".")[0]
-        if parameter.held or not parameter.reported or kind in RANGES + HARMLESS:
+        if parameter.held or not parameter.reported or kind in RANGES + HARMLESS + ignored:
             continue
         value = float(values[name])
         if kind == "nugget" and value < NO_VARIANCE:

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss, hermevander
@@ -95,7 +96,7 @@ class Transformed(Law):
         return Draws(self.process_given(latent.process), observation)
 
     def noise_free(self) -> Law:
-        return _Process(self)
+        return NoiseFree(self)
 
     def process_given(self, field: Array) -> Array:
         """E[y | f], for values [..., N, P] of the latent `field`."""
@@ -129,10 +130,21 @@ class Transformed(Law):
         return np.stack([method(t, values[..., p]) for p, t in enumerate(self._transforms)], -1)
 
 
-class _Process(Law):
-    """The noise-free process of a transformed law: an increasing function of a normal score."""
+class OnALatentField(Protocol):
+    """A law whose process is an increasing function of a normal field."""
 
-    def __init__(self, law: Transformed) -> None:
+    @property
+    def latent(self) -> Normal: ...
+
+    def moments(self) -> Moments: ...
+
+    def process_given(self, field: Array) -> Array: ...
+
+
+class NoiseFree(Law):
+    """The process of such a law."""
+
+    def __init__(self, law: OnALatentField) -> None:
         self._law, self._field = law, law.latent.moments()
 
     def moments(self) -> Moments:

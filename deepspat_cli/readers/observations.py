@@ -118,6 +118,7 @@ def _read(
     required = [name for names in site_columns(options) for name in names]
     required += [] if wide else [*options.responses, *filter(None, [options.replicate])]
     required += [*covariates, *options.error_columns, *filter(None, [options.time]), *also]
+    required += [options.effort.column] if options.effort else []
     pattern = options.responses[0] if wide else None
     request = request_for(
         path, options, required, pattern=pattern, select=options.select, fitted=fitted
@@ -146,6 +147,8 @@ def _read(
         rows.read_covariate(name, name in fitted.levels if fitted else is_factor(rows.source, name))
     if options.error_columns:
         rows.read_errors(options.error_columns)
+    if options.effort:
+        rows.read_effort(options.effort)
     rows.finish()
     numbers = _numeric_columns(rows, responses)
     for name, values in numbers.items():
@@ -160,6 +163,7 @@ def _read(
         covariates=options.covariates,
         replicate=replicate,
         error_sd=options.error_columns,
+        effort=options.effort,
         units={
             name: source.units[name] for name in (*required, *responses) if name in source.units
         },
@@ -198,6 +202,11 @@ def _check_variation(rows: Rows, responses: list[str], columns: dict[str, Array]
     if rows.kept.sum() == 1:
         raise InputError(f"{rows.source.name} has only one usable row, which is too few to fit")
     for name in responses:
+        if not columns[name].any():
+            raise InputError(
+                f"{rows.source.name}: column '{name}' is constant in every usable row, where it "
+                "is zero, so there is nothing to map; check data.response and data.select"
+            )
         require_variation(name, columns[name], "a response must vary, so check data.response")
     ends = site_columns(rows.source.options)
     for name, *names in zip(rows.source.options.coords, *ends, strict=True):

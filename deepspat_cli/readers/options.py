@@ -10,6 +10,7 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 from pydantic import BeforeValidator, Field, StrictBool, field_validator, model_validator
 
 from deepspat_cli.data.crs import east_first, parsed
+from deepspat_cli.data.dataset import Effort
 from deepspat_cli.options import Options
 
 LONGITUDE = re.compile(r"(?i)(.*[^a-z])?(lon|lng|long|longitude)([^a-z].*)?")
@@ -53,6 +54,11 @@ class Data(Options):
     """A column that labels independent copies of the field."""
     error_sd: str | list[str] | None = None
     """The column with each row's known measurement error, as an sd, or one for each response."""
+    trials: str | None = None
+    """For the binomial family, the column with each row's number of trials. Left out, one."""
+    exposure: str | None = None
+    """For counts and tweedie, the column with each row's time, area or population. The mean is
+    in proportion to it, so its log is the offset."""
     layout: Literal["long", "wide", "pairs"] = "long"
     """`wide`: `response` is a pattern such as "z*", and each column that it matches is a replicate.
     `pairs`: a row has two sites, in the columns `<coord>_1` and `<coord>_2`."""
@@ -85,6 +91,12 @@ class Data(Options):
         if isinstance(self.error_sd, str):
             return [self.error_sd] * len(self.responses)
         return self.error_sd or []
+
+    @property
+    def effort(self) -> Effort | None:
+        if self.trials:
+            return Effort(key="trials", column=self.trials)
+        return Effort(key="exposure", column=self.exposure) if self.exposure else None
 
     @field_validator("encoding")
     @classmethod
@@ -125,11 +137,14 @@ class Data(Options):
             [*self.coords, *self.responses, self.replicate],
             [*self.responses, *self.covariates],
             [*self.responses, *set(self.error_columns)],
+            [*self.responses, self.trials or self.exposure],
         ):
             if twice := [name for name, count in Counter(names).items() if count > 1]:
                 raise ValueError(f"the column '{twice[0]}' is named twice; give it one role")
         if self.error_sd is not None and len(self.error_columns) != len(self.responses):
             raise ValueError("error_sd should be one column, or one for each response")
+        if self.trials and self.exposure:
+            raise ValueError("trials is for the binomial family, and exposure for counts; give one")
         if self.layout != "long" and len(self.responses) > 1:
             raise ValueError(f"the {self.layout} layout takes one response; use the long layout")
         if self.geographic and len(self.coords) < 2:

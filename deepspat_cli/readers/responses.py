@@ -1,5 +1,6 @@
 """Columns of responses, whose cells may be censored: known only to lie beyond a limit."""
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
@@ -17,6 +18,7 @@ NO_LIMIT = (
     r"|not detected|non-? ?detect(ed)?|below \D*)$"
 )
 """How laboratories say that a value is censored without saying where, such as <LOD or ND."""
+TRUE, FALSE = "^(?i:true|t|yes|y|present)$", "^(?i:false|f|no|n|absent)$"
 
 
 class Response(NamedTuple):
@@ -44,6 +46,8 @@ def read_response(source: Source, name: str) -> Response:
         return Response(numbers.read_numbers(source, name), censoring)
 
     text = numerals.cleaned(column, source.options.missing)
+    if (truths := _truth_values(text)) is not None:
+        return Response(truths, censoring)
     source.refuse(
         name,
         numerals.matches(text, NO_LIMIT),
@@ -67,6 +71,15 @@ def has_limits(source: Source, name: str) -> bool:
     if column.dtype.kind in "biuf":
         return False
     return bool(numerals.matches(numerals.cleaned(column), numerals.LIMIT_SIGN).any())
+
+
+def _truth_values(text: pa.Array) -> Array | None:
+    """Ones and zeros, if every cell that has a value is one of the words for them."""
+    present = np.asarray(text.is_valid())
+    if not present.any() or not re.match(f"{TRUE}|{FALSE}", text[int(present.argmax())].as_py()):
+        return None
+    ones, zeros = numerals.matches(text, TRUE), numerals.matches(text, FALSE)
+    return np.where(present, ones, np.nan) if np.all(ones | zeros | ~present) else None
 
 
 def _parse(source: Source, text: pa.Array, censored: Array) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from deepspat_cli.data import calendars
-from deepspat_cli.data.dataset import Array, Dataset, Encoding
+from deepspat_cli.data.dataset import Array, Dataset, Effort, Encoding
 from deepspat_cli.data.grid import Grid
 from deepspat_cli.errors import InputError
 from deepspat_cli.geometry.projection import to_model_coords
@@ -60,6 +60,7 @@ class Rows:
         self.values: Array | None = None
         self.censoring: Array | None = None
         self.error_sd: Array | None = None
+        self.effort: Array | None = None
         self.time: Array | Dates | None = None
         self.replicate: Labels | None = None
         self.covariates: dict[str, Array | Labels] = {}
@@ -82,6 +83,16 @@ class Rows:
             self.values = np.where(np.isnan(errors), np.nan, self.values)
             self._drop("no error_sd", _unobserved(self.values))
         self.error_sd = np.nan_to_num(errors)
+
+    def read_effort(self, effort: Effort) -> None:
+        self.effort = amounts = read_numbers(self.source, effort.column)
+        self._drop(f"no {effort.key}", np.isnan(amounts))
+        cure = "correct it, or leave the row out by listing the value in data.missing"
+        faults = {f"is not positive, and data.{effort.key} must be; {cure}": amounts <= 0}
+        if effort.key == "trials":
+            faults["is not a whole number of trials; correct it"] = amounts % 1 != 0
+        for problem, rows in faults.items():
+            self.source.refuse(effort.column, self.kept & rows, problem)
 
     def read_sites(self, names: list[str], geographic: bool) -> None:
         points = self._matrix(names)
@@ -142,7 +153,7 @@ class Rows:
         self.sites = [cut(points) for points in self.sites]
         self.covariates = {name: cut(column) for name, column in self.covariates.items()}
         self.values, self.error_sd = cut(self.values), cut(self.error_sd)
-        self.censoring = cut(self.censoring)
+        self.censoring, self.effort = cut(self.censoring), cut(self.effort)
         self.time, self.replicate = cut(self.time), cut(self.replicate)
 
     def table(self, encoding: Encoding) -> Table:
@@ -159,6 +170,7 @@ class Rows:
         else:
             columns["time"] = self.time
         columns |= {"values": self.values, "censoring": self.censoring, "error_sd": self.error_sd}
+        columns["effort"] = self.effort
         if self.covariates:
             columns["covariates"] = self._design(encoding.covariates, encoding)
             columns["variance_covariates"] = self._design(encoding.variance_covariates, encoding)

@@ -56,6 +56,7 @@ def read_targets(
     required = [name for names in sites for name in names]
     roles = [name for name in (options.time, encoding.replicate) if name]
     optional = [] if coords_only else [*roles, *encoding.error_sd, *supplied.covariates]
+    optional += [] if coords_only else _effort(encoding)
     select = {key: v for key, v in options.select.items() if key not in (*required, *roles)}
     required += (
         [] if coords_only else [name for name in _covariates(encoding) if name not in optional]
@@ -123,6 +124,11 @@ def _covariates(encoding: Encoding) -> list[str]:
     return list(dict.fromkeys([*encoding.covariates, *encoding.variance_covariates]))
 
 
+def _effort(encoding: Encoding) -> list[str]:
+    """Rows that lack the column have one trial, or one unit of exposure."""
+    return [encoding.effort.column] if encoding.effort else []
+
+
 def _table(
     source: Source,
     sites: list[list[str]],
@@ -149,12 +155,14 @@ def _table(
                 warn_of_codes(source, name, column)
         if encoding.error_sd and all(name in source.frame for name in encoding.error_sd):
             rows.read_errors(encoding.error_sd)
+        if encoding.effort and encoding.effort.column in source.frame:
+            rows.read_effort(encoding.effort)
     rows.finish()
     return rows.table(encoding)
 
 
 def _with_covariate(source: Source, encoding: Encoding, name: str, values: Sequence[str]) -> Source:
-    if name not in (known := _covariates(encoding)):
+    if name not in (known := [*_covariates(encoding), *_effort(encoding)]):
         cure = suggest(name, known) if known else "leave it out"
         raise InputError(f"--covariate: the model has no covariate '{name}'; {cure}")
     if not _lacks(source, name, f"--covariate {name}", values):

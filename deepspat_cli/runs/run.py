@@ -129,14 +129,17 @@ def _pooled(scores: pd.DataFrame) -> pd.DataFrame:
     powers = [2 if name in ("rmspe", "coefficient_error") else 1 for name in measures]
     totals = (measures**powers).mul(scores["n"], axis=0).groupby(scores["response"], sort=False)
     counts = scores.groupby("response", sort=False)["n"].sum()
-    means = totals.sum().div(counts, axis=0) ** [1 / power for power in powers]
+    # A fold with no success has no AUC.
+    scored = measures.notna().mul(scores["n"], axis=0).groupby(scores["response"], sort=False)
+    means = (totals.sum() / scored.sum()) ** [1 / power for power in powers]
     return pd.concat([counts, means], axis=1).reset_index()
 
 
 def save_model(folder: Path, spec: Spec, fitted: Fitted) -> None:
+    unused = None if fitted.encoding.effort else {"effort"}
     stored = StoredModel(
         spec=spec.model_dump(mode="json", exclude_none=True),
-        encoding=fitted.encoding.model_dump(mode="json"),
+        encoding=fitted.encoding.model_dump(mode="json", exclude=unused),
         details=fitted.details,
         arrays=fitted.arrays(),
     )

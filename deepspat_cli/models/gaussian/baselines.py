@@ -46,8 +46,8 @@ class Baselines:
         """left_out.parquet. None where neighbours cannot stand for the solver."""
         if (trial := self.trial or self._trial_of_one()) is None:
             return None
-        of_stationary = self.stationary and _as_fitted(self.stationary, trial.holdout)
-        return _table(trial, self.blend, of_stationary)
+        flat = self.stationary and _as_fitted(self.stationary, trial.holdout)
+        return _table(trial, self.blend, flat)
 
     def held_out(self, rows: Dataset, noise_free: bool) -> Columns:
         """[N, P] each: the stationary model's scores at a sample of `rows`, and NaN at the rest."""
@@ -58,9 +58,7 @@ class Baselines:
         law = self.stationary.candidate.law(some, calibration=np.ones(some.values.shape))
         observed = Observed.of(some.values, None if noise_free else some.censoring)
         columns = {}
-        for name, found in _of_stationary(
-            law.noise_free() if noise_free else law, observed
-        ).items():
+        for name, found in of_stationary(law.noise_free() if noise_free else law, observed).items():
             columns[name] = np.full(rows.values.shape, np.nan)
             columns[name][sample] = found
         return columns
@@ -109,7 +107,7 @@ def judged(law: Law, terms: Columns, observed: Observed, trend: Array) -> Column
     }
 
 
-def _of_stationary(law: Law, observed: Observed) -> Columns:
+def of_stationary(law: Law, observed: Observed) -> Columns:
     errors = observed.errors(law.moments().mean)
     return {"error_of_stationary": errors, "crps_of_stationary": scores.crps(law, observed)}
 
@@ -132,7 +130,7 @@ def _as_fitted(model: Finished, holdout: Holdout) -> Trial:
 def _table(trial: Trial, blend: Blend, stationary: Trial | None) -> pd.DataFrame:
     """The rows of a `trial`, as the `blend` predicts them."""
     observations, rows = trial.observations, trial.holdout.rows
-    encoding, rng = observations.data.encoding, np.random.default_rng(trial.seed)
+    rng = np.random.default_rng(trial.seed)
     weights, factors = blend.at(np.array([trial.holdout.reach[1]]))
     trend, parts = observations.design[rows] @ trend_alone(observations), []
     for response, own in trial.responses():
@@ -147,14 +145,18 @@ def _table(trial: Trial, blend: Blend, stationary: Trial | None) -> pd.DataFrame
             **judged(law, scores.terms(law, observed), observed, trend[own, None]),
         }
         if stationary:
-            columns |= _of_stationary(stationary.law(response, own, np.ones(1), 1.0), observed)
-        results = pd.DataFrame({name: column[:, 0] for name, column in columns.items()})
-        results.insert(0, "response", encoding.responses[response])
-        results.insert(1, "left_out", trial.holdout.name)
-        places = pd.DataFrame(
-            observations.data.coords[observations.row[rows[own]]], columns=encoding.coords
-        )
-        parts.append(
-            pd.concat([places.rename(columns=make_room(places, results)), results], axis=1)
-        )
+            columns |= of_stationary(stationary.law(response, own, np.ones(1), 1.0), observed)
+        parts.append(left_out_rows(observations, rows[own], trial.holdout.name, response, columns))
     return pd.concat(parts, ignore_index=True)
+
+
+def left_out_rows(
+    observations: Observations, rows: Array, way: str, response: int, columns: Columns
+) -> pd.DataFrame:
+    """The `columns` [B, 1] of one `response`, after the places of its `rows`."""
+    data = observations.data
+    results = pd.DataFrame({name: column[:, 0] for name, column in columns.items()})
+    results.insert(0, "response", data.encoding.responses[response])
+    results.insert(1, "left_out", way)
+    places = pd.DataFrame(data.coords[observations.row[rows]], columns=data.encoding.coords)
+    return pd.concat([places.rename(columns=make_room(places, results)), results], axis=1)

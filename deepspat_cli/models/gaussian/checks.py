@@ -8,7 +8,6 @@ from typing import Any
 import pandas as pd
 
 from deepspat_cli.models.base import Finding
-from deepspat_cli.models.checks import at_bounds
 from deepspat_cli.models.gaussian.candidate import Candidate
 from deepspat_cli.predictive.paired import Estimate
 
@@ -60,7 +59,6 @@ def of_parameters(leader: Candidate, table: pd.DataFrame) -> Iterator[Finding]:
                 + ". Do not interpret it or the range. Add covariates for any trend, or hold "
                 "one of the two in model.fixed."
             )
-    yield from at_bounds(estimate.parameters, estimate.raw)
 
 
 def _consequence(name: str, coords: list[str]) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +15,7 @@ from deepspat_cli.data.dataset import Array, Dataset, distinct
 from deepspat_cli.errors import InputError
 from deepspat_cli.geometry.neighbors import Index
 from deepspat_cli.models.base import Assessment, Columns, Finding, Fitted, Wanted
+from deepspat_cli.models.checks import at_bounds
 from deepspat_cli.models.gaussian import baselines, checks, responses
 from deepspat_cli.models.gaussian.baselines import Baselines
 from deepspat_cli.models.gaussian.candidate import Candidate, prefixed
@@ -74,6 +75,7 @@ class FittedGaussian(Fitted):
         return [
             *checks.of_unused_warp(self.details),
             *checks.of_parameters(self.leader, self.parameters()),
+            *at_bounds(self.leader.estimate.parameters, self.leader.estimate.raw),
         ]
 
     def semivariances(self, response: int) -> pd.DataFrame:
@@ -97,10 +99,16 @@ class FittedGaussian(Fitted):
         return self.predict_wanted(rows, Wanted(cross_covariance))
 
     def predict_wanted(self, rows: Dataset, wanted: Wanted) -> Columns:
-        return _joined([self._columns(part, self.law(part), wanted) for part in _parts(rows)])
+        return joined([self._columns(part, self.law(part), wanted) for part in parts(rows)])
 
     def given(self, data: Dataset) -> FittedGaussian:
         responses.check_possible(self.leader.transforms, data)
+        return self.extended(data, Candidate.given)
+
+    def extended(
+        self, data: Dataset, on: Callable[[Candidate, Dataset], Candidate]
+    ) -> FittedGaussian:
+        """With each candidate put `on` its own rows followed by `data`."""
         both = self.data.followed_by(data)
         needed = self.leader.solver.memory(
             self.leader.solver.options, self.process.scales.observed(both)
@@ -110,21 +118,15 @@ class FittedGaussian(Fitted):
                 f"with these rows the solver needs about {needed / 2**30:,.0f} GiB; give fewer, or "
                 f"{self.leader.solver.remedy} and fit again"
             )
-        wider = FittedGaussian(
-            [own.given(both) for own in self.candidates], self.blend, self.details
-        )
+        wider = FittedGaussian([on(own, both) for own in self.candidates], self.blend, self.details)
         wider.sites = self.sites  # so that a grid is the same with and without them
         return wider
 
     def average(self, rows: Dataset, weights: Array) -> Columns:
         """Each row has its predictive law, and the rows depend as the leading model's errors do."""
-        each = [self.law(part).moments().mean for part in _parts(rows)]
-        mean, count = weights @ np.vstack(each), AVERAGED_SAMPLE // rows.values.shape[1]
-        chosen = np.random.default_rng(0).permutation(len(rows))[:count]
-        some, shares = rows.take(chosen), weights[chosen] / weights[chosen].sum()
-        correlations = self._joint_errors.correlations(self.leader.posterior.at(some))
-        sample = averages.Sample(shares, correlations, float(np.sum(weights**2)))
-
+        each = [self.law(part).moments().mean for part in parts(rows)]
+        mean, (some, sample) = weights @ np.vstack(each), self.sample_of(rows, weights)
+        shares = sample.weights
         blend, calibration = self.blend.at(self._distances(some))
         laws, blend = [own.law(some, calibration) for own in self.candidates], blend @ shares
         means = np.array([shares @ law.moments().mean for law in laws])
@@ -132,7 +134,7 @@ class FittedGaussian(Fitted):
         sd = np.sqrt(blend @ (variances.clip(0) + (means - blend @ means) ** 2))
         floor = np.array([transform.bounds.low for transform in self.leader.transforms])
         lower, upper = averages.interval(mean, sd, floor)
-        outside = np.full(len(mean), weights @ self._outside(rows))
+        outside = np.full(len(mean), weights @ self.outside(rows))
         return {
             "mean": mean,
             "sd": sd,
@@ -141,11 +143,19 @@ class FittedGaussian(Fitted):
             "share_extrapolated": outside,
         }
 
+    def sample_of(self, rows: Dataset, weights: Array) -> tuple[Dataset, averages.Sample]:
+        """Those of the `rows` to be averaged that stand for the dependence between all."""
+        count = AVERAGED_SAMPLE // rows.values.shape[1]
+        chosen = np.random.default_rng(0).permutation(len(rows))[:count]
+        some, shares = rows.take(chosen), weights[chosen] / weights[chosen].sum()
+        correlations = self._joint_errors.correlations(self.leader.posterior.at(some))
+        return some, averages.Sample(shares, correlations, float(np.sum(weights**2)))
+
     def assess(self, held_out: Dataset, noise_free: bool = False) -> Assessment:
         self._warn_of_values_at_bounds(held_out, noise_free)
         rng, terms, columns = np.random.default_rng(self.leader.solver.seed), [], []
         coefficients = baselines.trend_alone(self.leader.observations)
-        for part in _parts(held_out):
+        for part in parts(held_out):
             law = self.law(part)
             scored = law.noise_free() if noise_free else law
             observed = scores.Observed.of(part.values, None if noise_free else part.censoring)
@@ -154,9 +164,9 @@ class FittedGaussian(Fitted):
             design = self.process.scales.everywhere(part).design
             trend = (design @ coefficients).reshape(part.values.shape)
             columns.append(own | baselines.judged(law, terms[-1], observed, trend))
-        table = scores.table(_joined(terms), held_out.values, self.encoding.responses)
+        table = scores.table(joined(terms), held_out.values, self.encoding.responses)
         of_stationary = self._baselines.held_out(held_out, noise_free) if self._baselines else {}
-        return Assessment(table, _joined(columns) | of_stationary)
+        return Assessment(table, joined(columns) | of_stationary)
 
     def dependence(self, reference: Array, coords: Array) -> Columns:
         """The correlation of the noise-free Gaussian process at equal times."""
@@ -175,35 +185,46 @@ class FittedGaussian(Fitted):
         return {"correlation": value, "correlation_sd": sd}
 
     def standard_deviation(self, rows: Dataset) -> Array:
-        return self.leader.prior_law(self.leader.posterior.at(rows)).moments().sd
+        return self.prior_law(rows).moments().sd
+
+    def prior_law(self, rows: Dataset) -> Law:
+        return self.leader.prior_law(self.leader.posterior.at(rows))
 
     def simulate(
         self, rows: Dataset, draws: int, rng: np.random.Generator, conditional: bool
     ) -> Columns:
-        """Each response as it would be observed, and `<response>_truth` without the noise.
+        """Each response as it would be observed, and `<response>_truth` without the noise."""
+        return self.drawn(
+            self.law if conditional else self.prior_law, rows, draws, rng, conditional
+        )
 
-        Every row has its predictive law, and the rows depend as the leading model's errors do.
-        """
+    def drawn(
+        self,
+        law_at: Callable[[Dataset], Law],
+        rows: Dataset,
+        draws: int,
+        rng: np.random.Generator,
+        conditional: bool,
+    ) -> Columns:
+        """Every row has its own law, and the rows depend as the leading model's errors do."""
         posterior = self.leader.posterior
         new = posterior.at(rows)
         if conditional:
             normal_scores = posterior.error_draws(new, draws, rng)
             normal_scores /= posterior.moments(new).sd.clip(LEAST_SD)
-            laws = [self.law(part) for part in _parts(rows)]
         else:
             normal_scores = posterior.prior_draws(new, draws, rng)
             normal_scores /= posterior.prior_moments(new).sd.clip(LEAST_SD)
-            laws = [self.leader.prior_law(posterior.at(part)) for part in _parts(rows)]
         # From a stream of their own, so that the noise does not depend on there being a mixture.
         picks = rng.spawn(1)[0].random(draws)
-        parts = [
-            law.draws(normal_scores[:, part], picks, rng)
-            for law, part in zip(laws, _slices(rows), strict=True)
+        each = [
+            law_at(rows.take(part)).draws(normal_scores[:, part], picks, rng)
+            for part in _slices(rows)
         ]
         columns = {}
         for p, name in enumerate(self.encoding.responses):
-            columns[name] = np.hstack([part.observation[..., p] for part in parts])
-            columns[f"{name}_truth"] = np.hstack([part.process[..., p] for part in parts])
+            columns[name] = np.hstack([part.observation[..., p] for part in each])
+            columns[f"{name}_truth"] = np.hstack([part.process[..., p] for part in each])
         return columns
 
     @cached_property
@@ -220,7 +241,7 @@ class FittedGaussian(Fitted):
             return np.zeros(len(rows))
         return self._places.distances(rows.coords[:, :2])
 
-    def _outside(self, rows: Dataset) -> Array:
+    def outside(self, rows: Dataset) -> Array:
         outside = self.process.space.box.outside(rows.coords)
         if self.process.time and rows.time is not None:
             outside |= self.process.time.box.outside(rows.time[:, None])
@@ -228,7 +249,7 @@ class FittedGaussian(Fitted):
 
     def _columns(self, rows: Dataset, law: Law, wanted: Wanted) -> Columns:
         columns = law.columns()
-        columns["extrapolated"] = np.broadcast_to(self._outside(rows)[:, None], rows.values.shape)
+        columns["extrapolated"] = np.broadcast_to(self.outside(rows)[:, None], rows.values.shape)
         return columns | wanted.columns(law, self.encoding.responses)
 
     def _warn_of_values_at_bounds(self, held_out: Dataset, noise_free: bool) -> None:
@@ -253,9 +274,9 @@ def _slices(rows: Dataset) -> list[slice]:
     return chunks(len(rows), ENTRIES_PER_ROW * rows.values.shape[1])
 
 
-def _parts(rows: Dataset) -> Iterator[Dataset]:
+def parts(rows: Dataset) -> Iterator[Dataset]:
     return map(rows.take, _slices(rows))
 
 
-def _joined(parts: list[Columns]) -> Columns:
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+def joined(each: list[Columns]) -> Columns:
+    return {name: np.concatenate([part[name] for part in each]) for name in each[0]}

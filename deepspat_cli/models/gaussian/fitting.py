@@ -73,7 +73,7 @@ def fit(
     details["converged"] = all(own.details["converged"] for own in finished.values())
     # The warp's story is told even where a stationary model leads.
     story = proposals.get(kinds[0]._replace(warped=True), proposals[kinds[0]]).facts
-    if selection := _choices(candidates[0]) | facts | (story or {}):
+    if selection := choices(candidates[0]) | facts | (story or {}):
         details["selection"] = selection
     if prior.searched and all(own.proposal.is_stationary for own in finished.values()):
         details["cost_of_unused_warp"] = cost_of_warp and cost_of_warp._asdict()
@@ -123,7 +123,7 @@ def _blended(
     return candidates, blend, final
 
 
-def _choices(leader: Candidate) -> dict[str, Any]:
+def choices(leader: Candidate) -> dict[str, Any]:
     """What each `auto` key of the spec came to."""
     model, kernel = leader.solver.options, leader.estimate.process.kernel
     names = leader.observations.data.encoding.responses

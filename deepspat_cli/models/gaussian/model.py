@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,19 +10,25 @@ import numpy as np
 
 from deepspat_cli.data.dataset import Dataset, Encoding
 from deepspat_cli.errors import InputError
-from deepspat_cli.models.base import MODELS, Columns, Plan, Truth
+from deepspat_cli.models.base import MODELS, Columns, Fitted, Plan, Truth
 from deepspat_cli.models.defaults import default_warp
 from deepspat_cli.models.gaussian import fitting, responses
 from deepspat_cli.models.gaussian.candidate import Candidate, within
 from deepspat_cli.models.gaussian.fitted import FittedGaussian
 from deepspat_cli.models.gaussian.inference.estimate import Estimate
 from deepspat_cli.models.gaussian.inference.reml import Trend
+from deepspat_cli.models.gaussian.laplace import fitting as laplace
+from deepspat_cli.models.gaussian.laplace import refusals
+from deepspat_cli.models.gaussian.laplace.fitted import FittedFamily
+from deepspat_cli.models.gaussian.laplace.kriging import LATENT_SOLVERS, LatentExact, LatentSolver
+from deepspat_cli.models.gaussian.laplace.process import LatentProcess
 from deepspat_cli.models.gaussian.observations import Observations, Scales
 from deepspat_cli.models.gaussian.options import PARTS, GaussianOptions
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.process.process import Process
 from deepspat_cli.models.gaussian.selection.blend import Blend
 from deepspat_cli.models.gaussian.solvers import SOLVERS, Exact
+from deepspat_cli.models.gaussian.solvers.solver import Solver
 from deepspat_cli.predictive.curves import Power
 from deepspat_cli.predictive.transform import Span, Transform
 from deepspat_cli.training.parameters import Parameter, Parameters
@@ -36,52 +43,69 @@ BYTES_PER_ROW = 1500
 
 @MODELS.register
 class Gaussian(GaussianOptions):
-    """A Gaussian process with a linear trend, fitted by restricted maximum likelihood."""
+    """A Gaussian process with a linear trend, fitted by restricted maximum likelihood or, beneath
+    a family, by Laplace's approximation."""
+
+    def check_values(self, data: Dataset) -> None:
+        refusals.check_effort(self, data)
+        if self.law:
+            refusals.check_keys(self, data)
+            refusals.check_values(self.law, data)
 
     def plan(self, data: Dataset, warp: Warp) -> Plan:
         if data.partner is not None:
             raise InputError("data.layout: pairs suits only extremes; set model.type or the layout")
-        observations = Scales.of(data).observed(data)
+        self.check_values(data)
+        observations, solvers = Scales.of(data).observed(data), _solvers(self)
         _check_trend(observations)
+        if self.law:
+            refusals.check_overlap(self.law, observations)
         warp = default_warp(warp, data)
         model = self._resolved("exact" if self.solver == "auto" else self.solver, data, warp)
         responses.check(model, data)
         observations = observations.under(responses.bounded(model, data))
-        if self.solver == "auto" and not Exact.is_affordable(observations):
+        if self.solver == "auto" and not (LatentExact if self.law else Exact).is_affordable(
+            observations
+        ):
             model = self._resolved("nngp", data, warp)
         solver = model.solver
-        model.configured(Parameters(Process.of(model, warp, data).parameters()))
+        model.configured(Parameters(model._process(warp, data).parameters()))
         description = f"Gaussian process, {model.covariance} covariance, {solver} solver"
+        if self.law:
+            description = f"{self.family} family, {self.law.link.name} link; {description}"
         if self.solver == "auto":
             description += f" (chosen for {observations.size:,} observations)"
-        memory = SOLVERS[solver].memory(model, observations) + BYTES_PER_ROW * observations.size
-        on_device = SOLVERS[solver].device_memory(model, observations)
-        return Plan(model, warp, description, memory, SOLVERS[solver].remedy, on_device)
+        memory = solvers[solver].memory(model, observations) + BYTES_PER_ROW * observations.size
+        on_device = solvers[solver].device_memory(model, observations)
+        return Plan(model, warp, description, memory, solvers[solver].remedy, on_device)
 
-    def fit(self, data: Dataset, warp: Warp, trainer: Trainer, seed: int) -> FittedGaussian:
-        solver = SOLVERS[self.solver](self, seed)
-        full = FeatureMap(Process.of(self, warp, data), self.configured)
+    def fit(self, data: Dataset, warp: Warp, trainer: Trainer, seed: int) -> Fitted:
+        solver = _solvers(self)[self.solver](self, seed)
+        full = FeatureMap(self._process(warp, data), self.configured)
         observations = full.process.scales.observed(data)
+        if isinstance(solver, LatentSolver):
+            return laplace.fit(full, solver, observations, warp, trainer)
         outcome = fitting.fit(full, solver, observations, warp, trainer)
         details = outcome.details | {"solver": self.solver, "seed": seed}
         return FittedGaussian(outcome.candidates, outcome.blend, details, outcome.baselines)
 
     def restore(
         self, encoding: Encoding, warp: Warp, arrays: Columns, details: dict[str, Any]
-    ) -> FittedGaussian:
+    ) -> Fitted:
         data = Dataset.from_arrays(encoding, arrays)
-        solver = SOLVERS[self.solver](self, details["seed"])
-        full = solver.adapted(Process.of(self, warp, data))
+        solver = _solvers(self)[self.solver](self, details["seed"])
+        full = solver.adapted(self._process(warp, data))
         candidates = [
             Candidate.restore(full, solver, data, facts, within(f"candidate.{number}", arrays))
             for number, facts in enumerate(details["candidates"])
         ]
         blend = Blend(**{name: np.array(table) for name, table in details["blend"].items()})
-        return FittedGaussian(candidates, blend, details)
+        return self._under_its_law(FittedGaussian(candidates, blend, details))
 
-    def assume(
-        self, rows: Dataset, warp: Warp, truth: Truth, rng: np.random.Generator
-    ) -> FittedGaussian:
+    def assume(self, rows: Dataset, warp: Warp, truth: Truth, rng: np.random.Generator) -> Fitted:
+        refusals.check_effort(self, rows)
+        if self.law:
+            refusals.check_keys(self, rows)
         warp = default_warp(warp.with_defaults(), rows)
         model = self._resolved("exact" if self.solver == "auto" else self.solver, rows, warp)
         # With no data to choose by, `auto` leaves each part out.
@@ -89,8 +113,8 @@ class Gaussian(GaussianOptions):
         model = model.model_copy(
             update={key: off for key, off in plain.items() if getattr(model, key) == "auto"}
         )
-        solver = SOLVERS[model.solver](model, int(rng.integers(2**31)))
-        process = solver.adapted(Process.of(model, warp, rows))
+        solver = _solvers(self)[model.solver](model, int(rng.integers(2**31)))
+        process = solver.adapted(model._process(warp, rows))
         betas = process.trend_names(rows.encoding)
         known = Parameters(process.parameters() + [Parameter(name, 0.0) for name in betas])
         known = truth.applied(model.configured(known), rng)
@@ -100,7 +124,13 @@ class Gaussian(GaussianOptions):
         estimate = Estimate(process, known, known.pack(), np.empty((0, 0)), trend)
         transforms = [model._known_transform(linear) for linear in process.scales.transforms()]
         candidate = Candidate(estimate, solver, process.scales.everywhere(rows).under(transforms))
-        return FittedGaussian([candidate], Blend.of_one(len(transforms)), details={})
+        return self._under_its_law(FittedGaussian([candidate], Blend.of_one(len(transforms)), {}))
+
+    def _process(self, warp: Warp, data: Dataset) -> Process:
+        return (LatentProcess if self.family else Process).of(self, warp, data)
+
+    def _under_its_law(self, fitted: FittedGaussian) -> Fitted:
+        return FittedFamily(fitted) if self.family else fitted
 
     def _known_transform(self, linear: Transform) -> Transform:
         """Under `log` the parameters are those of the response's logarithm."""
@@ -137,8 +167,13 @@ class Gaussian(GaussianOptions):
         scales = self.scales or ("auto" if untuned else 1)
         default_model = untuned and not (self.init or self.fixed or data.error_sd is not None)
         for key, part in PARTS.items():
-            defaults[key] = getattr(self, key) or (part.on if default_model else part.off)
+            is_on = default_model and not (self.family and key in refusals.FOR_NORMAL_DATA)
+            defaults[key] = getattr(self, key) or (part.on if is_on else part.off)
         return self.model_copy(update={"solver": solver, "scales": scales, **defaults})
+
+
+def _solvers(model: GaussianOptions) -> Mapping[str, type[Solver]]:
+    return LATENT_SOLVERS if model.family else SOLVERS
 
 
 def _check_trend(observations: Observations) -> None:

@@ -8,10 +8,13 @@ from typing import ClassVar, Literal, NamedTuple
 from pydantic import Field, field_validator
 
 from deepspat_cli.covariance.kernel import Correlation
+from deepspat_cli.families import FAMILIES, Family
 from deepspat_cli.models.base import Model
-from deepspat_cli.options import Options
+from deepspat_cli.options import Options, suggest
 from deepspat_cli.predictive.transform import UNBOUNDED, Span
 from deepspat_cli.warp.options import Shrinkage
+
+NORMAL = "normal"
 
 
 class Part(NamedTuple):
@@ -45,6 +48,9 @@ class GaussianOptions(Model):
     takes_censored: ClassVar[bool] = True
 
     type: Literal["gaussian"] = "gaussian"
+    family: str | None = None
+    """The law of an observation given the field: normal, which it is if left out, poisson,
+    negative_binomial, binomial, gamma, tweedie or student_t."""
     solver: Literal["auto", "exact", "nngp", "frk"] = "auto"
     """`auto` is exact where that costs no more than one matrix of 3,000 observations, in at most
     100 panels of replicates that were observed alike. Otherwise it is nngp."""
@@ -78,12 +84,25 @@ class GaussianOptions(Model):
     uncertainty: Literal["linearised", "plug_in"] | None = None
     """`linearised` carries the error in all fitted parameters into predictions and maps."""
 
+    @field_validator("family")
+    @classmethod
+    def _registered(cls, name: str | None) -> str | None:
+        """`normal` is the same as none, so that the two have one fingerprint."""
+        if name not in (None, *(known := [NORMAL, *FAMILIES.classes])):
+            raise ValueError(f"unknown family '{name}'; {suggest(str(name), known)}")
+        return None if name == NORMAL else name
+
     @field_validator("bounds")
     @classmethod
     def _in_order(cls, bounds: object) -> object:
         if isinstance(bounds, tuple) and None not in bounds and bounds[0] >= bounds[1]:
             raise ValueError("give the lower bound first, as in [0, 100] or [0, null]")
         return bounds
+
+    @property
+    def law(self) -> Family | None:
+        """None for normal data."""
+        return FAMILIES.build({"type": self.family}) if self.family else None
 
     @property
     def stated_bounds(self) -> Span:

@@ -30,5 +30,6 @@ def rows_to_map(scene: Scene, covariates: list[str]) -> tuple[Dataset, Places, s
     if chosen.sum() < LEAST_SITES:
         chosen, when = np.ones(len(data), dtype=bool), ", each at its own time"
     rows = data.take(np.flatnonzero(chosen)[:: chosen.sum() // MOST_SITES + 1])
+    rows = replace(rows, effort=None)
     where = f"at the data's rows, where the covariates are known{when}"
     return rows, Places(scene.shown(rows.coords)), where

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -24,6 +24,18 @@ LEAST_ROWS = 20
 """Of a response, to be calibrated on. With fewer, one miss is over 5% of them."""
 
 
+class Judged(Protocol):
+    """What a blend needs of the candidates' trial on one holdout."""
+
+    @property
+    def holdout(self) -> Holdout: ...
+
+    @property
+    def weights(self) -> Array: ...
+
+    def calibration(self) -> Array: ...
+
+
 class Blend(NamedTuple):
     """At each of J distances, and linear between them."""
 
@@ -37,7 +49,7 @@ class Blend(NamedTuple):
         return cls(np.zeros(1), np.ones((1, 1)), np.full((1, responses), calibration))
 
     @classmethod
-    def of(cls, trials: Sequence[Trial]) -> Blend:
+    def of(cls, trials: Sequence[Judged]) -> Blend:
         distances, weights, factors = [], [], []
         for trial in trials:
             reach = [distance for distance in trial.holdout.reach if np.isfinite(distance)]

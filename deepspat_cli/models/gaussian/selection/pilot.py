@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -81,15 +81,20 @@ class Neighbourhood:
 
 
 class Pilot:
+    neighbors: ClassVar[int] = NEIGHBORS
+    is_latent: ClassVar[bool] = False
+    """If so, the trend is among the parameters, and errors are not on the data's scale."""
+
     def __init__(
         self, model: GaussianOptions, observations: Observations, trainer: Trainer, seed: int
     ) -> None:
         self.share = min(1.0, MOST_ROWS / observations.size)
         """Of the rows that it uses."""
         if self.share < 1:
-            observations = observations.take(_subsample(observations, seed)).with_a_full_trend()
+            observations = observations.take(_subsample(observations, seed))
+            observations = observations if self.is_latent else observations.with_a_full_trend()
         self.observations = observations.jittered(JITTER)
-        options = model.model_copy(update={"neighbors": NEIGHBORS, "ordering": "maxmin"})
+        options = model.model_copy(update={"neighbors": self.neighbors, "ordering": "maxmin"})
         self._solver, self._trainer = NearestNeighbours(options, seed), trainer
         self._order: Array | None = None
         self._prefix = ""
@@ -117,6 +122,10 @@ class Pilot:
             observations = censoring.matched(observations, field, blocks)
         return Neighbourhood(features, raw, observations, blocks)
 
+    def preconditioner(self, near: Neighbourhood, start: Array) -> Array | None:
+        """For `fit_reported`, whose few parameters are known about equally well."""
+        return None
+
     def fit_reported(self, name: str, near: Neighbourhood, start: Array) -> Fit:
         """With the warp and the variance field held."""
         parameters = near.features.parameters
@@ -126,6 +135,7 @@ class Pilot:
             parameters,
             start,
             free=parameters.reported,
+            curvature=self.preconditioner(near, start),
             search=True,
             max_steps=2 * STEPS,
             looseness=LOOSENESS,

@@ -59,7 +59,7 @@ def select_weights(pilot: Pilot, full: FeatureMap, stationary: Fit, prior: Prior
     facts, factor = _gains(shrunk, stationary), 1.0
     weights = ~full.parameters.reported
     all_shrunk = full.parameters.precision(shrunk.strengths)[weights].all()
-    if start.raw[weights].any() and all_shrunk and not prior.given:
+    if start.raw[weights].any() and all_shrunk and not (prior.given or pilot.is_latent):
         factor, ratio = shrinkage_factor(*_errors(pilot, stationary, shrunk))
         facts |= {"left_out_rmspe_ratio": ratio, "share_of_weights_kept": factor}
         start = towards(flat, start, factor)

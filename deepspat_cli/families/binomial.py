@@ -1,0 +1,59 @@
+"""Presence and absence, or successes among a known number of trials."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import ClassVar, Literal
+
+import numpy as np
+from scipy.special import betainc, expit, logit
+
+from deepspat_cli.backend import Tensor, tf
+from deepspat_cli.data.dataset import Array
+from deepspat_cli.families.family import FAMILIES, Family, Fault, count_faults
+from deepspat_cli.families.links import Logit
+from deepspat_cli.training.parameters import Values
+
+
+@FAMILIES.register
+class Binomial(Family):
+    """P(y) = (trials choose y) p^y (1 - p)^(trials - y), where logit p is the latent value."""
+
+    type: Literal["binomial"] = "binomial"
+    link: ClassVar = Logit()
+    effort: ClassVar = "trials"
+    discrete: ClassVar = True
+
+    def faults(self, y: Array, effort: Array) -> Iterator[Fault]:
+        yield from count_faults(y, "for a share, give the successes and data.trials")
+        if (effort == 1).all():
+            yield Fault(y > 1, "is neither 0 nor 1; name the column of trials in data.trials")
+        yield Fault(y > effort, "is more successes than the row has trials; correct one of them")
+
+    def greatest(self, effort: Array) -> Array:
+        return effort
+
+    def needs_a_nugget(self, effort: Array) -> bool:
+        """A single trial cannot show more scatter than its mean implies."""
+        return bool((effort > 1).any())
+
+    def to_link(self, y: Array, effort: Array) -> Array:
+        return logit((y + 0.5) / (effort + 1))
+
+    def from_link(self, latent: Array, effort: Array) -> Array:
+        return (effort + 1) * expit(latent) - 0.5
+
+    def log_kernel(self, y: Tensor, latent: Tensor, effort: Tensor, values: Values) -> Tensor:
+        return y * latent - effort * tf.math.softplus(latent)
+
+    def log_constant(self, y: Tensor, effort: Tensor, values: Values) -> Tensor:
+        return tf.math.lgamma(effort + 1) - tf.math.lgamma(y + 1) - tf.math.lgamma(effort - y + 1)
+
+    def variance(self, mean: Array, effort: Array, values: Values) -> Array:
+        return mean * (1 - mean / effort)
+
+    def cdf(self, y: Array, mean: Array, effort: Array, values: Values) -> Array:
+        return np.where(y < effort, betainc((effort - y).clip(1), y + 1, 1 - mean / effort), 1.0)
+
+    def draw(self, mean: Array, effort: Array, values: Values, rng: np.random.Generator) -> Array:
+        return rng.binomial(effort.astype(np.int64), mean / effort).astype(float)

@@ -1,0 +1,124 @@
+"""What a family is, and the registry of families."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterator
+from typing import ClassVar, Literal, NamedTuple
+
+import numpy as np
+
+from deepspat_cli.backend import Tensor, constant, tf
+from deepspat_cli.data.dataset import Array
+from deepspat_cli.families import quadrature
+from deepspat_cli.families.links import Link, Log
+from deepspat_cli.families.quadrature import Nodes
+from deepspat_cli.options import Options, Registry
+from deepspat_cli.training.parameters import Interval, Parameter, Values
+
+DISPERSION = Interval(1e-6)
+"""Below, the log-gamma functions of its reciprocal lose their digits."""
+
+
+class Fault(NamedTuple):
+    rows: Array
+    """[N]: a mask of the values that have it."""
+    text: str
+    """What such a value is, and the cure."""
+
+
+class Family(Options):
+    """The law of an observation y, whose mean is effort * link.inverse(latent).
+
+    The effort is the row's trials or exposure, or else one. `values` holds the family's own
+    parameters in the data's units. The log density is TensorFlow, which differentiates it for the
+    fit; what only prediction needs is NumPy. All arguments broadcast.
+    """
+
+    type: str
+    link: ClassVar[Link] = Log()
+    effort: ClassVar[Literal["trials", "exposure"] | None] = None
+    """The key of the spec's `data` section that it takes."""
+    discrete: ClassVar[bool] = False
+    least: ClassVar[float] = 0.0
+    """No value is lower."""
+
+    def parameters(self, y: Array, effort: Array) -> list[Parameter]:
+        """Its own, with starting values that suit `y`, which is empty in a simulation."""
+        return []
+
+    def faults(self, y: Array, effort: Array) -> Iterator[Fault]:
+        """The ways in which a value can be impossible."""
+        yield Fault(y < self.least, "is negative; correct it, or list it in data.missing")
+
+    @abstractmethod
+    def log_kernel(self, y: Tensor, latent: Tensor, effort: Tensor, values: Values) -> Tensor:
+        """The terms of the log density that depend on the latent value."""
+
+    @abstractmethod
+    def log_constant(self, y: Tensor, effort: Tensor, values: Values) -> Tensor:
+        """The rest, which is computed only once for all latent values."""
+
+    @abstractmethod
+    def variance(self, mean: Array, effort: Array, values: Values) -> Array: ...
+
+    @abstractmethod
+    def cdf(self, y: Array, mean: Array, effort: Array, values: Values) -> Array:
+        """For `y` that are possible."""
+
+    @abstractmethod
+    def draw(
+        self, mean: Array, effort: Array, values: Values, rng: np.random.Generator
+    ) -> Array: ...
+
+    def weight(self, y: Tensor, latent: Tensor, values: Values) -> Tensor | None:
+        """A positive stand-in for the curvature of -log_kernel, if that can be negative."""
+        return None
+
+    def greatest(self, effort: Array) -> Array:
+        return np.full(effort.shape, math.inf)
+
+    def needs_a_nugget(self, effort: Array) -> bool:
+        """Whether rows can scatter more than the law allows, having no dispersion of its own."""
+        return False
+
+    def mean(self, latent: Array, effort: Array) -> Array:
+        return effort * self.link.inverse(latent)
+
+    def to_link(self, y: Array, effort: Array) -> Array:
+        """A latent value under which `y` is typical. A count of zero gets a finite one."""
+        return self.link.forward((y + self.discrete / 2) / effort)
+
+    def from_link(self, latent: Array, effort: Array) -> Array:
+        """The inverse of `to_link`."""
+        return self.mean(latent, effort) - self.discrete / 2
+
+    def peak(self, y: Array, effort: Array, values: Values) -> Array:
+        """The latent value near which the density of `y` peaks, and its cdf falls."""
+        return self.to_link(y, effort)
+
+    def width(self, latent: Array, effort: Array, values: Values) -> Array:
+        """The sd of an observation, carried to the latent scale."""
+        sd = np.sqrt(self.variance(self.mean(latent, effort), effort, values))
+        return (sd / (effort * self.link.slope(latent)).clip(1e-300)).clip(1e-9, self.link.widest)
+
+    def nodes(self, y: Array, mean: Array, sd: Array, effort: Array, values: Values) -> Nodes:
+        """For the density or the cdf at `y` [N], where the latent value is N(`mean`, `sd`^2)."""
+        peak = self.peak(y, effort, values)
+        return quadrature.about(mean, sd, peak, self.width(peak, effort, values))
+
+    def log_density(self, y: Array, latent: Array, effort: Array, values: Values) -> Array:
+        """[N, K], for `latent` [N, K]."""
+        y, effort = constant(y[:, None]), constant(effort[:, None])
+        values = tf.nest.map_structure(constant, dict(values))
+        kernel = self.log_kernel(y, constant(latent), effort, values)
+        return (kernel + self.log_constant(y, effort, values)).numpy()
+
+
+def count_faults(y: Array, cure: str) -> Iterator[Fault]:
+    yield Fault(y < 0, "is negative, and a count cannot be; correct it, or list it in data.missing")
+    yield Fault(y % 1 != 0, f"is not a whole number; {cure}")
+
+
+FAMILIES = Registry[Family]("deepspat.families")

@@ -1,0 +1,74 @@
+"""The exact prior. All follows from Sigma = K + W^-1, the covariance of the stand-ins."""
+
+from __future__ import annotations
+
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from deepspat_cli.backend import Tensor, compiled, constant, tf
+from deepspat_cli.covariance import linalg
+from deepspat_cli.data.dataset import Array
+from deepspat_cli.models.gaussian.laplace.prior import Pair, Precision, Prior, PriorOf
+from deepspat_cli.models.gaussian.process.field import Field
+from deepspat_cli.models.gaussian.solvers.solver import EVALUATIONS
+
+
+class _Covariance(NamedTuple):
+    field: Field
+    matrix: Tensor  # [N, N]
+    together: Tensor
+    """One where two rows are of the same replicate, and zero elsewhere."""
+
+
+def prior_of(replicate: Array) -> PriorOf:
+    together = constant(1.0 * (replicate[:, None] == replicate) if np.ptp(replicate) else 1.0)
+
+    def prior(field: Field) -> Prior:
+        field = field.sized(EVALUATIONS * len(replicate) ** 2)
+        matrix = together * field.within(np.arange(len(replicate)))
+        return partial(Dense, _Covariance(field, matrix, together))
+
+    return prior
+
+
+class Dense(Precision):
+    def __init__(self, covariance: _Covariance, weight: Array) -> None:
+        self._covariance, self.weight = covariance, weight
+        self._root = linalg.cholesky(self._sigma())
+
+    def nearly_solve(self, right: Array) -> Pair:
+        return solve(self._covariance.matrix, self._root, constant(right / self.weight)).numpy()
+
+    def log_determinant(self) -> float:
+        return float(linalg.log_determinant(self._root)) + np.log(self.weight).sum()
+
+    def variances(self) -> Array:
+        return (1 - tf.linalg.diag_part(self._inverse).numpy() / self.weight) / self.weight
+
+    def gradient(self, mode: Pair, other: Pair) -> Tensor:
+        field, _, together = self._covariance
+        in_matrix = in_covariance(self._inverse, constant(mode[1]), constant(other[1]))
+        found = field.pull_back(np.arange(len(self.weight)), together * in_matrix)
+        return tf.pad(found, [[0, 1], [0, 0]])
+
+    @cached_property
+    def _inverse(self) -> Tensor:
+        return linalg.invert(self._sigma())[0]
+
+    def _sigma(self) -> Tensor:
+        matrix = self._covariance.matrix
+        return tf.linalg.set_diag(matrix, tf.linalg.diag_part(matrix) + 1 / self.weight)
+
+
+@compiled
+def solve(matrix: Tensor, root: Tensor, response: Tensor) -> Tensor:
+    """[2, N]: K Sigma^-1 `response`, and Sigma^-1 `response`."""
+    pull = tf.linalg.cholesky_solve(root, response[:, None])
+    return tf.transpose(tf.concat([matrix @ pull, pull], 1))
+
+
+@compiled
+def in_covariance(inverse: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    return (inverse - first[:, None] * second - second[:, None] * first) / 2

@@ -1,0 +1,161 @@
+"""A fitted family, as the commands see it: a Gaussian model of the latent field, and a law."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from deepspat_cli.data.dataset import Array, Dataset
+from deepspat_cli.models.base import Assessment, Columns, Finding, Fitted, Wanted
+from deepspat_cli.models.checks import at_bounds
+from deepspat_cli.models.gaussian import checks
+from deepspat_cli.models.gaussian.baselines import of_stationary
+from deepspat_cli.models.gaussian.candidate import Candidate
+from deepspat_cli.models.gaussian.fitted import FittedGaussian, joined, parts
+from deepspat_cli.models.gaussian.laplace import refusals
+from deepspat_cli.models.gaussian.laplace.baselines import Baselines, TrendAlone, judged
+from deepspat_cli.models.gaussian.laplace.finished import sample_of, with_stand_ins
+from deepspat_cli.predictive import averages, family_scores, scores
+from deepspat_cli.predictive.compound import Compound
+from deepspat_cli.predictive.law import Law
+
+HARMLESS = ("nugget", "smoothness")
+"""The family may account for all the scatter, and noisy rows seldom fix the smoothness."""
+
+
+class FittedFamily(Fitted):
+    """The candidates' latent laws are pooled into one normal law, under the leader's family."""
+
+    predicts = True
+
+    def __init__(self, latent: FittedGaussian, baselines: Baselines | None = None) -> None:
+        self.latent, self._baselines = latent, baselines
+        self.data, self.encoding, self.details = latent.data, latent.encoding, latent.details
+        self.sites, self.times = latent.sites, latent.times
+        self._sample = sample_of(latent.leader)
+        self.family = self._sample.process.family
+
+    def arrays(self) -> Columns:
+        return self.latent.arrays()
+
+    def parameters(self) -> pd.DataFrame:
+        """The trend is there twice, and last in the data's units."""
+        table = self.latent.parameters().drop_duplicates("name", keep="last")
+        is_absent = (table["name"] == "nugget") & (table["estimate"] == 0)
+        return table[~is_absent].reset_index(drop=True)
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        if self._baselines is None:
+            return {}
+        weights = self._baselines.trial.weights
+        alone = len(self.latent.candidates) == 1
+        return {"left_out": self._baselines.left_out(weights.round() if alone else weights)}
+
+    def findings(self) -> list[Finding]:
+        leader = self.latent.leader
+        return [
+            *checks.of_unused_warp(self.details),
+            *checks.of_parameters(leader, self.parameters()),
+            *at_bounds(leader.estimate.parameters, leader.estimate.raw, HARMLESS),
+        ]
+
+    def warp(self, coords: Array, response: int = 0) -> Array:
+        return self.latent.warp(coords, response)
+
+    def warp_time(self, times: Array) -> Array:
+        return self.latent.warp_time(times)
+
+    def dependence(self, reference: Array, coords: Array) -> Columns:
+        return self.latent.dependence(reference, coords)
+
+    def standard_deviation(self, rows: Dataset) -> Array:
+        """Of the latent field."""
+        return self.latent.standard_deviation(rows)
+
+    def law(self, rows: Dataset) -> Compound:
+        return self._above(self.latent.law(rows), rows)
+
+    def predict(self, rows: Dataset, cross_covariance: bool = False) -> Columns:
+        return self.predict_wanted(rows, Wanted(cross_covariance))
+
+    def predict_wanted(self, rows: Dataset, wanted: Wanted) -> Columns:
+        return joined([self._columns(part, self.law(part), wanted) for part in parts(rows)])
+
+    def given(self, data: Dataset) -> FittedFamily:
+        refusals.check_values(self.family, data)
+
+        def on(candidate: Candidate, both: Dataset) -> Candidate:
+            rows = candidate.estimate.process.scales.observed(both)
+            fitted_to = candidate.fitted_to or candidate.observations
+            return with_stand_ins(replace(candidate, observations=rows, fitted_to=fitted_to))
+
+        return FittedFamily(self.latent.extended(data, on))
+
+    def average(self, rows: Dataset, weights: Array) -> Columns:
+        """For one unit of effort, which is what an area can multiply."""
+        rows, family = replace(rows, effort=None), self.family
+        mean = weights @ np.vstack([self.law(part).moments().mean for part in parts(rows)])
+        some, sample = self.latent.sample_of(rows, weights)
+        law = self.law(some)
+        sd = np.sqrt(averages.variance_of_mean(law, sample).clip(0))
+        ceiling = family.greatest(np.ones(1))
+        if np.isfinite(family.least) and np.isinf(ceiling):  # the sample may miss the largest means
+            sd *= mean / (sample.weights @ law.moments().mean)
+        if mean > ceiling / 2:
+            upper, lower = ceiling - averages.interval(ceiling - mean, sd, np.zeros(1))
+        else:
+            lower, upper = averages.interval(mean, sd, np.full(1, family.least))
+        return {
+            "mean": mean,
+            "sd": sd,
+            "lower": lower.clip(family.least),
+            "upper": upper.clip(max=ceiling),
+            "share_extrapolated": np.full(1, weights @ self.latent.outside(rows)),
+        }
+
+    def assess(self, held_out: Dataset, noise_free: bool = False) -> Assessment:
+        rng, terms, columns = np.random.default_rng(self.latent.leader.solver.seed), [], []
+        for part in parts(held_out):
+            law, observed = self.law(part), scores.Observed.of(part.values)
+            scored = law.noise_free() if noise_free else law
+            terms.append(scores.terms(scored, observed))
+            design = self.latent.process.scales.everywhere(part).design
+            trend = self._trend_alone.mean(design, part.efforts)
+            own = self._columns(part, law, Wanted())
+            own |= judged(scored, terms[-1], observed, trend, rng)
+            if flat := self._baselines and self._baselines.stationary:
+                other = self._above(flat.law(part, np.ones(part.values.shape)), part, flat)
+                own |= of_stationary(other.noise_free() if noise_free else other, observed)
+            columns.append(own)
+        found = joined(columns)
+        table = scores.table(joined(terms), held_out.values, self.encoding.responses)
+        if not noise_free:
+            rows = family_scores.Rows(held_out.values[:, 0], found["mean"][:, 0], held_out.efforts)
+            table = table.assign(**family_scores.of(self.family, self._sample.numbers, rows))
+        return Assessment(table, found)
+
+    def simulate(
+        self, rows: Dataset, draws: int, rng: np.random.Generator, conditional: bool
+    ) -> Columns:
+        """The response as it would be observed, and as `<response>_truth` its mean."""
+        latent = self.latent.law if conditional else self.latent.prior_law
+        return self.latent.drawn(
+            lambda part: self._above(latent(part), part), rows, draws, rng, conditional
+        )
+
+    @cached_property
+    def _trend_alone(self) -> TrendAlone:
+        return TrendAlone.of(self._sample)
+
+    def _above(self, latent: Law, rows: Dataset, candidate: Candidate | None = None) -> Compound:
+        sample = sample_of(candidate) if candidate else self._sample
+        return Compound.of(self.family, sample.numbers, latent.moments(), rows.efforts)
+
+    def _columns(self, rows: Dataset, law: Compound, wanted: Wanted) -> Columns:
+        columns = law.columns() | {"extrapolated": self.latent.outside(rows)[:, None]}
+        of_mean = wanted._replace(cross_covariance=False).columns(law.noise_free(), [])
+        columns |= wanted.columns(law, self.encoding.responses)
+        return columns | {f"mean_{name}": column for name, column in of_mean.items()}

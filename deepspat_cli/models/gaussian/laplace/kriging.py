@@ -1,0 +1,97 @@
+"""The solvers of a latent field: each gives its prior, and predicts from the stand-ins."""
+
+from __future__ import annotations
+
+from typing import ClassVar
+
+import numpy as np
+
+from deepspat_cli.backend import Tensor, chunks, constant, tf
+from deepspat_cli.data.dataset import Array
+from deepspat_cli.models.gaussian.laplace import dense, sparse
+from deepspat_cli.models.gaussian.laplace.prior import PriorOf
+from deepspat_cli.models.gaussian.observations import Observations
+from deepspat_cli.models.gaussian.options import GaussianOptions
+from deepspat_cli.models.gaussian.process.field import Field
+from deepspat_cli.models.gaussian.solvers import Exact, NearestNeighbours, conditioning, vecchia
+from deepspat_cli.models.gaussian.solvers.exact import WORKING_MATRICES
+from deepspat_cli.models.gaussian.solvers.solver import Kriged, Kriging
+
+AFFORDABLE_ROWS = 1000
+"""Fewer than for normal data, as each step of the fit factorises several times."""
+SPARSE_ARRAYS = 8
+"""Of 8 bytes for each neighbour of each row: the factors, their derivatives and their indexes."""
+TOLERANCE = 1e-8
+
+
+class LatentExact(Exact):
+    @staticmethod
+    def is_affordable(observations: Observations) -> bool:
+        return observations.size <= AFFORDABLE_ROWS
+
+    @classmethod
+    def memory(cls, options: GaussianOptions, observations: Observations) -> int:
+        """Replicates have different weights, so they share nothing, and lie in one matrix."""
+        return 8 * observations.size**2 * (4 + WORKING_MATRICES)
+
+    def prior_of(self, observations: Observations, field: Field) -> PriorOf:
+        return dense.prior_of(observations.replicate)
+
+
+class LatentNeighbours(NearestNeighbours):
+    remedy: ClassVar[str] = "use less data, or fewer model.neighbors"
+
+    @classmethod
+    def memory(cls, options: GaussianOptions, observations: Observations) -> int:
+        on_host = 8 * SPARSE_ARRAYS * observations.size * (options.neighbors + 1)
+        return on_host + super().memory(options, observations)
+
+    def prior_of(self, observations: Observations, field: Field) -> PriorOf:
+        """Prepared for fields near `field`."""
+        blocks = self.blocks(observations, field, self.order(observations, field))
+        return sparse.Pattern(blocks).prior
+
+    def kriging(self, observations: Observations, field: Field, columns: Array) -> Kriging:
+        """A few stand-ins say little of a new row. So it is kriged from its neighbours' latent
+        values instead, whose means and covariances are those given all the stand-ins."""
+        assert observations.stand_ins
+        noise = observations.stand_ins.variance
+        latent = field.with_more_noise(-noise)
+        precision = self.prior_of(observations, latent)(latent)(1 / noise)
+        assert isinstance(precision, sparse.Sparse)
+        known = np.zeros((observations.size + 1, columns.shape[1]))
+        for number, column in enumerate(columns.T):
+            known[:-1, number] = precision.solve(column / noise, TOLERANCE)[0]
+        search = conditioning.Neighbours(
+            field.points(), observations.response, observations.replicate
+        )
+        count, scales = min(2 * self.options.neighbors, observations.size), field.search_scales()
+
+        def krige(features: Tensor, replicate: Array) -> Kriged:
+            near = search.blocks(scales * field.kernel.points(features), replicate, count)
+            weights, variance = _given_latent_values(latent, near, features[:, 0])
+            variance += precision.variances_of_sums(near, weights)
+            means = [
+                np.einsum("nk,nkc->nc", weights[part], known[near[part]])
+                for part in chunks(len(near), count * columns.shape[1])
+            ]
+            return Kriged(constant(np.vstack(means)[:, None]), constant(variance[:, None, None]))
+
+        return krige
+
+
+def _given_latent_values(latent: Field, near: Array, new: Tensor) -> tuple[Array, Array]:
+    """The kriging weights [n, k] and variances [n] of the rows `new`, from their neighbours."""
+    blank = len(latent.features) - 1
+    blocks = np.c_[near, blank + 1 + np.arange(len(near))]
+    both = vecchia.sized(latent._replace(features=tf.concat([latent.features, new], 0)), blocks)
+    b = sparse.whitening(both, vecchia.in_chunks(blocks, blank))[: len(near)]
+    nugget = latent.kernel.split(new).noise.numpy()
+    return -b[:, :-1] / b[:, -1:], (b[:, -1] ** -2 - nugget).clip(0)
+
+
+LatentSolver = LatentExact | LatentNeighbours
+LATENT_SOLVERS: dict[str, type[LatentExact] | type[LatentNeighbours]] = {
+    "exact": LatentExact,
+    "nngp": LatentNeighbours,
+}

@@ -1,0 +1,80 @@
+"""The pilot of a latent field: the search for normal data, on Laplace's likelihood."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from deepspat_cli.data.dataset import Array
+from deepspat_cli.models.gaussian.laplace.likelihood import LaplaceLikelihood
+from deepspat_cli.models.gaussian.laplace.propagation import trend_information
+from deepspat_cli.models.gaussian.laplace.sample import Working, in_raw
+from deepspat_cli.models.gaussian.laplace.sparse import Pattern
+from deepspat_cli.models.gaussian.observations import Observations
+from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
+from deepspat_cli.models.gaussian.selection.pilot import NEIGHBORS, Neighbourhood, Pilot
+
+
+class Curvature(NamedTuple):
+    """As the two of an `Information`."""
+
+    expected: Array
+    observed: Array
+
+
+@dataclass(frozen=True)
+class LatentNeighbourhood(Neighbourhood):
+    """The likelihood takes the nearest of each block. The information is that of the stand-ins,
+    which are noisy, and takes them all."""
+
+    @cached_property
+    def likelihood(self) -> Any:
+        nearest = np.c_[self.blocks[:, :-1][:, :NEIGHBORS], self.blocks[:, -1]]
+        return LaplaceLikelihood(self.features, self.observations, Pattern(nearest).prior)
+
+    @cached_property
+    def beta(self) -> Array:
+        return self.likelihood.beta(self.raw)
+
+    def information(self) -> Any:
+        found, others = super().information(), self._beyond_the_features()
+        return Curvature(found.expected + others, found.observed + others)
+
+    def _beyond_the_features(self) -> Array:
+        """The information in the trend, and roughly that in the family's parameters."""
+        likelihood, parameters, known = self.likelihood, self.features.parameters, self.observations
+        working, sample = Working.of(known), likelihood.sample(self.raw)
+        precision, trend = likelihood.prior(self.raw)(working.weight), known.design @ self.beta
+        mode = trend + precision.solve(working.weight * (working.response - trend), 1e-3)[0]
+        scores = sample.scores(mode, of_weight=precision.variances() / 2, of_score=0 * mode)
+        scores = in_raw(parameters, sample, scores)
+
+        found = np.zeros((parameters.size, parameters.size))
+        in_trend = likelihood.process.in_trend(parameters)
+        in_family = likelihood.process.in_family(parameters)
+        found[np.ix_(in_trend, in_trend)] = trend_information(precision, known.design)
+        found[np.ix_(in_family, in_family)] = scores @ scores.T
+        return np.nan_to_num(found)
+
+
+class LatentPilot(Pilot):
+    neighbors: ClassVar[int] = 2 * NEIGHBORS
+    is_latent: ClassVar[bool] = True
+
+    def near(self, features: FeatureMap, raw: Array, observations: Observations) -> Neighbourhood:
+        before = self.as_it_stands(features, raw, observations)
+        return replace(before, observations=before.likelihood.at_the_mode(raw))
+
+    def as_it_stands(
+        self, features: FeatureMap, raw: Array, observations: Observations
+    ) -> LatentNeighbourhood:
+        """With the stand-ins that `observations` have."""
+        blocks = super().near(features, raw, observations).blocks
+        return LatentNeighbourhood(features, raw, observations, blocks)
+
+    def preconditioner(self, near: Neighbourhood, start: Array) -> Array:
+        """The trend and the family's parameters are far better known than the field's."""
+        return replace(near, raw=start).information().expected

@@ -1,0 +1,77 @@
+"""A process on the scale of a link, with the trend and the family's own among its parameters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from deepspat_cli.data.dataset import Array, Dataset
+from deepspat_cli.families import Family
+from deepspat_cli.families.student_t import robust_sd
+from deepspat_cli.models.gaussian.observations import Standard
+from deepspat_cli.models.gaussian.options import GaussianOptions
+from deepspat_cli.models.gaussian.process.process import Process
+from deepspat_cli.training.parameters import Interval, Parameter, Parameters, Values
+from deepspat_cli.warp.options import Warp
+
+SMOOTHNESS = Interval(0.1, 2.5)
+"""Such data can hardly tell a smoother field from this one, whose sparse factor can break down."""
+
+
+@dataclass(frozen=True)
+class LatentProcess(Process):
+    """Its `scales` take the link's scale to the standard one. The features use neither the trend
+    nor the family's parameters."""
+
+    family: Family
+    of_family: list[Parameter]
+    trend: list[str]
+    has_nugget: bool
+
+    @classmethod
+    def of(cls, model: GaussianOptions, warp: Warp, data: Dataset) -> LatentProcess:
+        plain, family = Process.of(model, warp, data), model.law
+        assert family
+        seen = np.isfinite(data.values[:, 0])
+        y, effort = data.values[seen, 0], data.efforts[seen]
+        scales = plain.scales._replace(values=_standard(family, y, effort))
+        return cls(
+            **vars(replace(plain, scales=scales)),
+            family=family,
+            of_family=family.parameters(y, effort),
+            trend=plain.trend_names(data.encoding),
+            has_nugget=family.needs_a_nugget(data.efforts) and len(y) > 0,
+        )
+
+    def parameters(self) -> list[Parameter]:
+        found = {parameter.name: parameter for parameter in super().parameters()}
+        if not self.has_nugget:
+            found["nugget"] = replace(found["nugget"], value=0.0, held=True)
+        if "smoothness" in found:
+            found["smoothness"] = replace(found["smoothness"], interval=SMOOTHNESS)
+        return [*found.values(), *self.of_family, *(Parameter(name, 0.0) for name in self.trend)]
+
+    def family_values(self, values: Values) -> Values:
+        """Those among all `values`, in the data's units."""
+        return {own.name: own.unit * values[own.name] for own in self.of_family}
+
+    def in_trend(self, parameters: Parameters) -> Array:
+        """A mask of the raw entries that are the trend's coefficients."""
+        return np.isin(parameters.names, self.trend)
+
+    def in_family(self, parameters: Parameters) -> Array:
+        return np.isin(parameters.names, [own.name for own in self.of_family])
+
+    def beyond_the_features(self, parameters: Parameters) -> Array:
+        return self.in_trend(parameters) | self.in_family(parameters)
+
+
+def _standard(family: Family, y: Array, effort: Array) -> Standard:
+    """Centred on the data, so that every coefficient of the trend starts at zero."""
+    centre, spread = 0.0, 1.0
+    if len(y) and family.link.has_units:
+        centre, spread = float(np.median(y)), robust_sd(y)
+    elif len(y):
+        centre = float(family.to_link(y.sum(), effort.sum()))
+    return Standard(np.array([centre]), np.array([spread]))

@@ -1,0 +1,125 @@
+"""The nearest-neighbour prior, whose time and memory are linear in the rows.
+
+Vecchia's approximation is made to the latent values, whose neighbours screen well however little
+each observation tells: K^-1 = U' U, where a row of U is the b of `solvers/vecchia.py`. Then
+K^-1 + W is about V' V, its incomplete Cholesky factor on the pattern of U. That preconditions
+every solution, and gives the determinant. With all neighbours nothing is left out of either.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from deepspat_cli.backend import Tensor, chunks, constant, indexes, tf
+from deepspat_cli.data.dataset import Array
+from deepspat_cli.models.gaussian.laplace.prior import Pair, Precision, Prior
+from deepspat_cli.models.gaussian.process.field import Field
+from deepspat_cli.models.gaussian.solvers import vecchia
+from deepspat_cli.models.gaussian.solvers.solver import scatter
+
+
+def _sweeps() -> Any:
+    """Numba is loaded on first use."""
+    from deepspat_cli.models.gaussian.laplace import sweeps
+
+    return sweeps
+
+
+class Pattern:
+    """Blocks of neighbours, with the rows ranked so that each follows its neighbours."""
+
+    def __init__(self, blocks: Array) -> None:
+        self.blocks = blocks[_sweeps().parents_first(blocks)]
+        self.row = self.blocks[:, -1]
+        """[N]: that of each rank."""
+        self.rank = np.append(np.argsort(self.row), len(blocks)).astype(np.int32)
+        """[N + 1]: of each row, and last of the blank one."""
+        self.ranks = self.rank[self.blocks]
+        self._pieces = vecchia.in_chunks(self.blocks, blank=len(blocks))
+
+    def prior(self, field: Field) -> Prior:
+        field = vecchia.sized(field, self.blocks)
+        factor = whitening(field, self._pieces)[: len(self.blocks)]
+        return partial(Sparse, _Covariance(self, field, factor))
+
+
+class _Covariance(NamedTuple):
+    pattern: Pattern
+    field: Field
+    factor: Array  # [N, k]: U
+
+
+class Sparse(Precision):
+    def __init__(self, covariance: _Covariance, weight: Array) -> None:
+        self._pattern, self._field, self._prior = covariance
+        self.weight = weight
+        self._root = _sweeps().factorise(*self._sparse_prior, weight[self._pattern.row])
+
+    def nearly_solve(self, right: Array) -> Pair:
+        found = _sweeps().solve(*self._sparse_prior, self._root, right[self._pattern.row])
+        return found[:, self._pattern.rank[:-1]]
+
+    def log_determinant(self) -> float:
+        return 2 * np.log(self._root[:, -1] / self._prior[:, -1]).sum()
+
+    def variances(self) -> Array:
+        return 2 * self._derivatives[1][self._pattern.rank[:-1]]
+
+    def variances_of_sums(self, rows: Array, weights: Array) -> Array:
+        """[n]: of the sums of the latent values at `rows` [n, k], with these `weights`."""
+        pattern = self._pattern
+        return _sweeps().variances_of_sums(pattern.ranks, self._root, pattern.rank[rows], weights)
+
+    def gradient(self, mode: Pair, other: Pair) -> Tensor:
+        return scatter(self._parts(np.append(mode[0], 0), np.append(other[0], 0)), self._features)
+
+    def _parts(self, x: Array, y: Array) -> Any:
+        blocks, factor = self._pattern.blocks, self._prior
+        for part in chunks(len(blocks), blocks.shape[1] * self._features.shape[1]):
+            xs, ys, own = x[blocks[part]], y[blocks[part]], factor[part]
+            in_factor = self._derivatives[0][part] + _dots(own, xs) * ys + _dots(own, ys) * xs
+            yield from _through_blocks(self._field, blocks[part], in_factor)
+
+    @property
+    def _features(self) -> Tensor:
+        return self._field.features
+
+    @property
+    def _sparse_prior(self) -> tuple[Array, Array]:
+        return self._pattern.ranks, self._prior
+
+    @cached_property
+    def _derivatives(self) -> tuple[Array, Array]:
+        """Of half the log-determinant, in U and in the weights."""
+        return _sweeps().derivatives(*self._sparse_prior, self._root)
+
+
+def whitening(field: Field, pieces: list[Tensor]) -> Array:
+    """[B, k]: the b of each block in `pieces`."""
+    no_data = tf.zeros([len(field.features), 1], tf.float64)
+    return np.concatenate([vecchia.solve(field, no_data, index).b for index in pieces])
+
+
+def _dots(first: Array, second: Array) -> Array:
+    return np.einsum("ij,ij->i", first, second)[:, None]
+
+
+def _through_blocks(field: Field, blocks: Array, in_factor: Array) -> Any:
+    """Each piece of `blocks`, with the gradient in its features, given that in its rows of U.
+
+    A change dK in a block's matrix changes g' b by b' dK (b (g' b) / 2 - K^-1 g). To solve for a
+    g of its own, each block is given copies of its rows.
+    """
+    done = 0
+    for index in vecchia.in_chunks(blocks, blank=len(field.features) - 1):
+        count, size = index.shape
+        own = in_factor[done : done + count]
+        own, done = np.pad(own, [(0, count - len(own)), (0, 0)]), done + count
+        copies = field._replace(features=tf.gather(field.features, tf.reshape(index, [-1])))
+        apart = indexes(np.arange(count * size).reshape(count, size))
+        found = vecchia.solve(copies, constant(own.reshape(-1, 1)), apart)
+        right = -found.c[..., 0] - found.b * found.u / 2
+        yield index, vecchia.pull_back(field, index, found.b, right)

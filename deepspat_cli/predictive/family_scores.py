@@ -1,0 +1,50 @@
+"""Scores of a family's predicted means, as ecologists and epidemiologists report them."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from deepspat_cli.data.dataset import Array
+from deepspat_cli.families.family import Family
+from deepspat_cli.families.links import GREATEST_LOG
+from deepspat_cli.training.parameters import Values
+
+
+class Rows(NamedTuple):
+    """[N] each."""
+
+    observed: Array
+    mean: Array
+    effort: Array
+
+
+def of(family: Family, values: Values, rows: Rows) -> dict[str, float]:
+    """The mean `deviance` and, for successes among trials, `brier` and `auc`."""
+    found = {"deviance": deviance(family, values, rows)}
+    return found | {"brier": brier(rows), "auc": auc(rows)} if family.effort == "trials" else found
+
+
+def deviance(family: Family, values: Values, rows: Rows) -> float:
+    """Twice what a row's log density at its predicted mean falls short of the greatest."""
+    latent = family.link.forward(np.c_[rows.observed, rows.mean] / rows.effort[:, None])
+    latent = np.nan_to_num(latent, posinf=GREATEST_LOG, neginf=-GREATEST_LOG)
+    best, reached = family.log_density(rows.observed, latent, rows.effort, values).T
+    return float(2 * np.mean(best - reached))
+
+
+def brier(rows: Rows) -> float:
+    """The mean squared error of the probability, over all trials."""
+    chance, failures = rows.mean / rows.effort, rows.effort - rows.observed
+    return float((rows.observed @ (1 - chance) ** 2 + failures @ chance**2) / rows.effort.sum())
+
+
+def auc(rows: Rows) -> float:
+    """The share of the pairs of a success and a failure in which the success was thought the
+    likelier. A tie counts half. NaN where there is no such pair."""
+    _, rank = np.unique(rows.mean / rows.effort, return_inverse=True)
+    successes = np.bincount(rank, rows.observed)
+    failures = np.bincount(rank, rows.effort - rows.observed)
+    pairs = successes.sum() * failures.sum()
+    return float(successes @ (np.cumsum(failures) - failures / 2) / pairs) if pairs else np.nan
