@@ -24,7 +24,7 @@ from deepspat_cli.models.extremes.dependence.processes import Events, Process
 from deepspat_cli.models.extremes.dependence.ready_pairs import ready_pairs
 from deepspat_cli.models.extremes.dependence.warped import parameters_of
 from deepspat_cli.models.extremes.fitted import FittedExtremes, Method, State
-from deepspat_cli.models.extremes.inference import errors, fitting
+from deepspat_cli.models.extremes.inference import errors, fitting, short_record
 from deepspat_cli.models.extremes.inference.fitting import Estimate, LazyCriterion
 from deepspat_cli.models.extremes.inference.problem import Problem
 from deepspat_cli.models.extremes.inference.stage import Stage
@@ -241,7 +241,14 @@ class Extremes(Model):
             whole = model.criterion(sample.events, encoding, seed)
         without_each = self.standardiser(encoding).resampled(sample)
         resampled = (model.criterion(events, encoding, seed) for events in without_each)
-        return errors.jackknife(stage, whole, resampled)
+        covariance = errors.jackknife(stage, whole, resampled)
+        of_maxima = not self.process(encoding).selects
+        if of_maxima and self.margins != "none" and short_record.applies(sample.events):
+            pooled = self.margins.startswith("spatial")
+            records = short_record.records(stage, sample.events, pooled, seed)
+            simulated = (self.criterion(events, encoding, seed) for events in records)
+            return short_record.widened(covariance, stage, simulated)
+        return covariance
 
     def _formulas(self) -> dict[str, Formula]:
         return {"location": self.location, "scale": self.scale, "shape": self.shape}

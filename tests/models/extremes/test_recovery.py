@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 from scipy.spatial.distance import cdist, pdist
 
+from deepspat_cli.models.extremes.dependence import simulation
 from tests.cases import BULGE, FLAT, fit, known, replicated, rows
 
 TRUTH = {"range": 0.4, "smoothness": 1.2}
@@ -94,3 +95,16 @@ def test_draws_return_to_the_scale_of_fitted_margins():
     draws = fitted.simulate(where, 3000, np.random.default_rng(0), False)
     assert np.abs(draws["z"] - 50 - 3 * np.log(draws["z_standard"]))[:, :5].mean() < 0.5
     assert np.isnan(draws["z"][:, 5]).all()
+
+
+def test_the_error_of_a_short_records_range_is_not_understated():
+    """Over many such records the log of the range errs by 0.33 in root mean square."""
+    rng = np.random.default_rng(5)
+    sites, errors = rng.random((40, 2)), []
+    for frechet in np.split(simulation.max_stable(cdist(sites, sites) / 0.2, 4 * 15, rng), 4):
+        data = replicated(sites, (40 + 10 * np.log(frechet)).round())
+        fitted = fit(data, type="max_stable", margins="spatial_gev", anisotropy=False)
+        found = fitted.parameters().set_index("name").loc["range"]
+        errors.append(found["std_error"] / found["estimate"])
+    assert min(errors) > 0.25
+    assert np.median(errors) < 0.6
