@@ -7,6 +7,7 @@ imported when a shortcut is taken may import this one.
 from __future__ import annotations
 
 import functools
+import math
 import zlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -15,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from numba import njit
+from numba.extending import is_jitted
 
 from deepspat_cli.backend import Function, threads
 
@@ -22,14 +24,17 @@ SMALL_JOB = 100_000
 """The number of matrix entries below which one thread is quicker than several."""
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 
+TAYLOR = tuple(1 / math.factorial(power) for power in range(12, -1, -1))
+
 _compile: Any = njit
-_inner_files: set[str] = set()
 
 
 def loop(function: Function) -> Function:
     """Compile `function` on first use, and keep the result on disk if there is a place for it."""
-    # Numba notices a change to this function's file, but not to those of its `inner` parts.
-    sources = b"".join(Path(name).read_bytes() for name in sorted(_inner_files))
+    # Numba notices a change to this function's file, but not to those of the parts that it imports.
+    parts = filter(is_jitted, function.__globals__.values())
+    files = {__file__, *(part.py_func.__code__.co_filename for part in parts)}
+    sources = b"".join(Path(name).read_bytes() for name in sorted(files))
     function.__qualname__ += f"_{zlib.crc32(sources):08x}"
     try:
         return _compile(function, cache=True, **OPTIONS)
@@ -39,9 +44,19 @@ def loop(function: Function) -> Function:
 
 def inner(function: Function) -> Function:
     """A part of a `loop`. It allocates nothing, and so need not count references to its arrays."""
-    _inner_files.add(function.__code__.co_filename)
     bare = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return _compile(function, **bare, **OPTIONS)
+
+
+@inner
+def decay(x: float) -> float:
+    """exp(-x) to within 1e-13 of itself, or 1e-27: unlike the library's, this one vectorises."""
+    small, value = (64.0 if x > 64.0 else x) / -256, 0.0
+    for coefficient in TAYLOR:
+        value = value * small + coefficient
+    for _ in range(8):
+        value *= value
+    return value
 
 
 def in_parallel(work: Callable[[slice], None], count: int, entries_each: int) -> None:

@@ -14,7 +14,7 @@ from deepspat_cli.backend import aligned
 from deepspat_cli.covariance.matern import CELLS, FIRST, PLACE_BITS
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.geometry.distance import TINY
-from deepspat_cli.native import in_parallel, inner, loop
+from deepspat_cli.native import decay, in_parallel, inner, loop
 
 Layout = tuple[int, int, int, int, int]
 """A kernel's dims, timed, responses, shapes and site_effect."""
@@ -23,7 +23,6 @@ SQUARED, SCALE, DECAY, VALUE, IN_SQUARED, CELL, PLACE, WORK = range(8)
 """The rows of `work`. VALUE is the spatial correlation, and IN_SQUARED its derivative."""
 TILE = 128
 """Pairs at a time, so that the scratch space stays in the fastest cache."""
-TAYLOR = tuple(1 / math.factorial(power) for power in range(12, -1, -1))
 
 
 def between(layout: Layout, first: Array, second: Array, table: Array) -> Array:
@@ -173,9 +172,9 @@ def add_gradients(
 def _parts(layout: Layout, a: Array, b: Array, table: Array, work: Array) -> None:
     """Fill `work`."""
     dims, timed, responses, shapes, _ = layout
-    squared, scale, decay, count = work[SQUARED], work[SCALE], work[DECAY], work.shape[1]
+    squared, scale, in_time, count = work[SQUARED], work[SCALE], work[DECAY], work.shape[1]
     for k in range(count):
-        squared[k], scale[k], decay[k] = TINY, 0.0, 1.0
+        squared[k], scale[k], in_time[k] = TINY, 0.0, 1.0
     for f in range(dims):
         for k in range(count):
             squared[k] += (a[f, k] - b[f, k]) * (a[f, k] - b[f, k])
@@ -184,14 +183,14 @@ def _parts(layout: Layout, a: Array, b: Array, table: Array, work: Array) -> Non
             scale[k] += a[f, k] * b[f, k]
     if timed:
         for k in range(count):
-            decay[k] = _decay(abs(a[dims, k] - b[dims, k]))
+            in_time[k] = decay(abs(a[dims, k] - b[dims, k]))
     if shapes:
         _look_up(table, a[len(a) - 1], b[len(a) - 1], responses, work)
     else:
         value, in_squared = work[VALUE], work[IN_SQUARED]
         for k in range(count):
             distance = math.sqrt(squared[k])
-            value[k] = _decay(distance)
+            value[k] = decay(distance)
             in_squared[k] = -0.5 * value[k] / distance
 
 
@@ -209,17 +208,6 @@ def _look_up(table: Array, first: Array, second: Array, responses: int, work: Ar
         work[CELL, k], work[PLACE, k] = cell, t
         work[VALUE, k] = c[0] + t * (c[1] + t * (c[2] + t * c[3]))
         work[IN_SQUARED, k] = (c[1] + t * (2 * c[2] + 3 * t * c[3])) * per_cell
-
-
-@inner
-def _decay(x: float) -> float:
-    """exp(-x) to within 1e-13 of itself, or 1e-27: unlike the library's, this one vectorises."""
-    small, value = (64.0 if x > 64.0 else x) / -256, 0.0
-    for coefficient in TAYLOR:
-        value = value * small + coefficient
-    for _ in range(8):
-        value *= value
-    return value
 
 
 @inner

@@ -41,22 +41,24 @@ class Axial(Layer):
     def unconstrain(self, weights: Array, dims: int) -> Array:
         valid = len(weights) == self.r and weights.min() >= 0 and weights.max() > 0
         require(valid, f"give {self.r} weights, none negative and not all zero")
-        raw = np.log(np.maximum(weights, 1e-14 * weights.max()) / self._neutral_weights())
+        raw = np.log(np.maximum(weights, 1e-14 * weights.max()) / self.neutral_weights())
         return raw - np.median(raw)
 
     def units(self, raw: Tensor) -> Tensor:
-        return (tf.exp(raw) * self._neutral_weights())[None]
+        return (tf.exp(raw) * self.neutral_weights())[None]
 
     def move(self, points: Tensor, unit: Tensor) -> Tensor:
         axes = tf.unstack(points)
         line = tf.concat([constant([-0.5, 0.5]), axes[self.dim - 1]], 0)
-        centres = np.linspace(*self.lims, self.r + 1)[1:-1, None]
-        steps = tf.sigmoid(self.grad * line - self.grad * centres)
+        steps = tf.sigmoid(self.grad * line - self.grad * self.centres()[:, None])
         moved = unit[0] * line + tf.matmul(unit[None, 1:], steps)[0]
         # The ends stay put, so that the unit also suits an aligning stack.
         axes[self.dim - 1] = (moved[2:] - moved[0]) / (moved[1] - moved[0]) - 0.5
         return tf.stack(axes)
 
-    def _neutral_weights(self) -> Array:
+    def centres(self) -> Array:
+        return np.linspace(*self.lims, self.r + 1)[1:-1].copy()
+
+    def neutral_weights(self) -> Array:
         spacing = (self.lims[1] - self.lims[0]) / self.r
         return np.array([LINEAR_SHARE] + [(1 - LINEAR_SHARE) * spacing] * (self.r - 1))

@@ -17,8 +17,9 @@ from deepspat_cli.data.dataset import Array
 from deepspat_cli.geometry.box import Box
 from deepspat_cli.training.parameters import POSITIVE, Parameter, Values
 from deepspat_cli.warp import stack
+from deepspat_cli.warp.layer import Link
 from deepspat_cli.warp.options import Warp
-from deepspat_cli.warp.stack import Frames, Link
+from deepspat_cli.warp.stack import Frames
 
 ANISOTROPY = "anisotropy"
 """The pool of the linear map's parameters. A layer's pool is named after its weights."""

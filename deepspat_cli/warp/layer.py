@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -49,6 +49,16 @@ class Layer(Options):
         if self.weights is None:
             return np.zeros(size)
         return self.unconstrain(np.array(self.weights), dims)
+
+
+class Link(NamedTuple):
+    """A layer in a stack."""
+
+    name: str
+    """The name of its raw weights among the parameters."""
+    layer: Layer
+    response: int | None = None
+    """If given, the layer moves only this response's points. All are rescaled together."""
 
 
 def require(condition: object, cure: str) -> None:

@@ -39,13 +39,20 @@ class Radial(Layer):
         require(len(weights) == size and inside.all(), f"give {size} weights between -1 and 2.24")
         return INJECTIVE.unconstrain(weights) - IDENTITY
 
-    def units(self, raw: Tensor) -> Tensor:
+    @property
+    def steepness(self) -> float:
+        return 2.0 * (3**self.res - 1) ** 2
+
+    def centres(self) -> Array:
         side = np.linspace(-0.5, 0.5, 3**self.res)
-        centres = constant(np.stack(np.meshgrid(side, side), axis=-1).reshape(-1, 2))
-        return tf.concat([centres, INJECTIVE.constrain(raw + IDENTITY)[:, None]], 1)
+        return np.stack(np.meshgrid(side, side), axis=-1).reshape(-1, 2)
+
+    def units(self, raw: Tensor) -> Tensor:
+        weights = INJECTIVE.constrain(raw + IDENTITY)
+        return tf.concat([constant(self.centres()), weights[:, None]], 1)
 
     def move(self, points: Tensor, unit: Tensor) -> Tensor:
         centre, weight = tf.split(unit[:, None], [2, 1])
         offset = points - centre
-        steepness = 2.0 * (3**self.res - 1) ** 2
-        return points + weight * tf.exp(-steepness * tf.reduce_sum(tf.square(offset), 0)) * offset
+        bump = tf.exp(-self.steepness * tf.reduce_sum(tf.square(offset), 0))
+        return points + weight * bump * offset

@@ -4,12 +4,17 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from types import ModuleType
 
-from deepspat_cli.backend import Tensor, constant, tf, worth_fusing
+import numpy as np
+
+from deepspat_cli.backend import Tensor, constant, on_gpu, shortcuts_apply, tf, worth_fusing
+from deepspat_cli.data.dataset import Array
 from deepspat_cli.training.parameters import Values
-from deepspat_cli.warp.layer import Layer
+from deepspat_cli.warp.layer import Layer, Link
 
+STEP = 1e-7
+"""Of the forward differences that give the Jacobian in TensorFlow."""
 FUSE_ABOVE = 30_000
 """The number of sites from which compiling each unit with XLA repays its cost."""
 
@@ -17,22 +22,14 @@ Frames = Mapping[str, Tensor]
 """For each layer, the extremes [U, 2, D, 1] that the training sites reach after each unit."""
 
 
-class Link(NamedTuple):
-    """A layer in a stack."""
-
-    name: str
-    """The name of its raw weights among the parameters."""
-    layer: Layer
-    response: int | None = None
-    """If given, the layer moves only this response's points. All are rescaled together."""
-
-
 def learn(
     links: Sequence[Link], values: Values, points: Tensor, responses: Tensor
 ) -> tuple[Tensor, Frames]:
     """Warp the training sites `points` [D, N], whose extremes set each rescaling."""
-    frames, fuse = {}, worth_fusing(points.shape[1] or 0, FUSE_ABOVE)
     responses = tf.cast(responses, tf.int64)
+    if loops := _loops(links):
+        return _learnt_by(loops, links, values, points, responses)
+    frames, fuse = {}, worth_fusing(points.shape[1] or 0, FUSE_ABOVE)
     for link in links:
         chain = _chain(link.layer, link.response, points.shape[0], fuse)
         points, frames[link.name] = chain(points, link.layer.units(values[link.name]), responses)
@@ -42,7 +39,14 @@ def learn(
 def apply(
     links: Sequence[Link], values: Values, points: Tensor, responses: Tensor, frames: Frames
 ) -> Tensor:
-    """Warp any `points` [D, N], rescaling them as the training sites were."""
+    """Warp any `points` [D, N], rescaling them as the training sites were.
+
+    It can be differentiated only in a graph.
+    """
+    if shortcuts_apply() and (loops := _loops(links)):
+        every_frame = np.concatenate([frames[link.name] for link in links])
+        arrays = map(np.asarray, (_joined(links, values), points, responses))
+        return constant(loops.forth(links, *arrays, every_frame)[0])
     for name, layer, response in links:
         units = tf.unstack(layer.units(values[name]))
         for unit, frame in zip(units, tf.unstack(frames[name]), strict=True):
@@ -50,11 +54,93 @@ def apply(
     return points
 
 
+def jacobian(
+    links: Sequence[Link], values: Values, points: Tensor, responses: Tensor, entries: Array
+) -> Array:
+    """[entries, D, N]: the derivative of `learn` in the sorted `entries` of all links' weights.
+
+    Each weight is nudged in its own layer. Its copy of the points then joins one batch, which goes
+    through the later layers together.
+    """
+    if loops := _loops(links):
+        arrays = map(np.asarray, (_joined(links, values), points, responses))
+        return loops.jacobian(links, *arrays, entries)
+    batch, start = points[:, None], 0  # [D, 1 + nudged so far, N]
+    for link in links:
+        raw = values[link.name]
+        size = raw.shape[0]
+        nudges = STEP * np.eye(size)[entries[(start <= entries) & (entries < start + size)] - start]
+        copies = [
+            learn([link], {link.name: raw + nudge}, batch[:, 0], responses)[0][:, None]
+            for nudge in nudges
+        ]
+        batch = tf.concat([_each_learnt(link, raw, batch, responses), *copies], 1)
+        start += size
+    return tf.transpose((batch[:, 1:] - batch[:, :1]) / STEP, [1, 0, 2]).numpy()
+
+
+def _each_learnt(link: Link, raw: Tensor, batch: Tensor, responses: Tensor) -> Tensor:
+    """`batch` [D, B, N] after one layer. Each of the B copies sets its own frames."""
+    responses = tf.reshape(tf.broadcast_to(responses, batch.shape[1:]), [-1])
+    for unit in tf.unstack(link.layer.units(raw)):
+        flat = tf.reshape(batch, [batch.shape[0], -1])
+        moved = tf.reshape(_move(link.layer, link.response, flat, unit, responses), batch.shape)
+        batch = _rescale(moved, _frame(moved))
+    return batch
+
+
+def _loops(links: Sequence[Link]) -> ModuleType | None:
+    """The CPU's shortcut, if it serves these `links`."""
+    if not links or on_gpu():
+        return None
+    from deepspat_cli.warp import stack_loops
+
+    return stack_loops if stack_loops.covers(links) else None
+
+
+def _joined(links: Sequence[Link], values: Values) -> Tensor:
+    return tf.concat([values[link.name] for link in links], 0)
+
+
+def _learnt_by(
+    loops: ModuleType, links: Sequence[Link], values: Values, points: Tensor, responses: Tensor
+) -> tuple[Tensor, Frames]:
+    """As one differentiable operation, which leaves next to nothing to trace."""
+
+    def call(function: Callable, *arguments: Tensor) -> list[Tensor]:
+        of_arrays = functools.partial(function, links)
+        return tf.numpy_function(of_arrays, arguments, [tf.float64] * 2, stateful=False)
+
+    @tf.custom_gradient
+    def whole_stack(raw: Tensor, points: Tensor) -> tuple:
+        def backward(gradient: Tensor, _: Tensor) -> list[Tensor]:
+            in_raw, in_points = call(loops.back, raw, points, responses, gradient)
+            return [tf.ensure_shape(in_raw, raw.shape), tf.ensure_shape(in_points, points.shape)]
+
+        image, frames = call(loops.forth, raw, points, responses)
+        return (tf.ensure_shape(image, points.shape), frames), backward
+
+    image, frames = whole_stack(_joined(links, values), points)
+    counts = [_unit_shape(link.layer, points.shape[0])[0] for link in links]
+    frames = tf.ensure_shape(tf.stop_gradient(frames), [sum(counts), 2, points.shape[0], 1])
+    return image, dict(zip([link.name for link in links], tf.split(frames, counts), strict=True))
+
+
+@functools.cache
+def _unit_shape(layer: Layer, dims: int) -> Sequence[int]:
+    with tf.init_scope():
+        return layer.units(constant(layer.start(dims))).shape
+
+
 def _move(
     layer: Layer, response: int | None, points: Tensor, unit: Tensor, responses: Tensor
 ) -> Tensor:
     moved = layer.move(points, unit)
     return moved if response is None else tf.where(responses == response, moved, points)
+
+
+def _frame(points: Tensor) -> Tensor:
+    return tf.stack([tf.reduce_min(points, -1), tf.reduce_max(points, -1)])[..., None]
 
 
 def _rescale(points: Tensor, frame: Tensor) -> Tensor:
@@ -72,7 +158,7 @@ def _chain(layer: Layer, response: int | None, dims: int, fuse: bool) -> Callabl
 
     def step(points: Tensor, unit: Tensor, responses: Tensor) -> tuple[Tensor, Tensor]:
         moved = tf.ensure_shape(_move(layer, response, points, unit, responses), points.shape)
-        frame = tf.stack([tf.reduce_min(moved, 1), tf.reduce_max(moved, 1)])[..., None]
+        frame = _frame(moved)
         return _rescale(moved, frame), frame
 
     def step_back(
@@ -101,8 +187,7 @@ def _chain(layer: Layer, response: int | None, dims: int, fuse: bool) -> Callabl
         )
         return [gradients[-1], unit_gradients[::-1]]
 
-    with tf.init_scope():
-        unit_shape = layer.units(constant(layer.start(dims))).shape
+    unit_shape = _unit_shape(layer, dims)
     shapes = [[dims, None], unit_shape, None, [unit_shape[0] + 1, dims, None]]
     signature = list(map(tf.TensorSpec, shapes, [tf.float64, tf.float64, tf.int64, tf.float64]))
     forth, back = (

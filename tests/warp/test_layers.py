@@ -4,10 +4,11 @@ from scipy.spatial.distance import pdist
 
 from deepspat_cli import LAYERS, InputError
 from deepspat_cli.backend import constant, tf
-from deepspat_cli.warp import stack
+from deepspat_cli.warp import stack, stack_loops
+from deepspat_cli.warp.layer import Link
 from deepspat_cli.warp.options import Warp
-from deepspat_cli.warp.stack import Link
 from tests.cases import assert_gradient
+from tests.runtime.pretend_gpu import on_a_pretend_gpu
 
 EVERY_LAYER = [{"type": name} for name in LAYERS.classes] + [{"type": "rbf", "res": 2}]
 ONE = tf.constant(0)
@@ -80,9 +81,40 @@ def test_new_points_are_rescaled_as_the_training_sites_were():
 
 def test_many_sites_are_compiled_to_the_same_result(monkeypatch):
     layer, raw = LAYERS.build({"type": "rbf"}), np.linspace(-1, 1, 9)
-    plain, _ = warped(layer, raw, grid(6))
-    monkeypatch.setattr(stack, "FUSE_ABOVE", 0)
-    np.testing.assert_allclose(warped(layer, raw, grid(6))[0], plain, atol=1e-13)
+    with on_a_pretend_gpu():
+        plain, _ = warped(layer, raw, grid(6))
+        monkeypatch.setattr(stack, "FUSE_ABOVE", 0)
+        np.testing.assert_allclose(warped(layer, raw, grid(6))[0], plain, atol=1e-13)
+
+
+@pytest.mark.parametrize("tied", [False, True])
+def test_the_cpus_shortcut_equals_tensorflow(tied, monkeypatch):
+    """On a grid, the first layer has many sites at each end of its frames."""
+    monkeypatch.setattr(stack_loops, "PIECE", 16)
+    rng, layers = np.random.default_rng(3), [*EVERY_LAYER[:-1], {"type": "awu", "dim": 2, "r": 5}]
+    links = [Link(str(k), LAYERS.build(keys)) for k, keys in enumerate(layers[::-1])]
+    links.append(Link("aligned", LAYERS.build({"type": "affine"}), response=1))
+    assert stack_loops.covers(links)
+    values = {link.name: constant(rng.normal(0, 0.3, link.layer.size(2))) for link in links}
+    points = constant((grid(7) if tied else rng.random((49, 2)) - 0.5).T)
+    responses, weights = tf.constant(rng.integers(2, size=49)), rng.normal(size=(2, 49))
+    entries = np.flatnonzero(rng.random(sum(map(len, values.values()))) < 0.7)
+
+    def results():
+        with tf.GradientTape() as tape:
+            tape.watch(values)
+            image, frames = stack.learn(links, values, points, responses)
+        gradient = np.concatenate(tape.gradient(image, list(values.values()), constant(weights)))
+        others = stack.apply(links, values, 1.2 * points, responses, frames)
+        return image, gradient, others, stack.jacobian(links, values, points, responses, entries)
+
+    *found, jacobian = results()
+    with on_a_pretend_gpu():
+        *expected, differences = results()
+    for own, theirs in zip(found, expected, strict=True):
+        np.testing.assert_allclose(own, theirs, atol=1e-10)
+    np.testing.assert_allclose(jacobian, differences, atol=1e-5)
+    np.testing.assert_allclose(np.sum(jacobian * weights, (1, 2)), expected[1][entries], atol=1e-10)
 
 
 @pytest.mark.parametrize(

@@ -16,11 +16,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from deepspat_cli.backend import chunks, constant
+from deepspat_cli.backend import constant
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.process.field import Field
+from deepspat_cli.models.gaussian.process.jacobian import Jacobian, Term
 from deepspat_cli.models.gaussian.solvers import vecchia
 
 MOST_BLOCKS = 5000
@@ -66,8 +67,9 @@ class Conditionals(NamedTuple):
 
     error: Array  # [B], in units of sd
     sd: Array  # [B]
-    in_mean: sparse.csr_array  # [B, (N + 1) F]: g, in the features
-    in_variance: sparse.csr_array  # likewise h
+    blocks: Array  # [B, k]
+    gradients: Array
+    """[2, B, k, F]: g and h, in the features of each block's rows."""
 
     @classmethod
     def of(cls, field: Field, residuals: Array, blocks: Array) -> Conditionals:
@@ -84,12 +86,28 @@ class Conditionals(NamedTuple):
         def joined(parts: list) -> Array:
             return np.nan_to_num(np.concatenate(parts)[: len(blocks)], copy=False)
 
-        return cls(
-            joined(errors),
-            joined(sds),
-            _as_matrix(joined(in_mean), blocks, field),
-            _as_matrix(joined(in_variance), blocks, field),
-        )
+        gradients = np.stack([joined(in_mean), joined(in_variance)])
+        return cls(joined(errors), joined(sds), blocks, gradients)
+
+    def along(self, jacobian: Array) -> Array:
+        """[2, r, B]: g and h in r parameters, given the features' `jacobian` [N + 1, F, r]."""
+        rows, width, count = jacobian.shape
+        places = self.blocks[:, :, None].astype(np.int64) * width + np.arange(width)
+        return _weighted_rows(self.gradients, places, jacobian.reshape(rows * width, count))
+
+    def through(self, term: Term) -> Array:
+        """[2, r, B]: what a `term` of the Jacobian adds to g and h."""
+        weights = np.einsum("tbkf,bkf->tbk", self.gradients, term.slopes[self.blocks])
+        last = len(term.basis) - 1
+        weights *= self.blocks <= last
+        return _weighted_rows(weights, self.blocks.clip(0, last), term.basis)
+
+
+def _weighted_rows(weights: Array, rows: Array, matrix: Array) -> Array:
+    """[2, r, B]: each block's `rows` [B, ...] of `matrix`, summed by each of the two `weights`."""
+    starts, shape = rows[0].size * np.arange(len(rows) + 1), (len(rows), len(matrix))
+    each = (sparse.csr_array((own.ravel(), rows.ravel(), starts), shape) for own in weights)
+    return np.stack([(own @ matrix).T for own in each])
 
 
 def information(
@@ -120,19 +138,18 @@ def informations(
     field = features.field(raw, inputs)
     conditionals = [Conditionals.of(field, residuals, blocks) for blocks in block_sets]
 
-    moved = np.arange(len(raw)) if entries is None else np.flatnonzero(entries)
-    found = [
-        Information(own.error, own.sd, *np.zeros((2, len(moved), len(own.sd))))
-        for own in conditionals
-    ]
-    for part in chunks(len(moved), field.features.shape.num_elements() // 4):
-        jacobian = features.jacobian(raw, inputs, moved[part])
-        for result, own in zip(found, conditionals, strict=True):
-            result.g[part], result.h[part] = (
-                (own.in_mean @ jacobian).T,
-                (own.in_variance @ jacobian).T,
-            )
-    return found
+    wanted = np.ones(len(raw), bool) if entries is None else entries
+    place = np.cumsum(wanted) - 1
+    totals = [np.zeros((2, wanted.sum(), len(own.sd))) for own in conditionals]
+    jacobian = Jacobian(features, raw, inputs)
+    of_reported = jacobian.of_reported(wanted)
+    for total, own in zip(totals, conditionals, strict=True):
+        total[:, features.parameters.reported[wanted]] = own.along(of_reported)
+    for term in jacobian.of_weights(wanted):
+        for total, own in zip(totals, conditionals, strict=True):
+            total[:, place[term.entries]] += own.through(term)
+    pairs = zip(conditionals, totals, strict=True)
+    return [Information(own.error, own.sd, *total) for own, total in pairs]
 
 
 def _among_own_rows(
@@ -145,15 +162,3 @@ def _among_own_rows(
         used[blocks] = True
     local = (np.cumsum(used) - 1).astype(np.int32)
     return observations.take(np.flatnonzero(used[:-1])), [local[blocks] for blocks in block_sets]
-
-
-def _as_matrix(gradients: Array, blocks: Array, field: Field) -> sparse.csr_array:
-    """`gradients` [B, k, F] in each block's features, as rows over all the field's features."""
-    rows, width = field.features.shape
-    places = blocks[:, :, None].astype(np.int64) * width + np.arange(width)
-    starts = np.arange(len(blocks) + 1) * places[0].size
-    matrix = sparse.csr_array(
-        (gradients.ravel(), places.ravel(), starts), (len(blocks), rows * width)
-    )
-    matrix.eliminate_zeros()
-    return matrix

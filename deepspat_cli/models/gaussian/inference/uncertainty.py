@@ -91,10 +91,10 @@ class Linearisation:
         ]
         field = posterior.field._replace(features=constant(base))
         found = Conditionals.of(field, residuals, self._blocks(new))
-        jacobian = np.column_stack([(features(at) - base).ravel() / STEP for at in self._moved])
+        jacobian = np.stack([(features(at) - base) / STEP for at in self._moved], axis=-1)
+        in_mean, in_log_variance = found.along(jacobian).swapaxes(1, 2)
         shape = (*new.features.shape[:2], len(self._moved))
-        in_mean = found.sd[:, None] * (found.in_mean @ jacobian)
-        return in_mean.reshape(shape), (found.in_variance @ jacobian).reshape(shape)
+        return (found.sd[:, None] * in_mean).reshape(shape), in_log_variance.reshape(shape)
 
     def _blocks(self, new: NewRows) -> Array:
         """[n P, m + 1], into the observations followed by the new rows."""

@@ -5,11 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Collection
 from typing import NamedTuple
 
-import numpy as np
-
 from deepspat_cli.backend import Tensor, compiled, constant, tf, worth_fusing
 from deepspat_cli.covariance.kernel import Kernel
-from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.process.field import Field, Inputs
 from deepspat_cli.models.gaussian.process.process import Process, Warped
 from deepspat_cli.training.parameters import Parameters
@@ -17,10 +14,6 @@ from deepspat_cli.warp.stack import FUSE_ABOVE
 
 Configure = Callable[[Parameters], Parameters]
 """Gives parameters the starting and held values that the spec asks for."""
-
-
-STEP = 1e-6
-"""Of the forward differences that give the Jacobian."""
 
 
 class _Graphs(NamedTuple):
@@ -60,18 +53,11 @@ class FeatureMap:
         """The gradient in `raw`, given the `gradient` in the features."""
         return self._traced(inputs).backward(constant(raw), inputs, gradient)
 
-    def jacobian(self, raw: Array, inputs: Inputs, entries: Array) -> Array:
-        """[(N + 1) F, entries]: the derivative of the features in these `entries` of `raw`."""
-        graphs = self._traced(inputs)
-        warped = graphs.warped(constant(raw), inputs)
-        base = graphs.features(constant(raw), inputs, warped)[0].numpy().ravel()
-        jacobian = np.empty((len(entries), len(base)))
-        for row, entry in zip(jacobian, entries, strict=True):
-            moved = constant(raw + STEP * (np.arange(len(raw)) == entry))
-            is_a_layers = self.parameters.groups[entry] == "warp"
-            own = graphs.warped(moved, inputs) if is_a_layers else warped
-            row[:] = (graphs.features(moved, inputs, own)[0].numpy().ravel() - base) / STEP
-        return np.ascontiguousarray(np.nan_to_num(jacobian, copy=False).T)
+    def warped(self, raw: Tensor, inputs: Inputs) -> Warped:
+        return self._traced(inputs).warped(constant(raw), inputs)
+
+    def features_of(self, raw: Tensor, inputs: Inputs, warped: Warped) -> Tensor:
+        return self._traced(inputs).features(constant(raw), inputs, warped)[0]
 
     def _warped(self, raw: Tensor, inputs: Inputs) -> Warped:
         warped, _ = self.process.warped(self.parameters.constrain(raw), inputs)

@@ -56,7 +56,7 @@ class LogSd:
         """[N]. The bumps lie in the unwarped box."""
         total = tf.zeros_like(rows.site, tf.float64)
         for pool in self.pools:
-            surface = self._surface(values[pool], COUNTS[pool][self.dims], rows.sites)
+            surface = self._surface(values[pool], pool, rows.sites)
             index = rows.response * tf.shape(rows.sites, tf.int64)[1] + rows.site
             total += tf.gather(tf.reshape(surface, [-1]), index)
         if self.terms:
@@ -65,13 +65,27 @@ class LogSd:
             total += tf.reduce_sum(own * rows.variance_covariates, 1)
         return total
 
-    def _surface(self, weights: Tensor, count: int, sites: Tensor) -> Tensor:
-        """[P, S]: a sum of products of bumps along each axis, level beyond the box."""
-        centres = np.linspace(-0.5, 0.5, count)[:, None]
-        offsets = (tf.clip_by_value(sites, -0.5, 0.5)[:, None] - centres) * (count - 1)
-        first, *others = tf.unstack(tf.exp(-tf.square(offsets)), self.dims)
+    def basis(self, pool: str, rows: Inputs) -> Array:
+        """[N, weights]: the derivative in each weight of a `pool`."""
+        bumps, site = self._bumps(pool, rows.sites).numpy(), rows.site.numpy()
+        basis = np.eye(len(self.suffixes))[rows.response.numpy()]
+        for along_axis in bumps:
+            basis = (basis[:, :, None] * along_axis.T[site, None]).reshape(len(site), -1)
+        return basis
+
+    def _surface(self, weights: Tensor, pool: str, sites: Tensor) -> Tensor:
+        """[P, S]: a sum of products of bumps along each axis."""
+        count = COUNTS[pool][self.dims]
+        first, *others = tf.unstack(self._bumps(pool, sites), self.dims)
         surface = tf.reshape(weights, [-1, count]) @ first
         for bumps in others:
             surface = tf.reshape(surface, [-1, count, tf.shape(sites)[1]])
             surface = tf.reduce_sum(surface * bumps, 1)
         return surface
+
+    def _bumps(self, pool: str, sites: Tensor) -> Tensor:
+        """[D, count, S], level beyond the box."""
+        count = COUNTS[pool][self.dims]
+        centres = np.linspace(-0.5, 0.5, count)[:, None]
+        offsets = (tf.clip_by_value(sites, -0.5, 0.5)[:, None] - centres) * (count - 1)
+        return tf.exp(-tf.square(offsets))

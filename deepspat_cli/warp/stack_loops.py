@@ -1,0 +1,184 @@
+"""The CPU's shortcut for a stack of built-in layers: forth, back, and its whole Jacobian.
+
+`raw` holds the raw weights of all the links, end to end. Where several sites attain an end of a
+frame they share its derivative equally, as in TensorFlow.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from deepspat_cli.data.dataset import Array
+from deepspat_cli.native import in_parallel, loop
+from deepspat_cli.warp.layer import Link
+from deepspat_cli.warp.unit_loops import UNITS, Local, Unit
+
+PIECE = 4096
+"""Points at a time, so that a unit's derivatives stay in cache."""
+WORK_PER_POINT = 10
+"""In the matrix entries that `in_parallel` counts."""
+
+
+class _Step(NamedTuple):
+    unit: Unit
+    entries: slice
+    """Of `raw`."""
+    moving: Array | None
+    """[N]: a mask of the points that it moves, unless it moves all."""
+
+    def local(self, points: Array, part: slice, derivatives: bool) -> Local:
+        own = np.ascontiguousarray(points[:, part])
+        image, in_points, in_weights = self.unit.local(own, derivatives)
+        if self.moving is None:
+            return image, in_points, in_weights
+        moving = self.moving[part]
+        if derivatives:
+            in_points = np.where(moving, in_points, np.eye(len(own))[..., None])
+            in_weights = in_weights * moving
+        return np.where(moving, image, own), in_points, in_weights
+
+    def image(self, points: Array) -> Array:
+        pieces, image = _pieces(points), np.empty(points.shape)
+
+        def move(some: slice) -> None:
+            for part in pieces[some]:
+                image[:, part] = self.local(points, part, derivatives=False)[0]
+
+        in_parallel(move, len(pieces), WORK_PER_POINT * min(PIECE, points.shape[1]))
+        return image
+
+    def pull_back(self, points: Array, gradient: Array) -> Array:
+        """In its raw weights. The `gradient` in the image becomes that in `points`."""
+        pieces = _pieces(points)
+        sums = np.empty((len(pieces), len(self.unit.weights)))
+
+        def pull(some: slice) -> None:
+            for total, part in zip(sums[some], pieces[some], strict=True):
+                _, in_points, in_weights = self.local(points, part, derivatives=True)
+                total[:] = in_weights.reshape(len(total), -1) @ gradient[:, part].ravel()
+                gradient[:, part] = np.einsum("edn,dn->en", in_points, gradient[:, part])
+
+        in_parallel(pull, len(pieces), WORK_PER_POINT * min(PIECE, points.shape[1]))
+        return sums.sum(axis=0)
+
+
+def covers(links: Sequence[Link]) -> bool:
+    return all(type(link.layer) in UNITS for link in links)
+
+
+def forth(
+    links: Sequence[Link], raw: Array, points: Array, responses: Array, frames: Array | None = None
+) -> tuple[Array, Array]:
+    """The image of `points` [D, N], and the `frames` [U, 2, D, 1], which it sets unless given."""
+    used = []
+    for number, step in enumerate(_steps(links, raw, points, responses)):
+        points = step.image(points)
+        used.append(_frame(points) if frames is None else frames[number, ..., 0].copy())
+        _rescale(points, used[-1])
+    return points, np.array(used)[..., None]
+
+
+def back(
+    links: Sequence[Link], raw: Array, points: Array, responses: Array, gradient: Array
+) -> tuple[Array, Array]:
+    """The gradients in `raw` and in the training sites `points`, from that in their image."""
+    steps, path, frames = _steps(links, raw, points, responses), [points], []
+    for step in steps:
+        path.append(step.image(path[-1]))
+        frames.append(_frame(path[-1]))
+        _rescale(path[-1], frames[-1])
+    gradient, in_raw = np.array(gradient, order="C"), np.zeros(len(raw))
+    for step in reversed(steps):
+        _pull_through_frame(path.pop(), frames.pop(), gradient)
+        in_raw[step.entries] = step.pull_back(path[-1], gradient)
+    return in_raw, gradient
+
+
+def jacobian(
+    links: Sequence[Link], raw: Array, points: Array, responses: Array, entries: Array
+) -> Array:
+    """[entries, D, N]: the derivatives of the training sites' image in the sorted `entries`."""
+    tangents = np.zeros((len(entries), *points.shape))
+    for step in _steps(links, raw, points, responses):
+        first, last = np.searchsorted(entries, [step.entries.start, step.entries.stop])
+        points, in_points, in_weights = step.local(points, slice(None), derivatives=True)
+        tangents[first:last] = in_weights[entries[first:last] - step.entries.start]
+        _rescale(points, frame := _frame(points))
+        _push(np.ascontiguousarray(in_points), points, frame, first, tangents[:last])
+    return tangents
+
+
+def _steps(links: Sequence[Link], raw: Array, points: Array, responses: Array) -> list[_Step]:
+    steps, start = [], 0
+    for _, layer, response in links:
+        size = layer.size(len(points))
+        moving = None
+        if response is not None:
+            moving = np.broadcast_to(responses == response, points.shape[1])
+        for unit in UNITS[type(layer)](layer, raw[start : start + size]):
+            entries = slice(start + unit.weights.start, start + unit.weights.stop)
+            steps.append(_Step(unit, entries, moving))
+        start += size
+    return steps
+
+
+def _pieces(points: Array) -> list[slice]:
+    return [slice(start, start + PIECE) for start in range(0, max(1, points.shape[1]), PIECE)]
+
+
+def _frame(points: Array) -> Array:
+    """[2, D]"""
+    return np.array([points.min(axis=1), points.max(axis=1)])
+
+
+@loop
+def _rescale(points: Array, frame: Array) -> None:
+    """In place. The ends of the frame go exactly to -0.5 and 0.5, by which they are known again."""
+    for d in range(len(points)):
+        low, width = frame[0, d], frame[1, d] - frame[0, d]
+        for k in range(points.shape[1]):
+            points[d, k] = (points[d, k] - low) / width - 0.5
+
+
+@loop
+def _pull_through_frame(rescaled: Array, frame: Array, gradient: Array) -> None:
+    """In place: from the gradient in the `rescaled` points to that in the points before."""
+    for d in range(len(rescaled)):
+        axis, own, scale = rescaled[d], gradient[d], 1 / (frame[1, d] - frame[0, d])
+        total, moment, lowest, highest = 0.0, 0.0, 0, 0
+        for k in range(len(axis)):
+            total += own[k]
+            moment += own[k] * axis[k]
+            lowest += axis[k] == -0.5
+            highest += axis[k] == 0.5
+        in_low, in_high = (moment - total / 2) / lowest, (-moment - total / 2) / highest
+        for k in range(len(axis)):
+            own[k] = scale * (own[k] + in_low * (axis[k] == -0.5) + in_high * (axis[k] == 0.5))
+
+
+@loop
+def _push(in_points: Array, rescaled: Array, frame: Array, older: int, tangents: Array) -> None:
+    """In place: the `older` tangents through a unit, and then all through its rescaling."""
+    dims, count = rescaled.shape
+    ends = [(np.flatnonzero(axis == -0.5), np.flatnonzero(axis == 0.5)) for axis in rescaled]
+    moved = np.empty((dims, count))
+    for number, tangent in enumerate(tangents):
+        for d in range(dims):
+            if number < older:
+                for k in range(count):
+                    moved[d, k] = in_points[0, d, k] * tangent[0, k]
+                for e in range(1, dims):
+                    for k in range(count):
+                        moved[d, k] += in_points[e, d, k] * tangent[e, k]
+            else:
+                for k in range(count):
+                    moved[d, k] = tangent[d, k]
+        for d in range(dims):
+            low = moved[d][ends[d][0]].sum() / len(ends[d][0])
+            high = moved[d][ends[d][1]].sum() / len(ends[d][1])
+            scale = 1 / (frame[1, d] - frame[0, d])
+            for k in range(count):
+                tangent[d, k] = scale * (moved[d, k] - low - (high - low) * (rescaled[d, k] + 0.5))
