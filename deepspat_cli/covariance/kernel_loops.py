@@ -19,8 +19,9 @@ from deepspat_cli.native import decay, in_parallel, inner, loop
 Layout = tuple[int, int, int, int, int]
 """A kernel's dims, timed, responses, shapes and site_effect."""
 
-SQUARED, SCALE, DECAY, VALUE, IN_SQUARED, CELL, PLACE, WORK = range(8)
-"""The rows of `work`. VALUE is the spatial correlation, and IN_SQUARED its derivative."""
+SQUARED, SCALE, DECAY, VALUE, IN_SQUARED, CELL, PLACE, IN_SHAPE = range(8)
+"""The rows of `work`. VALUE is the spatial correlation, and IN_ marks its derivatives."""
+WORK = IN_SHAPE + 3
 TILE = 128
 """Pairs at a time, so that the scratch space stays in the fastest cache."""
 
@@ -111,7 +112,7 @@ def _pull_back(
 
 @inner
 def covariances(layout: Layout, a: Array, b: Array, table: Array, work: Array, out: Array) -> None:
-    _parts(layout, a, b, table, work)
+    _parts(layout, a, b, table, work, False)
     for k in range(len(out)):
         out[k] = work[SCALE, k] * work[DECAY, k] * work[VALUE, k]
     dims, timed, responses, _, site_effect = layout
@@ -134,7 +135,7 @@ def add_gradients(
 ) -> None:
     """Add the gradient of `gradient` [n] times the covariances to `in_a` and `in_b` [F, n]."""
     dims, timed, responses, shapes, site_effect = layout
-    _parts(layout, a, b, table, work)
+    _parts(layout, a, b, table, work, True)
     scale, value, in_squared = work[SCALE], work[VALUE], work[IN_SQUARED]
     for k in range(len(gradient)):
         value[k] *= gradient[k] * work[DECAY, k]
@@ -161,15 +162,14 @@ def add_gradients(
             in_a[sd, k] += shared * b[sd, k]
             in_b[sd, k] += shared * a[sd, k]
     for number in range(shapes):
+        f, in_shape = len(a) - 1 - shapes + number, work[IN_SHAPE + number]
         for k in range(len(gradient)):
-            c, t = table[int(work[CELL, k]), 4 + 4 * number :], work[PLACE, k]
-            work[SQUARED, k] = work[DECAY, k] * (c[0] + t * (c[1] + t * (c[2] + t * c[3])))
-        f = len(a) - 1 - shapes + number
-        _add(work[SQUARED], 0.5, in_a[f], 0.5, in_b[f])
+            in_shape[k] *= work[DECAY, k]
+        _add(in_shape, 0.5, in_a[f], 0.5, in_b[f])
 
 
 @inner
-def _parts(layout: Layout, a: Array, b: Array, table: Array, work: Array) -> None:
+def _parts(layout: Layout, a: Array, b: Array, table: Array, work: Array, slopes: bool) -> None:
     """Fill `work`."""
     dims, timed, responses, shapes, _ = layout
     squared, scale, in_time, count = work[SQUARED], work[SCALE], work[DECAY], work.shape[1]
@@ -185,7 +185,8 @@ def _parts(layout: Layout, a: Array, b: Array, table: Array, work: Array) -> Non
         for k in range(count):
             in_time[k] = decay(abs(a[dims, k] - b[dims, k]))
     if shapes:
-        _look_up(table, a[len(a) - 1], b[len(a) - 1], responses, work)
+        _locate(a[len(a) - 1], b[len(a) - 1], responses, work)
+        _look_up(table, shapes * slopes, work)
     else:
         value, in_squared = work[VALUE], work[IN_SQUARED]
         for k in range(count):
@@ -195,19 +196,40 @@ def _parts(layout: Layout, a: Array, b: Array, table: Array, work: Array) -> Non
 
 
 @inner
-def _look_up(table: Array, first: Array, second: Array, responses: int, work: Array) -> None:
+def _locate(first: Array, second: Array, responses: int, work: Array) -> None:
     """As `matern.look_up`, between the responses `first` and `second` [n]."""
+    squares, cells, places, per_cell = work[SQUARED], work[CELL], work[PLACE], work[IN_SQUARED]
     for k in range(len(first)):
-        squared = np.float64(work[SQUARED, k])
-        leading = squared.view(np.int64) >> PLACE_BITS
+        leading = np.float64(squares[k]).view(np.int64) >> PLACE_BITS
         low = np.int64(leading << PLACE_BITS).view(np.float64)
-        per_cell = 1 / (np.int64((leading + 1) << PLACE_BITS).view(np.float64) - low)
-        run = int(first[k] * responses + second[k])
-        cell = min(max(int(leading) - FIRST, 0), CELLS - 1) + run * CELLS
-        c, t = table[cell], (squared - low) * per_cell
-        work[CELL, k], work[PLACE, k] = cell, t
-        work[VALUE, k] = c[0] + t * (c[1] + t * (c[2] + t * c[3]))
-        work[IN_SQUARED, k] = (c[1] + t * (2 * c[2] + 3 * t * c[3])) * per_cell
+        per_cell[k] = 1 / (np.int64((leading + 1) << PLACE_BITS).view(np.float64) - low)
+        places[k] = (squares[k] - low) * per_cell[k]
+        cells[k] = min(max(int(leading) - FIRST, 0), CELLS - 1)
+    if responses > 1:
+        for k in range(len(first)):
+            cells[k] += (first[k] * responses + second[k]) * CELLS
+
+
+@inner
+def _look_up(table: Array, shapes: int, work: Array) -> None:
+    """With the derivatives in so many `shapes`, if any, and then in the squared distance too."""
+    for k in range(work.shape[1]):
+        cell, t = np.uint64(np.int64(work[CELL, k])), work[PLACE, k]
+        work[VALUE, k] = _cubic(table, cell, 0, t)
+        if shapes:
+            work[IN_SQUARED, k] *= table[cell, 1] + t * (
+                2 * table[cell, 2] + 3 * t * table[cell, 3]
+            )
+            work[IN_SHAPE, k] = _cubic(table, cell, 4, t)
+        if shapes > 1:
+            work[IN_SHAPE + 1, k] = _cubic(table, cell, 8, t)
+            work[IN_SHAPE + 2, k] = _cubic(table, cell, 12, t)
+
+
+@inner
+def _cubic(table: Array, cell: int, start: int, t: float) -> float:
+    higher = table[cell, start + 2] + t * table[cell, start + 3]
+    return table[cell, start] + t * (table[cell, start + 1] + t * higher)
 
 
 @inner

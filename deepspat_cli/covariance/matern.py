@@ -5,7 +5,7 @@ M(h) = 2^(1 - nu) / Gamma(nu) h^nu K_nu(h) is a Gamma mixture of Gaussian correl
     Gamma(nu) M(h) = integral of exp(nu u - e^u - e^-u h^2 / 4) du.
 
 The trapezoidal rule gives that to rounding error, and the part that depends on h is the same for
-every nu. So a table costs one matrix product, and cubics in h^2 through its values and slopes are
+every nu. So a table costs two matrix products, and cubics in h^2 through its values and slopes are
 within 1e-9 of the Bessel form. Each doubling of h^2 has 64 cells, so the leading bits of the float
 h^2 are its cell and the rest are its place in the cell: a look-up is cheaper than an exponential.
 """
@@ -21,15 +21,19 @@ from deepspat_cli.backend import Tensor, constant, tf
 
 PLACE_BITS = 46
 """Of a float's 52 bits of mantissa."""
-FIRST = ((1023 - 80) << (52 - PLACE_BITS)) - 1
+OCTAVES = np.arange(-80, 27)
+CELLS_IN_AN_OCTAVE = 1 << (52 - PLACE_BITS)
+FIRST = int(1023 + OCTAVES[0]) * CELLS_IN_AN_OCTAVE - 1
 """The leading bits of cell 0. It stands for zero distance, and takes all h^2 below 2^-80."""
-CELLS = 2 + (107 << (52 - PLACE_BITS))
+CELLS = 2 + len(OCTAVES) * CELLS_IN_AN_OCTAVE
 """The last takes all h^2 above 2^27, and holds zero."""
 LONGEST_RATIO = 300.0
 """Of a second range to the first, that the table has room for."""
 NODE_STEP = 0.3
 NODES = np.arange(-61.0, 15.5, NODE_STEP)
-EDGES = ((FIRST + np.arange(1, CELLS)) << PLACE_BITS).view(np.float64)
+PROBES = np.polynomial.chebyshev.chebpts1(16)
+"""Where each doubling of h^2 is evaluated, with -1 and 1 for the ends of its logarithm. The
+polynomial through them is right to rounding error, and gives the cubics of all its cells."""
 
 
 def table(smoothness: Tensor, dims: int, nesting: Sequence[Tensor] = ()) -> Tensor:
@@ -53,15 +57,14 @@ def table(smoothness: Tensor, dims: int, nesting: Sequence[Tensor] = ()) -> Tens
         in_ratio = share * long[:1] * (2 * scaled - 1 - 1 / ratio) / ratio
         weights = tf.concat([weights + share * (long - weights), (long - weights)[:1], in_ratio], 0)
     count = weights.shape[0]
-    level = tf.pad(at_zero[..., None], [[0, count - 2], [0, 0], [0, 0], [0, 3]])
+    level = tf.pad(tf.transpose(at_zero, [1, 0, 2]), [[0, 0], [0, count - 2], [0, 3]])
+    level = tf.reshape(level, [-1, 1, 4 * count])
 
-    both = tf.reshape(tf.stack([weights, weights / -4 / np.exp(NODES)]), [-1, len(NODES)])
-    values, slopes = tf.unstack(tf.reshape(both @ _mixed(), [2, count, -1, len(EDGES)]))
-    rise = values[..., 1:] - values[..., :-1]
-    before, after = slopes[..., :-1] * np.diff(EDGES), slopes[..., 1:] * np.diff(EDGES)
-    cubics = [values[..., :-1], before, 3 * rise - 2 * before - after, before + after - 2 * rise]
-    cells = tf.concat([level, tf.stack(cubics, -1), 0 * level], 2)
-    return tf.reshape(tf.concat(tf.unstack(cells), -1), [-1, 4 * count])
+    probed = tf.reshape(weights, [-1, len(NODES)]) @ _mixed()
+    probed = tf.transpose(tf.reshape(probed, [count, -1, len(PROBES)]), [1, 0, 2])
+    cubics = tf.reshape(probed, [-1, count * len(PROBES)]) @ _to_cubics(count)
+    cells = [level, tf.reshape(cubics, [-1, CELLS - 2, 4 * count]), 0 * level]
+    return tf.reshape(tf.concat(cells, 1), [-1, 4 * count])
 
 
 def height(smoothness: Tensor, dims: int) -> Tensor:
@@ -115,7 +118,27 @@ def _weights(logs: Tensor) -> Tensor:
 
 @functools.cache
 def _mixed() -> Tensor:
-    """[NODES, EDGES]: the mixture's Gaussians, without the denormal numbers that slow a product."""
-    exponent = EDGES / 4 / np.exp(NODES[:, None])
+    """[NODES, all probes]: the mixture's Gaussians, without the slow, denormal numbers."""
+    squared = 2 ** (OCTAVES[:, None] + (PROBES + 1) / 2)
+    exponent = squared.ravel() / 4 / np.exp(NODES[:, None])
     with tf.init_scope():
         return constant(np.where(exponent < 200, np.exp(-np.minimum(exponent, 200)), 0.0))
+
+
+@functools.cache
+def _to_cubics(count: int) -> Tensor:
+    """From `count` functions at one octave's probes to its cells' rows of the table.
+
+    Each cubic has the values and the slopes of the polynomial at both ends of its cell.
+    """
+    chebyshev, edges = np.polynomial.chebyshev, np.linspace(1, 2, CELLS_IN_AN_OCTAVE + 1)
+    series = np.linalg.inv(chebyshev.chebvander(PROBES, len(PROBES) - 1))
+    at_edges = 2 * np.log2(edges) - 1
+    values = chebyshev.chebval(at_edges, series)
+    per_cell = 2 / (np.log(2) * edges * CELLS_IN_AN_OCTAVE)
+    slopes = chebyshev.chebval(at_edges, chebyshev.chebder(series)) * per_cell
+    rise, before, after = np.diff(values), slopes[:, :-1], slopes[:, 1:]
+    cubics = [values[:, :-1], before, 3 * rise - 2 * before - after, before + after - 2 * rise]
+    for_each = np.einsum("fg,kpc->fpcgk", np.eye(count), np.array(cubics))
+    with tf.init_scope():
+        return constant(for_each.reshape(count * len(PROBES), -1))
