@@ -69,15 +69,19 @@ def fit(
     force: Annotated[bool, Option("--force", help="Replace the run that is there.")] = False,
     resume: Annotated[bool, Option("--resume", help="Go on from a checkpoint, if any.")] = False,
     dry_run: Annotated[bool, Option("--dry-run", help="Only check spec and data.")] = False,
+    cluster: ClusterKind = None,
+    workers: Workers = None,
+    cluster_options: ClusterOptions = None,
     debug: Debug = False,
 ) -> None:
     """Fit a spec's model, and write a run folder."""
     with _running(debug, "add --resume to go on"):
+        where = options.cluster(cluster, workers, cluster_options)
         if dry_run:
             result: Any = deepspat_cli.check(spec, overrides or ())
         else:
             result = deepspat_cli.fit(
-                spec, out, overrides=overrides or (), force=force, resume=resume
+                spec, out, overrides=overrides or (), force=force, resume=resume, cluster=where
             )
         _show(result.overview())
         if not dry_run:

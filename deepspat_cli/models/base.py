@@ -137,6 +137,10 @@ class Model(Options):
         always: list[Holdout] = ["rows", "sites", "places"]
         return always if data.replicate is None else [*always, "replicates"]
 
+    def why_not_sharded(self) -> str | None:
+        """If workers cannot share a planned model's objective: the reason, and any cure."""
+        return f"model.type: {self.type} is fitted in one piece"
+
     def prepare(self, data: Dataset) -> Dataset:
         """The rows to split, fit and score, given the rows that were read."""
         return data

@@ -42,6 +42,15 @@ class Cluster:
     def serial(self) -> bool:
         return self.kind == "none"
 
+    def size(self, tasks: int, use_gpus: bool = True) -> int | None:
+        """How many workers `client` starts. Of a cluster that is already there, `workers`."""
+        if self.kind in QUEUES:
+            return self.workers or min(tasks, MOST_JOBS)
+        if self.kind == "local":
+            devices = gpus.visible() if use_gpus else []
+            return self.workers or min(tasks, resources.cores(), len(devices) or tasks)
+        return self.workers
+
     @contextlib.contextmanager
     def client(self, tasks: int, use_gpus: bool = True) -> Iterator[Any]:
         """A `distributed.Client`. A cluster that is started for it is stopped with it.
@@ -49,26 +58,24 @@ class Cluster:
         tasks: the most workers that could be kept busy.
         use_gpus: whether local workers are given this machine's GPUs, if it has any.
         """
-        distributed = extra("distributed")
+        distributed, size = extra("distributed"), self.size(tasks, use_gpus) or 0
         with contextlib.ExitStack() as stack:
             target: Any = self.kind
             try:
                 if self.kind == "local":
                     scratch = stack.enter_context(tempfile.TemporaryDirectory())
-                    target = stack.enter_context(self._local(tasks, use_gpus, scratch))
+                    target = stack.enter_context(self._local(size, use_gpus, scratch))
                 elif self.kind in QUEUES:
                     target = stack.enter_context(queues.cluster_in(self.kind, self.options))
-                    jobs = self.workers or min(tasks, MOST_JOBS)
-                    stack.enter_context(queues.keeping_jobs(target, jobs))
+                    stack.enter_context(queues.keeping_jobs(target, size))
                 client = stack.enter_context(distributed.Client(target, set_as_default=False))
             except (OSError, RuntimeError) as fault:
                 raise ComputationError(f"cannot start on --cluster {self.kind}: {fault}") from fault
             _warn_of_memory_limits(client)
             yield client
 
-    def _local(self, tasks: int, use_gpus: bool, scratch: str) -> Any:
+    def _local(self, workers: int, use_gpus: bool, scratch: str) -> Any:
         devices = gpus.visible() if use_gpus else []
-        workers = self.workers or min(tasks, resources.cores(), len(devices) or tasks)
         cluster = extra("distributed").LocalCluster(
             n_workers=0,
             threads_per_worker=1,

@@ -19,12 +19,14 @@ from deepspat_cli.geometry.projection import to_user_coords
 from deepspat_cli.io.atomic import write_text
 from deepspat_cli.io.tables import write_frame
 from deepspat_cli.jobs import validation, verdict
-from deepspat_cli.jobs.job import Job, check
+from deepspat_cli.jobs.job import Job, as_spec, check
+from deepspat_cli.jobs.on_cluster import Division, divided
 from deepspat_cli.models.base import Finding, Fitted
 from deepspat_cli.models.warps import warped_columns
 from deepspat_cli.runs.checkpoints import Checkpoints, Tables
 from deepspat_cli.runs.folder import MODEL, RECORD, Record, RunFolder
 from deepspat_cli.runs.run import Run, save_model
+from deepspat_cli.runtime.cluster import Cluster
 from deepspat_cli.runtime.timer import Timer
 from deepspat_cli.spec import Spec, dump_spec
 from deepspat_cli.version import VERSION
@@ -39,27 +41,31 @@ def fit(
     overrides: Sequence[str] = (),
     force: bool = False,
     resume: bool = False,
+    cluster: Cluster | None = None,
 ) -> Run:
     """Fit `spec`, and write the run folder `out`: by default, runs/<the spec's name>.
 
     overrides: changes to the spec, each `dotted.key=value`.
     force: replace a run that is there. It stays whole until the new one is.
     resume: go on from the checkpoints, if there are any.
+    cluster: whose workers share the objective, and fit the folds. Left out, this process does all.
     """
     timer = Timer()
     folder = RunFolder(Path(out or default_folder(spec)))
     folder.check_writable()
     with timer.phase("read"):
-        job = check(spec, overrides)
+        given = as_spec(spec, overrides)
+        job = check(given)
     if resume:
         job = job.as_begun_in(folder.path)
     checkpoints = Checkpoints(folder.path, job.fingerprints)
     if job.spec.sweep:
         log.warning("fit ignores the spec's sweep section; `deepspat sweep` runs it")
+    division = divided(job, given, cluster)
     with folder.claimed():
         if _is_wanted(folder, checkpoints, job, force, resume):
             checkpoints.clear(keep_own=resume)
-            _fit(job, folder, checkpoints, timer)
+            _fit(job, folder, checkpoints, division, timer)
         else:
             log.info("%s is already complete", folder.path)
     return Run(folder.path)
@@ -107,7 +113,9 @@ def _digests(inputs: dict[str, dict[str, str]]) -> list[str]:
     return [file["sha256"] for file in inputs.values()]
 
 
-def _fit(job: Job, folder: RunFolder, checkpoints: Checkpoints, timer: Timer) -> None:
+def _fit(
+    job: Job, folder: RunFolder, checkpoints: Checkpoints, division: Division | None, timer: Timer
+) -> None:
     record, spec = _record(job), job.spec
     log.info("%s", job.plan.description)
     if job.table.dropped.keys() - {"not selected"}:
@@ -117,13 +125,17 @@ def _fit(job: Job, folder: RunFolder, checkpoints: Checkpoints, timer: Timer) ->
     _warn(of_layout)
     with _recording_progress(folder, record), contextlib.ExitStack() as stack:
         with timer.phase("start_up"):
-            device = stack.enter_context(backend.computing(spec.compute))
-        job.check_memory(device)
+            crew = stack.enter_context(division.started(folder.path)) if division else None
+            compute = division.own_compute() if division else spec.compute
+            device = stack.enter_context(backend.computing(compute))
+        job.check_memory("cpu" if division and division.sharded else device)
         record |= {"device": device, "threads": backend.threads()}
         record["versions"]["tensorflow"] = backend.tf.version.VERSION
         with timer.phase("fit"), checkpoints.trainer(spec.training, "fit") as trainer:
             fitted = spec.model.fit(job.training, spec.warp, trainer, spec.seed)
         with timer.phase("validation"):
+            if crew:
+                record["cluster"] = crew.finish()
             tables = _validated(job, fitted, checkpoints)
         tables |= {"history": trainer.history(), **_described(fitted)}
         findings = (

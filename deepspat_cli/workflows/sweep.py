@@ -15,14 +15,12 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from deepspat_cli.backend import computing
 from deepspat_cli.errors import DeepspatError, InputError
 from deepspat_cli.io.tables import write_frame
-from deepspat_cli.jobs import validation
 from deepspat_cli.jobs.inputs import InputFiles
-from deepspat_cli.jobs.job import BASE_MEMORY, as_spec, check, checked
+from deepspat_cli.jobs.job import BASE_MEMORY, as_spec, checked
+from deepspat_cli.jobs.on_cluster import fit_fold
 from deepspat_cli.report.comparison import compare, summary, write_comparison
-from deepspat_cli.runs.checkpoints import Checkpoints
 from deepspat_cli.runs.folder import RunFolder
 from deepspat_cli.runs.run import Run
 from deepspat_cli.runtime import progress, resources
@@ -180,11 +178,7 @@ def _is_waiting(variant: Variant, files: InputFiles, force: bool) -> bool:
 def _fold(spec: Spec, folder: Path, fold: int) -> str | None:
     """Leave a fold's results among the run's checkpoints, where its fit will find them."""
     try:
-        RunFolder(folder).check_writable()
-        job = check(spec).as_begun_in(folder)
-        with computing(spec.compute) as device:
-            job.check_memory(device)
-            validation.cross_validated(job, Checkpoints(folder, job.fingerprints), fold)
+        fit_fold(spec, folder, fold)
     except Exception as fault:
         return _message(fault)
     return None

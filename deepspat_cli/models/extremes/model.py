@@ -19,6 +19,7 @@ from deepspat_cli.models.extremes.covariates import term_indexes
 from deepspat_cli.models.extremes.criteria.criterion import Criterion
 from deepspat_cli.models.extremes.criteria.held_out import Scorer
 from deepspat_cli.models.extremes.criteria.least_squares import LeastSquares
+from deepspat_cli.models.extremes.criteria.spread import spread
 from deepspat_cli.models.extremes.dependence.pairs import Pairs
 from deepspat_cli.models.extremes.dependence.processes import Events, Process
 from deepspat_cli.models.extremes.dependence.ready_pairs import ready_pairs
@@ -123,6 +124,9 @@ class Extremes(Model):
     def holdouts(self, data: Dataset) -> list[Holdout]:
         return ["replicates", "sites", "places"] if data.partner is None else ["sites", "rows"]
 
+    def why_not_sharded(self) -> None:
+        """Every criterion has shards."""
+
     def prepare(self, data: Dataset) -> Dataset:
         _check_roles(data)
         self._check_margins(data)
@@ -168,7 +172,7 @@ class Extremes(Model):
             start = self.starting_criterion(sample.events, encoding)
         else:
             criterion = LeastSquares(ready_pairs(data, self.process(encoding)))
-        stationary, warped = self.problems(data, warp, criterion)
+        stationary, warped = self.problems(data, warp, spread(criterion))
         outcome = fitting.fit(stationary, warped, warp.shrinkage, trainer, start)
         if sample and (self.margins != "none" or data.time is not None):
             covariance = self._jackknife(outcome.stage, sample, encoding, seed)

@@ -66,6 +66,11 @@ class Gaussian(GaussianOptions):
         details = outcome.details | {"solver": self.solver, "seed": seed}
         return FittedGaussian(outcome.candidates, outcome.blend, details, outcome.baselines)
 
+    def why_not_sharded(self) -> str | None:
+        if SOLVERS[self.solver].shardable:
+            return None
+        return f"the {self.solver} solver works in one piece, unlike `model.solver: nngp`"
+
     def restore(
         self, encoding: Encoding, warp: Warp, arrays: Columns, details: dict[str, Any]
     ) -> FittedGaussian:

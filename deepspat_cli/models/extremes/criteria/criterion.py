@@ -12,6 +12,7 @@ from deepspat_cli.backend import Tensor, compiled
 from deepspat_cli.covariance.variogram import Semivariogram
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.extremes.dependence.pairs import PairIndex
+from deepspat_cli.runtime.shards import Share
 
 SAMPLED_TERMS = 30_000
 """How many terms of a loss stand for all, in the estimate of its curvature."""
@@ -43,6 +44,16 @@ class Criterion(ABC):
     @abstractmethod
     def residuals(self, variogram: Semivariogram) -> Residuals:
         """A function whose Jacobian J at `variogram` makes J' J the loss's expected Hessian."""
+
+    @property
+    @abstractmethod
+    def pieces(self) -> int:
+        """The most shards that it can be cut into."""
+
+    @abstractmethod
+    def shard(self, share: Share) -> Callable[[], Criterion]:
+        """A recipe, with no tensors, for a criterion whose `evaluate` and `scores` are this
+        `share` of the sums."""
 
 
 def summed(parts: Iterable[Evaluation]) -> Evaluation:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +22,7 @@ from deepspat_cli.models.extremes.criteria.criterion import (
 )
 from deepspat_cli.models.extremes.dependence.madogram import Madogram, influence
 from deepspat_cli.models.extremes.dependence.pairs import Empirical, PairIndex, Pairs
+from deepspat_cli.runtime.shards import Share
 
 
 class Terms(NamedTuple):
@@ -42,7 +45,6 @@ class LeastSquares(Criterion):
         self._pairs = empirical.pairs.take(known)
         self._empirical = empirical.coefficients[known]
         self._madogram = madogram
-        self._chunks = [self._terms(part) for part in chunks(self._pairs.size, ENTRIES_PER_TERM)]
         self.replicated = madogram is not None
 
     @classmethod
@@ -67,6 +69,19 @@ class LeastSquares(Criterion):
         derivative = _coefficient(variogram, terms.pairs).derivative
         curvature = 2 * derivative**2 / terms.empirical * (count / len(chosen))
         return weighted_log_gamma(terms.pairs, curvature)
+
+    @property
+    def pieces(self) -> int:
+        return self._pairs.size
+
+    def shard(self, share: Share) -> Callable[[], Criterion]:
+        own = share.of(self.pieces)
+        empirical = Empirical(self._pairs.take(own), self._empirical[own])
+        return partial(LeastSquares, empirical, self._madogram)
+
+    @cached_property
+    def _chunks(self) -> list[Terms]:
+        return [self._terms(part) for part in chunks(self._pairs.size, ENTRIES_PER_TERM)]
 
     def _site_scores(self, variogram: Semivariogram) -> Array:
         """In place of replicates: pairs that share a site are taken to err together."""

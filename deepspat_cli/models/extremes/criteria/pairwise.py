@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +30,7 @@ from deepspat_cli.models.extremes.criteria.criterion import (
 )
 from deepspat_cli.models.extremes.criteria.pair_sample import PairSample
 from deepspat_cli.models.extremes.dependence.pairs import PairIndex, Pairs
+from deepspat_cli.runtime.shards import WHOLE, Share
 
 INDEPENDENT = 50.0
 """The value of a beyond which a pair is independent to rounding error."""
@@ -54,14 +55,23 @@ class Terms(NamedTuple):
 
 
 class Pairwise(Criterion):
-    def __init__(self, frechet: Array, pairs: Pairs, fraction: float, seed: int) -> None:
-        """Each replicate of `frechet` [T, S] draws its own `fraction` of `pairs`."""
+    def __init__(
+        self, frechet: Array, pairs: Pairs, fraction: float, seed: int, share: Share = WHOLE
+    ) -> None:
+        """Each replicate of `frechet` [T, S] draws its own `fraction` of `pairs`.
+
+        share: of the sample's strata.
+        """
+        self._recipe = functools.partial(Pairwise, frechet, pairs, fraction, seed)
         replicates, strata = len(frechet), max(1, round(fraction * pairs.size))
         self._logs, self._pairs = np.log(frechet), pairs
         self._sample = PairSample(pairs.size, strata, replicates, seed)
-        self._count = replicates * strata
+        self._strata = range(strata)[share.of(strata)]
+        self._count = replicates * len(self._strata)
         self._fuse = worth_fusing(self._count, FUSE_ABOVE)
-        self._parts = chunks(strata, ENTRIES_PER_TERM * replicates)
+        self._parts = [
+            self._strata[part] for part in chunks(len(self._strata), ENTRIES_PER_TERM * replicates)
+        ]
         self._chunk = functools.cache(self._gather) if self._count <= KEPT_TERMS else self._gather
 
     def evaluate(self, variogram: Semivariogram) -> Evaluation:
@@ -82,6 +92,13 @@ class Pairwise(Criterion):
         terms = self._terms(rng.choice(self._pairs.size, wanted, replace=False)[None])
         squares = np.square(_term_losses(variogram, terms, fuse=False).gradient)
         return weighted_log_gamma(terms.pairs, squares.sum(axis=0) * self._count / squares.size)
+
+    @property
+    def pieces(self) -> int:
+        return self._sample.strata
+
+    def shard(self, share: Share) -> Callable[[], Criterion]:
+        return functools.partial(self._recipe, share)
 
     def _chunks(self) -> Iterator[Terms]:
         return (self._chunk(part.start, part.stop) for part in self._parts)

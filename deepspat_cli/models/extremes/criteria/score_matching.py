@@ -12,6 +12,9 @@ Since dQ = Q dG Q, its derivative in G is -Q diag(q^2) Q - (Q A) V', where A is 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
+from itertools import groupby
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -29,6 +32,7 @@ from deepspat_cli.models.extremes.criteria.criterion import (
 )
 from deepspat_cli.models.extremes.dependence.processes import Events
 from deepspat_cli.models.extremes.dependence.risk import Risk
+from deepspat_cli.runtime.shards import WHOLE, Share
 
 Weight = Literal["linear", "log"]
 """The weight is z, or log(1 + z), times 1 - exp(1 - r(z))."""
@@ -70,16 +74,41 @@ class Group(NamedTuple):
         )
 
 
+class Batch(NamedTuple):
+    """Some successive events of one group."""
+
+    group: int
+    events: Array
+
+
 class ScoreMatching(Criterion):
     def __init__(
-        self, events: Events, risk: Risk, weight: Weight, scored: Array | None = None
+        self,
+        events: Events,
+        risk: Risk,
+        weight: Weight,
+        scored: Array | None = None,
+        share: Share = WHOLE,
     ) -> None:
-        """Given a mask [S] of `scored` sites, the others add no terms of their own."""
+        """Given a mask [S] of `scored` sites, the others add no terms of their own.
+
+        share: of the batches of events.
+        """
+        self._recipe = partial(ScoreMatching, events, risk, weight, scored)
         q, derivative = _weights(events, risk.smooth(), weight)
         if scored is not None:
             q = scored * q
-        self._groups = _grouped(events.values, square=q**2, cross=2 * q * derivative)
-        self._count = sum(group.size for group in self._groups)
+        groups = _grouped(events.values, square=q**2, cross=2 * q * derivative)
+        batches = _batches(groups, sites=len(events.sites))
+        self._sizes = np.array([len(batch.events) for batch in batches])
+        self._count, self._own = int(self._sizes.sum()), share.of(len(batches))
+        self._groups: list[Group] = []
+        self._cuts: list[Array] = []
+        """For each group, where its second and later batches begin."""
+        for number, run in groupby(batches[self._own], key=lambda batch: batch.group):
+            members = [batch.events for batch in run]
+            self._groups.append(groups[number].take(np.concatenate(members)))
+            self._cuts.append(np.cumsum([len(own) for own in members])[:-1])
 
     def evaluate(self, variogram: Semivariogram) -> Evaluation:
         gamma = _gamma(variogram)
@@ -91,16 +120,15 @@ class ScoreMatching(Criterion):
 
     def scores(self, variogram: Semivariogram) -> Array:
         """Batches differ in size, so each is centred on its own share of the total."""
-        gamma, gradients, sizes = _gamma(variogram), [], []
-        batches = np.clip(SCORE_FLOPS / len(gamma) ** 3, LEAST_BATCHES, MOST_BATCHES)
-        batch_size = math.ceil(self._count / batches)
-        for group in self._groups:
+        gamma, own = _gamma(variogram), []
+        for group, cuts in zip(self._groups, self._cuts, strict=True):
             precision = _precision(gamma, group)
-            for batch in np.array_split(np.arange(group.size), math.ceil(group.size / batch_size)):
+            for batch in np.split(np.arange(group.size), cuts):
                 in_gamma = _score(gamma, precision, group.take(batch)).gradient
-                gradients.append(_pull_back(variogram, in_gamma))
-                sizes.append(len(batch))
-        return np.array(gradients) - np.outer(sizes, np.sum(gradients, axis=0)) / self._count
+                own.append(_pull_back(variogram, in_gamma))
+        gradients = np.zeros((self.pieces, len(own[0])))
+        gradients[self._own] = own
+        return gradients - np.outer(self._sizes, gradients.sum(axis=0)) / self._count
 
     def residuals(self, variogram: Semivariogram) -> Residuals:
         """q g, to first order, for some of the events."""
@@ -118,6 +146,13 @@ class ScoreMatching(Criterion):
             return np.concatenate(parts) / np.sqrt(share)
 
         return residuals
+
+    @property
+    def pieces(self) -> int:
+        return len(self._sizes)
+
+    def shard(self, share: Share) -> Callable[[], Criterion]:
+        return partial(self._recipe, share)
 
     def _some_events(self, wanted: int) -> list[Group]:
         """Up to `wanted` events, from the largest groups first."""
@@ -159,6 +194,16 @@ def _grouped(z: Array, square: Array, cross: Array) -> list[Group]:
             )
             groups.append(group)
     return groups
+
+
+def _batches(groups: list[Group], sites: int) -> list[Batch]:
+    wanted = np.clip(SCORE_FLOPS / sites**3, LEAST_BATCHES, MOST_BATCHES)
+    size = math.ceil(sum(group.size for group in groups) / wanted)
+    return [
+        Batch(number, events)
+        for number, group in enumerate(groups)
+        for events in np.array_split(np.arange(group.size), math.ceil(group.size / size))
+    ]
 
 
 def _precision(gamma: Tensor, group: Group) -> Tensor:

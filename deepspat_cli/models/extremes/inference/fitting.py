@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.extremes.criteria.criterion import Criterion
+from deepspat_cli.models.extremes.criteria.spread import spread
 from deepspat_cli.models.extremes.inference.problem import Problem
 from deepspat_cli.models.extremes.inference.selection import Choice, choose_shrinkage
 from deepspat_cli.models.extremes.inference.stage import Stage
@@ -69,7 +70,7 @@ def fit(
         return _finished(choice.stage, trainer, choice)
     strength = 0.0 if isinstance(shrinkage, str) else shrinkage
     if least_squares:
-        start = Stage.at(warped.with_criterion(least_squares()), raw).shrunk(strength)
+        start = Stage.at(warped.with_criterion(spread(least_squares())), raw).shrunk(strength)
         raw = start.minimize("least squares", trainer).raw
     pilot = Stage.at(warped, raw).shrunk(strength).piloted("pilot", trainer)
     return _finished(pilot.stage, trainer)

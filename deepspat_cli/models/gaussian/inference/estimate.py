@@ -13,7 +13,8 @@ from deepspat_cli.covariance.linalg import JITTERS
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.errors import ComputationError
 from deepspat_cli.models.gaussian.inference.information import information
-from deepspat_cli.models.gaussian.inference.reml import RestrictedLikelihood, Trend
+from deepspat_cli.models.gaussian.inference.reml import Likelihood, Trend
+from deepspat_cli.models.gaussian.inference.spread import likelihoods
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.process.process import Process
@@ -101,13 +102,11 @@ def _best_start(
 
 def _jittered_likelihood(
     features: FeatureMap, solver: Solver, observations: Observations, raw: Array
-) -> tuple[RestrictedLikelihood, float]:
+) -> tuple[Likelihood, float]:
     """The likelihood, with the least jitter that makes it finite at `raw`."""
-    inputs = features.process.inputs(observations)
-    factorise = solver.factoriser(observations, features.field(raw, inputs))
+    with_jitter = likelihoods(features, solver, observations, raw)
     for jitter in JITTERS:
-        jittered = inputs._replace(error_variance=inputs.error_variance + jitter)
-        likelihood = RestrictedLikelihood(features, jittered, factorise)
+        likelihood = with_jitter(jitter)
         if math.isfinite(likelihood.loss(raw)):
             return likelihood, jitter
     raise ComputationError(
@@ -120,7 +119,7 @@ def _hessian(
     features: FeatureMap,
     solver: Solver,
     observations: Observations,
-    likelihood: RestrictedLikelihood,
+    likelihood: Likelihood,
     raw: Array,
 ) -> Array:
     """In the reported parameters, with the weights held."""

@@ -7,6 +7,7 @@ Gram matrix of [z X].
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
@@ -38,12 +39,13 @@ class Evaluation(NamedTuple):
     gram: Tensor
 
 
-class RestrictedLikelihood:
+class Likelihood(ABC):
     """The negative restricted log-likelihood, less its constant, as an objective."""
 
-    def __init__(self, features: FeatureMap, inputs: Inputs, factorise: Factoriser) -> None:
-        self._features, self._inputs, self._factorise = features, inputs, factorise
-        self._last: tuple[Array, Evaluation] | None = None
+    _last: tuple[Array, Evaluation] | None = None
+
+    @abstractmethod
+    def evaluate(self, raw: Tensor) -> Evaluation: ...
 
     def __call__(self, raw: Array) -> tuple[float, Array]:
         return self.loss(raw), self.gradient(raw)
@@ -57,17 +59,24 @@ class RestrictedLikelihood:
     def trend(self, raw: Array) -> Trend:
         return Trend.of(self._remembered(raw).gram.numpy())
 
-    def evaluate(self, raw: Tensor) -> Evaluation:
-        """By TensorFlow alone when it is traced."""
-        factorisation = self._factorise(self._features.field(raw, self._inputs))
-        loss, weights = _restricted(factorisation.gram)
-        gradient = self._features.pull_back(raw, self._inputs, factorisation.gradient(weights))
-        return Evaluation(loss + factorisation.log_determinant / 2, gradient, factorisation.gram)
-
     def _remembered(self, raw: Array) -> Evaluation:
         if self._last is None or not np.array_equal(self._last[0], raw):
             self._last = (raw.copy(), self.evaluate(raw))
         return self._last[1]
+
+
+class RestrictedLikelihood(Likelihood):
+    """In this process."""
+
+    def __init__(self, features: FeatureMap, inputs: Inputs, factorise: Factoriser) -> None:
+        self._features, self._inputs, self._factorise = features, inputs, factorise
+
+    def evaluate(self, raw: Tensor) -> Evaluation:
+        """By TensorFlow alone when it is traced."""
+        factorisation = self._factorise(self._features.field(raw, self._inputs))
+        loss, weights = restricted(factorisation.gram)
+        gradient = self._features.pull_back(raw, self._inputs, factorisation.gradient(weights))
+        return Evaluation(loss + factorisation.log_determinant / 2, gradient, factorisation.gram)
 
 
 def loss_constant(observations: Observations, scales: Scales) -> float:
@@ -84,7 +93,7 @@ def loss_constant(observations: Observations, scales: Scales) -> float:
 
 
 @compiled
-def _restricted(gram: Tensor) -> tuple[Tensor, Tensor]:
+def restricted(gram: Tensor) -> tuple[Tensor, Tensor]:
     """(log|X' Sigma^-1 X| + z' Pi z) / 2, and twice its derivative in `gram`."""
     root = tf.linalg.cholesky(gram[1:, 1:])
     inverse = tf.linalg.cholesky_solve(root, tf.eye(tf.shape(root)[0], dtype=tf.float64))

@@ -25,6 +25,9 @@ class Inputs(NamedTuple):
     variance_covariates: Tensor  # [N, terms]
     error_variance: Tensor  # [N]
 
+    def jittered(self, variance: float) -> Inputs:
+        return self._replace(error_variance=self.error_variance + variance)
+
     def signature(self, sites: int | None) -> Inputs:
         """What a graph takes that serves any number of rows, at this many `sites` or at any."""
         shapes = Inputs(

@@ -31,6 +31,8 @@ SEARCH_BYTES = 16
 
 
 class NearestNeighbours(Solver):
+    shardable = True
+
     @classmethod
     def memory(cls, options: GaussianOptions, observations: Observations) -> int:
         search = SEARCH_BYTES * observations.size * (options.neighbors + 1)
@@ -54,9 +56,11 @@ class NearestNeighbours(Solver):
             field.points(), observations.response, observations.replicate, order, max(count, 1)
         )
 
+    def separate_blocks(self, observations: Observations, field: Field) -> Array:
+        return self.blocks(observations, field, self.order(observations, field))
+
     def factoriser(self, observations: Observations, field: Field) -> Factoriser:
-        blocks = self.blocks(observations, field, self.order(observations, field))
-        return vecchia.factoriser(observations.columns, blocks)
+        return vecchia.factoriser(observations.columns, self.separate_blocks(observations, field))
 
     def outdated(self, before: Field, after: Field) -> bool:
         old, new = before.points(), after.points()

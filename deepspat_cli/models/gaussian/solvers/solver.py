@@ -57,6 +57,8 @@ class Solver(ABC):
     """What to do where it needs more memory than there is."""
     resolves_fine_scales: ClassVar[bool] = True
     """Whether its covariance is the kernel's at all distances, as a second scale needs."""
+    shardable: ClassVar[bool] = False
+    """Whether it has `separate_blocks`."""
     curvature_share: ClassVar[float] = 1.0
     """The curvature of its likelihood, over that of the nearest-neighbour one."""
 
@@ -94,6 +96,10 @@ class Solver(ABC):
     def starts(self, parameters: Parameters, raw: Array) -> list[Array]:
         """Points worth starting from, where a nearest-neighbour fit has reached `raw`."""
         return [raw]
+
+    def separate_blocks(self, observations: Observations, field: Field) -> Array | None:
+        """If its factoriser only adds up blocks of neighbours, those: workers can share them."""
+        return None
 
     def outdated(self, before: Field, after: Field) -> bool:
         """Whether a factoriser prepared for `before` should be prepared again for `after`."""

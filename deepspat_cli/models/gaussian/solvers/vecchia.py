@@ -83,6 +83,14 @@ def whitening(field: Field, blocks: Array) -> sparse.csr_array:
     return sparse.csr_array((weights.ravel(), blocks.ravel(), starts), (count, count + 1))[:, :-1]
 
 
+def among_own_rows(count: int, blocks: Array) -> tuple[Array, Array]:
+    """Those of `count` rows that the `blocks` hold, and the blocks as indexes into those."""
+    used = np.zeros(count + 1, dtype=bool)
+    used[blocks] = used[count] = True  # the blank row stays last
+    local = np.cumsum(used, dtype=np.int32) - 1
+    return np.flatnonzero(used[:count]), local[blocks]
+
+
 def padded(columns: Array) -> Tensor:
     """`columns` [N, C], and zeros for the blank row."""
     return constant(np.pad(columns, [(0, 1), (0, 0)]))

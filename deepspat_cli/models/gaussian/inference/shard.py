@@ -1,0 +1,139 @@
+"""What one worker holds of a nearest-neighbour likelihood: some blocks, and the rows in them.
+
+The warp rescales by the extremes of all the training sites. So a shard warps, beside its own
+sites, a few guests: the sites of other shards that reach those extremes.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from deepspat_cli.backend import constant, tf
+from deepspat_cli.data.dataset import Array
+from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
+from deepspat_cli.models.gaussian.process.field import Inputs
+from deepspat_cli.models.gaussian.solvers import vecchia
+from deepspat_cli.models.gaussian.solvers.solver import Factorisation
+from deepspat_cli.warp.outermost import outermost
+
+LEAST_PLACES = 512
+"""For guests. The places double when they run out, as each new size is compiled afresh."""
+
+
+class Sites(NamedTuple):
+    """Some of the S training sites."""
+
+    numbers: Array  # [K], among all, in increasing order
+    points: Array  # [D, K]
+    responses: Array  # [K]
+
+    @classmethod
+    def among(cls, inputs: Inputs, numbers: Array) -> Sites:
+        return cls(numbers, inputs.sites[:, numbers], inputs.site_response[numbers])
+
+
+class Rows(NamedTuple):
+    """A shard's data, all as arrays."""
+
+    inputs: Inputs
+    site_numbers: Array
+    columns: Array
+    blocks: Array
+
+    @classmethod
+    def of(cls, inputs: Inputs, columns: Array, blocks: Array) -> Rows:
+        """Those of all the rows that `blocks` hold."""
+        rows, blocks = vecchia.among_own_rows(len(columns), blocks)
+        numbers, site = np.unique(inputs.site[rows], return_inverse=True)
+        # An injective map of a line keeps its ends, so the first and last time set all frames.
+        ends = [inputs.times.argmin(), inputs.times.argmax()]
+        moments, time = np.unique(np.r_[ends, inputs.time[rows]], return_inverse=True)
+        own = Inputs(
+            sites=inputs.sites[:, numbers],
+            site_response=inputs.site_response[numbers],
+            site=site,
+            times=inputs.times[:, moments],
+            time=time[len(ends) :],
+            response=inputs.response[rows],
+            place=inputs.place[rows],
+            variance_covariates=inputs.variance_covariates[rows],
+            error_variance=inputs.error_variance[rows],
+        )
+        return cls(own, numbers, columns[rows], blocks)
+
+
+class Point(NamedTuple):
+    """Where the likelihood is wanted."""
+
+    raw: Array
+    jitter: float
+    guests: Sites
+
+    def is_at(self, other: Point) -> bool:
+        return self.jitter == other.jitter and np.array_equal(self.raw, other.raw)
+
+
+class _Pass(NamedTuple):
+    point: Point
+    inputs: Inputs
+    factorisation: Factorisation
+
+
+class Shard:
+    def __init__(self, features: FeatureMap, rows: Rows) -> None:
+        self._features = features
+        self._own = Sites(rows.site_numbers, rows.inputs.sites, rows.inputs.site_response)
+        self._inputs = Inputs(*map(tf.constant, rows.inputs))
+        self._factorise = vecchia.factoriser(rows.columns, rows.blocks)
+        self._latest: _Pass | None = None
+
+    def outermost(self, raw: Array, guests: Sites) -> Array:
+        """The numbers of the sites that would set the frames, were there only its own and these."""
+        sites, values = self._with(guests), self._features.parameters.constrain(constant(raw))
+        links = self._features.process.space.links
+        mask = outermost(links, values, constant(sites.points), tf.constant(sites.responses))
+        return sites.numbers[mask]
+
+    def sums(self, point: Point) -> tuple[Array, Array]:
+        """Its part of the log-determinant, and of the Gram matrix."""
+        self._latest = None  # lest two passes' solutions be held at once
+        self._latest = self._pass(point)
+        factorisation = self._latest.factorisation
+        return factorisation.log_determinant.numpy(), factorisation.gram.numpy()
+
+    def gradient(self, point: Point, weights: Array) -> Array:
+        """Its part of the gradient, for the `weights` that the whole Gram matrix gives."""
+        latest, self._latest = self._latest, None
+        if latest is None or not latest.point.is_at(point):
+            latest = self._pass(point)
+        in_features = latest.factorisation.gradient(constant(weights))
+        return self._features.pull_back(point.raw, latest.inputs, in_features).numpy()
+
+    def _pass(self, point: Point) -> _Pass:
+        inputs = self._inputs.jittered(point.jitter)
+        if self._features.process.space.links:
+            sites = self._with(point.guests)
+            inputs = inputs._replace(
+                sites=constant(sites.points), site_response=tf.constant(sites.responses)
+            )
+        return _Pass(point, inputs, self._factorise(self._features.field(point.raw, inputs)))
+
+    def _with(self, guests: Sites) -> Sites:
+        """Its own sites, and then the guests that are not among them.
+
+        Tied sites share a frame's gradient equally, so no guest may be there twice. Spare places
+        are filled with a site that is not one.
+        """
+        own = self._own
+        is_guest = np.isin(own.numbers, guests.numbers)
+        strangers = ~np.isin(guests.numbers, own.numbers[is_guest])
+        places = max(LEAST_PLACES, 2 ** len(guests.numbers).bit_length())
+        filler = np.repeat(np.flatnonzero(~is_guest)[:1], places - strangers.sum())
+        return Sites(
+            *(
+                np.concatenate([mine, theirs[..., strangers], mine[..., filler]], axis=-1)
+                for mine, theirs in zip(own, guests, strict=True)
+            )
+        )
