@@ -15,7 +15,7 @@ def maxmin_order(points: Array, rng: np.random.Generator) -> Array:
     It goes by rounds of shrinking radius. A round takes at most one point from each cell of that
     size, among the points that are at least that far from all taken so far.
     """
-    waiting = rng.permutation(len(points))
+    waiting, by_place = rng.permutation(len(points)), locality_order(points)
     gap, order = np.full(len(points), np.inf), []
     radius = float(np.ptp(points, axis=0).max())
     while len(waiting) and radius > 0:
@@ -26,26 +26,40 @@ def maxmin_order(points: Array, rng: np.random.Generator) -> Array:
         taken = np.delete(taken, crowded)
         order.append(taken)
         gap[taken] = -1.0
-        waiting = waiting[gap[waiting] >= 0]
-        nearest, _ = _tree(points[taken]).query(points[waiting], workers=threads())
-        gap[waiting] = np.minimum(gap[waiting], nearest)
+        waiting, by_place = waiting[gap[waiting] >= 0], by_place[gap[by_place] >= 0]
+        # No later round tells apart the gaps that are wider than its radius.
+        nearest, _ = _tree(points[taken]).query(
+            points[by_place], distance_upper_bound=0.51 * radius, workers=threads()
+        )
+        gap[by_place] = np.minimum(gap[by_place], nearest)
         radius = min(radius / 2, gap[waiting].max(initial=0.0))
     return np.concatenate([*order, waiting])
 
 
-def nearest_earlier(points: Array, count: int) -> Array:
-    """[N, count]: the rows before each of `points` that are nearest to it, filled out with -1."""
-    found = np.full((len(points), count), -1, dtype=np.int32)
+def nearest_earlier(
+    points: Array, count: int, wanted: Array | None = None, labels: Array | None = None
+) -> Array:
+    """[n, count]: the rows before each of `points` that are nearest to it, filled out with -1.
+
+    wanted: a mask of the n points to answer for. Left out, all.
+    labels: what the rows are called in the answer. Left out, their numbers.
+    """
+    wanted = np.ones(len(points), dtype=bool) if wanted is None else wanted
+    names = np.append(np.arange(len(points)) if labels is None else labels, -1).astype(np.int32)
+    found, line = np.full((wanted.sum(), count), -1, dtype=np.int32), np.cumsum(wanted) - 1
     end = len(points)
     while end > 1:
-        start = 2 * end // 3
-        index, lacking, asked = Index(points[:end]), np.arange(start, end), 3 * count // 2 + 2
+        start, index, asked = max(1, 2 * end // 3), Index(points[:end]), 3 * count // 2 + 2
+        lacking = index.locality_order()
+        lacking = lacking[(lacking >= start) & wanted[lacking]]
         while len(lacking):
+            short = []
             for rows in (lacking[part] for part in chunks(len(lacking), asked)):
                 near = index.nearest(points[rows], max(count, min(asked, end)))
-                found[rows] = first_valid(np.where(near < rows[:, None], near, -1), count)
-            lacking = lacking[(found[lacking] >= 0).sum(axis=1) < np.minimum(count, lacking)]
-            asked *= 2
+                near = first_valid(np.where(near < rows[:, None], near, -1), count)
+                found[line[rows]] = names[near]
+                short.append(rows[near[np.arange(len(rows)), np.minimum(count, rows) - 1] < 0])
+            lacking, asked = np.concatenate(short), 2 * asked
         end = start
     return found
 
@@ -68,7 +82,7 @@ def without_repeats(candidates: Array) -> Array:
 
 def locality_order(points: Array) -> Array:
     """An order in which successive points are close, so that their neighbours stay in cache."""
-    return _tree(points).indices
+    return Index(points).locality_order()
 
 
 class Index:
@@ -81,6 +95,10 @@ class Index:
     def nearest(self, points: Array, count: int) -> Array:
         _, found = self._tree.query(points, count, workers=threads())
         return self._labels[found.reshape(len(points), count)].astype(np.int32)
+
+    def locality_order(self) -> Array:
+        """Of its own points. Searches that follow it find the tree in cache."""
+        return self._tree.indices
 
     def distances(self, points: Array, rank: int = 1) -> Array:
         """From each of `points` to its nearest neighbour, or to the one of this `rank`."""

@@ -129,7 +129,8 @@ def _hessian(
     if blocks is None:
         return curvature.hessian(likelihood, raw, reported)
     beta = likelihood.trend(raw).beta
-    return information(features, raw, observations, blocks, beta, reported).expected
+    sampled = information(features, raw, observations, blocks, beta, reported).expected
+    return sampled * observations.size / len(blocks)
 
 
 def _covariance(hessian: Array, precision: Array) -> Array:

@@ -28,22 +28,29 @@ def ordering(points: Array, replicate: Array, method: str, seed: int) -> Array:
 
 
 def training_blocks(
-    points: Array, response: Array, replicate: Array, order: Array, count: int
+    points: Array, response: Array, replicate: Array, order: Array, count: int, every: int = 1
 ) -> Array:
-    """[N, count + 1]: each row's earlier neighbours, filled out with N, and last the row itself."""
-    found = np.full((len(points), count + 1), len(points), dtype=np.int32)
+    """[N, count + 1]: each row's earlier neighbours, filled out with N, and last the row itself.
+
+    Successive blocks are close together. With `every`, only one in so many is made.
+    """
+    chosen = neighbors.locality_order(points)[::every]
+    found, line = np.empty((len(chosen), count + 1), dtype=np.int32), np.full(len(points), -1)
+    found[:, -1], line[chosen] = chosen, np.arange(len(chosen))
 
     def earlier(rows: Array, count: int) -> Array:
-        return np.append(rows, -1).astype(np.int32)[neighbors.nearest_earlier(points[rows], count)]
+        return neighbors.nearest_earlier(points[rows], count, line[rows] >= 0, labels=rows)
 
     for members in _groups(replicate[order]).values():
         rows = order[members]
-        near = earlier(rows, count)
+        near, answered = earlier(rows, count), rows[line[rows] >= 0]
         if len(by_response := _groups(response[rows])) > 1:
-            for own in by_response.values():
-                near[own] = _merged(earlier(rows[own], count // 2 + 1), near[own], count)
-        found[rows] = np.c_[np.where(near < 0, len(points), near), rows]
-    return found[neighbors.locality_order(points)]
+            for p, own in by_response.items():
+                its = response[answered] == p
+                near[its] = _merged(earlier(rows[own], count // 2 + 1), near[its], count)
+        near[near < 0] = len(points)
+        found[line[answered], :-1] = near
+    return found
 
 
 def leave_one_out_blocks(points: Array, replicate: Array, count: int, rows: Array) -> Array:

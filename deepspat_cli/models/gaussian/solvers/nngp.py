@@ -5,6 +5,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from deepspat_cli.backend import Tensor, chunks, indexes, tf
@@ -26,6 +28,8 @@ PROBES = 500
 """The rows at which that share is measured."""
 SAMPLED_ABOVE = 20_000
 """With more rows, standard errors come from the information in a sample of them."""
+SAMPLED_BLOCKS = 5000
+"""The size of that sample."""
 SEARCH_BYTES = 16
 """For each neighbour of each row, while they are sought on the host."""
 
@@ -49,12 +53,13 @@ class NearestNeighbours(Solver):
         method = self.options.ordering
         return conditioning.ordering(field.points(), observations.replicate, method, self.seed)
 
-    def blocks(self, observations: Observations, field: Field, order: Array) -> Array:
-        """[N, m + 1], by the correlations in `field`."""
+    def blocks(
+        self, observations: Observations, field: Field, order: Array, every: int = 1
+    ) -> Array:
+        """[N, m + 1], by the correlations in `field`; or one block in `every` so many."""
         count = min(self.options.neighbors, np.bincount(observations.replicate).max() - 1)
-        return conditioning.training_blocks(
-            field.points(), observations.response, observations.replicate, order, max(count, 1)
-        )
+        rows = field.points(), observations.response, observations.replicate
+        return conditioning.training_blocks(*rows, order, max(count, 1), every)
 
     def separate_blocks(self, observations: Observations, field: Field) -> Array:
         return self.blocks(observations, field, self.order(observations, field))
@@ -74,7 +79,9 @@ class NearestNeighbours(Solver):
         if observations.size <= SAMPLED_ABOVE:
             return None
         order = np.random.default_rng(self.seed).permutation(observations.size)
-        return self.blocks(observations, field, order)
+        return self.blocks(
+            observations, field, order, math.ceil(observations.size / SAMPLED_BLOCKS)
+        )
 
     def kriging(self, observations: Observations, field: Field, columns: Array) -> Kriging:
         search = conditioning.Neighbours(

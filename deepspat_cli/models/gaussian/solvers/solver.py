@@ -106,7 +106,7 @@ class Solver(ABC):
         return False
 
     def information_blocks(self, observations: Observations, field: Field) -> Array | None:
-        """Blocks of neighbours whose information stands in for a Hessian that costs too much."""
+        """A sample of the rows' blocks, whose information stands in for a costly Hessian."""
         return None
 
     def covariance(self, field: Field, first: Tensor, second: Tensor) -> Tensor:

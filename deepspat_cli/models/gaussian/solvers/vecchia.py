@@ -9,7 +9,7 @@ b (b (1 - u'Mu) / 2 - C M u)'. So nothing is differentiated through a factorisat
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from scipy import sparse
 
 from deepspat_cli.backend import (
     Tensor,
+    adopt,
     chunks,
     compiled,
     constant,
@@ -53,9 +54,10 @@ def factoriser(columns: Array, blocks: Array) -> Factoriser:
     """For `columns` [N, C] under the given `blocks` [N, k]."""
     pieces, data = in_chunks(blocks, blank=len(columns)), padded(columns)
     kept = KEPT_BYTES // (8 * pieces[0].shape.num_elements() * (1 + columns.shape[1]))
+    entries = _entries(blocks)
 
     def factorise(field: Field) -> Factorisation:
-        field = sized(field, blocks)
+        field = field.sized(entries)
         log_sd, gram = 0.0, 0.0
         solutions: list[Solution | None] = []
         for index in pieces:
@@ -64,12 +66,11 @@ def factoriser(columns: Array, blocks: Array) -> Factoriser:
             gram += tf.matmul(solution.u, solution.u, transpose_a=True)
             solutions.append(solution if len(solutions) < kept else None)
 
-        def parts(weights: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        def solved() -> Iterator[tuple[Tensor, Solution]]:
             for index, solution in zip(pieces, solutions, strict=True):
-                solution = solution or solve(field, data, index)
-                yield index, _gradient(field, index, solution, weights)
+                yield index, solution or solve(field, data, index)
 
-        return Factorisation(2 * log_sd, gram, lambda m: scatter(parts(m), field.features))
+        return Factorisation(2 * log_sd, gram, lambda m: _total_gradient(field, solved(), m))
 
     return factorise
 
@@ -97,16 +98,16 @@ def padded(columns: Array) -> Tensor:
 
 
 def sized(field: Field, blocks: Array) -> Field:
-    return field.sized(EVALUATIONS * blocks.size * blocks.shape[1])
+    return field.sized(_entries(blocks))
 
 
 def in_chunks(blocks: Array, blank: int) -> list[Tensor]:
     """`blocks` in chunks of one shape. The last is filled out with blocks of the `blank` row."""
     size = blocks.shape[1]
     parts = chunks(len(blocks), size * (VECTORS_IN_A_LOOP if shortcuts_apply() else size))
-    filled = np.full((len(parts) * parts[0].stop, size), blank, dtype=np.int32)
-    filled[: len(blocks)] = blocks
-    return [indexes(chunk) for chunk in np.split(filled, len(parts))]
+    spare = [(0, len(parts) * parts[0].stop - len(blocks)), (0, 0)]
+    last = np.pad(blocks[parts[-1]], spare, constant_values=blank)
+    return [indexes(chunk) for chunk in (*(blocks[part] for part in parts[:-1]), last)]
 
 
 def solve(field: Field, data: Tensor, index: Tensor) -> Solution:
@@ -116,7 +117,7 @@ def solve(field: Field, data: Tensor, index: Tensor) -> Solution:
 
     arrays = map(view, (field.features, field.table, data, index))
     sd, u, b, c = vecchia_loops.solve(field.kernel.layout, *arrays)
-    return Solution(constant(np.log(sd).sum()), constant(u), constant(b), constant(c))
+    return Solution(constant(np.log(sd).sum()), adopt(u), adopt(b), adopt(c))
 
 
 def pull_back(field: Field, index: Tensor, left: Tensor, right: Tensor) -> Tensor:
@@ -143,6 +144,27 @@ def _solve(field: Field, data: Tensor, index: Tensor) -> Solution:
 @compiled
 def _pull_back(field: Field, index: Tensor, left: Tensor, right: Tensor) -> Tensor:
     return field.pull_back(index, left, right)
+
+
+def _entries(blocks: Array) -> int:
+    """About how many covariances a fit computes."""
+    return EVALUATIONS * blocks.size * blocks.shape[1]
+
+
+def _total_gradient(
+    field: Field, solved: Iterable[tuple[Tensor, Solution]], weights: Tensor
+) -> Tensor:
+    """[N + 1, F], from each chunk of blocks with its solution."""
+    if not shortcuts_apply():
+        parts = ((index, _gradient(field, index, own, weights)) for index, own in solved)
+        return scatter(parts, field.features)
+    from deepspat_cli.models.gaussian.solvers import vecchia_loops
+
+    total = np.zeros(field.features.shape)
+    for index, own in solved:
+        arrays = map(view, (field.features, field.table, index, own.u, own.b, own.c, weights))
+        vecchia_loops.add_gradient(total, field.kernel.layout, *arrays)
+    return constant(total)
 
 
 def _gradient(field: Field, index: Tensor, solution: Solution, weights: Tensor) -> Tensor:

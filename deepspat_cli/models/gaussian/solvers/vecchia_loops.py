@@ -1,4 +1,4 @@
-"""The CPU's shortcut for `vecchia.solve` and `vecchia.pull_back`.
+"""The CPU's shortcut for `vecchia.solve`, `vecchia.pull_back` and a likelihood's gradient.
 
 LANES blocks are worked side by side. Each scalar step of the textbook algorithms is then a loop
 across the blocks, which becomes vector instructions however small a block is.
@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from deepspat_cli.backend import aligned
 from deepspat_cli.covariance.kernel_loops import WORK, Layout, add_gradients, covariances
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.native import in_parallel, inner, loop
@@ -23,7 +24,7 @@ def solve(
     """L[last, last] [B], u [B, C], b [B, k] and C [B, k, C]."""
     (count, size), columns = index.shape, data.shape[1]
     shapes = [(), (columns,), (size,), (size, columns)]
-    sd, u, b, c = (np.empty((count, *shape)) for shape in shapes)
+    sd, u, b, c = (aligned(count, *shape) for shape in shapes)
     in_parallel(
         lambda p: _solve(layout, features, table, data, index[p], sd[p], u[p], b[p], c[p]),
         count,
@@ -42,6 +43,55 @@ def pull_back(
         index.shape[1] ** 2,
     )
     return result
+
+
+def add_gradient(
+    total: Array,
+    layout: Layout,
+    features: Array,
+    table: Array,
+    index: Array,
+    u: Array,
+    b: Array,
+    c: Array,
+    weights: Array,
+) -> None:
+    """Add the blocks' gradient for the `weights` M to `total` [N + 1, F]."""
+    result = np.empty((*index.shape, features.shape[1]))
+
+    def work(p: slice) -> None:
+        right = _right(u[p], b[p], c[p], weights)
+        _pull_back(layout, features, table, index[p], b[p], right, result[p])
+
+    in_parallel(work, len(index), index.shape[1] ** 2)
+    _add_rows(total, index.ravel(), result.reshape(index.size, -1))
+
+
+@loop
+def _right(u: Array, b: Array, c: Array, weights: Array) -> Array:
+    """[B, k]: b (1 - u'Mu) / 2 - C M u."""
+    (count, size, columns), right = c.shape, np.empty(b.shape)
+    weighted = np.empty(columns)
+    for block in range(count):
+        unexplained = 1.0
+        for q in range(columns):
+            weighted[q] = 0.0
+            for r in range(columns):
+                weighted[q] += u[block, r] * weights[r, q]
+            unexplained -= weighted[q] * u[block, q]
+        for i in range(size):
+            entry = b[block, i] * unexplained / 2
+            for q in range(columns):
+                entry -= c[block, i, q] * weighted[q]
+            right[block, i] = entry
+    return right
+
+
+@loop
+def _add_rows(total: Array, index: Array, rows: Array) -> None:
+    for number in range(len(index)):
+        for f in range(rows.shape[1]):
+            total[index[number], f] += rows[number, f]
 
 
 @loop
