@@ -19,6 +19,9 @@ from deepspat_cli.options import Options
 
 Array = NDArray[Any]
 
+TRIED_FOR_TIES = 5000
+"""So many rows show whether coordinates lie on a grid, or have been rounded."""
+
 
 class TimeAxis(Options):
     """How a time column becomes a number."""
@@ -152,10 +155,19 @@ class Dataset:
 
 def distinct(rows: Array) -> tuple[Array, Array]:
     """The distinct rows [S, D] of `rows` [N, D], sorted, and the index [N] of each row in them."""
-    order = np.lexsort(rows.T[::-1])
+    order = _lexical_order(rows)
     ordered = rows[order]
     first = np.ones(len(rows), dtype=bool)
     first[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
     index = np.empty(len(rows), dtype=np.intp)
     index[order] = np.cumsum(first) - 1
     return ordered[first], index
+
+
+def _lexical_order(rows: Array) -> Array:
+    """Scattered sites differ in their first coordinate, and to sort by that is much quicker."""
+    if len(rows) > TRIED_FOR_TIES and len(np.unique(rows[:TRIED_FOR_TIES, 0])) == TRIED_FOR_TIES:
+        order = np.argsort(rows[:, 0])
+        if (np.diff(rows[order, 0]) > 0).all():
+            return order
+    return np.lexsort(rows.T[::-1])

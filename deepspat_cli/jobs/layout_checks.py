@@ -49,8 +49,11 @@ def _far_from_the_rest(sites: Array) -> Array:
     if len(sites) < LEAST_SITES:
         return np.empty(0, dtype=int)
     outermost_first = np.argsort(-np.abs(sites - np.median(sites, axis=0)).max(axis=1))
+    inner = sites[outermost_first[MOST_STRAYS:]]
+    corners = [inner.min(axis=0), inner.max(axis=0)] if len(inner) else []
+    outer = np.vstack([sites[outermost_first[:MOST_STRAYS]], *corners])
     for count in range(int(np.clip(STRAY_SHARE * len(sites), 1, MOST_STRAYS)), 0, -1):
-        suspects, rest = sites[outermost_first[:count]], sites[outermost_first[count:]]
+        suspects, rest = outer[:count], outer[count:]
         low, high = rest.min(axis=0), rest.max(axis=0)
         beyond = np.maximum(low - suspects, suspects - high).max(axis=1)
         if beyond.min() > STRAY_DISTANCE * (high - low).max():

@@ -93,9 +93,9 @@ def at_new_sites(ways: Sequence[Holdout]) -> int:
 
 def _distances_to_other_folds(sites: Array, fold: Array, asked: Array) -> Array:
     """For each of the sites `asked`, to the nearest that stays when its fold is left out."""
-    return np.concatenate(
-        [
-            Index(sites[fold != own]).distances(sites[asked[fold[asked] == own]])
-            for own in np.unique(fold[asked])
-        ]
-    )
+    nearest = np.full(len(asked), np.inf)
+    for other in np.unique(fold):
+        outside = fold[asked] != other
+        distances = Index(sites[fold == other]).distances(sites[asked[outside]])
+        nearest[outside] = np.minimum(nearest[outside], distances)
+    return nearest

@@ -1,0 +1,199 @@
+"""One fit on two real Dask workers, on loopback, against the same fit in one process."""
+
+import contextlib
+import os
+import signal
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+from deepspat_cli import MODELS, Cluster, ComputationError, InputError, fit
+from deepspat_cli.backend import Compute, computing
+from deepspat_cli.cli.app import app
+from deepspat_cli.models.extremes.criteria.spread import SpreadCriterion
+from deepspat_cli.models.gaussian.inference.spread import SpreadLikelihood, likelihoods
+from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
+from deepspat_cli.models.gaussian.process.process import Process
+from deepspat_cli.models.gaussian.solvers import NearestNeighbours
+from deepspat_cli.runs.checkpoints import Checkpoints
+from deepspat_cli.runtime import progress, shards
+from deepspat_cli.runtime.shards import Shards, Workers, spreading_over
+from deepspat_cli.warp.options import Warp
+from tests.cases import FLAT, ROOT, rows, spec_for
+from tests.models.objectives import AWU, EVERYTHING, jiggled, problem
+
+PATIENCE = 60
+NNGP = ["model.solver=nngp", "model.neighbors=6", "warp.space=[]"]
+
+
+@pytest.fixture(scope="module")
+def client():
+    with Cluster(workers=2).client(tasks=2) as client:
+        yield client
+
+
+@pytest.fixture
+def workers(client):
+    client.wait_for_workers(2, PATIENCE)
+    return Workers(client, 2, partial(computing, Compute()))
+
+
+@pytest.fixture
+def address(workers):
+    return Cluster(workers.client.scheduler.address)
+
+
+def close(found, expected):
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-9 * np.abs(expected).max())
+
+
+def grid():
+    """Whole edges tie for the frames, and each shard holds only a part of them."""
+    sites = np.stack(np.meshgrid(np.arange(30.0), np.arange(20.0)), -1).reshape(-1, 2)
+    return rows(sites, np.random.default_rng(0).normal(size=len(sites)))
+
+
+def drifting_pair():
+    rng = np.random.default_rng(0)
+    sites, values = rng.random((300, 2)), rng.normal(size=(300, 2))
+    return rows(sites, values, rng.random(300), time=5 * sites[:, 0] + rng.random(300))
+
+
+def both_likelihoods(workers, data, warp):
+    plan = MODELS.build({"solver": "nngp", "neighbors": 5}).plan(data, Warp(**warp))
+    features = FeatureMap(Process.of(plan.model, plan.warp, data), plan.model.configured)
+    solver, raw = NearestNeighbours(plan.model, seed=0), features.parameters.pack()
+    prepared = partial(likelihoods, features, solver, features.process.scales.observed(data), raw)
+    with spreading_over(workers):
+        spread = prepared()(1e-3)
+    assert isinstance(spread, SpreadLikelihood)
+    return spread, prepared()(1e-3), features.parameters
+
+
+@pytest.mark.parametrize(
+    ("data", "warp"), [(grid, {"space": [AWU, {"type": "rbf"}]}), (drifting_pair, EVERYTHING)]
+)
+def test_two_workers_give_one_processs_likelihood(workers, data, warp, monkeypatch):
+    spread, whole, parameters = both_likelihoods(workers, data(), warp)
+    sent, scatter = [], workers.client.scatter
+    monkeypatch.setattr(
+        workers.client, "scatter", lambda *given, **how: sent.append(1) or scatter(*given, **how)
+    )
+    start, moved = parameters.pack(), jiggled(parameters)
+    for raw in (start, moved, start - 3 * (moved - start)):
+        close(spread.loss(raw), whole.loss(raw))
+        close(spread.gradient(raw), whole.gradient(raw))
+        close(spread.trend(raw).beta, whole.trend(raw).beta)
+    assert len(sent) == 2
+    assert np.isnan(spread.loss(start + np.nan))
+
+
+@pytest.mark.parametrize("name", ["wls", "pairwise", "randomized", "log weight"])
+def test_two_workers_give_one_processs_criterion(workers, name):
+    whole, raw = problem(name)
+    spread = whole.with_criterion(SpreadCriterion(whole.criterion, workers))
+    for found, expected in zip(spread.evaluate(raw), whole.evaluate(raw), strict=True):
+        close(found, expected)
+    close(spread.moments(raw.numpy()).variability, whole.moments(raw.numpy()).variability)
+
+
+def numbered(share):
+    return partial(int, share.number)
+
+
+def light(workers):
+    """They need not load TensorFlow."""
+    return replace(workers, setting=contextlib.nullcontext)
+
+
+def test_a_shards_own_error_is_raised(workers):
+    with pytest.raises(ZeroDivisionError):
+        Shards(workers, numbered, items=5).each(lambda n: 1 / n)
+
+
+def assert_same(first, second, *names):
+    for name in names:
+        pd.testing.assert_frame_equal(first.table(name), second.table(name), rtol=1e-5)
+
+
+def test_an_interrupted_fit_resumes_on_the_cluster_exactly(address, tmp_path, monkeypatch):
+    spec = spec_for("field", *NNGP)
+    unbroken = fit(spec, tmp_path / "unbroken", cluster=address)
+    assert unbroken.record["cluster"]["shards"] == 2
+    assert_same(unbroken, fit(spec, tmp_path / "alone"), "parameters", "scores")
+
+    def interrupt(task, done, *others):
+        if (task, done) == ("fit", 2):
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(progress, "report", interrupt)
+        fit(spec, tmp_path / "broken", cluster=address)
+    resumed = fit(spec, tmp_path / "broken", resume=True, cluster=address)
+    assert resumed.record["objective"] == unbroken.record["objective"]
+
+
+@pytest.mark.parametrize(
+    ("sample", "model", "count"),
+    [("field", "model.solver=exact", 0), ("maxima", "model.margins=rank", 2)],
+)
+def test_the_workers_fit_the_folds(address, tmp_path, monkeypatch, sample, model, count):
+    spec = spec_for(sample, model, "warp.space=[]", "validation={folds: 2}")
+    alone = fit(spec, tmp_path / "alone")
+    monkeypatch.setattr(Checkpoints, "save", lambda *_: pytest.fail("a fold was fitted here"))
+    spread = fit(spec, tmp_path / "spread", cluster=address)
+    assert spread.record["cluster"] == {"kind": address.kind, "shards": count, "folds": 2}
+    assert_same(spread, alone, "parameters", "scores")
+
+
+@pytest.mark.parametrize("solver", ["exact", "frk"])
+def test_a_cluster_with_nothing_to_do_is_refused(tmp_path, solver):
+    arguments = ["fit", str(ROOT / "configs/demo.yaml"), f"--set=model.solver={solver}"]
+    result = CliRunner().invoke(app, [*arguments, "--workers=2", f"--out={tmp_path / 'run'}"])
+    assert result.exit_code == InputError.exit_status
+    assert f"the {solver} solver works in one piece" in " ".join(result.stderr.split())
+    assert not (tmp_path / "run").exists()
+
+
+def test_a_killed_workers_shard_is_computed_again(workers, monkeypatch, caplog):
+    """Between the two passes, so the new holder has no solutions to take the gradient from."""
+    spread, whole, parameters = both_likelihoods(workers, grid(), FLAT)
+    each, victims = Shards.each, [*workers.client.run(os.getpid).values()][:1]
+
+    def sabotaged(self, method, *arguments):
+        answers = each(self, method, *arguments)
+        if victims:
+            os.kill(victims.pop(), signal.SIGKILL)
+        return answers
+
+    monkeypatch.setattr(Shards, "each", sabotaged)
+    raw = jiggled(parameters)
+    close(spread.gradient(raw), whole.gradient(raw))
+    assert "computed again" in caplog.text
+
+
+def test_a_shard_moves_to_the_worker_that_replaces_a_lost_one(workers, tmp_path):
+    """This worker dies in the middle of a call."""
+    (fuse := tmp_path / "fuse").touch()
+
+    def process_of(number):
+        if number == 0 and fuse.exists():
+            fuse.unlink()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return os.getpid()
+
+    held = Shards(light(workers), numbered, items=2)
+    before = held.each(lambda _: os.getpid())
+    assert held.each(process_of) == [before[1], before[1]]
+    workers.client.wait_for_workers(2, PATIENCE)
+    assert len({*held.each(process_of), *before}) == 3
+
+
+def test_a_shard_that_kills_its_workers_is_an_error(workers, monkeypatch):
+    monkeypatch.setattr(shards, "MOST_LOSSES", 0)
+    with pytest.raises(ComputationError, match="again and again"):
+        Shards(light(workers), numbered, items=1).each(lambda _: os._exit(1))
