@@ -3,6 +3,7 @@
 `threads` and `workers` need two idle cores.
 """
 
+import json
 import multiprocessing
 import re
 import sys
@@ -57,12 +58,12 @@ def simulated(folder, rows, warp=FLAT, **sections):
 def timed(spec, out, threads, *options):
     """The seconds and the memory of a fit, and the seconds of its parts."""
     command = [*DEEPSPAT, "fit", spec, "--out", out, "--force", *options]
-    cost, run = process("env", f"DEEPSPAT_THREADS={threads}", *command), Run(out)
-    history = run.table("history")
+    cost = process("env", f"DEEPSPAT_THREADS={threads}", *command)
+    history = pd.read_parquet(out / "history.parquet")  # `Run` would open NetCDF in two threads
     last = history["seconds"][history["stage"] == "fit"]
     return {
         "steps on all rows": last.max() - last.min(),
-        "fit phase": run.record["seconds"]["fit"],
+        "fit phase": json.loads((out / "run.json").read_text())["seconds"]["fit"],
         "whole process": cost.seconds,
         "steps": len(last) - 1,
         "GiB": cost.gib,
