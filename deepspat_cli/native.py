@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import functools
 import zlib
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
@@ -20,6 +21,7 @@ from deepspat_cli.backend import Function, threads
 
 SMALL_JOB = 100_000
 """The number of matrix entries below which one thread is quicker than several."""
+SLICES_PER_THREAD = 16
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 
 _compile: Any = njit
@@ -45,13 +47,31 @@ def inner(function: Function) -> Function:
 
 
 def in_parallel(work: Callable[[slice], None], count: int, entries_each: int) -> None:
-    """Call `work` on slices that cover `count` items. No result may depend on where they meet."""
-    pieces = min(threads(), count, count * entries_each // SMALL_JOB + 1)
-    parts = [slice(*ends) for ends in pairwise(count * k // pieces for k in range(pieces + 1))]
-    others = [_pool(threads()).submit(work, part) for part in parts[1:]]
-    work(parts[0])
+    """Call `work` on slices that cover `count` items. No result may depend on where they meet.
+
+    Each thread takes the next slice when it is free, so that a slow core holds up no other.
+    """
+    most = 1 if threads() == 1 else SLICES_PER_THREAD * threads()
+    pieces = min(most, count, count * entries_each // SMALL_JOB + 1)
+    waiting = deque(
+        slice(*ends) for ends in pairwise(count * k // pieces for k in range(pieces + 1))
+    )
+
+    def take_turns() -> None:
+        while (part := _next_of(waiting)) is not None:
+            work(part)
+
+    others = [_pool(threads()).submit(take_turns) for _ in range(min(threads(), pieces) - 1)]
+    take_turns()
     for other in others:
         other.result()
+
+
+def _next_of(waiting: deque[slice]) -> slice | None:
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None
 
 
 @functools.cache

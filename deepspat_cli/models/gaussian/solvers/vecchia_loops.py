@@ -7,6 +7,7 @@ across the blocks, which becomes vector instructions however small a block is.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -25,10 +26,8 @@ def solve(
     (count, size), columns = index.shape, data.shape[1]
     shapes = [(), (columns,), (size,), (size, columns)]
     sd, u, b, c = (aligned(count, *shape) for shape in shapes)
-    in_parallel(
-        lambda p: _solve(layout, features, table, data, index[p], sd[p], u[p], b[p], c[p]),
-        count,
-        size**2,
+    _in_lanes(
+        lambda p: _solve(layout, features, table, data, index[p], sd[p], u[p], b[p], c[p]), index
     )
     return sd, u, b, c
 
@@ -37,10 +36,8 @@ def pull_back(
     layout: Layout, features: Array, table: Array, index: Array, left: Array, right: Array
 ) -> Array:
     result = np.empty((*index.shape, features.shape[1]))
-    in_parallel(
-        lambda p: _pull_back(layout, features, table, index[p], left[p], right[p], result[p]),
-        len(index),
-        index.shape[1] ** 2,
+    _in_lanes(
+        lambda p: _pull_back(layout, features, table, index[p], left[p], right[p], result[p]), index
     )
     return result
 
@@ -63,8 +60,14 @@ def add_gradient(
         right = _right(u[p], b[p], c[p], weights)
         _pull_back(layout, features, table, index[p], b[p], right, result[p])
 
-    in_parallel(work, len(index), index.shape[1] ** 2)
+    _in_lanes(work, index)
     _add_rows(total, index.ravel(), result.reshape(index.size, -1))
+
+
+def _in_lanes(work: Callable[[slice], None], index: Array) -> None:
+    """As `in_parallel` over the blocks, with slices that leave no lane empty but the last."""
+    groups, entries = math.ceil(len(index) / LANES), LANES * index.shape[1] ** 2
+    in_parallel(lambda p: work(slice(LANES * p.start, LANES * p.stop)), groups, entries)
 
 
 @loop
