@@ -20,6 +20,12 @@ class Semivariogram(NamedTuple):
         """[S D + 1]: the points and then the smoothness. Gradients have this layout too."""
         return tf.concat([tf.reshape(tf.stack(self.axes, 1), [-1]), [self.smoothness]], 0)
 
+    def moved(self, step: Tensor) -> Semivariogram:
+        """By a `step` that is laid out as `flat` is."""
+        dims = len(self.axes)
+        axes = (axis + step[number:-1:dims] for number, axis in enumerate(self.axes))
+        return Semivariogram(tuple(axes), self.smoothness + step[-1])
+
     def log_gamma(self, first: Tensor, second: Tensor) -> Tensor:
         """The log semivariogram between the sites in two indexes of one shape."""
         return self.smoothness / 2 * tf.math.log(squared_distance(self._offsets(first, second)))

@@ -6,8 +6,11 @@ from scipy.special import log_ndtr, ndtr
 from scipy.stats import norm
 
 from deepspat_cli.backend import constant
+from deepspat_cli.covariance.variogram import Semivariogram
 from deepspat_cli.models.extremes.criteria import pairwise
-from deepspat_cli.models.extremes.dependence.pairs import Pairs
+from deepspat_cli.models.extremes.criteria.criterion import log_gamma_gradients
+from deepspat_cli.models.extremes.criteria.least_squares import LeastSquares
+from deepspat_cli.models.extremes.dependence.pairs import Empirical, Pairs
 from tests.cases import assert_gradient, estimates, fit, replicated
 from tests.models.objectives import EXTREME_CASES, problem
 
@@ -100,3 +103,18 @@ def test_exceedances_can_be_counted_at_a_marginal_quantile():
     counted = (first & second).sum(0) / ((first.sum(0) + second.sum(0)) / 2)
     np.testing.assert_allclose(fitted.tables()["pairs"]["empirical"], counted)
     assert estimates(fitted)["range"] > 0
+
+
+def test_the_gradients_of_single_pairs_are_those_of_the_chain_rule():
+    points, pairs = np.random.default_rng(0).random((5, 2)), Pairs.among(5)
+    points[1] = points[0]
+    variogram = Semivariogram(tuple(map(constant, points.T)), constant(1.3))
+    expected = variogram.pull_back(*pairs.tensors(), constant(np.eye(pairs.size)))
+    np.testing.assert_allclose(log_gamma_gradients(variogram, pairs).toarray(), expected)
+
+    coefficients = np.linspace(1.1, 1.9, pairs.size)
+    scores = LeastSquares(Empirical(pairs, coefficients)).scores(variogram)
+    for site, found in enumerate(scores):
+        own = (pairs.first == site) | (pairs.second == site)
+        alone = LeastSquares(Empirical(pairs.take(own), coefficients[own]))
+        np.testing.assert_allclose(found, alone.evaluate(variogram).gradient, atol=1e-12)

@@ -7,9 +7,10 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from deepspat_cli.backend import constant, tf
+from deepspat_cli.data.dataset import TRIED_FOR_TIES, distinct
 from deepspat_cli.geometry import neighbors
 from deepspat_cli.models.gaussian.inference.reml import Trend
-from deepspat_cli.models.gaussian.solvers import vecchia
+from deepspat_cli.models.gaussian.solvers import conditioning, vecchia
 from tests import cases
 from tests.cases import PLAIN, covariance, estimates, fit, kriged, restricted_loss, rows
 from tests.models.objectives import GAUSSIAN_CASES, likelihood
@@ -200,3 +201,20 @@ def test_the_twin_of_each_shortcut_gives_the_same_objective():
         loss, gradient, _ = tf.function(objective.evaluate, autograph=False)(constant(raw))
         assert float(loss) == pytest.approx(objective(raw)[0], rel=1e-10)
         np.testing.assert_allclose(gradient, objective(raw)[1], rtol=1e-8, atol=1e-9)
+
+
+def test_a_sample_of_the_blocks_is_a_part_of_them_all():
+    rng = np.random.default_rng(0)
+    rows = rng.random((400, 2)), rng.integers(2, size=400), rng.integers(3, size=400)
+    order = conditioning.ordering(rows[0], rows[2], "maxmin", seed=0)
+    blocks = conditioning.training_blocks(*rows, order, 6)
+    np.testing.assert_array_equal(conditioning.training_blocks(*rows, order, 6, 7), blocks[::7])
+
+
+@pytest.mark.parametrize("repeats", [0, 1])
+def test_many_scattered_sites_are_sorted_as_few_are(repeats):
+    sites = np.random.default_rng(0).random((2 * TRIED_FOR_TIES, 2))
+    sites[len(sites) - repeats :, 0] = sites[0, 0]
+    expected = np.unique(sites, axis=0, return_inverse=True)
+    for found, own in zip(distinct(sites), expected, strict=True):
+        np.testing.assert_array_equal(found, own)

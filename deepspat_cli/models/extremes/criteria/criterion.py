@@ -7,19 +7,21 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from deepspat_cli.backend import Tensor, compiled
+from deepspat_cli.backend import Tensor
 from deepspat_cli.covariance.variogram import Semivariogram
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.models.extremes.dependence.pairs import PairIndex
+from deepspat_cli.geometry.distance import squared_distance
+from deepspat_cli.models.extremes.dependence.pairs import Pairs
 from deepspat_cli.runtime.shards import Share
 
 SAMPLED_TERMS = 30_000
 """How many terms of a loss stand for all, in the estimate of its curvature."""
+STEP = 1e-6
+"""Of forward differences in the raw parameters, which leaves about six digits."""
 ENTRIES_PER_TERM = 8
 """About how many arrays a pair's term has alive at once, by which chunks are sized."""
-
-Residuals = Callable[[Semivariogram], Array]
 
 
 class Evaluation(NamedTuple):
@@ -42,8 +44,9 @@ class Criterion(ABC):
         """[T, S D + 1]: what each replicate, or batch of them, adds to the gradient's error."""
 
     @abstractmethod
-    def residuals(self, variogram: Semivariogram) -> Residuals:
-        """A function whose Jacobian J at `variogram` makes J' J the loss's expected Hessian."""
+    def sensitivity(self, variogram: Semivariogram, jacobian: Array) -> Array:
+        """[P, P]: the loss's expected Hessian in P parameters, given the `jacobian` [P, S D + 1]
+        of the variogram in them."""
 
     @property
     @abstractmethod
@@ -63,16 +66,24 @@ def summed(parts: Iterable[Evaluation]) -> Evaluation:
     return Evaluation(loss, gradient)
 
 
-def weighted_log_gamma(pairs: PairIndex, curvature: Array) -> Residuals:
-    """The residuals of a loss with this `curvature` in the log semivariogram of `pairs`."""
-    weights = np.sqrt(curvature)
+def pair_sensitivity(
+    variogram: Semivariogram, pairs: Pairs, curvature: Array, jacobian: Array
+) -> Array:
+    """`Criterion.sensitivity` of a loss with this `curvature` [K] in its pairs' log gamma."""
+    weights = sparse.diags_array(np.sqrt(np.nan_to_num(curvature)))
+    root = weights @ log_gamma_gradients(variogram, pairs)
+    return jacobian @ ((root.T @ root) @ jacobian.T)
 
-    def residuals(variogram: Semivariogram) -> Array:
-        return np.ravel(weights * _log_gamma(variogram, pairs).numpy())
 
-    return residuals
-
-
-@compiled
-def _log_gamma(variogram: Semivariogram, pairs: PairIndex) -> Tensor:
-    return variogram.log_gamma(pairs.first, pairs.second)
+def log_gamma_gradients(variogram: Semivariogram, pairs: Pairs) -> sparse.csr_array:
+    """[K, S D + 1]: of each pair's log semivariogram, which involves only its own two sites."""
+    points, smoothness = np.column_stack(variogram.axes), float(variogram.smoothness)
+    offsets = points[pairs.first] - points[pairs.second]
+    squared = squared_distance(offsets.T)
+    in_first = smoothness * offsets / squared[:, None]
+    gradients = np.nan_to_num(np.c_[in_first, -in_first, np.log(squared) / 2])
+    places = np.arange(points.size).reshape(points.shape)
+    columns = np.c_[places[pairs.first], places[pairs.second], np.full(pairs.size, points.size)]
+    starts = gradients.shape[1] * np.arange(pairs.size + 1)
+    shape = pairs.size, points.size + 1
+    return sparse.csr_array((gradients.ravel(), columns.ravel(), starts), shape)

@@ -7,6 +7,7 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from deepspat_cli.backend import Tensor, chunks, compiled, constant, tf
 from deepspat_cli.covariance.variogram import Semivariogram, extremal_coefficient
@@ -16,9 +17,9 @@ from deepspat_cli.models.extremes.criteria.criterion import (
     SAMPLED_TERMS,
     Criterion,
     Evaluation,
-    Residuals,
+    log_gamma_gradients,
+    pair_sensitivity,
     summed,
-    weighted_log_gamma,
 )
 from deepspat_cli.models.extremes.dependence.madogram import Madogram, influence
 from deepspat_cli.models.extremes.dependence.pairs import Empirical, PairIndex, Pairs
@@ -62,13 +63,13 @@ class LeastSquares(Criterion):
         total = sum(_scores(variogram, self._terms(part), values, shares) for part in parts)
         return np.asarray(total)
 
-    def residuals(self, variogram: Semivariogram) -> Residuals:
+    def sensitivity(self, variogram: Semivariogram, jacobian: Array) -> Array:
         count = self._pairs.size
         chosen = np.random.default_rng(0).choice(count, min(count, SAMPLED_TERMS), replace=False)
         terms = self._terms(chosen)
         derivative = _coefficient(variogram, terms.pairs).derivative
         curvature = 2 * derivative**2 / terms.empirical * (count / len(chosen))
-        return weighted_log_gamma(terms.pairs, curvature)
+        return pair_sensitivity(variogram, self._pairs.take(chosen), np.ravel(curvature), jacobian)
 
     @property
     def pieces(self) -> int:
@@ -85,11 +86,11 @@ class LeastSquares(Criterion):
 
     def _site_scores(self, variogram: Semivariogram) -> Array:
         """In place of replicates: pairs that share a site are taken to err together."""
-        scores = []
-        for site in range(len(variogram.axes[0])):
-            own = np.flatnonzero((self._pairs.first == site) | (self._pairs.second == site))
-            scores.append(_evaluate(variogram, self._terms(own)).gradient)
-        return np.array(scores)
+        pairs, sites = self._pairs, len(variogram.axes[0])
+        each = np.hstack([_misfit(variogram, terms).gradient[0] for terms in self._chunks])
+        ends = np.r_[pairs.first, pairs.second], np.tile(np.arange(pairs.size), 2)
+        by_site = sparse.csr_array((np.tile(each, 2), ends), (sites, pairs.size))
+        return (by_site @ log_gamma_gradients(variogram, pairs)).toarray()
 
     def _terms(self, index: Array | slice) -> Terms:
         return Terms(self._pairs.take(index).tensors(), constant(self._empirical[None, index]))
@@ -101,12 +102,19 @@ def _coefficient(variogram: Semivariogram, pairs: PairIndex) -> Coefficient:
     return Coefficient(extremal_coefficient(log_gamma), derivative)
 
 
+def _misfit(variogram: Semivariogram, terms: Terms) -> Evaluation:
+    """The loss, and its gradient [1, K] in the log semivariogram."""
+    fitted = _coefficient(variogram, terms.pairs)
+    relative = fitted.theta / terms.empirical - 1
+    loss = tf.reduce_sum(tf.square(relative) * terms.empirical)
+    return Evaluation(loss, 2 * relative * fitted.derivative)
+
+
 @compiled
 def _evaluate(variogram: Semivariogram, terms: Terms) -> Evaluation:
-    pairs, fitted = terms.pairs, _coefficient(variogram, terms.pairs)
-    relative = fitted.theta / terms.empirical - 1
-    gradient = variogram.pull_back(pairs.first, pairs.second, 2 * relative * fitted.derivative)
-    return Evaluation(tf.reduce_sum(tf.square(relative) * terms.empirical), gradient[0])
+    pairs, misfit = terms.pairs, _misfit(variogram, terms)
+    gradient = variogram.pull_back(pairs.first, pairs.second, misfit.gradient)
+    return Evaluation(misfit.loss, gradient[0])
 
 
 @compiled

@@ -24,9 +24,8 @@ from deepspat_cli.models.extremes.criteria.criterion import (
     SAMPLED_TERMS,
     Criterion,
     Evaluation,
-    Residuals,
+    pair_sensitivity,
     summed,
-    weighted_log_gamma,
 )
 from deepspat_cli.models.extremes.criteria.pair_sample import PairSample
 from deepspat_cli.models.extremes.dependence.pairs import PairIndex, Pairs
@@ -85,13 +84,12 @@ class Pairwise(Criterion):
     def scores(self, variogram: Semivariogram) -> Array:
         return np.asarray(sum(_scores(variogram, terms, self._fuse) for terms in self._chunks()))
 
-    def residuals(self, variogram: Semivariogram) -> Residuals:
+    def sensitivity(self, variogram: Semivariogram, jacobian: Array) -> Array:
         """Each term is a true likelihood, so its squared score estimates its curvature."""
-        wanted = min(max(1, CURVATURE_TERMS // len(self._logs)), self._pairs.size)
-        rng = np.random.default_rng(self._sample.seed)
-        terms = self._terms(rng.choice(self._pairs.size, wanted, replace=False)[None])
+        pairs, terms = self._curvature_sample
         squares = np.square(_term_losses(variogram, terms, fuse=False).gradient)
-        return weighted_log_gamma(terms.pairs, squares.sum(axis=0) * self._count / squares.size)
+        curvature = squares.sum(axis=0) * self._count / squares.size
+        return pair_sensitivity(variogram, pairs, curvature, jacobian)
 
     @property
     def pieces(self) -> int:
@@ -99,6 +97,13 @@ class Pairwise(Criterion):
 
     def shard(self, share: Share) -> Callable[[], Criterion]:
         return functools.partial(self._recipe, share)
+
+    @functools.cached_property
+    def _curvature_sample(self) -> tuple[Pairs, Terms]:
+        wanted = min(max(1, CURVATURE_TERMS // len(self._logs)), self._pairs.size)
+        rng = np.random.default_rng(self._sample.seed)
+        chosen = rng.choice(self._pairs.size, wanted, replace=False)
+        return self._pairs.take(chosen), self._terms(chosen[None])
 
     def _chunks(self) -> Iterator[Terms]:
         return (self._chunk(part.start, part.stop) for part in self._parts)

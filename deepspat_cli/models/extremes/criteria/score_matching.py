@@ -25,9 +25,9 @@ from deepspat_cli.covariance.variogram import Semivariogram
 from deepspat_cli.data.dataset import Array, distinct
 from deepspat_cli.models.extremes.criteria.criterion import (
     SAMPLED_TERMS,
+    STEP,
     Criterion,
     Evaluation,
-    Residuals,
     summed,
 )
 from deepspat_cli.models.extremes.dependence.processes import Events
@@ -130,22 +130,23 @@ class ScoreMatching(Criterion):
         gradients[self._own] = own
         return gradients - np.outer(self._sizes, gradients.sum(axis=0)) / self._count
 
-    def residuals(self, variogram: Semivariogram) -> Residuals:
-        """q g, to first order, for some of the events."""
+    def sensitivity(self, variogram: Semivariogram, jacobian: Array) -> Array:
+        """From the changes of q g, to first order, in some of the events."""
         gamma = _gamma(variogram)
         groups = self._some_events(max(LEAST_CURVATURE_EVENTS, SAMPLED_TERMS // len(gamma)))
         precisions = [_precision(gamma, group) for group in groups]
         share = sum(group.size for group in groups) / self._count
 
-        def residuals(moved: Semivariogram) -> Array:
-            change = _gamma(moved) - gamma
+        def derivative(direction: Array) -> Array:
+            change = _gamma(variogram.moved(STEP * direction)) - gamma
             parts = [
                 np.ravel(_residual_change(gamma, change, precision, group))
                 for precision, group in zip(precisions, groups, strict=True)
             ]
-            return np.concatenate(parts) / np.sqrt(share)
+            return np.nan_to_num(np.concatenate(parts) / STEP)
 
-        return residuals
+        derivatives = np.array([derivative(direction) for direction in jacobian])
+        return derivatives @ derivatives.T / share
 
     @property
     def pieces(self) -> int:

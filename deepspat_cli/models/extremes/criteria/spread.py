@@ -8,7 +8,7 @@ from typing import NamedTuple
 from deepspat_cli.backend import constant
 from deepspat_cli.covariance.variogram import Semivariogram
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.models.extremes.criteria.criterion import Criterion, Evaluation, Residuals, summed
+from deepspat_cli.models.extremes.criteria.criterion import Criterion, Evaluation, summed
 from deepspat_cli.runtime.shards import Shards, Share, Workers, current_workers
 
 
@@ -33,9 +33,9 @@ class SpreadCriterion(Criterion):
         first, *others = self._shards.each(_scores, _Sent.of(variogram))
         return sum(others, start=first)
 
-    def residuals(self, variogram: Semivariogram) -> Residuals:
-        """They are of a small sample."""
-        return self._whole.residuals(variogram)
+    def sensitivity(self, variogram: Semivariogram, jacobian: Array) -> Array:
+        """It is estimated from a small sample, here."""
+        return self._whole.sensitivity(variogram, jacobian)
 
     @property
     def pieces(self) -> int:

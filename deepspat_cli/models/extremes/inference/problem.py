@@ -10,14 +10,12 @@ import numpy as np
 from deepspat_cli.backend import Tensor, compiled, constant, tf
 from deepspat_cli.covariance.variogram import Semivariogram
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.models.extremes.criteria.criterion import Criterion, Evaluation
+from deepspat_cli.models.extremes.criteria.criterion import STEP, Criterion, Evaluation
 from deepspat_cli.models.extremes.dependence.warped import variogram_of
 from deepspat_cli.training.optimizers import Objective
 from deepspat_cli.training.parameters import Parameters
 from deepspat_cli.warp.deformation import Deformation
 
-STEP = 1e-6
-"""Of forward differences in the raw parameters, which leaves about six digits."""
 DISPERSION_ITERATIONS = 10
 """The fixed point is only a scale for the loss, so a few digits of it are enough."""
 LEAST_DISPERSION = 1e-12
@@ -87,17 +85,14 @@ class Problem:
         """In the chosen `entries` of the raw vector."""
         here = self._variogram_at(constant(raw))
         moves = STEP * np.eye(len(raw))[entries]
-        moved = [self._variogram_at(constant(raw + move)) for move in moves]
-        return Moments(self._sensitivity(here, moved), self._variability(here, moved))
-
-    def _sensitivity(self, here: Semivariogram, moved: list[Semivariogram]) -> Array:
-        residuals = self.criterion.residuals(here)
-        changes = np.array([residuals(other) for other in moved]) - residuals(here)
-        jacobian = np.nan_to_num(changes / STEP)
-        return jacobian @ jacobian.T
-
-    def _variability(self, here: Semivariogram, moved: list[Semivariogram]) -> Array:
-        jacobian = (np.array([other.flat() for other in moved]) - here.flat().numpy()) / STEP
+        moved = [_flat(self._variogram_at(constant(raw + move))) for move in moves]
+        jacobian = np.nan_to_num((np.array(moved) - _flat(here)) / STEP)
         scores = np.nan_to_num(self.criterion.scores(here) @ jacobian.T)
         scores -= scores.mean(axis=0)
-        return scores.T @ scores * len(scores) / max(1, len(scores) - 1)
+        variability = scores.T @ scores * len(scores) / max(1, len(scores) - 1)
+        return Moments(self.criterion.sensitivity(here, jacobian), variability)
+
+
+def _flat(variogram: Semivariogram) -> Array:
+    """As `Semivariogram.flat`, on the host."""
+    return np.append(np.column_stack(variogram.axes), variogram.smoothness)
