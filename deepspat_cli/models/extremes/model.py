@@ -19,12 +19,13 @@ from deepspat_cli.models.extremes.covariates import term_indexes
 from deepspat_cli.models.extremes.criteria.criterion import Criterion
 from deepspat_cli.models.extremes.criteria.held_out import Scorer
 from deepspat_cli.models.extremes.criteria.least_squares import LeastSquares
+from deepspat_cli.models.extremes.criteria.spread import spread
 from deepspat_cli.models.extremes.dependence.pairs import Pairs
 from deepspat_cli.models.extremes.dependence.processes import Events, Process
 from deepspat_cli.models.extremes.dependence.ready_pairs import ready_pairs
 from deepspat_cli.models.extremes.dependence.warped import parameters_of
 from deepspat_cli.models.extremes.fitted import FittedExtremes, Method, State
-from deepspat_cli.models.extremes.inference import errors, fitting
+from deepspat_cli.models.extremes.inference import errors, fitting, short_record
 from deepspat_cli.models.extremes.inference.fitting import Estimate, LazyCriterion
 from deepspat_cli.models.extremes.inference.problem import Problem
 from deepspat_cli.models.extremes.inference.stage import Stage
@@ -123,6 +124,9 @@ class Extremes(Model):
     def holdouts(self, data: Dataset) -> list[Holdout]:
         return ["replicates", "sites", "places"] if data.partner is None else ["sites", "rows"]
 
+    def why_not_sharded(self) -> None:
+        """Every criterion has shards."""
+
     def prepare(self, data: Dataset) -> Dataset:
         _check_roles(data)
         self._check_margins(data)
@@ -168,7 +172,7 @@ class Extremes(Model):
             start = self.starting_criterion(sample.events, encoding)
         else:
             criterion = LeastSquares(ready_pairs(data, self.process(encoding)))
-        stationary, warped = self.problems(data, warp, criterion)
+        stationary, warped = self.problems(data, warp, spread(criterion))
         outcome = fitting.fit(stationary, warped, warp.shrinkage, trainer, start)
         if sample and (self.margins != "none" or data.time is not None):
             covariance = self._jackknife(outcome.stage, sample, encoding, seed)
@@ -241,7 +245,14 @@ class Extremes(Model):
             whole = model.criterion(sample.events, encoding, seed)
         without_each = self.standardiser(encoding).resampled(sample)
         resampled = (model.criterion(events, encoding, seed) for events in without_each)
-        return errors.jackknife(stage, whole, resampled)
+        covariance = errors.jackknife(stage, whole, resampled)
+        of_maxima = not self.process(encoding).selects
+        if of_maxima and self.margins != "none" and short_record.applies(sample.events):
+            pooled = self.margins.startswith("spatial")
+            records = short_record.records(stage, sample.events, pooled, seed)
+            simulated = (self.criterion(events, encoding, seed) for events in records)
+            return short_record.widened(covariance, stage, simulated)
+        return covariance
 
     def _formulas(self) -> dict[str, Formula]:
         return {"location": self.location, "scale": self.scale, "shape": self.shape}

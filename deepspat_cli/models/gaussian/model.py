@@ -37,6 +37,8 @@ from deepspat_cli.warp.options import Warp
 
 SPARE_ROWS = 5
 """How many more rows than trend coefficients each response needs."""
+LATENT_NEIGHBORS = 20
+"""Beneath a family the neighbours are latent values, which have no noise and so screen better."""
 BYTES_PER_ROW = 1500
 """For the data, the features and the warp's backward pass."""
 
@@ -88,6 +90,11 @@ class Gaussian(GaussianOptions):
         outcome = fitting.fit(full, solver, observations, warp, trainer)
         details = outcome.details | {"solver": self.solver, "seed": seed}
         return FittedGaussian(outcome.candidates, outcome.blend, details, outcome.baselines)
+
+    def why_not_sharded(self) -> str | None:
+        if SOLVERS[self.solver].shardable:
+            return None
+        return f"the {self.solver} solver works in one piece, unlike `model.solver: nngp`"
 
     def restore(
         self, encoding: Encoding, warp: Warp, arrays: Columns, details: dict[str, Any]
@@ -169,7 +176,10 @@ class Gaussian(GaussianOptions):
         for key, part in PARTS.items():
             is_on = default_model and not (self.family and key in refusals.FOR_NORMAL_DATA)
             defaults[key] = getattr(self, key) or (part.on if is_on else part.off)
-        return self.model_copy(update={"solver": solver, "scales": scales, **defaults})
+        keys = {"solver": solver, "scales": scales, **defaults}
+        if self.family and "neighbors" not in self.model_fields_set:
+            keys["neighbors"] = LATENT_NEIGHBORS
+        return self.model_copy(update=keys)
 
 
 def _solvers(model: GaussianOptions) -> Mapping[str, type[Solver]]:

@@ -15,7 +15,12 @@ from deepspat_cli.models.gaussian.laplace.sample import Working, in_raw
 from deepspat_cli.models.gaussian.laplace.sparse import Pattern
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
-from deepspat_cli.models.gaussian.selection.pilot import NEIGHBORS, Neighbourhood, Pilot
+from deepspat_cli.models.gaussian.selection.pilot import Neighbourhood, Pilot
+
+NEIGHBORS = 10
+"""Of the likelihood. Latent values have no noise, so few of them screen the rest."""
+NOISY_NEIGHBORS = 30
+"""Of the information, which is that of the stand-ins."""
 
 
 class Curvature(NamedTuple):
@@ -27,8 +32,7 @@ class Curvature(NamedTuple):
 
 @dataclass(frozen=True)
 class LatentNeighbourhood(Neighbourhood):
-    """The likelihood takes the nearest of each block. The information is that of the stand-ins,
-    which are noisy, and takes them all."""
+    """The likelihood takes the nearest of each block, and the information takes them all."""
 
     @cached_property
     def likelihood(self) -> Any:
@@ -61,7 +65,7 @@ class LatentNeighbourhood(Neighbourhood):
 
 
 class LatentPilot(Pilot):
-    neighbors: ClassVar[int] = 2 * NEIGHBORS
+    neighbors: ClassVar[int] = NOISY_NEIGHBORS
     is_latent: ClassVar[bool] = True
 
     def near(self, features: FeatureMap, raw: Array, observations: Observations) -> Neighbourhood:
