@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -50,18 +50,11 @@ class Baselines:
         return _table(trial, self.blend, flat)
 
     def held_out(self, rows: Dataset, noise_free: bool) -> Columns:
-        """[N, P] each: the stationary model's scores at a sample of `rows`, and NaN at the rest."""
-        if self.stationary is None:
+        if (flat := self.stationary) is None:
             return {}
-        sample = np.random.default_rng(0).permutation(len(rows))[:MOST_ROWS]
-        some = rows.take(sample)
-        law = self.stationary.candidate.law(some, calibration=np.ones(some.values.shape))
-        observed = Observed.of(some.values, None if noise_free else some.censoring)
-        columns = {}
-        for name, found in of_stationary(law.noise_free() if noise_free else law, observed).items():
-            columns[name] = np.full(rows.values.shape, np.nan)
-            columns[name][sample] = found
-        return columns
+        return at_a_sample(
+            lambda some: flat.candidate.law(some, np.ones(some.values.shape)), rows, noise_free
+        )
 
     @cached_property
     def stationary(self) -> Finished | None:
@@ -95,6 +88,17 @@ class Baselines:
             ways = holdouts(proposal.observations, solver.seed)
             return _as_fitted(only, ways[at_new_sites(ways)])
         return Contest(pilot, {kind: proposal}, solver.seed, linearised=False).at_new_sites
+
+
+def at_a_sample(law_at: Callable[[Dataset], Law], rows: Dataset, noise_free: bool) -> Columns:
+    """[N, P] each: the stationary model's scores at a sample of `rows`, and NaN at the rest."""
+    sample = np.random.default_rng(0).permutation(len(rows))[:MOST_ROWS]
+    some, columns = rows.take(sample), {}
+    law, observed = law_at(some), Observed.of(some.values, None if noise_free else some.censoring)
+    for name, found in of_stationary(law.noise_free() if noise_free else law, observed).items():
+        columns[name] = np.full(rows.values.shape, np.nan)
+        columns[name][sample] = found
+    return columns
 
 
 def judged(law: Law, terms: Columns, observed: Observed, trend: Array) -> Columns:

@@ -37,7 +37,7 @@ from deepspat_cli.warp.options import Warp
 
 SPARE_ROWS = 5
 """How many more rows than trend coefficients each response needs."""
-LATENT_NEIGHBORS = 20
+LATENT_NEIGHBORS = 15
 """Beneath a family the neighbours are latent values, which have no noise and so screen better."""
 BYTES_PER_ROW = 1500
 """For the data, the features and the warp's backward pass."""
@@ -92,6 +92,8 @@ class Gaussian(GaussianOptions):
         return FittedGaussian(outcome.candidates, outcome.blend, details, outcome.baselines)
 
     def why_not_sharded(self) -> str | None:
+        if self.family:
+            return f"model.family: {self.family} is fitted in one piece"
         if SOLVERS[self.solver].shardable:
             return None
         return f"the {self.solver} solver works in one piece, unlike `model.solver: nngp`"

@@ -63,7 +63,7 @@ class GaussianOptions(Model):
     """`auto` is smooth where the data support that, and otherwise constant."""
     neighbors: int = Field(30, ge=1, le=1000)
     """nngp: how many earlier observations each is conditioned on. Prediction takes more.
-    Left out, 20 beneath a family."""
+    Left out, 15 beneath a family."""
     ordering: Literal["maxmin", "random"] = "maxmin"
     """nngp: the order of the observations."""
     basis: int = Field(400, ge=4, le=10_000)

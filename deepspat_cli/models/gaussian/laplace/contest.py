@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -100,11 +100,14 @@ class Contest:
         """For each model, as `LeftOut.root`."""
         for kind in self.kinds:
             model, start = finished[kind], finished[kind].proposal.start
-            near = pilot.as_it_stands(start.features, start.raw, model.proposal.observations)
+            known = model.proposal.observations  # with the stand-ins that prediction uses
+            near = replace(pilot.near(start.features, start.raw, known), observations=known)
             found = left_out.predictions(near, start.strengths, ways, linearised=linearised)
             entries.append([Entry.of(model, each) for each in found.predictions])
             # The trend's error is part of kriging, and the family's moves no feature.
-            beyond = near.likelihood.process.beyond_the_features(start.features.parameters)
+            beyond = sample_of(model.candidate).process.beyond_the_features(
+                start.features.parameters
+            )
             self.roots[kind] = found.root[:, found.root[~beyond].any(axis=0)]
         self.trials = [Trial(way, own, seed) for way, *own in zip(ways, *entries, strict=True)]
         self.at_new_sites = self.trials[at_new_sites(ways)]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -39,10 +40,7 @@ def finish(
     if proposal.observations.size == rows.size:
         observations = replace(observations, stand_ins=proposal.observations.stand_ins)
     for stage in STAGES:
-        before = features.field(raw, inputs)
-        prior_of = solver.prior_of(observations, before)
-        observations = LaplaceLikelihood(features, observations, prior_of).at_the_mode(raw)
-        likelihood = LaplaceLikelihood(features, observations, prior_of)
+        likelihood = LaplaceLikelihood(features, observations, partial(solver.prior_of, rows), raw)
         optimum = trainer.minimize(
             kind.prefix + stage,
             likelihood,
@@ -52,11 +50,12 @@ def finish(
             curvature=start.curvature,
             looseness=max(1.0, rows.size / ROWS_PER_TOLERANCE),
         )
-        raw = optimum.raw
-        if not solver.outdated(before, features.field(raw, inputs)):
+        before, raw = raw, optimum.raw
+        likelihood.start_from(raw)
+        observations = likelihood.observations
+        if not solver.outdated(features.field(before, inputs), features.field(raw, inputs)):
             break
 
-    likelihood = LaplaceLikelihood(features, likelihood.at_the_mode(raw), prior_of)
     covariance = _covariance(likelihood, raw, start.strengths)
     trend = Trend(likelihood.beta(raw), covariance=np.empty((0, 0)))
     found = Estimate(features.process, parameters, raw, covariance, trend, JITTER)
@@ -68,7 +67,7 @@ def finish(
     }
     inflation = 1 + 2 * details["effective_weights"] / rows.size
     candidate = Candidate(found, solver, rows, kind.name, inflation)
-    candidate = with_stand_ins(candidate, Working.of(likelihood.observations))
+    candidate = with_stand_ins(candidate, Working.of(observations))
     final = proposal._replace(
         start=start._replace(raw=raw), observations=candidate.observations.jittered(JITTER)
     )
@@ -88,10 +87,11 @@ def with_stand_ins(candidate: Candidate, start: Working | None = None) -> Candid
         candidate.estimate.trend.beta,
         candidate.posterior.field,
     )
-    prior = cast(LatentSolver, candidate.solver).prior_of(rows, field)(field)
     sample, trend = sample_of(candidate), rows.design @ beta
+    start = start or sample.start()
+    prior = cast(LatentSolver, candidate.solver).prior_of(rows, field, start.weight)(field)
     with np.errstate(all="ignore"):
-        if (mode := find_mode(prior, sample, trend, start or sample.first_guess())) is None:
+        if (mode := find_mode(prior, sample, trend, start)) is None:
             raise ComputationError(
                 "the latent field has no mode at these parameters; hold model.fixed.smoothness "
                 "at 1.5 or less, or set model.solver to exact"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.models.base import Assessment, Columns, Finding, Fitted, Wanted
 from deepspat_cli.models.checks import at_bounds
 from deepspat_cli.models.gaussian import checks
-from deepspat_cli.models.gaussian.baselines import of_stationary
+from deepspat_cli.models.gaussian.baselines import at_a_sample
 from deepspat_cli.models.gaussian.candidate import Candidate
 from deepspat_cli.models.gaussian.fitted import FittedGaussian, joined, parts
 from deepspat_cli.models.gaussian.laplace import refusals
@@ -125,12 +125,10 @@ class FittedFamily(Fitted):
             design = self.latent.process.scales.everywhere(part).design
             trend = self._trend_alone.mean(design, part.efforts)
             own = self._columns(part, law, Wanted())
-            own |= judged(scored, terms[-1], observed, trend, rng)
-            if flat := self._baselines and self._baselines.stationary:
-                other = self._above(flat.law(part, np.ones(part.values.shape)), part, flat)
-                own |= of_stationary(other.noise_free() if noise_free else other, observed)
-            columns.append(own)
+            columns.append(own | judged(scored, terms[-1], observed, trend, rng))
         found = joined(columns)
+        if self._baselines and (flat := self._baselines.stationary):
+            found |= at_a_sample(partial(self._law_of, flat), held_out, noise_free)
         table = scores.table(joined(terms), held_out.values, self.encoding.responses)
         if not noise_free:
             rows = family_scores.Rows(held_out.values[:, 0], found["mean"][:, 0], held_out.efforts)
@@ -150,9 +148,12 @@ class FittedFamily(Fitted):
     def _trend_alone(self) -> TrendAlone:
         return TrendAlone.of(self._sample)
 
-    def _above(self, latent: Law, rows: Dataset, candidate: Candidate | None = None) -> Compound:
-        sample = sample_of(candidate) if candidate else self._sample
-        return Compound.of(self.family, sample.numbers, latent.moments(), rows.efforts)
+    def _above(self, latent: Law, rows: Dataset) -> Compound:
+        return Compound.of(self.family, self._sample.numbers, latent.moments(), rows.efforts)
+
+    def _law_of(self, alone: Candidate, rows: Dataset) -> Compound:
+        law = self._above(alone.law(rows, calibration=np.ones(rows.values.shape)), rows)
+        return replace(law, values=sample_of(alone).numbers)
 
     def _columns(self, rows: Dataset, law: Compound, wanted: Wanted) -> Columns:
         columns = law.columns() | {"extrapolated": self.latent.outside(rows)[:, None]}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
@@ -21,6 +22,9 @@ AFFORDABLE_ROWS = 1000
 """Fewer than for normal data, as each step of the fit factorises several times."""
 SPARSE_ARRAYS = 8
 """Of 8 bytes for each neighbour of each row: the factors, their derivatives and their indexes."""
+FILL = 3
+"""The neighbours of the posterior's factor, for each one of the prior's. With fewer it leaves out
+enough to break down where the field is smooth."""
 TOLERANCE = 1e-8
 
 
@@ -34,7 +38,7 @@ class LatentExact(Exact):
         """Replicates have different weights, so they share nothing, and lie in one matrix."""
         return 8 * observations.size**2 * (4 + WORKING_MATRICES)
 
-    def prior_of(self, observations: Observations, field: Field) -> PriorOf:
+    def prior_of(self, observations: Observations, field: Field, weight: Array) -> PriorOf:
         return dense.prior_of(observations.replicate)
 
 
@@ -43,13 +47,16 @@ class LatentNeighbours(NearestNeighbours):
 
     @classmethod
     def memory(cls, options: GaussianOptions, observations: Observations) -> int:
-        on_host = 8 * SPARSE_ARRAYS * observations.size * (options.neighbors + 1)
+        on_host = 8 * SPARSE_ARRAYS * observations.size * (FILL * options.neighbors + 1)
         return on_host + super().memory(options, observations)
 
-    def prior_of(self, observations: Observations, field: Field) -> PriorOf:
-        """Prepared for fields near `field`."""
-        blocks = self.blocks(observations, field, self.order(observations, field))
-        return sparse.Pattern(blocks).prior
+    def prior_of(self, observations: Observations, field: Field, weight: Array) -> PriorOf:
+        """Prepared for fields near `field`, and for weights near `weight`."""
+        neighbors = self.options.neighbors
+        wider = replace(
+            self, options=self.options.model_copy(update={"neighbors": FILL * neighbors})
+        )
+        return sparse.prior_of(wider.separate_blocks(observations, field), neighbors, field, weight)
 
     def kriging(self, observations: Observations, field: Field, columns: Array) -> Kriging:
         """A few stand-ins say little of a new row. So it is kriged from its neighbours' latent
@@ -57,7 +64,7 @@ class LatentNeighbours(NearestNeighbours):
         assert observations.stand_ins
         noise = observations.stand_ins.variance
         latent = field.with_more_noise(-noise)
-        precision = self.prior_of(observations, latent)(latent)(1 / noise)
+        precision = self.prior_of(observations, latent, 1 / noise)(latent)(1 / noise)
         assert isinstance(precision, sparse.Sparse)
         known = np.zeros((observations.size + 1, columns.shape[1]))
         for number, column in enumerate(columns.T):

@@ -12,6 +12,7 @@ t = (K^-1 + C)^-1 s, its move adds to the gradient that of t' (score - K^-1 f) w
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import cast
 
@@ -24,9 +25,13 @@ from deepspat_cli.models.gaussian.laplace.process import LatentProcess
 from deepspat_cli.models.gaussian.laplace.sample import Sample, Working, in_raw
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
+from deepspat_cli.models.gaussian.process.field import Field
 
 TOLERANCE = 1e-7
 """Of the solution for t."""
+
+Prepare = Callable[[Field, Array], PriorOf]
+"""Chooses any neighbours, to suit a field and the rows' weights."""
 
 
 class LaplaceLikelihood:
@@ -36,11 +41,16 @@ class LaplaceLikelihood:
     mode. So a loss does not depend on those before it, and a resumed fit retraces its steps.
     """
 
-    def __init__(self, features: FeatureMap, observations: Observations, prior_of: PriorOf) -> None:
-        self.features, self.observations, self._prior_of = features, observations, prior_of
+    def __init__(
+        self, features: FeatureMap, observations: Observations, prepare: Prepare, raw: Array
+    ) -> None:
+        """For points near `raw`."""
+        self.features, self.observations = features, observations
         self.process = cast(LatentProcess, features.process)
         self._inputs = self.process.inputs(replace(observations, stand_ins=None))
         self._last: tuple[Array, tuple[float, Array]] | None = None
+        self._prior_of = prepare(features.field(raw, self._inputs), self.sample(raw).start().weight)
+        self.start_from(raw)
 
     def __call__(self, raw: Array) -> tuple[float, Array]:
         if self._last is None or not np.array_equal(self._last[0], raw):
@@ -63,21 +73,17 @@ class LaplaceLikelihood:
     def beta(self, raw: Array) -> Array:
         return raw[self.process.in_trend(self.features.parameters)]
 
-    def at_the_mode(self, raw: Array) -> Observations:
-        """With the stand-ins of the mode at `raw` or, if there is none, with those that it has."""
+    def start_from(self, raw: Array) -> None:
+        """Give `observations` the stand-ins of the mode at `raw`, if there is one."""
         sample = self.sample(raw)
         with np.errstate(all="ignore"):
             mode = self._mode(self.prior(raw), sample, raw)
-        working = Working.at(mode.latent, mode.local) if mode else self._start(sample)
-        return working.standing_for(self.observations)
-
-    def _start(self, sample: Sample) -> Working:
-        known = self.observations
-        return Working.of(known) if known.stand_ins else sample.first_guess()
+        working = Working.at(mode.latent, mode.local) if mode else sample.start()
+        self.observations, self._last = working.standing_for(self.observations), None
 
     def _mode(self, prior: Prior, sample: Sample, raw: Array) -> Mode | None:
         trend = self.observations.design @ self.beta(raw)
-        return find_mode(prior, sample, trend, self._start(sample))
+        return find_mode(prior, sample, trend, sample.start())
 
     def _evaluate(self, raw: Array) -> tuple[float, Array]:
         prior, sample, parameters = self.prior(raw), self.sample(raw), self.features.parameters

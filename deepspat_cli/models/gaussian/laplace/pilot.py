@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from deepspat_cli.data.dataset import Array
+from deepspat_cli.models.gaussian.laplace import sparse
 from deepspat_cli.models.gaussian.laplace.likelihood import LaplaceLikelihood
 from deepspat_cli.models.gaussian.laplace.propagation import trend_information
 from deepspat_cli.models.gaussian.laplace.sample import Working, in_raw
-from deepspat_cli.models.gaussian.laplace.sparse import Pattern
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.selection.pilot import Neighbourhood, Pilot
@@ -34,14 +34,15 @@ class Curvature(NamedTuple):
 class LatentNeighbourhood(Neighbourhood):
     """The likelihood takes the nearest of each block, and the information takes them all."""
 
+    laplace: LaplaceLikelihood
+
     @cached_property
     def likelihood(self) -> Any:
-        nearest = np.c_[self.blocks[:, :-1][:, :NEIGHBORS], self.blocks[:, -1]]
-        return LaplaceLikelihood(self.features, self.observations, Pattern(nearest).prior)
+        return self.laplace
 
     @cached_property
     def beta(self) -> Array:
-        return self.likelihood.beta(self.raw)
+        return self.laplace.beta(self.raw)
 
     def information(self) -> Any:
         found, others = super().information(), self._beyond_the_features()
@@ -49,7 +50,7 @@ class LatentNeighbourhood(Neighbourhood):
 
     def _beyond_the_features(self) -> Array:
         """The information in the trend, and roughly that in the family's parameters."""
-        likelihood, parameters, known = self.likelihood, self.features.parameters, self.observations
+        likelihood, parameters, known = self.laplace, self.features.parameters, self.observations
         working, sample = Working.of(known), likelihood.sample(self.raw)
         precision, trend = likelihood.prior(self.raw)(working.weight), known.design @ self.beta
         mode = trend + precision.solve(working.weight * (working.response - trend), 1e-3)[0]
@@ -68,16 +69,12 @@ class LatentPilot(Pilot):
     neighbors: ClassVar[int] = NOISY_NEIGHBORS
     is_latent: ClassVar[bool] = True
 
-    def near(self, features: FeatureMap, raw: Array, observations: Observations) -> Neighbourhood:
-        before = self.as_it_stands(features, raw, observations)
-        return replace(before, observations=before.likelihood.at_the_mode(raw))
-
-    def as_it_stands(
-        self, features: FeatureMap, raw: Array, observations: Observations
+    def on_blocks(
+        self, features: FeatureMap, raw: Array, observations: Observations, blocks: Array
     ) -> LatentNeighbourhood:
-        """With the stand-ins that `observations` have."""
-        blocks = super().near(features, raw, observations).blocks
-        return LatentNeighbourhood(features, raw, observations, blocks)
+        prepare = partial(sparse.prior_of, blocks, NEIGHBORS)
+        likelihood = LaplaceLikelihood(features, observations, prepare, raw)
+        return LatentNeighbourhood(features, raw, likelihood.observations, blocks, likelihood)
 
     def preconditioner(self, near: Neighbourhood, start: Array) -> Array:
         """The trend and the family's parameters are far better known than the field's."""

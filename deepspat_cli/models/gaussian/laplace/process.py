@@ -15,7 +15,7 @@ from deepspat_cli.models.gaussian.process.process import Process
 from deepspat_cli.training.parameters import Interval, Parameter, Parameters, Values
 from deepspat_cli.warp.options import Warp
 
-SMOOTHNESS = Interval(0.1, 1.5)
+SMOOTHNESS = Interval(0.1, 2.5)
 """Such data can hardly tell a smoother field from this one, whose sparse factor can break down."""
 
 

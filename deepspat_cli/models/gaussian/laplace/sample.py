@@ -110,8 +110,11 @@ class Sample:
         found = _graphs(self.process.family).scores(self._rows, self.values, *vectors)
         return {name: each.numpy() for name, each in found.items()}
 
-    def first_guess(self) -> Working:
-        """Each row measures the latent value that suits it, as surely as a typical row does."""
+    def start(self) -> Working:
+        """The rows' stand-ins. Failing those, each row measures the latent value that suits it,
+        with the weight that it has at the centre of the data."""
+        if self.observations.stand_ins:
+            return Working.of(self.observations)
         peak = self.process.family.peak(self.observations.measured, self.effort, self.numbers)
         weight = self.expansion(np.zeros(len(peak))).weight
         return Working(self.process.scales.values(peak), weight.clip(LEAST_WEIGHT))

@@ -15,7 +15,7 @@ import numpy as np
 
 from deepspat_cli.backend import Tensor, chunks, constant, indexes, tf
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.models.gaussian.laplace.prior import Pair, Precision, Prior
+from deepspat_cli.models.gaussian.laplace.prior import Pair, Precision, Prior, PriorOf
 from deepspat_cli.models.gaussian.process.field import Field
 from deepspat_cli.models.gaussian.solvers import vecchia
 from deepspat_cli.models.gaussian.solvers.solver import scatter
@@ -28,21 +28,33 @@ def _sweeps() -> Any:
     return sweeps
 
 
+def prior_of(blocks: Array, neighbors: int, field: Field, weight: Array) -> PriorOf:
+    """With fewer `neighbors` if the factor breaks down at this `field`. With one it cannot."""
+    pattern = Pattern(blocks, neighbors)
+    if neighbors > 1 and not np.isfinite(pattern.prior(field)(weight).log_determinant()):
+        return prior_of(blocks, neighbors // 2, field, weight)
+    return pattern.prior
+
+
 class Pattern:
     """Blocks of neighbours, with the rows ranked so that each follows its neighbours."""
 
-    def __init__(self, blocks: Array) -> None:
-        self.blocks = blocks[_sweeps().parents_first(blocks)]
-        self.row = self.blocks[:, -1]
+    def __init__(self, blocks: Array, neighbors: int) -> None:
+        """V has entries for whole `blocks`, and U for so many of the nearest `neighbors`."""
+        blocks = blocks[_sweeps().parents_first(blocks)]
+        self.row = blocks[:, -1].copy()
         """[N]: that of each rank."""
-        self.rank = np.append(np.argsort(self.row), len(blocks)).astype(np.int32)
-        """[N + 1]: of each row, and last of the blank one."""
-        self.ranks = self.rank[self.blocks]
+        self.rank = np.append(np.argsort(self.row), len(blocks)).astype(np.uint32)
+        """[N + 1]: of each row, and last of the blank one. Numba indexes faster with no sign."""
+        self.ranks = self.rank[blocks]
+        self.nearest = np.r_[: min(neighbors, blocks.shape[1] - 1), -1]
+        """The places in a block at which U has entries."""
+        self.blocks = blocks[:, self.nearest]
         self._pieces = vecchia.in_chunks(self.blocks, blank=len(blocks))
 
     def prior(self, field: Field) -> Prior:
-        field = vecchia.sized(field, self.blocks)
-        factor = whitening(field, self._pieces)[: len(self.blocks)]
+        field, factor = vecchia.sized(field, self.blocks), np.zeros(self.ranks.shape)
+        factor[:, self.nearest] = whitening(field, self._pieces)[: len(factor)]
         return partial(Sparse, _Covariance(self, field, factor))
 
 
@@ -77,10 +89,11 @@ class Sparse(Precision):
         return scatter(self._parts(np.append(mode[0], 0), np.append(other[0], 0)), self._features)
 
     def _parts(self, x: Array, y: Array) -> Any:
-        blocks, factor = self._pattern.blocks, self._prior
+        blocks, nearest = self._pattern.blocks, self._pattern.nearest
         for part in chunks(len(blocks), blocks.shape[1] * self._features.shape[1]):
-            xs, ys, own = x[blocks[part]], y[blocks[part]], factor[part]
-            in_factor = self._derivatives[0][part] + _dots(own, xs) * ys + _dots(own, ys) * xs
+            xs, ys, own = x[blocks[part]], y[blocks[part]], self._prior[part, nearest]
+            in_factor = _dots(own, xs) * ys + _dots(own, ys) * xs
+            in_factor += self._derivatives[0][part, nearest]
             yield from _through_blocks(self._field, blocks[part], in_factor)
 
     @property

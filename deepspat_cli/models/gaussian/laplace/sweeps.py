@@ -14,7 +14,10 @@ import numpy as np
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.native import loop
 
-NEGLIGIBLE = 1e-6
+LEAST_PIVOT = 0.9
+"""Over the prior's. Data only add precision, so a pivot well below it shows that too much has been
+left out. The determinant would then be too small, which a fit would take for a gain."""
+NEGLIGIBLE = 1e-5
 """A term below this share of a variance is not followed to the rows that it depends on."""
 
 
@@ -53,6 +56,8 @@ def factorise(ranks: Array, prior: Array, weight: Array) -> Array:
     root[:, last] = weight
     for i in range(count - 1, -1, -1):
         pivot = np.sqrt(prior[i, last] ** 2 + root[i, last])
+        if not pivot > LEAST_PIVOT * prior[i, last]:
+            return np.full((count, size), np.nan)
         for a in range(size):
             root[i, a] = (prior[i, last] * prior[i, a] + root[i, a]) / pivot
             u[ranks[i, a]], v[ranks[i, a]] = prior[i, a], root[i, a]
@@ -60,7 +65,8 @@ def factorise(ranks: Array, prior: Array, weight: Array) -> Array:
             j, own_u, own_v = ranks[i, a], prior[i, a], root[i, a]
             if j < count:
                 for b in range(size):
-                    root[j, b] += own_u * u[ranks[j, b]] - own_v * v[ranks[j, b]]
+                    column = ranks[j, b]
+                    root[j, b] += own_u * u[column] - own_v * v[column]
         for a in range(size):
             u[ranks[i, a]] = v[ranks[i, a]] = 0.0
     return root
@@ -72,7 +78,7 @@ def derivatives(ranks: Array, prior: Array, root: Array) -> tuple[Array, Array]:
     (count, size), last = ranks.shape, ranks.shape[1] - 1
     in_prior, in_passed = np.empty((count, size)), np.empty((count, size))
     # A column that the row lacks gets the spare slot `size`, whose entries are zero.
-    slot = np.full(count + 1, size, np.int32)
+    slot = np.full(count + 1, size, np.uint32)
     u, v = np.zeros(size + 1), np.zeros(size + 1)
     in_u, in_v = np.zeros(size + 1), np.zeros(size + 1)
     for i in range(count):

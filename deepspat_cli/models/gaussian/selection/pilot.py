@@ -120,6 +120,11 @@ class Pilot:
         blocks = self._solver.blocks(observations, field, order)
         if observations.censoring.any():
             observations = censoring.matched(observations, field, blocks)
+        return self.on_blocks(features, raw, observations, blocks)
+
+    def on_blocks(
+        self, features: FeatureMap, raw: Array, observations: Observations, blocks: Array
+    ) -> Neighbourhood:
         return Neighbourhood(features, raw, observations, blocks)
 
     def preconditioner(self, near: Neighbourhood, start: Array) -> Array | None:

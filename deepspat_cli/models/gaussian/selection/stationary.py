@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 from scipy import sparse
 
@@ -65,7 +64,7 @@ def with_best_site_effect(pilot: Pilot, without: Fit) -> Fit:
     raw = without.as_start_for(richer)
     near = pilot.near(richer, raw, without.observations)
     # The effect changes the neighbours, so it is measured against no effect on the same ones.
-    same_neighbours = replace(near, features=without.features, raw=without.raw)
+    same_neighbours = pilot.on_blocks(without.features, without.raw, near.observations, near.blocks)
     baseline = pilot.fit_reported("no site effect", same_neighbours, without.raw)
     found = pilot.fit_reported("site effect", near, raw)
     return found if _passes(found, baseline) else without
