@@ -52,10 +52,22 @@ def within(layout: Layout, features: Array, table: Array) -> Array:
     return matrix
 
 
+def upper_triangle(layout: Layout, features: Array, table: Array) -> Array:
+    """Of `within` for `features` [n, F]. The rest of the matrix holds anything."""
+    count, starts = len(features), _strips(len(features))
+    matrix = np.empty((count, count))
+    in_parallel(
+        lambda p: _upper_triangle(layout, features, table, starts[p], matrix),
+        len(starts),
+        TILE * count // 2,
+    )
+    np.einsum("ii->i", matrix)[...] += features[:, sum(layout[:3])]
+    return matrix
+
+
 def pull_back(layout: Layout, features: Array, table: Array, gradient: Array) -> Array:
-    """[n, F], for `features` [n, F] and a symmetric `gradient` [n, n]."""
-    starts = np.arange(0, len(gradient), TILE)
-    starts = np.r_[starts[::2], starts[1::2]]  # long and short strips for each thread
+    """[n, F], for `features` [n, F] and the upper triangle of a symmetric `gradient` [n, n]."""
+    starts = _strips(len(gradient))
     parts = np.zeros((len(starts), *features.shape))
     in_parallel(
         lambda p: _pull_back(layout, features, table, gradient, starts[p], parts[p]),
@@ -65,6 +77,11 @@ def pull_back(layout: Layout, features: Array, table: Array, gradient: Array) ->
     result = parts.sum(axis=0)
     result[:, sum(layout[:3])] = gradient.diagonal()
     return result
+
+
+def _strips(count: int) -> Array:
+    """The first column of each strip of a triangle. The longest come first, to share out evenly."""
+    return np.arange(0, count, TILE)[::-1].copy()
 
 
 @loop
@@ -84,27 +101,38 @@ def _between(
 
 
 @loop
+def _upper_triangle(
+    layout: Layout, features: Array, table: Array, starts: Array, result: Array
+) -> None:
+    count, width = features.shape
+    for left in starts:
+        size = min(TILE, count - left)
+        a, b, work = np.empty((width, size)), np.empty((width, size)), np.empty((WORK, size))
+        _transpose(features[left : left + size], b)
+        for i in range(left + size):
+            _repeat(features[i], a)
+            covariances(layout, a, b, table, work, result[i, left : left + size])
+
+
+@loop
 def _pull_back(
     layout: Layout, features: Array, table: Array, gradient: Array, starts: Array, parts: Array
 ) -> None:
-    """One of `parts` for each strip of columns, from its rows on and below the diagonal."""
+    """One of `parts` for each strip of columns, from its rows on and above the diagonal."""
     count, width = features.shape
     for strip, left in enumerate(starts):
         size = min(TILE, count - left)
-        a, b, in_a = np.empty((width, size)), np.empty((width, size)), np.empty((width, size))
+        a, b, in_a = np.empty((width, size)), np.empty((width, size)), np.zeros((width, size))
         in_b, row, work = np.zeros((width, size)), np.empty(size), np.empty((WORK, size))
         _transpose(features[left : left + size], b)
-        nothing = np.zeros(width)
-        for i in range(left, count):
+        for i in range(left + size):
             _repeat(features[i], a)
-            _repeat(nothing, in_a)
-            times, given = 1.0 if i < left + size else 2.0, gradient[i, left : left + size]
+            given, diagonal = gradient[i, left : left + size], i - left
             for k in range(size):
-                row[k] = times * given[k]
+                row[k] = 2 * given[k] if k > diagonal else (given[k] if k == diagonal else 0.0)
             add_gradients(layout, a, b, table, work, row, in_a, in_b)
-            for k in range(size):
-                for f in range(width):
-                    parts[strip, i, f] += in_a[f, k]
+            for f in range(width):
+                parts[strip, i, f] += _emptied(in_a[f])
         for k in range(size):
             for f in range(width):
                 parts[strip, left + k, f] += in_b[f, k]
@@ -227,7 +255,7 @@ def _look_up(table: Array, shapes: int, work: Array) -> None:
 
 
 @inner
-def _cubic(table: Array, cell: int, start: int, t: float) -> float:
+def _cubic(table: Array, cell: np.uint64, start: int, t: float) -> float:
     higher = table[cell, start + 2] + t * table[cell, start + 3]
     return table[cell, start] + t * (table[cell, start + 1] + t * higher)
 
@@ -238,6 +266,21 @@ def _add(values: Array, factor: float, total: Array, other_factor: float, other:
         total[k] += factor * values[k]
     for k in range(len(values)):
         other[k] += other_factor * values[k]
+
+
+@inner
+def _emptied(lanes: Array) -> float:
+    """Their sum, in four runs that need not wait for each other. They are left zero."""
+    first = second = third = fourth = 0.0
+    whole = len(lanes) - len(lanes) % 4
+    for k in range(0, whole, 4):
+        first, second = first + lanes[k], second + lanes[k + 1]
+        third, fourth = third + lanes[k + 2], fourth + lanes[k + 3]
+    for k in range(whole, len(lanes)):
+        first += lanes[k]
+    for k in range(len(lanes)):
+        lanes[k] = 0.0
+    return (first + second) + (third + fourth)
 
 
 @inner

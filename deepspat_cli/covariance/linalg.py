@@ -41,7 +41,7 @@ def invert(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The inverse and the log-determinant of `matrix` [n, n]."""
     if not shortcuts_apply():
         root = tf.linalg.cholesky(matrix)
-        half = whiten(root, tf.eye(tf.shape(root)[0], dtype=tf.float64))
+        half = inverse_of_root(root)
         return tf.matmul(half, half, transpose_a=True), log_determinant(root)
     with blas_threads(len(matrix)):
         root, failed = lapack.dpotrf(_copy(matrix).T, lower=True, overwrite_a=True, clean=False)
@@ -59,6 +59,30 @@ def whiten(root: Tensor, columns: Tensor) -> Tensor:
     upper, rows = view(root).T, _copy(columns).T
     with blas_threads(len(upper)):
         return adopt(blas.dtrsm(1.0, upper, rows, side=1, overwrite_b=True).T)
+
+
+def inverse_of_root(root: Tensor) -> Tensor:
+    """Of a lower triangular `root` [n, n]. To multiply by it is quicker than to solve."""
+    if not shortcuts_apply():
+        return whiten(root, tf.eye(tf.shape(root)[0], dtype=tf.float64))
+    with blas_threads(len(root)):
+        return adopt(lapack.dtrtri(_copy(root).T, overwrite_c=True)[0].T)
+
+
+def kriged(cross: Tensor, weights: Tensor, whitener: Tensor, group: int) -> tuple[Tensor, Tensor]:
+    """`cross` [m, n] times `weights`, and the variance that it explains: [m / group, group, group].
+
+    `whitener` is from `inverse_of_root`.
+    """
+    shape = (-1, group, cross.shape[1])
+    if not shortcuts_apply():
+        white = tf.reshape(tf.matmul(cross, whitener, transpose_b=True), shape)
+        return cross @ weights, tf.matmul(white, white, transpose_b=True)
+    rows = view(cross)
+    with blas_threads(len(whitener)):
+        means = blas.dgemm(1.0, view(weights).T, rows.T).T
+        white = blas.dtrmm(1.0, view(whitener).T, rows.T, trans_a=True).T.reshape(shape)
+    return constant(means), constant(np.einsum("gpn,gqn->gpq", white, white))
 
 
 def log_determinant(root: Tensor) -> Tensor:

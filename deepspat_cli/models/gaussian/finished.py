@@ -42,12 +42,13 @@ def finish(
     solver: Solver,
     observations: Observations,
     trainer: Trainer,
+    leads: bool,
 ) -> Finished:
     start = proposal.start
     observations = observations.under(proposal.observations.transforms)
     if observations.censoring.any():
         observations = pilot.near(start.features, start.raw, observations).observations
-    found, optimum = estimate(start, solver, observations, trainer, kind.prefix)
+    found, optimum = estimate(start, solver, observations, trainer, kind.prefix, leads)
     details = {
         "objective": optimum.loss + loss_constant(observations, found.process.scales),
         "penalty": optimum.penalty,

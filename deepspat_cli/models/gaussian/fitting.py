@@ -60,7 +60,8 @@ def fit(
         kinds, facts = heat.survivors(mixed=model.mixture == "auto"), heat.gains()
         cost_of_warp = heat.cost_of_warp(kinds[0].transformed)
     finished = {
-        kind: finish(kind, proposals[kind], pilot, solver, observations, trainer) for kind in kinds
+        kind: finish(kind, proposals[kind], pilot, solver, observations, trainer, kind == kinds[0])
+        for kind in kinds
     }
     trial = None
     if model.mixture == "auto" or model.uncertainty == "linearised":

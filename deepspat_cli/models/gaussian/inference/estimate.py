@@ -29,6 +29,8 @@ STAGES = ("fit", "fit 2")
 """The second runs only if the first has moved so far that the solver must be prepared again."""
 ROWS_PER_TOLERANCE = 500
 """The loss grows with the rows, and so does the change in it that is immaterial."""
+UNREPORTED = 30.0
+"""The least factor on the tolerance of a model that only adds its predictions to a mixture."""
 
 
 class Start(NamedTuple):
@@ -56,9 +58,17 @@ class Estimate:
 
 
 def estimate(
-    start: Start, solver: Solver, observations: Observations, trainer: Trainer, prefix: str = ""
+    start: Start,
+    solver: Solver,
+    observations: Observations,
+    trainer: Trainer,
+    prefix: str = "",
+    leads: bool = True,
 ) -> tuple[Estimate, Optimum]:
-    """`prefix` goes before the names of its stages."""
+    """`prefix` goes before the names of its stages.
+
+    leads: whether its parameters are reported. If not, they need no standard errors.
+    """
     features = start.features.of(solver.adapted(start.features.process))
     parameters, inputs = features.parameters, features.process.inputs(observations)
     raw, curvature = start.raw, None
@@ -76,7 +86,7 @@ def estimate(
             strengths=start.strengths,
             free=parameters.reported if start.holds_weights else None,
             curvature=curvature,
-            looseness=max(1.0, observations.size / ROWS_PER_TOLERANCE),
+            looseness=max(1.0 if leads else UNREPORTED, observations.size / ROWS_PER_TOLERANCE),
         )
         before, raw = raw, fit.raw
         if not solver.outdated(features.field(before, inputs), features.field(raw, inputs)):
@@ -86,8 +96,12 @@ def estimate(
             "the covariance matrix was singular, so the noise has %g of the variance added", jitter
         )
     trend = likelihood.trend(raw)
-    hessian = _hessian(features, solver, observations, likelihood, raw)
-    covariance = _covariance(hessian, parameters.precision(start.strengths)[parameters.reported])
+    precision = parameters.precision(start.strengths)[parameters.reported]
+    covariance = np.full((len(precision),) * 2, np.nan)
+    if leads:
+        covariance = _covariance(
+            _hessian(features, solver, observations, likelihood, raw), precision
+        )
     return Estimate(features.process, parameters, raw, covariance, trend, jitter), fit
 
 

@@ -9,15 +9,21 @@ Draws from N(fit, S) would not do: they leave the curved ridge on which the good
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from functools import cached_property
+
 import numpy as np
 
-from deepspat_cli.backend import constant
+from deepspat_cli.backend import tf
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.models.gaussian.inference.information import Conditionals
 from deepspat_cli.models.gaussian.inference.posterior import NewRows, Posterior
+from deepspat_cli.models.gaussian.observations import Observations
+from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.solvers.conditioning import Neighbours
 from deepspat_cli.predictive.law import Moments
-from deepspat_cli.training.parameters import Parameters, Strengths
+from deepspat_cli.training.parameters import Parameters, Strengths, Values
+from deepspat_cli.warp.stack import Frames
 
 LEAST_PRECISION = 1.0
 """Of a raw parameter's prior. First order says nothing of a move much beyond one."""
@@ -55,13 +61,14 @@ def variance_factor(log_variance: Array) -> Array:
 
 
 class Linearisation:
-    """A posterior, and the posteriors a small step away from it along each direction."""
+    """A posterior, and how it changes a small step away along each direction."""
 
     def __init__(self, posterior: Posterior, directions: Array) -> None:
         self._posterior, known = posterior, posterior.observations
-        self._moved = [posterior.moved(STEP * move) for move in directions.T]
+        self._steps = STEP * directions.T
         self._scales = posterior.field.search_scales()
         self._neighbours = Neighbours(posterior.field.points(), known.response, known.replicate)
+        self._features = FeatureMap(posterior.process, lambda _: posterior.estimate.parameters)
 
     def widened(self, kriged: Moments, new: NewRows) -> Moments:
         in_mean, in_log_variance = self._derivatives(new)
@@ -72,29 +79,44 @@ class Linearisation:
     def correlation_sd(self, rows: Dataset) -> Array:
         """Of `Posterior.correlations`."""
         value = self._posterior.correlations(self._posterior.at(rows))
-        changes = (moved.correlations(moved.at(rows)) - value for moved in self._moved)
+        each = map(self._posterior.moved, self._steps)
+        changes = (moved.correlations(moved.at(rows)) - value for moved in each)
         return np.sqrt(sum((change / STEP) ** 2 for change in changes))
 
     def _derivatives(self, new: NewRows) -> tuple[Array, Array]:
         """[n, P, r]: of the kriging mean and of the log variance, along each direction."""
         posterior, size = self._posterior, new.observations.size
-        inputs = posterior.process.inputs(new.observations)
-
-        def features(at: Posterior) -> Array:
-            """The observations', the new rows', and the blank row."""
-            own, _ = at.process.features(at.values, inputs, at.frames)
-            return np.vstack([at.field.features.numpy()[:-1], own.numpy()])
-
-        base = features(posterior)
-        residuals = np.r_[
-            posterior.observations.residuals(posterior.estimate.trend.beta), [0] * size
-        ]
-        field = posterior.field._replace(features=constant(base))
-        found = Conditionals.of(field, residuals, self._blocks(new))
-        jacobian = np.stack([(features(at) - base) / STEP for at in self._moved], axis=-1)
-        in_mean, in_log_variance = found.along(jacobian).swapaxes(1, 2)
-        shape = (*new.features.shape[:2], len(self._moved))
+        known, beta = posterior.observations, posterior.estimate.trend.beta
+        features = tf.concat([posterior.field.features[:-1], new.field.features], 0)
+        field = posterior.field._replace(features=features)
+        found = Conditionals.of(field, np.r_[known.residuals(beta), [0] * size], self._blocks(new))
+        slopes = [self._known_slopes[:-1], self._slopes(new.observations)]
+        in_mean, in_log_variance = found.along(np.concatenate(slopes)).swapaxes(1, 2)
+        shape = (*new.features.shape[:2], len(self._steps))
         return (found.sd[:, None] * in_mean).reshape(shape), in_log_variance.reshape(shape)
+
+    @cached_property
+    def _points(self) -> Sequence[tuple[Array, Values, Frames]]:
+        """The estimate, and then each step away from it."""
+        posterior, estimate, found = self._posterior, self._posterior.estimate, []
+        inputs = posterior.process.inputs(posterior.fitted_to or posterior.observations)
+        for raw in (estimate.raw, *(estimate.raw + self._steps)):
+            values = estimate.parameters.constrain(raw)
+            found.append((raw, values, posterior.process.warped(values, inputs)[1]))
+        return found
+
+    @cached_property
+    def _known_slopes(self) -> Array:
+        return self._slopes(self._posterior.observations)
+
+    def _slopes(self, rows: Observations) -> Array:
+        """[N + 1, F, r]: of the features of `rows`, along each direction."""
+        process, inputs = self._posterior.process, self._posterior.process.inputs(rows)
+        base, *moved = (
+            self._features.features_of(raw, inputs, process.warped(values, inputs, frames)[0])
+            for raw, values, frames in self._points
+        )
+        return (np.stack(moved, axis=-1) - base.numpy()[..., None]) / STEP
 
     def _blocks(self, new: NewRows) -> Array:
         """[n P, m + 1], into the observations followed by the new rows."""

@@ -7,11 +7,12 @@ inverse, and then a single pass back through the kernel.
 
 from __future__ import annotations
 
-from typing import ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from deepspat_cli.backend import Tensor, compiled, tf
+from deepspat_cli.backend import Tensor, compiled, shortcuts_apply, tf
 from deepspat_cli.covariance import linalg
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.observations import Observations
@@ -36,18 +37,31 @@ AFFORDABLE_PANELS = 100
 """With more, calling the factorisation costs more than the factorisation."""
 
 
-class _Solved(NamedTuple):
+class Solved(NamedTuple):
     """A panel of n rows and R replicates."""
 
     index: Tensor  # [n]
+    log_determinant: Tensor
+    gram: Tensor  # [C, C]
     inverse: Tensor  # [n, n]
     columns: Tensor  # [n, R, C]: Sigma^-1 Y
+
+    @classmethod
+    def of(cls, field: Field, index: Tensor, columns: Tensor) -> Solved:
+        inverse, log_determinant = linalg.invert(field.within(index))
+        solved, gram = _solve(inverse, columns)
+        return cls(index, log_determinant, gram, inverse, solved)
+
+    def gradient(self, field: Field, weights: Tensor) -> Tensor:
+        """[n, F]"""
+        in_covariance = _projection(self.inverse, self.columns, weights)
+        return field.pull_back(self.index, in_covariance) * (self.columns.shape[1] / 2)
 
 
 class _Conditioned(NamedTuple):
     features: Tensor  # [n, F]
-    root: Tensor  # [n, n], the Cholesky factor
-    white: Tensor  # [n, R C]: root^-1 Y
+    whitener: Tensor  # [n, n]: the inverse of the Cholesky factor
+    weights: Tensor  # [n, R C]: Sigma^-1 Y
 
 
 class Exact(Solver):
@@ -76,17 +90,13 @@ class Exact(Solver):
         data = [panel.columns(observations.columns) for panel in groups]
 
         def factorise(field: Field) -> Factorisation:
-            field = field.sized(entries)
-            log_determinant, gram, solved = 0.0, 0.0, []
-            for index, columns in zip(indexes, data, strict=True):
-                inverse, own_determinant = linalg.invert(field.within(index))
-                solution, own_gram = _solve(inverse, columns)
-                log_determinant += columns.shape[1] * own_determinant
-                gram += own_gram
-                solved.append(_Solved(index, inverse, solution))
+            field, solve = field.sized(entries), _panel_solver()
+            solved = [solve(field, *panel) for panel in zip(indexes, data, strict=True)]
+            log_determinant = sum(own.columns.shape[1] * own.log_determinant for own in solved)
+            gram = sum(own.gram for own in solved)
 
             def gradient(weights: Tensor) -> Tensor:
-                parts = ((panel.index, _gradient(field, panel, weights)) for panel in solved)
+                parts = ((own.index, own.gradient(field, weights)) for own in solved)
                 return scatter(parts, field.features)
 
             return Factorisation(log_determinant, gram, gradient)
@@ -110,10 +120,8 @@ class Exact(Solver):
             def posterior(number: int, rows: Array) -> Kriged:
                 known = conditioned[number]
                 new = tf.reshape(tf.gather(features, rows), [-1, field.kernel.width])
-                weights = linalg.whiten(known.root, sized.between(known.features, new))
-                means = tf.matmul(weights, known.white, transpose_a=True)
-                weights = tf.reshape(weights, [-1, len(rows), responses])
-                explained = tf.reduce_sum(weights[..., None] * weights[:, :, None], 0)
+                cross = sized.between(new, known.features)
+                means, explained = linalg.kriged(cross, known.weights, known.whitener, responses)
                 means = tf.reshape(means, [len(rows), responses, -1, count])
                 return Kriged(means, prior(rows).covariances - explained)
 
@@ -125,10 +133,20 @@ class Exact(Solver):
         return krige
 
 
+def _panel_solver() -> Callable[[Field, Tensor, Tensor], Any]:
+    if not shortcuts_apply():
+        return Solved.of
+    from deepspat_cli.models.gaussian.solvers import exact_loops
+
+    return exact_loops.Solved.of
+
+
 def _conditioned(field: Field, panel: Panel, columns: Array) -> _Conditioned:
     root = linalg.jittered_cholesky(field.sized(panel.size**2).within(panel.first))
     flat = tf.reshape(panel.columns(columns), [panel.size, -1])
-    return _Conditioned(tf.gather(field.features, panel.first), root, linalg.whiten(root, flat))
+    whitener = linalg.inverse_of_root(root)
+    weights = tf.matmul(whitener, linalg.whiten(root, flat), transpose_a=True)
+    return _Conditioned(tf.gather(field.features, panel.first), whitener, weights)
 
 
 @compiled
@@ -136,11 +154,6 @@ def _solve(inverse: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
     """Sigma^-1 Y as [n, R, C], and its part of the Gram matrix."""
     solved = tf.einsum("ij,jrc->irc", inverse, columns)
     return solved, tf.einsum("irc,ird->cd", columns, solved)
-
-
-def _gradient(field: Field, panel: _Solved, weights: Tensor) -> Tensor:
-    in_covariance = _projection(panel.inverse, panel.columns, weights)
-    return field.pull_back(panel.index, in_covariance) * (panel.columns.shape[1] / 2)
 
 
 @compiled
