@@ -10,6 +10,7 @@ from deepspat_cli.errors import ComputationError, DeepspatError, InputError
 from deepspat_cli.version import VERSION as __version__
 
 if TYPE_CHECKING:
+    from deepspat_cli.families import FAMILIES, Family
     from deepspat_cli.jobs.job import check
     from deepspat_cli.models.base import MODELS, Fitted, Model
     from deepspat_cli.runs.run import Run
@@ -26,9 +27,11 @@ if TYPE_CHECKING:
     from deepspat_cli.workflows.sweep import sweep
 
 _HOMES = {
+    "FAMILIES": "families",
     "LAYERS": "warp.layer",
     "MODELS": "models.base",
     "Cluster": "runtime.cluster",
+    "Family": "families",
     "Fitted": "models.base",
     "Layer": "warp.layer",
     "Model": "models.base",
@@ -47,11 +50,13 @@ _HOMES = {
 }
 
 __all__ = [
+    "FAMILIES",
     "LAYERS",
     "MODELS",
     "Cluster",
     "ComputationError",
     "DeepspatError",
+    "Family",
     "Fitted",
     "InputError",
     "Layer",

@@ -88,7 +88,7 @@ def _held_out_basis(validation: Validation, data: Dataset) -> Finding:
 
 def _judged(rows: pd.DataFrame, groups: Array, unit: str) -> Iterator[Finding]:
     squares = rows["error"].to_numpy(float) ** 2
-    yield _skill(squares, rows["error_of_trend"].to_numpy(float) ** 2, groups, unit)
+    yield _skill(rows, groups, unit)
     if (
         "crps_of_stationary" in rows
         and (both := rows["crps_of_stationary"].notna().to_numpy()).any()
@@ -102,13 +102,20 @@ def _judged(rows: pd.DataFrame, groups: Array, unit: str) -> Iterator[Finding]:
     yield _intervals(paired.mean(rows["covered"].to_numpy(float), groups), len(rows))
 
 
-def _skill(squares: Array, of_trend: Array, groups: Array, unit: str) -> Finding:
-    change = paired.change(squares, of_trend, groups, power=0.5)
-    error = f"{np.sqrt(squares.mean()):.3g} {unit}".strip()
-    text = (
-        f"Predictions err by {error} in root mean square, and the trend alone by "
-        f"{np.sqrt(of_trend.mean()):.3g}"
-    )
+def _skill(rows: pd.DataFrame, groups: Array, unit: str) -> Finding:
+    """A family goes by its deviance, as the squared errors of skewed data hang on a few rows."""
+    if "deviance_of_trend" in rows:
+        own, of_trend = rows[["deviance", "deviance_of_trend"]].to_numpy(float).T
+        change = paired.change(own, of_trend, groups)
+        text = f"The mean deviance is {own.mean():.3g}, and the trend's alone {of_trend.mean():.3g}"
+    else:
+        own, of_trend = rows[["error", "error_of_trend"]].to_numpy(float).T ** 2
+        change = paired.change(own, of_trend, groups, power=0.5)
+        error = f"{np.sqrt(own.mean()):.3g} {unit}".strip()
+        text = (
+            f"Predictions err by {error} in root mean square, and the trend alone by "
+            f"{np.sqrt(of_trend.mean()):.3g}"
+        )
     if change.value < -LEAST_SKILL:
         return Finding.sound(f"{text}: the model's error is {change.as_share()} lower.")
     return Finding.doubt(

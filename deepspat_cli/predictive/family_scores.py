@@ -22,16 +22,16 @@ class Rows(NamedTuple):
 
 def of(family: Family, values: Values, rows: Rows) -> dict[str, float]:
     """The mean `deviance` and, for successes among trials, `brier` and `auc`."""
-    found = {"deviance": deviance(family, values, rows)}
+    found = {"deviance": float(deviances(family, values, rows).mean())}
     return found | {"brier": brier(rows), "auc": auc(rows)} if family.effort == "trials" else found
 
 
-def deviance(family: Family, values: Values, rows: Rows) -> float:
-    """Twice what a row's log density at its predicted mean falls short of the greatest."""
+def deviances(family: Family, values: Values, rows: Rows) -> Array:
+    """[N]: twice what a row's log density at its predicted mean falls short of the greatest."""
     latent = family.link.forward(np.c_[rows.observed, rows.mean] / rows.effort[:, None])
     latent = np.nan_to_num(latent, posinf=GREATEST_LOG, neginf=-GREATEST_LOG)
     best, reached = family.log_density(rows.observed, latent, rows.effort, values).T
-    return float(2 * np.mean(best - reached))
+    return 2 * (best - reached)
 
 
 def brier(rows: Rows) -> float:

@@ -20,7 +20,7 @@ from deepspat_cli.readers.guess_repeats import held_out_by, telling_rows_apart
 from deepspat_cli.readers.labels import is_factor
 from deepspat_cli.readers.numbers import extent, likely_codes
 from deepspat_cli.readers.options import LATITUDE, LONGITUDE, Data
-from deepspat_cli.readers.responses import has_limits, read_response
+from deepspat_cli.readers.responses import has_limits, holds_truths, read_response
 from deepspat_cli.readers.roles import Guess
 from deepspat_cli.readers.source import Source
 
@@ -40,7 +40,7 @@ def _from_table(source: Source, path: Path) -> Guess:
     sample = source.only(np.arange(len(frame)) % (len(frame) // SAMPLE_ROWS + 1) == 0)
     varying = [name for name in frame if _varies(frame[name])]
     kinds = {name: _kind(sample, name) for name in varying}
-    numbers = [name for name in varying if kinds[name] == "numbers"]
+    numbers = _with_presence(source, kinds)
     if len(numbers) < 2:
         raise InputError(
             f"{source.name} needs at least two columns of numbers that vary, a coordinate and a "
@@ -86,6 +86,16 @@ def _from_table(source: Source, path: Path) -> Guess:
         doubts,
         held_out_by(frame, options, [name for name in others if name in varying]),
     )
+
+
+def _with_presence(source: Source, kinds: dict[str, str]) -> list[str]:
+    """The columns of numbers, and one of true and false if that is likely to be the response."""
+    numbers = [name for name, kind in kinds.items() if kind == "numbers"]
+    flags = [name for name, kind in kinds.items() if kind == "text" and holds_truths(source, name)]
+    named = roles.named(roles.PRESENCE, flags)
+    if named:
+        return [*numbers[:2], named, *numbers[2:]]
+    return numbers + flags[:1] if set(numbers) == set(roles.plane(numbers)) else numbers
 
 
 def _kind(source: Source, name: str) -> str:

@@ -73,6 +73,11 @@ def has_limits(source: Source, name: str) -> bool:
     return bool(numerals.matches(numerals.cleaned(column), numerals.LIMIT_SIGN).any())
 
 
+def holds_truths(source: Source, name: str) -> bool:
+    column = source.frame[name]
+    return column.dtype.kind == "b" or _truth_values(numerals.cleaned(column)) is not None
+
+
 def _truth_values(text: pa.Array) -> Array | None:
     """Ones and zeros, if every cell that has a value is one of the words for them."""
     present = np.asarray(text.is_valid())

@@ -37,6 +37,10 @@ REPLICATE = _word("rep|replicate|member|ensemble|realization|realisation|draw")
 VERTICAL = _word("depth|top|altitude|alt|height|level|pressure|pres")
 PROFILE = _word("profile|pedon|core|borehole|hole|well|cast|sounding|pit|station|site|[a-z]*id")
 RESPONSE = re.compile(r"(?i)z1?|value|response|observed")
+PRESENCE = _word("presence|present|occurrence|occupied|detected|infected")
+COUNT = _word("counts?|cases|deaths|events|abundance|n?pos|positives?|successes|infected")
+TRIALS = _word("trials|tested|examined|sampled|n?tot|total|n")
+EXPOSURE = _word("exposure|effort|seconds|minutes|hours|duration|area|population|pop|expected")
 ANCILLARY = _word(
     "id|index|row_name|station|site|code|flag|qc|mask|attributes|sd|se|err|error|cov|"
     "elev|elevation|alt|altitude|height|depth|time|year|month|day|hour"

@@ -16,7 +16,7 @@ from deepspat_cli.version import VERSION
 
 SCORES = (
     "Scores are of held-out data, pooled over any folds. Lower is better, except that a "
-    "log-likelihood should be high and coverage_95 near 0.95."
+    "log-likelihood and an AUC should be high, and coverage_95 near 0.95."
 )
 
 

@@ -45,6 +45,11 @@ class Scene:
         return [with_unit(*pair) for pair in zip(encoding.coords, units, strict=False)]
 
     @property
+    def family(self) -> str | None:
+        """None for normal data, and for extremes."""
+        return getattr(self.run.spec.model, "family", None)
+
+    @property
     def unit(self) -> str | None:
         """Of lengths."""
         return self.encoding.length_unit

@@ -39,6 +39,8 @@ FIGURES = (
     "distance",
     "prediction",
     "calibration",
+    "quantile_residuals",
+    "reliability",
     "training",
 )
 

@@ -11,6 +11,7 @@ from deepspat_cli.data.dataset import Encoding
 from deepspat_cli.errors import InputError
 from deepspat_cli.io.atomic import write_text
 from deepspat_cli.readers import guess_data, read_training
+from deepspat_cli.readers.guess_family import Suggestion, guess_family
 from deepspat_cli.readers.roles import Guess
 from deepspat_cli.spec.document import inline
 from deepspat_cli.spec.paths import escape_path
@@ -32,7 +33,7 @@ REMARKS = {
 GAUSSIAN = """\
 model:
   type: gaussian            # gaussian | max_stable | r_pareto
-  # covariance: exponential # gaussian only; left out, a Matern with one or two scales
+{family}  # covariance: exponential # gaussian only; left out, a Matern with one or two scales
 
 # warp:                     # left out, a default stack of layers
 #   space: []               # the stationary model
@@ -76,9 +77,11 @@ def _guessed(data: Path, folder: Path) -> str:
     guess = guess_data(data)
     for key, reason in guess.doubts.items():
         log.warning(f"data.{key} is only a guess: {reason}")
-    encoding = None
+    encoding = family = None
     try:
-        encoding = read_training(guess.options).data.encoding
+        table = read_training(guess.options)
+        encoding = table.data.encoding
+        family = guess_family(table, [name for name in guess.others if name in table.frame])
     except InputError as fault:
         log.warning(f"the spec needs a change before it runs: {fault}")
     lines = [
@@ -86,10 +89,13 @@ def _guessed(data: Path, folder: Path) -> str:
         "data:",
         f"  path: {inline(_relative(data, folder))}",
         *_settings(guess),
+        *_effort(family),
         *_crs_comment(encoding),
         *_comments(guess.others),
         "",
-        PAIRS if guess.options.layout == "pairs" else GAUSSIAN + _held_out(guess.held_out_by),
+        PAIRS
+        if guess.options.layout == "pairs"
+        else _gaussian(family) + _held_out(guess.held_out_by),
     ]
     return "\n".join(lines)
 
@@ -106,6 +112,24 @@ def _settings(guess: Guess) -> Iterator[str]:
             yield f"  {key}: {inline(values[key])}".ljust(26) + f"  # {remark}"
         if key in guess.doubts:
             yield " " * 26 + f"  # only a guess, as {guess.doubts[key]}"
+
+
+def _suggested(key: str, value: str, remark: str, is_sure: bool) -> str:
+    return f"  {'' if is_sure else '# '}{key}: {inline(value)}".ljust(26) + f"  # {remark}"
+
+
+def _effort(family: Suggestion | None) -> Iterator[str]:
+    if family and family.effort:
+        yield _suggested(
+            *family.effort, "a guess from its name; it needs model.family", family.is_sure
+        )
+
+
+def _gaussian(family: Suggestion | None) -> str:
+    line = (
+        _suggested("family", family.family, family.reason, family.is_sure) + "\n" if family else ""
+    )
+    return GAUSSIAN.replace("{family}", line)
 
 
 def _crs_comment(encoding: Encoding | None) -> Iterator[str]:

@@ -31,14 +31,15 @@ CAPTIONS = {
         "from the training data alone."
     ),
     "Parameters": (
-        "In the data's units. A transform is scaled to keep the response's mean and sd. "
+        "In the data's units or, beneath a family, on the scale of its link. A transform is "
+        "scaled to keep the response's mean and sd. "
         "Standard errors hold the warp fixed."
     ),
     "Scores": page.SCORES,
     "Run": (
         "The objective is of the training data, and no score. AIC and BIC are given where the fit "
-        "is one unpenalised likelihood; as that is restricted, they compare only models with the "
-        "same rows and covariates."
+        "is one unpenalised likelihood; they compare only models with the same rows and, as that "
+        "of normal data is restricted, with the same covariates."
     ),
 }
 WORKINGS = ("Run", "Chosen from the data")

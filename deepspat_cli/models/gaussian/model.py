@@ -178,7 +178,7 @@ class Gaussian(GaussianOptions):
         for key, part in PARTS.items():
             is_on = default_model and not (self.family and key in refusals.FOR_NORMAL_DATA)
             defaults[key] = getattr(self, key) or (part.on if is_on else part.off)
-        keys = {"solver": solver, "scales": scales, **defaults}
+        keys: dict[str, Any] = {"solver": solver, "scales": scales, **defaults}
         if self.family and "neighbors" not in self.model_fields_set:
             keys["neighbors"] = LATENT_NEIGHBORS
         return self.model_copy(update=keys)

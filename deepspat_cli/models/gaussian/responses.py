@@ -42,13 +42,13 @@ def bounded(model: GaussianOptions, data: Dataset) -> list[Transform]:
     return found
 
 
-def families(model: GaussianOptions, data: Dataset) -> list[Family]:
+def families(model: GaussianOptions, data: Dataset) -> list[CurveFamily]:
     """For each response, the curves that `model.transform` chooses among."""
     name, found = "flexible" if model.transform == "auto" else model.transform or "none", []
     for straight, column in zip(bounded(model, data), data.values.T, strict=True):
         values = column[np.isfinite(column)]
         too_few = model.transform == "auto" and len(np.unique(values)) < LEAST_DISTINCT
-        found.append(FAMILIES["none" if too_few else name](straight, values))
+        found.append(CURVE_FAMILIES["none" if too_few else name](straight, values))
     return found
 
 
@@ -92,7 +92,7 @@ def _refuse(faulty: Array, message: str) -> None:
         raise RowsError(message, (int(faulty.argmax()),))
 
 
-class Family(ABC):
+class CurveFamily(ABC):
     """The transforms of one response, as a function of a few parameters."""
 
     def __init__(self, straight: Transform, values: Array) -> None:
@@ -107,12 +107,12 @@ class Family(ABC):
         return 0.0
 
 
-class Straight(Family):
+class Straight(CurveFamily):
     def member(self, parameters: Array) -> Transform:
         return self.straight
 
 
-class BoxCox(Family):
+class BoxCox(CurveFamily):
     """Zeros are censored at a shift of half the least positive value."""
 
     def __init__(self, straight: Transform, values: Array) -> None:
@@ -141,7 +141,7 @@ class Log(BoxCox):
         return super().member(np.zeros(1))
 
 
-class Flexible(Family):
+class Flexible(CurveFamily):
     """The parameters are the log derivative at each knot."""
 
     def __init__(self, straight: Transform, values: Array) -> None:
@@ -173,7 +173,7 @@ def _knots(ordered: Array) -> Array:
     return (1 - EVEN_SHARE) * quantiles + EVEN_SHARE * np.linspace(ordered[0], ordered[-1], KNOTS)
 
 
-FAMILIES: dict[str, type[Family]] = {
+CURVE_FAMILIES: dict[str, type[CurveFamily]] = {
     "none": Straight,
     "log": Log,
     "boxcox": BoxCox,

@@ -4,7 +4,14 @@ from collections.abc import Iterator
 
 from deepspat_cli.report.page import Section
 from deepspat_cli.report.scene import Scene
-from deepspat_cli.report.sections import dependence, levels, predictions, warp, workings
+from deepspat_cli.report.sections import (
+    dependence,
+    levels,
+    predictions,
+    reliability,
+    warp,
+    workings,
+)
 
 RESULTS = {
     "prediction": predictions.prediction,
@@ -12,6 +19,8 @@ RESULTS = {
     "return_plots": levels.level_plots,
     "residuals": predictions.residuals,
     "calibration": predictions.calibration,
+    "quantile_residuals": reliability.quantile_residuals,
+    "reliability": reliability.reliability,
     "variogram": dependence.variograms,
     "distance": dependence.against_distance,
     "dependence": dependence.dependence_maps,

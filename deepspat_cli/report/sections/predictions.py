@@ -30,12 +30,15 @@ def prediction(scene: Scene) -> Section | None:
         layout.append(
             [Map(title, points, mean, shape), Map("Its standard error", points, sd, shape, "magma")]
         )
-    caption = f"Of the noise-free process, {where}."
+    what = "the mean" if scene.family else "the noise-free process"
+    if encoding.effort:
+        what += f" for one unit of {encoding.effort.column}"
+    caption = f"Of {what}, {where}."
     return Section("Predictions", caption, image=maps.fields(layout, scene.axes))
 
 
 def residuals(scene: Scene) -> Section | None:
-    table, kind = _unfitted_rows(scene)
+    table, kind = unfitted_rows(scene)
     if table is None:
         return None
     layout = []
@@ -60,8 +63,8 @@ def residuals(scene: Scene) -> Section | None:
 
 
 def calibration(scene: Scene) -> Section | None:
-    table, kind = _unfitted_rows(scene)
-    if table is None:
+    table, kind = unfitted_rows(scene)
+    if table is None or scene.family:  # its quantile residuals show the same
         return None
     groups = table["pit"].groupby(table["response"], sort=False)
     image = charts.calibration({str(name): levels.to_numpy(float) for name, levels in groups})
@@ -69,7 +72,7 @@ def calibration(scene: Scene) -> Section | None:
     return Section("Calibration", caption, image=image)
 
 
-def _unfitted_rows(scene: Scene) -> tuple[pd.DataFrame | None, str]:
+def unfitted_rows(scene: Scene) -> tuple[pd.DataFrame | None, str]:
     run = scene.run
     if (table := run.table("predictions")) is None:
         return run.table("left_out"), "left-out"

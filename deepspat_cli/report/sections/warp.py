@@ -51,7 +51,7 @@ def local_scale(scene: Scene) -> Section | None:
         sd = fitted.standard_deviation(rows)
         for name, own in zip(scene.responses, () if sd is None else sd.T, strict=False):
             if np.ptp(own) > FLAT * own.max():
-                title = f"Standard deviation of {name}"
+                title = f"Standard deviation of {'the latent field' if scene.family else name}"
                 fields.append(Map(title, points, own, shape, "magma", (0, own.max())))
     if not fields:
         return None

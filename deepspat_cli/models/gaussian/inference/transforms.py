@@ -14,7 +14,7 @@ from scipy import sparse
 
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.observations import Observations
-from deepspat_cli.models.gaussian.responses import Family
+from deepspat_cli.models.gaussian.responses import CurveFamily
 
 MOST_STEPS = 100
 SCALE_LIMITS = (-5.0, 5.0)
@@ -22,7 +22,7 @@ SCALE_LIMITS = (-5.0, 5.0)
 
 
 def fitted(
-    observations: Observations, families: Sequence[Family], whitening: sparse.csr_array
+    observations: Observations, families: Sequence[CurveFamily], whitening: sparse.csr_array
 ) -> Observations:
     """`observations` under the best transforms, found for one response after another."""
     for response, family in enumerate(families):
@@ -36,7 +36,7 @@ def fitted(
 
 
 def _best(
-    observations: Observations, response: int, family: Family, whitening: sparse.csr_array
+    observations: Observations, response: int, family: CurveFamily, whitening: sparse.csr_array
 ) -> Array:
     from scipy.optimize import minimize  # here, as only a transform needs it
 

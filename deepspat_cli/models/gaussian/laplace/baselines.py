@@ -14,7 +14,8 @@ from deepspat_cli.models.gaussian import baselines
 from deepspat_cli.models.gaussian.candidate import Candidate
 from deepspat_cli.models.gaussian.laplace.contest import Trial
 from deepspat_cli.models.gaussian.laplace.sample import Sample
-from deepspat_cli.predictive import scores
+from deepspat_cli.predictive import family_scores, scores
+from deepspat_cli.predictive.compound import Compound
 from deepspat_cli.predictive.law import INTERVAL, Law
 from deepspat_cli.predictive.scores import Observed
 
@@ -29,18 +30,15 @@ class Baselines(NamedTuple):
 
     def left_out(self, weights: Array) -> pd.DataFrame:
         """left_out.parquet, with the trial's entries blended by `weights`."""
-        trial, rows = self.trial, self.trial.holdout.rows
-        sample, law, observed = (
-            trial.entries[0].sample,
-            trial.law(weights),
-            Observed.of(trial.observed),
-        )
+        trial, rows, law = self.trial, self.trial.holdout.rows, self.trial.law(weights)
+        sample, observed = trial.entries[0].sample, Observed.of(trial.observed)
         known, rng = sample.observations, np.random.default_rng(trial.seed)
         trend = TrendAlone.of(sample).mean(known.design[rows], law.effort)
         columns = {"observed": observed.values, "mean": law.moments().mean}
         columns |= judged(law, scores.terms(law, observed), observed, trend, rng)
-        if known.data.effort is not None:
-            columns[str(sample.process.family.effort)] = law.effort[:, None]
+        columns |= deviances(law, observed, trend)
+        if effort := known.data.encoding.effort:
+            columns[effort.key] = law.effort[:, None]
         if self.stationary:
             columns |= baselines.of_stationary(trial.law([1, 0]), observed)
         return baselines.left_out_rows(known, rows, trial.holdout.name, 0, columns)
@@ -68,6 +66,15 @@ class TrendAlone(NamedTuple):
         process = self.sample.process
         centre, spread = process.scales.values
         return process.family.mean(centre + spread * (design @ self.beta), effort)[:, None]
+
+
+def deviances(law: Compound, observed: Observed, trend: Array) -> Columns:
+    """[N, 1] each."""
+    found = {}
+    for name, mean in (("deviance", law.moments().mean), ("deviance_of_trend", trend)):
+        rows = family_scores.Rows(observed.values[:, 0], mean[:, 0], law.effort)
+        found[name] = family_scores.deviances(law.family, law.values, rows)[:, None]
+    return found
 
 
 def judged(

@@ -16,7 +16,7 @@ from deepspat_cli.models.gaussian.baselines import at_a_sample
 from deepspat_cli.models.gaussian.candidate import Candidate
 from deepspat_cli.models.gaussian.fitted import FittedGaussian, joined, parts
 from deepspat_cli.models.gaussian.laplace import refusals
-from deepspat_cli.models.gaussian.laplace.baselines import Baselines, TrendAlone, judged
+from deepspat_cli.models.gaussian.laplace.baselines import Baselines, TrendAlone, deviances, judged
 from deepspat_cli.models.gaussian.laplace.finished import sample_of, with_stand_ins
 from deepspat_cli.predictive import averages, family_scores, scores
 from deepspat_cli.predictive.compound import Compound
@@ -125,8 +125,12 @@ class FittedFamily(Fitted):
             design = self.latent.process.scales.everywhere(part).design
             trend = self._trend_alone.mean(design, part.efforts)
             own = self._columns(part, law, Wanted())
-            columns.append(own | judged(scored, terms[-1], observed, trend, rng))
+            own |= judged(scored, terms[-1], observed, trend, rng)
+            own |= {} if noise_free else deviances(law, observed, trend)
+            columns.append(own)
         found = joined(columns)
+        if effort := self.encoding.effort:
+            found[effort.key] = held_out.efforts[:, None]
         if self._baselines and (flat := self._baselines.stationary):
             found |= at_a_sample(partial(self._law_of, flat), held_out, noise_free)
         table = scores.table(joined(terms), held_out.values, self.encoding.responses)

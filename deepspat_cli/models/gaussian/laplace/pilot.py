@@ -54,8 +54,8 @@ class LatentNeighbourhood(Neighbourhood):
         working, sample = Working.of(known), likelihood.sample(self.raw)
         precision, trend = likelihood.prior(self.raw)(working.weight), known.design @ self.beta
         mode = trend + precision.solve(working.weight * (working.response - trend), 1e-3)[0]
-        scores = sample.scores(mode, of_weight=precision.variances() / 2, of_score=0 * mode)
-        scores = in_raw(parameters, sample, scores)
+        named = sample.scores(mode, of_weight=precision.variances() / 2, of_score=0 * mode)
+        scores = in_raw(parameters, sample, named)
 
         found = np.zeros((parameters.size, parameters.size))
         in_trend = likelihood.process.in_trend(parameters)

@@ -10,7 +10,7 @@ from scipy import sparse
 from deepspat_cli.covariance.kernel import Correlation
 from deepspat_cli.models.gaussian.inference import censoring, transforms
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
-from deepspat_cli.models.gaussian.responses import Family
+from deepspat_cli.models.gaussian.responses import CurveFamily
 from deepspat_cli.models.gaussian.selection.alignment import aligning_weights
 from deepspat_cli.models.gaussian.selection.pilot import Fit, Pilot
 from deepspat_cli.models.gaussian.solvers import vecchia
@@ -22,7 +22,7 @@ SETTLED = 5e-4
 
 
 def fit_stationary(
-    pilot: Pilot, full: FeatureMap, families: Sequence[Family] = (), reorder: bool = True
+    pilot: Pilot, full: FeatureMap, families: Sequence[CurveFamily] = (), reorder: bool = True
 ) -> Fit:
     """Without the weights of `full`, except any that shift one response onto another.
 
@@ -77,7 +77,7 @@ def _passes(richer: Fit, simple: Fit) -> bool:
     return simple.loss - richer.loss > cost
 
 
-def _alternated(pilot: Pilot, fit: Fit, families: Sequence[Family]) -> Fit:
+def _alternated(pilot: Pilot, fit: Fit, families: Sequence[CurveFamily]) -> Fit:
     for number in range(1, MOST_ROUNDS + 1):
         near = pilot.near(fit.features, fit.raw, fit.observations)
         if families:

@@ -1,0 +1,48 @@
+"""The family that a response's values and its name suggest."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from deepspat_cli.readers import roles
+from deepspat_cli.readers.rows import Table
+
+MANY_ZEROS = 0.1
+"""As a share of the rows."""
+
+
+class Suggestion(NamedTuple):
+    family: str
+    reason: str
+    is_sure: bool = False
+    """Whole numbers may be rounded measurements, and so are sure only with the name of a count."""
+    effort: tuple[str, str] | None = None
+    """The key of the `data` section, and the column, that may hold each row's effort."""
+
+
+def guess_family(table: Table, others: list[str]) -> Suggestion | None:
+    """`others` are the columns that have no role. None for an ordinary measurement."""
+    data, name = table.data, table.data.encoding.responses[0]
+    y = data.values[:, 0]
+    if data.censoring is not None or data.partner is not None or y.min() < 0:
+        return None
+    if np.isin(y, [0, 1]).all():
+        return Suggestion("binomial", "every value is 0 or 1", is_sure=True)
+    frame = table.frame.loc[table.kept, others].select_dtypes("number")
+    positive = [str(column) for column in frame if (frame[column] > 0).all()]
+    exposure = roles.named(roles.EXPOSURE, positive)
+    effort = ("exposure", exposure) if exposure else None
+    if (y % 1 == 0).all():
+        is_count = bool(roles.COUNT.fullmatch(name))
+        enough = [c for c in positive if (frame[c] >= y).all() and (frame[c] % 1 == 0).all()]
+        if trials := roles.named(roles.TRIALS, enough):
+            reason = "if the values are successes among trials"
+            return Suggestion("binomial", reason, is_count, ("trials", trials))
+        return Suggestion(
+            "negative_binomial", "if the values are counts; or poisson", is_count, effort
+        )
+    if np.mean(y == 0) >= MANY_ZEROS:
+        return Suggestion("tweedie", "if the values are amounts, as many are zero", effort=effort)
+    return None
