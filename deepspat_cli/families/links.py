@@ -25,6 +25,8 @@ class Link(ABC):
     name: ClassVar[str]
     has_units: ClassVar[bool] = False
     """Whether the latent value is in the response's units."""
+    mean_gain: ClassVar[float] = 0.0
+    """The rise in the latent mean that does to the mean what one more of latent variance does."""
     widest: ClassVar[float] = 1.5
     """The link bends on this scale, however little an observation tells."""
 
@@ -65,7 +67,7 @@ class Identity(Link):
 
 
 class Log(Link):
-    name = "log"
+    name, mean_gain = "log", 0.5
 
     def forward(self, mean: Array) -> Array:
         return np.log(mean.clip(math.exp(-GREATEST_LOG)))

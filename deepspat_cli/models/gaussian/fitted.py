@@ -91,8 +91,12 @@ class FittedGaussian(Fitted):
             return times
         return time.image(posterior.values, posterior.frames, times[:, None])[:, 0]
 
+    def blend_at(self, rows: Dataset) -> tuple[Array, Array]:
+        """As `Blend.at`."""
+        return self.blend.at(self._distances(rows))
+
     def law(self, rows: Dataset) -> Law:
-        weights, calibration = self.blend.at(self._distances(rows))
+        weights, calibration = self.blend_at(rows)
         return mixture([candidate.law(rows, calibration) for candidate in self.candidates], weights)
 
     def predict(self, rows: Dataset, cross_covariance: bool = False) -> Columns:
@@ -127,7 +131,7 @@ class FittedGaussian(Fitted):
         each = [self.law(part).moments().mean for part in parts(rows)]
         mean, (some, sample) = weights @ np.vstack(each), self.sample_of(rows, weights)
         shares = sample.weights
-        blend, calibration = self.blend.at(self._distances(some))
+        blend, calibration = self.blend_at(some)
         laws, blend = [own.law(some, calibration) for own in self.candidates], blend @ shares
         means = np.array([shares @ law.moments().mean for law in laws])
         variances = np.array([averages.variance_of_mean(law, sample) for law in laws])

@@ -181,6 +181,8 @@ class Gaussian(GaussianOptions):
         keys: dict[str, Any] = {"solver": solver, "scales": scales, **defaults}
         if self.family and "neighbors" not in self.model_fields_set:
             keys["neighbors"] = LATENT_NEIGHBORS
+        if self.law and self.law.link.mean_gain and self.variance == "auto":
+            keys["variance"] = "constant"  # an error in the sd would multiply the mean
         return self.model_copy(update=keys)
 
 

@@ -13,6 +13,7 @@ from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.finished import Finished
 from deepspat_cli.models.gaussian.laplace.finished import sample_of
 from deepspat_cli.models.gaussian.laplace.pilot import LatentPilot
+from deepspat_cli.models.gaussian.laplace.pooling import on_the_link, pooled
 from deepspat_cli.models.gaussian.laplace.sample import Sample
 from deepspat_cli.models.gaussian.selection import left_out
 from deepspat_cli.models.gaussian.selection.holdouts import Holdout, at_new_sites, holdouts
@@ -20,9 +21,6 @@ from deepspat_cli.models.gaussian.selection.search import Kind
 from deepspat_cli.predictive import paired, scores
 from deepspat_cli.predictive.compound import Compound
 from deepspat_cli.predictive.law import Moments
-from deepspat_cli.predictive.mixture import mixture
-from deepspat_cli.predictive.normal import Normal
-from deepspat_cli.predictive.transformed import transformed
 
 SHARES = np.linspace(0, 1, 11)
 """That the warped model can get."""
@@ -42,11 +40,15 @@ class Entry:
 
     @classmethod
     def of(cls, model: Finished, predicted: left_out.Predictions) -> Entry:
-        posterior, (transform,) = model.candidate.posterior, model.candidate.transforms
-        nugget = float(posterior.values["nugget"])
-        mean, of_field = predicted.mean[:, None], (predicted.variance - nugget).clip(0)
-        latent = Moments(mean, of_field[:, None, None], np.full(mean.shape, nugget))
-        return cls(sample_of(model.candidate), transformed(latent, [transform]).moments())
+        sample, nugget = sample_of(model.candidate), model.candidate.posterior.values["nugget"]
+        mean, noise = predicted.mean[:, None], np.full((len(predicted.mean), 1), float(nugget))
+        wider, plug_in = (
+            (total[:, None] - noise).clip(0)
+            for total in (predicted.variance, predicted.plug_in_variance)
+        )
+        return cls(
+            sample, on_the_link(sample.process, Moments(mean, wider[:, None], noise), plug_in)
+        )
 
 
 @dataclass(frozen=True)
@@ -80,8 +82,8 @@ class Trial:
     def law(self, weights: Sequence[float] | Array) -> Compound:
         sample, rows = self.entries[int(np.argmax(weights))].sample, self.holdout.rows
         by_row = np.repeat(np.array(weights)[:, None], len(rows), axis=1)
-        pooled = mixture([Normal(entry.latent) for entry in self.entries], by_row).moments()
-        return Compound.of(sample.process.family, sample.numbers, pooled, sample.effort[rows])
+        latent = pooled([entry.latent for entry in self.entries], by_row)
+        return Compound.of(sample.process.family, sample.numbers, latent, sample.effort[rows])
 
     def log_densities(self, weights: Sequence[float] | Array) -> Array:
         return self.law(weights).log_density(self.observed)[:, 0]

@@ -18,9 +18,10 @@ from deepspat_cli.models.gaussian.fitted import FittedGaussian, joined, parts
 from deepspat_cli.models.gaussian.laplace import refusals
 from deepspat_cli.models.gaussian.laplace.baselines import Baselines, TrendAlone, deviances, judged
 from deepspat_cli.models.gaussian.laplace.finished import sample_of, with_stand_ins
+from deepspat_cli.models.gaussian.laplace.pooling import latent_moments, pooled
 from deepspat_cli.predictive import averages, family_scores, scores
 from deepspat_cli.predictive.compound import Compound
-from deepspat_cli.predictive.law import Law
+from deepspat_cli.predictive.law import Moments
 
 HARMLESS = ("nugget", "smoothness")
 """The family may account for all the scatter, and noisy rows seldom fix the smoothness."""
@@ -76,7 +77,9 @@ class FittedFamily(Fitted):
         return self.latent.standard_deviation(rows)
 
     def law(self, rows: Dataset) -> Compound:
-        return self._above(self.latent.law(rows), rows)
+        each = [latent_moments(candidate, rows) for candidate in self.latent.candidates]
+        weights, _ = self.latent.blend_at(rows)
+        return self._above(pooled(each, weights), rows)
 
     def predict(self, rows: Dataset, cross_covariance: bool = False) -> Columns:
         return self.predict_wanted(rows, Wanted(cross_covariance))
@@ -143,20 +146,21 @@ class FittedFamily(Fitted):
         self, rows: Dataset, draws: int, rng: np.random.Generator, conditional: bool
     ) -> Columns:
         """The response as it would be observed, and as `<response>_truth` its mean."""
-        latent = self.latent.law if conditional else self.latent.prior_law
-        return self.latent.drawn(
-            lambda part: self._above(latent(part), part), rows, draws, rng, conditional
-        )
+        law_at = self.law if conditional else self._prior_law
+        return self.latent.drawn(law_at, rows, draws, rng, conditional)
 
     @cached_property
     def _trend_alone(self) -> TrendAlone:
         return TrendAlone.of(self._sample)
 
-    def _above(self, latent: Law, rows: Dataset) -> Compound:
-        return Compound.of(self.family, self._sample.numbers, latent.moments(), rows.efforts)
+    def _above(self, latent: Moments, rows: Dataset) -> Compound:
+        return Compound.of(self.family, self._sample.numbers, latent, rows.efforts)
+
+    def _prior_law(self, rows: Dataset) -> Compound:
+        return self._above(self.latent.prior_law(rows).moments(), rows)
 
     def _law_of(self, alone: Candidate, rows: Dataset) -> Compound:
-        law = self._above(alone.law(rows, calibration=np.ones(rows.values.shape)), rows)
+        law = self._above(latent_moments(alone, rows), rows)
         return replace(law, values=sample_of(alone).numbers)
 
     def _columns(self, rows: Dataset, law: Compound, wanted: Wanted) -> Columns:
