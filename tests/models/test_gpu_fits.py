@@ -15,6 +15,11 @@ CASES = {
     "exact": (EXPONENTIAL | {"solver": "exact"}, WARPED),
     "nngp": (PLAIN | {"solver": "nngp", "neighbors": 5, "covariance": "matern"}, FLAT),
     "frk": (EXPONENTIAL | {"solver": "frk", "basis": 16}, FLAT),
+    "laplace": (EXPONENTIAL | {"family": "tweedie"}, WARPED),
+    "vecchia-laplace": (
+        EXPONENTIAL | {"family": "poisson", "solver": "nngp", "neighbors": 4},
+        FLAT,
+    ),
     "max_stable": ({"type": "max_stable", "method": "pairwise"}, FLAT),
     "r_pareto": ({"type": "r_pareto", "threshold_quantile": 0.5}, WARPED),
 }
@@ -24,7 +29,8 @@ def data_for(keys):
     rng = np.random.default_rng(0)
     if "type" not in keys:
         sites = rng.random((30, 2))
-        return rows(sites, np.sin(5 * sites).sum(axis=1) + rng.normal(0, 0.2, 30))
+        values = np.sin(5 * sites).sum(axis=1) + rng.normal(0, 0.2, 30)
+        return rows(sites, rng.poisson(np.exp(1 + values)) if "family" in keys else values)
     sites = rng.random((8, 2))
     return replicated(sites, rng.normal(size=(40, 2)) @ sites.T + rng.normal(0, 0.3, (40, 8)))
 

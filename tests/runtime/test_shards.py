@@ -142,6 +142,14 @@ def test_the_workers_fit_the_folds(address, tmp_path, monkeypatch, sample, model
     assert spread.table("scores")["fold"].tolist() == [1, 2]
 
 
+def test_the_workers_fit_the_folds_of_a_family_in_one_piece_each(address, tmp_path):
+    keys = ["model={family: student_t, solver: nngp, covariance: exponential, variance: constant}"]
+    spec = spec_for("field", *keys, "warp.space=[]", "validation={folds: 2}")
+    spread = fit(spec, tmp_path / "spread", cluster=address)
+    assert spread.record["cluster"] == {"kind": address.kind, "shards": 0, "folds": 2}
+    assert spread.table("scores")["deviance"].gt(0).tolist() == [True, True]
+
+
 @pytest.mark.parametrize("solver", ["exact", "frk"])
 def test_a_cluster_with_nothing_to_do_is_refused(tmp_path, solver):
     arguments = ["fit", str(ROOT / "configs/demo.yaml"), f"--set=model.solver={solver}"]

@@ -1,0 +1,256 @@
+"""Laplace's approximation and its stand-ins, against dense NumPy, sampling and known truths."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import ClassVar, Literal
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.special import expit
+
+from deepspat_cli import FAMILIES, MODELS, Family
+from deepspat_cli.backend import constant, tf
+from deepspat_cli.data.dataset import Effort
+from deepspat_cli.families.links import Identity
+from deepspat_cli.models.gaussian.laplace import dense, sample, sparse
+from deepspat_cli.models.gaussian.laplace.finished import JITTER
+from deepspat_cli.models.gaussian.laplace.kriging import LATENT_SOLVERS
+from deepspat_cli.models.gaussian.laplace.likelihood import LaplaceLikelihood
+from deepspat_cli.models.gaussian.laplace.process import LatentProcess
+from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
+from deepspat_cli.models.gaussian.solvers import conditioning
+from deepspat_cli.warp.options import Warp
+from tests.cases import FLAT, PLAIN, covariance, estimates, fit, known, observed, rows
+from tests.models.objectives import AWU, gaussian_data, jiggled
+from tests.models.test_gpu_path import assert_runs_on_a_gpu
+from tests.runtime.pretend_gpu import on_a_pretend_gpu
+
+EXPONENTIAL = PLAIN | {"covariance": "exponential"}
+TRUTHS = {
+    "poisson": {"nugget": 0.2},
+    "negative_binomial": {"dispersion": 0.4},
+    "binomial": {},
+    "gamma": {"dispersion": 0.3},
+    "tweedie": {"dispersion": 2.0, "power": 1.4},
+    "student_t": {"scale": 0.4, "degrees_of_freedom": 4.0},
+}
+FIELD = {"variance": 1.0, "range": 0.15, "beta.intercept": 0.5, "beta.elev": 0.5}
+
+
+def simulated(name, at, seed=0, **truth):
+    """With trials or an exposure, where the family takes one."""
+    if key := FAMILIES.classes[name].effort:
+        encoding = at.encoding.model_copy(update={"effort": Effort(key=key, column="n")})
+        at = replace(at, encoding=encoding, effort=1.0 + np.arange(len(at)) % 4)
+    at = replace(at, values=np.full((len(at), 1), np.nan))
+    return observed(known(at, FIELD | TRUTHS[name] | truth, family=name, **EXPONENTIAL), seed)
+
+
+def scattered(count, seed=0):
+    rng = np.random.default_rng(seed)
+    return rows(rng.random((count, 2)), covariates=rng.standard_normal(count))
+
+
+def likelihood(data, warp=FLAT, **keys):
+    plan = MODELS.build(keys).plan(data, Warp(**warp))
+    features = FeatureMap(LatentProcess.of(plan.model, plan.warp, data), plan.model.configured)
+    seen, raw = features.process.scales.observed(data), jiggled(features.parameters)
+    prepare = partial(LATENT_SOLVERS[plan.model.solver](plan.model, 0).prior_of, seen)
+    return LaplaceLikelihood(features, seen.jittered(JITTER), prepare, raw), raw
+
+
+def assert_gradient(objective, raw):
+    """Each entry of a small model, or random directions. The mode is found only to about 1e-7."""
+    rng, gradient = np.random.default_rng(0), objective(raw)[1]
+    for move in 1e-4 * (np.eye(len(raw)) if len(raw) < 8 else rng.standard_normal((4, len(raw)))):
+        difference = (objective(raw + move)[0] - objective(raw - move)[0]) / 2
+        assert difference == pytest.approx(gradient @ move, rel=1e-4, abs=2e-8)
+
+
+def test_every_family_has_a_truth():
+    assert set(TRUTHS) == set(FAMILIES.classes)
+
+
+@pytest.mark.parametrize("name", TRUTHS)
+def test_the_gradient_of_each_family(name):
+    data = simulated(name, gaussian_data())
+    assert_gradient(*likelihood(data, family=name, solver="nngp", neighbors=3, **EXPONENTIAL))
+
+
+@pytest.mark.parametrize("solver", ["exact", "nngp"])
+def test_the_gradient_with_a_warp_time_and_replicates(solver):
+    at = gaussian_data(replicates=2)
+    at = rows(at.coords, None, at.covariates, replicate=at.replicate, time=np.arange(30.0) % 3)
+    keys = {"solver": solver, "neighbors": 3, "site_effect": "fitted", "variance": "smooth"}
+    warp = {"space": [AWU], "time": [AWU]}
+    assert_gradient(*likelihood(simulated("poisson", at), warp, family="poisson", **keys))
+
+
+def test_the_loss_is_laplaces():
+    data = simulated("binomial", scattered(40))
+    objective, raw = likelihood(data, family="binomial", **EXPONENTIAL)
+    values = {k: float(v) for k, v in objective.features.parameters.constrain(raw).items()}
+    length = objective.process.space.length * values["range"]
+    prior = covariance(data.coords, data.coords, values["variance"], length)
+    prior += (values["nugget"] + JITTER) * np.eye(40)
+    trend = objective.process.scales.values.centre + objective.observations.design @ raw[-2:]
+    y, field = data.values[:, 0], np.zeros(40)
+    for _ in range(20):
+        chance = expit(trend + field)
+        hessian = np.linalg.inv(prior) + np.diag(data.effort * chance * (1 - chance))
+        field += np.linalg.solve(hessian, y - data.effort * chance - np.linalg.solve(prior, field))
+    joint = stats.binom.logpmf(y, data.effort, chance).sum()
+    joint += stats.multivariate_normal(cov=prior).logpdf(field)
+    expected = np.linalg.slogdet(hessian / (2 * np.pi))[1] / 2 - joint
+    assert objective.loss(raw) == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize("name", ["binomial", "student_t"])
+def test_with_all_neighbours_the_sparse_form_is_the_exact_one(name):
+    data, keys = simulated(name, gaussian_data(replicates=2)), {"family": name, **PLAIN}
+    exact, raw = likelihood(data, solver="exact", **keys)
+    by_neighbours, _ = likelihood(data, solver="nngp", neighbors=29, **keys)
+    for found, expected in zip(by_neighbours(raw), exact(raw), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-6)
+
+
+def test_few_neighbours_predict_as_the_exact_solver_does_where_rows_tell_little():
+    """Kriging from the nearest stand-ins alone would give an sd that is half as large again."""
+    rng, at = np.random.default_rng(0), scattered(50, seed=1)
+    data = scattered(600)
+    data = replace(data, values=rng.binomial(1, expit(data.coords[:, :1] * 3 - 3)) * 1.0)
+    keys = {
+        "family": "binomial",
+        "fixed": {"variance": 2, "range": 0.5, "smoothness": 1.5},
+        **PLAIN,
+    }
+    exact, sparse = (fit(data, solver=solver, **keys) for solver in ("exact", "nngp"))
+    assert sparse.details["objective"] == pytest.approx(exact.details["objective"], abs=0.3)
+    found, expected = sparse.predict(at), exact.predict(at)
+    np.testing.assert_allclose(found["latent_mean"], expected["latent_mean"], atol=0.05)
+    np.testing.assert_allclose(found["latent_sd"], expected["latent_sd"], rtol=0.06)
+
+
+def test_a_factor_that_breaks_down_is_made_again_with_fewer_neighbours():
+    rng, one = np.random.default_rng(0), np.zeros(800, int)
+    truth = {"variance": 50.0, "range": 0.1, "smoothness": 6 - 1e-9, "nugget": 1e-6}
+    field = known(rows(rng.random((800, 2))), truth, **PLAIN).leader.posterior.field
+    order = conditioning.ordering(field.points(), one, "maxmin", 0)
+    blocks, weight = conditioning.training_blocks(field.points(), one, one, order, 12), 1.0 + one
+    assert math.isnan(sparse.Pattern(blocks, 12).prior(field)(weight).log_determinant())
+    assert sparse.prior_of(blocks, 12, field, weight)(field)(weight).log_determinant() > 0
+
+
+class KnownNoise(Family):
+    """The normal law of variance 0.09, as another package would register it."""
+
+    type: Literal["known_noise"] = "known_noise"
+    link: ClassVar = Identity()
+    least: ClassVar = -math.inf
+
+    def log_kernel(self, y, latent, effort, values):
+        return -tf.square(y - latent) / 0.18
+
+    def log_constant(self, y, effort, values):
+        return 0 * y - math.log(0.18 * math.pi) / 2
+
+    def variance(self, mean, effort, values):
+        return np.full(mean.shape, 0.09)
+
+    def cdf(self, y, mean, effort, values):
+        return stats.norm.cdf(y, mean, 0.3)
+
+    def draw(self, mean, effort, values, rng):
+        return rng.normal(mean, 0.3)
+
+
+@pytest.mark.parametrize("solver", [{"solver": "exact"}, {"solver": "nngp", "neighbors": 59}])
+def test_a_normal_law_through_this_path_is_the_gaussian_model(monkeypatch, solver):
+    """But for the trend, which the restricted likelihood integrates out."""
+    monkeypatch.setitem(FAMILIES.classes, "known_noise", KnownNoise)
+    data, at = simulated("student_t", scattered(60)), scattered(10, seed=1)
+    held, keys = {"variance": 1.2, "range": 0.2}, {"training": {"tolerance": 1e-9}, **EXPONENTIAL}
+    gaussian = fit(data, fixed=held | {"nugget": 0.09}, **keys)
+    latent = fit(data, family="known_noise", fixed=held, **solver, **keys)
+
+    design = np.c_[np.ones(60), data.covariates]
+    sigma = covariance(data.coords, data.coords, 1.2, 0.2) + 0.09 * np.eye(60)
+    ratio = np.linalg.solve(design.T @ design, design.T @ np.linalg.solve(sigma, design))
+    restricted = latent.details["objective"] + np.linalg.slogdet(ratio / (2 * np.pi))[1] / 2
+    assert restricted == pytest.approx(gaussian.details["objective"], abs=1e-3)
+    found = latent.predict(at)
+    for column, expected in gaussian.predict(at).items():
+        np.testing.assert_allclose(found[column], expected, atol=5e-4, err_msg=column)
+    np.testing.assert_allclose(
+        *(own.parameters().iloc[-2:, 1:] for own in (latent, gaussian)), 1e-3
+    )
+
+
+@pytest.mark.parametrize("solver", ["exact", "nngp"])
+def test_the_stand_ins_give_the_mean_of_the_field_and_not_its_mode(solver):
+    """Against importance sampling from the prior, with the fitted trend."""
+    data = rows(np.random.default_rng(0).random((8, 2)), [0, 0, 1, 0, 3, 0, 0, 1])
+    held = {"variance": 2.0, "range": 0.5, "nugget": 0}
+    fitted = fit(data, family="poisson", solver=solver, fixed=held, **EXPONENTIAL)
+    prior = covariance(data.coords, data.coords, 2.0, 0.5)
+    latent = np.random.default_rng(1).multivariate_normal(np.zeros(8), prior, 400_000)
+    latent += estimates(fitted)["beta.intercept"]
+    weights = np.exp(latent @ data.values[:, 0] - np.exp(latent).sum(axis=1))
+    expected = weights @ latent / weights.sum()
+    np.testing.assert_allclose(fitted.predict(data)["latent_mean"][:, 0], expected, atol=0.04)
+
+
+@pytest.mark.parametrize("name", TRUTHS)
+def test_each_family_recovers_its_parameters_and_covers_new_rows(name):
+    data, keys = simulated(name, scattered(1000)), {"family": name, "solver": "nngp"}
+    fitted = fit(data.take(slice(700)), **keys, **EXPONENTIAL)
+    table = fitted.parameters().set_index("name")
+    for parameter, value in (FIELD | TRUTHS[name]).items():
+        estimate, error = table.loc[parameter]
+        assert abs(estimate - value) < 3.5 * error, parameter
+        assert error < value, parameter
+    levels = fitted.assess(data.take(slice(700, None))).predictions["pit"][:, 0]
+    assert stats.kstest(levels, "uniform").pvalue > 0.005
+
+
+def test_students_law_sees_through_outliers():
+    rng = np.random.default_rng(0)
+    sites = rng.random((300, 2))
+    truth = np.sin(6 * sites).sum(axis=1)
+    wild = (rng.random(300) < 0.06) * rng.normal(0, 8, 300)
+    data = rows(sites, 1000 + truth + rng.normal(0, 0.1, 300) + wild)
+    robust, normal = (
+        np.std(fit(data, **keys, **PLAIN).predict(data)["mean"][:, 0] - truth)
+        for keys in ({"family": "student_t"}, {})
+    )
+    assert robust < min(0.1, normal / 4)
+
+
+@pytest.mark.parametrize("name", TRUTHS)
+def test_a_familys_derivatives_stay_on_a_gpu(name):
+    objective, raw = likelihood(simulated(name, scattered(20)), family=name, **EXPONENTIAL)
+    own, latent = objective.sample(raw), constant(np.zeros(20))
+    family, known = own.process.family, own._rows
+    with on_a_pretend_gpu():
+        assert_runs_on_a_gpu(
+            lambda: (
+                sample.expansion(family, known, latent, own.values),
+                sample._scores(family, known, own.values, latent, latent, latent),
+            )
+        )
+
+
+def test_the_matrices_of_the_exact_prior_stay_on_a_gpu():
+    objective, raw = likelihood(simulated("poisson", scattered(20)), family="poisson", **PLAIN)
+    ones = np.ones(20)
+
+    def evaluate():
+        precision = dense.prior_of(np.zeros(20))(objective.features.field(raw, objective._inputs))
+        precision = precision(ones)
+        solved = dense.solve(precision._covariance.matrix, precision._root, constant(ones))
+        return solved, precision.gradient(np.ones((2, 20)), np.ones((2, 20)))
+
+    with on_a_pretend_gpu():
+        assert_runs_on_a_gpu(evaluate)
