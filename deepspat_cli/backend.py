@@ -10,7 +10,8 @@ import contextlib
 import functools
 import logging
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, Literal, TypeVar, cast
 
@@ -26,6 +27,8 @@ log = logging.getLogger("deepspat")
 
 Tensor = Any
 Function = TypeVar("Function", bound=Callable[..., Any])
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 CPU_CHUNK = 2**20
 """Matrix entries in one chunk of work on the CPU: few enough to stay in cache."""
@@ -92,6 +95,19 @@ def threads() -> int:
 def blas_threads(size: int) -> contextlib.AbstractContextManager:
     """All threads for a large matrix. Otherwise BLAS has one, as waking more takes too long."""
     return _blas().limit(limits=threads() if size >= THREADED_FROM else 1)
+
+
+def side_by_side(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """The `work` on each of some `items` that do not depend on each other, on a CPU in threads."""
+    if on_gpu() or min(threads(), len(items)) < 2:
+        return [work(item) for item in items]
+
+    def on_the_cpu(item: Item) -> Result:
+        with tf.device("/cpu:0"):  # a thread does not inherit the device
+            return work(item)
+
+    with ThreadPoolExecutor(threads()) as pool:
+        return list(pool.map(on_the_cpu, items))
 
 
 def on_gpu() -> bool:

@@ -63,7 +63,7 @@ def exact(folder):
 
     def bare():
         with blas_threads(len(matrix)):
-            lapack.dpotri(lapack.dpotrf(matrix, lower=True)[0], lower=True, overwrite_c=True)
+            lapack.dpotri(lapack.dpotrf(matrix)[0], overwrite_c=True)
 
     with computing(Compute()):
         times = medians([bare, evaluation(spec), evaluation(spec, "model.covariance=matern")], 30)

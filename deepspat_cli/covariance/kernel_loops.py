@@ -52,12 +52,12 @@ def within(layout: Layout, features: Array, table: Array) -> Array:
     return matrix
 
 
-def upper_triangle(layout: Layout, features: Array, table: Array) -> Array:
+def lower_triangle(layout: Layout, features: Array, table: Array) -> Array:
     """Of `within` for `features` [n, F]. The rest of the matrix holds anything."""
-    count, starts = len(features), _strips(len(features))
+    count, starts = len(features), np.arange(0, len(features), TILE)
     matrix = np.empty((count, count))
     in_parallel(
-        lambda p: _upper_triangle(layout, features, table, starts[p], matrix),
+        lambda p: _lower_triangle(layout, features, table, starts[p], matrix),
         len(starts),
         TILE * count // 2,
     )
@@ -66,8 +66,8 @@ def upper_triangle(layout: Layout, features: Array, table: Array) -> Array:
 
 
 def pull_back(layout: Layout, features: Array, table: Array, gradient: Array) -> Array:
-    """[n, F], for `features` [n, F] and the upper triangle of a symmetric `gradient` [n, n]."""
-    starts = _strips(len(gradient))
+    """[n, F], for `features` [n, F] and the lower triangle of a symmetric `gradient` [n, n]."""
+    starts = np.arange(0, len(gradient), TILE)
     parts = np.zeros((len(starts), *features.shape))
     in_parallel(
         lambda p: _pull_back(layout, features, table, gradient, starts[p], parts[p]),
@@ -77,11 +77,6 @@ def pull_back(layout: Layout, features: Array, table: Array, gradient: Array) ->
     result = parts.sum(axis=0)
     result[:, sum(layout[:3])] = gradient.diagonal()
     return result
-
-
-def _strips(count: int) -> Array:
-    """The first column of each strip of a triangle. The longest come first, to share out evenly."""
-    return np.arange(0, count, TILE)[::-1].copy()
 
 
 @loop
@@ -101,7 +96,7 @@ def _between(
 
 
 @loop
-def _upper_triangle(
+def _lower_triangle(
     layout: Layout, features: Array, table: Array, starts: Array, result: Array
 ) -> None:
     count, width = features.shape
@@ -109,7 +104,7 @@ def _upper_triangle(
         size = min(TILE, count - left)
         a, b, work = np.empty((width, size)), np.empty((width, size)), np.empty((WORK, size))
         _transpose(features[left : left + size], b)
-        for i in range(left + size):
+        for i in range(left, count):
             _repeat(features[i], a)
             covariances(layout, a, b, table, work, result[i, left : left + size])
 
@@ -118,18 +113,18 @@ def _upper_triangle(
 def _pull_back(
     layout: Layout, features: Array, table: Array, gradient: Array, starts: Array, parts: Array
 ) -> None:
-    """One of `parts` for each strip of columns, from its rows on and above the diagonal."""
+    """One of `parts` for each strip of columns, from its rows on and below the diagonal."""
     count, width = features.shape
     for strip, left in enumerate(starts):
         size = min(TILE, count - left)
         a, b, in_a = np.empty((width, size)), np.empty((width, size)), np.zeros((width, size))
         in_b, row, work = np.zeros((width, size)), np.empty(size), np.empty((WORK, size))
         _transpose(features[left : left + size], b)
-        for i in range(left + size):
+        for i in range(left, count):
             _repeat(features[i], a)
             given, diagonal = gradient[i, left : left + size], i - left
             for k in range(size):
-                row[k] = 2 * given[k] if k > diagonal else (given[k] if k == diagonal else 0.0)
+                row[k] = 2 * given[k] if k < diagonal else (given[k] if k == diagonal else 0.0)
             add_gradients(layout, a, b, table, work, row, in_a, in_b)
             for f in range(width):
                 parts[strip, i, f] += _emptied(in_a[f])

@@ -44,12 +44,12 @@ def invert(matrix: Tensor) -> tuple[Tensor, Tensor]:
         half = inverse_of_root(root)
         return tf.matmul(half, half, transpose_a=True), log_determinant(root)
     with blas_threads(len(matrix)):
-        root, failed = lapack.dpotrf(_copy(matrix).T, lower=True, overwrite_a=True, clean=False)
+        root, failed = lapack.dpotrf(_copy(matrix).T, overwrite_a=True, clean=False)
         if failed:
             return matrix * np.nan, constant(np.nan)
         determinant = 2 * np.log(root.diagonal()).sum()
-        lower, _ = lapack.dpotri(root, lower=True, overwrite_c=True)
-    return adopt(_mirrored(lower).T), constant(determinant)
+        upper, _ = lapack.dpotri(root, overwrite_c=True)
+    return adopt(_mirrored(upper.T)), constant(determinant)
 
 
 def whiten(root: Tensor, columns: Tensor) -> Tensor:

@@ -36,7 +36,10 @@ def choose(
     """
     chosen = dict(strengths)
     pull = curvature @ raw - gradient
+    settled = 0
     for pool in list(searched) * SWEEPS:
+        if settled == len(searched):
+            break
         own = parameters.pools == pool
         precision = parameters.precision(chosen)
         rest = np.isfinite(precision) & ~own
@@ -48,7 +51,8 @@ def choose(
         ratio = variance * information.clip(0)
         evidence = (variance * signal**2 / (1 + ratio) - np.log1p(ratio)).sum(axis=1) / 2
         used = evidence.max() > ADMISSION or pool in required
-        chosen[pool] = float(1 / SPREADS[evidence.argmax()]) if used else math.inf
+        strength = float(1 / SPREADS[evidence.argmax()]) if used else math.inf
+        settled, chosen[pool] = (settled + 1 if strength == chosen[pool] else 1), strength
     return chosen
 
 

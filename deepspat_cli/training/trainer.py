@@ -129,13 +129,15 @@ class Trainer:
         method = "lbfgs" if search else self.options.optimizer
         take_step = self._optimizer(method, problem, curvature)
         tolerance = self.options.tolerance * looseness * free.sum()
-        most_steps = self.options.max_steps
+        window, most_steps = WINDOWS[method], self.options.max_steps
+        if search and curvature is not None:  # Newton-like steps leave little behind them
+            window, tolerance = window // 2, tolerance / 2
         if max_steps is not None:
             most_steps = min(most_steps, max_steps)
 
         stage = self._begin(name, problem, strengths or {})
         while stage.status == Status.RUNNING:
-            level = _is_level(stage.losses, WINDOWS[method], tolerance) and not stage.obstructed
+            level = _is_level(stage.losses, window, tolerance) and not stage.obstructed
             if level or not free.any():
                 stage = _ended(stage, Status.CONVERGED)
             elif stage.steps >= most_steps:

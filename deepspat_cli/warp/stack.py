@@ -46,7 +46,7 @@ def apply(
     if shortcuts_apply() and (loops := _loops(links)):
         every_frame = np.concatenate([frames[link.name] for link in links])
         arrays = map(np.asarray, (_joined(links, values), points, responses))
-        return constant(loops.forth(links, *arrays, every_frame)[0])
+        return constant(loops.apply(links, *arrays, every_frame))
     for name, layer, response in links:
         units = tf.unstack(layer.units(values[name]))
         for unit, frame in zip(units, tf.unstack(frames[name]), strict=True):

@@ -20,6 +20,8 @@ PIECE = 4096
 """Points at a time, so that a unit's derivatives stay in cache."""
 WORK_PER_POINT = 10
 """In the matrix entries that `in_parallel` counts."""
+KEPT_POINTS = 200_000
+"""Their path through the default stack takes 100 MB."""
 
 
 class _Step(NamedTuple):
@@ -65,35 +67,47 @@ class _Step(NamedTuple):
         return sums.sum(axis=0)
 
 
+class _Path(NamedTuple):
+    steps: list[_Step]
+    points: list[Array]
+    """Before each step, and after the last."""
+    frames: list[Array]
+
+
+_latest: dict[object, _Path] = {}
+
+
 def covers(links: Sequence[Link]) -> bool:
     return all(type(link.layer) in UNITS for link in links)
 
 
-def forth(
-    links: Sequence[Link], raw: Array, points: Array, responses: Array, frames: Array | None = None
-) -> tuple[Array, Array]:
-    """The image of `points` [D, N], and the `frames` [U, 2, D, 1], which it sets unless given."""
-    used = []
-    for number, step in enumerate(_steps(links, raw, points, responses)):
+def apply(
+    links: Sequence[Link], raw: Array, points: Array, responses: Array, frames: Array
+) -> Array:
+    """The image of `points` [D, N] under the given `frames` [U, 2, D, 1]."""
+    for step, frame in zip(_steps(links, raw, points, responses), frames, strict=True):
         points = step.image(points)
-        used.append(_frame(points) if frames is None else frames[number, ..., 0].copy())
-        _rescale(points, used[-1])
-    return points, np.array(used)[..., None]
+        _rescale(points, frame[..., 0].copy())
+    return points
+
+
+def forth(
+    links: Sequence[Link], raw: Array, points: Array, responses: Array
+) -> tuple[Array, Array]:
+    """The image of the training sites `points` [D, N], and the frames that they set."""
+    path = _path(links, raw, points, responses, whole=False)
+    return path.points[-1].copy(), np.array(path.frames)[..., None]
 
 
 def back(
     links: Sequence[Link], raw: Array, points: Array, responses: Array, gradient: Array
 ) -> tuple[Array, Array]:
     """The gradients in `raw` and in the training sites `points`, from that in their image."""
-    steps, path, frames = _steps(links, raw, points, responses), [points], []
-    for step in steps:
-        path.append(step.image(path[-1]))
-        frames.append(_frame(path[-1]))
-        _rescale(path[-1], frames[-1])
+    path = _path(links, raw, points, responses, whole=True)
     gradient, in_raw = np.array(gradient, order="C"), np.zeros(len(raw))
-    for step in reversed(steps):
-        _pull_through_frame(path.pop(), frames.pop(), gradient)
-        in_raw[step.entries] = step.pull_back(path[-1], gradient)
+    for number, step in reversed(list(enumerate(path.steps))):
+        _pull_through_frame(path.points[number + 1], path.frames[number], gradient)
+        in_raw[step.entries] = step.pull_back(path.points[number], gradient)
     return in_raw, gradient
 
 
@@ -109,6 +123,27 @@ def jacobian(
         _rescale(points, frame := _frame(points))
         _push(np.ascontiguousarray(in_points), points, frame, first, tangents[:last])
     return tangents
+
+
+def _path(links: Sequence[Link], raw: Array, points: Array, responses: Array, whole: bool) -> _Path:
+    """Unless it is `whole` or small, it holds only its last points.
+
+    An evaluation goes forth, and then forth and back, at the same weights. So the latest is kept.
+    """
+    small = points.shape[1] <= KEPT_POINTS
+    key = small and (tuple(links), raw.tobytes(), points.tobytes(), responses.tobytes())
+    if small and (known := _latest.get(key)):
+        return known
+    path = _Path(_steps(links, raw, points, responses), [points.copy()], [])
+    for step in path.steps:
+        image = step.image(path.points[-1] if whole or small else path.points.pop())
+        path.frames.append(_frame(image))
+        _rescale(image, path.frames[-1])
+        path.points.append(image)
+    if small:
+        _latest.clear()
+        _latest[key] = path
+    return path
 
 
 def _steps(links: Sequence[Link], raw: Array, points: Array, responses: Array) -> list[_Step]:

@@ -86,6 +86,7 @@ def estimate(
             strengths=start.strengths,
             free=parameters.reported if start.holds_weights else None,
             curvature=curvature,
+            search=not leads,
             looseness=max(1.0 if leads else UNREPORTED, observations.size / ROWS_PER_TOLERANCE),
         )
         before, raw = raw, fit.raw

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from deepspat_cli.backend import side_by_side
+from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.selection import left_out
 from deepspat_cli.models.gaussian.selection.blend import Entry, Trial
 from deepspat_cli.models.gaussian.selection.holdouts import at_new_sites, holdouts
@@ -34,21 +36,20 @@ class Contest:
         observations = next(iter(proposals.values())).observations
         self._rows = observations.size
         ways = holdouts(observations, seed)
-        entries: list[list[Entry]] = []
-        self.roots = []
-        """For each proposal, as `LeftOut.root`."""
-        for proposal in proposals.values():
+
+        def entered(proposal: Proposal) -> tuple[list[Entry], Array]:
             start, own = proposal.start, proposal.observations.jittered(JITTER)
             near = pilot.near(start.features, start.raw, own)
             found = left_out.predictions(near, start.strengths, ways, proposal.factor, linearised)
             handicap = 0.0 if proposal.is_stationary else HANDICAP
-            entries.append(
-                [
-                    Entry(predictions, own.transforms, handicap / np.sqrt(way.units))
-                    for way, predictions in zip(ways, found.predictions, strict=True)
-                ]
-            )
-            self.roots.append(found.root)
+            entries = [
+                Entry(predictions, own.transforms, handicap / np.sqrt(way.units))
+                for way, predictions in zip(ways, found.predictions, strict=True)
+            ]
+            return entries, found.root
+
+        entries, self.roots = zip(*side_by_side(entered, list(proposals.values())), strict=True)
+        """For each proposal, as `LeftOut.root`."""
         self.trials = [
             Trial(way, observations, own, seed) for way, *own in zip(ways, *entries, strict=True)
         ]

@@ -117,6 +117,15 @@ class Pilot:
             observations = censoring.matched(observations, field, blocks)
         return Neighbourhood(features, raw, observations, blocks)
 
+    def preconditioner(self, near: Neighbourhood, start: Array) -> Array | None:
+        """For `fit_reported`: the information at `start`, in the reported parameters."""
+        features, reported = near.features, near.features.parameters.reported
+        no_trend = np.zeros(near.observations.design.shape[1])
+        found = information(features, start, near.observations, near.blocks, no_trend, reported)
+        curvature = np.zeros((len(start), len(start)))
+        curvature[np.ix_(reported, reported)] = found.expected
+        return curvature
+
     def fit_reported(self, name: str, near: Neighbourhood, start: Array) -> Fit:
         """With the warp and the variance field held."""
         parameters = near.features.parameters
@@ -126,6 +135,7 @@ class Pilot:
             parameters,
             start,
             free=parameters.reported,
+            curvature=self.preconditioner(near, start),
             search=True,
             max_steps=2 * STEPS,
             looseness=LOOSENESS,

@@ -48,12 +48,13 @@ def propose(
     pilot: Pilot, full: FeatureMap, model: GaussianOptions, warp: Warp
 ) -> dict[Kind, Proposal]:
     """For the response as it is, transformed, or both: the warped model and the stationary one."""
-    proposals = {}
+    proposals, warped = {}, None
     for transformed, fit in _stationary_fits(pilot, full, model).items():
         own = pilot.named(_prefix(transformed))
         fit = _enriched(own, fit, model)
         whole = full.of(full.process.with_kernel_of(fit.features.process))
-        warped = select_weights(own, whole, fit, Prior.of(whole.parameters, model, warp))
+        prior = Prior.of(whole.parameters, model, warp)
+        warped = select_weights(own, whole, fit, prior, related=warped)
         if model.mixture != "auto":
             proposals[Kind(transformed, warped=True)] = warped
         elif warped.is_stationary:  # the warp came to nothing

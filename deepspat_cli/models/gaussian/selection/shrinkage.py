@@ -25,8 +25,8 @@ from deepspat_cli.warp.options import Warp
 
 ROUNDS = 5
 """The most fits between which strengths are chosen again."""
-ROUNDS_IF_GIVEN = 2
-"""With nothing to choose, a round only renews the neighbours and the preconditioner."""
+ROUNDS_IF_KNOWN = 2
+"""With little or nothing to choose, a round only renews the neighbours and the preconditioner."""
 ALIKE = 0.3
 """Strengths within this share of the last ones would hardly move the fit."""
 FAINTEST_FIELD = 10.0
@@ -100,13 +100,17 @@ class FaintFieldError(Exception):
         self.pools = pools
 
 
-def select(pilot: Pilot, flat: Neighbourhood, prior: Prior) -> Shrunk:
-    """From the stationary `flat`. Where faint bumps are dropped it begins again, in full,
-    since all else has adapted to them."""
+def select(
+    pilot: Pilot, near: Neighbourhood, prior: Prior, strengths: dict[str, float] | None = None
+) -> Shrunk:
+    """From the stationary model, or from a related fit with these `strengths`.
+
+    Where faint bumps are dropped it begins again, in full, since all else has adapted to them.
+    """
     names = (f"pilot {number}" for number in itertools.count(1))
     while True:
         try:
-            return _alternate(pilot, flat, prior, names)
+            return _alternate(pilot, near, prior, names, strengths)
         except FaintFieldError as faint:
             prior = prior.without(faint.pools)
 
@@ -116,11 +120,18 @@ def faint_pools(strengths: Strengths, prior: Prior) -> list[str]:
     return [pool for pool in optional if FAINTEST_FIELD < strengths[pool] < math.inf]
 
 
-def _alternate(pilot: Pilot, near: Neighbourhood, prior: Prior, names: Iterator[str]) -> Shrunk:
+def _alternate(
+    pilot: Pilot,
+    near: Neighbourhood,
+    prior: Prior,
+    names: Iterator[str],
+    known: dict[str, float] | None,
+) -> Shrunk:
     """Far from zero the quadratic loss can misjudge a pool, so a round that loses is undone."""
-    choice = _choose(near, prior.given | dict.fromkeys(prior.searched, math.inf), prior)
+    unused = dict.fromkeys(prior.searched, math.inf)
+    choice = _choose(near, (known or unused) | prior.given, prior)
     best: Shrunk | None = None
-    for _ in range(ROUNDS if prior.searched else ROUNDS_IF_GIVEN):
+    for _ in range(ROUNDS if prior.searched and not known else ROUNDS_IF_KNOWN):
         if faint := faint_pools(choice.strengths, prior):
             raise FaintFieldError(faint)
         strengths = choice.strengths

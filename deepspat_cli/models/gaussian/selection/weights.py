@@ -12,13 +12,14 @@ from deepspat_cli.models.gaussian.inference.estimate import Start
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.selection import left_out, shrinkage
-from deepspat_cli.models.gaussian.selection.pilot import Fit, Pilot
+from deepspat_cli.models.gaussian.selection.pilot import Fit, Neighbourhood, Pilot
 from deepspat_cli.models.gaussian.selection.shrinkage import Prior, Shrunk
 from deepspat_cli.training import evidence
 from deepspat_cli.warp.deformation import ANISOTROPY
 
 SLACK = 0.02
 """The share of the least squared error that may be given up to keep more of the fit."""
+LEAST_BORROWED = 0.5
 FACTORS = np.linspace(0.1, 1, 10).round(1)
 
 
@@ -34,6 +35,8 @@ class Proposal(NamedTuple):
     """For run.json, where a choice was made."""
     stationary: Fit | None = None
     """The fit that its weights started from."""
+    shrunk: Shrunk | None = None
+    """The fit that it was cut down from."""
 
     @property
     def is_stationary(self) -> bool:
@@ -48,9 +51,15 @@ class Proposal(NamedTuple):
         return self.factor * float(shares[~parameters.reported].sum())
 
 
-def select_weights(pilot: Pilot, full: FeatureMap, stationary: Fit, prior: Prior) -> Proposal:
+def select_weights(
+    pilot: Pilot, full: FeatureMap, stationary: Fit, prior: Prior, related: Proposal | None = None
+) -> Proposal:
+    """related: the proposal for the same rows under another transform."""
     flat = stationary.as_start_for(full)
-    shrunk = shrinkage.select(pilot, pilot.near(full, flat, stationary.observations), prior)
+    if related and (near := _borrowed(pilot, full, stationary, related)):
+        shrunk = shrinkage.select(pilot, near, prior, related.shrunk and related.shrunk.strengths)
+    else:
+        shrunk = shrinkage.select(pilot, pilot.near(full, flat, stationary.observations), prior)
     observations = shrunk.near.observations
     start = Start(full, shrunk.near.raw, shrunk.strengths, shrunk.curvature / pilot.share)
     if not prior.searched:
@@ -63,7 +72,24 @@ def select_weights(pilot: Pilot, full: FeatureMap, stationary: Fit, prior: Prior
         factor, ratio = shrinkage_factor(*_errors(pilot, stationary, shrunk))
         facts |= {"left_out_rmspe_ratio": ratio, "share_of_weights_kept": factor}
         start = towards(flat, start, factor)
-    return Proposal(_pruned(start), observations, factor, _strengths(start) | facts, stationary)
+    facts = _strengths(start) | facts
+    return Proposal(_pruned(start), observations, factor, facts, stationary, shrunk)
+
+
+def _borrowed(
+    pilot: Pilot, full: FeatureMap, stationary: Fit, related: Proposal
+) -> Neighbourhood | None:
+    """At the `related` proposal's fit, if that brings most of the gain here that it did there.
+
+    It does not where its variance field has stood in for the transform.
+    """
+    if related.shrunk is None or related.stationary is None or related.is_stationary:
+        return None
+    theirs = related.shrunk.near
+    raw = full.parameters.pack(theirs.features.parameters.unpack(theirs.raw))
+    near = pilot.near(full, raw, stationary.observations)
+    their_gain = related.stationary.loss - related.shrunk.loss
+    return near if stationary.loss - near.loss() > LEAST_BORROWED * their_gain > 0 else None
 
 
 def shrinkage_factor(stationary: Array, warped: Array) -> tuple[float, float]:

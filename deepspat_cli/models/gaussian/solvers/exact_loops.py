@@ -1,6 +1,7 @@
 """The CPU's shortcut for a panel of the exact solver, which works on one triangle throughout.
 
-That is the upper triangle of an array by rows, and so the lower of the transpose that LAPACK sees.
+That is the lower triangle of an array by rows. LAPACK sees the upper one of its transpose, on which
+OpenBLAS makes better use of threads.
 """
 
 from __future__ import annotations
@@ -28,14 +29,14 @@ class Solved(NamedTuple):
     @classmethod
     def of(cls, field: Field, index: Tensor, columns: Tensor) -> Solved:
         data, features = view(columns), view(tf.gather(field.features, index))
-        matrix = kernel_loops.upper_triangle(field.kernel.layout, features, view(field.table))
+        matrix = kernel_loops.lower_triangle(field.kernel.layout, features, view(field.table))
         with blas_threads(len(matrix)):
-            root, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True, clean=False)
+            root, failed = lapack.dpotrf(matrix.T, overwrite_a=True, clean=False)
             if failed:
                 root[:] = np.nan
             log_determinant = 2 * np.log(root.diagonal()).sum()
-            inverse, _ = lapack.dpotri(root, lower=True, overwrite_c=True)
-            solved = blas.dsymm(1.0, inverse, data.reshape(len(data), -1), lower=True)
+            inverse, _ = lapack.dpotri(root, overwrite_c=True)
+            solved = blas.dsymm(1.0, inverse, data.reshape(len(data), -1))
         solved = solved.reshape(data.shape)
         gram = np.tensordot(data, solved, axes=([0, 1], [0, 1]))
         return cls(index, constant(log_determinant), constant(gram), inverse, solved)
@@ -45,7 +46,7 @@ class Solved(NamedTuple):
         flat, weighted = self.columns.reshape(size, -1), self.columns @ view(weights)
         with blas_threads(size):
             projection = blas.dsyr2k(
-                -0.5 / replicates, flat, weighted.reshape(size, -1), 1.0, self.inverse, lower=True
+                -0.5 / replicates, flat, weighted.reshape(size, -1), 1.0, self.inverse
             )
         arrays = view(tf.gather(field.features, self.index)), view(field.table), projection.T
         return constant(kernel_loops.pull_back(field.kernel.layout, *arrays) * (replicates / 2))
