@@ -28,6 +28,8 @@ NEXT_TO_NOTHING = 20
 """Half a window is enough if the loss changed this many times less than the tolerance."""
 LEARNING_RATES = {"adam": 0.05, "sgd": 0.001}
 
+Curvature = Array | Callable[[Array], Array]
+
 
 class Training(Options):
     """How the objective is minimised."""
@@ -108,7 +110,7 @@ class Trainer:
         *,
         strengths: Strengths | None = None,
         free: Array | None = None,
-        curvature: Array | None = None,
+        curvature: Curvature | None = None,
         search: bool = False,
         max_steps: int | None = None,
         looseness: float = 1.0,
@@ -117,7 +119,8 @@ class Trainer:
 
         strengths: the prior's strength for each pool. An infinite one holds the pool at zero.
         free: a mask of the raw entries that may move.
-        curvature: an approximation of the objective's Hessian, to precondition L-BFGS.
+        curvature: an approximation of the objective's Hessian, to precondition L-BFGS. If it is a
+            function of the raw vector, every step takes it afresh, which is Fisher scoring.
         search: this stage only prepares another, so it takes L-BFGS whatever the spec says.
         looseness: a factor on the tolerance.
         """
@@ -198,9 +201,11 @@ class Trainer:
         return self.journal[-1]
 
     def _optimizer(
-        self, method: str, problem: _Penalised, curvature: Array | None
+        self, method: str, problem: _Penalised, curvature: Curvature | None
     ) -> Callable[[Stage], Step]:
         if method == "lbfgs":
+            if callable(curvature):
+                return lambda stage: _scoring_step(problem, stage.state, curvature)
             preconditioner = None if curvature is None else problem.preconditioner(curvature)
             return lambda stage: optimizers.lbfgs(problem, stage.state, preconditioner)
         rates = self._rates(problem.parameters.groups[problem.free])
@@ -213,6 +218,12 @@ class Trainer:
         if isinstance(given, dict):
             return np.array([given.get(group, default) for group in groups])
         return np.full(len(groups), given or default)
+
+
+def _scoring_step(problem: _Penalised, state: State, curvature: Callable[[Array], Array]) -> Step:
+    """Along a curved ridge, the memory of L-BFGS would only mislead it."""
+    preconditioner = problem.preconditioner(curvature(problem.whole(state.point)))
+    return optimizers.lbfgs(problem, state.without_memory(), preconditioner)
 
 
 def _advanced(stage: Stage, take_step: Callable[[Stage], Step], problem: _Penalised) -> Stage:

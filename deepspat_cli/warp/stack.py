@@ -29,11 +29,16 @@ def learn(
     responses = tf.cast(responses, tf.int64)
     if loops := _loops(links):
         return _learnt_by(loops, links, values, points, responses)
-    frames, fuse = {}, worth_fusing(points.shape[1] or 0, FUSE_ABOVE)
+    frames, fuse = {}, is_fused(links, points.shape[1] or 0)
     for link in links:
         chain = _chain(link.layer, link.response, points.shape[0], fuse)
         points, frames[link.name] = chain(points, link.layer.units(values[link.name]), responses)
     return points, frames
+
+
+def is_fused(links: Sequence[Link], sites: int) -> bool:
+    """Whether `learn` compiles with XLA for so many `sites`, and so needs to know their number."""
+    return bool(links) and worth_fusing(sites, FUSE_ABOVE) and not _loops(links)
 
 
 def apply(

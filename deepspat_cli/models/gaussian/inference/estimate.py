@@ -12,16 +12,21 @@ import numpy as np
 from deepspat_cli.covariance.linalg import JITTERS
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.errors import ComputationError
-from deepspat_cli.models.gaussian.inference.information import information
+from deepspat_cli.models.gaussian.inference.information import (
+    GUIDING_BLOCKS,
+    information,
+    of_reported,
+)
 from deepspat_cli.models.gaussian.inference.reml import Likelihood, Trend
 from deepspat_cli.models.gaussian.inference.spread import likelihoods
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.process.process import Process
+from deepspat_cli.models.gaussian.solvers.nngp import NearestNeighbours
 from deepspat_cli.models.gaussian.solvers.solver import Solver
 from deepspat_cli.training import curvature
 from deepspat_cli.training.parameters import Parameters, Strengths
-from deepspat_cli.training.trainer import Optimum, Trainer
+from deepspat_cli.training.trainer import Curvature, Optimum, Trainer
 
 log = logging.getLogger("deepspat")
 
@@ -29,6 +34,8 @@ STAGES = ("fit", "fit 2")
 """The second runs only if the first has moved so far that the solver must be prepared again."""
 ROWS_PER_TOLERANCE = 500
 """The loss grows with the rows, and so does the change in it that is immaterial."""
+SCORING_ABOVE = 700
+"""With more rows, the information costs less than the steps that it saves if taken for each."""
 UNREPORTED = 30.0
 """The least factor on the tolerance of a model that only adds its predictions to a mixture."""
 
@@ -71,10 +78,14 @@ def estimate(
     """
     features = start.features.of(solver.adapted(start.features.process))
     parameters, inputs = features.parameters, features.process.inputs(observations)
-    raw, curvature = start.raw, None
+    raw = start.raw
+    curvature: Curvature | None = None
     if start.curvature is not None:
         raw = _best_start(features, solver, observations, solver.starts(parameters, raw))
         curvature = solver.curvature_share * start.curvature
+        only_reported = start.holds_weights or parameters.reported.all()
+        if only_reported and solver.resolves_fine_scales and observations.size > SCORING_ABOVE:
+            curvature = _curvature_anywhere(features, solver, observations, raw)
 
     for stage in STAGES:
         likelihood, jitter = _jittered_likelihood(features, solver, observations, raw)
@@ -104,6 +115,15 @@ def estimate(
             _hessian(features, solver, observations, likelihood, raw), precision
         )
     return Estimate(features.process, parameters, raw, covariance, trend, jitter), fit
+
+
+def _curvature_anywhere(
+    features: FeatureMap, solver: Solver, observations: Observations, raw: Array
+) -> Curvature:
+    field = features.field(raw, features.process.inputs(observations))
+    neighbours = NearestNeighbours(solver.options, solver.seed)
+    blocks = neighbours.sampled_blocks(observations, field, GUIDING_BLOCKS)
+    return of_reported(features, observations, blocks)
 
 
 def _best_start(

@@ -10,7 +10,7 @@ tells how far each row has pulled the fit towards itself.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +26,8 @@ from deepspat_cli.models.gaussian.solvers import vecchia
 
 MOST_BLOCKS = 5000
 """Enough to estimate the information in a few hundred parameters."""
+GUIDING_BLOCKS = 800
+"""And enough for a few."""
 
 
 class Information(NamedTuple):
@@ -122,6 +124,27 @@ def information(
     sample = blocks[:: -(-len(blocks) // MOST_BLOCKS)]
     (found,) = informations(features, raw, observations, [sample], beta, entries)
     return found._replace(share=len(sample) / len(blocks))
+
+
+def of_reported(
+    features: FeatureMap, observations: Observations, blocks: Array
+) -> Callable[[Array], Array]:
+    """The expected information in the reported parameters alone, as a function of the raw vector.
+
+    It only guides the steps of a fit, so it is from a few of the `blocks`.
+    """
+    sample = blocks[:: -(-len(blocks) // GUIDING_BLOCKS)]
+    scale, reported = observations.size / len(sample), features.parameters.reported
+    rows, (sample,) = _among_own_rows(observations, [sample])
+    no_trend = np.zeros(rows.design.shape[1])
+
+    def at(raw: Array) -> Array:
+        (found,) = informations(features, raw, rows, [sample], no_trend, reported)
+        curvature = np.zeros((len(raw), len(raw)))
+        curvature[np.ix_(reported, reported)] = scale * found.expected
+        return curvature
+
+    return at
 
 
 def informations(

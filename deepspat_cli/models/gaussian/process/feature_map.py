@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Collection
 from typing import NamedTuple
 
-from deepspat_cli.backend import Tensor, compiled, constant, tf, worth_fusing
+from deepspat_cli.backend import Tensor, compiled, constant, tf
 from deepspat_cli.covariance.kernel import Kernel
 from deepspat_cli.models.gaussian.process.field import Field, Inputs
 from deepspat_cli.models.gaussian.process.process import Process, Warped
 from deepspat_cli.training.parameters import Parameters
-from deepspat_cli.warp.stack import FUSE_ABOVE
+from deepspat_cli.warp import stack
 
 Configure = Callable[[Parameters], Parameters]
 """Gives parameters the starting and held values that the spec asks for."""
@@ -75,7 +75,8 @@ class FeatureMap:
 
     def _traced(self, inputs: Inputs) -> _Graphs:
         """Many sites get graphs of their own size, which XLA can compile."""
-        sites = inputs.sites.shape[1] if worth_fusing(inputs.sites.shape[1], FUSE_ABOVE) else None
+        count = inputs.sites.shape[1]
+        sites = count if stack.is_fused(self.process.space.links, count) else None
         if sites not in self._graphs:
             raw = tf.TensorSpec([self.parameters.size], tf.float64)
             gradient = tf.TensorSpec([None, self.process.kernel.width], tf.float64)

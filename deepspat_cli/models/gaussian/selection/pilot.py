@@ -11,7 +11,7 @@ import numpy as np
 
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.inference import censoring
-from deepspat_cli.models.gaussian.inference.information import Information, information
+from deepspat_cli.models.gaussian.inference.information import Information, information, of_reported
 from deepspat_cli.models.gaussian.inference.reml import RestrictedLikelihood, Trend
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.options import GaussianOptions
@@ -20,7 +20,7 @@ from deepspat_cli.models.gaussian.process.field import Field
 from deepspat_cli.models.gaussian.solvers import vecchia
 from deepspat_cli.models.gaussian.solvers.nngp import NearestNeighbours
 from deepspat_cli.training.parameters import Strengths
-from deepspat_cli.training.trainer import Optimum, Trainer
+from deepspat_cli.training.trainer import Curvature, Optimum, Trainer
 
 MOST_ROWS = 20_000
 """Enough to tell what a few hundred weights are worth."""
@@ -28,6 +28,8 @@ NEIGHBORS = 15
 """A step then costs a quarter of one with 30, and ends near the same point."""
 STEPS = 25
 """In a round of fitting the weights. A stationary model, whose steps are cheap, gets twice that."""
+SCORING_ABOVE = 3000
+"""With more rows, the information costs less than the steps that it saves if taken for each."""
 LOOSENESS = 10.0
 """A factor on the tolerance, as the last stage does the rest."""
 JITTER = 1e-8
@@ -117,14 +119,10 @@ class Pilot:
             observations = censoring.matched(observations, field, blocks)
         return Neighbourhood(features, raw, observations, blocks)
 
-    def preconditioner(self, near: Neighbourhood, start: Array) -> Array | None:
-        """For `fit_reported`: the information at `start`, in the reported parameters."""
-        features, reported = near.features, near.features.parameters.reported
-        no_trend = np.zeros(near.observations.design.shape[1])
-        found = information(features, start, near.observations, near.blocks, no_trend, reported)
-        curvature = np.zeros((len(start), len(start)))
-        curvature[np.ix_(reported, reported)] = found.expected
-        return curvature
+    def preconditioner(self, near: Neighbourhood, start: Array) -> Curvature | None:
+        """For `fit_reported`."""
+        curvature = of_reported(near.features, near.observations, near.blocks)
+        return curvature if near.observations.size > SCORING_ABOVE else curvature(start)
 
     def fit_reported(self, name: str, near: Neighbourhood, start: Array) -> Fit:
         """With the warp and the variance field held."""

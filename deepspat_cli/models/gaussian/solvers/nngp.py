@@ -78,10 +78,12 @@ class NearestNeighbours(Solver):
     def information_blocks(self, observations: Observations, field: Field) -> Array | None:
         if observations.size <= SAMPLED_ABOVE:
             return None
+        return self.sampled_blocks(observations, field, SAMPLED_BLOCKS)
+
+    def sampled_blocks(self, observations: Observations, field: Field, most: int) -> Array:
+        """In a random order, which takes no time to find."""
         order = np.random.default_rng(self.seed).permutation(observations.size)
-        return self.blocks(
-            observations, field, order, math.ceil(observations.size / SAMPLED_BLOCKS)
-        )
+        return self.blocks(observations, field, order, math.ceil(observations.size / most))
 
     def kriging(self, observations: Observations, field: Field, columns: Array) -> Kriging:
         search = conditioning.Neighbours(
