@@ -51,11 +51,9 @@ class Division:
     sharded: bool
 
     def own_compute(self) -> Compute:
-        """Of this process, which needs no GPU if the workers evaluate the objective."""
+        """Of this process, which leaves the GPUs to the workers that hold shards."""
         compute = self.job.spec.compute
-        if self.sharded and compute.device == "gpu":
-            return compute.model_copy(update={"device": "auto"})
-        return compute
+        return compute.model_copy(update={"device": "cpu"}) if self.sharded else compute
 
     @contextlib.contextmanager
     def started(self, folder: Path) -> Iterator[Crew]:

@@ -15,6 +15,8 @@ from deepspat_cli.warp.layer import Layer, Link
 
 STEP = 1e-7
 """Of the forward differences that give the Jacobian in TensorFlow."""
+TIED = 1e-12
+"""Sites this near the end of an axis may be at it, under another rounding."""
 FUSE_ABOVE = 30_000
 """The number of sites from which compiling each unit with XLA repays its cost."""
 
@@ -77,6 +79,23 @@ def jacobian(
         batch = tf.concat([_each_learnt(link, raw, batch, responses), *copies], 1)
         start += size
     return tf.transpose((batch[:, 1:] - batch[:, :1]) / STEP, [1, 0, 2]).numpy()
+
+
+def outermost(links: Sequence[Link], values: Values, points: Tensor, responses: Tensor) -> Array:
+    """[N]: a mask of the `points` that set a frame, as some unit leaves them at an end of an axis.
+
+    Any sites that include them are warped as they would be among all, with the same gradient.
+    """
+    if loops := _loops(links):
+        arrays = map(np.asarray, (_joined(links, values), points, responses))
+        return loops.reach(links, *arrays) > 0.5 - TIED
+    reach = tf.zeros_like(points)
+    for name, layer, response in links:
+        for unit in tf.unstack(layer.units(values[name])):
+            moved = _move(layer, response, points, unit, responses)
+            points = _rescale(moved, _frame(moved))
+            reach = tf.maximum(reach, tf.abs(points))
+    return tf.reduce_any(reach > 0.5 - TIED, 0).numpy()
 
 
 def _each_learnt(link: Link, raw: Tensor, batch: Tensor, responses: Tensor) -> Tensor:

@@ -111,6 +111,16 @@ def jacobian(
     return tangents
 
 
+def reach(links: Sequence[Link], raw: Array, points: Array, responses: Array) -> Array:
+    """[N]: the furthest that any unit leaves each training site from the middle of an axis."""
+    furthest = np.zeros(points.shape)
+    for step in _steps(links, raw, points, responses):
+        points = step.image(points)
+        _rescale(points, _frame(points))
+        np.maximum(furthest, np.abs(points), out=furthest)
+    return furthest.max(axis=0)
+
+
 def _steps(links: Sequence[Link], raw: Array, points: Array, responses: Array) -> list[_Step]:
     steps, start = [], 0
     for _, layer, response in links:

@@ -128,7 +128,7 @@ def _fit(
             crew = stack.enter_context(division.started(folder.path)) if division else None
             compute = division.own_compute() if division else spec.compute
             device = stack.enter_context(backend.computing(compute))
-        job.check_memory("cpu" if division and division.sharded else device)
+        job.check_memory(device)
         record |= {"device": device, "threads": backend.threads()}
         record["versions"]["tensorflow"] = backend.tf.version.VERSION
         with timer.phase("fit"), checkpoints.trainer(spec.training, "fit") as trainer:

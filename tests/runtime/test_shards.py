@@ -13,6 +13,7 @@ from typer.testing import CliRunner
 from deepspat_cli import MODELS, Cluster, ComputationError, InputError, fit
 from deepspat_cli.backend import Compute, computing
 from deepspat_cli.cli.app import app
+from deepspat_cli.jobs.on_cluster import Crew
 from deepspat_cli.models.extremes.criteria.spread import SpreadCriterion
 from deepspat_cli.models.gaussian.inference.spread import SpreadLikelihood, likelihoods
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
@@ -26,6 +27,7 @@ from tests.cases import FLAT, ROOT, rows, spec_for
 from tests.models.objectives import EVERYTHING, jiggled, problem
 
 PATIENCE = 60
+MAXIMA = "model={type: max_stable, method: wls, anisotropy: false}"
 NNGP = ["model.solver=nngp", "model.neighbors=6", "warp.space=[]", "validation=null"]
 
 
@@ -132,7 +134,7 @@ def test_an_interrupted_fit_resumes_on_the_cluster_exactly(address, tmp_path, mo
 
 @pytest.mark.parametrize(
     ("sample", "model", "count"),
-    [("field", "model.solver=exact", 0), ("maxima", "model={type: max_stable, method: wls}", 2)],
+    [("field", "model.solver=exact", 0), ("maxima", MAXIMA, 2)],
 )
 def test_the_workers_fit_the_folds(address, tmp_path, monkeypatch, sample, model, count):
     spec = spec_for(sample, model, "warp.space=[]", "validation={folds: 2}")
@@ -140,6 +142,13 @@ def test_the_workers_fit_the_folds(address, tmp_path, monkeypatch, sample, model
     spread = fit(spec, tmp_path / "spread", cluster=address)
     assert spread.record["cluster"] == {"kind": address.kind, "shards": count, "folds": 2}
     assert spread.table("scores")["fold"].tolist() == [1, 2]
+
+
+def test_folds_too_large_for_a_worker_are_sharded_in_turn(address, tmp_path, monkeypatch):
+    monkeypatch.setattr(Crew, "_room", lambda self: 0)
+    spec = spec_for("maxima", MAXIMA, "warp.space=[]", "validation={folds: 2}")
+    run = fit(spec, tmp_path, cluster=address)
+    assert (run.record["cluster"]["folds"], len(run.table("scores"))) == (0, 2)
 
 
 @pytest.mark.parametrize("solver", ["exact", "frk"])

@@ -106,7 +106,9 @@ def test_the_cpus_shortcut_equals_tensorflow(tied, monkeypatch):
             image, frames = stack.learn(links, values, points, responses)
         gradient = np.concatenate(tape.gradient(image, list(values.values()), constant(weights)))
         others = stack.apply(links, values, 1.2 * points, responses, frames)
-        return image, gradient, others, stack.jacobian(links, values, points, responses, entries)
+        ends = stack.outermost(links, values, points, responses)
+        jacobian = stack.jacobian(links, values, points, responses, entries)
+        return image, gradient, others, ends * 1.0, jacobian
 
     *found, jacobian = results()
     with on_a_pretend_gpu():

@@ -30,8 +30,10 @@ from deepspat_cli.warp.options import Warp
 
 SPARE_ROWS = 5
 """How many more rows than trend coefficients each response needs."""
-BYTES_PER_ROW = 1500
-"""For the data, the features and the warp's backward pass."""
+BYTES_PER_ROW = 500
+"""For the data and the features."""
+BYTES_PER_WARPED_ROW = 1500
+"""With the backward pass through a warp or a variance field."""
 
 
 @MODELS.register
@@ -54,7 +56,9 @@ class Gaussian(GaussianOptions):
         description = f"Gaussian process, {model.covariance} covariance, {solver} solver"
         if self.solver == "auto":
             description += f" (chosen for {observations.size:,} observations)"
-        memory = SOLVERS[solver].memory(model, observations) + BYTES_PER_ROW * observations.size
+        plain = not (warp.space or warp.align or model.variance_field.smooth)
+        memory = (BYTES_PER_ROW if plain else BYTES_PER_WARPED_ROW) * observations.size
+        memory += SOLVERS[solver].memory(model, observations)
         on_device = SOLVERS[solver].device_memory(model, observations)
         return Plan(model, warp, description, memory, SOLVERS[solver].remedy, on_device)
 

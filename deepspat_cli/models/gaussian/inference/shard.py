@@ -16,10 +16,10 @@ from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.process.field import Inputs
 from deepspat_cli.models.gaussian.solvers import vecchia
 from deepspat_cli.models.gaussian.solvers.solver import Factorisation
-from deepspat_cli.warp.outermost import outermost
+from deepspat_cli.warp.stack import outermost
 
 LEAST_PLACES = 512
-"""For guests. The places double when they run out, as each new size is compiled afresh."""
+"""For guests. The places double when they run out, as each new size is traced afresh."""
 
 
 class Sites(NamedTuple):

@@ -30,7 +30,7 @@ SAMPLED_ABOVE = 20_000
 """With more rows, standard errors come from the information in a sample of them."""
 SAMPLED_BLOCKS = 5000
 """The size of that sample."""
-SEARCH_BYTES = 16
+SEARCH_BYTES = 4
 """For each neighbour of each row, while they are sought on the host."""
 
 
