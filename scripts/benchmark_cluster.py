@@ -25,7 +25,7 @@ from deepspat_cli.backend import Compute, computing
 from deepspat_cli.models.gaussian.inference.spread import likelihoods
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.process.process import Process
-from deepspat_cli.models.gaussian.solvers import NearestNeighbours
+from deepspat_cli.models.gaussian.solvers import NearestNeighbours, vecchia
 from deepspat_cli.runtime.shards import Workers, spreading_over
 
 SIDE, RANGE, NUGGET = 4096, 0.05, 0.05
@@ -104,11 +104,14 @@ def ten_million(folder):
 
 
 def shard(folder):
-    """The peak memory of a worker with so many rows, and the time of its second evaluation."""
+    """A worker's peak memory, and the CPU time of its second evaluation.
+
+    It keeps no solutions between the two passes, as is so of most rows of a large shard.
+    """
     return [
         {"warp": name, "rows": rows, **on_one_worker(simulated(folder, rows, warp))}
         for name, warp in (("none", FLAT), ("the paper's", STACK))
-        for rows in (1_500_000, 3_000_000)
+        for rows in (250_000, 1_000_000)
     ]
 
 
@@ -116,16 +119,18 @@ def on_one_worker(spec):
     job = check(spec)
     model, setting = job.spec.model, partial(computing, Compute())
     with setting(), Cluster(workers=1).client(1) as client:
+        client.run(setattr, vecchia, "KEPT_BYTES", 0)
         features = FeatureMap(Process.of(model, job.spec.warp, job.data), model.configured)
         observations, raw = features.process.scales.observed(job.data), features.parameters.pack()
         with spreading_over(Workers(client, 1, setting)):
             likelihood = likelihoods(features, NearestNeighbours(model, 0), observations, raw)(0.0)
         likelihood.evaluate(raw)
-        began = time.perf_counter()
+        (began,) = client.run(time.process_time).values()
         likelihood.evaluate(raw + 0.01)
-        seconds = time.perf_counter() - began
+        (ended,) = client.run(time.process_time).values()
         (status,) = client.run(Path("/proc/self/status").read_text).values()
-    return {"seconds": seconds, "GiB": int(re.findall(r"VmHWM:\s*(\d+)", status)[0]) / 2**20}
+    peak = int(re.findall(r"VmHWM:\s*(\d+)", status)[0])
+    return {"seconds": ended - began, "GiB": peak / 2**20}
 
 
 PARTS = {part.__name__: part for part in (threads, workers, ten_million, shard)}
