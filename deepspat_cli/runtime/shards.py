@@ -9,6 +9,8 @@ from __future__ import annotations
 
 import contextlib
 import logging
+import math
+import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -29,9 +31,11 @@ Setting = Callable[[], contextlib.AbstractContextManager]
 """Puts a worker on its device and threads."""
 
 GATHERING_SECONDS = 600.0
-"""How long a fit waits for all its workers, before it begins with those that have come."""
+"""How long a fit waits for workers, before it goes on with those that have come."""
 LOOK_SECONDS = 0.5
 """Between two looks at which workers there are, while one is awaited."""
+MOST_HELD = 2
+"""The shards that one worker takes, unless other workers fail to come."""
 MOST_LOSSES = 5
 """Of one shard in one call. More mean that the shard itself kills its workers."""
 
@@ -49,7 +53,7 @@ class Share(NamedTuple):
 WHOLE = Share()
 
 
-@dataclass(frozen=True)
+@dataclass
 class Workers:
     """Those of a `distributed.Client`."""
 
@@ -57,26 +61,30 @@ class Workers:
     expected: int | None
     """None to take as many as there are."""
     setting: Setting
+    _most_awaited: int = sys.maxsize
 
     @cached_property
     def count(self) -> int:
         """The number of shards. It stays, so that losing a worker does not change the rounding."""
-        wanted, deadline = self.expected or 1, time.monotonic() + GATHERING_SECONDS
-        if len(self.present()) < wanted:
-            log.info("waiting for %d of the cluster's workers", wanted)
-        while len(self.present()) < wanted and time.monotonic() < deadline:
-            _pause()
-        return self.expected or len(self.at_least_one())
+        present = self.gathered(self.expected or 1)
+        return self.expected or len(present)
 
     def present(self) -> list[str]:
         """Their addresses."""
         return sorted(self.client.nthreads())
 
-    def at_least_one(self) -> list[str]:
-        if not self.present():
-            log.warning("the cluster has no worker; the fit goes on when one joins")
-        while not (present := self.present()):
-            _pause()
+    def gathered(self, wanted: int) -> list[str]:
+        """Those present, once there are so many. If that takes too long, fewer do from then on."""
+        wanted, deadline = min(wanted, self._most_awaited), time.monotonic() + GATHERING_SECONDS
+        if len(present := self.present()) < wanted:
+            log.info("the cluster has %d workers; waiting for %d", len(present), wanted)
+        while len(present) < wanted and not (present and time.monotonic() > deadline):
+            time.sleep(LOOK_SECONDS)
+            signals.check()
+            present = self.present()
+        if len(present) < wanted:
+            log.warning("only %d workers have joined, and they take all the shards", len(present))
+            self._most_awaited = len(present)
         return present
 
     def warm_up(self) -> None:
@@ -142,8 +150,9 @@ class Shards(Generic[Shard]):
         """The task, or None if the worker was lost while it took the shard."""
         client = self._workers.client
         if number not in self._homes:
-            load = self._load()
-            worker = min(self._workers.at_least_one(), key=load.__getitem__)
+            # Jobs reach their walltime together, and the first new one could not hold every shard.
+            present = self._workers.gathered(math.ceil(self._count / MOST_HELD))
+            worker = min(present, key=self._load().__getitem__)
             parcel = _Parcel(self._recipe(Share(number, self._count)), self._workers.setting)
             try:
                 self._homes[number] = _Home(worker, client.scatter(parcel, [worker], hash=False))
@@ -213,8 +222,3 @@ def _answer(parcel: _Parcel, call: _Call) -> Any:
 def _load(setting: Setting) -> None:
     with setting():
         pass
-
-
-def _pause() -> None:
-    time.sleep(LOOK_SECONDS)
-    signals.check()

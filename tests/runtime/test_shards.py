@@ -5,6 +5,7 @@ import os
 import signal
 from dataclasses import replace
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -109,6 +110,16 @@ def numbered(share):
 def light(workers):
     """They need not load TensorFlow."""
     return replace(workers, setting=contextlib.nullcontext)
+
+
+def test_workers_are_awaited_but_not_twice_in_vain(monkeypatch, caplog):
+    monkeypatch.setattr(shards, "LOOK_SECONDS", 0)
+    looks = iter(["", "a", "ab", "", "", "c", "c"])
+    workers = Workers(SimpleNamespace(nthreads=looks.__next__), 2, contextlib.nullcontext)
+    assert workers.gathered(2) == ["a", "b"]
+    monkeypatch.setattr(shards, "GATHERING_SECONDS", -1)
+    assert workers.gathered(2) == workers.gathered(2) == ["c"]
+    assert caplog.text.count("only 1 workers") == 1
 
 
 def test_a_shards_own_error_is_raised(workers):
