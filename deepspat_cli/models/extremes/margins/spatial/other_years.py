@@ -7,7 +7,6 @@ record usually has none. Its level is then too low, and the spread of its years 
 from __future__ import annotations
 
 import numpy as np
-from scipy.optimize import least_squares
 from scipy.spatial.distance import squareform
 from scipy.special import ndtr
 
@@ -27,6 +26,8 @@ def other_years(reduced: Array, distances: Array) -> Array | None:
 
     None if there are too few pairs to tell how that is.
     """
+    from scipy.optimize import least_squares  # here, as it is slow to import
+
     coefficients, lengths = _coefficients(reduced), squareform(distances, checks=False)
     known = np.isfinite(coefficients)
     if known.sum() < len(START):
