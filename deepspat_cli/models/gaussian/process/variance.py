@@ -69,7 +69,7 @@ class LogSd:
         """[N, weights]: the derivative in each weight of a `pool`."""
         bumps, site = self._bumps(pool, rows.sites).numpy(), rows.site.numpy()
         basis = np.eye(len(self.suffixes))[rows.response.numpy()]
-        for along_axis in bumps:
+        for along_axis in bumps[::-1]:  # the first axis runs fastest
             basis = (basis[:, :, None] * along_axis.T[site, None]).reshape(len(site), -1)
         return basis
 
