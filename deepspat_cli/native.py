@@ -1,7 +1,8 @@
 """Loops that Numba compiles for the CPU, where they are many times faster than TensorFlow.
 
-Each is a shortcut with a TensorFlow twin, which is what runs on a GPU. Only modules that are
-imported when a shortcut is taken may import this one.
+Each is a shortcut with a TensorFlow twin, which is what runs on a GPU. The exception is the sweeps
+through a sparse factor, which go row by row and stay on the host. Only modules that are imported
+when a loop is needed may import this one.
 """
 
 from __future__ import annotations

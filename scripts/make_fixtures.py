@@ -21,6 +21,8 @@ from tests.cases import spec_for  # noqa: E402
 
 FOLDER = Path(f"tests/fixtures/format-{FORMAT_VERSION}")
 CENSORED = FOLDER / "censored.csv"
+COUNTS = FOLDER / "counts.csv"
+OF_COUNTS = ["field", f"data.path={ROOT / COUNTS}"]
 KINDS = {
     "exact": ["field"],
     "frk": ["field", "model.solver=frk", "model.basis=36"],
@@ -29,6 +31,11 @@ KINDS = {
     "mixture": ["field", f"data.path={ROOT / CENSORED}", "warp.shrinkage=auto"],
     "boxcox": ["field", f"data.path={ROOT / CENSORED}", "model.transform=boxcox"],
     "site_effect": ["drift", "model.site_effect=fitted", "model.noise=smooth"],
+    "binomial": [*OF_COUNTS, "model.family=binomial", "data.trials=n"],
+    "tweedie_nngp": [
+        *OF_COUNTS,
+        *["model.family=tweedie", "data.exposure=n", "model.solver=nngp", "warp.shrinkage=auto"],
+    ],
     "max_stable": ["maxima"],
     "gev": ["maxima", "model.margins=gev"],
     "r_pareto": ["events"],
@@ -53,6 +60,13 @@ def write_censored():
     )
 
 
+def write_counts():
+    """Successes among up to nine trials."""
+    table, rng = pd.read_csv("data/field.csv").query("x <= -0.25"), np.random.default_rng(0)
+    trials, chance = rng.integers(1, 10, len(table)), table["z"].rank() / (len(table) + 1)
+    table.assign(z=rng.binomial(trials, chance), n=trials).to_csv(COUNTS, index=False)
+
+
 def portable(spec):
     """With a path that says nothing of this machine."""
     data = spec.data.model_copy(update={"path": spec.data.path.relative_to(ROOT)})
@@ -63,6 +77,7 @@ if __name__ == "__main__":
     os.chdir(ROOT)
     FOLDER.mkdir()
     write_censored()
+    write_counts()
     for name, keys in KINDS.items():
         run = deepspat_cli.fit(portable(spec_for(*keys)), FOLDER / name)
         times = ["2"] if run.encoding.time else []

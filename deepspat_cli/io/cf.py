@@ -29,6 +29,10 @@ LONG_NAMES = {
     "sd_obs": "predictive standard deviation of a new observation",
     "lower": "lower end of the 95% interval for a new observation",
     "upper": "upper end of the 95% interval for a new observation",
+    "mean_lower": "lower end of the 95% interval for the noise-free process",
+    "mean_upper": "upper end of the 95% interval for the noise-free process",
+    "latent_mean": "predictive mean of the field, on the scale of the link",
+    "latent_sd": "predictive standard deviation of the field, on the scale of the link",
     "extrapolated": "whether the point is far outside the training domain",
 }
 QUANTILE = re.compile(r"q_(0\.\d+|[\d.]+e-\d+)")
@@ -117,6 +121,7 @@ def results_dataset(
 
 
 def in_response_units(name: str) -> bool:
+    name = name.removeprefix("mean_")  # of a family's expected value
     return bool(
         name in IN_RESPONSE_UNITS or QUANTILE.fullmatch(name) or RETURN_LEVEL.fullmatch(name)
     )
@@ -128,10 +133,11 @@ def _long_name(name: str, period_unit: str) -> str:
         return OF_A_LEVEL.get(found["part"], "") + (
             f"level that is passed once in {found['period']} {unit}s on average"
         )
-    if level := QUANTILE.fullmatch(name):
-        return f"{level[1]} quantile of a new observation"
-    if value := EXCEEDANCE.fullmatch(name):
-        return f"probability that a new observation is above {value[1]}"
+    subject = "the noise-free process" if name.startswith("mean_") else "a new observation"
+    if level := QUANTILE.fullmatch(name.removeprefix("mean_")):
+        return f"{level[1]} quantile of {subject}"
+    if value := EXCEEDANCE.fullmatch(name.removeprefix("mean_")):
+        return f"probability that {subject} is above {value[1]}"
     return LONG_NAMES.get(name, name)
 
 

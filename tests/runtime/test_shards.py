@@ -5,6 +5,7 @@ import os
 import signal
 from dataclasses import replace
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from typer.testing import CliRunner
 from deepspat_cli import MODELS, Cluster, ComputationError, InputError, fit
 from deepspat_cli.backend import Compute, computing
 from deepspat_cli.cli.app import app
+from deepspat_cli.jobs.on_cluster import Crew
 from deepspat_cli.models.extremes.criteria.spread import SpreadCriterion
 from deepspat_cli.models.gaussian.inference.spread import SpreadLikelihood, likelihoods
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
@@ -26,6 +28,7 @@ from tests.cases import FLAT, ROOT, rows, spec_for
 from tests.models.objectives import EVERYTHING, jiggled, problem
 
 PATIENCE = 60
+MAXIMA = "model={type: max_stable, method: wls, anisotropy: false}"
 NNGP = ["model.solver=nngp", "model.neighbors=6", "warp.space=[]", "validation=null"]
 
 
@@ -109,6 +112,16 @@ def light(workers):
     return replace(workers, setting=contextlib.nullcontext)
 
 
+def test_workers_are_awaited_but_not_twice_in_vain(monkeypatch, caplog):
+    monkeypatch.setattr(shards, "LOOK_SECONDS", 0)
+    looks = iter(["", "a", "ab", "", "", "c", "c"])
+    workers = Workers(SimpleNamespace(nthreads=looks.__next__), 2, contextlib.nullcontext)
+    assert workers.gathered(2) == ["a", "b"]
+    monkeypatch.setattr(shards, "GATHERING_SECONDS", -1)
+    assert workers.gathered(2) == workers.gathered(2) == ["c"]
+    assert caplog.text.count("only 1 workers") == 1
+
+
 def test_a_shards_own_error_is_raised(workers):
     with pytest.raises(ZeroDivisionError):
         Shards(workers, numbered, items=5).each(lambda n: 1 / n)
@@ -132,7 +145,7 @@ def test_an_interrupted_fit_resumes_on_the_cluster_exactly(address, tmp_path, mo
 
 @pytest.mark.parametrize(
     ("sample", "model", "count"),
-    [("field", "model.solver=exact", 0), ("maxima", "model={type: max_stable, method: wls}", 2)],
+    [("field", "model.solver=exact", 0), ("maxima", MAXIMA, 2)],
 )
 def test_the_workers_fit_the_folds(address, tmp_path, monkeypatch, sample, model, count):
     spec = spec_for(sample, model, "warp.space=[]", "validation={folds: 2}")
@@ -148,6 +161,13 @@ def test_the_workers_fit_the_folds_of_a_family_in_one_piece_each(address, tmp_pa
     spread = fit(spec, tmp_path / "spread", cluster=address)
     assert spread.record["cluster"] == {"kind": address.kind, "shards": 0, "folds": 2}
     assert spread.table("scores")["deviance"].gt(0).tolist() == [True, True]
+
+
+def test_folds_too_large_for_a_worker_are_sharded_in_turn(address, tmp_path, monkeypatch):
+    monkeypatch.setattr(Crew, "_room", lambda self: 0)
+    spec = spec_for("maxima", MAXIMA, "warp.space=[]", "validation={folds: 2}")
+    run = fit(spec, tmp_path, cluster=address)
+    assert (run.record["cluster"]["folds"], len(run.table("scores"))) == (0, 2)
 
 
 @pytest.mark.parametrize("solver", ["exact", "frk"])

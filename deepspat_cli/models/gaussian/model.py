@@ -39,8 +39,10 @@ SPARE_ROWS = 5
 """How many more rows than trend coefficients each response needs."""
 LATENT_NEIGHBORS = 15
 """Beneath a family the neighbours are latent values, which have no noise and so screen better."""
-BYTES_PER_ROW = 1500
-"""For the data, the features and the warp's backward pass."""
+BYTES_PER_ROW = 500
+"""For the data and the features."""
+BYTES_PER_WARPED_ROW = 1500
+"""With the backward pass through a warp or a variance field."""
 
 
 @MODELS.register
@@ -66,9 +68,8 @@ class Gaussian(GaussianOptions):
         model = self._resolved("exact" if self.solver == "auto" else self.solver, data, warp)
         responses.check(model, data)
         observations = observations.under(responses.bounded(model, data))
-        if self.solver == "auto" and not (LatentExact if self.law else Exact).is_affordable(
-            observations
-        ):
+        exact = LatentExact if self.family else Exact
+        if self.solver == "auto" and not exact.is_affordable(observations):
             model = self._resolved("nngp", data, warp)
         solver = model.solver
         model.configured(Parameters(model._process(warp, data).parameters()))
@@ -77,7 +78,9 @@ class Gaussian(GaussianOptions):
             description = f"{self.family} family, {self.law.link.name} link; {description}"
         if self.solver == "auto":
             description += f" (chosen for {observations.size:,} observations)"
-        memory = solvers[solver].memory(model, observations) + BYTES_PER_ROW * observations.size
+        plain = not (warp.space or warp.align or model.variance_field.smooth)
+        memory = (BYTES_PER_ROW if plain else BYTES_PER_WARPED_ROW) * observations.size
+        memory += solvers[solver].memory(model, observations)
         on_device = solvers[solver].device_memory(model, observations)
         return Plan(model, warp, description, memory, solvers[solver].remedy, on_device)
 

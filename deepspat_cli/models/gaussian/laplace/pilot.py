@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -23,7 +23,7 @@ NOISY_NEIGHBORS = 30
 """Of the information, which is that of the stand-ins."""
 
 
-class Curvature(NamedTuple):
+class WholeInformation(NamedTuple):
     """As the two of an `Information`."""
 
     expected: Array
@@ -37,16 +37,16 @@ class LatentNeighbourhood(Neighbourhood):
     laplace: LaplaceLikelihood
 
     @cached_property
-    def likelihood(self) -> Any:
+    def likelihood(self) -> LaplaceLikelihood:  # type: ignore[override]
         return self.laplace
 
     @cached_property
     def beta(self) -> Array:
         return self.laplace.beta(self.raw)
 
-    def information(self) -> Any:
+    def information(self) -> WholeInformation:  # type: ignore[override]
         found, others = super().information(), self._beyond_the_features()
-        return Curvature(found.expected + others, found.observed + others)
+        return WholeInformation(found.expected + others, found.observed + others)
 
     def _beyond_the_features(self) -> Array:
         """The information in the trend, and roughly that in the family's parameters."""

@@ -2,12 +2,14 @@
 
 Vecchia's approximation is made to the latent values, whose neighbours screen well however little
 each observation tells: K^-1 = U' U, where a row of U is the b of `solvers/vecchia.py`. Then
-K^-1 + W is about V' V, its incomplete Cholesky factor on the pattern of U. That preconditions
-every solution, and gives the determinant. With all neighbours nothing is left out of either.
+K^-1 + W is about V' V, its incomplete Cholesky factor on a few times as many neighbours.
+That preconditions every solution, and gives the determinant. With all neighbours nothing is left
+out of either.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -19,6 +21,9 @@ from deepspat_cli.models.gaussian.laplace.prior import Pair, Precision, Prior, P
 from deepspat_cli.models.gaussian.process.field import Field
 from deepspat_cli.models.gaussian.solvers import vecchia
 from deepspat_cli.models.gaussian.solvers.solver import scatter
+
+Parts = Iterator[tuple[Tensor, Tensor]]
+"""Blocks [B, k], each lot with the gradient [B, k, F] in their features."""
 
 
 def _sweeps() -> Any:
@@ -88,7 +93,7 @@ class Sparse(Precision):
     def gradient(self, mode: Pair, other: Pair) -> Tensor:
         return scatter(self._parts(np.append(mode[0], 0), np.append(other[0], 0)), self._features)
 
-    def _parts(self, x: Array, y: Array) -> Any:
+    def _parts(self, x: Array, y: Array) -> Parts:
         blocks, nearest = self._pattern.blocks, self._pattern.nearest
         for part in chunks(len(blocks), blocks.shape[1] * self._features.shape[1]):
             xs, ys, own = x[blocks[part]], y[blocks[part]], self._prior[part, nearest]
@@ -120,7 +125,7 @@ def _dots(first: Array, second: Array) -> Array:
     return np.einsum("ij,ij->i", first, second)[:, None]
 
 
-def _through_blocks(field: Field, blocks: Array, in_factor: Array) -> Any:
+def _through_blocks(field: Field, blocks: Array, in_factor: Array) -> Parts:
     """Each piece of `blocks`, with the gradient in its features, given that in its rows of U.
 
     A change dK in a block's matrix changes g' b by b' dK (b (g' b) / 2 - K^-1 g). To solve for a

@@ -30,7 +30,7 @@ SAMPLED_ABOVE = 20_000
 """With more rows, standard errors come from the information in a sample of them."""
 SAMPLED_BLOCKS = 5000
 """The size of that sample."""
-SEARCH_BYTES = 16
+SEARCH_BYTES = 4
 """For each neighbour of each row, while they are sought on the host."""
 
 
@@ -78,10 +78,12 @@ class NearestNeighbours(Solver):
     def information_blocks(self, observations: Observations, field: Field) -> Array | None:
         if observations.size <= SAMPLED_ABOVE:
             return None
+        return self.sampled_blocks(observations, field, SAMPLED_BLOCKS)
+
+    def sampled_blocks(self, observations: Observations, field: Field, most: int) -> Array:
+        """In a random order, which takes no time to find."""
         order = np.random.default_rng(self.seed).permutation(observations.size)
-        return self.blocks(
-            observations, field, order, math.ceil(observations.size / SAMPLED_BLOCKS)
-        )
+        return self.blocks(observations, field, order, math.ceil(observations.size / most))
 
     def kriging(self, observations: Observations, field: Field, columns: Array) -> Kriging:
         search = conditioning.Neighbours(
