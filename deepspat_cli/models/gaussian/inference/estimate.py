@@ -36,8 +36,8 @@ ROWS_PER_TOLERANCE = 500
 """The loss grows with the rows, and so does the change in it that is immaterial."""
 SCORING_ABOVE = 700
 """With more rows, the information costs less than the steps that it saves if taken for each."""
-UNREPORTED = 30.0
-"""The least factor on the tolerance of a model that only adds its predictions to a mixture."""
+UNREPORTED = 10.0
+"""A factor on the tolerance of a model that only adds its predictions to a mixture."""
 
 
 class Start(NamedTuple):
@@ -87,6 +87,7 @@ def estimate(
         if only_reported and solver.resolves_fine_scales and observations.size > SCORING_ABOVE:
             curvature = _curvature_anywhere(features, solver, observations, raw)
 
+    looseness = max(1.0, observations.size / ROWS_PER_TOLERANCE) * (1 if leads else UNREPORTED)
     for stage in STAGES:
         likelihood, jitter = _jittered_likelihood(features, solver, observations, raw)
         fit = trainer.minimize(
@@ -98,7 +99,7 @@ def estimate(
             free=parameters.reported if start.holds_weights else None,
             curvature=curvature,
             search=not leads,
-            looseness=max(1.0 if leads else UNREPORTED, observations.size / ROWS_PER_TOLERANCE),
+            looseness=looseness,
         )
         before, raw = raw, fit.raw
         if not solver.outdated(features.field(before, inputs), features.field(raw, inputs)):

@@ -41,9 +41,10 @@ def _best(
     from scipy.optimize import minimize  # here, as only a transform needs it
 
     own = observations.response == response
-    measured, exact = observations.measured[own], observations.censoring[own] == 0
+    rows = np.flatnonzero(own)[observations.measured[own].argsort()]  # a spline is then quicker
+    measured, exact = observations.measured[rows], observations.censoring[rows] == 0
     others = whitening @ (observations.columns[:, 0] - np.where(own, observations.values, 0))
-    of_own = whitening[:, np.flatnonzero(own)]
+    of_own = whitening[:, rows]
     trend = np.linalg.qr(whitening @ observations.design).Q
 
     def loss(point: Array) -> float:

@@ -75,7 +75,7 @@ def _stationary_fits(pilot: Pilot, full: FeatureMap, model: GaussianOptions) -> 
     if model.transform != "auto":
         return {True: stationary.fit_stationary(pilot, full, families)}
     plain = stationary.fit_stationary(pilot, full)
-    other = stationary.fit_stationary(pilot.named(_prefix(True)), full, families, reorder=False)
+    other = stationary.fit_stationary(pilot.named(_prefix(True)), full, families, plain)
     rows = pilot.observations.size
     cost = max(FREE_PARAMETERS * math.log(rows) / 2, LEAST_GAIN_PER_ROW * rows)
     if plain.loss - other.loss > cost:

@@ -18,30 +18,35 @@ from deepspat_cli.models.gaussian.solvers import vecchia
 
 MOST_ROUNDS = 8
 """In which the covariance alternates with the transform and with the stand-ins."""
+WELL_DETERMINED = 1000
+"""With fewer rows, a few outliers can take the plain fit too far to start from."""
 SETTLED = 5e-4
 """The change in the loss, for each row, at which they stop."""
 
 
 def fit_stationary(
-    pilot: Pilot, full: FeatureMap, families: Sequence[Family] = (), reorder: bool = True
+    pilot: Pilot, full: FeatureMap, families: Sequence[Family] = (), plain: Fit | None = None
 ) -> Fit:
     """Without the weights of `full`, except any that shift one response onto another.
 
     families: of the transforms to fit. They start as those that suit independent rows.
-    reorder: the rows, by the ranges that are found.
+    plain: the fit with no transform. Its order of the rows is kept, so that the losses compare.
     """
     observations = censoring.with_first_guesses(pilot.observations)
     observations = transforms.fitted(
         observations, families, sparse.eye_array(observations.size).tocsr()
     )
     shifts = aligning_weights(full.process, observations)
-    plain = full.keeping(shifts)
-    fit = Fit(plain, plain.parameters.pack(shifts), observations, math.inf)
+    flat = full.keeping(shifts)
+    fit = Fit(flat, flat.parameters.pack(shifts), observations, math.inf)
     # Twice at least, because the first neighbours are chosen with no knowledge of the ranges.
-    for name in ("stationary start", "stationary"):
-        if reorder:
+    names = ["stationary start", "stationary"]
+    if plain and observations.size > WELL_DETERMINED:
+        fit, names = fit._replace(raw=plain.as_start_for(flat)), names[1:]
+    for name in names:
+        if plain is None:
             pilot.reorder()
-        fit = pilot.fit_reported(name, pilot.near(plain, fit.raw, fit.observations), fit.raw)
+        fit = pilot.fit_reported(name, pilot.near(flat, fit.raw, fit.observations), fit.raw)
     if observations.censoring.any() or any(len(family.start) for family in families):
         return _alternated(pilot, fit, families)
     return fit
