@@ -26,6 +26,8 @@ TERMS = 40
 SCORES = np.linspace(-8, 8, 257)
 NEARNESS = np.linspace(0, 1, 49)
 """The axes of the cdf's table; see `_place`."""
+MARGIN = 5
+"""Its rows before a nearness of zero."""
 HALFWAY = 3.0
 """The root, in its sds, that lies in the middle of the table."""
 
@@ -75,7 +77,7 @@ class Tweedie(Family):
 
         rate, power = _rate(mean, values), float(values["power"])
         nearness, score = np.broadcast_arrays(*_place(_rate(y, values), rate, power))
-        place = [_index(nearness, NEARNESS), _index(score, SCORES)]
+        place = [MARGIN + _index(nearness, NEARNESS), _index(score, SCORES)]
         found = map_coordinates(_spline(power), place, mode="mirror", prefilter=False)
         return np.where(y > 0, found.clip(np.exp(-rate), 1), np.exp(-rate))
 
@@ -119,4 +121,6 @@ def _spline(power: float) -> Array:
         chances = np.exp(number * np.log(rate) - rate - gammaln(number + 1))
         in_scales = shape * rate * (rate_of_y / rate) ** (1 / (2 - power))
         table.append(np.exp(-rate) + np.sum(chances * gammainc(number * shape, in_scales), axis=0))
-    return spline_filter(np.array([*table, np.ones(len(SCORES))]), mode="mirror")
+    # The skewness is odd in the nearness, so mirror images carry the spline smoothly through zero.
+    mirrored = [1 - row[::-1] for row in table[MARGIN:0:-1]]
+    return spline_filter(np.array([*mirrored, *table, np.ones(len(SCORES))]), mode="mirror")

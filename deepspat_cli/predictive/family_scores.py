@@ -43,7 +43,7 @@ def brier(rows: Rows) -> float:
 def auc(rows: Rows) -> float:
     """The share of the pairs of a success and a failure in which the success was thought the
     likelier. A tie counts half. NaN where there is no such pair."""
-    _, rank = np.unique(rows.mean / rows.effort, return_inverse=True)
+    _, rank = np.unique((rows.mean / rows.effort).round(14), return_inverse=True)
     successes = np.bincount(rank, rows.observed)
     failures = np.bincount(rank, rows.effort - rows.observed)
     pairs = successes.sum() * failures.sum()

@@ -140,7 +140,7 @@ def test_the_default_warps_counts_and_resumes_exactly(tmp_path, caplog):
 
 
 def test_folds_of_presence_are_scored_by_brier_and_auc(tmp_path):
-    spec = spec_of(tmp_path, survey(), "binomial", "present", validation={"folds": 2})
+    spec = spec_of(tmp_path, survey(400), "binomial", "present", validation={"folds": 2})
     run = fit(spec, tmp_path / "run")
     scores, rows = run.scores().iloc[0], run.table("predictions")
     assert scores["brier"] == pytest.approx(((rows["mean"] - rows["observed"]) ** 2).mean())
