@@ -38,11 +38,9 @@ def guess_family(table: Table, others: list[str]) -> Suggestion | None:
         is_count = bool(roles.COUNT.fullmatch(name))
         enough = [c for c in positive if (frame[c] >= y).all() and (frame[c] % 1 == 0).all()]
         if trials := roles.named(roles.TRIALS, enough):
-            reason = "if the values are successes among trials"
+            reason = "for successes among trials"
             return Suggestion("binomial", reason, is_count, ("trials", trials))
-        return Suggestion(
-            "negative_binomial", "if the values are counts; or poisson", is_count, effort
-        )
+        return Suggestion("negative_binomial", "for counts; or poisson", is_count, effort)
     if np.mean(y == 0) >= MANY_ZEROS:
-        return Suggestion("tweedie", "if the values are amounts, as many are zero", effort=effort)
+        return Suggestion("tweedie", "for amounts of which many are zero", effort=effort)
     return None

@@ -84,6 +84,7 @@ def _guessed(data: Path, folder: Path) -> str:
         family = guess_family(table, [name for name in guess.others if name in table.frame])
     except InputError as fault:
         log.warning(f"the spec needs a change before it runs: {fault}")
+    gaussian = GAUSSIAN.format(family=_family(family)) + _held_out(guess.held_out_by)
     lines = [
         "# The roles of the columns are guesses: check them, then run `deepspat fit` on this file.",
         "data:",
@@ -93,9 +94,7 @@ def _guessed(data: Path, folder: Path) -> str:
         *_crs_comment(encoding),
         *_comments(guess.others),
         "",
-        PAIRS
-        if guess.options.layout == "pairs"
-        else _gaussian(family) + _held_out(guess.held_out_by),
+        PAIRS if guess.options.layout == "pairs" else gaussian,
     ]
     return "\n".join(lines)
 
@@ -118,18 +117,13 @@ def _suggested(key: str, value: str, remark: str, is_sure: bool) -> str:
     return f"  {'' if is_sure else '# '}{key}: {inline(value)}".ljust(26) + f"  # {remark}"
 
 
-def _effort(family: Suggestion | None) -> Iterator[str]:
-    if family and family.effort:
-        yield _suggested(
-            *family.effort, "a guess from its name; it needs model.family", family.is_sure
-        )
+def _effort(guess: Suggestion | None) -> Iterator[str]:
+    if guess and guess.effort:
+        yield _suggested(*guess.effort, "guessed from its name; needs model.family", guess.is_sure)
 
 
-def _gaussian(family: Suggestion | None) -> str:
-    line = (
-        _suggested("family", family.family, family.reason, family.is_sure) + "\n" if family else ""
-    )
-    return GAUSSIAN.replace("{family}", line)
+def _family(guess: Suggestion | None) -> str:
+    return _suggested("family", guess.family, guess.reason, guess.is_sure) + "\n" if guess else ""
 
 
 def _crs_comment(encoding: Encoding | None) -> Iterator[str]:

@@ -37,8 +37,6 @@ from deepspat_cli.warp.options import Warp
 
 SPARE_ROWS = 5
 """How many more rows than trend coefficients each response needs."""
-LATENT_NEIGHBORS = 15
-"""Beneath a family the neighbours are latent values, which have no noise and so screen better."""
 BYTES_PER_ROW = 500
 """For the data and the features."""
 BYTES_PER_WARPED_ROW = 1500
@@ -182,8 +180,6 @@ class Gaussian(GaussianOptions):
             is_on = default_model and not (self.family and key in refusals.FOR_NORMAL_DATA)
             defaults[key] = getattr(self, key) or (part.on if is_on else part.off)
         keys: dict[str, Any] = {"solver": solver, "scales": scales, **defaults}
-        if self.family and "neighbors" not in self.model_fields_set:
-            keys["neighbors"] = LATENT_NEIGHBORS
         if self.law and self.law.link.mean_gain and self.variance == "auto":
             keys["variance"] = "constant"  # an error in the sd would multiply the mean
         return self.model_copy(update=keys)

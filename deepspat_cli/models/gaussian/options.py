@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from typing import ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from deepspat_cli.covariance.kernel import Correlation
 from deepspat_cli.families import FAMILIES, Family
@@ -15,6 +15,8 @@ from deepspat_cli.predictive.transform import UNBOUNDED, Span
 from deepspat_cli.warp.options import Shrinkage
 
 NORMAL = "normal"
+LATENT_NEIGHBORS = 15
+"""Beneath a family the neighbours are latent values, which have no noise and so screen better."""
 
 
 class Part(NamedTuple):
@@ -84,6 +86,12 @@ class GaussianOptions(Model):
     """`auto` mixes the stationary, warped and transformed models by their left-out scores."""
     uncertainty: Literal["linearised", "plug_in"] | None = None
     """`linearised` carries the error in all fitted parameters into predictions and maps."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fewer_neighbours_beneath_a_family(cls, keys: Any) -> Any:
+        is_latent = isinstance(keys, dict) and keys.get("family") not in (None, NORMAL)
+        return {"neighbors": LATENT_NEIGHBORS} | keys if is_latent else keys
 
     @field_validator("family")
     @classmethod

@@ -82,19 +82,15 @@ def sample_of(candidate: Candidate) -> Sample:
 
 def with_stand_ins(candidate: Candidate, start: Working | None = None) -> Candidate:
     """For a `candidate` that has none. They give the trend its covariance too."""
-    rows, beta, field = (
-        candidate.observations,
-        candidate.estimate.trend.beta,
-        candidate.posterior.field,
-    )
+    rows, beta = candidate.observations, candidate.estimate.trend.beta
     sample, trend = sample_of(candidate), rows.design @ beta
-    start = start or sample.start()
+    field, start = candidate.posterior.field, start or sample.start()
     prior = cast(LatentSolver, candidate.solver).prior_of(rows, field, start.weight)(field)
     with np.errstate(all="ignore"):
         if (mode := find_mode(prior, sample, trend, start)) is None:
             raise ComputationError(
-                "the latent field has no mode at these parameters; hold model.fixed.smoothness "
-                "at 1.5 or less, or set model.solver to exact"
+                "the most probable latent field could not be found; look for values far beyond "
+                "the rest, hold the smoothness at 1.5 or less, or set model.solver to exact"
             )
         working = propagated(prior, sample, trend, Working.at(mode.latent, mode.local))
     covariance = np.linalg.inv(trend_information(prior(working.weight), rows.design))
@@ -108,7 +104,6 @@ def _covariance(likelihood: LaplaceLikelihood, raw: Array, strengths: Strengths)
     precision, reported = parameters.precision(strengths), parameters.reported
     own = reported & np.isfinite(precision) & ~likelihood.process.in_trend(parameters)
     information = np.zeros((parameters.size, parameters.size))
-    information[np.ix_(own, own)] = curvature.hessian(likelihood, raw, own) + np.diag(
-        precision[own]
-    )
+    hessian = curvature.hessian(likelihood, raw, own)
+    information[np.ix_(own, own)] = hessian + np.diag(precision[own])
     return curvature.covariance(information[np.ix_(reported, reported)])
