@@ -127,7 +127,7 @@ def peers():
     print_table(rows)
 
 
-def recovery(repeats=8, count=1200):
+def recovery(repeats=5, count=1200):
     """The mean and sd of the estimates, and how often two standard errors reach the truth."""
     rows = []
     for family, (own, draw) in LAWS.items():

@@ -18,13 +18,13 @@ from deepspat_cli.models.gaussian.laplace.sample import Sample
 from deepspat_cli.models.gaussian.selection import left_out
 from deepspat_cli.models.gaussian.selection.holdouts import Holdout, at_new_sites, holdouts
 from deepspat_cli.models.gaussian.selection.search import Kind
+from deepspat_cli.models.gaussian.selection.stacking import REWEIGHTINGS, RIDGE
 from deepspat_cli.predictive import paired, scores
 from deepspat_cli.predictive.compound import Compound
 from deepspat_cli.predictive.law import Moments
 
 SHARES = np.linspace(0, 1, 11)
 """That the warped model can get."""
-REWEIGHTINGS = 200
 HANDICAP = 2.0
 """What a warped model must gain in log-likelihood. A Newton step takes the rows' pull out of its
 weights, but not out of the choice of which weights to have."""
@@ -60,7 +60,10 @@ class Trial:
 
     @cached_property
     def weights(self) -> Array:
-        """[K]: those with the best log score, averaged over random reweightings of the rows."""
+        """[K]: those with the best log score, averaged over random reweightings of the rows.
+
+        The ridge is that of normal data, where a share of the CRPS is as much of the log score.
+        """
         if len(self.entries) == 1:
             return np.ones(1)
         rows, fold = self.holdout.rows, self.holdout.fold
@@ -68,7 +71,8 @@ class Trial:
         gains = np.array([np.bincount(group, self.log_densities([1 - s, s])) for s in SHARES])
         counts = np.random.default_rng(self.seed).exponential(size=(gains.shape[1], REWEIGHTINGS))
         handicap = HANDICAP * len(rows) / self.entries[0].sample.observations.size
-        share = SHARES[np.argmax(gains @ counts - handicap * SHARES[:, None], axis=0)].mean()
+        costs = handicap * SHARES + RIDGE * len(rows) * (SHARES**2 + (1 - SHARES) ** 2)
+        share = SHARES[np.argmax(gains @ counts - costs[:, None], axis=0)].mean()
         return np.array([1 - share, share])
 
     def calibration(self) -> Array:
