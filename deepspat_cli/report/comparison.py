@@ -78,7 +78,7 @@ def scores_of(table: pd.DataFrame) -> pd.DataFrame:
 def write_comparison(table: pd.DataFrame, findings: Sequence[Finding], folder: Path) -> Path:
     from deepspat_cli.report import charts, page
 
-    gaps = " A gap is how much worse a run is than the best, on the same rows; `_se` is its error."
+    gaps = " A gap is how much worse a run is than the best, on the same rows; se is its error."
     sections = [page.Section("Verdict", findings=findings)] if findings else []
     sections.append(page.Section("Held-out scores", page.SCORES + gaps, [scores_of(table)]))
     if figure := charts.comparison(table):
@@ -153,7 +153,8 @@ def _ranking(rows: pd.DataFrame, score: str) -> Finding:
     tied = others[f"{score}_gap"] <= (paired.CLEAR * others[f"{score}_gap_se"]).clip(slight)
     sentences = [f"{best} has the best {score}."]
     if tied.any():
-        sentences.append(f"It ties with {', '.join(others.loc[tied, 'run'])}.")
+        names = ", ".join(others.loc[tied, "run"])
+        sentences.append(f"It ties with {names}: the gap is within chance, or very small.")
     if not tied.all():
         sentences.append(f"It clearly beats {', '.join(others.loc[~tied, 'run'])}.")
     return Finding.sound(" ".join(sentences))

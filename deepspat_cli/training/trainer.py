@@ -26,6 +26,8 @@ WINDOWS = {"lbfgs": 4, "adam": 20, "sgd": 20}
 """The number of steps over which the convergence test looks for a change in the loss."""
 NEXT_TO_NOTHING = 20
 """Half a window is enough if the loss changed this many times less than the tolerance."""
+FAR_FROM_THE_OPTIMUM = 25.0
+"""The gain of a step, in log-likelihood."""
 LEARNING_RATES = {"adam": 0.05, "sgd": 0.001}
 
 Curvature = Array | Callable[[Array], Array]
@@ -222,9 +224,13 @@ class Trainer:
 
 
 def _scoring_step(problem: _Penalised, state: State, curvature: Callable[[Array], Array]) -> Step:
-    """Along a curved ridge, the memory of L-BFGS would only mislead it."""
+    """Along a curved ridge the memory of L-BFGS would mislead. Near the optimum it makes up for
+    the difference between the expected information and the Hessian."""
+    moves, changes = state.memory
+    if len(moves) and moves[-1] @ changes[-1] / 2 > FAR_FROM_THE_OPTIMUM:
+        state = state.without_memory()
     preconditioner = problem.preconditioner(curvature(problem.whole(state.point)))
-    return optimizers.lbfgs(problem, state.without_memory(), preconditioner)
+    return optimizers.lbfgs(problem, state, preconditioner)
 
 
 def _advanced(stage: Stage, take_step: Callable[[Stage], Step], problem: _Penalised) -> Stage:
