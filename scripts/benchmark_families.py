@@ -181,13 +181,16 @@ def counts(name, warp, repeats=5, count=1500):
 
 def cloud():
     """One whole process after the other. Each fits, and predicts the test file."""
-    run, cost = fitted(STUDIES / "cloud.yaml", FOLDER / "run")
-    ours = run.scores().iloc[0][["brier", "auc"]].map("{:.4f}".format)
-    print_table([{"cloud": "deepspat", **ours, "seconds": cost.seconds}])
+    rows = []
+    stationary = ["warp.space=[]", "model.variance=constant", "model.scales=auto"]
+    for name, keys in (("default", []), ("stationary", stationary)):
+        run, cost = fitted(STUDIES / "cloud.yaml", FOLDER / "run", *keys)
+        ours = run.scores().iloc[0][["brier", "auc"]].map("{:.4f}".format)
+        rows.append({"cloud": name, **ours, "seconds": cost.seconds})
     other = process(sys.executable, Path(__file__).with_name("gpboost_cloud.py"))
     theirs = json.loads(other.output.splitlines()[-1])
-    ratio = cost.seconds / other.seconds
-    print_table([{"cloud": "GPBoost", **theirs, "seconds": other.seconds, "ours over it": ratio}])
+    rows.append({"cloud": "GPBoost", **theirs, "seconds": other.seconds})
+    print_table([row | {"time ratio": row["seconds"] / other.seconds} for row in rows])
 
 
 def scale():
