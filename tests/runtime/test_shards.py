@@ -1,6 +1,7 @@
 """One fit on two real Dask workers, on loopback, against the same fit in one process."""
 
 import contextlib
+import json
 import os
 import signal
 from dataclasses import replace
@@ -24,12 +25,13 @@ from deepspat_cli.runs.checkpoints import Checkpoints
 from deepspat_cli.runtime import progress, shards
 from deepspat_cli.runtime.shards import Shards, Workers, spreading_over
 from deepspat_cli.warp.options import Warp
-from tests.cases import FLAT, ROOT, rows, spec_for
+from tests.cases import FLAT, PLAIN, ROOT, rows, spec_for
 from tests.models.objectives import EVERYTHING, jiggled, problem
 
 PATIENCE = 60
-MAXIMA = "model={type: max_stable, method: wls, anisotropy: false}"
-NNGP = ["model.solver=nngp", "model.neighbors=6", "warp.space=[]", "validation=null"]
+KEYS = {"solver": "nngp", "neighbors": 5, "covariance": "exponential", **PLAIN}
+QUICK = [f"model={json.dumps(KEYS)}", "warp.space=[]"]
+FOLDS = ["validation={folds: 2}", "training.max_steps=1"]
 
 
 @pytest.fixture(scope="module")
@@ -66,7 +68,7 @@ def drifting_pair():
 
 
 def both_likelihoods(workers, data, warp):
-    plan = MODELS.build({"solver": "nngp", "neighbors": 5}).plan(data, Warp(**warp))
+    plan = MODELS.build(KEYS).plan(data, Warp(**warp))
     features = FeatureMap(Process.of(plan.model, plan.warp, data), plan.model.configured)
     solver, raw = NearestNeighbours(plan.model, seed=0), features.parameters.pack()
     prepared = partial(likelihoods, features, solver, features.process.scales.observed(data), raw)
@@ -128,7 +130,7 @@ def test_a_shards_own_error_is_raised(workers):
 
 
 def test_an_interrupted_fit_resumes_on_the_cluster_exactly(address, tmp_path, monkeypatch):
-    spec = spec_for("field", *NNGP)
+    spec = spec_for("field", *QUICK, "validation=null", "training.max_steps=4")
     unbroken = fit(spec, tmp_path / "unbroken", cluster=address)
     assert unbroken.record["cluster"]["shards"] == 2
 
@@ -143,22 +145,20 @@ def test_an_interrupted_fit_resumes_on_the_cluster_exactly(address, tmp_path, mo
     assert resumed.record["objective"] == unbroken.record["objective"]
 
 
-@pytest.mark.parametrize(
-    ("sample", "model", "count"),
-    [("field", "model.solver=exact", 0), ("maxima", MAXIMA, 2)],
-)
-def test_the_workers_fit_the_folds(address, tmp_path, monkeypatch, sample, model, count):
-    spec = spec_for(sample, model, "warp.space=[]", "validation={folds: 2}")
+@pytest.mark.parametrize(("solver", "count"), [("exact", 0), ("nngp", 2)])
+def test_the_workers_fit_the_folds(address, tmp_path, monkeypatch, caplog, solver, count):
+    spec = spec_for("field", *QUICK, *FOLDS, f"model.solver={solver}")
     monkeypatch.setattr(Checkpoints, "save", lambda *_: pytest.fail("a fold was fitted here"))
-    spread = fit(spec, tmp_path / "spread", cluster=address)
-    assert spread.record["cluster"] == {"kind": address.kind, "shards": count, "folds": 2}
-    assert spread.table("scores")["fold"].tolist() == [1, 2]
+    run = fit(spec, tmp_path, cluster=address)
+    assert run.record["cluster"] == {"kind": address.kind, "shards": count, "folds": 2}
+    assert run.table("scores")["fold"].tolist() == [1, 2]
+    assert "fold 2 did not converge" in caplog.text
 
 
 def test_folds_too_large_for_a_worker_are_sharded_in_turn(address, tmp_path, monkeypatch):
     monkeypatch.setattr(Crew, "_room", lambda self: 0)
-    spec = spec_for("maxima", MAXIMA, "warp.space=[]", "validation={folds: 2}")
-    run = fit(spec, tmp_path, cluster=address)
+    model = "model={type: max_stable, method: wls, margins: none}"
+    run = fit(spec_for("maxima", model, "warp.space=[]", *FOLDS), tmp_path, cluster=address)
     assert (run.record["cluster"]["folds"], len(run.table("scores"))) == (0, 2)
 
 
