@@ -31,11 +31,16 @@ def learn(
     responses = tf.cast(responses, tf.int64)
     if loops := _loops(links):
         return _learnt_by(loops, links, values, points, responses)
-    frames, fuse = {}, worth_fusing(points.shape[1] or 0, FUSE_ABOVE)
+    frames, fuse = {}, is_fused(links, points.shape[1] or 0)
     for link in links:
         chain = _chain(link.layer, link.response, points.shape[0], fuse)
         points, frames[link.name] = chain(points, link.layer.units(values[link.name]), responses)
     return points, frames
+
+
+def is_fused(links: Sequence[Link], sites: int) -> bool:
+    """Whether `learn` compiles with XLA for so many `sites`, and so needs to know their number."""
+    return bool(links) and worth_fusing(sites, FUSE_ABOVE) and not _loops(links)
 
 
 def apply(
@@ -48,7 +53,7 @@ def apply(
     if shortcuts_apply() and (loops := _loops(links)):
         every_frame = np.concatenate([frames[link.name] for link in links])
         arrays = map(np.asarray, (_joined(links, values), points, responses))
-        return constant(loops.forth(links, *arrays, every_frame)[0])
+        return constant(loops.apply(links, *arrays, every_frame))
     for name, layer, response in links:
         units = tf.unstack(layer.units(values[name]))
         for unit, frame in zip(units, tf.unstack(frames[name]), strict=True):
