@@ -52,7 +52,7 @@ def choose(
         evidence = (variance * signal**2 / (1 + ratio) - np.log1p(ratio)).sum(axis=1) / 2
         used = evidence.max() > ADMISSION or pool in required
         strength = float(1 / SPREADS[evidence.argmax()]) if used else math.inf
-        settled, chosen[pool] = (settled + 1 if strength == chosen[pool] else 1), strength
+        settled, chosen[pool] = (settled + 1 if strength == chosen.get(pool) else 1), strength
     return chosen
 
 

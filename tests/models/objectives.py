@@ -36,7 +36,12 @@ EXTREME_CASES = {
     "pairwise": {"type": "max_stable", "method": "pairwise"},
     "randomized": {"type": "max_stable", "method": "randomized_pairwise", "pair_fraction": 0.4},
     "exceedance wls": {"type": "r_pareto", "method": "wls", "threshold_quantile": 0.5},
-    "score matching": {"type": "r_pareto", "risk": "max", "threshold_quantile": 0.5},
+    "score matching": {
+        "type": "r_pareto",
+        "method": "score_matching",
+        "risk": "max",
+        "threshold_quantile": 0.5,
+    },
     "log weight": {"type": "r_pareto", "weight": "log", "threshold_quantile": 0.5},
 }
 

@@ -247,7 +247,7 @@ class Extremes(Model):
         resampled = (model.criterion(events, encoding, seed) for events in without_each)
         covariance = errors.jackknife(stage, whole, resampled)
         of_maxima = not self.process(encoding).selects
-        if of_maxima and self.margins != "none" and short_record.applies(sample.events):
+        if of_maxima and self.margins.endswith("gev") and short_record.applies(sample.events):
             pooled = self.margins.startswith("spatial")
             records = short_record.records(stage, sample.events, pooled, seed)
             simulated = (self.criterion(events, encoding, seed) for events in records)

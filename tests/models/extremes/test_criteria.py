@@ -78,7 +78,7 @@ def test_missing_values_drop_only_their_own_terms():
     sites, values = rng.random((6, 2)), 1 / rng.random((24, 6))
     gappy = np.where((np.arange(24) >= 12)[:, None] & (np.arange(6) == 2), np.nan, values)
     others = np.arange(6) != 2
-    for keys in (EVENTS, MAXIMA | {"margins": "none"}):
+    for keys in (EVENTS | {"method": "score_matching"}, MAXIMA | {"margins": "none"}):
         whole, first, second = (
             fit(replicated(*part), fixed=fixed, **keys).details["objective"]
             for part in ((sites, gappy), (sites, values[:12]), (sites[others], values[12:, others]))

@@ -14,11 +14,11 @@ from deepspat_cli.backend import constant
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.extremes.criteria.criterion import Criterion
 from deepspat_cli.models.extremes.dependence import simulation
-from deepspat_cli.models.extremes.dependence.processes import Events, MaxStableProcess
+from deepspat_cli.models.extremes.dependence.processes import Events
 from deepspat_cli.models.extremes.dependence.warped import variogram_of
 from deepspat_cli.models.extremes.inference.stage import Stage
-from deepspat_cli.models.extremes.margins.distributions import GEV
-from deepspat_cli.models.extremes.margins.record import rank_survival
+from deepspat_cli.models.extremes.margins.distributions import GEV, Prior
+from deepspat_cli.models.extremes.margins.sitewise import SHAPE_SPREAD
 from deepspat_cli.training import curvature
 from deepspat_cli.training.parameters import Parameters
 
@@ -39,18 +39,19 @@ def applies(events: Events) -> bool:
 def records(stage: Stage, events: Events, pooled: bool, seed: int) -> Iterator[Events]:
     """From the fitted model, with the gaps of `events`, and standardised by their own margins.
 
-    pooled: one GEV for all sites stands for margins that borrow strength, and otherwise ranks do.
+    pooled: one GEV for all sites stands for spatial margins. Otherwise each site has its own.
     """
     space, values = stage.problem.space, stage.problem.parameters.constrain(stage.raw)
     gamma = variogram_of(space, values, events.sites)[0].matrix().numpy()
     draws = simulation.max_stable(gamma, RECORDS * len(events.values), np.random.default_rng(seed))
     for frechet in np.split(draws, RECORDS):
-        gumbel = np.where(np.isnan(events.values), np.nan, np.log(frechet))
+        gumbel = np.log(frechet)
         if pooled:
-            standard = np.exp(GEV.fit(gumbel.reshape(-1, 1)).estimates.reduced(gumbel))
+            margins = GEV.fit(gumbel.reshape(-1, 1))
         else:
-            standard = MaxStableProcess().standard(rank_survival(gumbel))
-        yield events._replace(values=standard)
+            margins = GEV.fit(gumbel, prior=Prior(0.0, SHAPE_SPREAD))
+        standard = np.exp(margins.estimates.reduced(gumbel))
+        yield events._replace(values=np.where(np.isnan(events.values), np.nan, standard))
 
 
 def widened(covariance: Array, stage: Stage, simulated: Iterable[Criterion]) -> Array:

@@ -24,6 +24,7 @@ def fit(
     distribution: Distribution, values: Array, floor: float = -np.inf, prior: Prior = FLAT
 ) -> SiteFits:
     """As `distribution.fit`. The result is shared, and must not be written to."""
+    values = np.ascontiguousarray(values)  # or equal values could be summed in another order
     key = (distribution, floor, prior, values.shape, hashlib.sha256(values.tobytes()).digest())
     if key not in _fits:
         if len(_fits) >= CAPACITY:

@@ -121,8 +121,9 @@ class Pilot:
 
     def preconditioner(self, near: Neighbourhood, start: Array) -> Curvature | None:
         """For `fit_reported`."""
-        curvature = of_reported(near.features, near.observations, near.blocks)
-        return curvature if near.observations.size > SCORING_ABOVE else curvature(start)
+        if near.observations.size <= SCORING_ABOVE:
+            return None
+        return of_reported(near.features, near.observations, near.blocks)
 
     def fit_reported(self, name: str, near: Neighbourhood, start: Array) -> Fit:
         """With the warp and the variance field held."""
