@@ -90,3 +90,10 @@ def test_folds_that_another_algorithm_scored_are_fitted_again(run, tmp_path, mon
     assert checkpoints.load("fold 1")["scores"].equals(run.table("scores"))
     monkeypatch.setattr("deepspat_cli.runs.checkpoints.ALGORITHM", 99)
     assert checkpoints.load("fold 1") is None
+
+
+def test_an_r_pareto_fit_that_format_2_began_keeps_its_method():
+    """The fingerprint is the one that format 2 gave this spec."""
+    job = check(ROOT / "configs/r_pareto.yaml", ["model={type: r_pareto}"])
+    assert job.spec.model.method == "wls"
+    assert job.fingerprints[""].model.method == "score_matching"

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy.special import log_ndtr, ndtr
-from scipy.stats import norm
+from scipy.stats import norm, rankdata
 
 from deepspat_cli.backend import constant
 from deepspat_cli.covariance.variogram import Semivariogram
@@ -30,7 +30,12 @@ def test_the_pairwise_fit_matches_spatialextremes(maxima):
     assert -held == pytest.approx(expected["log_pairwise_likelihood"], rel=1e-8)
     found = fit(data, **MAXIMA).parameters()
     np.testing.assert_allclose(found["estimate"], [*theirs.values()], rtol=0.005)
-    np.testing.assert_allclose(found["std_error"], expected["standard_errors"], rtol=0.15)
+    # Its standard errors take the margins as known.
+    ranks = rankdata(maxima["raw"], axis=0) / (len(maxima["raw"]) + 1)
+    standard = replicated(maxima["coords"], -1 / np.log(ranks))
+    known = fit(standard, **MAXIMA | {"margins": "none"}).parameters()
+    np.testing.assert_allclose(known["std_error"], expected["standard_errors"], rtol=0.15)
+    assert (found["std_error"] > known["std_error"]).all()
 
 
 def test_the_madogram_matches_spatialextremes(maxima):
