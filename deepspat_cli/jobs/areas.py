@@ -21,6 +21,7 @@ log = logging.getLogger("deepspat")
 
 POINTS, LEAST_POINTS, POINTS_IN_ALL = 1000, 100, 100_000
 """In a polygon that is given no rows: fewer where there are many polygons."""
+FEW_POINTS = 20
 LEAST_COVER = 0.95
 """Of a polygon, by the box of the rows that are given for it."""
 NAMED = 5
@@ -78,9 +79,11 @@ class Areas(NamedTuple):
             )
         layers = list(self._layers(supplied))
         blocks = [self._block(fitted, labels, rows) for labels, rows in layers]
-        table = pd.concat(blocks, ignore_index=True)
-        self._warn_of_empty_and_outside(table)
-        return table
+        ours = pd.concat(blocks, ignore_index=True)
+        self._warn_of_empty_and_outside(ours)
+        theirs = self.polygons.frame
+        theirs = pd.concat([theirs] * (len(ours) // len(theirs)), ignore_index=True)
+        return pd.concat([theirs.rename(columns=make_room(theirs, ours)), ours], axis=1)
 
     def _layers(self, supplied: Supplied) -> Iterator[tuple[dict[str, Any], Array]]:
         """The values that are not averaged over, each with a mask of its rows."""
@@ -112,11 +115,10 @@ class Areas(NamedTuple):
         if encoding.length_unit:
             ours["area_unit"] = f"{encoding.length_unit}2"
         ours["points"] = np.tile(counts, len(encoding.responses))
-        ours["share_extrapolated"] = found["share_extrapolated"].ravel()
+        ours["share_extrapolated"] = found["share_extrapolated"].ravel().clip(max=1)
         for name, value in reversed(labels.items()):
             ours.insert(0, free_name(name, ours), value)
-        theirs = pd.concat([polygons.frame] * len(encoding.responses), ignore_index=True)
-        return pd.concat([theirs.rename(columns=make_room(theirs, ours)), ours], axis=1)
+        return ours
 
     def _warn_of_empty_and_outside(self, table: pd.DataFrame) -> None:
         def anywhere(chosen: pd.Series) -> Array:
@@ -127,11 +129,22 @@ class Areas(NamedTuple):
                 f"{_named(self.polygons, empty)} no target inside, and so no results; use a finer "
                 "or wider grid, or leave out --grid and --at"
             )
-        if (outside := anywhere(table["share_extrapolated"] > 1 - LEAST_COVER)).any():
+        if (sparse := anywhere(table["points"].between(1, FEW_POINTS - 1))).any():
             log.warning(
-                f"{_named(self.polygons, outside)} parts outside the domain of the data, where the "
-                "model knows little but its trend; see `share_extrapolated`, and check the CRS"
+                f"{_named(self.polygons, sparse)} under {FEW_POINTS} targets inside, so the mean "
+                "and its sd are those of a few points, not of the area; use a finer grid, or leave "
+                "out --grid and --at"
             )
+        wholly = anywhere(table["share_extrapolated"] > 1 - 1e-9)
+        partly = anywhere(table["share_extrapolated"] > 1 - LEAST_COVER) & ~wholly
+        check = "the CRS" + " and the time" * (self.table.data.time is not None)
+        for chosen, extent in ((wholly, "no part inside"), (partly, "parts outside")):
+            if chosen.any():
+                log.warning(
+                    f"{_named(self.polygons, chosen)} {extent} the domain of the data, beyond "
+                    f"which the model knows little but its trend; see `share_extrapolated`, and "
+                    f"check {check}"
+                )
 
 
 def _lattice(shape: Any, count: int) -> Array:

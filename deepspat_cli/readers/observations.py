@@ -202,7 +202,7 @@ def _check_variation(rows: Rows, responses: list[str], columns: dict[str, Array]
     ends = site_columns(rows.source.options)
     for name, *names in zip(rows.source.options.coords, *ends, strict=True):
         values = np.concatenate([columns[end] for end in names]) if names[1:] else columns[name]
-        require_variation(name, values, "remove it from data.coords")
+        require_variation(name, values, "remove it from data.coords, or give data of several sites")
     if rows.time is not None:
         times = rows.time.codes.astype(float) if isinstance(rows.time, Dates) else rows.time
         require_variation(str(rows.source.options.time), times, "remove data.time")

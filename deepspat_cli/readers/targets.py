@@ -190,7 +190,10 @@ def _with_replicates(source: Source, encoding: Encoding, replicates: Sequence[st
     name = encoding.replicate
     if not _lacks(source, name, "--replicate", replicates) or name is None:
         return source
-    texts = [label(replicate) for replicate in replicates] or encoding.replicates
+    texts: list[str] = []
+    for given in replicates:  # a list, unless its commas are those of a label
+        texts += map(label, [given] if label(given) in encoding.replicates else given.split(","))
+    texts = texts or encoding.replicates
     whole = all(text.isdecimal() and len(text) < 18 and str(int(text)) == text for text in texts)
     labels = np.array([int(text) for text in texts]) if whole else np.array(texts, dtype=object)
     return _crossed(source, name, labels, labels, {})

@@ -134,9 +134,12 @@ def test_polygons_outside_the_data_are_told(plain, tmp_path, caplog):
     path = polygons(tmp_path / "a.geojson", SQUARE, far, shapely.box(0.5, 0.5, 1.5, 0.9))
     found = deepspat_cli.predict(plain, areas=path)
     np.testing.assert_allclose(found["share_extrapolated"], [0, 1, 0.46], atol=0.02)
-    assert "features 2, 3 have parts outside the domain" in caplog.text
+    assert "feature 2 has no part inside the domain" in caplog.text
+    assert "feature 3 has parts outside the domain" in caplog.text
+    assert "targets inside" not in caplog.text
     assert deepspat_cli.predict(plain, areas=path, grid=[9, 9])["mean"].isna().tolist() == [0, 1, 0]
     assert "feature 2 has no target inside" in caplog.text
+    assert "features 1, 3 have under 20 targets inside" in caplog.text
     assert "feature 3 has parts beyond the targets" in caplog.text
     for option in ("areas", "mask"):
         with pytest.raises(InputError, match="inside its polygons"):

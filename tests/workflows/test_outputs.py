@@ -107,6 +107,7 @@ OF_GAUSSIANS = {"prediction", "calibration", "variogram", "residuals"}
     ("name", "measure", "figures"),
     [
         ("exact", "correlation", OF_GAUSSIANS),
+        ("frk", "correlation", OF_GAUSSIANS),
         ("nngp_space_time", "correlation", OF_GAUSSIANS | {"time_warp"}),
         ("multivariate", "correlation", OF_GAUSSIANS),
         ("max_stable", "extremal_coefficient", {"distance"}),

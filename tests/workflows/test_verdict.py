@@ -83,6 +83,12 @@ def test_a_paired_error_is_the_spread_of_the_ratio():
     assert errors.mean() == pytest.approx(values.std(), rel=0.15)
 
 
+def test_a_warp_that_was_not_tried_is_not_judged(fit):
+    assert "warp" not in said(fit(field(50), model={"variance": "auto"}), doubtful=False)
+    tried = fit(field(50), warp={"space": [{"type": "lft"}]}, name="tried")
+    assert "The warp did not help" in said(tried, doubtful=False)
+
+
 def test_noise_is_no_better_than_its_trend(fit):
     assert "the model is no better" in said(fit(field(scale=1e-4)), doubtful=True)
 

@@ -76,7 +76,8 @@ def fit(
     story = proposals.get(kinds[0]._replace(warped=True), proposals[kinds[0]]).facts
     if selection := _choices(candidates[0]) | facts | (story or {}):
         details["selection"] = selection
-    if prior.searched and all(own.proposal.is_stationary for own in finished.values()):
+    tried_a_warp = any(link.name in prior.searched for link in full.process.space.links)
+    if tried_a_warp and all(own.proposal.is_stationary for own in finished.values()):
         details["cost_of_unused_warp"] = cost_of_warp and cost_of_warp._asdict()
     if len(finished) == 1:
         details |= finished[kinds[0]].information_criteria()

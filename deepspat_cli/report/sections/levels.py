@@ -36,10 +36,11 @@ def level_maps(scene: Scene) -> Section | None:
             if key in columns and np.unique(columns[key]).size > 1
         ]
 
-    layout = [
-        row({name: f"The {period}-{unit} level", f"{name}_sd": "Its standard deviation"}),
-        row({key: key.capitalize() for key in ("location", "threshold", "scale", "shape")}),
-    ]
+    parameters = row({key: key.capitalize() for key in ("location", "threshold", "scale", "shape")})
+    titles = {name: f"The {period}-{unit} level", f"{name}_sd": "Its standard deviation"}
+    if len(parameters) > len(titles):
+        titles[f"{name}_upper"] = "The top of its 95% interval"
+    layout = [row(titles) + parameters] if len(parameters) == 1 else [row(titles), parameters]
     if not any(layout):
         return None
     caption = (

@@ -196,7 +196,7 @@ def _dense_basis(lattice: Lattice, features: Tensor) -> Tensor:
     """Phi as [n, K], which for one large matrix takes less memory than `_through`."""
     index, values = lattice.basis(features)
     count = features.shape[0]
-    cells = tf.range(count, dtype=tf.int64)[:, None] * lattice.size + index
+    cells = tf.range(count, dtype=tf.int64)[:, None] * lattice.size + tf.cast(index, tf.int64)
     return tf.reshape(
         tf.math.unsorted_segment_sum(values, cells, count * lattice.size), [count, -1]
     )
