@@ -15,7 +15,7 @@ OURS = {
     "nepal_annual": ["nepal_warped_elevation"],
     "satellite": ["satellite_stationary", "satellite_default"],
 }
-PATIENCE = {"warped_field": 10, "nepal_annual": 3, "satellite": 6}
+PATIENCE = {"warped_field": 10, "nepal_annual": 3, "satellite": 30}
 """GPBoost is stopped when it has taken this many times as long as our first fit."""
 
 if __name__ == "__main__":

@@ -135,8 +135,7 @@ class Trainer:
         take_step = self._optimizer(method, problem, curvature)
         tolerance = self.options.tolerance * looseness * free.sum()
         window, most_steps = WINDOWS[method], self.options.max_steps
-        newton_like = curvature is not None and (search or callable(curvature))
-        if newton_like and method == "lbfgs":  # such steps leave little behind them
+        if callable(curvature) and method == "lbfgs":  # such steps leave little behind them
             window, tolerance = window // 2, tolerance / 2
         if max_steps is not None:
             most_steps = min(most_steps, max_steps)

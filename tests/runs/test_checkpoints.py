@@ -96,4 +96,4 @@ def test_an_r_pareto_fit_that_format_2_began_keeps_its_method():
     """The fingerprint is the one that format 2 gave this spec."""
     job = check(ROOT / "configs/r_pareto.yaml", ["model={type: r_pareto, threshold_quantile: 0.5}"])
     assert job.spec.model.method == "wls"
-    assert job.fingerprints["96566357272b5900"].model.method == "score_matching"
+    assert job.versions["96566357272b5900"].model.method == "score_matching"

@@ -107,10 +107,9 @@ OF_GAUSSIANS = {"prediction", "calibration", "variogram", "residuals"}
     ("name", "measure", "figures"),
     [
         ("exact", "correlation", OF_GAUSSIANS),
-        ("frk", "correlation", OF_GAUSSIANS),
         ("nngp_space_time", "correlation", OF_GAUSSIANS | {"time_warp"}),
         ("multivariate", "correlation", OF_GAUSSIANS),
-        ("max_stable", "extremal_coefficient", {"distance"}),
+        ("max_stable", "extremal_coefficient", {"distance", "return_levels", "return_plots"}),
         ("r_pareto", "exceedance_probability", {"distance"}),
     ],
 )
@@ -131,6 +130,10 @@ def test_a_summary_has_maps_figures_and_a_self_contained_page(tmp_path, name, me
     distance = np.hypot(maps["x"] - maps["reference_x"], maps["y"] - maps["reference_y"])
     assert own.where(distance == distance.min()).max() == pytest.approx(1, abs=0.06)
     assert abs(own.where(distance == distance.max()).max() - 1) > 0.4
+
+
+def test_a_fixed_rank_run_has_its_variogram(tmp_path):
+    assert "Variograms" in summarize(FIXTURES / "frk", out=tmp_path).report.read_text()
 
 
 @pytest.mark.parametrize("coords", ["[x]", "[x, y, h]"])

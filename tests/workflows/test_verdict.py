@@ -149,9 +149,13 @@ def test_whole_profiles_are_held_out_by_their_column_or_their_place(spec, fit):
 
 def test_a_tie_looks_like_a_tie_and_other_rows_are_not_compared(fit, tmp_path):
     frame, held = field(200), {"fraction": 0.5}
+
+    def stretched(factor):
+        return {"anisotropy": True, "fixed": {"anisotropy.stretch_1": factor}}
+
     runs = [
-        fit(frame, validation=held, name="fitted"),
-        fit(frame, model={"fixed": {"range": 0.32}}, validation=held, name="near"),
+        fit(frame, model=stretched(1.25), validation=held, name="wide"),
+        fit(frame, model=stretched(0.8), validation=held, name="tall"),
         fit(frame, model={"fixed": {"range": 0.005}}, validation=held, name="poor"),
     ]
     summary = deepspat_cli.summarize(*runs, out=tmp_path / "three")
@@ -168,7 +172,7 @@ def test_a_tie_looks_like_a_tie_and_other_rows_are_not_compared(fit, tmp_path):
 
     other = fit(frame, validation=held, seed=2, name="other")
     summary = deepspat_cli.summarize(runs[0], other, out=tmp_path / "two")
-    assert "other held out other data than fitted" in summary.tables["Verdict"]["text"][0]
+    assert "other held out other data than wide" in summary.tables["Verdict"]["text"][0]
     assert "crps_gap" not in summary.tables["Comparison"]
 
 

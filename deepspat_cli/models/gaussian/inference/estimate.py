@@ -98,7 +98,6 @@ def estimate(
             strengths=start.strengths,
             free=parameters.reported if start.holds_weights else None,
             curvature=curvature,
-            search=not leads,
             looseness=looseness,
         )
         before, raw = raw, fit.raw
