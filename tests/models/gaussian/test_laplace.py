@@ -215,6 +215,15 @@ def test_each_family_recovers_its_parameters_and_covers_new_rows(name):
     assert stats.kstest(levels, "uniform").pvalue > 0.005
 
 
+def test_a_sharp_edge_between_presence_and_absence_is_mapped_with_a_warning():
+    sites = np.random.default_rng(0).random((120, 2))
+    fitted = fit(rows(sites, sites[:, 0] > 0.5), family="binomial", **PLAIN)
+    west, east = fitted.predict(rows([[0.3, 0.5], [0.7, 0.5]]))["mean"][:, 0]
+    assert west < 0.1 < 0.9 < east
+    assert estimates(fitted)["variance"] <= 1000
+    assert any(finding.doubtful for finding in fitted.findings())
+
+
 def test_students_law_sees_through_outliers():
     rng = np.random.default_rng(0)
     sites = rng.random((300, 2))

@@ -23,8 +23,9 @@ from deepspat_cli.predictive import averages, family_scores, scores
 from deepspat_cli.predictive.compound import Compound
 from deepspat_cli.predictive.law import Moments
 
-HARMLESS = ("nugget", "smoothness")
-"""The family may account for all the scatter, and noisy rows seldom fix the smoothness."""
+HARMLESS = ("nugget", "smoothness", "variance")
+"""The family may account for all the scatter, and noisy rows seldom fix the smoothness. A large
+variance has a check of its own."""
 
 
 class FittedFamily(Fitted):

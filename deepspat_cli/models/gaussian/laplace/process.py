@@ -15,6 +15,9 @@ from deepspat_cli.models.gaussian.process.process import Process
 from deepspat_cli.training.parameters import Interval, Parameter, Parameters, Values
 from deepspat_cli.warp.options import Warp
 
+VARIANCE = Interval(0.0, 1000.0)
+"""On the scale of a log or a logit. Where a boundary parts presence from absence, the likelihood
+grows with it for ever."""
 SMOOTHNESS = Interval(0.1, 2.5)
 """Such data can hardly tell a smoother field from this one, whose sparse factor can break down."""
 
@@ -48,6 +51,8 @@ class LatentProcess(Process):
         found = {parameter.name: parameter for parameter in super().parameters()}
         if not self.has_nugget:
             found["nugget"] = replace(found["nugget"], value=0.0, held=True)
+        if not self.family.link.has_units:
+            found["variance"] = replace(found["variance"], interval=VARIANCE)
         if "smoothness" in found:
             found["smoothness"] = replace(found["smoothness"], interval=SMOOTHNESS)
         return [*found.values(), *self.of_family, *(Parameter(name, 0.0) for name in self.trend)]
