@@ -76,8 +76,8 @@ def fit(
     story = proposals.get(kinds[0]._replace(warped=True), proposals[kinds[0]]).facts
     if selection := choices(candidates[0]) | facts | (story or {}):
         details["selection"] = selection
-    tried_a_warp = any(link.name in prior.searched for link in full.process.space.links)
-    if tried_a_warp and all(own.proposal.is_stationary for own in finished.values()):
+    is_stationary = all(own.proposal.is_stationary for own in finished.values())
+    if is_stationary and prior.tries(full.process.space):
         details["cost_of_unused_warp"] = cost_of_warp and cost_of_warp._asdict()
     if len(finished) == 1:
         details |= finished[kinds[0]].information_criteria()

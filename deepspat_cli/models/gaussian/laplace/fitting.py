@@ -48,7 +48,7 @@ def fit(
     if selection := choices(candidates[0]) | contest.facts() | (story or {}):
         details["selection"] = selection
     is_stationary = all(finished[kind].proposal.is_stationary for kind in kinds)
-    if is_stationary and Prior.of(full.parameters, model, warp).searched:
+    if is_stationary and Prior.of(full.parameters, model, warp).tries(full.process.space):
         cost = contest.cost_of_warp()._asdict() if len(finished) > 1 else None
         details["cost_of_unused_warp"] = cost
     if len(kinds) == 1:

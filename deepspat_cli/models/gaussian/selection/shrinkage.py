@@ -20,7 +20,7 @@ from deepspat_cli.models.gaussian.process import variance
 from deepspat_cli.models.gaussian.selection.pilot import Neighbourhood, Pilot
 from deepspat_cli.training import evidence
 from deepspat_cli.training.parameters import Parameters, Strengths
-from deepspat_cli.warp.deformation import ANISOTROPY
+from deepspat_cli.warp.deformation import ANISOTROPY, Deformation
 from deepspat_cli.warp.options import Warp
 
 ROUNDS = 5
@@ -60,6 +60,10 @@ class Prior(NamedTuple):
             searched=[pool for pool, setting in settings.items() if setting == "auto"],
             required=required,
         )
+
+    def tries(self, space: Deformation) -> bool:
+        """Whether the data decide if any of its layers is used."""
+        return any(link.name in self.searched for link in space.links)
 
     def without(self, pools: Collection[str]) -> Prior:
         """With `pools` switched off for good."""
