@@ -115,7 +115,7 @@ def test_doctor_passes_here_and_fails_with_a_broken_solver(monkeypatch):
     result = invoke("doctor")
     assert (result.exit_code, result.stdout.count(" ok")) == (0, 5)
     monkeypatch.setattr("deepspat_cli.workflows.doctor.CASES", {"exact": {"variance": "constant"}})
-    monkeypatch.setattr("deepspat_cli.covariance.linalg.invert", None)
+    monkeypatch.setattr("deepspat_cli.models.gaussian.solvers.exact.panels", None)
     assert invoke("doctor").exit_code == 1
 
 
