@@ -14,7 +14,8 @@ from tests.cases import ROOT, spec_for
 
 FLAT = ("warp.space=[]", "model.anisotropy=false")
 FILES = {"run.json", "spec.yaml", "model.nc"} | {
-    f"{name}.parquet" for name in ("parameters", "warped", "history", "predictions", "scores", "left_out")
+    f"{name}.parquet"
+    for name in ("parameters", "warped", "history", "predictions", "scores", "left_out")
 }
 
 
