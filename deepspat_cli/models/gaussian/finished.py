@@ -30,9 +30,18 @@ class Finished(NamedTuple):
         curved = any(not isinstance(own.curve, Line) for own in observations.transforms)
         if shrunk or curved or observations.censoring.any():
             return {}
-        count, deviance = start.features.parameters.size, 2 * self.details["objective"]
         contrasts = observations.size - observations.design.shape[1]
-        return {"aic": deviance + 2 * count, "bic": deviance + count * math.log(contrasts)}
+        return aic_and_bic(self.details["objective"], start.features.parameters.size, contrasts)
+
+
+def aic_and_bic(objective: float, parameters: int, rows: int) -> dict[str, float]:
+    deviance = 2 * objective
+    return {"aic": deviance + 2 * parameters, "bic": deviance + parameters * math.log(rows)}
+
+
+def akaike_factor(effective_weights: float, rows: int) -> float:
+    """On variances: fitted weights make errors in sample look smaller, and new ones larger."""
+    return 1 + 2 * effective_weights / rows
 
 
 def finish(
@@ -55,8 +64,7 @@ def finish(
         "converged": optimum.converged,
         "effective_weights": proposal.effective_weights(),
     }
-    # Akaike's factor: fitted weights make errors in sample look smaller, and new ones larger.
-    inflation = 1 + 2 * details["effective_weights"] / observations.size
+    inflation = akaike_factor(details["effective_weights"], observations.size)
     final = proposal._replace(
         start=start._replace(raw=found.raw), observations=observations.jittered(found.jitter)
     )

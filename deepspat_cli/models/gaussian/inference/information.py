@@ -165,9 +165,9 @@ def informations(
     place = np.cumsum(wanted) - 1
     totals = [np.zeros((2, wanted.sum(), len(own.sd))) for own in conditionals]
     jacobian = Jacobian(features, raw, inputs)
-    of_reported = jacobian.of_reported(wanted)
+    in_reported = jacobian.of_reported(wanted)
     for total, own in zip(totals, conditionals, strict=True):
-        total[:, features.parameters.reported[wanted]] = own.along(of_reported)
+        total[:, features.parameters.reported[wanted]] = own.along(in_reported)
     for term in jacobian.of_weights(wanted):
         for total, own in zip(totals, conditionals, strict=True):
             total[:, place[term.entries]] += own.through(term)
@@ -179,9 +179,5 @@ def _among_own_rows(
     observations: Observations, block_sets: Sequence[Array]
 ) -> tuple[Observations, list[Array]]:
     """Only the observations that the blocks hold, and the blocks as indexes into those."""
-    used = np.zeros(observations.size + 1, dtype=bool)
-    used[-1] = True  # the blank row
-    for blocks in block_sets:
-        used[blocks] = True
-    local = (np.cumsum(used) - 1).astype(np.int32)
-    return observations.take(np.flatnonzero(used[:-1])), [local[blocks] for blocks in block_sets]
+    rows, local = vecchia.among_own_rows(observations.size, *block_sets)
+    return observations.take(rows), local

@@ -45,7 +45,7 @@ class Rows(NamedTuple):
     @classmethod
     def of(cls, inputs: Inputs, columns: Array, blocks: Array) -> Rows:
         """Those of all the rows that `blocks` hold."""
-        rows, blocks = vecchia.among_own_rows(len(columns), blocks)
+        rows, (blocks,) = vecchia.among_own_rows(len(columns), blocks)
         numbers, site = np.unique(inputs.site[rows], return_inverse=True)
         # An injective map of a line keeps its ends, so the first and last time set all frames.
         ends = [inputs.times.argmin(), inputs.times.argmax()]

@@ -11,7 +11,7 @@ import numpy as np
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.errors import ComputationError
 from deepspat_cli.models.gaussian.candidate import Candidate
-from deepspat_cli.models.gaussian.finished import Finished
+from deepspat_cli.models.gaussian.finished import Finished, akaike_factor
 from deepspat_cli.models.gaussian.inference.estimate import ROWS_PER_TOLERANCE, STAGES, Estimate
 from deepspat_cli.models.gaussian.inference.reml import Trend
 from deepspat_cli.models.gaussian.laplace.kriging import LatentSolver
@@ -65,7 +65,7 @@ def finish(
         "converged": optimum.converged,
         "effective_weights": proposal.effective_weights(),
     }
-    inflation = 1 + 2 * details["effective_weights"] / rows.size
+    inflation = akaike_factor(details["effective_weights"], rows.size)
     candidate = Candidate(found, solver, rows, kind.name, inflation)
     candidate = with_stand_ins(candidate, Working.of(observations))
     final = proposal._replace(

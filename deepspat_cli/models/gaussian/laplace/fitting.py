@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from deepspat_cli.models.gaussian.candidate import Candidate
-from deepspat_cli.models.gaussian.finished import Finished
+from deepspat_cli.models.gaussian.finished import Finished, aic_and_bic
 from deepspat_cli.models.gaussian.fitted import FittedGaussian
 from deepspat_cli.models.gaussian.fitting import choices
 from deepspat_cli.models.gaussian.inference import uncertainty
@@ -79,6 +78,5 @@ def _information_criteria(only: Finished) -> dict[str, Any]:
     """If the objective is the maximum of a likelihood with a known number of parameters."""
     if only.details["penalty"]:
         return {}
-    count, twice = only.candidate.estimate.parameters.size, 2 * only.details["objective"]
-    rows = only.candidate.observations.size
-    return {"aic": twice + 2 * count, "bic": twice + count * math.log(rows)}
+    count, rows = only.candidate.estimate.parameters.size, only.candidate.observations.size
+    return aic_and_bic(only.details["objective"], count, rows)

@@ -84,12 +84,14 @@ def whitening(field: Field, blocks: Array) -> sparse.csr_array:
     return sparse.csr_array((weights.ravel(), blocks.ravel(), starts), (count, count + 1))[:, :-1]
 
 
-def among_own_rows(count: int, blocks: Array) -> tuple[Array, Array]:
-    """Those of `count` rows that the `blocks` hold, and the blocks as indexes into those."""
+def among_own_rows(count: int, *block_sets: Array) -> tuple[Array, list[Array]]:
+    """Those of `count` rows that the blocks hold, and each set of blocks as indexes into those."""
     used = np.zeros(count + 1, dtype=bool)
-    used[blocks] = used[count] = True  # the blank row stays last
+    used[count] = True  # the blank row stays last
+    for blocks in block_sets:
+        used[blocks] = True
     local = np.cumsum(used, dtype=np.int32) - 1
-    return np.flatnonzero(used[:count]), local[blocks]
+    return np.flatnonzero(used[:count]), [local[blocks] for blocks in block_sets]
 
 
 def padded(columns: Array) -> Tensor:
