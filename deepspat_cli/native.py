@@ -11,7 +11,7 @@ import functools
 import math
 import zlib
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 from pathlib import Path
@@ -20,7 +20,7 @@ from typing import Any
 from numba import njit
 from numba.extending import is_jitted
 
-from deepspat_cli.backend import Function, threads
+from deepspat_cli.backend import Function, Item, Result, threads
 
 SMALL_JOB = 100_000
 """The number of matrix entries below which one thread is quicker than several."""
@@ -81,6 +81,18 @@ def in_parallel(work: Callable[[slice], None], count: int, entries_each: int) ->
     take_turns()
     for other in others:
         other.result()
+
+
+def each_in_parallel(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """The `work` on each of the `items`, of which every one is worth a thread."""
+    results: dict[int, Result] = {}
+
+    def on_some(numbers: slice) -> None:
+        for number in range(numbers.start, numbers.stop):
+            results[number] = work(items[number])
+
+    in_parallel(on_some, len(items), SMALL_JOB)
+    return [results[number] for number in range(len(items))]
 
 
 def _next_of(waiting: deque[slice]) -> slice | None:

@@ -80,6 +80,39 @@ def pull_back(layout: Layout, features: Array, table: Array, gradient: Array) ->
 
 
 @loop
+def of_pairs(layout: Layout, features: Array, table: Array, pairs: Array) -> Array:
+    """[U]: the noise-free covariance of the `pairs` [U, 2] of rows of `features`."""
+    width, result = features.shape[1], np.empty(len(pairs))
+    for start in range(0, len(pairs), TILE):
+        size = min(TILE, len(pairs) - start)
+        a, b, work = np.empty((width, size)), np.empty((width, size)), np.empty((WORK, size))
+        _gather(features, pairs[start : start + size], a, b)
+        covariances(layout, a, b, table, work, result[start : start + size])
+    return result
+
+
+@loop
+def pull_back_pairs(
+    layout: Layout, features: Array, table: Array, pairs: Array, gradient: Array
+) -> Array:
+    """The gradient in `features`, given the `gradient` [U] in the result of `of_pairs`."""
+    width, result = features.shape[1], np.zeros(features.shape)
+    for start in range(0, len(pairs), TILE):
+        own = pairs[start : start + TILE]
+        size = len(own)
+        a, b, work = np.empty((width, size)), np.empty((width, size)), np.empty((WORK, size))
+        in_a, in_b = np.zeros((width, size)), np.zeros((width, size))
+        _gather(features, own, a, b)
+        add_gradients(layout, a, b, table, work, gradient[start : start + size], in_a, in_b)
+        for k in range(size):
+            first, second = own[k, 0], own[k, 1]
+            for f in range(width):
+                result[first, f] += in_a[f, k]
+                result[second, f] += in_b[f, k]
+    return result
+
+
+@loop
 def _between(
     layout: Layout, rows: Array, others: Array, table: Array, start: int, stop: int, result: Array
 ) -> None:
@@ -276,6 +309,14 @@ def _emptied(lanes: Array) -> float:
     for k in range(len(lanes)):
         lanes[k] = 0.0
     return (first + second) + (third + fourth)
+
+
+@inner
+def _gather(features: Array, pairs: Array, a: Array, b: Array) -> None:
+    for k in range(len(pairs)):
+        first, second = pairs[k, 0], pairs[k, 1]
+        for f in range(len(a)):
+            a[f, k], b[f, k] = features[first, f], features[second, f]
 
 
 @inner

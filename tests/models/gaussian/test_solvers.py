@@ -6,13 +6,15 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from deepspat_cli.backend import constant, tf
+from deepspat_cli.backend import Compute, computing, constant, tf
 from deepspat_cli.data.dataset import TRIED_FOR_TIES, distinct
 from deepspat_cli.geometry import neighbors
 from deepspat_cli.models.gaussian.inference.reml import Trend
+from deepspat_cli.models.gaussian.process.field import Field
 from deepspat_cli.models.gaussian.solvers import conditioning, vecchia
 from tests import cases
 from tests.cases import PLAIN, covariance, estimates, fit, kriged, restricted_loss, rows
+from tests.covariance.test_kernel import KERNELS, in_tensorflow, random_rows
 from tests.models.objectives import GAUSSIAN_CASES, likelihood
 
 FIXED = {"variance": 4.0, "range": 1.5, "nugget": 0.3}
@@ -104,8 +106,30 @@ def test_nngp_with_every_neighbour_predicts_as_exact():
 def test_blocks_that_are_not_kept_are_solved_again_alike(monkeypatch):
     kept, raw = likelihood("nngp")
     monkeypatch.setattr(vecchia, "KEPT_BYTES", 0)
+    monkeypatch.setattr(vecchia, "KEPT_ENTRIES", 0)
     monkeypatch.setattr("deepspat_cli.backend.CPU_CHUNK", 300)
     np.testing.assert_allclose(likelihood("nngp")[0](raw)[1], kept(raw)[1], rtol=1e-10, atol=1e-12)
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_patches_of_blocks_equal_their_tensorflow_twin(monkeypatch, threads):
+    """There are several patches, the last of them short, and early blocks repeat the blank row."""
+    monkeypatch.setattr("deepspat_cli.models.gaussian.solvers.patch_loops.PATCH_ENTRIES", 1)
+    kernel, rng = KERNELS[-1], np.random.default_rng(0)
+    features, table = random_rows(kernel, 150)
+    field = Field(kernel, kernel.padded(features), table)
+    one_group = np.zeros(150, dtype=int)
+    blocks = conditioning.training_blocks(field.points(), one_group, one_group, np.arange(150), 9)
+    factorise = vecchia.factoriser(rng.normal(size=(150, 2)), blocks)
+
+    def evaluated():
+        found = factorise(field)
+        return found.log_determinant, found.gram, found.gradient(constant([[2, 1], [1, 3.0]]))[:-1]
+
+    with computing(Compute(device="cpu", threads=threads)):
+        for ours, twin in zip(evaluated(), in_tensorflow(evaluated), strict=True):
+            assert np.isfinite(ours).all()
+            np.testing.assert_allclose(ours, twin, rtol=1e-8, atol=1e-9)
 
 
 @pytest.mark.parametrize("solver", ["exact", "nngp"])

@@ -40,7 +40,9 @@ class NearestNeighbours(Solver):
     @classmethod
     def memory(cls, options: GaussianOptions, observations: Observations) -> int:
         search = SEARCH_BYTES * observations.size * (options.neighbors + 1)
-        return search + cls.device_memory(options, observations)
+        entries = min(observations.size * (options.neighbors + 1) ** 2, vecchia.KEPT_ENTRIES)
+        pairs = vecchia.BYTES_PER_KEPT_ENTRY * entries
+        return search + pairs + cls.device_memory(options, observations)
 
     @classmethod
     def device_memory(cls, options: GaussianOptions, observations: Observations) -> int:

@@ -10,7 +10,7 @@ b (b (1 - u'Mu) / 2 - C M u)'. So nothing is differentiated through a factorisat
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -35,8 +35,14 @@ from deepspat_cli.models.gaussian.solvers.solver import (
     scatter,
 )
 
+if TYPE_CHECKING:
+    from deepspat_cli.models.gaussian.solvers.patch_loops import Patches
+
 KEPT_BYTES = 2**30
 """The solutions that are kept between the two passes. Blocks beyond are factorised again."""
+KEPT_ENTRIES = 2**27
+"""Of the blocks' matrices, whose pairs a CPU keeps from one evaluation to the next."""
+BYTES_PER_KEPT_ENTRY = 3
 VECTORS_IN_A_LOOP = 4
 """The CPU's loops store no block's matrix, only about this many vectors of its length."""
 
@@ -50,25 +56,50 @@ class Solution(NamedTuple):
     c: Tensor  # [B, k, C]
 
 
+class Chunk:
+    """Blocks `index` [B, k] of a likelihood, which solves them at many fields."""
+
+    def __init__(self, index: Tensor, keeps_pairs: bool) -> None:
+        self.index, self._keeps_pairs = index, keeps_pairs
+        self._kept: Patches | None = None
+
+    def solve(self, field: Field, data: Tensor) -> Solution:
+        if not shortcuts_apply():
+            return _solve(field, data, self.index)
+        return _solution(*self.patches().solve(field, view(data)))
+
+    def patches(self) -> Patches:
+        """The CPU's shortcut."""
+        from deepspat_cli.models.gaussian.solvers.patch_loops import Patches
+
+        patches = self._kept or Patches(view(self.index))
+        if self._keeps_pairs:
+            self._kept = patches
+        return patches
+
+
 def factoriser(columns: Array, blocks: Array) -> Factoriser:
     """For `columns` [N, C] under the given `blocks` [N, k]."""
-    pieces, data = in_chunks(blocks, blank=len(columns)), padded(columns)
-    kept = KEPT_BYTES // (8 * pieces[0].shape.num_elements() * (1 + columns.shape[1]))
+    indexes, data = in_chunks(blocks, blank=len(columns)), padded(columns)
+    count, size = indexes[0].shape
+    kept = KEPT_BYTES // (8 * count * size * (1 + columns.shape[1]))
+    with_pairs = KEPT_ENTRIES // (count * size**2)
+    pieces = [Chunk(index, number < with_pairs) for number, index in enumerate(indexes)]
     entries = _entries(blocks)
 
     def factorise(field: Field) -> Factorisation:
         field = field.sized(entries)
         log_sd, gram = 0.0, 0.0
         solutions: list[Solution | None] = []
-        for index in pieces:
-            solution = solve(field, data, index)
+        for chunk in pieces:
+            solution = chunk.solve(field, data)
             log_sd += solution.log_sd
             gram += tf.matmul(solution.u, solution.u, transpose_a=True)
             solutions.append(solution if len(solutions) < kept else None)
 
-        def solved() -> Iterator[tuple[Tensor, Solution]]:
-            for index, solution in zip(pieces, solutions, strict=True):
-                yield index, solution or solve(field, data, index)
+        def solved() -> Iterator[tuple[Chunk, Solution]]:
+            for chunk, solution in zip(pieces, solutions, strict=True):
+                yield chunk, solution or chunk.solve(field, data)
 
         return Factorisation(2 * log_sd, gram, lambda m: _total_gradient(field, solved(), m))
 
@@ -118,8 +149,7 @@ def solve(field: Field, data: Tensor, index: Tensor) -> Solution:
     from deepspat_cli.models.gaussian.solvers import vecchia_loops
 
     arrays = map(view, (field.features, field.table, data, index))
-    sd, u, b, c = vecchia_loops.solve(field.kernel.layout, *arrays)
-    return Solution(constant(np.log(sd).sum()), adopt(u), adopt(b), adopt(c))
+    return _solution(*vecchia_loops.solve(field.kernel.layout, *arrays))
 
 
 def pull_back(field: Field, index: Tensor, left: Tensor, right: Tensor) -> Tensor:
@@ -148,24 +178,25 @@ def _pull_back(field: Field, index: Tensor, left: Tensor, right: Tensor) -> Tens
     return field.pull_back(index, left, right)
 
 
+def _solution(sd: Array, u: Array, b: Array, c: Array) -> Solution:
+    return Solution(constant(np.log(sd).sum()), adopt(u), adopt(b), adopt(c))
+
+
 def _entries(blocks: Array) -> int:
     """About how many covariances a fit computes."""
     return EVALUATIONS * blocks.size * blocks.shape[1]
 
 
 def _total_gradient(
-    field: Field, solved: Iterable[tuple[Tensor, Solution]], weights: Tensor
+    field: Field, solved: Iterable[tuple[Chunk, Solution]], weights: Tensor
 ) -> Tensor:
     """[N + 1, F], from each chunk of blocks with its solution."""
     if not shortcuts_apply():
-        parts = ((index, _gradient(field, index, own, weights)) for index, own in solved)
+        parts = ((c.index, _gradient(field, c.index, own, weights)) for c, own in solved)
         return scatter(parts, field.features)
-    from deepspat_cli.models.gaussian.solvers import vecchia_loops
-
     total = np.zeros(field.features.shape)
-    for index, own in solved:
-        arrays = map(view, (field.features, field.table, index, own.u, own.b, own.c, weights))
-        vecchia_loops.add_gradient(total, field.kernel.layout, *arrays)
+    for chunk, own in solved:
+        chunk.patches().add_gradient(total, field, *map(view, (own.u, own.b, own.c, weights)))
     return constant(total)
 
 

@@ -1,4 +1,4 @@
-"""The CPU's shortcut for `vecchia.solve`, `vecchia.pull_back` and a likelihood's gradient.
+"""The CPU's shortcut for `vecchia.solve` and `vecchia.pull_back`.
 
 LANES blocks are worked side by side. Each scalar step of the textbook algorithms is then a loop
 across the blocks, which becomes vector instructions however small a block is.
@@ -18,18 +18,24 @@ from deepspat_cli.native import in_parallel, inner, loop
 
 LANES = 64
 
+Results = tuple[Array, Array, Array, Array]
+"""L[last, last] [B], u [B, C], b [B, k] and C [B, k, C]."""
 
-def solve(
-    layout: Layout, features: Array, table: Array, data: Array, index: Array
-) -> tuple[Array, Array, Array, Array]:
-    """L[last, last] [B], u [B, C], b [B, k] and C [B, k, C]."""
-    (count, size), columns = index.shape, data.shape[1]
-    shapes = [(), (columns,), (size,), (size, columns)]
-    sd, u, b, c = (aligned(count, *shape) for shape in shapes)
-    _in_lanes(
-        lambda p: _solve(layout, features, table, data, index[p], sd[p], u[p], b[p], c[p]), index
-    )
-    return sd, u, b, c
+
+def solve(layout: Layout, features: Array, table: Array, data: Array, index: Array) -> Results:
+    results = empty_results(len(index), index.shape[1], data.shape[1])
+    _in_lanes(lambda p: _solve(layout, features, table, data, index[p], part(results, p)), index)
+    return results
+
+
+def empty_results(count: int, size: int, columns: int) -> Results:
+    b, c = aligned(count, size), aligned(count, size, columns)
+    return aligned(count), aligned(count, columns), b, c
+
+
+def part(results: Results, blocks: slice) -> Results:
+    sd, u, b, c = results
+    return sd[blocks], u[blocks], b[blocks], c[blocks]
 
 
 def pull_back(
@@ -42,28 +48,6 @@ def pull_back(
     return result
 
 
-def add_gradient(
-    total: Array,
-    layout: Layout,
-    features: Array,
-    table: Array,
-    index: Array,
-    u: Array,
-    b: Array,
-    c: Array,
-    weights: Array,
-) -> None:
-    """Add the blocks' gradient for the `weights` M to `total` [N + 1, F]."""
-    result = np.empty((*index.shape, features.shape[1]))
-
-    def work(p: slice) -> None:
-        right = _right(u[p], b[p], c[p], weights)
-        _pull_back(layout, features, table, index[p], b[p], right, result[p])
-
-    _in_lanes(work, index)
-    _add_rows(total, index.ravel(), result.reshape(index.size, -1))
-
-
 def _in_lanes(work: Callable[[slice], None], index: Array) -> None:
     """As `in_parallel` over the blocks, with slices that leave no lane empty but the last."""
     groups, entries = math.ceil(len(index) / LANES), LANES * index.shape[1] ** 2
@@ -71,47 +55,11 @@ def _in_lanes(work: Callable[[slice], None], index: Array) -> None:
 
 
 @loop
-def _right(u: Array, b: Array, c: Array, weights: Array) -> Array:
-    """[B, k]: b (1 - u'Mu) / 2 - C M u."""
-    (count, size, columns), right = c.shape, np.empty(b.shape)
-    weighted = np.empty(columns)
-    for block in range(count):
-        unexplained = 1.0
-        for q in range(columns):
-            weighted[q] = 0.0
-            for r in range(columns):
-                weighted[q] += u[block, r] * weights[r, q]
-            unexplained -= weighted[q] * u[block, q]
-        for i in range(size):
-            entry = b[block, i] * unexplained / 2
-            for q in range(columns):
-                entry -= c[block, i, q] * weighted[q]
-            right[block, i] = entry
-    return right
-
-
-@loop
-def _add_rows(total: Array, index: Array, rows: Array) -> None:
-    for number in range(len(index)):
-        for f in range(rows.shape[1]):
-            total[index[number], f] += rows[number, f]
-
-
-@loop
 def _solve(
-    layout: Layout,
-    features: Array,
-    table: Array,
-    data: Array,
-    index: Array,
-    sd: Array,
-    u: Array,
-    b: Array,
-    c: Array,
+    layout: Layout, features: Array, table: Array, data: Array, index: Array, results: Results
 ) -> None:
-    (count, size), columns, last = index.shape, data.shape[1], index.shape[1] - 1
+    (count, size), columns = index.shape, data.shape[1]
     rows, work = np.empty((size, features.shape[1], LANES)), np.empty((WORK, LANES))
-    # The data ride along as further rows of the factor, which whitens them.
     root, solved = np.empty((size + columns, size, LANES)), np.empty((1 + columns, size, LANES))
     for start in range(0, count, LANES):
         _gather(features, index, start, rows)
@@ -122,20 +70,7 @@ def _solve(
                 root[i, i, k] += rows[i, sum(layout[:3]), k]
                 for q in range(columns):
                     root[size + q, i, k] = data[index[min(start + k, count - 1), i], q]
-        _factorise(root)
-        for q in range(1 + columns):
-            for i in range(size):
-                for k in range(LANES):
-                    solved[q, i, k] = root[last + q, i, k] * (i < last) if q else 1.0 * (i == last)
-            _solve_transposed(root, solved[q])
-        for k in range(min(LANES, count - start)):
-            sd[start + k] = 1 / root[last, last, k]
-            for q in range(columns):
-                u[start + k, q] = root[size + q, last, k]
-            for i in range(size):
-                b[start + k, i] = solved[0, i, k]
-                for q in range(columns):
-                    c[start + k, i, q] = solved[1 + q, i, k]
+        solve_lanes(root, solved, start, results)
 
 
 @loop
@@ -172,6 +107,32 @@ def _pull_back(
             for i in range(size):
                 for f in range(width):
                     result[start + k, i, f] = gradients[i, f, k]
+
+
+@inner
+def solve_lanes(root: Array, solved: Array, start: int, results: Results) -> None:
+    """Fill the `results` of the blocks from `start` on. `solved` [1 + C, k, LANES] is scratch.
+
+    `root` [k + C, k, LANES] holds the lower triangles of their matrices. The data ride along as
+    further rows, and so are whitened as it becomes the Cholesky factor.
+    """
+    sd, u, b, c = results
+    count, size, columns = c.shape
+    last = size - 1
+    _factorise(root)
+    for q in range(1 + columns):
+        for i in range(size):
+            for k in range(LANES):
+                solved[q, i, k] = root[last + q, i, k] * (i < last) if q else 1.0 * (i == last)
+        _solve_transposed(root, solved[q])
+    for k in range(min(LANES, count - start)):
+        sd[start + k] = 1 / root[last, last, k]
+        for q in range(columns):
+            u[start + k, q] = root[size + q, last, k]
+        for i in range(size):
+            b[start + k, i] = solved[0, i, k]
+            for q in range(columns):
+                c[start + k, i, q] = solved[1 + q, i, k]
 
 
 @inner
