@@ -1,0 +1,76 @@
+"""What a model needs to know of the space that its sites lie in."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from deepspat_cli.backend import Tensor, tf
+from deepspat_cli.data.dataset import Array
+
+MARGIN = 0.05
+"""The share of the domain by which a point may lie beyond it and not count as outside."""
+
+Counts = Mapping[str, tuple[int, ...]]
+"""For each `Geometry.shape`, how many bumps each of its factors has."""
+
+
+@dataclass(frozen=True)
+class Geometry(ABC):
+    """Layers act on normalised points, (coords - centre) / units."""
+
+    centre: Array  # [D]
+    units: Array  # [D]
+    length: float
+    """The extent of the sites, in which ranges are measured."""
+    own_vertical: bool
+    """Whether the last axis is a depth or a height, whose unit says nothing of its range."""
+
+    @property
+    def dims(self) -> int:
+        return len(self.units)
+
+    @property
+    @abstractmethod
+    def shape(self) -> str:
+        """line, plane, volume, sphere or shell."""
+
+    @property
+    def aspect(self) -> Array:
+        """[D]: takes normalised points to `length`s. A vertical of its own is one length high."""
+        aspect = self.units / self.length
+        return np.r_[aspect[:-1], 1.0] if self.own_vertical else aspect
+
+    def normalised(self, coords: Array) -> Array:
+        """[D, N], of `coords` [N, D]."""
+        return np.ascontiguousarray(((coords - self.centre) / self.units).T)
+
+    def comparable(self, coords: Array) -> Array:
+        """[N, D]: `coords` in one unit, so that straight lines measure distance and find
+        neighbours."""
+        if not self.own_vertical:
+            return coords
+        return np.c_[coords[:, :-1], coords[:, -1] * (self.length / self.units[-1])]
+
+    @abstractmethod
+    def outside(self, coords: Array) -> Array:
+        """[N]: whether each of `coords` [N, D] is beyond the sites by more than the margin."""
+
+    @abstractmethod
+    def bumps(self, points: Tensor, counts: Counts) -> list[Tensor]:
+        """Factors [count, N] at normalised `points` [D, N], whose products cover the domain."""
+
+
+def span(values: Array) -> tuple[Array, Array]:
+    """The middle and the width of each column. Where all its values agree, the width is one."""
+    low, high = values.min(axis=0), values.max(axis=0)
+    return (low + high) / 2, np.where(high > low, high - low, 1.0)
+
+
+def bumps_along(axis: Tensor, count: int) -> Tensor:
+    """[count, N]: Gaussian bumps over [-0.5, 0.5], level beyond it."""
+    centres = np.linspace(-0.5, 0.5, count)[:, None]
+    return tf.exp(-tf.square((tf.clip_by_value(axis, -0.5, 0.5) - centres) * (count - 1)))
