@@ -57,13 +57,22 @@ class Encoding(Options):
     error_sd: list[str] = []
     """The column of known measurement errors for each response, if there are any."""
     projection: tuple[float, float] | None = None
-    """Longitude and latitude about which degrees are projected to km."""
+    """For degrees, the longitude and latitude of the sites' centre. The plane touches it."""
+    sphere: bool = False
+    """Whether degrees become three Cartesian coordinates, and are not projected onto a plane."""
+    own_vertical: bool = False
+    """Whether a third coordinate has a range of its own, in its own unit."""
     least_longitude: float = -180.0
     """Where the user's longitudes begin: -180, or 0 if they run to 360."""
     units: dict[str, str] = {}
     crs: str | None = None
     """Of the user's first two coordinates, if the spec or the file states it. See `user_crs`."""
     effort: Effort | None = None
+
+    @property
+    def map_axes(self) -> int:
+        """How many of `Dataset.coords` say where on the map a row is, if it has so many."""
+        return 3 if self.sphere else 2
 
     @property
     def user_crs(self) -> str | None:
@@ -96,7 +105,7 @@ class Dataset:
     """Rows that have all their coordinates and covariates. Only `values` may hold NaN."""
 
     encoding: Encoding
-    coords: Array  # [N, D], in km where the data are geographic
+    coords: Array  # [N, D], in km where the data are geographic; one more on the sphere
     values: Array  # [N, P], NaN where a response was not observed
     covariates: Array  # [N, terms of encoding.covariates]
     variance_covariates: Array  # [N, terms of encoding.variance_covariates]
@@ -133,6 +142,11 @@ class Dataset:
     def arrays(self) -> dict[str, Array]:
         columns = {f"data.{field.name}": getattr(self, field.name) for field in fields(self)}
         return {name: column for name, column in columns.items() if isinstance(column, np.ndarray)}
+
+    @property
+    def places(self) -> Array:
+        """Where each row is on the map, whatever its depth."""
+        return self.coords[:, : self.encoding.map_axes]
 
     @property
     def efforts(self) -> Array:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,8 +14,16 @@ from deepspat_cli.data.dataset import Array
 MARGIN = 0.05
 """The share of the domain by which a point may lie beyond it and not count as outside."""
 
-Counts = Mapping[str, tuple[int, ...]]
-"""For each `Geometry.shape`, how many bumps each of its factors has."""
+
+class Counts(NamedTuple):
+    """How many bumps each factor has. A box has one for each axis; the sphere has one, and a
+    shell a second for its vertical."""
+
+    line: tuple[int]
+    plane: tuple[int, int]
+    volume: tuple[int, int, int]
+    sphere: tuple[int]
+    shell: tuple[int, int]
 
 
 @dataclass(frozen=True)
@@ -32,11 +40,6 @@ class Geometry(ABC):
     @property
     def dims(self) -> int:
         return len(self.units)
-
-    @property
-    @abstractmethod
-    def shape(self) -> str:
-        """line, plane, volume, sphere or shell."""
 
     @property
     def aspect(self) -> Array:
@@ -58,6 +61,10 @@ class Geometry(ABC):
     @abstractmethod
     def outside(self, coords: Array) -> Array:
         """[N]: whether each of `coords` [N, D] is beyond the sites by more than the margin."""
+
+    @abstractmethod
+    def factors(self, counts: Counts) -> tuple[int, ...]:
+        """Those of the `counts` that are for it."""
 
     @abstractmethod
     def bumps(self, points: Tensor, counts: Counts) -> list[Tensor]:

@@ -19,12 +19,11 @@ class Box(Geometry):
         length = float((sides[:-1] if own_vertical else sides).max())
         return cls(centre, sides, length, own_vertical)
 
-    @property
-    def shape(self) -> str:
-        return ("line", "plane", "volume")[self.dims - 1]
-
     def outside(self, coords: Array) -> Array:
         return np.abs(self.normalised(coords)).max(axis=0) > 0.5 + MARGIN
 
+    def factors(self, counts: Counts) -> tuple[int, ...]:
+        return (counts.line, counts.plane, counts.volume)[self.dims - 1]
+
     def bumps(self, points: Tensor, counts: Counts) -> list[Tensor]:
-        return list(map(bumps_along, tf.unstack(points, self.dims), counts[self.shape]))
+        return list(map(bumps_along, tf.unstack(points, self.dims), self.factors(counts)))

@@ -1,4 +1,4 @@
-"""Degrees to km and back, by the azimuthal equidistant projection about the data's centre.
+"""Degrees to km and back: on the sphere, or by the azimuthal equidistant projection.
 
 Also from another file's CRS to the user's coordinates.
 """
@@ -8,6 +8,7 @@ import pandas as pd
 
 from deepspat_cli.data.crs import parsed
 from deepspat_cli.data.dataset import Array, Encoding
+from deepspat_cli.geometry.sphere import RADIUS, degrees, directions
 
 DIGITS = 10
 """Decimals of a degree that survive a projection and its inverse: a hundredth of a millimetre."""
@@ -19,6 +20,11 @@ def to_model_coords(points: Array, encoding: Encoding) -> Array:
         return np.asarray(points, dtype=float)
     coords = np.array(points, dtype=float)
     coords[:, 0] = np.round((coords[:, 0] + 180) % 360 - 180, DIGITS + 2)
+    if encoding.sphere:
+        place = RADIUS * directions(coords[:, 0], coords[:, 1])
+        place[np.abs(coords[:, 1]) == 90, :2] = 0  # every longitude at a pole is one place
+        place[np.abs(coords[:, 1]) > 90] = np.nan
+        return np.c_[place, coords[:, 2:]]
     return _projected(coords, encoding.projection, inverse=False)
 
 
@@ -26,10 +32,25 @@ def to_user_coords(coords: Array, encoding: Encoding) -> Array:
     """[N, D]: the inverse of `to_model_coords`, with longitudes in the training data's range."""
     if encoding.projection is None:
         return np.asarray(coords, dtype=float)
-    points = _projected(np.array(coords, dtype=float), encoding.projection, inverse=True)
+    if encoding.sphere:
+        points = np.column_stack([*degrees(coords[:, :3]), coords[:, 3:]])
+    else:
+        points = _projected(np.array(coords, dtype=float), encoding.projection, inverse=True)
     points[:, 0] = in_range(np.round(points[:, 0], DIGITS), encoding.least_longitude)
     points[:, :2] = np.round(points[:, :2], DIGITS) + 0.0
     return points
+
+
+def user_table(coords: Array, encoding: Encoding) -> pd.DataFrame:
+    """`Dataset.coords` as the user's columns."""
+    return pd.DataFrame(to_user_coords(coords, encoding), columns=encoding.coords)
+
+
+def table_columns(coords: Array, encoding: Encoding) -> pd.DataFrame:
+    """`Dataset.coords` as `Fitted.tables` has them."""
+    if encoding.sphere:
+        return user_table(coords, encoding)
+    return pd.DataFrame(coords, columns=encoding.coords)
 
 
 def in_range(longitudes: Array, least: float) -> Array:

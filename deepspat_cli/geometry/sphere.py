@@ -45,18 +45,17 @@ class Sphere(Geometry):
             reach=reach,
         )
 
-    @property
-    def shape(self) -> str:
-        return "shell" if self.own_vertical else "sphere"
-
     def outside(self, coords: Array) -> Array:
         points = self.normalised(coords)
         beyond_the_cap = angles_from(self.middle, points[:3].T) > self.reach * (1 + 2 * MARGIN)
         return beyond_the_cap | (np.abs(points[3:]) > 0.5 + MARGIN).any(axis=0)
 
+    def factors(self, counts: Counts) -> tuple[int, ...]:
+        return counts.shell if self.own_vertical else counts.sphere
+
     def bumps(self, points: Tensor, counts: Counts) -> list[Tensor]:
         """Each is exp(-(chord / spacing)^2), about centres that are spread evenly over the cap."""
-        count, *levels = counts[self.shape]
+        count, *levels = self.factors(counts)
         centres = spiral(count, self.reach) @ local_axes(*self.middle)
         steepness = count / (2 * math.pi * (1 - math.cos(self.reach)))
         # -|p - c|^2 = 2 c . p - 2, as one product

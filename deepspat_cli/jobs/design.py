@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import pandas as pd
 from deepspat_cli.data.dataset import Array, Dataset, Encoding, TimeAxis
 from deepspat_cli.errors import InputError
 from deepspat_cli.geometry.projection import to_model_coords
+from deepspat_cli.jobs.space import space_to_simulate
 from deepspat_cli.jobs.targets import Targets, table_of
 from deepspat_cli.readers import Table, geography
 from deepspat_cli.readers.reprojection import stated_crs
@@ -18,6 +20,7 @@ from deepspat_cli.spec.sections import Simulation
 
 SITES = 1000
 """Where neither the spec nor an option says how many."""
+LATTICE = 9
 
 
 def design(spec: Spec, options: Simulation, targets: Targets, rng: np.random.Generator) -> Table:
@@ -36,11 +39,12 @@ def design(spec: Spec, options: Simulation, targets: Targets, rng: np.random.Gen
         effort=data.effort,
     )
     corners = _corners(options, len(data.coords))
+    extent = _lattice(corners)
     if targets.at is not None:
         located = Targets(targets.at).read(data, encoding, corners, coords_only=True)
-        corners, encoding = _present(located).data.coords, _present(located).data.encoding
-    if data.geographic:
-        encoding = geography.centred(encoding, corners, "the simulation")
+        extent, encoding = _present(located).data.coords, _present(located).data.encoding
+    space = space_to_simulate(spec)
+    encoding = geography.placed(encoding, extent, space, data.geographic, "the simulation")
     if targets.at is not None:
         return _present(targets.read(data, encoding, corners))
 
@@ -52,11 +56,11 @@ def design(spec: Spec, options: Simulation, targets: Targets, rng: np.random.Gen
     bare = encoding.model_copy(update={"covariates": [], "variance_covariates": []})
     if shape := targets.grid or options.grid:
         cube = Targets(grid=shape, times=[f"{time:.15g}" for time in times], mask=targets.mask)
-        table = _present(cube.read(data, bare, to_model_coords(corners, encoding)))
+        table = _present(cube.read(data, bare, sites=to_model_coords(corners, encoding)))
         if options.sites and not targets.grid:
             table = _thinned(table, options.sites, max(1, len(times)), rng)
     else:
-        points = rng.uniform(corners[0], corners[1], (options.sites or SITES, len(data.coords)))
+        points = _scattered(corners, options.sites or SITES, encoding.sphere, rng)
         coords = np.tile(to_model_coords(points, encoding), (max(1, len(times)), 1))
         time = np.repeat(times, len(points)) if times else None
         table = table_of(Dataset.at(bare, coords, time=time))
@@ -81,6 +85,22 @@ def _corners(options: Simulation, dims: int) -> Array:
     if corners.shape[1] != dims or (corners[0] >= corners[1]).any():
         raise InputError(f"simulate.bounds: give [least, greatest] for each of {dims} coordinates")
     return corners
+
+
+def _lattice(corners: Array) -> Array:
+    """[N, D]: points all over the box, whose corners may be one place on the Earth."""
+    return np.array(list(product(*np.linspace(*corners, LATTICE).T)))
+
+
+def _scattered(corners: Array, count: int, sphere: bool, rng: np.random.Generator) -> Array:
+    """[count, D], with the same chance for equal areas."""
+    if not sphere:
+        return rng.uniform(*corners, (count, corners.shape[1]))
+    bounds = corners.copy()
+    bounds[:, 1] = np.sin(np.radians(corners[:, 1]))
+    points = rng.uniform(*bounds, (count, corners.shape[1]))
+    points[:, 1] = np.degrees(np.arcsin(points[:, 1]))
+    return points
 
 
 def _thinned(table: Table, count: int, times: int, rng: np.random.Generator) -> Table:

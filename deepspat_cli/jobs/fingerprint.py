@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from deepspat_cli.models.base import Model
+from deepspat_cli.models.defaults import axial_stack
 from deepspat_cli.models.extremes.r_pareto import RPareto
 from deepspat_cli.models.gaussian.options import PARTS
 from deepspat_cli.spec import Spec
@@ -21,6 +22,8 @@ INCIDENTAL: dict[str, Any] = {
     "sweep": True,
 }
 LATER_DEFAULTS = {"location": "auto", "scale": "auto", "shape": "auto"}
+EARLIER_SPACE = {"domain": "plane", "vertical": "shared"}
+"""The only one up to format 3."""
 
 
 def fingerprints(written: Spec, resolved: Spec, digests: Sequence[str]) -> dict[str, Spec]:
@@ -44,6 +47,17 @@ def fingerprints(written: Spec, resolved: Spec, digests: Sequence[str]) -> dict[
     return found
 
 
+def in_format_3(written: Spec) -> Spec | None:
+    """The spec that asks for what `written` then meant. None if it names what was then unknown."""
+    warp = written.warp
+    if not (warp.domain == warp.vertical == "auto" and warp.suits("plane")):
+        return None
+    keys: dict[str, Any] = {"domain": "plane"}
+    if len(written.data.coords) == 3:
+        keys = EARLIER_SPACE | {"space": axial_stack(3) if warp.space is None else warp.space}
+    return written.model_copy(update={"warp": warp.model_copy(update=keys)})
+
+
 def _keys_in_format_2(written: Model, resolved: Spec) -> dict[str, Any]:
     """Its r-Pareto models were fitted by score matching, and were never declustered."""
     left_out = isinstance(written, RPareto) and written.method is written.decluster is None
@@ -64,6 +78,9 @@ def _decisive(spec: Spec) -> dict[str, Any]:
     for key, default in LATER_DEFAULTS.items():
         if keys["model"].get(key) == default:
             del keys["model"][key]
+    for key, earlier in EARLIER_SPACE.items():
+        if keys.get("warp", {}).get(key) == earlier:
+            del keys["warp"][key]
     return keys
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from deepspat_cli.data.dataset import Encoding
 from deepspat_cli.jobs import splits
+from deepspat_cli.jobs.space import space_to_fit
 from deepspat_cli.readers import Data, Table, read_test, read_training
 from deepspat_cli.runs.folder import digest
 from deepspat_cli.spec import Spec
@@ -25,7 +26,11 @@ class InputFiles:
         covariates = spec.model.variance_covariates()
         also = list(filter(None, [splits.column(spec.validation)]))
         return self._read(
-            read_training, options=spec.data, variance_covariates=covariates, also=also
+            read_training,
+            options=spec.data,
+            variance_covariates=covariates,
+            also=also,
+            space=space_to_fit(spec),
         )
 
     def test(self, path: Path, options: Data, encoding: Encoding, also: list[str]) -> Table:

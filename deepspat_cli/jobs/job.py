@@ -16,11 +16,12 @@ from deepspat_cli.data.cells import facts
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.errors import InputError, RowsError
 from deepspat_cli.jobs import layout_checks, splits
-from deepspat_cli.jobs.fingerprint import fingerprints
+from deepspat_cli.jobs.fingerprint import fingerprints, in_format_3
 from deepspat_cli.jobs.inputs import InputFiles
 from deepspat_cli.models.base import Finding, Model, Plan, verdict_table
 from deepspat_cli.readers import Table
 from deepspat_cli.runs.checkpoints import Checkpoints
+from deepspat_cli.runs.folder import RunFolder
 from deepspat_cli.runtime import gpus, resources
 from deepspat_cli.spec import Spec, load_spec
 
@@ -53,6 +54,8 @@ class Job:
     """The path and SHA-256 of each file that was read."""
     versions: dict[str, Spec]
     """This job's fingerprint, then those that earlier releases gave it, each with its spec."""
+    written: Spec
+    """As the user gave it."""
 
     @property
     def folds(self) -> int:
@@ -85,16 +88,34 @@ class Job:
 
     def as_begun_in(self, folder: Path) -> Job:
         """If an earlier release began this job in `folder`, the job as it was begun."""
-        begun = Checkpoints(folder, self.fingerprints).fingerprint_in_use()
-        if begun is None or begun == self.fingerprint:
-            return self
-        spec = self.versions[begun]
-        if spec != self.spec:
+        present = Checkpoints(folder, self.fingerprints).fingerprints_present()
+        recorded = (RunFolder(folder).parsed_record() or {}).get("fingerprint")
+        job = self._known_as([*present, *filter(None, [recorded])])
+        if begun := next((own for own in job.fingerprints if own in present), None):
+            spec = job.versions[begun]
+            job = replace(job, spec=spec, versions={begun: spec} | job.versions)
+        if begun and job.spec != self.spec:
             log.warning(
                 f"an earlier release began {folder}, so the fit goes on with that release's "
                 "default model; for today's, start afresh with --force"
             )
-        return replace(self, spec=spec, versions={begun: spec} | self.versions)
+        return job
+
+    def has_made(self, fingerprint: str) -> bool:
+        """Whether a run with this `fingerprint` is of this job, in any release."""
+        return fingerprint in self._known_as([fingerprint]).versions
+
+    def _known_as(self, found: list[str]) -> Job:
+        """The job on the plane, as format 3 had it, if only that has one of the fingerprints."""
+        encoding, spec = self.data.encoding, in_format_3(self.written)
+        may_differ = encoding.sphere or len(encoding.coords) == 3
+        if not (found and may_differ and spec) or self.versions.keys() & found:
+            return self
+        try:
+            earlier = check(spec)
+        except InputError:
+            return self
+        return earlier if earlier.versions.keys() & found else self
 
     def overview(self) -> dict[str, pd.DataFrame]:
         """What a fit would do, as a table under its title."""
@@ -108,6 +129,7 @@ class Job:
             "rows to fit": len(self.training),
             "rows held out": len(self.data if self.folds else split.held_out if split else ()),
             "model": self.plan.description,
+            **({"warp.domain": "sphere"} if self.data.encoding.sphere else {}),
             **{f"warp.{k}": ", ".join(layer.type for layer in v) for k, v in stacks.items() if v},
             "memory, GiB": round(self.memory / 2**30, 1),
         }
@@ -160,7 +182,8 @@ def checked(spec: Spec, files: InputFiles) -> Job:
     resolved = {"model": plan.model, "warp": plan.warp, "validation": validation}
     test, inputs = _test(spec, table, data, files), files.described(spec)
     filled, digests = spec.model_copy(update=resolved), [file["sha256"] for file in inputs.values()]
-    job = Job(filled, plan, table, data, masks, test, inputs, fingerprints(spec, filled, digests))
+    versions = fingerprints(spec, filled, digests)
+    job = Job(filled, plan, table, data, masks, test, inputs, versions, spec)
     job.check_memory()
     return job
 

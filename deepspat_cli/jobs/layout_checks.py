@@ -32,7 +32,7 @@ def findings(table: Table, name: str) -> Iterator[Finding]:
 
 def _stray_sites(table: Table, name: str) -> Iterator[Finding]:
     data = table.data
-    sites, site = distinct(data.coords[:, :2])
+    sites, site = distinct(data.places)
     if not len(strays := _far_from_the_rest(sites)):
         return
     rows = np.flatnonzero(np.isin(site, strays))

@@ -70,7 +70,10 @@ def _units(data: Dataset, validation: Validation, by: str, folds: int) -> Array:
         return np.unique(data.group, return_inverse=True)[1][None]
     if by in ("sites", "places") or validation.blocks:
         ends = [data.coords] if data.partner is None else [data.coords, data.partner]
-        sites, index = distinct(np.vstack(ends)[:, : 2 if by == "places" else None])
+        on_the_map = by == "places" or (validation.blocks and data.encoding.own_vertical)
+        sites, index = distinct(
+            np.vstack(ends)[:, : data.encoding.map_axes if on_the_map else None]
+        )
         if validation.blocks:
             count = min(len(sites), max(LEAST_BLOCKS, BLOCKS_IN_A_FOLD * folds))
             index = tiles(sites, count)[index]

@@ -13,7 +13,7 @@ import pandas as pd
 from deepspat_cli.data.columns import Block
 from deepspat_cli.data.dataset import Array, Dataset, Encoding
 from deepspat_cli.errors import InputError
-from deepspat_cli.geometry.projection import to_user_coords
+from deepspat_cli.geometry.projection import user_table
 from deepspat_cli.io.tables import check_output, check_rows, result_frame, write_results
 from deepspat_cli.models.base import Columns
 from deepspat_cli.readers import (
@@ -131,7 +131,7 @@ def warn_of_new_replicates(table: Table, fitted: Encoding) -> None:
 def table_of(rows: Dataset) -> Table:
     """Rows that come from no file, with the columns that say where they are."""
     encoding = rows.encoding
-    frame = pd.DataFrame(to_user_coords(rows.coords, encoding), columns=encoding.coords)
+    frame = user_table(rows.coords, encoding)
     if encoding.time and rows.time is not None:
         frame[encoding.time.column] = time_labels(rows.time, encoding)
     if encoding.replicate and rows.replicate is not None:

@@ -64,7 +64,7 @@ def _held_out_basis(validation: Validation, data: Dataset) -> Finding:
         return Finding.sound(f"These figures are for {against} {validation.test.name}.")
     if validation.blocks:
         return Finding.sound("Whole blocks were held out: the figures are for filling wide gaps.")
-    on_the_map = len(distinct(data.coords[:, :2])[0])
+    on_the_map = len(distinct(data.places)[0])
     is_profile = len(distinct(data.coords)[0]) >= REPEATED * on_the_map
     leaks = {"rows": len(data) >= REPEATED * on_the_map, "sites": is_profile}
     if leaks.get(str(validation.by)):

@@ -148,6 +148,10 @@ class Model(Options):
         """If workers cannot share a planned model's objective: the reason, and any cure."""
         return f"model.type: {self.type} is fitted in one piece"
 
+    def needs_a_box(self) -> str | None:
+        """The key, with its value, that keeps it off the sphere. None if it can use that too."""
+        return f"model.type: {self.type}"
+
     def prepare(self, data: Dataset) -> Dataset:
         """The rows to split, fit and score, given the rows that were read."""
         return data
@@ -268,6 +272,7 @@ class Fitted(ABC):
         """Further tables for the run folder, by name.
 
         Columns named as the coordinates, with or without `_1` and `_2`, hold `Dataset.coords`.
+        Those of the sphere are one too many, so there they hold the user's degrees.
         """
         return {}
 

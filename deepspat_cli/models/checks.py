@@ -13,7 +13,7 @@ NEAR = 0.01
 """Of an interval's width. The likelihood is flat there, so a fit stops short of the bound."""
 NO_VARIANCE = 1e-5
 """As a share of the data's."""
-RANGES = ("range", "time_range")
+RANGES = ("range", "time_range", "vertical_range")
 """Their upper bounds only keep them finite, and a long one has a check of its own."""
 HARMLESS = ("long_range_share", "long_range_ratio", "site_variance")
 """At a bound these only say that a part of the model is not needed, or acts as a trend."""

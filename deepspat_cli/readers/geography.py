@@ -1,18 +1,32 @@
-"""Longitudes and latitudes: their checks, and the choice of the map that they are put on."""
+"""Longitudes and latitudes: their checks, and the choice of the plane or the sphere for them."""
 
 import logging
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from deepspat_cli.data.dataset import Array, Encoding
 from deepspat_cli.geometry.projection import positions
+from deepspat_cli.geometry.sphere import RADIUS, angles_from, degrees, directions
 from deepspat_cli.readers.source import Source
 
 log = logging.getLogger("deepspat")
 
-EARTH_RADIUS = 6371.0
 WIDEST = 3500.0
 """The distance in km from the centre beyond which the map stretches lengths by more than 5%."""
+
+
+class Space(NamedTuple):
+    """What a spec settles of the space that its sites lie in."""
+
+    domain: Literal["auto", "plane", "sphere"] = "auto"
+    own_vertical: bool = True
+    """If there is a third coordinate. On the sphere it is always so."""
+    cure: str = ""
+    """For sites that reach too far for the plane."""
+
+
+OPEN = Space()
 
 
 def check_degrees(source: Source, names: list[str], points: Array, rows: Array) -> None:
@@ -24,36 +38,44 @@ def check_degrees(source: Source, names: list[str], points: Array, rows: Array) 
     source.refuse(names[1], rows & (np.abs(latitude) > 90), f"is not a latitude; {cure}")
 
 
-def centred(encoding: Encoding, points: Array, name: str) -> Encoding:
-    """`encoding` with the projection for the training `points` [N, D]."""
+def placed(
+    encoding: Encoding, points: Array, space: Space, geographic: bool, name: str
+) -> Encoding:
+    """`encoding` with the space for the training `points` [N, D] of the file `name`."""
+    if geographic:
+        encoding = _on_the_earth(encoding, points, space, name)
+    own_vertical = len(encoding.coords) == 3 and (space.own_vertical or encoding.sphere)
+    return encoding.model_copy(update={"own_vertical": own_vertical})
+
+
+def _on_the_earth(encoding: Encoding, points: Array, space: Space, name: str) -> Encoding:
     _, longitude, latitude = positions(points)
-    east, north = np.radians(longitude), np.radians(latitude)
-    directions = np.stack(
-        [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
-    )
-    x, y, z = directions.mean(axis=1)
-    centre = np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))
-    cosines = np.sin(centre[1]) * np.sin(north)
-    cosines += np.cos(centre[1]) * np.cos(north) * np.cos(east - centre[0])
-    if (reach := EARTH_RADIUS * np.arccos(np.clip(cosines.min(), -1, 1))) > WIDEST:
+    places = directions(longitude, latitude)
+    east, north = (round(float(angle), 6) for angle in degrees(places.mean(axis=0)))
+    reach = RADIUS * angles_from((east, north), places).max()
+    if reach > WIDEST and space.domain == "plane":
         log.warning(
             f"{name}: sites lie up to {reach:,.0f} km from their centre, and beyond {WIDEST:,.0f} "
-            "km one map stretches distances by over 5%; fit a smaller region with data.select"
+            f"km one map stretches distances by over 5%; {space.cure}"
         )
+    sphere = space.domain == "sphere" or (space.domain == "auto" and bool(reach > WIDEST))
     west, east_end = float(longitude.min()), float(longitude.max())
     least = next((low for low in (-180.0, 0.0) if low <= west and east_end <= low + 360), west)
-    projection = tuple(round(float(np.degrees(angle)), 6) for angle in centre)
-    return encoding.model_copy(update={"projection": projection, "least_longitude": least})
+    found = {"projection": (east, north), "sphere": sphere, "least_longitude": least}
+    return encoding.model_copy(update=found)
 
 
-def longitude_span(longitudes: Array) -> tuple[float, float]:
+def longitude_span(longitudes: Array, sphere: bool) -> tuple[float, float]:
     """The west and east ends of the shortest arc that holds `longitudes`, with west < east.
 
-    An arc over the end of the user's range runs on, as in 170 to 190, or -10 to 10.
+    An arc over the end of the user's range runs on, as in 170 to 190, or -10 to 10. On the sphere
+    it does so only if it is less than half the way round.
     """
     ordered = np.unique(longitudes)
     gaps = np.diff(ordered)
     if not len(gaps) or gaps.max() <= 1.01 * (360 - np.ptp(ordered)):
+        return ordered[0], ordered[-1]
+    if sphere and gaps.max() <= 180:
         return ordered[0], ordered[-1]
     west, east = ordered[gaps.argmax() + 1], ordered[gaps.argmax()]
     return (west - 360, east) if west > 180 else (west, east + 360)

@@ -31,7 +31,10 @@ FIRST_ROWS = 1000
 
 
 def read_training(
-    options: Data, variance_covariates: Sequence[str] = (), also: Sequence[str] = ()
+    options: Data,
+    variance_covariates: Sequence[str] = (),
+    also: Sequence[str] = (),
+    space: geography.Space = geography.OPEN,
 ) -> Table:
     """The columns in `also` are required too, and are left as they are in the frame."""
     covariates = list(dict.fromkeys([*options.covariates, *variance_covariates]))
@@ -42,7 +45,7 @@ def read_training(
             )
     rows, names = _read(options.path, options, covariates, None, also)
     encoding = names.model_copy(update={"variance_covariates": list(variance_covariates)})
-    return rows.table(_learn(rows, encoding))
+    return rows.table(_learn(rows, encoding, space))
 
 
 def read_test(
@@ -217,7 +220,7 @@ def _check_variation(rows: Rows, responses: list[str], columns: dict[str, Array]
         require_variation(str(rows.source.options.time), times, "remove data.time")
 
 
-def _learn(rows: Rows, encoding: Encoding) -> Encoding:
+def _learn(rows: Rows, encoding: Encoding, space: geography.Space) -> Encoding:
     source, options = rows.source, rows.source.options
     levels = {n: c.used() for n, c in rows.covariates.items() if isinstance(c, Labels)}
     for name, found in levels.items():
@@ -242,6 +245,5 @@ def _learn(rows: Rows, encoding: Encoding) -> Encoding:
         used = set(rows.replicate.used())
         in_file_order = [name for name in rows.replicate.names if name in used]
         encoding = encoding.model_copy(update={"replicates": in_file_order})
-    if options.geographic:
-        encoding = geography.centred(encoding, np.concatenate(rows.sites), source.name)
-    return encoding
+    points = rows.sites[0] if len(rows.sites) == 1 else np.concatenate(rows.sites)
+    return geography.placed(encoding, points, space, options.geographic, source.name)

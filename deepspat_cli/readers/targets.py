@@ -84,7 +84,7 @@ def grid_targets(
     points = to_user_coords(sites, encoding)
     spans = list(zip(points.min(axis=0), points.max(axis=0), strict=True))
     if encoding.projection:
-        spans[0] = longitude_span(points[:, 0])
+        spans[0] = longitude_span(points[:, 0], encoding.sphere)
     axes = {
         name: Axis((name,), np.linspace(*span, count), {"axis": letter})
         for name, span, count, letter in zip(names, spans, shape, "XYZ", strict=False)

@@ -44,9 +44,9 @@ class Checkpoints:
     def any_foreign(self) -> bool:
         return not all(map(self._is_own, self._files()))
 
-    def fingerprint_in_use(self) -> str | None:
-        present = {parts["fingerprint"] for p in self._files() if (parts := NAME.fullmatch(p.name))}
-        return next((own for own in self._fingerprints if own in present), None)
+    def fingerprints_present(self) -> set[str]:
+        """Be they the job's or not."""
+        return {parts["fingerprint"] for p in self._files() if (parts := NAME.fullmatch(p.name))}
 
     def check_readable(self) -> None:
         for path in self._files():

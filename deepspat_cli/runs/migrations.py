@@ -10,6 +10,8 @@ Format 2 differs from format 3 only in what it lacks, and its readers allow for 
 
 - There is no verdict in run.json, no CRS, and no left_out.parquet or bands.parquet.
 - Margins are fitted site by site, by maximum likelihood alone, and keep those estimates.
+
+Format 3 lacks the encoding's `sphere` and `own_vertical`, which are then false.
 """
 
 from __future__ import annotations

@@ -32,6 +32,7 @@ SHOWN = (
     "steps",
     "device",
 )
+from deepspat_cli.warp.anisotropy import VERTICAL_RANGE
 
 
 class Run:
@@ -104,6 +105,9 @@ class Run:
         encoding = self.encoding
         length = encoding.length_unit or f"as {encoding.coords[0]}"
         units = {"range": length}
+        if encoding.own_vertical:
+            vertical = encoding.coords[-1]
+            units[VERTICAL_RANGE] = encoding.units.get(vertical) or f"as {vertical}"
         if axis := encoding.time:
             time = axis.unit or f"as {axis.column}"
             units |= {"time_range": time} | {

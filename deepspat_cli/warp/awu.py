@@ -9,7 +9,7 @@ from pydantic import Field
 
 from deepspat_cli.backend import Tensor, constant, tf
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.warp.layer import LAYERS, Layer, require
+from deepspat_cli.warp.layer import LAYERS, Domain, Layer, require
 
 LINEAR_SHARE = 0.25
 """The part of the slope that the linear term gives when the raw weights are zero."""
@@ -25,13 +25,21 @@ class Axial(Layer):
 
     type: Literal["awu"] = "awu"
     dim: int = Field(1, ge=1, le=3)
-    """The axis to stretch, counted from 1."""
+    """The axis to stretch, counted from 1. On the sphere it can only be the vertical, 3."""
     r: int = Field(50, ge=2, le=1000)
     """The number of basis functions: a line and r - 1 sigmoids."""
     grad: float = Field(200.0, gt=0, le=10_000)
     """The steepness of the sigmoids."""
     lims: tuple[float, float] = (-0.5, 0.5)
     """The span of the sigmoids, where the data span [-0.5, 0.5]."""
+
+    @property
+    def axis(self) -> int:
+        """Its index. The third coordinate comes last, also after the sphere's three axes."""
+        return -1 if self.dim == 3 else self.dim - 1
+
+    def suits(self, domain: Domain) -> bool:
+        return domain == "plane" or self.dim == 3
 
     def size(self, dims: int) -> int:
         require(self.dim <= dims, f"dim is {self.dim}, but here it can be at most {dims}")
@@ -49,11 +57,11 @@ class Axial(Layer):
 
     def move(self, points: Tensor, unit: Tensor) -> Tensor:
         axes = tf.unstack(points)
-        line = tf.concat([constant([-0.5, 0.5]), axes[self.dim - 1]], 0)
+        line = tf.concat([constant([-0.5, 0.5]), axes[self.axis]], 0)
         steps = tf.sigmoid(self.grad * line - self.grad * self.centres()[:, None])
         moved = unit[0] * line + tf.matmul(unit[None, 1:], steps)[0]
         # The ends stay put, so that the unit also suits an aligning stack.
-        axes[self.dim - 1] = (moved[2:] - moved[0]) / (moved[1] - moved[0]) - 0.5
+        axes[self.axis] = (moved[2:] - moved[0]) / (moved[1] - moved[0]) - 0.5
         return tf.stack(axes)
 
     def centres(self) -> Array:

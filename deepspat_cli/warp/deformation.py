@@ -60,6 +60,11 @@ class Deformation:
         return self.geometry.length
 
     @property
+    def has_frames(self) -> bool:
+        """Whether a site's image depends on the other training sites."""
+        return any(link.rescaled for link in self.links)
+
+    @property
     def drifts(self) -> int:
         """In how many ways a field can move as a whole. On the sphere it can only go east."""
         return 1 if isinstance(self.geometry, Sphere) else self.geometry.dims

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from typing import Annotated, NamedTuple
+from typing import Annotated, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -12,9 +12,12 @@ from deepspat_cli.backend import Tensor
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.options import Options, Registry
 
+Domain = Literal["plane", "sphere"]
+
 
 class Layer(Options):
-    """A chain of U elementary units, each an injective map of the box [-0.5, 0.5]^D.
+    """A chain of U elementary units, each an injective map of the box [-0.5, 0.5]^D, or of the
+    unit sphere.
 
     The fields are the layer's keys in the spec. Any real vector of raw weights must give an
     injective map, and the zero vector must give the identity, or nearly.
@@ -40,6 +43,10 @@ class Layer(Options):
     def move(self, points: Tensor, unit: Tensor) -> Tensor:
         """The image [D, N] of `points` [D, N] under one `unit` [K]."""
 
+    def suits(self, domain: Domain) -> bool:
+        """On the sphere, points are three Cartesian axes and then any vertical."""
+        return domain == "plane"
+
     def shift(self, offset: Array) -> Array | None:
         """The raw weights that move every point by `offset` [D], if the layer can do that."""
         return None
@@ -59,6 +66,8 @@ class Link(NamedTuple):
     layer: Layer
     response: int | None = None
     """If given, the layer moves only this response's points. All are rescaled together."""
+    rescaled: bool = True
+    """Whether each unit is followed by a rescaling to the box. The sphere needs none."""
 
 
 def require(condition: object, cure: str) -> None:

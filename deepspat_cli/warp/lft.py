@@ -21,12 +21,13 @@ class Moebius(Layer):
     Rescaling undoes any shift and magnification, which leaves f(z) = exp(i a) z / (1 + c z).
     The raw weights are the angle a and the bend c, whose bounded size keeps the pole -1/c
     outside the domain. `weights` lists the four real parts, then the four imaginary parts.
+    A third coordinate is left as it is.
     """
 
     type: Literal["lft"] = "lft"
 
     def size(self, dims: int) -> int:
-        require(dims == 2, f"it needs exactly 2 coordinates, not {dims}; use awu or affine")
+        require(dims >= 2, f"it needs 2 coordinates, not {dims}; remove it")
         return 3
 
     def unconstrain(self, weights: Array, dims: int) -> Array:
@@ -43,10 +44,10 @@ class Moebius(Layer):
         return tf.concat([tf.cos(angle), tf.sin(angle), bend], 0)[None]
 
     def move(self, points: Tensor, unit: Tensor) -> Tensor:
-        x, y = tf.unstack(points)
+        x, y, *others = tf.unstack(points)
         cos, sin, real, imag = tf.unstack(unit)
         # z / (1 + c z) = (z + conj(c) |z|^2) / |1 + c z|^2
         square = x * x + y * y
         divisor = 1 + 2 * (real * x - imag * y) + (real * real + imag * imag) * square
         u, v = x + real * square, y - imag * square
-        return tf.stack([cos * u - sin * v, sin * u + cos * v]) / divisor
+        return tf.stack([(cos * u - sin * v) / divisor, (sin * u + cos * v) / divisor, *others])

@@ -22,6 +22,11 @@ IDENTITY = float(INJECTIVE.unconstrain(0.0))
 class Swellings(Layer):
     """Units that each have a centre, and a weight w that makes lengths there 1 + w times longer."""
 
+    @property
+    @abstractmethod
+    def steepness(self) -> float:
+        """The b of each unit's bump, exp(-b distance^2)."""
+
     @abstractmethod
     def centres(self) -> Array:
         """[U, axes]"""

@@ -1,4 +1,4 @@
-"""The one loop over layers: apply each unit, then rescale every axis to [-0.5, 0.5]."""
+"""The one loop over layers: apply each unit, then rescale every axis of a box to [-0.5, 0.5]."""
 
 from __future__ import annotations
 
@@ -22,6 +22,8 @@ FUSE_ABOVE = 30_000
 
 Frames = Mapping[str, Tensor]
 """For each layer, the extremes [U, 2, D, 1] that the training sites reach after each unit."""
+UNCHANGED = np.array([-0.5, 0.5])
+"""The frame of an axis that is not rescaled."""
 
 
 def learn(
@@ -33,7 +35,7 @@ def learn(
         return _learnt_by(loops, links, values, points, responses)
     frames, fuse = {}, is_fused(links, points.shape[1] or 0)
     for link in links:
-        chain = _chain(link.layer, link.response, points.shape[0], fuse)
+        chain = _chain(link._replace(name=""), points.shape[0], fuse)
         points, frames[link.name] = chain(points, link.layer.units(values[link.name]), responses)
     return points, frames
 
@@ -54,10 +56,10 @@ def apply(
         every_frame = np.concatenate([frames[link.name] for link in links])
         arrays = map(np.asarray, (_joined(links, values), points, responses))
         return constant(loops.apply(links, *arrays, every_frame))
-    for name, layer, response in links:
-        units = tf.unstack(layer.units(values[name]))
-        for unit, frame in zip(units, tf.unstack(frames[name]), strict=True):
-            points = _rescale(_move(layer, response, points, unit, responses), frame)
+    for link in links:
+        units = tf.unstack(link.layer.units(values[link.name]))
+        for unit, frame in zip(units, tf.unstack(frames[link.name]), strict=True):
+            points = _rescale(_move(link, points, unit, responses), frame)
     return points
 
 
@@ -90,15 +92,16 @@ def outermost(links: Sequence[Link], values: Values, points: Tensor, responses: 
     """[N]: a mask of the `points` that set a frame, as some unit leaves them at an end of an axis.
 
     Any sites that include them are warped as they would be among all, with the same gradient.
+    The `links` must be rescaled ones.
     """
     if loops := _loops(links):
         arrays = map(np.asarray, (_joined(links, values), points, responses))
         return loops.reach(links, *arrays) > 0.5 - TIED
     reach = tf.zeros_like(points)
-    for name, layer, response in links:
-        for unit in tf.unstack(layer.units(values[name])):
-            moved = _move(layer, response, points, unit, responses)
-            points = _rescale(moved, _frame(moved))
+    for link in links:
+        for unit in tf.unstack(link.layer.units(values[link.name])):
+            moved = _move(link, points, unit, responses)
+            points = _rescale(moved, _frame(link, moved))
             reach = tf.maximum(reach, tf.abs(points))
     return tf.reduce_any(reach > 0.5 - TIED, 0).numpy()
 
@@ -108,8 +111,8 @@ def _each_learnt(link: Link, raw: Tensor, batch: Tensor, responses: Tensor) -> T
     responses = tf.reshape(tf.broadcast_to(responses, batch.shape[1:]), [-1])
     for unit in tf.unstack(link.layer.units(raw)):
         flat = tf.reshape(batch, [batch.shape[0], -1])
-        moved = tf.reshape(_move(link.layer, link.response, flat, unit, responses), batch.shape)
-        batch = _rescale(moved, _frame(moved))
+        moved = tf.reshape(_move(link, flat, unit, responses), batch.shape)
+        batch = _rescale(moved, _frame(link, moved))
     return batch
 
 
@@ -156,14 +159,14 @@ def _unit_shape(layer: Layer, dims: int) -> Sequence[int]:
         return layer.units(constant(layer.start(dims))).shape
 
 
-def _move(
-    layer: Layer, response: int | None, points: Tensor, unit: Tensor, responses: Tensor
-) -> Tensor:
-    moved = layer.move(points, unit)
-    return moved if response is None else tf.where(responses == response, moved, points)
+def _move(link: Link, points: Tensor, unit: Tensor, responses: Tensor) -> Tensor:
+    moved = link.layer.move(points, unit)
+    return moved if link.response is None else tf.where(responses == link.response, moved, points)
 
 
-def _frame(points: Tensor) -> Tensor:
+def _frame(link: Link, points: Tensor) -> Tensor:
+    if not link.rescaled:
+        return constant(np.multiply.outer(UNCHANGED, np.ones((*points.shape[:-1], 1))))
     return tf.stack([tf.reduce_min(points, -1), tf.reduce_max(points, -1)])[..., None]
 
 
@@ -173,7 +176,7 @@ def _rescale(points: Tensor, frame: Tensor) -> Tensor:
 
 
 @functools.cache
-def _chain(layer: Layer, response: int | None, dims: int, fuse: bool) -> Callable[..., tuple]:
+def _chain(link: Link, dims: int, fuse: bool) -> Callable[..., tuple]:
     """One layer's units as a differentiable function, traced once for all stacks and sites.
 
     Both passes are loops in the graph, so tracing does not slow with the number of units. The
@@ -181,8 +184,8 @@ def _chain(layer: Layer, response: int | None, dims: int, fuse: bool) -> Callabl
     """
 
     def step(points: Tensor, unit: Tensor, responses: Tensor) -> tuple[Tensor, Tensor]:
-        moved = tf.ensure_shape(_move(layer, response, points, unit, responses), points.shape)
-        frame = _frame(moved)
+        moved = tf.ensure_shape(_move(link, points, unit, responses), points.shape)
+        frame = _frame(link, moved)
         return _rescale(moved, frame), frame
 
     def step_back(
@@ -211,7 +214,7 @@ def _chain(layer: Layer, response: int | None, dims: int, fuse: bool) -> Callabl
         )
         return [gradients[-1], unit_gradients[::-1]]
 
-    unit_shape = _unit_shape(layer, dims)
+    unit_shape = _unit_shape(link.layer, dims)
     shapes = [[dims, None], unit_shape, None, [unit_shape[0] + 1, dims, None]]
     signature = list(map(tf.TensorSpec, shapes, [tf.float64, tf.float64, tf.int64, tf.float64]))
     forth, back = (

@@ -13,9 +13,11 @@ import numpy as np
 
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.native import in_parallel, loop
+from deepspat_cli.warp import sphere_loops, unit_loops
 from deepspat_cli.warp.layer import Link
-from deepspat_cli.warp.unit_loops import UNITS, Local, Unit
+from deepspat_cli.warp.unit_loops import Local, Unit
 
+UNITS = unit_loops.UNITS | sphere_loops.UNITS
 PIECE = 4096
 """Points at a time, so that a unit's derivatives stay in cache."""
 WORK_PER_POINT = 10
@@ -30,10 +32,19 @@ class _Step(NamedTuple):
     """Of `raw`."""
     moving: Array | None
     """[N]: a mask of the points that it moves, unless it moves all."""
+    rescaled: bool
+
+    def framed(self, image: Array) -> Array:
+        """[2, D]: the frame that the training sites' `image` sets. It is rescaled in place."""
+        if not self.rescaled:
+            return np.outer([-0.5, 0.5], np.ones(len(image)))
+        frame = np.array([image.min(axis=1), image.max(axis=1)])
+        _rescale(image, frame)
+        return frame
 
     def local(self, points: Array, part: slice, derivatives: bool) -> Local:
-        own = np.ascontiguousarray(points[:, part])
-        image, in_points, in_weights = self.unit.local(own, derivatives)
+        own = points[:, part]
+        image, in_points, in_weights = self.unit.on_all_axes(own, derivatives)
         if self.moving is None:
             return image, in_points, in_weights
         moving = self.moving[part]
@@ -87,7 +98,8 @@ def apply(
     """The image of `points` [D, N] under the given `frames` [U, 2, D, 1]."""
     for step, frame in zip(_steps(links, raw, points, responses), frames, strict=True):
         points = step.image(points)
-        _rescale(points, frame[..., 0].copy())
+        if step.rescaled:
+            _rescale(points, frame[..., 0].copy())
     return points
 
 
@@ -106,7 +118,8 @@ def back(
     path = _path(links, raw, points, responses, whole=True)
     gradient, in_raw = np.array(gradient, order="C"), np.zeros(len(raw))
     for number, step in reversed(list(enumerate(path.steps))):
-        _pull_through_frame(path.points[number + 1], path.frames[number], gradient)
+        if step.rescaled:
+            _pull_through_frame(path.points[number + 1], path.frames[number], gradient)
         in_raw[step.entries] = step.pull_back(path.points[number], gradient)
     return in_raw, gradient
 
@@ -120,8 +133,10 @@ def jacobian(
         first, last = np.searchsorted(entries, [step.entries.start, step.entries.stop])
         points, in_points, in_weights = step.local(points, slice(None), derivatives=True)
         tangents[first:last] = in_weights[entries[first:last] - step.entries.start]
-        _rescale(points, frame := _frame(points))
-        _push(np.ascontiguousarray(in_points), points, frame, first, tangents[:last])
+        _push(np.ascontiguousarray(in_points), tangents[:first])
+        frame = step.framed(points)
+        if step.rescaled:
+            _push_through_frame(points, frame, tangents[:last])
     return tangents
 
 
@@ -137,8 +152,7 @@ def _path(links: Sequence[Link], raw: Array, points: Array, responses: Array, wh
     path = _Path(_steps(links, raw, points, responses), [points.copy()], [])
     for step in path.steps:
         image = step.image(path.points[-1] if whole or small else path.points.pop())
-        path.frames.append(_frame(image))
-        _rescale(image, path.frames[-1])
+        path.frames.append(step.framed(image))
         path.points.append(image)
     if small:
         _latest.clear()
@@ -151,32 +165,27 @@ def reach(links: Sequence[Link], raw: Array, points: Array, responses: Array) ->
     furthest = np.zeros(points.shape)
     for step in _steps(links, raw, points, responses):
         points = step.image(points)
-        _rescale(points, _frame(points))
+        step.framed(points)
         np.maximum(furthest, np.abs(points), out=furthest)
     return furthest.max(axis=0)
 
 
 def _steps(links: Sequence[Link], raw: Array, points: Array, responses: Array) -> list[_Step]:
     steps, start = [], 0
-    for _, layer, response in links:
+    for _, layer, response, rescaled in links:
         size = layer.size(len(points))
         moving = None
         if response is not None:
             moving = np.broadcast_to(responses == response, points.shape[1])
         for unit in UNITS[type(layer)](layer, raw[start : start + size]):
             entries = slice(start + unit.weights.start, start + unit.weights.stop)
-            steps.append(_Step(unit, entries, moving))
+            steps.append(_Step(unit, entries, moving, rescaled))
         start += size
     return steps
 
 
 def _pieces(points: Array) -> list[slice]:
     return [slice(start, start + PIECE) for start in range(0, max(1, points.shape[1]), PIECE)]
-
-
-def _frame(points: Array) -> Array:
-    """[2, D]"""
-    return np.array([points.min(axis=1), points.max(axis=1)])
 
 
 @loop
@@ -205,25 +214,29 @@ def _pull_through_frame(rescaled: Array, frame: Array, gradient: Array) -> None:
 
 
 @loop
-def _push(in_points: Array, rescaled: Array, frame: Array, older: int, tangents: Array) -> None:
-    """In place: the `older` tangents through a unit, and then all through its rescaling."""
-    dims, count = rescaled.shape
-    ends = [(np.flatnonzero(axis == -0.5), np.flatnonzero(axis == 0.5)) for axis in rescaled]
+def _push(in_points: Array, tangents: Array) -> None:
+    """In place: `tangents` [K, D, N] through a unit."""
+    _, dims, count = in_points.shape
     moved = np.empty((dims, count))
-    for number, tangent in enumerate(tangents):
+    for tangent in tangents:
         for d in range(dims):
-            if number < older:
-                for k in range(count):
-                    moved[d, k] = in_points[0, d, k] * tangent[0, k]
-                for e in range(1, dims):
-                    for k in range(count):
-                        moved[d, k] += in_points[e, d, k] * tangent[e, k]
-            else:
-                for k in range(count):
-                    moved[d, k] = tangent[d, k]
-        for d in range(dims):
-            low = moved[d][ends[d][0]].sum() / len(ends[d][0])
-            high = moved[d][ends[d][1]].sum() / len(ends[d][1])
-            scale = 1 / (frame[1, d] - frame[0, d])
             for k in range(count):
-                tangent[d, k] = scale * (moved[d, k] - low - (high - low) * (rescaled[d, k] + 0.5))
+                moved[d, k] = in_points[0, d, k] * tangent[0, k]
+            for e in range(1, dims):
+                for k in range(count):
+                    moved[d, k] += in_points[e, d, k] * tangent[e, k]
+        for d in range(dims):
+            for k in range(count):
+                tangent[d, k] = moved[d, k]
+
+
+@loop
+def _push_through_frame(rescaled: Array, frame: Array, tangents: Array) -> None:
+    """In place: from `tangents` of the points before to those of the `rescaled` ones."""
+    ends = [(np.flatnonzero(axis == -0.5), np.flatnonzero(axis == 0.5)) for axis in rescaled]
+    for tangent in tangents:
+        for d, (lowest, highest) in enumerate(ends):
+            own, scale = tangent[d], 1 / (frame[1, d] - frame[0, d])
+            low, high = own[lowest].sum() / len(lowest), own[highest].sum() / len(highest)
+            for k in range(len(own)):
+                own[k] = scale * (own[k] - low - (high - low) * (rescaled[d, k] + 0.5))

@@ -1,4 +1,4 @@
-"""The CPU's shortcut for the built-in layers: each unit's image and its derivatives."""
+"""The CPU's shortcut for the layers of a box: each unit's image and its derivatives."""
 
 from __future__ import annotations
 
@@ -25,6 +25,34 @@ class Unit(NamedTuple):
     """Which of its layer's raw weights it has."""
     local: Callable[[Array, bool], Local]
     """Of points [D, n], and of whether the derivatives are wanted."""
+    axes: int | None = None
+    """If given, `local` takes only so many of the first axes. Any others stay as they are."""
+
+    def on_all_axes(self, points: Array, derivatives: bool) -> Local:
+        own, (dims, count) = slice(self.axes), points.shape
+        found = self.local(np.ascontiguousarray(points[own]), derivatives)
+        if self.axes in (None, dims):
+            return found
+        image = np.vstack([found[0], points[self.axes :]])
+        if not derivatives:
+            return image, NOTHING, NOTHING
+        in_points = np.repeat(np.eye(dims)[..., None], count, axis=2)
+        in_weights = np.zeros((len(self.weights), dims, count))
+        in_points[own, own], in_weights[:, own] = found[1:]
+        return image, in_points, in_weights
+
+
+Units = dict[type, Callable[[Any, Array], Iterator[Unit]]]
+"""From a layer and its raw weights. By exact class, since a subclass may move points otherwise."""
+
+
+def swelling_units(move: Callable[..., Local], layer: rbf.Swellings, raw: Array) -> Iterator[Unit]:
+    share, (low, high) = expit(raw + rbf.IDENTITY), (rbf.INJECTIVE.low, rbf.INJECTIVE.high)
+    weights, slopes = low + (high - low) * share, (high - low) * share * (1 - share)
+    steepness = layer.steepness
+    for k, centre in enumerate(layer.centres()):
+        local = partial(move, centre, steepness, weights[k], slopes[k])
+        yield Unit(range(k, k + 1), local, axes=len(centre))
 
 
 def _axial_units(layer: awu.Axial, raw: Array) -> Iterator[Unit]:
@@ -32,16 +60,12 @@ def _axial_units(layer: awu.Axial, raw: Array) -> Iterator[Unit]:
     ends = np.array([-0.5, 0.5])
     at_ends = np.vstack([ends, expit(layer.grad * (ends - centres[:, None]))])
     weights /= weights @ (at_ends[:, 1] - at_ends[:, 0])
-    local = partial(_axial, layer.dim - 1, layer.grad, centres, at_ends, weights)
+    local = partial(_axial, layer.axis, layer.grad, centres, at_ends, weights)
     yield Unit(range(layer.r), local)
 
 
 def _radial_units(layer: rbf.Radial, raw: Array) -> Iterator[Unit]:
-    share, (low, high) = expit(raw + rbf.IDENTITY), (rbf.INJECTIVE.low, rbf.INJECTIVE.high)
-    weights, slopes = low + (high - low) * share, (high - low) * share * (1 - share)
-    for k, centre in enumerate(layer.centres()):
-        local = partial(_radial, centre, layer.steepness, weights[k], slopes[k])
-        yield Unit(range(k, k + 1), local)
+    return swelling_units(_radial, layer, raw)
 
 
 def _moebius_units(layer: lft.Moebius, raw: Array) -> Iterator[Unit]:
@@ -59,7 +83,7 @@ def _moebius_units(layer: lft.Moebius, raw: Array) -> Iterator[Unit]:
         in_weights = np.vstack([1j * image, np.outer(bend_slopes, -image * z * shrink)])
         return _plane(image), _plane(in_points), _plane(in_weights)
 
-    yield Unit(range(3), local)
+    yield Unit(range(3), local, axes=2)
 
 
 def _affine_units(layer: affine.Affine, raw: Array) -> Iterator[Unit]:
@@ -82,13 +106,13 @@ def _affine_units(layer: affine.Affine, raw: Array) -> Iterator[Unit]:
     yield Unit(range(len(raw)), local)
 
 
-UNITS: dict[type, Callable[[Any, Array], Iterator[Unit]]] = {
+UNITS: Units = {
     awu.Axial: _axial_units,
     rbf.Radial: _radial_units,
+    rbf.VolumeRadial: _radial_units,
     lft.Moebius: _moebius_units,
     affine.Affine: _affine_units,
 }
-"""By exact class, since a subclass may move its points otherwise."""
 
 
 def _plane(numbers: Array) -> Array:
@@ -108,6 +132,7 @@ def _axial(
 ) -> Local:
     """The basis functions are `at_ends` [r, 2], and their sum by `weights` rises by one."""
     (dims, count), size = points.shape, len(weights)
+    axis %= dims
     wanted = count if derivatives else 0
     in_points, in_weights = np.zeros((dims, dims, wanted)), np.zeros((size, dims, wanted))
     line, basis = points[axis], points[axis].copy()

@@ -15,7 +15,7 @@ import pandas as pd
 from deepspat_cli import backend
 from deepspat_cli.data.columns import make_room
 from deepspat_cli.errors import InputError
-from deepspat_cli.geometry.projection import to_user_coords
+from deepspat_cli.geometry.projection import to_user_coords, user_table
 from deepspat_cli.io.atomic import write_text
 from deepspat_cli.io.tables import write_frame
 from deepspat_cli.jobs import validation, verdict
@@ -202,10 +202,10 @@ def _validated(job: Job, fitted: Fitted, checkpoints: Checkpoints) -> Tables:
 def _described(fitted: Fitted) -> Tables:
     """The model's own tables, with coordinates as the user has them."""
     encoding, warped = fitted.encoding, warped_columns(fitted, fitted.sites)
-    sites = pd.DataFrame(to_user_coords(fitted.sites, encoding), columns=encoding.coords)
+    sites = user_table(fitted.sites, encoding)
     sites = sites.rename(columns=make_room(encoding.coords, warped))
     tables = fitted.tables()
-    for table in tables.values():
+    for table in () if encoding.sphere else tables.values():
         for suffix in ("", "_1", "_2"):
             if set(names := [name + suffix for name in encoding.coords]) <= set(table):
                 table[names] = to_user_coords(table[names].to_numpy(), encoding)

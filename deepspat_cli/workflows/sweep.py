@@ -165,7 +165,7 @@ def _is_waiting(variant: Variant, files: InputFiles, force: bool) -> bool:
     record = folder.parsed_record() or {}
     if record.get("status") != "complete":
         return True
-    if record.get("fingerprint") in checked(variant.spec, files).fingerprints:
+    if checked(variant.spec, files).has_made(record.get("fingerprint", "")):
         return folder.is_damaged(record, refuse=not force)
     if not force:
         raise InputError(

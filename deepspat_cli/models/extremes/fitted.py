@@ -13,6 +13,7 @@ import pandas as pd
 from deepspat_cli.backend import constant
 from deepspat_cli.covariance.variogram import Semivariogram, extremal_coefficient
 from deepspat_cli.data.dataset import Array, Dataset, Encoding
+from deepspat_cli.geometry.projection import table_columns
 from deepspat_cli.models.base import Assessment, Columns, Finding, Fitted, ReturnCurve
 from deepspat_cli.models.checks import at_bounds
 from deepspat_cli.models.extremes import checks, covariates
@@ -134,7 +135,7 @@ class FittedExtremes(Fitted):
         columns = {f"warped_{number}": axis for number, axis in enumerate(axes, 1)}
         if self.levels and self.levels.margins.everywhere:
             columns |= self.levels.at(rows)
-        columns["extrapolated"] = self.estimate.space.box.outside(rows.coords)
+        columns["extrapolated"] = self.estimate.space.geometry.outside(rows.coords)
         return {name: column[:, None] for name, column in columns.items()}
 
     def assess(self, held_out: Dataset, noise_free: bool = False) -> Assessment:
@@ -178,7 +179,7 @@ class FittedExtremes(Fitted):
         if self.sample:
             tables["bands"] = self._bands
         if self.levels:
-            sites = pd.DataFrame(self.sites, columns=self.encoding.coords)
+            sites = table_columns(self.sites, self.encoding)
             clashes = {name: f"{name}_margin" for name in self.encoding.coords}
             parts = [sites, self._site_covariates(), self._margin_table.rename(columns=clashes)]
             tables["margins"] = pd.concat(parts, axis=1)
@@ -202,6 +203,11 @@ class FittedExtremes(Fitted):
         drawn = self._draws.given_replicates if conditional else self._draws.free
         return drawn(rows, draws, rng)
 
+    @property
+    def _places(self) -> Array:
+        """The sites, without a vertical whose unit is its own."""
+        return self.sites[:, :-1] if self.encoding.own_vertical else self.sites
+
     @cached_property
     def _draws(self) -> Draws:
         standardiser = self._method.standardiser
@@ -218,7 +224,7 @@ class FittedExtremes(Fitted):
         assert self.sample
         events, blocks = self.sample.events, self.sample.panel.timeline.blocks
         madogram = self._process.madogram(events)
-        table = bands(self.sites, madogram, blocks[events.replicates], self._variogram)
+        table = bands(self._places, madogram, blocks[events.replicates], self._variogram)
         for name in ("empirical", "fitted"):
             table[name] = self._process.as_measure(table[name].to_numpy())
         return table
@@ -265,11 +271,14 @@ class FittedExtremes(Fitted):
         count, rng = self._empirical.pairs.size, np.random.default_rng(self._seed)
         listed = np.sort(rng.choice(count, min(count, LISTED_PAIRS), replace=False))
         pairs = self._empirical.pairs.take(listed)
-        columns = {}
+        sites, columns = table_columns(self.sites, self.encoding), {}
         for end, site in ((1, pairs.first), (2, pairs.second)):
-            for axis, name in enumerate(self.encoding.coords):
-                columns[f"{name}_{end}"] = self.sites[site, axis]
-        for name, points in (("distance", self.sites), ("warped_distance", self.warp(self.sites))):
+            for name in self.encoding.coords:
+                columns[f"{name}_{end}"] = sites[name].to_numpy()[site]
+        for name, points in (
+            ("distance", self._places),
+            ("warped_distance", self.warp(self.sites)),
+        ):
             columns[name] = np.linalg.norm(points[pairs.first] - points[pairs.second], axis=1)
         columns["empirical"] = self._process.as_measure(self._empirical.coefficients[listed])
         columns["fitted"] = self._process.as_measure(pairs.coefficients(self._variogram))

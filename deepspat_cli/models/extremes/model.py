@@ -12,6 +12,7 @@ from pydantic import Field, model_validator
 
 from deepspat_cli.data.dataset import Array, Dataset, Encoding
 from deepspat_cli.errors import InputError, RowsError
+from deepspat_cli.geometry import geometry_of
 from deepspat_cli.models.base import Columns, Holdout, Model, Plan, Truth
 from deepspat_cli.models.defaults import default_warp
 from deepspat_cli.models.extremes import series
@@ -126,6 +127,9 @@ class Extremes(Model):
 
     def why_not_sharded(self) -> None:
         """Every criterion has shards."""
+
+    def needs_a_box(self) -> None:
+        """Its semivariogram holds for any number of axes."""
 
     def prepare(self, data: Dataset) -> Dataset:
         _check_roles(data)
@@ -287,7 +291,8 @@ class Extremes(Model):
         )
 
     def _space(self, data: Dataset, warp: Warp) -> Deformation:
-        return Deformation.of_space(sites_of(data), warp, self.anisotropy)
+        geometry = geometry_of(sites_of(data), data.encoding)
+        return Deformation.of_space(geometry, warp, self.anisotropy)
 
     def _parameters(self, space: Deformation) -> Parameters:
         return self.configured(parameters_of(space))

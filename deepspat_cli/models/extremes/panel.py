@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deepspat_cli.data.dataset import Array, Dataset, distinct
+from deepspat_cli.geometry import Geometry, geometry_of
 from deepspat_cli.models.extremes.series import Block
 from deepspat_cli.models.extremes.timeline import Timeline
 
@@ -16,12 +17,15 @@ class Panel(NamedTuple):
     values: Array  # [T, S], NaN where nothing was observed
     covariates: Array  # [T, S, Q], likewise
     timeline: Timeline
+    geometry: Geometry
 
     @classmethod
     def of(cls, data: Dataset, block: Block | None = None) -> Panel:
         sites, _ = distinct(data.coords)
         values, covariates = tabled(data, data.values[:, 0]), tabled(data, data.covariates)
-        return cls(sites, values, covariates, Timeline.of(data, block))
+        return cls(
+            sites, values, covariates, Timeline.of(data, block), geometry_of(sites, data.encoding)
+        )
 
 
 def tabled(data: Dataset, cells: Array) -> Array:

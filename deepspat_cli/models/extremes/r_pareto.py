@@ -130,7 +130,7 @@ class RPareto(Extremes):
             if self.site >= len(sites):
                 raise InputError(f"model.site is {self.site}; give a number below {len(sites)}")
             return sites[self.site]
-        if len(self.site) != sites.shape[1]:
+        if len(self.site) != len(data.encoding.coords):
             raise InputError(f"model.site: give values of {', '.join(data.encoding.coords)}")
         return sites[nearest(sites, self._place(data.encoding))]
 

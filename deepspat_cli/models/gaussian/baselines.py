@@ -11,6 +11,7 @@ import pandas as pd
 
 from deepspat_cli.data.columns import make_room
 from deepspat_cli.data.dataset import Array, Dataset
+from deepspat_cli.geometry.projection import table_columns
 from deepspat_cli.models.base import Columns
 from deepspat_cli.models.gaussian.candidate import Candidate
 from deepspat_cli.models.gaussian.finished import Finished
@@ -162,5 +163,5 @@ def left_out_rows(
     results = pd.DataFrame({name: column[:, 0] for name, column in columns.items()})
     results.insert(0, "response", data.encoding.responses[response])
     results.insert(1, "left_out", way)
-    places = pd.DataFrame(data.coords[observations.row[rows]], columns=data.encoding.coords)
+    places = table_columns(data.coords[observations.row[rows]], data.encoding)
     return pd.concat([places.rename(columns=make_room(places, results)), results], axis=1)

@@ -237,18 +237,18 @@ class FittedGaussian(Fitted):
 
     @cached_property
     def _places(self) -> Index:
-        return Index(distinct(self.data.coords[:, :2])[0])
+        return Index(distinct(self.data.places)[0])
 
     def _distances(self, rows: Dataset) -> Array:
         """[N]: on the map, to the nearest site, where the blend depends on that."""
         if len(self.blend.distances) == 1:
             return np.zeros(len(rows))
-        return self._places.distances(rows.coords[:, :2])
+        return self._places.distances(rows.places)
 
     def outside(self, rows: Dataset) -> Array:
-        outside = self.process.space.box.outside(rows.coords)
+        outside = self.process.space.geometry.outside(rows.coords)
         if self.process.time and rows.time is not None:
-            outside |= self.process.time.box.outside(rows.time[:, None])
+            outside |= self.process.time.geometry.outside(rows.time[:, None])
         return outside
 
     def _columns(self, rows: Dataset, law: Law, wanted: Wanted) -> Columns:

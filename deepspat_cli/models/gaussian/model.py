@@ -99,6 +99,9 @@ class Gaussian(GaussianOptions):
             return None
         return f"the {self.solver} solver works in one piece, unlike `model.solver: nngp`"
 
+    def needs_a_box(self) -> str | None:
+        return "model.solver: frk" if self.solver == "frk" else None
+
     def restore(
         self, encoding: Encoding, warp: Warp, arrays: Columns, details: dict[str, Any]
     ) -> Fitted:
@@ -162,7 +165,7 @@ class Gaussian(GaussianOptions):
         kind.check(self, data)
         if self.space_time == "advected" and data.time is None:
             raise InputError("model.space_time: advected needs a time; set data.time")
-        if self.site_effect == "fitted" and data.time is None and data.coords.shape[1] < 3:
+        if self.site_effect == "fitted" and data.time is None and len(data.encoding.coords) < 3:
             raise InputError(
                 "model.site_effect needs stations through time, or profiles through a third "
                 "coordinate; set data.time, or remove it"

@@ -67,8 +67,8 @@ class Observations:
 
     @property
     def places(self) -> Array:
-        """[N, 1 or 2]: where each row is on the map, whatever its time or depth."""
-        return self.data.coords[self.row, :2]
+        """[N, 1 to 3]: where each row is on the map, whatever its time or depth."""
+        return self.data.places[self.row]
 
     @cached_property
     def measured(self) -> Array:

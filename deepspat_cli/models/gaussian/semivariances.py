@@ -9,6 +9,7 @@ import pandas as pd
 
 from deepspat_cli.backend import constant
 from deepspat_cli.data.dataset import Array, distinct
+from deepspat_cli.geometry.sphere import bearings
 from deepspat_cli.models.gaussian.candidate import Candidate
 from deepspat_cli.models.gaussian.observations import Observations
 
@@ -20,11 +21,11 @@ LEAST_ROWS = 10
 
 
 def semivariances(leader: Candidate, response: int) -> pd.DataFrame:
-    """On the leader's scale, in the data's units. Directions are degrees from the second axis."""
+    """On the leader's scale, in the data's units. Directions are degrees from north."""
     observations, posterior = leader.observations, leader.posterior
     residuals = observations.residuals(leader.estimate.trend.beta)
     features, space = posterior.field.features.numpy(), posterior.process.space
-    fields = list(_fields(observations, response))
+    fields, encoding = list(_fields(observations, response)), observations.data.encoding
     coords = observations.data.coords[observations.row[np.concatenate(fields)]]
     warped = space.image(posterior.values, posterior.frames, coords, response)
     starts, unit, parts = (
@@ -40,10 +41,13 @@ def semivariances(leader: Candidate, response: int) -> pd.DataFrame:
             "empirical": unit * (residuals[rows[first]] - residuals[rows[second]]) ** 2 / 2,
             "fitted": unit * ((variance[first] + variance[second]) / 2 - covariance[first, second]),
         }
-        for prefix, points in (("", coords[:, :2]), ("warped_", warped)):
+        for prefix, points in (("", coords[:, : encoding.map_axes]), ("warped_", warped)):
             offsets = points[start + first] - points[start + second]
             columns[f"{prefix}distance"] = np.linalg.norm(offsets, axis=1)
-            if points.shape[1] > 1:
+            if encoding.sphere:
+                ends = points[start + first, :3], points[start + second, :3]
+                columns[f"{prefix}direction"] = bearings(*ends) % 180
+            elif points.shape[1] > 1:
                 columns[f"{prefix}direction"] = np.degrees(np.arctan2(*offsets.T[:2])) % 180
         parts.append(pd.DataFrame(columns))
     return pd.concat(parts, ignore_index=True)

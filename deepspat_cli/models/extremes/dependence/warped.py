@@ -31,6 +31,6 @@ def variogram_of(
     space: Deformation, values: Values, sites: Array, frames: Frames | None = None
 ) -> tuple[Semivariogram, Frames]:
     """Without `frames`, `sites` [S, D] are the training sites, and they set the frames."""
-    points, frames = space.stacked(values, space.box.normalised(sites), 0, frames)
+    points, frames = space.stacked(values, space.geometry.normalised(sites), 0, frames)
     axes = tf.unstack(space.shaped(values, points) / values["range"])
     return Semivariogram(tuple(axes), values["smoothness"]), frames

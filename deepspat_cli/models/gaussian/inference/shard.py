@@ -113,7 +113,7 @@ class Shard:
 
     def _pass(self, point: Point) -> _Pass:
         inputs = self._inputs.jittered(point.jitter)
-        if self._features.process.space.links:
+        if self._features.process.space.has_frames:
             sites = self._with(point.guests)
             inputs = inputs._replace(
                 sites=constant(sites.points), site_response=tf.constant(sites.responses)

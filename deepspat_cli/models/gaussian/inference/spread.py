@@ -2,7 +2,7 @@
 
 An evaluation asks every shard three things:
 
-1. If there is a warp, which sites set its frames.
+1. If a box is warped, which sites set its frames.
 2. Its log-determinant and Gram matrix. Their sums give the loss, and the weights M.
 3. Its gradient for M, in the raw parameters.
 """
@@ -48,7 +48,7 @@ def likelihoods(
         return partial(_shard, process, solver.options.configured, rows)
 
     shards = Shards(workers, recipe, len(blocks))
-    return partial(SpreadLikelihood, shards, arrays, bool(process.space.links))
+    return partial(SpreadLikelihood, shards, arrays, process.space.has_frames)
 
 
 class SpreadLikelihood(Likelihood):

@@ -81,7 +81,7 @@ class Field(NamedTuple):
         series, order = distinct(np.c_[label, points[:, -1]])
         steps = np.diff(series[:, 1])[np.diff(series[:, 0]) == 0]
         _, first = np.unique(series[order, 0], return_index=True)
-        sites, _ = distinct(points[first, : min(2, self.kernel.dims)])
+        sites, _ = distinct(points[first, :-1])
         if len(steps) and len(sites) > 1:
             spacing = np.median(Index(sites).distances(sites, rank=2))
             scales[-1] = min(1.0, spacing / np.median(steps))

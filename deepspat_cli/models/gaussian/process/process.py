@@ -14,6 +14,7 @@ from deepspat_cli.backend import Tensor, constant, tf
 from deepspat_cli.covariance.kernel import Correlation, Features, Kernel
 from deepspat_cli.covariance.matern import LONGEST_RATIO
 from deepspat_cli.data.dataset import Array, Dataset, Encoding, distinct
+from deepspat_cli.geometry import geometry_of
 from deepspat_cli.models.gaussian.observations import Observations, Scales
 from deepspat_cli.models.gaussian.options import GaussianOptions
 from deepspat_cli.models.gaussian.process.field import Field, Inputs
@@ -58,11 +59,11 @@ class Process:
     @classmethod
     def of(cls, model: GaussianOptions, warp: Warp, data: Dataset) -> Process:
         encoding, standards = data.encoding, Scales.of(data)
-        dims, responses = data.coords.shape[1], len(encoding.responses)
+        geometry, responses = geometry_of(data.coords, encoding), len(encoding.responses)
         suffixes = [f".{name}" for name in encoding.responses] if responses > 1 else [""]
         time = None if data.time is None else Deformation.of_time(data.time, warp)
         log_sd = LogSd(
-            dims,
+            geometry,
             suffixes,
             pools=BUMPS if model.variance_field.smooth else [],
             terms=encoding.terms(encoding.variance_covariates),
@@ -70,13 +71,15 @@ class Process:
         )
         site_effect = model.site_effect == "fitted"
         return cls(
-            kernel=Kernel(model.correlation, dims, time is not None, responses, site_effect),
-            space=Deformation.of_space(data.coords, warp, model.anisotropy, responses),
+            kernel=Kernel(
+                model.correlation, geometry.dims, time is not None, responses, site_effect
+            ),
+            space=Deformation.of_space(geometry, warp, model.anisotropy, responses),
             time=time,
             advected=time is not None and model.space_time == "advected",
             log_sd=log_sd,
             log_noise_sd=LogSd(
-                dims, suffixes, [NOISE] if model.noise in ("auto", "smooth") else []
+                geometry, suffixes, [NOISE] if model.noise in ("auto", "smooth") else []
             ),
             scales=standards,
             suffixes=suffixes,
@@ -143,9 +146,9 @@ class Process:
         times, time = np.zeros((1, 1)), np.zeros(len(row), dtype=int)
         if self.time and data.time is not None:
             moments, time = distinct(data.time[row, None])
-            times = self.time.box.normalised(moments)
+            times = self.time.geometry.normalised(moments)
         return Inputs(
-            sites=constant(self.space.box.normalised(sites[:, :-1])),
+            sites=constant(self.space.geometry.normalised(sites[:, :-1])),
             site_response=tf.constant(sites[:, -1].astype(np.int64)),
             site=tf.constant(site, tf.int64),
             times=constant(times),
@@ -190,8 +193,8 @@ class Process:
         time, site = [], []
         if self.time:
             moment = tf.gather(warped.times[0], inputs.time)
-            for axis, name in enumerate(self._velocities()):
-                position[axis] -= values[name] / values["range"] * moment
+            if ways := [values[name] * moment for name in self._velocities()]:
+                position = self.space.drifted_back(position, ways, values["range"])
             time = [moment / values["time_range"]]
         if self.kernel.site_effect:
             site = [tf.gather(tf.sqrt(self._each("site_variance", values)), response), inputs.place]
@@ -244,7 +247,7 @@ class Process:
         return tf.stack(rows) * tf.sqrt(variance)[:, None]
 
     def _position(self, values: Values, points: Tensor) -> Tensor:
-        """[D, S]: `points` of the warped box, in units of the range."""
+        """[D, S]: `points` of the warped domain, in units of the range."""
         return self.space.shaped(values, points) / values["range"]
 
     def _with_extra_rows(self, values: Values, rows: Tensor) -> Tensor:
@@ -268,7 +271,7 @@ class Process:
         }
 
     def _velocities(self) -> list[str]:
-        return [f"velocity_{axis + 1}" for axis in range(self.kernel.dims * self.advected)]
+        return [f"velocity_{axis + 1}" for axis in range(self.space.drifts * self.advected)]
 
 
 def _labels(observations: Observations) -> Array:

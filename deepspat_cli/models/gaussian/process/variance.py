@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -9,25 +10,26 @@ import numpy as np
 
 from deepspat_cli.backend import Tensor, tf
 from deepspat_cli.data.dataset import Array
+from deepspat_cli.geometry.base import Counts, Geometry
 from deepspat_cli.models.gaussian.process.field import Inputs
 from deepspat_cli.training.parameters import Parameter, Values
 
 COVARIATES = "variance.covariates"
 BUMPS = ("variance.coarse", "variance.fine")
 NOISE = "noise.bumps"
-COUNTS = {
-    "variance.coarse": {1: 5, 2: 4, 3: 3},
-    "variance.fine": {1: 16, 2: 10, 3: 5},
-    NOISE: {1: 8, 2: 6, 3: 4},
+COUNTS: dict[str, Counts] = {
+    "variance.coarse": Counts((5,), (4, 4), (3, 3, 3), sphere=(20,), shell=(12, 3)),
+    "variance.fine": Counts((16,), (10, 10), (5, 5, 5), sphere=(100,), shell=(32, 4)),
+    NOISE: Counts((8,), (6, 6), (4, 4, 4), sphere=(40,), shell=(16, 4)),
 }
-"""For each pool of Gaussian bumps, how many lie along each axis in 1, 2 and 3 dimensions."""
+"""For each pool of Gaussian bumps."""
 
 
 @dataclass(frozen=True)
 class LogSd:
     """log sd = covariates . coefficients + bumps(site) . weights, for each response."""
 
-    dims: int
+    geometry: Geometry
     suffixes: Sequence[str]
     """What each response adds to the name of a parameter."""
     pools: Sequence[str]
@@ -48,12 +50,12 @@ class LogSd:
             for term, spread in zip(self.terms, self.spreads, strict=True)
         ]
         for pool in self.pools:
-            weights = np.zeros((len(self.suffixes), COUNTS[pool][self.dims] ** self.dims))
+            weights = np.zeros((len(self.suffixes), math.prod(self.geometry.factors(COUNTS[pool]))))
             found.append(Parameter(pool, weights, group="variance", pool=pool))
         return found
 
     def __call__(self, values: Values, rows: Inputs) -> Tensor:
-        """[N]. The bumps lie in the unwarped box."""
+        """[N]. The bumps lie in the unwarped domain."""
         total = tf.zeros_like(rows.site, tf.float64)
         for pool in self.pools:
             surface = self._surface(values[pool], pool, rows.sites)
@@ -67,25 +69,17 @@ class LogSd:
 
     def basis(self, pool: str, rows: Inputs) -> Array:
         """[N, weights]: the derivative in each weight of a `pool`."""
-        bumps, site = self._bumps(pool, rows.sites).numpy(), rows.site.numpy()
+        factors, site = self.geometry.bumps(rows.sites, COUNTS[pool]), rows.site.numpy()
         basis = np.eye(len(self.suffixes))[rows.response.numpy()]
-        for along_axis in bumps[::-1]:  # the first axis runs fastest
-            basis = (basis[:, :, None] * along_axis.T[site, None]).reshape(len(site), -1)
+        for bumps in factors[::-1]:  # the first runs fastest
+            basis = (basis[:, :, None] * bumps.numpy().T[site, None]).reshape(len(site), -1)
         return basis
 
     def _surface(self, weights: Tensor, pool: str, sites: Tensor) -> Tensor:
-        """[P, S]: a sum of products of bumps along each axis."""
-        count = COUNTS[pool][self.dims]
-        first, *others = tf.unstack(self._bumps(pool, sites), self.dims)
-        surface = tf.reshape(weights, [-1, count]) @ first
+        """[P, S]: a sum of products of the bumps of each factor."""
+        first, *others = self.geometry.bumps(sites, COUNTS[pool])
+        surface = tf.reshape(weights, [-1, first.shape[0]]) @ first
         for bumps in others:
-            surface = tf.reshape(surface, [-1, count, tf.shape(sites)[1]])
+            surface = tf.reshape(surface, [-1, bumps.shape[0], tf.shape(sites)[1]])
             surface = tf.reduce_sum(surface * bumps, 1)
         return surface
-
-    def _bumps(self, pool: str, sites: Tensor) -> Tensor:
-        """[D, count, S], level beyond the box."""
-        count = COUNTS[pool][self.dims]
-        centres = np.linspace(-0.5, 0.5, count)[:, None]
-        offsets = (tf.clip_by_value(sites, -0.5, 0.5)[:, None] - centres) * (count - 1)
-        return tf.exp(-tf.square(offsets))

@@ -32,23 +32,22 @@ SIGNIFICANCE = 4.0
 def aligning_weights(process: Process, observations: Observations) -> dict[str, Array]:
     """Raw weights, by name, for the layers that can make a shift that the data show clearly."""
     dims, found = process.kernel.dims, {}
-    shifts = np.array(list(product(np.linspace(-REACH, REACH, STEPS[dims]), repeat=dims)))
     for response in range(1, process.kernel.responses):
         able = [
             link
             for link in process.space.links
             if link.response == response
             and not link.layer.weights
-            and link.layer.shift(shifts[0]) is not None
+            and link.layer.shift(np.zeros(dims)) is not None
         ]
-        if able and (best := _best(process, observations, response, shifts)) is not None:
+        if able and (best := _best(process, observations, response)) is not None:
             found[able[0].name] = np.asarray(able[0].layer.shift(best))
     return found
 
 
-def _best(
-    process: Process, observations: Observations, response: int, shifts: Array
-) -> Array | None:
+def _best(process: Process, observations: Observations, response: int) -> Array | None:
+    dims = process.kernel.dims
+    shifts = np.array(list(product(np.linspace(-REACH, REACH, STEPS[dims]), repeat=dims)))
     (anchors, anchor_detail), (points, detail) = (
         _detail(process, observations.take(observations.response == p)) for p in (0, response)
     )
@@ -64,9 +63,9 @@ def _best(
 def _detail(process: Process, observations: Observations) -> tuple[Array, Array]:
     """Places, in which other times and replicates are far off, and standardised detail."""
     data, row = observations.data, observations.row
-    places = [*process.space.box.normalised(data.coords[row]), APART * observations.replicate]
+    places = [*process.space.geometry.normalised(data.coords[row]), APART * observations.replicate]
     if process.time and data.time is not None:
-        places += [*process.time.box.normalised(data.time[row, None])]
+        places += [*process.time.geometry.normalised(data.time[row, None])]
     points = np.transpose(places)
     beta = np.linalg.lstsq(observations.design, observations.columns[:, 0])[0]
     residual = observations.residuals(beta)

@@ -85,7 +85,8 @@ def _stationary_fits(pilot: Pilot, full: FeatureMap, model: GaussianOptions) -> 
 
 def _enriched(pilot: Pilot, fit: Fit, model: GaussianOptions) -> Fit:
     """With a site effect and a second scale, where the spec leaves them to the data."""
-    has_series = fit.features.process.time is not None or fit.features.process.kernel.dims == 3
+    data = fit.observations.data
+    has_series = data.time is not None or len(data.encoding.coords) == 3
     one_response = fit.observations.take(fit.observations.response == fit.observations.response[0])
     if model.site_effect == "auto" and has_series and is_repeated(one_response):
         fit = stationary.with_best_site_effect(pilot, fit)

@@ -20,7 +20,8 @@ from deepspat_cli.models.gaussian.process import variance
 from deepspat_cli.models.gaussian.selection.pilot import Neighbourhood, Pilot
 from deepspat_cli.training import evidence
 from deepspat_cli.training.parameters import Parameters, Strengths
-from deepspat_cli.warp.deformation import ANISOTROPY, Deformation
+from deepspat_cli.warp.anisotropy import ANISOTROPY
+from deepspat_cli.warp.deformation import Deformation
 from deepspat_cli.warp.options import Warp
 
 ROUNDS = 5

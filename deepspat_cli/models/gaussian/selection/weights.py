@@ -15,7 +15,7 @@ from deepspat_cli.models.gaussian.selection import left_out, shrinkage
 from deepspat_cli.models.gaussian.selection.pilot import Fit, Neighbourhood, Pilot
 from deepspat_cli.models.gaussian.selection.shrinkage import Prior, Shrunk
 from deepspat_cli.training import evidence
-from deepspat_cli.warp.deformation import ANISOTROPY
+from deepspat_cli.warp.anisotropy import ANISOTROPY
 
 SLACK = 0.02
 """The share of the least squared error that may be given up to keep more of the fit."""

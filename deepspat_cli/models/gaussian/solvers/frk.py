@@ -73,7 +73,7 @@ class FixedRank(Solver):
     @classmethod
     def check(cls, options: GaussianOptions, data: Dataset) -> None:
         unsupported = {
-            "3 coordinates": data.coords.shape[1] > 2,
+            "3 coordinates": len(data.encoding.coords) > 2,
             "time": data.time is not None,
             "several responses": data.values.shape[1] > 1,
             "a variance field": options.variance not in ("auto", "constant"),

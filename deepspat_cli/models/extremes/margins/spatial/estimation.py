@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deepspat_cli.data.dataset import Array
+from deepspat_cli.geometry import Geometry
 from deepspat_cli.models.extremes.margins.distributions import Distribution
 from deepspat_cli.models.extremes.margins.likelihood import Cells, expected_information
 from deepspat_cli.models.extremes.margins.record import Record
@@ -61,6 +62,7 @@ class Network:
 
     distribution: Distribution
     sites: Array
+    geometry: Geometry
     record: Record
     rate: float
     coefficients: Coefficients
@@ -74,7 +76,7 @@ class Network:
 
     def estimate(self, blocks: Array) -> Estimate:
         """blocks: [T], independent runs of replicates."""
-        distances = in_diameters(self.sites, self.sites)
+        distances = in_diameters(self.sites, self.sites, self.geometry)
         values = self._moment_fit()
         fields = self._loose_fields(values)
         prior = self.prior(fields)
@@ -135,7 +137,7 @@ class Network:
         for coefficient, column in zip(self.coefficients.each, values.T, strict=True):
             sd = coefficient.variation and max(coefficient.variation, column.std())
             each.append(Field(coefficient, Variation.assumed(sd), np.empty((len(column), 0))))
-        return Fields(each, self.sites)
+        return Fields(each, self.sites, self.geometry)
 
     def _start(self, fields: Fields, prior: Prior, values: Array) -> Point:
         """`values` as a trend and, where the prior allows them, own parts."""
@@ -195,7 +197,7 @@ class Network:
                 usual_noise = float(np.median(covariance.diagonal()))
                 field = Field.of(field.coefficient, variation, correlations, usual_noise, most)
             each.append(field)
-        return Fields(each, self.sites)
+        return Fields(each, self.sites, self.geometry)
 
 
 def moment_fit(distribution: Distribution, record: Record) -> tuple[Array, Array]:

@@ -14,6 +14,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from deepspat_cli.data.dataset import Array
+from deepspat_cli.geometry import Geometry
 from deepspat_cli.models.extremes.margins.spatial.coefficients import Coefficient
 from deepspat_cli.models.extremes.margins.spatial.variation import Variation, correlations_at
 
@@ -81,6 +82,7 @@ class Design(NamedTuple):
 class Fields:
     each: list[Field]
     sites: Array
+    geometry: Geometry
 
     @cached_property
     def parts(self) -> list[slice]:
@@ -101,7 +103,7 @@ class Fields:
         return [weights[part][: len(field.coefficient.trend_sd)] for field, part in pairs]
 
     def design(self, coords: Array, terms: Array) -> Design:
-        correlations = correlations_at(in_diameters(coords, self.sites))
+        correlations = correlations_at(in_diameters(coords, self.sites, self.geometry))
         columns, own = [], []
         for field in self.each:
             variation = field.variation
@@ -119,6 +121,7 @@ class Fields:
         return stacked
 
 
-def in_diameters(coords: Array, sites: Array) -> Array:
+def in_diameters(coords: Array, sites: Array, geometry: Geometry) -> Array:
     """[N, S]: the distances, over the diagonal of the box of `sites`."""
+    coords, sites = geometry.comparable(coords), geometry.comparable(sites)
     return cdist(coords, sites) / (np.linalg.norm(np.ptp(sites, axis=0)) or 1.0)

@@ -101,7 +101,9 @@ class Spatial(Margins):
         units, covariates = Units.of(distribution, record), panel.covariates
         coefficients = Coefficients.of(covariates, formulas)
         reduced = units.reduced(record)
-        network = Network(distribution, panel.sites, reduced, rate, coefficients, covariates)
+        network = Network(
+            distribution, panel.sites, panel.geometry, reduced, rate, coefficients, covariates
+        )
         if saved is not None:
             return cls(distribution, record, units, network, _saved_estimate(network, saved))
         with blas_threads(len(panel.sites)):
@@ -235,5 +237,5 @@ def _saved_estimate(network: Network, arrays: Columns) -> Estimate:
         own, *smooth = saved(f"{k}.variation")
         each.append(Field(coefficient, Variation(np.array(smooth), own), saved(f"{k}.projection")))
     errors = Errors(saved("weights_covariance"), saved("values_covariance"))
-    fields = Fields(each, network.sites)
+    fields = Fields(each, network.sites, network.geometry)
     return Estimate(fields, saved("penalty"), saved("weights"), saved("values"), errors)
