@@ -55,8 +55,9 @@ def design(spec: Spec, options: Simulation, targets: Targets, rng: np.random.Gen
         raise InputError("--mask goes with --at or --grid")
     bare = encoding.model_copy(update={"covariates": [], "variance_covariates": []})
     if shape := targets.grid or options.grid:
-        cube = Targets(grid=shape, times=[f"{time:.15g}" for time in times], mask=targets.mask)
-        table = _present(cube.read(data, bare, sites=to_model_coords(corners, encoding)))
+        labels = [f"{time:.15g}" for time in times]
+        cube = Targets(grid=shape, times=labels, mask=targets.mask, corners=corners)
+        table = _present(cube.read(data, bare, corners))
         if options.sites and not targets.grid:
             table = _thinned(table, options.sites, max(1, len(times)), rng)
     else:
@@ -89,17 +90,17 @@ def _corners(options: Simulation, dims: int) -> Array:
 
 def _lattice(corners: Array) -> Array:
     """[N, D]: points all over the box, whose corners may be one place on the Earth."""
-    return np.array(list(product(*np.linspace(*corners, LATTICE).T)))
+    return np.array(list(product(*np.linspace(corners[0], corners[1], LATTICE).T)))
 
 
 def _scattered(corners: Array, count: int, sphere: bool, rng: np.random.Generator) -> Array:
     """[count, D], with the same chance for equal areas."""
-    if not sphere:
-        return rng.uniform(*corners, (count, corners.shape[1]))
-    bounds = corners.copy()
-    bounds[:, 1] = np.sin(np.radians(corners[:, 1]))
-    points = rng.uniform(*bounds, (count, corners.shape[1]))
-    points[:, 1] = np.degrees(np.arcsin(points[:, 1]))
+    low, high = corners.copy()
+    if sphere:
+        low[1], high[1] = np.sin(np.radians(corners[:, 1]))
+    points = rng.uniform(low, high, (count, len(low)))
+    if sphere:
+        points[:, 1] = np.degrees(np.arcsin(points[:, 1]))
     return points
 
 

@@ -40,6 +40,8 @@ class Targets(NamedTuple):
     replicates: Sequence[str] = ()
     covariates: Mapping[str, object] | None = None
     mask: Path | None = None
+    corners: Array | None = None
+    """[2, D]: of the grid, in the user's units, where it is not to span the sites."""
 
     def read(
         self, options: Data, encoding: Encoding, sites: Array, coords_only: bool = False
@@ -60,7 +62,12 @@ class Targets(NamedTuple):
             )
         elif self.grid is not None:
             table = grid_targets(
-                self.grid, sites, encoding, coords_only=coords_only, supplied=supplied
+                self.grid,
+                sites,
+                encoding,
+                coords_only=coords_only,
+                supplied=supplied,
+                corners=self.corners,
             )
         elif self.mask is not None:
             raise InputError("--mask goes with --at or --grid")

@@ -12,7 +12,7 @@ from deepspat_cli.models.base import Finding
 from deepspat_cli.predictive import paired
 from deepspat_cli.predictive.paired import Estimate
 from deepspat_cli.runs.checkpoints import Tables
-from deepspat_cli.runs.run import coordinates
+from deepspat_cli.runs.run import places
 from deepspat_cli.spec.sections import Validation
 
 NOMINAL = 0.95
@@ -42,7 +42,7 @@ def of_predictions(tables: Tables, data: Dataset, validation: Validation | None)
     findings, several = [basis], len(data.encoding.responses) > 1
     for response, rows in table.dropna(subset="error").groupby("response", sort=False):
         if len(rows) >= LEAST_ROWS:
-            groups = paired.neighbourhoods(coordinates(rows, data.encoding.coords)[:, :2])
+            groups = paired.neighbourhoods(places(rows, data.encoding))
             prefix, unit = f"{response}: " * several, data.encoding.units.get(str(response), "")
             findings += [
                 found._replace(text=prefix + found.text) for found in _judged(rows, groups, unit)

@@ -120,21 +120,43 @@ def _needs_reprojection(features: Features, encoding: Encoding) -> bool:
 def _reprojected(features: Features, encoding: Encoding) -> Array:
     import shapely
 
-    def moved(points: Array) -> Array:
-        points = reprojected(points, str(features.crs), encoding)
-        if encoding.projection:  # with no jump of 360 degrees anywhere near the data
-            points[:, 0] = in_range(points[:, 0], encoding.projection[0] - 180)
-        return points
-
     dense = shapely.segmentize(features.shapes, shapely.length(features.shapes) / PIECES)
-    shapes = shapely.transform(dense, moved)
+    shapes = shapely.transform(dense, lambda xy: reprojected(xy, str(features.crs), encoding))
     features.refuse(
         ~np.isfinite(shapely.bounds(shapes)).all(axis=1),
         f"it has no place in {systems.title(str(encoding.user_crs))}; check the file's CRS, or "
         "clip it to the data's region",
     )
-    # Rings that touched may now cross by a hair.
+    if encoding.projection:
+        return np.array([_seamless(own, encoding.least_longitude) for own in shapes], dtype=object)
+    return _valid(shapes)
+
+
+def _valid(shapes: Any) -> Any:
+    """Rings that touched may cross by a hair once they are reprojected."""
+    import shapely
+
     return shapely.make_valid(shapes, method="structure", keep_collapsed=False)
+
+
+def _seamless(shape: Any, least: float) -> Any:
+    """`shape`, whose longitudes may jump by 360 degrees, as what it stands for on the Earth."""
+    import shapely
+
+    def enclosed(ring: Any) -> Any:
+        points = shapely.get_coordinates(ring)
+        points[:, 0] = np.unwrap(points[:, 0], period=360)
+        first, last = points[[0, -1], 0]
+        if abs(last - first) > 180:  # it goes round a pole
+            pole = math.copysign(90, points[:, 1].mean())
+            points = np.vstack([points, [last, pole], [first, pole]])
+        return _in_range(_valid(shapely.Polygon(points)), least)
+
+    parts = []
+    for part in shapely.get_parts(shape):
+        holes = shapely.union_all([enclosed(ring) for ring in part.interiors])
+        parts.append(enclosed(part.exterior) - holes)
+    return shapely.union_all(parts)
 
 
 def _in_range(shape: Any, least: float) -> Any:

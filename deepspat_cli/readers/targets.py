@@ -73,26 +73,35 @@ def grid_targets(
     *,
     coords_only: bool = False,
     supplied: Supplied = NOTHING,
+    corners: Array | None = None,
 ) -> Table:
-    """A grid of `shape` (NX[, NY[, NZ]]) over the box of `sites` [S, D], in the user's units."""
+    """A grid of `shape` (NX[, NY[, NZ]]) over the box of `sites` [S, D], in the user's units.
+
+    Any `corners` [2, D], in those units, are the box instead.
+    """
     names = encoding.coords
     if len(shape) != len(names) or min(shape) < 1:
         raise InputError(f"--grid needs a positive number of points for each of {', '.join(names)}")
     check_size(math.prod(map(int, shape)), "the grid", "ask for fewer points")
     if not coords_only:
         _require_covariates(encoding, supplied, "a grid has")
-    points = to_user_coords(sites, encoding)
-    spans = list(zip(points.min(axis=0), points.max(axis=0), strict=True))
-    if encoding.projection:
-        spans[0] = longitude_span(points[:, 0], encoding.sphere)
+    spans = (_corners(sites, encoding) if corners is None else corners).T
     axes = {
-        name: Axis((name,), np.linspace(*span, count), {"axis": letter})
-        for name, span, count, letter in zip(names, spans, shape, "XYZ", strict=False)
+        name: Axis((name,), np.linspace(low, high, count), {"axis": letter})
+        for name, (low, high), count, letter in zip(names, spans, shape, "XYZ", strict=False)
     }
     grid = Grid({name: len(axes[name].values) for name in reversed(names)}, axes)
     columns = {name: grid.spread(axis.dims, axis.values) for name, axis in axes.items()}
     source = _own_source("the grid", columns, encoding, grid)
     return _table(source, [names], encoding, coords_only, supplied)
+
+
+def _corners(sites: Array, encoding: Encoding) -> Array:
+    points = to_user_coords(sites, encoding)
+    corners = np.array([points.min(axis=0), points.max(axis=0)])
+    if encoding.projection:
+        corners[:, 0] = longitude_span(points[:, 0], encoding.sphere)
+    return corners
 
 
 def point_targets(points: Array, encoding: Encoding, supplied: Supplied) -> Table:

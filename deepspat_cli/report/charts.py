@@ -57,11 +57,11 @@ def calibration(pits: dict[str, Array]) -> Figure:
 
 
 @png
-def time_warp(times: Array, warped: Array, name: str) -> Figure:
+def axis_warp(axis: Array, warped: Array, name: str, warped_name: str) -> Figure:
     figure, [[ax]] = panels(1, 1)
-    ax.plot(times[[0, -1]], times[[0, -1]], "--", color=GREY, label="no warp")
-    ax.plot(times, warped, color=BLUE, label="fitted")
-    ax.set(xlabel=name, ylabel="warped time")
+    ax.plot(axis[[0, -1]], axis[[0, -1]], "--", color=GREY, label="no warp")
+    ax.plot(axis, warped, color=BLUE, label="fitted")
+    ax.set(xlabel=name, ylabel=warped_name)
     ax.legend()
     return figure
 

@@ -13,7 +13,7 @@ from deepspat_cli.data.dataset import Array
 from deepspat_cli.io.atomic import write_text
 from deepspat_cli.models.base import Finding
 from deepspat_cli.predictive import paired
-from deepspat_cli.runs.run import Run, coordinates
+from deepspat_cli.runs.run import Run, coordinates, places
 
 OF_THE_FIT = ["objective", "seconds"]
 """Columns that are no scores: each model has its own objective, and it is of the training data."""
@@ -99,7 +99,9 @@ def _terms(run: Run, response: str) -> Terms | None:
         order = np.lexsort(identity.T)
         errors = rows["error"] if "error" in rows else rows["mean"] - rows["observed"]
         scores = rows.filter(["crps"]).assign(rmspe=errors**2).iloc[order].astype(float)
-        return Terms(scores, paired.neighbourhoods(coords[order, :2]), identity[order])
+        return Terms(
+            scores, paired.neighbourhoods(places(rows, run.encoding)[order]), identity[order]
+        )
     if (folds := run.table("scores")) is None or not (validation := run.spec.validation):
         return None
     digests = [file["sha256"] for file in run.record["inputs"].values()]

@@ -6,9 +6,11 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.errors import InputError
+from deepspat_cli.geometry import geometry_of
 from deepspat_cli.geometry.projection import to_model_coords, to_user_coords
 from deepspat_cli.io.cf import legal_name, results_dataset
 from deepspat_cli.io.cf_layout import arranged
@@ -32,7 +34,8 @@ class Dependence(NamedTuple):
     def of(cls, fitted: Fitted, table: Table, given: Sequence[Sequence[float]]) -> Dependence:
         """Where there are empirical maps, each reference moves to the nearest site with data."""
         references = _references(fitted, given)
-        nearest = [np.linalg.norm(fitted.sites - point, axis=1).argmin() for point in references]
+        geometry = geometry_of(fitted.sites, fitted.encoding)
+        nearest = cdist(*map(geometry.comparable, (references, fitted.sites))).argmin(axis=1)
         found = [m for site in nearest if (m := fitted.empirical_dependence(site)) is not None]
         if found or not given:
             references = fitted.sites[nearest]

@@ -1,4 +1,4 @@
-"""Figures over space: fields, and the warp itself. Of three coordinates they show two."""
+"""Figures over space: fields, and the warp itself. Of three coordinates they show slices."""
 
 from __future__ import annotations
 
@@ -12,9 +12,19 @@ from matplotlib.figure import Figure
 
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.report.canvas import BLUE, GREY, RED, panels, png
+from deepspat_cli.report.globe import Globe
 
 MOST_POINTS = 40_000
 TITLE_WIDTH = 40
+SLICES = 3
+
+
+class Chart(NamedTuple):
+    """How the user's coordinates are put on paper."""
+
+    labels: Sequence[str]
+    globe: Globe | None = None
+    """For a run on the sphere."""
 
 
 class Map(NamedTuple):
@@ -28,6 +38,34 @@ class Map(NamedTuple):
     marked: Array | None = None
     """[D]: a reference site."""
 
+    @property
+    def is_grid(self) -> bool:
+        return len(self.shape or ()) > 1 and bool(np.isfinite(self.points).all())
+
+    def slices(self) -> list[Map]:
+        """Of a volume: a grid's first, middle and last levels, or equal shares of other points."""
+        if self.points.shape[1] < 3:
+            return [self]
+        heights = self.points[:, 2]
+        if self.is_grid:
+            levels = np.quantile(heights, np.linspace(0, 1, SLICES), method="lower")
+            return [self._part(heights == level) for level in np.unique(levels)]
+        bounds = np.quantile(heights, np.arange(1, SLICES) / SLICES, method="lower")
+        band = np.searchsorted(bounds, heights)
+        return [self._part(band == own) for own in np.unique(band)]
+
+    def one_level(self) -> Map:
+        """A grid in a volume is cut at its reference site, or half way up."""
+        if not self.is_grid or self.points.shape[1] < 3:
+            return self
+        heights = self.points[:, 2]
+        wanted = np.median(heights) if self.marked is None else self.marked[2]
+        return self._part(heights == heights[np.abs(heights - wanted).argmin()])
+
+    def _part(self, chosen: Array) -> Map:
+        shape = self.shape[-2:] if self.shape and self.is_grid else None
+        return self._replace(points=self.points[chosen], values=self.values[chosen], shape=shape)
+
 
 class Mesh(NamedTuple):
     """Grid lines and sites in one space."""
@@ -37,92 +75,118 @@ class Mesh(NamedTuple):
 
 
 @png
-def fields(rows: Sequence[Sequence[Map]], coords: Sequence[str]) -> Figure:
-    figure, axes = panels(len(rows), max(map(len, rows)), _height(rows[0][0].points))
+def fields(rows: Sequence[Sequence[Map]], chart: Chart) -> Figure:
+    labels = chart.labels
+    figure, axes = panels(len(rows), max(map(len, rows)), _height(rows[0][0].points, chart.globe))
     for row, row_axes in zip(rows, axes, strict=True):
-        for field, ax in zip(row, row_axes, strict=False):
-            note = (_curve if len(coords) == 1 else _surface)(ax, field)
-            ax.set(xlabel=coords[0], ylabel="".join(coords[1:2]))
-            ax.set_title(
-                "\n".join([*textwrap.wrap(field.title, TITLE_WIDTH), *filter(None, [note])])
-            )
+        for field, ax in zip(map(Map.one_level, row), row_axes, strict=False):
+            ax.set(xlabel=labels[0], ylabel="".join(labels[1:2]))
+            title = textwrap.wrap(field.title, TITLE_WIDTH)
+            if len(labels) == 3:
+                title.append(level_name(labels[2], field.points[:, 2]))
+            ax.set_title("\n".join(title))
+            if len(labels) == 1:
+                _curve(ax, field)
+            else:
+                _surface(ax, field, chart.globe)
         for ax in row_axes[len(row) :]:
             ax.remove()
     return figure
 
 
 @png
-def warp(original: Mesh, warped: Mapping[str, Mesh], coords: Sequence[str], label: str) -> Figure:
-    if len(coords) == 1:
+def warp(original: Mesh, warped: Mapping[str, Mesh], chart: Chart, label: str) -> Figure:
+    """On the sphere, the warped meshes are in degrees too."""
+    labels, globe = chart.labels, chart.globe and chart.globe.whole()
+    if len(labels) == 1:
         figure, [[ax]] = panels(1, 1)
         for title, mesh in warped.items():
             ax.plot(original.lines.ravel(), mesh.lines.ravel(), label=title)
-        ax.set(xlabel=coords[0], ylabel=label)
+        ax.set(xlabel=labels[0], ylabel=label)
         ax.legend()
         return figure
     meshes = {"Original space": original, **warped}
-    figure, axes = panels(-(-len(meshes) // 3), min(3, len(meshes)), _height(original.sites) + 0.5)
-    every = len(original.sites) // 3000 + 1
+    height = _height(original.sites, globe) + 0.5 * (globe is None)
+    figure, axes = panels(-(-len(meshes) // 3), min(3, len(meshes)), height)
     for (title, mesh), ax in zip(meshes.items(), axes.flat, strict=False):
-        ax.add_collection(LineCollection(list(mesh.lines[..., :2]), colors=GREY, linewidths=0.5))
-        ax.scatter(
-            *mesh.sites[::every, :2].T,
-            s=np.clip(1500 / len(mesh.sites), 3, 14),
-            color=BLUE,
-            linewidths=0,
-            zorder=2,
-        )
-        ax.set(title=title, aspect=_aspect(mesh.sites), xlabel=label)
-        _sparse_ticks(ax, mesh.sites)
+        names = labels if mesh is original else [label, ""]
+        ax.set(title=title, xlabel=names[0], ylabel=names[1])
+        _mesh(ax, mesh, globe)
     for ax in axes.flat[len(meshes) :]:
         ax.remove()
-    axes[0, 0].set(xlabel=coords[0], ylabel=coords[1])
     return figure
 
 
-def _surface(ax: Any, field: Map) -> str:
-    """Gives a note on which slice of a volume it shows."""
-    note = ""
+def level_name(label: str, heights: Array) -> str:
+    low, high = np.nanmin(heights), np.nanmax(heights)
+    return f"at {label} {low:.4g}" + f" to {high:.4g}" * bool(high > low)
+
+
+def _mesh(ax: Any, mesh: Mesh, globe: Globe | None) -> None:
+    lines, sites = list(mesh.lines[..., :2]), mesh.sites[:: len(mesh.sites) // 3000 + 1, :2]
+    if globe:
+        lines, sites = globe.lines(mesh.lines), globe.projected(sites)
+    ax.add_collection(LineCollection(lines, colors=GREY, linewidths=0.5))
+    size = np.clip(1500 / len(mesh.sites), 1 if globe else 3, 14)
+    ax.scatter(*sites.T, s=size, color=BLUE, linewidths=0, zorder=2)
+    if globe:
+        globe.frame(ax, graticule=False)
+    else:
+        _frame(ax, mesh.sites)
+
+
+def _surface(ax: Any, field: Map, globe: Globe | None) -> None:
+    def on_paper(points: Array) -> Array:
+        return globe.projected(points) if globe else points[..., :2]
+
     low, high = field.limits or (None, None)
     style = {"cmap": field.colours, "vmin": low, "vmax": high}
-    if field.shape and len(field.shape) > 1 and np.isfinite(field.points).all():
-        heights = field.points[:: np.prod(field.shape[-2:]), -1]
-        wanted = np.median(heights) if field.marked is None else field.marked[-1]
-        level = np.abs(heights - wanted).argmin()
-        x, y, values = (
-            np.reshape(column, (-1, *field.shape[-2:]))[level]
-            for column in (*field.points.T[:2], field.values)
-        )
-        if field.points.shape[1] == 3:
-            note = f"at a third coordinate of {heights[level]:.3g}"
-        drawn = ax.pcolormesh(x, y, values, shading="nearest", **style)
+    if cells := _cells(field, globe):
+        drawn = ax.pcolormesh(*cells, field.values.reshape(field.shape), **style)
     else:
         every = len(field.values) // MOST_POINTS + 1
-        size = np.clip(25_000 / len(field.values), 2, 60)
-        x, y = field.points[::every, :2].T
+        size = np.clip((8_000 if globe else 25_000) / len(field.values), 2, 60)
+        x, y = on_paper(field.points[::every]).T
         outline = {"linewidths": 0.25 * (size > 10), "edgecolors": GREY}  # white is a value too
         drawn = ax.scatter(x, y, c=field.values[::every], s=size, **outline, **style)
     if field.marked is not None:
-        ax.plot(*field.marked[:2], "o", color=RED, markeredgecolor="white", markersize=7)
-    ax.set_aspect(_aspect(field.points))
+        ax.plot(*on_paper(field.marked), "o", color=RED, markeredgecolor="white", markersize=7)
     ax.figure.colorbar(drawn, cax=ax.inset_axes([1.03, 0, 0.04, 1]))
-    _sparse_ticks(ax, field.points)
-    return note
+    if globe:
+        globe.frame(ax)
+    else:
+        _frame(ax, field.points)
 
 
-def _curve(ax: Any, field: Map) -> str:
+def _cells(field: Map, globe: Globe | None) -> tuple[Array, Array] | None:
+    """A grid's centres or corners on paper. None if its values are to be drawn as dots."""
+    if not field.is_grid:
+        return None
+    x, y = (axis.reshape(field.shape) for axis in field.points.T[:2])
+    if globe is None:
+        return x, y
+    is_regular = not (np.ptp(x, axis=0).any() or np.ptp(y, axis=1).any())
+    steps = np.diff(x[0])
+    if not is_regular or (steps.min(initial=0) < 0 < steps.max(initial=0)):
+        return None  # some cells may lie across the map's edge
+    corners = globe.cell_corners(x[0], y[:, 0])
+    return corners[..., 0], corners[..., 1]
+
+
+def _curve(ax: Any, field: Map) -> None:
     order = np.argsort(field.points[:, 0])
     ax.plot(field.points[order, 0], field.values[order], "-" if field.shape else ".", color=BLUE)
     if field.marked is not None:
         ax.axvline(field.marked[0], color=RED, linewidth=1)
-    return ""
 
 
-def _sparse_ticks(ax: Any, points: Array) -> None:
-    """Eastings have seven digits, and a tall map leaves them little room."""
+def _frame(ax: Any, points: Array) -> None:
+    """With few ticks: eastings have seven digits, and a tall map leaves them little room."""
+    proportion = _proportion(points)
+    to_scale = 0.15 < proportion < 6
+    ax.set_aspect("equal" if to_scale else "auto")
     ax.ticklabel_format(useOffset=False, style="plain")
-    narrow = _aspect(points) == "equal" and _proportion(points) > 1.5
-    ax.locator_params(axis="x", nbins=2 if narrow else 4)
+    ax.locator_params(axis="x", nbins=2 if to_scale and proportion > 1.5 else 4)
 
 
 def _proportion(points: Array) -> float:
@@ -130,9 +194,6 @@ def _proportion(points: Array) -> float:
     return sides[1] / sides[0] if len(sides) > 1 and sides[:2].all() else 0.0
 
 
-def _aspect(points: Array) -> str:
-    return "equal" if 0.15 < _proportion(points) < 6 else "auto"
-
-
-def _height(points: Array) -> float:
-    return float(np.clip(3.0 * _proportion(points) + 0.7, 2.2, 4.2))
+def _height(points: Array, globe: Globe | None) -> float:
+    proportion = globe.proportion if globe else _proportion(points)
+    return float(np.clip(3.0 * proportion + 0.7, 2.2, 4.2))

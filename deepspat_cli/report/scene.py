@@ -8,10 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.geometry.projection import to_user_coords
+from deepspat_cli.geometry.projection import in_range, to_user_coords
 from deepspat_cli.models.base import Fitted
 from deepspat_cli.readers import Table, grid_targets
 from deepspat_cli.report.dependence import Dependence
+from deepspat_cli.report.globe import Globe
+from deepspat_cli.report.maps import Chart
 from deepspat_cli.runs.run import Run
 
 GRIDS = {1: [400], 2: [100, 100], 3: [50, 50, 5]}
@@ -27,7 +29,7 @@ class Places(NamedTuple):
 
 
 def default_grid(fitted: Fitted) -> Table:
-    shape = GRIDS[fitted.sites.shape[1]]
+    shape = GRIDS[len(fitted.encoding.coords)]
     return grid_targets(shape, fitted.sites, fitted.encoding, coords_only=True)
 
 
@@ -38,11 +40,12 @@ class Scene:
         self.responses = fitted.encoding.responses[:MOST_RESPONSES]
 
     @cached_property
-    def axes(self) -> list[str]:
-        """The label of each coordinate."""
+    def chart(self) -> Chart:
         encoding, unit = self.encoding, "degrees" if self.encoding.projection else self.unit
         units = [unit, unit, encoding.units.get(encoding.coords[-1])]
-        return [with_unit(*pair) for pair in zip(encoding.coords, units, strict=False)]
+        labels = [with_unit(*pair) for pair in zip(encoding.coords, units, strict=False)]
+        points = self.places(self.grid).points
+        return Chart(labels, Globe.around(points) if encoding.sphere else None)
 
     @property
     def family(self) -> str | None:
@@ -69,8 +72,13 @@ class Scene:
         """The user's `points`, with longitudes that run on across the date line."""
         if self.encoding.projection is None:
             return points
-        centre = to_user_coords(np.zeros((1, len(self.encoding.coords))), self.encoding)[0, 0]
-        return np.c_[(points[:, 0] - centre + 180) % 360 - 180 + centre, points[:, 1:]]
+        return np.c_[in_range(points[:, 0], self._meridian - 180), points[:, 1:]]
+
+    @cached_property
+    def _meridian(self) -> float:
+        """That of the middle of the grid."""
+        longitudes = self.grid.frame[self.encoding.coords[0]]
+        return (longitudes.min() + longitudes.max()) / 2
 
 
 def with_unit(name: str, unit: str | None) -> str:

@@ -34,6 +34,7 @@ FIGURES = (
     "variogram",
     "warp",
     "local_scale",
+    "vertical_warp",
     "time_warp",
     "dependence",
     "distance",

@@ -13,12 +13,14 @@ from deepspat_cli.backend import Compute, computing
 from deepspat_cli.data.cells import facts
 from deepspat_cli.data.dataset import Array, Encoding
 from deepspat_cli.errors import InputError
+from deepspat_cli.geometry.projection import to_model_coords
 from deepspat_cli.io.parquet import read_frame
 from deepspat_cli.models.base import Finding, Fitted, verdict_table
 from deepspat_cli.runs import migrations
 from deepspat_cli.runs.folder import MODEL, RECORD, RunFolder
 from deepspat_cli.runs.model_file import StoredModel
 from deepspat_cli.spec import Spec
+from deepspat_cli.warp.anisotropy import VERTICAL_RANGE
 
 SHOWN = (
     "events",
@@ -32,7 +34,6 @@ SHOWN = (
     "steps",
     "device",
 )
-from deepspat_cli.warp.anisotropy import VERTICAL_RANGE
 
 
 class Run:
@@ -125,6 +126,11 @@ def coordinates(table: pd.DataFrame, coords: list[str]) -> Array:
     """[N, D], from one of a run's tables. A coordinate may have made room for a result."""
     names = [f"{name}_input" if f"{name}_input" in table else name for name in coords]
     return table[names].to_numpy(float)
+
+
+def places(table: pd.DataFrame, encoding: Encoding) -> Array:
+    """Where each row of such a table is on the map, in coordinates that have no seam."""
+    return to_model_coords(coordinates(table, encoding.coords[:2]), encoding)
 
 
 def _pooled(scores: pd.DataFrame) -> pd.DataFrame:

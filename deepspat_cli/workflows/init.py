@@ -23,7 +23,7 @@ REMARKS = {
     "coords": "one to three columns",
     "response": "the column to model",
     "layout": "long | wide (each matching column is a replicate) | pairs",
-    "geographic": "degrees, projected to km about the data's centre",
+    "geographic": "degrees; distances are in km, on a map or on the sphere",
     "time": "for independent copies of the field, write replicate instead",
     "replicate": "labels independent copies of the field",
     "select": "a value, a list, or {min: ..., max: ...}; or name it as time or replicate",

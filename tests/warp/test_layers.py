@@ -1,26 +1,72 @@
+from contextlib import suppress
+from itertools import product
+
 import numpy as np
 import pytest
 from scipy.spatial.distance import pdist
 
 from deepspat_cli import LAYERS, InputError
 from deepspat_cli.backend import constant, tf
+from deepspat_cli.geometry.sphere import degrees, directions, local_axes, spiral
 from deepspat_cli.warp import stack, stack_loops
 from deepspat_cli.warp.layer import Link
 from deepspat_cli.warp.options import Warp
 from tests.cases import assert_gradient
 from tests.runtime.pretend_gpu import on_a_pretend_gpu
 
-EVERY_LAYER = [{"type": name} for name in LAYERS.classes] + [{"type": "rbf", "res": 2}]
 ONE = tf.constant(0)
+AXES = {"plane": 2, "volume": 3, "sphere": 3, "shell": 4}
+SEAMS = [(0, 90), (77, -90), (180, 0), (-180, 40), (179.9999999, -60), (10, 89.9999)]
+MORE = [
+    {"type": "rbf", "res": 2},
+    {"type": "sphere_rbf", "res": 2},
+    {"type": "awu", "dim": 2},
+    {"type": "awu", "dim": 3},
+]
 
 
-def warped(layer, raw, points):
-    return stack.learn([Link("w", layer)], {"w": constant(raw)}, constant(points.T), ONE)
+def on_sphere(space):
+    return space in ("sphere", "shell")
 
 
-def grid(side):
-    line = np.linspace(-0.5, 0.5, side)
-    return np.stack(np.meshgrid(line, line), -1).reshape(-1, 2)
+def layers_of(space):
+    """The keys of all that it takes."""
+    found, domain = [], "sphere" if on_sphere(space) else "plane"
+    for keys in [{"type": name} for name in LAYERS.classes] + MORE:
+        with suppress(InputError):
+            Warp(space=[keys], domain=domain).check(AXES[space] - on_sphere(space), False, 1)
+            found.append(keys)
+    return found
+
+
+EVERY_LAYER = [(space, keys) for space in AXES for keys in layers_of(space)]
+every_layer = pytest.mark.parametrize(("space", "keys"), EVERY_LAYER, ids=str)
+
+
+def warped(layer, raw, points, space="plane"):
+    link = Link("w", layer, rescaled=not on_sphere(space))
+    return stack.learn([link], {"w": constant(raw)}, constant(points.T), ONE)
+
+
+def grid(side, space="plane"):
+    """On the sphere it is a spiral, with the poles and the date line."""
+    if not on_sphere(space):
+        return np.array(list(product(np.linspace(-0.5, 0.5, side), repeat=AXES[space])))
+    places = np.vstack([directions(*np.transpose(SEAMS)), spiral(side**2)])
+    heights = np.linspace(-0.5, 0.5, len(places))
+    return np.c_[places, heights][:, : AXES[space]]
+
+
+def scattered(count, space, rng):
+    points = rng.random((count, AXES[space])) - 0.5
+    if on_sphere(space):
+        points[: len(SEAMS), :3] = directions(*np.transpose(SEAMS))
+        points[:, :3] /= np.linalg.norm(points[:, :3], axis=1, keepdims=True)
+    return points
+
+
+def test_every_layer_suits_some_space():
+    assert {keys["type"] for _, keys in EVERY_LAYER} == set(LAYERS.classes)
 
 
 def test_each_step_of_a_stack_matches_r_deepspat(reference):
@@ -36,39 +82,60 @@ def test_each_step_of_a_stack_matches_r_deepspat(reference):
         np.testing.assert_allclose(points, case["output"], atol=1e-9, err_msg=name)
 
 
-@pytest.mark.parametrize("keys", EVERY_LAYER, ids=str)
-def test_any_raw_weights_fold_no_cell_and_join_no_points(keys):
-    layer, rng = LAYERS.build(keys), np.random.default_rng(0)
+@every_layer
+def test_any_raw_weights_fold_no_cell_and_join_no_points(space, keys):
+    layer, rng, axes = LAYERS.build(keys), np.random.default_rng(0), AXES[space]
+    points = grid(6 if space == "volume" else 12, space)
+    steps = np.tile(np.eye(axes), (len(points), 1, 1))
+    if on_sphere(space):
+        steps[:, :3, :3] = local_axes(*degrees(points[:, :3]))
+    corners = np.vstack([points, *(points + 1e-6 * steps.transpose(1, 0, 2))])
     for spread in np.repeat([0.3, 1.0, 2.0], 3) / keys.get("res", 1):
-        image = warped(layer, rng.normal(0, spread, layer.size(2)), grid(12))[0].numpy()
-        corners = np.vstack([grid(12) * 0.99 + step for step in ([0, 0], [1e-6, 0], [0, 1e-6])])
-        raw = rng.normal(0, spread, layer.size(2))
-        here, right, up = np.split(warped(layer, raw, corners)[0].numpy().T, 3)
-        assert (np.linalg.det(np.stack([right - here, up - here], 1)) > 0).all()
-        assert pdist(image.T).min() > 0
-        np.testing.assert_allclose([image.min(1), image.max(1)], [[-0.5] * 2, [0.5] * 2])
+        raw = rng.normal(0, spread, layer.size(axes))
+        image = warped(layer, raw, corners, space)[0].numpy().T
+        here, *beside = np.split(image, axes + 1)
+        edges = np.stack(beside, 1) - here[:, None]
+        if on_sphere(space):
+            edges[:, 2] = here * (np.arange(axes) < 3)  # up, which no layer is asked about
+            np.testing.assert_allclose(np.linalg.norm(here[:, :3], axis=1), 1, atol=1e-9)
+        else:
+            np.testing.assert_allclose([-image.min(0), image.max(0)], 0.5)
+        assert (np.linalg.det(edges) > 0).all()
+        assert pdist(here).min() > 0
 
 
-@pytest.mark.parametrize("keys", EVERY_LAYER, ids=str)
-def test_zero_weights_are_nearly_the_identity(keys):
-    layer = LAYERS.build(keys)
-    image, _ = warped(layer, np.zeros(layer.size(2)), grid(9))
-    np.testing.assert_allclose(image.numpy().T, grid(9), atol=0.01)
+@pytest.mark.parametrize("keys", layers_of("sphere"), ids=str)
+def test_a_small_circle_about_a_pole_or_on_the_date_line_becomes_an_ellipse(keys):
+    """So the map is smooth there, with no seam and no cone."""
+    layer, angles = LAYERS.build(keys), np.linspace(0, 2 * np.pi, 24, endpoint=False)
+    raw = np.random.default_rng(4).normal(0, 0.5, layer.size(3))
+    circle = np.c_[1e-6 * np.cos(angles), 1e-6 * np.sin(angles), np.ones(len(angles))]
+    for place in np.array(SEAMS, dtype=float):
+        image = warped(layer, raw, circle @ local_axes(*place), "sphere")[0].numpy().T
+        linear = circle @ np.linalg.lstsq(circle, image)[0]
+        assert np.abs(image - linear).max() < 1e-4 * np.ptp(image, axis=0).max()
 
 
-@pytest.mark.parametrize("keys", EVERY_LAYER, ids=str)
-def test_gradient_matches_finite_differences(keys):
+@every_layer
+def test_zero_weights_are_nearly_the_identity(space, keys):
+    layer, points = LAYERS.build(keys), grid(9, space)
+    image, _ = warped(layer, np.zeros(layer.size(AXES[space])), points, space)
+    np.testing.assert_allclose(image.numpy().T, points, atol=0.01)
+
+
+@every_layer
+def test_gradient_matches_finite_differences(space, keys):
     layer, rng = LAYERS.build(keys), np.random.default_rng(1)
-    points, weights = rng.random((30, 2)) - 0.5, rng.normal(size=(2, 30))
+    points, weights = scattered(30, space, rng), rng.normal(size=(AXES[space], 30))
 
     def objective(raw):
         raw = constant(raw)
         with tf.GradientTape() as tape:
             tape.watch(raw)
-            value = tf.reduce_sum(weights * warped(layer, raw, points)[0])
+            value = tf.reduce_sum(weights * warped(layer, raw, points, space)[0])
         return value, tape.gradient(value, raw)
 
-    assert_gradient(objective, rng.normal(0, 0.3, layer.size(2)))
+    assert_gradient(objective, rng.normal(0, 0.3, layer.size(AXES[space])))
 
 
 def test_new_points_are_rescaled_as_the_training_sites_were():
@@ -87,17 +154,21 @@ def test_many_sites_are_compiled_to_the_same_result(monkeypatch):
         np.testing.assert_allclose(warped(layer, raw, grid(6))[0], plain, atol=1e-13)
 
 
-@pytest.mark.parametrize("tied", [False, True])
-def test_the_cpus_shortcut_equals_tensorflow(tied, monkeypatch):
+@pytest.mark.parametrize(
+    ("space", "tied"), [("plane", False), ("plane", True), ("volume", False), ("shell", False)]
+)
+def test_the_cpus_shortcut_equals_tensorflow(space, tied, monkeypatch):
     """On a grid, the first layer has many sites at each end of its frames."""
     monkeypatch.setattr(stack_loops, "PIECE", 16)
-    rng, layers = np.random.default_rng(3), [*EVERY_LAYER[:-1], {"type": "awu", "dim": 2, "r": 5}]
-    links = [Link(str(k), LAYERS.build(keys)) for k, keys in enumerate(layers[::-1])]
-    links.append(Link("aligned", LAYERS.build({"type": "affine"}), response=1))
+    rng, axes, rescaled = np.random.default_rng(3), AXES[space], not on_sphere(space)
+    layers = [LAYERS.build(keys) for keys in layers_of(space)[::-1] if "res" not in keys]
+    links = [Link(str(k), layer, None, rescaled) for k, layer in enumerate(layers)]
+    aligning = LAYERS.build({"type": "affine" if rescaled else "sphere_lft"})
+    links.append(Link("aligned", aligning, 1, rescaled))
     assert stack_loops.covers(links)
-    values = {link.name: constant(rng.normal(0, 0.3, link.layer.size(2))) for link in links}
-    points = constant((grid(7) if tied else rng.random((49, 2)) - 0.5).T)
-    responses, weights = tf.constant(rng.integers(2, size=49)), rng.normal(size=(2, 49))
+    values = {link.name: constant(rng.normal(0, 0.3, link.layer.size(axes))) for link in links}
+    points = constant((grid(7) if tied else scattered(49, space, rng)).T)
+    responses, weights = tf.constant(rng.integers(2, size=49)), rng.normal(size=(axes, 49))
     entries = np.flatnonzero(rng.random(sum(map(len, values.values()))) < 0.7)
 
     def results():
@@ -122,8 +193,9 @@ def test_the_cpus_shortcut_equals_tensorflow(tied, monkeypatch):
 @pytest.mark.parametrize(
     ("layer", "dims", "message"),
     [
-        ({"type": "rbf"}, 3, "exactly 2 coordinates"),
-        ({"type": "lft"}, 1, "exactly 2 coordinates"),
+        ({"type": "rbf_3d"}, 2, "needs 3 coordinates"),
+        ({"type": "lft"}, 1, "needs 2 coordinates"),
+        ({"type": "latitude"}, 2, "it is for the sphere"),
         ({"type": "awu", "dim": 3}, 2, "at most 2"),
         ({"type": "rbf", "weights": [3] * 9}, 2, "between -1 and 2.24"),
         ({"type": "lft", "weights": [1, 0, 5, 1, 0, 0, 0, 0]}, 2, "pole"),

@@ -26,6 +26,7 @@ RESULTS = {
     "dependence": dependence.dependence_maps,
     "warp": warp.meshes,
     "local_scale": warp.local_scale,
+    "vertical_warp": warp.vertical_warp,
     "time_warp": warp.time_warp,
 }
 WORKINGS = {"training": workings.training}

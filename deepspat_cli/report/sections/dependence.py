@@ -72,4 +72,4 @@ def dependence_maps(scene: Scene) -> Section:
         if np.isfinite(errors).any():
             rows.append(row("Its standard deviation", errors, colours="magma"))
     caption = f"The {label} between the red site and each other point. See dependence.nc."
-    return Section("Dependence", caption, image=maps.fields(rows, scene.axes))
+    return Section("Dependence", caption, image=maps.fields(rows, scene.chart))

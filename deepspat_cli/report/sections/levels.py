@@ -47,7 +47,9 @@ def level_maps(scene: Scene) -> Section | None:
         f"The level of {scene.responses[0]} that is passed once in {period} {unit}s on average, "
         f"and those of its parameters that vary{where}. See margins.parquet."
     )
-    return Section("Return levels", caption, image=maps.fields([*filter(None, layout)], scene.axes))
+    return Section(
+        "Return levels", caption, image=maps.fields([*filter(None, layout)], scene.chart)
+    )
 
 
 def level_plots(scene: Scene) -> Section | None:

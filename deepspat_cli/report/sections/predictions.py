@@ -27,14 +27,14 @@ def prediction(scene: Scene) -> Section | None:
     for p, name in enumerate(scene.responses):
         title = with_unit(f"Prediction of {name}", encoding.units.get(name))
         mean, sd = predicted["mean"][:, p], predicted["sd"][:, p]
-        layout.append(
-            [Map(title, points, mean, shape), Map("Its standard error", points, sd, shape, "magma")]
-        )
+        means = Map(title, points, mean, shape).slices()
+        errors = Map("Its standard error", points, sd, shape, "magma").slices()
+        layout += [means + errors] if len(means) == 1 else [means, errors]
     what = "the mean" if scene.family else "the noise-free process"
     if encoding.effort:
         what += f" for one unit of {encoding.effort.column}"
     caption = f"Of {what}, {where}."
-    return Section("Predictions", caption, image=maps.fields(layout, scene.axes))
+    return Section("Predictions", caption, image=maps.fields(layout, scene.chart))
 
 
 def residuals(scene: Scene) -> Section | None:
@@ -59,7 +59,7 @@ def residuals(scene: Scene) -> Section | None:
         f"Of {kind} rows. Patches of one colour show a pattern that the model has missed; large "
         "normal scores in one region show that it is too sure there."
     )
-    return Section("Residuals", caption, image=maps.fields(layout, scene.axes))
+    return Section("Residuals", caption, image=maps.fields(layout, scene.chart))
 
 
 def calibration(scene: Scene) -> Section | None:
