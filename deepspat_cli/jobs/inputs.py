@@ -11,6 +11,7 @@ from deepspat_cli.data.dataset import Encoding
 from deepspat_cli.jobs import splits
 from deepspat_cli.jobs.space import space_to_fit
 from deepspat_cli.readers import Data, Table, read_test, read_training
+from deepspat_cli.readers.observations import responses_in
 from deepspat_cli.runs.folder import digest
 from deepspat_cli.spec import Spec
 
@@ -33,8 +34,11 @@ class InputFiles:
             space=space_to_fit(spec),
         )
 
-    def test(self, path: Path, options: Data, encoding: Encoding, also: list[str]) -> Table:
-        return self._read(read_test, path=path, options=options, encoding=encoding, also=also)
+    def test(self, path: Path, options: Data, encoding: Encoding, truth: list[str]) -> Table:
+        """The `truth` columns stand in for the responses, if the file has none of those."""
+        if truth and options.layout == "long" and not responses_in(path, options, encoding):
+            options = options.model_copy(update={"response": truth})
+        return self._read(read_test, path=path, options=options, encoding=encoding, also=truth)
 
     def described(self, spec: Spec) -> dict[str, dict[str, str]]:
         """The path and SHA-256 of the file in each role."""

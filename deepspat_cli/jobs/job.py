@@ -231,7 +231,7 @@ def _test(spec: Spec, training: Table, data: Dataset, files: InputFiles) -> Spli
     path, truth, encoding = spec.validation.test, spec.validation.truth, training.data.encoding
     if truth and len(truth) != len(encoding.responses):
         raise InputError("validation.truth should name one column for each response")
-    table = files.test(path, spec.data, encoding, also=truth or [])
+    table = files.test(path, spec.data, encoding, truth or [])
     held_out = table.data
     if truth:
         held_out = replace(

@@ -74,9 +74,7 @@ def read_given(path: Path, options: Data, encoding: Encoding, wanted: Sequence[s
     options = options.model_copy(update={"select": _picks(options)})
     if len(names) == 1:
         return read_test(path, options, encoding)
-    if not wanted:
-        request = request_for(path, options, options.coords, names, fitted=encoding)
-        wanted = list(read_source(request, options).frame)
+    wanted = wanted or responses_in(path, options, encoding)
     if not (present := [p for p, name in enumerate(names) if name in wanted]):
         raise InputError(f"{path} has none of {', '.join(names)}; --given needs observations")
 
@@ -98,6 +96,13 @@ def read_given(path: Path, options: Data, encoding: Encoding, wanted: Sequence[s
         error_sd=None if data.error_sd is None else of_all(data.error_sd, 0),
     )
     return replace(table, data=data)
+
+
+def responses_in(path: Path, options: Data, encoding: Encoding) -> list[str]:
+    """Those of the run's responses for which the file has a column."""
+    request = request_for(path, options, options.coords, encoding.responses, fitted=encoding)
+    columns = read_source(request, options).frame
+    return [name for name in encoding.responses if name in columns]
 
 
 def _picks(options: Data) -> Selection:
