@@ -12,7 +12,9 @@ from scipy.special import gamma, kv
 
 from deepspat_cli import MODELS, load_spec
 from deepspat_cli.data.dataset import Dataset, Encoding, TimeAxis
+from deepspat_cli.geometry.projection import to_model_coords
 from deepspat_cli.models.base import Truth
+from deepspat_cli.readers import geography
 from deepspat_cli.training.trainer import Trainer, Training
 from deepspat_cli.warp.options import Warp
 
@@ -67,6 +69,18 @@ def rows(coords, values=None, covariates=None, responses=1, **columns):
         replicates=[] if codes is None else [str(code) for code in range(max(codes) + 1)],
     )
     return Dataset.at(encoding, coords, **columns)
+
+
+def on_the_globe(data, degrees):
+    """`data` at these longitudes and latitudes [N, 2], with any third coordinate that it has."""
+    points = np.c_[degrees, data.coords[:, 2:]]
+    encoding = geography.placed(data.encoding, points, geography.Space("sphere"), True, "")
+    return replace(data, encoding=encoding, coords=to_model_coords(points, encoding))
+
+
+def in_a_volume(data):
+    """`data` with a third coordinate whose range is its own."""
+    return replace(data, encoding=data.encoding.model_copy(update={"own_vertical": True}))
 
 
 def replicated(sites, values):

@@ -21,6 +21,7 @@ from deepspat_cli.spec.sections import Simulation
 SITES = 1000
 """Where neither the spec nor an option says how many."""
 LATTICE = 9
+GLOBE = [(-180.0, 180.0), (-90.0, 90.0)]
 
 
 def design(spec: Spec, options: Simulation, targets: Targets, rng: np.random.Generator) -> Table:
@@ -38,12 +39,12 @@ def design(spec: Spec, options: Simulation, targets: Targets, rng: np.random.Gen
         crs=stated_crs(data),
         effort=data.effort,
     )
-    corners = _corners(options, len(data.coords))
+    space = space_to_simulate(spec)
+    corners = _corners(options, len(data.coords), space.domain == "sphere")
     extent = _lattice(corners)
     if targets.at is not None:
         located = Targets(targets.at).read(data, encoding, corners, coords_only=True)
         extent, encoding = _present(located).data.coords, _present(located).data.encoding
-    space = space_to_simulate(spec)
     encoding = geography.placed(encoding, extent, space, data.geographic, "the simulation")
     if targets.at is not None:
         return _present(targets.read(data, encoding, corners))
@@ -80,9 +81,10 @@ def _numbers(texts: object) -> list[float]:
         raise InputError("--time should be numbers when simulating from a spec") from None
 
 
-def _corners(options: Simulation, dims: int) -> Array:
+def _corners(options: Simulation, dims: int, sphere: bool) -> Array:
     """[2, D]"""
-    corners = np.array(options.bounds or [(-0.5, 0.5)] * dims).T
+    usual = [*(GLOBE if sphere else []), *[(-0.5, 0.5)] * dims][:dims]
+    corners = np.array(options.bounds or usual).T
     if corners.shape[1] != dims or (corners[0] >= corners[1]).any():
         raise InputError(f"simulate.bounds: give [least, greatest] for each of {dims} coordinates")
     return corners

@@ -54,7 +54,8 @@ class Simulation(Options):
     grid: Annotated[list[PositiveInt], Field(min_length=1, max_length=3)] | None = None
     """The number of points along each coordinate."""
     bounds: list[tuple[float, float]] | None = None
-    """The least and greatest value of each coordinate. Left out, [-0.5, 0.5]."""
+    """The least and greatest value of each coordinate. Left out, [-0.5, 0.5], or the whole
+    globe where the spec names the sphere or its layers."""
     times: list[float] | None = None
     """The times at which every site is observed, where `data.time` is set."""
     replicates: int = Field(1, ge=1, le=1_000_000)

@@ -9,10 +9,11 @@ from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.process.process import Process
 from deepspat_cli.models.gaussian.solvers import SOLVERS
 from deepspat_cli.warp.options import Warp
-from tests.cases import replicated, rows
+from tests.cases import in_a_volume, on_the_globe, replicated, rows
 
 AWU = {"type": "awu", "r": 4, "grad": 8}
 STACK = {"space": [AWU, {"type": "rbf"}, {"type": "lft"}]}
+GLOBAL = [{"type": "latitude", "r": 3}, {"type": "sphere_rbf"}]
 EVERYTHING = {"space": [AWU], "time": [AWU], "align": [{"type": "affine"}]}
 GAUSSIAN_CASES = {
     "exact": ({"solver": "exact", "covariance": "exponential"}, STACK, {}),
@@ -23,6 +24,16 @@ GAUSSIAN_CASES = {
         {"dims": 1, "replicates": 3},
     ),
     "exact, 3-D": ({"solver": "exact"}, {"space": [{"type": "affine"}]}, {"dims": 3}),
+    "volume": (
+        {"solver": "nngp", "neighbors": 5},
+        {"space": [{"type": "rbf_3d"}, AWU | {"dim": 3}]},
+        {"dims": 3, "space": "volume"},
+    ),
+    "sphere, everything": (
+        {"solver": "exact", "space_time": "advected", "covariance": "exponential"},
+        {"space": GLOBAL, "time": [], "align": [{"type": "sphere_lft"}]},
+        {"dims": 3, "all": True, "space": "sphere"},
+    ),
     "site effect and noise": (
         {"solver": "nngp", "neighbors": 5, "site_effect": "fitted", "noise": "smooth"},
         {"space": [AWU], "time": [], "align": []},
@@ -46,7 +57,7 @@ EXTREME_CASES = {
 }
 
 
-def gaussian_data(dims=2, replicates=0, all=False):
+def gaussian_data(dims=2, replicates=0, all=False, space=None):
     """With a repeated site, so that gradients are tried at zero distance."""
     rng, count, columns = np.random.default_rng(0), 30, {}
     coords, values = rng.random((count, dims)), rng.normal(size=(count, 3 if all else 1))
@@ -60,7 +71,10 @@ def gaussian_data(dims=2, replicates=0, all=False):
             "time": rng.integers(6, size=count) * 1.0,
             "variance_covariates": rng.random((count, 1)),
         }
-    return rows(coords, values, rng.random(count), **columns)
+    data = rows(coords, values, rng.random(count), **columns)
+    if space == "sphere":
+        return on_the_globe(data, np.r_[[[0, 90], [50, 90], [180, 10]], coords[3:, :2] * [360, 90]])
+    return in_a_volume(data) if space == "volume" else data
 
 
 def likelihood(name, **changes):

@@ -5,6 +5,7 @@ from pyproj import Geod
 
 from deepspat_cli.errors import InputError
 from deepspat_cli.readers import grid_targets, read_targets, read_training, to_user_coords
+from deepspat_cli.readers.geography import Space
 
 LATITUDES = [50.0, 52.0, 49.0, 51.0]
 REGIONS = {
@@ -56,8 +57,21 @@ def test_what_cannot_be_degrees_is_refused(sites):
         read_training(sites([1, 2, 3, 4], [1, 2, 95, 4]))
 
 
-def test_only_a_large_region_is_warned_of(sites, caplog):
-    read_training(sites([0, 10, 20, 30]))
+def test_a_large_region_is_on_the_sphere_and_is_warned_of_only_if_kept_off_it(sites, caplog):
+    assert not read_training(sites([0, 10, 20, 30])).data.encoding.sphere
+    assert read_training(sites([0, 60, 120, 170])).data.encoding.sphere
     assert not caplog.text
-    read_training(sites([0, 60, 120, 170]))
+    read_training(sites([0, 60, 120, 170]), space=Space("plane"))
     assert "one map stretches" in caplog.text
+
+
+@pytest.mark.parametrize("west", [-170.0, 10.0])
+def test_on_the_sphere_distances_are_chords_and_a_grid_keeps_the_users_longitudes(sites, west):
+    longitudes = west + np.array([0, 100, 250, 340])
+    data = read_training(sites(longitudes, [0, 0, 60, -45])).data
+    assert np.linalg.norm(data.coords[0] - data.coords[1]) == pytest.approx(
+        2 * 6371 * np.sin(np.radians(50))
+    )
+    np.testing.assert_allclose(to_user_coords(data.coords, data.encoding)[:, 0], longitudes)
+    grid = grid_targets([2, 2], data.coords, data.encoding).grid
+    np.testing.assert_allclose(grid.axes["x"].values, longitudes[[0, -1]])

@@ -85,3 +85,12 @@ def test_a_mask_leaves_the_rows_outside_it_in_place(save, section):
         Targets(grid=[4, 2], mask=mask).read(options, PLANE, sites + 10)
     with pytest.raises(InputError, match="--mask goes with"):
         Targets(mask=mask).read(options, PLANE, sites)
+
+
+def test_a_ring_about_a_pole_encloses_it(tmp_path):
+    polar = "EPSG:3031"
+    radius = moved([[0, -70]], WGS84, polar)[0, 1]
+    path = save_features(tmp_path / "a.gpkg", [shapely.Point(0, 0).buffer(radius)], polar)
+    points = np.array([[0, -89], [179.9, -71], [-179.9, -71], [90, -69], [0, 80]])
+    inside = read_polygons(path, geographic(0.0, -180.0)).contains(points)
+    assert inside.tolist() == [True, True, True, False, False]

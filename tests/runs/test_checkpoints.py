@@ -5,7 +5,7 @@ import shutil
 import numpy as np
 import pytest
 
-from deepspat_cli import InputError, check, fit, load_spec
+from deepspat_cli import InputError, Spec, check, fit, load_spec
 from deepspat_cli.jobs.fingerprint import fingerprints
 from deepspat_cli.runs.checkpoints import Checkpoints
 from tests.cases import ROOT, spec_for
@@ -49,6 +49,25 @@ def test_a_default_fit_that_format_1_began_goes_on_with_its_own_model(tmp_path, 
         reached, abs=0.3
     )
     assert fit(ROOT / "configs/demo.yaml", folder, **arguments).record == run.record
+
+
+@pytest.mark.parametrize(
+    ("name", "keys"),
+    [
+        ("globe", {"coords": ["lon", "lat"], "geographic": True}),
+        ("volume", {"coords": ["lon", "lat", "depth"]}),
+    ],
+)
+def test_a_fit_that_format_3_began_stays_in_its_box(name, keys, tmp_path, caplog):
+    caplog.set_level("INFO", "deepspat")
+    begun = FORMAT_1.with_name("begun-in-format-3")
+    folder = shutil.copytree(begun / name, tmp_path / "run")
+    spec = Spec(data={"path": begun / "wide.csv", "response": "z", **keys})
+    run = fit(spec, folder, resume=True)
+    assert "resuming" in caplog.text
+    assert "that release's default model" in caplog.text
+    assert not (run.encoding.sphere or run.encoding.own_vertical)
+    assert fit(spec, folder, resume=True).record == run.record
 
 
 def test_a_checkpoint_from_a_newer_format_is_refused_and_kept(interrupted):

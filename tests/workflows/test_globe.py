@@ -1,0 +1,119 @@
+"""The sphere and real depth through every command."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from deepspat_cli import InputError, Spec, check, fit, predict, simulate, summarize
+from deepspat_cli.report.globe import Globe
+from deepspat_cli.report.maps import Map
+
+SWELLING = {"space": [{"type": "sphere_rbf"}], "time": [], "shrinkage": 2.0}
+QUICK = {"covariance": "exponential", "variance": "constant"}
+EXTREME = {"data": {"replicate": "year"}, "simulate": {"sites": 15, "replicates": 60}}
+KINDS = {
+    "depth": {
+        "data": {"coords": ["lon", "lat", "depth"]},
+        "model": QUICK | {"solver": "nngp", "neighbors": 8},
+        "simulate": {"bounds": [[0, 360], [-90, 90], [0, 2000]]},
+    },
+    "time": {
+        "data": {"time": "day"},
+        "model": QUICK | {"space_time": "advected"},
+        "simulate": {"sites": 30, "times": [1, 2, 3]},
+    },
+    "pair": {"data": {"response": ["a", "b"]}, "model": QUICK},
+    "counts": {"model": QUICK | {"family": "poisson"}},
+    "maxima": EXTREME
+    | {"model": {"type": "max_stable", "method": "wls", "margins": "spatial_gev"}},
+    "events": EXTREME | {"model": {"type": "r_pareto", "threshold_quantile": 0.5}},
+}
+
+
+def spec_of(folder, data=None, simulate=None, warp=SWELLING, **keys):
+    place = {"coords": ["lon", "lat"], "geographic": True}
+    data = {"path": folder / "globe.csv", "response": "z", **place, **(data or {})}
+    truth = {"sites": 80, "parameters": {"range": 5000}, **(simulate or {})}
+    return Spec(data=data, warp=warp, simulate=truth, training={"max_steps": 10}, **keys)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_of_model_is_fitted_on_the_sphere_and_has_no_seam(kind, tmp_path):
+    spec = spec_of(tmp_path, **KINDS[kind])
+    simulate(spec, spec.data.path)
+    run = fit(spec, tmp_path / "run")
+    assert run.spec.warp.domain == "sphere"
+    assert {"lon", "lat", "warped_1", "warped_2", "warped_3"} <= set(run.table("warped"))
+    assert 500 < run.table("parameters").set_index("name").at["range", "estimate"] < 100_000
+
+    twins = {"lon": [179.9999, -179.9999, 10, -140], "lat": [20, 20, 90, 90]}
+    pd.DataFrame(twins).assign(depth=500, day=2).to_csv(tmp_path / "at.csv", index=False)
+    found = predict(run, at=tmp_path / "at.csv").filter(regex="^(mean|sd|location|warped_.)$")
+    assert found.shape[1]
+    np.testing.assert_allclose(
+        found[::2], found[1::2], rtol=1e-3, atol=0.1 * (kind in ("maxima", "events")) + 1e-3
+    )
+    if kind in ("depth", "maxima"):
+        assert summarize(run).report.with_name("warp.png").exists()
+
+
+def test_a_simulated_grid_spans_its_bounds(tmp_path):
+    table = simulate(spec_of(tmp_path, simulate={"sites": None, "grid": [5, 3]}))
+    assert table["lon"].unique().tolist() == [-180, -90, 0, 90, 180]
+    np.testing.assert_allclose(table.query("lat == 90")["z_true"].std(), 0, atol=1e-3)
+
+
+@pytest.fixture
+def wide(tmp_path):
+    rng = np.random.default_rng(0)
+    columns = rng.uniform([-180, -70, 0, 0], [180, 70, 900, 1], (60, 4))
+    pd.DataFrame(columns, columns=["lon", "lat", "depth", "z"]).to_csv(tmp_path / "globe.csv")
+    return tmp_path
+
+
+@pytest.mark.parametrize(
+    ("keys", "cure"),
+    [
+        ({"warp": {"space": [{"type": "rbf"}]}}, "the plane's layers"),
+        ({"warp": {"domain": "plane"}}, "`warp.domain: plane`"),
+        ({"warp": {}, "model": {"solver": "frk"}}, "`model.solver: frk`"),
+        ({"warp": {}, "model": {"fixed": {"anisotropy.stretch_1": 2}}}, "the value of"),
+    ],
+)
+def test_a_spec_that_was_written_for_the_plane_stays_on_it(wide, keys, cure, caplog):
+    assert check(spec_of(wide, **keys)).spec.warp.domain == "plane"
+    assert f"remove {cure}" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"warp": {"domain": "sphere"}, "data": {"geographic": False}}, "set data.geographic"),
+        ({"warp": {"domain": "sphere"}, "model": {"solver": "frk"}}, "does not go with"),
+        ({"warp": {"domain": "sphere", "space": [{"type": "lft"}]}}, "it is for the plane"),
+        ({"warp": {"vertical": "own"}}, "for a third coordinate"),
+    ],
+)
+def test_what_does_not_suit_the_space_is_refused(wide, keys, message):
+    with pytest.raises(InputError, match=message):
+        check(spec_of(wide, **keys))
+
+
+def test_a_test_file_may_hold_only_the_truth(wide):
+    table = pd.read_csv(wide / "globe.csv").rename(columns={"z": "clean"})
+    table.to_csv(wide / "test.csv")
+    job = check(spec_of(wide, validation={"test": wide / "test.csv", "truth": ["clean"]}))
+    np.testing.assert_allclose(job.test.held_out.values[:, 0], table["clean"])
+
+
+def test_a_line_is_cut_at_the_edge_of_the_map():
+    line = np.array([[[170.0, 0], [179, 0], [-179, 0], [-170, 0]]])
+    assert [len(piece) for piece in Globe(-180, 180, -90, 90).lines(line)] == [2, 2]
+    assert [len(piece) for piece in Globe(0, 360, -90, 90).lines(line)] == [4]
+
+
+def test_a_volume_is_shown_at_its_top_middle_and_bottom():
+    depth, y, x = np.meshgrid([0, 10, 20, 30, 40], [0, 1], [0, 1, 2], indexing="ij")
+    points = np.column_stack([x.ravel(), y.ravel(), depth.ravel()])
+    slices = Map("", points, depth.ravel(), depth.shape).slices()
+    assert [(set(own.values), own.shape) for own in slices] == [({d}, (2, 3)) for d in (0, 20, 40)]
