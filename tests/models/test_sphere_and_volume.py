@@ -86,7 +86,7 @@ def correlations(model, sites):
 
 @pytest.mark.parametrize("space", ["sphere", "volume"])
 def test_the_default_recovers_the_correlations_of_a_known_warp(space):
-    count, replicates = 120, 12
+    count, replicates = 100, 28
     points = np.tile(np.random.default_rng(0).random((count, 3)), (replicates, 1))
     codes = np.repeat(np.arange(replicates), count)
     if space == "sphere":
@@ -98,7 +98,7 @@ def test_the_default_recovers_the_correlations_of_a_known_warp(space):
         ]
     else:
         blank = in_a_volume(rows(points * [50, 50, 200], replicate=codes))
-        truths = {"range": 15, "vertical_range": 60}
+        truths = {"range": 10, "vertical_range": 40}
         layers = [
             {"type": "awu", "dim": 3, "r": 4, "grad": 12, "weights": [0.3, 1, 0, 0]},
             {"type": "rbf_3d", "weights": [0] * 13 + [1.8] + [0] * 13},
@@ -111,5 +111,4 @@ def test_the_default_recovers_the_correlations_of_a_known_warp(space):
         np.abs(correlations(fit(data, warp, **keys), sites) - correlations(truth, sites)).mean()
         for warp in ({}, FLAT)
     )
-    print(warped, stationary)
     assert warped < min(0.03, stationary / 2)

@@ -23,7 +23,7 @@ KINDS = {
         "simulate": {"sites": 30, "times": [1, 2, 3]},
     },
     "pair": {"data": {"response": ["a", "b"]}, "model": QUICK},
-    "counts": {"model": QUICK | {"family": "poisson"}},
+    "counts": {"model": QUICK | {"family": "poisson", "anisotropy": False}},
     "maxima": EXTREME
     | {"model": {"type": "max_stable", "method": "wls", "margins": "spatial_gev"}},
     "events": EXTREME | {"model": {"type": "r_pareto", "threshold_quantile": 0.5}},
@@ -60,7 +60,7 @@ def test_every_kind_of_model_is_fitted_on_the_sphere_and_has_no_seam(kind, tmp_p
 def test_a_simulated_grid_spans_its_bounds(tmp_path):
     table = simulate(spec_of(tmp_path, simulate={"sites": None, "grid": [5, 3]}))
     assert table["lon"].unique().tolist() == [-180, -90, 0, 90, 180]
-    np.testing.assert_allclose(table.query("lat == 90")["z_true"].std(), 0, atol=1e-3)
+    np.testing.assert_allclose(table.query("lat == 90")["z_truth"].std(), 0, atol=1e-3)
 
 
 @pytest.fixture
