@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from deepspat_cli.errors import ComputationError, DeepspatError, InputError
+from deepspat_cli.runtime import process
 from deepspat_cli.version import VERSION as __version__
 
 if TYPE_CHECKING:
@@ -80,5 +81,6 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
-    module = import_module(f"{__name__}.{_HOMES[name]}")
+    with process.large_import():
+        module = import_module(f"{__name__}.{_HOMES[name]}")
     return getattr(module, "json_schema" if name == "schema" else name)

@@ -159,6 +159,26 @@ def compiled(function: Function) -> Function:
     return _on_first_use(function, reduce_retracing=True)
 
 
+def traced(function: Function, *signature: Any) -> Function:
+    """As `compiled`, for arguments that fit a `signature`, which is not checked.
+
+    That check takes a millisecond, which is longer than a small graph does. The result has no
+    gradient.
+    """
+
+    @functools.cache
+    def graph() -> Any:
+        return tf.function(function, signature, autograph=False).get_concrete_function()
+
+    def run(*arguments: Any) -> Any:
+        concrete = graph()
+        tensors = [*tf.nest.flatten(arguments), *concrete.captured_inputs]
+        results = concrete.inference_fn.call_flat(*tensors)
+        return tf.nest.pack_sequence_as(concrete.structured_outputs, results)
+
+    return cast(Function, run)
+
+
 def fused(function: Function) -> Function:
     """Compile `function` with XLA, once for each shape. For element-wise work only."""
     return _on_first_use(function, jit_compile=True)

@@ -41,7 +41,8 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):  # a batch job's locale may be ASCII
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(encoding="utf-8", errors="backslashreplace")
-    app(prog_name="deepspat")
+    with process.quick_exit():
+        app(prog_name="deepspat")
 
 
 def _version(asked: bool) -> None:

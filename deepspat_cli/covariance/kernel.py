@@ -141,8 +141,7 @@ class Kernel(NamedTuple):
         """What the other methods need to know of the responses' `smoothness` [P]."""
         if not self.matern:
             return tf.zeros([1, 8], tf.float64)
-        means = tf.reshape(smoothness[:, None] + smoothness, [-1]) / 2
-        return matern.table(means, self.dims, nesting)
+        return matern.table(smoothness, self.dims, nesting)
 
     def height(self, smoothness: Tensor) -> Tensor:
         """The variance of a row whose loadings have length one."""

@@ -17,7 +17,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from deepspat_cli.backend import Tensor, constant, tf
+from deepspat_cli.backend import (
+    Tensor,
+    adopt,
+    aligned,
+    compiled,
+    constant,
+    shortcuts_apply,
+    tf,
+    view,
+)
+from deepspat_cli.data.dataset import Array
 
 PLACE_BITS = 46
 """Of a float's 52 bits of mantissa."""
@@ -37,34 +47,18 @@ polynomial through them is right to rounding error, and gives the cubics of all 
 
 
 def table(smoothness: Tensor, dims: int, nesting: Sequence[Tensor] = ()) -> Tensor:
-    """[K * CELLS, 8 or 16]: the cubic for `height(nu) * M`, then those for its derivatives.
+    """[P P CELLS, 8 or 16]: the cubic for `height(nu) * M`, then those for its derivatives.
 
-    There is a run of cells for each nu in `smoothness` [K]. With `nesting`, a share w and a ratio
-    r, the correlation is (1 - w) M + w L, and derivatives in w and r follow that in nu. The long
-    part, L(h) = exp((1 - sqrt(1 + h^2)) / r), is exponential at long range, but is too smooth near
-    zero to change M's smoothness. It is a mixture of the same Gaussians.
+    There is a run of cells for each two responses, whose nu is the mean of their `smoothness` [P].
+    With `nesting`, a share w and a ratio r, the correlation is (1 - w) M + w L, and derivatives in
+    w and r follow that in nu. The long part, L(h) = exp((1 - sqrt(1 + h^2)) / r), is exponential at
+    long range, but is too smooth near zero to change M's smoothness. It is a mixture of the same
+    Gaussians.
     """
-    nu = smoothness[:, None]
-    shift = tf.math.digamma(nu + dims / 2)
-    at_zero = height(nu, dims) * tf.stack([1 + 0 * nu, tf.math.digamma(nu) - shift])
-    short = _weights(nu * NODES - np.exp(NODES) - tf.math.lgamma(nu + dims / 2))
-    weights = tf.stack([short, short * (NODES - shift)])
-    if nesting:
-        share, ratio = nesting
-        scaled = np.exp(NODES) / ratio**2
-        exponent = tf.math.log(scaled / np.pi) / 2 - scaled - np.exp(-NODES) / 4 + 1 / ratio
-        long = at_zero * _weights(exponent)
-        in_ratio = share * long[:1] * (2 * scaled - 1 - 1 / ratio) / ratio
-        weights = tf.concat([weights + share * (long - weights), (long - weights)[:1], in_ratio], 0)
-    count = weights.shape[0]
-    level = tf.pad(tf.transpose(at_zero, [1, 0, 2]), [[0, 0], [0, count - 2], [0, 3]])
-    level = tf.reshape(level, [-1, 1, 4 * count])
-
-    probed = tf.reshape(weights, [-1, len(NODES)]) @ _mixed()
-    probed = tf.transpose(tf.reshape(probed, [count, -1, len(PROBES)]), [1, 0, 2])
-    cubics = tf.reshape(probed, [-1, count * len(PROBES)]) @ _to_cubics(count)
-    cells = [level, tf.reshape(cubics, [-1, CELLS - 2, 4 * count]), 0 * level]
-    return tf.reshape(tf.concat(cells, 1), [-1, 4 * count])
+    weights, level = _mixture(smoothness, dims, list(nesting))
+    if shortcuts_apply():
+        return adopt(_cells_by_blas(view(weights), view(level)))
+    return _cells(weights, level, weights.shape[1])
 
 
 def height(smoothness: Tensor, dims: int) -> Tensor:
@@ -112,21 +106,63 @@ def look_up(cubics: Tensor, squared: Tensor, run: Tensor | int, shape: Sequence[
     return interpolate(squared, *shape)
 
 
+@compiled
+def _mixture(smoothness: Tensor, dims: int, nesting: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    """For K runs of G functions: the Gaussians' weights [K, G, NODES], and cell 0 [K, 4 G]."""
+    nu = tf.reshape(smoothness[:, None] + smoothness, [-1, 1]) / 2
+    shift = tf.math.digamma(nu + dims / 2)
+    at_zero = height(nu, dims) * tf.stack([1 + 0 * nu, tf.math.digamma(nu) - shift])
+    short = _weights(nu * NODES - np.exp(NODES) - tf.math.lgamma(nu + dims / 2))
+    weights = tf.stack([short, short * (NODES - shift)])
+    if nesting:
+        share, ratio = nesting
+        scaled = np.exp(NODES) / ratio**2
+        exponent = tf.math.log(scaled / np.pi) / 2 - scaled - np.exp(-NODES) / 4 + 1 / ratio
+        long = at_zero * _weights(exponent)
+        in_ratio = share * long[:1] * (2 * scaled - 1 - 1 / ratio) / ratio
+        weights = tf.concat([weights + share * (long - weights), (long - weights)[:1], in_ratio], 0)
+    count = weights.shape[0]
+    level = tf.pad(tf.transpose(at_zero, [1, 0, 2]), [[0, 0], [0, count - 2], [0, 3]])
+    return tf.transpose(weights, [1, 0, 2]), tf.reshape(level, [-1, 4 * count])
+
+
+@compiled
+def _cells(weights: Tensor, level: Tensor, count: int) -> Tensor:
+    """`count` is G, which a graph for several shapes would not know."""
+    level = level[:, None]
+    probed = tf.reshape(weights, [-1, len(NODES)]) @ _mixed()
+    probed = tf.reshape(probed, [-1, count, len(OCTAVES), len(PROBES)])
+    probed = tf.reshape(tf.transpose(probed, [0, 2, 1, 3]), [-1, count * len(PROBES)])
+    cubics = tf.reshape(probed @ _to_cubics(count), [-1, CELLS - 2, 4 * count])
+    return tf.reshape(tf.concat([level, cubics, 0 * level], 1), [-1, 4 * count])
+
+
+def _cells_by_blas(weights: Array, level: Array) -> Array:
+    """The CPU's shortcut for `_cells`."""
+    runs, count, _ = weights.shape
+    probed = (weights @ _mixed()).reshape(runs, count, len(OCTAVES), len(PROBES))
+    cells = aligned(runs, CELLS, 4 * count)
+    cells[:, 0], cells[:, -1] = level, 0.0
+    for own, run in zip(probed, cells, strict=True):
+        by_octave = run[1:-1].reshape(len(OCTAVES), -1)
+        np.matmul(np.hstack(list(own)), _to_cubics(count), out=by_octave)
+    return cells.reshape(-1, 4 * count)
+
+
 def _weights(logs: Tensor) -> Tensor:
     return tf.where(logs > -200, NODE_STEP * tf.exp(logs), constant(0.0))
 
 
 @functools.cache
-def _mixed() -> Tensor:
+def _mixed() -> Array:
     """[NODES, all probes]: the mixture's Gaussians, without the slow, denormal numbers."""
     squared = 2 ** (OCTAVES[:, None] + (PROBES + 1) / 2)
     exponent = squared.ravel() / 4 / np.exp(NODES[:, None])
-    with tf.init_scope():
-        return constant(np.where(exponent < 200, np.exp(-np.minimum(exponent, 200)), 0.0))
+    return np.where(exponent < 200, np.exp(-np.minimum(exponent, 200)), 0.0)
 
 
 @functools.cache
-def _to_cubics(count: int) -> Tensor:
+def _to_cubics(count: int) -> Array:
     """From `count` functions at one octave's probes to its cells' rows of the table.
 
     Each cubic has the values and the slopes of the polynomial at both ends of its cell.
@@ -140,5 +176,4 @@ def _to_cubics(count: int) -> Tensor:
     rise, before, after = np.diff(values), slopes[:, :-1], slopes[:, 1:]
     cubics = [values[:, :-1], before, 3 * rise - 2 * before - after, before + after - 2 * rise]
     for_each = np.einsum("fg,kpc->fpcgk", np.eye(count), np.array(cubics))
-    with tf.init_scope():
-        return constant(for_each.reshape(count * len(PROBES), -1))
+    return for_each.reshape(count * len(PROBES), -1)

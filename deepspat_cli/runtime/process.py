@@ -30,6 +30,15 @@ def take_over() -> None:
         mallopt(M_ARENA_MAX, 1)
 
 
+@contextlib.contextmanager
+def quick_exit() -> Iterator[None]:
+    """For the whole of a command: its objects are not searched for garbage on the way out."""
+    try:
+        yield
+    finally:
+        gc.freeze()
+
+
 def dask_setup(worker: object) -> None:
     """Dask calls this in a worker that is told to preload this module."""
     take_over()

@@ -53,9 +53,17 @@ class Step(NamedTuple):
     that hardly changes then is no sign of a minimum."""
 
 
-def lbfgs(objective: Objective, state: State, preconditioner: Array | None) -> Step:
-    """One step of L-BFGS, whose first guess at the inverse Hessian is `preconditioner`."""
-    step = _line_search(objective, state, _direction(state, preconditioner))
+def lbfgs(
+    objective: Objective, state: State, preconditioner: Array | None, least_gain: float = 0.0
+) -> Step:
+    """One step of L-BFGS, whose first guess at the inverse Hessian is `preconditioner`.
+
+    There is none if the quadratic that it takes the loss for has less than `least_gain` to offer.
+    """
+    direction = _direction(state, preconditioner)
+    if preconditioner is not None and 0 < -state.gradient @ direction / 2 < least_gain:
+        return Step(None)
+    step = _line_search(objective, state, direction)
     if step.reached is None:
         if not state.memory.size:
             return step

@@ -28,6 +28,8 @@ NEXT_TO_NOTHING = 20
 """Half a window is enough if the loss changed this many times less than the tolerance."""
 FAR_FROM_THE_OPTIMUM = 25.0
 """The gain of a step, in log-likelihood."""
+STALE = 4
+"""A curvature that is not taken afresh is allowed to foresee this many times too little gain."""
 LEARNING_RATES = {"adam": 0.05, "sgd": 0.001}
 
 Curvature = Array | Callable[[Array], Array]
@@ -116,6 +118,7 @@ class Trainer:
         search: bool = False,
         max_steps: int | None = None,
         looseness: float = 1.0,
+        foresight: float = 0.0,
     ) -> Optimum:
         """Minimise `objective`, which is on the scale of a negative log-likelihood, plus the prior.
 
@@ -125,6 +128,8 @@ class Trainer:
             function of the raw vector, every step takes it afresh, which is Fisher scoring.
         search: this stage only prepares another, so it takes L-BFGS whatever the spec says.
         looseness: a factor on the tolerance.
+        foresight: another such factor, for the gain that the `curvature` says is left. A stage that
+            ends by it spends no steps on seeing that the loss has stopped falling.
         """
         precision = parameters.precision(strengths or {})
         start = np.where(np.isinf(precision), 0.0, start)
@@ -132,7 +137,8 @@ class Trainer:
         problem = _Penalised(objective, parameters, start, free, precision[free])
 
         method = "lbfgs" if search else self.options.optimizer
-        take_step = self._optimizer(method, problem, curvature)
+        least_gain = self.options.tolerance * foresight * free.sum()
+        take_step = self._optimizer(method, problem, curvature, least_gain)
         tolerance = self.options.tolerance * looseness * free.sum()
         window, most_steps = WINDOWS[method], self.options.max_steps
         if callable(curvature) and method == "lbfgs":  # such steps leave little behind them
@@ -203,13 +209,14 @@ class Trainer:
         return self.journal[-1]
 
     def _optimizer(
-        self, method: str, problem: _Penalised, curvature: Curvature | None
+        self, method: str, problem: _Penalised, curvature: Curvature | None, least_gain: float
     ) -> Callable[[Stage], Step]:
         if method == "lbfgs":
             if callable(curvature):
-                return lambda stage: _scoring_step(problem, stage.state, curvature)
+                return lambda stage: _scoring_step(problem, stage.state, curvature, least_gain)
             preconditioner = None if curvature is None else problem.preconditioner(curvature)
-            return lambda stage: optimizers.lbfgs(problem, stage.state, preconditioner)
+            least_gain /= STALE
+            return lambda stage: optimizers.lbfgs(problem, stage.state, preconditioner, least_gain)
         rates = self._rates(problem.parameters.groups[problem.free])
         if method == "adam":
             return lambda stage: optimizers.adam(problem, stage.state, rates, stage.steps + 1)
@@ -222,14 +229,16 @@ class Trainer:
         return np.full(len(groups), given or default)
 
 
-def _scoring_step(problem: _Penalised, state: State, curvature: Callable[[Array], Array]) -> Step:
+def _scoring_step(
+    problem: _Penalised, state: State, curvature: Callable[[Array], Array], least_gain: float
+) -> Step:
     """Along a curved ridge the memory of L-BFGS would mislead. Near the optimum it makes up for
     the difference between the expected information and the Hessian."""
     moves, changes = state.memory
     if len(moves) and moves[-1] @ changes[-1] / 2 > FAR_FROM_THE_OPTIMUM:
         state = state.without_memory()
     preconditioner = problem.preconditioner(curvature(problem.whole(state.point)))
-    return optimizers.lbfgs(problem, state, preconditioner)
+    return optimizers.lbfgs(problem, state, preconditioner, least_gain)
 
 
 def _advanced(stage: Stage, take_step: Callable[[Stage], Step], problem: _Penalised) -> Stage:

@@ -66,6 +66,14 @@ def test_the_cpu_loops_equal_their_tensorflow_twins(kernel):
         np.testing.assert_allclose(method(*arguments), twin, rtol=1e-9, atol=1e-11)
 
 
+@pytest.mark.parametrize("nesting", [[], [0.6, 7.0]])
+def test_the_table_by_blas_equals_its_tensorflow_twin(nesting):
+    kernel = KERNELS[-1]._replace(correlation=TWO_SCALES if nesting else MATERN)
+    shape = [constant(value) for value in ([0.3, 1.0, 2.7], *nesting)]
+    twin = in_tensorflow(kernel.table, *shape)
+    np.testing.assert_allclose(kernel.table(*shape), twin, rtol=0, atol=1e-12)
+
+
 def test_the_kernel_that_xla_compiles_for_a_gpu_is_the_same():
     kernel = KERNELS[-1]
     arguments = (*random_rows(kernel, 20), tf.ones([20, 20], tf.float64))

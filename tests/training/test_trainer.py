@@ -142,3 +142,24 @@ def test_a_flat_direction_gets_no_standard_error():
     inverse = curvature.covariance(np.diag([4.0, 0.0]))
     assert inverse[0, 0] == 0.25
     assert np.isnan(inverse[1, 1])
+
+
+def test_foresight_saves_the_steps_that_would_gain_next_to_nothing():
+    parameters = Parameters([Parameter("a", 0.0), Parameter("b", 0.0)])
+    calls = []
+
+    def objective(x):
+        calls.append(x)
+        return 100 * np.sum(np.cosh(x) - 1), 100 * np.sinh(x)
+
+    def run(**keys):
+        calls.clear()
+        curvature = lambda x: np.diag(100 * np.cosh(x))  # noqa: E731
+        optimum = Trainer().minimize(
+            "fit", objective, parameters, np.ones(2), curvature=curvature, **keys
+        )
+        assert optimum.converged
+        assert optimum.loss < 2 * Training().tolerance
+        return len(calls)
+
+    assert run(foresight=1.0) < run()

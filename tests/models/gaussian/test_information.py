@@ -5,10 +5,11 @@ import contextlib
 import numpy as np
 import pytest
 
-from deepspat_cli import backend
+from deepspat_cli import MODELS, backend
 from deepspat_cli.models.gaussian.process.jacobian import Jacobian
 from deepspat_cli.training.parameters import Parameter, Parameters
 from deepspat_cli.training.trainer import Trainer
+from deepspat_cli.warp.options import Warp
 from tests.cases import fit, known, observed, rows
 from tests.models.objectives import likelihood
 from tests.runtime.pretend_gpu import on_a_pretend_gpu
@@ -69,3 +70,23 @@ def test_work_side_by_side_keeps_its_order_and_its_errors():
         assert backend.side_by_side(np.sqrt, [1, 4, 9, 16]) == [1, 2, 3, 4]
         with pytest.raises(ZeroDivisionError):
             backend.side_by_side(lambda count: 1 / count, [1, 0])
+
+
+def test_a_rehearsal_reaches_the_exact_optimum_in_fewer_exact_steps(monkeypatch):
+    sites = rows(np.random.default_rng(1).random((200, 2)))
+    data = observed(known(sites, {"range": 0.2, "smoothness": 1.5, "nugget": 0.02}))
+    warp = Warp(space=[{"type": "rbf"}], shrinkage=3)
+    plan = MODELS.build({"variance": "constant"}).plan(data, warp)
+
+    def fitted():
+        trainer = Trainer()
+        details = plan.model.fit(data, plan.warp, trainer, seed=0).details
+        steps = {stage.name: stage.steps for stage in trainer.journal}
+        return details["objective"] + details["penalty"], steps
+
+    loss, steps = fitted()
+    monkeypatch.setattr("deepspat_cli.models.gaussian.solvers.exact.REHEARSED_ABOVE", 100)
+    rehearsed_loss, rehearsed_steps = fitted()
+    assert rehearsed_steps.keys() - steps.keys() == {"rehearsal"}
+    assert rehearsed_steps["fit"] < steps["fit"]
+    assert rehearsed_loss == pytest.approx(loss, abs=0.05)

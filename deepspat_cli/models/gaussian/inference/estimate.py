@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.process.process import Process
 from deepspat_cli.models.gaussian.solvers.nngp import NearestNeighbours
 from deepspat_cli.models.gaussian.solvers.solver import Solver
-from deepspat_cli.training import curvature
+from deepspat_cli.training import curvature as curvatures
 from deepspat_cli.training.parameters import Parameters, Strengths
 from deepspat_cli.training.trainer import Curvature, Optimum, Trainer
 
@@ -32,6 +33,10 @@ log = logging.getLogger("deepspat")
 
 STAGES = ("fit", "fit 2")
 """The second runs only if the first has moved so far that the solver must be prepared again."""
+REHEARSAL = "rehearsal"
+"""The stage before those, in which nearest neighbours stand in for a costly solver."""
+REHEARSAL_NEIGHBORS = 50
+"""With 30, a smooth field of 1,500 rows still needs a dozen exact steps."""
 ROWS_PER_TOLERANCE = 500
 """The loss grows with the rows, and so does the change in it that is immaterial."""
 SCORING_ABOVE = 700
@@ -88,18 +93,23 @@ def estimate(
             curvature = _curvature_anywhere(features, solver, observations, raw)
 
     looseness = max(1.0, observations.size / ROWS_PER_TOLERANCE) * (1 if leads else UNREPORTED)
+    minimize = partial(
+        trainer.minimize,
+        parameters=parameters,
+        strengths=start.strengths,
+        free=parameters.reported if start.holds_weights else None,
+        curvature=curvature,
+        looseness=looseness,
+        # However many rows there are, what is left must be small beside a standard error.
+        foresight=1.0 if leads else looseness,
+    )
+    has_weights = not parameters.reported.all()
+    if curvature is not None and has_weights and solver.is_worth_rehearsing(observations):
+        likelihood, _ = _jittered_likelihood(features, _stand_in(solver), observations, raw)
+        raw = minimize(prefix + REHEARSAL, likelihood, start=raw, search=True).raw
     for stage in STAGES:
         likelihood, jitter = _jittered_likelihood(features, solver, observations, raw)
-        fit = trainer.minimize(
-            prefix + stage,
-            likelihood,
-            parameters,
-            raw,
-            strengths=start.strengths,
-            free=parameters.reported if start.holds_weights else None,
-            curvature=curvature,
-            looseness=looseness,
-        )
+        fit = minimize(prefix + stage, likelihood, start=raw)
         before, raw = raw, fit.raw
         if not solver.outdated(features.field(before, inputs), features.field(raw, inputs)):
             break
@@ -108,13 +118,19 @@ def estimate(
             "the covariance matrix was singular, so the noise has %g of the variance added", jitter
         )
     trend = likelihood.trend(raw)
-    precision = parameters.precision(start.strengths)[parameters.reported]
-    covariance = np.full((len(precision),) * 2, np.nan)
+    precision, reported = parameters.precision(start.strengths), parameters.reported
+    covariance = np.full((reported.sum(),) * 2, np.nan)
     if leads:
-        covariance = _covariance(
-            _hessian(features, solver, observations, likelihood, raw), precision
-        )
+        varied = reported & np.isfinite(precision)  # one whose pool is off gets no standard error
+        hessian = _hessian(features, solver, observations, likelihood, raw, varied)
+        own = np.ix_(varied[reported], varied[reported])
+        covariance[own] = curvatures.covariance(hessian + np.diag(precision[varied]))
     return Estimate(features.process, parameters, raw, covariance, trend, jitter), fit
+
+
+def _stand_in(solver: Solver) -> Solver:
+    changes = {"neighbors": REHEARSAL_NEIGHBORS, "ordering": "maxmin"}
+    return NearestNeighbours(solver.options.model_copy(update=changes), solver.seed)
 
 
 def _curvature_anywhere(
@@ -156,20 +172,13 @@ def _hessian(
     observations: Observations,
     likelihood: Likelihood,
     raw: Array,
+    entries: Array,
 ) -> Array:
-    """In the reported parameters, with the weights held."""
-    reported = features.parameters.reported
+    """In the masked `entries`, with the others held."""
     field = features.field(raw, features.process.inputs(observations))
     blocks = solver.information_blocks(observations, field)
     if blocks is None:
-        return curvature.hessian(likelihood, raw, reported)
+        return curvatures.hessian(likelihood, raw, entries)
     beta = likelihood.trend(raw).beta
-    sampled = information(features, raw, observations, blocks, beta, reported).expected
+    sampled = information(features, raw, observations, blocks, beta, entries).expected
     return sampled * observations.size / len(blocks)
-
-
-def _covariance(hessian: Array, precision: Array) -> Array:
-    """With the prior's `precision`. An entry whose pool is off gets no standard error."""
-    free = np.isfinite(precision)
-    posterior = hessian + np.diag(np.where(free, precision, 0))
-    return curvature.covariance(posterior * np.outer(free, free))

@@ -43,16 +43,20 @@ def _best(
     own = observations.response == response
     rows = np.flatnonzero(own)[observations.measured[own].argsort()]  # a spline is then quicker
     measured, exact = observations.measured[rows], observations.censoring[rows] == 0
+    uncensored = measured[exact]
     others = whitening @ (observations.columns[:, 0] - np.where(own, observations.values, 0))
     of_own = whitening[:, rows]
     trend = np.linalg.qr(whitening @ observations.design).Q
 
     def loss(point: Array) -> float:
         log_scale, parameters = point[0], point[1:]
-        transform = family.member(parameters).standardising(measured)
-        white = others + of_own @ (np.exp(log_scale) * transform.forward(measured))
+        # The data lie within the transform's edges, where it is its curve.
+        curve = family.member(parameters).curve
+        heights = curve.forward(measured)
+        scale = np.exp(log_scale) / heights.std()
+        white = others + of_own @ (scale * (heights - heights.mean()))
         white -= trend @ (trend.T @ white)
-        jacobian = np.sum(log_scale + transform.log_derivative(measured[exact]))
+        jacobian = np.sum(np.log(scale) + curve.log_derivative(uncensored))
         return (white @ white / 2 - jacobian + family.penalty(parameters)) / len(measured)
 
     limits = [SCALE_LIMITS, *[family.limits] * len(family.start)]

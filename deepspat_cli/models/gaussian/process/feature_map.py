@@ -5,8 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Collection
 from typing import NamedTuple
 
-from deepspat_cli.backend import Tensor, compiled, constant, tf
-from deepspat_cli.covariance.kernel import Kernel
+from deepspat_cli.backend import Tensor, constant, tf, traced
 from deepspat_cli.models.gaussian.process.field import Field, Inputs
 from deepspat_cli.models.gaussian.process.process import Process, Warped
 from deepspat_cli.training.parameters import Parameters
@@ -47,7 +46,7 @@ class FeatureMap:
         graphs, raw = self._traced(inputs), constant(raw)
         features, shape = graphs.features(raw, inputs, graphs.warped(raw, inputs))
         kernel, rows = self.process.kernel, inputs.site.shape[0] + self.process.extra_rows
-        return Field(kernel, tf.ensure_shape(features, [rows, kernel.width]), _table(kernel, shape))
+        return Field(kernel, tf.ensure_shape(features, [rows, kernel.width]), kernel.table(*shape))
 
     def pull_back(self, raw: Tensor, inputs: Inputs, gradient: Tensor) -> Tensor:
         """The gradient in `raw`, given the `gradient` in the features."""
@@ -82,11 +81,9 @@ class FeatureMap:
             gradient = tf.TensorSpec([None, self.process.kernel.width], tf.float64)
             rows = inputs.signature(sites)
             self._graphs[sites] = _Graphs(
-                tf.function(self._warped, [raw, rows], autograph=False),
-                tf.function(
-                    self._features, [raw, rows, Warped(rows.sites, rows.times)], autograph=False
-                ),
-                tf.function(self._backward, [raw, rows, gradient], autograph=False),
+                traced(self._warped, raw, rows),
+                traced(self._features, raw, rows, Warped(rows.sites, rows.times)),
+                traced(self._backward, raw, rows, gradient),
             )
         return self._graphs[sites]
 
@@ -94,8 +91,3 @@ class FeatureMap:
 def _identity(process: Process) -> tuple:
     """What tells the variants of one process apart."""
     return type(process), process.kernel, *(parameter.name for parameter in process.parameters())
-
-
-@compiled
-def _table(kernel: Kernel, shape: list[Tensor]) -> Tensor:
-    return kernel.table(*shape)

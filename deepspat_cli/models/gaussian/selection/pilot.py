@@ -148,6 +148,7 @@ class Pilot:
             search=True,
             max_steps=2 * STEPS,
             looseness=LOOSENESS,
+            foresight=0.0 if self.is_latent else LOOSENESS,
         )
         loss = optimum.loss + near.observations.loss_offset()
         return Fit(near.features, optimum.raw, near.observations, loss)

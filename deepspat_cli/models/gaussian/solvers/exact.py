@@ -35,6 +35,8 @@ AFFORDABLE_ROWS = 3000
 """With more, a step takes over a second, and nearest neighbours are as accurate."""
 AFFORDABLE_PANELS = 100
 """With more, calling the factorisation costs more than the factorisation."""
+REHEARSED_ABOVE = 1000
+"""With so many rows in one panel, a step costs about four of the nearest-neighbour solver's."""
 
 
 class Solved(NamedTuple):
@@ -79,6 +81,10 @@ class Exact(Solver):
     def memory(cls, options: GaussianOptions, observations: Observations) -> int:
         sizes = [panel.size for panel in panels(observations)]
         return 8 * max(sizes) ** 2 * (len(sizes) + WORKING_MATRICES)
+
+    def is_worth_rehearsing(self, observations: Observations) -> bool:
+        work = sum(panel.size**3 for panel in panels(observations))
+        return work > REHEARSED_ABOVE**2 * observations.size
 
     def factoriser(self, observations: Observations, field: Field) -> Factoriser:
         groups = panels(observations)

@@ -97,6 +97,10 @@ class Solver(ABC):
         """Points worth starting from, where a nearest-neighbour fit has reached `raw`."""
         return [raw]
 
+    def is_worth_rehearsing(self, observations: Observations) -> bool:
+        """Whether nearest neighbours would bring a fit near this solver's optimum much sooner."""
+        return False
+
     def separate_blocks(self, observations: Observations, field: Field) -> Array | None:
         """If its factoriser only adds up blocks of neighbours, those: workers can share them."""
         return None
