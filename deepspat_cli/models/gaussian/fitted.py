@@ -14,6 +14,7 @@ from deepspat_cli.backend import chunks, device_memory
 from deepspat_cli.data.dataset import Array, Dataset, distinct
 from deepspat_cli.errors import InputError
 from deepspat_cli.geometry.neighbors import Index
+from deepspat_cli.geometry.tiles import tiles
 from deepspat_cli.models.base import Assessment, Columns, Finding, Fitted, Wanted
 from deepspat_cli.models.checks import at_bounds
 from deepspat_cli.models.gaussian import baselines, checks, responses
@@ -103,7 +104,11 @@ class FittedGaussian(Fitted):
         return self.predict_wanted(rows, Wanted(cross_covariance))
 
     def predict_wanted(self, rows: Dataset, wanted: Wanted) -> Columns:
-        return joined([self._columns(part, self.law(part), wanted) for part in parts(rows)])
+        """In compact parts, whose rows share their near observations."""
+        order = np.argsort(tiles(rows.coords, len(_slices(rows))), kind="stable")
+        each = [self._columns(part, self.law(part), wanted) for part in parts(rows.take(order))]
+        back = np.argsort(order)
+        return {name: column[back] for name, column in joined(each).items()}
 
     def given(self, data: Dataset) -> FittedGaussian:
         responses.check_possible(self.leader.transforms, data)

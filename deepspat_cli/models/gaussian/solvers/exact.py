@@ -8,16 +8,18 @@ inverse, and then a single pass back through the kernel.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from deepspat_cli.backend import Tensor, compiled, shortcuts_apply, tf
+from deepspat_cli.backend import Tensor, chunks, compiled, shortcuts_apply, tf, view
 from deepspat_cli.covariance import linalg
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.options import GaussianOptions
 from deepspat_cli.models.gaussian.process.field import Field
+from deepspat_cli.models.gaussian.solvers import far_field
 from deepspat_cli.models.gaussian.solvers.panels import Panel, by_panel, panels
 from deepspat_cli.models.gaussian.solvers.solver import (
     EVALUATIONS,
@@ -64,6 +66,21 @@ class _Conditioned(NamedTuple):
     features: Tensor  # [n, F]
     whitener: Tensor  # [n, n]: the inverse of the Cholesky factor
     weights: Tensor  # [n, R C]: Sigma^-1 Y
+
+    def kriged(self, field: Field, new: Tensor) -> tuple[Tensor, Tensor]:
+        """As `linalg.kriged`, for the features `new` [m P, F]."""
+        if shortcuts_apply() and far_field.applies(field, len(self.features), len(new)):
+            known = far_field.Known(*map(view, self))
+            return far_field.kriged(field, known, view(new), partial(self._plainly, field))
+        return self._plainly(field, new)
+
+    def _plainly(self, field: Field, new: Tensor) -> tuple[Tensor, Tensor]:
+        group, parts = field.kernel.responses, []
+        for part in chunks(new.shape[0] // group, group * (self.features.shape[0] // 2 + 1)):
+            cross = field.between(new[group * part.start : group * part.stop], self.features)
+            parts.append(linalg.kriged(cross, self.weights, self.whitener, group))
+        means, explained = zip(*parts, strict=True)
+        return tf.concat(means, 0), tf.concat(explained, 0)
 
 
 class Exact(Solver):
@@ -124,15 +141,13 @@ class Exact(Solver):
                 return Kriged(means, field.between(new, new))
 
             def posterior(number: int, rows: Array) -> Kriged:
-                known = conditioned[number]
                 new = tf.reshape(tf.gather(features, rows), [-1, field.kernel.width])
-                cross = sized.between(new, known.features)
-                means, explained = linalg.kriged(cross, known.weights, known.whitener, responses)
+                means, explained = conditioned[number].kriged(sized, new)
                 means = tf.reshape(means, [len(rows), responses, -1, count])
                 return Kriged(means, prior(rows).covariances - explained)
 
             def entries(panel: Panel) -> int:
-                return responses * (panel.size // 2 + len(panel.replicates) * count)
+                return responses * (field.kernel.width + len(panel.replicates) * count)
 
             return by_panel(groups, replicate, entries, posterior, prior)
 
