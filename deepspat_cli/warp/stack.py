@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +13,9 @@ from deepspat_cli.backend import Tensor, constant, on_gpu, shortcuts_apply, tf, 
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.training.parameters import Values
 from deepspat_cli.warp.layer import Layer, Link
+
+if TYPE_CHECKING:
+    from deepspat_cli.warp.stack_loops import Path
 
 STEP = 1e-7
 """Of the forward differences that give the Jacobian in TensorFlow."""
@@ -40,9 +44,21 @@ def learn(
     return points, frames
 
 
+def has_loops(links: Sequence[Link]) -> bool:
+    """Whether the CPU's compiled loops serve these `links`."""
+    return _loops(links) is not None
+
+
+def path(links: Sequence[Link], raw: Array, points: Array, responses: Array) -> Path:
+    """As `learn` with a way back, where the stack `has_loops`. `raw` has all its weights."""
+    from deepspat_cli.warp.stack_loops import Path
+
+    return Path(links, raw, points, responses)
+
+
 def is_fused(links: Sequence[Link], sites: int) -> bool:
     """Whether `learn` compiles with XLA for so many `sites`, and so needs to know their number."""
-    return bool(links) and worth_fusing(sites, FUSE_ABOVE) and not _loops(links)
+    return bool(links) and worth_fusing(sites, FUSE_ABOVE) and not has_loops(links)
 
 
 def apply(

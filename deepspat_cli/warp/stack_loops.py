@@ -7,6 +7,7 @@ frame they share its derivative equally, as in TensorFlow.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -78,14 +79,53 @@ class _Step(NamedTuple):
         return sums.sum(axis=0)
 
 
-class _Path(NamedTuple):
-    steps: list[_Step]
+class Path:
+    """The training sites `points` [D, N] on their way through a stack, at one set of weights."""
+
+    def __init__(self, links: Sequence[Link], raw: Array, points: Array, responses: Array) -> None:
+        self._steps = _steps(links, raw, points, responses)
+        self._start, self._weights = points.copy(), len(raw)
+
+    @property
+    def image(self) -> Array:
+        return self._forth.points[-1]
+
+    @property
+    def frames(self) -> Array:
+        """[U, 2, D, 1]"""
+        return np.array(self._forth.frames)[..., None]
+
+    def back(self, gradient: Array) -> tuple[Array, Array]:
+        """The gradients in the raw weights and in the sites, from that in their `image`."""
+        points, frames = self._forth if self._is_kept else self._walked(whole=True)
+        gradient, in_raw = np.array(gradient, order="C"), np.zeros(self._weights)
+        for number, step in reversed(list(enumerate(self._steps))):
+            if step.rescaled:
+                _pull_through_frame(points[number + 1], frames[number], gradient)
+            in_raw[step.entries] = step.pull_back(points[number], gradient)
+        return in_raw, gradient
+
+    @property
+    def _is_kept(self) -> bool:
+        return self._start.shape[1] <= KEPT_POINTS
+
+    @cached_property
+    def _forth(self) -> _Walk:
+        return self._walked(whole=self._is_kept)
+
+    def _walked(self, whole: bool) -> _Walk:
+        points, frames = [self._start], []
+        for step in self._steps:
+            image = step.image(points[-1] if whole else points.pop())
+            frames.append(step.framed(image))
+            points.append(image)
+        return _Walk(points, frames)
+
+
+class _Walk(NamedTuple):
     points: list[Array]
-    """Before each step, and after the last."""
+    """Before each step and after the last, or only the last."""
     frames: list[Array]
-
-
-_latest: dict[object, _Path] = {}
 
 
 def covers(links: Sequence[Link]) -> bool:
@@ -107,21 +147,15 @@ def forth(
     links: Sequence[Link], raw: Array, points: Array, responses: Array
 ) -> tuple[Array, Array]:
     """The image of the training sites `points` [D, N], and the frames that they set."""
-    path = _path(links, raw, points, responses, whole=False)
-    return path.points[-1].copy(), np.array(path.frames)[..., None]
+    path = Path(links, raw, points, responses)
+    return path.image, path.frames
 
 
 def back(
     links: Sequence[Link], raw: Array, points: Array, responses: Array, gradient: Array
 ) -> tuple[Array, Array]:
     """The gradients in `raw` and in the training sites `points`, from that in their image."""
-    path = _path(links, raw, points, responses, whole=True)
-    gradient, in_raw = np.array(gradient, order="C"), np.zeros(len(raw))
-    for number, step in reversed(list(enumerate(path.steps))):
-        if step.rescaled:
-            _pull_through_frame(path.points[number + 1], path.frames[number], gradient)
-        in_raw[step.entries] = step.pull_back(path.points[number], gradient)
-    return in_raw, gradient
+    return Path(links, raw, points, responses).back(gradient)
 
 
 def jacobian(
@@ -138,26 +172,6 @@ def jacobian(
         if step.rescaled:
             _push_through_frame(points, frame, tangents[:last])
     return tangents
-
-
-def _path(links: Sequence[Link], raw: Array, points: Array, responses: Array, whole: bool) -> _Path:
-    """Unless it is `whole` or small, it holds only its last points.
-
-    An evaluation goes forth, and then forth and back, at the same weights. So the latest is kept.
-    """
-    small = points.shape[1] <= KEPT_POINTS
-    key = small and (tuple(links), raw.tobytes(), points.tobytes(), responses.tobytes())
-    if small and (known := _latest.get(key)):
-        return known
-    path = _Path(_steps(links, raw, points, responses), [points.copy()], [])
-    for step in path.steps:
-        image = step.image(path.points[-1] if whole or small else path.points.pop())
-        path.frames.append(step.framed(image))
-        path.points.append(image)
-    if small:
-        _latest.clear()
-        _latest[key] = path
-    return path
 
 
 def reach(links: Sequence[Link], raw: Array, points: Array, responses: Array) -> Array:

@@ -5,8 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Collection
 from typing import NamedTuple
 
+import numpy as np
+
 from deepspat_cli.backend import Tensor, constant, tf, traced
 from deepspat_cli.models.gaussian.process.field import Field, Inputs
+from deepspat_cli.models.gaussian.process.paths import Paths
 from deepspat_cli.models.gaussian.process.process import Process, Warped
 from deepspat_cli.training.parameters import Parameters
 from deepspat_cli.warp import stack
@@ -19,6 +22,8 @@ class _Graphs(NamedTuple):
     warped: Callable[[Tensor, Inputs], Warped]
     features: Callable[[Tensor, Inputs, Warped], tuple[Tensor, list[Tensor]]]
     backward: Callable[[Tensor, Inputs, Tensor], Tensor]
+    back_to_warped: Callable[[Tensor, Inputs, Warped, Tensor], tuple[Tensor, Warped]]
+    """The part of `backward` that the CPU's `Paths` leave to TensorFlow."""
 
 
 class FeatureMap:
@@ -28,6 +33,7 @@ class FeatureMap:
         self.process, self._configure = process, configure
         self.parameters = configure(Parameters(process.parameters()))
         self._graphs: dict[int | None, _Graphs] = {}
+        self._latest: Paths | None = None
         self._variants = {_identity(process): self}
 
     def of(self, process: Process) -> FeatureMap:
@@ -43,20 +49,34 @@ class FeatureMap:
         return self.of(self.process.keeping(names))
 
     def field(self, raw: Tensor, inputs: Inputs) -> Field:
-        graphs, raw = self._traced(inputs), constant(raw)
-        features, shape = graphs.features(raw, inputs, graphs.warped(raw, inputs))
+        warped = self.warped(raw, inputs)
+        features, shape = self._traced(inputs).features(constant(raw), inputs, warped)
         kernel, rows = self.process.kernel, inputs.site.shape[0] + self.process.extra_rows
         return Field(kernel, tf.ensure_shape(features, [rows, kernel.width]), kernel.table(*shape))
 
     def pull_back(self, raw: Tensor, inputs: Inputs, gradient: Tensor) -> Tensor:
         """The gradient in `raw`, given the `gradient` in the features."""
-        return self._traced(inputs).backward(constant(raw), inputs, gradient)
+        graphs, paths = self._traced(inputs), self._paths(raw, inputs)
+        if paths is None:
+            return graphs.backward(constant(raw), inputs, gradient)
+        in_raw, in_warped = graphs.back_to_warped(constant(raw), inputs, paths.warped, gradient)
+        return in_raw + paths.pull_back(in_warped)
 
     def warped(self, raw: Tensor, inputs: Inputs) -> Warped:
-        return self._traced(inputs).warped(constant(raw), inputs)
+        paths = self._paths(raw, inputs)
+        return paths.warped if paths else self._traced(inputs).warped(constant(raw), inputs)
 
     def features_of(self, raw: Tensor, inputs: Inputs, warped: Warped) -> Tensor:
         return self._traced(inputs).features(constant(raw), inputs, warped)[0]
+
+    def _paths(self, raw: Tensor, inputs: Inputs) -> Paths | None:
+        """The latest are kept, as `pull_back` follows `field`."""
+        if not Paths.serve(self.process):
+            return None
+        raw, paths = np.asarray(raw), self._latest
+        if paths is None or not paths.are_at(raw, inputs):
+            self._latest = paths = Paths(self.process, self.parameters, raw, inputs)
+        return paths
 
     def _warped(self, raw: Tensor, inputs: Inputs) -> Warped:
         warped, _ = self.process.warped(self.parameters.constrain(raw), inputs)
@@ -72,6 +92,15 @@ class FeatureMap:
             features, _ = self.process.features(self.parameters.constrain(raw), inputs)
         return tape.gradient(features, raw, gradient, unconnected_gradients="zero")
 
+    def _back_to_warped(
+        self, raw: Tensor, inputs: Inputs, warped: Warped, gradient: Tensor
+    ) -> tuple[Tensor, Warped]:
+        with tf.GradientTape() as tape:
+            tape.watch([raw, warped])
+            features = self.process.features_of(self.parameters.constrain(raw), inputs, warped)
+        found = tape.gradient(features, (raw, warped), gradient, unconnected_gradients="zero")
+        return tf.nest.map_structure(tf.convert_to_tensor, found)
+
     def _traced(self, inputs: Inputs) -> _Graphs:
         """Many sites get graphs of their own size, which XLA can compile."""
         count = inputs.sites.shape[1]
@@ -80,10 +109,12 @@ class FeatureMap:
             raw = tf.TensorSpec([self.parameters.size], tf.float64)
             gradient = tf.TensorSpec([None, self.process.kernel.width], tf.float64)
             rows = inputs.signature(sites)
+            warped = Warped(rows.sites, rows.times)
             self._graphs[sites] = _Graphs(
                 traced(self._warped, raw, rows),
-                traced(self._features, raw, rows, Warped(rows.sites, rows.times)),
+                traced(self._features, raw, rows, warped),
                 traced(self._backward, raw, rows, gradient),
+                traced(self._back_to_warped, raw, rows, warped, gradient),
             )
         return self._graphs[sites]
 
