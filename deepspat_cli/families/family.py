@@ -9,11 +9,11 @@ from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
-from deepspat_cli.backend import Tensor, constant, tf
+from deepspat_cli.backend import Tensor, constant
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.families import quadrature
 from deepspat_cli.families.links import Link, Log
-from deepspat_cli.families.quadrature import Nodes
+from deepspat_cli.families.quadrature import Nodes, Tilted
 from deepspat_cli.options import Options, Registry
 from deepspat_cli.training.parameters import Interval, Parameter, Values
 
@@ -83,6 +83,14 @@ class Family(Options):
         """Whether rows can scatter more than the law allows, having no dispersion of its own."""
         return False
 
+    def suits_laplace(self, effort: Array) -> bool:
+        """Whether Laplace's approximation usually gives estimates with no bias to speak of."""
+        return True
+
+    def dispersion(self, values: Values) -> float:
+        """As for a generalised linear model: what divides the deviance in the log density."""
+        return 1.0
+
     def mean(self, latent: Array, effort: Array) -> Array:
         return effort * self.link.inverse(latent)
 
@@ -108,12 +116,25 @@ class Family(Options):
         peak = self.peak(y, effort, values)
         return quadrature.about(mean, sd, peak, self.width(peak, effort, values))
 
-    def log_density(self, y: Array, latent: Array, effort: Array, values: Values) -> Array:
+    def tilted(self, y: Array, mean: Array, sd: Array, effort: Array, values: Values) -> Tilted:
+        """N(`mean`, `sd`^2) times the kernel at `y` [N]."""
+        nodes = self.nodes(y, mean, sd, effort, values)
+        kernel = self.log_kernel_at(y, nodes.points, effort, values)
+        return Tilted.of(nodes.log_weights + kernel.numpy(), nodes.points)
+
+    def log_kernel_at(self, y: Array, latent: Array, effort: Array, values: Values) -> Tensor:
         """[N, K], for `latent` [N, K]."""
         y, effort = constant(y[:, None]), constant(effort[:, None])
-        values = tf.nest.map_structure(constant, dict(values))
-        kernel = self.log_kernel(y, constant(latent), effort, values)
-        return (kernel + self.log_constant(y, effort, values)).numpy()
+        return self.log_kernel(y, constant(latent), effort, _tensors(values))
+
+    def log_density(self, y: Array, latent: Array, effort: Array, values: Values) -> Array:
+        """[N, K], for `latent` [N, K]."""
+        rest = self.log_constant(constant(y), constant(effort), _tensors(values))
+        return (self.log_kernel_at(y, latent, effort, values) + rest[:, None]).numpy()
+
+
+def _tensors(values: Values) -> Values:
+    return {name: constant(value) for name, value in values.items()}
 
 
 def count_faults(y: Array, cure: str) -> Iterator[Fault]:

@@ -35,6 +35,9 @@ class Gamma(Family):
         shape = 1 / values["dispersion"]
         return shape * (tf.math.log(shape) - 1) - tf.math.lgamma(shape) - tf.math.log(y)
 
+    def dispersion(self, values: Values) -> float:
+        return values["dispersion"]
+
     def variance(self, mean: Array, effort: Array, values: Values) -> Array:
         return values["dispersion"] * mean**2
 

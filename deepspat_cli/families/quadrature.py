@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ LEAST_SD = 1e-7
 NORMAL_CUTS = np.array([-8, -5, -3, -1.5, 0, 1.5, 3, 5, 8])
 FEATURE_CUTS = np.array([-60, -20, -8, -4, -2.2, -1, -0.4, 0, 0.4, 1, 2.2, 4, 8, 20, 60])
 NODES_BETWEEN_CUTS = 4
+LEAST_EXPONENT = -100.0
 MOST_NODES = (len(NORMAL_CUTS) + len(FEATURE_CUTS)) * NODES_BETWEEN_CUTS
 
 
@@ -33,6 +35,24 @@ class Nodes(NamedTuple):
         return np.sum(self.weights * values, axis=1)
 
 
+class Tilted(NamedTuple):
+    """[N] each: of a normal law times a positive function."""
+
+    log_mass: Array
+    mean: Array
+    variance: Array
+
+    @classmethod
+    def of(cls, log_masses: Array, means: Array, variances: Array | float = 0.0) -> Tilted:
+        """From its K parts, [N, K] each."""
+        greatest = log_masses.max(axis=1)
+        masses = _exp(log_masses - greatest[:, None])
+        total = masses.sum(axis=1)
+        mean = np.einsum("nk,nk->n", masses, means) / total
+        variance = np.einsum("nk,nk->n", masses, (means - mean[:, None]) ** 2 + variances) / total
+        return cls(greatest + np.log(total), mean, variance)
+
+
 def hermite(mean: Array, sd: Array, count: int) -> Nodes:
     """Gauss-Hermite's, for a function that is smooth on the scale of `sd`."""
     scores, weights = hermegauss(count)
@@ -45,12 +65,24 @@ def about(mean: Array, sd: Array, centre: Array, width: Array) -> Nodes:
     The line is cut on the scale of the normal law and on that of the function, and each piece
     gets Gauss-Legendre's rule. So neither can fall between the nodes of the other.
     """
-    mean, sd = mean[:, None], sd.clip(LEAST_SD)[:, None]
-    of_function = (centre[:, None] + width[:, None] * FEATURE_CUTS - mean) / sd
-    cuts = np.sort(np.c_[of_function, np.tile(NORMAL_CUTS, (len(mean), 1))], axis=1)[..., None]
-    half, (places, shares) = np.diff(cuts, axis=1) / 2, leggauss(NODES_BETWEEN_CUTS)
-    scores = (cuts[:, :-1] + half * (1 + places)).reshape(len(mean), -1)
+    sd, (places, shares) = sd.clip(LEAST_SD), _legendre()
+    of_function = (centre + width * FEATURE_CUTS[:, None] - mean) / sd
+    cuts = np.sort(np.c_[of_function.T, np.tile(NORMAL_CUTS, (len(mean), 1))], axis=1)
+    # The rows are the last axis here, along which NumPy is several times quicker.
+    cuts = np.ascontiguousarray(cuts.T)
+    half = np.diff(cuts, axis=0) / 2
+    scores = (cuts[:-1] + half * (1 + places)).reshape(-1, len(mean))
     lengths = np.log(half.clip(1e-300)) + np.log(shares)
     log_weights = lengths.reshape(scores.shape) - scores**2 / 2
-    total = np.exp(log_weights).sum(axis=1, keepdims=True)
-    return Nodes(mean + sd * scores, log_weights - np.log(total))
+    return Nodes((mean + sd * scores).T, (log_weights - np.log(_exp(log_weights).sum(axis=0))).T)
+
+
+def _exp(exponents: Array) -> Array:
+    """For terms of a sum that is near one. NumPy's own is slow where it underflows."""
+    return np.exp(exponents.clip(LEAST_EXPONENT))
+
+
+@functools.cache
+def _legendre() -> Array:
+    """[2, nodes, 1, 1]: the places and the weights."""
+    return np.array(leggauss(NODES_BETWEEN_CUTS))[..., None, None]

@@ -69,6 +69,9 @@ class Tweedie(Family):
         least = np.log(values["dispersion"] * rest / 2) / rest
         return np.maximum(self.link.forward(y), least) - np.log(effort)
 
+    def dispersion(self, values: Values) -> float:
+        return values["dispersion"]
+
     def variance(self, mean: Array, effort: Array, values: Values) -> Array:
         return values["dispersion"] * mean ** values["power"]
 

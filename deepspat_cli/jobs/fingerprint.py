@@ -21,7 +21,7 @@ INCIDENTAL: dict[str, Any] = {
     "simulate": True,
     "sweep": True,
 }
-LATER_DEFAULTS = {"location": "auto", "scale": "auto", "shape": "auto"}
+LATER_DEFAULTS = {"location": "auto", "scale": "auto", "shape": "auto", "approximation": "auto"}
 EARLIER_SPACE = {"domain": "plane", "vertical": "shared"}
 """The only one up to format 3."""
 

@@ -27,11 +27,14 @@ def of(family: Family, values: Values, rows: Rows) -> dict[str, float]:
 
 
 def deviances(family: Family, values: Values, rows: Rows) -> Array:
-    """[N]: twice what a row's log density at its predicted mean falls short of the greatest."""
+    """[N]: twice what a row's log density at its predicted mean falls short of the greatest.
+
+    It is not divided by a fitted dispersion, which would make a poor model's look as small.
+    """
     latent = family.link.forward(np.c_[rows.observed, rows.mean] / rows.effort[:, None])
     latent = np.nan_to_num(latent, posinf=GREATEST_LOG, neginf=-GREATEST_LOG)
     best, reached = family.log_density(rows.observed, latent, rows.effort, values).T
-    return 2 * (best - reached)
+    return 2 * family.dispersion(values) * (best - reached)
 
 
 def brier(rows: Rows) -> float:

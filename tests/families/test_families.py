@@ -128,3 +128,26 @@ def test_scores_of_trials_are_those_of_each_trial_on_its_own():
     deviance = 2 * np.mean(saturated - stats.binom.logpmf(successes, trials, chance))
     expected = {"deviance": deviance, "brier": np.mean((each - won) ** 2), "auc": pairs}
     assert found == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize("name", ["gamma", "tweedie"])
+def test_the_deviance_is_not_divided_by_the_dispersion(name):
+    y, mean = np.array([0.2, 1.0, 7.0]), np.array([1.0, 3.0, 2.0])
+    expected = {
+        "gamma": 2 * (np.log(mean / y) + y / mean - 1),
+        "tweedie": 4 * (np.sqrt(y) - np.sqrt(mean)) ** 2 / np.sqrt(mean),
+    }
+    family, rows = FAMILIES.build({"type": name}), family_scores.Rows(y, mean, np.ones(3))
+    found = family_scores.deviances(family, {"dispersion": 5.0, "power": 1.5}, rows)
+    np.testing.assert_allclose(found, expected[name])
+
+
+def test_the_closed_form_for_0_and_1_is_the_integral():
+    y, mean, sd = np.array([[0, 1, 1, 1, 0], [0.3, -12, -30, 4, 2], [0.1, 2, 20, 1, 8]])
+    latent = mean + sd * np.linspace(-9, 9, 20_001)[:, None]
+    terms = stats.norm.pdf(latent, mean, sd) * expit((2 * y - 1) * latent) * (latent[1] - latent[0])
+    centre = np.average(latent, axis=0, weights=terms)
+    variance = np.average((latent - centre) ** 2, axis=0, weights=terms)
+    found = FAMILIES.build({"type": "binomial"}).tilted(y, mean, sd, np.ones(5), {})
+    expected = [np.log(terms.sum(axis=0)), centre, variance]
+    np.testing.assert_allclose(found, expected, rtol=3e-4, atol=1e-4)

@@ -208,6 +208,7 @@ TRIALS = {"response": "positive", "trials": "tested"}
         (SEPARATED, "tweedie", {"covariates": ["depth", "gear"]}, "separated by 'gear':"),
         (survey(), "poisson", TRIALS, "data.trials does not go with .*poisson; .* to binomial"),
         (survey(), "normal", {"exposure": "hours"}, "does not go with model.family: normal"),
+        (survey(), "normal", {"model": {"approximation": "laplace"}}, "set model.family, or"),
         (survey(), "poisson", {"error_sd": "hours"}, "cannot be combined with data.error_sd"),
         (survey(), "poisson", {"response": ["count", "tested"]}, "with several responses"),
         (survey(), "poisson", {"model": {"solver": "frk"}}, "with model.solver: frk"),

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
+from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.candidate import Candidate
+from deepspat_cli.models.gaussian.inference import uncertainty
 from deepspat_cli.models.gaussian.inference.estimate import estimate
 from deepspat_cli.models.gaussian.inference.reml import loss_constant
 from deepspat_cli.models.gaussian.observations import Observations
@@ -14,7 +17,7 @@ from deepspat_cli.models.gaussian.selection.search import Kind
 from deepspat_cli.models.gaussian.selection.weights import Proposal
 from deepspat_cli.models.gaussian.solvers.solver import Solver
 from deepspat_cli.predictive.curves import Line
-from deepspat_cli.training.trainer import Trainer
+from deepspat_cli.training.trainer import Optimum, Trainer
 
 
 class Finished(NamedTuple):
@@ -22,6 +25,34 @@ class Finished(NamedTuple):
     proposal: Proposal
     """At the final estimate, and on all the rows."""
     details: dict[str, Any]
+
+    @classmethod
+    def of(
+        cls, candidate: Candidate, proposal: Proposal, optimum: Optimum, constant: float = 0.0
+    ) -> Finished:
+        """`constant` is what the optimum's loss lacks of the negative log-likelihood."""
+        found, rows, weights = (
+            candidate.estimate,
+            candidate.observations,
+            proposal.effective_weights(),
+        )
+        details = {
+            "objective": optimum.loss + constant,
+            "penalty": optimum.penalty,
+            "converged": optimum.converged,
+            "effective_weights": weights,
+        }
+        final = proposal._replace(
+            start=proposal.start._replace(raw=found.raw), observations=rows.jittered(found.jitter)
+        )
+        return cls(replace(candidate, inflation=akaike_factor(weights, rows.size)), final, details)
+
+    def with_error(self, root: Array) -> Candidate:
+        """Carrying its parameters' error into predictions, if `root` (see `LeftOut`) has any."""
+        if not root.size:
+            return self.candidate
+        directions = uncertainty.directions(root, self.candidate.solver.seed)
+        return replace(self.candidate, inflation=1.0, directions=directions)
 
     def information_criteria(self) -> dict[str, float]:
         """If the objective is the maximum of a likelihood with a known number of parameters."""
@@ -58,14 +89,6 @@ def finish(
     if observations.censoring.any():
         observations = pilot.near(start.features, start.raw, observations).observations
     found, optimum = estimate(start, solver, observations, trainer, kind.prefix, leads)
-    details = {
-        "objective": optimum.loss + loss_constant(observations, found.process.scales),
-        "penalty": optimum.penalty,
-        "converged": optimum.converged,
-        "effective_weights": proposal.effective_weights(),
-    }
-    inflation = akaike_factor(details["effective_weights"], observations.size)
-    final = proposal._replace(
-        start=start._replace(raw=found.raw), observations=observations.jittered(found.jitter)
-    )
-    return Finished(Candidate(found, solver, observations, kind.name, inflation), final, details)
+    candidate = Candidate(found, solver, observations, kind.name)
+    constant = loss_constant(observations, found.process.scales)
+    return Finished.of(candidate, proposal, optimum, constant)

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 from deepspat_cli.models.gaussian import responses
 from deepspat_cli.models.gaussian.baselines import Baselines
 from deepspat_cli.models.gaussian.candidate import Candidate
 from deepspat_cli.models.gaussian.finished import Finished, finish
-from deepspat_cli.models.gaussian.inference import uncertainty
 from deepspat_cli.models.gaussian.inference.estimate import Start
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
@@ -70,18 +68,27 @@ def fit(
     else:
         candidates, blend = _alone(finished[kinds[0]])
 
-    details = finished[kinds[0]].details
-    details["converged"] = all(own.details["converged"] for own in finished.values())
-    # The warp's story is told even where a stationary model leads.
-    story = proposals.get(kinds[0]._replace(warped=True), proposals[kinds[0]]).facts
-    if selection := choices(candidates[0]) | facts | (story or {}):
-        details["selection"] = selection
+    details = details_of(finished, proposals, facts)
     is_stationary = all(own.proposal.is_stationary for own in finished.values())
     if is_stationary and prior.tries(full.process.space):
         details["cost_of_unused_warp"] = cost_of_warp and cost_of_warp._asdict()
     if len(finished) == 1:
         details |= finished[kinds[0]].information_criteria()
     return Outcome(candidates, blend, details, Baselines(finished, pilot, blend, trial))
+
+
+def details_of(
+    finished: Mapping[Kind, Finished], proposals: Mapping[Kind, Proposal], facts: dict[str, Any]
+) -> dict[str, Any]:
+    """For run.json, with the `facts` of the contests. The leader is the first of `finished`."""
+    kind, leader = next(iter(finished.items()))
+    converged = all(own.details["converged"] for own in finished.values())
+    details = leader.details | {"converged": converged}
+    # The warp's story is told even where a stationary model leads.
+    story = proposals.get(kind._replace(warped=True), proposals[kind]).facts
+    if selection := choices(leader.candidate) | facts | (story or {}):
+        details["selection"] = selection
+    return details
 
 
 def _needs_a_pilot(
@@ -116,11 +123,7 @@ def _blended(
     linearised = solver.options.uncertainty == "linearised"
     proposals = {kind: own.proposal for kind, own in finished.items()}
     final = Contest(pilot, proposals, solver.seed, linearised)
-    candidates = [own.candidate for own in finished.values()]
-    for number, root in enumerate(final.roots):
-        if root.size:
-            directions = uncertainty.directions(root, solver.seed)
-            candidates[number] = replace(candidates[number], inflation=1.0, directions=directions)
+    candidates = list(map(Finished.with_error, finished.values(), final.roots))
     blend = Blend.of(final.trials)
     return candidates, blend, final
 

@@ -53,6 +53,9 @@ class GaussianOptions(Model):
     family: str | None = None
     """The law of an observation given the field: normal, which it is if left out, poisson,
     negative_binomial, binomial, gamma, tweedie or student_t."""
+    approximation: Literal["auto", "laplace", "propagation"] = "auto"
+    """Of a family's likelihood. `auto` is Laplace's, but expectation propagation for 0/1 data and
+    wherever Laplace's is found to be far off."""
     solver: Literal["auto", "exact", "nngp", "frk"] = "auto"
     """`auto` is exact where that costs no more than one matrix of 3,000 observations, in at most
     100 panels of replicates that were observed alike. Otherwise it is nngp."""

@@ -17,7 +17,7 @@ from deepspat_cli.families.links import Identity
 from deepspat_cli.models.gaussian.laplace import dense, sample, sparse
 from deepspat_cli.models.gaussian.laplace.finished import JITTER
 from deepspat_cli.models.gaussian.laplace.kriging import LATENT_SOLVERS
-from deepspat_cli.models.gaussian.laplace.likelihood import LaplaceLikelihood
+from deepspat_cli.models.gaussian.laplace.likelihood import LaplaceLikelihood, PropagatedLikelihood
 from deepspat_cli.models.gaussian.laplace.process import LatentProcess
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.solvers import conditioning
@@ -53,12 +53,12 @@ def scattered(count, seed=0):
     return rows(rng.random((count, 2)), covariates=rng.standard_normal(count))
 
 
-def likelihood(data, warp=FLAT, **keys):
+def likelihood(data, warp=FLAT, kind=LaplaceLikelihood, **keys):
     plan = MODELS.build(keys).plan(data, Warp(**warp))
     features = FeatureMap(LatentProcess.of(plan.model, plan.warp, data), plan.model.configured)
     seen, raw = features.process.scales.observed(data), jiggled(features.parameters)
     prepare = partial(LATENT_SOLVERS[plan.model.solver](plan.model, 0).prior_of, seen)
-    return LaplaceLikelihood(features, seen.jittered(JITTER), prepare, raw), raw
+    return kind(features, seen.jittered(JITTER), prepare, raw), raw
 
 
 def assert_gradient(objective, raw):
@@ -86,6 +86,44 @@ def test_the_gradient_with_a_warp_time_and_replicates(solver):
     keys = {"solver": solver, "neighbors": 3, "site_effect": "fitted", "variance": "smooth"}
     warp = {"space": [AWU], "time": [AWU]}
     assert_gradient(*likelihood(simulated("poisson", at), warp, family="poisson", **keys))
+
+
+@pytest.mark.parametrize(
+    ("name", "solver"), [("binomial", "exact"), ("binomial", "nngp"), ("tweedie", "nngp")]
+)
+def test_the_gradient_of_expectation_propagation(name, solver):
+    data = simulated(name, gaussian_data())
+    data = replace(data, values=data.values.clip(max=1), effort=np.ones(len(data)))
+    keys = {"family": name, "solver": solver, "neighbors": 3, **EXPONENTIAL}
+    objective, raw = likelihood(data, kind=PropagatedLikelihood, **keys)
+    objective._settled = 1e-9
+    assert_gradient(objective, raw)
+
+
+def test_expectation_propagation_finds_the_likelihood_that_laplace_misses():
+    """Against sampling from the prior."""
+    data = rows(np.random.default_rng(0).random((10, 2)), [0, 0, 1, 0, 1, 0, 0, 1, 1, 0])
+    keys = {"family": "binomial", "fixed": {"variance": 9.0, "range": 0.3}, **EXPONENTIAL}
+    laplace, raw = likelihood(data, **keys)
+    propagated, _ = likelihood(data, kind=PropagatedLikelihood, **keys)
+    prior = covariance(data.coords, data.coords, 9.0, 0.3)
+    latent = np.random.default_rng(1).multivariate_normal(np.zeros(10), prior, 400_000)
+    latent += laplace.process.scales.values.centre + laplace.trend(raw)
+    expected = -np.log(expit((2 * data.values[:, 0] - 1) * latent).prod(axis=1).mean())
+    assert propagated.loss(raw) == pytest.approx(expected, abs=0.03)
+    assert laplace.loss(raw) != pytest.approx(expected, abs=0.2)
+
+
+@pytest.mark.parametrize("name", ["binomial", "poisson"])
+def test_rare_events_are_predicted_at_their_rate(name):
+    """Laplace's false peak gives several times the rate, and for counts thousands of times."""
+    rng = np.random.default_rng(0)
+    data, at = rows(rng.random((200, 2)), np.arange(200) < 6), scattered(200, seed=1)
+    at, keys = rows(at.coords), {"family": name, **EXPONENTIAL}
+    fitted, by_laplace = fit(data, **keys), fit(data, approximation="laplace", **keys)
+    assert fitted.details["approximation"] == "propagation"
+    assert fitted.predict(at)["mean"].mean() == pytest.approx(0.03, rel=0.3)
+    assert any("is far off" in finding.text for finding in by_laplace.findings())
 
 
 def test_the_loss_is_laplaces():

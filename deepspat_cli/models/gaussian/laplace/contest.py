@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from deepspat_cli.backend import side_by_side
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.finished import Finished
 from deepspat_cli.models.gaussian.laplace.finished import sample_of
@@ -101,20 +102,23 @@ class Contest:
     ) -> None:
         self.kinds = sorted(finished)
         self.observations = finished[self.kinds[0]].candidate.observations
-        ways, entries = holdouts(self.observations, seed), []
-        self.roots = {}
-        """For each model, as `LeftOut.root`."""
-        for kind in self.kinds:
-            model, start = finished[kind], finished[kind].proposal.start
+        ways = holdouts(self.observations, seed)
+
+        def entered(model: Finished) -> tuple[list[Entry], Array]:
+            start = model.proposal.start
             known = model.proposal.observations  # with the stand-ins that prediction uses
             near = replace(pilot.near(start.features, start.raw, known), observations=known)
             found = left_out.predictions(near, start.strengths, ways, linearised=linearised)
-            entries.append([Entry.of(model, each) for each in found.predictions])
             # The trend's error is part of kriging, and the family's moves no feature.
-            beyond = sample_of(model.candidate).process.beyond_the_features(
-                start.features.parameters
-            )
-            self.roots[kind] = found.root[:, found.root[~beyond].any(axis=0)]
+            process = sample_of(model.candidate).process
+            in_features = ~process.beyond_the_features(start.features.parameters)
+            root = found.root[:, found.root[in_features].any(axis=0)]
+            return [Entry.of(model, each) for each in found.predictions], root
+
+        models = [finished[kind] for kind in self.kinds]
+        entries, roots = zip(*side_by_side(entered, models), strict=True)
+        self.roots = dict(zip(self.kinds, roots, strict=True))
+        """For each model, as `LeftOut.root`."""
         self.trials = [Trial(way, own, seed) for way, *own in zip(ways, *entries, strict=True)]
         self.at_new_sites = self.trials[at_new_sites(ways)]
 

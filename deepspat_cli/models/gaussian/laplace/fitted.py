@@ -15,7 +15,7 @@ from deepspat_cli.models.gaussian import checks
 from deepspat_cli.models.gaussian.baselines import at_a_sample
 from deepspat_cli.models.gaussian.candidate import Candidate
 from deepspat_cli.models.gaussian.fitted import FittedGaussian, joined, parts
-from deepspat_cli.models.gaussian.laplace import refusals
+from deepspat_cli.models.gaussian.laplace import choice, refusals
 from deepspat_cli.models.gaussian.laplace.baselines import Baselines, TrendAlone, deviances, judged
 from deepspat_cli.models.gaussian.laplace.finished import sample_of, with_stand_ins
 from deepspat_cli.models.gaussian.laplace.pooling import latent_moments, pooled
@@ -59,6 +59,7 @@ class FittedFamily(Fitted):
     def findings(self) -> list[Finding]:
         leader = self.latent.leader
         return [
+            *choice.findings(self.details),
             *checks.of_unused_warp(self.details),
             *checks.of_parameters(leader, self.parameters()),
             *at_bounds(leader.estimate.parameters, leader.estimate.raw, HARMLESS),

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from deepspat_cli.models.gaussian.candidate import Candidate
 from deepspat_cli.models.gaussian.finished import Finished, aic_and_bic
 from deepspat_cli.models.gaussian.fitted import FittedGaussian
-from deepspat_cli.models.gaussian.fitting import choices
-from deepspat_cli.models.gaussian.inference import uncertainty
+from deepspat_cli.models.gaussian.fitting import details_of
 from deepspat_cli.models.gaussian.laplace.baselines import Baselines
+from deepspat_cli.models.gaussian.laplace.choice import search
 from deepspat_cli.models.gaussian.laplace.contest import Contest
-from deepspat_cli.models.gaussian.laplace.finished import JITTER, finish
+from deepspat_cli.models.gaussian.laplace.finished import JITTER, LastStages
 from deepspat_cli.models.gaussian.laplace.fitted import FittedFamily
 from deepspat_cli.models.gaussian.laplace.kriging import LatentSolver
 from deepspat_cli.models.gaussian.laplace.pilot import LatentPilot
@@ -22,30 +20,35 @@ from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.selection.blend import Blend
 from deepspat_cli.models.gaussian.selection.contest import LEAST_WEIGHT
-from deepspat_cli.models.gaussian.selection.search import Kind, propose
+from deepspat_cli.models.gaussian.selection.search import Kind
 from deepspat_cli.models.gaussian.selection.shrinkage import Prior
 from deepspat_cli.training.trainer import Trainer
 from deepspat_cli.warp.options import Warp
 
-STATIONARY, WARPED = Kind(transformed=False, warped=False), Kind(transformed=False, warped=True)
+STATIONARY = Kind(transformed=False, warped=False)
 
 
 def fit(
     full: FeatureMap, solver: LatentSolver, rows: Observations, warp: Warp, trainer: Trainer
 ) -> FittedFamily:
     model = solver.options
-    pilot = LatentPilot(model, rows.jittered(JITTER), trainer, solver.seed)
-    proposals = propose(pilot, full, model, warp)
-    finished = {kind: finish(kind, own, solver, rows, trainer) for kind, own in proposals.items()}
+    proposals, approximation = search(
+        full, model, warp, rows.jittered(JITTER), trainer, solver.seed
+    )
+    last_stages = LastStages(approximation, solver, rows, trainer)
+    favourite = max(proposals)  # a warp is proposed only where the evidence is for it
+    finished = {k: last_stages.finish(k, own, leads=k == favourite) for k, own in proposals.items()}
+    pilot = LatentPilot(model, rows, trainer, solver.seed)
     contest = Contest(pilot, finished, solver.seed, model.uncertainty == "linearised")
     kinds, blend = _blended(contest)
-    candidates = [_with_its_error(finished[kind].candidate, contest, kind) for kind in kinds]
+    if (leader := kinds[0]) != favourite:
+        finished[leader] = last_stages.finish(leader, finished[leader].proposal, leads=True)
+    candidates = [finished[kind].with_error(contest.roots[kind]) for kind in kinds]
 
-    details = finished[kinds[0]].details | {"solver": model.solver, "seed": solver.seed}
-    details["converged"] = all(finished[kind].details["converged"] for kind in kinds)
-    story = proposals.get(WARPED, proposals[kinds[0]]).facts
-    if selection := choices(candidates[0]) | contest.facts() | (story or {}):
-        details["selection"] = selection
+    details = details_of({kind: finished[kind] for kind in kinds}, proposals, contest.facts())
+    details |= {"solver": model.solver, "seed": solver.seed}
+    if model.approximation == "auto":
+        details.setdefault("selection", {})["approximation"] = approximation.name
     is_stationary = all(finished[kind].proposal.is_stationary for kind in kinds)
     if is_stationary and Prior.of(full.parameters, model, warp).tries(full.process.space):
         cost = contest.cost_of_warp()._asdict() if len(finished) > 1 else None
@@ -65,13 +68,6 @@ def _blended(contest: Contest) -> tuple[list[Kind], Blend]:
     if len(kept) == 1:
         return [contest.kinds[kept[0]]], Blend.of_one(responses=1)
     return [contest.kinds[k] for k in kept], blend._replace(weights=blend.weights[:, kept])
-
-
-def _with_its_error(candidate: Candidate, contest: Contest, kind: Kind) -> Candidate:
-    if not (root := contest.roots[kind]).size:
-        return candidate
-    directions = uncertainty.directions(root, candidate.solver.seed)
-    return replace(candidate, inflation=1.0, directions=directions)
 
 
 def _information_criteria(only: Finished) -> dict[str, Any]:

@@ -1,45 +1,70 @@
-"""Laplace's approximation to the likelihood, and its gradient.
+"""The likelihood of a latent field's parameters, in two approximations, and its gradient.
 
-With f the mode of the field and W the rows' weights there, the loss is
+With f the mode of the field and W the rows' weights there, Laplace's loss is
 
     -log p(y | X beta + f) + f' K^-1 f / 2 + log|I + K W| / 2.
 
 The first two terms are level in f. The third is not: its gradient in the latent values is
 s = diag((K^-1 + W)^-1) W' / 2. The mode solves score = K^-1 f, so with C the rows' curvature and
 t = (K^-1 + C)^-1 s, its move adds to the gradient that of t' (score - K^-1 f) with f held.
+
+That of expectation propagation has the mean and the weights of its stand-ins for f and W, and
+their `Sweep.log_factors` for the rows' kernels. It is level in the stand-ins, so its gradient is
+that with them held.
 """
 
 from __future__ import annotations
 
+import copy
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from typing import cast
+from typing import ClassVar, NamedTuple, cast
 
 import numpy as np
 
+from deepspat_cli.backend import Tensor
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.models.gaussian.laplace.mode import Mode, find_mode
+from deepspat_cli.models.gaussian.laplace import tilting
+from deepspat_cli.models.gaussian.laplace.mode import at_the_mode, find_mode
 from deepspat_cli.models.gaussian.laplace.prior import Prior, PriorOf
 from deepspat_cli.models.gaussian.laplace.process import LatentProcess
+from deepspat_cli.models.gaussian.laplace.propagation import SETTLED, Sweep, propagated
 from deepspat_cli.models.gaussian.laplace.sample import Sample, Working, in_raw
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.process.field import Field
+from deepspat_cli.training import curvature
 
 TOLERANCE = 1e-7
 """Of the solution for t."""
+FOR_DIFFERENCES = 1e-8
+"""How well propagation must settle for its gradient to be differenced."""
 
 Prepare = Callable[[Field, Array], PriorOf]
 """Chooses any neighbours, to suit a field and the rows' weights."""
 
 
-class LaplaceLikelihood:
+class _Evaluation(NamedTuple):
+    """A loss without the family's constant, and the gradient of the whole."""
+
+    loss: float
+    in_features: Tensor
+    in_trend: Array
+    """[N]: in each row's."""
+    in_family: dict[str, Array]
+
+
+class LatentLikelihood(ABC):
     """The negative log-likelihood, as an objective.
 
-    Every search for the mode starts from the stand-ins of `observations`, and not from the last
-    mode. So a loss does not depend on those before it, and a resumed fit retraces its steps.
+    Every search for stand-ins starts from those of `observations`, and not from the last ones.
+    So a loss does not depend on those before it, and a resumed fit retraces its steps.
     """
+
+    name: ClassVar[str]
+    """As model.approximation."""
 
     def __init__(
         self, features: FeatureMap, observations: Observations, prepare: Prepare, raw: Array
@@ -55,7 +80,7 @@ class LaplaceLikelihood:
     def __call__(self, raw: Array) -> tuple[float, Array]:
         if self._last is None or not np.array_equal(self._last[0], raw):
             with np.errstate(all="ignore"):  # a step too far gives a loss that is not finite
-                self._last = (raw.copy(), self._evaluate(raw))
+                self._last = (raw.copy(), self._loss_and_gradient(raw))
         return self._last[1]
 
     def loss(self, raw: Array) -> float:
@@ -63,6 +88,10 @@ class LaplaceLikelihood:
 
     def gradient(self, raw: Array) -> Array:
         return self(raw)[1]
+
+    def hessian(self, raw: Array, entries: Array) -> Array:
+        """In the masked `entries`, where the stand-ins are those of `raw`."""
+        return curvature.hessian(self, raw, entries)
 
     def prior(self, raw: Array) -> Prior:
         return self._prior_of(self.features.field(raw, self._inputs))
@@ -73,32 +102,88 @@ class LaplaceLikelihood:
     def beta(self, raw: Array) -> Array:
         return raw[self.process.in_trend(self.features.parameters)]
 
+    def trend(self, raw: Array) -> Array:
+        return self.observations.design @ self.beta(raw)
+
     def start_from(self, raw: Array) -> None:
-        """Give `observations` the stand-ins of the mode at `raw`, if there is one."""
+        """Give `observations` the stand-ins of `raw`, if they can be found."""
         sample = self.sample(raw)
         with np.errstate(all="ignore"):
-            mode = self._mode(self.prior(raw), sample, raw)
-        working = Working.at(mode.latent, mode.local) if mode else sample.start()
+            working = self._stand_ins(self.prior(raw), sample, self.trend(raw)) or sample.start()
         self.observations, self._last = working.standing_for(self.observations), None
 
-    def _mode(self, prior: Prior, sample: Sample, raw: Array) -> Mode | None:
-        trend = self.observations.design @ self.beta(raw)
-        return find_mode(prior, sample, trend, sample.start())
+    @abstractmethod
+    def _stand_ins(self, prior: Prior, sample: Sample, trend: Array) -> Working | None: ...
 
-    def _evaluate(self, raw: Array) -> tuple[float, Array]:
-        prior, sample, parameters = self.prior(raw), self.sample(raw), self.features.parameters
-        if (mode := self._mode(prior, sample, raw)) is None:
+    @abstractmethod
+    def _evaluate(self, prior: Prior, sample: Sample, trend: Array) -> _Evaluation | None: ...
+
+    def _loss_and_gradient(self, raw: Array) -> tuple[float, Array]:
+        sample, parameters = self.sample(raw), self.features.parameters
+        if (found := self._evaluate(self.prior(raw), sample, self.trend(raw))) is None:
             return math.nan, np.full(len(raw), np.nan)
-        local, precision = mode.local, prior(mode.local.weight)
-        loss = mode.loss + precision.log_determinant() / 2 - sample.log_constant()
+        gradient = self.features.pull_back(raw, self._inputs, found.in_features).numpy()
+        gradient[self.process.in_trend(parameters)] = found.in_trend @ self.observations.design
+        in_family = in_raw(parameters, sample, found.in_family)
+        gradient[self.process.in_family(parameters)] = [scores.sum() for scores in in_family]
+        return found.loss - float(sample.log_constant()), gradient
 
+
+class LaplaceLikelihood(LatentLikelihood):
+    name = "laplace"
+
+    def error(self, raw: Array) -> float:
+        """How far the rows' kernels are from the normal ones that stand in for them, about `raw`:
+        the sum of the sizes of the corrections, for each effective latent value."""
+        prior, sample, trend = self.prior(raw), self.sample(raw), self.trend(raw)
+        with np.errstate(all="ignore"):
+            if (sweep := Sweep.of(prior, sample, trend, sample.start())) is None:
+                return math.nan
+            at_mode = sample.expansion(trend + sweep.field[0]).log_kernel
+            corrections = np.abs(sweep.log_factors() - at_mode)
+        return float(corrections.sum() / max(sweep.working.weight @ sweep.variance, 1.0))
+
+    def _stand_ins(self, prior: Prior, sample: Sample, trend: Array) -> Working | None:
+        return at_the_mode(prior, sample, trend)
+
+    def _evaluate(self, prior: Prior, sample: Sample, trend: Array) -> _Evaluation | None:
+        if (mode := find_mode(prior, sample, trend)) is None:
+            return None
+        local, precision = mode.local, prior(mode.local.weight)
         in_weight = precision.variances() / 2
         t = precision.solve(in_weight * local.weight_slope, TOLERANCE, local.curvature)
-        in_features = precision.gradient(mode.field, mode.field / 2 - t)
-        gradient = self.features.pull_back(raw, self._inputs, in_features).numpy()
-        gradient[self.process.in_trend(parameters)] = (
-            t[1] - local.score
-        ) @ self.observations.design
-        scores = sample.scores(mode.latent, of_weight=in_weight, of_score=t[0])
-        gradient[self.process.in_family(parameters)] = in_raw(parameters, sample, scores).sum(1)
-        return loss, gradient
+        return _Evaluation(
+            loss=mode.loss + precision.log_determinant() / 2,
+            in_features=precision.gradient(mode.field, mode.field / 2 - t),
+            in_trend=t[1] - local.score,
+            in_family=sample.scores(mode.latent, of_weight=in_weight, of_score=t[0]),
+        )
+
+
+class PropagatedLikelihood(LatentLikelihood):
+    """Several times as costly, and close to the truth where Laplace's is not."""
+
+    name = "propagation"
+    _settled = SETTLED
+
+    def hessian(self, raw: Array, entries: Array) -> Array:
+        closer = copy.copy(self)
+        closer._settled = FOR_DIFFERENCES
+        closer.start_from(raw)
+        return curvature.hessian(closer, raw, entries)
+
+    def _stand_ins(self, prior: Prior, sample: Sample, trend: Array) -> Working | None:
+        start = sample.start() if self.observations.stand_ins else at_the_mode(prior, sample, trend)
+        sweep = propagated(prior, sample, trend, start, self._settled) if start else None
+        return sweep.working if sweep else None
+
+    def _evaluate(self, prior: Prior, sample: Sample, trend: Array) -> _Evaluation | None:
+        if (sweep := propagated(prior, sample, trend, sample.start(), self._settled)) is None:
+            return None
+        (field, pull), precision = sweep.field, sweep.precision
+        return _Evaluation(
+            loss=(field @ pull + precision.log_determinant()) / 2 - sweep.log_factors().sum(),
+            in_features=precision.gradient(sweep.field, sweep.field / 2),
+            in_trend=-pull,
+            in_family=tilting.family_scores(sample, sweep.cavity),
+        )

@@ -38,8 +38,15 @@ class Mode(NamedTuple):
         return float(self.field[0] @ self.field[1] / 2 - self.local.log_kernel.sum())
 
 
-def find_mode(prior: Prior, sample: Sample, trend: Array, start: Working) -> Mode | None:
-    """From the field that the stand-ins `start` give. None if there is none to be found."""
+def at_the_mode(prior: Prior, sample: Sample, trend: Array) -> Working | None:
+    """The stand-ins of Laplace's approximation."""
+    mode = find_mode(prior, sample, trend)
+    return Working.at(mode.latent, mode.local) if mode else None
+
+
+def find_mode(prior: Prior, sample: Sample, trend: Array) -> Mode | None:
+    """From the field that the sample's stand-ins give. None if there is none to be found."""
+    start = sample.start()
     precision = prior(start.weight)
     first = precision.solve(start.weight * (start.response - trend), STEP_TOLERANCE)
     mode = Mode.at(np.zeros_like(first), trend, sample)

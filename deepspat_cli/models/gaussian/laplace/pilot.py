@@ -1,4 +1,4 @@
-"""The pilot of a latent field: the search for normal data, on Laplace's likelihood."""
+"""The pilot of a latent field: the search for normal data, on an approximate likelihood."""
 
 from __future__ import annotations
 
@@ -10,7 +10,11 @@ import numpy as np
 
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.laplace import sparse
-from deepspat_cli.models.gaussian.laplace.likelihood import LaplaceLikelihood
+from deepspat_cli.models.gaussian.laplace.likelihood import (
+    LaplaceLikelihood,
+    LatentLikelihood,
+    PropagatedLikelihood,
+)
 from deepspat_cli.models.gaussian.laplace.propagation import trend_information
 from deepspat_cli.models.gaussian.laplace.sample import Working, in_raw
 from deepspat_cli.models.gaussian.observations import Observations
@@ -34,15 +38,15 @@ class WholeInformation(NamedTuple):
 class LatentNeighbourhood(Neighbourhood):
     """The likelihood takes the nearest of each block, and the information takes them all."""
 
-    laplace: LaplaceLikelihood
+    latent: LatentLikelihood
 
     @cached_property
-    def likelihood(self) -> LaplaceLikelihood:  # type: ignore[override]
-        return self.laplace
+    def likelihood(self) -> LatentLikelihood:  # type: ignore[override]
+        return self.latent
 
     @cached_property
     def beta(self) -> Array:
-        return self.laplace.beta(self.raw)
+        return self.latent.beta(self.raw)
 
     def information(self) -> WholeInformation:  # type: ignore[override]
         found, others = super().information(), self._beyond_the_features()
@@ -50,12 +54,12 @@ class LatentNeighbourhood(Neighbourhood):
 
     def _beyond_the_features(self) -> Array:
         """The information in the trend, and roughly that in the family's parameters."""
-        likelihood, parameters, known = self.laplace, self.features.parameters, self.observations
+        likelihood, parameters, known = self.latent, self.features.parameters, self.observations
         working, sample = Working.of(known), likelihood.sample(self.raw)
         precision, trend = likelihood.prior(self.raw)(working.weight), known.design @ self.beta
         mode = trend + precision.solve(working.weight * (working.response - trend), 1e-3)[0]
         named = sample.scores(mode, of_weight=precision.variances() / 2, of_score=0 * mode)
-        scores = in_raw(parameters, sample, named)
+        scores = np.reshape(in_raw(parameters, sample, named), (-1, known.size))
 
         found = np.zeros((parameters.size, parameters.size))
         in_trend = likelihood.process.in_trend(parameters)
@@ -68,14 +72,23 @@ class LatentNeighbourhood(Neighbourhood):
 class LatentPilot(Pilot):
     neighbors: ClassVar[int] = NOISY_NEIGHBORS
     is_latent: ClassVar[bool] = True
+    approximation: ClassVar[type[LatentLikelihood]] = LaplaceLikelihood
+
+    def named(self, prefix: str) -> Pilot:
+        """After its own prefix, which tells a second search from the first."""
+        return super().named(self._prefix + prefix)
 
     def on_blocks(
         self, features: FeatureMap, raw: Array, observations: Observations, blocks: Array
     ) -> LatentNeighbourhood:
         prepare = partial(sparse.prior_of, blocks, NEIGHBORS)
-        likelihood = LaplaceLikelihood(features, observations, prepare, raw)
+        likelihood = self.approximation(features, observations, prepare, raw)
         return LatentNeighbourhood(features, raw, likelihood.observations, blocks, likelihood)
 
     def preconditioner(self, near: Neighbourhood, start: Array) -> Array:
         """The trend and the family's parameters are far better known than the field's."""
         return replace(near, raw=start).information().expected
+
+
+class PropagatingPilot(LatentPilot):
+    approximation = PropagatedLikelihood

@@ -18,7 +18,13 @@ SLACK = 1e-6
 
 
 def check_effort(model: GaussianOptions, data: Dataset) -> None:
+    """Refuse the keys that only some families take."""
     effort, family = data.encoding.effort, model.law
+    if model.approximation != "auto" and not family:
+        raise InputError(
+            "model.approximation is for a family other than the normal, whose likelihood is "
+            "exact; set model.family, or remove it"
+        )
     if effort and not (family and family.effort == effort.key):
         able = [name for name, kind in FAMILIES.classes.items() if kind.effort == effort.key]
         raise InputError(

@@ -96,8 +96,8 @@ class Sample:
         found = _graphs(self.process.family).expansion(self._rows, constant(latent), self.values)
         return Expansion(*found.numpy())
 
-    def log_constant(self) -> float:
-        return float(_graphs(self.process.family).log_constant(self._rows, self.values))
+    def log_constant(self) -> Tensor:
+        return _graphs(self.process.family).log_constant(self._rows, self.values)
 
     def scores(self, latent: Array, of_weight: Array, of_score: Array) -> dict[str, Array]:
         """[N] for each of the family's parameters: a row's derivative in it of
@@ -125,14 +125,13 @@ class Sample:
         return _Rows(*map(constant, (self.observations.measured, self.effort, centre, spread)))
 
 
-def in_raw(parameters: Parameters, sample: Sample, scores: dict[str, Array]) -> Array:
-    """[entries, N]: `Sample.scores` in the raw entries of the family, without any that are held."""
+def in_raw(parameters: Parameters, sample: Sample, scores: dict[str, Array]) -> list[Array]:
+    """`Sample.scores` in the raw entries of the family, without any that are held."""
     fitted = [own for name in scores if not (own := parameters.by_name[name]).held]
-    rows = [
+    return [
         scores[own.name] * own.unit * own.interval.derivative(sample.numbers[own.name] / own.unit)
         for own in fitted
     ]
-    return np.reshape(rows, (len(fitted), sample.observations.size))
 
 
 def _value(parameter: Parameter, named: dict[str, Array]) -> Tensor:

@@ -52,21 +52,20 @@ class Pattern:
         self.rank = np.append(np.argsort(self.row), len(blocks)).astype(np.uint32)
         """[N + 1]: of each row, and last of the blank one. Numba indexes faster with no sign."""
         self.ranks = self.rank[blocks]
-        self.nearest = np.r_[: min(neighbors, blocks.shape[1] - 1), -1]
-        """The places in a block at which U has entries."""
-        self.blocks = blocks[:, self.nearest]
+        self.blocks = blocks[:, np.r_[: min(neighbors, blocks.shape[1] - 1), -1]]
+        """The rows at which U has entries."""
         self._pieces = vecchia.in_chunks(self.blocks, blank=len(blocks))
 
     def prior(self, field: Field) -> Prior:
-        field, factor = vecchia.sized(field, self.blocks), np.zeros(self.ranks.shape)
-        factor[:, self.nearest] = whitening(field, self._pieces)[: len(factor)]
+        field = vecchia.sized(field, self.blocks)
+        factor = whitening(field, self._pieces)[: len(self.blocks)]
         return partial(Sparse, _Covariance(self, field, factor))
 
 
 class _Covariance(NamedTuple):
     pattern: Pattern
     field: Field
-    factor: Array  # [N, k]: U
+    factor: Array  # [N, m + 1]: U
 
 
 class Sparse(Precision):
@@ -77,7 +76,7 @@ class Sparse(Precision):
 
     def nearly_solve(self, right: Array) -> Pair:
         found = _sweeps().solve(*self._sparse_prior, self._root, right[self._pattern.row])
-        return found[:, self._pattern.rank[:-1]]
+        return found.take(self._pattern.rank[:-1], axis=1)
 
     def log_determinant(self) -> float:
         return 2 * np.log(self._root[:, -1] / self._prior[:, -1]).sum()
@@ -94,11 +93,11 @@ class Sparse(Precision):
         return scatter(self._parts(np.append(mode[0], 0), np.append(other[0], 0)), self._features)
 
     def _parts(self, x: Array, y: Array) -> Parts:
-        blocks, nearest = self._pattern.blocks, self._pattern.nearest
+        blocks = self._pattern.blocks
         for part in chunks(len(blocks), blocks.shape[1] * self._features.shape[1]):
-            xs, ys, own = x[blocks[part]], y[blocks[part]], self._prior[part, nearest]
+            xs, ys, own = x[blocks[part]], y[blocks[part]], self._prior[part]
             in_factor = _dots(own, xs) * ys + _dots(own, ys) * xs
-            in_factor += self._derivatives[0][part, nearest]
+            in_factor += self._derivatives[0][part]
             yield from _through_blocks(self._field, blocks[part], in_factor)
 
     @property

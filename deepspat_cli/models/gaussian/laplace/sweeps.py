@@ -1,8 +1,8 @@
 """Passes through a sparse triangular factor, which go row by row and so stay on the host.
 
-A factor is [N, k]. Its row i has entries in the columns `ranks[i]`, of which the last is i and the
-others are less, or else are N and have the entry zero. U is the prior's factor, and V the
-incomplete one of U' U + W.
+U is the prior's factor, and V the incomplete one of U' U + W. V is [N, k]. Its row i has entries
+in the columns `ranks[i]`, of which the last is i and the others are less, or else are N and have
+the entry zero. U is [N, m + 1], with entries in the first m of those columns and in the last.
 """
 
 from __future__ import annotations
@@ -19,6 +19,8 @@ LEAST_PIVOT = 0.9
 left out. The determinant would then be too small, which a fit would take for a gain."""
 NEGLIGIBLE = 1e-5
 """A term below this share of a variance is not followed to the rows that it depends on."""
+SPARE_SLOTS = 64
+"""For terms that fall outside the pattern. With only one, each would wait for the one before."""
 
 
 @loop
@@ -51,23 +53,32 @@ def parents_first(blocks: Array) -> Array:
 def factorise(ranks: Array, prior: Array, weight: Array) -> Array:
     """V. From the last row back, each passes on to its neighbours what the data say of them: the
     outer product of its row of U less that of its row of V, where the pattern has a place."""
-    (count, size), last = ranks.shape, ranks.shape[1] - 1
+    (count, size), last, near = ranks.shape, ranks.shape[1] - 1, prior.shape[1] - 1
     root, u, v = np.zeros((count, size)), np.zeros(count + 1), np.zeros(count + 1)
     root[:, last] = weight
     for i in range(count - 1, -1, -1):
-        pivot = np.sqrt(prior[i, last] ** 2 + root[i, last])
-        if not pivot > LEAST_PIVOT * prior[i, last]:
+        pivot = np.sqrt(prior[i, near] ** 2 + root[i, last])
+        if not pivot > LEAST_PIVOT * prior[i, near]:
             return np.full((count, size), np.nan)
-        for a in range(size):
-            root[i, a] = (prior[i, last] * prior[i, a] + root[i, a]) / pivot
-            u[ranks[i, a]], v[ranks[i, a]] = prior[i, a], root[i, a]
+        root[i, last] = pivot
+        for a in range(near):
+            root[i, a] += prior[i, near] * prior[i, a]
+            u[ranks[i, a]] = prior[i, a]
         for a in range(last):
-            j, own_u, own_v = ranks[i, a], prior[i, a], root[i, a]
-            if j < count:
+            v[ranks[i, a]] = root[i, a] = root[i, a] / pivot
+        for a in range(last):
+            j, own_v = ranks[i, a], root[i, a]
+            if j == count:
+                continue
+            columns, passed = ranks[j], root[j]
+            if a < near:
+                own_u = prior[i, a]
                 for b in range(size):
-                    column = ranks[j, b]
-                    root[j, b] += own_u * u[column] - own_v * v[column]
-        for a in range(size):
+                    passed[b] += own_u * u[columns[b]] - own_v * v[columns[b]]
+            else:
+                for b in range(size):
+                    passed[b] -= own_v * v[columns[b]]
+        for a in range(last):
             u[ranks[i, a]] = v[ranks[i, a]] = 0.0
     return root
 
@@ -75,46 +86,48 @@ def factorise(ranks: Array, prior: Array, weight: Array) -> Array:
 @loop
 def derivatives(ranks: Array, prior: Array, root: Array) -> tuple[Array, Array]:
     """Of log|V| - log|U|, in U and in the weights: the steps of `factorise`, backwards."""
-    (count, size), last = ranks.shape, ranks.shape[1] - 1
-    in_prior, in_passed = np.empty((count, size)), np.empty((count, size))
-    # A column that the row lacks gets the spare slot `size`, whose entries are zero.
-    slot = np.full(count + 1, size, np.uint32)
-    u, v = np.zeros(size + 1), np.zeros(size + 1)
-    in_u, in_v = np.zeros(size + 1), np.zeros(size + 1)
+    (count, size), last, near = ranks.shape, ranks.shape[1] - 1, prior.shape[1] - 1
+    in_prior, in_passed = np.empty(prior.shape), np.empty((count, size))
+    # A column that the row lacks has a spare slot, whose entry of V is zero.
+    spare = (size + np.arange(count + 1) % SPARE_SLOTS).astype(np.uint32)
+    slot, v, in_v = spare.copy(), np.zeros(size + SPARE_SLOTS), np.zeros(size + SPARE_SLOTS)
+    among = np.zeros((near, size + SPARE_SLOTS))  # `in_passed`, among the row's own neighbours
     for i in range(count):
-        for a in range(size):
-            u[a], v[a], in_u[a], in_v[a] = prior[i, a], root[i, a], 0.0, 0.0
-            slot[ranks[i, a]] = a
-        slot[count] = size
         for a in range(last):
-            j = ranks[i, a]
-            if j < count:
-                along_u = along_v = 0.0
-                for b in range(size):
-                    other, entry = slot[ranks[j, b]], in_passed[j, b]
-                    along_u += entry * u[other]
-                    along_v += entry * v[other]
-                    in_u[other] += entry * u[a]
-                    in_v[other] -= entry * v[a]
-                in_u[a] += along_u
-                in_v[a] -= along_v
-        in_pivot, in_last = 1.0, -1 / u[last]
-        for a in range(size):
-            in_passed[i, a] = in_v[a] / v[last]
+            v[a], in_v[a], slot[ranks[i, a]] = root[i, a], 0.0, a
+        slot[count], among[:, :near] = size, 0.0
+        for a in range(last):
+            j, own_v, along_v = ranks[i, a], v[a], 0.0
+            if j == count:
+                continue
+            columns, entries = ranks[j], in_passed[j]
+            for b in range(size):
+                other = slot[columns[b]]
+                along_v += entries[b] * v[other]
+                in_v[other] -= entries[b] * own_v
+            in_v[a] -= along_v
+            for b in range(size if a < near else 0):
+                among[a, slot[columns[b]]] = entries[b]
+        pivot, in_pivot = root[i, last], 1.0
+        for a in range(last):
+            in_passed[i, a] = in_v[a] / pivot
             in_pivot -= in_v[a] * v[a]
-        in_passed[i, last] += in_pivot / (2 * v[last] ** 2)
-        for a in range(size):
-            in_prior[i, a] = in_u[a] + u[last] * in_passed[i, a]
-            in_last += in_passed[i, a] * u[a]
-            slot[ranks[i, a]] = size
-        in_prior[i, last] += in_last
+            slot[ranks[i, a]] = spare[ranks[i, a]]
+        in_passed[i, last] = in_pivot / (2 * pivot**2)
+        in_prior[i, near] = 2 * prior[i, near] * in_passed[i, last] - 1 / prior[i, near]
+        for a in range(near):
+            in_entry = prior[i, near] * in_passed[i, a]
+            for b in range(near):
+                in_entry += (among[a, b] + among[b, a]) * prior[i, b]
+            in_prior[i, a] = in_entry
+            in_prior[i, near] += in_passed[i, a] * prior[i, a]
     return in_prior, in_passed[:, last].copy()
 
 
 @loop
 def solve(ranks: Array, prior: Array, root: Array, right: Array) -> Array:
     """[2, N]: x = (V' V)^-1 `right`, and U' U x."""
-    count, last = len(ranks), ranks.shape[1] - 1
+    count, last, near = len(ranks), ranks.shape[1] - 1, prior.shape[1] - 1
     found = np.zeros((2, count + 1))
     x, pull = found[0], found[1]
     x[:count] = right
@@ -123,13 +136,15 @@ def solve(ranks: Array, prior: Array, root: Array, right: Array) -> Array:
         for a in range(last):
             x[ranks[i, a]] -= root[i, a] * known
     for i in range(count):
-        rest, white = x[i], 0.0
+        rest = x[i]
         for a in range(last):
             rest -= root[i, a] * x[ranks[i, a]]
-            white += prior[i, a] * x[ranks[i, a]]
         x[i] = rest / root[i, last]
-        white += prior[i, last] * x[i]
-        for a in range(last + 1):
+        white = prior[i, near] * x[i]
+        for a in range(near):
+            white += prior[i, a] * x[ranks[i, a]]
+        pull[i] += prior[i, near] * white
+        for a in range(near):
             pull[ranks[i, a]] += prior[i, a] * white
     return found[:, :count]
 
