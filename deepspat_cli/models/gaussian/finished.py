@@ -43,7 +43,9 @@ class Finished(NamedTuple):
             "effective_weights": weights,
         }
         final = proposal._replace(
-            start=proposal.start._replace(raw=found.raw), observations=rows.jittered(found.jitter)
+            start=proposal.start._replace(raw=found.raw),
+            observations=rows.jittered(found.jitter),
+            beta=found.trend.beta,
         )
         return cls(replace(candidate, inflation=akaike_factor(weights, rows.size)), final, details)
 

@@ -74,7 +74,8 @@ class Conditionals(NamedTuple):
     """[2, B, k, F]: g and h, in the features of each block's rows."""
 
     @classmethod
-    def of(cls, field: Field, residuals: Array, blocks: Array) -> Conditionals:
+    def of(cls, field: Field, residuals: Array, blocks: Array, level: bool = False) -> Conditionals:
+        """level: no parameter moves, so the gradients, which cost most, are left zero."""
         field, data = vecchia.sized(field, blocks), vecchia.padded(residuals[:, None])
         errors, sds, in_mean, in_variance = [], [], [], []
         for index in vecchia.in_chunks(blocks, blank=len(residuals)):
@@ -82,13 +83,16 @@ class Conditionals(NamedTuple):
             b, c = solution.b, constant(solution.c.numpy()[..., 0])
             errors.append(solution.u.numpy()[:, 0])
             sds.append(1 / b.numpy()[:, -1])
-            in_mean.append(vecchia.pull_back(field, index, b, c))
-            in_variance.append(vecchia.pull_back(field, index, b, b))
+            if not level:
+                in_mean.append(vecchia.pull_back(field, index, b, c))
+                in_variance.append(vecchia.pull_back(field, index, b, b))
 
         def joined(parts: list) -> Array:
             return np.nan_to_num(np.concatenate(parts)[: len(blocks)], copy=False)
 
-        gradients = np.stack([joined(in_mean), joined(in_variance)])
+        gradients = np.zeros((2, *blocks.shape, field.kernel.width))
+        if not level:
+            gradients[:] = joined(in_mean), joined(in_variance)
         return cls(joined(errors), joined(sds), blocks, gradients)
 
     def along(self, jacobian: Array) -> Array:
@@ -159,9 +163,9 @@ def informations(
     observations, block_sets = _among_own_rows(observations, block_sets)
     inputs, residuals = features.process.inputs(observations), observations.residuals(beta)
     field = features.field(raw, inputs)
-    conditionals = [Conditionals.of(field, residuals, blocks) for blocks in block_sets]
-
     wanted = np.ones(len(raw), bool) if entries is None else entries
+    conditionals = [Conditionals.of(field, residuals, own, not wanted.any()) for own in block_sets]
+
     place = np.cumsum(wanted) - 1
     totals = [np.zeros((2, wanted.sum(), len(own.sd))) for own in conditionals]
     jacobian = Jacobian(features, raw, inputs)

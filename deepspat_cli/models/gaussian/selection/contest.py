@@ -12,7 +12,7 @@ from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.selection import left_out
 from deepspat_cli.models.gaussian.selection.blend import Entry, Trial
 from deepspat_cli.models.gaussian.selection.holdouts import at_new_sites, holdouts
-from deepspat_cli.models.gaussian.selection.pilot import JITTER, Pilot
+from deepspat_cli.models.gaussian.selection.pilot import JITTER, MOST_ROWS, Pilot
 from deepspat_cli.models.gaussian.selection.search import Kind
 from deepspat_cli.models.gaussian.selection.weights import Proposal
 from deepspat_cli.predictive.paired import Estimate, change, neighbourhoods
@@ -37,10 +37,17 @@ class Contest:
         self._rows = observations.size
         ways = holdouts(observations, seed)
 
+        def left_out_of(proposal: Proposal) -> left_out.LeftOut:
+            (features, raw, strengths, *_), beta = proposal.start, proposal.beta
+            own = proposal.observations.jittered(JITTER)
+            if beta is not None and own.size > MOST_ROWS:  # too many for any to have pulled it
+                found = [left_out.as_fitted(features, raw, own, beta, way) for way in ways]
+                return left_out.LeftOut(found, root=np.empty((len(raw), 0)))
+            near, rough = pilot.near(features, raw, own), beta is None
+            return left_out.predictions(near, strengths, ways, proposal.factor, linearised, rough)
+
         def entered(proposal: Proposal) -> tuple[list[Entry], Array]:
-            start, own = proposal.start, proposal.observations.jittered(JITTER)
-            near = pilot.near(start.features, start.raw, own)
-            found = left_out.predictions(near, start.strengths, ways, proposal.factor, linearised)
+            found, own = left_out_of(proposal), proposal.observations
             handicap = 0.0 if proposal.is_stationary else HANDICAP
             entries = [
                 Entry(predictions, own.transforms, handicap / np.sqrt(way.units))

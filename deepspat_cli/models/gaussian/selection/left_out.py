@@ -89,16 +89,17 @@ def predictions(
     holdouts: Sequence[Holdout],
     pull: float = 1.0,
     linearised: bool = True,
+    rough: bool = False,
 ) -> LeftOut:
     """As new rows get them: with the parameters' uncertainty, if that is `linearised`.
 
     pull: the share of the fitted weights that the model has kept, and so of each row's pull.
+    rough: from fewer neighbours, in a third of the time, which does to compare models.
     """
     features, observations, raw = near.features, near.observations, near.raw
     points = near.field.points()
-    block_sets = [
-        holdout.blocks(observations, points, _neighbors(features)) for holdout in holdouts
-    ]
+    neighbors = _neighbors(features, rough)
+    block_sets = [holdout.blocks(observations, points, neighbors) for holdout in holdouts]
     # With more rows than a pilot takes, there are about a hundred for every parameter.
     uncertain = observations.size <= MOST_ROWS
     training_blocks = near.blocks if uncertain else near.blocks[:1]
@@ -141,8 +142,10 @@ def as_fitted(
     return _predicted(observations, holdout.rows, found, unchanged, pull=0.0)
 
 
-def _neighbors(features: FeatureMap) -> int:
-    return TIMED_NEIGHBORS if features.process.time else 2 * NEIGHBORS
+def _neighbors(features: FeatureMap, rough: bool = False) -> int:
+    if features.process.time:
+        return TIMED_NEIGHBORS
+    return NEIGHBORS if rough and features.process.kernel.responses == 1 else 2 * NEIGHBORS
 
 
 class _Change(NamedTuple):

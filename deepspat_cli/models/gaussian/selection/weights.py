@@ -37,6 +37,8 @@ class Proposal(NamedTuple):
     """The fit that its weights started from."""
     shrunk: Shrunk | None = None
     """The fit that it was cut down from."""
+    beta: Array | None = None
+    """The trend, once a solver has finished it."""
 
     @property
     def is_stationary(self) -> bool:
