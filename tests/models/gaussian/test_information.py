@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from deepspat_cli import MODELS, backend
+from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.process.jacobian import Jacobian
 from deepspat_cli.training.parameters import Parameter, Parameters
 from deepspat_cli.training.trainer import Trainer
@@ -29,6 +30,21 @@ def test_the_jacobians_terms_add_up_to_finite_differences(name, device):
             found[:-1] += term.slopes[:-1] * (term.basis @ move[term.entries])[:, None]
         up, down = (features.field(raw + step * move, inputs).features for step in (1e-6, -1e-6))
     np.testing.assert_allclose(found, (up - down) / 2e-6, rtol=1e-4, atol=1e-4)
+
+
+def test_a_pruned_map_that_borrows_its_graphs_equals_one_with_its_own():
+    objective, raw = likelihood("exact", variance="smooth")
+    full, inputs = objective._features, objective._inputs
+    names = {"variance.fine", "space.1.rbf"}
+    borrower = full.pruned(names)
+    alone = FeatureMap(borrower.process, lambda _: borrower.parameters)
+    raw = alone.parameters.pack(full.parameters.unpack(raw))
+    features = alone.field(raw, inputs).features
+    assert set(alone.parameters.vectors()) == names
+    np.testing.assert_allclose(borrower.field(raw, inputs).features, features, rtol=1e-12)
+    found, expected = (own.pull_back(raw, inputs, features) for own in (borrower, alone))
+    np.testing.assert_allclose(found, expected, rtol=1e-10)
+    assert not borrower._graphs
 
 
 def test_fisher_scoring_follows_a_curved_ridge_in_fewer_steps():

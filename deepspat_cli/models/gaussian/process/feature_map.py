@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepspat_cli.backend import Tensor, constant, tf, traced
+from deepspat_cli.backend import Tensor, constant, shortcuts_apply, tf, traced, view
+from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.process.field import Field, Inputs
 from deepspat_cli.models.gaussian.process.paths import Paths
 from deepspat_cli.models.gaussian.process.process import Process, Warped
@@ -16,6 +17,8 @@ from deepspat_cli.warp import stack
 
 Configure = Callable[[Parameters], Parameters]
 """Gives parameters the starting and held values that the spec asks for."""
+BORROWED_UP_TO = 20_000
+"""With more rows, bumps whose weights are zero cost more than tracing a graph without them."""
 
 
 class _Graphs(NamedTuple):
@@ -33,6 +36,7 @@ class FeatureMap:
         self.process, self._configure = process, configure
         self.parameters = configure(Parameters(process.parameters()))
         self._graphs: dict[int | None, _Graphs] = {}
+        self._lender: FeatureMap | None = None
         self._latest: Paths | None = None
         self._variants = {_identity(process): self}
 
@@ -48,26 +52,48 @@ class FeatureMap:
         """The map with only those vectors of weights that are in `names`."""
         return self.of(self.process.keeping(names))
 
+    def pruned(self, names: Collection[str]) -> FeatureMap:
+        """As `keeping`, after this map has been used. The new one borrows its graphs.
+
+        Those that follow the warp serve it as they are, with zeros for the weights that it lacks.
+        """
+        variant = self.keeping(names)
+        if variant is not self and not variant._graphs:
+            variant._lender = self
+        return variant
+
     def field(self, raw: Tensor, inputs: Inputs) -> Field:
         warped = self.warped(raw, inputs)
-        features, shape = self._traced(inputs).features(constant(raw), inputs, warped)
+        graphs, whole, _ = self._after_the_warp(raw, inputs)
+        features, shape = graphs.features(whole, inputs, warped)
         kernel, rows = self.process.kernel, inputs.site.shape[0] + self.process.extra_rows
         return Field(kernel, tf.ensure_shape(features, [rows, kernel.width]), kernel.table(*shape))
 
     def pull_back(self, raw: Tensor, inputs: Inputs, gradient: Tensor) -> Tensor:
         """The gradient in `raw`, given the `gradient` in the features."""
-        graphs, paths = self._traced(inputs), self._paths(raw, inputs)
-        if paths is None:
-            return graphs.backward(constant(raw), inputs, gradient)
-        in_raw, in_warped = graphs.back_to_warped(constant(raw), inputs, paths.warped, gradient)
-        return in_raw + paths.pull_back(in_warped)
+        if (paths := self._paths(raw, inputs)) is None:
+            return self._traced(inputs).backward(constant(raw), inputs, gradient)
+        graphs, whole, own = self._after_the_warp(raw, inputs)
+        in_whole, in_warped = graphs.back_to_warped(whole, inputs, paths.warped, gradient)
+        return constant(view(in_whole)[own] + paths.pull_back(in_warped))
 
     def warped(self, raw: Tensor, inputs: Inputs) -> Warped:
         paths = self._paths(raw, inputs)
         return paths.warped if paths else self._traced(inputs).warped(constant(raw), inputs)
 
     def features_of(self, raw: Tensor, inputs: Inputs, warped: Warped) -> Tensor:
-        return self._traced(inputs).features(constant(raw), inputs, warped)[0]
+        graphs, whole, _ = self._after_the_warp(raw, inputs)
+        return graphs.features(whole, inputs, warped)[0]
+
+    def _after_the_warp(self, raw: Tensor, inputs: Inputs) -> tuple[_Graphs, Tensor, Array | slice]:
+        """The graphs to use, the raw vector that they take, and where this map's is within it."""
+        lender = self._lender
+        if lender is None or not shortcuts_apply() or len(inputs.site) > BORROWED_UP_TO:
+            return self._traced(inputs), constant(raw), slice(None)
+        own = np.isin(lender.parameters.names, list(self.parameters.by_name))
+        whole = np.zeros(len(own))
+        whole[own] = raw
+        return lender._traced(inputs), constant(whole), own
 
     def _paths(self, raw: Tensor, inputs: Inputs) -> Paths | None:
         """The latest are kept, as `pull_back` follows `field`."""

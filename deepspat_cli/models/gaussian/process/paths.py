@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from deepspat_cli.backend import Tensor, constant, shortcuts_apply, view
+from deepspat_cli.backend import constant, shortcuts_apply, view
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.process.field import Inputs
 from deepspat_cli.models.gaussian.process.process import Process, Warped
@@ -43,9 +43,9 @@ class Paths:
         same_rows = inputs.sites is self._sites and inputs.times is self._times
         return same_rows and np.array_equal(raw, self._raw)
 
-    def pull_back(self, gradient: Warped) -> Tensor:
+    def pull_back(self, gradient: Warped) -> Array:
         """The gradient in the raw vector, given the `gradient` in `warped`."""
         in_raw = np.zeros(len(self._raw))
         for axes, (own, path) in self._paths.items():
             in_raw[own], _ = path.back(view(getattr(gradient, axes)))
-        return constant(in_raw)
+        return in_raw

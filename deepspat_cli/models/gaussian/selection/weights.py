@@ -143,7 +143,7 @@ def _pruned(start: Start) -> Start:
     parameters = start.features.parameters
     kept = parameters.reported | np.isfinite(parameters.precision(start.strengths))
     return start._replace(
-        features=start.features.keeping(set(parameters.names[kept])),
+        features=start.features.pruned(set(parameters.names[kept])),
         raw=start.raw[kept],
         curvature=start.curvature[np.ix_(kept, kept)],
     )
