@@ -10,6 +10,7 @@ tells how far each row has pulled the fit towards itself.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -28,6 +29,8 @@ MOST_BLOCKS = 5000
 """Enough to estimate the information in a few hundred parameters."""
 GUIDING_BLOCKS = 800
 """And enough for a few."""
+LEAST_GUIDING_BLOCKS, GUIDING_SHARE = 300, 0.25
+"""Where steps are cheap, the guide takes only this share of the rows, and no fewer than so many."""
 
 
 class Information(NamedTuple):
@@ -47,7 +50,8 @@ class Information(NamedTuple):
     @property
     def observed(self) -> Array:
         """The sum of the squared scores of the rows, which heavy tails make larger."""
-        return self.scores @ self.scores.T / self.share
+        scores = self.scores
+        return scores @ scores.T / self.share
 
     @property
     def scores(self) -> Array:
@@ -137,7 +141,8 @@ def of_reported(
 
     It only guides the steps of a fit, so it is from a few of the `blocks`.
     """
-    sample = blocks[:: -(-len(blocks) // GUIDING_BLOCKS)]
+    most = np.clip(GUIDING_SHARE * observations.size, LEAST_GUIDING_BLOCKS, GUIDING_BLOCKS)
+    sample = blocks[:: math.ceil(len(blocks) / most)]
     scale, reported = observations.size / len(sample), features.parameters.reported
     rows, (sample,) = _among_own_rows(observations, [sample])
     no_trend = np.zeros(rows.design.shape[1])

@@ -28,8 +28,10 @@ NEIGHBORS = 15
 """A step then costs a quarter of one with 30, and ends near the same point."""
 STEPS = 25
 """In a round of fitting the weights. A stationary model, whose steps are cheap, gets twice that."""
+PRECONDITIONED_ABOVE = 1000
+"""With more rows, the information at a stage's start saves a quarter of its time."""
 SCORING_ABOVE = 3000
-"""With more rows, the information costs less than the steps that it saves if taken for each."""
+"""And with more than these, it costs less than the steps that it saves if taken for each."""
 LOOSENESS = 10.0
 """A factor on the tolerance, as the last stage does the rest."""
 JITTER = 1e-8
@@ -131,9 +133,10 @@ class Pilot:
 
     def preconditioner(self, near: Neighbourhood, start: Array) -> Curvature | None:
         """For `fit_reported`."""
-        if near.observations.size <= SCORING_ABOVE:
+        if (rows := near.observations.size) <= PRECONDITIONED_ABOVE:
             return None
-        return of_reported(near.features, near.observations, near.blocks)
+        curvature = of_reported(near.features, near.observations, near.blocks)
+        return curvature if rows > SCORING_ABOVE else curvature(start)
 
     def fit_reported(self, name: str, near: Neighbourhood, start: Array) -> Fit:
         """With the warp and the variance field held."""

@@ -14,7 +14,6 @@ from typing import NamedTuple
 import numpy as np
 
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.models.gaussian.inference.information import Information
 from deepspat_cli.models.gaussian.options import GaussianOptions
 from deepspat_cli.models.gaussian.process import variance
 from deepspat_cli.models.gaussian.selection.pilot import Neighbourhood, Pilot
@@ -162,29 +161,34 @@ class _Choice(NamedTuple):
 def _choose(near: Neighbourhood, strengths: dict[str, float], prior: Prior) -> _Choice:
     """The strengths with the most evidence, the likelihood counting less if it is overdispersed."""
     parameters, found = near.features.parameters, near.information()
+    expected = found.expected
     if not prior.searched:
-        return _Choice(strengths, found.expected)
-    overdispersion = _overdispersion(parameters, found, strengths, prior)
+        return _Choice(strengths, expected)
+    overdispersion = _overdispersion(parameters, expected, found.observed, strengths, prior)
     chosen = evidence.choose(
         parameters,
         near.raw,
         near.likelihood.gradient(near.raw) / overdispersion,
-        found.expected / overdispersion,
+        expected / overdispersion,
         _scaled(strengths, overdispersion**-0.5),
         prior.searched,
         prior.required,
     )
     chosen = _scaled(chosen, overdispersion**0.5) | prior.given
-    return _Choice(chosen, found.expected, overdispersion)
+    return _Choice(chosen, expected, overdispersion)
 
 
 def _overdispersion(
-    parameters: Parameters, found: Information, strengths: dict[str, float], prior: Prior
+    parameters: Parameters,
+    expected: Array,
+    observed: Array,
+    strengths: dict[str, float],
+    prior: Prior,
 ) -> float:
     """How much more the scores vary than the model expects, as they do when there are outliers."""
     typical = strengths | dict.fromkeys(prior.searched, TYPICAL_STRENGTH)
-    weights = evidence.covariance(parameters, found.expected, typical)
-    return max(1.0, float(np.sum(weights * found.observed) / np.sum(weights * found.expected)))
+    weights = evidence.covariance(parameters, expected, typical)
+    return max(1.0, float(np.sum(weights * observed) / np.sum(weights * expected)))
 
 
 def _scaled(strengths: dict[str, float], factor: float) -> dict[str, float]:
