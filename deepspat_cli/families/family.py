@@ -83,6 +83,10 @@ class Family(Options):
         """Whether rows can scatter more than the law allows, having no dispersion of its own."""
         return False
 
+    def doubts(self, fitted: Values) -> Iterator[str]:
+        """What to say of those of its parameters that were `fitted`, where they mean little."""
+        return iter(())
+
     def suits_laplace(self, effort: Array) -> bool:
         """Whether Laplace's approximation usually gives estimates with no bias to speak of."""
         return True

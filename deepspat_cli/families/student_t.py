@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -16,6 +17,8 @@ from deepspat_cli.training.parameters import Interval, Parameter, Values
 
 DEGREES_OF_FREEDOM = Interval(2.1)
 """At 2 the variance is infinite."""
+HEAVIEST, AS_GOOD_AS_NORMAL = 2.15, 100.0
+"""Degrees of freedom beyond which the likelihood is too flat for a fit to tell them."""
 SCALE = Interval(1e-3)
 """As a share of the data's spread."""
 
@@ -40,6 +43,19 @@ class StudentT(Family):
             Parameter("scale", 0.4, SCALE, unit=robust_sd(y)),
             Parameter("degrees_of_freedom", 4.0, DEGREES_OF_FREEDOM),
         ]
+
+    def doubts(self, fitted: Values) -> Iterator[str]:
+        freedom = fitted.get("degrees_of_freedom", math.nan)
+        if freedom > AS_GOOD_AS_NORMAL:
+            yield (
+                f"`degrees_of_freedom` is above {AS_GOOD_AS_NORMAL:g}, where its value means only "
+                "that the errors have no heavy tails. Remove model.family, for the normal law."
+            )
+        elif freedom < HEAVIEST:
+            yield (
+                f"`degrees_of_freedom` is at its bound of {DEGREES_OF_FREEDOM.low:g}, so the "
+                "errors may have no finite variance. Go by `lower` and `upper`, and not by `sd_obs`."
+            )
 
     def log_kernel(self, y: Tensor, latent: Tensor, effort: Tensor, values: Values) -> Tensor:
         return -(values["degrees_of_freedom"] + 1) / 2 * tf.math.log1p(_excess(y, latent, values))

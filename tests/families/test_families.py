@@ -142,6 +142,14 @@ def test_the_deviance_is_not_divided_by_the_dispersion(name):
     np.testing.assert_allclose(found, expected[name])
 
 
+def test_degrees_of_freedom_are_doubted_only_at_their_ends():
+    family = FAMILIES.build({"type": "student_t"})
+    said = ["".join(family.doubts({"degrees_of_freedom": value})) for value in (2.101, 4, 6000)]
+    assert "at its bound" in said[0]
+    assert not said[1]
+    assert "no heavy tails" in said[2]
+
+
 def test_the_closed_form_for_0_and_1_is_the_integral():
     y, mean, sd = np.array([[0, 1, 1, 1, 0], [0.3, -12, -30, 4, 2], [0.1, 2, 20, 1, 8]])
     latent = mean + sd * np.linspace(-9, 9, 20_001)[:, None]
