@@ -87,7 +87,7 @@ class Rows:
     def read_effort(self, effort: Effort) -> None:
         self.effort = amounts = read_numbers(self.source, effort.column)
         self._drop(f"no {effort.key}", np.isnan(amounts))
-        cure = "correct it, or leave the row out by listing the value in data.missing"
+        cure = "correct it, or empty the cell to leave the row out"
         faults = {f"is not positive, and data.{effort.key} must be; {cure}": amounts <= 0}
         if effort.key == "trials":
             faults["is not a whole number of trials; correct it"] = amounts % 1 != 0

@@ -236,6 +236,8 @@ def test_the_normal_family_is_no_change_to_a_spec():
     assert named.fingerprint == check(spec_for("field")).fingerprint
     with pytest.raises(InputError, match="did you mean 'poisson'"):
         spec_for("field", "model.family=poison")
+    with pytest.raises(InputError, match="did you mean 'negative_binomial'"):
+        spec_for("field", "model.family=nbinom2")
 
 
 @pytest.mark.parametrize("words", [("TRUE", "FALSE"), ("yes", "No"), ("T", "F")], ids=str)

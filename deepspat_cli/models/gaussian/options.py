@@ -15,6 +15,12 @@ from deepspat_cli.predictive.transform import UNBOUNDED, Span
 from deepspat_cli.warp.options import Shrinkage
 
 NORMAL = "normal"
+OTHER_NAMES = {
+    "gaussian": NORMAL,
+    **dict.fromkeys(["bernoulli", "binary", "logistic"], "binomial"),
+    **dict.fromkeys(["nb", "negbin", "nbinom", "nbinom2", "nbinomial"], "negative_binomial"),
+}
+"""Of families in other tools, some of which are spelt most like the wrong one."""
 LATENT_NEIGHBORS = 15
 """Beneath a family the neighbours are latent values, which have no noise and so screen better."""
 
@@ -101,7 +107,8 @@ class GaussianOptions(Model):
     def _registered(cls, name: str | None) -> str | None:
         """`normal` is the same as none, so that the two have one fingerprint."""
         if name not in (None, *(known := [NORMAL, *FAMILIES.classes])):
-            raise ValueError(f"unknown family '{name}'; {suggest(str(name), known)}")
+            meant = OTHER_NAMES.get(str(name).lower(), str(name))
+            raise ValueError(f"unknown family '{name}'; {suggest(meant, known)}")
         return None if name == NORMAL else name
 
     @field_validator("bounds")
