@@ -4,6 +4,7 @@
 simulations are plain NumPy and SciPy.
 """
 
+import itertools
 import json
 import logging
 import os
@@ -31,6 +32,8 @@ SDMTMB = dict(
     )
 )
 """Tonnes, from its documentation."""
+MESH = 10
+"""The least distance between the nodes of its field, in km."""
 
 
 def tweedie(rng, mean, dispersion, power):
@@ -102,7 +105,8 @@ def peers():
 
     cod, rows = pd.read_csv(DATA / "cod.csv").query("year >= 2013"), []
     cod = cod.rename(columns={"X": "x", "Y": "y"}).assign(z=cod["density"])
-    keys = {"model": FLAT["model"] | {"covariance": "exponential"}, "covariates": ["depth_scaled"]}
+    model = FLAT["model"] | {"covariance": "exponential", "approximation": "laplace"}
+    keys = {"model": model, "covariates": ["depth_scaled"]}
     for family, table in (
         ("tweedie", cod),
         ("gamma", cod[cod["z"] > 0]),
@@ -151,6 +155,24 @@ def recovery(repeats=5, count=1200):
         ]
         covered = f"{within.sum()} of {repeats * len(truth)}"
         rows.append({"family": family, "estimates (truth)": ", ".join(cells), "covered": covered})
+    print_table(rows)
+
+
+def rare(repeats=5, count=500):
+    """Few rows above zero: the predicted over the observed total, of twice as many held out."""
+    rows = []
+    for family, approximation in itertools.product(("binomial", "poisson"), ("laplace", "auto")):
+        model = FLAT["model"] | {"covariance": "exponential", "approximation": approximation}
+        ratios, log_scores = [], []
+        for seed in range(repeats):
+            rng = np.random.default_rng(seed)
+            table = pd.DataFrame(rng.random((3 * count, 2)), columns=["x", "y"])
+            table["z"] = LAWS[family][1](rng, field(rng, table, 0.1) - 3.5)
+            run = run_of(table[:count], family, table[count:], FLAT["warp"], model)
+            ratios.append(run.table("predictions")["mean"].sum() / table["z"][count:].sum())
+            log_scores.append(run.scores().iloc[0]["log_score"])
+        found = {"least": min(ratios), "greatest": max(ratios), "log score": np.mean(log_scores)}
+        rows.append({"family": family, "approximation": approximation, **found})
     print_table(rows)
 
 
@@ -213,37 +235,58 @@ def scale():
 
 
 def cod():
-    """Yearly totals over the survey's cells, and the power as the field is made coarser."""
-    run = deepspat_cli.fit(STUDIES / "cod.yaml", FOLDER / "run", force=True)
-    x, y = pd.read_csv(DATA / "cod_grid.csv")[["X", "Y"]].to_numpy().T
+    """Yearly totals over the survey's cells, and the power, on the way to sdmTMB's models."""
+    cells, table = pd.read_csv(DATA / "cod_grid.csv"), pd.read_csv(DATA / "cod.csv")
+    x, y = cells[["X", "Y"]].to_numpy().T
     survey = shapely.union_all(shapely.box(x - 1, y - 1, x + 1, y + 1))
     feature = {"type": "Feature", "properties": {}, "geometry": shapely.geometry.mapping(survey)}
-    (FOLDER / "survey.geojson").write_text(
+    (areas := FOLDER / "survey.geojson").write_text(
         json.dumps({"type": "FeatureCollection", "features": [feature]})
     )
-    found = deepspat_cli.predict(
-        run, at=DATA / "cod_grid.csv", times=list(SDMTMB), areas=FOLDER / "survey.geojson"
-    )
-    tonnes = found[["mean", "sd", "lower", "upper"]].mul(found["area"] / 1000, axis=0).round()
-    print_table(tonnes.assign(sdmTMB=SDMTMB.values(), year=list(map(str, SDMTMB))))
-    correlation = np.corrcoef(np.log(tonnes["mean"]), np.log(list(SDMTMB.values())))[0, 1]
-    print_table([{"power": estimates(run)["power"], "correlation of log totals": correlation}])
 
-    table, rows = pd.read_csv(DATA / "cod.csv"), []
-    for cell in (0.01, 5, 10, 20):
-        snapped = (table[["X", "Y"]] / cell).round() * cell
-        coarse = table.assign(x=snapped["X"], y=snapped["Y"], z=table["density"])
-        model = FLAT["model"] | {"fixed": {"smoothness": 1}}
-        depth = ["depth_scaled", "depth_scaled2"]
-        run = run_of(coarse, "tweedie", None, FLAT["warp"], model, covariates=depth)
-        found = {"power": estimates(run)["power"], "log-likelihood": -run.record["objective"]}
-        rows.append({"space alone, in cells of km": cell, **found})
+    def row(name, tonnes, power=None):
+        logs = np.log([list(tonnes), list(SDMTMB.values())])
+        years = {str(year): f"{total:,.0f}" for year, total in zip(SDMTMB, tonnes, strict=True)}
+        against = {"ratio": np.exp(np.mean(logs[0] - logs[1])), "r": np.corrcoef(logs)[0, 1]}
+        return {"model": name, "power": power, **years, **against}
+
+    rows = [row("sdmTMB", SDMTMB.values())]
+    rows.append(row("mean catch", table.groupby("year")["density"].mean() * survey.area / 1000))
+    in_cells(table, MESH).to_csv(FOLDER / "coarse.csv", index=False)
+    coarse, no_depth = f"data.path={FOLDER / 'coarse.csv'}", "data.covariates=[year]"
+    for name, keys, at in (
+        ("default", [], cells),
+        ("without depth", [no_depth], cells),
+        ("without depth, in cells", [no_depth, coarse], in_cells(cells, MESH)),
+    ):
+        run = deepspat_cli.fit(STUDIES / "cod.yaml", FOLDER / "run", overrides=keys, force=True)
+        at.to_csv(FOLDER / "at.csv", index=False)
+        where = {"at": FOLDER / "at.csv", "times": list(SDMTMB)}
+        means = deepspat_cli.predict(run, **where).groupby("year")["mean"].mean()
+        rows.append(row(name, means * survey.area / 1000, estimates(run)["power"]))
+        if not keys:
+            totals = deepspat_cli.predict(run, **where, areas=areas)
+            print_table((totals[["total", "total_sd"]] / 1000).round().assign(year=list(SDMTMB)))
     print_table(rows)
+
+    rows, depth = [], ["depth_scaled", "depth_scaled2"]
+    for cell in (0.01, MESH):
+        moved = in_cells(table, cell).rename(columns={"X": "x", "Y": "y", "density": "z"})
+        model = FLAT["model"] | {"fixed": {"smoothness": 1}, "approximation": "laplace"}
+        run = run_of(moved, "tweedie", None, FLAT["warp"], model, covariates=depth)
+        found = estimates(run)[["power", "dispersion"]].to_dict()
+        rows.append({"space alone, cells of km": cell, **found, "loss": run.record["objective"]})
+    print_table(rows)
+
+
+def in_cells(table, width):
+    return table.assign(**{axis: (table[axis] / width).round() * width for axis in "XY"})
 
 
 PARTS = {
     "peers": peers,
     "recovery": recovery,
+    "rare": rare,
     "warped": lambda: counts("warped", swirl),
     "stationary": lambda: counts("stationary", lambda points: points),
     "cloud": cloud,

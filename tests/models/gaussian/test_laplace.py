@@ -126,6 +126,26 @@ def test_rare_events_are_predicted_at_their_rate(name):
     assert any("is far off" in finding.text for finding in by_laplace.findings())
 
 
+def test_only_a_large_variance_is_penalised():
+    data = simulated("poisson", scattered(20))
+    objective, raw = likelihood(data, family="poisson", **EXPONENTIAL)
+    parameters = objective.features.parameters
+    usual, large = (parameters.assigned(raw, "variance", value) for value in (8.0, 81.0))
+    assert objective.process.penalty(parameters, usual)[0] == 0
+    assert objective.process.penalty(parameters, large)[0] == pytest.approx(2)
+    assert_gradient(objective, large)
+
+
+def test_a_pattern_that_replicates_share_is_not_fitted_by_a_variance_field():
+    """Its bumps, times a field that is one huge constant, would make any map of the mean."""
+    rng = np.random.default_rng(0)
+    sites, replicate = np.tile(rng.random((60, 2)), (3, 1)), np.repeat(np.arange(3), 60)
+    data = rows(sites, rng.normal(np.sin(9 * sites).sum(axis=1), 0.1), replicate=replicate)
+    fitted = fit(data, family="student_t", covariance="exponential", anisotropy=False)
+    assert fitted.details["weights"] == []
+    assert estimates(fitted)["variance"] < 5
+
+
 def test_the_loss_is_laplaces():
     data = simulated("binomial", scattered(40))
     objective, raw = likelihood(data, family="binomial", **EXPONENTIAL)

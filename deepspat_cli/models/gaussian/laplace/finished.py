@@ -55,6 +55,8 @@ class LastStages(NamedTuple):
         found = Estimate(features.process, parameters, raw, covariance, trend, JITTER)
         candidate = Candidate(found, self.solver, self.rows, kind.name)
         candidate = with_stand_ins(candidate, Working.of(likelihood.observations))
+        penalty, _ = likelihood.process.penalty(parameters, raw)
+        optimum = optimum._replace(loss=optimum.loss - penalty, penalty=optimum.penalty + penalty)
         finished = Finished.of(candidate, proposal, optimum)
         return finished._replace(details=finished.details | choice.facts(likelihood, raw))
 
@@ -67,6 +69,7 @@ class LastStages(NamedTuple):
         inputs, prepare = features.process.inputs(observations), partial(solver.prior_of, rows)
         if proposal.observations.size == rows.size:
             observations = replace(observations, stand_ins=proposal.observations.stand_ins)
+        looseness = max(1.0, rows.size / ROWS_PER_TOLERANCE) * (1 if leads else UNREPORTED)
         for stage in STAGES:
             likelihood = self.approximation(features, observations, prepare, raw)
             optimum = self.trainer.minimize(
@@ -76,7 +79,7 @@ class LastStages(NamedTuple):
                 raw,
                 strengths=start.strengths,
                 curvature=start.curvature,
-                looseness=max(1.0, rows.size / ROWS_PER_TOLERANCE) * (1 if leads else UNREPORTED),
+                looseness=looseness,
             )
             before, raw = raw, optimum.raw
             likelihood.start_from(raw)

@@ -58,7 +58,10 @@ class FittedFamily(Fitted):
 
     def findings(self) -> list[Finding]:
         leader = self.latent.leader
+        free = leader.estimate.parameters.names
+        fitted = {name: value for name, value in self._sample.numbers.items() if name in free}
         return [
+            *map(Finding.doubt, self.family.doubts(fitted)),
             *choice.findings(self.details),
             *checks.of_unused_warp(self.details),
             *checks.of_parameters(leader, self.parameters()),

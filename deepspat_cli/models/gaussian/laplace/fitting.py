@@ -18,6 +18,7 @@ from deepspat_cli.models.gaussian.laplace.kriging import LatentSolver
 from deepspat_cli.models.gaussian.laplace.pilot import LatentPilot
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
+from deepspat_cli.models.gaussian.process.variance import BUMPS
 from deepspat_cli.models.gaussian.selection.blend import Blend
 from deepspat_cli.models.gaussian.selection.contest import LEAST_WEIGHT
 from deepspat_cli.models.gaussian.selection.search import Kind
@@ -32,6 +33,9 @@ def fit(
     full: FeatureMap, solver: LatentSolver, rows: Observations, warp: Warp, trainer: Trainer
 ) -> FittedFamily:
     model = solver.options
+    if model.variance == "auto" and model.mixture != "auto":
+        # Its bumps can end up fitting the mean, which only a contest would show.
+        full = full.keeping(set(full.parameters.names[~np.isin(full.parameters.pools, BUMPS)]))
     proposals, approximation = search(
         full, model, warp, rows.jittered(JITTER), trainer, solver.seed
     )

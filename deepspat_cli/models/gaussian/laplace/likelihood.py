@@ -57,7 +57,7 @@ class _Evaluation(NamedTuple):
 
 
 class LatentLikelihood(ABC):
-    """The negative log-likelihood, as an objective.
+    """The negative log-likelihood and `LatentProcess.penalty`, as an objective.
 
     Every search for stand-ins starts from those of `observations`, and not from the last ones.
     So a loss does not depend on those before it, and a resumed fit retraces its steps.
@@ -126,7 +126,8 @@ class LatentLikelihood(ABC):
         gradient[self.process.in_trend(parameters)] = found.in_trend @ self.observations.design
         in_family = in_raw(parameters, sample, found.in_family)
         gradient[self.process.in_family(parameters)] = [scores.sum() for scores in in_family]
-        return found.loss - float(sample.log_constant()), gradient
+        penalty, in_penalty = self.process.penalty(parameters, raw)
+        return found.loss - float(sample.log_constant()) + penalty, gradient + in_penalty
 
 
 class LaplaceLikelihood(LatentLikelihood):

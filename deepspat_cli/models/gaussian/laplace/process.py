@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from deepspat_cli.backend import constant
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.families import Family
 from deepspat_cli.families.student_t import robust_sd
@@ -18,6 +20,8 @@ from deepspat_cli.warp.options import Warp
 VARIANCE = Interval(0.0, 1000.0)
 """On the scale of a log or a logit. Where a boundary parts presence from absence, the likelihood
 grows with it for ever."""
+LARGE_SD = 3.0
+"""On those scales. Beyond, the field changes a mean by factors of thousands, which is seldom so."""
 SMOOTHNESS = Interval(0.1, 2.5)
 """Such data can hardly tell a smoother field from this one, whose sparse factor can break down."""
 
@@ -60,6 +64,19 @@ class LatentProcess(Process):
     def family_values(self, values: Values) -> Values:
         """Those among all `values`, in the data's units."""
         return {own.name: own.unit * values[own.name] for own in self.of_family}
+
+    def penalty(self, parameters: Parameters, raw: Array) -> tuple[float, Array]:
+        """With its gradient: none up to LARGE_SD, and then that of a normal prior as wide again.
+
+        The likelihood is often all but level from there to the greatest variance.
+        """
+        entry = parameters.names == "variance"
+        if self.family.link.has_units or not entry.any():
+            return 0.0, np.zeros(len(raw))
+        variance = float(VARIANCE.constrain(constant(raw[entry][0])))
+        sd = max(math.sqrt(variance), LARGE_SD)
+        excess = sd / LARGE_SD - 1
+        return excess**2 / 2, entry * excess / (2 * sd * LARGE_SD) * VARIANCE.derivative(variance)
 
     def in_trend(self, parameters: Parameters) -> Array:
         """A mask of the raw entries that are the trend's coefficients."""
