@@ -23,8 +23,12 @@ class Chart(NamedTuple):
     """How the user's coordinates are put on paper."""
 
     labels: Sequence[str]
-    globe: Globe | None = None
-    """For a run on the sphere."""
+    on_sphere: bool = False
+
+    def globe(self, *points: Array) -> Globe | None:
+        """The part of the Earth that holds all the `points`, each [N, D]."""
+        joined = np.vstack(points)
+        return Globe.around(joined[np.isfinite(joined).all(axis=1)]) if self.on_sphere else None
 
 
 class Map(NamedTuple):
@@ -76,8 +80,8 @@ class Mesh(NamedTuple):
 
 @png
 def fields(rows: Sequence[Sequence[Map]], chart: Chart) -> Figure:
-    labels = chart.labels
-    figure, axes = panels(len(rows), max(map(len, rows)), _height(rows[0][0].points, chart.globe))
+    labels, globe = chart.labels, chart.globe(*(field.points for row in rows for field in row))
+    figure, axes = panels(len(rows), max(map(len, rows)), _height(rows[0][0].points, globe))
     for row, row_axes in zip(rows, axes, strict=True):
         for field, ax in zip(map(Map.one_level, row), row_axes, strict=False):
             ax.set(xlabel=labels[0], ylabel="".join(labels[1:2]))
@@ -88,7 +92,7 @@ def fields(rows: Sequence[Sequence[Map]], chart: Chart) -> Figure:
             if len(labels) == 1:
                 _curve(ax, field)
             else:
-                _surface(ax, field, chart.globe)
+                _surface(ax, field, globe)
         for ax in row_axes[len(row) :]:
             ax.remove()
     return figure
@@ -97,7 +101,8 @@ def fields(rows: Sequence[Sequence[Map]], chart: Chart) -> Figure:
 @png
 def warp(original: Mesh, warped: Mapping[str, Mesh], chart: Chart, label: str) -> Figure:
     """On the sphere, the warped meshes are in degrees too."""
-    labels, globe = chart.labels, chart.globe and chart.globe.whole()
+    labels, globe = chart.labels, chart.globe(original.sites)
+    globe = globe and globe.whole()
     if len(labels) == 1:
         figure, [[ax]] = panels(1, 1)
         for title, mesh in warped.items():
@@ -119,7 +124,7 @@ def warp(original: Mesh, warped: Mapping[str, Mesh], chart: Chart, label: str) -
 
 def level_name(label: str, heights: Array) -> str:
     low, high = np.nanmin(heights), np.nanmax(heights)
-    return f"at {label} {low:.4g}" + f" to {high:.4g}" * bool(high > low)
+    return f"{label} from {low:.4g} to {high:.4g}" if high > low else f"{label} = {low:.4g}"
 
 
 def _mesh(ax: Any, mesh: Mesh, globe: Globe | None) -> None:

@@ -12,7 +12,6 @@ from deepspat_cli.geometry.projection import in_range, to_user_coords
 from deepspat_cli.models.base import Fitted
 from deepspat_cli.readers import Table, grid_targets
 from deepspat_cli.report.dependence import Dependence
-from deepspat_cli.report.globe import Globe
 from deepspat_cli.report.maps import Chart
 from deepspat_cli.runs.run import Run
 
@@ -44,8 +43,7 @@ class Scene:
         encoding, unit = self.encoding, "degrees" if self.encoding.projection else self.unit
         units = [unit, unit, encoding.units.get(encoding.coords[-1])]
         labels = [with_unit(*pair) for pair in zip(encoding.coords, units, strict=False)]
-        points = self.places(self.grid).points
-        return Chart(labels, Globe.around(points) if encoding.sphere else None)
+        return Chart(labels, encoding.sphere)
 
     @property
     def family(self) -> str | None:

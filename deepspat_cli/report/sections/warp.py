@@ -39,7 +39,7 @@ def meshes(scene: Scene) -> Section:
         "and isotropic in the warped space, so it varies fastest where the grid is stretched."
     )
     if len(scene.encoding.coords) == 3:
-        caption += f" The grid is {maps.level_name(scene.chart.labels[2], lines[..., -1])}."
+        caption += f" The grid is at {maps.level_name(scene.chart.labels[2], lines[..., -1])}."
     image = maps.warp(mesh(scene.shown(points)), warped, scene.chart, scene.length("warped"))
     return Section("The warp", caption, image=image)
 
