@@ -193,3 +193,12 @@ def test_stacking_shares_between_equals_and_drops_a_poor_candidate(second, expec
         normals(errors, 1.0), Observed.of(np.zeros((2000, 1))), np.arange(2000)
     )
     assert stacking.weights([losses], np.zeros(2), seed=0)[0] == pytest.approx(expected, abs=0.06)
+
+
+def test_noise_that_all_candidates_share_does_not_hide_the_better_one():
+    noise, shared, own = np.random.default_rng(0).standard_normal((3, 20_000, 1))
+    means = np.hstack([0.1 * shared + 0.12 * own, 0.1 * shared]).T
+    losses = stacking.Losses.of(normals(means, 1.0), Observed.of(noise), np.arange(len(noise)) % 99)
+    handicaps = np.array([0, len(noise) ** -0.5])
+    unaware, aware = (stacking.weights([losses], handicaps, 0, share)[1] for share in (0, 0.98))
+    assert unaware < 0.55 < 0.65 < aware

@@ -74,6 +74,8 @@ class Entry(NamedTuple):
     transforms: Sequence[Transform]
     handicap: float
     """The share by which its left-out CRPS is taken to flatter it."""
+    noise_share: float = 0.0
+    """Of its predictive variance."""
 
 
 @dataclass
@@ -93,7 +95,8 @@ class Trial:
             for response, own in self.responses()
         ]
         handicaps = np.array([entry.handicap for entry in self.entries])
-        self.weights = stacking.weights(self.losses, handicaps, self.seed)
+        noise_share = min(entry.noise_share for entry in self.entries)
+        self.weights = stacking.weights(self.losses, handicaps, self.seed, noise_share)
 
     def ratios(self, candidate: int) -> tuple[float, float]:
         """The RMSPE and the CRPS of one `candidate`, over those of the first."""

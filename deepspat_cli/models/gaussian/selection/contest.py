@@ -49,10 +49,12 @@ class Contest:
         def entered(proposal: Proposal) -> tuple[list[Entry], Array]:
             found, own = left_out_of(proposal), proposal.observations
             handicap = 0.0 if proposal.is_stationary else HANDICAP
-            entries = [
-                Entry(predictions, own.transforms, handicap / np.sqrt(way.units))
-                for way, predictions in zip(ways, found.predictions, strict=True)
-            ]
+            noise, entries = _noise(proposal), []
+            for way, predicted in zip(ways, found.predictions, strict=True):
+                share = float(np.mean(noise[way.rows] / predicted.variance))
+                entries.append(
+                    Entry(predicted, own.transforms, handicap / np.sqrt(way.units), share)
+                )
             return entries, found.root
 
         entries, self.roots = zip(*side_by_side(entered, list(proposals.values())), strict=True)
@@ -104,3 +106,11 @@ class Contest:
             for trial in self.trials
             if len(self.kinds) > 1
         }
+
+
+def _noise(proposal: Proposal) -> Array:
+    """[N]: the variance of each row's measurement, without that of a censored row's stand-in."""
+    (features, raw, *_), rows = proposal.start, proposal.observations.jittered(JITTER)
+    field, stand_ins = features.field(raw, features.process.inputs(rows)), rows.stand_ins
+    whole = field.kernel.split(field.features[:-1]).noise.numpy()
+    return whole - stand_ins.variance if stand_ins else whole

@@ -24,6 +24,8 @@ STEPS = 10
 REWEIGHTINGS = 200
 RIDGE = 0.015
 """On the sum of the squared weights. Candidates that score alike then share alike."""
+LEAST_SIGNAL = 0.01
+"""As a share of the predictive variance. Less cannot be told from none."""
 
 
 class Losses(NamedTuple):
@@ -54,15 +56,23 @@ class Losses(NamedTuple):
         return float(np.sqrt(max(squared, 0))), float(crps)
 
 
-def weights(losses: Sequence[Losses], handicaps: Array, seed: int) -> Array:
-    """[K], from the `losses` of each response. `handicaps` [K] are shares added to the CRPS."""
+def weights(
+    losses: Sequence[Losses], handicaps: Array, seed: int, noise_share: float = 0.0
+) -> Array:
+    """[K], from the `losses` of each response. `handicaps` [K] are shares added to the CRPS.
+
+    No candidate can lessen the `noise_share` of the predictive variance. Their scores differ by
+    chance in proportion to the root of the rest, and so the handicaps and the ridge shrink with it.
+    """
     count = losses[0].crps.shape[1]
     tenths = [w for w in product(range(STEPS + 1), repeat=count) if sum(w) == STEPS]
     tried = np.array(tenths) / STEPS
     groups = 1 + max(own.group.max() for own in losses)
     reweightings = np.random.default_rng(seed).exponential(size=(REWEIGHTINGS, groups))
 
-    total = np.tile(tried @ handicaps + RIDGE * np.sum(tried**2, axis=1), (REWEIGHTINGS, 1))
+    caution = np.sqrt(max(1 - noise_share, LEAST_SIGNAL))
+    costs = caution * (tried @ handicaps + RIDGE * np.sum(tried**2, axis=1))
+    total = np.tile(costs, (REWEIGHTINGS, 1))
     for own in losses:
         share = reweightings[:, own.group]
         share /= share.sum(axis=1, keepdims=True)
