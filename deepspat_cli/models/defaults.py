@@ -44,7 +44,7 @@ def _of_a_box(dims: int) -> list[Layer]:
 
 def _of_the_sphere(dims: int) -> list[Layer]:
     """Latitudes are stretched first, while they are still the Earth's own."""
-    bends = [SphereRadial(res=1), SphereRadial(res=2), SphereMoebius()]
+    bends = [*(SphereRadial(res=res) for res in (1, 2, 3)), SphereMoebius()]
     return [Latitude(r=24), Latitude(r=6), *bends, *(_axis(3) if dims == 3 else [])]
 
 

@@ -12,17 +12,20 @@ from deepspat_cli.backend import Tensor, tf
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.geometry.base import Counts, Geometry
 from deepspat_cli.models.gaussian.process.field import Inputs
+from deepspat_cli.models.gaussian.process.pieces import in_pieces
 from deepspat_cli.training.parameters import Parameter, Values
 
 COVARIATES = "variance.covariates"
 BUMPS = ("variance.coarse", "variance.fine")
 NOISE = "noise.bumps"
 COUNTS: dict[str, Counts] = {
-    "variance.coarse": Counts((5,), (4, 4), (3, 3, 3), sphere=(20,), shell=(12, 3)),
-    "variance.fine": Counts((16,), (10, 10), (5, 5, 5), sphere=(100,), shell=(32, 4)),
+    "variance.coarse": Counts((5,), (4, 4), (3, 3, 3), sphere=(40,), shell=(16, 3)),
+    "variance.fine": Counts((16,), (10, 10), (5, 5, 5), sphere=(250,), shell=(64, 4)),
     NOISE: Counts((8,), (6, 6), (4, 4, 4), sphere=(40,), shell=(16, 4)),
 }
 """For each pool of Gaussian bumps."""
+MOST_AT_ONCE = 50
+"""The bumps of one factor whose values at all the sites are held together."""
 
 
 @dataclass(frozen=True)
@@ -77,9 +80,15 @@ class LogSd:
 
     def _surface(self, weights: Tensor, pool: str, sites: Tensor) -> Tensor:
         """[P, S]: a sum of products of the bumps of each factor."""
-        first, *others = self.geometry.bumps(sites, COUNTS[pool])
-        surface = tf.reshape(weights, [-1, first.shape[0]]) @ first
-        for bumps in others:
-            surface = tf.reshape(surface, [-1, bumps.shape[0], tf.shape(sites)[1]])
-            surface = tf.reduce_sum(surface * bumps, 1)
-        return surface
+
+        def summed(weights: Tensor, sites: Tensor) -> Tensor:
+            first, *others = self.geometry.bumps(sites, COUNTS[pool])
+            surface = tf.reshape(weights, [-1, first.shape[0]]) @ first
+            for bumps in others:
+                shape = [surface.shape[0] // bumps.shape[0], bumps.shape[0], tf.shape(sites)[1]]
+                surface = tf.reduce_sum(tf.reshape(surface, shape) * bumps, 1)
+            return surface
+
+        if max(self.geometry.factors(COUNTS[pool])) > MOST_AT_ONCE:
+            return in_pieces(summed, weights, sites)
+        return summed(weights, sites)
