@@ -54,7 +54,7 @@ class StudentT(Family):
         elif freedom < HEAVIEST:
             yield (
                 f"`degrees_of_freedom` is at its bound of {DEGREES_OF_FREEDOM.low:g}, so the "
-                "errors may have no finite variance. Go by `lower` and `upper`, and not by `sd_obs`."
+                "errors may have no finite variance. Go by `lower` and `upper`, not by `sd_obs`."
             )
 
     def log_kernel(self, y: Tensor, latent: Tensor, effort: Tensor, values: Values) -> Tensor:

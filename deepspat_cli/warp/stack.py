@@ -87,9 +87,11 @@ def jacobian(
     Each weight is nudged in its own layer. Its copy of the points then joins one batch, which goes
     through the later layers together.
     """
-    if loops := _loops(links):
-        arrays = map(np.asarray, (_joined(links, values), points, responses))
-        return loops.jacobian(links, *arrays, entries)
+    if has_loops(links):
+        from deepspat_cli.warp import jacobian_loops
+
+        weights, sites, owners = map(np.asarray, (_joined(links, values), points, responses))
+        return jacobian_loops.jacobian(links, weights, sites, owners, entries)
     batch, start = points[:, None], 0  # [D, 1 + nudged so far, N]
     for link in links:
         raw = values[link.name]

@@ -1,4 +1,4 @@
-"""The CPU's shortcut for a stack of built-in layers: forth, back, and its whole Jacobian.
+"""The CPU's shortcut for a stack of built-in layers: forth and back.
 
 `raw` holds the raw weights of all the links, end to end. Where several sites attain an end of a
 frame they share its derivative equally, as in TensorFlow.
@@ -23,11 +23,11 @@ PIECE = 4096
 """Points at a time, so that a unit's derivatives stay in cache."""
 WORK_PER_POINT = 10
 """In the matrix entries that `in_parallel` counts."""
-KEPT_POINTS = 200_000
-"""Their path through the default stack takes 100 MB."""
+KEPT_NUMBERS = 12_000_000
+"""A longer path, of over 100 MB, is walked again for the way back."""
 
 
-class _Step(NamedTuple):
+class Step(NamedTuple):
     unit: Unit
     entries: slice
     """Of `raw`."""
@@ -55,7 +55,7 @@ class _Step(NamedTuple):
         return np.where(moving, image, own), in_points, in_weights
 
     def image(self, points: Array) -> Array:
-        pieces, image = _pieces(points), np.empty(points.shape)
+        pieces, image = pieces_of(points), np.empty(points.shape)
 
         def move(some: slice) -> None:
             for part in pieces[some]:
@@ -66,7 +66,7 @@ class _Step(NamedTuple):
 
     def pull_back(self, points: Array, gradient: Array) -> Array:
         """In its raw weights. The `gradient` in the image becomes that in `points`."""
-        pieces = _pieces(points)
+        pieces = pieces_of(points)
         sums = np.empty((len(pieces), len(self.unit.weights)))
 
         def pull(some: slice) -> None:
@@ -83,8 +83,9 @@ class Path:
     """The training sites `points` [D, N] on their way through a stack, at one set of weights."""
 
     def __init__(self, links: Sequence[Link], raw: Array, points: Array, responses: Array) -> None:
-        self._steps = _steps(links, raw, points, responses)
-        self._start, self._weights = points.copy(), len(raw)
+        self._steps = steps_of(links, raw, points, responses)
+        self._links, self._raw, self._start = links, raw.copy(), points.copy()
+        self._responses = np.broadcast_to(responses, points.shape[1])
 
     @property
     def image(self) -> Array:
@@ -97,17 +98,34 @@ class Path:
 
     def back(self, gradient: Array) -> tuple[Array, Array]:
         """The gradients in the raw weights and in the sites, from that in their `image`."""
+        if not self._is_kept and not any(step.rescaled for step in self._steps):
+            return self._back_in_parts(gradient)
         points, frames = self._forth if self._is_kept else self._walked(whole=True)
-        gradient, in_raw = np.array(gradient, order="C"), np.zeros(self._weights)
+        gradient, in_raw = np.array(gradient, order="C"), np.zeros(len(self._raw))
         for number, step in reversed(list(enumerate(self._steps))):
             if step.rescaled:
                 _pull_through_frame(points[number + 1], frames[number], gradient)
             in_raw[step.entries] = step.pull_back(points[number], gradient)
         return in_raw, gradient
 
+    def _back_in_parts(self, gradient: Array) -> tuple[Array, Array]:
+        """With no frames each site goes its own way, so the whole path need never be held."""
+        in_raw, in_sites = np.zeros(len(self._raw)), np.empty(self._start.shape)
+        for first in range(0, self._start.shape[1], self._most_kept):
+            part = slice(first, first + self._most_kept)
+            path = Path(self._links, self._raw, self._start[:, part], self._responses[part])
+            own, in_sites[:, part] = path.back(gradient[:, part])
+            in_raw += own
+        return in_raw, in_sites
+
+    @property
+    def _most_kept(self) -> int:
+        """The number of sites whose path is short enough to keep."""
+        return max(1, KEPT_NUMBERS // (len(self._start) * len(self._steps)))
+
     @property
     def _is_kept(self) -> bool:
-        return self._start.shape[1] <= KEPT_POINTS
+        return self._start.shape[1] <= self._most_kept
 
     @cached_property
     def _forth(self) -> _Walk:
@@ -136,7 +154,7 @@ def apply(
     links: Sequence[Link], raw: Array, points: Array, responses: Array, frames: Array
 ) -> Array:
     """The image of `points` [D, N] under the given `frames` [U, 2, D, 1]."""
-    for step, frame in zip(_steps(links, raw, points, responses), frames, strict=True):
+    for step, frame in zip(steps_of(links, raw, points, responses), frames, strict=True):
         points = step.image(points)
         if step.rescaled:
             _rescale(points, frame[..., 0].copy())
@@ -158,33 +176,17 @@ def back(
     return Path(links, raw, points, responses).back(gradient)
 
 
-def jacobian(
-    links: Sequence[Link], raw: Array, points: Array, responses: Array, entries: Array
-) -> Array:
-    """[entries, D, N]: the derivatives of the training sites' image in the sorted `entries`."""
-    tangents = np.zeros((len(entries), *points.shape))
-    for step in _steps(links, raw, points, responses):
-        first, last = np.searchsorted(entries, [step.entries.start, step.entries.stop])
-        points, in_points, in_weights = step.local(points, slice(None), derivatives=True)
-        tangents[first:last] = in_weights[entries[first:last] - step.entries.start]
-        _push(np.ascontiguousarray(in_points), tangents[:first])
-        frame = step.framed(points)
-        if step.rescaled:
-            _push_through_frame(points, frame, tangents[:last])
-    return tangents
-
-
 def reach(links: Sequence[Link], raw: Array, points: Array, responses: Array) -> Array:
     """[N]: the furthest that any unit leaves each training site from the middle of an axis."""
     furthest = np.zeros(points.shape)
-    for step in _steps(links, raw, points, responses):
+    for step in steps_of(links, raw, points, responses):
         points = step.image(points)
         step.framed(points)
         np.maximum(furthest, np.abs(points), out=furthest)
     return furthest.max(axis=0)
 
 
-def _steps(links: Sequence[Link], raw: Array, points: Array, responses: Array) -> list[_Step]:
+def steps_of(links: Sequence[Link], raw: Array, points: Array, responses: Array) -> list[Step]:
     steps, start = [], 0
     for _, layer, response, rescaled in links:
         size = layer.size(len(points))
@@ -193,12 +195,12 @@ def _steps(links: Sequence[Link], raw: Array, points: Array, responses: Array) -
             moving = np.broadcast_to(responses == response, points.shape[1])
         for unit in UNITS[type(layer)](layer, raw[start : start + size]):
             entries = slice(start + unit.weights.start, start + unit.weights.stop)
-            steps.append(_Step(unit, entries, moving, rescaled))
+            steps.append(Step(unit, entries, moving, rescaled))
         start += size
     return steps
 
 
-def _pieces(points: Array) -> list[slice]:
+def pieces_of(points: Array) -> list[slice]:
     return [slice(start, start + PIECE) for start in range(0, max(1, points.shape[1]), PIECE)]
 
 
@@ -225,32 +227,3 @@ def _pull_through_frame(rescaled: Array, frame: Array, gradient: Array) -> None:
         in_low, in_high = (moment - total / 2) / lowest, (-moment - total / 2) / highest
         for k in range(len(axis)):
             own[k] = scale * (own[k] + in_low * (axis[k] == -0.5) + in_high * (axis[k] == 0.5))
-
-
-@loop
-def _push(in_points: Array, tangents: Array) -> None:
-    """In place: `tangents` [K, D, N] through a unit."""
-    _, dims, count = in_points.shape
-    moved = np.empty((dims, count))
-    for tangent in tangents:
-        for d in range(dims):
-            for k in range(count):
-                moved[d, k] = in_points[0, d, k] * tangent[0, k]
-            for e in range(1, dims):
-                for k in range(count):
-                    moved[d, k] += in_points[e, d, k] * tangent[e, k]
-        for d in range(dims):
-            for k in range(count):
-                tangent[d, k] = moved[d, k]
-
-
-@loop
-def _push_through_frame(rescaled: Array, frame: Array, tangents: Array) -> None:
-    """In place: from `tangents` of the points before to those of the `rescaled` ones."""
-    ends = [(np.flatnonzero(axis == -0.5), np.flatnonzero(axis == 0.5)) for axis in rescaled]
-    for tangent in tangents:
-        for d, (lowest, highest) in enumerate(ends):
-            own, scale = tangent[d], 1 / (frame[1, d] - frame[0, d])
-            low, high = own[lowest].sum() / len(lowest), own[highest].sum() / len(highest)
-            for k in range(len(own)):
-                own[k] = scale * (own[k] - low - (high - low) * (rescaled[d, k] + 0.5))

@@ -160,6 +160,8 @@ def test_many_sites_are_compiled_to_the_same_result(monkeypatch):
 def test_the_cpus_shortcut_equals_tensorflow(space, tied, monkeypatch):
     """On a grid, the first layer has many sites at each end of its frames."""
     monkeypatch.setattr(stack_loops, "PIECE", 16)
+    if not tied:
+        monkeypatch.setattr(stack_loops, "KEPT_NUMBERS", 2000)
     rng, axes, rescaled = np.random.default_rng(3), AXES[space], not on_sphere(space)
     layers = [LAYERS.build(keys) for keys in layers_of(space)[::-1] if "res" not in keys]
     links = [Link(str(k), layer, None, rescaled) for k, layer in enumerate(layers)]
