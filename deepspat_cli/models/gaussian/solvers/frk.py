@@ -135,7 +135,7 @@ class FixedRank(Solver):
         lattice, groups = self._lattice(field.kernel), panels(observations)
         precision, _ = linalg.invert(self._prior(field))
         posteriors = [
-            _posterior(precision, _sums(lattice, field, _in_chunks(panel, columns)))
+            _posterior(precision, _sums(lattice, field, _in_chunks(panel, columns), with_h=False))
             for panel in groups
         ]
 
@@ -214,21 +214,28 @@ def _in_chunks(panel: Panel, columns: Array) -> list[Chunk]:
     ]
 
 
-def _sums(lattice: Lattice, field: Field, group: list[Chunk]) -> Sums:
+def _sums(lattice: Lattice, field: Field, group: list[Chunk], with_h: bool = True) -> Sums:
+    """Kriging has no need of h, which grows as the square of the number of columns, or draws."""
     parts = (
-        _compiled_sums(lattice, field.kernel, tf.gather(field.features, chunk.index), chunk.columns)
-        for chunk in group
+        _compiled_sums(lattice, field.kernel, tf.gather(field.features, index), columns, with_h)
+        for index, columns in group
     )
     return functools.reduce(functools.partial(tf.nest.map_structure, tf.add), parts)
 
 
-def _row_sums(lattice: Lattice, kernel: Kernel, features: Tensor, columns: Tensor) -> Sums:
+def _row_sums(
+    lattice: Lattice, kernel: Kernel, features: Tensor, columns: Tensor, with_h: bool = True
+) -> Sums:
     (index, values), noise = lattice.basis(features), kernel.split(features).noise
     scaled, size = values / noise[:, None], lattice.size
     pairs = index[:, :, None] * size + index[:, None]
     g = tf.math.unsorted_segment_sum(scaled[:, :, None] * values[:, None], pairs, size * size)
     b = tf.math.unsorted_segment_sum(scaled[:, :, None, None] * columns[:, None], index, size)
-    h = tf.einsum("nrc,nrd->cd", columns / noise[:, None, None], columns)
+    h = (
+        tf.einsum("nrc,nrd->cd", columns / noise[:, None, None], columns)
+        if with_h
+        else constant(0.0)
+    )
     return Sums(tf.reshape(g, [size, size]), b, h, tf.reduce_sum(tf.math.log(noise)))
 
 
