@@ -58,10 +58,10 @@ class FittedFamily(Fitted):
 
     def findings(self) -> list[Finding]:
         leader = self.latent.leader
-        free = leader.estimate.parameters.names
-        fitted = {name: value for name, value in self._sample.numbers.items() if name in free}
+        free, values = leader.estimate.parameters.names, self.parameters().set_index("name")
+        fitted = {name: value for name, value in values["estimate"].items() if name in free}
         return [
-            *map(Finding.doubt, self.family.doubts(fitted)),
+            *map(Finding.doubt, self._sample.process.doubts(fitted)),
             *choice.findings(self.details),
             *checks.of_unused_warp(self.details),
             *checks.of_parameters(leader, self.parameters()),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -77,6 +78,17 @@ class LatentProcess(Process):
         sd = max(math.sqrt(variance), LARGE_SD)
         excess = sd / LARGE_SD - 1
         return excess**2 / 2, entry * excess / (2 * sd * LARGE_SD) * VARIANCE.derivative(variance)
+
+    def doubts(self, fitted: Values) -> Iterator[str]:
+        """As `Family.doubts`, and of the variance."""
+        yield from self.family.doubts(fitted)
+        variance = fitted.get("variance", 0.0)
+        if not self.family.link.has_units and variance > (2 * LARGE_SD) ** 2:
+            yield (
+                f"`variance` is {variance:.3g}, and only its penalty keeps it from growing. That "
+                "is usual where a sharp edge parts the zeros from the rest. The map can be sound, "
+                "but do not interpret the variance or the trend."
+            )
 
     def in_trend(self, parameters: Parameters) -> Array:
         """A mask of the raw entries that are the trend's coefficients."""
