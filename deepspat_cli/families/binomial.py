@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import ClassVar, Literal
 
 import numpy as np
-from scipy.special import betainc, expit, log_ndtr, logit
+from scipy.special import betainc, expit, logit, ndtr
 
 from deepspat_cli.backend import Tensor, tf
 from deepspat_cli.data.dataset import Array
@@ -19,6 +19,8 @@ from deepspat_cli.training.parameters import Values
 
 PROBIT_SCALES = np.geomspace(0.7, 7, 16)
 """Normal cdfs of these sds mix to the logistic one, to a part in 10^4 for any logit within 20."""
+LEAST_SCORE = -30.0
+"""Not far below, a normal cdf underflows."""
 
 
 @FAMILIES.register
@@ -64,13 +66,14 @@ class Binomial(Family):
         equation 3.58), which is ten times as fast."""
         if (effort > 1).any():
             return super().tilted(y, mean, sd, effort, values)
-        sign, total_sd = 2 * y - 1, np.hypot(sd, PROBIT_SCALES[:, None])
-        score, reach = sign * mean / total_sd, sd**2 / total_sd
-        log_chance = log_ndtr(score)
-        hazard = np.exp(-(score**2) / 2 - log_chance) / math.sqrt(2 * math.pi)
-        means = mean + sign * reach * hazard
-        variances = sd**2 - reach**2 * hazard * (score + hazard)
-        return Tilted.of(log_chance.T + _log_probit_shares(), means.T, variances.T)
+        sign, scale = 2 * y - 1, 1 / np.sqrt(sd**2 + PROBIT_SCALES[:, None] ** 2)
+        score, shares = (sign * mean * scale).clip(LEAST_SCORE), _probit_shares()
+        density = scale * np.exp(-(score**2) / 2) / math.sqrt(2 * math.pi)
+        mass = shares @ ndtr(score)
+        # The moments follow from the first two derivatives of the log mass in the mean.
+        slope = shares @ density / mass
+        curvature = shares @ (density * score * scale) / mass + slope**2
+        return Tilted(np.log(mass), mean + sign * sd**2 * slope, sd**2 - sd**4 * curvature)
 
     def variance(self, mean: Array, effort: Array, values: Values) -> Array:
         return mean * (1 - mean / effort)
@@ -83,9 +86,9 @@ class Binomial(Family):
 
 
 @functools.cache
-def _log_probit_shares() -> Array:
+def _probit_shares() -> Array:
     """A logistic variable is a normal one whose sd is twice a variable of Kolmogorov's law."""
     terms = np.arange(1, 30)[:, None]
     series = (-1.0) ** (terms - 1) * terms**2 * np.exp(-((terms * PROBIT_SCALES) ** 2) / 2)
     in_log_scale = PROBIT_SCALES**2 * series.sum(axis=0)
-    return np.log(in_log_scale / in_log_scale.sum())
+    return in_log_scale / in_log_scale.sum()

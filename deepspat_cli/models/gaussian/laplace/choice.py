@@ -55,7 +55,7 @@ def search(
     )
     proposals = propose(pilot, full, model, warp)
     if asked != "auto":
-        return Search(proposals, pilot.approximation)
+        return Search(proposals, LaplaceLikelihood if asked == "laplace" else PropagatedLikelihood)
     error = np.max([_error(pilot, proposal) for proposal in proposals.values()])
     if error < ROUGH:
         return Search(proposals, LaplaceLikelihood)

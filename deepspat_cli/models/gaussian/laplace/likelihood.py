@@ -188,3 +188,10 @@ class PropagatedLikelihood(LatentLikelihood):
             in_trend=-pull,
             in_family=tilting.family_scores(sample, sweep.cavity),
         )
+
+
+class RoughlyPropagatedLikelihood(PropagatedLikelihood):
+    """For a pilot. The loss errs by about the rows times the square of `_settled`, which is still
+    well within its tolerance."""
+
+    _settled = 1e-3

@@ -13,7 +13,7 @@ from deepspat_cli.models.gaussian.laplace import sparse
 from deepspat_cli.models.gaussian.laplace.likelihood import (
     LaplaceLikelihood,
     LatentLikelihood,
-    PropagatedLikelihood,
+    RoughlyPropagatedLikelihood,
 )
 from deepspat_cli.models.gaussian.laplace.propagation import trend_information
 from deepspat_cli.models.gaussian.laplace.sample import Working, in_raw
@@ -91,4 +91,4 @@ class LatentPilot(Pilot):
 
 
 class PropagatingPilot(LatentPilot):
-    approximation = PropagatedLikelihood
+    approximation = RoughlyPropagatedLikelihood

@@ -12,6 +12,7 @@ from deepspat_cli.backend import constant
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.families import Family
 from deepspat_cli.families.student_t import robust_sd
+from deepspat_cli.models.gaussian.checks import GREATEST_VARIANCE
 from deepspat_cli.models.gaussian.observations import Standard
 from deepspat_cli.models.gaussian.options import GaussianOptions
 from deepspat_cli.models.gaussian.process.process import Process
@@ -80,10 +81,10 @@ class LatentProcess(Process):
         return excess**2 / 2, entry * excess / (2 * sd * LARGE_SD) * VARIANCE.derivative(variance)
 
     def doubts(self, fitted: Values) -> Iterator[str]:
-        """As `Family.doubts`, and of the variance."""
+        """As `Family.doubts`, and of a variance that is large, but within every model's check."""
         yield from self.family.doubts(fitted)
         variance = fitted.get("variance", 0.0)
-        if not self.family.link.has_units and variance > (2 * LARGE_SD) ** 2:
+        if not self.family.link.has_units and (2 * LARGE_SD) ** 2 < variance <= GREATEST_VARIANCE:
             yield (
                 f"`variance` is {variance:.3g}, and only its penalty keeps it from growing. That "
                 "is usual where a sharp edge parts the zeros from the rest. The map can be sound, "
