@@ -38,7 +38,7 @@ def of_parameters(leader: Candidate, table: pd.DataFrame) -> Iterator[Finding]:
     table = table.set_index("name")
     long_ranges: list[str] = [
         name
-        for name in ("range", "time_range")
+        for name in ("range", "vertical_range", "time_range")
         if name in known and not known[name].held and float(values[name]) > FAR_BEYOND
     ]
     for name in long_ranges:
@@ -64,6 +64,8 @@ def of_parameters(leader: Candidate, table: pd.DataFrame) -> Iterator[Finding]:
 def _consequence(name: str, coords: list[str]) -> str:
     if name == "time_range":
         return "The field hardly changes in time; remove data.time, or set model.site_effect."
+    if name == "vertical_range":
+        return f"The field hardly changes with {coords[2]}, or does so only as a smooth trend."
     return (
         "The variance, the range and the intercept are then not identified, and must not be "
         "interpreted, though predictions among the data can be sound. The usual cause is a trend: "

@@ -58,12 +58,13 @@ class Gaussian(GaussianOptions):
         if data.partner is not None:
             raise InputError("data.layout: pairs suits only extremes; set model.type or the layout")
         self.check_values(data)
-        observations, solvers = Scales.of(data).observed(data), _solvers(self)
-        _check_trend(observations)
+        warp, solvers = default_warp(warp, data), _solvers(self)
+        model = self._resolved("exact" if self.solver == "auto" else self.solver, data, warp)
+        scales = Scales.of(data, zonal=model.zonal_trend == "auto")
+        observations = scales.observed(data)
+        _check_trend(observations, scales.terms(data.encoding))
         if self.law:
             refusals.check_overlap(self.law, observations)
-        warp = default_warp(warp, data)
-        model = self._resolved("exact" if self.solver == "auto" else self.solver, data, warp)
         responses.check(model, data)
         observations = observations.under(responses.bounded(model, data))
         exact = LatentExact if self.family else Exact
@@ -122,7 +123,8 @@ class Gaussian(GaussianOptions):
         warp = default_warp(warp.with_defaults(), rows)
         model = self._resolved("exact" if self.solver == "auto" else self.solver, rows, warp)
         # With no data to choose by, `auto` leaves each part out.
-        plain = {"variance": "constant"} | {key: part.off for key, part in PARTS.items()}
+        plain = {"variance": "constant", "zonal_trend": "none"}
+        plain |= {key: part.off for key, part in PARTS.items()}
         model = model.model_copy(
             update={key: off for key, off in plain.items() if getattr(model, key) == "auto"}
         )
@@ -170,6 +172,10 @@ class Gaussian(GaussianOptions):
                 "model.site_effect needs stations through time, or profiles through a third "
                 "coordinate; set data.time, or remove it"
             )
+        if self.zonal_trend == "auto" and not data.encoding.sphere:
+            raise InputError(
+                "model.zonal_trend is for the sphere; set warp.domain: sphere, or remove it"
+            )
         defaults = kind.defaults(self)
         can_nest = defaults["covariance"] == "matern" and kind.resolves_fine_scales
         if self.scales in ("auto", 2) and not can_nest:
@@ -183,6 +189,9 @@ class Gaussian(GaussianOptions):
             is_on = default_model and not (self.family and key in refusals.FOR_NORMAL_DATA)
             defaults[key] = getattr(self, key) or (part.on if is_on else part.off)
         keys: dict[str, Any] = {"solver": solver, "scales": scales, **defaults}
+        suits_zonal = data.encoding.sphere and not (data.encoding.covariates or self.family)
+        if default_model and suits_zonal and self.zonal_trend is None:
+            keys["zonal_trend"] = "auto"
         if self.law and self.law.link.mean_gain and self.variance == "auto":
             keys["variance"] = "constant"  # an error in the sd would multiply the mean
         return self.model_copy(update=keys)
@@ -192,9 +201,8 @@ def _solvers(model: GaussianOptions) -> Mapping[str, type[Solver]]:
     return LATENT_SOLVERS if model.family else SOLVERS
 
 
-def _check_trend(observations: Observations) -> None:
+def _check_trend(observations: Observations, terms: list[str]) -> None:
     encoding = observations.data.encoding
-    terms = ["intercept", *encoding.terms(encoding.covariates)]
     measured = observations.response[observations.censoring == 0]
     counts = np.bincount(measured, minlength=len(encoding.responses))
     besides = " besides censored ones" if observations.censoring.any() else ""

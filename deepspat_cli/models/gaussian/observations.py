@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepspat_cli.data.dataset import Array, Dataset
+from deepspat_cli.data.dataset import Array, Dataset, Encoding
+from deepspat_cli.models.gaussian.zonal import ZonalTrend
 from deepspat_cli.predictive.curves import Line
 from deepspat_cli.predictive.transform import Transform
 
@@ -171,15 +172,25 @@ def _is_too_plain_to_censor(values: Array, transform: Transform) -> bool:
 
 
 class Scales(NamedTuple):
-    """How the training data were standardised."""
+    """How the training data were standardised, and the terms of their trend."""
 
     values: Standard
     covariates: Standard
     variance_covariates: Standard
+    zonal: ZonalTrend
 
     @classmethod
-    def of(cls, data: Dataset) -> Scales:
-        return cls(*map(Standard.of, (data.values, data.covariates, data.variance_covariates)))
+    def of(cls, data: Dataset, zonal: bool = False) -> Scales:
+        return cls(
+            values=Standard.of(data.values),
+            covariates=Standard.of(data.covariates),
+            variance_covariates=Standard.of(data.variance_covariates),
+            zonal=ZonalTrend.of(data) if zonal else ZonalTrend(),
+        )
+
+    def terms(self, encoding: Encoding) -> list[str]:
+        """The names of one response's columns in the design."""
+        return ["intercept", *self.zonal.names, *encoding.terms(encoding.covariates)]
 
     def transforms(self) -> list[Transform]:
         """For each response, the one that only standardises it."""
@@ -196,14 +207,16 @@ class Scales(NamedTuple):
     def coefficients(self) -> tuple[Array, Array]:
         """The offset [Q] and matrix [Q, Q] that take trend coefficients to the data's units."""
         centre, spread = self.covariates
-        one = np.diag(np.r_[1.0, 1 / spread])
-        one[0, 1:] = -centre / spread
+        unscaled = 1 + self.zonal.size
+        one = np.diag(np.r_[np.ones(unscaled), 1 / spread])
+        one[0, unscaled:] = -centre / spread
         offset = np.kron(self.values.centre, np.eye(len(one))[0])
         return offset, np.kron(np.diag(self.values.spread), one)
 
     def _pairs(self, data: Dataset, wanted: Array) -> Observations:
         row, response = np.nonzero(wanted)
-        trend = np.c_[np.ones(len(row)), self.covariates(data.covariates[row])]
+        zonal = self.zonal(data.places[row])
+        trend = np.c_[np.ones(len(row)), zonal, self.covariates(data.covariates[row])]
         own = np.eye(wanted.shape[1])[response]
         design = (own[:, :, None] * trend[:, None]).reshape(len(row), own.shape[1] * trend.shape[1])
         return Observations(data, row, response, design, self.transforms())

@@ -95,6 +95,9 @@ class GaussianOptions(Model):
     """`auto` mixes the stationary, warped and transformed models by their left-out scores."""
     uncertainty: Literal["linearised", "plug_in"] | None = None
     """`linearised` carries the error in all fitted parameters into predictions and maps."""
+    zonal_trend: Literal["auto", "none"] | None = None
+    """`auto` adds a smooth function of latitude to the trend. Left out, it is on just in the
+    default model of normal data on the sphere, with no covariates."""
 
     @model_validator(mode="before")
     @classmethod

@@ -40,6 +40,7 @@ def check_keys(model: GaussianOptions, data: Dataset) -> None:
     }
     conflicts |= {
         "model.solver: frk": model.solver == "frk",
+        "model.zonal_trend: auto": model.zonal_trend == "auto",
         "several responses": len(data.encoding.responses) > 1,
         "data.error_sd": bool(data.encoding.error_sd),
     }

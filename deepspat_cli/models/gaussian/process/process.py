@@ -58,7 +58,7 @@ class Process:
 
     @classmethod
     def of(cls, model: GaussianOptions, warp: Warp, data: Dataset) -> Process:
-        encoding, standards = data.encoding, Scales.of(data)
+        encoding, standards = data.encoding, Scales.of(data, zonal=model.zonal_trend == "auto")
         geometry, responses = geometry_of(data.coords, encoding), len(encoding.responses)
         suffixes = [f".{name}" for name in encoding.responses] if responses > 1 else [""]
         time = None if data.time is None else Deformation.of_time(data.time, warp)
@@ -114,7 +114,7 @@ class Process:
         return replace(self, kernel=other.kernel)
 
     def trend_names(self, encoding: Encoding) -> list[str]:
-        terms = ["intercept", *encoding.terms(encoding.covariates)]
+        terms = self.scales.terms(encoding)
         return [f"beta{suffix}.{term}" for suffix in self.suffixes for term in terms]
 
     def parameters(self) -> list[Parameter]:
