@@ -16,13 +16,18 @@ ROOT = Path(__file__).parents[1]
 sys.path.insert(0, str(ROOT))
 
 import deepspat_cli  # noqa: E402
+from deepspat_cli.geometry.sphere import degrees, directions  # noqa: E402
 from deepspat_cli.runs.folder import FORMAT_VERSION  # noqa: E402
 from tests.cases import spec_for  # noqa: E402
 
 FOLDER = Path(f"tests/fixtures/format-{FORMAT_VERSION}")
 CENSORED = FOLDER / "censored.csv"
 COUNTS = FOLDER / "counts.csv"
+GLOBE = FOLDER / "globe.csv"
+GLOBAL_MAXIMA = FOLDER / "global_maxima.csv"
 OF_COUNTS = ["field", f"data.path={ROOT / COUNTS}"]
+OF_GLOBE = ["field", f"data.path={ROOT / GLOBE}", "data.select={}", "warp.space=null"]
+WITH_DEPTH = [*OF_GLOBE, "data.coords=[x, y, depth]", "data.select={x: {min: 60}}"]
 KINDS = {
     "exact": ["field"],
     "frk": ["field", "model.solver=frk", "model.basis=36"],
@@ -41,6 +46,13 @@ KINDS = {
     "r_pareto": ["events"],
     "spatial_gev": ["maxima", "model.margins=spatial_gev", "data.crs=EPSG:32632"],
     "spatial_gpd": ["events", "model.margins=spatial_gpd", "model.tail_quantile=0.7"],
+    "sphere": [*OF_GLOBE, "data.geographic=true", "warp.shrinkage=auto", "model.variance=auto"],
+    "sphere_depth": [*WITH_DEPTH, "data.geographic=true", "model.variance=smooth"],
+    "volume": [*WITH_DEPTH, "data.geographic=false", "model.solver=nngp"],
+    "sphere_max_stable": [
+        *["maxima", f"data.path={ROOT / GLOBAL_MAXIMA}"],
+        *["data.geographic=true", "warp.space=null"],
+    ],
 }
 
 
@@ -67,6 +79,19 @@ def write_counts():
     table.assign(z=rng.binomial(trials, chance), n=trials).to_csv(COUNTS, index=False)
 
 
+def write_globes():
+    """Waves about a warm equator, and the sample's maxima spread over the globe."""
+    rng = np.random.default_rng(0)
+    lon, lat = degrees(rng.normal(size=(400, 3)))
+    depth = rng.uniform(0, 500, 400)
+    waves = np.sin(4 * directions(lon, lat) + depth[:, None] / 400).sum(axis=1)
+    values = 5 * np.cos(np.radians(lat)) + waves + rng.normal(0, 0.2, 400)
+    table = pd.DataFrame({"x": lon, "y": lat, "depth": depth, "z": values})
+    table.round(3).to_csv(GLOBE, index=False)
+    maxima = pd.read_csv("data/maxima.csv").eval("x = 300 * x").eval("y = 120 * y")
+    maxima.round(3).to_csv(GLOBAL_MAXIMA, index=False)
+
+
 def portable(spec):
     """With a path that says nothing of this machine."""
     data = spec.data.model_copy(update={"path": spec.data.path.relative_to(ROOT)})
@@ -78,10 +103,11 @@ if __name__ == "__main__":
     FOLDER.mkdir()
     write_censored()
     write_counts()
+    write_globes()
     for name, keys in KINDS.items():
         run = deepspat_cli.fit(portable(spec_for(*keys)), FOLDER / name)
-        times = ["2"] if run.encoding.time else []
-        deepspat_cli.predict(run, grid=[3, 3], times=times, out=FOLDER / f"{name}.parquet")
+        grid, times = [3] * len(run.encoding.coords), ["2"] if run.encoding.time else []
+        deepspat_cli.predict(run, grid=grid, times=times, out=FOLDER / f"{name}.parquet")
     logging.getLogger("deepspat").addHandler(Interrupt())
     logging.getLogger("deepspat").setLevel(logging.INFO)
     with contextlib.suppress(KeyboardInterrupt):

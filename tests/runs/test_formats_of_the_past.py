@@ -20,7 +20,8 @@ def test_there_is_a_run_of_every_kind():
 @pytest.mark.parametrize("folder", RUNS, ids=lambda path: f"{path.parent.name}/{path.name}")
 def test_an_old_run_opens_and_predicts_as_it_did(folder):
     run, expected = Run(folder), pd.read_parquet(folder.with_suffix(".parquet"))
-    found = predict(run, grid=[3, 3], times=["2"] if run.encoding.time else [])
+    grid = [3] * len(run.encoding.coords)
+    found = predict(run, grid=grid, times=["2"] if run.encoding.time else [])
     pd.testing.assert_frame_equal(found[list(expected)], expected, rtol=1e-6)
     with run.restored() as fitted:
         pd.testing.assert_frame_equal(fitted.parameters(), run.table("parameters"), rtol=1e-5)

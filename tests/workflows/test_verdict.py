@@ -135,6 +135,13 @@ def test_rows_that_nothing_tells_apart_are_told(spec):
     assert "'depth' would tell them apart" in found.text
 
 
+def test_a_field_that_hardly_changes_with_depth_is_told(fit):
+    frame = profiles().assign(z=lambda rows: rows.groupby("pit")["z"].transform("first"))
+    frame["z"] += np.random.default_rng(0).normal(0, 0.05, len(frame))
+    run = fit(frame, {"coords": ["x", "y", "depth"]}, warp=FLAT | {"vertical": "own"})
+    assert "The field hardly changes with depth" in said(run, doubtful=True)
+
+
 def test_whole_profiles_are_held_out_by_their_column_or_their_place(spec, fit):
     data = {"coords": ["x", "y", "depth"]}
     for by in ("pit", "places"):
