@@ -25,8 +25,13 @@ REPEATED = 1.5
 """Rows to a place, from which holding out a row leaves its place in the fit."""
 
 
-def of_predictions(tables: Tables, data: Dataset, validation: Validation | None) -> list[Finding]:
-    """From the held-out rows among a run's `tables` or, where there are none, the left-out ones."""
+def of_predictions(
+    tables: Tables, data: Dataset, validation: Validation | None, is_coarse: bool
+) -> list[Finding]:
+    """From the held-out rows among a run's `tables` or, where there are none, the left-out ones.
+
+    is_coarse: as `Fitted.is_coarse`.
+    """
     if validation:
         table, basis = tables.get("predictions"), _held_out_basis(validation, data)
     elif (table := tables.get("left_out")) is not None:
@@ -44,9 +49,8 @@ def of_predictions(tables: Tables, data: Dataset, validation: Validation | None)
         if len(rows) >= LEAST_ROWS:
             groups = paired.neighbourhoods(places(rows, data.encoding))
             prefix, unit = f"{response}: " * several, data.encoding.units.get(str(response), "")
-            findings += [
-                found._replace(text=prefix + found.text) for found in _judged(rows, groups, unit)
-            ]
+            for found in _judged(rows, groups, unit, is_coarse):
+                findings.append(found._replace(text=prefix + found.text))
     return findings
 
 
@@ -86,7 +90,7 @@ def _held_out_basis(validation: Validation, data: Dataset) -> Finding:
     return Finding.sound(meanings.get(str(validation.by), by_column))
 
 
-def _judged(rows: pd.DataFrame, groups: Array, unit: str) -> Iterator[Finding]:
+def _judged(rows: pd.DataFrame, groups: Array, unit: str, is_coarse: bool) -> Iterator[Finding]:
     squares = rows["error"].to_numpy(float) ** 2
     yield _skill(rows, groups, unit)
     if (
@@ -98,6 +102,7 @@ def _judged(rows: pd.DataFrame, groups: Array, unit: str) -> Iterator[Finding]:
         yield _warp(
             crps=paired.change(next(crps), next(crps), groups[both]),
             rmspe=paired.change(squares[both], theirs, groups[both], power=0.5),
+            is_coarse=is_coarse,
         )
     yield _intervals(paired.mean(rows["covered"].to_numpy(float), groups), len(rows))
 
@@ -124,7 +129,7 @@ def _skill(rows: pd.DataFrame, groups: Array, unit: str) -> Finding:
     )
 
 
-def _warp(crps: Estimate, rmspe: Estimate) -> Finding:
+def _warp(crps: Estimate, rmspe: Estimate, is_coarse: bool) -> Finding:
     def told(change: Estimate) -> str:
         return f"{change.as_share()} {'lower' if change.value < 0 else 'higher'}"
 
@@ -133,6 +138,11 @@ def _warp(crps: Estimate, rmspe: Estimate) -> Finding:
         return Finding.sound(f"The warp makes no clear difference: {figures}")
     if crps.value < 0:
         return Finding.sound(f"The warp helped: {figures}")
+    if is_coarse:
+        return Finding.doubt(
+            f"The basis may be too coarse for this field: {figures} That model has no basis. "
+            "Raise model.basis, or set `model.solver: nngp`."
+        )
     return Finding.doubt(
         f"The warp did harm: {figures} Set `warp.space: []` and `model.variance: constant`, or "
         "raise warp.shrinkage."

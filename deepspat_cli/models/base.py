@@ -186,6 +186,9 @@ class Fitted(ABC):
     predicts: ClassVar[bool]
     """Whether `predict` gives values of the process, or only facts about each place."""
 
+    is_coarse: bool = False
+    """Whether a basis limits the detail that it can follow, as with the frk solver."""
+
     data: Dataset
     """The training rows."""
     encoding: Encoding

@@ -138,9 +138,9 @@ def _fit(
                 record["cluster"] = crew.finish()
             tables = _validated(job, fitted, checkpoints)
         tables |= {"history": trainer.history(), **_described(fitted)}
-        findings = (
-            verdict.of_predictions(tables, job.data, spec.validation) if fitted.predicts else []
-        )
+        findings = []
+        if fitted.predicts:
+            findings = verdict.of_predictions(tables, job.data, spec.validation, fitted.is_coarse)
         findings += validation.convergence("The fit", fitted, trainer) + fitted.findings()
     _warn(findings)
     record["verdict"] = [finding._asdict() for finding in findings + of_layout]

@@ -52,6 +52,7 @@ class FittedGaussian(Fitted):
         self.candidates, self.blend, self.leader = candidates, blend, candidates[0]
         self.data = self.leader.observations.data
         self.encoding, self.process = self.data.encoding, self.leader.estimate.process
+        self.is_coarse = not self.leader.solver.resolves_fine_scales
         self.sites = distinct(self.data.coords)[0]
         self.times = None if self.data.time is None else np.unique(self.data.time)
         of_leader = {name: fact for name, fact in self.leader.facts().items() if name != "name"}
