@@ -28,6 +28,7 @@ from deepspat_cli.cli.options import (
     SpecPath,
     Times,
     Workers,
+    flag,
 )
 from deepspat_cli.errors import ComputationError, DeepspatError
 from deepspat_cli.runtime import process, signals
@@ -54,7 +55,7 @@ def _version(asked: bool) -> None:
 @app.callback()
 def deepspat(
     version: Annotated[
-        bool, Option("--version", callback=_version, is_eager=True, help="Print the version.")
+        bool, flag("--version", callback=_version, is_eager=True, help="Print the version.")
     ] = False,
     debug: Debug = False,
 ) -> None:
@@ -67,9 +68,9 @@ def fit(
     spec: SpecPath,
     out: Annotated[Path | None, Option(metavar="RUN", help="Left out, runs/<spec>.")] = None,
     overrides: Overrides = None,
-    force: Annotated[bool, Option("--force", help="Replace the run that is there.")] = False,
-    resume: Annotated[bool, Option("--resume", help="Go on from a checkpoint, if any.")] = False,
-    dry_run: Annotated[bool, Option("--dry-run", help="Only check spec and data.")] = False,
+    force: Annotated[bool, flag("--force", help="Replace the run that is there.")] = False,
+    resume: Annotated[bool, flag("--resume", help="Go on from a checkpoint, if any.")] = False,
+    dry_run: Annotated[bool, flag("--dry-run", help="Only check spec and data.")] = False,
     cluster: ClusterKind = None,
     workers: Workers = None,
     cluster_options: ClusterOptions = None,
@@ -99,7 +100,7 @@ def predict(
     replicates: Replicates = None,
     covariates: Covariates = None,
     cross_covariance: Annotated[
-        bool, Option("--cross-covariance", help="Add the covariances of the responses' errors.")
+        bool, flag("--cross-covariance", help="Add the covariances of the responses' errors.")
     ] = False,
     quantiles: Annotated[
         list[str] | None, Option(metavar="P,...", help="Add these quantiles of a new observation.")
@@ -178,7 +179,7 @@ def simulate(
     grid: Grid = None,
     n: Annotated[int | None, Option("--n", help="The number of draws.")] = None,
     seed: Annotated[int | None, Option(help="Left out, the spec's.")] = None,
-    conditional: Annotated[bool, Option("--conditional", help="Given the run's data.")] = False,
+    conditional: Annotated[bool, flag("--conditional", help="Given the run's data.")] = False,
     times: Times = None,
     replicates: Replicates = None,
     covariates: Covariates = None,
@@ -213,7 +214,7 @@ def init(
         Path | None, Argument(metavar="[DATA]", help="Left out, an example that makes its own.")
     ] = None,
     out: Annotated[Path | None, Option(metavar="SPEC", help="Left out, it is printed.")] = None,
-    force: Annotated[bool, Option("--force", help="Replace the spec that is there.")] = False,
+    force: Annotated[bool, flag("--force", help="Replace the spec that is there.")] = False,
     debug: Debug = False,
 ) -> None:
     """Write a commented spec from a file's columns."""
@@ -230,7 +231,7 @@ def sweep(
     index: Annotated[
         int | None, Option(metavar="I", help="Fit only this run, from 0, as in a job array.")
     ] = None,
-    force: Annotated[bool, Option("--force", help="Redo runs whose inputs have changed.")] = False,
+    force: Annotated[bool, flag("--force", help="Redo runs whose inputs have changed.")] = False,
     cluster: ClusterKind = None,
     workers: Workers = None,
     cluster_options: ClusterOptions = None,

@@ -2,6 +2,7 @@
 
 import json
 import math
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,6 +12,9 @@ import deepspat_cli
 from deepspat_cli.errors import InputError
 
 Texts = list[str] | None
+
+flag = partial(Option, metavar="")
+"""An option with no value. Typer's help would show `<bool>` after it, as if it took one."""
 
 SpecPath = Annotated[Path, Argument(metavar="SPEC", help="A YAML spec.")]
 Overrides = Annotated[
@@ -40,7 +44,7 @@ Mask = Annotated[
     Path | None, Option(metavar="POLYGONS", help="Leave the results empty outside these.")
 ]
 Flat = Annotated[
-    bool, Option("--flat", help="In NetCDF, a variable for each response, draw or reference.")
+    bool, flag("--flat", help="In NetCDF, a variable for each response, draw or reference.")
 ]
 ClusterKind = Annotated[
     str | None,
@@ -51,7 +55,7 @@ ClusterOptions = Annotated[
     Texts,
     Option("--cluster-option", metavar="KEY=VALUE", help="For dask-jobqueue, as in queue=short."),
 ]
-Debug = Annotated[bool, Option("--debug", help="Show the traceback of an error.")]
+Debug = Annotated[bool, flag("--debug", help="Show the traceback of an error.")]
 
 
 def shape(grid: str | None) -> list[int] | None:
