@@ -46,6 +46,21 @@ def test_kriging_matches_gstat(reference, name):
     )
 
 
+def test_neighbours_reach_other_times_where_the_sites_lie_close():
+    sites, days = np.random.default_rng(0).random((60, 2)), np.repeat(np.arange(6.0), 60)
+    places = np.tile(sites, (6, 1))
+    points = np.c_[places, days]
+    sigma = covariance(points, points, 1, 2) + 0.01 * np.eye(360)
+    values = np.linalg.cholesky(sigma) @ np.random.default_rng(1).standard_normal(360)
+    held = {"variance": 1, "range": 2, "time_range": 2, "nugget": 0.01}
+    keys = {"covariance": "exponential", "fixed": held} | PLAIN
+    exact, near = (
+        fit(rows(places, values, time=days), **keys, **solver).details["objective"]
+        for solver in ({"solver": "exact"}, {"solver": "nngp", "neighbors": 10})
+    )
+    assert near == pytest.approx(exact, abs=5)  # with the nearest alone it is 31 away
+
+
 def test_reml_matches_nlme(reference):
     values = reference("gaussian")
     fitted, expected = (

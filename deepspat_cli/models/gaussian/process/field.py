@@ -67,6 +67,23 @@ class Field(NamedTuple):
         """[N, E]: where the rows are, in the space in which neighbours are sought."""
         return self.kernel.points(self.features)[:-1] * self.search_scales()
 
+    def points_across_levels(self, neighbors: int) -> Array:
+        """`points` for blocks of so many `neighbors`, which must show the change in time or depth.
+
+        Where sites lie much closer than one time lies to the next, a row's nearest are all of its
+        own time. The likelihood then says nothing of the range in time, which runs off. So that
+        axis is shortened until the next time is as near as half of the neighbours.
+        """
+        points, rank = self.points(), neighbors // 2 + 1
+        if not (self.kernel.timed or self.kernel.dims > 2):
+            return points
+        levels, rows = np.unique(points[:, -1], return_counts=True)
+        sites, _ = distinct(points[points[:, -1] == levels[rows.argmax()], :-1])
+        if len(levels) > 1 and len(sites) > rank:
+            reach = np.median(Index(sites).distances(sites, rank + 1))
+            points[:, -1] *= min(1.0, reach / np.median(np.diff(levels)))
+        return points
+
     def search_scales(self) -> Array:
         """[E]: factors on `Kernel.points`. Without a site effect distance is dependence as it is.
 

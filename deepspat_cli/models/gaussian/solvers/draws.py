@@ -34,7 +34,7 @@ def of_kernel(
 
 def _sequentially(field: Field, white: Array, neighbors: int, seed: int) -> Array:
     """Solve U' x = `white`, where U U' is the nearest-neighbour precision matrix."""
-    points, size = field.points(), len(white)
+    points, size = field.points_across_levels(neighbors), len(white)
     one_replicate = np.zeros(size, dtype=int)
     response = field.kernel.split(field.features[:-1]).response.numpy().astype(int)
     order = conditioning.ordering(points, one_replicate, "maxmin", seed)
