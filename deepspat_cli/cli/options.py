@@ -33,6 +33,9 @@ OutFile = Annotated[
 Times = Annotated[
     Texts, Option("--time", metavar="T,...", help="Times or dates, for rows that have none.")
 ]
+Levels = Annotated[
+    Texts, Option("--level", metavar="Z,...", help="Depths or heights, for rows that have none.")
+]
 Replicates = Annotated[
     Texts, Option("--replicate", metavar="LABEL", help="A replicate, for rows that have none.")
 ]

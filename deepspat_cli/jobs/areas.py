@@ -55,10 +55,10 @@ class Areas(NamedTuple):
 
     @classmethod
     def of_lattices(cls, polygons: Polygons, encoding: Encoding, supplied: Supplied) -> Areas:
-        if len(encoding.coords) > 2:
+        if len(encoding.coords) > 2 and not supplied.levels:
             raise InputError(
-                f"--areas needs values of {encoding.coords[2]} too; add --grid NX,NY,NZ or --at, "
-                "and each of its levels gets a mean"
+                f"--areas needs values of {encoding.coords[2]} too; add --level, --grid NX,NY,NZ "
+                "or --at, and each level gets a mean"
             )
         count = int(np.clip(POINTS_IN_ALL // len(polygons), LEAST_POINTS, POINTS))
         lattices = [_lattice(shape, count) for shape in polygons.shapes]
@@ -175,14 +175,13 @@ def _weights(points: Array, in_degrees: bool) -> Array:
 def _sizes(polygons: Polygons, encoding: Encoding) -> Array:
     """In the square of the coordinates' unit or, from degrees, in km2 on the ellipsoid."""
     import shapely
-    from pyproj import Geod
+    from pyproj import Proj
 
     if encoding.projection is None:
         return shapely.area(polygons.shapes)
-    # Its edges are straight in degrees, and its holes must turn the other way to count against it.
-    shapes = shapely.normalize(shapely.segmentize(polygons.shapes, 0.1))
-    areas = [Geod(ellps="WGS84").geometry_area_perimeter(shape)[0] for shape in shapes]
-    return np.abs(areas) / 1e6
+    equal_area = Proj("+proj=cea +ellps=WGS84 +units=km +over")
+    shapes = shapely.segmentize(polygons.shapes, 0.1)  # its edges are straight in degrees
+    return shapely.area(shapely.transform(shapes, equal_area, interleaved=False))
 
 
 def _warn_of_partial_cover(polygons: Polygons, points: Array, members: list[Array]) -> None:

@@ -32,7 +32,7 @@ log = logging.getLogger("deepspat")
 
 
 class Targets(NamedTuple):
-    """The options --at, --grid, --time, --replicate, --covariate and --mask."""
+    """The options --at, --grid, --time, --replicate, --covariate, --mask and --level."""
 
     at: Path | str | None = None
     grid: Sequence[int] | None = None
@@ -40,6 +40,7 @@ class Targets(NamedTuple):
     replicates: Sequence[str] = ()
     covariates: Mapping[str, object] | None = None
     mask: Path | None = None
+    levels: Sequence[float | str] = ()
     corners: Array | None = None
     """[2, D]: of the grid, in the user's units, where it is not to span the sites."""
 
@@ -51,10 +52,10 @@ class Targets(NamedTuple):
             raise InputError("give --at or --grid, not both")
         supplied = self.supplied()
         if any(supplied) and self.at is None and self.grid is None:
-            raise InputError("--time, --replicate and --covariate go with --at or --grid")
+            raise InputError("--time, --level, --replicate and --covariate go with --at or --grid")
         if any(supplied) and coords_only:
             raise InputError(
-                "this takes places alone; leave out --time, --replicate and --covariate"
+                "this takes places alone; leave out --time, --level, --replicate and --covariate"
             )
         if self.at is not None:
             table = read_targets(
@@ -79,7 +80,9 @@ class Targets(NamedTuple):
 
     def supplied(self) -> Supplied:
         covariates = {name: _texts(given) for name, given in (self.covariates or {}).items()}
-        return Supplied(_texts(self.times), _texts(self.replicates), covariates)
+        return Supplied(
+            _texts(self.times), _texts(self.replicates), covariates, _texts(self.levels)
+        )
 
 
 def _texts(given: object) -> list[str]:

@@ -35,8 +35,8 @@ def at_bounds(
             )
         elif (bound := _bound_reached(parameter, value)) is not None:
             yield Finding.doubt(
-                f"`{name}` is {value * parameter.unit:.3g}, at its bound of {bound:g}, so neither "
-                f"it nor its standard error is an estimate. {_cause(kind, value < bound)}"
+                f"`{name}` is {value * parameter.unit:.3g}, at or near its bound of {bound:g}, so "
+                f"neither it nor its standard error is an estimate. {_cause(kind, value < bound)}"
                 "Hold it at a value that you believe, in model.fixed, and compare the scores."
             )
 

@@ -63,6 +63,8 @@ def read_polygons(path: Path | str, encoding: Encoding) -> Polygons:
     if len(encoding.coords) < 2:
         raise InputError(f"{path}: polygons need a run with two coordinates, and this has one")
     features = read_polygon_features(Path(path))
+    if encoding.projection and features.crs and systems.is_longitude_latitude(features.crs):
+        _warn_of_jumps(features)
     _check_shapes(features)
     shapes = shapely.force_2d(features.shapes)
     if _needs_reprojection(features, encoding):
@@ -73,6 +75,23 @@ def read_polygons(path: Path | str, encoding: Encoding) -> Polygons:
     if least is not None:
         shapes = np.array([_in_range(shape, least) for shape in shapes], dtype=object)
     return Polygons(features.name, features.frame, shapes, least)
+
+
+def _warn_of_jumps(features: Features) -> None:
+    """An edge of the whole 360 degrees is that of a band or a cap, and is as it was meant."""
+    import shapely
+
+    parts, feature = shapely.get_parts(features.shapes, return_index=True)
+    rings, part = shapely.get_rings(parts, return_index=True)
+    points, ring = shapely.get_coordinates(rings, return_index=True)
+    steps = np.abs(np.diff(points[:, 0])) * (np.diff(ring) == 0)
+    if len(jumps := np.flatnonzero((steps > 180) & (steps < 360 - 1e-6))):
+        start, end = points[jumps[0] : jumps[0] + 2, 0]
+        log.warning(
+            f"{features.name}: feature {feature[part[ring[jumps[0]]]] + 1} has an edge from "
+            f"longitude {start:g} to {end:g}, which goes the long way round. To cross the date "
+            "line, split it there or count on past 180; for a polar cap, draw a box up to the pole"
+        )
 
 
 def _check_shapes(features: Features) -> None:

@@ -35,6 +35,8 @@ class Supplied(NamedTuple):
     times: Sequence[str] = ()
     replicates: Sequence[str] = ()
     covariates: Mapping[str, Sequence[str]] = {}
+    levels: Sequence[str] = ()
+    """Of the third coordinate."""
 
 
 NOTHING = Supplied()
@@ -61,6 +63,8 @@ def read_targets(
     required += (
         [] if coords_only else [name for name in _covariates(encoding) if name not in optional]
     )
+    if supplied.levels and (vertical := _vertical(encoding)):
+        required, optional = [name for name in required if name != vertical], [*optional, vertical]
     request = request_for(Path(path), options, required, optional, select=select, fitted=encoding)
     encoding, source = in_crs_of(encoding, read_source(request, options), request.path)
     return _table(source, sites, encoding, coords_only, supplied)
@@ -79,13 +83,16 @@ def grid_targets(
 
     Any `corners` [2, D], in those units, are the box instead.
     """
-    names = encoding.coords
+    names = encoding.coords[:2] if supplied.levels else encoding.coords
     if len(shape) != len(names) or min(shape) < 1:
-        raise InputError(f"--grid needs a positive number of points for each of {', '.join(names)}")
+        raise InputError(
+            f"--grid needs a positive number of points for each of {', '.join(names)}"
+            + ", or for the first two beside --level" * (len(names) == 3 and not coords_only)
+        )
     check_size(math.prod(map(int, shape)), "the grid", "ask for fewer points")
     if not coords_only:
         _require_covariates(encoding, supplied, "a grid has")
-    spans = (_corners(sites, encoding) if corners is None else corners).T
+    spans = (_corners(sites, encoding, shape) if corners is None else corners).T
     axes = {
         name: Axis((name,), np.linspace(low, high, count), {"axis": letter})
         for name, (low, high), count, letter in zip(names, spans, shape, "XYZ", strict=False)
@@ -93,21 +100,35 @@ def grid_targets(
     grid = Grid({name: len(axes[name].values) for name in reversed(names)}, axes)
     columns = {name: grid.spread(axis.dims, axis.values) for name, axis in axes.items()}
     source = _own_source("the grid", columns, encoding, grid)
-    return _table(source, [names], encoding, coords_only, supplied)
+    return _table(source, [encoding.coords], encoding, coords_only, supplied)
 
 
-def _corners(sites: Array, encoding: Encoding) -> Array:
+def _corners(sites: Array, encoding: Encoding, shape: Sequence[int]) -> Array:
     points = to_user_coords(sites, encoding)
     corners = np.array([points.min(axis=0), points.max(axis=0)])
     if encoding.projection:
         corners[:, 0] = longitude_span(points[:, 0], encoding.sphere)
+    if encoding.sphere:
+        west, east = corners[:, 0]
+        least = encoding.least_longitude
+        if least <= west and east <= least + 360:
+            corners[:, 0] = _within(west, east, shape[0], (least, least + 360))
+        corners[:, 1] = _within(corners[0, 1], corners[1, 1], shape[1], (-90, 90))
     return corners
 
 
+def _within(low: float, high: float, count: int, limits: tuple[float, float]) -> Array:
+    """The first and last of `count` points from `low` to `high`, drawn in if their cells would
+    pass the `limits`: such cells would overlap at the date line, or reach over a pole."""
+    half_a_cell = (high - low) / max(count - 1, 1) / 2
+    edges = np.clip([low - half_a_cell, high + half_a_cell], *limits)
+    return edges + np.array([1, -1]) * np.ptp(edges) / count / 2
+
+
 def point_targets(points: Array, encoding: Encoding, supplied: Supplied) -> Table:
-    """At `points` [N, D] in the user's units, once for each of the `supplied` values."""
+    """At `points` [N, 2] in the user's units, once for each of the `supplied` values."""
     _require_covariates(encoding, supplied, "polygons have")
-    source = _own_source("--areas", dict(zip(encoding.coords, points.T, strict=True)), encoding)
+    source = _own_source("--areas", dict(zip(encoding.coords, points.T, strict=False)), encoding)
     return _table(source, [encoding.coords], encoding, False, supplied)
 
 
@@ -146,6 +167,7 @@ def _table(
     supplied: Supplied,
 ) -> Table:
     if not coords_only:
+        source = _with_levels(source, encoding, supplied.levels)
         for name, values in supplied.covariates.items():
             source = _with_covariate(source, encoding, name, values)
         source = _with_times(source, encoding, supplied.times)
@@ -168,6 +190,20 @@ def _table(
             rows.read_effort(encoding.effort)
     rows.finish()
     return rows.table(encoding)
+
+
+def _vertical(encoding: Encoding) -> str | None:
+    return encoding.coords[2] if len(encoding.coords) == 3 else None
+
+
+def _with_levels(source: Source, encoding: Encoding, levels: Sequence[str]) -> Source:
+    if not levels:
+        return source
+    if (name := _vertical(encoding)) is None:
+        raise InputError("the model has no third coordinate; leave out --level")
+    _lacks(source, name, "--level", levels)
+    numbers = _numbers(_option_source("--level", name, levels, source.options), name)
+    return _crossed(source, name, numbers, numbers, {"axis": "Z"})
 
 
 def _with_covariate(source: Source, encoding: Encoding, name: str, values: Sequence[str]) -> Source:

@@ -52,6 +52,7 @@ def predict(
     given: Path | str | None = None,
     given_responses: Sequence[str] = (),
     flat: bool = False,
+    levels: Sequence[float | str] = (),
 ) -> pd.DataFrame | None:
     """Predict `at` the rows of a file, or on a `grid` of so many points along each coordinate.
 
@@ -67,6 +68,7 @@ def predict(
     given: a file of further observations, used with no new fit.
     given_responses: those of its responses to use. Left out, all that it has.
     flat: in NetCDF, a variable for each response instead of a dimension.
+    levels: values of the third coordinate, for rows that have none or a `grid` of the first two.
     """
     if at is None and grid is None and areas is None:
         raise InputError("say where to predict, with --at FILE, --grid NX,NY or --areas POLYGONS")
@@ -76,7 +78,8 @@ def predict(
     check_out(out, at, mask, areas, given)
     run, further = as_run(run), Given.of(given, given_responses)
     check_out(out, run.spec.data.path)
-    targets = Targets(at, grid, times, replicates, covariates, None if mask is None else Path(mask))
+    polygons = None if mask is None else Path(mask)
+    targets = Targets(at, grid, times, replicates, covariates, polygons, levels)
     with run.restored() as fitted:
         fitted = further.added_to(run, fitted) if further else fitted
         if areas is not None:
@@ -162,7 +165,8 @@ def _joined(each: Iterator[Columns]) -> Columns:
 
 def _remark(table: Table, columns: Columns, fitted: Fitted) -> None:
     if far := int(columns["extrapolated"][:, 0].sum()):
-        log.warning(f"{far:,} rows lie far outside the training domain; see `extrapolated`")
+        where = ", in space or in time" * (table.data.time is not None)
+        log.warning(f"{far:,} rows lie far outside the training domain{where}; see `extrapolated`")
     if table.dropped and table.grid is None:
         reasons = ", ".join(f"{count:,} ({why})" for why, count in table.dropped.items())
         log.warning("rows with empty results: %s", reasons)

@@ -52,19 +52,21 @@ def simulate(
     covariates: Mapping[str, object] | None = None,
     mask: Path | str | None = None,
     flat: bool = False,
+    levels: Sequence[float | str] = (),
 ) -> pd.DataFrame | None:
     """Make `n` draws from a spec or a run folder.
 
     out: a .parquet, .csv, .nc, .tif or .gpkg file. Without it, the table is returned.
-    at, grid, times, replicates, covariates, mask, flat: as for `predict`. Left out, a spec's
-        `simulate` section says where, and a run uses its training rows.
+    at, grid, times, replicates, covariates, mask, flat, levels: as for `predict`. Left out, a
+        spec's `simulate` section says where, and a run uses its training rows.
     seed: left out, the spec's.
     conditional: on the run's data. For extremes, on those of each replicate that is asked for.
     """
     check_out(out, at, mask)
     if (n is not None and n < 1) or (seed is not None and seed < 0):
         raise InputError("--n should be at least 1, and --seed at least 0")
-    targets = Targets(at, grid, times, replicates, covariates, None if mask is None else Path(mask))
+    polygons = None if mask is None else Path(mask)
+    targets = Targets(at, grid, times, replicates, covariates, polygons, levels)
     if isinstance(source, Run) or (not isinstance(source, Spec) and Path(source).is_dir()):
         if overrides:
             raise InputError("--set changes a spec, not a run; leave it out")

@@ -74,4 +74,5 @@ def test_on_the_sphere_distances_are_chords_and_a_grid_keeps_the_users_longitude
     )
     np.testing.assert_allclose(to_user_coords(data.coords, data.encoding)[:, 0], longitudes)
     grid = grid_targets([2, 2], data.coords, data.encoding).grid
-    np.testing.assert_allclose(grid.axes["x"].values, longitudes[[0, -1]])
+    # The centres of two cells that share the user's 360 degrees.
+    np.testing.assert_allclose(grid.axes["x"].values, longitudes[0] + np.array([80, 260]))

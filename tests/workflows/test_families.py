@@ -258,7 +258,7 @@ def test_presence_may_be_written_in_words(tmp_path, words):
     ],
 )
 def test_init_names_the_family_of_presence_and_of_counts(tmp_path, columns, family, effort):
-    survey()[["x", "y", *columns]].to_csv(tmp_path / "survey.csv", index=False)
+    survey()[["x", "y", *reversed(columns)]].to_csv(tmp_path / "survey.csv", index=False)
     spec = yaml.safe_load(init(tmp_path / "survey.csv", tmp_path / "spec.yaml"))
     assert spec["model"]["family"] == family
     assert spec["data"].items() >= {"response": columns[0], **effort}.items()

@@ -3,11 +3,15 @@
 import numpy as np
 import pandas as pd
 import pytest
+import shapely
+import xarray as xr
 
 from deepspat_cli import InputError, Spec, check, fit, predict, simulate, summarize
 from deepspat_cli.report.globe import Globe
 from deepspat_cli.report.maps import Map
+from tests.workflows.test_areas import polygons
 
+EARTH_KM2 = 510_065_622
 SWELLING = {"space": [{"type": "sphere_rbf"}], "time": [], "shrinkage": 2.0}
 QUICK = {"covariance": "exponential", "variance": "constant"}
 EXTREME = {"data": {"replicate": "year"}, "simulate": {"sites": 15, "replicates": 60}}
@@ -104,6 +108,48 @@ def test_a_test_file_may_hold_only_the_truth(wide):
     table.to_csv(wide / "test.csv")
     job = check(spec_of(wide, validation={"test": wide / "test.csv", "truth": ["clean"]}))
     np.testing.assert_allclose(job.test.held_out.values[:, 0], table["clean"])
+
+
+@pytest.fixture
+def deep(wide):
+    data = {"coords": ["lon", "lat", "depth"]}
+    return fit(spec_of(wide, data, warp={"space": []}, model=QUICK), wide / "run")
+
+
+def test_levels_give_rows_and_grids_their_depth(deep, wide):
+    predict(deep, grid=[4, 3], levels=[10, 250], out=wide / "levels.nc")
+    with xr.open_dataset(wide / "levels.nc") as maps:
+        assert maps["mean"].squeeze().sizes == {"depth": 2, "lat": 3, "lon": 4}
+        rows = maps["mean"].squeeze().to_dataframe().reset_index()
+    rows[["lon", "lat", "depth"]].to_csv(wide / "deep.csv")
+    rows.loc[:11, ["lon", "lat"]].to_csv(wide / "flat.csv")
+    np.testing.assert_allclose(predict(deep, at=wide / "deep.csv")["mean"], rows["mean"])
+    found = predict(deep, at=wide / "flat.csv", levels=[10, 250])
+    np.testing.assert_allclose(found["mean"], rows["mean"])
+    assert simulate(deep, grid=[4, 3], levels=[10])["depth"].tolist() == [10] * 12
+    with pytest.raises(InputError, match="has its own column 'depth'; leave out --level"):
+        predict(deep, at=wide / "deep.csv", levels=[10])
+    with pytest.raises(InputError, match="the first two beside --level"):
+        predict(deep, grid=[4, 3])
+
+
+def test_the_cells_of_a_global_grid_neither_overlap_nor_pass_a_pole(deep):
+    grid = predict(deep, grid=[4, 2], levels=[0])
+    np.testing.assert_allclose(grid["lon"].unique(), [-135, -45, 45, 135])
+    np.testing.assert_allclose(grid["lat"].unique(), [-45, 45])
+
+
+def test_areas_of_any_size_are_measured_on_the_ellipsoid(deep, wide, caplog):
+    boxes = [(-180, -90, 180, 90), (-180, 0, 180, 90), (170, -90, 206, 90), (-180, -60, 180, 60)]
+    path = polygons(wide / "areas.geojson", *(shapely.box(*box) for box in boxes))
+    shares = predict(deep, areas=path, levels=[100])["area"] / EARTH_KM2
+    np.testing.assert_allclose(shares[:3], [1, 0.5, 0.1], rtol=1e-6)
+    assert shares[3] == pytest.approx(np.sin(np.radians(60)), rel=0.002)  # as on a sphere
+    assert "the long way round" not in caplog.text
+
+    jump = shapely.Polygon([(170, 0), (-170, 0), (-170, 10), (170, 10)])
+    predict(deep, areas=polygons(path, shapely.box(0, 0, 9, 9), jump), levels=[100])
+    assert "feature 2 has an edge from longitude 170 to -170" in caplog.text
 
 
 def test_a_line_is_cut_at_the_edge_of_the_map():

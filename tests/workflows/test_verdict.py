@@ -110,7 +110,7 @@ def test_a_parameter_at_its_bound_is_told(fit):
     frame = field(60).assign(z=lambda rows: np.sin(9 * rows["x"]) * np.cos(9 * rows["y"]))
     run = fit(frame, model={"covariance": "matern", "fixed": {"nugget": 1e-5}})
     assert "`smoothness` is" in said(run, doubtful=True)
-    assert "at its bound of 6" in said(run, doubtful=True)
+    assert "at or near its bound of 6" in said(run, doubtful=True)
 
 
 def test_intervals_that_are_too_narrow_are_told(fit, caplog):

@@ -26,6 +26,7 @@ def prediction(scene: Scene) -> Section | None:
     predicted, layout = scene.fitted.predict(rows), []
     for p, name in enumerate(scene.responses):
         title = with_unit(f"Prediction of {name}", encoding.units.get(name))
+        title += f" / {encoding.effort.column}" if encoding.effort else ""
         mean, sd = predicted["mean"][:, p], predicted["sd"][:, p]
         means = Map(title, points, mean, shape).slices()
         errors = Map("Its standard error", points, sd, shape, "magma").slices()
@@ -34,6 +35,8 @@ def prediction(scene: Scene) -> Section | None:
     if encoding.effort:
         what += f" for one unit of {encoding.effort.column}"
     caption = f"Of {what}, {where}."
+    if len(encoding.coords) == 3:
+        caption += " Each level has a colour scale of its own."
     return Section("Predictions", caption, image=maps.fields(layout, scene.chart))
 
 
