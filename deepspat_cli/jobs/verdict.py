@@ -57,7 +57,8 @@ def of_predictions(
 def _left_out_basis(unit: str) -> Finding:
     return Finding.sound(
         f"The spec has no validation, so these figures are from leaving out the fitted {unit} in "
-        "turn. The model was tuned on them too, which flatters it a little."
+        "turn. The model was tuned on them too, which flatters it, and the more so the fewer "
+        "they are; validation.folds does not."
     )
 
 
