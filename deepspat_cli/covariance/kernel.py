@@ -87,6 +87,8 @@ class Kernel(NamedTuple):
     timed: bool = False
     responses: int = 1
     site_effect: bool = False
+    vertical: bool = False
+    """Whether the last of the `dims` is a depth or a height. A sphere has three without one."""
     fuse: bool = False
     """Compile with XLA, which is faster on a GPU but takes a second for each shape."""
 

@@ -49,6 +49,19 @@ def test_the_likelihood_and_kriging_are_those_of_chords_in_km():
     np.testing.assert_allclose(found["sd"][:, 0], np.sqrt(np.diag(errors)), atol=1e-7)
 
 
+def test_the_rings_of_a_global_grid_are_not_taken_for_levels():
+    lon, lat = np.meshgrid(np.arange(-178, 180, 5.0), np.arange(-89.5, 90, 4.97))
+    places = np.c_[lon.ravel(), lat.ravel()]
+    points, white = 6371 * directions(*places.T), np.random.default_rng(0).normal(size=lon.size)
+    sigma = covariance(points, points, 1, 3000) + 0.01 * np.eye(lon.size)
+    values = np.linalg.cholesky(sigma) @ white
+    held = {"variance": 1, "range": 3000, "nugget": 0.01}
+    data = on_the_globe(rows(places, values), places)
+    near = fit(data, solver="nngp", neighbors=15, fixed=held, **EXPONENTIAL).details["objective"]
+    exact = restricted_loss(sigma, np.ones((lon.size, 1)), values)
+    assert near == pytest.approx(exact, abs=3)  # as levels, they leave it 13 away
+
+
 def test_turning_the_globe_leaves_an_isotropic_stationary_fit_unchanged():
     places = scattered(80)
     turned = np.column_stack(degrees(Rotation.random(rng=2).apply(directions(*places.T))))

@@ -75,7 +75,7 @@ class Field(NamedTuple):
         axis is shortened until the next time is as near as half of the neighbours.
         """
         points, rank = self.points(), neighbors // 2 + 1
-        if not (self.kernel.timed or self.kernel.dims > 2):
+        if not (self.kernel.timed or self.kernel.vertical):
             return points
         levels, rows = np.unique(points[:, -1], return_counts=True)
         sites, _ = distinct(points[points[:, -1] == levels[rows.argmax()], :-1])

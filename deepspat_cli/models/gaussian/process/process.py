@@ -69,10 +69,14 @@ class Process:
             terms=encoding.terms(encoding.variance_covariates),
             spreads=standards.variance_covariates.spread,
         )
-        site_effect = model.site_effect == "fitted"
         return cls(
             kernel=Kernel(
-                model.correlation, geometry.dims, time is not None, responses, site_effect
+                model.correlation,
+                geometry.dims,
+                timed=time is not None,
+                responses=responses,
+                site_effect=model.site_effect == "fitted",
+                vertical=len(encoding.coords) == 3,
             ),
             space=Deformation.of_space(geometry, warp, model.anisotropy, responses),
             time=time,
