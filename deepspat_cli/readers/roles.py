@@ -77,14 +77,14 @@ def paired(names: Sequence[str]) -> list[str]:
 def response(names: Sequence[str], censored: Collection[str] = ()) -> str:
     """The first of `names` that sounds like a measurement, or else the last.
 
-    A `censored` column comes before the others, since it can have no other role. So does a count
+    A `censored` column comes before the others, since it can have no other role. Next is a count
     beside its trials or exposure.
     """
     measured = [name for name in names if not ANCILLARY.fullmatch(name)]
     with_limits = [name for name in measured if name in censored]
     has_effort = named(TRIALS, measured) or named(EXPOSURE, measured)
-    count = has_effort and named(COUNT, measured)
-    return named(RESPONSE, names) or count or (with_limits or measured or names[-1:])[0]
+    counts = [name for name in measured if has_effort and COUNT.fullmatch(name)]
+    return named(RESPONSE, names) or (with_limits or counts or measured or names[-1:])[0]
 
 
 def response_doubt(chosen: str, names: Sequence[str]) -> dict[str, str]:

@@ -257,12 +257,22 @@ def test_presence_may_be_written_in_words(tmp_path, words):
         (["positive", "tested"], "binomial", {"trials": "tested"}),
     ],
 )
-def test_init_names_the_family_of_presence_and_of_counts(tmp_path, columns, family, effort):
-    survey()[["x", "y", *reversed(columns)]].to_csv(tmp_path / "survey.csv", index=False)
+@pytest.mark.parametrize("order", [list, reversed])
+def test_init_names_the_family_of_presence_and_of_counts(tmp_path, columns, family, effort, order):
+    survey()[["x", "y", *order(columns)]].to_csv(tmp_path / "survey.csv", index=False)
     spec = yaml.safe_load(init(tmp_path / "survey.csv", tmp_path / "spec.yaml"))
     assert spec["model"]["family"] == family
     assert spec["data"].items() >= {"response": columns[0], **effort}.items()
     assert family in check(tmp_path / "spec.yaml").plan.description
+
+
+def test_init_takes_a_censored_column_before_a_count(tmp_path):
+    table = survey()[["x", "y", "count", "hours"]]
+    lead = np.random.default_rng(0).uniform(1, 9, len(table)).round(2).astype(str)
+    lead[::5] = "<1"
+    table.assign(lead=lead).to_csv(tmp_path / "survey.csv", index=False)
+    spec = yaml.safe_load(init(tmp_path / "survey.csv", tmp_path / "spec.yaml"))
+    assert spec["data"]["response"] == "lead"
 
 
 def test_init_only_mentions_a_family_for_whole_numbers_of_another_name(tmp_path):
