@@ -113,7 +113,8 @@ class Family(Options):
     def width(self, latent: Array, effort: Array, values: Values) -> Array:
         """The sd of an observation, carried to the latent scale."""
         sd = np.sqrt(self.variance(self.mean(latent, effort), effort, values))
-        return (sd / (effort * self.link.slope(latent)).clip(1e-300)).clip(1e-9, self.link.widest)
+        width = sd / (effort * self.link.slope(latent)).clip(1e-300)
+        return width.clip(self.link.narrowest, self.link.widest)
 
     def nodes(self, y: Array, mean: Array, sd: Array, effort: Array, values: Values) -> Nodes:
         """For the density or the cdf at `y` [N], where the latent value is N(`mean`, `sd`^2)."""

@@ -29,6 +29,8 @@ class Link(ABC):
     """The rise in the latent mean that does to the mean what one more of latent variance does."""
     widest: ClassVar[float] = 1.5
     """The link bends on this scale, however little an observation tells."""
+    narrowest: ClassVar[float] = 1e-9
+    """Below this, an observation's width on the link's scale is rounding error."""
 
     @abstractmethod
     def forward(self, mean: Array) -> Array: ...
@@ -54,7 +56,8 @@ class Link(ABC):
 
 
 class Identity(Link):
-    name, has_units, widest = "identity", True, math.inf
+    name, has_units = "identity", True
+    narrowest, widest = 0.0, math.inf
 
     def forward(self, mean: Array) -> Array:
         return mean

@@ -12,7 +12,7 @@ from numpy.polynomial.legendre import leggauss
 from deepspat_cli.data.dataset import Array
 
 LEAST_SD = 1e-7
-"""Keeps the nodes of a law that is certain apart."""
+"""In widths of the function. It keeps the nodes of a law that is certain apart."""
 NORMAL_CUTS = np.array([-8, -5, -3, -1.5, 0, 1.5, 3, 5, 8])
 FEATURE_CUTS = np.array([-60, -20, -8, -4, -2.2, -1, -0.4, 0, 0.4, 1, 2.2, 4, 8, 20, 60])
 NODES_BETWEEN_CUTS = 4
@@ -65,7 +65,7 @@ def about(mean: Array, sd: Array, centre: Array, width: Array) -> Nodes:
     The line is cut on the scale of the normal law and on that of the function, and each piece
     gets Gauss-Legendre's rule. So neither can fall between the nodes of the other.
     """
-    sd, (places, shares) = sd.clip(LEAST_SD), _legendre()
+    sd, (places, shares) = np.maximum(sd, LEAST_SD * width), _legendre()
     of_function = (centre + width * FEATURE_CUTS[:, None] - mean) / sd
     cuts = np.sort(np.c_[of_function.T, np.tile(NORMAL_CUTS, (len(mean), 1))], axis=1)
     # The rows are the last axis here, along which NumPy is several times quicker.
