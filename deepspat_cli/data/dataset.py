@@ -119,6 +119,7 @@ class Dataset:
     """[N, P] int8: -1 where the true value is below `values`, which then holds the limit, +1 where
     it is above, and 0 where it was measured or is missing. None if no cell is censored."""
     effort: Array | None = None  # [N], the trials or the exposure; see `efforts`
+    position: Array | None = None  # [N], where each row stood before `sorted`
 
     @classmethod
     def at(cls, encoding: Encoding, coords: Array, **columns: Any) -> Dataset:
@@ -169,6 +170,24 @@ class Dataset:
             ]
             joined[name] = np.concatenate(parts)
         return Dataset.from_arrays(other.encoding, joined)
+
+    def sorted(self) -> Dataset:
+        """In an order that depends on the rows alone, and not on how their file lists them.
+
+        A fit draws random samples and orderings of its rows, and so would change with theirs.
+        """
+        keys = [self.replicate, self.time, self.coords, np.nan_to_num(self.values, nan=np.inf)]
+        keys += [self.covariates, self.variance_covariates, self.error_sd, self.censoring]
+        order = _lexical_order(np.column_stack([k for k in (*keys, self.effort) if k is not None]))
+        return replace(self.take(order), position=order)
+
+    @property
+    def positions(self) -> Array:
+        """[N]: `position`, which for rows that were never sorted is their own."""
+        return np.arange(len(self)) if self.position is None else self.position
+
+    def unsorted(self) -> Dataset:
+        return replace(self.take(np.argsort(self.positions)), position=None)
 
     def take(self, rows: Array | slice) -> Dataset:
         """The rows that an index, a mask or a slice picks."""

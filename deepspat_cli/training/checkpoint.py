@@ -20,7 +20,7 @@ from deepspat_cli.data.dataset import Array
 from deepspat_cli.training.optimizers import State
 from deepspat_cli.training.parameters import Parameters
 
-ALGORITHM = 4
+ALGORITHM = 5
 """The version of the fitting algorithm. Raise it with any change to the stages of any model, to
 their objectives or to the optimisers. It needs no migration."""
 HISTORY_COLUMNS = ["step", "objective", "gradient_norm", "seconds"]

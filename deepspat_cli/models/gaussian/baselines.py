@@ -158,10 +158,11 @@ def _table(trial: Trial, blend: Blend, stationary: Trial | None) -> pd.DataFrame
 def left_out_rows(
     observations: Observations, rows: Array, way: str, response: int, columns: Columns
 ) -> pd.DataFrame:
-    """The `columns` [B, 1] of one `response`, after the places of its `rows`."""
+    """The `columns` [B, 1] of one `response`, after the places of its `rows`, in file order."""
     data = observations.data
     results = pd.DataFrame({name: column[:, 0] for name, column in columns.items()})
     results.insert(0, "response", data.encoding.responses[response])
     results.insert(1, "left_out", way)
     places = table_columns(data.coords[observations.row[rows]], data.encoding)
-    return pd.concat([places.rename(columns=make_room(places, results)), results], axis=1)
+    table = pd.concat([places.rename(columns=make_room(places, results)), results], axis=1)
+    return table.iloc[np.argsort(data.positions[observations.row[rows]])].reset_index(drop=True)

@@ -11,12 +11,15 @@ import numpy as np
 
 from deepspat_cli.covariance.kernel import Correlation
 from deepspat_cli.data.dataset import Array, Dataset
+from deepspat_cli.models.gaussian.inference import censoring
 from deepspat_cli.models.gaussian.inference.estimate import Estimate
 from deepspat_cli.models.gaussian.inference.posterior import NewRows, Posterior
 from deepspat_cli.models.gaussian.inference.reml import Trend
 from deepspat_cli.models.gaussian.inference.uncertainty import Linearisation
 from deepspat_cli.models.gaussian.observations import Observations, StandIns
 from deepspat_cli.models.gaussian.process.process import Process
+from deepspat_cli.models.gaussian.selection.pilot import JITTER
+from deepspat_cli.models.gaussian.solvers.nngp import NearestNeighbours
 from deepspat_cli.models.gaussian.solvers.solver import Solver
 from deepspat_cli.predictive.law import Law, Moments
 from deepspat_cli.predictive.transform import Transform
@@ -53,13 +56,11 @@ class Candidate:
         return None if self.directions is None else Linearisation(self.posterior, self.directions)
 
     def given(self, data: Dataset) -> Candidate:
-        """On `data`, which begin with its own. A further censored value counts as its limit."""
-        old = self.observations
-        new = self.estimate.process.scales.observed(data).under(old.transforms)
-        if old.stand_ins:
-            padded = (np.pad(part, (0, new.size - old.size)) for part in old.stand_ins)
-            new = replace(new, stand_ins=StandIns(*padded))
-        wider = replace(self, observations=new, fitted_to=self.fitted_to or old)
+        """On `data`, which begin with its own, as a fit that held its parameters would be."""
+        rows = self.estimate.process.scales.observed(data).under(self.transforms)
+        if rows.censoring.any():
+            rows = self._with_stand_ins(rows)
+        wider = replace(self, observations=rows, fitted_to=self.fitted_to or self.observations)
         return replace(wider, estimate=replace(self.estimate, trend=wider.posterior.trend()))
 
     def kriged(self, new: NewRows) -> Moments:
@@ -129,6 +130,16 @@ class Candidate:
         observations = replace(observations, transforms=transforms, stand_ins=stand_ins)
         directions = arrays.get("directions")
         return cls(estimate, solver, observations, facts["name"], facts["inflation"], directions)
+
+    def _with_stand_ins(self, rows: Observations) -> Observations:
+        """For the censored `rows`. Those of the fit move too, as they have new neighbours."""
+        process, posterior, jitter = self.estimate.process, self.posterior, self.estimate.jitter
+        jittered = rows.jittered(jitter + JITTER)
+        inputs = process.inputs(jittered)
+        field = self.solver.kernel_field(process, posterior.values, inputs, posterior.frames)
+        neighbours = NearestNeighbours(self.solver.options, self.solver.seed)
+        matched = censoring.matched(jittered, field, neighbours.separate_blocks(jittered, field))
+        return replace(rows, stand_ins=matched.stand_ins)
 
     def _with_transformed_errors(self, moments: Moments, new: NewRows) -> Moments:
         """A new row's known error, carried through the transform at the predicted value."""

@@ -66,6 +66,9 @@ class FittedGaussian(Fitted):
             arrays |= prefixed(f"candidate.{number}", candidate.arrays())
         return arrays
 
+    def own_rows(self, conditional: bool) -> Dataset:
+        return self.data.unsorted()
+
     def parameters(self) -> pd.DataFrame:
         return parameter_table(self.leader)
 

@@ -84,7 +84,7 @@ class Gaussian(GaussianOptions):
         return Plan(model, warp, description, memory, solvers[solver].remedy, on_device)
 
     def fit(self, data: Dataset, warp: Warp, trainer: Trainer, seed: int) -> Fitted:
-        solver = _solvers(self)[self.solver](self, seed)
+        data, solver = data.sorted(), _solvers(self)[self.solver](self, seed)
         full = FeatureMap(self._process(warp, data), self.configured)
         observations = full.process.scales.observed(data)
         if isinstance(solver, LatentSolver):

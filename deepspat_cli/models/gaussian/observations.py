@@ -15,6 +15,8 @@ from deepspat_cli.predictive.curves import Line
 from deepspat_cli.predictive.transform import Transform
 
 LEAST_WITHIN_BOUNDS = 5
+GAP_BETWEEN_LEVELS = 100.0
+"""In median gaps. Among a million values that are spread at random, the widest is about 20."""
 
 
 class Standard(NamedTuple):
@@ -70,6 +72,11 @@ class Observations:
     def places(self) -> Array:
         """[N, 1 to 3]: where each row is on the map, whatever its time or depth."""
         return self.data.places[self.row]
+
+    @property
+    def level(self) -> Array:
+        """[N]: as `levels_of`."""
+        return levels_of(self.data)[self.row]
 
     @cached_property
     def measured(self) -> Array:
@@ -159,6 +166,23 @@ class Observations:
             own = self.response == response
             found[own] = getattr(transform, method)(self.measured[own])
         return found
+
+
+def levels_of(data: Dataset) -> Array:
+    """[N]: a number for each time or, with no time, for each depth. Zero if there is neither.
+
+    Values that scatter a little about their level, such as the minutes of a daily reading, are
+    one level.
+    """
+    if data.time is None and len(data.encoding.coords) < 3:
+        return np.zeros(len(data), dtype=int)
+    along = data.coords[:, -1] if data.time is None else data.time
+    values, level = np.unique(along, return_inverse=True)
+    gaps = np.diff(values)
+    if len(values) < len(along) / 2 or not len(gaps):
+        return level
+    is_wide = gaps > GAP_BETWEEN_LEVELS * np.median(gaps)
+    return np.r_[0, np.cumsum(is_wide)][level]
 
 
 def _is_too_plain_to_censor(values: Array, transform: Transform) -> bool:

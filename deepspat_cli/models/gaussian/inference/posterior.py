@@ -12,8 +12,9 @@ from deepspat_cli.backend import Tensor, tf
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.models.gaussian.inference.estimate import Estimate
 from deepspat_cli.models.gaussian.inference.reml import Trend
-from deepspat_cli.models.gaussian.observations import Observations
+from deepspat_cli.models.gaussian.observations import Observations, levels_of
 from deepspat_cli.models.gaussian.process.field import Field
+from deepspat_cli.models.gaussian.solvers.draws import Points
 from deepspat_cli.models.gaussian.solvers.solver import Kriging, Solver
 from deepspat_cli.predictive.law import Moments
 from deepspat_cli.training.parameters import Values
@@ -105,7 +106,8 @@ class Posterior:
 
     def prior_draws(self, new: NewRows, count: int, rng: np.random.Generator) -> Array:
         """[count, n, P]: the process about its trend."""
-        flat = self._draws(new.flat_features(), new.observations.replicate, count, rng)
+        points = Points(new.flat_features(), new.observations.level)
+        flat = self._draws(points, new.observations.replicate, count, rng)
         return flat.T.reshape(count, *new.features.shape[:2])
 
     def error_draws(self, new: NewRows, count: int, rng: np.random.Generator) -> Array:
@@ -116,12 +118,13 @@ class Posterior:
         old, size = self.observations, new.observations.size
         known = self.field.features.numpy()[: old.size]
         used = np.isin(old.replicate, new.replicate)
-        joint = self._draws(
+        rows = new.observations
+        level = levels_of(rows.data.followed_by(old.data))
+        both = Points(
             np.vstack([new.flat_features(), known[used]]),
-            np.r_[new.observations.replicate, old.replicate[used]],
-            count,
-            rng,
+            level[np.r_[rows.row, len(rows.data) + old.row[used]]],
         )
+        joint = self._draws(both, np.r_[rows.replicate, old.replicate[used]], count, rng)
         trend = self.estimate.trend
         beta = rng.multivariate_normal(0 * trend.beta, trend.covariance, count, method="cholesky").T
         noise_sd = np.sqrt(self.field.kernel.split(known).noise.numpy())
@@ -132,11 +135,12 @@ class Posterior:
         return np.moveaxis(drawn - kriged.numpy(), -1, 0)
 
     def _draws(
-        self, features: Array, replicate: Array, count: int, rng: np.random.Generator
+        self, points: Points, replicate: Array, count: int, rng: np.random.Generator
     ) -> Array:
         """[rows, count], independent between replicates."""
-        result = np.empty((len(features), count))
+        result = np.empty((len(replicate), count))
         for code in np.unique(replicate):
             own = replicate == code
-            result[own] = self.solver.draw(self.field, features[own], count, rng)
+            of_replicate = Points(points.features[own], points.level[own])
+            result[own] = self.solver.draw(self.field, of_replicate, count, rng)
         return result

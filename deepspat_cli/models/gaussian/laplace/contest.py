@@ -107,7 +107,8 @@ class Contest:
         def entered(model: Finished) -> tuple[list[Entry], Array]:
             start = model.proposal.start
             known = model.proposal.observations  # with the stand-ins that prediction uses
-            near = replace(pilot.near(start.features, start.raw, known), observations=known)
+            near = pilot.apart().near(start.features, start.raw, known)
+            near = replace(near, observations=known)
             found = left_out.predictions(near, start.strengths, ways, linearised=linearised)
             # The trend's error is part of kriging, and the family's moves no feature.
             process = sample_of(model.candidate).process

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from deepspat_cli.backend import Tensor, constant, tf
 from deepspat_cli.covariance.kernel import Kernel
@@ -67,21 +68,23 @@ class Field(NamedTuple):
         """[N, E]: where the rows are, in the space in which neighbours are sought."""
         return self.kernel.points(self.features)[:-1] * self.search_scales()
 
-    def points_across_levels(self, neighbors: int) -> Array:
+    def points_across_levels(self, neighbors: int, level: Array) -> Array:
         """`points` for blocks of so many `neighbors`, which must show the change in time or depth.
 
         Where sites lie much closer than one time lies to the next, a row's nearest are all of its
         own time. The likelihood then says nothing of the range in time, which runs off. So that
         axis is shortened until the next time is as near as half of the neighbours.
+
+        level: [N], as `Observations.level`. A dip or a warp tilts the levels among the points.
         """
         points, rank = self.points(), neighbors // 2 + 1
-        if not (self.kernel.timed or self.kernel.vertical):
+        if level.min() == level.max():
             return points
-        levels, rows = np.unique(points[:, -1], return_counts=True)
-        sites, _ = distinct(points[points[:, -1] == levels[rows.argmax()], :-1])
-        if len(levels) > 1 and len(sites) > rank:
+        sites, _ = distinct(points[level == np.bincount(level).argmax(), :-1])
+        if len(sites) > rank:
             reach = np.median(Index(sites).distances(sites, rank + 1))
-            points[:, -1] *= min(1.0, reach / np.median(np.diff(levels)))
+            step = np.median(np.diff(np.sort(pd.Series(points[:, -1]).groupby(level).median())))
+            points[:, -1] *= reach / step if step > reach else 1.0
         return points
 
     def search_scales(self) -> Array:

@@ -43,7 +43,7 @@ class Contest:
             if beta is not None and own.size > MOST_ROWS:  # too many for any to have pulled it
                 found = [left_out.as_fitted(features, raw, own, beta, way) for way in ways]
                 return left_out.LeftOut(found, root=np.empty((len(raw), 0)))
-            near, rough = pilot.near(features, raw, own), beta is None
+            near, rough = pilot.apart().near(features, raw, own), beta is None
             return left_out.predictions(near, strengths, ways, proposal.factor, linearised, rough)
 
         def entered(proposal: Proposal) -> tuple[list[Entry], Array]:

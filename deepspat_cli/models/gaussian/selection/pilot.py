@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -105,9 +105,13 @@ class Pilot:
 
     def named(self, prefix: str) -> Pilot:
         """A pilot with the same rows in the same order, whose stages' names have this `prefix`."""
-        other = copy.copy(self)
+        other = self.apart()
         other._prefix = prefix
         return other
+
+    def apart(self) -> Self:
+        """A copy for one of several threads, as `near` remembers the first order that it finds."""
+        return copy.copy(self)
 
     def reorder(self) -> None:
         """Order the rows again. Losses compare only between two calls of this."""

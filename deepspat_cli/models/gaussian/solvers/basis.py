@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, fields
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -69,8 +69,10 @@ class BasisProcess(Process):
 
     @classmethod
     def on(cls, lattice: Lattice, process: Process) -> BasisProcess:
-        parts = {field.name: getattr(process, field.name) for field in fields(Process)}
-        return cls(**parts, lattice=lattice)
+        return cls(**_parts(process), lattice=lattice)
+
+    def without_basis(self) -> Process:
+        return Process(**_parts(self))
 
     @property
     def extra_rows(self) -> int:
@@ -92,3 +94,7 @@ class BasisProcess(Process):
             response=zeros,
         )
         return super()._with_extra_rows(values, tf.concat([rows, knots.pack()], 0))
+
+
+def _parts(process: Process) -> dict[str, Any]:
+    return {field.name: getattr(process, field.name) for field in fields(Process)}

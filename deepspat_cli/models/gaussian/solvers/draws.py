@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
@@ -17,24 +19,52 @@ DENSE_UP_TO = 6000
 LEAST_NEIGHBORS = 30
 
 
+class Points(NamedTuple):
+    """Where to draw."""
+
+    features: Array  # [n, F]
+    level: Array  # [n], as `Observations.level`
+
+
 def of_kernel(
-    field: Field, features: Array, count: int, rng: np.random.Generator, neighbors: int, seed: int
+    field: Field, rows: Points, count: int, rng: np.random.Generator, neighbors: int, seed: int
 ) -> Array:
-    """[n, count] at `features` [n, F]: exact up to DENSE_UP_TO points, and by neighbours beyond."""
-    columns = field.kernel.split(constant(features))
+    """[n, count]: exact up to DENSE_UP_TO points, and by neighbours beyond."""
+    columns = field.kernel.split(constant(rows.features))
     points, index = distinct(columns._replace(noise=0 * columns.noise).pack().numpy())
     field = field._replace(features=field.kernel.padded(constant(points)))
     white = rng.standard_normal((len(points), count))
-    if len(points) > DENSE_UP_TO:
-        return _sequentially(field, white, max(LEAST_NEIGHBORS, neighbors), seed)[index]
-    # Unfused, a matrix of this size would fill a GPU with temporaries: so it counts tenfold.
-    covariance = field.sized(10 * len(points) ** 2).within(np.arange(len(points)))
-    return (jittered_cholesky(covariance) @ white).numpy()[index]
+    if len(points) <= DENSE_UP_TO:
+        # Unfused, a matrix of this size would fill a GPU with temporaries: so it counts tenfold.
+        covariance = field.sized(10 * len(points) ** 2).within(np.arange(len(points)))
+        return (jittered_cholesky(covariance) @ white).numpy()[index]
+
+    level = np.empty(len(points), dtype=int)
+    level[index] = rows.level
+    drawn = _sequentially(
+        _without_site_effect(field), level, white, max(LEAST_NEIGHBORS, neighbors), seed
+    )
+    if field.kernel.site_effect:
+        drawn += _site_effects(field, count, rng)
+    return drawn[index]
 
 
-def _sequentially(field: Field, white: Array, neighbors: int, seed: int) -> Array:
+def _without_site_effect(field: Field) -> Field:
+    """A few neighbours cannot carry an effect that lasts, so it is drawn apart, and exactly."""
+    features = field.kernel.split(field.features)._replace(site=[]).pack()
+    return Field(field.kernel._replace(site_effect=False), features, field.table)
+
+
+def _site_effects(field: Field, count: int, rng: np.random.Generator) -> Array:
+    """[n, count]"""
+    sd, label = (column.numpy() for column in field.kernel.split(field.features[:-1]).site)
+    labels, site = np.unique(label, return_inverse=True)
+    return sd[:, None] * rng.standard_normal((len(labels), count))[site]
+
+
+def _sequentially(field: Field, level: Array, white: Array, neighbors: int, seed: int) -> Array:
     """Solve U' x = `white`, where U U' is the nearest-neighbour precision matrix."""
-    points, size = field.points_across_levels(neighbors), len(white)
+    points, size = field.points_across_levels(neighbors, level), len(white)
     one_replicate = np.zeros(size, dtype=int)
     response = field.kernel.split(field.features[:-1]).response.numpy().astype(int)
     order = conditioning.ordering(points, one_replicate, "maxmin", seed)

@@ -21,9 +21,10 @@ from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.errors import InputError
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.options import GaussianOptions
-from deepspat_cli.models.gaussian.process.field import Field
+from deepspat_cli.models.gaussian.process.field import Field, Inputs
 from deepspat_cli.models.gaussian.process.process import Process
 from deepspat_cli.models.gaussian.solvers.basis import BasisProcess, Lattice
+from deepspat_cli.models.gaussian.solvers.draws import Points
 from deepspat_cli.models.gaussian.solvers.panels import Panel, by_panel, panels
 from deepspat_cli.models.gaussian.solvers.solver import (
     EVALUATIONS,
@@ -34,11 +35,14 @@ from deepspat_cli.models.gaussian.solvers.solver import (
     Solver,
     scatter,
 )
-from deepspat_cli.training.parameters import Parameters
+from deepspat_cli.training.parameters import Parameters, Values
+from deepspat_cli.warp.stack import Frames
 
 OVERLAPPING = 16
 """The most functions that lie over one row."""
 WORKING_MATRICES = 16
+TRIED_ROWS = 100
+"""The variance of the sum of the functions is nearly the same at all rows."""
 STARTING_NUGGET = 0.2
 """As a share of the data's variance. What the functions are too coarse for becomes noise."""
 
@@ -162,11 +166,22 @@ class FixedRank(Solver):
         left, right = _dense_basis(lattice, first), _dense_basis(lattice, second)
         return tf.matmul(left @ prior, right, transpose_b=True)
 
-    def draw(self, field: Field, features: Array, count: int, rng: np.random.Generator) -> Array:
+    def kernel_field(
+        self, process: Process, values: Values, inputs: Inputs, frames: Frames
+    ) -> Field:
+        """That of the functions' weights, with the variance that their sum has."""
+        assert isinstance(process, BasisProcess)
+        field = super().kernel_field(process, values, inputs, frames)
+        some = field.features[: min(len(inputs.site), TRIED_ROWS), None]
+        variance = tf.reduce_mean(self.covariance(field, some, some))
+        values = {**values, "variance": variance}
+        return super().kernel_field(process.without_basis(), values, inputs, frames)
+
+    def draw(self, field: Field, rows: Points, count: int, rng: np.random.Generator) -> Array:
         root = linalg.jittered_cholesky(self._prior(field)).numpy()
         weights = root @ rng.standard_normal((len(root), count))
-        basis = self._lattice(field.kernel).basis(constant(features))
-        total = np.zeros((len(features), count))
+        basis = self._lattice(field.kernel).basis(constant(rows.features))
+        total = np.zeros((len(rows.features), count))
         for index, values in zip(basis.index.numpy().T, basis.values.numpy().T, strict=True):
             total += values[:, None] * weights[index]
         return total

@@ -60,7 +60,8 @@ class NearestNeighbours(Solver):
     ) -> Array:
         """[N, m + 1], by the correlations in `field`; or one block in `every` so many."""
         count = min(self.options.neighbors, np.bincount(observations.replicate).max() - 1)
-        rows = field.points_across_levels(count), observations.response, observations.replicate
+        points = field.points_across_levels(count, observations.level)
+        rows = points, observations.response, observations.replicate
         return conditioning.training_blocks(*rows, order, max(count, 1), every)
 
     def separate_blocks(self, observations: Observations, field: Field) -> Array:

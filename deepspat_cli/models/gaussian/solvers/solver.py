@@ -13,10 +13,11 @@ from deepspat_cli.backend import Tensor, tf
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.options import GaussianOptions
-from deepspat_cli.models.gaussian.process.field import Field
+from deepspat_cli.models.gaussian.process.field import Field, Inputs
 from deepspat_cli.models.gaussian.process.process import Process
 from deepspat_cli.models.gaussian.solvers import draws
-from deepspat_cli.training.parameters import Parameters
+from deepspat_cli.training.parameters import Parameters, Values
+from deepspat_cli.warp.stack import Frames
 
 EVALUATIONS = 40
 """About how many times a fit evaluates one likelihood."""
@@ -117,9 +118,15 @@ class Solver(ABC):
         """[..., n, m]: the prior covariance of the process between two sets of features."""
         return field.between(first, second)
 
-    def draw(self, field: Field, features: Array, count: int, rng: np.random.Generator) -> Array:
-        """[n, count]: draws of the noise-free process at `features` [n, F]."""
-        return draws.of_kernel(field, features, count, rng, self.options.neighbors, self.seed)
+    def draw(self, field: Field, rows: draws.Points, count: int, rng: np.random.Generator) -> Array:
+        """[n, count]: draws of the noise-free process."""
+        return draws.of_kernel(field, rows, count, rng, self.options.neighbors, self.seed)
+
+    def kernel_field(
+        self, process: Process, values: Values, inputs: Inputs, frames: Frames
+    ) -> Field:
+        """The field whose kernel, as neighbours take it, is most like this solver's covariance."""
+        return process.field(values, inputs, frames)[0]
 
 
 def scatter(parts: Iterable[tuple[Tensor, Tensor]], like: Tensor) -> Tensor:
