@@ -154,6 +154,18 @@ class Dataset:
         """[N]: `effort`, which is one for rows that state none."""
         return np.ones(len(self)) if self.effort is None else self.effort
 
+    def numeric_covariates(self) -> dict[str, Array]:
+        """[N] for each covariate, of the trend or of the variance, that is no factor."""
+        encoding = self.encoding
+        found: dict[str, Array] = {}
+        for names, design in (
+            (encoding.covariates, self.covariates),
+            (encoding.variance_covariates, self.variance_covariates),
+        ):
+            terms = dict(zip(encoding.terms(names), design.T, strict=True))
+            found |= {name: terms[name] for name in names if name not in encoding.levels}
+        return found
+
     def __len__(self) -> int:
         return len(self.coords)
 

@@ -18,6 +18,7 @@ from deepspat_cli.errors import InputError, RowsError
 from deepspat_cli.jobs import layout_checks, splits
 from deepspat_cli.jobs.fingerprint import fingerprints, in_format_3
 from deepspat_cli.jobs.inputs import InputFiles
+from deepspat_cli.jobs.screening import screened
 from deepspat_cli.models.base import Finding, Model, Plan, verdict_table
 from deepspat_cli.readers import Table
 from deepspat_cli.runs.checkpoints import Checkpoints
@@ -56,6 +57,7 @@ class Job:
     """This job's fingerprint, then those that earlier releases gave it, each with its spec."""
     written: Spec
     """As the user gave it."""
+    of_screening: list[Finding]
 
     @property
     def folds(self) -> int:
@@ -133,13 +135,13 @@ class Job:
             **{f"warp.{k}": ", ".join(layer.type for layer in v) for k, v in stacks.items() if v},
             "memory, GiB": round(self.memory / 2**30, 1),
         }
-        if doubts := self.findings():
+        if doubts := [finding for finding in self.findings() if finding.doubtful]:
             return {"What would be fitted": facts(about), "Verdict": verdict_table(doubts)}
         return {"The spec and the data are sound": facts(about)}
 
     def findings(self) -> list[Finding]:
         """What is doubtful before anything is fitted."""
-        return list(layout_checks.findings(self.table, self.spec.data.path.name))
+        return [*self.of_screening, *layout_checks.findings(self.table, self.spec.data.path.name)]
 
     def check_memory(self, device: str | None = None) -> None:
         """Refuse a fit that is too large. Until its `device` is known, only for the host."""
@@ -170,6 +172,8 @@ def checked(spec: Spec, files: InputFiles) -> Job:
     table = files.training(spec)
     with naming(spec.data.path, table):
         model.check_values(table.data)
+    table, of_screening = screened(table, spec, spec.data.path.name)
+    with naming(spec.data.path, table):
         data, masks = _prepared(model, splits.grouped(table, validation)), []
         if validation and not validation.test:
             by = splits.unit(model.holdouts(data), validation)
@@ -183,7 +187,7 @@ def checked(spec: Spec, files: InputFiles) -> Job:
     test, inputs = _test(spec, table, data, files), files.described(spec)
     filled, digests = spec.model_copy(update=resolved), [file["sha256"] for file in inputs.values()]
     versions = fingerprints(spec, filled, digests)
-    job = Job(filled, plan, table, data, masks, test, inputs, versions, spec)
+    job = Job(filled, plan, table, data, masks, test, inputs, versions, spec, of_screening)
     job.check_memory()
     return job
 

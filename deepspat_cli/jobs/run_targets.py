@@ -12,7 +12,9 @@ import numpy as np
 from deepspat_cli.data.dataset import Encoding
 from deepspat_cli.errors import InputError
 from deepspat_cli.jobs.job import naming
+from deepspat_cli.jobs.screening import screened
 from deepspat_cli.jobs.targets import Targets
+from deepspat_cli.jobs.verdict import warn_of_doubts
 from deepspat_cli.models.base import Fitted
 from deepspat_cli.readers import Table, read_given
 from deepspat_cli.runs.run import Run
@@ -37,6 +39,10 @@ class Given:
         if not fitted.predicts:
             raise InputError("--given is for Gaussian models; leave it out")
         table = read_given(self.path, run.spec.data, fitted.encoding, self.responses)
+        table, findings = screened(table, run.spec, self.path.name, fitted.data)
+        warn_of_doubts(findings)
+        if not len(table.data):
+            return fitted
         counts = zip(fitted.encoding.responses, np.isfinite(table.data.values).sum(0), strict=True)
         log.info("given %s", ", ".join(f"{n:,} values of {name}" for name, n in counts if n))
         with naming(self.path.name, table):

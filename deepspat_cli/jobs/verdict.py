@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import logging
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,8 @@ from deepspat_cli.runs.checkpoints import Tables
 from deepspat_cli.runs.run import places
 from deepspat_cli.spec.sections import Validation
 
+log = logging.getLogger("deepspat")
+
 NOMINAL = 0.95
 LEAST_COVERAGE = 0.92
 """Above this, intervals are too narrow by under a tenth."""
@@ -23,6 +26,12 @@ LEAST_SKILL = 0.02
 """A model that gains less over the trend has found no spatial structure worth mapping."""
 REPEATED = 1.5
 """Rows to a place, from which holding out a row leaves its place in the fit."""
+
+
+def warn_of_doubts(findings: Iterable[Finding]) -> None:
+    for finding in findings:
+        if finding.doubtful:
+            log.warning("%s", finding.text)
 
 
 def of_predictions(

@@ -144,6 +144,10 @@ class Model(Options):
                 f"data.{effort.key} does not go with model.type: {self.type}; remove it"
             )
 
+    def is_swayed_by_wild_values(self) -> bool:
+        """Whether its law has so light a tail that one such value distorts all of a fit."""
+        return False
+
     def why_not_sharded(self) -> str | None:
         """If workers cannot share a planned model's objective: the reason, and any cure."""
         return f"model.type: {self.type} is fitted in one piece"

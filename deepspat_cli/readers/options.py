@@ -70,6 +70,11 @@ class Data(Options):
     """For a column or NetCDF dimension, what to keep: a value, a {min, max} range, or a list."""
     missing: Several[int | float | str] = []
     """Codes that stand for a missing value, such as -9999, beside blanks, NA and the like."""
+    repeats: Literal["auto", "keep", "drop"] = "auto"
+    """Rows with the same place, time and value. `auto` counts them once, unless chance explains
+    them."""
+    outliers: Literal["auto", "keep", "drop"] = "auto"
+    """Values far from all others. `auto` names them, and leaves them out of a normal model."""
     decimal: Literal[".", ","] | None = None
     """The decimal mark, for a column of numbers such as 1,234 that could be read either way."""
     date_format: str | None = None

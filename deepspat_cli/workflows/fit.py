@@ -21,7 +21,7 @@ from deepspat_cli.io.tables import write_frame
 from deepspat_cli.jobs import validation, verdict
 from deepspat_cli.jobs.job import Job, as_spec, check
 from deepspat_cli.jobs.on_cluster import Division, divided
-from deepspat_cli.models.base import Finding, Fitted
+from deepspat_cli.models.base import Fitted
 from deepspat_cli.models.warps import warped_columns
 from deepspat_cli.runs.checkpoints import Checkpoints, Tables
 from deepspat_cli.runs.folder import MODEL, RECORD, Record, RunFolder
@@ -122,7 +122,7 @@ def _fit(
         reasons = ", ".join(f"{count:,} ({why})" for why, count in job.table.dropped.items())
         log.warning("rows left out of %s: %s", spec.data.path, reasons)
     of_layout = job.findings()
-    _warn(of_layout)
+    verdict.warn_of_doubts(of_layout)
     with _recording_progress(folder, record), contextlib.ExitStack() as stack:
         with timer.phase("start_up"):
             crew = stack.enter_context(division.started(folder.path)) if division else None
@@ -142,7 +142,7 @@ def _fit(
         if fitted.predicts:
             findings = verdict.of_predictions(tables, job.data, spec.validation, fitted.is_coarse)
         findings += validation.convergence("The fit", fitted, trainer) + fitted.findings()
-    _warn(findings)
+    verdict.warn_of_doubts(findings)
     record["verdict"] = [finding._asdict() for finding in findings + of_layout]
     steps = sum(stage.steps for stage in trainer.journal)
     record |= fitted.details | {"steps": steps, "seconds": timer.seconds()}
@@ -151,12 +151,6 @@ def _fit(
         save_model(staging, spec, fitted)
         for name, table in tables.items():
             write_frame(table, staging / f"{name}.parquet")
-
-
-def _warn(findings: list[Finding]) -> None:
-    for finding in findings:
-        if finding.doubtful:
-            log.warning("%s", finding.text)
 
 
 @contextlib.contextmanager

@@ -93,6 +93,9 @@ class Gaussian(GaussianOptions):
         details = outcome.details | {"solver": self.solver, "seed": seed}
         return FittedGaussian(outcome.candidates, outcome.blend, details, outcome.baselines)
 
+    def is_swayed_by_wild_values(self) -> bool:
+        return self.family is None
+
     def why_not_sharded(self) -> str | None:
         if self.family:
             return f"model.family: {self.family} is fitted in one piece"

@@ -1,0 +1,96 @@
+"""Which values are copies, as a join of tables or a second download leaves them.
+
+Two measurements in one cell of place and time differ by their noise. Equal ones thus say that
+there is no noise, and a few are enough to drive the nugget to zero. But rounded values and counts
+can be equal by chance, so ties are taken for copies only where chance does not explain them.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from scipy.special import pdtrc
+
+from deepspat_cli.data.dataset import Array, Dataset, distinct
+from deepspat_cli.geometry.neighbors import Index
+
+SIGNIFICANCE = 1e-3
+EXCESS = 3.0
+"""Of the ties over those that chance would give, which is only roughly known."""
+SAME_PLACE, NEIGHBOUR = 1e-3, 6
+"""Places are one if they are this share of the way to that neighbour, as after rounding."""
+MOST_PLACES_SEARCHED = 100_000
+
+
+def copies(data: Dataset, always: bool) -> Array:
+    """[N, P]: whether each value is a copy of an earlier one. With `always`, every tie is."""
+    found, cell = np.zeros(data.values.shape, dtype=bool), _cells(data)
+    if cell.max() + 1 == len(data):
+        return found
+    censoring = np.zeros(found.shape) if data.censoring is None else data.censoring
+    for p, values in enumerate(data.values.T):
+        seen = np.isfinite(values)
+        rows = pd.DataFrame({"cell": cell, "value": values, "side": censoring[:, p]})[seen]
+        is_tied = rows.duplicated()
+        if is_tied.any() and (always or _are_beyond_chance(rows)):
+            found[seen, p] = is_tied
+    return found
+
+
+def _cells(data: Dataset) -> Array:
+    """[N]: a number that rows share if the model has nothing to tell them apart by."""
+    keys = [data.coords[:, data.encoding.map_axes :], data.time, data.replicate, data.covariates]
+    keys += [data.variance_covariates, data.effort, data.error_sd]
+    place = _places(data.places)
+    if place.max() + 1 == len(data):
+        return place
+    return distinct(np.column_stack([place, *(key for key in keys if key is not None)]))[1]
+
+
+def _places(points: Array) -> Array:
+    places, place = distinct(points)
+    if not NEIGHBOUR < len(places) <= MOST_PLACES_SEARCHED:
+        return place
+    near = Index(places).nearest(places, NEIGHBOUR + 1)
+    distances = np.linalg.norm(places[near] - places[:, None], axis=2)
+    is_same = distances <= SAME_PLACE * distances[:, -1:]
+    first = np.where(is_same, near, len(places)).min(axis=1)
+    return np.unique(first, return_inverse=True)[1][place]
+
+
+def _are_beyond_chance(rows: pd.DataFrame) -> bool:
+    """Ties among censored values, or in a pile at an end such as zeros, are to be expected."""
+    once = rows.drop_duplicates()
+    ends = once["value"].agg(["min", "max"])
+    piles = [end for end in ends if (once["value"] == end).sum() > 1]
+    telling = rows[~rows["value"].isin(piles) & (rows["side"] == 0)]
+    ties = _pairs(telling, "cell", "value")
+    if once["cell"].is_unique:  # no two measurements in a cell ever differ
+        return ties > 0 or _chance_of_a_tie(once) ** (len(rows) - len(once)) < SIGNIFICANCE
+    if ties == 0:
+        return False
+    pairs = _pairs(telling, "cell")
+    expected = pairs * _chance_of_a_tie(telling) * _closeness(telling, differing=pairs - ties)
+    return ties > EXCESS * expected and pdtrc(ties - 1, expected) < SIGNIFICANCE
+
+
+def _pairs(rows: pd.DataFrame, *shared: str) -> int:
+    """How many pairs of `rows` are alike in the `shared` columns."""
+    counts = rows.groupby(list(shared)).size()
+    return int((counts * (counts - 1) // 2).sum())
+
+
+def _chance_of_a_tie(rows: pd.DataFrame) -> float:
+    """Between rows of different cells."""
+    pairs = len(rows) * (len(rows) - 1) // 2 - _pairs(rows, "cell")
+    return (_pairs(rows, "value") - _pairs(rows, "cell", "value")) / max(pairs, 1)
+
+
+def _closeness(rows: pd.DataFrame, differing: int) -> float:
+    """How many times nearer in rank the `differing` pairs in a cell are than any two rows."""
+    if not differing:
+        return 1.0
+    ranks = rows["value"].rank()
+    by_cell = ranks.groupby(rows["cell"])
+    within = (by_cell.size() ** 2 * by_cell.var(ddof=0)).sum() / differing
+    return max(1.0, float(np.sqrt(2 * ranks.var() / within)))
