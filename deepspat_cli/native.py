@@ -9,18 +9,16 @@ from __future__ import annotations
 
 import functools
 import math
-import zlib
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
-from pathlib import Path
 from typing import Any
 
 from numba import njit
-from numba.extending import is_jitted
 
 from deepspat_cli.backend import Function, Item, Result, threads
+from deepspat_cli.sources import checksum
 
 SMALL_JOB = 100_000
 """The number of matrix entries below which one thread is quicker than several."""
@@ -34,11 +32,9 @@ _compile: Any = njit
 
 def loop(function: Function) -> Function:
     """Compile `function` on first use, and keep the result on disk if there is a place for it."""
-    # Numba notices a change to this function's file, but not to those of the parts that it imports.
-    parts = filter(is_jitted, function.__globals__.values())
-    files = {__file__, *(part.py_func.__code__.co_filename for part in parts)}
-    sources = b"".join(Path(name).read_bytes() for name in sorted(files))
-    function.__qualname__ += f"_{zlib.crc32(sources):08x}"
+    # Numba notices a change to this function's file, but not to the constants and the parts that it
+    # imports, which are compiled into it. It names the files of its cache after the function.
+    function.__qualname__ += f"_{checksum(function.__module__):08x}"
     try:
         return _compile(function, cache=True, **OPTIONS)
     except RuntimeError:

@@ -1,0 +1,51 @@
+"""Numba's cache must not outlive anything that was compiled into a loop."""
+
+import os
+import subprocess
+import sys
+
+from tests.cases import ROOT
+
+FILES = {
+    "__init__.py": "",
+    "first.py": "A = 1",
+    "second.py": "B = 10",
+    "third.py": "C = 100",
+    "part.py": """
+from deepspat_cli.native import inner
+from .third import C
+
+@inner
+def part():
+    return C
+""",
+    "loops.py": """
+from deepspat_cli.native import loop
+from package import second
+from package.first import A
+from package.part import part
+
+@loop
+def total():
+    return A + second.B + part()
+""",
+}
+SCRIPT = "from package.loops import total; print(total(), len(total.stats.cache_hits))"
+
+
+def test_a_loop_is_compiled_again_when_a_constant_in_another_file_changes(tmp_path):
+    package = tmp_path / "package"
+    package.mkdir()
+    for name, source in FILES.items():
+        (package / name).write_text(source)
+
+    def total_and_cache_hits():
+        env = os.environ | {"PYTHONPATH": str(ROOT), "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+        command = [sys.executable, "-B", "-c", SCRIPT]
+        return subprocess.check_output(command, cwd=tmp_path, env=env, text=True).strip()
+
+    assert total_and_cache_hits() == "111 0"
+    assert total_and_cache_hits() == "111 1"
+    for name, expected in [("first.py", "112 0"), ("second.py", "122 0"), ("third.py", "222 0")]:
+        (package / name).write_text(FILES[name].replace("1", "2"))
+        assert total_and_cache_hits() == expected
