@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 from deepspat_cli.errors import InputError
 from deepspat_cli.io.atomic import atomic_path
+from deepspat_cli.io.netcdf.external import check_self_contained
+from deepspat_cli.io.sidecars import remove_caches
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -24,6 +26,7 @@ SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 def write_netcdf(dataset: xr.Dataset, path: Path | str) -> None:
     with _writing(path) as temporary:
         dataset.to_netcdf(temporary, engine="netcdf4")
+        remove_caches(Path(path))
 
 
 @contextlib.contextmanager
@@ -40,6 +43,8 @@ def open_netcdf(path: Path) -> Iterator[Any]:
     """A `netCDF4.Dataset` whose variables give their values as they are stored."""
     import netCDF4
 
+    with _refusing_damage(path):
+        check_self_contained(path)
     with _refusing_damage(path), netCDF4.Dataset(path) as file:
         file.set_auto_maskandscale(False)
         file.set_auto_chartostring(False)

@@ -11,20 +11,16 @@ from deepspat_cli.data.crs import canonical
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.data.grid import Axis, Georeference, Grid
 from deepspat_cli.errors import InputError
-from deepspat_cli.io.contents import Contents, check_size, refusing_damage
+from deepspat_cli.io.contents import Contents, check_size
+from deepspat_cli.io.raster.files import open_geotiff
 from deepspat_cli.io.request import Request
 
 log = logging.getLogger("deepspat")
 
-SIGNATURES = (b"II*\x00", b"MM\x00*", b"II+\x00", b"MM\x00+")
-"""TIFF and BigTIFF, in either order of bytes."""
-
 
 def read_geotiff(request: Request) -> Contents:
-    import rasterio
-
     path = request.path
-    with refusing_damage(path, "GeoTIFF"), rasterio.open(path.absolute(), driver="GTiff") as file:
+    with open_geotiff(path) as file:
         check_size(file.width * file.height, str(path), "crop it or coarsen it, as gdalwarp does")
         if file.transform.is_identity:
             raise InputError(f"{path} does not say where its cells lie; georeference it in a GIS")

@@ -11,6 +11,7 @@ from deepspat_cli.data.dataset import Array, Encoding
 from deepspat_cli.errors import InputError
 from deepspat_cli.io.atomic import atomic_path
 from deepspat_cli.io.cf import in_response_units, response_units
+from deepspat_cli.io.raster.files import replace_sidecars
 from deepspat_cli.io.raster.layout import RasterLayout
 
 MAX_BANDS = 2**16 - 1
@@ -63,7 +64,7 @@ def write_geotiff(
                 by_row[:-1][kept] = band.values
                 file.write(by_row[band.rows], number)
         _check_whole(temporary)
-        _replace_sidecar(temporary, path)
+        replace_sidecars(temporary, path)
 
 
 def check_bands(path: Path, count: int) -> None:
@@ -96,12 +97,3 @@ def _check_whole(path: Path) -> None:
 
     with rasterio.open(path.absolute(), driver="GTiff") as file:
         file.read(file.count)
-
-
-def _replace_sidecar(temporary: Path, path: Path) -> None:
-    """GDAL keeps beside a file its statistics, and a CRS that GeoTIFF has no keys for."""
-    written, final = Path(f"{temporary}.aux.xml"), Path(f"{path}.aux.xml")
-    if written.exists():
-        written.replace(final)
-    else:
-        final.unlink(missing_ok=True)

@@ -1,6 +1,5 @@
 """A layer of a GeoPackage or a shapefile, through GDAL."""
 
-import zipfile
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -8,90 +7,83 @@ import numpy as np
 import pandas as pd
 
 from deepspat_cli.data.crs import canonical
+from deepspat_cli.data.dataset import Array
 from deepspat_cli.errors import InputError
 from deepspat_cli.io.arrow import to_series
-from deepspat_cli.io.contents import check_size, most_unpacked, refusing_damage
+from deepspat_cli.io.contents import check_size, refusing_damage
 from deepspat_cli.io.request import Request
+from deepspat_cli.io.seclusion import private_folder
 from deepspat_cli.io.text import read_bytes
+from deepspat_cli.io.vector import geopackage, shapefiles
 from deepspat_cli.io.vector.features import Features
 
-GEOPACKAGE = b"SQLi"
-SHAPEFILE = b"\x00\x00\x27\x0a"
-SIGNATURES = (GEOPACKAGE, SHAPEFILE)
-LENGTH_FIELD = slice(24, 28)
-"""Where a .shp file gives its own length, in words of two bytes."""
+SIGNATURES = GEOPACKAGE, SHAPEFILE = geopackage.SIGNATURE[:4], shapefiles.SIGNATURE
 
 Kind = Literal["Point", "Polygon"]
 
 
 class _Layer(NamedTuple):
-    source: str
-    """The file, as GDAL names it."""
+    source: Path
+    """The file that GDAL is given."""
+    name: str
+    """GDAL's, which for a shapefile is that of the `source`."""
     geometry: str
 
 
 def read_layer(request: Request, kind: Kind) -> Features:
     """Of several layers, the one of this `kind` that has the wanted columns."""
     import pyogrio
-    import shapely
 
     path = request.path
-    with refusing_damage(path, "a GeoPackage or a shapefile"):
-        layers = _layers(path)
+    with refusing_damage(path, "a GeoPackage or a shapefile"), private_folder() as folder:
+        layers = _layers(path, folder)
         name, tables = _choose(layers, request, kind)
-        source = layers[name].source
-        count = pyogrio.read_info(source, layer=name)["features"]
+        layer = layers[name]
+        count = pyogrio.read_info(layer.source, layer=layer.name)["features"]
         check_size(count, str(path), "split the file")
-        about, table = pyogrio.read_arrow(source, layer=name)
+        about, table = pyogrio.read_arrow(layer.source, layer=layer.name)
         geometry = about["geometry_name"] or "wkb_geometry"
-        shapes = shapely.from_wkb(np.asarray(table[geometry]), on_invalid="fix")
+        shapes = _shapes(np.asarray(table[geometry]), layer)
         names = [name for name in table.column_names if name != geometry]
         frame = pd.DataFrame({name: to_series(table[name]) for name in names}, range(len(table)))
     title = f"{path}, layer '{name}'" if len(layers) > 1 else str(path)
     return Features(title, frame, shapes, canonical(about["crs"]), tables=tables)
 
 
-def zipped_shapefiles(path: Path) -> list[str]:
-    """The .shp files in `path`, if it is a zip archive."""
+def _shapes(stored: Array, layer: _Layer) -> Array:
+    """Shapely has no curves. GDAL's slower reader makes them straight, in steps of 4 degrees."""
+    import pyogrio
+    import shapely
+
     try:
-        with zipfile.ZipFile(path) as archive:
-            members = [m for m in archive.infolist() if not m.filename.startswith("__MACOSX/")]
-    except (zipfile.BadZipFile, OSError):
-        return []
-    found = [member.filename for member in members if member.filename.lower().endswith(".shp")]
-    if found and sum(member.file_size for member in members) > most_unpacked():
-        raise InputError(f"{path} is too large to unpack here; unpack it first")
-    return found
+        return shapely.from_wkb(stored, on_invalid="fix")
+    except NotImplementedError:
+        _, _, straightened, _ = pyogrio.raw.read(layer.source, layer=layer.name, columns=[])
+        return shapely.from_wkb(straightened, on_invalid="fix")
 
 
-def _layers(path: Path) -> dict[str, _Layer]:
-    """Those that have a geometry, by name."""
+def _layers(path: Path, folder: Path) -> dict[str, _Layer]:
+    """Those that have a geometry, by the names that the user knows."""
+    head = read_bytes(path, len(GEOPACKAGE))
+    if head == GEOPACKAGE:
+        link = geopackage.link_geopackage(path, folder)
+        return {layer.name: layer for layer in _layers_in(link, path)}
+    set_apart = shapefiles.link_shapefile if head == SHAPEFILE else shapefiles.unpack_shapefiles
+    sources = set_apart(path, folder)
+    return {name: layer for name, source in sources.items() for layer in _layers_in(source, path)}
+
+
+def _layers_in(source: Path, path: Path) -> list[_Layer]:
     import pyogrio
 
-    head = read_bytes(path, LENGTH_FIELD.stop)
-    sources = [str(path.absolute())]
-    if head.startswith(SHAPEFILE):
-        _check_parts(path, head)
-    elif not head.startswith(GEOPACKAGE):
-        sources = [f"/vsizip/{{{path.absolute()}}}/{member}" for member in zipped_shapefiles(path)]
-    return {
-        str(name): _Layer(source, geometry)
-        for source in sources
-        for name, geometry in pyogrio.list_layers(source)
-        if geometry
-    }
-
-
-def _check_parts(path: Path, head: bytes) -> None:
-    """GDAL would read a shapefile that is cut short, or has no .dbf, without a word."""
-    if path.stat().st_size < 2 * int.from_bytes(head[LENGTH_FIELD], "big"):
-        raise InputError(f"{path} is truncated; copy it again")
-    for ending in (".shx", ".dbf"):
-        if not any(path.with_suffix(spelt).exists() for spelt in (ending, ending.upper())):
-            raise InputError(
-                f"{path} is one part of a shapefile, and {path.with_suffix(ending).name} is not "
-                "beside it; copy the .shx, .dbf and .prj files too"
-            )
+    try:
+        listed = pyogrio.list_layers(source)
+    except pyogrio.errors.GeometryError:
+        raise InputError(
+            f"{path} has a layer whose type of geometry cannot be read, such as a mixed one with "
+            "heights; save the layer as points or as polygons from a GIS, or with ogr2ogr -nlt"
+        ) from None
+    return [_Layer(source, str(name), geometry) for name, geometry in listed if geometry]
 
 
 def _choose(layers: dict[str, _Layer], request: Request, kind: Kind) -> tuple[str, tuple[str, ...]]:
@@ -103,7 +95,9 @@ def _choose(layers: dict[str, _Layer], request: Request, kind: Kind) -> tuple[st
             f"{request.path} has several layers ({', '.join(names)}); save the one with the "
             "polygons in a file of its own"
         )
-    fields = {name: pyogrio.read_info(layers[name].source, layer=name)["fields"] for name in names}
-    hits = {name: request.hits([*request.coords[:2], *own]) for name, own in fields.items()}
+    hits = {}
+    for name in names:
+        fields = pyogrio.read_info(layers[name].source, layer=layers[name].name)["fields"]
+        hits[name] = request.hits([*request.coords[:2], *fields])
     tables = request.ranked_tables("layer", hits)
     return tables[0], tables

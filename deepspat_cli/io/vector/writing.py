@@ -1,5 +1,6 @@
 """A table and its geometries as a GeoPackage of one layer."""
 
+import re
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -11,9 +12,13 @@ import pyarrow as pa
 from deepspat_cli.data.columns import as_text, free_name
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.io.atomic import atomic_path
+from deepspat_cli.io.seclusion import linked, private_folder
+from deepspat_cli.io.sidecars import remove_caches
 
 VERSION = "1.2"
 """Older releases of GDAL and QGIS warn of any later one."""
+RESERVED = re.compile(r"gpkg|sqlite_|\W")
+"""What the name of a layer may not begin with."""
 
 
 def write_geopackage(path: Path, frame: pd.DataFrame, shapes: Array, crs: str | None) -> None:
@@ -28,13 +33,17 @@ def write_geopackage(path: Path, frame: pd.DataFrame, shapes: Array, crs: str | 
     *names, geometry, key = _field_names([*map(str, frame.columns), "geom", "fid"])
     fields = [_field(column) for _, column in frame.items()]
     table = pa.table([*fields, pa.array(shapely.to_wkb(shapes), pa.binary())], [*names, geometry])
-    # GDAL warns of the temporary name's ending.
-    with atomic_path(path) as temporary, warnings.catch_warnings(action="ignore"):
+    with (
+        atomic_path(path) as temporary,
+        private_folder() as folder,
+        warnings.catch_warnings(action="ignore"),  # of a missing CRS
+    ):
+        link = linked(folder / "layer.gpkg", temporary)  # pyogrio takes a path with a ! for a URL
         try:
             pyogrio.write_arrow(
                 table,
-                str(temporary.absolute()),
-                layer=f"_{path.stem}" if path.stem.startswith(("gpkg", "sqlite_")) else path.stem,
+                str(link),
+                layer=f"_{path.stem}" if RESERVED.match(path.stem) else path.stem,
                 driver="GPKG",
                 geometry_name=geometry,
                 geometry_type="Point" if are_points else "MultiPolygon",
@@ -42,9 +51,10 @@ def write_geopackage(path: Path, frame: pd.DataFrame, shapes: Array, crs: str | 
                 dataset_options={"VERSION": VERSION},
                 layer_options={"FID": key, "GEOMETRY_NAME": geometry},
             )
-            _check_whole(temporary, len(frame))
+            _check_whole(link, len(frame))
         except RuntimeError as fault:  # how the library reports a full disk
             raise OSError(str(fault)) from fault
+        remove_caches(path)
 
 
 def _check_whole(path: Path, rows: int) -> None:

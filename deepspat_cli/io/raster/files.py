@@ -1,0 +1,114 @@
+"""A GeoTIFF with its sidecars: which of them are read, and which go when it is written over."""
+
+import contextlib
+import re
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from deepspat_cli.errors import InputError
+from deepspat_cli.io.contents import refusing_damage
+from deepspat_cli.io.seclusion import NO_OTHER_FILE, check_signature, linked, private_folder
+from deepspat_cli.io.sidecars import beside, remove_caches
+from deepspat_cli.io.text import read_bytes
+
+SIGNATURES = (b"II*\x00", b"MM\x00*", b"II+\x00", b"MM\x00+")
+"""TIFF and BigTIFF, in either order of bytes."""
+ERDAS = b"EHFA_HEADER_TAG\x00"
+"""The signature of an .aux file, in which Erdas and older releases of ArcGIS keep a CRS."""
+
+
+@contextlib.contextmanager
+def open_geotiff(path: Path) -> Iterator[Any]:
+    """rasterio's dataset, with the mask and the georeferencing that lie beside it."""
+    with refusing_damage(path, "GeoTIFF"), private_folder() as folder:
+        for image in beside(path, path.name, r"(\.ovr|\.msk)+"):
+            _check_image(image)
+        for sidecar in (*_texts(path), *beside(path, path.name, r"\.msk")):
+            linked(folder / sidecar.name, sidecar)
+        erdas = [linked(folder / sidecar.name, sidecar) for sidecar in _erdas_files(path)]
+        with _open(linked(folder / path.name, path), path) as file:
+            for link in erdas:  # their CRS has been read, and their overviews may be anywhere
+                link.unlink()
+            yield file
+
+
+def replace_sidecars(written: Path, path: Path) -> None:
+    """Those of `path` give way to that of the file `written` to take its place, if it has one.
+
+    GDAL keeps a CRS that GeoTIFF has no keys for in an .aux.xml file.
+    """
+    remove_caches(path)
+    for sidecar in beside(path, path.stem, _world_file(path)):
+        sidecar.unlink()
+    for sidecar in beside(path, path.stem, r"\.aux|\.rrd"):
+        if _described_by(sidecar).lower() == path.name.lower():
+            sidecar.unlink()
+    with contextlib.suppress(FileNotFoundError):
+        Path(f"{written}.aux.xml").replace(f"{path}.aux.xml")
+
+
+@contextlib.contextmanager
+def _open(link: Path, path: Path) -> Iterator[Any]:
+    """GDAL opens the file that the metadata name for overviews as soon as a mask is read."""
+    import rasterio
+
+    with rasterio.open(link, driver="GTiff") as file:
+        if file.get_tag_item("OVERVIEW_FILE", "OVERVIEWS") is not None:
+            raise InputError(
+                f"{path} names an OVERVIEW_FILE, in its own metadata or in {path.name}.aux.xml, "
+                f"and {NO_OTHER_FILE}; remove that item, or copy the raster with gdal_translate"
+            )
+        yield file
+
+
+def _check_image(path: Path) -> None:
+    """Of a mask or of overviews, which GDAL would open with any driver."""
+    head = read_bytes(path, len(SIGNATURES[0]))
+    if path.suffix.lower() == ".ovr" and read_bytes(path, len(ERDAS)) == ERDAS:
+        return
+    check_signature(path, head, SIGNATURES, "a TIFF file", "remove it, or make it again in a GIS")
+    if path.suffix.lower() == ".msk":
+        with (
+            refusing_damage(path, "a mask"),
+            private_folder() as folder,
+            _open(linked(folder / "mask.tif", path), path),
+        ):
+            pass
+
+
+def _texts(path: Path) -> list[Path]:
+    """The sidecars that GDAL only parses, for a CRS, a transform or the bands' attributes."""
+    by_stem = beside(path, path.stem, _world_file(path) + r"|\.wld|\.tab|\.xml")
+    return [file for file in (*beside(path, path.name, r"\.aux\.xml"), *by_stem) if file != path]
+
+
+def _world_file(path: Path) -> str:
+    """The pattern of its endings: .tfw or .tifw for .tif."""
+    ending = path.suffix[1:]
+    return rf"\.{re.escape(ending[:1] + ending[-1:])}w|\.{re.escape(ending)}w"
+
+
+def _erdas_files(path: Path) -> list[Path]:
+    """Other programs end their files in .aux too, and GDAL passes over those."""
+    found = []
+    for file in beside(path, path.stem, rf"({re.escape(path.suffix)})?\.aux"):
+        head = read_bytes(file, len(ERDAS))
+        if head.upper().startswith(ERDAS[:-1]):
+            check_signature(file, head, (ERDAS,), "an Erdas file", "remove it")
+            found.append(file)
+    return found
+
+
+def _described_by(sidecar: Path) -> str:
+    """The name of the raster that an Erdas file belongs to. Empty for any other file."""
+    import rasterio
+
+    with (
+        contextlib.suppress(rasterio.RasterioIOError),
+        warnings.catch_warnings(action="ignore"),  # that it has no georeferencing
+        rasterio.open(sidecar.absolute(), driver="HFA") as file,
+    ):
+        return file.get_tag_item("HFA_DEPENDENT_FILE", "HFA") or ""
+    return ""
