@@ -75,7 +75,8 @@ class Extremes(Model):
     block: series.Block | None = None
     """Take the maximum of each month or year of a dated series."""
     season: list[Annotated[int, Field(ge=1, le=12)]] | None = Field(None, min_length=1)
-    """The months of a dated series to keep, such as [6, 7, 8]."""
+    """The months of a dated series to keep, such as [6, 7, 8]. A year of all twelve begins with
+    the first that is listed."""
     completeness: float = Field(0.8, ge=0, le=1)
     """The least share of a block that must have been observed at a site."""
     site_completeness: float = Field(0.0, ge=0, le=1)

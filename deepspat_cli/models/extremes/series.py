@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from dataclasses import replace
+from itertools import pairwise
 from typing import Literal
 
 import numpy as np
@@ -93,11 +94,21 @@ def block_extremes(
 
 def _season_years(months: Array, season: list[int]) -> Array:
     """A season that runs over New Year, such as [12, 1, 2], belongs to the year of its end."""
+    months_before_new_year = (13 - _first_month(season)) % 12
+    return (months + months_before_new_year) // 12
+
+
+def _first_month(season: list[int]) -> int:
+    """Where the season's year begins: January, unless the season runs over New Year.
+
+    A run of months shows that in any order. With all twelve, or with gaps, the order tells.
+    """
     openings = [month for month in season if _month_before(month) not in season]
-    if openings and 12 in season and 1 in season:
-        months_before_new_year = 13 - max(openings)
-        return (months + months_before_new_year) // 12
-    return months // 12
+    falls = sum(later < earlier for earlier, later in pairwise(season))
+    listed_over_new_year = falls == 1 and season[-1] < season[0]
+    if len(set(season)) == 12 or (len(openings) > 1 and listed_over_new_year):
+        return season[0]
+    return max(openings) if 12 in season and 1 in season else 1
 
 
 def _month_before(month: int) -> int:

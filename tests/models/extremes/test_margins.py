@@ -162,6 +162,28 @@ def test_winter_minima_run_over_new_year_and_skip_incomplete_seasons():
     assert len(blocks) == 14
 
 
+@pytest.mark.parametrize(
+    ("season", "first"),
+    [
+        *(([*range(first, 13), *range(1, first)], first) for first in (1, 2, 10, 12)),
+        ([10, 11, 2, 3], 10),
+        ([10, 12, 1], 10),
+        ([1, 2, 12], 12),
+        ([8, 6, 7], 1),
+        ([3, 4, 10], 1),
+    ],
+)
+def test_a_season_can_start_in_any_month(season, first):
+    frame, data = daily()
+    keys = {"type": "max_stable", "block": "year", "season": season, "completeness": 0}
+    blocks = MODELS.build(keys).prepare(data)
+    frame = frame[frame["date"].dt.month.isin(season)]
+    dates = frame["date"].dt
+    year_of_end = dates.year + ((dates.month >= first) & (first > 1))
+    assert sorted(blocks.values[:, 0]) == sorted(frame.groupby(["x", year_of_end])["z"].max())
+    assert blocks.encoding.replicates == [str(year) for year in year_of_end.unique()]
+
+
 def test_a_block_is_judged_against_what_the_network_observes():
     frame, data = daily()
     sparse = (frame["x"] == 1) & (frame["date"].dt.day_of_year > 10)
