@@ -53,9 +53,9 @@ class Targets(NamedTuple):
         supplied = self.supplied()
         if any(supplied) and self.at is None and self.grid is None:
             raise InputError("--time, --level, --replicate and --covariate go with --at or --grid")
-        if any(supplied) and coords_only:
+        if coords_only and (supplied.times or supplied.replicates or supplied.covariates):
             raise InputError(
-                "this takes places alone; leave out --time, --level, --replicate and --covariate"
+                "this takes places alone; leave out --time, --replicate and --covariate"
             )
         if self.at is not None:
             table = read_targets(

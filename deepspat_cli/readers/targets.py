@@ -166,8 +166,8 @@ def _table(
     coords_only: bool,
     supplied: Supplied,
 ) -> Table:
+    source = _with_levels(source, encoding, supplied.levels)
     if not coords_only:
-        source = _with_levels(source, encoding, supplied.levels)
         for name, values in supplied.covariates.items():
             source = _with_covariate(source, encoding, name, values)
         source = _with_times(source, encoding, supplied.times)

@@ -165,3 +165,19 @@ def test_days_that_repeat_each_other_add_no_precision(series, tmp_path):
         ]
 
     np.testing.assert_allclose(error(frame, "repeated"), error(once, "once"), rtol=0.15)
+
+
+@pytest.mark.parametrize("margins", ["spatial_gev", "rank"])
+def test_a_level_gives_the_third_coordinate(series, tmp_path, margins):
+    frame = series[0].assign(h=(7 * series[0]["x"]) % 1)
+    frame.to_csv(tmp_path / "rain.csv", index=False)
+    flat = spec(tmp_path / "rain.csv", type="max_stable", margins=margins, block="year")
+    data = flat.data.model_copy(update={"coords": ["x", "y", "h"]})
+    run = deepspat_cli.fit(flat.model_copy(update={"data": data}), tmp_path / "run")
+    on_levels = deepspat_cli.predict(run, grid=[2, 2], levels=[0.2, 0.7])
+    assert on_levels["h"].tolist() == [0.2] * 4 + [0.7] * 4
+    on_levels[["x", "y", "h"]].to_parquet(at := tmp_path / "at.parquet")
+    pd.testing.assert_frame_equal(deepspat_cli.predict(run, at=at), on_levels)
+    on_levels[["x", "y"]][:4].to_parquet(at)
+    drawn = deepspat_cli.simulate(run, at=at, levels=[0.2], n=2)
+    assert drawn["h"].tolist() == [0.2] * 8
