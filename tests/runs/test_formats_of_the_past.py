@@ -11,6 +11,8 @@ from tests.cases import ROOT
 
 FIXTURES = ROOT / "tests" / "fixtures"
 RUNS = sorted(path.parent for path in FIXTURES.glob("format-*/*/model.nc"))
+CORRECTED = r"return_level_.*_(sd|lower|upper)"
+"""Up to format 4 these came from a lognormal law, which is near the mark only for long periods."""
 
 
 def test_there_is_a_run_of_every_kind():
@@ -22,6 +24,10 @@ def test_an_old_run_opens_and_predicts_as_it_did(folder):
     run, expected = Run(folder), pd.read_parquet(folder.with_suffix(".parquet"))
     grid = [3] * len(run.encoding.coords)
     found = predict(run, grid=grid, times=["2"] if run.encoding.time else [])
+    for name in expected.filter(regex=CORRECTED):
+        sd = expected[name.rpartition("_")[0] + "_sd"]
+        assert ((found[name] - expected[name]).abs() < 0.7 * sd).all()
+    expected = expected.drop(columns=list(expected.filter(regex=CORRECTED)))
     pd.testing.assert_frame_equal(found[list(expected)], expected, rtol=1e-6)
     with run.restored() as fitted:
         pd.testing.assert_frame_equal(fitted.parameters(), run.table("parameters"), rtol=1e-5)

@@ -127,6 +127,23 @@ def test_levels_are_recovered_between_the_sites_for_any_covariates():
     assert 0.3 < np.sqrt(np.mean((error / sd) ** 2)) < 1.6
 
 
+def test_levels_of_every_period_are_covered_where_the_location_is_less_sure_than_a_year():
+    """As for heat, whose location differs between neighbours by more than its scale."""
+    rng, periods, below, above = np.random.default_rng(7), [1.1, 2, 10, 100], [], []
+    for _ in range(8):
+        at_sites, at_places = (90 + 3 * rng.normal(size=len(each)) for each in (SITES, PLACES))
+        values = stats.genextreme.ppf(uniforms(30, 0.02, rng), 0.2, at_sites, 1.5)
+        margins = fitted(replicated(SITES, values))
+        laws = margins.at(rows(PLACES))
+        _, sd, lower, upper = np.stack([margins.return_level(laws, m) for m in periods], axis=1)
+        assert (np.diff([lower, upper], axis=1) > 0).all()
+        np.testing.assert_allclose(sd, 3, rtol=0.3)
+        truth = stats.genextreme.isf(1 / np.c_[periods], 0.2, at_places, 1.5)
+        below.append(truth < lower)
+        above.append(truth > upper)
+    np.testing.assert_allclose(np.mean([below, above], axis=(1, 3)), 0.025, atol=0.02)
+
+
 def test_what_does_not_vary_is_nearly_constant_and_what_does_is_not():
     values = uniforms(40, 0.05, np.random.default_rng(3))
     flat = fitted(replicated(SITES, stats.genextreme.ppf(values, -0.1, 40, 10))).facts()

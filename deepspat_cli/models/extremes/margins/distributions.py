@@ -59,6 +59,15 @@ class SiteParameters(NamedTuple):
         shape = self.nonzero_shape
         return self.location + self.scale * np.expm1(shape * y) / shape
 
+    def unreduced_gradient(self, y: Array) -> Array:
+        """[3, ...]: of the value whose reduced variate is `y`, in the three parameters."""
+        shape = self.nonzero_shape
+        z = np.expm1(shape * y) / shape
+        in_shape = np.where(
+            np.abs(shape * y) < SERIES_BELOW, y**2 / 2, (y * np.exp(shape * y) - z) / shape
+        )
+        return np.array([np.ones_like(z), self.scale * z, self.scale * in_shape])
+
     @property
     def nonzero_shape(self) -> Array:
         return np.where(self.shape == 0, TINY_SHAPE, self.shape)
@@ -99,8 +108,8 @@ class Distribution(ABC):
         """The probability of exceeding the reduced variate `y`."""
 
     @abstractmethod
-    def quantile(self, survival: Array, parameters: SiteParameters) -> Array:
-        """The inverse of `survival`."""
+    def reduced_quantile(self, survival: Array) -> Array:
+        """The inverse of `reduced_survival`."""
 
     @abstractmethod
     def negative_log_density(self, x: Array, parameters: SiteParameters) -> Array: ...
@@ -112,6 +121,10 @@ class Distribution(ABC):
     def survival(self, x: Array, parameters: SiteParameters) -> Array:
         """The probability of exceeding `x` [T, S]."""
         return self.reduced_survival(parameters.reduced(x))
+
+    def quantile(self, survival: Array, parameters: SiteParameters) -> Array:
+        """The inverse of `survival`."""
+        return parameters.unreduced(self.reduced_quantile(survival))
 
     def loss(self, x: Array, parameters: SiteParameters, censored: Array) -> Array:
         """[S]: the negative log-likelihood of `x` [T, S], skipping NaN.
@@ -159,8 +172,8 @@ class GeneralisedExtremeValue(Distribution):
     def reduced_survival(self, y: Array) -> Array:
         return -np.expm1(-np.exp(-y))
 
-    def quantile(self, survival: Array, parameters: SiteParameters) -> Array:
-        return parameters.unreduced(-np.log(-np.log1p(-survival)))
+    def reduced_quantile(self, survival: Array) -> Array:
+        return -np.log(-np.log1p(-survival))
 
     def negative_log_density(self, x: Array, parameters: SiteParameters) -> Array:
         y = parameters.reduced(x)
@@ -179,8 +192,8 @@ class GeneralisedPareto(Distribution):
     def reduced_survival(self, y: Array) -> Array:
         return np.exp(-y)
 
-    def quantile(self, survival: Array, parameters: SiteParameters) -> Array:
-        return parameters.unreduced(-np.log(survival))
+    def reduced_quantile(self, survival: Array) -> Array:
+        return -np.log(survival)
 
     def negative_log_density(self, x: Array, parameters: SiteParameters) -> Array:
         return parameters.log_scale + (1 + parameters.nonzero_shape) * parameters.reduced(x)

@@ -18,6 +18,7 @@ from scipy.special import ndtri
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.models.base import Columns
 from deepspat_cli.models.extremes.margins.distributions import Distribution, SiteParameters
+from deepspat_cli.models.extremes.margins.level_errors import LevelErrors
 from deepspat_cli.models.extremes.margins.record import Record, rank_survival
 from deepspat_cli.predictive.law import INTERVAL
 
@@ -27,8 +28,8 @@ LEAST_SURVIVAL = 1e-300
 """Keeps the logarithm of a probability finite."""
 LEAST_THRESHOLD = 1e-100
 """Stands for a threshold of zero, by which values are divided."""
-GREATEST_LOG_SD = 2.0
-"""A level that is known to a factor of 50 is not known, and no more need be said."""
+RADII = ndtri(INTERVAL)
+"""The ends of the 95% interval, in standard errors."""
 
 
 class Laws(NamedTuple):
@@ -52,9 +53,10 @@ class ReturnLevel(NamedTuple):
 
     level: Array
     sd: Array
+    """That of a normal law whose interval is as wide."""
     lower: Array
     upper: Array
-    """The ends of the 95% interval, which reaches further above the level than below."""
+    """The ends of the 95% interval. For a long period it reaches further above than below."""
 
     def signed(self, sign: float) -> ReturnLevel:
         ends = (self.lower, self.upper) if sign > 0 else (-self.upper, -self.lower)
@@ -133,26 +135,15 @@ class Margins(ABC):
         return np.maximum(values, self.record.floor)
 
     def return_level(self, laws: Laws, period: float) -> ReturnLevel:
-        """The level that one in `period` replicates passes.
-
-        Its height above the bulk of the data is taken to be lognormal, by the delta method.
-        """
-        parameters, survival = laws.parameters, np.full(len(laws.rate), 1 / period)
+        """The level that one in `period` replicates passes."""
+        survival, floor = np.full(len(laws.rate), 1 / period), self.record.floor
         with np.errstate(divide="ignore", invalid="ignore"):
-            fitted = self.distribution.quantile(survival / laws.rate, parameters)
-            # The reduced variate is held as the parameters move, which ties the level to them.
-            in_parameters = parameters.reduced_gradient(fitted)
-            gradient = (in_parameters / in_parameters[0]).T
-        variance = np.einsum("ni,nij,nj->n", gradient, laws.covariance, gradient)
-        level = self.quantile(laws, survival[None])[0]
-        height = (level - parameters.location).clip(0) + parameters.scale
-        log_sd = np.where(survival > laws.rate, np.nan, np.sqrt(variance.clip(0)) / height)
-        log_sd = log_sd.clip(max=GREATEST_LOG_SD)
-        mean_square = np.expm1(2 * log_sd**2) - 2 * np.expm1(log_sd**2 / 2)
-        lower, upper = level + height * np.expm1(np.outer(ndtri(INTERVAL), log_sd))
-        return ReturnLevel(
-            level, height * np.sqrt(mean_square), lower.clip(self.record.floor), upper
-        )
+            reduced = self.distribution.reduced_quantile(survival / laws.rate)
+        reduced = np.where(survival > laws.rate, np.nan, reduced)
+        errors = LevelErrors.of(laws.parameters, laws.covariance, reduced)
+        lower, upper = (errors.limit(radius).clip(floor) for radius in RADII)
+        sd = (upper - lower) / np.ptp(RADII)
+        return ReturnLevel(self.quantile(laws, survival[None])[0], sd, lower, upper)
 
     @cached_property
     def _relative(self) -> Array:
