@@ -33,7 +33,7 @@ LONG_NAMES = {
     "mean_upper": "upper end of the 95% interval for the noise-free process",
     "latent_mean": "predictive mean of the field, on the scale of the link",
     "latent_sd": "predictive standard deviation of the field, on the scale of the link",
-    "extrapolated": "whether the point is far outside the training domain",
+    "extrapolated": "whether the point or a covariate is far outside the training domain",
 }
 QUANTILE = re.compile(r"q_(0\.\d+|[\d.]+e-\d+)")
 EXCEEDANCE = re.compile(r"p_above_(-?\d[\d.e+-]*)")

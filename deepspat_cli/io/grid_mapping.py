@@ -55,7 +55,9 @@ def mapping_of(crs: str) -> Axis:
 def _offsets(crs: str, attrs: Attributes) -> Attributes:
     """Those among `attrs`, in the unit of the axes. PROJ keeps each in a unit of its own."""
     system = parsed(crs)
-    projection = (system.source_crs if system.is_bound else system).coordinate_operation
+    unbound = system.source_crs if system.is_bound else system
+    if unbound is None or (projection := unbound.coordinate_operation) is None:
+        return {}
     return {
         key: attrs[key] * (parameter.unit_conversion_factor / _axis_metres(crs))
         for key, word in OFFSETS.items()

@@ -12,6 +12,8 @@ import pandas as pd
 from deepspat_cli.data.columns import free_name, make_room
 from deepspat_cli.data.dataset import Array, Encoding
 from deepspat_cli.errors import InputError
+from deepspat_cli.geometry import cells, ground
+from deepspat_cli.geometry.lattices import Lattice, polygon_areas
 from deepspat_cli.geometry.projection import in_range
 from deepspat_cli.models.base import Fitted
 from deepspat_cli.readers import Polygons, Supplied, Table, point_targets
@@ -37,8 +39,8 @@ class Areas(NamedTuple):
     """[rows]: in proportion to the area that each stands for."""
 
     @classmethod
-    def of_rows(cls, polygons: Polygons, table: Table) -> Areas:
-        """Each row stands for an equal area, or for its cell in a grid of degrees."""
+    def of_rows(cls, polygons: Polygons, table: Table, supplied: Supplied) -> Areas:
+        """Each row stands for the ground that is nearest to it."""
         import shapely
 
         encoding = table.data.encoding
@@ -48,10 +50,7 @@ class Areas(NamedTuple):
         shapely.prepare(polygons.shapes)
         members = [np.flatnonzero(shapely.intersects_xy(s, *points.T)) for s in polygons.shapes]
         _warn_of_partial_cover(polygons, points, members)
-        in_degrees = bool(
-            encoding.projection and table.grid and encoding.coords[1] in table.grid.sizes
-        )
-        return cls(polygons, table, members, _weights(points, in_degrees))
+        return cls(polygons, table, members, _cell_areas(points, table, supplied))
 
     @classmethod
     def of_lattices(cls, polygons: Polygons, encoding: Encoding, supplied: Supplied) -> Areas:
@@ -61,14 +60,13 @@ class Areas(NamedTuple):
                 "or --at, and each level gets a mean"
             )
         count = int(np.clip(POINTS_IN_ALL // len(polygons), LEAST_POINTS, POINTS))
-        lattices = [_lattice(shape, count) for shape in polygons.shapes]
-        points = np.vstack(lattices)
+        lattices = [Lattice.within(shape, count, encoding) for shape in polygons.shapes]
+        points, areas = (np.concatenate(parts) for parts in zip(*lattices, strict=True))
         table = point_targets(points, encoding, supplied)
-        blocks = len(table.frame) // len(points)
-        owner = np.tile(np.repeat(np.arange(len(polygons)), [*map(len, lattices)]), blocks)
+        blocks, counts = len(table.frame) // len(points), [len(each.points) for each in lattices]
+        owner = np.tile(np.repeat(np.arange(len(polygons)), counts), blocks)
         members = np.split(np.argsort(owner, kind="stable"), np.cumsum(np.bincount(owner))[:-1])
-        weights = np.tile(_weights(points, encoding.projection is not None), blocks)
-        return cls(polygons, table, members, weights)
+        return cls(polygons, table, members, np.tile(areas, blocks))
 
     def predicted(self, fitted: Fitted, supplied: Supplied) -> pd.DataFrame:
         """A block of the polygons for each response, within one for each time, level or value."""
@@ -77,27 +75,27 @@ class Areas(NamedTuple):
                 f"{self.polygons.name}: no target is inside its polygons; check the file and its "
                 "CRS, use a finer grid, or leave out --grid and --at"
             )
-        layers = list(self._layers(supplied))
-        blocks = [self._block(fitted, labels, rows) for labels, rows in layers]
+        sizes, layers = (
+            polygon_areas(self.polygons.shapes, fitted.encoding),
+            _layers(self.table, supplied),
+        )
+        blocks = [self._block(fitted, labels, rows, sizes) for labels, rows in layers]
         ours = pd.concat(blocks, ignore_index=True)
         self._warn_of_empty_and_outside(ours)
+        inside = self.table.data.take(np.unique(np.concatenate(self.members)))
+        by_response = ours.groupby("response", sort=False)
+        results = {
+            name: np.column_stack([rows[name] for _, rows in by_response]) for name in RESULTS
+        }
+        for doubt in (*fitted.covariate_ranges.doubts(inside), *fitted.doubts_about(results)):
+            log.warning("%s", doubt)
         theirs = self.polygons.frame
         theirs = pd.concat([theirs] * (len(ours) // len(theirs)), ignore_index=True)
         return pd.concat([theirs.rename(columns=make_room(theirs, ours)), ours], axis=1)
 
-    def _layers(self, supplied: Supplied) -> Iterator[tuple[dict[str, Any], Array]]:
-        """The values that are not averaged over, each with a mask of its rows."""
-        encoding, frame = self.table.data.encoding, self.table.frame[self.table.kept]
-        time = encoding.time and encoding.time.column
-        roles = [*supplied.covariates, encoding.replicate, time, *encoding.coords[2:]]
-        names = list(dict.fromkeys(name for name in roles if name and name in frame))
-        codes = (
-            frame.groupby(names, sort=False).ngroup().to_numpy() if names else np.zeros(len(frame))
-        )
-        for code, first in zip(*np.unique(codes, return_index=True), strict=True):
-            yield {name: frame[name].iloc[first] for name in names}, codes == code
-
-    def _block(self, fitted: Fitted, labels: dict[str, Any], layer: Array) -> pd.DataFrame:
+    def _block(
+        self, fitted: Fitted, labels: dict[str, Any], layer: Array, sizes: Array
+    ) -> pd.DataFrame:
         encoding, polygons = fitted.encoding, self.polygons
         shape = (len(encoding.responses), len(polygons))
         found = {name: np.full(shape, np.nan) for name in (*RESULTS, "share_extrapolated")}
@@ -108,12 +106,12 @@ class Areas(NamedTuple):
             for name, values in fitted.average(self.table.data.take(rows), weights).items():
                 found[name][:, number] = values
             progress.report("areas", number + 1, len(polygons), "polygons")
-        size = np.tile(_sizes(polygons, encoding), len(encoding.responses))
+        size = np.tile(sizes, len(encoding.responses))
         ours = pd.DataFrame({name: found[name].ravel() for name in RESULTS})
         ours.insert(0, "response", np.repeat(encoding.responses, len(polygons)))
         ours = ours.assign(area=size, total=size * ours["mean"], total_sd=size * ours["sd"])
-        if encoding.length_unit:
-            ours["area_unit"] = f"{encoding.length_unit}2"
+        if unit := ground.area_unit(encoding):
+            ours["area_unit"] = unit
         ours["points"] = np.tile(counts, len(encoding.responses))
         ours["share_extrapolated"] = found["share_extrapolated"].ravel().clip(max=1)
         for name, value in reversed(labels.items()):
@@ -138,6 +136,7 @@ class Areas(NamedTuple):
         wholly = anywhere(table["share_extrapolated"] > 1 - 1e-9)
         partly = anywhere(table["share_extrapolated"] > 1 - LEAST_COVER) & ~wholly
         check = "the CRS" + " and the time" * (self.table.data.time is not None)
+        check += " and the covariates" * bool(self.table.data.numeric_covariates())
         for chosen, extent in ((wholly, "no part inside"), (partly, "parts outside")):
             if chosen.any():
                 log.warning(
@@ -147,41 +146,27 @@ class Areas(NamedTuple):
                 )
 
 
-def _lattice(shape: Any, count: int) -> Array:
-    """About `count` evenly spaced points inside `shape`, and at least one."""
-    import shapely
-
-    step, found = np.sqrt(shape.area / count), []
-    for part in shapely.get_parts(shape):
-        west, south, east, north = part.bounds
-        # A sliver that runs across its box would otherwise fill the memory.
-        own = max(step, np.sqrt((east - west) * (north - south) / POINTS_IN_ALL / 10))
-        x, y = np.meshgrid(_centres(west, east, own), _centres(south, north, own))
-        inside = shapely.intersects_xy(part, x, y)
-        found.append(np.c_[x[inside], y[inside]])
-    points = np.vstack(found)
-    return points if len(points) else shapely.get_coordinates(shape.representative_point())
+def _layers(table: Table, supplied: Supplied) -> Iterator[tuple[dict[str, Any], Array]]:
+    """The values that are not averaged over, each with a mask of its rows."""
+    encoding, frame = table.data.encoding, table.frame[table.kept]
+    time = encoding.time and encoding.time.column
+    roles = [*supplied.covariates, encoding.replicate, time, *encoding.coords[2:]]
+    names = list(dict.fromkeys(name for name in roles if name and name in frame))
+    codes = frame.groupby(names, sort=False).ngroup().to_numpy() if names else np.zeros(len(frame))
+    for code, first in zip(*np.unique(codes, return_index=True), strict=True):
+        yield {name: frame[name].iloc[first] for name in names}, codes == code
 
 
-def _centres(low: float, high: float, step: float) -> Array:
-    cells = round((high - low) / step)
-    return low + (high - low) * (np.arange(cells) + 0.5) / max(cells, 1)
-
-
-def _weights(points: Array, in_degrees: bool) -> Array:
-    return np.cos(np.radians(points[:, 1])) if in_degrees else np.ones(len(points))
-
-
-def _sizes(polygons: Polygons, encoding: Encoding) -> Array:
-    """In the square of the coordinates' unit or, from degrees, in km2 on the ellipsoid."""
-    import shapely
-    from pyproj import Proj
-
-    if encoding.projection is None:
-        return shapely.area(polygons.shapes)
-    equal_area = Proj("+proj=cea +ellps=WGS84 +units=km +over")
-    shapes = shapely.segmentize(polygons.shapes, 0.1)  # its edges are straight in degrees
-    return shapely.area(shapely.transform(shapes, equal_area, interleaved=False))
+def _cell_areas(points: Array, table: Table, supplied: Supplied) -> Array:
+    """[rows]. Each layer may have targets of its own, though most have those of the last."""
+    areas, last = np.empty(len(points)), None
+    for _, layer in _layers(table, supplied):
+        if last is not None and np.array_equal(points[layer], points[last]):
+            areas[layer] = areas[last]
+        else:
+            areas[layer] = cells.areas(points[layer], table.data.encoding)
+        last = layer
+    return areas
 
 
 def _warn_of_partial_cover(polygons: Polygons, points: Array, members: list[Array]) -> None:

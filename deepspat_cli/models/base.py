@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ import pandas as pd
 
 from deepspat_cli.data.dataset import Array, Dataset, Encoding
 from deepspat_cli.errors import InputError
+from deepspat_cli.models.extrapolation import CovariateRanges
 from deepspat_cli.options import Options, Registry
 from deepspat_cli.predictive.law import Law
 from deepspat_cli.training.parameters import Parameters
@@ -257,6 +259,14 @@ class Fitted(ABC):
 
     def findings(self) -> list[Finding]:
         """The outcome of the model's own checks."""
+        return []
+
+    @cached_property
+    def covariate_ranges(self) -> CovariateRanges:
+        return CovariateRanges(self.data)
+
+    def doubts_about(self, results: Columns) -> list[str]:
+        """What to warn of in `results` [N, P] from `predict`, or from `average`."""
         return []
 
     def law(self, rows: Dataset) -> Law | None:

@@ -1,8 +1,10 @@
 """The law of a weighted mean of the noise-free process over many rows.
 
-At each row the process is a function of a normal score, with coefficients a_k in the orthonormal
-Hermite polynomials. By Mehler's formula two rows whose scores have the correlation r have the
-covariance sum a_k a'_k r^k. For a normal law that is the one term of block kriging.
+At each row the process is an increasing function of a normal score, with coefficients a_k in the
+orthonormal Hermite polynomials. By Mehler's formula two rows whose scores have the correlation r
+have the covariance sum a_k a'_k r^k. For a normal law that is the one term of block kriging.
+
+The limits of the mean have no formula, unless the law is normal. They are quantiles of draws.
 """
 
 from __future__ import annotations
@@ -12,47 +14,122 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from deepspat_cli.backend import constant
+from deepspat_cli.covariance import linalg
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.predictive.law import INTERVAL, Law
+from deepspat_cli.predictive.normal import LEAST_SD, Normal
 from deepspat_cli.predictive.transformed import hermite_projection
 
 NODES = 16
+DRAWS = 1000
+FINE_SCORES = np.linspace(-5, 5, 161)
+"""Between these, a row's process is taken to be linear in its score."""
 
 
 class Sample(NamedTuple):
     """The rows, among all those averaged, that stand for the covariances between them."""
 
-    weights: Array  # [n], summing to one
-    correlations: Array  # [P, n, n]
-    squares_of_all: float
-    """The sum of the squared weights of all the rows."""
+    rows: Array  # [n]
+    chances: Array  # [n], that each had of being chosen
+    weights: Array  # [n], each row's own over its chance, as Horvitz and Thompson have it
+
+    @classmethod
+    def of(cls, weights: Array, sd: Array, count: int) -> Sample:
+        """Rows are chosen by their part in the error of the mean, so none that matters is missed.
+
+        weights: [N], and sd: [N, P], of all the rows.
+        """
+        if len(weights) <= count:
+            return cls(np.arange(len(weights)), np.ones(len(weights)), weights)
+        parts = weights[:, None] * sd.clip(LEAST_SD)
+        chances = _chances((parts / parts.sum(axis=0)).mean(axis=1), count)
+        order = np.random.default_rng(0).permutation(len(weights))
+        rows = order[np.searchsorted(np.cumsum(chances[order]), np.arange(count) + 0.5)]
+        return cls(rows, chances[rows], weights[rows] / chances[rows])
 
 
-def variance_of_mean(law: Law, sample: Sample) -> Array:
-    """[P], from the `law` at the rows of a `sample`.
+def columns(mean: Array, law: Law, sample: Sample, correlations: Array) -> dict[str, Array]:
+    """[P] each: `mean, sd, lower, upper`.
 
-    Each row's own variance weighs less among all the rows than it does in the sample.
+    mean: [P], over all the rows.
+    law, correlations: at the rows of the `sample`, the latter [P, n, n] and of their scores.
     """
-    nodes, projection = hermite_projection(NODES)
+    mixed = law.components()
+    shares = np.array([weights @ sample.weights for weights, _ in mixed]) / sample.weights.sum()
+    tables = np.array([_process_at_nodes(component) for _, component in mixed])
+    results = []
+    for p, centre in enumerate(mean):
+        average = _Average(shares, tables[..., p], sample, correlations[p])
+        limits = centre + average.sd * ndtri(INTERVAL)
+        if not isinstance(law, Normal):
+            limits = (centre + average.limits()).clip(tables[..., p].min(), tables[..., p].max())
+        results.append([centre, average.sd, *limits])
+    return dict(zip(("mean", "sd", "lower", "upper"), np.transpose(results), strict=True))
+
+
+class _Average:
+    """Of one response, under a mixture of K laws."""
+
+    def __init__(self, shares: Array, tables: Array, sample: Sample, correlations: Array) -> None:
+        """shares: [K], of the laws. tables: [K, NODES, n], of the process under each."""
+        self._shares, self._correlations = shares, correlations
+        self._nodes, projection = hermite_projection(NODES)
+        terms = sample.weights * tables
+        self._terms = terms - shares @ (projection[0] @ terms)  # about each row's mean
+        coefficients = projection @ self._terms
+        self._slopes = shares @ coefficients[:, 1]
+        variance = shares @ coefficients[:, 0].sum(axis=1) ** 2  # between the laws
+        power = np.ones_like(correlations)
+        for degree in range(1, NODES):
+            power *= correlations
+            variance += shares @ np.sum(
+                coefficients[:, degree] @ power * coefficients[:, degree], 1
+            )
+        self._sd_of_sample = np.sqrt(max(variance, 0.0))
+        # A sampled row stands for several, whose errors are less alike than its own with itself.
+        row_variances = shares @ np.sum(coefficients[:, 1:] ** 2, axis=1)
+        self.sd = np.sqrt(max(variance - (1 - sample.chances) @ row_variances, 0.0))
+
+    def limits(self) -> Array:
+        """[2]: about the mean."""
+        from scipy.interpolate import PchipInterpolator
+
+        if not self.sd:
+            return np.zeros(2)
+        step = FINE_SCORES[1] - FINE_SCORES[0]
+        place = ((self._scores() - FINE_SCORES[0]) / step).clip(0, len(FINE_SCORES) - 1.001)
+        below, past = place.astype(int), place % 1
+        rows, sums = np.arange(place.shape[1]), []
+        for terms in self._terms:
+            fine = PchipInterpolator(self._nodes, terms)(FINE_SCORES)
+            sums.append(np.sum(fine[below, rows] * (1 - past) + fine[below + 1, rows] * past, 1))
+        order, masses = np.argsort(sums, axis=None), np.repeat(self._shares / DRAWS, DRAWS)
+        levels = np.cumsum(masses[order]) - masses[order] / 2
+        return np.interp(INTERVAL, levels, np.ravel(sums)[order]) * self.sd / self._sd_of_sample
+
+    def _scores(self) -> Array:
+        """[DRAWS, n]. The linear part of the mean takes even quantiles, and so adds no noise."""
+        root = np.tril(linalg.jittered_cholesky(constant(self._correlations)).numpy())
+        leading = self._slopes @ root
+        leading /= max(np.abs(leading).max(), LEAST_SD)  # so that its squares cannot underflow
+        leading /= max(float(np.linalg.norm(leading)), 1.0)
+        white = np.random.default_rng(0).standard_normal((DRAWS, len(root)))
+        even = ndtri((np.arange(DRAWS) + 0.5) / DRAWS)
+        return (white + np.outer(even - white @ leading, leading)) @ root.T
+
+
+def _process_at_nodes(law: Law) -> Array:
+    """[NODES, n, P]"""
+    nodes, _ = hermite_projection(NODES)
     scores = np.broadcast_to(nodes[:, None, None], (NODES, *law.moments().mean.shape))
-    values = law.draws(scores, np.zeros(NODES), np.random.default_rng(0)).process
-    terms = np.tensordot(projection[1:], values, 1) * sample.weights[:, None]
-    total, power = np.zeros(values.shape[2]), np.ones_like(sample.correlations)
-    for term in terms:
-        power *= sample.correlations
-        total += np.einsum("np,pnm,mp->p", term, power, term, optimize=True)
-    squares = np.sum(sample.weights**2)
-    if np.isclose(squares, sample.squares_of_all):
-        return total
-    own = np.sum(terms**2, axis=(0, 1))
-    between = (total - own) / (1 - squares)
-    return own / squares * sample.squares_of_all + between.clip(0) * (1 - sample.squares_of_all)
+    return law.noise_free().draws(scores, np.zeros(NODES), np.random.default_rng(0)).process
 
 
-def interval(mean: Array, sd: Array, floor: Array) -> Array:
-    """[2, P]: normal or, above a finite `floor`, lognormal with these moments."""
-    scores, bounded = ndtri(INTERVAL)[:, None], np.isfinite(floor) & (mean > floor)
-    height = np.where(bounded, mean - floor, 1.0)
-    log_sd = np.sqrt(np.log1p((sd / height) ** 2))
-    skewed = mean + height * np.expm1(scores * log_sd - log_sd**2 / 2)
-    return np.where(bounded, skewed, mean + scores * sd)
+def _chances(sizes: Array, count: int) -> Array:
+    """In proportion to `sizes`, but at most one, and with the sum `count`."""
+    falling = np.sort(sizes)[::-1]
+    # If the k largest rows are certain, the others share the count that is left.
+    factors = (count - np.arange(count)) / np.cumsum(falling[::-1])[::-1][:count]
+    certain = np.argmax(factors * falling[:count] <= 1)
+    return (factors[certain] * sizes).clip(max=1)

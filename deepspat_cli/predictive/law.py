@@ -83,6 +83,10 @@ class Law(ABC):
     def noise_free(self) -> Law:
         """The law of an observation that has no noise."""
 
+    def components(self) -> list[tuple[Array, Law]]:
+        """The laws that it mixes, each with its weights [N]."""
+        return [(np.ones(len(self.moments().mean)), self)]
+
     def exact_crps(self, values: Array) -> Array | None:
         """[N, P]: the continuous ranked probability score, where it has a closed form."""
         return None

@@ -50,6 +50,9 @@ class Mixture(Law):
             found = Draws(*np.where(picks[:, None, None] >= passed, own, found))
         return found
 
+    def components(self) -> list[tuple[Array, Law]]:
+        return list(zip(self._weights[..., 0], self._laws, strict=True))
+
     def noise_free(self) -> Mixture:
         return Mixture([law.noise_free() for law in self._laws], self._weights[..., 0])
 

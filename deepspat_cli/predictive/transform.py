@@ -73,6 +73,11 @@ class Transform:
     def is_linear(self) -> bool:
         return isinstance(self.curve, Line) and self.bounds == UNBOUNDED
 
+    @property
+    def is_log(self) -> bool:
+        """Whether it is a logarithm, with no tangent above the data."""
+        return isinstance(self.curve, Power) and math.isinf(self.edges.high)
+
     def standardising(self, values: Array) -> Transform:
         """The copy that gives `values` a mean of zero and an sd of one."""
         heights = self.curve.forward(values)

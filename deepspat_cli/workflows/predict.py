@@ -126,7 +126,7 @@ def _over_areas(
     else:
         table = rows_for(run, fitted, targets, fitted.encoding)
         assert table
-        areas = Areas.of_rows(polygons, table)
+        areas = Areas.of_rows(polygons, table, targets.supplied())
     warn_of_new_replicates(areas.table, fitted.encoding)
     frame = areas.predicted(fitted, targets.supplied())
     if out is None:
@@ -166,7 +166,12 @@ def _joined(each: Iterator[Columns]) -> Columns:
 def _remark(table: Table, columns: Columns, fitted: Fitted) -> None:
     if far := int(columns["extrapolated"][:, 0].sum()):
         where = ", in space or in time" * (table.data.time is not None)
+        where += ", or beyond its covariates" * bool(
+            fitted.covariate_ranges.outside(table.data).any()
+        )
         log.warning(f"{far:,} rows lie far outside the training domain{where}; see `extrapolated`")
+    for doubt in (*fitted.covariate_ranges.doubts(table.data), *fitted.doubts_about(columns)):
+        log.warning("%s", doubt)
     if table.dropped and table.grid is None:
         reasons = ", ".join(f"{count:,} ({why})" for why, count in table.dropped.items())
         log.warning("rows with empty results: %s", reasons)

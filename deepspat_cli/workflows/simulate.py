@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -29,6 +30,8 @@ from deepspat_cli.runs.run import Run, as_run
 from deepspat_cli.runtime import resources
 from deepspat_cli.spec import Spec
 from deepspat_cli.spec.sections import Simulation
+
+log = logging.getLogger("deepspat")
 
 MAX_VALUES = 200_000_000
 BYTES_PER_VALUE = 120
@@ -100,6 +103,8 @@ def _from_run(
         check_deliverable(table, out)
         if conditional and fitted.predicts:
             warn_of_new_replicates(table, run.encoding)
+        for doubt in fitted.covariate_ranges.doubts(table.data):
+            log.warning("%s", doubt)
         return table, _drawn(fitted, table, draws, rng, conditional), "draw"
 
 

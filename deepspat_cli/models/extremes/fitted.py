@@ -135,7 +135,8 @@ class FittedExtremes(Fitted):
         columns = {f"warped_{number}": axis for number, axis in enumerate(axes, 1)}
         if self.levels and self.levels.margins.everywhere:
             columns |= self.levels.at(rows)
-        columns["extrapolated"] = self.estimate.space.geometry.outside(rows.coords)
+        outside = self.estimate.space.geometry.outside(rows.coords)
+        columns["extrapolated"] = outside | self.covariate_ranges.outside(rows)
         return {name: column[:, None] for name, column in columns.items()}
 
     def assess(self, held_out: Dataset, noise_free: bool = False) -> Assessment:

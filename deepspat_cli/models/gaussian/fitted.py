@@ -17,7 +17,7 @@ from deepspat_cli.geometry.neighbors import Index
 from deepspat_cli.geometry.tiles import tiles
 from deepspat_cli.models.base import Assessment, Columns, Finding, Fitted, Wanted
 from deepspat_cli.models.checks import at_bounds
-from deepspat_cli.models.gaussian import baselines, checks, responses
+from deepspat_cli.models.gaussian import automatic_bounds, baselines, checks, responses
 from deepspat_cli.models.gaussian.baselines import Baselines
 from deepspat_cli.models.gaussian.candidate import Candidate, prefixed
 from deepspat_cli.models.gaussian.inference.joint import JointErrors
@@ -83,6 +83,16 @@ class FittedGaussian(Fitted):
             *at_bounds(self.leader.estimate.parameters, self.leader.estimate.raw),
         ]
 
+    def doubts_about(self, results: Columns) -> list[str]:
+        if self.leader.solver.options.bounds != "auto":
+            return []
+        doubts: list[str] = []
+        for p, name in enumerate(self.encoding.responses):
+            values, bounds = self.data.values[:, p], self.leader.transforms[p].bounds
+            mean, lower = results["mean"][:, p], results["lower"][:, p]
+            doubts += automatic_bounds.doubts(name, values, bounds, mean, lower)
+        return doubts
+
     def semivariances(self, response: int) -> pd.DataFrame:
         return semivariances(self.leader, response)
 
@@ -136,33 +146,20 @@ class FittedGaussian(Fitted):
         return wider
 
     def average(self, rows: Dataset, weights: Array) -> Columns:
-        """Each row has its predictive law, and the rows depend as the leading model's errors do."""
-        each = [self.law(part).moments().mean for part in parts(rows)]
-        mean, (some, sample) = weights @ np.vstack(each), self.sample_of(rows, weights)
-        shares = sample.weights
-        blend, calibration = self.blend_at(some)
-        laws, blend = [own.law(some, calibration) for own in self.candidates], blend @ shares
-        means = np.array([shares @ law.moments().mean for law in laws])
-        variances = np.array([averages.variance_of_mean(law, sample) for law in laws])
-        sd = np.sqrt(blend @ (variances.clip(0) + (means - blend @ means) ** 2))
-        floor = np.array([transform.bounds.low for transform in self.leader.transforms])
-        lower, upper = averages.interval(mean, sd, floor)
-        outside = np.full(len(mean), weights @ self.outside(rows))
-        return {
-            "mean": mean,
-            "sd": sd,
-            "lower": lower,
-            "upper": upper,
-            "share_extrapolated": outside,
-        }
+        return self.averaged(self.law, rows, weights)
 
-    def sample_of(self, rows: Dataset, weights: Array) -> tuple[Dataset, averages.Sample]:
-        """Those of the `rows` to be averaged that stand for the dependence between all."""
-        count = AVERAGED_SAMPLE // rows.values.shape[1]
-        chosen = np.random.default_rng(0).permutation(len(rows))[:count]
-        some, shares = rows.take(chosen), weights[chosen] / weights[chosen].sum()
+    def averaged(self, law_at: Callable[[Dataset], Law], rows: Dataset, weights: Array) -> Columns:
+        """Every row has its own law, and the rows depend as the leading model's errors do."""
+        rows = rows.sorted()
+        weights = weights[rows.positions]
+        each = [law_at(part).moments() for part in parts(rows)]
+        mean = weights @ np.vstack([moments.mean for moments in each])
+        sd = np.vstack([moments.sd for moments in each])
+        sample = averages.Sample.of(weights, sd, AVERAGED_SAMPLE // len(mean))
+        some = rows.take(sample.rows)
         correlations = self._joint_errors.correlations(self.leader.posterior.at(some))
-        return some, averages.Sample(shares, correlations, float(np.sum(weights**2)))
+        columns = averages.columns(mean, law_at(some), sample, correlations)
+        return columns | {"share_extrapolated": np.full(len(mean), weights @ self.outside(rows))}
 
     def assess(self, held_out: Dataset, noise_free: bool = False) -> Assessment:
         self._warn_of_values_at_bounds(held_out, noise_free)
@@ -258,7 +255,7 @@ class FittedGaussian(Fitted):
         outside = self.process.space.geometry.outside(rows.coords)
         if self.process.time and rows.time is not None:
             outside |= self.process.time.geometry.outside(rows.time[:, None])
-        return outside
+        return outside | self.covariate_ranges.outside(rows)
 
     def _columns(self, rows: Dataset, law: Law, wanted: Wanted) -> Columns:
         columns = law.columns()

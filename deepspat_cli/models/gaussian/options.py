@@ -86,7 +86,8 @@ class GaussianOptions(Model):
     Left out, this key and the five below are on only where the spec leaves the model to the
     defaults: as for `scales`, and with no `init`, `fixed` or `error_sd`."""
     bounds: Literal["auto", "none"] | tuple[float | None, float | None] | None = None
-    """The least and greatest possible values. `auto` is [0, null] if no value is negative."""
+    """The least and greatest possible values. `auto` is [0, null] if no value is negative and
+    some are zero, below a limit of detection, or so near zero that a normal law would pass it."""
     site_effect: Literal["auto", "none", "fitted"] | None = None
     """A lasting offset of each station through time, or of each profile through depth."""
     noise: Literal["auto", "constant", "smooth"] | None = None

@@ -12,6 +12,7 @@ from scipy.special import ndtri
 
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.errors import InputError, RowsError
+from deepspat_cli.models.gaussian import automatic_bounds
 from deepspat_cli.models.gaussian.observations import Scales
 from deepspat_cli.models.gaussian.options import GaussianOptions
 from deepspat_cli.predictive.curves import Power, Spline
@@ -31,15 +32,13 @@ LEAST_DISTINCT = 10
 
 def bounded(model: GaussianOptions, data: Dataset) -> list[Transform]:
     """For each response, the transform that has its bounds and is straight over its data."""
-    found = []
-    for transform, column in zip(Scales.of(data).transforms(), data.values.T, strict=True):
-        edges = Span(float(np.nanmin(column)), float(np.nanmax(column)))
-        bounds = model.stated_bounds
-        if model.bounds == "auto" and edges.low >= 0:
-            is_binary = np.isin(column[np.isfinite(column)], [0, 1]).all()
-            bounds = Span(0.0, 1.0 if is_binary else math.inf)
-        found.append(replace(transform, edges=edges, bounds=bounds))
-    return found
+    transforms = []
+    for p, straight in enumerate(Scales.of(data).transforms()):
+        edges = Span(float(np.nanmin(data.values[:, p])), float(np.nanmax(data.values[:, p])))
+        is_auto = model.bounds == "auto"
+        bounds = automatic_bounds.of_response(data, p) if is_auto else model.stated_bounds
+        transforms.append(replace(straight, edges=edges, bounds=bounds))
+    return transforms
 
 
 def families(model: GaussianOptions, data: Dataset) -> list[CurveFamily]:
@@ -83,7 +82,7 @@ def check_possible(transforms: Sequence[Transform], data: Dataset) -> None:
         _refuse(
             transform.is_impossible(column),
             f"'{name}' has a value that the run's bounds or transform rule out; correct it, or fit "
-            "again with it among the data",
+            "again with it among the data or with `model.bounds: none`",
         )
 
 

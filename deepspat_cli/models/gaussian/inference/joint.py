@@ -14,6 +14,8 @@ MOST_GIVEN = 3000
 """With more observations, errors are given the nearest. They are then a little more correlated
 than they should be, so the error of a mean is overstated."""
 NEIGHBORS = 30
+NUGGET = 1e-8
+"""On the standard scale. Where kriging is certain, correlations would be of rounding errors."""
 
 
 class JointErrors:
@@ -28,7 +30,8 @@ class JointErrors:
         """[P, n, n], for rows of one replicate."""
         covariance, (rows, responses) = self._covariance(new), new.features.shape[:2]
         each = np.einsum("ipjp->pij", covariance.reshape(rows, responses, rows, responses))
-        sd = np.sqrt(np.einsum("pii->pi", each).clip(1e-30))
+        each = each + NUGGET * np.eye(rows)
+        sd = np.sqrt(np.einsum("pii->pi", each).clip(NUGGET))
         return (each / (sd[:, :, None] * sd[:, None])).clip(-1, 1)
 
     def _covariance(self, new: NewRows) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 
 from deepspat_cli.backend import Tensor, tf
 from deepspat_cli.data.dataset import Array, Dataset
+from deepspat_cli.models.gaussian.inference import far_rows
 from deepspat_cli.models.gaussian.inference.estimate import Estimate
 from deepspat_cli.models.gaussian.inference.reml import Trend
 from deepspat_cli.models.gaussian.observations import Observations, levels_of
@@ -80,7 +81,11 @@ class Posterior:
 
     def at(self, rows: Dataset, values: Values | None = None) -> NewRows:
         """`rows` under the estimated parameters, or under other `values`."""
+        if rows.variance_covariates.size:
+            rows = far_rows.with_variance_held(rows, self.observations.data)
         new = self.process.scales.everywhere(rows)
+        if (rates := self.process.log_rates(self.observations.transforms)).any():
+            new = far_rows.with_trend_held(new, self._design_extent, self.estimate.trend, rates)
         field, _ = self.process.field(values or self.values, self.process.inputs(new), self.frames)
         shape = [-1, field.kernel.responses, field.kernel.width]
         return NewRows(new, field, tf.reshape(field.features[: new.size], shape))
@@ -133,6 +138,11 @@ class Posterior:
         kriged = self.solver.kriging(old, self.field, observed)(new.features, new.replicate).means
         drawn = new.design @ beta + joint[:size].reshape(kriged.shape)
         return np.moveaxis(drawn - kriged.numpy(), -1, 0)
+
+    @cached_property
+    def _design_extent(self) -> Array:
+        design = self.observations.design
+        return np.array([design.min(axis=0), design.max(axis=0)])
 
     def _draws(
         self, points: Points, replicate: Array, count: int, rng: np.random.Generator

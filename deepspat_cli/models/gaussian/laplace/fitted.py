@@ -19,7 +19,7 @@ from deepspat_cli.models.gaussian.laplace import choice, refusals
 from deepspat_cli.models.gaussian.laplace.baselines import Baselines, TrendAlone, deviances, judged
 from deepspat_cli.models.gaussian.laplace.finished import sample_of, with_stand_ins
 from deepspat_cli.models.gaussian.laplace.pooling import latent_moments, pooled
-from deepspat_cli.predictive import averages, family_scores, scores
+from deepspat_cli.predictive import family_scores, scores
 from deepspat_cli.predictive.compound import Compound
 from deepspat_cli.predictive.law import Moments
 
@@ -107,25 +107,7 @@ class FittedFamily(Fitted):
 
     def average(self, rows: Dataset, weights: Array) -> Columns:
         """For one unit of effort, which is what an area can multiply."""
-        rows, family = replace(rows, effort=None), self.family
-        mean = weights @ np.vstack([self.law(part).moments().mean for part in parts(rows)])
-        some, sample = self.latent.sample_of(rows, weights)
-        law = self.law(some)
-        sd = np.sqrt(averages.variance_of_mean(law, sample).clip(0))
-        ceiling = family.greatest(np.ones(1))
-        if np.isfinite(family.least) and np.isinf(ceiling):  # the sample may miss the largest means
-            sd *= mean / (sample.weights @ law.moments().mean)
-        if mean > ceiling / 2:
-            upper, lower = ceiling - averages.interval(ceiling - mean, sd, np.zeros(1))
-        else:
-            lower, upper = averages.interval(mean, sd, np.full(1, family.least))
-        return {
-            "mean": mean,
-            "sd": sd,
-            "lower": lower.clip(family.least),
-            "upper": upper.clip(max=ceiling),
-            "share_extrapolated": np.full(1, weights @ self.latent.outside(rows)),
-        }
+        return self.latent.averaged(self.law, replace(rows, effort=None), weights)
 
     def assess(self, held_out: Dataset, noise_free: bool = False) -> Assessment:
         rng, terms, columns = np.random.default_rng(self.latent.leader.solver.seed), [], []

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,11 +11,13 @@ import numpy as np
 from deepspat_cli.backend import constant
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.families import Family
+from deepspat_cli.families.links import Log
 from deepspat_cli.families.student_t import robust_sd
 from deepspat_cli.models.gaussian.checks import GREATEST_VARIANCE
 from deepspat_cli.models.gaussian.observations import Standard
 from deepspat_cli.models.gaussian.options import GaussianOptions
 from deepspat_cli.models.gaussian.process.process import Process
+from deepspat_cli.predictive.transform import Transform
 from deepspat_cli.training.parameters import Interval, Parameter, Parameters, Values
 from deepspat_cli.warp.options import Warp
 
@@ -62,6 +64,9 @@ class LatentProcess(Process):
         if "smoothness" in found:
             found["smoothness"] = replace(found["smoothness"], interval=SMOOTHNESS)
         return [*found.values(), *self.of_family, *(Parameter(name, 0.0) for name in self.trend)]
+
+    def log_rates(self, transforms: Sequence[Transform]) -> Array:
+        return self.scales.values.spread * isinstance(self.family.link, Log)
 
     def family_values(self, values: Values) -> Values:
         """Those among all `values`, in the data's units."""

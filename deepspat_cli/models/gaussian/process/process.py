@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import NamedTuple
@@ -19,6 +19,7 @@ from deepspat_cli.models.gaussian.observations import Observations, Scales
 from deepspat_cli.models.gaussian.options import GaussianOptions
 from deepspat_cli.models.gaussian.process.field import Field, Inputs
 from deepspat_cli.models.gaussian.process.variance import BUMPS, NOISE, LogSd
+from deepspat_cli.predictive.transform import Transform
 from deepspat_cli.training.parameters import POSITIVE, Interval, Parameter, Values
 from deepspat_cli.warp.deformation import Deformation
 from deepspat_cli.warp.options import Warp
@@ -97,6 +98,11 @@ class Process:
     def extra_rows(self) -> int:
         """How many rows of features follow those of the data."""
         return 1
+
+    def log_rates(self, transforms: Sequence[Transform]) -> Array:
+        """[P]: the rise in the log of each response for a unit of the standard scale, far above
+        the data. It is zero where a response does not grow exponentially."""
+        return np.array([transform.spread * transform.is_log for transform in transforms])
 
     def keeping(self, names: Collection[str]) -> Process:
         """A copy with only the layers and bumps whose weights are in `names`."""

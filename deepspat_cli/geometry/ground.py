@@ -1,0 +1,77 @@
+"""Areas on the ellipsoid, where degrees or a map's projection distort them."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from deepspat_cli.data.crs import parsed
+from deepspat_cli.data.dataset import Array, Encoding
+
+if TYPE_CHECKING:
+    from pyproj import Transformer
+
+TOLERATED = 0.005
+"""A map that distorts areas by less, as UTM does within its zone, keeps the areas of a GIS."""
+STEP = 10.0
+"""In metres, for the derivatives of a projection."""
+EQUATORIAL_RADIUS = 6_378_137.0
+GEOCENTRIC = "EPSG:4978"
+
+
+def area_unit(encoding: Encoding) -> str | None:
+    if encoding.user_crs and parsed(encoding.user_crs).is_geographic:
+        return "km2"
+    return encoding.length_unit and f"{encoding.length_unit}2"
+
+
+def area_scale(points: Array, encoding: Encoding) -> Array:
+    """[N]: the ground, in `area_unit`, under a unit square about each of the user's `points`."""
+    undistorted = np.ones(len(points))
+    if encoding.user_crs is None or (transformer := _to_geocentric(encoding.user_crs)) is None:
+        return undistorted
+    crs = parsed(encoding.user_crs)
+    metres = crs.axis_info[0].unit_conversion_factor  # or radians
+    step = STEP / metres / (EQUATORIAL_RADIUS if crs.is_geographic else 1)
+    x, y = points.T
+    inward = np.where(y > 0, -step, step)  # so as not to pass a pole
+
+    def place(x: Array, y: Array) -> Array:
+        return np.column_stack(transformer.transform(x, y, np.zeros(len(x))))
+
+    with np.errstate(invalid="ignore"):
+        corner = place(x, y + inward)
+        sides = place(x + step, y + inward) - corner, place(x, y) - corner
+        scale = np.linalg.norm(np.cross(*sides), axis=1) / step**2
+    if not (is_on_earth := np.isfinite(scale)).any():
+        return undistorted
+    scale[~is_on_earth] = np.median(scale[is_on_earth])
+    if crs.is_geographic:
+        return scale / 1000**2
+    scale /= metres**2
+    return scale if np.abs(scale - 1).max() > TOLERATED else undistorted
+
+
+def area_in_degrees(shapes: Any) -> Array:
+    """In km2, of polygons whose edges are straight in longitude and latitude."""
+    import shapely
+    from pyproj import Proj
+
+    equal_area = Proj("+proj=cea +ellps=WGS84 +units=km +over")
+    return shapely.area(
+        shapely.transform(shapely.segmentize(shapes, 0.1), equal_area, interleaved=False)
+    )
+
+
+@cache
+def _to_geocentric(crs: str) -> Transformer | None:
+    """None for a map of another body, or one whose projection has no inverse."""
+    from pyproj import Transformer
+    from pyproj.exceptions import ProjError
+
+    try:
+        return Transformer.from_crs(parsed(crs), GEOCENTRIC, always_xy=True)
+    except ProjError:
+        return None
