@@ -9,6 +9,7 @@ import numpy as np
 
 from deepspat_cli.data.crs import parsed
 from deepspat_cli.data.dataset import Array, Encoding
+from deepspat_cli.geometry.sphere import RADIUS
 
 if TYPE_CHECKING:
     from pyproj import Transformer
@@ -17,7 +18,6 @@ TOLERATED = 0.005
 """A map that distorts areas by less, as UTM does within its zone, keeps the areas of a GIS."""
 STEP = 10.0
 """In metres, for the derivatives of a projection."""
-EQUATORIAL_RADIUS = 6_378_137.0
 GEOCENTRIC = "EPSG:4978"
 
 
@@ -29,12 +29,14 @@ def area_unit(encoding: Encoding) -> str | None:
 
 def area_scale(points: Array, encoding: Encoding) -> Array:
     """[N]: the ground, in `area_unit`, under a unit square about each of the user's `points`."""
+    if encoding.projection:  # the usual weights of a global mean, which take the Earth as round
+        return np.radians(RADIUS) ** 2 * np.cos(np.radians(points[:, 1]))
     undistorted = np.ones(len(points))
-    if encoding.user_crs is None or (transformer := _to_geocentric(encoding.user_crs)) is None:
+    if encoding.crs is None or (transformer := _to_geocentric(encoding.crs)) is None:
         return undistorted
-    crs = parsed(encoding.user_crs)
+    crs = parsed(encoding.crs)
     metres = crs.axis_info[0].unit_conversion_factor  # or radians
-    step = STEP / metres / (EQUATORIAL_RADIUS if crs.is_geographic else 1)
+    step = STEP / metres / (1000 * RADIUS if crs.is_geographic else 1)
     x, y = points.T
     inward = np.where(y > 0, -step, step)  # so as not to pass a pole
 

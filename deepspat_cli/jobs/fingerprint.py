@@ -36,7 +36,8 @@ def fingerprints(written: Spec, resolved: Spec, digests: Sequence[str]) -> dict[
     found.setdefault(_hashed(_decisive(in_format_2), digests), in_format_2)
 
     parts = PARTS if written.model.type == "gaussian" else {}
-    if any(getattr(written.model, key) not in (None, part.off) for key, part in parts.items()):
+    is_on = [getattr(written.model, key) not in (None, part.off) for key, part in parts.items()]
+    if any(is_on) or getattr(written.model, "defaults", None):
         return found  # the spec sets a key that format 1 did not have
     in_format_1 = _with_model(in_format_2, {key: part.off for key, part in parts.items()})
     keys = _decisive(in_format_1)

@@ -143,6 +143,11 @@ class Job:
         """What is doubtful before anything is fitted."""
         return [*self.of_screening, *layout_checks.findings(self.table, self.spec.data.path.name)]
 
+    def with_side_effects(self, finding: Finding) -> Finding:
+        """As `Model.with_side_effects`."""
+        text = self.written.model.with_side_effects(finding.text, self.data, self.spec.warp)
+        return finding._replace(text=text)
+
     def check_memory(self, device: str | None = None) -> None:
         """Refuse a fit that is too large. Until its `device` is known, only for the host."""
         on_host = self._host_memory(device == "gpu") if device else self.memory

@@ -14,6 +14,7 @@ from deepspat_cli.predictive import paired
 from deepspat_cli.predictive.paired import Estimate
 from deepspat_cli.runs.checkpoints import Tables
 from deepspat_cli.runs.run import places
+from deepspat_cli.spec import Spec
 from deepspat_cli.spec.sections import Validation
 
 log = logging.getLogger("deepspat")
@@ -21,6 +22,8 @@ log = logging.getLogger("deepspat")
 NOMINAL = 0.95
 LEAST_COVERAGE = 0.92
 """Above this, intervals are too narrow by under a tenth."""
+MOST_CENTRAL, MOST_COVERAGE = 0.8, 0.99
+"""Of the 50% and 95% intervals. Above both, intervals are about twice as wide as they need be."""
 LEAST_ROWS = 10
 LEAST_SKILL = 0.02
 """A model that gains less over the trend has found no spatial structure worth mapping."""
@@ -34,14 +37,12 @@ def warn_of_doubts(findings: Iterable[Finding]) -> None:
             log.warning("%s", finding.text)
 
 
-def of_predictions(
-    tables: Tables, data: Dataset, validation: Validation | None, is_coarse: bool
-) -> list[Finding]:
+def of_predictions(tables: Tables, data: Dataset, spec: Spec, is_coarse: bool) -> list[Finding]:
     """From the held-out rows among a run's `tables` or, where there are none, the left-out ones.
 
     is_coarse: as `Fitted.is_coarse`.
     """
-    if validation:
+    if validation := spec.validation:
         table, basis = tables.get("predictions"), _held_out_basis(validation, data)
     elif (table := tables.get("left_out")) is not None:
         basis = _left_out_basis(table["left_out"].iloc[0])
@@ -58,7 +59,7 @@ def of_predictions(
         if len(rows) >= LEAST_ROWS:
             groups = paired.neighbourhoods(places(rows, data.encoding))
             prefix, unit = f"{response}: " * several, data.encoding.units.get(str(response), "")
-            for found in _judged(rows, groups, unit, is_coarse):
+            for found in _judged(rows, groups, unit, _harm(spec, is_coarse)):
                 findings.append(found._replace(text=prefix + found.text))
     return findings
 
@@ -100,7 +101,7 @@ def _held_out_basis(validation: Validation, data: Dataset) -> Finding:
     return Finding.sound(meanings.get(str(validation.by), by_column))
 
 
-def _judged(rows: pd.DataFrame, groups: Array, unit: str, is_coarse: bool) -> Iterator[Finding]:
+def _judged(rows: pd.DataFrame, groups: Array, unit: str, harm: str) -> Iterator[Finding]:
     squares = rows["error"].to_numpy(float) ** 2
     yield _skill(rows, groups, unit)
     if (
@@ -112,9 +113,10 @@ def _judged(rows: pd.DataFrame, groups: Array, unit: str, is_coarse: bool) -> It
         yield _warp(
             crps=paired.change(next(crps), next(crps), groups[both]),
             rmspe=paired.change(squares[both], theirs, groups[both], power=0.5),
-            is_coarse=is_coarse,
+            harm=harm,
         )
-    yield _intervals(paired.mean(rows["covered"].to_numpy(float), groups), len(rows))
+    coverage = paired.mean(rows["covered"].to_numpy(float), groups)
+    yield _too_wide(rows["pit"].dropna().to_numpy(float)) or _intervals(coverage, len(rows))
 
 
 def _skill(rows: pd.DataFrame, groups: Array, unit: str) -> Finding:
@@ -139,7 +141,7 @@ def _skill(rows: pd.DataFrame, groups: Array, unit: str) -> Finding:
     )
 
 
-def _warp(crps: Estimate, rmspe: Estimate, is_coarse: bool) -> Finding:
+def _warp(crps: Estimate, rmspe: Estimate, harm: str) -> Finding:
     def told(change: Estimate) -> str:
         return f"{change.as_share()} {'lower' if change.value < 0 else 'higher'}"
 
@@ -148,14 +150,35 @@ def _warp(crps: Estimate, rmspe: Estimate, is_coarse: bool) -> Finding:
         return Finding.sound(f"The warp makes no clear difference: {figures}")
     if crps.value < 0:
         return Finding.sound(f"The warp helped: {figures}")
+    return Finding.doubt(harm.format(figures=figures))
+
+
+def _harm(spec: Spec, is_coarse: bool) -> str:
+    """What to say, around its {figures}, if the stationary model is the better one."""
     if is_coarse:
-        return Finding.doubt(
-            f"The basis may be too coarse for this field: {figures} That model has no basis. "
+        return (
+            "The basis may be too coarse for this field: {figures} That model has no basis. "
             "Raise model.basis, or set `model.solver: nngp`."
         )
+    stacks = [
+        f"`warp.{name}: []`" for name in ("space", "time", "align") if getattr(spec.warp, name)
+    ]
+    keys = ", ".join([*stacks, "`model.variance: constant`"])
+    return f"The warp did harm: {{figures}} For that model, set {keys} and `model.noise: constant`."
+
+
+def _too_wide(pit: Array) -> Finding | None:
+    """The 95% intervals can cover little more than they should, so the 50% ones are asked too."""
+    if len(pit) < LEAST_ROWS:
+        return None
+    central, outer = (np.mean(np.abs(pit - 0.5) <= level / 2) for level in (0.5, NOMINAL))
+    is_clear = Estimate(central - 0.5, 0.5 / np.sqrt(len(pit))).is_clear
+    if not (is_clear and central > MOST_CENTRAL and outer >= MOST_COVERAGE):
+        return None
     return Finding.doubt(
-        f"The warp did harm: {figures} Set `warp.space: []` and `model.variance: constant`, or "
-        "raise warp.shrinkage."
+        f"The intervals are too wide: the 50% intervals cover {central:.1%} of {len(pit):,} "
+        f"values, and the 95% ones {outer:.1%}. So `sd`, `lower` and `upper` overstate the error "
+        "at such rows. Look for outliers, and at any variances or errors that the spec gives."
     )
 
 
@@ -170,6 +193,6 @@ def _intervals(coverage: Estimate, rows: int) -> Finding:
         )
     return Finding.doubt(
         f"The intervals are too narrow: {figures} Do not rely on `sd`, `lower` or `upper` for "
-        "such rows. Look for outliers, and for a trend or a change that the model lacks; a spec "
-        "that leaves the model to the defaults calibrates its intervals."
+        "such rows. Look for outliers, and for a trend or a change that the model lacks, "
+        "and at any variances that the spec holds."
     )

@@ -150,6 +150,10 @@ class Model(Options):
         """Whether its law has so light a tail that one such value distorts all of a fit."""
         return False
 
+    def with_side_effects(self, advice: str, data: Dataset, warp: Warp) -> str:
+        """`advice` to change the spec of this unplanned model, with all else that it then needs."""
+        return advice
+
     def why_not_sharded(self) -> str | None:
         """If workers cannot share a planned model's objective: the reason, and any cure."""
         return f"model.type: {self.type} is fitted in one piece"

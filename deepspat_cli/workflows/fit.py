@@ -140,8 +140,9 @@ def _fit(
         tables |= {"history": trainer.history(), **_described(fitted)}
         findings = []
         if fitted.predicts:
-            findings = verdict.of_predictions(tables, job.data, spec.validation, fitted.is_coarse)
+            findings = verdict.of_predictions(tables, job.data, spec, fitted.is_coarse)
         findings += validation.convergence("The fit", fitted, trainer) + fitted.findings()
+    findings = [job.with_side_effects(finding) for finding in findings]
     verdict.warn_of_doubts(findings)
     record["verdict"] = [finding._asdict() for finding in findings + of_layout]
     steps = sum(stage.steps for stage in trainer.journal)

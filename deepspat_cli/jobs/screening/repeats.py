@@ -20,6 +20,8 @@ EXCESS = 3.0
 SAME_PLACE, NEIGHBOUR = 1e-3, 6
 """Places are one if they are this share of the way to that neighbour, as after rounding."""
 MOST_PLACES_SEARCHED = 100_000
+CROWDED = 5
+"""So many different values in a cell show its noise, and may tie by a rounding of its own."""
 
 
 def copies(data: Dataset, always: bool) -> Array:
@@ -63,7 +65,7 @@ def _are_beyond_chance(rows: pd.DataFrame) -> bool:
     once = rows.drop_duplicates()
     ends = once["value"].agg(["min", "max"])
     piles = [end for end in ends if (once["value"] == end).sum() > 1]
-    telling = rows[~rows["value"].isin(piles) & (rows["side"] == 0)]
+    telling = rows[~rows["value"].isin(piles) & (rows["side"] == 0) & ~_is_crowded(rows)]
     ties = _pairs(telling, "cell", "value")
     if once["cell"].is_unique:  # no two measurements in a cell ever differ
         return ties > 0 or _chance_of_a_tie(once) ** (len(rows) - len(once)) < SIGNIFICANCE
@@ -72,6 +74,13 @@ def _are_beyond_chance(rows: pd.DataFrame) -> bool:
     pairs = _pairs(telling, "cell")
     expected = pairs * _chance_of_a_tie(telling) * _closeness(telling, differing=pairs - ties)
     return ties > EXCESS * expected and pdtrc(ties - 1, expected) < SIGNIFICANCE
+
+
+def _is_crowded(rows: pd.DataFrame) -> pd.Series:
+    """Whether each row's cell has many different values, of which some stand only once."""
+    stands_once = ~rows.duplicated(keep=False)
+    is_varied = rows.groupby("cell")["value"].transform("nunique") >= CROWDED
+    return is_varied & stands_once.groupby(rows["cell"]).transform("any")
 
 
 def _pairs(rows: pd.DataFrame, *shared: str) -> int:

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from deepspat_cli.data.dataset import Encoding
 from deepspat_cli.models.base import Finding
 from deepspat_cli.models.gaussian.candidate import Candidate
 from deepspat_cli.predictive.paired import Estimate
@@ -45,7 +46,7 @@ def of_parameters(leader: Candidate, table: pd.DataFrame) -> Iterator[Finding]:
         yield Finding.doubt(
             f"`{name}` is {table.at[name, 'estimate']:,.4g}, which is {float(values[name]):,.0f} "
             f"times the extent of the data ({known[name].unit:,.4g}). "
-            + _consequence(name, encoding.coords)
+            + _consequence(name, encoding, estimate.process.kernel.site_effect)
         )
     for suffix in estimate.process.suffixes:
         name = f"variance{suffix}"
@@ -61,13 +62,20 @@ def of_parameters(leader: Candidate, table: pd.DataFrame) -> Iterator[Finding]:
             )
 
 
-def _consequence(name: str, coords: list[str]) -> str:
+def _consequence(name: str, encoding: Encoding, has_site_effect: bool) -> str:
     if name == "time_range":
-        return "The field hardly changes in time; remove data.time, or set model.site_effect."
+        cure = " For lasting offsets of the stations, set `model.site_effect: fitted`."
+        return "The field hardly changes in time, so do not interpret that range." + cure * (
+            not has_site_effect
+        )
     if name == "vertical_range":
-        return f"The field hardly changes with {coords[2]}, or does so only as a smooth trend."
+        depth = encoding.coords[2]
+        return f"The field hardly changes with {depth}, or does so only as a smooth trend."
+    # A longitude would put a seam in the trend of a globe.
+    terms = [name for name in encoding.coords[encoding.sphere :] if name not in encoding.covariates]
+    cure = f"add {' or '.join(terms)} to data.covariates" if terms else "add covariates for it"
     return (
         "The variance, the range and the intercept are then not identified, and must not be "
         "interpreted, though predictions among the data can be sound. The usual cause is a trend: "
-        f"add {' or '.join(coords)} to data.covariates, or hold the range in model.fixed."
+        f"{cure}, or hold the range in model.fixed."
     )

@@ -41,6 +41,15 @@ BYTES_PER_ROW = 500
 """For the data and the features."""
 BYTES_PER_WARPED_ROW = 1500
 """With the backward pass through a warp or a variance field."""
+TUNING_KEYS = (
+    "warp.space",
+    "warp.shrinkage",
+    "model.covariance",
+    "model.init",
+    "model.fixed",
+    "data.error_sd",
+)
+"""Those by which a spec leaves the default model, and gets only what it asks for."""
 
 
 @MODELS.register
@@ -95,6 +104,12 @@ class Gaussian(GaussianOptions):
 
     def is_swayed_by_wild_values(self) -> bool:
         return self.family is None
+
+    def with_side_effects(self, advice: str, data: Dataset, warp: Warp) -> str:
+        ends_default = self.defaults is None and any(key in advice for key in TUNING_KEYS)
+        if ends_default and self._is_default(data, warp):
+            return f"{advice} Add `model.defaults: keep`, or that turns off the other defaults."
+        return advice
 
     def why_not_sharded(self) -> str | None:
         if self.family:
@@ -164,6 +179,14 @@ class Gaussian(GaussianOptions):
         bounds = Span(max(bounds.low, 0.0), bounds.high)
         return replace(linear, curve=Power(0.0, shift=0.0, unit=1.0), edges=edges, bounds=bounds)
 
+    def _is_untuned(self, warp: Warp) -> bool:
+        """Whether the spec leaves the covariance and the warp to be chosen."""
+        is_chosen = bool(warp.space) and warp.shrinkage == "auto"
+        return is_chosen and self.covariance is None and self.solver != "frk"
+
+    def _is_default(self, data: Dataset, warp: Warp) -> bool:
+        return self._is_untuned(warp) and not (self.init or self.fixed or data.error_sd is not None)
+
     def _resolved(self, solver: str, data: Dataset, warp: Warp) -> Gaussian:
         """A copy with this `solver`, and with the defaults that depend on it filled in."""
         kind = SOLVERS[solver]
@@ -185,13 +208,13 @@ class Gaussian(GaussianOptions):
             raise InputError(
                 "model.scales needs the matern covariance, and exact or nngp; remove it"
             )
-        untuned = can_nest and self.covariance is None and warp.space and warp.shrinkage == "auto"
-        scales = self.scales or ("auto" if untuned else 1)
-        default_model = untuned and not (self.init or self.fixed or data.error_sd is not None)
+        is_kept = self.defaults == "keep"
+        scales = self.scales or ("auto" if can_nest and (is_kept or self._is_untuned(warp)) else 1)
+        default_model = kind.resolves_fine_scales and (is_kept or self._is_default(data, warp))
         for key, part in PARTS.items():
             is_on = default_model and not (self.family and key in refusals.FOR_NORMAL_DATA)
             defaults[key] = getattr(self, key) or (part.on if is_on else part.off)
-        keys: dict[str, Any] = {"solver": solver, "scales": scales, **defaults}
+        keys: dict[str, Any] = {"solver": solver, "scales": scales, "defaults": None, **defaults}
         suits_zonal = data.encoding.sphere and not (data.encoding.covariates or self.family)
         if default_model and suits_zonal and self.zonal_trend is None:
             keys["zonal_trend"] = "auto"

@@ -100,6 +100,10 @@ class GaussianOptions(Model):
     """`auto` adds a smooth function of latitude to the trend. Left out, it is on just in the
     default model of normal data on the sphere, with no covariates."""
 
+    defaults: Literal["keep"] | None = None
+    """`keep` gives the keys that are left out their values in the default model, even where the
+    spec sets the warp, the covariance, `init`, `fixed` or `error_sd`."""
+
     @model_validator(mode="before")
     @classmethod
     def _fewer_neighbours_beneath_a_family(cls, keys: Any) -> Any:
