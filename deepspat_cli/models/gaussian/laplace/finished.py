@@ -8,7 +8,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from deepspat_cli.data.dataset import Array
+from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.errors import ComputationError
 from deepspat_cli.models.gaussian.candidate import Candidate
 from deepspat_cli.models.gaussian.finished import Finished
@@ -23,8 +23,9 @@ from deepspat_cli.models.gaussian.laplace import choice
 from deepspat_cli.models.gaussian.laplace.kriging import LatentSolver
 from deepspat_cli.models.gaussian.laplace.likelihood import LatentLikelihood
 from deepspat_cli.models.gaussian.laplace.mode import at_the_mode
+from deepspat_cli.models.gaussian.laplace.prior import Prior
 from deepspat_cli.models.gaussian.laplace.process import LatentProcess
-from deepspat_cli.models.gaussian.laplace.propagation import propagated, trend_information
+from deepspat_cli.models.gaussian.laplace.propagation import Sweep, propagated, trend_information
 from deepspat_cli.models.gaussian.laplace.sample import Sample, Working
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.selection.search import Kind
@@ -35,6 +36,10 @@ from deepspat_cli.training.trainer import Optimum, Trainer
 
 JITTER = 1e-6
 """Is added to the variance of every latent value, which may have no nugget and share its site."""
+TREND_STEPS, SETTLED_TREND = 10, 0.01
+"""The most steps that further rows move the trend by, and the least, in standard errors."""
+LONGEST_STEP = 2.0
+"""On the standard scale, at any row. The likelihood is quadratic only so far."""
 
 
 class LastStages(NamedTuple):
@@ -97,10 +102,39 @@ def sample_of(candidate: Candidate) -> Sample:
 
 def with_stand_ins(candidate: Candidate, start: Working | None = None) -> Candidate:
     """For a `candidate` that has none. They give the trend its covariance too."""
-    rows, beta = candidate.observations, candidate.estimate.trend.beta
-    sample, trend = sample_of(candidate), rows.design @ beta
-    field, weight = candidate.posterior.field, (start or sample.start()).weight
-    prior = cast(LatentSolver, candidate.solver).prior_of(rows, field, weight)(field)
+    beta = candidate.estimate.trend.beta
+    return _standing_on(candidate, _sweep(candidate, _prior(candidate, start), beta, start), beta)
+
+
+def given(candidate: Candidate, data: Dataset) -> Candidate:
+    """As `Candidate.given`. Newton's method moves the trend to where all the rows put it."""
+    process = cast(LatentProcess, candidate.estimate.process)
+    rows, known = process.scales.observed(data), candidate.estimate.parameters.by_name
+    wider = replace(
+        candidate, observations=rows, fitted_to=candidate.fitted_to or candidate.observations
+    )
+    is_free = np.array([not known[name].held for name in process.trend])
+    prior, beta, design = _prior(wider), wider.estimate.trend.beta.copy(), rows.design[:, is_free]
+    sweep = _sweep(wider, prior, beta)
+    for _ in range(TREND_STEPS if is_free.any() else 0):
+        gradient = design.T @ sweep.field[1]
+        step = np.linalg.solve(trend_information(sweep.precision, design), gradient)
+        if step @ gradient < SETTLED_TREND**2:
+            break
+        beta[is_free] += step / max(1.0, np.abs(design @ step).max() / LONGEST_STEP)
+        sweep = _sweep(wider, prior, beta, sweep.working)
+    return _standing_on(wider, sweep, beta)
+
+
+def _prior(candidate: Candidate, start: Working | None = None) -> Prior:
+    field, weight = candidate.posterior.field, (start or sample_of(candidate).start()).weight
+    solver = cast(LatentSolver, candidate.solver)
+    return solver.prior_of(candidate.observations, field, weight)(field)
+
+
+def _sweep(candidate: Candidate, prior: Prior, beta: Array, start: Working | None = None) -> Sweep:
+    """The last of expectation propagation, about the trend with the coefficients `beta`."""
+    sample, trend = sample_of(candidate), candidate.observations.design @ beta
     with np.errstate(all="ignore"):
         start = start or at_the_mode(prior, sample, trend)
         sweep = propagated(prior, sample, trend, start) if start else None
@@ -109,6 +143,11 @@ def with_stand_ins(candidate: Candidate, start: Working | None = None) -> Candid
             "the most probable latent field could not be found; look for values far beyond "
             "the rest, hold the smoothness at 1.5 or less, or set model.solver to exact"
         )
+    return sweep
+
+
+def _standing_on(candidate: Candidate, sweep: Sweep, beta: Array) -> Candidate:
+    rows = candidate.observations
     covariance = np.linalg.inv(trend_information(sweep.precision, rows.design))
     estimate = replace(candidate.estimate, trend=Trend(beta, covariance))
     return replace(candidate, estimate=estimate, observations=sweep.working.standing_for(rows))

@@ -15,9 +15,9 @@ from deepspat_cli.models.gaussian import checks
 from deepspat_cli.models.gaussian.baselines import at_a_sample
 from deepspat_cli.models.gaussian.candidate import Candidate
 from deepspat_cli.models.gaussian.fitted import FittedGaussian, joined, parts
-from deepspat_cli.models.gaussian.laplace import choice, refusals
+from deepspat_cli.models.gaussian.laplace import choice, finished, refusals
 from deepspat_cli.models.gaussian.laplace.baselines import Baselines, TrendAlone, deviances, judged
-from deepspat_cli.models.gaussian.laplace.finished import sample_of, with_stand_ins
+from deepspat_cli.models.gaussian.laplace.finished import sample_of
 from deepspat_cli.models.gaussian.laplace.pooling import latent_moments, pooled
 from deepspat_cli.predictive import family_scores, scores
 from deepspat_cli.predictive.compound import Compound
@@ -97,13 +97,7 @@ class FittedFamily(Fitted):
 
     def given(self, data: Dataset) -> FittedFamily:
         refusals.check_values(self.family, data)
-
-        def on(candidate: Candidate, both: Dataset) -> Candidate:
-            rows = candidate.estimate.process.scales.observed(both)
-            fitted_to = candidate.fitted_to or candidate.observations
-            return with_stand_ins(replace(candidate, observations=rows, fitted_to=fitted_to))
-
-        return FittedFamily(self.latent.extended(data, on))
+        return FittedFamily(self.latent.extended(data, finished.given))
 
     def average(self, rows: Dataset, weights: Array) -> Columns:
         """For one unit of effort, which is what an area can multiply."""
