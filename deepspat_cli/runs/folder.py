@@ -20,7 +20,7 @@ from deepspat_cli.errors import ComputationError, InputError
 from deepspat_cli.io.atomic import write_text
 from deepspat_cli.runs import lock
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 """Of the run folder and its checkpoints. Raising it takes a migration, and new fixtures."""
 RECORD = "run.json"
 MODEL = "model.nc"

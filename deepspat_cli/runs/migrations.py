@@ -12,6 +12,9 @@ Format 2 differs from format 3 only in what it lacks, and its readers allow for 
 - Margins are fitted site by site, by maximum likelihood alone, and keep those estimates.
 
 Format 3 lacks the encoding's `sphere` and `own_vertical`, which are then false.
+
+Format 4 stores the rows in the order of their file, and so lacks their `position`. Its checkpoints
+lack `begun_by`, for which their `algorithm` stands.
 """
 
 from __future__ import annotations

@@ -23,6 +23,8 @@ from deepspat_cli.training.parameters import Parameters
 ALGORITHM = 5
 """The version of the fitting algorithm. Raise it with any change to the stages of any model, to
 their objectives or to the optimisers. It needs no migration."""
+FIRST_TO_SORT = 5
+"""Earlier algorithms took the rows in the order of their file."""
 HISTORY_COLUMNS = ["step", "objective", "gradient_norm", "seconds"]
 
 
@@ -65,11 +67,14 @@ class Checkpoint:
     inherited: Sequence[Stage] = ()
     """The stages of another algorithm, from which this fit takes its starting points."""
     algorithm: int = ALGORITHM
+    begun_by: int = ALGORITHM
+    """The algorithm of the fit's first stage."""
 
     def for_this_algorithm(self) -> Checkpoint:
         if self.algorithm == ALGORITHM:
             return self
-        return Checkpoint(inherited=[*self.inherited, *self.stages])
+        begun_by = min(self.begun_by, self.algorithm)
+        return Checkpoint(inherited=[*self.inherited, *self.stages], begun_by=begun_by)
 
     def to_bytes(self) -> bytes:
         """An .npz archive of plain arrays, with JSON under `contents` that names them."""
@@ -90,6 +95,7 @@ class Checkpoint:
             )
         contents = {
             "algorithm": self.algorithm,
+            "begun_by": self.begun_by,
             "inherited": len(self.inherited),
             "stages": described,
         }
@@ -116,8 +122,9 @@ class Checkpoint:
                 )
                 for number, described in enumerate(contents["stages"])
             ]
-        inherited = contents["inherited"]
-        return cls(stages[inherited:], stages[:inherited], contents["algorithm"])
+        inherited, algorithm = contents["inherited"], contents["algorithm"]
+        begun_by = contents.get("begun_by", algorithm)
+        return cls(stages[inherited:], stages[:inherited], algorithm, begun_by)
 
 
 def stored_state(arrays: Mapping[str, Array], number: int) -> State:

@@ -100,7 +100,7 @@ class Trainer:
     ) -> None:
         self.options = options or Training()
         checkpoint = (checkpoint or Checkpoint()).for_this_algorithm()
-        self.journal = list(checkpoint.stages)
+        self.journal, self.begun_by = list(checkpoint.stages), checkpoint.begun_by
         self._warm = WarmStart(checkpoint.inherited)
         self._on_step = on_step
         self._stages_done = 0
@@ -168,7 +168,7 @@ class Trainer:
         )
 
     def checkpoint(self) -> Checkpoint:
-        return Checkpoint(list(self.journal), self._warm.stages)
+        return Checkpoint(list(self.journal), self._warm.stages, begun_by=self.begun_by)
 
     def history(self) -> pd.DataFrame:
         """Every step so far, with steps and seconds counted across the stages."""

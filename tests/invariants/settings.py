@@ -49,7 +49,7 @@ class Setting:
         if "type" in keys:
             data |= {"covariates": [], "replicate": "year"}
         else:
-            keys["defaults"] = "keep"
+            keys |= {"defaults": "keep", "anisotropy": self.is_warped}
         warp = {} if self.is_warped else FLAT
         sections = {"data": data, "model": keys, "warp": warp, "compute": {"threads": threads}}
         return Spec.model_validate(sections)

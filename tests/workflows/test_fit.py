@@ -140,7 +140,9 @@ def test_an_exact_fit_beyond_the_allocation_is_refused_at_once(tmp_path, monkeyp
 
 def test_two_stations_at_one_place_are_named(tmp_path):
     table = pd.read_csv(ROOT / "data" / "maxima.csv").assign(station="Ely")
-    pd.concat([table, table[:1].assign(station="Wye")]).to_csv(tmp_path / "twice.csv", index=False)
+    pd.concat([table, table[:1].assign(station="Wye", z=9)]).to_csv(
+        tmp_path / "twice.csv", index=False
+    )
     with pytest.raises(
         InputError, match=r"(?s)twice.csv: two sites.*row 1: .*Ely.*row 1801: .*Wye"
     ):
