@@ -1,7 +1,8 @@
 """Text tables: cells between commas, semicolons, tabs, bars or spaces.
 
-To read one, `dialect` finds the delimiter and, with `header`, the names; `parsing` splits the rows;
-and `column_types` decides which columns are numbers.
+To read one, `dialect` finds the delimiter and, with `header`, the names; `quotes` finds the
+quotation marks that are plain text; `parsing` splits the rows; and `column_types` decides which
+columns are numbers.
 """
 
 from deepspat_cli.io.delimited.header import HEADER_CANDIDATES

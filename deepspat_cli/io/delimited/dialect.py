@@ -14,6 +14,7 @@ import pyarrow as pa
 from deepspat_cli.errors import InputError
 from deepspat_cli.io.arrow import owned_copy
 from deepspat_cli.io.delimited.header import Header, find_header, is_comment
+from deepspat_cli.io.delimited.quotes import LINE, mend_quotes
 from deepspat_cli.io.numerals import LIMIT_SIGN, is_numeral
 from deepspat_cli.io.request import Request
 
@@ -26,7 +27,6 @@ SAMPLE_BYTES = 2**20
 """The sample is parsed in Python once for each delimiter, so these keep it small."""
 FEWEST_SAMPLE_ROWS = 20
 """However long the lines are, the sample must reach past a title and the header."""
-LINE = re.compile(rb"[^\r\n]*(?:\r+\n|\r|\n)|[^\r\n]+")
 QUOTED_OR_WORD = re.compile(rb'"[^"]*"|\S+')
 LONE_SIGN = re.compile(f"{LIMIT_SIGN}$")
 
@@ -96,11 +96,23 @@ def sniff(content: bytes, request: Request) -> Text:
         raise InputError(f"{request.path} {fault}; a table begins with its columns' names")
     delimiter, header, skipped = max(readings, key=_Reading.merit)
     if delimiter == SPACES:
-        return Text(_with_tabs(content, widest=len(header.names)), "\t", header, skipped)
+        content = _without_stray_quotes(_with_tabs(content, len(header.names)), "\t", request)
+        return Text(content, "\t", header, skipped)
+    content = _without_stray_quotes(content, delimiter, request)
     space_before_quote = re.escape(delimiter.encode()) + rb' +"[^\n"]*"'
     if re.search(space_before_quote, head):
         content = _rewritten(content, delimiter)
     return Text(content, delimiter, header, skipped)
+
+
+def _without_stray_quotes(content: bytes, delimiter: str, request: Request) -> bytes:
+    mended, unclosed = mend_quotes(content, delimiter)
+    if unclosed:
+        raise InputError(
+            f"{request.path}, line {unclosed}: a quote opens a cell and is not closed in that "
+            "row; close it or remove it, or if the file is truncated, copy it again"
+        )
+    return mended
 
 
 def records(lines: Iterable[bytes], delimiter: str) -> Iterator[Record]:
@@ -130,9 +142,13 @@ def _splittings(head: bytes) -> Iterator[tuple[str, list[Record]]]:
             # "< 0.9" is one cell, or two if the signs have a column of their own.
             apart, joined = _with_tabs(head), _with_tabs(head, widest=0)
             for sample in [apart] if joined == apart else [apart, joined]:
-                yield delimiter, list(records(_lines(sample), "\t"))
+                yield delimiter, _sample_rows(sample, "\t")
         elif delimiter == "," or delimiter.encode() in head:  # commas serve for a single column
-            yield delimiter, list(records(_lines(head), delimiter))
+            yield delimiter, _sample_rows(head, delimiter)
+
+
+def _sample_rows(head: bytes, delimiter: str) -> list[Record]:
+    return list(records(_lines(mend_quotes(head, delimiter).content), delimiter))
 
 
 def _lines(content: bytes) -> Iterator[bytes]:
