@@ -58,7 +58,7 @@ class _Lines:
             if cells := self._with_stray_mark(index, width):
                 ending = line[len(line.rstrip(b"\r\n")) :]
                 self.lines[index] = self._delimiter.join(map(_quoted, cells)) + ending
-            elif (last := self._end_of_record(index, width)) is None:
+            if (last := self._end_of_record(index, width)) is None:
                 return index + 1
             width = len(self._cells(self._parsed, b"".join(self.lines[index : last + 1])))
             index = last + 1
