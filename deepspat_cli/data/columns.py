@@ -51,7 +51,7 @@ def scatter(values: Array, kept: Array) -> pd.Series:
 
 def as_text(column: pd.Series) -> pd.Series:
     """Any column as text. Bytes, such as a geometry's, become hexadecimal digits."""
-    if column.dtype == object:
+    if column.dtype in (object, "category"):
         column = column.map(lambda cell: cell.hex() if isinstance(cell, bytes) else cell)
     return column.astype("string")
 

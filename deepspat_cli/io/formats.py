@@ -52,11 +52,17 @@ def read_polygon_features(path: Path) -> vector.Features:
     """The features of a file that should hold polygons."""
     if _has_layers(path):
         return vector.read_layer(Request(path), "Polygon")
+    if read_bytes(path, SIGNATURE_BYTES) == parquet.SIGNATURE:
+        _, features = parquet.read_with_features(path)
+        if features:
+            return features
     if read_bytes(path, SIGNATURE_BYTES) not in ON_DISK:
         text = _text(decompress(read_bytes(path), path), Request(path))
         if vector.is_json(text, path):
             return vector.read_geojson(text, path)
-    raise InputError(f"{path} holds no polygons; give a GeoPackage, GeoJSON or a shapefile")
+    raise InputError(
+        f"{path} holds no polygons; give a GeoPackage, GeoJSON, GeoParquet or a shapefile"
+    )
 
 
 def _has_layers(path: Path) -> bool:

@@ -9,7 +9,9 @@ import pyarrow.parquet
 
 from deepspat_cli.io.arrow import to_series
 from deepspat_cli.io.contents import Contents, check_size, refusing_damage
+from deepspat_cli.io.geoparquet import features_of, find_geometry
 from deepspat_cli.io.request import Request
+from deepspat_cli.io.vector import Features, point_contents
 
 SIGNATURE = b"PAR1"
 PANDAS_INDEX = "__index_level_0__"
@@ -17,7 +19,14 @@ PANDAS_INDEX = "__index_level_0__"
 
 
 def read_parquet(request: Request) -> Contents:
-    path = request.path
+    frame, features = read_with_features(request.path)
+    if features and _is_placed_by(features, request):
+        return point_contents(features, request)
+    return request.contents(frame)
+
+
+def read_with_features(path: Path) -> tuple[pd.DataFrame, Features | None]:
+    """All the columns and, if one is a geometry, the same rows as features."""
     with refusing_damage(path, "Parquet"), pyarrow.parquet.ParquetFile(path) as file:
         check_size(file.metadata.num_rows, str(path), "split the file")
         table = file.read()
@@ -26,7 +35,20 @@ def read_parquet(request: Request) -> Contents:
             for cells in table.columns
         ]
         frame = pd.concat(columns, axis=1).set_axis(table.column_names, axis=1)
-    return request.contents(frame.drop(columns=PANDAS_INDEX, errors="ignore"))
+        frame = frame.drop(columns=PANDAS_INDEX, errors="ignore")
+        geometry = find_geometry(file)
+        return frame, features_of(path, table, frame, geometry) if geometry else None
+
+
+def _is_placed_by(features: Features, request: Request) -> bool:
+    """Lines or polygons are a plain table if that has the coordinates, such as their centres."""
+    import shapely
+
+    if request.required and len(request.coords) < 2:
+        return False
+    are_points = bool((shapely.get_num_coordinates(features.shapes) <= 1).all())
+    plane = Request(request.path, request.coords[:2])
+    return are_points or plane.hits(map(str, features.frame)) < len(plane.required)
 
 
 def read_frame(path: Path) -> pd.DataFrame:

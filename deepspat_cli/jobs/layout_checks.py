@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from deepspat_cli.data.columns import as_text
 from deepspat_cli.data.dataset import Array, distinct
 from deepspat_cli.geometry.projection import place_name
 from deepspat_cli.models.base import Finding
@@ -82,7 +83,7 @@ def _telling_apart(table: Table, cell: Array) -> list[str]:
     frame, encoding = table.frame[table.kept].head(MOST_ROWS_TRIED), table.data.encoding
     found = []
     for name in frame.columns.drop([*encoding.coords, *encoding.responses], errors="ignore"):
-        codes, values = pd.factorize(frame[name].astype(str))
+        codes, values = pd.factorize(as_text(frame[name]))
         different = len(distinct(np.c_[cell[: len(frame)], codes])[0])
         if different == len(frame) and len(values) <= len(frame) / 2:
             found.append(str(name))
