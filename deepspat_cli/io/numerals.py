@@ -37,7 +37,8 @@ LIMIT_SIGN = f"^[{BELOW}{ABOVE}]=?[ \u00a0\u202f\u2009]*"
 def _spelling(mark: str) -> str:
     """The pattern of a number with this decimal mark, and perhaps grouped thousands."""
     other = "," if mark == "." else "[.]"
-    grouped = rf"[1-9]\d{{0,2}}(({other}|{SPACERS})\d{{2,3}})*({other}|{SPACERS})\d{{3}}"
+    # One kind of mark does all the grouping, or else 51 24.183 would be millions and no angle.
+    grouped = "|".join(rf"[1-9]\d{{0,2}}({gap}\d{{2,3}})*{gap}\d{{3}}" for gap in (other, SPACERS))
     return rf"^[+-]?((\d+|{grouped})([{mark}]\d*)?|[{mark}]\d+)([eEdD][+-]?\d+)?$"
 
 

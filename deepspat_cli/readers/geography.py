@@ -5,9 +5,12 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from deepspat_cli.data.crs import parsed, title
 from deepspat_cli.data.dataset import Array, Encoding
+from deepspat_cli.errors import InputError
 from deepspat_cli.geometry.projection import positions
 from deepspat_cli.geometry.sphere import RADIUS, angles_from, degrees, directions
+from deepspat_cli.readers.numbers import has_angles
 from deepspat_cli.readers.source import Source
 
 log = logging.getLogger("deepspat")
@@ -36,6 +39,21 @@ def check_degrees(source: Source, names: list[str], points: Array, rows: Array) 
     beyond = (longitude < -360) | (longitude > 540)
     source.refuse(names[0], rows & beyond, f"is not a longitude; {cure}")
     source.refuse(names[1], rows & (np.abs(latitude) > 90), f"is not a latitude; {cure}")
+
+
+def check_angles(source: Source, encoding: Encoding) -> None:
+    """Refuse, or warn of, coordinates that are written as angles in a run of lengths."""
+    names = [name for name in source.frame if source.options.plane_axis(name) is not None]
+    angles = [name for name in names if has_angles(source, name)]
+    if not angles or encoding.projection:
+        return
+    subject, crs = f"{source.name}: column '{angles[0]}' is in degrees", encoding.user_crs
+    if crs and not parsed(crs).is_geographic:
+        raise InputError(f"{subject}, but the run is in {title(crs)}; give coordinates in that CRS")
+    if "geographic" not in source.options.model_fields_set:
+        log.warning(
+            f"{subject}, which are fitted as if they were lengths; set data.geographic: true"
+        )
 
 
 def placed(

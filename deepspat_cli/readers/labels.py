@@ -62,7 +62,7 @@ def is_factor(source: Source, name: str) -> bool:
     column = source.frame[name]
     if name in source.options.factors or column.dtype.kind == "b":
         return True
-    if column.dtype.kind in "iufM":
+    if column.dtype.kind in "iufM" or source.options.plane_axis(name) is not None:
         return False
     if isinstance(column.dtype, pd.CategoricalDtype):
         return name not in source.calendars

@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.io.numerals import LIMIT_SIGN, PLAIN, cleaned, matches, parse
+from deepspat_cli.readers.angles import NO_AXIS, parse_angles
 from deepspat_cli.readers.source import Source
 
 log = logging.getLogger("deepspat")
@@ -23,6 +24,9 @@ LARGEST = 1e100
 """Leaves room to square and sum values without overflow."""
 CACHED = 2**15
 """The number of values that stay in the processor's cache for a second pass."""
+NO_COORDINATE = (
+    "is not a number, nor an angle such as 51\u00b024'11\"N; correct it, or list it in data.missing"
+)
 
 
 def read_numbers(source: Source, name: str) -> Array:
@@ -36,6 +40,10 @@ def read_numbers(source: Source, name: str) -> Array:
         unread = np.isnan(values) & np.asarray(text.is_valid())
         if unread.any():
             _refuse_limits(source, name, text)
+        if unread.any() and source.options.plane_axis(name) is not None:
+            values = np.where(unread, _read_angles(source, name, text, unread), values)
+            unread &= np.isnan(values)
+            source.refuse(name, unread, NO_COORDINATE)
         refuse_unread(source, name, doubtful, unread)
     values = without_codes(values, source.options.missing)
     refuse_too_large(source, name, values)
@@ -94,6 +102,32 @@ def extent(values: Array) -> tuple[float, float]:
 
 def numeric_codes(missing: Iterable[float | str]) -> list[float]:
     return [float(code) for code in missing if re.match(PLAIN, str(code))]
+
+
+def _read_angles(source: Source, name: str, text: pa.Array, unread: Array) -> Array:
+    options = source.options
+    degrees, axes = parse_angles(text, packed=options.geographic)
+    if unread.sum() < (len(text) - text.null_count) / 2:  # among decimals, 12 5 is a slip
+        degrees[matches(text, r"^[\d\s.,+-]*$")] = np.nan
+    marked = (axes != NO_AXIS) & ~np.isnan(degrees)
+    if marked.any():
+        own = options.plane_axis(name) if options.geographic else np.median(axes[marked]).round()
+        source.refuse(
+            name,
+            marked & (axes != own),
+            f"is a {'longitude' if own else 'latitude'}, unlike this coordinate; correct it, "
+            "or give data.coords as [longitude, latitude]",
+        )
+    return degrees
+
+
+def has_angles(source: Source, name: str) -> bool:
+    """Whether a coordinate that has been read is written with minutes or hemispheres."""
+    if source.frame[name].dtype.kind in "biuf":
+        return False
+    text = cleaned(source.frame[name], source.options.missing)
+    values, _ = parse(text, source.options.decimal, source.decimal)
+    return bool(np.isnan(values).sum() > text.null_count)
 
 
 def _refuse_limits(source: Source, name: str, text: pa.Array) -> None:

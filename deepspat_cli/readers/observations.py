@@ -111,19 +111,12 @@ def _picks(options: Data) -> Selection:
     return {name: choice for name, choice in options.select.items() if name not in roles}
 
 
-def site_columns(options: Data) -> list[list[str]]:
-    """The coordinate columns of a row's site, or of each of its two sites."""
-    if options.layout == "pairs":
-        return [[f"{name}_{end}" for name in options.coords] for end in (1, 2)]
-    return [options.coords]
-
-
 def _read(
     path: Path, options: Data, covariates: list[str], fitted: Encoding | None, also: Sequence[str]
 ) -> tuple[Rows, Encoding]:
     """The file's rows, and the names of the columns in each role."""
     wide = options.layout == "wide"
-    required = [name for names in site_columns(options) for name in names]
+    required = [name for names in options.site_columns for name in names]
     required += [] if wide else [*options.responses, *filter(None, [options.replicate])]
     required += [*covariates, *options.error_columns, *filter(None, [options.time]), *also]
     required += [options.effort.column] if options.effort else []
@@ -145,7 +138,7 @@ def _read(
         responses, replicate = options.responses, options.replicate
         rows = Rows(source, _selection(source))
         rows.read_responses(responses)
-    for names in site_columns(options):
+    for names in options.site_columns:
         rows.read_sites(names, options.geographic)
     if options.time:
         rows.read_time(options.time, fitted)
@@ -189,7 +182,7 @@ def _selection(source: Source) -> Array:
 def _numeric_columns(rows: Rows, responses: list[str]) -> dict[str, Array]:
     """The kept values of the responses, coordinates and numeric covariates."""
     columns = {name: c for name, c in rows.covariates.items() if not isinstance(c, Labels)}
-    for names, points in zip(site_columns(rows.source.options), rows.sites, strict=True):
+    for names, points in zip(rows.source.options.site_columns, rows.sites, strict=True):
         columns.update(zip(names, points.T, strict=True))
     if rows.values is not None:
         columns.update(zip(responses, rows.values.T, strict=True))
@@ -216,7 +209,7 @@ def _check_variation(rows: Rows, responses: list[str], columns: dict[str, Array]
                 "is zero, so there is nothing to map; check data.response and data.select"
             )
         require_variation(name, columns[name], "a response must vary, so check data.response")
-    ends = site_columns(rows.source.options)
+    ends = rows.source.options.site_columns
     for name, *names in zip(rows.source.options.coords, *ends, strict=True):
         values = np.concatenate([columns[end] for end in names]) if names[1:] else columns[name]
         require_variation(name, values, "remove it from data.coords, or give data of several sites")

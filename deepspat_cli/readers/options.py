@@ -86,6 +86,18 @@ class Data(Options):
         return [self.response] if isinstance(self.response, str) else self.response
 
     @property
+    def site_columns(self) -> list[list[str]]:
+        """The coordinate columns of a row's site, or of each of its two sites."""
+        if self.layout == "pairs":
+            return [[f"{name}_{end}" for name in self.coords] for end in (1, 2)]
+        return [self.coords]
+
+    def plane_axis(self, column: str) -> int | None:
+        """0 if `column` holds the first coordinate, and 1 if it holds the second."""
+        planes = [names[:2] for names in (self.coords, *self.site_columns)]
+        return next((names.index(column) for names in planes if column in names), None)
+
+    @property
     def error_columns(self) -> list[str]:
         """The column of measurement errors for each response, if there are any."""
         if isinstance(self.error_sd, str):

@@ -159,6 +159,7 @@ class Rows:
     def table(self, encoding: Encoding) -> Table:
         """The kept rows as numbers. Replicates that `encoding` lacks are added to it."""
         self._warn_of_units(encoding)
+        geography.check_angles(self.source, encoding)
         columns: dict[str, Any] = {}
         if self.replicate:
             labels = dict.fromkeys([*encoding.replicates, *self.replicate.used()])

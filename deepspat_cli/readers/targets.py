@@ -22,7 +22,6 @@ from deepspat_cli.readers.files import read_source, request_for
 from deepspat_cli.readers.geography import longitude_span
 from deepspat_cli.readers.labels import label
 from deepspat_cli.readers.numbers import read_numbers, warn_of_codes
-from deepspat_cli.readers.observations import site_columns
 from deepspat_cli.readers.options import Data
 from deepspat_cli.readers.reprojection import in_crs_of
 from deepspat_cli.readers.rows import Rows, Table
@@ -54,7 +53,7 @@ def read_targets(
 
     Of `options.select`, only the NetCDF dimensions that have no role in the model are picked.
     """
-    sites = [encoding.coords] if coords_only else site_columns(options)
+    sites = [encoding.coords] if coords_only else options.site_columns
     required = [name for names in sites for name in names]
     roles = [name for name in (options.time, encoding.replicate) if name]
     optional = [] if coords_only else [*roles, *encoding.error_sd, *supplied.covariates]
