@@ -10,6 +10,7 @@ from deepspat_cli.data.dataset import Array, Encoding
 from deepspat_cli.errors import InputError
 from deepspat_cli.geometry.projection import positions
 from deepspat_cli.geometry.sphere import RADIUS, angles_from, degrees, directions
+from deepspat_cli.readers.names import LATITUDE, LONGITUDE
 from deepspat_cli.readers.numbers import has_angles
 from deepspat_cli.readers.source import Source
 
@@ -67,6 +68,12 @@ def placed(
 
 
 def _on_the_earth(encoding: Encoding, points: Array, space: Space, name: str) -> Encoding:
+    first, second = encoding.coords[:2]
+    if first in LATITUDE and second in LONGITUDE:
+        log.warning(
+            f"{name}: '{first}' is taken for the longitude, as it comes first; if it is the "
+            f"latitude, write coords: [{second}, {first}]"
+        )
     _, longitude, latitude = positions(points)
     places = directions(longitude, latitude)
     east, north = (round(float(angle), 6) for angle in degrees(places.mean(axis=0)))

@@ -11,21 +11,26 @@ from deepspat_cli.data.crs import is_longitude_latitude
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.errors import InputError
 from deepspat_cli.io.formats import is_netcdf
+from deepspat_cli.io.numerals import cleaned
 from deepspat_cli.io.request import Request
-from deepspat_cli.readers import roles
-from deepspat_cli.readers.dates import holds_dates, resembles_dates
+from deepspat_cli.readers import names, roles
+from deepspat_cli.readers.angles import NO_AXIS, parse_angles
+from deepspat_cli.readers.dates import CELLS_TRIED, holds_dates, resembles_dates
 from deepspat_cli.readers.files import read_source, request_for
 from deepspat_cli.readers.guess_netcdf import guess_netcdf
 from deepspat_cli.readers.guess_repeats import held_out_by, telling_rows_apart
 from deepspat_cli.readers.labels import is_factor
-from deepspat_cli.readers.numbers import extent, likely_codes
-from deepspat_cli.readers.options import LATITUDE, LONGITUDE, Data
+from deepspat_cli.readers.missing_codes import likely_codes, with_codes
+from deepspat_cli.readers.numbers import extent, has_angles
+from deepspat_cli.readers.options import Codes, Data
 from deepspat_cli.readers.responses import has_limits, holds_truths, read_response
 from deepspat_cli.readers.roles import Guess
 from deepspat_cli.readers.source import Source
 
 SAMPLE_ROWS = 10_000
 """Enough to tell what a column holds, without parsing every cell of a large file."""
+COUNTER_FROM = 20
+"""Rows. Fewer measurements than this may rise in steps of one by chance."""
 
 
 def guess_data(path: Path) -> Guess:
@@ -40,6 +45,8 @@ def _from_table(source: Source, path: Path) -> Guess:
     sample = source.only(np.arange(len(frame)) % (len(frame) // SAMPLE_ROWS + 1) == 0)
     varying = [name for name in frame if _varies(frame[name])]
     kinds = {name: _kind(sample, name) for name in varying}
+    angles = _angles(sample, varying)
+    kinds |= dict.fromkeys(angles, "numbers")
     numbers = _with_presence(source, kinds)
     if len(numbers) < 2:
         raise InputError(
@@ -50,23 +57,32 @@ def _from_table(source: Source, path: Path) -> Guess:
     censored = [name for name in numbers if has_limits(source, name)]
     reference = source.reference
     pairs = [] if reference else roles.paired(numbers)
-    coords = list(reference.columns) if reference else pairs or _coordinates(numbers, censored)
+    counters = [name for name in numbers if _counts_rows(frame[name])]
+    if reference:
+        coords = list(reference.columns)
+    else:
+        coords = pairs or angles or _coordinates(numbers, censored, counters)
     placing = [f"{name}_{end}" for end in (1, 2) for name in pairs] or coords
     section: dict[str, Any] = {"coords": coords, "layout": "pairs" if pairs else "long"}
     crs = reference.crs if reference else None
-    section["geographic"] = is_longitude_latitude(crs) if crs else _are_degrees(source, placing[:2])
-    doubts = {}
-    if not (reference or pairs or coords == roles.plane(numbers)):
-        doubts["coords"] = "they are the first columns of numbers, and no name says more"
+    in_degrees = coords == angles or _are_degrees(source, placing[:2])
+    section["geographic"] = is_longitude_latitude(crs) if crs else in_degrees
+    doubts = {} if reference or pairs or angles else _coordinate_doubt(coords, numbers)
     if len(source.tables) > 1:
         section["sheet"] = source.tables[0]
         doubts["sheet"] = f"the file also has {', '.join(map(repr, source.tables[1:]))}"
     if not pairs:
         section |= telling_rows_apart(frame, coords, {n: kinds[n] for n in varying})
     taken = (*placing, *section["coords"], section.get("time"), section.get("replicate"))
-    candidates = [name for name in numbers if name not in taken]
+    free = [name for name in numbers if name not in taken]
+    unfit = {*roles.placing(free), *names.IDENTIFIER.among(free)}
+    candidates = [name for name in free if name not in unfit]
+    candidates = [name for name in candidates if name not in counters] or candidates
     if not candidates:
-        raise InputError(f"{source.name} has no column of numbers left to be the response")
+        raise InputError(
+            f"{source.name} has no column of numbers left to be the response: "
+            f"{', '.join(numbers)} place or label its rows; add a column of measurements"
+        )
 
     if not pairs and (pattern := roles.wide_pattern(candidates, list(frame))):
         section |= {"response": pattern, "layout": "wide", "replicate": None}
@@ -75,8 +91,7 @@ def _from_table(source: Source, path: Path) -> Guess:
         responses = [roles.response(candidates, censored)]
         section["response"] = responses[0]
         doubts |= roles.response_doubt(responses[0], candidates)
-    codes = {code for name in responses for code in likely_codes(_measured(source, name))}
-    section["missing"] = sorted(map(roles.tidy, codes))
+    section["missing"] = _missing(source, section["response"], responses, placing)
     kinds |= dict.fromkeys(censored, "numbers, some censored")
     others = [name for name in frame if name not in (*taken, *responses)]
     options = Data(path=path, **section)
@@ -92,8 +107,7 @@ def _with_presence(source: Source, kinds: dict[str, str]) -> list[str]:
     """The columns of numbers, and one of true and false if that is likely to be the response."""
     numbers = [name for name, kind in kinds.items() if kind == "numbers"]
     flags = [name for name, kind in kinds.items() if kind == "text" and holds_truths(source, name)]
-    named = roles.named(roles.PRESENCE, flags)
-    if named:
+    if named := names.PRESENCE.shortest(flags):
         return [*numbers[:2], named, *numbers[2:]]
     return numbers + flags[:1] if set(numbers) == set(roles.plane(numbers)) else numbers
 
@@ -111,15 +125,58 @@ def _varies(column: pd.Series) -> bool:
         return False
 
 
-def _coordinates(numbers: list[str], censored: list[str]) -> list[str]:
+def _counts_rows(column: pd.Series) -> bool:
+    """Whether it only numbers the rows, whatever it is called."""
+    if column.dtype.kind not in "iu" or len(column) < COUNTER_FROM or column.name in names.RESPONSE:
+        return False
+    return bool((np.diff(column.to_numpy(float, na_value=np.nan)) == 1).all())
+
+
+def _angles(source: Source, columns: list[str]) -> list[str]:
+    """A longitude and a latitude that are written as angles, known by hemispheres or by names."""
+    axes = {}
+    for name in columns:
+        if source.frame[name].dtype.kind == "O":
+            text = cleaned(source.frame[name]).drop_null()[:CELLS_TRIED]
+            angles = parse_angles(text, packed=name in roles.placing(columns))
+            if np.isfinite(angles.degrees).sum() > len(text) / 2 and has_angles(source, name):
+                # Labels such as S1 and S2 read as whole degrees.
+                axes[name] = angles.axes[angles.degrees % 1 > 0].max(initial=NO_AXIS)
+    numbers = [name for name in columns if source.frame[name].dtype.kind in "iuf"]
+    if any(name in names.LONGITUDE for name in roles.plane(numbers)):
+        return []
+    marked = [next((name for name in axes if axes[name] == axis), "") for axis in (0, 1)]
+    return marked if all(marked) else roles.plane(list(axes))
+
+
+def _coordinates(numbers: list[str], censored: list[str], counters: list[str]) -> list[str]:
     """Those with the names of coordinates, or else the first, leaving one to be the response."""
-    plain = [name for name in numbers if not roles.ANCILLARY.fullmatch(name)]
+    plain = [name for name in numbers if not roles.is_ancillary(name)]
     plain = plain if len(plain) > 1 else numbers
     coords = roles.plane(numbers)
-    if coords and (len(plain) > 2 or LONGITUDE.fullmatch(coords[0]) or set(coords) != set(plain)):
+    others = {*numbers} - {*coords, *names.IDENTIFIER.among(numbers)}
+    if coords and (others or coords[0] in names.LONGITUDE):  # else y is a function of x
         return coords
+    if len(measured := [name for name in plain if name not in counters]) > 2:
+        plain = measured
     uncensored = [name for name in plain if name not in censored] or plain
     return uncensored[: min(2, len(plain) - 1)]
+
+
+def _coordinate_doubt(coords: list[str], numbers: list[str]) -> dict[str, str]:
+    if coords != roles.plane(numbers):
+        return {"coords": "they are the first columns of numbers, and no name says more"}
+    if minutes := names.MINUTES.among(names.LATITUDE.among(numbers)):
+        return {"coords": f"{minutes[0]!r} may hold minutes, which must be added to the degrees"}
+    return {}
+
+
+def _missing(source: Source, response: str, columns: list[str], coords: list[str]) -> Codes:
+    """The codes in the `columns` of the response, which in the wide layout are several."""
+    values = {name: _measured(source, name) for name in coords}
+    values[response] = np.concatenate([_measured(source, name) for name in columns])
+    found = {name: likely_codes(own) for name, own in values.items()}
+    return with_codes(source.options, found, values)
 
 
 def _measured(source: Source, name: str) -> Array:
@@ -129,8 +186,8 @@ def _measured(source: Source, name: str) -> Array:
     return np.empty(0)
 
 
-def _are_degrees(source: Source, names: list[str]) -> bool:
-    if len(names) < 2 or not (LONGITUDE.fullmatch(names[0]) and LATITUDE.fullmatch(names[1])):
+def _are_degrees(source: Source, plane: list[str]) -> bool:
+    if len(plane) < 2 or not (plane[0] in names.LONGITUDE and plane[1] in names.LATITUDE):
         return False
-    longitude, latitude = (extent(np.abs(_measured(source, name)))[1] for name in names)
+    longitude, latitude = (extent(np.abs(_measured(source, name)))[1] for name in plane)
     return not (longitude > 360 or latitude > 90)

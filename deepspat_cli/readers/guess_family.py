@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepspat_cli.readers import roles
+from deepspat_cli.readers import names
 from deepspat_cli.readers.rows import Table
 
 MANY_ZEROS = 0.1
@@ -32,12 +32,12 @@ def guess_family(table: Table, others: list[str]) -> Suggestion | None:
         return Suggestion("binomial", "every value is 0 or 1", is_sure=True)
     frame = table.frame.loc[table.kept, others].select_dtypes("number")
     positive = [str(column) for column in frame if (frame[column] > 0).all()]
-    exposure = roles.named(roles.EXPOSURE, positive)
+    exposure = names.EXPOSURE.shortest(positive)
     effort = ("exposure", exposure) if exposure else None
     if (y % 1 == 0).all():
-        is_count = bool(roles.COUNT.fullmatch(name))
+        is_count = name in names.COUNT
         enough = [c for c in positive if (frame[c] >= y).all() and (frame[c] % 1 == 0).all()]
-        if trials := roles.named(roles.TRIALS, enough):
+        if trials := names.TRIALS.shortest(enough):
             reason = "for successes among trials"
             return Suggestion("binomial", reason, is_count, ("trials", trials))
         return Suggestion("negative_binomial", "for counts; or poisson", is_count, effort)

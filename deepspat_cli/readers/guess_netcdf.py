@@ -21,6 +21,7 @@ from deepspat_cli.io.netcdf.variables import (
 )
 from deepspat_cli.io.netcdf.versions import VERSION
 from deepspat_cli.readers import roles
+from deepspat_cli.readers.names import IDENTIFIER, PLANES, TIME
 from deepspat_cli.readers.options import Data
 
 WHOLE_GRID_UP_TO = 100_000
@@ -29,6 +30,7 @@ TIME_UNITS = re.compile(r"(?i)|1|s|h|d|(sec|second|min|minute|hour|day|week|mont
 """Those that a variable with no more than the name of a time may have: ERA5's `t` is in K."""
 WRF_TIMES = "Times"
 REFERENCES = ("bounds", "climatology", "coordinates", "grid_mapping", "ancillary_variables")
+PROJECTED = ("projection_x_coordinate", "projection_y_coordinate")
 STRUCTURE = ("cf_role", "instance_dimension", "sample_dimension")
 
 
@@ -63,7 +65,7 @@ class _Survey:
         degrees = self._degrees(beside)
         time, timed = self._time(beside, dims)
         fastest_first = [dim for dim in reversed(dims) if dim not in timed]
-        named = degrees or roles.plane(beside)
+        named = degrees or self._plane(beside)
         coords = named or fastest_first[:2]
         if not coords:
             raise InputError(f"{self._path}: cannot tell which variables place '{response}'")
@@ -104,7 +106,8 @@ class _Survey:
     def _fields(self) -> list[str]:
         """The variables that hold data, rather than place or describe them."""
         names = [name for name, dims in self._dims.items() if dims]
-        describing = {*self._sizes, *self._degrees(names), *roles.plane(names)}
+        describing = {*self._sizes, *self._degrees(names), *self._plane(names)}
+        describing |= {*roles.placing(names), *IDENTIFIER.among(names)}
         describing |= set(filter(self._is_time, names))
         describing |= {
             name for name in names if any(self._attribute(name, key) for key in STRUCTURE)
@@ -119,10 +122,16 @@ class _Survey:
         """Longitude and latitude, by their attributes or else by their names, or neither."""
         found = [
             next((name for name in names if self._is_marked(name, marks)), None)
-            or roles.named(pattern, names)
-            for marks, pattern in zip((LONGITUDE, LATITUDE), roles.PLANES[0], strict=True)
+            or usual.shortest(names)
+            for marks, usual in zip((LONGITUDE, LATITUDE), PLANES[0], strict=True)
         ]
         return [name for name in found if name] if all(found) else []
+
+    def _plane(self, names: list[str]) -> list[str]:
+        """Projected coordinates, by their standard names or else by their own, or neither."""
+        standard = {self._attribute(name, "standard_name"): name for name in names}
+        found = [standard[key] for key in PROJECTED if key in standard]
+        return found if len(found) == 2 else roles.plane(names)
 
     def _is_marked(self, name: str, marks: dict[str, str]) -> bool:
         return marks_degrees(attributes(self._variables[name]), marks)
@@ -135,7 +144,7 @@ class _Survey:
             return True
         is_axis = self._dims[name] == [name]
         could_be = is_axis or (len(self._dims[name]) < 3 and TIME_UNITS.fullmatch(units))
-        return bool(could_be and roles.TIME.fullmatch(name))
+        return bool(could_be and name in TIME)
 
     def _first(self, dim: str) -> int | float | str:
         """What selects the first place along a dimension."""

@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from deepspat_cli.readers import roles
+from deepspat_cli.readers import names
 from deepspat_cli.readers.options import Data
 
 LEVELS = 1.5
@@ -20,9 +20,10 @@ def telling_rows_apart(
     if not frame.duplicated(coords).any():
         return {}
     free = [name for name in kinds if name not in coords]
-    dated = next((name for name in free if kinds[name] == "dates"), None)
-    time = dated or roles.named(roles.TIME, free)
-    replicate = roles.named(roles.REPLICATE, [name for name in free if name != dated])
+    dates = [name for name in free if kinds[name] == "dates"]
+    dated = next(iter(names.OBSERVED_ON.among(dates) or dates), None)
+    time = dated or names.TIME.shortest(free)
+    replicate = names.REPLICATE.shortest(name for name in free if name != dated)
     numbers = [name for name in free if kinds[name] == "numbers" and name not in (time, replicate)]
     if len(coords) == 2:
         keys = [*coords, *filter(None, [time, replicate])]
@@ -46,17 +47,17 @@ def _vertical(frame: pd.DataFrame, keys: list[str], numbers: list[str]) -> str |
     """
     if len(numbers) < 2:  # the one column is the response
         return None
-    names = sorted(filter(roles.VERTICAL.fullmatch, numbers), key=len)
-    names += [n for n in numbers if n.lower() == "z" and frame[n].nunique() <= len(frame) / 4]
+    depths = sorted(names.VERTICAL.among(numbers), key=len)
+    depths += [n for n in numbers if n.lower() == "z" and frame[n].nunique() <= len(frame) / 4]
     groups = _count(frame, keys)
-    return next((name for name in names if _count(frame, [*keys, name]) >= LEVELS * groups), None)
+    return next((name for name in depths if _count(frame, [*keys, name]) >= LEVELS * groups), None)
 
 
-def _profile(frame: pd.DataFrame, plane: list[str], names: list[str]) -> str | None:
+def _profile(frame: pd.DataFrame, plane: list[str], columns: list[str]) -> str | None:
     """A column with one label for each place, and for the most part another at the next."""
     places = _count(frame, plane)
-    for name in names:
-        if roles.PROFILE.fullmatch(name) and name not in HOLDOUTS and frame[name].notna().all():
+    for name in names.PROFILE.among(columns):
+        if name not in HOLDOUTS and frame[name].notna().all():
             is_constant = _count(frame, [*plane, name]) == places
             if is_constant and frame[name].nunique() > places / 2:
                 return name

@@ -41,7 +41,7 @@ def read_labels(source: Source, name: str) -> Labels:
         raise InputError(
             f"{source.name}: column '{name}' holds lists or records; choose one of single values"
         ) from None
-    missing = {*BLANKS, *(label(code).lower() for code in source.options.missing)}
+    missing = {*BLANKS, *(label(code).lower() for code in source.options.missing_in(name))}
     texts = [None if (text := label(value)).lower() in missing else text for value in distinct]
     merged, names = pd.factorize(np.array(texts, dtype=object))
     return Labels(np.append(merged, -1)[codes], list(names))

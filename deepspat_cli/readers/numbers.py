@@ -1,8 +1,7 @@
 """Columns of numbers, and the codes that stand for a missing one."""
 
-import logging
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 import numpy as np
 import pyarrow as pa
@@ -12,12 +11,6 @@ from deepspat_cli.io.numerals import LIMIT_SIGN, PLAIN, cleaned, matches, parse
 from deepspat_cli.readers.angles import NO_AXIS, parse_angles
 from deepspat_cli.readers.source import Source
 
-log = logging.getLogger("deepspat")
-
-SMALL_CODES = (-99, -99.9, -99.99)
-LARGE_CODES = (-999, -999.9, -999.99, -9999, -9999.9, -99999, -999999, -32767, -32768)
-LIKELY_CODES = (*SMALL_CODES, *LARGE_CODES, *(-code for code in LARGE_CODES))
-"""Usual codes for a missing value. A positive 99 is too often a measurement to be among them."""
 FILL_VALUES_FROM = 1e20
 """Numbers of this size are the fill values of model output, such as 1e20 and 9.97e36."""
 LARGEST = 1e100
@@ -35,7 +28,7 @@ def read_numbers(source: Source, name: str) -> Array:
     if column.dtype.kind in "biuf":
         values = column.to_numpy(float, na_value=np.nan)
     else:
-        text = cleaned(column, source.options.missing)
+        text = cleaned(column, source.options.missing_in(name))
         values, doubtful = parse(text, source.options.decimal, source.decimal)
         unread = np.isnan(values) & np.asarray(text.is_valid())
         if unread.any():
@@ -45,7 +38,7 @@ def read_numbers(source: Source, name: str) -> Array:
             unread &= np.isnan(values)
             source.refuse(name, unread, NO_COORDINATE)
         refuse_unread(source, name, doubtful, unread)
-    values = without_codes(values, source.options.missing)
+    values = without_codes(values, source.options.missing_in(name))
     refuse_too_large(source, name, values)
     return values
 
@@ -69,26 +62,8 @@ def refuse_too_large(source: Source, name: str, values: Array) -> None:
 def without_codes(values: Array, missing: Iterable[float | str]) -> Array:
     """`values` with NaN for each of the numbers among `missing`."""
     for code in numeric_codes(missing):
-        values = np.where(_is_code(values, code), np.nan, values)
+        values = np.where(is_code(values, code), np.nan, values)
     return values
-
-
-def likely_codes(values: Array) -> Iterator[float]:
-    """The least or greatest value, if it is a usual code for missing and stands apart."""
-    for end in sorted(set(extent(values))):
-        usual = np.isclose(end, LIKELY_CODES, rtol=1e-7).any()
-        if usual or abs(end) >= FILL_VALUES_FROM:
-            low, high = extent(values[values != end])
-            if max(low - end, end - high) > (high - low) / 2:
-                yield end
-
-
-def warn_of_codes(source: Source, name: str, values: Array) -> None:
-    for code in likely_codes(values):
-        log.warning(
-            f"{source.name}: column '{name}' has {code:.7g} in {(values == code).sum():,} "
-            f"of its rows; if that means missing, set data.missing: [{code:.7g}]"
-        )
 
 
 def extent(values: Array) -> tuple[float, float]:
@@ -122,10 +97,10 @@ def _read_angles(source: Source, name: str, text: pa.Array, unread: Array) -> Ar
 
 
 def has_angles(source: Source, name: str) -> bool:
-    """Whether a coordinate that has been read is written with minutes or hemispheres."""
+    """Whether a column that reads as coordinates has cells that are not plain numbers."""
     if source.frame[name].dtype.kind in "biuf":
         return False
-    text = cleaned(source.frame[name], source.options.missing)
+    text = cleaned(source.frame[name], source.options.missing_in(name))
     values, _ = parse(text, source.options.decimal, source.decimal)
     return bool(np.isnan(values).sum() > text.null_count)
 
@@ -138,7 +113,7 @@ def _refuse_limits(source: Source, name: str, text: pa.Array) -> None:
     source.refuse(name, limits, f"is a limit, and only a response can be censored; {cure}")
 
 
-def _is_code(values: Array, code: float) -> Array:
+def is_code(values: Array, code: float) -> Array:
     """Equal to `code`, even after a passage through single precision."""
     if abs(code) >= FILL_VALUES_FROM:
         return np.isclose(values, code, rtol=1e-6)

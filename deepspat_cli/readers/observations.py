@@ -14,7 +14,8 @@ from deepspat_cli.readers import geography
 from deepspat_cli.readers.dates import Dates
 from deepspat_cli.readers.files import read_source, request_for
 from deepspat_cli.readers.labels import Labels, is_factor, look_alike
-from deepspat_cli.readers.numbers import extent, read_numbers, warn_of_codes
+from deepspat_cli.readers.missing_codes import warn_of_codes
+from deepspat_cli.readers.numbers import extent, read_numbers
 from deepspat_cli.readers.options import Data, Selection
 from deepspat_cli.readers.reprojection import in_crs_of, training_crs
 from deepspat_cli.readers.rows import Rows, Table
@@ -152,10 +153,7 @@ def _read(
         rows.read_effort(options.effort)
     rows.finish()
     numbers = _numeric_columns(rows, responses)
-    for name, values in numbers.items():
-        if rows.censoring is not None and name in responses:  # >9999 is no code for missing
-            values = values[rows.censoring[:, responses.index(name)] == 0]
-        warn_of_codes(source, name, values)
+    warn_of_codes(source, _measurements(rows, responses, numbers))
     if fitted is None:
         _check_variation(rows, responses, numbers)
     return rows, Encoding(
@@ -186,6 +184,23 @@ def _numeric_columns(rows: Rows, responses: list[str]) -> dict[str, Array]:
         columns.update(zip(names, points.T, strict=True))
     if rows.values is not None:
         columns.update(zip(responses, rows.values.T, strict=True))
+    return columns
+
+
+def _measurements(rows: Rows, responses: list[str], numbers: dict[str, Array]) -> dict[str, Array]:
+    """The columns in which a code for missing could hide, by their names in the spec."""
+    options = rows.source.options
+    columns = {name: values for name, values in numbers.items() if name not in responses}
+    for index, (name, in_spec) in enumerate(zip(responses, options.responses, strict=True)):
+        # A limit such as >9999 is no code.
+        measured = slice(None) if rows.censoring is None else rows.censoring[:, index] == 0
+        columns[in_spec] = numbers[name][measured]
+    if rows.error_sd is not None:
+        columns.update(zip(options.error_columns, rows.error_sd.T, strict=True))
+    if options.effort and rows.effort is not None:
+        columns[options.effort.column] = rows.effort
+    if options.time and isinstance(rows.time, np.ndarray):
+        columns[options.time] = rows.time
     return columns
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
 
@@ -15,6 +16,7 @@ from deepspat_cli.options import Options
 
 LONGITUDE = re.compile(r"(?i)(.*[^a-z])?(lon|lng|long|longitude)([^a-z].*)?")
 LATITUDE = re.compile(r"(?i)(.*[^a-z])?(lat|latitude)([^a-z].*)?")
+"""Two such names in the wrong order are refused. The others in `names` only draw a warning."""
 
 Item = TypeVar("Item")
 Several = Annotated[
@@ -32,6 +34,8 @@ class Range(Options):
 
 Choice = StrictBool | int | float | str | Range
 Selection = dict[str, Choice | Annotated[list[Choice], Field(min_length=1)]]
+Code = int | float | str
+Codes = Several[Code] | dict[str, Several[Code]]
 Calendar = Literal["standard", "noleap", "all_leap", "360_day", "julian"]
 
 
@@ -68,8 +72,9 @@ class Data(Options):
     """The CRS of the first two coordinates, such as EPSG:32632. Left out, what the file states."""
     select: Selection = {}
     """For a column or NetCDF dimension, what to keep: a value, a {min, max} range, or a list."""
-    missing: Several[int | float | str] = []
-    """Codes that stand for a missing value, such as -9999, beside blanks, NA and the like."""
+    missing: Codes = []
+    """Codes that stand for a missing value, such as -9999, beside blanks, NA and the like. A list
+    is for every column, and {depth: [-9]} is for one."""
     decimal: Literal[".", ","] | None = None
     """The decimal mark, for a column of numbers such as 1,234 that could be read either way."""
     date_format: str | None = None
@@ -96,6 +101,15 @@ class Data(Options):
         """0 if `column` holds the first coordinate, and 1 if it holds the second."""
         planes = [names[:2] for names in (self.coords, *self.site_columns)]
         return next((names.index(column) for names in planes if column in names), None)
+
+    def missing_in(self, column: str) -> list[Code]:
+        """A key of `missing` may be a pattern, as the response of the wide layout is."""
+        if isinstance(self.missing, list):
+            return self.missing
+        keys = [
+            key for key in self.missing if key == column or fnmatchcase(column.lower(), key.lower())
+        ]
+        return [code for key in keys for code in self.missing[key]]
 
     @property
     def error_columns(self) -> list[str]:

@@ -45,7 +45,7 @@ def read_response(source: Source, name: str) -> Response:
     if column.dtype.kind in "biuf":
         return Response(numbers.read_numbers(source, name), censoring)
 
-    text = numerals.cleaned(column, source.options.missing)
+    text = numerals.cleaned(column, source.options.missing_in(name))
     if (truths := _truth_values(text)) is not None:
         return Response(truths, censoring)
     source.refuse(
@@ -61,7 +61,7 @@ def read_response(source: Source, name: str) -> Response:
 
     values, doubtful = _parse(source, text, censored)
     numbers.refuse_unread(source, name, doubtful, np.isnan(values) & np.asarray(text.is_valid()))
-    values[~censored] = numbers.without_codes(values[~censored], source.options.missing)
+    values[~censored] = numbers.without_codes(values[~censored], source.options.missing_in(name))
     numbers.refuse_too_large(source, name, values)
     return Response(values, censoring)
 

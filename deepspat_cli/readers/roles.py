@@ -2,12 +2,15 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from fnmatch import fnmatchcase
 from glob import escape
+from itertools import filterfalse, product
 from typing import NamedTuple
 
-from deepspat_cli.readers.options import LATITUDE, LONGITUDE, Data
+from deepspat_cli.readers import names
+from deepspat_cli.readers.names import Names
+from deepspat_cli.readers.options import Data
 
 
 class Guess(NamedTuple):
@@ -20,31 +23,6 @@ class Guess(NamedTuple):
     """The `validation.by` that keeps a site's other rows from giving the answer away."""
 
 
-def _word(alternatives: str) -> re.Pattern[str]:
-    return re.compile(rf"(?i)(.*[^a-z])?({alternatives})([^a-z].*)?")
-
-
-PLANES = (
-    (LONGITUDE, LATITUDE),
-    (re.compile("(?i)x"), re.compile("(?i)y")),
-    (_word("easting|east"), _word("northing|north")),
-    (re.compile(r"(?i)(coords?\W?)?[sx]_?1"), re.compile(r"(?i)(coords?\W?)?[sx]_?2")),
-    (_word("x|xc|xcoord|rlon"), _word("y|yc|ycoord|rlat")),
-)
-"""The names of two coordinates, the likeliest first."""
-TIME = re.compile(r"(?i)t|time|year|yr|day|month|week")
-REPLICATE = _word("rep|replicate|member|ensemble|realization|realisation|draw")
-VERTICAL = _word("depth|top|altitude|alt|height|level|pressure|pres")
-PROFILE = _word("profile|pedon|core|borehole|hole|well|cast|sounding|pit|station|site|[a-z]*id")
-RESPONSE = re.compile(r"(?i)z1?|value|response|observed")
-PRESENCE = _word("presence|present|occurrence|occupied|detected|infected")
-COUNT = _word("counts?|cases|deaths|events|abundance|n?pos|positives?|successes|infected")
-TRIALS = _word("trials|tested|examined|sampled|n?tot|total|n")
-EXPOSURE = _word("exposure|effort|seconds|minutes|hours|duration|area|population|pop|expected")
-ANCILLARY = _word(
-    "id|index|row_name|station|site|code|flag|qc|mask|attributes|sd|se|err|error|cov|"
-    "elev|elevation|alt|altitude|height|depth|time|year|month|day|hour"
-)
 WIDE_FROM = 5
 """Fewer numbered columns than this are more likely several responses than replicates."""
 
@@ -55,48 +33,66 @@ def tidy(number: float) -> int | float:
     return int(short) if short.is_integer() and abs(short) < 2**53 else short
 
 
-def named(pattern: re.Pattern[str], names: Iterable[str]) -> str | None:
-    """The shortest of the names that match."""
-    return min(filter(pattern.fullmatch, names), key=len, default=None)
+def _pairs(columns: Sequence[str], planes: Iterable[tuple[Names, Names]]) -> Iterator[list[str]]:
+    """Each two `columns` that sound like coordinates, the likeliest first.
+
+    Of several, those are first that say the same besides, and then those that say nothing.
+    """
+    for east, north in planes:
+        ranked = []
+        for first, second in product(east.among(columns), north.among(columns)):
+            rests = east.rest(first), north.rest(second)
+            if first != second:
+                rank = rests[0] != rests[1], is_ancillary(first), any(rests)
+                ranked.append((rank, [first, second]))
+        yield from (pair for _, pair in sorted(ranked, key=lambda item: item[0]))
 
 
-def plane(names: Sequence[str]) -> list[str]:
-    """Two of `names` that sound like coordinates, or none."""
-    for patterns in PLANES:
-        first, second = (named(pattern, names) for pattern in patterns)
-        if first and second and first != second:
-            return [first, second]
-    return []
+def plane(columns: Sequence[str]) -> list[str]:
+    """Two of `columns` that sound like coordinates, or none."""
+    return next(_pairs(columns, (*names.PLANES, *names.POSSIBLE_PLANES)), [])
 
 
-def paired(names: Sequence[str]) -> list[str]:
+def placing(columns: Sequence[str]) -> set[str]:
+    """All that are surely coordinates. A table may give its places in several ways."""
+    return {name for pair in _pairs(columns, names.PLANES) for name in pair}
+
+
+def is_ancillary(name: str) -> bool:
+    return name not in names.RESPONSE and (name in names.ANCILLARY or name in names.IDENTIFIER)
+
+
+def paired(columns: Sequence[str]) -> list[str]:
     """The coordinates of a table of pairs, which has each as `<coord>_1` and `<coord>_2`."""
-    return plane([name[:-2] for name in names if name.endswith("_1") and f"{name[:-1]}2" in names])
+    firsts = [name for name in columns if name.endswith("_1")]
+    return plane([name[:-2] for name in firsts if f"{name[:-1]}2" in columns])
 
 
-def response(names: Sequence[str], censored: Collection[str] = ()) -> str:
-    """The first of `names` that sounds like a measurement, or else the last.
+def response(columns: Sequence[str], censored: Collection[str] = ()) -> str:
+    """The first of `columns` that sounds like a measurement, or else the last.
 
     A `censored` column comes before the others, since it can have no other role. Next is a count
     beside its trials or exposure.
     """
-    measured = [name for name in names if not ANCILLARY.fullmatch(name)]
+    measured = list(filterfalse(is_ancillary, columns))
     with_limits = [name for name in measured if name in censored]
-    has_effort = named(TRIALS, measured) or named(EXPOSURE, measured)
-    counts = [name for name in measured if has_effort and COUNT.fullmatch(name)]
-    return named(RESPONSE, names) or (with_limits or counts or measured or names[-1:])[0]
+    has_effort = names.TRIALS.among(measured) or names.EXPOSURE.among(columns)
+    counts = names.COUNT.among(measured) if has_effort else []
+    return (
+        names.RESPONSE.shortest(columns) or (with_limits or counts or measured or columns[-1:])[0]
+    )
 
 
-def response_doubt(chosen: str, names: Sequence[str]) -> dict[str, str]:
-    """The doubt about `response(names)`, if another of `names` would do as well."""
-    rivals = [name for name in names if name != chosen and not ANCILLARY.fullmatch(name)]
-    if RESPONSE.fullmatch(chosen) or not (rivals or ANCILLARY.fullmatch(chosen)):
+def response_doubt(chosen: str, columns: Sequence[str]) -> dict[str, str]:
+    """The doubt about `response(columns)`, if another of `columns` would do as well."""
+    rivals = [name for name in columns if name != chosen and not is_ancillary(name)]
+    if chosen in names.RESPONSE or not (rivals or is_ancillary(chosen)):
         return {}
     return {"response": "no name marks one column as the response"}
 
 
-def wide_pattern(numbers: Sequence[str], names: Sequence[str]) -> str | None:
-    """A pattern for a run of `numbers` such as z1, z2, ..., which matches no other of `names`."""
+def wide_pattern(numbers: Sequence[str], columns: Sequence[str]) -> str | None:
+    """A pattern for a run of `numbers` such as z1, z2, ..., which matches no other of `columns`."""
     runs = defaultdict(list)
     for name in numbers:
         if match := re.fullmatch(r"(\D*)\d[\d_./-]*", name):
@@ -104,5 +100,5 @@ def wide_pattern(numbers: Sequence[str], names: Sequence[str]) -> str | None:
     stem, run = max(runs.items(), key=lambda item: len(item[1]), default=("", []))
     if len(run) < WIDE_FROM:
         return None
-    alone = stem and not any(fnmatchcase(name, f"{escape(stem)}*") for name in {*names} - {*run})
+    alone = stem and not any(fnmatchcase(name, f"{escape(stem)}*") for name in {*columns} - {*run})
     return escape(stem) + ("*" if alone else "[0-9]*")

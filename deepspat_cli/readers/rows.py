@@ -78,7 +78,8 @@ class Rows:
         """A value whose error is missing is not used. Where there is no value, the error is 0."""
         errors = self._matrix(names)
         for name, column in zip(names, errors.T, strict=True):
-            self.source.refuse(name, self.kept & (column < 0), "is negative, and an sd cannot be")
+            problem = "is negative, and an sd cannot be; correct it, or list it in data.missing"
+            self.source.refuse(name, self.kept & (column < 0), problem)
         if self.values is not None:
             self.values = np.where(np.isnan(errors), np.nan, self.values)
             self._drop("no error_sd", _unobserved(self.values))
@@ -87,7 +88,7 @@ class Rows:
     def read_effort(self, effort: Effort) -> None:
         self.effort = amounts = read_numbers(self.source, effort.column)
         self._drop(f"no {effort.key}", np.isnan(amounts))
-        cure = "correct it, or empty the cell to leave the row out"
+        cure = "correct it, or list it in data.missing to leave the row out"
         faults = {f"is not positive, and data.{effort.key} must be; {cure}": amounts <= 0}
         if effort.key == "trials":
             faults["is not a whole number of trials; correct it"] = amounts % 1 != 0

@@ -21,7 +21,8 @@ from deepspat_cli.readers.dates import read_dates
 from deepspat_cli.readers.files import read_source, request_for
 from deepspat_cli.readers.geography import longitude_span
 from deepspat_cli.readers.labels import label
-from deepspat_cli.readers.numbers import read_numbers, warn_of_codes
+from deepspat_cli.readers.missing_codes import warn_of_codes
+from deepspat_cli.readers.numbers import read_numbers
 from deepspat_cli.readers.options import Data
 from deepspat_cli.readers.reprojection import in_crs_of
 from deepspat_cli.readers.rows import Rows, Table
@@ -181,8 +182,8 @@ def _table(
             rows.read_replicate(encoding.replicate)
         for name in _covariates(encoding):
             rows.read_covariate(name, name in encoding.levels)
-            if isinstance(column := rows.covariates[name], np.ndarray):
-                warn_of_codes(source, name, column)
+        numbers = {name: c for name, c in rows.covariates.items() if isinstance(c, np.ndarray)}
+        warn_of_codes(source, numbers)
         if encoding.error_sd and all(name in source.frame for name in encoding.error_sd):
             rows.read_errors(encoding.error_sd)
         if encoding.effort and encoding.effort.column in source.frame:
