@@ -84,7 +84,7 @@ class Gaussian(GaussianOptions):
         return Plan(model, warp, description, memory, solvers[solver].remedy, on_device)
 
     def fit(self, data: Dataset, warp: Warp, trainer: Trainer, seed: int) -> Fitted:
-        solver = _solvers(self)[self.solver](self, seed)
+        data, solver = data.sorted(), _solvers(self)[self.solver](self, seed)
         full = FeatureMap(self._process(warp, data), self.configured)
         observations = full.process.scales.observed(data)
         if isinstance(solver, LatentSolver):
@@ -92,6 +92,9 @@ class Gaussian(GaussianOptions):
         outcome = fitting.fit(full, solver, observations, warp, trainer)
         details = outcome.details | {"solver": self.solver, "seed": seed}
         return FittedGaussian(outcome.candidates, outcome.blend, details, outcome.baselines)
+
+    def is_swayed_by_wild_values(self) -> bool:
+        return self.family is None
 
     def why_not_sharded(self) -> str | None:
         if self.family:
