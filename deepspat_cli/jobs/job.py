@@ -58,6 +58,8 @@ class Job:
     written: Spec
     """As the user gave it."""
     of_screening: list[Finding]
+    of_codes: Sequence[Finding]
+    """Of which the user was warned as the data were read."""
 
     @property
     def folds(self) -> int:
@@ -141,7 +143,8 @@ class Job:
 
     def findings(self) -> list[Finding]:
         """What is doubtful before anything is fitted."""
-        return [*self.of_screening, *layout_checks.findings(self.table, self.spec.data.path.name)]
+        of_layout = layout_checks.findings(self.table, self.spec.data.path.name)
+        return [*self.of_codes, *self.of_screening, *of_layout]
 
     def check_memory(self, device: str | None = None) -> None:
         """Refuse a fit that is too large. Until its `device` is known, only for the host."""
@@ -172,7 +175,7 @@ def checked(spec: Spec, files: InputFiles) -> Job:
     table = files.training(spec)
     with naming(spec.data.path, table):
         model.check_values(table.data)
-    table, of_screening = screened(table, spec, spec.data.path.name)
+    table, of_screening, of_codes = screened(table, spec, spec.data.path.name)
     with naming(spec.data.path, table):
         data, masks = _prepared(model, splits.grouped(table, validation)), []
         if validation and not validation.test:
@@ -187,7 +190,9 @@ def checked(spec: Spec, files: InputFiles) -> Job:
     test, inputs = _test(spec, table, data, files), files.described(spec)
     filled, digests = spec.model_copy(update=resolved), [file["sha256"] for file in inputs.values()]
     versions = fingerprints(spec, filled, digests)
-    job = Job(filled, plan, table, data, masks, test, inputs, versions, spec, of_screening)
+    job = Job(
+        filled, plan, table, data, masks, test, inputs, versions, spec, of_screening, of_codes
+    )
     job.check_memory()
     return job
 

@@ -39,7 +39,7 @@ class Given:
         if not fitted.predicts:
             raise InputError("--given is for Gaussian models; leave it out")
         table = read_given(self.path, run.spec.data, fitted.encoding, self.responses)
-        table, findings = screened(table, run.spec, self.path.name, fitted.data)
+        table, findings, _ = screened(table, run.spec, self.path.name, fitted.data)
         warn_of_doubts(findings)
         if not len(table.data):
             return fitted

@@ -4,6 +4,7 @@ import json
 import logging
 import re
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,6 +27,13 @@ NEIGHBOURS = 10
 """The number of distinct values that show how closely a column's tail is filled."""
 REPEATED = 3
 """Rows."""
+
+
+class LikelyCode(NamedTuple):
+    column: str
+    """As the spec names it."""
+    value: float
+    message: str
 
 
 def likely_codes(values: Array) -> list[float]:
@@ -106,13 +114,17 @@ def with_codes(
     return {name: own for name, own in by_column.items() if own}
 
 
-def warn_of_codes(source: Source, columns: Mapping[str, Array]) -> None:
+def warn_of_codes(source: Source, columns: Mapping[str, Array]) -> list[LikelyCode]:
+    """Gives the codes of which it has warned."""
     found = {name: likely_codes(values) for name, values in columns.items()}
     cure = json.dumps(with_codes(source.options, found, columns), ensure_ascii=False)
+    warned = []
     for name, codes in found.items():
         for code in codes:
-            log.warning(
-                f"{source.name}: column '{name}' has {code} in "
-                f"{is_code(columns[name], code).sum():,} of its rows; if that means missing, "
-                f"set data.missing: {cure}"
+            message = (
+                f"column '{name}' has {code} in {is_code(columns[name], code).sum():,} of its "
+                f"rows; if that means missing, set data.missing: {cure}"
             )
+            log.warning(f"{source.name}: {message}")
+            warned.append(LikelyCode(name, code, message))
+    return warned

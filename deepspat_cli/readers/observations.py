@@ -153,7 +153,7 @@ def _read(
         rows.read_effort(options.effort)
     rows.finish()
     numbers = _numeric_columns(rows, responses)
-    warn_of_codes(source, _measurements(rows, responses, numbers))
+    rows.codes = warn_of_codes(source, _measurements(rows, responses, numbers))
     if fitted is None:
         _check_variation(rows, responses, numbers)
     return rows, Encoding(

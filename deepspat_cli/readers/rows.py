@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,6 +18,7 @@ from deepspat_cli.geometry.projection import to_model_coords
 from deepspat_cli.readers import geography
 from deepspat_cli.readers.dates import Dates, holds_dates, read_dates, read_plain_times
 from deepspat_cli.readers.labels import Labels, read_labels
+from deepspat_cli.readers.missing_codes import LikelyCode
 from deepspat_cli.readers.numbers import read_numbers
 from deepspat_cli.readers.responses import Response, read_response
 from deepspat_cli.readers.source import Source
@@ -35,6 +37,8 @@ class Table:
     """The number of the other rows, by the first reason that applies to each."""
     grid: Grid | None = None
     """Set when the rows of `frame` are the cells of a grid."""
+    codes: Sequence[LikelyCode] = ()
+    """Values in `data` that look like codes for a missing one. The user has been warned of them."""
 
     def keeping(self, rows: Array, reason: str) -> Table:
         """With only those of the kept rows that the mask `rows` picks. The frame stays whole."""
@@ -64,6 +68,7 @@ class Rows:
         self.time: Array | Dates | None = None
         self.replicate: Labels | None = None
         self.covariates: dict[str, Array | Labels] = {}
+        self.codes: list[LikelyCode] = []
         self._respelt: dict[str, pd.Series] = {}
 
     def read_responses(self, names: list[str]) -> None:
@@ -185,7 +190,7 @@ class Rows:
         kept[self._selected] = self.kept
         dropped = {reason: count for reason, count in self.dropped.items() if count}
         data = Dataset.at(encoding, coords, **columns)
-        return Table(self._frame(), data, kept, dropped, self._whole.grid)
+        return Table(self._frame(), data, kept, dropped, self._whole.grid, self.codes)
 
     def _set_responses(self, responses: list[Response]) -> None:
         self.values = np.column_stack([response.values for response in responses])

@@ -122,7 +122,7 @@ def _fit(
         reasons = ", ".join(f"{count:,} ({why})" for why, count in job.table.dropped.items())
         log.warning("rows left out of %s: %s", spec.data.path, reasons)
     of_layout = job.findings()
-    verdict.warn_of_doubts(of_layout)
+    verdict.warn_of_doubts(finding for finding in of_layout if finding not in job.of_codes)
     with _recording_progress(folder, record), contextlib.ExitStack() as stack:
         with timer.phase("start_up"):
             crew = stack.enter_context(division.started(folder.path)) if division else None

@@ -1,9 +1,9 @@
+import json
 import re
 
 import numpy as np
 import pandas as pd
 import pytest
-import yaml
 
 from deepspat_cli.readers import guess_data
 
@@ -19,7 +19,7 @@ def with_cells(values, cells):
 
 
 def advice(caplog):
-    return yaml.safe_load(re.search(r"set data.missing: (.*)", caplog.text)[1])
+    return json.loads(re.search(r"set data.missing: (.*)", caplog.text)[1])
 
 
 @pytest.mark.parametrize(

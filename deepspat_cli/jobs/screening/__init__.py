@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,6 +12,8 @@ from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.jobs.screening import repeats, wild_values
 from deepspat_cli.models.base import Finding
 from deepspat_cli.readers import Table
+from deepspat_cli.readers.missing_codes import LikelyCode
+from deepspat_cli.readers.numbers import is_code
 from deepspat_cli.spec import Spec
 
 NAMED = 5
@@ -20,6 +23,8 @@ NAMED = 5
 class Screened(NamedTuple):
     table: Table
     findings: list[Finding]
+    of_codes: Sequence[Finding] = ()
+    """For the verdict alone, since the reader has warned of these."""
 
 
 def screened(table: Table, spec: Spec, name: str, fitted: Dataset | None = None) -> Screened:
@@ -34,6 +39,8 @@ def screened(table: Table, spec: Spec, name: str, fitted: Dataset | None = None)
         found = _without_copies(found, spec, name, fitted)
     if spec.data.outliers != "keep":
         found = _without_wild_values(found, spec, name, fitted)
+        of_codes = [_of_code(code, found.table, spec, name) for code in table.codes]
+        found = found._replace(of_codes=of_codes)
     return found
 
 
@@ -63,15 +70,16 @@ def _without_wild_values(
     for column, values in data.numeric_covariates().items():
         wild = wild_values.among(values)
         has_wild_covariate |= wild
-        if wild[first:].any():
+        if (unnamed := wild & ~_are_codes(table, column, values))[first:].any():
+            text = _described(table, name, column, values, unnamed, wild)
             findings.append(
                 Finding.doubt(
-                    f"{_described(table, name, column, values, wild)} Such a value all but sets "
-                    "its coefficient. Correct it or list it in data.missing or, if it is right, "
-                    "use the covariate's logarithm or set `data.outliers: keep`."
+                    f"{text} Such a value all but sets its coefficient. Correct it or list it in "
+                    "data.missing or, if it is right, use the covariate's logarithm or set "
+                    "`data.outliers: keep`."
                 )
             )
-    unused = np.zeros(data.values.shape, dtype=bool)
+    unused, are_codes = np.zeros((2, *data.values.shape), dtype=bool)
     for p, column in enumerate(data.encoding.responses):
         if not (wild := wild_values.of_response(data, p))[first:].any():
             continue
@@ -79,11 +87,18 @@ def _without_wild_values(
             unused[:, p] = wild
         elif spec.model.is_swayed_by_wild_values():
             unused[:, p] = wild & ~has_wild_covariate & ~wild_values.corroborated(data, p, wild)
-        for rows, outcome in ((wild & unused[:, p], _LEFT_OUT), (wild & ~unused[:, p], _KEPT)):
+        are_codes[:, p] = _are_codes(table, spec.data.responses[p], data.values[:, p])
+        unnamed = wild & ~are_codes[:, p]
+        for outcome, rows in {
+            _LEFT_OUT: unnamed & unused[:, p],
+            _KEPT: unnamed & ~unused[:, p],
+        }.items():
             if rows[first:].any():
                 text = _described(table, name, column, data.values[:, p], rows, wild)
                 findings.append(Finding(f"{text} {outcome}", spec.data.outliers == "auto"))
-    return Screened(_without(table, unused[first:], "wild value"), findings)
+    are_all_codes = are_codes[unused].all()
+    reason = "likely code for missing" if are_all_codes else "wild value"
+    return Screened(_without(table, unused[first:], reason), findings)
 
 
 _LEFT_OUT = (
@@ -96,16 +111,36 @@ _KEPT = (
 )
 
 
+def _are_codes(table: Table, column: str, values: Array) -> Array:
+    found = np.zeros(len(values), dtype=bool)
+    for code in table.codes:
+        if code.column == column:
+            found |= is_code(values, code.value)
+    return found
+
+
+def _of_code(code: LikelyCode, table: Table, spec: Spec, name: str) -> Finding:
+    """What has become of the `code` in the screened `table`."""
+    responses = dict(zip(spec.data.responses, table.data.values.T, strict=True))
+    if code.column in responses and not is_code(responses[code.column], code.value).any():
+        outcome = "It is far from all other values, so it is left out"
+    else:
+        outcome = "Until then it is used as a measurement"
+    return Finding.doubt(
+        f"In {name}, {code.message}. {outcome}. If it is right, set `data.outliers: keep`."
+    )
+
+
 def _joined(fitted: Dataset | None, table: Table) -> tuple[Dataset, int]:
     """All the rows, and where those of the `table` begin."""
     return (table.data, 0) if fitted is None else (fitted.followed_by(table.data), len(fitted))
 
 
 def _described(
-    table: Table, name: str, column: str, values: Array, rows: Array, wild: Array | None = None
+    table: Table, name: str, column: str, values: Array, rows: Array, wild: Array
 ) -> str:
     """The masks `rows` and `wild` are over `values`, whose last are those of the `table`."""
-    rest, own = values[~(rows if wild is None else wild)], slice(-len(table.data), None)
+    rest, own = values[~wild], slice(-len(table.data), None)
     shown = ", ".join(f"{value:.7g}" for value in np.unique(values[own][rows[own]])[:NAMED])
     return (
         f"In {name}, {_numbers(table, rows[own])} a wild value of '{column}': {shown}, where the "
