@@ -216,7 +216,8 @@ def simulate(
 @app.command()
 def init(
     data: Annotated[
-        Path | None, Argument(metavar="[DATA]", help="Left out, an example that makes its own.")
+        list[Path] | None,
+        Argument(metavar="[DATA]...", help="Left out, an example that makes its own."),
     ] = None,
     out: Annotated[Path | None, Option(metavar="SPEC", help="Left out, it is printed.")] = None,
     force: Annotated[bool, flag("--force", help="Replace the spec that is there.")] = False,

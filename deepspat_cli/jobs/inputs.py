@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from deepspat_cli.data.dataset import Encoding
+from deepspat_cli.errors import InputError
 from deepspat_cli.jobs import splits
 from deepspat_cli.jobs.space import space_to_fit
 from deepspat_cli.readers import Data, Table, read_test, read_training
@@ -36,14 +37,22 @@ class InputFiles:
 
     def test(self, path: Path, options: Data, encoding: Encoding, truth: list[str]) -> Table:
         """The `truth` columns stand in for the responses, if the file has none of those."""
+        training = [file.resolve() for file in options.files()]
+        if len(training) > 1 and path.resolve() in training:
+            raise InputError(
+                f"validation.test, {path}, is among the files of data.path, so it would be fitted "
+                "too; narrow the pattern, or list the other files"
+            )
         if truth and options.layout == "long" and not responses_in(path, options, encoding):
             options = options.model_copy(update={"response": truth})
         return self._read(read_test, path=path, options=options, encoding=encoding, also=truth)
 
     def described(self, spec: Spec) -> dict[str, dict[str, str]]:
         """The path and SHA-256 of the file in each role."""
-        paths = {"data": spec.data.path, "test": spec.validation and spec.validation.test}
-        files = {role: path for role, path in paths.items() if path}
+        first, *others = spec.data.files()
+        files = {"data": first} | {f"data_{n}": path for n, path in enumerate(others, 2)}
+        if spec.validation and spec.validation.test:
+            files["test"] = spec.validation.test
         for role, path in list(files.items()):
             files |= {role + part.suffix: part for part in _companions(path)}
         return {role: {"path": str(p), "sha256": self._digest(p)} for role, p in files.items()}

@@ -126,7 +126,8 @@ class Job:
         warp, split = self.spec.warp, self.split()
         stacks = {name: getattr(warp, name) for name in ("space", "time", "align")}
         about = {
-            "file": self.spec.data.path,
+            "file": self.spec.data.title,
+            **({"files read": len(self.table.parts)} if self.table.parts else {}),
             "rows read": len(self.table.frame),
             **{f"rows dropped: {why}": count for why, count in self.table.dropped.items()},
             "rows kept": len(self.table.data),
@@ -143,7 +144,7 @@ class Job:
 
     def findings(self) -> list[Finding]:
         """What is doubtful before anything is fitted."""
-        of_layout = layout_checks.findings(self.table, self.spec.data.path.name)
+        of_layout = layout_checks.findings(self.table, self.spec.data.short_title)
         return [*self.of_codes, *self.of_screening, *of_layout]
 
     def check_memory(self, device: str | None = None) -> None:
@@ -159,7 +160,7 @@ class Job:
     def _check_room(self, kind: str, needed: int, available: int) -> None:
         if needed > available:
             raise InputError(
-                f"{self.spec.data.path}: this fit ({self.plan.description}) needs about "
+                f"{self.spec.data.title}: this fit ({self.plan.description}) needs about "
                 f"{needed / 2**30:,.1f} GiB of {kind}, and {available / 2**30:,.1f} GiB are "
                 f"allotted; {self.plan.remedy}, or ask for more {kind}"
             )
@@ -173,10 +174,10 @@ def check(spec: Spec | Path | str, overrides: Sequence[str] = ()) -> Job:
 def checked(spec: Spec, files: InputFiles) -> Job:
     model, validation = spec.model, spec.validation
     table = files.training(spec)
-    with naming(spec.data.path, table):
+    with naming(spec.data.title, table):
         model.check_values(table.data)
-    table, of_screening, of_codes = screened(table, spec, spec.data.path.name)
-    with naming(spec.data.path, table):
+    table, of_screening, of_codes = screened(table, spec, spec.data.short_title)
+    with naming(spec.data.title, table):
         data, masks = _prepared(model, splits.grouped(table, validation)), []
         if validation and not validation.test:
             by = splits.unit(model.holdouts(data), validation)
@@ -184,7 +185,7 @@ def checked(spec: Spec, files: InputFiles) -> Job:
             masks = splits.held_out(data, validation, by, spec.seed)
         plan = model.plan(_training(data, masks), spec.warp)
     for fold, mask in enumerate(masks if len(masks) > 1 else [], 1):
-        with naming(f"{spec.data.path}, without fold {fold} of validation.folds", table):
+        with naming(f"{spec.data.title}, without fold {fold} of validation.folds", table):
             plan.model.plan(data.take(~mask), plan.warp)
     resolved = {"model": plan.model, "warp": plan.warp, "validation": validation}
     test, inputs = _test(spec, table, data, files), files.described(spec)
@@ -211,11 +212,12 @@ def naming(path: Path | str, table: Table) -> Iterator[None]:
     try:
         yield
     except InputError as fault:
-        rows = np.flatnonzero(table.kept)[list(fault.rows if isinstance(fault, RowsError) else ())]
+        meant = list(fault.rows if isinstance(fault, RowsError) else ())
+        rows = np.flatnonzero(table.kept)[meant]
         shown = [
-            f"\n  row {row + 1}: "
+            f"\n  row {number}: "
             + ", ".join(f"{name} {cell}" for name, cell in list(table.frame.iloc[row].items())[:8])
-            for row in rows
+            for row, number in zip(rows, table.row_numbers(meant), strict=True)
         ]
         raise InputError(f"{path}: {fault}{''.join(shown)}") from None
 

@@ -37,7 +37,7 @@ def _stray_sites(table: Table, name: str) -> Iterator[Finding]:
     if not len(strays := _far_from_the_rest(sites)):
         return
     rows = np.flatnonzero(np.isin(site, strays))
-    numbers = ", ".join(map(str, np.flatnonzero(table.kept)[rows[:MOST_STRAYS]] + 1))
+    numbers = ", ".join(table.row_numbers(rows[:MOST_STRAYS]))
     subject = f"row {numbers} is" if len(rows) == 1 else f"rows {numbers} are"
     yield Finding.doubt(
         f"In {name}, {subject} far from all other sites, at "

@@ -51,7 +51,7 @@ def cross_validated(job: Job, checkpoints: Checkpoints, fold: int) -> Tables:
     if tables := checkpoints.load(name):
         return tables
     assert split
-    with naming(spec.data.path, job.table), checkpoints.trainer(spec.training, name) as trainer:
+    with naming(spec.data.title, job.table), checkpoints.trainer(spec.training, name) as trainer:
         fitted = spec.model.fit(split.training, spec.warp, trainer, spec.seed)
         tables = assessed(job, fitted, split, fold)
     for doubt in convergence(name, fitted, trainer):

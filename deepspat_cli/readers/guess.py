@@ -16,7 +16,7 @@ from deepspat_cli.io.request import Request
 from deepspat_cli.readers import names, roles
 from deepspat_cli.readers.angles import NO_AXIS, parse_angles
 from deepspat_cli.readers.dates import CELLS_TRIED, holds_dates, resembles_dates
-from deepspat_cli.readers.files import read_source, request_for
+from deepspat_cli.readers.files import read_files, request_for, training_files
 from deepspat_cli.readers.guess_netcdf import guess_netcdf
 from deepspat_cli.readers.guess_repeats import held_out_by, telling_rows_apart
 from deepspat_cli.readers.labels import is_factor
@@ -33,14 +33,17 @@ COUNTER_FROM = 20
 """Rows. Fewer measurements than this may rise in steps of one by chance."""
 
 
-def guess_data(path: Path) -> Guess:
-    if is_netcdf(path):
-        return guess_netcdf(path)
+def guess_data(path: Path | list[Path]) -> Guess:
+    """`path` is as `data.path` has it."""
     no_roles = Data.model_construct(path=path, coords=[], response=[])
-    return _from_table(read_source(request_for(path, no_roles), no_roles), path)
+    files = training_files(no_roles)
+    if is_netcdf(files[0]):
+        guess = guess_netcdf(files[0], is_part=len(files) > 1)
+        return guess._replace(options=guess.options.model_copy(update={"path": path}))
+    return _from_table(read_files(files, request_for(files[0], no_roles), no_roles), files[0])
 
 
-def _from_table(source: Source, path: Path) -> Guess:
+def _from_table(source: Source, first_file: Path) -> Guess:
     frame = source.frame
     sample = source.only(np.arange(len(frame)) % (len(frame) // SAMPLE_ROWS + 1) == 0)
     varying = [name for name in frame if _varies(frame[name])]
@@ -86,7 +89,7 @@ def _from_table(source: Source, path: Path) -> Guess:
 
     if not pairs and (pattern := roles.wide_pattern(candidates, list(frame))):
         section |= {"response": pattern, "layout": "wide", "replicate": None}
-        responses = Request(path, placing, pattern=pattern).matching(list(frame))
+        responses = Request(first_file, placing, pattern=pattern).matching(list(frame))
     else:
         responses = [roles.response(candidates, censored)]
         section["response"] = responses[0]
@@ -94,7 +97,7 @@ def _from_table(source: Source, path: Path) -> Guess:
     section["missing"] = _missing(source, section["response"], responses, placing)
     kinds |= dict.fromkeys(censored, "numbers, some censored")
     others = [name for name in frame if name not in (*taken, *responses)]
-    options = Data(path=path, **section)
+    options = Data(path=source.options.path, **section)
     return Guess(
         options,
         {name: kinds.get(name, "no values that vary") for name in others},

@@ -34,9 +34,10 @@ PROJECTED = ("projection_x_coordinate", "projection_y_coordinate")
 STRUCTURE = ("cf_role", "instance_dimension", "sample_dimension")
 
 
-def guess_netcdf(path: Path) -> roles.Guess:
+def guess_netcdf(path: Path, is_part: bool = False) -> roles.Guess:
+    """is_part: the file is the first of several, so even a single time in it is one of a series."""
     with open_netcdf(path) as file:
-        return _Survey(file, path).guess()
+        return _Survey(file, path).guess(is_part)
 
 
 class _Survey:
@@ -53,7 +54,7 @@ class _Survey:
         }
         """Of each variable of numbers, the dimensions that have more than one value."""
 
-    def guess(self) -> roles.Guess:
+    def guess(self, is_part: bool) -> roles.Guess:
         fields = self._fields()
         most = max(len(self._dims[name]) for name in fields)
         widest = [name for name in fields if len(self._dims[name]) == most]
@@ -63,7 +64,8 @@ class _Survey:
         beside.remove(response)
 
         degrees = self._degrees(beside)
-        time, timed = self._time(beside, dims)
+        single = [name for name, own in self._dims.items() if is_part and not own]
+        time, timed = self._time([*beside, *single], dims)
         fastest_first = [dim for dim in reversed(dims) if dim not in timed]
         named = degrees or self._plane(beside)
         coords = named or fastest_first[:2]

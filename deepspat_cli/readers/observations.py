@@ -12,7 +12,7 @@ from deepspat_cli.errors import InputError
 from deepspat_cli.options import suggest
 from deepspat_cli.readers import geography
 from deepspat_cli.readers.dates import Dates
-from deepspat_cli.readers.files import read_source, request_for
+from deepspat_cli.readers.files import read_files, read_source, request_for, training_files
 from deepspat_cli.readers.labels import Labels, is_factor, look_alike
 from deepspat_cli.readers.missing_codes import warn_of_codes
 from deepspat_cli.readers.numbers import extent, read_numbers
@@ -44,7 +44,7 @@ def read_training(
             raise InputError(
                 f"data.factors: '{name}' is not a covariate; add it to data.covariates"
             )
-    rows, names = _read(options.path, options, covariates, None, also)
+    rows, names = _read(training_files(options), options, covariates, None, also)
     encoding = names.model_copy(update={"variance_covariates": list(variance_covariates)})
     return rows.table(_learn(rows, encoding, space))
 
@@ -57,7 +57,7 @@ def read_test(
     The columns in `also` are required too, and the frame has them as numbers.
     """
     covariates = list(dict.fromkeys([*encoding.covariates, *encoding.variance_covariates]))
-    rows, _ = _read(Path(path), options, covariates, encoding, also)
+    rows, _ = _read([Path(path)], options, covariates, encoding, also)
     table = rows.table(encoding)
     for name in also:
         numbers = np.full(len(table.frame), np.nan)
@@ -113,9 +113,13 @@ def _picks(options: Data) -> Selection:
 
 
 def _read(
-    path: Path, options: Data, covariates: list[str], fitted: Encoding | None, also: Sequence[str]
+    files: list[Path],
+    options: Data,
+    covariates: list[str],
+    fitted: Encoding | None,
+    also: Sequence[str],
 ) -> tuple[Rows, Encoding]:
-    """The file's rows, and the names of the columns in each role."""
+    """The files' rows, and the names of the columns in each role."""
     wide = options.layout == "wide"
     required = [name for names in options.site_columns for name in names]
     required += [] if wide else [*options.responses, *filter(None, [options.replicate])]
@@ -123,11 +127,11 @@ def _read(
     required += [options.effort.column] if options.effort else []
     pattern = options.responses[0] if wide else None
     request = request_for(
-        path, options, required, pattern=pattern, select=options.select, fitted=fitted
+        files[0], options, required, (), pattern, options.select, fitted, is_part=len(files) > 1
     )
-    source = read_source(request, options)
+    source = read_files(files, request, options)
     if fitted:
-        _, source = in_crs_of(fitted, source, path)
+        _, source = in_crs_of(fitted, source, request.path)
     replicate: str | None
     if wide:
         melted = melt(source, request)

@@ -13,6 +13,7 @@ from pydantic import BeforeValidator, Field, StrictBool, field_validator, model_
 from deepspat_cli.data.crs import east_first, parsed
 from deepspat_cli.data.dataset import Effort
 from deepspat_cli.options import Options
+from deepspat_cli.readers.patterns import expanded
 
 LONGITUDE = re.compile(r"(?i)(.*[^a-z])?(lon|lng|long|longitude)([^a-z].*)?")
 LATITUDE = re.compile(r"(?i)(.*[^a-z])?(lat|latitude)([^a-z].*)?")
@@ -42,8 +43,9 @@ Calendar = Literal["standard", "noleap", "all_leap", "360_day", "julian"]
 class Data(Options):
     """The file to fit, and what its columns mean."""
 
-    path: Path
-    """A text table, or a Parquet, xlsx, R, NetCDF, GeoTIFF, GeoPackage, GeoJSON or .shp file."""
+    path: Path | Annotated[list[Path], Field(min_length=1)]
+    """A text table, or a Parquet, xlsx, R, NetCDF, GeoTIFF, GeoPackage, GeoJSON or .shp file. A
+    pattern such as pr_*.nc, or a list, gives the rows of several."""
     coords: Several[str] = Field(min_length=1, max_length=3)
     """The coordinate columns. Longitude comes before latitude."""
     response: str | Annotated[list[str], Field(min_length=1, max_length=100)]
@@ -90,6 +92,25 @@ class Data(Options):
     """The code page of a text file that is not Unicode, such as cp1251. Left out, cp1252."""
     sheet: str | None = None
     """The sheet, the data frame of an .rda file or the GeoPackage layer, where several would do."""
+
+    @property
+    def paths(self) -> list[Path]:
+        return self.path if isinstance(self.path, list) else [self.path]
+
+    @property
+    def title(self) -> str:
+        """What messages call the data."""
+        first, *others = self.paths
+        return f"{first} and {len(others):,} more" if others else str(first)
+
+    @property
+    def short_title(self) -> str:
+        """Without the folder."""
+        return Path(self.title).name
+
+    def files(self) -> list[Path]:
+        """With each pattern replaced by the files that it now matches."""
+        return expanded(self.paths)
 
     @property
     def responses(self) -> list[str]:

@@ -86,8 +86,8 @@ def _of_coordinates(source: Source) -> Georeference | None:
 
 
 def _is_overruled(path: Path, options: Data) -> bool:
-    """Whether this is the training file, whose own CRS `data.crs` has corrected."""
-    return bool(options.crs) and path.resolve() == options.path.resolve()
+    """Whether this is a training file, whose own CRS `data.crs` has corrected."""
+    return bool(options.crs) and path.resolve() in map(Path.resolve, options.files())
 
 
 def _moved(source: Source, reference: Georeference, encoding: Encoding) -> Source:

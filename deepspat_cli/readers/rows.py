@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,21 @@ class Table:
     """Set when the rows of `frame` are the cells of a grid."""
     codes: Sequence[LikelyCode] = ()
     """Values in `data` that look like codes for a missing one. The user has been warned of them."""
+    parts: dict[str, int] = field(default_factory=dict)
+    """If the rows are those of several files, the number from each in turn."""
+
+    def row_numbers(self, rows: Array | Sequence[int]) -> list[str]:
+        """Such as "12", or "12 of b.csv", for these indexes into `data`."""
+        in_frame = np.flatnonzero(self.kept)[np.asarray(rows, dtype=int)]
+        if not self.parts:
+            return [str(row + 1) for row in in_frame]
+        files, starts = list(self.parts), np.cumsum([0, *self.parts.values()])
+        in_frame %= starts[-1]  # the wide layout repeats the rows
+        parts = np.searchsorted(starts, in_frame, side="right") - 1
+        return [
+            f"{row - starts[part] + 1} of {files[part]}"
+            for row, part in zip(in_frame, parts, strict=True)
+        ]
 
     def keeping(self, rows: Array, reason: str) -> Table:
         """With only those of the kept rows that the mask `rows` picks. The frame stays whole."""
@@ -190,7 +205,9 @@ class Rows:
         kept[self._selected] = self.kept
         dropped = {reason: count for reason, count in self.dropped.items() if count}
         data = Dataset.at(encoding, coords, **columns)
-        return Table(self._frame(), data, kept, dropped, self._whole.grid, self.codes)
+        return Table(
+            self._frame(), data, kept, dropped, self._whole.grid, self.codes, self._whole.parts
+        )
 
     def _set_responses(self, responses: list[Response]) -> None:
         self.values = np.column_stack([response.values for response in responses])

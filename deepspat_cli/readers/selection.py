@@ -22,8 +22,17 @@ SINGLE_PRECISION = 1e-7
 """The relative error of a float32, by which a stored 0.1 may miss a range that ends at 0.1."""
 
 
-def selected(source: Source, name: str, wanted: Choice | list[Choice]) -> Array:
-    """[rows]: whether column `name` has a wanted value. Refuses a choice that matches nothing."""
+class NoMatchError(InputError):
+    """A choice in `data.select` matches no row."""
+
+
+def selected(
+    source: Source, name: str, wanted: Choice | list[Choice], is_part: bool = False
+) -> Array:
+    """[rows]: whether column `name` has a wanted value. Refuses a choice that matches nothing.
+
+    is_part: the source is one of several files, so one choice that matches is enough.
+    """
     choices = wanted if isinstance(wanted, list) else [wanted]
     options = source.options
     numeric = source.frame[name].dtype.kind in "iuf" and name != options.time
@@ -39,13 +48,14 @@ def selected(source: Source, name: str, wanted: Choice | list[Choice]) -> Array:
         codes, names = read_labels(source, name)
         values = np.array(names, dtype=object)
         matches = [values == label(choice) for choice in choices]
+    chosen = np.any(matches, axis=0)
     for choice, match in zip(choices, matches, strict=True):
-        if not match.any():
+        if not (chosen if is_part else match).any():
             shown = f"{{{choice}}}" if isinstance(choice, Range) else repr(choice)
-            raise InputError(
+            raise NoMatchError(
                 f"{source.name}: no '{name}' matches {shown} in data.select; it has {_some(values)}"
             )
-    return np.append(np.any(matches, axis=0), False)[codes]
+    return np.append(chosen, False)[codes]
 
 
 def _ends(choice: Choice) -> tuple[object, object]:

@@ -17,6 +17,8 @@ LONGEST_QUOTE = 60
 @dataclass(frozen=True)
 class Source(Contents):
     options: Data = field(kw_only=True)
+    parts: dict[str, int] = field(default_factory=dict, kw_only=True)
+    """If the rows are those of several files, the number from each in turn."""
 
     @classmethod
     def of(cls, contents: Contents, options: Data) -> Self:

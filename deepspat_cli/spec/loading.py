@@ -65,16 +65,26 @@ def _plain(spec: Spec) -> dict[str, Any]:
     sections = spec.model_dump(mode="json", exclude_none=True)
     for section, key in PATHS:
         if key in sections.get(section, {}):
-            sections[section][key] = escape_path(sections[section][key])
+            paths = sections[section][key]
+            is_list = isinstance(paths, list)
+            sections[section][key] = (
+                list(map(escape_path, paths)) if is_list else escape_path(paths)
+            )
     return sections
 
 
 def _finished(root: Node) -> Spec:
     for section, key in PATHS:
         node = (parent := root.child(section)) and parent.child(key)
-        if node and node.value is not None and node.text is not None:
-            try:
-                node.value = str(expand_path(node.text, node.origin.folder))
-            except InputError as fault:
-                raise InputError(f"{node.place}: {section}.{key}: {fault}") from None
+        if node:
+            for item in node.value if isinstance(node.value, list) else [node]:
+                _expand(item, f"{section}.{key}")
     return validate(root)
+
+
+def _expand(node: Node, key: str) -> None:
+    if node.value is not None and node.text is not None:
+        try:
+            node.value = str(expand_path(node.text, node.origin.folder))
+        except InputError as fault:
+            raise InputError(f"{node.place}: {key}: {fault}") from None

@@ -72,7 +72,7 @@ def fit(
 
 
 def default_folder(spec: Spec | Path | str) -> Path:
-    return Path("runs", (spec.data.path if isinstance(spec, Spec) else Path(spec)).stem)
+    return Path("runs", (spec.data.files()[0] if isinstance(spec, Spec) else Path(spec)).stem)
 
 
 def versions() -> dict[str, str]:
@@ -120,7 +120,7 @@ def _fit(
     log.info("%s", job.plan.description)
     if job.table.dropped.keys() - {"not selected"}:
         reasons = ", ".join(f"{count:,} ({why})" for why, count in job.table.dropped.items())
-        log.warning("rows left out of %s: %s", spec.data.path, reasons)
+        log.warning("rows left out of %s: %s", spec.data.title, reasons)
     of_layout = job.findings()
     verdict.warn_of_doubts(finding for finding in of_layout if finding not in job.of_codes)
     with _recording_progress(folder, record), contextlib.ExitStack() as stack:

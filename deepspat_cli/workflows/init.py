@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from importlib.resources import files
 from pathlib import Path
 
@@ -12,6 +12,7 @@ from deepspat_cli.errors import InputError
 from deepspat_cli.io.atomic import write_text
 from deepspat_cli.readers import guess_data, read_training
 from deepspat_cli.readers.guess_family import Suggestion, guess_family
+from deepspat_cli.readers.patterns import expanded
 from deepspat_cli.readers.roles import Guess
 from deepspat_cli.spec.document import inline
 from deepspat_cli.spec.paths import escape_path
@@ -48,33 +49,40 @@ model:
 """
 
 
-def init(data: Path | str | None = None, out: Path | str | None = None, force: bool = False) -> str:
+def init(
+    data: Path | str | Sequence[Path | str] | None = None,
+    out: Path | str | None = None,
+    force: bool = False,
+) -> str:
     """The text of a commented spec for the file `data`, or of an example. It is written to `out`.
 
-    The spec names `data` relative to `out` or, with no `out`, to the working directory.
+    `data` may also be a pattern, or several files. The spec names it relative to `out` or, with no
+    `out`, to the working directory.
     """
+    paths = [Path(data)] if isinstance(data, str | os.PathLike) else list(map(Path, data or ()))
     if out is not None:
-        _check_free(Path(out), data, force)
-    if data is None:
+        _check_free(Path(out), paths, force)
+    if not paths:
         text = files("deepspat_cli.workflows").joinpath("example.yaml").read_text("utf-8")
     else:
-        text = _guessed(Path(data), Path(out).parent if out is not None else Path())
+        text = _guessed(paths, Path(out).parent if out is not None else Path())
     if out is not None:
         write_text(out, text)
     return text
 
 
-def _check_free(out: Path, data: Path | str | None, force: bool) -> None:
+def _check_free(out: Path, paths: list[Path], force: bool) -> None:
     if out.is_dir():
         raise InputError(f"{out} is a folder; give the name of a file, such as spec.yaml")
-    if data is not None and out.resolve() == Path(data).resolve():
+    if out.resolve() in map(Path.resolve, expanded(paths)):
         raise InputError(f"{out} is the data file; give the spec a name of its own")
     if out.exists() and not force:
         raise InputError(f"{out} exists; choose another name, or replace it with --force")
 
 
-def _guessed(data: Path, folder: Path) -> str:
-    guess = guess_data(data)
+def _guessed(paths: list[Path], folder: Path) -> str:
+    guess = guess_data(paths if len(paths) > 1 else paths[0])
+    relative = [_relative(path, folder) for path in paths]
     for key, reason in guess.doubts.items():
         log.warning(f"data.{key} is only a guess: {reason}")
     encoding = family = None
@@ -88,7 +96,7 @@ def _guessed(data: Path, folder: Path) -> str:
     lines = [
         "# The roles of the columns are guesses: check them, then run `deepspat fit` on this file.",
         "data:",
-        f"  path: {inline(_relative(data, folder))}",
+        f"  path: {inline(relative if len(paths) > 1 else relative[0])}",
         *_settings(guess),
         *_effort(family),
         *_crs_comment(encoding),

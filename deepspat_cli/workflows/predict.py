@@ -77,7 +77,7 @@ def predict(
         _check_areas(wanted, mask, out)
     check_out(out, at, mask, areas, given)
     run, further = as_run(run), Given.of(given, given_responses)
-    check_out(out, run.spec.data.path)
+    check_out(out, *run.spec.data.files())
     polygons = None if mask is None else Path(mask)
     targets = Targets(at, grid, times, replicates, covariates, polygons, levels)
     with run.restored() as fitted:

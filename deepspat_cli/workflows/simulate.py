@@ -71,14 +71,14 @@ def simulate(
         if overrides:
             raise InputError("--set changes a spec, not a run; leave it out")
         run = as_run(source)
-        check_out(out, run.spec.data.path)
+        check_out(out, *run.spec.data.files())
         table, columns, label = _from_run(run, targets, n or 1, seed, conditional, out)
     elif conditional:
         raise InputError("--conditional needs data; fit the spec, and give its run folder")
     else:
         spec = as_spec(source, overrides)
         if spec.simulate is None:  # a spec that describes a simulation may draw its data again
-            check_out(out, spec.data.path)
+            check_out(out, *spec.data.files())
         table, columns, label = _from_spec(spec, targets, n, seed, out)
     draws = len(next(iter(columns.values())))
     by_row = {name: np.broadcast_to(c, (draws, len(table.data))).T for name, c in columns.items()}

@@ -150,11 +150,11 @@ def _described(
 
 def _numbers(table: Table, rows: Array) -> str:
     """Such as "rows 3, 8 have", for a mask of the kept `rows`."""
-    numbers = np.flatnonzero(table.kept)[rows] + 1
-    if len(numbers) == 1:
+    count, numbers = int(rows.sum()), table.row_numbers(np.flatnonzero(rows)[:NAMED])
+    if count == 1:
         return f"row {numbers[0]} has"
-    more = f" and {len(numbers) - NAMED:,} more" * (len(numbers) > NAMED)
-    return f"rows {', '.join(map(str, numbers[:NAMED]))}{more} have"
+    more = f" and {count - NAMED:,} more" * (count > NAMED)
+    return f"rows {', '.join(numbers)}{more} have"
 
 
 def _without(table: Table, unused: Array, reason: str) -> Table:
