@@ -40,7 +40,7 @@ def read_bytes(path: Path, size: int = -1) -> bytes:
     except FileNotFoundError:
         raise InputError(f"{path} does not exist; check the path") from None
     except IsADirectoryError:
-        raise InputError(f"{path} is {_folder_and_cure(path)}") from None
+        raise InputError(f"cannot read {path}: it is {_folder_and_cure(path)}") from None
     except OSError as fault:
         raise InputError(f"cannot read {path}: {fault.strerror}; check the path") from None
 

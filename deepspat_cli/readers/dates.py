@@ -15,9 +15,10 @@ import pandas as pd
 
 from deepspat_cli.data import calendars
 from deepspat_cli.data.dataset import Array, Encoding, TimeAxis
-from deepspat_cli.io.numerals import NOT_NUMBERS, SPELLINGS
+from deepspat_cli.io.numerals import NOT_NUMBERS, SPELLINGS, cleaned, parse
 from deepspat_cli.readers.labels import read_labels
 from deepspat_cli.readers.numbers import extent, read_numbers
+from deepspat_cli.readers.serial_dates import ORIGINS, resembles_serial_dates, serial_date
 from deepspat_cli.readers.source import Source
 
 log = logging.getLogger("deepspat")
@@ -35,12 +36,18 @@ YEAR_FIRST = re.compile(r"(\d{4})[-/. ](\d\d?)(?:[-/. ](\d\d?))?|(\d{4})(\d\d)(\
 YEAR_LAST = re.compile(r"(?:(\d\d?)[-/. ] ?)?(\d\d?)[-/. ] ?(\d{4})")
 COMPACT = re.compile(r"(1[6-9]|2[0-4])\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 """A date such as 20200131, in the years 1600 to 2499."""
+SERIAL = re.compile(r"[1-7]\d{4}([.,]\d+)?")
+"""Such as 43831, which is Excel's number for 1 January 2020."""
 YEAR_AND_MONTH = (1800_01, 2200_12)
 """The range in which a number such as 202001 may well be a month."""
 ROWS_JUDGED = 1000
 CELLS_TRIED = 50
 """Enough to tell dates from numbers, and from other text. Each cell is parsed in Python."""
 CURE = 'write dates as 2020-01-31, or set data.date_format, such as "%d/%m/%Y"'
+UNFORMATTED = (
+    "is not a date; if it is Excel's serial number for one, format the column as dates and save "
+    "it again, or fit with data.date_format: excel"
+)
 
 
 class Dates(NamedTuple):
@@ -93,6 +100,11 @@ def read_plain_times(source: Source, name: str) -> Array:
             f"{source.name}: column '{name}' is read as plain numbers; if {low:.0f} is a year and "
             'a month, set data.date_format: "%Y%m"'
         )
+    elif resembles_serial_dates(source, name):
+        log.warning(
+            f"{source.name}: column '{name}' is read as plain numbers; if {low:.10g} is Excel's "
+            f"serial number for {serial_date(low):%Y-%m-%d}, set data.date_format: excel"
+        )
     return times
 
 
@@ -117,12 +129,18 @@ def read_dates(source: Source, name: str, calendar: str | None = None) -> Dates:
     def refuse(faulty: list[bool], problem: str) -> None:
         source.refuse(name, np.append(faulty, False).astype(bool)[codes], problem)
 
-    if pattern:
+    if pattern in ORIGINS:
+        dates = _by_serial_numbers(source, cells, pattern, calendar)
+        problem = "is not a serial number of Excel's; correct it, or write it as 2020-01-31"
+        refuse([date is None for date in dates], problem)
+    elif pattern:
         dates = [_by_pattern(cell, pattern, calendar) for cell in cells]
         refuse([date is None for date in dates], f"is not a date of the form {pattern}")
     else:
         readings = [[_date(cell, order, calendar) for cell in cells] for order in (True, False)]
         dates, others = sorted(readings, key=lambda reading: reading.count(None))
+        pairs = zip(cells, dates, strict=True)
+        refuse([date is None and bool(SERIAL.fullmatch(cell)) for cell, date in pairs], UNFORMATTED)
         refuse(
             [date is None for date in dates],
             f"is not a date in the {calendar} calendar; {CURE}, or data.calendar",
@@ -156,6 +174,22 @@ def _by_pattern(cell: str, pattern: str, calendar: str) -> object:
         return calendars.from_iso([moment.isoformat()], calendar)[0]
     except (ValueError, re.error):
         return _date(cell, True, calendar) if calendars.ISO.fullmatch(cell) else None
+
+
+def _by_serial_numbers(
+    source: Source, cells: list[str], system: str, calendar: str
+) -> list[object]:
+    """The date in each of the `cells`, or None. One that begins with its year is read as usual."""
+    serials, doubtful = parse(cleaned(pd.Series(cells)), source.options.decimal, source.decimal)
+    dates = []
+    for cell, serial, is_doubtful in zip(cells, serials, doubtful, strict=True):
+        if not is_doubtful and (moment := serial_date(serial, system)):
+            dates.append(_date(moment.isoformat(), True, calendar))
+        elif calendars.ISO.fullmatch(cell) or COMPACT.fullmatch(cell):
+            dates.append(_date(cell, True, calendar))
+        else:
+            dates.append(None)
+    return dates
 
 
 def _date(cell: str, day_first: bool, calendar: str) -> object:

@@ -25,6 +25,7 @@ from deepspat_cli.readers.numbers import extent, has_angles
 from deepspat_cli.readers.options import Codes, Data
 from deepspat_cli.readers.responses import has_limits, holds_truths, read_response
 from deepspat_cli.readers.roles import Guess
+from deepspat_cli.readers.serial_dates import resembles_serial_dates
 from deepspat_cli.readers.source import Source
 
 SAMPLE_ROWS = 10_000
@@ -50,6 +51,8 @@ def _from_table(source: Source, first_file: Path) -> Guess:
     kinds = {name: _kind(sample, name) for name in varying}
     angles = _angles(sample, varying)
     kinds |= dict.fromkeys(angles, "numbers")
+    serial = [name for name in varying if _holds_serial_dates(sample, name)]
+    kinds |= dict.fromkeys(serial, "dates")
     numbers = _with_presence(source, kinds)
     if len(numbers) < 2:
         raise InputError(
@@ -76,6 +79,9 @@ def _from_table(source: Source, first_file: Path) -> Guess:
         doubts["sheet"] = f"the file also has {', '.join(map(repr, source.tables[1:]))}"
     if not pairs:
         section |= telling_rows_apart(frame, coords, {n: kinds[n] for n in varying})
+    if section.get("time") in serial:
+        section["date_format"] = "excel"
+        doubts["date_format"] = f"the numbers in {section['time']!r} look like Excel's dates"
     taken = (*placing, *section["coords"], section.get("time"), section.get("replicate"))
     free = [name for name in numbers if name not in taken]
     unfit = {*roles.placing(free), *names.IDENTIFIER.among(free)}
@@ -119,6 +125,13 @@ def _kind(source: Source, name: str) -> str:
     if holds_dates(source, name) and resembles_dates(source, name):
         return "dates"
     return "text" if is_factor(source, name) else "numbers"
+
+
+def _holds_serial_dates(source: Source, name: str) -> bool:
+    if name in names.DATE and source.frame[name].dtype.kind in "iuf":
+        with contextlib.suppress(InputError):
+            return resembles_serial_dates(source, name)
+    return False
 
 
 def _varies(column: pd.Series) -> bool:

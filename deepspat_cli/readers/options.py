@@ -85,7 +85,8 @@ class Data(Options):
     decimal: Literal[".", ","] | None = None
     """The decimal mark, for a column of numbers such as 1,234 that could be read either way."""
     date_format: str | None = None
-    """How dates are written, such as "%d/%m/%Y", where the file does not make that plain."""
+    """How dates are written, such as "%d/%m/%Y", where the file does not make that plain. `excel`
+    and `excel_1904` are for serial numbers such as 43831."""
     calendar: Calendar | None = None
     """The calendar of dates in a table. Left out, standard. A NetCDF file states its own."""
     encoding: str | None = None

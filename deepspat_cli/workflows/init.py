@@ -26,6 +26,7 @@ REMARKS = {
     "layout": "long | wide (each matching column is a replicate) | pairs",
     "geographic": "degrees; distances are in km, on a map or on the sphere",
     "time": "for independent copies of the field, write replicate instead",
+    "date_format": "days since 1900; or excel_1904, for a workbook that counts from 1904",
     "replicate": "labels independent copies of the field",
     "select": "a value, a list, or {min: ..., max: ...}; or name it as time or replicate",
     "missing": "these look like codes for a missing value",
