@@ -147,6 +147,11 @@ class Job:
         of_layout = layout_checks.findings(self.table, self.spec.data.short_title)
         return [*self.of_codes, *self.of_screening, *of_layout]
 
+    def with_side_effects(self, finding: Finding) -> Finding:
+        """As `Model.with_side_effects`."""
+        text = self.written.model.with_side_effects(finding.text, self.data, self.spec.warp)
+        return finding._replace(text=text)
+
     def check_memory(self, device: str | None = None) -> None:
         """Refuse a fit that is too large. Until its `device` is known, only for the host."""
         on_host = self._host_memory(device == "gpu") if device else self.memory

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ import pandas as pd
 
 from deepspat_cli.data.dataset import Array, Dataset, Encoding
 from deepspat_cli.errors import InputError
+from deepspat_cli.models.extrapolation import CovariateRanges
 from deepspat_cli.options import Options, Registry
 from deepspat_cli.predictive.law import Law
 from deepspat_cli.training.parameters import Parameters
@@ -148,6 +150,10 @@ class Model(Options):
         """Whether its law has so light a tail that one such value distorts all of a fit."""
         return False
 
+    def with_side_effects(self, advice: str, data: Dataset, warp: Warp) -> str:
+        """`advice` to change the spec of this unplanned model, with all else that it then needs."""
+        return advice
+
     def why_not_sharded(self) -> str | None:
         """If workers cannot share a planned model's objective: the reason, and any cure."""
         return f"model.type: {self.type} is fitted in one piece"
@@ -257,6 +263,14 @@ class Fitted(ABC):
 
     def findings(self) -> list[Finding]:
         """The outcome of the model's own checks."""
+        return []
+
+    @cached_property
+    def covariate_ranges(self) -> CovariateRanges:
+        return CovariateRanges(self.data)
+
+    def doubts_about(self, results: Columns) -> list[str]:
+        """What to warn of in `results` [N, P] from `predict`, or from `average`."""
         return []
 
     def law(self, rows: Dataset) -> Law | None:

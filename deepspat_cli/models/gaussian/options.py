@@ -86,7 +86,8 @@ class GaussianOptions(Model):
     Left out, this key and the five below are on only where the spec leaves the model to the
     defaults: as for `scales`, and with no `init`, `fixed` or `error_sd`."""
     bounds: Literal["auto", "none"] | tuple[float | None, float | None] | None = None
-    """The least and greatest possible values. `auto` is [0, null] if no value is negative."""
+    """The least and greatest possible values. `auto` is [0, null] if no value is negative and
+    some are zero, below a limit of detection, or so near zero that a normal law would pass it."""
     site_effect: Literal["auto", "none", "fitted"] | None = None
     """A lasting offset of each station through time, or of each profile through depth."""
     noise: Literal["auto", "constant", "smooth"] | None = None
@@ -98,6 +99,10 @@ class GaussianOptions(Model):
     zonal_trend: Literal["auto", "none"] | None = None
     """`auto` adds a smooth function of latitude to the trend. Left out, it is on just in the
     default model of normal data on the sphere, with no covariates."""
+
+    defaults: Literal["keep"] | None = None
+    """`keep` gives the keys that are left out their values in the default model, even where the
+    spec sets the warp, the covariance, `init`, `fixed` or `error_sd`."""
 
     @model_validator(mode="before")
     @classmethod
