@@ -49,6 +49,8 @@ def cleaned(column: pd.Series | pa.Array, missing: Iterable[float | str] = ()) -
     """A column as trimmed text, null where it spells a missing number."""
     if isinstance(column, pd.Series):
         column = pa.array(as_text(column))
+    if isinstance(column, pa.ChunkedArray):  # as that of a long file, or of several, is
+        column = column.combine_chunks()
     text = pc.replace_substring_regex(pc.utf8_trim_whitespace(column), DASHES, "-")
     words = pa.array([*NOT_NUMBERS, *(str(code).strip().lower() for code in missing)], text.type)
     return pc.if_else(pc.is_in(pc.utf8_lower(text), words), None, text)

@@ -15,7 +15,7 @@ import pandas as pd
 
 from deepspat_cli.data import calendars
 from deepspat_cli.data.dataset import Array, Encoding, TimeAxis
-from deepspat_cli.io.numerals import NOT_NUMBERS, SPELLINGS, cleaned, parse
+from deepspat_cli.io.numerals import NOT_NUMBERS, SPELLINGS, cleaned, matches, parse
 from deepspat_cli.readers.labels import read_labels
 from deepspat_cli.readers.numbers import extent, read_numbers
 from deepspat_cli.readers.serial_dates import ORIGINS, resembles_serial_dates, serial_date
@@ -92,6 +92,10 @@ def resembles_dates(source: Source, name: str) -> bool:
 
 
 def read_plain_times(source: Source, name: str) -> Array:
+    if source.frame[name].dtype.kind == "O":
+        text = cleaned(source.frame[name])
+        if matches(text, r"^\d{4}-\d\d-\d\d").any():
+            source.refuse(name, matches(text, f"^{SERIAL.pattern}$"), UNFORMATTED)
     times = read_numbers(source, name)
     low, high = extent(times)
     earliest, latest = YEAR_AND_MONTH

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pyproj
 import pytest
 import xarray as xr
 
@@ -123,3 +124,28 @@ def test_paths_that_name_no_file(tmp_path, name, message):
 def test_the_time_is_guessed_of_files_that_have_one_each(save):
     paths = [save(year_of(year, days=1)) for year in (2019, 2020)]
     assert np.unique(read_training(guess_data(paths).options).data.time).tolist() == [0, 365]
+
+
+def test_angles_in_one_file_and_decimal_degrees_in_another(save):
+    paths = [save("x,y,z\n3°30'W,51°15'N,1\n"), save("x,y,z\n-3.25,51.5,2\n")]
+    assert read_all(paths, geographic=True).frame["x"].tolist() == [-3.5, -3.25]
+
+
+def test_serial_numbers_in_one_file_and_dates_in_another(save):
+    paths = [save("x,y,z,t\n0,0,1,43831\n"), save("x,y,z,t\n1,1,2,2020-01-03\n")]
+    with pytest.raises(InputError, match="date_format: excel"):
+        read_all(paths, time="t")
+    assert read_all(paths, time="t", date_format="excel").data.time.tolist() == [0, 2]
+
+
+def test_the_crs_is_that_of_the_files_and_must_be_one(save):
+    def tile(east, code):
+        tile = year_of(2019).assign_coords(x=[east, east + 1.0])
+        tile["crs"] = xr.DataArray(0, attrs={"crs_wkt": pyproj.CRS(code).to_wkt()})
+        tile["z"].attrs["grid_mapping"] = "crs"
+        return save(tile)
+
+    table = read_all([tile(0, 32632), tile(2, 32632)], time="time")
+    assert pyproj.CRS(table.data.encoding.crs).to_epsg() == 32632
+    with pytest.raises(InputError, match="to one CRS"):
+        read_all([tile(0, 32632), tile(2, 32633)], time="time")
