@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from itertools import accumulate
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from deepspat_cli.data import calendars
@@ -16,6 +17,8 @@ from deepspat_cli.data.grid import Georeference
 from deepspat_cli.errors import InputError
 from deepspat_cli.io import numerals
 from deepspat_cli.io.request import Request
+from deepspat_cli.readers.labels import is_factor
+from deepspat_cli.readers.numbers import refuse_unread
 from deepspat_cli.readers.source import Source
 
 log = logging.getLogger("deepspat")
@@ -32,8 +35,9 @@ def joined(parts: dict[str, Source], request: Request, name: str) -> Source:
     own_calendars = _agreed({s.name: s.calendars for s in sources}, used, "calendar")
     shown = next((source.decimal for source in sources if source.decimal), None)
     mark = request.decimal or shown or "."
+    marks = {column: mark for column in used if column not in request.labels}
     frame = pd.DataFrame(
-        {column: _column(sources, column, mark, column in request.labels) for column in columns},
+        {column: _column(sources, column, marks.get(column)) for column in columns},
         copy=False,
     )
     sizes = {file: len(source.frame) for file, source in parts.items()}
@@ -91,8 +95,8 @@ def _reference(sources: list[Source]) -> Georeference | None:
     return Georeference(reference.crs, reference.columns)
 
 
-def _column(sources: list[Source], name: str, mark: str, is_label: bool) -> pd.Series:
-    """As text with the decimal `mark`, unless the files hold it as one kind of value."""
+def _column(sources: list[Source], name: str, mark: str | None) -> pd.Series:
+    """As text with any decimal `mark`, unless the files hold it as one kind of value."""
     starts = accumulate((len(source.frame) for source in sources), initial=0)
     rows = sum(len(source.frame) for source in sources)
     having = {start: s for start, s in zip(starts, sources, strict=False) if name in s.frame}
@@ -103,7 +107,7 @@ def _column(sources: list[Source], name: str, mark: str, is_label: bool) -> pd.S
     for start, source in filled.items():
         cells = source.frame[name]
         if not are_alike and (len(types) > 1 or isinstance(cells.dtype, pd.StringDtype)):
-            cells = _written(source, name, None if is_label else mark)
+            cells = _written(source, name, mark)
         pieces.append(cells.set_axis(pd.RangeIndex(start, start + len(cells))))
     column = pd.concat(pieces).reindex(pd.RangeIndex(rows))
     return column.astype("category") if all(dtype == "category" for dtype in types) else column
@@ -119,12 +123,24 @@ def _written(source: Source, name: str, mark: str | None) -> pd.Series:
     if column.dtype.kind == "M":
         return as_text(pd.Series(calendars.to_iso(column.to_numpy("datetime64[us]"))))
     text = as_text(column)
-    own = "." if _is_number(column.dtype) else source.options.decimal or source.decimal
-    if mark is None or own is None or own == mark:
+    own = mark and _decimal_mark(source, name)
+    if own is None or own == mark:
         return text
     bare = text.str.strip().str.replace(re.compile(numerals.LIMIT_SIGN), "", regex=True)
     are_numbers = bare.str.match(numerals.SPELLINGS[own], na=False)
     return text.mask(are_numbers, text.str.translate(OTHER_MARK))
+
+
+def _decimal_mark(source: Source, name: str) -> str | None:
+    """That of a column of numbers. Each file must settle its own, as it would if read alone."""
+    if _is_number(source.frame[name].dtype):
+        return "."
+    if is_factor(source, name):
+        return None
+    text = numerals.without_limit_signs(numerals.cleaned(source.frame[name]))
+    _, doubtful = numerals.parse(text, source.options.decimal, source.decimal)
+    refuse_unread(source, name, doubtful, unread=np.zeros_like(doubtful))
+    return numerals.decimal_mark(text) or source.options.decimal or source.decimal
 
 
 def _warn_of_overlap(whole: Source, starts: list[int]) -> None:

@@ -149,3 +149,10 @@ def test_the_crs_is_that_of_the_files_and_must_be_one(save):
     assert pyproj.CRS(table.data.encoding.crs).to_epsg() == 32632
     with pytest.raises(InputError, match="to one CRS"):
         read_all([tile(0, 32632), tile(2, 32633)], time="time")
+
+
+def test_one_file_does_not_settle_the_decimal_mark_of_another(save):
+    paths = [save("x;y;z\n0;0;1,234\n"), save("x,y,z\n1,1,2.5\n")]
+    with pytest.raises(InputError, match=r"0.csv, line 2.*data\.decimal"):
+        read_all(paths)
+    assert values(read_all(paths, decimal=",")) == [1.234, 2.5]
