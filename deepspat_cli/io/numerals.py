@@ -37,7 +37,8 @@ LIMIT_SIGN = f"^[{BELOW}{ABOVE}]=?[ \u00a0\u202f\u2009]*"
 def _spelling(mark: str) -> str:
     """The pattern of a number with this decimal mark, and perhaps grouped thousands."""
     other = "," if mark == "." else "[.]"
-    grouped = rf"[1-9]\d{{0,2}}(({other}|{SPACERS})\d{{2,3}})*({other}|{SPACERS})\d{{3}}"
+    # One kind of mark does all the grouping, or else 51 24.183 would be millions and no angle.
+    grouped = "|".join(rf"[1-9]\d{{0,2}}({gap}\d{{2,3}})*{gap}\d{{3}}" for gap in (other, SPACERS))
     return rf"^[+-]?((\d+|{grouped})([{mark}]\d*)?|[{mark}]\d+)([eEdD][+-]?\d+)?$"
 
 
@@ -48,6 +49,8 @@ def cleaned(column: pd.Series | pa.Array, missing: Iterable[float | str] = ()) -
     """A column as trimmed text, null where it spells a missing number."""
     if isinstance(column, pd.Series):
         column = pa.array(as_text(column))
+    if isinstance(column, pa.ChunkedArray):  # as that of a long file, or of several, is
+        column = column.combine_chunks()
     text = pc.replace_substring_regex(pc.utf8_trim_whitespace(column), DASHES, "-")
     words = pa.array([*NOT_NUMBERS, *(str(code).strip().lower() for code in missing)], text.type)
     return pc.if_else(pc.is_in(pc.utf8_lower(text), words), None, text)

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from deepspat_cli.data.columns import as_text
 from deepspat_cli.data.dataset import Array, distinct
 from deepspat_cli.geometry.projection import place_name
 from deepspat_cli.models.base import Finding
@@ -36,7 +37,7 @@ def _stray_sites(table: Table, name: str) -> Iterator[Finding]:
     if not len(strays := _far_from_the_rest(sites)):
         return
     rows = np.flatnonzero(np.isin(site, strays))
-    numbers = ", ".join(map(str, np.flatnonzero(table.kept)[rows[:MOST_STRAYS]] + 1))
+    numbers = ", ".join(table.row_numbers(rows[:MOST_STRAYS]))
     subject = f"row {numbers} is" if len(rows) == 1 else f"rows {numbers} are"
     yield Finding.doubt(
         f"In {name}, {subject} far from all other sites, at "
@@ -82,7 +83,7 @@ def _telling_apart(table: Table, cell: Array) -> list[str]:
     frame, encoding = table.frame[table.kept].head(MOST_ROWS_TRIED), table.data.encoding
     found = []
     for name in frame.columns.drop([*encoding.coords, *encoding.responses], errors="ignore"):
-        codes, values = pd.factorize(frame[name].astype(str))
+        codes, values = pd.factorize(as_text(frame[name]))
         different = len(distinct(np.c_[cell[: len(frame)], codes])[0])
         if different == len(frame) and len(values) <= len(frame) / 2:
             found.append(str(name))

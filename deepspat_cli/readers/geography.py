@@ -5,9 +5,13 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from deepspat_cli.data.crs import parsed, title
 from deepspat_cli.data.dataset import Array, Encoding
+from deepspat_cli.errors import InputError
 from deepspat_cli.geometry.projection import positions
 from deepspat_cli.geometry.sphere import RADIUS, angles_from, degrees, directions
+from deepspat_cli.readers.names import LATITUDE, LONGITUDE
+from deepspat_cli.readers.numbers import has_angles
 from deepspat_cli.readers.source import Source
 
 log = logging.getLogger("deepspat")
@@ -38,6 +42,21 @@ def check_degrees(source: Source, names: list[str], points: Array, rows: Array) 
     source.refuse(names[1], rows & (np.abs(latitude) > 90), f"is not a latitude; {cure}")
 
 
+def check_angles(source: Source, encoding: Encoding) -> None:
+    """Refuse, or warn of, coordinates that are written as angles in a run of lengths."""
+    names = [name for name in source.frame if source.options.plane_axis(name) is not None]
+    angles = [name for name in names if has_angles(source, name)]
+    if not angles or encoding.projection:
+        return
+    subject, crs = f"{source.name}: column '{angles[0]}' is in degrees", encoding.user_crs
+    if crs and not parsed(crs).is_geographic:
+        raise InputError(f"{subject}, but the run is in {title(crs)}; give coordinates in that CRS")
+    if "geographic" not in source.options.model_fields_set:
+        log.warning(
+            f"{subject}, which are fitted as if they were lengths; set data.geographic: true"
+        )
+
+
 def placed(
     encoding: Encoding, points: Array, space: Space, geographic: bool, name: str
 ) -> Encoding:
@@ -49,6 +68,12 @@ def placed(
 
 
 def _on_the_earth(encoding: Encoding, points: Array, space: Space, name: str) -> Encoding:
+    first, second = encoding.coords[:2]
+    if first in LATITUDE and second in LONGITUDE:
+        log.warning(
+            f"{name}: '{first}' is taken for the longitude, as it comes first; if it is the "
+            f"latitude, write coords: [{second}, {first}]"
+        )
     _, longitude, latitude = positions(points)
     places = directions(longitude, latitude)
     east, north = (round(float(angle), 6) for angle in degrees(places.mean(axis=0)))

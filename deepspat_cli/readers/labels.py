@@ -41,7 +41,7 @@ def read_labels(source: Source, name: str) -> Labels:
         raise InputError(
             f"{source.name}: column '{name}' holds lists or records; choose one of single values"
         ) from None
-    missing = {*BLANKS, *(label(code).lower() for code in source.options.missing)}
+    missing = {*BLANKS, *(label(code).lower() for code in source.options.missing_in(name))}
     texts = [None if (text := label(value)).lower() in missing else text for value in distinct]
     merged, names = pd.factorize(np.array(texts, dtype=object))
     return Labels(np.append(merged, -1)[codes], list(names))
@@ -62,7 +62,7 @@ def is_factor(source: Source, name: str) -> bool:
     column = source.frame[name]
     if name in source.options.factors or column.dtype.kind == "b":
         return True
-    if column.dtype.kind in "iufM":
+    if column.dtype.kind in "iufM" or source.options.plane_axis(name) is not None:
         return False
     if isinstance(column.dtype, pd.CategoricalDtype):
         return name not in source.calendars

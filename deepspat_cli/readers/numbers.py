@@ -1,28 +1,25 @@
 """Columns of numbers, and the codes that stand for a missing one."""
 
-import logging
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 import numpy as np
 import pyarrow as pa
 
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.io.numerals import LIMIT_SIGN, PLAIN, cleaned, matches, parse
+from deepspat_cli.readers.angles import NO_AXIS, parse_angles
 from deepspat_cli.readers.source import Source
 
-log = logging.getLogger("deepspat")
-
-SMALL_CODES = (-99, -99.9, -99.99)
-LARGE_CODES = (-999, -999.9, -999.99, -9999, -9999.9, -99999, -999999, -32767, -32768)
-LIKELY_CODES = (*SMALL_CODES, *LARGE_CODES, *(-code for code in LARGE_CODES))
-"""Usual codes for a missing value. A positive 99 is too often a measurement to be among them."""
 FILL_VALUES_FROM = 1e20
 """Numbers of this size are the fill values of model output, such as 1e20 and 9.97e36."""
 LARGEST = 1e100
 """Leaves room to square and sum values without overflow."""
 CACHED = 2**15
 """The number of values that stay in the processor's cache for a second pass."""
+NO_COORDINATE = (
+    "is not a number, nor an angle such as 51\u00b024'11\"N; correct it, or list it in data.missing"
+)
 
 
 def read_numbers(source: Source, name: str) -> Array:
@@ -31,13 +28,17 @@ def read_numbers(source: Source, name: str) -> Array:
     if column.dtype.kind in "biuf":
         values = column.to_numpy(float, na_value=np.nan)
     else:
-        text = cleaned(column, source.options.missing)
+        text = cleaned(column, source.options.missing_in(name))
         values, doubtful = parse(text, source.options.decimal, source.decimal)
         unread = np.isnan(values) & np.asarray(text.is_valid())
         if unread.any():
             _refuse_limits(source, name, text)
+        if unread.any() and source.options.plane_axis(name) is not None:
+            values = np.where(unread, _read_angles(source, name, text, unread), values)
+            unread &= np.isnan(values)
+            source.refuse(name, unread, NO_COORDINATE)
         refuse_unread(source, name, doubtful, unread)
-    values = without_codes(values, source.options.missing)
+    values = without_codes(values, source.options.missing_in(name))
     refuse_too_large(source, name, values)
     return values
 
@@ -61,26 +62,8 @@ def refuse_too_large(source: Source, name: str, values: Array) -> None:
 def without_codes(values: Array, missing: Iterable[float | str]) -> Array:
     """`values` with NaN for each of the numbers among `missing`."""
     for code in numeric_codes(missing):
-        values = np.where(_is_code(values, code), np.nan, values)
+        values = np.where(is_code(values, code), np.nan, values)
     return values
-
-
-def likely_codes(values: Array) -> Iterator[float]:
-    """The least or greatest value, if it is a usual code for missing and stands apart."""
-    for end in sorted(set(extent(values))):
-        usual = np.isclose(end, LIKELY_CODES, rtol=1e-7).any()
-        if usual or abs(end) >= FILL_VALUES_FROM:
-            low, high = extent(values[values != end])
-            if max(low - end, end - high) > (high - low) / 2:
-                yield end
-
-
-def warn_of_codes(source: Source, name: str, values: Array) -> None:
-    for code in likely_codes(values):
-        log.warning(
-            f"{source.name}: column '{name}' has {code:.7g} in {(values == code).sum():,} "
-            f"of its rows; if that means missing, set data.missing: [{code:.7g}]"
-        )
 
 
 def extent(values: Array) -> tuple[float, float]:
@@ -96,6 +79,32 @@ def numeric_codes(missing: Iterable[float | str]) -> list[float]:
     return [float(code) for code in missing if re.match(PLAIN, str(code))]
 
 
+def _read_angles(source: Source, name: str, text: pa.Array, unread: Array) -> Array:
+    options = source.options
+    degrees, axes = parse_angles(text, packed=options.geographic)
+    if unread.sum() < (len(text) - text.null_count) / 2:  # among decimals, 12 5 is a slip
+        degrees[matches(text, r"^[\d\s.,+-]*$")] = np.nan
+    marked = (axes != NO_AXIS) & ~np.isnan(degrees)
+    if marked.any():
+        own = options.plane_axis(name) if options.geographic else np.median(axes[marked]).round()
+        source.refuse(
+            name,
+            marked & (axes != own),
+            f"is a {'longitude' if own else 'latitude'}, unlike this coordinate; correct it, "
+            "or give data.coords as [longitude, latitude]",
+        )
+    return degrees
+
+
+def has_angles(source: Source, name: str) -> bool:
+    """Whether a column that reads as coordinates has cells that are not plain numbers."""
+    if source.frame[name].dtype.kind in "biuf":
+        return False
+    text = cleaned(source.frame[name], source.options.missing_in(name))
+    values, _ = parse(text, source.options.decimal, source.decimal)
+    return bool(np.isnan(values).sum() > text.null_count)
+
+
 def _refuse_limits(source: Source, name: str, text: pa.Array) -> None:
     cure = "write a number, or list it in data.missing"
     if name in source.options.covariates:
@@ -104,7 +113,7 @@ def _refuse_limits(source: Source, name: str, text: pa.Array) -> None:
     source.refuse(name, limits, f"is a limit, and only a response can be censored; {cure}")
 
 
-def _is_code(values: Array, code: float) -> Array:
+def is_code(values: Array, code: float) -> Array:
     """Equal to `code`, even after a passage through single precision."""
     if abs(code) >= FILL_VALUES_FROM:
         return np.isclose(values, code, rtol=1e-6)

@@ -12,9 +12,10 @@ from deepspat_cli.errors import InputError
 from deepspat_cli.options import suggest
 from deepspat_cli.readers import geography
 from deepspat_cli.readers.dates import Dates
-from deepspat_cli.readers.files import read_source, request_for
+from deepspat_cli.readers.files import read_files, read_source, request_for, training_files
 from deepspat_cli.readers.labels import Labels, is_factor, look_alike
-from deepspat_cli.readers.numbers import extent, read_numbers, warn_of_codes
+from deepspat_cli.readers.missing_codes import warn_of_codes
+from deepspat_cli.readers.numbers import extent, read_numbers
 from deepspat_cli.readers.options import Data, Selection
 from deepspat_cli.readers.reprojection import in_crs_of, training_crs
 from deepspat_cli.readers.rows import Rows, Table
@@ -43,7 +44,7 @@ def read_training(
             raise InputError(
                 f"data.factors: '{name}' is not a covariate; add it to data.covariates"
             )
-    rows, names = _read(options.path, options, covariates, None, also)
+    rows, names = _read(training_files(options), options, covariates, None, also)
     encoding = names.model_copy(update={"variance_covariates": list(variance_covariates)})
     return rows.table(_learn(rows, encoding, space))
 
@@ -56,7 +57,7 @@ def read_test(
     The columns in `also` are required too, and the frame has them as numbers.
     """
     covariates = list(dict.fromkeys([*encoding.covariates, *encoding.variance_covariates]))
-    rows, _ = _read(Path(path), options, covariates, encoding, also)
+    rows, _ = _read([Path(path)], options, covariates, encoding, also)
     table = rows.table(encoding)
     for name in also:
         numbers = np.full(len(table.frame), np.nan)
@@ -111,29 +112,26 @@ def _picks(options: Data) -> Selection:
     return {name: choice for name, choice in options.select.items() if name not in roles}
 
 
-def site_columns(options: Data) -> list[list[str]]:
-    """The coordinate columns of a row's site, or of each of its two sites."""
-    if options.layout == "pairs":
-        return [[f"{name}_{end}" for name in options.coords] for end in (1, 2)]
-    return [options.coords]
-
-
 def _read(
-    path: Path, options: Data, covariates: list[str], fitted: Encoding | None, also: Sequence[str]
+    files: list[Path],
+    options: Data,
+    covariates: list[str],
+    fitted: Encoding | None,
+    also: Sequence[str],
 ) -> tuple[Rows, Encoding]:
-    """The file's rows, and the names of the columns in each role."""
+    """The files' rows, and the names of the columns in each role."""
     wide = options.layout == "wide"
-    required = [name for names in site_columns(options) for name in names]
+    required = [name for names in options.site_columns for name in names]
     required += [] if wide else [*options.responses, *filter(None, [options.replicate])]
     required += [*covariates, *options.error_columns, *filter(None, [options.time]), *also]
     required += [options.effort.column] if options.effort else []
     pattern = options.responses[0] if wide else None
     request = request_for(
-        path, options, required, pattern=pattern, select=options.select, fitted=fitted
+        files[0], options, required, (), pattern, options.select, fitted, is_part=len(files) > 1
     )
-    source = read_source(request, options)
+    source = read_files(files, request, options)
     if fitted:
-        _, source = in_crs_of(fitted, source, path)
+        _, source = in_crs_of(fitted, source, request.path)
     replicate: str | None
     if wide:
         melted = melt(source, request)
@@ -145,7 +143,7 @@ def _read(
         responses, replicate = options.responses, options.replicate
         rows = Rows(source, _selection(source))
         rows.read_responses(responses)
-    for names in site_columns(options):
+    for names in options.site_columns:
         rows.read_sites(names, options.geographic)
     if options.time:
         rows.read_time(options.time, fitted)
@@ -159,10 +157,7 @@ def _read(
         rows.read_effort(options.effort)
     rows.finish()
     numbers = _numeric_columns(rows, responses)
-    for name, values in numbers.items():
-        if rows.censoring is not None and name in responses:  # >9999 is no code for missing
-            values = values[rows.censoring[:, responses.index(name)] == 0]
-        warn_of_codes(source, name, values)
+    rows.codes = warn_of_codes(source, _measurements(rows, responses, numbers))
     if fitted is None:
         _check_variation(rows, responses, numbers)
     return rows, Encoding(
@@ -189,10 +184,27 @@ def _selection(source: Source) -> Array:
 def _numeric_columns(rows: Rows, responses: list[str]) -> dict[str, Array]:
     """The kept values of the responses, coordinates and numeric covariates."""
     columns = {name: c for name, c in rows.covariates.items() if not isinstance(c, Labels)}
-    for names, points in zip(site_columns(rows.source.options), rows.sites, strict=True):
+    for names, points in zip(rows.source.options.site_columns, rows.sites, strict=True):
         columns.update(zip(names, points.T, strict=True))
     if rows.values is not None:
         columns.update(zip(responses, rows.values.T, strict=True))
+    return columns
+
+
+def _measurements(rows: Rows, responses: list[str], numbers: dict[str, Array]) -> dict[str, Array]:
+    """The columns in which a code for missing could hide, by their names in the spec."""
+    options = rows.source.options
+    columns = {name: values for name, values in numbers.items() if name not in responses}
+    for index, (name, in_spec) in enumerate(zip(responses, options.responses, strict=True)):
+        # A limit such as >9999 is no code.
+        measured = slice(None) if rows.censoring is None else rows.censoring[:, index] == 0
+        columns[in_spec] = numbers[name][measured]
+    if rows.error_sd is not None:
+        columns.update(zip(options.error_columns, rows.error_sd.T, strict=True))
+    if options.effort and rows.effort is not None:
+        columns[options.effort.column] = rows.effort
+    if options.time and isinstance(rows.time, np.ndarray):
+        columns[options.time] = rows.time
     return columns
 
 
@@ -216,7 +228,7 @@ def _check_variation(rows: Rows, responses: list[str], columns: dict[str, Array]
                 "is zero, so there is nothing to map; check data.response and data.select"
             )
         require_variation(name, columns[name], "a response must vary, so check data.response")
-    ends = site_columns(rows.source.options)
+    ends = rows.source.options.site_columns
     for name, *names in zip(rows.source.options.coords, *ends, strict=True):
         values = np.concatenate([columns[end] for end in names]) if names[1:] else columns[name]
         require_variation(name, values, "remove it from data.coords, or give data of several sites")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
 
@@ -12,9 +13,11 @@ from pydantic import BeforeValidator, Field, StrictBool, field_validator, model_
 from deepspat_cli.data.crs import east_first, parsed
 from deepspat_cli.data.dataset import Effort
 from deepspat_cli.options import Options
+from deepspat_cli.readers.patterns import expanded
 
 LONGITUDE = re.compile(r"(?i)(.*[^a-z])?(lon|lng|long|longitude)([^a-z].*)?")
 LATITUDE = re.compile(r"(?i)(.*[^a-z])?(lat|latitude)([^a-z].*)?")
+"""Two such names in the wrong order are refused. The others in `names` only draw a warning."""
 
 Item = TypeVar("Item")
 Several = Annotated[
@@ -32,14 +35,17 @@ class Range(Options):
 
 Choice = StrictBool | int | float | str | Range
 Selection = dict[str, Choice | Annotated[list[Choice], Field(min_length=1)]]
+Code = int | float | str
+Codes = Several[Code] | dict[str, Several[Code]]
 Calendar = Literal["standard", "noleap", "all_leap", "360_day", "julian"]
 
 
 class Data(Options):
     """The file to fit, and what its columns mean."""
 
-    path: Path
-    """A text table, or a Parquet, xlsx, R, NetCDF, GeoTIFF, GeoPackage, GeoJSON or .shp file."""
+    path: Path | Annotated[list[Path], Field(min_length=1)]
+    """A text table, or a Parquet, xlsx, R, NetCDF, GeoTIFF, GeoPackage, GeoJSON or .shp file. A
+    pattern such as pr_*.nc, or a list, gives the rows of several."""
     coords: Several[str] = Field(min_length=1, max_length=3)
     """The coordinate columns. Longitude comes before latitude."""
     response: str | Annotated[list[str], Field(min_length=1, max_length=100)]
@@ -68,8 +74,9 @@ class Data(Options):
     """The CRS of the first two coordinates, such as EPSG:32632. Left out, what the file states."""
     select: Selection = {}
     """For a column or NetCDF dimension, what to keep: a value, a {min, max} range, or a list."""
-    missing: Several[int | float | str] = []
-    """Codes that stand for a missing value, such as -9999, beside blanks, NA and the like."""
+    missing: Codes = []
+    """Codes that stand for a missing value, such as -9999, beside blanks, NA and the like. A list
+    is for every column, and {depth: [-9]} is for one."""
     repeats: Literal["auto", "keep", "drop"] = "auto"
     """Rows with the same place, time and value. `auto` counts them once, unless chance explains
     them."""
@@ -78,7 +85,8 @@ class Data(Options):
     decimal: Literal[".", ","] | None = None
     """The decimal mark, for a column of numbers such as 1,234 that could be read either way."""
     date_format: str | None = None
-    """How dates are written, such as "%d/%m/%Y", where the file does not make that plain."""
+    """How dates are written, such as "%d/%m/%Y", where the file does not make that plain. `excel`
+    and `excel_1904` are for serial numbers such as 43831."""
     calendar: Calendar | None = None
     """The calendar of dates in a table. Left out, standard. A NetCDF file states its own."""
     encoding: str | None = None
@@ -87,8 +95,48 @@ class Data(Options):
     """The sheet, the data frame of an .rda file or the GeoPackage layer, where several would do."""
 
     @property
+    def paths(self) -> list[Path]:
+        return self.path if isinstance(self.path, list) else [self.path]
+
+    @property
+    def title(self) -> str:
+        """What messages call the data."""
+        first, *others = self.paths
+        return f"{first} and {len(others):,} more" if others else str(first)
+
+    @property
+    def short_title(self) -> str:
+        """Without the folder."""
+        return Path(self.title).name
+
+    def files(self) -> list[Path]:
+        """With each pattern replaced by the files that it now matches."""
+        return expanded(self.paths)
+
+    @property
     def responses(self) -> list[str]:
         return [self.response] if isinstance(self.response, str) else self.response
+
+    @property
+    def site_columns(self) -> list[list[str]]:
+        """The coordinate columns of a row's site, or of each of its two sites."""
+        if self.layout == "pairs":
+            return [[f"{name}_{end}" for name in self.coords] for end in (1, 2)]
+        return [self.coords]
+
+    def plane_axis(self, column: str) -> int | None:
+        """0 if `column` holds the first coordinate, and 1 if it holds the second."""
+        planes = [names[:2] for names in (self.coords, *self.site_columns)]
+        return next((names.index(column) for names in planes if column in names), None)
+
+    def missing_in(self, column: str) -> list[Code]:
+        """A key of `missing` may be a pattern, as the response of the wide layout is."""
+        if isinstance(self.missing, list):
+            return self.missing
+        keys = [
+            key for key in self.missing if key == column or fnmatchcase(column.lower(), key.lower())
+        ]
+        return [code for key in keys for code in self.missing[key]]
 
     @property
     def error_columns(self) -> list[str]:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import logging
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from deepspat_cli.geometry.projection import to_model_coords
 from deepspat_cli.readers import geography
 from deepspat_cli.readers.dates import Dates, holds_dates, read_dates, read_plain_times
 from deepspat_cli.readers.labels import Labels, read_labels
+from deepspat_cli.readers.missing_codes import LikelyCode
 from deepspat_cli.readers.numbers import read_numbers
 from deepspat_cli.readers.responses import Response, read_response
 from deepspat_cli.readers.source import Source
@@ -35,6 +37,23 @@ class Table:
     """The number of the other rows, by the first reason that applies to each."""
     grid: Grid | None = None
     """Set when the rows of `frame` are the cells of a grid."""
+    codes: Sequence[LikelyCode] = ()
+    """Values in `data` that look like codes for a missing one. The user has been warned of them."""
+    parts: dict[str, int] = field(default_factory=dict)
+    """If the rows are those of several files, the number from each in turn."""
+
+    def row_numbers(self, rows: Array | Sequence[int]) -> list[str]:
+        """Such as "12", or "12 of b.csv", for these indexes into `data`."""
+        in_frame = np.flatnonzero(self.kept)[np.asarray(rows, dtype=int)]
+        if not self.parts:
+            return [str(row + 1) for row in in_frame]
+        files, starts = list(self.parts), np.cumsum([0, *self.parts.values()])
+        in_frame %= starts[-1]  # the wide layout repeats the rows
+        parts = np.searchsorted(starts, in_frame, side="right") - 1
+        return [
+            f"{row - starts[part] + 1} of {files[part]}"
+            for row, part in zip(in_frame, parts, strict=True)
+        ]
 
     def keeping(self, rows: Array, reason: str) -> Table:
         """With only those of the kept rows that the mask `rows` picks. The frame stays whole."""
@@ -64,6 +83,7 @@ class Rows:
         self.time: Array | Dates | None = None
         self.replicate: Labels | None = None
         self.covariates: dict[str, Array | Labels] = {}
+        self.codes: list[LikelyCode] = []
         self._respelt: dict[str, pd.Series] = {}
 
     def read_responses(self, names: list[str]) -> None:
@@ -78,7 +98,8 @@ class Rows:
         """A value whose error is missing is not used. Where there is no value, the error is 0."""
         errors = self._matrix(names)
         for name, column in zip(names, errors.T, strict=True):
-            self.source.refuse(name, self.kept & (column < 0), "is negative, and an sd cannot be")
+            problem = "is negative, and an sd cannot be; correct it, or list it in data.missing"
+            self.source.refuse(name, self.kept & (column < 0), problem)
         if self.values is not None:
             self.values = np.where(np.isnan(errors), np.nan, self.values)
             self._drop("no error_sd", _unobserved(self.values))
@@ -87,7 +108,7 @@ class Rows:
     def read_effort(self, effort: Effort) -> None:
         self.effort = amounts = read_numbers(self.source, effort.column)
         self._drop(f"no {effort.key}", np.isnan(amounts))
-        cure = "correct it, or empty the cell to leave the row out"
+        cure = "correct it, or list it in data.missing to leave the row out"
         faults = {f"is not positive, and data.{effort.key} must be; {cure}": amounts <= 0}
         if effort.key == "trials":
             faults["is not a whole number of trials; correct it"] = amounts % 1 != 0
@@ -159,6 +180,7 @@ class Rows:
     def table(self, encoding: Encoding) -> Table:
         """The kept rows as numbers. Replicates that `encoding` lacks are added to it."""
         self._warn_of_units(encoding)
+        geography.check_angles(self.source, encoding)
         columns: dict[str, Any] = {}
         if self.replicate:
             labels = dict.fromkeys([*encoding.replicates, *self.replicate.used()])
@@ -183,7 +205,9 @@ class Rows:
         kept[self._selected] = self.kept
         dropped = {reason: count for reason, count in self.dropped.items() if count}
         data = Dataset.at(encoding, coords, **columns)
-        return Table(self._frame(), data, kept, dropped, self._whole.grid)
+        return Table(
+            self._frame(), data, kept, dropped, self._whole.grid, self.codes, self._whole.parts
+        )
 
     def _set_responses(self, responses: list[Response]) -> None:
         self.values = np.column_stack([response.values for response in responses])
