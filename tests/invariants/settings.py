@@ -12,7 +12,7 @@ from deepspat_cli.models.extremes.dependence import simulation
 from deepspat_cli.models.extremes.model import Extremes
 from tests.cases import FLAT, covariance
 
-ROWS, GIVEN, TARGETS = 72, 12, 36
+ROWS, GIVEN, TARGETS, EFFORT = 72, 12, 36, 2
 UNITS = {"z": 1e-7, "w": 1e-7, "x": 1000.0, "y": 1000.0, "depth": 0.01, "t": 24.0, "c": 1e4}
 """Other units for each column."""
 
@@ -50,7 +50,8 @@ class Setting:
             data |= {"covariates": [], "replicate": "year"}
         else:
             keys |= {"defaults": "keep", "anisotropy": self.is_warped}
-        warp = {} if self.is_warped else FLAT
+        warp = {"vertical": "own"} if self.domain == "depth" else {}
+        warp |= {} if self.is_warped else FLAT
         sections = {"data": data, "model": keys, "warp": warp, "compute": {"threads": threads}}
         return Spec.model_validate(sections)
 
@@ -95,7 +96,7 @@ def places(setting, count, rng):
     unit = np.vstack([rng.random((scattered, 2)), np.mgrid[0:6, 0:6].reshape(2, -1).T / 15 + 0.05])
     level = np.r_[np.arange(scattered) % 3, np.ones(TARGETS)]
     frame = pd.DataFrame(unit * [340, 40] - [170, 20] if setting.domain == "sphere" else unit)
-    frame = frame.set_axis(["x", "y"], axis=1).assign(c=rng.random(count), n=5)
+    frame = frame.set_axis(["x", "y"], axis=1).assign(c=rng.random(count), n=EFFORT)
     if setting.domain in ("time", "depth"):
         frame["t" if setting.domain == "time" else "depth"] = level
         unit = np.c_[unit, 0.1 * level]

@@ -67,7 +67,7 @@ def check_areas_against_draws(case):
     path = polygons(case.folder / "box.geojson", box)
     area = deepspat_cli.predict(case.run, at=case.at, areas=path).iloc[0]
     weights = np.cos(np.radians(case.targets["y"] * (case.setting.domain == "sphere")))
-    effort = 5 if case.setting.family and case.setting.family.effort else 1
+    effort = settings.EFFORT if case.setting.family and case.setting.family.effort else 1
     truths = case.draws["z_truth"].to_numpy().reshape(DRAWS, -1) / effort
     means = np.average(truths, axis=1, weights=weights)
     assert area["mean"] == pytest.approx(means.mean(), abs=0.08 * means.std())

@@ -21,7 +21,11 @@ NEIGHBOURS, HIGH_RANK = 3, 0.95
 def among(values: Array) -> Array:
     """A mask of the wild ones among `values` [N], which may hold NaN."""
     different = np.unique(values[np.isfinite(values)])
-    return _above(values, different) | _above(-values, -different[::-1])
+    most = _most_wild(different)
+    # Wild values at one end widen the range by which those at the other are judged.
+    suspects = _above(values, different[most:]), _above(-values, -different[::-1][most:])
+    for_top, for_bottom = (np.setdiff1d(different, values[wild]) for wild in suspects[::-1])
+    return _above(values, for_top) | _above(-values, -for_bottom[::-1])
 
 
 def of_response(data: Dataset, response: int) -> Array:
@@ -58,9 +62,8 @@ def _at_the_time_of(data: Dataset, row: int) -> Array:
 
 def _above(values: Array, different: Array) -> Array:
     """A mask of the wild `values` at the top, given their `different` ones in rising order."""
-    most = min(MOST_WILD, max(1, int(WILD_SHARE * len(different))), len(different) - LEAST_OTHERS)
     most_rows = max(1, WILD_SHARE * np.isfinite(values).sum())
-    for count in range(most, 0, -1):
+    for count in range(_most_wild(different), 0, -1):
         others, least = different[:-count], different[-count]
         is_apart = least - others[-1] > GAP * np.ptp(others)
         if not is_apart or _chance_of_gap(different, count) > SIGNIFICANCE:
@@ -68,6 +71,12 @@ def _above(values: Array, different: Array) -> Array:
         if (wild := values >= least).sum() <= most_rows:
             return wild
     return np.zeros(len(values), dtype=bool)
+
+
+def _most_wild(different: Array) -> int:
+    """At one end."""
+    most = min(MOST_WILD, max(1, int(WILD_SHARE * len(different))))
+    return max(0, min(most, len(different) - LEAST_OTHERS))
 
 
 def _chance_of_gap(different: Array, count: int) -> float:
