@@ -44,6 +44,14 @@ class Family(Options):
     least: ClassVar[float] = 0.0
     """No value is lower."""
 
+    def suited_to(self, y: Array) -> Family:
+        """A copy whose parameters are fitted alike in any unit of `y`. See `reported`."""
+        return self
+
+    def reported(self, values: Values) -> Values:
+        """The parameters as the user knows them, where `suited_to` has changed their meaning."""
+        return values
+
     def parameters(self, y: Array, effort: Array) -> list[Parameter]:
         """Its own, with starting values that suit `y`, which is empty in a simulation."""
         return []

@@ -21,6 +21,7 @@ from deepspat_cli.training.parameters import POSITIVE, Interval, Parameter, Valu
 
 POWER = Interval(1.05, 1.99)
 """Nearer 1 the density has a spike at every multiple of one amount. At 2 it is the gamma's."""
+START_POWER = 1.5
 TERMS = 40
 """Of the density's series. They reach at least 6 of its sds to each side of the largest."""
 SCORES = np.linspace(-8, 8, 257)
@@ -38,23 +39,35 @@ class Tweedie(Family):
 
     type: Literal["tweedie"] = "tweedie"
     effort: ClassVar = "exposure"
+    typical: float = 1.0
+    """The size of the data. The dispersion's unit depends on the power, so what is fitted is the
+    dispersion that gives such a mean the same variance under START_POWER."""
+
+    def suited_to(self, y: Array) -> Tweedie:
+        return self.model_copy(update={"typical": float(y.mean())}) if y.any() else self
+
+    def reported(self, values: Values) -> Values:
+        return {**values, "dispersion": self.dispersion(values)}
 
     def parameters(self, y: Array, effort: Array) -> list[Parameter]:
         """The dispersion starts where it explains the zeros."""
         dispersion = 1.0
         if y.any():
             dispersion = 2 * np.sqrt(y.mean()) / -np.log(np.mean(y == 0).clip(1e-3))
-        return [Parameter("dispersion", dispersion, POSITIVE), Parameter("power", 1.5, POWER)]
+        return [
+            Parameter("dispersion", dispersion, POSITIVE),
+            Parameter("power", START_POWER, POWER),
+        ]
 
     def log_kernel(self, y: Tensor, latent: Tensor, effort: Tensor, values: Values) -> Tensor:
         log_mean, power = latent + tf.math.log(effort), values["power"]
         gain = y * tf.exp((1 - power) * log_mean) / (1 - power)
-        return (gain - tf.exp((2 - power) * log_mean) / (2 - power)) / values["dispersion"]
+        return (gain - tf.exp((2 - power) * log_mean) / (2 - power)) / self.dispersion(values)
 
     def log_constant(self, y: Tensor, effort: Tensor, values: Values) -> Tensor:
         """The terms form a smooth hill. Of a wide one, evenly spaced terms stand for the rest."""
         positive = tf.where(y > 0, y, constant(1.0))
-        rate, shape = _rate(positive, values)[..., None], _shape(values)[..., None]
+        rate, shape = self._rate(positive, values)[..., None], _shape(values)[..., None]
         stride = tf.stop_gradient(tf.maximum(tf.floor(tf.sqrt(rate / (1 + shape)) / 1.5), 1.0))
         first = tf.stop_gradient(tf.maximum(tf.floor(rate) - stride * (TERMS // 2), 1.0))
         number = first + stride * constant(np.arange(TERMS, dtype=float))
@@ -66,32 +79,31 @@ class Tweedie(Family):
     def peak(self, y: Array, effort: Array, values: Values) -> Array:
         """A small `y` says only that the number of terms is about one or less."""
         rest = 2 - values["power"]
-        least = np.log(values["dispersion"] * rest / 2) / rest
+        least = np.log(self.dispersion(values) * rest / 2) / rest
         return np.maximum(self.link.forward(y), least) - np.log(effort)
 
-    def dispersion(self, values: Values) -> float:
-        return values["dispersion"]
+    def dispersion(self, values: Values) -> Tensor:
+        return values["dispersion"] * self.typical ** (START_POWER - values["power"])
 
     def variance(self, mean: Array, effort: Array, values: Values) -> Array:
-        return values["dispersion"] * mean ** values["power"]
+        return self.dispersion(values) * mean ** values["power"]
 
     def cdf(self, y: Array, mean: Array, effort: Array, values: Values) -> Array:
         from scipy.ndimage import map_coordinates
 
-        rate, power = _rate(mean, values), float(values["power"])
-        nearness, score = np.broadcast_arrays(*_place(_rate(y, values), rate, power))
+        rate, power = self._rate(mean, values), float(values["power"])
+        nearness, score = np.broadcast_arrays(*_place(self._rate(y, values), rate, power))
         place = [MARGIN + _index(nearness, NEARNESS), _index(score, SCORES)]
         found = map_coordinates(_spline(power), place, mode="mirror", prefilter=False)
         return np.where(y > 0, found.clip(np.exp(-rate), 1), np.exp(-rate))
 
     def draw(self, mean: Array, effort: Array, values: Values, rng: np.random.Generator) -> Array:
-        rate, shape = _rate(mean, values), _shape(values)
+        rate, shape = self._rate(mean, values), _shape(values)
         return rng.gamma(shape * poisson_draw(rate, rng), mean / (shape * rate))
 
-
-def _rate(mean: Tensor, values: Values) -> Tensor:
-    rest = 2 - values["power"]
-    return mean**rest / (values["dispersion"] * rest)
+    def _rate(self, mean: Tensor, values: Values) -> Tensor:
+        rest = 2 - values["power"]
+        return mean**rest / (self.dispersion(values) * rest)
 
 
 def _shape(values: Values) -> Tensor:

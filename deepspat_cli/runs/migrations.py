@@ -14,7 +14,7 @@ Format 2 differs from format 3 only in what it lacks, and its readers allow for 
 Format 3 lacks the encoding's `sphere` and `own_vertical`, which are then false.
 
 Format 4 stores the rows in the order of their file, and so lacks their `position`. Its checkpoints
-lack `begun_by`, for which their `algorithm` stands.
+lack `begun_by`, for which their `algorithm` stands. A family was not suited to its data's unit.
 """
 
 from __future__ import annotations
@@ -47,6 +47,8 @@ def read_checkpoint(content: bytes, format_version: int) -> Checkpoint:
 def current_model(stored: StoredModel) -> StoredModel:
     if stored.format_version == 1 and stored.spec["model"]["type"] == "gaussian":
         return _gaussian_from_format_1(stored)
+    if stored.format_version <= 4 and (family := stored.spec["model"].get("family")):
+        return replace(stored, details=stored.details | {"suited_family": {"type": family}})
     return stored
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from deepspat_cli.data.dataset import Dataset, Encoding
 from deepspat_cli.errors import InputError
+from deepspat_cli.families import FAMILIES
 from deepspat_cli.models.base import MODELS, Columns, Fitted, Plan, Truth
 from deepspat_cli.models.defaults import default_warp
 from deepspat_cli.models.gaussian import fitting, responses
@@ -130,6 +131,8 @@ class Gaussian(GaussianOptions):
         data = Dataset.from_arrays(encoding, arrays)
         solver = _solvers(self)[self.solver](self, details["seed"])
         full = solver.adapted(self._process(warp, data))
+        if isinstance(full, LatentProcess):
+            full = replace(full, family=FAMILIES.build(details["suited_family"]))
         candidates = [
             Candidate.restore(full, solver, data, facts, within(f"candidate.{number}", arrays))
             for number, facts in enumerate(details["candidates"])
@@ -151,6 +154,8 @@ class Gaussian(GaussianOptions):
         )
         solver = _solvers(self)[model.solver](model, int(rng.integers(2**31)))
         process = solver.adapted(model._process(warp, rows))
+        if isinstance(process, LatentProcess) and self.law:  # not suited to any values of `rows`
+            process = replace(process, family=self.law)
         betas = process.trend_names(rows.encoding)
         known = Parameters(process.parameters() + [Parameter(name, 0.0) for name in betas])
         known = truth.applied(model.configured(known), rng)

@@ -19,9 +19,11 @@ from deepspat_cli.models.gaussian.laplace import choice, finished, refusals
 from deepspat_cli.models.gaussian.laplace.baselines import Baselines, TrendAlone, deviances, judged
 from deepspat_cli.models.gaussian.laplace.finished import sample_of
 from deepspat_cli.models.gaussian.laplace.pooling import latent_moments, pooled
+from deepspat_cli.models.gaussian.laplace.sample import Sample
 from deepspat_cli.predictive import family_scores, scores
 from deepspat_cli.predictive.compound import Compound
 from deepspat_cli.predictive.law import Moments
+from deepspat_cli.training.curvature import delta_method
 
 HARMLESS = ("nugget", "smoothness", "variance")
 """The family may account for all the scatter, and noisy rows seldom fix the smoothness. A large
@@ -49,6 +51,10 @@ class FittedFamily(Fitted):
     def parameters(self) -> pd.DataFrame:
         """The trend is there twice, and last in the data's units."""
         table = self.latent.parameters().drop_duplicates("name", keep="last")
+        rows = table.index[table["name"].isin(list(self._sample.values))]
+        estimates, errors = self._reported_of_family()
+        table.loc[rows, "estimate"] = estimates
+        table.loc[rows, "std_error"] = np.where(table["std_error"][rows].isna(), np.nan, errors)
         is_absent = (table["name"] == "nugget") & (table["estimate"] == 0)
         return table[~is_absent].reset_index(drop=True)
 
@@ -136,6 +142,18 @@ class FittedFamily(Fitted):
     @cached_property
     def _trend_alone(self) -> TrendAlone:
         return TrendAlone.of(self._sample)
+
+    def _reported_of_family(self) -> tuple[Array, Array]:
+        """Its parameters, and their standard errors."""
+        estimate, sample = self.latent.leader.estimate, self._sample
+
+        def reported(raw: Array) -> Array:
+            moved = Sample.at(sample.process, estimate.parameters, raw, sample.observations)
+            return np.array([*self.family.reported(moved.numbers).values()], dtype=float)
+
+        return delta_method(
+            reported, estimate.raw, estimate.parameters.reported, estimate.covariance
+        )
 
     def _above(self, latent: Moments, rows: Dataset) -> Compound:
         return Compound.of(self.family, self._sample.numbers, latent, rows.efforts)

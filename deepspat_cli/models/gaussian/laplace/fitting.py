@@ -12,7 +12,7 @@ from deepspat_cli.models.gaussian.fitting import details_of
 from deepspat_cli.models.gaussian.laplace.baselines import Baselines
 from deepspat_cli.models.gaussian.laplace.choice import search
 from deepspat_cli.models.gaussian.laplace.contest import Contest
-from deepspat_cli.models.gaussian.laplace.finished import JITTER, LastStages
+from deepspat_cli.models.gaussian.laplace.finished import JITTER, LastStages, sample_of
 from deepspat_cli.models.gaussian.laplace.fitted import FittedFamily
 from deepspat_cli.models.gaussian.laplace.kriging import LatentSolver
 from deepspat_cli.models.gaussian.laplace.pilot import LatentPilot
@@ -50,7 +50,8 @@ def fit(
     candidates = [finished[kind].with_error(contest.roots[kind]) for kind in kinds]
 
     details = details_of({kind: finished[kind] for kind in kinds}, proposals, contest.facts())
-    details |= {"solver": model.solver, "seed": solver.seed}
+    family = sample_of(candidates[0]).process.family.model_dump()
+    details |= {"solver": model.solver, "seed": solver.seed, "suited_family": family}
     if model.approximation == "auto":
         details.setdefault("selection", {})["approximation"] = approximation.name
     is_stationary = all(finished[kind].proposal.is_stationary for kind in kinds)

@@ -46,6 +46,9 @@ class LatentProcess(Process):
         assert family
         seen = np.isfinite(data.values[:, 0])
         y, effort = data.values[seen, 0], data.efforts[seen]
+        given = model.init | model.fixed  # which are as the user knows them
+        if not any(parameter.name in given for parameter in family.parameters(y, effort)):
+            family = family.suited_to(y)
         scales = plain.scales._replace(values=_standard(family, y, effort))
         return cls(
             **vars(replace(plain, scales=scales)),
