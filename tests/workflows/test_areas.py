@@ -193,3 +193,24 @@ def test_a_response_that_is_known_at_the_targets_helps_the_other(tmp_path):
     assert errors(given=only_w).std() < 0.7 * errors().std()
     with pytest.raises(InputError, match="the run has no 'v'"):
         errors(given=at, given_responses=["v"])
+
+
+@pytest.mark.parametrize("low", ["0", "<0.3"])
+def test_given_zeros_and_censored_values_count_as_in_a_fit(low, tmp_path):
+    def censored(values, sites):
+        frame = table(values, sites)
+        return frame.assign(z=frame["z"].astype(str).where(values > 0.3 * (low != "0"), low))
+
+    dry = np.random.default_rng(1).uniform([0.6, 0], [1, 0.5], (30, 2))
+    censored(np.zeros(30), dry).to_csv(given := tmp_path / "given.csv", index=False)
+    table(np.nan, dry + 0.01).to_csv(at := tmp_path / "at.csv", index=False)
+    (tmp_path / "all").mkdir()
+    frame, model = censored(VALUES - 0.3, SITES), HELD | {"bounds": [0, None]}
+    run = fitted_run(tmp_path, frame, model)
+    refit = fitted_run(tmp_path / "all", pd.concat([frame, censored(np.zeros(30), dry)]), model)
+    before, after, expected = (
+        deepspat_cli.predict(each, at=at, exceed=[0.3], given=further)["p_above_0.3"]
+        for each, further in ((run, None), (run, given), (refit, None))
+    )
+    assert after.mean() < 0.6 * before.mean()
+    np.testing.assert_allclose(after, expected, atol=0.01)
