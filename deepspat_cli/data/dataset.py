@@ -171,6 +171,8 @@ class Dataset:
 
     def followed_by(self, other: Dataset) -> Dataset:
         """The rows of both, with the encoding of `other`, which may know more replicates."""
+        if self.position is not None:
+            other = replace(other, position=len(self) + other.positions)
         mine, theirs = self.arrays(), other.arrays()
         joined = {}
         for name, column in (mine | theirs).items():
@@ -199,7 +201,9 @@ class Dataset:
         return np.arange(len(self)) if self.position is None else self.position
 
     def unsorted(self) -> Dataset:
-        return replace(self.take(np.argsort(self.positions)), position=None)
+        if self.position is None:
+            return self
+        return replace(self.take(np.argsort(self.position)), position=None)
 
     def take(self, rows: Array | slice) -> Dataset:
         """The rows that an index, a mask or a slice picks."""

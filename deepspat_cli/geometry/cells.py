@@ -2,33 +2,57 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
-from scipy.spatial import Delaunay, QhullError
 
 from deepspat_cli.data.dataset import Array, Encoding, distinct
 from deepspat_cli.geometry import ground
+from deepspat_cli.geometry.lattices import PolygonPoints
 from deepspat_cli.geometry.neighbors import Index
 
 LEAST_ON_LATTICE = 0.95
 """The share of a lattice's points that have a neighbour along each axis, even under a mask."""
 GAP = 1.5
 """A step so many times as long as the one before it passes over missing cells."""
-NEIGHBOUR, OPEN = 6, 1.5
-"""A Voronoi cell that reaches so many times as far as that neighbour lies open to a void."""
+NUDGE = 1e-7
+PROBES_PER_TARGET, LEAST_PROBES, MOST_PROBES = 40, 10_000, 500_000
+NEIGHBOUR, REACH = 6, 2.0
+"""A target stands for no ground that is over so many times as far away as that neighbour."""
 
 
-def areas(points: Array, encoding: Encoding) -> Array:
-    """[N]: in proportion to the ground that is nearest to each of the user's `points` [N, 2].
+def of_a_grid(points: Array, encoding: Encoding) -> Array | None:
+    """[N]: the ground in the cell of each of the user's `points` [N, 2], if they form a grid.
 
     Points at one place share its area.
     """
     places, place = distinct(points)
-    scale = ground.area_scale(places, encoding)
-    if (cells := _lattice_cells(places)) is not None:
-        sizes = cells * scale
-    else:
-        sizes = _closed(places, _voronoi_cells(places) * scale)
-    return (sizes / np.bincount(place))[place]
+    if (cells := _lattice_cells(places)) is None:
+        return None
+    return (cells * ground.area_scale(places, encoding) / np.bincount(place))[place]
+
+
+def share_inside(points: Array, shape: Any) -> Array:
+    """[N]: of the cells of a grid's `points` in `shape`: a half for one on its edge, a quarter for
+    one at a corner, and one for the rest, whose overhang the cells left out make up for."""
+    import shapely
+
+    step = NUDGE * np.sqrt(shape.area)
+    nudged = (points + step * np.array(way) for way in [(2, 1), (-1, 2), (-2, -1), (1, -2)])
+    return np.mean([shapely.intersects_xy(shape, *moved.T) for moved in nudged], axis=0).clip(NUDGE)
+
+
+def of_scattered(points: Array, shape: Any, encoding: Encoding) -> Array:
+    """[N]: the ground within the polygon `shape` that is nearest to each of `points` [N, 2]."""
+    places, place = distinct(points)
+    count = int(np.clip(PROBES_PER_TARGET * len(places), LEAST_PROBES, MOST_PROBES))
+    probes, index = PolygonPoints.within(shape, count, encoding), Index(places)
+    nearest = index.nearest(probes.points, 1)[:, 0]
+    reach = REACH * index.distances(places, NEIGHBOUR + 1)
+    is_reached = np.linalg.norm(probes.points - places[nearest], axis=1) <= reach[nearest]
+    areas = np.bincount(nearest, probes.areas * is_reached, len(places))
+    areas += 1e-6 * probes.areas.mean()  # in a crowd, a target may be no probe's nearest
+    return (areas / np.bincount(place))[place]
 
 
 def _lattice_cells(places: Array) -> Array | None:
@@ -55,38 +79,3 @@ def _widths(lines: Array) -> Array:
     steps = np.pad(np.diff(lines), 1, mode="edge")
     shorter, longer = np.minimum(steps[:-1], steps[1:]), np.maximum(steps[:-1], steps[1:])
     return np.where(longer < GAP * shorter, (shorter + longer) / 2, shorter)
-
-
-def _voronoi_cells(places: Array) -> Array:
-    """[S]: their areas, and NaN for those on the rim of the places or of a hole among them.
-
-    A triangle gives each end of a side the area length^2 cot(opposite angle) / 8.
-    """
-    cells = np.full(len(places), np.nan)
-    if len(places) <= NEIGHBOUR:
-        return cells
-    try:
-        mesh = Delaunay(places - places.mean(axis=0))
-    except QhullError:  # all on one line
-        return cells
-    corners = mesh.points[mesh.simplices]  # [T, 3, 2]
-    to_next, to_last = (np.roll(corners, -shift, axis=1) - corners for shift in (1, 2))
-    cross = np.abs(to_next[..., 0] * to_last[..., 1] - to_next[..., 1] * to_last[..., 0])
-    opposite = np.sum((to_next - to_last) ** 2, axis=2)  # the squared length of that side
-    with np.errstate(divide="ignore", invalid="ignore"):
-        of_side = opposite * np.sum(to_next * to_last, axis=2) / cross / 8
-        radius = np.sqrt(opposite.prod(axis=1, keepdims=True)) / cross / 2
-        of_corner = of_side.sum(axis=1, keepdims=True) - of_side
-    reach = OPEN * Index(places).distances(places, NEIGHBOUR + 1)
-    of_corner[~(radius <= reach[mesh.simplices])] = np.nan
-    cells = np.bincount(mesh.simplices.ravel(), of_corner.ravel(), len(places))
-    cells[mesh.convex_hull] = np.nan
-    return np.where(cells > 0, cells, np.nan)
-
-
-def _closed(places: Array, cells: Array) -> Array:
-    """An open cell has no area of its own, and takes that of the nearest closed one."""
-    is_closed = np.isfinite(cells)
-    if not is_closed.any():
-        return np.ones(len(places))
-    return cells[is_closed][Index(places[is_closed]).nearest(places, 1)[:, 0]]

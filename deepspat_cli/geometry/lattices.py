@@ -14,12 +14,12 @@ MOST_TRIED = 1_000_000
 POINTS_FOR_AREA = 400
 
 
-class Lattice(NamedTuple):
+class PolygonPoints(NamedTuple):
     points: Array  # [n, 2]
     areas: Array  # [n], of the ground that each stands for
 
     @classmethod
-    def within(cls, shape: Any, count: int, encoding: Encoding) -> Lattice:
+    def within(cls, shape: Any, count: int, encoding: Encoding) -> PolygonPoints:
         """Of about `count` points, and at least one."""
         import shapely
 
@@ -42,7 +42,7 @@ def polygon_areas(shapes: Any, encoding: Encoding) -> Array:
         return ground.area_in_degrees(shapes)
     if encoding.crs is None:
         return shapely.area(shapes)
-    lattices = (Lattice.within(shape, POINTS_FOR_AREA, encoding) for shape in shapes)
+    lattices = (PolygonPoints.within(shape, POINTS_FOR_AREA, encoding) for shape in shapes)
     return np.array([lattice.areas.sum() for lattice in lattices])
 
 

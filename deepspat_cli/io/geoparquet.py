@@ -16,28 +16,30 @@ from deepspat_cli.io.vector import Features
 LOGICAL_TYPES = ("Geometry", "Geography")
 
 
-class Geometry(NamedTuple):
+class GeometryColumn(NamedTuple):
     column: str
     about: dict[str, Any]
     """GeoParquet's keys for it. With no `crs` it is in degrees, and a null one is unknown."""
 
 
-def find_geometry(file: pyarrow.parquet.ParquetFile) -> Geometry | None:
+def find_geometry(file: pyarrow.parquet.ParquetFile) -> GeometryColumn | None:
     """The primary geometry. Metadata can outlive a column that was dropped."""
     metadata = file.metadata.metadata or {}
     if b"geo" in metadata:
         geo = json.loads(metadata[b"geo"])
         if (name := geo.get("primary_column")) in file.schema_arrow.names:
-            return Geometry(name, geo["columns"][name])
+            return GeometryColumn(name, geo["columns"][name])
     for column in map(file.schema.column, range(len(file.schema))):
         logical = json.loads(column.logical_type.to_json())
         if logical.get("Type") in LOGICAL_TYPES and column.path in file.schema_arrow.names:
             crs = logical.get("crs")
-            return Geometry(column.path, {"crs": _logical_crs(crs, metadata)} if crs else {})
+            return GeometryColumn(column.path, {"crs": _logical_crs(crs, metadata)} if crs else {})
     return None
 
 
-def features_of(path: Path, table: pa.Table, frame: pd.DataFrame, geometry: Geometry) -> Features:
+def features_of(
+    path: Path, table: pa.Table, frame: pd.DataFrame, geometry: GeometryColumn
+) -> Features:
     """`frame` has the columns of `table`, for pandas."""
     import shapely
 

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from deepspat_cli.data.columns import free_name, make_room
-from deepspat_cli.data.dataset import Array, Encoding
+from deepspat_cli.data.dataset import Array, Encoding, distinct
 from deepspat_cli.errors import InputError
 from deepspat_cli.geometry import cells, ground
-from deepspat_cli.geometry.lattices import Lattice, polygon_areas
+from deepspat_cli.geometry.lattices import PolygonPoints, polygon_areas
 from deepspat_cli.geometry.projection import in_range
 from deepspat_cli.models.base import Fitted
 from deepspat_cli.readers import Polygons, Supplied, Table, point_targets
@@ -35,8 +35,10 @@ class Areas(NamedTuple):
     table: Table
     members: list[Array]
     """For each polygon, its rows of `table.data`."""
+    points: Array
+    """[rows, 2], in the polygons' coordinates."""
     weights: Array
-    """[rows]: in proportion to the area that each stands for."""
+    """[rows]: the area that each stands for. It is NaN where that depends on the polygon."""
 
     @classmethod
     def of_rows(cls, polygons: Polygons, table: Table, supplied: Supplied) -> Areas:
@@ -50,7 +52,7 @@ class Areas(NamedTuple):
         shapely.prepare(polygons.shapes)
         members = [np.flatnonzero(shapely.intersects_xy(s, *points.T)) for s in polygons.shapes]
         _warn_of_partial_cover(polygons, points, members)
-        return cls(polygons, table, members, _cell_areas(points, table, supplied))
+        return cls(polygons, table, members, points, _cell_areas(points, table, supplied))
 
     @classmethod
     def of_lattices(cls, polygons: Polygons, encoding: Encoding, supplied: Supplied) -> Areas:
@@ -60,13 +62,13 @@ class Areas(NamedTuple):
                 "or --at, and each level gets a mean"
             )
         count = int(np.clip(POINTS_IN_ALL // len(polygons), LEAST_POINTS, POINTS))
-        lattices = [Lattice.within(shape, count, encoding) for shape in polygons.shapes]
+        lattices = [PolygonPoints.within(shape, count, encoding) for shape in polygons.shapes]
         points, areas = (np.concatenate(parts) for parts in zip(*lattices, strict=True))
         table = point_targets(points, encoding, supplied)
         blocks, counts = len(table.frame) // len(points), [len(each.points) for each in lattices]
         owner = np.tile(np.repeat(np.arange(len(polygons)), counts), blocks)
         members = np.split(np.argsort(owner, kind="stable"), np.cumsum(np.bincount(owner))[:-1])
-        return cls(polygons, table, members, np.tile(areas, blocks))
+        return cls(polygons, table, members, np.tile(points, (blocks, 1)), np.tile(areas, blocks))
 
     def predicted(self, fitted: Fitted, supplied: Supplied) -> pd.DataFrame:
         """A block of the polygons for each response, within one for each time, level or value."""
@@ -102,7 +104,7 @@ class Areas(NamedTuple):
         counts = np.array([layer[rows].sum() for rows in self.members])
         for number in np.flatnonzero(counts).tolist():
             rows = self.members[number][layer[self.members[number]]]
-            weights = self.weights[rows] / self.weights[rows].sum()
+            weights = self._shares(rows, polygons.shapes[number])
             for name, values in fitted.average(self.table.data.take(rows), weights).items():
                 found[name][:, number] = values
             progress.report("areas", number + 1, len(polygons), "polygons")
@@ -117,6 +119,15 @@ class Areas(NamedTuple):
         for name, value in reversed(labels.items()):
             ours.insert(0, free_name(name, ours), value)
         return ours
+
+    def _shares(self, rows: Array, shape: Any) -> Array:
+        """Of the polygon `shape`, for its `rows` of one layer."""
+        areas = self.weights[rows]
+        if np.isnan(areas).any():
+            areas = cells.of_scattered(self.points[rows], shape, self.table.data.encoding)
+        else:
+            areas = areas * cells.share_inside(self.points[rows], shape)
+        return areas / areas.sum()
 
     def _warn_of_empty_and_outside(self, table: pd.DataFrame) -> None:
         def anywhere(chosen: pd.Series) -> Array:
@@ -158,13 +169,13 @@ def _layers(table: Table, supplied: Supplied) -> Iterator[tuple[dict[str, Any], 
 
 
 def _cell_areas(points: Array, table: Table, supplied: Supplied) -> Array:
-    """[rows]. Each layer may have targets of its own, though most have those of the last."""
-    areas, last = np.empty(len(points)), None
+    """[rows], as `Areas.weights`. Each layer may have targets of its own, or the last one's."""
+    areas, last = np.full(len(points), np.nan), None
     for _, layer in _layers(table, supplied):
         if last is not None and np.array_equal(points[layer], points[last]):
             areas[layer] = areas[last]
-        else:
-            areas[layer] = cells.areas(points[layer], table.data.encoding)
+        elif (of_grid := cells.of_a_grid(points[layer], table.data.encoding)) is not None:
+            areas[layer] = of_grid
         last = layer
     return areas
 
@@ -173,7 +184,10 @@ def _warn_of_partial_cover(polygons: Polygons, points: Array, members: list[Arra
     import shapely
 
     low, high = points.min(axis=0), points.max(axis=0)
-    half_a_cell = (high - low) / np.sqrt(len(points)) / 2
+    lines = np.array([len(np.unique(values)) for values in points.T])
+    half_a_cell = (
+        (high - low) / np.minimum(lines - 1, np.sqrt(len(distinct(points)[0]))).clip(1) / 2
+    )
     box = shapely.box(*(low - half_a_cell), *(high + half_a_cell))
     cover = shapely.area(shapely.intersection(polygons.shapes, box)) / shapely.area(polygons.shapes)
     if (partial := (cover < LEAST_COVER) & np.array([len(rows) > 0 for rows in members])).any():

@@ -18,7 +18,7 @@ from deepspat_cli.errors import InputError, RowsError
 from deepspat_cli.jobs import layout_checks, splits
 from deepspat_cli.jobs.fingerprint import fingerprints, in_format_3
 from deepspat_cli.jobs.inputs import InputFiles
-from deepspat_cli.jobs.screening import screened
+from deepspat_cli.jobs.screening import REASONS, of_test_rows, screened
 from deepspat_cli.models.base import Finding, Model, Plan, verdict_table
 from deepspat_cli.readers import Table
 from deepspat_cli.runs.checkpoints import Checkpoints
@@ -90,9 +90,13 @@ class Job:
     def fingerprint(self) -> str:
         return self.fingerprints[0]
 
+    def checkpoints_in(self, folder: Path) -> Checkpoints:
+        is_screened = not REASONS.isdisjoint(self.table.dropped)
+        return Checkpoints(folder, self.fingerprints, is_screened)
+
     def as_begun_in(self, folder: Path) -> Job:
         """If an earlier release began this job in `folder`, the job as it was begun."""
-        present = Checkpoints(folder, self.fingerprints).fingerprints_present()
+        present = self.checkpoints_in(folder).fingerprints_present()
         recorded = (RunFolder(folder).parsed_record() or {}).get("fingerprint")
         job = self._known_as([*present, *filter(None, [recorded])])
         if begun := next((own for own in job.fingerprints if own in present), None):
@@ -194,6 +198,8 @@ def checked(spec: Spec, files: InputFiles) -> Job:
             plan.model.plan(data.take(~mask), plan.warp)
     resolved = {"model": plan.model, "warp": plan.warp, "validation": validation}
     test, inputs = _test(spec, table, data, files), files.described(spec)
+    if test and validation and validation.test:
+        of_screening += of_test_rows(test.table, table.data, validation.test.name)
     filled, digests = spec.model_copy(update=resolved), [file["sha256"] for file in inputs.values()]
     versions = fingerprints(spec, filled, digests)
     job = Job(

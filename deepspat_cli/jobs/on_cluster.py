@@ -15,7 +15,6 @@ from deepspat_cli.backend import Compute, computing
 from deepspat_cli.errors import ComputationError, InputError
 from deepspat_cli.jobs import validation
 from deepspat_cli.jobs.job import BASE_MEMORY, Job, check
-from deepspat_cli.runs.checkpoints import Checkpoints
 from deepspat_cli.runs.folder import RunFolder
 from deepspat_cli.runtime import progress, resources
 from deepspat_cli.runtime.cluster import Cluster
@@ -119,7 +118,7 @@ def fit_fold(spec: Spec, folder: Path, fold: int) -> None:
     job = check(spec).as_begun_in(folder)
     with computing(spec.compute) as device:
         job.check_memory(device)
-        validation.cross_validated(job, Checkpoints(folder, job.fingerprints), fold)
+        validation.cross_validated(job, job.checkpoints_in(folder), fold)
 
 
 def _fold_with_warnings(spec: Spec, folder: Path, fold: int) -> list[str]:

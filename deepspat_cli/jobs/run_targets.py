@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from deepspat_cli.data.dataset import Encoding
+from deepspat_cli.data.dataset import Dataset, Encoding
 from deepspat_cli.errors import InputError
 from deepspat_cli.jobs.job import naming
 from deepspat_cli.jobs.screening import screened
@@ -20,6 +20,10 @@ from deepspat_cli.readers import Table, read_given
 from deepspat_cli.runs.run import Run
 
 log = logging.getLogger("deepspat")
+
+MOST_CHECKED = 2000
+LEAST_OUTSIDE, MOST_OUTSIDE = 5, 0.5
+"""The number and the share of given values. Near ones err together, so fewer may be chance."""
 
 
 @dataclass(frozen=True)
@@ -46,7 +50,24 @@ class Given:
         counts = zip(fitted.encoding.responses, np.isfinite(table.data.values).sum(0), strict=True)
         log.info("given %s", ", ".join(f"{n:,} values of {name}" for name, n in counts if n))
         with naming(self.path.name, table):
-            return fitted.given(table.data)
+            wider = fitted.given(table.data)
+        _warn_of_contradiction(fitted, table.data, self.path.name)
+        return wider
+
+
+def _warn_of_contradiction(fitted: Fitted, given: Dataset, name: str) -> None:
+    """The parameters are held, so the intervals do not widen for rows that belie them."""
+    rows = given.take(slice(None, None, len(given) // MOST_CHECKED + 1))
+    predicted, is_measured = fitted.predict(rows), np.isfinite(rows.values)
+    if rows.censoring is not None:
+        is_measured &= rows.censoring == 0
+    outside = ((rows.values < predicted["lower"]) | (rows.values > predicted["upper"]))[is_measured]
+    if outside.sum() >= LEAST_OUTSIDE and outside.mean() > MOST_OUTSIDE:
+        log.warning(
+            f"{outside.mean():.0%} of the values in {name} lie outside the run's 95% intervals, so "
+            "the results may be far off and too sure. Check their unit; if they are right, fit "
+            "again with them among the data."
+        )
 
 
 def note_unused_responses(table: Table, at: Path | str | None) -> None:

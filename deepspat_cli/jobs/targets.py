@@ -26,6 +26,7 @@ from deepspat_cli.readers import (
     read_targets,
     time_labels,
 )
+from deepspat_cli.readers.patterns import is_pattern
 from deepspat_cli.runs.folder import RunFolder
 
 log = logging.getLogger("deepspat")
@@ -121,6 +122,14 @@ def check_out(out: Path | str | None, *inputs: Path | str | None) -> None:
         raise InputError(f"{out} is one of its run's own files; choose another --out")
     if any(path and Path(path).exists() and out.samefile(path) for path in inputs):
         raise InputError(f"{out} holds input data; choose another --out, or remove it first")
+
+
+def warn_if_among_data(out: Path | str | None, options: Data) -> None:
+    patterns = [path for path in options.paths if is_pattern(path)]
+    if out is not None and any(Path(out).absolute().match(str(p.absolute())) for p in patterns):
+        log.warning(
+            f"{out} matches data.path, so a new fit would read these results as data; move it first"
+        )
 
 
 def check_deliverable(table: Table, out: Path | str | None) -> None:

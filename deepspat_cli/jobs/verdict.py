@@ -116,7 +116,8 @@ def _judged(rows: pd.DataFrame, groups: Array, unit: str, harm: str) -> Iterator
             harm=harm,
         )
     coverage = paired.mean(rows["covered"].to_numpy(float), groups)
-    yield _too_wide(rows["pit"].dropna().to_numpy(float)) or _intervals(coverage, len(rows))
+    pit = rows["pit"].dropna().to_numpy(float) if "pit" in rows else np.empty(0)
+    yield _too_wide(pit) or _intervals(coverage, len(rows))
 
 
 def _skill(rows: pd.DataFrame, groups: Array, unit: str) -> Finding:
@@ -133,7 +134,7 @@ def _skill(rows: pd.DataFrame, groups: Array, unit: str) -> Finding:
             f"Predictions err by {error} in root mean square, and the trend alone by "
             f"{np.sqrt(of_trend.mean()):.3g}"
         )
-    if change.value < -LEAST_SKILL:
+    if change.value < -max(LEAST_SKILL, change.std_error):
         return Finding.sound(f"{text}: the model's error is {change.as_share()} lower.")
     return Finding.doubt(
         f"{text}: the model is no better, so its map shows little more than the trend. The sites "

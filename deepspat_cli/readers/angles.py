@@ -14,7 +14,8 @@ SIGNED = re.compile(
     re.IGNORECASE,
 )
 NUMBER = r"\d{1,3}(?:[.,]\d+)?"
-DEGREE = r"[\u00b0\u00ba\u02da*do]|deg(?:rees?)?\.?"
+DEGREE = r"[\u00b0\u00ba\u02da*d]|(?-i:o)(?=\s*\d)|deg(?:rees?)?\.?"
+"""An O at the end is the west in Spanish and French, and the east in German, so is refused."""
 MINUTE = r"['`\u00b4\u2018\u2019\u2032]|m|min(?:utes?)?\.?"
 SECOND = r"[\"\u201c\u201d\u2033]|['`\u00b4\u2018\u2019\u2032]{2}|s|sec(?:onds?)?\.?"
 FIELDS = re.compile(
@@ -24,8 +25,8 @@ FIELDS = re.compile(
     re.IGNORECASE,
 )
 """Degrees, and perhaps minutes and seconds, kept apart by their marks or by punctuation."""
-ENDS_IN_SECONDS = re.compile(r"(?i)(m|min)[\s\d.,]*\ds$")
-"""In 51d24m11s the last letter is the mark of seconds, and not the south."""
+ENDS_IN_SECONDS = re.compile(r"(m|min)[\s\d.,]*\ds$|(M|MIN)[\s\d.,]*\dS$")
+"""In 51d24m11s the last letter is the mark of seconds. In 51d24m11S it is the south."""
 PACKED = (
     re.compile(r"(\d{2,3})(\d\d(?:[.,]\d+)?)()"),
     re.compile(r"(\d{2,3})(\d\d)(\d\d(?:[.,]\d+)?)"),

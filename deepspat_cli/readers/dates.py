@@ -45,8 +45,8 @@ CELLS_TRIED = 50
 """Enough to tell dates from numbers, and from other text. Each cell is parsed in Python."""
 CURE = 'write dates as 2020-01-31, or set data.date_format, such as "%d/%m/%Y"'
 UNFORMATTED = (
-    "is not a date; if it is Excel's serial number for one, format the column as dates and save "
-    "it again, or fit with data.date_format: excel"
+    "is not a date; write one, such as 2020-01-31. Excel's serial numbers are read only in a file, "
+    "and with data.date_format: excel"
 )
 
 

@@ -84,9 +84,7 @@ def _from_table(source: Source, first_file: Path) -> Guess:
         doubts["date_format"] = f"the numbers in {section['time']!r} look like Excel's dates"
     taken = (*placing, *section["coords"], section.get("time"), section.get("replicate"))
     free = [name for name in numbers if name not in taken]
-    unfit = {*roles.placing(free), *names.IDENTIFIER.among(free)}
-    candidates = [name for name in free if name not in unfit]
-    candidates = [name for name in candidates if name not in counters] or candidates
+    candidates = roles.measured(free, counters)
     if not candidates:
         raise InputError(
             f"{source.name} has no column of numbers left to be the response: "

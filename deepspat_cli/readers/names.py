@@ -80,6 +80,8 @@ IDENTIFIER = Names(
     f"id|fid|gid|uid|uuid|key|code|fips|aphia|row name|(?:{_NUMBERED}) (?:id|no|nr|num|number)",
     whole=r"index|unnamed \d+|station|stn|site|usaf|wban|wmo|poc|spec code",
 )
+AMBIGUOUS = Names("index|code|east|north")
+"""These label or place rows, or are measurements: a drought index, or the parts of a current."""
 DATE = Names("date|datum|fecha|date time|timestamp")
 OBSERVED_ON = Names(whole="(?:event|observation|sample|activity start)? date(?: local)?")
 """As against the dates on which a record was changed or published."""

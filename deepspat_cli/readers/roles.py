@@ -58,6 +58,16 @@ def placing(columns: Sequence[str]) -> set[str]:
     return {name for pair in _pairs(columns, names.PLANES) for name in pair}
 
 
+def measured(columns: Sequence[str], counters: Collection[str]) -> list[str]:
+    """Those that may be the response: no coordinate, and an identifier only as a last resort."""
+    lone = [*names.LONGITUDE.among(columns), *names.LATITUDE.among(columns)]
+    lone = [name for name in lone if not (names.LONGITUDE.rest(name) and names.LATITUDE.rest(name))]
+    unfit = {*placing(columns), *lone, *names.IDENTIFIER.among(columns)}
+    candidates = [name for name in columns if name not in unfit]
+    ambiguous = [name for name in names.AMBIGUOUS.among(columns) if name not in counters]
+    return [name for name in candidates if name not in counters] or candidates or ambiguous
+
+
 def is_ancillary(name: str) -> bool:
     return name not in names.RESPONSE and (name in names.ANCILLARY or name in names.IDENTIFIER)
 

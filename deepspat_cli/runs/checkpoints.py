@@ -23,7 +23,7 @@ from deepspat_cli.io.tables import write_frame
 from deepspat_cli.runs import migrations
 from deepspat_cli.runs.folder import CHECKPOINTS, FORMAT_VERSION, check_format
 from deepspat_cli.runtime import progress, signals
-from deepspat_cli.training.checkpoint import ALGORITHM, Checkpoint, Stage
+from deepspat_cli.training.checkpoint import ALGORITHM, ORDER_FREE, Checkpoint, Stage
 from deepspat_cli.training.trainer import Trainer, Training
 
 log = logging.getLogger("deepspat")
@@ -34,8 +34,12 @@ NAME = re.compile(r"deepspat-(?P<format>\d+)-(?P<fingerprint>\w+)\.(?P<content>.
 
 
 class Checkpoints:
-    def __init__(self, run: Path, fingerprints: Sequence[str]) -> None:
-        """The first of `fingerprints` is the job's; earlier releases gave it the others."""
+    def __init__(self, run: Path, fingerprints: Sequence[str], screened: bool = False) -> None:
+        """The first of `fingerprints` is the job's; earlier releases gave it the others.
+
+        screened: whether the job leaves out values that earlier releases fitted.
+        """
+        self._screened = screened
         self._folder, self._fingerprints = run / CHECKPOINTS, fingerprints
 
     def any_own(self) -> bool:
@@ -101,6 +105,11 @@ class Checkpoints:
             return None
         checkpoint = _read(max(paths, key=_format_of))
         steps = sum(stage.steps for stage in checkpoint.stages)
+        if self._screened and min(checkpoint.begun_by, checkpoint.algorithm) < ORDER_FREE:
+            log.warning(
+                f"starting {name} afresh, as its checkpoint was misled by values now left out"
+            )
+            return None
         if checkpoint.algorithm != ALGORITHM:
             log.warning(
                 f"resuming {name} warm, from its parameters after {steps} steps: another version "

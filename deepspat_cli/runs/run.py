@@ -64,6 +64,10 @@ class Run:
             return None
         return read_frame(self._folder.verified(file, self.record))
 
+    def inputs(self) -> list[Path]:
+        """The files that were fitted. A pattern in the spec may match others by now."""
+        return [Path(file["path"]) for file in self.record["inputs"].values()]
+
     def scores(self) -> pd.DataFrame | None:
         """The scores of each response, pooled over any folds."""
         scores = self.table("scores")

@@ -23,8 +23,9 @@ from deepspat_cli.training.parameters import Parameters
 ALGORITHM = 5
 """The version of the fitting algorithm. Raise it with any change to the stages of any model, to
 their objectives or to the optimisers. It needs no migration."""
-FIRST_TO_SORT = 5
-"""Earlier algorithms took the rows in the order of their file."""
+ORDER_FREE = 5
+"""From this algorithm on, a fit screens and sorts its rows, and gives small data more neighbours.
+One that an earlier algorithm began goes on as it was, or its stages would not be the same."""
 HISTORY_COLUMNS = ["step", "objective", "gradient_norm", "seconds"]
 
 

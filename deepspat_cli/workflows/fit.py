@@ -58,7 +58,7 @@ def fit(
         job = check(given)
     if resume:
         job = job.as_begun_in(folder.path)
-    checkpoints = Checkpoints(folder.path, job.fingerprints)
+    checkpoints = job.checkpoints_in(folder.path)
     if job.spec.sweep:
         log.warning("fit ignores the spec's sweep section; `deepspat sweep` runs it")
     division = divided(job, given, cluster)

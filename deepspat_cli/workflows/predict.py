@@ -20,6 +20,7 @@ from deepspat_cli.jobs.targets import (
     check_deliverable,
     check_out,
     deliver,
+    warn_if_among_data,
     warn_of_new_replicates,
 )
 from deepspat_cli.models.base import Columns, Fitted, Wanted
@@ -77,7 +78,8 @@ def predict(
         _check_areas(wanted, mask, out)
     check_out(out, at, mask, areas, given)
     run, further = as_run(run), Given.of(given, given_responses)
-    check_out(out, *run.spec.data.files())
+    check_out(out, *run.inputs())
+    warn_if_among_data(out, run.spec.data)
     polygons = None if mask is None else Path(mask)
     targets = Targets(at, grid, times, replicates, covariates, polygons, levels)
     with run.restored() as fitted:

@@ -21,6 +21,7 @@ from deepspat_cli.jobs.targets import (
     check_out,
     deliver,
     table_of,
+    warn_if_among_data,
     warn_of_new_replicates,
 )
 from deepspat_cli.models.base import Columns, Fitted, Truth
@@ -74,7 +75,8 @@ def simulate(
         if overrides:
             raise InputError("--set changes a spec, not a run; leave it out")
         run = as_run(source)
-        check_out(out, *run.spec.data.files())
+        check_out(out, *run.inputs())
+        warn_if_among_data(out, run.spec.data)
         table, columns, label = _from_run(run, targets, n or 1, seed, conditional, out)
     elif conditional:
         raise InputError("--conditional needs data; fit the spec, and give its run folder")

@@ -96,6 +96,14 @@ def test_a_geotiff_that_is_written_over_loses_its_mask_and_overviews(tmp_path):
     assert list(tmp_path.iterdir()) == [path]
 
 
+def test_the_world_file_of_another_raster_stays(tmp_path):
+    for name in ("dem.tiff", "dem.tfw"):
+        (tmp_path / name).write_text("of the input")
+    for value in (1, 2):
+        write_map(tmp_path / "dem.tif", value)
+        assert (tmp_path / "dem.tfw").exists()
+
+
 def test_only_its_own_erdas_overviews_go(tmp_path):
     path, other = write_map(tmp_path / "a.tif", 1.0), tmp_path / "b.tiff"
     for raster in (path, save_raster(other, {"z": np.ones((8, 8))})):

@@ -73,3 +73,11 @@ def test_angles_are_not_taken_for_lengths_in_silence(read, caplog):
         read(text, coords=["lon", "lat"], crs="EPSG:32632")
     with pytest.raises(InputError, match="'1250E' is not a number"):
         read(table("1250E", "13"), coords=["lon", "lat"])
+
+
+def test_a_hemisphere_is_not_taken_for_a_mark(read):
+    latitudes = ("33d30m00S", "33d30m00s", "33D30M00S")
+    frame = read(table("1", "2", "3", latitudes=latitudes), **DEGREES).frame
+    assert frame["lat"].tolist() == [-33.5, 33.5, 33.5]
+    with pytest.raises(InputError, match=r"8\.864 O"):
+        read(table("8.864 O", "3o30'W", "1 E"), **DEGREES)

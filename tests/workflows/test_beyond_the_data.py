@@ -38,6 +38,13 @@ def test_positive_temperatures_do_not_forbid_frost(tmp_path, caplog):
     assert deepspat_cli.predict(run, at=at, given=frost)["mean"][1] < found["mean"][1]
 
 
+def test_a_few_rounded_zeros_do_not_forbid_frost_in_silence(tmp_path, caplog):
+    run = by_height(tmp_path, (11.2 - 0.0065 * HEIGHT + 0.3 * VALUES).round().clip(0), AUTO)
+    deepspat_cli.predict(run, at=at_heights(tmp_path, 2050))
+    assert (run.table("left_out")["observed"] == 0).sum() > 1
+    assert "If it can be negative, fit again with `model.bounds: none`" in caplog.text
+
+
 def test_an_amount_keeps_its_bound_and_says_where_that_decides(tmp_path, caplog):
     run = by_height(tmp_path, np.exp(VALUES - HEIGHT / 900), AUTO)
     assert deepspat_cli.predict(run, at=at_heights(tmp_path, 0))["lower"][0] >= 0

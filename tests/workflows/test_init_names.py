@@ -91,6 +91,18 @@ def test_coordinates_and_identifiers_alone_are_refused(table):
         init(table("gbifID,decimalLatitude,decimalLongitude,x,y"))
 
 
+@pytest.mark.parametrize(
+    ("header", "response"),
+    [
+        ("lon,lat,drought_code", "drought_code"),
+        ("lon,lat,east,north", "east"),
+        ("X,Y,density,Lat", "density"),
+    ],
+)
+def test_a_response_may_sound_like_a_label_but_is_no_lone_coordinate(table, header, response):
+    assert guess_data(table(header)).options.response == response
+
+
 def test_the_duration_of_a_haul_is_the_exposure(table):
     text = init(table("HaulDur,ShootLat,ShootLong", TotalNo=np.arange(ROWS) % 7))
     assert "\n  exposure: HaulDur" in text

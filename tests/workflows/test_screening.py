@@ -34,6 +34,68 @@ def test_repeated_rows_count_once(copies, clean, tmp_path):
     assert "rows 91, 92, 93" in said(run, doubtful=True)
 
 
+@pytest.mark.parametrize(
+    "copy",
+    [
+        FRAME.round({"x": 3, "y": 3}),
+        FRAME.assign(z=FRAME["z"].astype("float32").astype(float)),
+        FRAME.assign(height=1.0),
+    ],
+    ids=["rounded places", "single precision", "another covariate"],
+)
+def test_copies_need_not_be_exact(copy, tmp_path):
+    frame = pd.concat([FRAME.assign(height=FRAME["x"]), copy[:30]]).fillna({"height": 0.5})
+    assert findings(tmp_path, frame, covariates=["height"] * ("height" in copy))[1] == 90
+
+
+def test_test_rows_that_were_fitted_are_named(tmp_path):
+    FRAME[:70].to_csv(tmp_path / "train.csv")
+    roles = {"path": tmp_path / "train.csv", "coords": ["x", "y"], "response": "z"}
+    for first, expected in ((70, []), (68, ["In test.csv, rows 1, 2 have the same"])):
+        FRAME[first:].to_csv(test := tmp_path / "test.csv")
+        job = deepspat_cli.check(Spec(data=roles, validation={"test": test}))
+        assert [finding.text[:36] for finding in job.findings()] == expected
+
+
+@pytest.mark.parametrize("factor", [-1, 4])
+def test_a_slip_in_a_seasonal_series_is_left_out(factor, tmp_path):
+    months = [FRAME[:16].assign(t=t, z=FRAME["z"] + 12 - 10 * np.cos(t / 2)) for t in range(24)]
+    frame = pd.concat(months, ignore_index=True)
+    frame["z"] += np.random.default_rng(0).normal(0, 0.5, len(frame))
+    assert findings(tmp_path, frame, time="t") == ("", 384)
+    frame.loc[70, "z"] *= factor
+    text, kept = findings(tmp_path, frame, time="t")
+    assert "row 71 has a wild value" in text
+    assert kept == 383
+
+
+def test_a_remote_site_is_not_judged_by_far_neighbours(tmp_path):
+    smooth = FRAME.assign(z=FRAME["x"] + 0.01 * FRAME["z"])
+    remote = pd.DataFrame({"x": [2.8], "y": 0.5, "z": 2.8})
+    assert findings(tmp_path, pd.concat([smooth, remote])) == ("", 91)
+
+
+def test_a_second_population_is_named_unless_a_covariate_explains_it(tmp_path):
+    frame = FRAME.assign(is_kelvin=(FRAME.index % 5 == 0) * 1)
+    frame["z"] += 273.15 * frame["is_kelvin"]
+    assert "rows 1, 6, 11, 16, 21 and 13 more" in findings(tmp_path, frame)[0]
+    assert findings(tmp_path, frame, covariates=["is_kelvin"]) == ("", 90)
+
+
+def test_a_limit_is_wild_only_if_it_points_outwards(tmp_path):
+    for limit, kept in ((">1000", 89), ("<1000", 90)):
+        frame = FRAME.assign(z=[limit, *FRAME["z"][1:]])
+        assert findings(tmp_path, frame)[1] == kept
+
+
+def test_given_rows_that_contradict_the_fit_are_told(tmp_path, caplog):
+    run, further = fitted_run(tmp_path, FRAME[:60], MODEL), FRAME[60:]
+    for shift in (0, 4):
+        further.assign(z=further["z"] + shift).to_csv(given := tmp_path / "given.csv")
+        deepspat_cli.predict(run, grid=[2, 2], given=given)
+        assert ("outside the run's 95% intervals" in caplog.text) == bool(shift)
+
+
 def test_a_given_row_that_was_fitted_counts_once(clean, tmp_path, caplog):
     run = fitted_run(tmp_path, FRAME, MODEL)
     found = deepspat_cli.predict(run, grid=[6, 6], given=tmp_path / "data.csv")
@@ -74,6 +136,22 @@ def test_a_long_tail_and_a_real_peak_are_kept(tmp_path):
     text, kept = findings(tmp_path, FRAME.assign(z=plume))
     assert "row 1 has a wild value" in text
     assert kept == 90
+
+
+def test_a_slip_that_a_long_tail_could_give_is_named_and_kept(tmp_path):
+    skewed = FRAME.assign(z=np.exp(FRAME["z"]))
+    skewed.loc[4, "z"] = 20 * skewed["z"].max()
+    text, kept = findings(tmp_path, skewed)
+    assert "row 5 has a wild value" in text
+    assert kept == 90
+    assert findings(tmp_path, skewed, outliers="drop")[1] == 89
+
+
+def test_a_wild_value_that_is_given_is_named_and_used(clean, tmp_path, caplog):
+    run = fitted_run(tmp_path, FRAME, MODEL)
+    pd.DataFrame({"x": [0.5], "y": 0.5, "z": 300}).to_csv(given := tmp_path / "given.csv")
+    assert deepspat_cli.predict(run, grid=[6, 6], given=given)["mean"].max() > clean["mean"].max()
+    assert "In given.csv, row 1 has a wild value" in caplog.text
 
 
 def test_a_wild_covariate_is_named(tmp_path):

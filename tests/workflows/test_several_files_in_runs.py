@@ -35,6 +35,13 @@ def test_a_run_of_several_files_is_that_of_their_rows_and_outlives_them(spec, tm
     pd.testing.assert_frame_equal(*maps)
 
 
+def test_a_result_that_the_pattern_matches_is_warned_of_and_may_be_replaced(spec, tmp_path, caplog):
+    run = deepspat_cli.fit(spec("a*.csv"), tmp_path / "run")
+    for _ in range(2):
+        deepspat_cli.predict(run, grid=[2, 2], out=tmp_path / "a_map.csv")
+    assert "a_map.csv matches data.path" in caplog.text
+
+
 def test_the_fingerprint_is_of_the_files_however_they_are_named(spec, tmp_path):
     before = check(spec("a*.csv")).fingerprint
     assert check(spec("[a1.csv, a2.csv]")).fingerprint == before

@@ -41,12 +41,24 @@ def globe(tmp_path_factory):
         lattice(np.arange(-175, 180, 10), np.degrees(np.arcsin(np.linspace(-0.98, 0.98, 50)))),
         np.c_[RNG.uniform(-180, 180, 1500), RNG.uniform(-90, 90, 1500)],
         np.c_[RNG.uniform(-180, 180, 1500), np.degrees(np.arcsin(RNG.uniform(-1, 1, 1500)))],
+        lattice(np.arange(-165, 180, 30), np.arange(-89, 90, 2)) + RNG.normal(0, 0.01, (1080, 2)),
+        RNG.permutation(lattice(np.arange(-175, 180, 10), np.arange(-85, 90, 10)))[:450],
     ],
-    ids=["even degrees", "even areas", "scattered in degrees", "scattered on the sphere"],
+    ids=["degrees", "even areas", "scattered", "scattered on the sphere", "jittered", "thinned"],
 )
 def test_a_table_of_targets_gives_the_mean_over_the_sphere(globe, points, tmp_path):
     mean = areal_mean(globe, points, shapely.box(-180, -90, 180, 90), tmp_path)
     assert mean == pytest.approx(2 / 3, abs=0.012)
+
+
+def test_nodes_on_the_edge_of_a_polygon_count_half(globe, tmp_path, caplog):
+    """North of 60 degrees the mean is 1 - (1 + s + s^2) / 3, where s = sin(60)."""
+    nodes = lattice(np.arange(-180, 180, 5), np.arange(-90, 91, 5))
+    mean = areal_mean(globe, nodes, shapely.box(-180, 60, 180, 90), tmp_path)
+    assert mean == pytest.approx(1 - (1.75 + np.sqrt(0.75)) / 3, abs=0.005)
+    centres = lattice(np.arange(-175, 180, 10), np.arange(-85, 90, 10))
+    areal_mean(globe, centres, shapely.box(-180, 60, 180, 90), tmp_path)
+    assert "beyond the targets" not in caplog.text
 
 
 def test_a_crowd_of_targets_weighs_as_its_area_does(tmp_path):

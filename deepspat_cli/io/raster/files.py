@@ -40,8 +40,10 @@ def replace_sidecars(written: Path, path: Path) -> None:
     GDAL keeps a CRS that GeoTIFF has no keys for in an .aux.xml file.
     """
     remove_caches(path)
-    for sidecar in beside(path, path.stem, _world_file(path)):
-        sidecar.unlink()
+    rasters = beside(path, path.stem, r"\.tiff?")
+    if rasters == [path]:  # or the world file is another's
+        for sidecar in beside(path, path.stem, _world_file(path)):
+            sidecar.unlink()
     for sidecar in beside(path, path.stem, r"\.aux|\.rrd"):
         if _described_by(sidecar).lower() == path.name.lower():
             sidecar.unlink()

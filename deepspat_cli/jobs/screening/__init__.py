@@ -18,6 +18,9 @@ from deepspat_cli.spec import Spec
 
 NAMED = 5
 """The most rows whose numbers a message gives."""
+REPEATED, WILD, CODE = "repeated", "wild value", "likely code for missing"
+REASONS = frozenset([REPEATED, WILD, CODE])
+"""For which it leaves rows out."""
 
 
 class Screened(NamedTuple):
@@ -44,6 +47,19 @@ def screened(table: Table, spec: Spec, name: str, fitted: Dataset | None = None)
     return found
 
 
+def of_test_rows(test: Table, fitted: Dataset, name: str) -> list[Finding]:
+    """They are scored as they are, but those that were fitted too are not held out."""
+    if fitted.partner is not None:
+        return []
+    copies = repeats.copies(fitted.followed_by(test.data), always=False)[len(fitted) :]
+    rows = np.logical_or.reduce(copies & ~repeats.copies(test.data, always=True), axis=1)
+    text = (
+        "the same place, time and value as a fitted row. They are not held out, and so flatter "
+        "the scores; remove them from one of the two files."
+    )
+    return [Finding.doubt(f"In {name}, {_numbers(test, rows)} {text}")] if rows.any() else []
+
+
 def _without_copies(so_far: Screened, spec: Spec, name: str, fitted: Dataset | None) -> Screened:
     table = so_far.table
     data, first = _joined(fitted, table)
@@ -58,7 +74,7 @@ def _without_copies(so_far: Screened, spec: Spec, name: str, fitted: Dataset | N
         "measurements, set `data.repeats: keep`."
     )
     finding = Finding(text, doubtful=spec.data.repeats == "auto")
-    return Screened(_without(table, copies, "repeated"), [*so_far.findings, finding])
+    return Screened(_without(table, copies, REPEATED), [*so_far.findings, finding])
 
 
 def _without_wild_values(
@@ -66,49 +82,69 @@ def _without_wild_values(
 ) -> Screened:
     table, findings = so_far.table, list(so_far.findings)
     data, first = _joined(fitted, table)
+
+    def tell(column: str, values: Array, rows: Array, wild: Array, outcome: str) -> None:
+        """Codes for a missing value have a finding of their own."""
+        if (rows := rows & ~_are_codes(table, column, values))[first:].any():
+            text = f"{_described(table, name, column, values, rows, wild)} {outcome}"
+            findings.append(Finding(text, doubtful=spec.data.outliers == "auto"))
+
     has_wild_covariate = np.zeros(len(data), dtype=bool)
     for column, values in data.numeric_covariates().items():
         wild = wild_values.among(values)
         has_wild_covariate |= wild
-        if (unnamed := wild & ~_are_codes(table, column, values))[first:].any():
-            text = _described(table, name, column, values, unnamed, wild)
-            findings.append(
-                Finding.doubt(
-                    f"{text} Such a value all but sets its coefficient. Correct it or list it in "
-                    "data.missing or, if it is right, use the covariate's logarithm or set "
-                    "`data.outliers: keep`."
-                )
-            )
-    unused, are_codes = np.zeros((2, *data.values.shape), dtype=bool)
-    for p, column in enumerate(data.encoding.responses):
-        if not (wild := wild_values.of_response(data, p))[first:].any():
-            continue
+        tell(column, values, wild, wild, _OF_COVARIATE)
+
+    unused, are_all_codes = np.zeros(data.values.shape, dtype=bool), True
+    for p, (column, values) in enumerate(zip(data.encoding.responses, data.values.T, strict=True)):
+        named, is_slip = _wild_responses(data, p, spec)
+        are_codes = _are_codes(table, column, values)
         if spec.data.outliers == "drop":
-            unused[:, p] = wild
-        elif spec.model.is_swayed_by_wild_values():
-            unused[:, p] = wild & ~has_wild_covariate & ~wild_values.corroborated(data, p, wild)
-        are_codes[:, p] = _are_codes(table, spec.data.responses[p], data.values[:, p])
-        unnamed = wild & ~are_codes[:, p]
-        for outcome, rows in {
-            _LEFT_OUT: unnamed & unused[:, p],
-            _KEPT: unnamed & ~unused[:, p],
-        }.items():
-            if rows[first:].any():
-                text = _described(table, name, column, data.values[:, p], rows, wild)
-                findings.append(Finding(f"{text} {outcome}", spec.data.outliers == "auto"))
-    are_all_codes = are_codes[unused].all()
-    reason = "likely code for missing" if are_all_codes else "wild value"
-    return Screened(_without(table, unused[first:], reason), findings)
+            unused[:, p] = named
+        else:  # the rows of --given are few and chosen, and only a refit could change the spec
+            unused[:, p] = is_slip & ~has_wild_covariate & (fitted is None or are_codes)
+        are_all_codes &= bool(are_codes[unused[:, p]].all())
+        tell(column, values, unused[:, p], named, _left_out(data))
+        tell(column, values, named & ~unused[:, p], named, _KEPT if fitted is None else _GIVEN)
+        if spec.model.is_swayed_by_wild_values() and not named.any():
+            group = wild_values.second_population(data, p)
+            tell(column, values, group, group, _GROUP)
+    return Screened(_without(table, unused[first:], CODE if are_all_codes else WILD), findings)
 
 
-_LEFT_OUT = (
-    "Such a value would distort the whole map, so it is left out. Correct it or list it in "
-    "data.missing or, if it is right, set `data.outliers: keep` and try `model.family: student_t`."
+def _wild_responses(data: Dataset, response: int, spec: Spec) -> tuple[Array, Array]:
+    """[N] each: the values to name, and those among them that are surely slips."""
+    wild = wild_values.of_response(data, response)
+    if not spec.model.is_swayed_by_wild_values():
+        return wild, np.zeros(len(data), dtype=bool)
+    wild |= wild_values.among_neighbours(data, response)
+    named = wild | wild_values.of_response(data, response, significance=1.0)
+    return named, wild & ~wild_values.corroborated(data, response, wild)
+
+
+def _left_out(data: Dataset) -> str:
+    suits_a_family = data.values.shape[1] == 1 and data.censoring is None and data.error_sd is None
+    return (
+        "Such a value would distort the whole map, so it is left out. Correct it or list it in "
+        "data.missing or, if it is right, set `data.outliers: keep`"
+        f"{' and try `model.family: student_t`' * suits_a_family}."
+    )
+
+
+_OF_COVARIATE = (
+    "Such a value all but sets its coefficient. Correct it or list it in data.missing or, if it is "
+    "right, use the covariate's logarithm or set `data.outliers: keep`."
+)
+_GROUP = (
+    "They are a group of their own, as codes for a missing value or another unit would make, and "
+    "are used. Correct them or list them in data.missing; if they are right, add a covariate that "
+    "tells the groups apart or set `data.outliers: keep`."
 )
 _KEPT = (
     "Such a value is used, and may sway the results. Correct it, list it in data.missing or set "
     "`data.outliers: drop`; if it is right, set `data.outliers: keep`."
 )
+_GIVEN = "Such a value is used, and may sway the results. If it is a slip, correct it."
 
 
 def _are_codes(table: Table, column: str, values: Array) -> Array:
@@ -142,8 +178,12 @@ def _described(
     """The masks `rows` and `wild` are over `values`, whose last are those of the `table`."""
     rest, own = values[~wild], slice(-len(table.data), None)
     shown = ", ".join(f"{value:.7g}" for value in np.unique(values[own][rows[own]])[:NAMED])
+    effort = table.data.encoding.effort
+    what = f"'{column}'"
+    if effort and column in table.data.encoding.responses:
+        what += f" for its '{effort.column}'"
     return (
-        f"In {name}, {_numbers(table, rows[own])} a wild value of '{column}': {shown}, where the "
+        f"In {name}, {_numbers(table, rows[own])} a wild value of {what}: {shown}, where the "
         f"others lie from {np.nanmin(rest):.4g} to {np.nanmax(rest):.4g}."
     )
 

@@ -17,36 +17,48 @@ from deepspat_cli.geometry.neighbors import Index
 SIGNIFICANCE = 1e-3
 EXCESS = 3.0
 """Of the ties over those that chance would give, which is only roughly known."""
-SAME_PLACE, NEIGHBOUR = 1e-3, 6
+SAME_PLACE, NEIGHBOUR = 0.03, 6
 """Places are one if they are this share of the way to that neighbour, as after rounding."""
 MOST_PLACES_SEARCHED = 100_000
+FEW_DIGITS = 1e-3
 CROWDED = 5
 """So many different values in a cell show its noise, and may tie by a rounding of its own."""
 
 
 def copies(data: Dataset, always: bool) -> Array:
     """[N, P]: whether each value is a copy of an earlier one. With `always`, every tie is."""
-    found, cell = np.zeros(data.values.shape, dtype=bool), _cells(data)
-    if cell.max() + 1 == len(data):
-        return found
-    censoring = np.zeros(found.shape) if data.censoring is None else data.censoring
+    is_copy, place = np.zeros(data.values.shape, dtype=bool), _places(data.places)
+    if place.max() + 1 == len(data):
+        return is_copy
+    depth = data.coords[:, data.encoding.map_axes :]
+    occasion = _numbered(place, depth, data.time, data.replicate, data.effort)
+    if occasion.max() + 1 == len(data):
+        return is_copy
+    cell = _numbered(occasion, data.covariates, data.variance_covariates, data.error_sd)
+    censoring = np.zeros(is_copy.shape) if data.censoring is None else data.censoring
     for p, values in enumerate(data.values.T):
-        seen = np.isfinite(values)
-        rows = pd.DataFrame({"cell": cell, "value": values, "side": censoring[:, p]})[seen]
+        seen, single = np.isfinite(values), _in_single_precision(values)
+        rows = pd.DataFrame({"cell": occasion, "value": single, "side": censoring[:, p]})[seen]
+        # Covariates tell rows apart, unless no value at all differs with them, as after a join.
+        if not rows.drop_duplicates()["cell"].is_unique:
+            rows["cell"] = cell[seen]
         is_tied = rows.duplicated()
         if is_tied.any() and (always or _are_beyond_chance(rows)):
-            found[seen, p] = is_tied
-    return found
+            is_copy[seen, p] = is_tied
+    return is_copy
 
 
-def _cells(data: Dataset) -> Array:
-    """[N]: a number that rows share if the model has nothing to tell them apart by."""
-    keys = [data.coords[:, data.encoding.map_axes :], data.time, data.replicate, data.covariates]
-    keys += [data.variance_covariates, data.effort, data.error_sd]
-    place = _places(data.places)
-    if place.max() + 1 == len(data):
-        return place
-    return distinct(np.column_stack([place, *(key for key in keys if key is not None)]))[1]
+def _numbered(*keys: Array | None) -> Array:
+    """[N]: a number that rows share if they are alike in all the `keys` that there are."""
+    return distinct(np.column_stack([key for key in keys if key is not None]))[1]
+
+
+def _in_single_precision(values: Array) -> Array:
+    """A copy may have passed through it. But values that differ only in their last digits stay."""
+    with np.errstate(over="ignore"):
+        single = values.astype(np.float32)
+    is_fine_enough = np.nanstd(values) > FEW_DIGITS * np.nanmax(np.abs(values))
+    return single if is_fine_enough else values
 
 
 def _places(points: Array) -> Array:

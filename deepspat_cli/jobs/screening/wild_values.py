@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
-from deepspat_cli.data.dataset import Array, Dataset
+from deepspat_cli.data.dataset import Array, Dataset, distinct
+from deepspat_cli.geometry.neighbors import Index
 
 GAP = 3.0
 """The least distance from the other values, in their range."""
@@ -16,24 +19,86 @@ TAIL = 20
 """So many of the other values show how heavy their tail is."""
 NEIGHBOURS, HIGH_RANK = 3, 0.95
 """If most of so many neighbours rank so high, a wild value is the top of a real peak."""
+AROUND, ISOLATED, MOST_SEARCHED = 6, 3.0, 200_000
+"""A row is compared with so many neighbours, unless they are so many times as far as is usual."""
+COUNT_SDS = 2.0
 
 
-def among(values: Array) -> Array:
-    """A mask of the wild ones among `values` [N], which may hold NaN."""
+def among(values: Array, significance: float = SIGNIFICANCE) -> Array:
+    """A mask of the wild ones among `values` [N], which may hold NaN.
+
+    With a `significance` of one it has all that stand apart, be they of a heavy tail or not.
+    """
     different = np.unique(values[np.isfinite(values)])
-    most = _most_wild(different)
+    most, above = _most_wild(different), partial(_above, significance=significance)
     # Wild values at one end widen the range by which those at the other are judged.
-    suspects = _above(values, different[most:]), _above(-values, -different[::-1][most:])
+    suspects = above(values, different[most:]), above(-values, -different[::-1][most:])
     for_top, for_bottom = (np.setdiff1d(different, values[wild]) for wild in suspects[::-1])
-    return _above(values, for_top) | _above(-values, -for_bottom[::-1])
+    return above(values, for_top) | above(-values, -for_bottom[::-1])
 
 
-def of_response(data: Dataset, response: int) -> Array:
-    """[N]. Counts go by their rate, and a limit of detection is no measurement."""
-    rates = data.values[:, response] / data.efforts
-    if data.censoring is not None:
-        rates[data.censoring[:, response] != 0] = np.nan
-    return among(rates)
+def of_response(data: Dataset, response: int, significance: float = SIGNIFICANCE) -> Array:
+    """[N]. Counts go by their rate, unless their own noise explains it."""
+    values = _telling(data, response)
+    rates = values / data.efforts
+    wild = among(rates, significance)
+    if data.effort is not None and wild.any() and np.nanmax(values % 1) == 0:
+        least_rates = (values - COUNT_SDS * np.sqrt(values)) / data.efforts
+        wild &= least_rates > np.nanmax(rates[~wild])
+    return wild
+
+
+def among_neighbours(data: Dataset, response: int) -> Array:
+    """[N]: those that are wild beside their neighbours of the same time, as a slip in a seasonal
+    series is. They must also differ from them by more than all the other values do."""
+    wild, residuals = np.zeros(len(data), dtype=bool), _residuals(data, response)
+    rows = np.flatnonzero(np.isfinite(residuals))
+    if not 2 * AROUND < len(rows) <= MOST_SEARCHED:
+        return wild
+    labels = [label for label in (data.time, data.replicate) if label is not None]
+    field = distinct(np.column_stack([np.zeros(len(data)), *labels]))[1]
+    points = np.c_[data.coords, 2 * np.ptp(data.coords, axis=0).sum() * field][rows]
+    index, residuals = Index(points), residuals[rows]
+    contrasts = residuals - np.median(residuals[index.nearest(points, AROUND + 1)], axis=1)
+    if (suspect := among(contrasts)).any():
+        reach = index.distances(points, AROUND + 1)
+        is_isolated = reach > ISOLATED * np.median(reach)
+        wild[rows] = suspect & ~is_isolated & (np.abs(contrasts) > np.ptp(residuals[~suspect]))
+    return wild
+
+
+def second_population(data: Dataset, response: int) -> Array:
+    """[N]: the smaller of two groups that lie far apart, where no covariate tells them apart."""
+    values = _telling(data, response)
+    if len(different := np.unique(values[np.isfinite(values)])) < 2 * LEAST_OTHERS:
+        return np.zeros(len(data), dtype=bool)
+    split = np.diff(different).argmax() + 1
+    low, high = different[:split], different[split:]
+    gap, sides = high[0] - low[-1], (values <= low[-1], values >= high[0])
+    residuals = _residuals(data, response)
+    is_explained = residuals[sides[1]].mean() - residuals[sides[0]].mean() < gap / GAP
+    is_apart = gap > GAP * (np.ptp(low) + np.ptp(high))
+    return min(sides, key=np.count_nonzero) & (is_apart and not is_explained)
+
+
+def _telling(data: Dataset, response: int) -> Array:
+    """[N]: the values, without limits that say little, as <1000 does among values near 10."""
+    values = data.values[:, response]
+    if data.censoring is None:
+        return values
+    points_inwards = data.censoring[:, response] * (values - np.nanmedian(values)) < 0
+    return np.where(points_inwards, np.nan, values)
+
+
+def _residuals(data: Dataset, response: int) -> Array:
+    """[N]: about the least-squares line in the covariates."""
+    values = _telling(data, response)
+    is_seen = np.isfinite(values)
+    if not (data.covariates.size and is_seen.any()):
+        return values
+    design = data.covariates - data.covariates[is_seen].mean(axis=0)
+    centred = values - values[is_seen].mean()
+    return centred - design @ np.linalg.lstsq(design[is_seen], centred[is_seen])[0]
 
 
 def corroborated(data: Dataset, response: int, wild: Array) -> Array:
@@ -60,13 +125,13 @@ def _at_the_time_of(data: Dataset, row: int) -> Array:
     return same
 
 
-def _above(values: Array, different: Array) -> Array:
+def _above(values: Array, different: Array, significance: float) -> Array:
     """A mask of the wild `values` at the top, given their `different` ones in rising order."""
     most_rows = max(1, WILD_SHARE * np.isfinite(values).sum())
     for count in range(_most_wild(different), 0, -1):
         others, least = different[:-count], different[-count]
         is_apart = least - others[-1] > GAP * np.ptp(others)
-        if not is_apart or _chance_of_gap(different, count) > SIGNIFICANCE:
+        if not is_apart or _chance_of_gap(different, count) > significance:
             continue
         if (wild := values >= least).sum() <= most_rows:
             return wild

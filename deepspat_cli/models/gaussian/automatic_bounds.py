@@ -15,8 +15,9 @@ from scipy.special import ndtr
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.predictive.transform import UNBOUNDED, Span
 
-LEAST_ZEROS = 2
-"""One zero may be a rounded value. More are a pile, which only a bound explains."""
+LEAST_ZEROS, PILE = 5, 2.0
+"""Zeros may be rounded values. If there are so many, and so many times as many as of the next
+value, they are a pile, which only a bound explains."""
 
 
 def of_response(data: Dataset, response: int) -> Span:
@@ -38,14 +39,16 @@ def of_response(data: Dataset, response: int) -> Span:
 def doubts(name: str, values: Array, bounds: Span, mean: Array, lower: Array) -> Iterator[str]:
     """Where the choice of `bounds` for the fitted `values` decides a `mean` or a `lower` limit."""
     values = values[np.isfinite(values)]
-    if values.min() < 0 or np.count_nonzero(values == 0) >= LEAST_ZEROS:
+    if values.min() < 0 or values.max() == 0:
         return
-    least = values[values > 0].min()
-    if bounds.low == 0 and (count := np.count_nonzero(mean < least)):
+    least, zeros = values[values > 0].min(), np.count_nonzero(values == 0)
+    if zeros >= max(LEAST_ZEROS, PILE * np.count_nonzero(values == least)) or bounds.high == 1:
+        return
+    if bounds.low == 0 and (count := np.count_nonzero(mean < least / 2)):
         yield (
-            f"{count:,} means of '{name}' lie below its least positive value, {least:.4g}, and "
-            "are held up by the bound at zero that the data suggested. If it can be negative, fit "
-            "again with `model.bounds: none`; if not, `model.bounds: [0, null]` says so."
+            f"{count:,} means of '{name}' lie well below its least positive value, {least:.4g}, "
+            "and are held up by the bound at zero that the data suggested. If it can be negative, "
+            "fit again with `model.bounds: none`; if not, `model.bounds: [0, null]` says so."
         )
     if bounds.low < 0 and (count := np.count_nonzero(lower < 0)):
         yield (

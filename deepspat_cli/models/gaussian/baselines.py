@@ -47,7 +47,7 @@ class Baselines:
         """left_out.parquet. None where neighbours cannot stand for the solver."""
         if (trial := self.trial or self._trial_of_one()) is None:
             return None
-        flat = self.stationary and _as_fitted(self.stationary, trial.holdout)
+        flat = self.stationary and self._judged_alike(self.stationary, trial.holdout)
         return _table(trial, self.blend, flat)
 
     def held_out(self, rows: Dataset, noise_free: bool) -> Columns:
@@ -79,6 +79,17 @@ class Baselines:
         start = leader.proposal.start._replace(features=features, raw=fit.raw)
         candidate = Candidate(found, solver, warped.observations, "stationary")
         return Finished(candidate, leader.proposal._replace(start=start), details={})
+
+    def _judged_alike(self, flat: Finished, holdout: Holdout) -> Trial:
+        """If the rows' pull were left in its parameters, that would flatter it beside the model."""
+        if self.pilot.share < 1:
+            return _as_fitted(flat, holdout)
+        solver, beta = flat.candidate.solver, flat.candidate.estimate.trend.beta
+        proposals = {
+            Kind(transformed=False, warped=False): flat.proposal._replace(factor=1.0, beta=beta)
+        }
+        linearised = solver.options.uncertainty == "linearised"
+        return Contest(self.pilot, proposals, solver.seed, linearised).at_new_sites
 
     def _trial_of_one(self) -> Trial | None:
         ((kind, only),), pilot = self.finished.items(), self.pilot

@@ -50,7 +50,7 @@ class FittedGaussian(Fitted):
     ) -> None:
         self._baselines = baselines
         self.candidates, self.blend, self.leader = candidates, blend, candidates[0]
-        self.data = self.leader.observations.data
+        self.data = self.leader.observations.data.unsorted()
         self.encoding, self.process = self.data.encoding, self.leader.estimate.process
         self.is_coarse = not self.leader.solver.resolves_fine_scales
         self.sites = distinct(self.data.coords)[0]
@@ -61,13 +61,10 @@ class FittedGaussian(Fitted):
         self.details["blend"] = {name: table.tolist() for name, table in blend._asdict().items()}
 
     def arrays(self) -> Columns:
-        arrays = self.data.arrays()
+        arrays = self.leader.observations.data.arrays()
         for number, candidate in enumerate(self.candidates):
             arrays |= prefixed(f"candidate.{number}", candidate.arrays())
         return arrays
-
-    def own_rows(self, conditional: bool) -> Dataset:
-        return self.data.unsorted()
 
     def parameters(self) -> pd.DataFrame:
         return parameter_table(self.leader)
@@ -132,7 +129,7 @@ class FittedGaussian(Fitted):
         self, data: Dataset, on: Callable[[Candidate, Dataset], Candidate]
     ) -> FittedGaussian:
         """With each candidate put `on` its own rows followed by `data`."""
-        both = self.data.followed_by(data)
+        both = self.leader.observations.data.followed_by(data)
         needed = self.leader.solver.memory(
             self.leader.solver.options, self.process.scales.observed(both)
         )

@@ -32,7 +32,7 @@ from deepspat_cli.models.gaussian.solvers import SOLVERS, Exact
 from deepspat_cli.models.gaussian.solvers.solver import Solver
 from deepspat_cli.predictive.curves import Power
 from deepspat_cli.predictive.transform import Span, Transform
-from deepspat_cli.training.checkpoint import FIRST_TO_SORT
+from deepspat_cli.training.checkpoint import ORDER_FREE
 from deepspat_cli.training.parameters import Parameter, Parameters
 from deepspat_cli.training.trainer import Trainer
 from deepspat_cli.warp.options import Warp
@@ -95,7 +95,7 @@ class Gaussian(GaussianOptions):
         return Plan(model, warp, description, memory, solvers[solver].remedy, on_device)
 
     def fit(self, data: Dataset, warp: Warp, trainer: Trainer, seed: int) -> Fitted:
-        if trainer.begun_by >= FIRST_TO_SORT:  # or its samples of the rows would change midway
+        if trainer.begun_by >= ORDER_FREE:
             data = data.sorted()
         solver = _solvers(self)[self.solver](self, seed)
         full = FeatureMap(self._process(warp, data), self.configured)

@@ -45,9 +45,6 @@ class FittedFamily(Fitted):
     def arrays(self) -> Columns:
         return self.latent.arrays()
 
-    def own_rows(self, conditional: bool) -> Dataset:
-        return self.latent.own_rows(conditional)
-
     def parameters(self) -> pd.DataFrame:
         """The trend is there twice, and last in the data's units."""
         table = self.latent.parameters().drop_duplicates("name", keep="last")

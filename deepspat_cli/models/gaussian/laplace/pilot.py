@@ -70,9 +70,11 @@ class LatentNeighbourhood(Neighbourhood):
 
 
 class LatentPilot(Pilot):
-    neighbors: ClassVar[int] = NOISY_NEIGHBORS
     is_latent: ClassVar[bool] = True
     approximation: ClassVar[type[LatentLikelihood]] = LaplaceLikelihood
+
+    def neighbors(self, rows: int) -> int:
+        return NOISY_NEIGHBORS
 
     def named(self, prefix: str) -> Pilot:
         """After its own prefix, which tells a second search from the first."""

@@ -19,6 +19,7 @@ from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.process.field import Field
 from deepspat_cli.models.gaussian.solvers import vecchia
 from deepspat_cli.models.gaussian.solvers.nngp import NearestNeighbours
+from deepspat_cli.training.checkpoint import ORDER_FREE
 from deepspat_cli.training.parameters import Strengths
 from deepspat_cli.training.trainer import Curvature, Optimum, Trainer
 
@@ -26,6 +27,9 @@ MOST_ROWS = 20_000
 """Enough to tell what a few hundred weights are worth."""
 NEIGHBORS = 15
 """A step then costs a quarter of one with 30, and ends near the same point."""
+SMALL, MOST_NEIGHBORS = 1000, 40
+"""Fewer rows get as many neighbours as cost the same. With 15, chance in the order of the rows
+passes for evidence of a warp, and the seed moves the CRPS by 2%."""
 STEPS = 25
 """In a round of fitting the weights. A stationary model, whose steps are cheap, gets twice that."""
 PRECONDITIONED_ABOVE = 1000
@@ -85,7 +89,6 @@ class Neighbourhood:
 
 
 class Pilot:
-    neighbors: ClassVar[int] = NEIGHBORS
     is_latent: ClassVar[bool] = False
     """If so, the trend is among the parameters, and errors are not on the data's scale."""
 
@@ -98,10 +101,14 @@ class Pilot:
             observations = observations.take(_subsample(observations, seed))
             observations = observations if self.is_latent else observations.with_a_full_trend()
         self.observations = observations.jittered(JITTER)
-        options = model.model_copy(update={"neighbors": self.neighbors, "ordering": "maxmin"})
+        neighbors = self.neighbors(observations.size if trainer.begun_by >= ORDER_FREE else SMALL)
+        options = model.model_copy(update={"neighbors": neighbors, "ordering": "maxmin"})
         self._solver, self._trainer = NearestNeighbours(options, seed), trainer
         self._order: Array | None = None
         self._prefix = ""
+
+    def neighbors(self, rows: int) -> int:
+        return int(np.clip(round(NEIGHBORS * np.sqrt(SMALL / rows)), NEIGHBORS, MOST_NEIGHBORS))
 
     def named(self, prefix: str) -> Pilot:
         """A pilot with the same rows in the same order, whose stages' names have this `prefix`."""
