@@ -12,7 +12,7 @@ FILES = {
     "second.py": "B = 10",
     "third.py": "C = 100",
     "part.py": """
-from deepspat_cli.native import inner
+from deepspat_cli.cpu.native import inner
 from .third import C
 
 @inner
@@ -20,7 +20,7 @@ def part():
     return C
 """,
     "loops.py": """
-from deepspat_cli.native import loop
+from deepspat_cli.cpu.native import loop
 from package import second
 from package.first import A
 from package.part import part

@@ -12,9 +12,9 @@ import numpy as np
 
 from deepspat_cli.backend import aligned
 from deepspat_cli.covariance.matern import CELLS, FIRST, PLACE_BITS
+from deepspat_cli.cpu.native import decay, in_parallel, inner, loop
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.geometry.distance import TINY
-from deepspat_cli.native import decay, in_parallel, inner, loop
 
 Layout = tuple[int, int, int, int, int]
 """A kernel's dims, timed, responses, shapes and site_effect."""

@@ -10,7 +10,7 @@ from typing import Any
 from deepspat_cli.models.base import Model
 from deepspat_cli.models.defaults import axial_stack
 from deepspat_cli.models.extremes.r_pareto import RPareto
-from deepspat_cli.models.gaussian.options import PARTS
+from deepspat_cli.models.gaussian.options import GaussianOptions
 from deepspat_cli.spec import Spec
 
 INCIDENTAL: dict[str, Any] = {
@@ -35,7 +35,7 @@ def fingerprints(written: Spec, resolved: Spec, digests: Sequence[str]) -> dict[
     in_format_2 = _with_model(resolved, _keys_in_format_2(written.model, resolved))
     found.setdefault(_hashed(_decisive(in_format_2), digests), in_format_2)
 
-    parts = PARTS if written.model.type == "gaussian" else {}
+    parts = GaussianOptions.default_parts() if written.model.type == "gaussian" else {}
     is_on = [getattr(written.model, key) not in (None, part.off) for key, part in parts.items()]
     if any(is_on) or getattr(written.model, "defaults", None):
         return found  # the spec sets a key that format 1 did not have

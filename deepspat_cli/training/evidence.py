@@ -40,7 +40,7 @@ def choose(
     for pool in list(searched) * SWEEPS:
         if settled == len(searched):
             break
-        own = parameters.pools == pool
+        own = parameters.penalty_groups == pool
         precision = parameters.precision(chosen)
         rest = np.isfinite(precision) & ~own
         coupling = curvature[np.ix_(rest, own)]

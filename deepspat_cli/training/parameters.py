@@ -62,8 +62,8 @@ class Parameter:
     """What one on the inner scale is in the data's units."""
     group: Group = "covariance"
     """Which learning rate it takes."""
-    pool: str | None = None
-    """Parameters of one pool share a Gaussian prior on their raw values, centred on zero."""
+    penalty_group: str | None = None
+    """Parameters of one group share a Gaussian prior on their raw values, centred on zero."""
     held: bool = False
     may_be_zero: bool = False
     """Whether it can be held at zero, which lies outside its interval."""
@@ -91,10 +91,10 @@ class Parameters:
         self._free = [parameter for parameter in self.by_name.values() if not parameter.held]
         self._sizes = [int(np.size(parameter.value)) for parameter in self._free]
         self.size = sum(self._sizes)
-        # The name, group and pool ("" for none) of each raw entry, and whether it is reported.
+        # Of each raw entry. The penalty group is "" where there is none.
         self.names = self._spread([p.name for p in self._free], str)
         self.groups = self._spread([p.group for p in self._free], str)
-        self.pools = self._spread([p.pool or "" for p in self._free], str)
+        self.penalty_groups = self._spread([p.penalty_group or "" for p in self._free], str)
         self.reported = self._spread([p.reported for p in self._free], bool)
 
     def updated(self, values: Mapping[str, float], section: str, held: bool) -> Parameters:
@@ -142,8 +142,8 @@ class Parameters:
         return values
 
     def precision(self, strengths: Strengths) -> Array:
-        """The prior precision of each raw entry, given the strength (1 / sd) of some pools."""
-        return np.array([strengths.get(pool, 0.0) ** 2 for pool in self.pools])
+        """The prior precision of each raw entry, given the strength (1 / sd) of some groups."""
+        return np.array([strengths.get(name, 0.0) ** 2 for name in self.penalty_groups])
 
     def table(self, raw: Array, covariance: Array) -> pd.DataFrame:
         """`name, estimate, std_error` in the data's units; `covariance` is of the reported raws."""

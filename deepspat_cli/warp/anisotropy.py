@@ -25,8 +25,12 @@ class General:
     dims: int
 
     def parameters(self) -> list[Parameter]:
-        stretches = [Parameter(name, 1.0, POSITIVE, pool=ANISOTROPY) for name in self._stretches()]
-        return stretches + [Parameter(n, 0.0, pool=ANISOTROPY) for n in self._shears().values()]
+        stretches = [
+            Parameter(name, 1.0, POSITIVE, penalty_group=ANISOTROPY) for name in self._stretches()
+        ]
+        return stretches + [
+            Parameter(n, 0.0, penalty_group=ANISOTROPY) for n in self._shears().values()
+        ]
 
     def applied(self, values: Values, axes: list[Tensor]) -> list[Tensor]:
         stretches = [values[name] for name in self._stretches()]
@@ -50,7 +54,7 @@ class Meridional:
     the meridional one, and towards the poles the two become equal."""
 
     def parameters(self) -> list[Parameter]:
-        return [Parameter(MERIDIONAL, 1.0, POSITIVE, pool=ANISOTROPY)]
+        return [Parameter(MERIDIONAL, 1.0, POSITIVE, penalty_group=ANISOTROPY)]
 
     def applied(self, values: Values, axes: list[Tensor]) -> list[Tensor]:
         x, y, z, *vertical = axes
@@ -65,7 +69,9 @@ class Dip:
     NAMES = ("anisotropy.dip_1", "anisotropy.dip_2")
 
     def parameters(self) -> list[Parameter]:
-        return [Parameter(name, 0.0, unit=self.unit, pool=ANISOTROPY) for name in self.NAMES]
+        return [
+            Parameter(name, 0.0, unit=self.unit, penalty_group=ANISOTROPY) for name in self.NAMES
+        ]
 
     def applied(self, values: Values, axes: list[Tensor]) -> list[Tensor]:
         (x, y, vertical), (along_x, along_y) = axes, (values[name] for name in self.NAMES)

@@ -19,7 +19,7 @@ from deepspat_cli.warp import stack
 from deepspat_cli.warp.anisotropy import LinearMap, linear_maps
 from deepspat_cli.warp.layer import Link
 from deepspat_cli.warp.options import Warp
-from deepspat_cli.warp.stack import Frames
+from deepspat_cli.warp.stack import Rescalings
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Deformation:
         return self.geometry.length
 
     @property
-    def has_frames(self) -> bool:
+    def has_rescalings(self) -> bool:
         """Whether a site's image depends on the other training sites."""
         return any(link.rescaled for link in self.links)
 
@@ -76,20 +76,22 @@ class Deformation:
     def parameters(self) -> list[Parameter]:
         dims = self.geometry.dims
         weights = [
-            Parameter(link.name, link.layer.start(dims), group="warp", pool=self._pool(link))
+            Parameter(
+                link.name, link.layer.start(dims), group="warp", penalty_group=self._pool(link)
+            )
             for link in self.links
         ]
         return weights + [own for linear in self.linear_maps for own in linear.parameters()]
 
     def stacked(
-        self, values: Values, points: Tensor, responses: Tensor | int, frames: Frames | None
-    ) -> tuple[Tensor, Frames]:
-        """Normalised `points` [D, N] after the stack. Without `frames`, they are the training
+        self, values: Values, points: Tensor, responses: Tensor | int, rescalings: Rescalings | None
+    ) -> tuple[Tensor, Rescalings]:
+        """Normalised `points` [D, N] after the stack. Without `rescalings`, they are the training
         sites."""
         points = constant(points)
-        if frames is None:
+        if rescalings is None:
             return stack.learn(self.links, values, points, responses)
-        return stack.apply(self.links, values, points, responses, frames), frames
+        return stack.apply(self.links, values, points, responses, rescalings), rescalings
 
     def shaped(self, values: Values, points: Tensor) -> Tensor:
         """[D, N]: the stack's output `points` after the linear maps, in units of `length`."""
@@ -109,11 +111,15 @@ class Deformation:
         cos, sin = tf.cos(angle), tf.sin(angle)
         return [cos * x + sin * y, cos * y - sin * x, *others]
 
-    def image(self, values: Values, frames: Frames, coords: Array, response: int = 0) -> Array:
+    def image(
+        self, values: Values, rescalings: Rescalings, coords: Array, response: int = 0
+    ) -> Array:
         """[N, D]: warped `coords` in the data's units, which are those of the fitted range."""
         image, geometry = np.empty(coords.shape), self.geometry
         for part in chunks(len(coords), 16):
-            points, _ = self.stacked(values, geometry.normalised(coords[part]), response, frames)
+            points, _ = self.stacked(
+                values, geometry.normalised(coords[part]), response, rescalings
+            )
             image[part] = self.shaped(values, points).numpy().T
         centre = np.r_[geometry.centre[:-1], 0] if geometry.own_vertical else geometry.centre
         return centre + self.length * image

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from deepspat_cli.cpu.native import loop
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.native import loop
 from deepspat_cli.warp.layer import Link
 from deepspat_cli.warp.stack_loops import Step, pieces_of, steps_of
 
@@ -23,21 +23,21 @@ def jacobian(
 
 
 def _forwards(steps: Sequence[Step], points: Array, entries: Array) -> Array:
-    """Every tangent goes through every later unit, since a frame ties all the sites together."""
+    """Every tangent goes through every later unit, as a rescaling ties the sites together."""
     tangents = np.zeros((len(entries), *points.shape))
     for step in steps:
         rows, weights = _among(entries, step)
         points, in_points, in_weights = step.local(points, slice(None), derivatives=True)
         tangents[rows] = in_weights[weights]
         _push(np.ascontiguousarray(in_points), tangents[: rows.start])
-        frame = step.framed(points)
+        rescaling = step.set_rescaling(points)
         if step.rescaled:
-            _push_through_frame(points, frame, tangents[: rows.stop])
+            _push_through_rescaling(points, rescaling, tangents[: rows.stop])
     return tangents
 
 
 def _backwards(steps: Sequence[Step], points: Array, entries: Array) -> Array:
-    """With no frames, all the later units are one small matrix for each site."""
+    """With no rescalings, all the later units are one small matrix for each site."""
     tangents = np.empty((len(entries), *points.shape))
     for part in pieces_of(points):
         moved, derivatives = points.copy(), []
@@ -78,12 +78,12 @@ def _push(in_points: Array, tangents: Array) -> None:
 
 
 @loop
-def _push_through_frame(rescaled: Array, frame: Array, tangents: Array) -> None:
+def _push_through_rescaling(rescaled: Array, rescaling: Array, tangents: Array) -> None:
     """In place: from `tangents` of the points before to those of the `rescaled` ones."""
     ends = [(np.flatnonzero(axis == -0.5), np.flatnonzero(axis == 0.5)) for axis in rescaled]
     for tangent in tangents:
         for d, (lowest, highest) in enumerate(ends):
-            own, scale = tangent[d], 1 / (frame[1, d] - frame[0, d])
+            own, scale = tangent[d], 1 / (rescaling[1, d] - rescaling[0, d])
             low, high = own[lowest].sum() / len(lowest), own[highest].sum() / len(highest)
             for k in range(len(own)):
                 own[k] = scale * (own[k] - low - (high - low) * (rescaled[d, k] + 0.5))

@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 from scipy.special import expit
 
+from deepspat_cli.cpu.native import decay, loop
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.native import decay, loop
 from deepspat_cli.warp import latitude, sphere_lft, sphere_rbf
 from deepspat_cli.warp.latitude import LONGEST_SHIFT
 from deepspat_cli.warp.unit_loops import NOTHING, Local, Unit, Units, swelling_units

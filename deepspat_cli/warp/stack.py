@@ -24,24 +24,26 @@ TIED = 1e-12
 FUSE_ABOVE = 30_000
 """The number of sites from which compiling each unit with XLA repays its cost."""
 
-Frames = Mapping[str, Tensor]
+Rescalings = Mapping[str, Tensor]
 """For each layer, the extremes [U, 2, D, 1] that the training sites reach after each unit."""
 UNCHANGED = np.array([-0.5, 0.5])
-"""The frame of an axis that is not rescaled."""
+"""The rescaling of an axis that is not rescaled."""
 
 
 def learn(
     links: Sequence[Link], values: Values, points: Tensor, responses: Tensor
-) -> tuple[Tensor, Frames]:
+) -> tuple[Tensor, Rescalings]:
     """Warp the training sites `points` [D, N], whose extremes set each rescaling."""
     responses = tf.cast(responses, tf.int64)
     if loops := _loops(links):
         return _learnt_by(loops, links, values, points, responses)
-    frames, fuse = {}, is_fused(links, points.shape[1] or 0)
+    rescalings, fuse = {}, is_fused(links, points.shape[1] or 0)
     for link in links:
         chain = _chain(link._replace(name=""), points.shape[0], fuse)
-        points, frames[link.name] = chain(points, link.layer.units(values[link.name]), responses)
-    return points, frames
+        points, rescalings[link.name] = chain(
+            points, link.layer.units(values[link.name]), responses
+        )
+    return points, rescalings
 
 
 def has_loops(links: Sequence[Link]) -> bool:
@@ -62,20 +64,20 @@ def is_fused(links: Sequence[Link], sites: int) -> bool:
 
 
 def apply(
-    links: Sequence[Link], values: Values, points: Tensor, responses: Tensor, frames: Frames
+    links: Sequence[Link], values: Values, points: Tensor, responses: Tensor, rescalings: Rescalings
 ) -> Tensor:
     """Warp any `points` [D, N], rescaling them as the training sites were.
 
     It can be differentiated only in a graph.
     """
     if shortcuts_apply() and (loops := _loops(links)):
-        every_frame = np.concatenate([frames[link.name] for link in links])
+        every_rescaling = np.concatenate([rescalings[link.name] for link in links])
         arrays = map(np.asarray, (_joined(links, values), points, responses))
-        return constant(loops.apply(links, *arrays, every_frame))
+        return constant(loops.apply(links, *arrays, every_rescaling))
     for link in links:
         units = tf.unstack(link.layer.units(values[link.name]))
-        for unit, frame in zip(units, tf.unstack(frames[link.name]), strict=True):
-            points = _rescale(_move(link, points, unit, responses), frame)
+        for unit, rescaling in zip(units, tf.unstack(rescalings[link.name]), strict=True):
+            points = _rescale(_move(link, points, unit, responses), rescaling)
     return points
 
 
@@ -107,7 +109,7 @@ def jacobian(
 
 
 def outermost(links: Sequence[Link], values: Values, points: Tensor, responses: Tensor) -> Array:
-    """[N]: a mask of the `points` that set a frame, as some unit leaves them at an end of an axis.
+    """[N]: a mask of the `points` that some unit leaves at an end of an axis, to set a rescaling.
 
     Any sites that include them are warped as they would be among all, with the same gradient.
     The `links` must be rescaled ones.
@@ -119,18 +121,18 @@ def outermost(links: Sequence[Link], values: Values, points: Tensor, responses: 
     for link in links:
         for unit in tf.unstack(link.layer.units(values[link.name])):
             moved = _move(link, points, unit, responses)
-            points = _rescale(moved, _frame(link, moved))
+            points = _rescale(moved, _rescaling(link, moved))
             reach = tf.maximum(reach, tf.abs(points))
     return tf.reduce_any(reach > 0.5 - TIED, 0).numpy()
 
 
 def _each_learnt(link: Link, raw: Tensor, batch: Tensor, responses: Tensor) -> Tensor:
-    """`batch` [D, B, N] after one layer. Each of the B copies sets its own frames."""
+    """`batch` [D, B, N] after one layer. Each of the B copies sets its own rescalings."""
     responses = tf.reshape(tf.broadcast_to(responses, batch.shape[1:]), [-1])
     for unit in tf.unstack(link.layer.units(raw)):
         flat = tf.reshape(batch, [batch.shape[0], -1])
         moved = tf.reshape(_move(link, flat, unit, responses), batch.shape)
-        batch = _rescale(moved, _frame(link, moved))
+        batch = _rescale(moved, _rescaling(link, moved))
     return batch
 
 
@@ -149,7 +151,7 @@ def _joined(links: Sequence[Link], values: Values) -> Tensor:
 
 def _learnt_by(
     loops: ModuleType, links: Sequence[Link], values: Values, points: Tensor, responses: Tensor
-) -> tuple[Tensor, Frames]:
+) -> tuple[Tensor, Rescalings]:
     """As one differentiable operation, which leaves next to nothing to trace."""
 
     def call(function: Callable, *arguments: Tensor) -> list[Tensor]:
@@ -162,13 +164,15 @@ def _learnt_by(
             in_raw, in_points = call(loops.back, raw, points, responses, gradient)
             return [tf.ensure_shape(in_raw, raw.shape), tf.ensure_shape(in_points, points.shape)]
 
-        image, frames = call(loops.forth, raw, points, responses)
-        return (tf.ensure_shape(image, points.shape), frames), backward
+        image, rescalings = call(loops.forth, raw, points, responses)
+        return (tf.ensure_shape(image, points.shape), rescalings), backward
 
-    image, frames = whole_stack(_joined(links, values), points)
+    image, rescalings = whole_stack(_joined(links, values), points)
     counts = [_unit_shape(link.layer, points.shape[0])[0] for link in links]
-    frames = tf.ensure_shape(tf.stop_gradient(frames), [sum(counts), 2, points.shape[0], 1])
-    return image, dict(zip([link.name for link in links], tf.split(frames, counts), strict=True))
+    rescalings = tf.ensure_shape(tf.stop_gradient(rescalings), [sum(counts), 2, points.shape[0], 1])
+    return image, dict(
+        zip([link.name for link in links], tf.split(rescalings, counts), strict=True)
+    )
 
 
 @functools.cache
@@ -182,14 +186,14 @@ def _move(link: Link, points: Tensor, unit: Tensor, responses: Tensor) -> Tensor
     return moved if link.response is None else tf.where(responses == link.response, moved, points)
 
 
-def _frame(link: Link, points: Tensor) -> Tensor:
+def _rescaling(link: Link, points: Tensor) -> Tensor:
     if not link.rescaled:
         return constant(np.multiply.outer(UNCHANGED, np.ones((*points.shape[:-1], 1))))
     return tf.stack([tf.reduce_min(points, -1), tf.reduce_max(points, -1)])[..., None]
 
 
-def _rescale(points: Tensor, frame: Tensor) -> Tensor:
-    low, high = tf.unstack(frame)
+def _rescale(points: Tensor, rescaling: Tensor) -> Tensor:
+    low, high = tf.unstack(rescaling)
     return (points - low) / (high - low) - 0.5
 
 
@@ -203,8 +207,8 @@ def _chain(link: Link, dims: int, fuse: bool) -> Callable[..., tuple]:
 
     def step(points: Tensor, unit: Tensor, responses: Tensor) -> tuple[Tensor, Tensor]:
         moved = tf.ensure_shape(_move(link, points, unit, responses), points.shape)
-        frame = _frame(link, moved)
-        return _rescale(moved, frame), frame
+        rescaling = _rescaling(link, moved)
+        return _rescale(moved, rescaling), rescaling
 
     def step_back(
         gradient: Tensor, points: Tensor, unit: Tensor, responses: Tensor
@@ -219,10 +223,12 @@ def _chain(link: Link, dims: int, fuse: bool) -> Callable[..., tuple]:
         ]
 
     def forth(points: Tensor, units: Tensor, responses: Tensor) -> tuple[Tensor, Tensor]:
-        """The points before each unit and after the last, and the frames."""
+        """The points before each unit and after the last, and the rescalings."""
         start = (points, tf.zeros([2, dims, 1], tf.float64))
-        path, frames = _scan(lambda last, unit: step(last[0], unit[0], responses), [units], start)
-        return tf.concat([points[None], path], 0), frames
+        path, rescalings = _scan(
+            lambda last, unit: step(last[0], unit[0], responses), [units], start
+        )
+        return tf.concat([points[None], path], 0), rescalings
 
     def back(gradient: Tensor, units: Tensor, responses: Tensor, path: Tensor) -> list[Tensor]:
         gradients, unit_gradients = _scan(
@@ -243,8 +249,8 @@ def _chain(link: Link, dims: int, fuse: bool) -> Callable[..., tuple]:
     @tf.custom_gradient
     def chain(*arguments: Tensor) -> tuple:
         points, units, responses = map(tf.stop_gradient, arguments)
-        path, frames = forth(points, units, responses)
-        return (path[-1], frames), lambda gradient, _: (
+        path, rescalings = forth(points, units, responses)
+        return (path[-1], rescalings), lambda gradient, _: (
             *back(gradient, units, responses, path),
             None,
         )

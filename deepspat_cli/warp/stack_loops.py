@@ -1,7 +1,7 @@
 """The CPU's shortcut for a stack of built-in layers: forth and back.
 
 `raw` holds the raw weights of all the links, end to end. Where several sites attain an end of a
-frame they share its derivative equally, as in TensorFlow.
+rescaling they share its derivative equally, as in TensorFlow.
 """
 
 from __future__ import annotations
@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from deepspat_cli.cpu.native import in_parallel, loop
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.native import in_parallel, loop
 from deepspat_cli.warp import sphere_loops, unit_loops
 from deepspat_cli.warp.layer import Link
 from deepspat_cli.warp.unit_loops import Local, Unit
@@ -35,13 +35,13 @@ class Step(NamedTuple):
     """[N]: a mask of the points that it moves, unless it moves all."""
     rescaled: bool
 
-    def framed(self, image: Array) -> Array:
-        """[2, D]: the frame that the training sites' `image` sets. It is rescaled in place."""
+    def set_rescaling(self, image: Array) -> Array:
+        """[2, D]: the rescaling that the training sites' `image` sets. It is rescaled in place."""
         if not self.rescaled:
             return np.outer([-0.5, 0.5], np.ones(len(image)))
-        frame = np.array([image.min(axis=1), image.max(axis=1)])
-        _rescale(image, frame)
-        return frame
+        rescaling = np.array([image.min(axis=1), image.max(axis=1)])
+        _rescale(image, rescaling)
+        return rescaling
 
     def local(self, points: Array, part: slice, derivatives: bool) -> Local:
         own = points[:, part]
@@ -92,24 +92,24 @@ class Path:
         return self._forth.points[-1]
 
     @property
-    def frames(self) -> Array:
+    def rescalings(self) -> Array:
         """[U, 2, D, 1]"""
-        return np.array(self._forth.frames)[..., None]
+        return np.array(self._forth.rescalings)[..., None]
 
     def back(self, gradient: Array) -> tuple[Array, Array]:
         """The gradients in the raw weights and in the sites, from that in their `image`."""
         if not self._is_kept and not any(step.rescaled for step in self._steps):
             return self._back_in_parts(gradient)
-        points, frames = self._forth if self._is_kept else self._walked(whole=True)
+        points, rescalings = self._forth if self._is_kept else self._walked(whole=True)
         gradient, in_raw = np.array(gradient, order="C"), np.zeros(len(self._raw))
         for number, step in reversed(list(enumerate(self._steps))):
             if step.rescaled:
-                _pull_through_frame(points[number + 1], frames[number], gradient)
+                _pull_through_rescaling(points[number + 1], rescalings[number], gradient)
             in_raw[step.entries] = step.pull_back(points[number], gradient)
         return in_raw, gradient
 
     def _back_in_parts(self, gradient: Array) -> tuple[Array, Array]:
-        """With no frames each site goes its own way, so the whole path need never be held."""
+        """With no rescalings each site goes its own way, so the whole path need never be held."""
         in_raw, in_sites = np.zeros(len(self._raw)), np.empty(self._start.shape)
         for first in range(0, self._start.shape[1], self._most_kept):
             part = slice(first, first + self._most_kept)
@@ -132,18 +132,18 @@ class Path:
         return self._walked(whole=self._is_kept)
 
     def _walked(self, whole: bool) -> _Walk:
-        points, frames = [self._start], []
+        points, rescalings = [self._start], []
         for step in self._steps:
             image = step.image(points[-1] if whole else points.pop())
-            frames.append(step.framed(image))
+            rescalings.append(step.set_rescaling(image))
             points.append(image)
-        return _Walk(points, frames)
+        return _Walk(points, rescalings)
 
 
 class _Walk(NamedTuple):
     points: list[Array]
     """Before each step and after the last, or only the last."""
-    frames: list[Array]
+    rescalings: list[Array]
 
 
 def covers(links: Sequence[Link]) -> bool:
@@ -151,22 +151,22 @@ def covers(links: Sequence[Link]) -> bool:
 
 
 def apply(
-    links: Sequence[Link], raw: Array, points: Array, responses: Array, frames: Array
+    links: Sequence[Link], raw: Array, points: Array, responses: Array, rescalings: Array
 ) -> Array:
-    """The image of `points` [D, N] under the given `frames` [U, 2, D, 1]."""
-    for step, frame in zip(steps_of(links, raw, points, responses), frames, strict=True):
+    """The image of `points` [D, N] under the given `rescalings` [U, 2, D, 1]."""
+    for step, rescaling in zip(steps_of(links, raw, points, responses), rescalings, strict=True):
         points = step.image(points)
         if step.rescaled:
-            _rescale(points, frame[..., 0].copy())
+            _rescale(points, rescaling[..., 0].copy())
     return points
 
 
 def forth(
     links: Sequence[Link], raw: Array, points: Array, responses: Array
 ) -> tuple[Array, Array]:
-    """The image of the training sites `points` [D, N], and the frames that they set."""
+    """The image of the training sites `points` [D, N], and the rescalings that they set."""
     path = Path(links, raw, points, responses)
-    return path.image, path.frames
+    return path.image, path.rescalings
 
 
 def back(
@@ -181,7 +181,7 @@ def reach(links: Sequence[Link], raw: Array, points: Array, responses: Array) ->
     furthest = np.zeros(points.shape)
     for step in steps_of(links, raw, points, responses):
         points = step.image(points)
-        step.framed(points)
+        step.set_rescaling(points)
         np.maximum(furthest, np.abs(points), out=furthest)
     return furthest.max(axis=0)
 
@@ -205,19 +205,19 @@ def pieces_of(points: Array) -> list[slice]:
 
 
 @loop
-def _rescale(points: Array, frame: Array) -> None:
-    """In place. The ends of the frame go exactly to -0.5 and 0.5, by which they are known again."""
+def _rescale(points: Array, rescaling: Array) -> None:
+    """In place. The two ends go exactly to -0.5 and 0.5, by which they are known again."""
     for d in range(len(points)):
-        low, width = frame[0, d], frame[1, d] - frame[0, d]
+        low, width = rescaling[0, d], rescaling[1, d] - rescaling[0, d]
         for k in range(points.shape[1]):
             points[d, k] = (points[d, k] - low) / width - 0.5
 
 
 @loop
-def _pull_through_frame(rescaled: Array, frame: Array, gradient: Array) -> None:
+def _pull_through_rescaling(rescaled: Array, rescaling: Array, gradient: Array) -> None:
     """In place: from the gradient in the `rescaled` points to that in the points before."""
     for d in range(len(rescaled)):
-        axis, own, scale = rescaled[d], gradient[d], 1 / (frame[1, d] - frame[0, d])
+        axis, own, scale = rescaled[d], gradient[d], 1 / (rescaling[1, d] - rescaling[0, d])
         total, moment, lowest, highest = 0.0, 0.0, 0, 0
         for k in range(len(axis)):
             total += own[k]

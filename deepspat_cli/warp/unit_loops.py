@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit
 
+from deepspat_cli.cpu.native import decay, loop
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.native import decay, loop
 from deepspat_cli.warp import affine, awu, lft, rbf
 
 Local = tuple[Array, Array, Array]

@@ -98,9 +98,9 @@ def test_kriging(solver):
 def test_the_dependence_of_extremes_at_new_sites(gpu):
     found, raw = problem("wls")
     sites = np.random.default_rng(0).random((5, 2))
-    _, frames = variogram_of(found.space, found.parameters.constrain(raw), sites)
+    _, rescalings = variogram_of(found.space, found.parameters.constrain(raw), sites)
     assert_runs_on_a_gpu(
-        lambda raw: variogram_of(found.space, found.parameters.constrain(raw), sites, frames)[
+        lambda raw: variogram_of(found.space, found.parameters.constrain(raw), sites, rescalings)[
             0
         ].matrix(),
         raw,

@@ -58,7 +58,7 @@ def test_threads_change_no_result():
             pytest.MonkeyPatch.context() as patch,
             backend.computing(backend.Compute(threads=threads)),
         ):
-            patch.setattr("deepspat_cli.native.SMALL_JOB", 1)
+            patch.setattr("deepspat_cli.cpu.native.SMALL_JOB", 1)
             objective, raw = likelihood("nngp")
             results.append(objective(raw)[1].tolist())
     assert results[0] == results[1]

@@ -56,7 +56,7 @@ def close(found, expected):
 
 
 def grid():
-    """Whole edges tie for the frames, and each shard holds only a part of them."""
+    """Whole edges tie for the rescalings, and each shard holds only a part of them."""
     sites = np.stack(np.meshgrid(np.arange(30.0), np.arange(20.0)), -1).reshape(-1, 2)
     return rows(sites, np.random.default_rng(0).normal(size=len(sites)))
 

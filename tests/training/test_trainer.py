@@ -11,7 +11,7 @@ from deepspat_cli.training.checkpoint import ALGORITHM, Checkpoint, Status
 from deepspat_cli.training.parameters import Parameter, Parameters
 from deepspat_cli.training.trainer import Trainer, Training
 
-WEIGHTS = Parameters([Parameter("w", np.zeros(4), group="warp", pool="w")])
+WEIGHTS = Parameters([Parameter("w", np.zeros(4), group="warp", penalty_group="w")])
 TARGET = np.array([1.0, -2.0, 0.5, 3.0])
 
 

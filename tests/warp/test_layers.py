@@ -141,8 +141,10 @@ def test_gradient_matches_finite_differences(space, keys):
 def test_new_points_are_rescaled_as_the_training_sites_were():
     rng, layer = np.random.default_rng(2), LAYERS.build({"type": "rbf"})
     points, raw = rng.random((40, 2)) - 0.5, rng.normal(size=9)
-    image, frames = warped(layer, raw, points)
-    few = stack.apply([Link("w", layer)], {"w": constant(raw)}, constant(points[:3].T), ONE, frames)
+    image, rescalings = warped(layer, raw, points)
+    few = stack.apply(
+        [Link("w", layer)], {"w": constant(raw)}, constant(points[:3].T), ONE, rescalings
+    )
     np.testing.assert_allclose(few, image[:, :3], atol=1e-14)
 
 
@@ -158,7 +160,7 @@ def test_many_sites_are_compiled_to_the_same_result(monkeypatch):
     ("space", "tied"), [("plane", False), ("plane", True), ("volume", False), ("shell", False)]
 )
 def test_the_cpus_shortcut_equals_tensorflow(space, tied, monkeypatch):
-    """On a grid, the first layer has many sites at each end of its frames."""
+    """On a grid, the first layer has many sites at each end of its rescalings."""
     monkeypatch.setattr(stack_loops, "PIECE", 16)
     if not tied:
         monkeypatch.setattr(stack_loops, "KEPT_NUMBERS", 2000)
@@ -176,9 +178,9 @@ def test_the_cpus_shortcut_equals_tensorflow(space, tied, monkeypatch):
     def results():
         with tf.GradientTape() as tape:
             tape.watch(values)
-            image, frames = stack.learn(links, values, points, responses)
+            image, rescalings = stack.learn(links, values, points, responses)
         gradient = np.concatenate(tape.gradient(image, list(values.values()), constant(weights)))
-        others = stack.apply(links, values, 1.2 * points, responses, frames)
+        others = stack.apply(links, values, 1.2 * points, responses, rescalings)
         ends = stack.outermost(links, values, points, responses)
         jacobian = stack.jacobian(links, values, points, responses, entries)
         return image, gradient, others, ends * 1.0, jacobian

@@ -9,7 +9,7 @@ import yaml
 
 import deepspat_cli
 from deepspat_cli.jobs import verdict
-from deepspat_cli.models.gaussian.options import PARTS
+from deepspat_cli.models.gaussian.options import GaussianOptions
 from tests.cases import FLAT
 from tests.workflows.test_verdict import NAMED, field, said
 
@@ -34,7 +34,7 @@ def settings_in(advice):
 
 
 def parts_of(spec):
-    return {key: getattr(spec.model, key) for key in (*PARTS, "scales")}
+    return {key: getattr(spec.model, key) for key in (*GaussianOptions.default_parts(), "scales")}
 
 
 def stations(days=4):

@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 from deepspat_cli import InputError, Run, Spec, check, fit, load_spec, predict, simulate, summarize
 from deepspat_cli.cli.app import app
-from deepspat_cli.models.gaussian.options import PARTS
+from deepspat_cli.models.gaussian.options import GaussianOptions
 from tests.cases import ROOT, spec_for
 
 FORMAT_1 = ROOT / "tests" / "fixtures" / "format-1"
@@ -116,11 +116,13 @@ def test_extremes_refuse_censored_values(tmp_path):
 
 
 def parts(spec):
-    return {key: getattr(check(spec).spec.model, key) for key in PARTS}
+    return {key: getattr(check(spec).spec.model, key) for key in GaussianOptions.default_parts()}
 
 
 def test_the_new_parts_are_on_in_the_default_model():
-    assert parts(ROOT / "configs/demo.yaml") == {key: part.on for key, part in PARTS.items()}
+    assert parts(ROOT / "configs/demo.yaml") == {
+        key: part.on for key, part in GaussianOptions.default_parts().items()
+    }
 
 
 @pytest.mark.parametrize(
@@ -138,13 +140,13 @@ def test_the_new_parts_are_on_in_the_default_model():
 def test_a_spec_that_names_its_model_keeps_it(change, tmp_path):
     pd.read_csv(ROOT / "data/field.csv").assign(z_error=0.1).to_csv(tmp_path / "field.csv")
     spec = load_spec(ROOT / "configs/demo.yaml", [f"data.path={tmp_path / 'field.csv'}", change])
-    assert parts(spec) == {key: part.off for key, part in PARTS.items()}
+    assert parts(spec) == {key: part.off for key, part in GaussianOptions.default_parts().items()}
 
 
 def test_the_resolved_spec_of_a_format_1_default_keeps_its_model():
     changes = [f"data.path={ROOT / 'data/field.csv'}", "model.scales=auto", "warp.shrinkage=auto"]
     spec = load_spec(Run(FORMAT_1 / "exact").path / "spec.yaml", changes)
-    assert parts(spec) == {key: part.off for key, part in PARTS.items()}
+    assert parts(spec) == {key: part.off for key, part in GaussianOptions.default_parts().items()}
 
 
 def test_the_resolved_spec_of_a_mixture_loads_as_itself(censored_run):

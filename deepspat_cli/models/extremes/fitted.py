@@ -67,7 +67,9 @@ class FittedExtremes(Fitted):
         self.details, self._method = details, method
         self._process, self._marginal = method.standardiser.process, method.standardiser.marginal
         self._values = self.estimate.parameters.constrain(self.estimate.raw)
-        self._variogram, self._frames = variogram_of(self.estimate.space, self._values, self.sites)
+        self._variogram, self._rescalings = variogram_of(
+            self.estimate.space, self._values, self.sites
+        )
 
     def facts(self) -> dict[str, float]:
         """For run.json."""
@@ -99,7 +101,7 @@ class FittedExtremes(Fitted):
         return table if of_margins is None else pd.concat([table, of_margins], ignore_index=True)
 
     def warp(self, coords: Array, response: int = 0) -> Array:
-        return self.estimate.space.image(self._values, self._frames, coords)
+        return self.estimate.space.image(self._values, self._rescalings, coords)
 
     def target_encoding(self, conditional: bool) -> Encoding | None:
         """A replicate that is given has its own covariates of time, and must be an event."""
@@ -153,7 +155,7 @@ class FittedExtremes(Fitted):
 
         def measure(raw: Array) -> Array:
             values = estimate.parameters.constrain(raw)
-            variogram, _ = variogram_of(estimate.space, values, points, self._frames)
+            variogram, _ = variogram_of(estimate.space, values, points, self._rescalings)
             return self._process.as_measure(with_reference.coefficients(variogram))
 
         reported = estimate.parameters.reported
@@ -243,7 +245,7 @@ class FittedExtremes(Fitted):
         return table.rename(columns={name: f"{name}_input" for name in self._margin_table})
 
     def _variogram_at(self, sites: Array) -> Semivariogram:
-        variogram, _ = variogram_of(self.estimate.space, self._values, sites, self._frames)
+        variogram, _ = variogram_of(self.estimate.space, self._values, sites, self._rescalings)
         return variogram
 
     def _gamma_matrix(self, sites: Array) -> Array:

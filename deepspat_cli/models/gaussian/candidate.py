@@ -136,7 +136,7 @@ class Candidate:
         process, posterior, jitter = self.estimate.process, self.posterior, self.estimate.jitter
         jittered = rows.jittered(jitter + JITTER)
         inputs = process.inputs(jittered)
-        field = self.solver.kernel_field(process, posterior.values, inputs, posterior.frames)
+        field = self.solver.kernel_field(process, posterior.values, inputs, posterior.rescalings)
         neighbours = NearestNeighbours(self.solver.options, self.solver.seed)
         matched = censoring.matched(jittered, field, neighbours.separate_blocks(jittered, field))
         return replace(rows, stand_ins=matched.stand_ins)

@@ -95,13 +95,13 @@ class FittedGaussian(Fitted):
 
     def warp(self, coords: Array, response: int = 0) -> Array:
         posterior = self.leader.posterior
-        return self.process.space.image(posterior.values, posterior.frames, coords, response)
+        return self.process.space.image(posterior.values, posterior.rescalings, coords, response)
 
     def warp_time(self, times: Array) -> Array:
         time, posterior = self.process.time, self.leader.posterior
         if time is None:
             return times
-        return time.image(posterior.values, posterior.frames, times[:, None])[:, 0]
+        return time.image(posterior.values, posterior.rescalings, times[:, None])[:, 0]
 
     def blend_at(self, rows: Dataset) -> tuple[Array, Array]:
         """As `Blend.at`."""

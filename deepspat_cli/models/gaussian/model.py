@@ -24,7 +24,7 @@ from deepspat_cli.models.gaussian.laplace.fitted import FittedFamily
 from deepspat_cli.models.gaussian.laplace.kriging import LATENT_SOLVERS, LatentExact, LatentSolver
 from deepspat_cli.models.gaussian.laplace.process import LatentProcess
 from deepspat_cli.models.gaussian.observations import Observations, Scales
-from deepspat_cli.models.gaussian.options import PARTS, GaussianOptions
+from deepspat_cli.models.gaussian.options import GaussianOptions
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.process.process import Process
 from deepspat_cli.models.gaussian.selection.blend import Blend
@@ -148,7 +148,7 @@ class Gaussian(GaussianOptions):
         model = self._resolved("exact" if self.solver == "auto" else self.solver, rows, warp)
         # With no data to choose by, `auto` leaves each part out.
         plain = {"variance": "constant", "zonal_trend": "none"}
-        plain |= {key: part.off for key, part in PARTS.items()}
+        plain |= {key: part.off for key, part in self.default_parts().items()}
         model = model.model_copy(
             update={key: off for key, off in plain.items() if getattr(model, key) == "auto"}
         )
@@ -219,7 +219,7 @@ class Gaussian(GaussianOptions):
         is_kept = self.defaults == "keep"
         scales = self.scales or ("auto" if can_nest and (is_kept or self._is_untuned(warp)) else 1)
         default_model = kind.resolves_fine_scales and (is_kept or self._is_default(data, warp))
-        for key, part in PARTS.items():
+        for key, part in self.default_parts().items():
             is_on = default_model and not (self.family and key in refusals.FOR_NORMAL_DATA)
             defaults[key] = getattr(self, key) or (part.on if is_on else part.off)
         keys: dict[str, Any] = {"solver": solver, "scales": scales, "defaults": None, **defaults}

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from typing import Any, ClassVar, Literal, NamedTuple
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Field, field_validator, model_validator
 
@@ -25,21 +26,14 @@ LATENT_NEIGHBORS = 15
 """Beneath a family the neighbours are latent values, which have no noise and so screen better."""
 
 
-class Part(NamedTuple):
-    """The values of a key that is left out: in the default model, and in any other."""
+@dataclass(frozen=True)
+class ByDefault:
+    """Annotates a key that the default model turns on, with its values where it is left out."""
 
-    on: str
-    off: str
-
-
-PARTS = {
-    "transform": Part("auto", "none"),
-    "bounds": Part("auto", "none"),
-    "site_effect": Part("auto", "none"),
-    "noise": Part("auto", "constant"),
-    "mixture": Part("auto", "none"),
-    "uncertainty": Part("linearised", "plug_in"),
-}
+    on: str = "auto"
+    """In the default model."""
+    off: str = "none"
+    """In any other."""
 
 
 class VarianceField(Options):
@@ -81,20 +75,26 @@ class GaussianOptions(Model):
     """frk: the number of basis functions, rounded to a square in two dimensions."""
     space_time: Literal["separable", "advected"] = "separable"
     """`advected` lets the field drift with a fitted velocity as it decays."""
-    transform: Literal["auto", "none", "log", "boxcox", "flexible"] | None = None
+    transform: Annotated[
+        Literal["auto", "none", "log", "boxcox", "flexible"] | None, ByDefault()
+    ] = None
     """The increasing map under which each response is Gaussian. `auto` tries `flexible` and none.
     Left out, this key and the five below are on only where the spec leaves the model to the
     defaults: as for `scales`, and with no `init`, `fixed` or `error_sd`."""
-    bounds: Literal["auto", "none"] | tuple[float | None, float | None] | None = None
+    bounds: Annotated[
+        Literal["auto", "none"] | tuple[float | None, float | None] | None, ByDefault()
+    ] = None
     """The least and greatest possible values. `auto` is [0, null] if no value is negative and
     some are zero, below a limit of detection, or so near zero that a normal law would pass it."""
-    site_effect: Literal["auto", "none", "fitted"] | None = None
+    site_effect: Annotated[Literal["auto", "none", "fitted"] | None, ByDefault()] = None
     """A lasting offset of each station through time, or of each profile through depth."""
-    noise: Literal["auto", "constant", "smooth"] | None = None
+    noise: Annotated[Literal["auto", "constant", "smooth"] | None, ByDefault(off="constant")] = None
     """Whether the nugget varies over space. `auto` is smooth where the data support that."""
-    mixture: Literal["auto", "none"] | None = None
+    mixture: Annotated[Literal["auto", "none"] | None, ByDefault()] = None
     """`auto` mixes the stationary, warped and transformed models by their left-out scores."""
-    uncertainty: Literal["linearised", "plug_in"] | None = None
+    uncertainty: Annotated[
+        Literal["linearised", "plug_in"] | None, ByDefault("linearised", "plug_in")
+    ] = None
     """`linearised` carries the error in all fitted parameters into predictions and maps."""
     zonal_trend: Literal["auto", "none"] | None = None
     """`auto` adds a smooth function of latitude to the trend. Left out, it is on just in the
@@ -125,6 +125,16 @@ class GaussianOptions(Model):
         if isinstance(bounds, tuple) and None not in bounds and bounds[0] >= bounds[1]:
             raise ValueError("give the lower bound first, as in [0, 100] or [0, null]")
         return bounds
+
+    @classmethod
+    def default_parts(cls) -> dict[str, ByDefault]:
+        """The keys that the default model turns on."""
+        return {
+            key: note
+            for key, field in cls.model_fields.items()
+            for note in field.metadata
+            if isinstance(note, ByDefault)
+        }
 
     @property
     def law(self) -> Family | None:

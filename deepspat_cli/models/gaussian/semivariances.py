@@ -27,7 +27,7 @@ def semivariances(leader: Candidate, response: int) -> pd.DataFrame:
     features, space = posterior.field.features.numpy(), posterior.process.space
     fields, encoding = list(_fields(observations, response)), observations.data.encoding
     coords = observations.data.coords[observations.row[np.concatenate(fields)]]
-    warped = space.image(posterior.values, posterior.frames, coords, response)
+    warped = space.image(posterior.values, posterior.rescalings, coords, response)
     starts, unit, parts = (
         np.cumsum([0, *map(len, fields)]),
         leader.transforms[response].spread ** 2,

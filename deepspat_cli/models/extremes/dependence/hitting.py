@@ -22,8 +22,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from deepspat_cli.cpu.native import loop
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.native import loop
 
 FAR_TAIL = -25.0
 """Below this the normal density over its distribution function is about the distance itself."""

@@ -7,7 +7,7 @@ from deepspat_cli.covariance.variogram import Semivariogram
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.training.parameters import Interval, Parameter, Parameters, Values
 from deepspat_cli.warp.deformation import Deformation
-from deepspat_cli.warp.stack import Frames
+from deepspat_cli.warp.stack import Rescalings
 
 RANGE = Interval(0.0, 1e6)
 """In sides of the domain. The bound keeps it finite where all sites are alike."""
@@ -28,9 +28,9 @@ def parameters_of(space: Deformation) -> Parameters:
 
 
 def variogram_of(
-    space: Deformation, values: Values, sites: Array, frames: Frames | None = None
-) -> tuple[Semivariogram, Frames]:
-    """Without `frames`, `sites` [S, D] are the training sites, and they set the frames."""
-    points, frames = space.stacked(values, space.geometry.normalised(sites), 0, frames)
+    space: Deformation, values: Values, sites: Array, rescalings: Rescalings | None = None
+) -> tuple[Semivariogram, Rescalings]:
+    """Without `rescalings`, `sites` [S, D] are the training sites, and they set the rescalings."""
+    points, rescalings = space.stacked(values, space.geometry.normalised(sites), 0, rescalings)
     axes = tf.unstack(space.shaped(values, points) / values["range"])
-    return Semivariogram(tuple(axes), values["smoothness"]), frames
+    return Semivariogram(tuple(axes), values["smoothness"]), rescalings

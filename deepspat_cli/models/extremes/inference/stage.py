@@ -50,7 +50,7 @@ class Stage:
     def shrunk(self, strength: float) -> Stage:
         """With a prior of this strength on every layer of the warp."""
         parameters = self.problem.parameters
-        pools = parameters.pools[parameters.groups == "warp"].tolist()
+        pools = parameters.penalty_groups[parameters.groups == "warp"].tolist()
         return replace(self, strengths=dict.fromkeys(pools, strength))
 
     def minimize(self, name: str, trainer: Trainer, pilot: bool = False) -> Optimum:

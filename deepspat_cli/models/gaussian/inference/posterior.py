@@ -56,14 +56,14 @@ class Posterior:
         observations: Observations,
         fitted_to: Observations | None = None,
     ) -> None:
-        """fitted_to: the rows that set the warp's frames, if they are not all of these."""
+        """fitted_to: the rows that set the warp's rescalings, if they are not all of these."""
         self.estimate, self.solver, self.observations = estimate, solver, observations
         self.process, self.fitted_to = estimate.process, fitted_to
-        self.values, frames = estimate.parameters.constrain(estimate.raw), None
+        self.values, rescalings = estimate.parameters.constrain(estimate.raw), None
         if fitted_to is not None:
-            _, frames = self.process.warped(self.values, self.process.inputs(fitted_to))
+            _, rescalings = self.process.warped(self.values, self.process.inputs(fitted_to))
         inputs = self.process.inputs(observations.jittered(estimate.jitter))
-        self.field, self.frames = self.process.field(self.values, inputs, frames)
+        self.field, self.rescalings = self.process.field(self.values, inputs, rescalings)
 
     def moved(self, step: Array) -> Posterior:
         """With `step` added to the raw parameters."""
@@ -86,7 +86,9 @@ class Posterior:
         new = self.process.scales.everywhere(rows)
         if (rates := self.process.log_rates(self.observations.transforms)).any():
             new = far_rows.with_trend_held(new, self._design_extent, self.estimate.trend, rates)
-        field, _ = self.process.field(values or self.values, self.process.inputs(new), self.frames)
+        field, _ = self.process.field(
+            values or self.values, self.process.inputs(new), self.rescalings
+        )
         shape = [-1, field.kernel.responses, field.kernel.width]
         return NewRows(new, field, tf.reshape(field.features[: new.size], shape))
 

@@ -47,7 +47,7 @@ class Rows(NamedTuple):
         """Those of all the rows that `blocks` hold."""
         rows, (blocks,) = vecchia.among_own_rows(len(columns), blocks)
         numbers, site = np.unique(inputs.site[rows], return_inverse=True)
-        # An injective map of a line keeps its ends, so the first and last time set all frames.
+        # An injective map of a line keeps its ends, so the first and last time set all rescalings.
         ends = [inputs.times.argmin(), inputs.times.argmax()]
         moments, time = np.unique(np.r_[ends, inputs.time[rows]], return_inverse=True)
         own = Inputs(
@@ -90,7 +90,7 @@ class Shard:
         self._latest: _Pass | None = None
 
     def outermost(self, raw: Array, guests: Sites) -> Array:
-        """The numbers of the sites that would set the frames, were there only its own and these."""
+        """The sites that would set the rescalings, were there only its own and these."""
         sites, values = self._with(guests), self._features.parameters.constrain(constant(raw))
         links = self._features.process.space.links
         mask = outermost(links, values, constant(sites.points), tf.constant(sites.responses))
@@ -113,7 +113,7 @@ class Shard:
 
     def _pass(self, point: Point) -> _Pass:
         inputs = self._inputs.jittered(point.jitter)
-        if self._features.process.space.has_frames:
+        if self._features.process.space.has_rescalings:
             sites = self._with(point.guests)
             inputs = inputs._replace(
                 sites=constant(sites.points), site_response=tf.constant(sites.responses)
@@ -123,8 +123,8 @@ class Shard:
     def _with(self, guests: Sites) -> Sites:
         """Its own sites, and then the guests that are not among them.
 
-        Tied sites share a frame's gradient equally, so no guest may be there twice. Spare places
-        are filled with a site that is not one.
+        Tied sites share a rescaling's gradient equally, so no guest may be there twice. Spare
+        places are filled with a site that is not one.
         """
         own = self._own
         is_guest = np.isin(own.numbers, guests.numbers)

@@ -2,7 +2,7 @@
 
 An evaluation asks every shard three things:
 
-1. If a box is warped, which sites set its frames.
+1. If a box is warped, which sites set its rescalings.
 2. Its log-determinant and Gram matrix. Their sums give the loss, and the weights M.
 3. Its gradient for M, in the raw parameters.
 """
@@ -48,7 +48,7 @@ def likelihoods(
         return partial(_shard, process, solver.options.configured, rows)
 
     shards = Shards(workers, recipe, len(blocks))
-    return partial(SpreadLikelihood, shards, arrays, process.space.has_frames)
+    return partial(SpreadLikelihood, shards, arrays, process.space.has_rescalings)
 
 
 class SpreadLikelihood(Likelihood):
@@ -67,10 +67,10 @@ class SpreadLikelihood(Likelihood):
         return Evaluation(loss + sum(log_determinants) / 2, constant(gradient), gram)
 
     def _outermost(self, raw: Array) -> Array:
-        """The numbers of the sites that set the frames, whatever was suspected.
+        """The numbers of the sites that set the rescalings, whatever was suspected.
 
-        When no shard finds any but the suspects, every shard has the suspects' frames, which are
-        therefore those of all the sites. Until then, each round settles at least one more unit.
+        When no shard finds any but the suspects, every shard has the suspects' rescalings, which
+        are those of all the sites. Until then, each round settles at least one more unit.
         """
         while self._warped:
             guests = Sites.among(self._inputs, self._suspects)

@@ -23,7 +23,7 @@ from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.solvers.conditioning import Neighbours
 from deepspat_cli.predictive.law import Moments
 from deepspat_cli.training.parameters import Parameters, Strengths, Values
-from deepspat_cli.warp.stack import Frames
+from deepspat_cli.warp.stack import Rescalings
 
 LEAST_PRECISION = 1.0
 """Of a raw parameter's prior. First order says nothing of a move much beyond one."""
@@ -96,7 +96,7 @@ class Linearisation:
         return (found.sd[:, None] * in_mean).reshape(shape), in_log_variance.reshape(shape)
 
     @cached_property
-    def _points(self) -> Sequence[tuple[Array, Values, Frames]]:
+    def _points(self) -> Sequence[tuple[Array, Values, Rescalings]]:
         """The estimate, and then each step away from it."""
         posterior, estimate, found = self._posterior, self._posterior.estimate, []
         inputs = posterior.process.inputs(posterior.fitted_to or posterior.observations)
@@ -113,8 +113,8 @@ class Linearisation:
         """[N + 1, F, r]: of the features of `rows`, along each direction."""
         process, inputs = self._posterior.process, self._posterior.process.inputs(rows)
         base, *moved = (
-            self._features.features_of(raw, inputs, process.warped(values, inputs, frames)[0])
-            for raw, values, frames in self._points
+            self._features.features_of(raw, inputs, process.warped(values, inputs, rescalings)[0])
+            for raw, values, rescalings in self._points
         )
         return (np.stack(moved, axis=-1) - base.numpy()[..., None]) / STEP
 

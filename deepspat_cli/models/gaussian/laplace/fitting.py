@@ -35,7 +35,9 @@ def fit(
     model = solver.options
     if model.variance == "auto" and model.mixture != "auto":
         # Its bumps can end up fitting the mean, which only a contest would show.
-        full = full.keeping(set(full.parameters.names[~np.isin(full.parameters.pools, BUMPS)]))
+        full = full.keeping(
+            set(full.parameters.names[~np.isin(full.parameters.penalty_groups, BUMPS)])
+        )
     proposals, approximation = search(
         full, model, warp, rows.jittered(JITTER), trainer, solver.seed
     )

@@ -8,7 +8,7 @@ from deepspat_cli.data.dataset import Array, Dataset, distinct
 from deepspat_cli.errors import InputError, RowsError
 from deepspat_cli.families import FAMILIES, Family
 from deepspat_cli.models.gaussian.observations import Observations
-from deepspat_cli.models.gaussian.options import NORMAL, PARTS, GaussianOptions
+from deepspat_cli.models.gaussian.options import NORMAL, GaussianOptions
 
 FOR_NORMAL_DATA = ("transform", "bounds", "noise")
 """The parts of the default model whose place a family takes."""
@@ -35,7 +35,8 @@ def check_effort(model: GaussianOptions, data: Dataset) -> None:
 
 def check_keys(model: GaussianOptions, data: Dataset) -> None:
     conflicts = {
-        f"model.{key}: {getattr(model, key)}": getattr(model, key) not in (None, PARTS[key].off)
+        f"model.{key}: {getattr(model, key)}": getattr(model, key)
+        not in (None, model.default_parts()[key].off)
         for key in FOR_NORMAL_DATA
     }
     conflicts |= {

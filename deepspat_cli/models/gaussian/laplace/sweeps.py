@@ -11,8 +11,8 @@ import heapq
 
 import numpy as np
 
+from deepspat_cli.cpu.native import loop
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.native import loop
 
 LEAST_PIVOT = 0.9
 """Over the prior's. Data only add precision, so a pivot well below it shows that too much has been

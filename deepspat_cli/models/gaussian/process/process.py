@@ -23,7 +23,7 @@ from deepspat_cli.predictive.transform import Transform
 from deepspat_cli.training.parameters import POSITIVE, Interval, Parameter, Values
 from deepspat_cli.warp.deformation import Deformation
 from deepspat_cli.warp.options import Warp
-from deepspat_cli.warp.stack import Frames
+from deepspat_cli.warp.stack import Rescalings
 
 RANGE = Interval(0.0, 1e4)
 """In lengths of the domain. Beyond, the correlation is one to rounding error."""
@@ -172,30 +172,30 @@ class Process:
         )
 
     def field(
-        self, values: Values, inputs: Inputs, frames: Frames | None = None
-    ) -> tuple[Field, Frames]:
-        features, frames = self.features(values, inputs, frames)
-        return Field(self.kernel, features, self.kernel.table(*self.shape(values))), frames
+        self, values: Values, inputs: Inputs, rescalings: Rescalings | None = None
+    ) -> tuple[Field, Rescalings]:
+        features, rescalings = self.features(values, inputs, rescalings)
+        return Field(self.kernel, features, self.kernel.table(*self.shape(values))), rescalings
 
     def features(
-        self, values: Values, inputs: Inputs, frames: Frames | None = None
-    ) -> tuple[Tensor, Frames]:
-        """The `features` of a Field, and the warp's frames.
+        self, values: Values, inputs: Inputs, rescalings: Rescalings | None = None
+    ) -> tuple[Tensor, Rescalings]:
+        """The `features` of a Field, and the warp's rescalings.
 
-        Without `frames`, the rows are the training rows, and they set the frames.
+        Without `rescalings`, the rows are the training rows, and they set the rescalings.
         """
-        warped, frames = self.warped(values, inputs, frames)
-        return self.features_of(values, inputs, warped), frames
+        warped, rescalings = self.warped(values, inputs, rescalings)
+        return self.features_of(values, inputs, warped), rescalings
 
     def warped(
-        self, values: Values, inputs: Inputs, frames: Frames | None = None
-    ) -> tuple[Warped, Frames]:
+        self, values: Values, inputs: Inputs, rescalings: Rescalings | None = None
+    ) -> tuple[Warped, Rescalings]:
         """The costly part of `features`, on which only the layers' weights act."""
-        sites, learnt = self.space.stacked(values, inputs.sites, inputs.site_response, frames)
+        sites, learnt = self.space.stacked(values, inputs.sites, inputs.site_response, rescalings)
         if self.time is None:
             return Warped(sites, inputs.times), learnt
-        times, time_frames = self.time.stacked(values, inputs.times, 0, frames)
-        return Warped(sites, times), {**learnt, **time_frames}
+        times, time_rescalings = self.time.stacked(values, inputs.times, 0, rescalings)
+        return Warped(sites, times), {**learnt, **time_rescalings}
 
     def features_of(self, values: Values, inputs: Inputs, warped: Warped) -> Tensor:
         points, response = self._position(values, warped.sites), inputs.response

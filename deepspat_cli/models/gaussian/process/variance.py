@@ -47,14 +47,18 @@ class LogSd:
     def parameters(self) -> list[Parameter]:
         found = [
             Parameter(
-                f"log_sd{suffix}.{term}", 0.0, unit=1 / spread, group="variance", pool=COVARIATES
+                f"log_sd{suffix}.{term}",
+                0.0,
+                unit=1 / spread,
+                group="variance",
+                penalty_group=COVARIATES,
             )
             for suffix in self.suffixes
             for term, spread in zip(self.terms, self.spreads, strict=True)
         ]
         for pool in self.pools:
             weights = np.zeros((len(self.suffixes), math.prod(self.geometry.factors(COUNTS[pool]))))
-            found.append(Parameter(pool, weights, group="variance", pool=pool))
+            found.append(Parameter(pool, weights, group="variance", penalty_group=pool))
         return found
 
     def __call__(self, values: Values, rows: Inputs) -> Tensor:

@@ -46,7 +46,9 @@ class Prior(NamedTuple):
 
     @classmethod
     def of(cls, parameters: Parameters, model: GaussianOptions, warp: Warp) -> Prior:
-        pools = dict(zip(parameters.pools.tolist(), parameters.groups.tolist(), strict=True))
+        pools = dict(
+            zip(parameters.penalty_groups.tolist(), parameters.groups.tolist(), strict=True)
+        )
         shrinkage = {"warp": warp.shrinkage, "variance": model.variance_field.shrinkage}
         settings = {pool: shrinkage[group] for pool, group in pools.items() if group in shrinkage}
         if ANISOTROPY in pools and warp.space and warp.shrinkage == "auto":

@@ -36,7 +36,7 @@ from deepspat_cli.models.gaussian.solvers.solver import (
     scatter,
 )
 from deepspat_cli.training.parameters import Parameters, Values
-from deepspat_cli.warp.stack import Frames
+from deepspat_cli.warp.stack import Rescalings
 
 OVERLAPPING = 16
 """The most functions that lie over one row."""
@@ -167,15 +167,15 @@ class FixedRank(Solver):
         return tf.matmul(left @ prior, right, transpose_b=True)
 
     def kernel_field(
-        self, process: Process, values: Values, inputs: Inputs, frames: Frames
+        self, process: Process, values: Values, inputs: Inputs, rescalings: Rescalings
     ) -> Field:
         """That of the functions' weights, with the variance that their sum has."""
         assert isinstance(process, BasisProcess)
-        field = super().kernel_field(process, values, inputs, frames)
+        field = super().kernel_field(process, values, inputs, rescalings)
         some = field.features[: min(len(inputs.site), TRIED_ROWS), None]
         variance = tf.reduce_mean(self.covariance(field, some, some))
         values = {**values, "variance": variance}
-        return super().kernel_field(process.without_basis(), values, inputs, frames)
+        return super().kernel_field(process.without_basis(), values, inputs, rescalings)
 
     def draw(self, field: Field, rows: Points, count: int, rng: np.random.Generator) -> Array:
         root = linalg.jittered_cholesky(self._prior(field)).numpy()

@@ -13,11 +13,11 @@ import numpy as np
 
 from deepspat_cli.backend import view
 from deepspat_cli.covariance import kernel_loops
+from deepspat_cli.cpu.native import each_in_parallel, inner, loop
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.process.field import Field
 from deepspat_cli.models.gaussian.solvers import vecchia_loops
 from deepspat_cli.models.gaussian.solvers.vecchia_loops import LANES, Results, solve_lanes
-from deepspat_cli.native import each_in_parallel, inner, loop
 
 PATCH_ENTRIES = 2**19
 """Of the matrices of a patch's blocks. More would share more pairs, but not stay in cache."""

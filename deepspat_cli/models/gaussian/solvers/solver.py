@@ -17,7 +17,7 @@ from deepspat_cli.models.gaussian.process.field import Field, Inputs
 from deepspat_cli.models.gaussian.process.process import Process
 from deepspat_cli.models.gaussian.solvers import draws
 from deepspat_cli.training.parameters import Parameters, Values
-from deepspat_cli.warp.stack import Frames
+from deepspat_cli.warp.stack import Rescalings
 
 EVALUATIONS = 40
 """About how many times a fit evaluates one likelihood."""
@@ -123,10 +123,10 @@ class Solver(ABC):
         return draws.of_kernel(field, rows, count, rng, self.options.neighbors, self.seed)
 
     def kernel_field(
-        self, process: Process, values: Values, inputs: Inputs, frames: Frames
+        self, process: Process, values: Values, inputs: Inputs, rescalings: Rescalings
     ) -> Field:
         """The field whose kernel, as neighbours take it, is most like this solver's covariance."""
-        return process.field(values, inputs, frames)[0]
+        return process.field(values, inputs, rescalings)[0]
 
 
 def scatter(parts: Iterable[tuple[Tensor, Tensor]], like: Tensor) -> Tensor:

@@ -13,8 +13,8 @@ import numpy as np
 
 from deepspat_cli.backend import aligned
 from deepspat_cli.covariance.kernel_loops import WORK, Layout, add_gradients, covariances
+from deepspat_cli.cpu.native import in_parallel, inner, loop
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.native import in_parallel, inner, loop
 
 LANES = 64
 
