@@ -61,3 +61,12 @@ def test_a_short_row_is_not_filled_from_a_quoted_cell(read):
     text = table({1: '"two\nlines"'}, ",") + '9.5,"Mill,1",9\n'
     with pytest.raises(InputError, match="line 11: the row has 3 cells"):
         read(text)
+
+
+@pytest.mark.parametrize("gap", ["", "NA"])
+@pytest.mark.parametrize("later", [{3: '12"'}, {4: '12"'}, {}])
+def test_the_row_after_a_stray_quote_may_have_many_gaps(read, gap, later):
+    lines = table({2: '"Old Mill'} | later).splitlines()
+    extra = ["\ta\tb\tc\td", *[f"\t{gap if row == 3 else 7}" * 4 for row in range(8)]]
+    text = "".join(f"{line}{more}\n" for line, more in zip(lines, extra, strict=True))
+    assert read(text).frame["z"].tolist() == list(range(8))

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from deepspat_cli.io.delimited.header import is_comment
-from deepspat_cli.io.numerals import is_numeral
+from deepspat_cli.io.numerals import NOT_NUMBERS, is_numeral
 
 LINE = re.compile(rb"[^\r\n]*(?:\r+\n|\r|\n)|[^\r\n]+")
 QUOTED = rb' *"(?:[^"]|"")*+"'
@@ -107,12 +107,16 @@ def _is_open(cells: list[bytes]) -> bool:
 
 
 def _are_alike(first: list[bytes] | None, second: list[bytes] | None) -> bool:
-    """Whether two rows have numbers in much the same columns."""
-    ours, theirs = (
-        {index for index, cell in enumerate(row or []) if is_numeral(cell.decode().strip(' "'))}
-        for row in (first, second)
-    )
-    return len(ours & theirs) >= max(len(ours | theirs) / 2, 1)
+    """Whether two rows have numbers in much the same columns, of those that both fill."""
+    ours, theirs = _are_numbers(first), _are_numbers(second)
+    counts = [ours[column] + theirs[column] for column in ours.keys() & theirs.keys()]
+    return counts.count(2) >= max(counts.count(1), 1)
+
+
+def _are_numbers(row: list[bytes] | None) -> dict[int, bool]:
+    """By column, for the cells that are not missing."""
+    cells = enumerate(cell.decode().strip(' "') for cell in row or [])
+    return {column: is_numeral(cell) for column, cell in cells if cell.lower() not in NOT_NUMBERS}
 
 
 def _quoted(cell: bytes) -> bytes:
