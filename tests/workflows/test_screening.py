@@ -48,6 +48,25 @@ def test_copies_need_not_be_exact(copy, tmp_path):
     assert findings(tmp_path, frame, covariates=["height"] * ("height" in copy))[1] == 90
 
 
+@pytest.mark.parametrize("step", [1, 0.1])
+def test_close_sites_may_share_a_rounded_value(step, tmp_path):
+    frame = FRAME.assign(z=(2 * FRAME["z"] / step).round() * step)
+    beside = frame[:2].assign(x=frame["x"] + 0.001)
+    assert findings(tmp_path, pd.concat([frame, beside])) == ("", 92)
+
+
+def test_subplots_that_all_agree_on_presence_are_no_copies(tmp_path):
+    plots = FRAME.assign(z=(FRAME["z"] > FRAME["z"].median()) * 1)
+    frame = pd.concat([plots.assign(x=plots["x"] + 0.0001 * n) for n in range(4)])
+    assert findings(tmp_path, frame) == ("", 360)
+
+
+def test_copies_are_found_among_the_subplots_of_a_plot(tmp_path):
+    frame = pd.concat([FRAME.assign(x=FRAME["x"] + 0.0001 * n) for n in range(5)])
+    frame["z"] += np.random.default_rng(0).normal(0, 0.5, len(frame))
+    assert findings(tmp_path, pd.concat([frame, frame[:10]]))[1] == 450
+
+
 def test_test_rows_that_were_fitted_are_named(tmp_path):
     FRAME[:70].to_csv(tmp_path / "train.csv")
     roles = {"path": tmp_path / "train.csv", "coords": ["x", "y"], "response": "z"}

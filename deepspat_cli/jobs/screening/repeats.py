@@ -7,6 +7,8 @@ can be equal by chance, so ties are taken for copies only where chance does not 
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy.special import pdtrc
@@ -19,6 +21,8 @@ EXCESS = 3.0
 """Of the ties over those that chance would give, which is only roughly known."""
 SAME_PLACE, NEIGHBOUR = 0.03, 6
 """Places are one if they are this share of the way to that neighbour, as after rounding."""
+NEARER = 10.0
+"""Sites that are so close share a rounded value up to so many times as often as any two do."""
 MOST_PLACES_SEARCHED = 100_000
 FEW_DIGITS = 1e-3
 CROWDED = 5
@@ -27,7 +31,17 @@ CROWDED = 5
 
 def copies(data: Dataset, always: bool) -> Array:
     """[N, P]: whether each value is a copy of an earlier one. With `always`, every tie is."""
-    is_copy, place = np.zeros(data.values.shape, dtype=bool), _places(data.places)
+    places, place = distinct(data.places)
+    is_copy = _copies_at(place, data, always, is_exact=True)
+    if (merged := _merged(places)).max() + 1 < len(places):
+        rest = replace(data, values=np.where(is_copy, np.nan, data.values))
+        is_copy |= _copies_at(merged[place], rest, always, is_exact=False)
+    return is_copy
+
+
+def _copies_at(place: Array, data: Dataset, always: bool, is_exact: bool) -> Array:
+    """is_exact: rows that share a `place` [N] have the same coordinates, and not just near ones."""
+    is_copy = np.zeros(data.values.shape, dtype=bool)
     if place.max() + 1 == len(data):
         return is_copy
     depth = data.coords[:, data.encoding.map_axes :]
@@ -43,7 +57,7 @@ def copies(data: Dataset, always: bool) -> Array:
         if not rows.drop_duplicates()["cell"].is_unique:
             rows["cell"] = cell[seen]
         is_tied = rows.duplicated()
-        if is_tied.any() and (always or _are_beyond_chance(rows)):
+        if is_tied.any() and (always or _are_beyond_chance(rows, is_exact)):
             is_copy[seen, p] = is_tied
     return is_copy
 
@@ -61,18 +75,18 @@ def _in_single_precision(values: Array) -> Array:
     return single if is_fine_enough else values
 
 
-def _places(points: Array) -> Array:
-    places, place = distinct(points)
+def _merged(places: Array) -> Array:
+    """[S]: a number that `places` share if they are all but one."""
     if not NEIGHBOUR < len(places) <= MOST_PLACES_SEARCHED:
-        return place
+        return np.arange(len(places))
     near = Index(places).nearest(places, NEIGHBOUR + 1)
     distances = np.linalg.norm(places[near] - places[:, None], axis=2)
     is_same = distances <= SAME_PLACE * distances[:, -1:]
     first = np.where(is_same, near, len(places)).min(axis=1)
-    return np.unique(first, return_inverse=True)[1][place]
+    return np.unique(first, return_inverse=True)[1]
 
 
-def _are_beyond_chance(rows: pd.DataFrame) -> bool:
+def _are_beyond_chance(rows: pd.DataFrame, is_exact: bool) -> bool:
     """Ties among censored values, or in a pile at an end such as zeros, are to be expected."""
     once = rows.drop_duplicates()
     ends = once["value"].agg(["min", "max"])
@@ -80,7 +94,8 @@ def _are_beyond_chance(rows: pd.DataFrame) -> bool:
     telling = rows[~rows["value"].isin(piles) & (rows["side"] == 0) & ~_is_crowded(rows)]
     ties = _pairs(telling, "cell", "value")
     if once["cell"].is_unique:  # no two measurements in a cell ever differ
-        return ties > 0 or _chance_of_a_tie(once) ** (len(rows) - len(once)) < SIGNIFICANCE
+        chance = _chance_of_a_tie(once) if is_exact else min(1, NEARER * _chance_of_a_tie(once))
+        return (is_exact and ties > 0) or chance ** (len(rows) - len(once)) < SIGNIFICANCE
     if ties == 0:
         return False
     pairs = _pairs(telling, "cell")
