@@ -57,6 +57,8 @@ def _angle(cell: str, packed: bool) -> tuple[float, int]:
         return np.nan, NO_AXIS
     hemisphere = (signed["before"] or signed["after"] or "")[:1].upper()
     size = _size(signed["size"], packed and bool(hemisphere))
+    if hemisphere == "W" and size > 180:  # packed fields that have lost their leading zeros
+        return np.nan, NO_AXIS
     is_negative = signed["sign"] == "-" or hemisphere in ("S", "W")
     return -size if is_negative else size, AXES.get(hemisphere, NO_AXIS)
 

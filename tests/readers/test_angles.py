@@ -51,6 +51,12 @@ def test_what_is_no_longitude_is_refused(read, cell):
         read(table("1°E", cell, "2°E"), **DEGREES)
 
 
+@pytest.mark.parametrize("cell", ["32640W", "326W"])
+def test_packed_fields_without_their_leading_zeros_are_refused(read, cell):
+    with pytest.raises(InputError, match="line 3, column 'lon'"):
+        read(table("1°E", cell, "2°E"), **DEGREES)
+
+
 def test_a_slip_among_decimal_degrees_is_no_angle(read):
     with pytest.raises(InputError, match="'12 5' is not a number"):
         read(table("11.5", "12 5", "13.5"), **DEGREES)
