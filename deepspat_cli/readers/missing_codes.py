@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from deepspat_cli.data.dataset import Array
+from deepspat_cli.options import suggest
 from deepspat_cli.readers.numbers import FILL_VALUES_FROM, extent, is_code
-from deepspat_cli.readers.options import Code, Codes, Data
+from deepspat_cli.readers.options import Code, Codes, Data, names_column
 from deepspat_cli.readers.source import Source
 
 log = logging.getLogger("deepspat")
@@ -128,3 +129,14 @@ def warn_of_codes(source: Source, columns: Mapping[str, Array]) -> list[LikelyCo
             log.warning(f"{source.name}: {message}")
             warned.append(LikelyCode(name, code, message))
     return warned
+
+
+def warn_of_unused_keys(source: Source) -> None:
+    """Under a misspelt column in `data.missing`, the codes would be used as measurements."""
+    missing, columns = source.options.missing, list(source.frame)
+    for key in missing if isinstance(missing, dict) else ():
+        if not any(names_column(key, column) for column in columns):
+            log.warning(
+                f"{source.name}: data.missing names '{key}', but no such column is read; "
+                f"{suggest(key, columns)}"
+            )

@@ -14,7 +14,7 @@ from deepspat_cli.readers import geography
 from deepspat_cli.readers.dates import Dates
 from deepspat_cli.readers.files import read_files, read_source, request_for, training_files
 from deepspat_cli.readers.labels import Labels, is_factor, look_alike
-from deepspat_cli.readers.missing_codes import warn_of_codes
+from deepspat_cli.readers.missing_codes import warn_of_codes, warn_of_unused_keys
 from deepspat_cli.readers.numbers import extent, read_numbers
 from deepspat_cli.readers.options import Data, Selection
 from deepspat_cli.readers.reprojection import in_crs_of, training_crs
@@ -132,6 +132,8 @@ def _read(
     source = read_files(files, request, options)
     if fitted:
         _, source = in_crs_of(fitted, source, request.path)
+    else:
+        warn_of_unused_keys(source)
     replicate: str | None
     if wide:
         melted = melt(source, request)

@@ -40,6 +40,11 @@ Codes = Several[Code] | dict[str, Several[Code]]
 Calendar = Literal["standard", "noleap", "all_leap", "360_day", "julian"]
 
 
+def names_column(key: str, column: str) -> bool:
+    """A key of `data.missing` may be a pattern, as the response of the wide layout is."""
+    return key == column or fnmatchcase(column.lower(), key.lower())
+
+
 class Data(Options):
     """The file to fit, and what its columns mean."""
 
@@ -130,13 +135,11 @@ class Data(Options):
         return next((names.index(column) for names in planes if column in names), None)
 
     def missing_in(self, column: str) -> list[Code]:
-        """A key of `missing` may be a pattern, as the response of the wide layout is."""
         if isinstance(self.missing, list):
             return self.missing
-        keys = [
-            key for key in self.missing if key == column or fnmatchcase(column.lower(), key.lower())
+        return [
+            code for key, own in self.missing.items() if names_column(key, column) for code in own
         ]
-        return [code for key in keys for code in self.missing[key]]
 
     @property
     def error_columns(self) -> list[str]:

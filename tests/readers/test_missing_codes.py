@@ -88,3 +88,11 @@ def test_init_lists_the_codes_of_wide_columns(read, save):
     options = guess_data(path).options
     assert options.missing == {"z*": [-9]}
     assert read(path, **options.model_dump(exclude={"path"})).dropped == {"no response": 5}
+
+
+def test_codes_for_a_column_that_is_not_there_are_told(read, caplog):
+    frame = SITES.assign(z=RAIN, depth=DEPTHS)
+    read(frame, missing={"Z": [-7], "dep*": [-7]})
+    assert not caplog.text
+    read(frame, missing={"zz": [-7]})
+    assert "data.missing names 'zz'" in caplog.text
