@@ -54,6 +54,7 @@ def _from_table(source: Source, first_file: Path) -> Guess:
     serial = [name for name in varying if _holds_serial_dates(sample, name)]
     kinds |= dict.fromkeys(serial, "dates")
     numbers = _with_presence(source, kinds)
+    numbers = [name for name in numbers if not _holds_row_names(frame[name], numbers)]
     if len(numbers) < 2:
         raise InputError(
             f"{source.name} needs at least two columns of numbers that vary, a coordinate and a "
@@ -144,6 +145,19 @@ def _counts_rows(column: pd.Series) -> bool:
     if column.dtype.kind not in "iu" or len(column) < COUNTER_FROM or column.name in names.RESPONSE:
         return False
     return bool((np.diff(column.to_numpy(float, na_value=np.nan)) == 1).all())
+
+
+def _holds_row_names(column: pd.Series, numbers: list[str]) -> bool:
+    """Whether it is R's, in rising whole numbers, and no other of the `numbers` is its partner."""
+    name = str(column.name)
+    if name not in names.UNNAMED or column.dtype.kind not in "iu":
+        return False
+    others = [other for other in numbers if other != name]
+    is_spare = bool(roles.plane(others)) and roles.placing(numbers) <= {
+        name,
+        *roles.placing(others),
+    }
+    return is_spare and column.is_monotonic_increasing and column.is_unique
 
 
 def _angles(source: Source, columns: list[str]) -> list[str]:

@@ -52,7 +52,7 @@ def _axis(word: str) -> Names:
     """`word` with nothing beside it but what speaks of a map, as in POINT_X and utm_e_km."""
     of_maps = (
         r"utm|coord(?:inate)?s?|loc|pos|point|proj(?:ection|ected)?|centroid|cent(?:er|re)|grid|"
-        r"map|gps|site|station|plot|epsg|wgs|bng|lv|k?m|ft|\d{2,}"
+        r"map|gps|site|station|plot|epsg|wgs|nad|etrs|gda|bng|lv|albers|laea|k?m|ft|\d{2,}"
     )
     return Names(whole=f"(?:(?:{of_maps}) )*(?:{word})(?: (?:{of_maps}))*")
 
@@ -70,6 +70,11 @@ POSSIBLE_PLANES = (
     (Names("x|xc|xcoord|rlon"), Names("y|yc|ycoord|rlat")),
 )
 """These may as well be measurements, such as wind_x and wind_y."""
+TERSE_PLANES = (
+    (Names(whole="e"), Names(whole="n")),
+    (Names(whole="col|column"), Names(whole="row")),
+)
+"""These say too little to be taken for the coordinates, but make an unlikely response."""
 MINUTES = Names("min|minutes")
 
 _NUMBERED = (
@@ -80,6 +85,8 @@ IDENTIFIER = Names(
     f"id|fid|gid|uid|uuid|key|code|fips|aphia|row name|(?:{_NUMBERED}) (?:id|no|nr|num|number)",
     whole=r"index|unnamed \d+|station|stn|site|usaf|wban|wmo|poc|spec code",
 )
+UNNAMED = Names(whole=r"x|[xv]? \d+")
+"""What R calls a column of row names as it reads a table back: X, X.1, V1 or ...1."""
 AMBIGUOUS = Names("index|code|east|north")
 """These label or place rows, or are measurements: a drought index, or the parts of a current."""
 DATE = Names("date|datum|fecha|date time|timestamp")

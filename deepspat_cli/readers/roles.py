@@ -59,11 +59,17 @@ def placing(columns: Sequence[str]) -> set[str]:
 
 
 def measured(columns: Sequence[str], counters: Collection[str]) -> list[str]:
-    """Those that may be the response: no coordinate, and an identifier only as a last resort."""
+    """Those that may be the response: no coordinate, and an identifier only as a last resort.
+
+    Any that could be a further pair of coordinates come last.
+    """
     lone = [*names.LONGITUDE.among(columns), *names.LATITUDE.among(columns)]
     lone = [name for name in lone if not (names.LONGITUDE.rest(name) and names.LATITUDE.rest(name))]
     unfit = {*placing(columns), *lone, *names.IDENTIFIER.among(columns)}
+    pairs = _pairs(columns, (*names.POSSIBLE_PLANES, *names.TERSE_PLANES))
+    could_place = {name for pair in pairs for name in pair}
     candidates = [name for name in columns if name not in unfit]
+    candidates.sort(key=lambda name: name in could_place)
     ambiguous = [name for name in names.AMBIGUOUS.among(columns) if name not in counters]
     return [name for name in candidates if name not in counters] or candidates or ambiguous
 

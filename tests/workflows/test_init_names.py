@@ -86,6 +86,27 @@ def test_a_column_that_counts_the_rows_has_no_role(table):
     assert roles(table("n,a,b,c", n=range(ROWS)))[0] == "a,b,c"
 
 
+@pytest.mark.parametrize("step", [1, 3])
+@pytest.mark.parametrize(
+    "header", ["X,x,y,zinc", "X,lon,lat,zinc", "X.1,X,Y,zinc", "...1,lon,lat,zinc"]
+)
+def test_row_names_that_r_has_read_back_have_no_role(table, header, step):
+    label, expected = header.split(",", 1)
+    assert roles(table(header, **{label: range(1, step * ROWS + 1, step)}))[0] == expected
+
+
+def test_an_x_in_rising_whole_numbers_is_a_coordinate_beside_its_y(table):
+    assert roles(table("X,Y,zinc", X=range(0, 3 * ROWS, 3)))[0] == "X,Y,zinc"
+
+
+@pytest.mark.parametrize(
+    "second",
+    ["x_albers,y_albers", "X_scaled,Y_scaled", "UTMX_NAD83,UTMY_NAD83", "E,N", "row,col", "s1,s2"],
+)
+def test_what_may_be_a_second_pair_of_coordinates_yields_to_another_column(table, second):
+    assert roles(table(f"lon,lat,{second},density"))[0] == "lon,lat,density"
+
+
 def test_coordinates_and_identifiers_alone_are_refused(table):
     with pytest.raises(InputError, match="left to be the response"):
         init(table("gbifID,decimalLatitude,decimalLongitude,x,y"))
