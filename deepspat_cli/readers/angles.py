@@ -25,8 +25,10 @@ FIELDS = re.compile(
     re.IGNORECASE,
 )
 """Degrees, and perhaps minutes and seconds, kept apart by their marks or by punctuation."""
-ENDS_IN_SECONDS = re.compile(r"(m|min)[\s\d.,]*\ds$|(M|MIN)[\s\d.,]*\dS$")
+ENDS_IN_SECONDS = re.compile(r"(m|min)[\s\d.,]*\d\s*s$|(M|MIN)[\s\d.,]*\dS$")
 """In 51d24m11s the last letter is the mark of seconds. In 51d24m11S it is the south."""
+MARK_BEFORE_FRACTION = re.compile(rf"(?<=\d)({MINUTE}|{SECOND})(\.\d+)$")
+"""As navigators write it: 24'.18 is 24.18'."""
 PACKED = (
     re.compile(r"(\d{2,3})(\d\d(?:[.,]\d+)?)()"),
     re.compile(r"(\d{2,3})(\d\d)(\d\d(?:[.,]\d+)?)"),
@@ -52,12 +54,14 @@ def parse_angles(text: pa.Array, packed: bool) -> Angles:
 
 
 def _angle(cell: str, packed: bool) -> tuple[float, int]:
-    signed = SIGNED.fullmatch(cell[:-1] if ENDS_IN_SECONDS.search(cell) else cell)
+    signed = SIGNED.fullmatch(cell[:-1].rstrip() if ENDS_IN_SECONDS.search(cell) else cell)
     if not signed or (signed["before"] and signed["after"]):
         return np.nan, NO_AXIS
     hemisphere = (signed["before"] or signed["after"] or "")[:1].upper()
-    size = _size(signed["size"], packed and bool(hemisphere))
-    if hemisphere == "W" and size > 180:  # packed fields that have lost their leading zeros
+    fields = MARK_BEFORE_FRACTION.sub(r"\2\1", signed["size"])
+    size = _size(fields, packed and bool(hemisphere))
+    is_from_0_to_360 = hemisphere != "W" and FIELDS.fullmatch(fields)
+    if size > 180 and not is_from_0_to_360:  # packed fields that have lost their leading zeros
         return np.nan, NO_AXIS
     is_negative = signed["sign"] == "-" or hemisphere in ("S", "W")
     return -size if is_negative else size, AXES.get(hemisphere, NO_AXIS)

@@ -20,6 +20,7 @@ def table(*longitudes, latitudes=("51°30'N", "S 0 30 00", "52.25"), delimiter="
         *("W3°26'42\"", "W 003 26 42", "3 26 42 West", "-3°26'42\"", "\u22123:26:42", "-3 26 42"),
         *("3d26m42sW", "-3d26m42s", "3d26'42\"W", "3 deg 26 min 42 sec W", "003-26-42.000W"),
         *("3°26.7'W", "W3 26.700", "-3 26.700", "3°26,7' W", "3.445W", "-3.445°", "-3.445°W"),
+        *("3°26'.7W", "3°26'42\".0W"),
         *("0032642W", "00326.70W", '"3°26\'42""W"'),
     ],
 )
@@ -30,7 +31,8 @@ def test_common_spellings(read, cell):
 
 
 @pytest.mark.parametrize(
-    ("cell", "degrees"), [("9d30m36s", 9.51), ("9d30m36sS", -9.51), ("9 30 36s", -9.51)]
+    ("cell", "degrees"),
+    [("9d30m36s", 9.51), ("9d30m36sS", -9.51), ("9 30 36s", -9.51), ("9 d 30 m 36 s", 9.51)],
 )
 def test_the_mark_of_seconds_is_not_the_south(read, cell, degrees):
     frame = read(table("1", "2", latitudes=[cell, "1"]), **DEGREES).frame
@@ -51,7 +53,7 @@ def test_what_is_no_longitude_is_refused(read, cell):
         read(table("1°E", cell, "2°E"), **DEGREES)
 
 
-@pytest.mark.parametrize("cell", ["32640W", "326W"])
+@pytest.mark.parametrize("cell", ["32640W", "326W", "32640E"])
 def test_packed_fields_without_their_leading_zeros_are_refused(read, cell):
     with pytest.raises(InputError, match="line 3, column 'lon'"):
         read(table("1°E", cell, "2°E"), **DEGREES)
