@@ -6,6 +6,8 @@ from collections.abc import Iterable
 from pathlib import Path
 
 WILDCARDS = frozenset("*?[")
+EXCEL_LOCK = "~$"
+"""Begins the name of the file that Excel keeps beside a workbook while it is open."""
 
 
 def is_pattern(path: Path) -> bool:
@@ -31,7 +33,8 @@ def _matches(path: Path) -> list[Path]:
     folder, pattern = _split(path)
     # Path.glob would take hidden files too, such as the ._pr_2019.nc that macOS leaves.
     names = glob.glob(str(pattern), root_dir=folder, recursive=True)  # noqa: PTH207
-    return sorted(folder / name for name in names)
+    found = sorted(folder / name for name in names if not Path(name).name.startswith(EXCEL_LOCK))
+    return [path for path in found if not path.is_dir()] or found
 
 
 def _split(path: Path) -> tuple[Path, Path]:

@@ -156,3 +156,11 @@ def test_one_file_does_not_settle_the_decimal_mark_of_another(save):
     with pytest.raises(InputError, match=r"0.csv, line 2.*data\.decimal"):
         read_all(paths)
     assert values(read_all(paths, decimal=",")) == [1.234, 2.5]
+
+
+def test_a_pattern_passes_over_folders_and_the_locks_of_excel(save, tmp_path):
+    (tmp_path / "2020").mkdir()
+    save("x,y,z\n0,0,1\n", "a.csv")
+    save("x,y,z\n1,1,2\n", "2020/b.csv")
+    save(b"\x05owner", "~$a.xlsx")
+    assert values(read_all(tmp_path / "**")) == [2, 1]
