@@ -133,13 +133,14 @@ def read_dates(source: Source, name: str, calendar: str | None = None) -> Dates:
     def refuse(faulty: list[bool], problem: str) -> None:
         source.refuse(name, np.append(faulty, False).astype(bool)[codes], problem)
 
-    if pattern in ORIGINS:
-        dates = _by_serial_numbers(source, cells, pattern, calendar)
+    if pattern and pattern.lower() in ORIGINS:
+        dates = _by_serial_numbers(source, cells, pattern.lower(), calendar)
         problem = "is not a serial number of Excel's; correct it, or write it as 2020-01-31"
         refuse([date is None for date in dates], problem)
     elif pattern:
         dates = [_by_pattern(cell, pattern, calendar) for cell in cells]
-        refuse([date is None for date in dates], f"is not a date of the form {pattern}")
+        cure = "" if "%" in pattern else '; write it as "%d/%m/%Y", or use excel or excel_1904'
+        refuse([date is None for date in dates], f"is not a date of the form {pattern}{cure}")
     else:
         readings = [[_date(cell, order, calendar) for cell in cells] for order in (True, False)]
         dates, others = sorted(readings, key=lambda reading: reading.count(None))

@@ -85,3 +85,13 @@ def test_a_selection_is_by_date(read):
 def test_a_column_that_is_called_a_date_is_guessed_to_be_one(save):
     options = guess_data(save(with_times(43831, 43831, 43832, 43832, name="SampleDate"))).options
     assert dates(read_training(options))[::2] == ["2020-01-01", "2020-01-02"]
+
+
+def test_the_name_of_the_system_may_be_in_capitals(read):
+    table = read(with_times("43831", "43832"), time="t", date_format="Excel")
+    assert dates(table)[0] == "2020-01-01"
+
+
+def test_a_misspelt_system_is_told_the_right_ones(read):
+    with pytest.raises(InputError, match="use excel or excel_1904"):
+        read(with_times("43831", "43832"), time="t", date_format="excel1904")
