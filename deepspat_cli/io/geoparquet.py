@@ -45,7 +45,7 @@ def features_of(
 
     about = geometry.about
     shapes = _shapes(table[geometry.column], about.get("encoding", "WKB"))
-    boxes = [parts[0] for parts in about.get("covering", {}).get("bbox", {}).values()]
+    boxes = [parts[0] for parts in (about.get("covering") or {}).get("bbox", {}).values()]
     attributes = frame.drop(columns=[geometry.column, *boxes], errors="ignore")
     features = Features(str(path), attributes, shapes, None)
     if "crs" in about:

@@ -125,3 +125,14 @@ def test_other_caches_go_too_and_other_files_stay(tmp_path, name, cache):
         file.write_text("old")
     write_map(path, 2.0)
     assert set(tmp_path.iterdir()) == kept
+
+
+@pytest.mark.parametrize("shadow", ["._a.shp", "maps/__MACOSX/._a.shp"])
+def test_a_zip_may_have_the_shadows_of_macos_and_names_in_any_case(tmp_path, shadow):
+    save_features(tmp_path / "a.shp", [SQUARE], z=[1.0])
+    parts = list(tmp_path.iterdir())
+    with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
+        archive.writestr(shadow, b"\x00\x05\x16\x07")
+        for part in parts:
+            archive.write(part, "A.PRJ" if part.suffix == ".prj" else part.name)
+    assert read_polygon_features(tmp_path / "a.zip").crs == UTM

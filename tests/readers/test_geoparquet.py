@@ -151,3 +151,8 @@ def test_a_binary_column_is_carried_along(read, tmp_path, cells):
         assert len(read(out).data) == 12
     with pytest.raises(InputError, match="column 'blob'"):
         read(path, response="blob")
+
+
+def test_a_covering_may_be_null(read, geo):
+    path = geo(wkb(shapely.points(METRES)), IN_UTM | {"covering": None}, z=Z)
+    assert len(read(path).data) == len(Z)

@@ -1,5 +1,6 @@
 """The parts of a shapefile, on the disk or in a zip archive, checked and set apart for GDAL."""
 
+import re
 import shutil
 import zipfile
 from pathlib import Path, PurePosixPath
@@ -15,13 +16,15 @@ LENGTH_FIELD = slice(24, 28)
 """Where each of the two gives its own length, in words of two bytes."""
 COMPANIONS = (".shx", ".dbf", ".prj", ".cpg")
 NEEDED = (".shx", ".dbf")
+MACOS_SHADOW = re.compile(r"(^|/)(__MACOSX/|\._)")
+"""A member in which macOS keeps the attributes of another."""
 
 
 def zipped_shapefiles(path: Path) -> list[str]:
     """The .shp files in `path`, if it is a zip archive."""
     try:
         with zipfile.ZipFile(path) as archive:
-            members = [m for m in archive.infolist() if not m.filename.startswith("__MACOSX/")]
+            members = [m for m in archive.infolist() if not MACOS_SHADOW.search(m.filename)]
     except (zipfile.BadZipFile, OSError):
         return []
     found = [member.filename for member in members if member.filename.lower().endswith(".shp")]
@@ -54,9 +57,11 @@ def unpack_shapefiles(path: Path, folder: Path) -> dict[str, Path]:
         for number, member in enumerate(zipped_shapefiles(path)):
             copy, stem = folder / f"layer_{number}.shp", member[: -len(".shp")]
             _unpack(archive, member, copy)
-            for other in archive.namelist():
-                if other.startswith(stem) and (ending := other[len(stem) :].lower()) in COMPANIONS:
-                    _unpack(archive, other, copy.with_suffix(ending))
+            for ending in COMPANIONS:
+                parts = [n for n in archive.namelist() if n.lower() == (stem + ending).lower()]
+                if parts:
+                    part = max(parts, key=lambda name: name.startswith(stem))
+                    _unpack(archive, part, copy.with_suffix(ending))
             if not copy.with_suffix(".shx").exists():
                 raise InputError(f"{path} has {member} and no {stem}.shx; zip all of its parts")
             name = PurePosixPath(stem).name
