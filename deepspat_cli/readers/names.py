@@ -40,7 +40,7 @@ class Names:
 
 def _degrees(word: str) -> Names:
     """`word` by itself, or run together with another, as in SHOOTLAT and latdd."""
-    before = "decimal|dec|shoot|haul|start|begin|end|site|station|gps|geo|x"
+    before = "decimal|dec|shoot|haul|start|begin|end|site|station|gps|geo|intpt|x|y"
     return Names(f"(?:{before})?(?:{word})(?:dd|dec|deg)?")
 
 
@@ -60,7 +60,7 @@ def _axis(word: str) -> Names:
 PLANES = (
     (LONGITUDE, LATITUDE),
     (Names(whole="x"), Names(whole="y")),
-    (Names("eastings?|rechtswert"), Names("northings?|hochwert")),
+    (Names("eastings?|rechtswert|oseast"), Names("northings?|hochwert|osnrth")),
     (_axis("x|xc|rlon|east|utm e|coords x1"), _axis("y|yc|rlat|north|utm n|coords x2")),
 )
 """The names of two coordinates, the likeliest first. Such a pair is never anything else."""
@@ -116,6 +116,7 @@ ANCILLARY = Names(
     "index|station|site|flag|qc|mask|attributes|sd|se|err|error|cov|uncertainty|precision|"
     "accuracy|elev|elevation|alt|altitude|height|depth|date|time|year|quarter|month|day|hour|"
     "class|category|type|zone|stratum|land cover|land use|haul dur|duration|effort",
-    whole="yr|mo|week|doy|juld|minute|mdl|observation percent|sweep lngt|sample size value",
+    whole="yr|mo|week|doy|juld|minute|mdl|observation percent|sweep lngt|sample size value|"
+    "shape (?:area|length|leng)",
 )
 """What describes a measurement, or its place and time, and is seldom the thing to map."""

@@ -36,6 +36,10 @@ def roles(path):
             "gbifID,decimalLatitude,decimalLongitude,coordinateUncertaintyInMeters,individualCount",
             "decimalLongitude,decimalLatitude,individualCount",
         ),
+        ("GEOID,INTPTLAT,INTPTLONG,rate", "INTPTLONG,INTPTLAT,rate"),
+        ("ylat,xlong,capacity", "xlong,ylat,capacity"),
+        ("lon,lat,Shape_Leng,Shape_Area,ph", "lon,lat,ph"),
+        ("lon,lat,OSEAST1M,OSNRTH1M,ph", "lon,lat,ph"),
         (
             "taxonkey,decimallatitude,decimallongitude,taxonKey,organismquantity",
             "decimallongitude,decimallatitude,organismquantity",
