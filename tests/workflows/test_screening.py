@@ -55,6 +55,29 @@ def test_close_sites_may_share_a_rounded_value(step, tmp_path):
     assert findings(tmp_path, pd.concat([frame, beside])) == ("", 92)
 
 
+def test_many_close_sites_that_never_differ_are_copies(tmp_path):
+    frame = FRAME.assign(z=(2 * FRAME["z"]).round())
+    beside = frame[:30].assign(x=frame["x"] + 0.001)
+    assert findings(tmp_path, pd.concat([frame, beside]))[1] == 90
+
+
+@pytest.mark.parametrize("decimals", [1, 2, 3])
+def test_a_copy_may_have_fewer_decimals(decimals, tmp_path):
+    assert findings(tmp_path, pd.concat([FRAME, FRAME[:30].round({"z": decimals})]))[1] == 90
+
+
+@pytest.mark.parametrize("noise", [0.3, 0.003])
+def test_a_second_measurement_with_fewer_decimals_is_no_copy(noise, tmp_path):
+    again = FRAME.assign(z=FRAME["z"] + np.random.default_rng(0).normal(0, noise, 90))
+    assert findings(tmp_path, pd.concat([FRAME, again[:30].round({"z": 2})])) == ("", 120)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_zero_is_no_rounded_copy_of_a_small_value(sign, tmp_path):
+    frame = FRAME.assign(z=sign * FRAME["z"].abs() / 1000)
+    assert findings(tmp_path, pd.concat([frame, frame[:30].assign(z=0)]))[1] == 120
+
+
 def test_subplots_that_all_agree_on_presence_are_no_copies(tmp_path):
     plots = FRAME.assign(z=(FRAME["z"] > FRAME["z"].median()) * 1)
     frame = pd.concat([plots.assign(x=plots["x"] + 0.0001 * n) for n in range(4)])

@@ -21,10 +21,12 @@ EXCESS = 3.0
 """Of the ties over those that chance would give, which is only roughly known."""
 SAME_PLACE, NEIGHBOUR = 0.03, 6
 """Places are one if they are this share of the way to that neighbour, as after rounding."""
-NEARER = 10.0
-"""Sites that are so close share a rounded value up to so many times as often as any two do."""
+NEARER, LIKELIEST_TIE = 10.0, 0.7
+"""Sites so close share a rounded value so many times as often as any two, up to a limit."""
 MOST_PLACES_SEARCHED = 100_000
 FEW_DIGITS = 1e-3
+LEAST_ROUNDED, MOST_DECIMALS = 5, 6
+"""It takes so many different values beside their rounding, since a few may be so by chance."""
 CROWDED = 5
 """So many different values in a cell show its noise, and may tie by a rounding of its own."""
 
@@ -51,7 +53,7 @@ def _copies_at(place: Array, data: Dataset, always: bool, is_exact: bool) -> Arr
     cell = _numbered(occasion, data.covariates, data.variance_covariates, data.error_sd)
     censoring = np.zeros(is_copy.shape) if data.censoring is None else data.censoring
     for p, values in enumerate(data.values.T):
-        seen, single = np.isfinite(values), _in_single_precision(values)
+        seen, single = np.isfinite(values), _in_single_precision(_rounded_alike(values, occasion))
         rows = pd.DataFrame({"cell": occasion, "value": single, "side": censoring[:, p]})[seen]
         # Covariates tell rows apart, unless no value at all differs with them, as after a join.
         if not rows.drop_duplicates()["cell"].is_unique:
@@ -65,6 +67,20 @@ def _copies_at(place: Array, data: Dataset, always: bool, is_exact: bool) -> Arr
 def _numbered(*keys: Array | None) -> Array:
     """[N]: a number that rows share if they are alike in all the `keys` that there are."""
     return distinct(np.column_stack([key for key in keys if key is not None]))[1]
+
+
+def _rounded_alike(values: Array, cell: Array) -> Array:
+    """[N]: with one value in a `cell`, if all that differ in theirs do so by one rounding."""
+    by_cell = pd.Series(values).groupby(cell)
+    low, high = by_cell.transform("min").to_numpy(), by_cell.transform("max").to_numpy()
+    differs = (low < high) & np.isfinite(values)
+    ends = np.array([low[differs], high[differs]])
+    for decimals in range(MOST_DECIMALS + 1):
+        is_near = np.ptp(ends, axis=0) < 0.501 / 10**decimals
+        is_round = ends == ends.round(decimals)
+        if (is_near & is_round.any(axis=0)).all() and len(set(ends[is_round])) >= LEAST_ROUNDED:
+            return np.where(differs, low, values)
+    return values
 
 
 def _in_single_precision(values: Array) -> Array:
@@ -94,8 +110,10 @@ def _are_beyond_chance(rows: pd.DataFrame, is_exact: bool) -> bool:
     telling = rows[~rows["value"].isin(piles) & (rows["side"] == 0) & ~_is_crowded(rows)]
     ties = _pairs(telling, "cell", "value")
     if once["cell"].is_unique:  # no two measurements in a cell ever differ
-        chance = _chance_of_a_tie(once) if is_exact else min(1, NEARER * _chance_of_a_tie(once))
-        return (is_exact and ties > 0) or chance ** (len(rows) - len(once)) < SIGNIFICANCE
+        chance, count = _chance_of_a_tie(once), len(rows) - len(once)
+        if is_exact:
+            return ties > 0 or chance**count < SIGNIFICANCE
+        return min(NEARER * chance, LIKELIEST_TIE) ** min(ties, count) < SIGNIFICANCE
     if ties == 0:
         return False
     pairs = _pairs(telling, "cell")
