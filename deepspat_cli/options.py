@@ -27,40 +27,56 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     return "choose from " + ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
 
 
+Base = TypeVar("Base")
 Kind = TypeVar("Kind", bound=Options)
 
 
-class Registry(Generic[Kind]):
-    """The classes that a `type` key can name, with those of an entry-point group.
+class Plugins(Generic[Base]):
+    """Classes by their `name`, with those of an entry-point group."""
 
-    As an annotation, `Annotated[Base, registry]`, it makes pydantic validate a section with
-    the class that is registered under the section's `type`.
-    """
-
-    def __init__(self, group: str, default: str | None = None) -> None:
+    def __init__(self, group: str) -> None:
         self._group = group
-        self._default = default
-        self._classes: dict[str, type[Kind]] = {}
+        self._classes: dict[str, type[Base]] = {}
         self._plugins_loaded = False
 
-    def register(self, cls: type[Kind]) -> type[Kind]:
-        """Class decorator: offer `cls` under the default of its `type` field."""
-        self._classes[cls.model_fields["type"].default] = cls
+    def register(self, cls: type[Base]) -> type[Base]:
+        """Class decorator: offer `cls` to specs."""
+        self._classes[self._name(cls)] = cls
         return cls
 
     @property
-    def classes(self) -> dict[str, type[Kind]]:
+    def classes(self) -> dict[str, type[Base]]:
         if not self._plugins_loaded:
             self._plugins_loaded = True
             for plugin in entry_points(group=self._group):
                 self.register(plugin.load())
         return self._classes
 
+    def _name(self, cls: Any) -> str:
+        return cls.name
+
+
+class Registry(Plugins[Kind]):
+    """Sections of the spec, by the default of their `type` field.
+
+    As an annotation, `Annotated[Base, registry]`, it makes pydantic validate a section with
+    the class that is registered under the section's `type`.
+    """
+
+    def __init__(self, group: str, default: str | None = None) -> None:
+        super().__init__(group)
+        self._default = default
+
+    def _name(self, cls: Any) -> str:
+        return cls.model_fields["type"].default
+
     def build(self, section: Any) -> Kind:
         if isinstance(section, tuple(self.classes.values())):
             return cast(Kind, section)
         if not isinstance(section, dict):
-            raise ValueError(f"expected keys and values, as in {{type: {min(self.classes)}}}")
+            raise ValueError(
+                f"expected keys and values, as in {{type: {min(self.classes, default='name')}}}"
+            )
         name = section.get("type", self._default)
         if not isinstance(name, str) or name not in self.classes:
             fault = "`type` is missing" if name is None else f"unknown type '{name}'"
@@ -78,4 +94,4 @@ class Registry(Generic[Kind]):
 
     def __get_pydantic_json_schema__(self, _: CoreSchema, handler: GetJsonSchemaHandler) -> Any:
         choices = [cls.__pydantic_core_schema__ for cls in self.classes.values()]
-        return handler(core_schema.union_schema(list(choices)))
+        return handler(core_schema.union_schema(list(choices) or [core_schema.dict_schema()]))

@@ -121,7 +121,7 @@ def on_one_worker(spec):
     with setting(), Cluster(workers=1).client(1) as client:
         client.run(setattr, vecchia, "KEPT_BYTES", 0)
         features = FeatureMap(Process.of(model, job.spec.warp, job.data), model.configured)
-        observations, raw = features.process.scales.observed(job.data), features.parameters.pack()
+        observations, raw = features.process.observed(job.data), features.parameters.pack()
         with spreading_over(Workers(client, 1, setting)):
             likelihood = likelihoods(features, NearestNeighbours(model, 0), observations, raw)(0.0)
         likelihood.evaluate(raw)

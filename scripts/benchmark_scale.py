@@ -35,7 +35,7 @@ def evaluation(spec, *overrides):
     job = deepspat_cli.check(spec, overrides)
     model = job.spec.model
     features = FeatureMap(Process.of(model, job.spec.warp, job.training), model.configured)
-    rows = features.process.scales.observed(job.training)
+    rows = features.process.observed(job.training)
     raw, inputs = features.parameters.pack(), features.process.inputs(rows)
     factorise = SOLVERS[model.solver](model, seed=0).factoriser(rows, features.field(raw, inputs))
     likelihood = RestrictedLikelihood(features, inputs, factorise)

@@ -1,18 +1,21 @@
 """The stationary covariance between rows that are described by their features.
 
-Every parameter reaches the covariance through the features: positions come divided by the range,
-and standard deviations are in the loadings. So a solver needs the derivative in the features
-alone, and serves space-time and multivariate data without knowing of them.
+A kernel is a sum of products of factors, and each factor reads a few columns of the features.
+Every parameter reaches the covariance through those columns: positions come divided by their
+range, and standard deviations are loadings. So a solver needs the derivative in the features
+alone, and serves any model without knowing of its parts.
 
-F is the number of features. A leading `...` stands for any batch of matrices.
+The F columns are those of each factor in turn, then the parameters of the factors' tables, and
+last the variance of the row's own error and the number of its response. A leading `...` stands
+for any batch of matrices.
 """
 
 from __future__ import annotations
 
+import functools
+import math
 from collections.abc import Sequence
-from enum import Enum
-from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,68 +30,37 @@ from deepspat_cli.backend import (
     view,
     worth_fusing,
 )
-from deepspat_cli.covariance import matern
+from deepspat_cli.covariance import tables
+from deepspat_cli.cpu.layout import CELLS, FACTOR, NOISE, RESPONSE, Form
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.geometry.distance import squared_distance
 
 FUSE_ABOVE = 1e7
 """The number of covariances from which compiling for a GPU repays its cost."""
+RADIAL = (Form.EXPONENTIAL, Form.TABULATED)
 
 
-class Correlation(Enum):
-    """The family of the spatial correlation. The values are those of `scales` in run.json."""
-
-    EXPONENTIAL = 0
-    MATERN = 1
-    TWO_SCALES = 2
-    """The Matern and a long-range part."""
-
-    @property
-    def scales(self) -> int:
-        return self.value
-
-    @property
-    def shapes(self) -> int:
-        """Its number of parameters: a smoothness, and the share and ratio of a second range."""
-        return (0, 1, 3)[self.value]
+class Factor(NamedTuple):
+    form: Form
+    size: int
+    """Its number of columns."""
+    shapes: int = 0
+    """The number of its table's parameters. Two rows have the mean of theirs."""
+    responses: int = 1
+    """Its table has a run of cells for each two of so many responses."""
+    labels_series: bool = False
+    """Whether rows with the same label are one series through time or depth."""
 
 
-class Features(NamedTuple):
-    """The columns of a matrix of features."""
-
-    position: Sequence[Tensor]
-    """D coordinates, in units of the range."""
-    time: Sequence[Tensor]
-    """None or one, in units of the time range."""
-    loadings: Sequence[Tensor]
-    """P numbers, whose dot product with another row's scales their covariance."""
-    noise: Tensor
-    """The variance of the row's own error."""
-    site: Sequence[Tensor]
-    """None, or the sd of its site's lasting effect and a number that only that site has."""
-    shape: Sequence[Tensor]
-    """The Matern's smoothness, and the share and the ratio of a second range, if it has them."""
-    response: Tensor
-
-    def pack(self) -> Tensor:
-        """[..., F]"""
-        return tf.stack(tf.nest.flatten(self), -1)
+Products = tuple[tuple[Factor, ...], ...]
 
 
 class Kernel(NamedTuple):
-    """C(a, b) = (loadings_a . loadings_b) M(|position_a - position_b|) exp(-|time_a - time_b|).
+    """Its first factor is that of space, and its second that of time if it is `timed`."""
 
-    M is the exponential, or the Matern whose smoothness is the mean of the two rows'. With a
-    site effect, two rows of one site add the product of their sds.
-    """
-
-    correlation: Correlation
-    dims: int
-    timed: bool = False
+    products: Products
     responses: int = 1
-    site_effect: bool = False
-    vertical: bool = False
-    """Whether the last of the `dims` is a depth or a height. A sphere has three without one."""
+    timed: bool = False
     fuse: bool = False
     """Compile with XLA, which is faster on a GPU but takes a second for each shape."""
 
@@ -97,77 +69,64 @@ class Kernel(NamedTuple):
         return self._replace(fuse=bool(on_gpu() and worth_fusing(entries, FUSE_ABOVE)))
 
     @property
-    def layout(self) -> tuple[int, int, int, int, int]:
-        return self.dims, int(self.timed), self.responses, self.shapes, int(self.site_effect)
+    def factors(self) -> list[Factor]:
+        return [factor for product in self.products for factor in product]
 
     @property
-    def matern(self) -> bool:
-        return self.correlation is not Correlation.EXPONENTIAL
+    def layout(self) -> Any:
+        """A `FACTOR` for each of `factors`, which says where its columns and its table are."""
+        return _layout(self.products)
 
     @property
-    def shapes(self) -> int:
-        return self.correlation.shapes
-
-    @property
-    def noise_column(self) -> int:
-        return self.dims + self.timed + self.responses
+    def dims(self) -> int:
+        return self.products[0][0].size
 
     @property
     def width(self) -> int:
-        return self.noise_column + 2 * self.site_effect + self.shapes + 2
+        return sum(factor.size + factor.shapes for factor in self.factors) + len((NOISE, RESPONSE))
 
-    def split(self, features: Tensor) -> Features:
-        columns = iter(tf.unstack(features, self.width, axis=-1))
-        return Features(
-            position=list(islice(columns, self.dims)),
-            time=list(islice(columns, self.timed)),
-            loadings=list(islice(columns, self.responses)),
-            noise=next(columns),
-            site=list(islice(columns, 2 * self.site_effect)),
-            shape=list(islice(columns, self.shapes)),
-            response=next(columns),
-        )
+    def columns(self, *forms: Form, product: int = 0) -> list[int]:
+        """Those of one `product`'s factors that have one of the `forms`."""
+        factors = [factor for factor in self._placed(product) if factor.form in forms]
+        return [column for factor in factors for column in range(factor.start, factor.stop)]
 
     def points(self, features: Tensor) -> Array:
-        """[..., E]: the features in which distance is measured, position and time."""
-        return np.asarray(features)[..., : self.dims + self.timed]
+        """[..., E]: the features in which the first product measures distance."""
+        return np.asarray(features).take(self.columns(*RADIAL), axis=-1)
+
+    def only(self, product: int, features: Tensor, table: Tensor) -> tuple[Kernel, Tensor, Tensor]:
+        """One `product` as a kernel, with its part of the `features` and of the `table`."""
+        placed, columns = self._placed(product), self.columns(*Form, product=product)
+        columns += [f.shape_start + shape for f in placed for shape in range(f.shapes)]
+        columns += [self.width + NOISE, self.width + RESPONSE]
+        kernel = Kernel((self.products[product],), self.responses, self.timed and product == 0)
+        cubics = table[placed[0].first_cell :] if Form.TABULATED in placed.form else table
+        return kernel, tf.gather(features, columns, axis=-1), cubics
 
     def padded(self, features: Tensor) -> Tensor:
         """`features` [N, F] and one blank row, which is independent of all and has variance one.
 
         Index N thus fills out a matrix without changing its determinant or any solution.
         """
-        return tf.concat([features, constant(np.eye(self.width)[[self.noise_column]])], 0)
-
-    def table(self, smoothness: Tensor, *nesting: Tensor) -> Tensor:
-        """What the other methods need to know of the responses' `smoothness` [P]."""
-        if not self.matern:
-            return tf.zeros([1, 8], tf.float64)
-        return matern.table(smoothness, self.dims, nesting)
-
-    def height(self, smoothness: Tensor) -> Tensor:
-        """The variance of a row whose loadings have length one."""
-        return matern.height(smoothness, self.dims) if self.matern else tf.ones_like(smoothness)
+        return tf.concat([features, constant(np.eye(self.width)[[NOISE]])], 0)
 
     def between(self, first: Tensor, second: Tensor, table: Tensor) -> Tensor:
         """[..., n, m]: the noise-free covariance of `first` [..., n, F] and `second`."""
         if shortcuts_apply():
-            from deepspat_cli.covariance import kernel_loops
+            from deepspat_cli.cpu import kernel
 
-            return adopt(kernel_loops.between(self.layout, *map(view, (first, second, table))))
+            return adopt(kernel.between(self.layout, *map(view, (first, second, table))))
         run = _fused_between if self.fuse else _between
-        return run(self, self.split(first), self.split(second), table)
+        return run(self, self._split(first), self._split(second), table)
 
     def within(self, features: Tensor, table: Tensor) -> Tensor:
         """[..., n, n]: the covariance of the observations `features` [..., n, F]."""
         if shortcuts_apply():
-            from deepspat_cli.covariance import kernel_loops
+            from deepspat_cli.cpu import kernel
 
-            return adopt(kernel_loops.within(self.layout, view(features), view(table)))
+            return adopt(kernel.within(self.layout, view(features), view(table)))
         matrix = self.between(features, features, table)
-        return tf.linalg.set_diag(
-            matrix, tf.linalg.diag_part(matrix) + features[..., self.noise_column]
-        )
+        return tf.linalg.set_diag(matrix, tf.linalg.diag_part(matrix) + features[..., NOISE])
 
     def pull_back(self, features: Tensor, table: Tensor, *gradient: Tensor) -> Tensor:
         """[..., n, F]: the gradient in `features`, given the gradient in `within`'s result.
@@ -175,55 +134,73 @@ class Kernel(NamedTuple):
         That `gradient` is a symmetric matrix, or two vectors u and v for (u v' + v u') / 2.
         """
         if shortcuts_apply() and [part.shape.rank for part in gradient] == [2]:
-            from deepspat_cli.covariance import kernel_loops
+            from deepspat_cli.cpu import kernel
 
-            return constant(
-                kernel_loops.pull_back(self.layout, *map(view, (features, table, *gradient)))
-            )
+            return constant(kernel.pull_back(self.layout, *map(view, (features, table, *gradient))))
         run = _fused_pull_back if self.fuse else _pull_back
-        return run(self, self.split(features), table, gradient).pack()
+        return tf.stack(run(self, self._split(features), table, gradient), -1)
+
+    def _split(self, features: Tensor) -> list[Tensor]:
+        return tf.unstack(features, self.width, axis=-1)
+
+    def _placed(self, product: int) -> Any:
+        first = sum(map(len, self.products[:product]))
+        return self.layout[first : first + len(self.products[product])].view(np.recarray)
 
 
-def _between(kernel: Kernel, first: Features, second: Features, table: Tensor) -> Tensor:
-    a = tf.nest.map_structure(lambda column: column[..., :, None], first)
-    b = tf.nest.map_structure(lambda column: column[..., None, :], second)
-    covariance = _of_the_field(kernel, a, b, table)
-    if not kernel.site_effect:
-        return covariance
-    (a_sd, a_label), (b_sd, b_label) = a.site, b.site
-    return covariance + tf.where(a_label == b_label, a_sd * b_sd, constant(0.0))
+@functools.cache
+def _layout(products: Products) -> Array:
+    layout: list[tuple[int, ...]] = []
+    start, cell = 0, 0
+    shape_start = sum(factor.size for product in products for factor in product)
+    for product in products:
+        ends = len(layout), len(layout) + len(product) - 1
+        for form, size, shapes, responses, _ in product:
+            layout.append((form, start, start + size, shape_start, shapes, cell, responses, *ends))
+            start, shape_start = start + size, shape_start + shapes
+            cell += CELLS * responses**2 * (form == Form.TABULATED)
+    return np.array(layout, dtype=FACTOR)
 
 
-def _of_the_field(kernel: Kernel, a: Features, b: Features, table: Tensor) -> Tensor:
-    squared = squared_distance(x - y for x, y in zip(a.position, b.position, strict=True))
-    lags = [tf.abs(s - t) for s, t in zip(a.time, b.time, strict=True)]
-    scale = tf.add_n([x * y for x, y in zip(a.loadings, b.loadings, strict=True)])
-    if not kernel.matern:
-        return scale * tf.exp(-sum(lags, start=tf.sqrt(squared)))
-    run = 0
-    if kernel.responses > 1:
-        run = tf.cast(a.response, tf.int64) * kernel.responses + tf.cast(b.response, tf.int64)
-    correlation = matern.look_up(table, squared, run, [column / 2 for column in a.shape])
-    return scale * (correlation * tf.exp(-lags[0]) if lags else correlation)
+def _between(kernel: Kernel, first: list[Tensor], second: list[Tensor], table: Tensor) -> Tensor:
+    a, b = [column[..., :, None] for column in first], [column[..., None, :] for column in second]
+    products = (kernel._placed(number) for number in range(len(kernel.products)))
+    return sum(math.prod(_value(factor, a, b, table) for factor in each) for each in products)
+
+
+def _value(factor: Any, a: list[Tensor], b: list[Tensor], table: Tensor) -> Tensor:
+    pairs = [(a[column], b[column]) for column in range(factor.start, factor.stop)]
+    if factor.form == Form.SAME:
+        (a_sd, b_sd), (a_label, b_label) = pairs
+        return tf.where(a_label == b_label, a_sd * b_sd, constant(0.0))
+    if factor.form == Form.DOT:
+        return tf.add_n([x * y for x, y in pairs])
+    squared = squared_distance(x - y for x, y in pairs)
+    if factor.form == Form.EXPONENTIAL:
+        return tf.exp(-tf.sqrt(squared))
+    start = int(factor.first_cell)
+    if factor.responses > 1:
+        start += CELLS * tf.cast(a[RESPONSE] * float(factor.responses) + b[RESPONSE], tf.int64)
+    shape = a[factor.shape_start : factor.shape_start + factor.shapes]
+    return tables.look_up(table, squared, start, [column / 2 for column in shape])
 
 
 def _pull_back(
-    kernel: Kernel, features: Features, table: Tensor, gradient: Sequence[Tensor]
-) -> Features:
+    kernel: Kernel, columns: list[Tensor], table: Tensor, gradient: Sequence[Tensor]
+) -> list[Tensor]:
     if len(gradient) == 2:
         u, v = gradient
         twice, diagonal = u[..., None] * v[..., None, :] + v[..., None] * u[..., None, :], u * v
     else:
         twice, diagonal = 2 * gradient[0], tf.linalg.diag_part(gradient[0])
     # By symmetry, the gradient through both arguments is twice that through the first.
-    other = tf.nest.map_structure(tf.stop_gradient, features)
+    other = [tf.stop_gradient(column) for column in columns]
     with tf.GradientTape(watch_accessed_variables=False) as tape:
-        tape.watch(
-            [features.position, features.time, features.loadings, features.site, features.shape]
-        )
-        covariance = _between(kernel, features, other, table)
-    found = tape.gradient(covariance, features, twice, unconnected_gradients="zero")
-    return found._replace(noise=diagonal)
+        tape.watch(columns[:NOISE])
+        covariance = _between(kernel, columns, other, table)
+    in_columns = tape.gradient(covariance, columns, twice, unconnected_gradients="zero")
+    in_columns[NOISE] = diagonal
+    return in_columns
 
 
 _fused_between, _fused_pull_back = fused(_between), fused(_pull_back)

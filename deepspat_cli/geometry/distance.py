@@ -3,9 +3,7 @@
 from collections.abc import Iterable
 
 from deepspat_cli.backend import Tensor, tf
-
-TINY = 1e-200
-"""Added under the root. It changes no distance above 1e-92, and gives zero a zero gradient."""
+from deepspat_cli.cpu.layout import TINY
 
 
 def squared_distance(differences: Iterable[Tensor]) -> Tensor:

@@ -65,6 +65,8 @@ class Parameter:
     penalty_group: str | None = None
     """Parameters of one group share a Gaussian prior on their raw values, centred on zero."""
     held: bool = False
+    in_response_units: bool = False
+    """Whether it is on the scale of a response, which a transform changes."""
     may_be_zero: bool = False
     """Whether it can be held at zero, which lies outside its interval."""
 

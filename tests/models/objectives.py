@@ -85,7 +85,7 @@ def likelihood(name, **changes):
     process = solver.adapted(Process.of(plan.model, plan.warp, data))
     features, observations = (
         FeatureMap(process, plan.model.configured),
-        process.scales.observed(data),
+        process.observed(data),
     )
     raw, inputs = jiggled(features.parameters), process.inputs(observations)
     factorise = solver.factoriser(observations, features.field(raw, inputs))

@@ -71,7 +71,7 @@ def both_likelihoods(workers, data, warp):
     plan = MODELS.build(KEYS).plan(data, Warp(**warp))
     features = FeatureMap(Process.of(plan.model, plan.warp, data), plan.model.configured)
     solver, raw = NearestNeighbours(plan.model, seed=0), features.parameters.pack()
-    prepared = partial(likelihoods, features, solver, features.process.scales.observed(data), raw)
+    prepared = partial(likelihoods, features, solver, features.process.observed(data), raw)
     with spreading_over(workers):
         spread = prepared()(1e-3)
     assert isinstance(spread, SpreadLikelihood)

@@ -9,16 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from deepspat_cli.covariance.kernel import Correlation
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.models.gaussian.inference import censoring
 from deepspat_cli.models.gaussian.inference.estimate import Estimate
 from deepspat_cli.models.gaussian.inference.posterior import NewRows, Posterior
 from deepspat_cli.models.gaussian.inference.reml import Trend
 from deepspat_cli.models.gaussian.inference.uncertainty import Linearisation
-from deepspat_cli.models.gaussian.observations import Observations, StandIns
+from deepspat_cli.models.gaussian.observations import Observations, PseudoData
 from deepspat_cli.models.gaussian.process.process import Process
-from deepspat_cli.models.gaussian.selection.pilot import JITTER
+from deepspat_cli.models.gaussian.selection.judge import Outlook
 from deepspat_cli.models.gaussian.solvers.nngp import NearestNeighbours
 from deepspat_cli.models.gaussian.solvers.solver import Solver
 from deepspat_cli.predictive.law import Law, Moments
@@ -27,6 +26,8 @@ from deepspat_cli.predictive.transformed import transformed, widened
 from deepspat_cli.training.parameters import Parameters
 
 Arrays = dict[str, Array]
+PSEUDO = "stand_ins"
+"""The prefix under which a run stores its pseudo-observations."""
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Candidate:
     estimate: Estimate
     solver: Solver
     observations: Observations
-    """Under its transforms, and with its stand-ins."""
+    """Under its transforms, and with its pseudo-observations."""
     name: str = "warped"
     inflation: float = 1.0
     """A factor on the kriging variance, for the error in the fitted weights."""
@@ -55,91 +56,78 @@ class Candidate:
     def linearisation(self) -> Linearisation | None:
         return None if self.directions is None else Linearisation(self.posterior, self.directions)
 
-    def given(self, data: Dataset) -> Candidate:
-        """On `data`, which begin with its own, as a fit that held its parameters would be."""
-        rows = self.estimate.process.scales.observed(data).under(self.transforms)
-        if rows.censoring.any():
-            rows = self._with_stand_ins(rows)
-        wider = replace(self, observations=rows, fitted_to=self.fitted_to or self.observations)
-        return replace(wider, estimate=replace(self.estimate, trend=wider.posterior.trend()))
+    def on(self, data: Dataset) -> Candidate:
+        """With the observations of `data`, which begin with its own, and nothing else changed."""
+        rows = self.estimate.process.observed(data).under(self.transforms)
+        return replace(self, observations=rows, fitted_to=self.fitted_to or self.observations)
 
-    def kriged(self, new: NewRows) -> Moments:
-        """On the standard scale, given the data, and with the parameters taken as known."""
-        return self._with_transformed_errors(self.posterior.moments(new), new)
+    def with_trend(self, trend: Trend) -> Candidate:
+        return replace(self, estimate=replace(self.estimate, trend=trend))
 
-    def with_parameter_error(self, kriged: Moments, new: NewRows) -> Moments:
-        if self.linearisation:
-            return self.linearisation.widened(kriged, new)
-        return kriged._replace(covariance=self.inflation * kriged.covariance)
-
-    def law(self, rows: Dataset, calibration: Array) -> Law:
-        """With the factors `calibration` [N, P] on its variances."""
+    def outlook(self, rows: Dataset, calibration: Array | None = None) -> Outlook:
+        """Given the data, with any factors `calibration` [N, P] on its variances."""
         new = self.posterior.at(rows)
-        kriged = self.kriged(new)
-        wider = self.with_parameter_error(kriged, new).scaled(calibration)
-        return widened(kriged, wider, self.transforms)
+        kriged = self._with_transformed_errors(self.posterior.moments(new), new)
+        if self.linearisation:
+            wider = self.linearisation.widened(kriged, new)
+        else:
+            wider = kriged._replace(covariance=self.inflation * kriged.covariance)
+        return self._outlook(kriged, wider if calibration is None else wider.scaled(calibration))
 
-    def prior_law(self, new: NewRows) -> Law:
+    def prior_outlook(self, rows: Dataset) -> Outlook:
+        new = self.posterior.at(rows)
         prior = self._with_transformed_errors(self.posterior.prior_moments(new), new)
-        return transformed(prior, self.transforms)
+        return self._outlook(prior, prior)
 
     def facts(self) -> dict[str, Any]:
         """With `arrays`, all that `restore` needs."""
         return {
             "name": self.name,
             "weights": self.estimate.parameters.vectors(),
-            "scales": self.estimate.process.correlation.scales,
-            "site_effect": self.estimate.process.kernel.site_effect,
+            **self.estimate.process.facts(),
             "jitter": self.estimate.jitter,
             "inflation": self.inflation,
         }
 
     def arrays(self) -> Arrays:
-        estimate, stand_ins = self.estimate, self.observations.stand_ins
-        found = {
+        estimate, pseudo = self.estimate, self.observations.pseudo
+        arrays = {
             "covariance": estimate.covariance,
             "beta": estimate.trend.beta,
             "beta_covariance": estimate.trend.covariance,
             **prefixed("raw", estimate.parameters.unpack(estimate.raw)),
-            **prefixed("stand_ins", stand_ins._asdict() if stand_ins else {}),
+            **prefixed(PSEUDO, pseudo._asdict() if pseudo else {}),
         }
         for response, transform in enumerate(self.transforms):
             if not transform.is_linear:
-                found |= prefixed(f"transform.{response}", transform.arrays())
-        return found if self.directions is None else found | {"directions": self.directions}
+                arrays |= prefixed(f"transform.{response}", transform.arrays())
+        return arrays if self.directions is None else arrays | {"directions": self.directions}
 
     @classmethod
     def restore(
         cls, full: Process, solver: Solver, data: Dataset, facts: dict[str, Any], arrays: Arrays
     ) -> Candidate:
         """`full` is the process with all that the spec allows."""
-        process = full.keeping(facts["weights"]).with_site_effect(facts["site_effect"])
-        process = process.with_correlation(Correlation(facts["scales"]))
+        process = full.keeping(facts["weights"]).with_facts(facts)
         parameters = solver.options.configured(Parameters(process.parameters()))
         raw = parameters.pack({name: arrays[f"raw.{name}"] for name in parameters.names})
         trend = Trend(arrays["beta"], arrays["beta_covariance"])
         estimate = Estimate(process, parameters, raw, arrays["covariance"], trend, facts["jitter"])
 
-        observations = process.scales.observed(data)
+        observations = process.observed(data)
         transforms = [
-            Transform.from_arrays(own) if (own := within(f"transform.{p}", arrays)) else linear
+            Transform.from_arrays(curve) if (curve := within(f"transform.{p}", arrays)) else linear
             for p, linear in enumerate(observations.transforms)
         ]
-        stored = within("stand_ins", arrays)
-        stand_ins = StandIns(**stored) if stored else None
-        observations = replace(observations, transforms=transforms, stand_ins=stand_ins)
+        stored = within(PSEUDO, arrays)
+        pseudo = PseudoData(**stored) if stored else None
+        observations = replace(observations, transforms=transforms, pseudo=pseudo)
         directions = arrays.get("directions")
         return cls(estimate, solver, observations, facts["name"], facts["inflation"], directions)
 
-    def _with_stand_ins(self, rows: Observations) -> Observations:
-        """For the censored `rows`. Those of the fit move too, as they have new neighbours."""
-        process, posterior, jitter = self.estimate.process, self.posterior, self.estimate.jitter
-        jittered = rows.jittered(jitter + JITTER)
-        inputs = process.inputs(jittered)
-        field = self.solver.kernel_field(process, posterior.values, inputs, posterior.rescalings)
-        neighbours = NearestNeighbours(self.solver.options, self.solver.seed)
-        matched = censoring.matched(jittered, field, neighbours.separate_blocks(jittered, field))
-        return replace(rows, stand_ins=matched.stand_ins)
+    def _outlook(self, plug_in: Moments, wider: Moments) -> Outlook:
+        process, values = self.estimate.process, self.posterior.values
+        return Outlook(plug_in, wider, self.transforms, process, values)
 
     def _with_transformed_errors(self, moments: Moments, new: NewRows) -> Moments:
         """A new row's known error, carried through the transform at the predicted value."""

@@ -10,6 +10,7 @@ import pandas as pd
 from deepspat_cli.data.dataset import Encoding
 from deepspat_cli.models.base import Finding
 from deepspat_cli.models.gaussian.candidate import Candidate
+from deepspat_cli.models.gaussian.process.process import SITE_EFFECT
 from deepspat_cli.predictive.paired import Estimate
 
 FAR_BEYOND = 5.0
@@ -46,7 +47,7 @@ def of_parameters(leader: Candidate, table: pd.DataFrame) -> Iterator[Finding]:
         yield Finding.doubt(
             f"`{name}` is {table.at[name, 'estimate']:,.4g}, which is {float(values[name]):,.0f} "
             f"times the extent of the data ({known[name].unit:,.4g}). "
-            + _consequence(name, encoding, estimate.process.kernel.site_effect)
+            + _consequence(name, encoding, SITE_EFFECT in estimate.process.extensions)
         )
     for suffix in estimate.process.suffixes:
         name = f"variance{suffix}"

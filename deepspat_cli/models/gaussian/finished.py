@@ -25,29 +25,31 @@ class Finished(NamedTuple):
     proposal: Proposal
     """At the final estimate, and on all the rows."""
     details: dict[str, Any]
+    criteria: dict[str, float]
+    """AIC and BIC, if the objective is the maximum of a likelihood with known parameters."""
 
     @classmethod
     def of(
-        cls, candidate: Candidate, proposal: Proposal, optimum: Optimum, constant: float = 0.0
+        cls, candidate: Candidate, proposal: Proposal, optimum: Optimum, contrasts: int | None
     ) -> Finished:
-        """`constant` is what the optimum's loss lacks of the negative log-likelihood."""
-        found, rows, weights = (
-            candidate.estimate,
-            candidate.observations,
-            proposal.effective_weights(),
-        )
+        """contrasts: how many values the likelihood is of, if it has information criteria."""
+        estimate, rows = candidate.estimate, candidate.observations
+        weights, criteria = proposal.effective_weights(), {}
+        if contrasts and not (optimum.penalty or proposal.start.holds_weights):
+            criteria = _aic_and_bic(optimum.loss, estimate.parameters.size, contrasts)
         details = {
-            "objective": optimum.loss + constant,
+            "objective": optimum.loss,
             "penalty": optimum.penalty,
             "converged": optimum.converged,
             "effective_weights": weights,
         }
         final = proposal._replace(
-            start=proposal.start._replace(raw=found.raw),
-            observations=rows.jittered(found.jitter),
-            beta=found.trend.beta,
+            start=proposal.start._replace(raw=estimate.raw),
+            observations=rows.jittered(estimate.jitter),
+            beta=estimate.trend.beta,
         )
-        return cls(replace(candidate, inflation=akaike_factor(weights, rows.size)), final, details)
+        inflated = replace(candidate, inflation=_akaike_factor(weights, rows.size))
+        return cls(inflated, final, details, criteria)
 
     def with_error(self, root: Array) -> Candidate:
         """Carrying its parameters' error into predictions, if `root` (see `LeftOut`) has any."""
@@ -56,41 +58,12 @@ class Finished(NamedTuple):
         directions = uncertainty.directions(root, self.candidate.solver.seed)
         return replace(self.candidate, inflation=1.0, directions=directions)
 
-    def information_criteria(self) -> dict[str, float]:
-        """If the objective is the maximum of a likelihood with a known number of parameters."""
-        observations, start = self.candidate.observations, self.proposal.start
-        shrunk = self.details["penalty"] or start.holds_weights
-        curved = any(not isinstance(own.curve, Line) for own in observations.transforms)
-        if shrunk or curved or observations.censoring.any():
-            return {}
-        contrasts = observations.size - observations.design.shape[1]
-        return aic_and_bic(self.details["objective"], start.features.parameters.size, contrasts)
 
-
-def aic_and_bic(objective: float, parameters: int, rows: int) -> dict[str, float]:
+def _aic_and_bic(objective: float, parameters: int, rows: int) -> dict[str, float]:
     deviance = 2 * objective
     return {"aic": deviance + 2 * parameters, "bic": deviance + parameters * math.log(rows)}
 
 
-def akaike_factor(effective_weights: float, rows: int) -> float:
+def _akaike_factor(effective_weights: float, rows: int) -> float:
     """On variances: fitted weights make errors in sample look smaller, and new ones larger."""
     return 1 + 2 * effective_weights / rows
-
-
-def finish(
-    kind: Kind,
-    proposal: Proposal,
-    pilot: Pilot,
-    solver: Solver,
-    observations: Observations,
-    trainer: Trainer,
-    leads: bool,
-) -> Finished:
-    start = proposal.start
-    observations = observations.under(proposal.observations.transforms)
-    if observations.censoring.any():
-        observations = pilot.near(start.features, start.raw, observations).observations
-    found, optimum = estimate(start, solver, observations, trainer, kind.prefix, leads)
-    candidate = Candidate(found, solver, observations, kind.name)
-    constant = loss_constant(observations, found.process.scales)
-    return Finished.of(candidate, proposal, optimum, constant)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -26,7 +27,8 @@ from deepspat_cli.models.gaussian.selection.blend import Blend
 from deepspat_cli.models.gaussian.semivariances import semivariances
 from deepspat_cli.predictive import averages, scores
 from deepspat_cli.predictive.law import Law
-from deepspat_cli.predictive.mixture import mixture
+from deepspat_cli.predictive.transformed import transformed
+from deepspat_cli.models.gaussian.observation_model import ObservationModel
 from deepspat_cli.predictive.normal import LEAST_SD
 from deepspat_cli.training.curvature import delta_method
 
@@ -43,12 +45,13 @@ class FittedGaussian(Fitted):
 
     def __init__(
         self,
+        observed: ObservationModel,
         candidates: Sequence[Candidate],
         blend: Blend,
         details: dict[str, Any],
         baselines: Baselines | None = None,
     ) -> None:
-        self._baselines = baselines
+        self.observed, self._baselines = observed, baselines
         self.candidates, self.blend, self.leader = candidates, blend, candidates[0]
         self.data = self.leader.observations.data.unsorted()
         self.encoding, self.process = self.data.encoding, self.leader.estimate.process
@@ -67,18 +70,15 @@ class FittedGaussian(Fitted):
         return arrays
 
     def parameters(self) -> pd.DataFrame:
-        return parameter_table(self.leader)
+        return self.observed.parameters(self.leader)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         left_out = self._baselines.left_out() if self._baselines else None
         return {} if left_out is None else {"left_out": left_out}
 
     def findings(self) -> list[Finding]:
-        return [
-            *checks.of_unused_warp(self.details),
-            *checks.of_parameters(self.leader, self.parameters()),
-            *at_bounds(self.leader.estimate.parameters, self.leader.estimate.raw),
-        ]
+        of_warp = checks.of_unused_warp(self.details)
+        return [*of_warp, *self.observed.findings(self.leader, self.details)]
 
     def doubts_about(self, results: Columns) -> list[str]:
         if self.leader.solver.options.bounds != "auto":
@@ -90,8 +90,8 @@ class FittedGaussian(Fitted):
             doubts += automatic_bounds.doubts(name, values, bounds, mean, lower)
         return doubts
 
-    def semivariances(self, response: int) -> pd.DataFrame:
-        return semivariances(self.leader, response)
+    def semivariances(self, response: int) -> pd.DataFrame | None:
+        return self.observed.semivariances(self.leader, response)
 
     def warp(self, coords: Array, response: int = 0) -> Array:
         posterior = self.leader.posterior
@@ -103,13 +103,10 @@ class FittedGaussian(Fitted):
             return times
         return time.image(posterior.values, posterior.rescalings, times[:, None])[:, 0]
 
-    def blend_at(self, rows: Dataset) -> tuple[Array, Array]:
-        """As `Blend.at`."""
-        return self.blend.at(self._distances(rows))
-
     def law(self, rows: Dataset) -> Law:
-        weights, calibration = self.blend_at(rows)
-        return mixture([candidate.law(rows, calibration) for candidate in self.candidates], weights)
+        weights, calibration = self.blend.at(self._distances(rows))
+        outlooks = [candidate.outlook(rows, calibration) for candidate in self.candidates]
+        return self.observed.law(outlooks, weights, rows.efforts)
 
     def predict(self, rows: Dataset, cross_covariance: bool = False) -> Columns:
         return self.predict_wanted(rows, Wanted(cross_covariance))
@@ -117,63 +114,61 @@ class FittedGaussian(Fitted):
     def predict_wanted(self, rows: Dataset, wanted: Wanted) -> Columns:
         """In compact parts, whose rows share their near observations."""
         order = np.argsort(tiles(rows.coords, len(_slices(rows))), kind="stable")
-        each = [self._columns(part, self.law(part), wanted) for part in parts(rows.take(order))]
+        each = [self._columns(part, self.law(part), wanted) for part in _parts(rows.take(order))]
         back = np.argsort(order)
-        return {name: column[back] for name, column in joined(each).items()}
+        return {name: column[back] for name, column in _joined(each).items()}
 
     def given(self, data: Dataset) -> FittedGaussian:
-        responses.check_possible(self.leader.transforms, data)
-        return self.extended(data, Candidate.given)
-
-    def extended(
-        self, data: Dataset, on: Callable[[Candidate, Dataset], Candidate]
-    ) -> FittedGaussian:
-        """With each candidate put `on` its own rows followed by `data`."""
+        self.observed.check_further(self.leader, data)
         both = self.leader.observations.data.followed_by(data)
-        needed = self.leader.solver.memory(
-            self.leader.solver.options, self.process.scales.observed(both)
-        )
+        needed = self.leader.solver.memory(self.leader.solver.options, self.process.observed(both))
         if needed > device_memory():
             raise InputError(
                 f"with these rows the solver needs about {needed / 2**30:,.0f} GiB; give fewer, or "
                 f"{self.leader.solver.remedy} and fit again"
             )
-        wider = FittedGaussian([on(own, both) for own in self.candidates], self.blend, self.details)
+        candidates = [self.observed.given(candidate, both) for candidate in self.candidates]
+        wider = FittedGaussian(self.observed, candidates, self.blend, self.details)
         wider.sites = self.sites  # so that a grid is the same with and without them
         return wider
 
     def average(self, rows: Dataset, weights: Array) -> Columns:
-        return self.averaged(self.law, rows, weights)
+        """Every row has its own law, and the rows depend as the leading model's errors do.
 
-    def averaged(self, law_at: Callable[[Dataset], Law], rows: Dataset, weights: Array) -> Columns:
-        """Every row has its own law, and the rows depend as the leading model's errors do."""
-        rows = rows.sorted()
+        It is for one unit of effort, which is what an area can multiply.
+        """
+        rows = replace(rows, effort=None).sorted()
         weights = weights[rows.positions]
-        each = [law_at(part).moments() for part in parts(rows)]
+        each = [self.law(part).moments() for part in _parts(rows)]
         mean = weights @ np.vstack([moments.mean for moments in each])
         sd = np.vstack([moments.sd for moments in each])
         sample = averages.Sample.of(weights, sd, AVERAGED_SAMPLE // len(mean))
         some = rows.take(sample.rows)
         correlations = self._joint_errors.correlations(self.leader.posterior.at(some))
-        columns = averages.columns(mean, law_at(some), sample, correlations)
-        return columns | {"share_extrapolated": np.full(len(mean), weights @ self.outside(rows))}
+        columns = averages.columns(mean, self.law(some), sample, correlations)
+        return columns | {"share_extrapolated": np.full(len(mean), weights @ self._outside(rows))}
 
     def assess(self, held_out: Dataset, noise_free: bool = False) -> Assessment:
         self._warn_of_values_at_bounds(held_out, noise_free)
         rng, terms, columns = np.random.default_rng(self.leader.solver.seed), [], []
-        coefficients = baselines.trend_alone(self.leader.observations)
-        for part in parts(held_out):
+        trend_at = self.observed.trend_alone(self.leader)
+        for part in _parts(held_out):
             law = self.law(part)
             scored = law.noise_free() if noise_free else law
             observed = scores.Observed.of(part.values, None if noise_free else part.censoring)
             terms.append(scores.terms(scored, observed))
-            own = self._columns(part, law, Wanted()) | {"pit": scores.pit(scored, observed, rng)}
-            design = self.process.scales.everywhere(part).design
-            trend = (design @ coefficients).reshape(part.values.shape)
-            columns.append(own | baselines.judged(law, terms[-1], observed, trend))
-        table = scores.table(joined(terms), held_out.values, self.encoding.responses)
-        of_stationary = self._baselines.held_out(held_out, noise_free) if self._baselines else {}
-        return Assessment(table, joined(columns) | of_stationary)
+            trend = trend_at(self.process.everywhere(part).fixed_design, part.efforts)
+            judged = self.observed.judged(scored, terms[-1], observed, trend.reshape(part.values.shape), rng)
+            columns.append(self._columns(part, law, Wanted()) | judged)
+        table = scores.table(_joined(terms), held_out.values, self.encoding.responses)
+        rows = _joined(columns)
+        if not noise_free:
+            table = table.assign(**self.observed.further_scores(self.leader, held_out, rows["mean"]))
+        if effort := self.encoding.effort:
+            rows[effort.key] = held_out.efforts[:, None]
+        if self._baselines:
+            rows |= self._baselines.held_out(held_out, noise_free)
+        return Assessment(table, rows)
 
     def dependence(self, reference: Array, coords: Array) -> Columns:
         """The correlation of the noise-free Gaussian process at equal times."""
@@ -188,32 +183,26 @@ class FittedGaussian(Fitted):
         else:
             reported = estimate.parameters.reported
             maps = delta_method(correlations, estimate.raw, reported, estimate.covariance)
-        value, sd = (own if len(own) > 1 else own[0, 0] for own in maps)
+        value, sd = (each if len(each) > 1 else each[0, 0] for each in maps)
         return {"correlation": value, "correlation_sd": sd}
 
     def standard_deviation(self, rows: Dataset) -> Array:
-        return self.prior_law(rows).moments().sd
+        """Beneath a family, that of the latent field."""
+        prior = self.leader.prior_outlook(rows)
+        return transformed(prior.plug_in, prior.transforms).moments().sd
 
     def prior_law(self, rows: Dataset) -> Law:
-        return self.leader.prior_law(self.leader.posterior.at(rows))
+        outlook = self.leader.prior_outlook(rows)
+        return self.observed.law([outlook], np.ones((1, len(rows))), rows.efforts)
 
     def simulate(
         self, rows: Dataset, draws: int, rng: np.random.Generator, conditional: bool
     ) -> Columns:
-        """Each response as it would be observed, and `<response>_truth` without the noise."""
-        return self.drawn(
-            self.law if conditional else self.prior_law, rows, draws, rng, conditional
-        )
+        """Each response as it would be observed, and `<response>_truth` without the noise.
 
-    def drawn(
-        self,
-        law_at: Callable[[Dataset], Law],
-        rows: Dataset,
-        draws: int,
-        rng: np.random.Generator,
-        conditional: bool,
-    ) -> Columns:
-        """Every row has its own law, and the rows depend as the leading model's errors do."""
+        Every row has its own law, and the rows depend as the leading model's errors do.
+        """
+        law_at = self.law if conditional else self.prior_law
         posterior = self.leader.posterior
         new = posterior.at(rows)
         if conditional:
@@ -248,7 +237,7 @@ class FittedGaussian(Fitted):
             return np.zeros(len(rows))
         return self._places.distances(rows.places)
 
-    def outside(self, rows: Dataset) -> Array:
+    def _outside(self, rows: Dataset) -> Array:
         outside = self.process.space.geometry.outside(rows.coords)
         if self.process.time and rows.time is not None:
             outside |= self.process.time.geometry.outside(rows.time[:, None])
@@ -256,8 +245,8 @@ class FittedGaussian(Fitted):
 
     def _columns(self, rows: Dataset, law: Law, wanted: Wanted) -> Columns:
         columns = law.columns()
-        columns["extrapolated"] = np.broadcast_to(self.outside(rows)[:, None], rows.values.shape)
-        return columns | wanted.columns(law, self.encoding.responses)
+        columns["extrapolated"] = np.broadcast_to(self._outside(rows)[:, None], rows.values.shape)
+        return columns | self.observed.wanted(law, wanted, self.encoding.responses)
 
     def _warn_of_values_at_bounds(self, held_out: Dataset, noise_free: bool) -> None:
         for name, values, transform in zip(
@@ -281,9 +270,9 @@ def _slices(rows: Dataset) -> list[slice]:
     return chunks(len(rows), ENTRIES_PER_ROW * rows.values.shape[1])
 
 
-def parts(rows: Dataset) -> Iterator[Dataset]:
+def _parts(rows: Dataset) -> Iterator[Dataset]:
     return map(rows.take, _slices(rows))
 
 
-def joined(each: list[Columns]) -> Columns:
+def _joined(each: list[Columns]) -> Columns:
     return {name: np.concatenate([part[name] for part in each]) for name in each[0]}

@@ -2,135 +2,71 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
-from deepspat_cli.models.gaussian import responses
+import numpy as np
+
 from deepspat_cli.models.gaussian.baselines import Baselines
-from deepspat_cli.models.gaussian.candidate import Candidate
-from deepspat_cli.models.gaussian.finished import Finished, finish
-from deepspat_cli.models.gaussian.inference.estimate import Start
-from deepspat_cli.models.gaussian.observations import Observations
-from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
-from deepspat_cli.models.gaussian.selection import calibration, left_out
+from deepspat_cli.models.gaussian.finished import Finished
+from deepspat_cli.models.gaussian.fitted import FittedGaussian
+from deepspat_cli.models.gaussian.observation_model import ObservationModel, Task
 from deepspat_cli.models.gaussian.selection.blend import Blend
-from deepspat_cli.models.gaussian.selection.contest import Contest
-from deepspat_cli.models.gaussian.selection.pilot import Pilot
-from deepspat_cli.models.gaussian.selection.search import Kind, propose
-from deepspat_cli.models.gaussian.selection.shrinkage import Prior
-from deepspat_cli.models.gaussian.selection.weights import Proposal
-from deepspat_cli.models.gaussian.solvers.nngp import TIMED_NEIGHBORS
-from deepspat_cli.models.gaussian.solvers.solver import Solver
+from deepspat_cli.models.gaussian.selection.contest import Contest, as_fitted
+from deepspat_cli.models.gaussian.selection.holdouts import holdouts
+from deepspat_cli.models.gaussian.selection.shrinkage import WeightPrior
 from deepspat_cli.predictive.curves import Line
-from deepspat_cli.training.trainer import Trainer
-from deepspat_cli.warp.options import Warp
-
-PILOT_ABOVE = 500
-"""A stationary fit to fewer rows than this is quicker without a pilot."""
 
 
-class Outcome(NamedTuple):
-    candidates: list[Candidate]
-    """The leading one first."""
-    blend: Blend
-    details: dict[str, Any]
-    """Facts about the fit, for run.json."""
-    baselines: Baselines
+def fit(observed: ObservationModel, task: Task) -> FittedGaussian:
+    model, seed = task.solver.options, task.solver.seed
+    (proposals, pilot), finish = observed.search(task)
 
-
-def fit(
-    full: FeatureMap, solver: Solver, observations: Observations, warp: Warp, trainer: Trainer
-) -> Outcome:
-    model = solver.options
-    observations = observations.under(responses.bounded(model, observations.data))
-    pilot = Pilot(model, observations, trainer, solver.seed)
-    prior = Prior.of(full.parameters, model, warp)
-    if _needs_a_pilot(full, solver, observations, prior, trainer):
-        proposals = propose(pilot, full, model, warp)
-    else:
-        start = Start(full, full.parameters.pack(), prior.given)
-        proposals = {Kind(transformed=False, warped=True): Proposal(start, observations)}
-
-    facts: dict[str, Any] = {}
-    kinds, cost_of_warp = list(proposals), None
+    kinds, first_round, selection = list(proposals), None, {}
     if len(kinds) > 1:
-        heat = Contest(pilot, proposals, solver.seed)
-        kinds, facts = heat.survivors(mixed=model.mixture == "auto"), heat.gains()
-        cost_of_warp = heat.cost_of_warp(kinds[0].transformed)
-    finished = {
-        kind: finish(kind, proposals[kind], pilot, solver, observations, trainer, kind == kinds[0])
-        for kind in kinds
-    }
-    trial = None
-    if model.mixture == "auto" or model.uncertainty == "linearised":
-        candidates, blend, final = _blended(finished, pilot, solver)
-        facts, trial = facts | final.weights(), final.at_new_sites
+        first_round = Contest(observed, pilot, proposals, linearised=True)
+        kinds = first_round.survivors(mixed=model.mixture == "auto")
+        selection = first_round.gains()
+    finished = {kind: finish(kind, proposals[kind], kind == kinds[0]) for kind in kinds}
+    leader, linearised = finished[kinds[0]], model.uncertainty == "linearised"
+
+    if model.mixture == "auto" or linearised:
+        finalists = {kind: each.proposal for kind, each in finished.items()}
+        final = Contest(observed, pilot, finalists, linearised)
+        candidates = list(map(Finished.with_error, finished.values(), final.roots))
+        blend, trial = Blend.of(final.trials), final.at_new_sites
+        selection |= final.weights()
     else:
-        candidates, blend = _alone(finished[kinds[0]])
+        candidates, blend, trial = [leader.candidate], _alone(observed, leader, seed), None
 
-    details = details_of(finished, proposals, facts)
-    is_stationary = all(own.proposal.is_stationary for own in finished.values())
-    if is_stationary and prior.tries(full.process.space):
-        details["cost_of_unused_warp"] = cost_of_warp and cost_of_warp._asdict()
-    if len(finished) == 1:
-        details |= finished[kinds[0]].information_criteria()
-    return Outcome(candidates, blend, details, Baselines(finished, pilot, blend, trial))
-
-
-def details_of(
-    finished: Mapping[Kind, Finished], proposals: Mapping[Kind, Proposal], facts: dict[str, Any]
-) -> dict[str, Any]:
-    """For run.json, with the `facts` of the contests. The leader is the first of `finished`."""
-    kind, leader = next(iter(finished.items()))
-    converged = all(own.details["converged"] for own in finished.values())
-    details = leader.details | {"converged": converged}
-    # The warp's story is told even where a stationary model leads.
-    story = proposals.get(kind._replace(warped=True), proposals[kind]).facts
-    if selection := choices(leader.candidate) | facts | (story or {}):
+    details = leader.details | {"solver": model.solver, "seed": seed}
+    details["converged"] = all(each.details["converged"] for each in finished.values())
+    # How the warp was chosen is reported even where a stationary model leads.
+    of_warp = proposals.get(kinds[0]._replace(warped=True), leader.proposal).facts
+    if selection := _choices(leader) | selection | (of_warp or {}):
         details["selection"] = selection
-    return details
+    is_stationary = all(each.proposal.is_stationary for each in finished.values())
+    prior = WeightPrior.of(task.full.parameters, model, task.warp)
+    if is_stationary and prior.tries(task.full.process.space):
+        cost = first_round.cost_of_warp(kinds[0].transformed) if first_round else None
+        details["cost_of_unused_warp"] = cost and cost._asdict()
+    if len(finished) == 1:
+        details |= leader.criteria
+    baselines = Baselines(observed, finished, pilot, blend, trial)
+    return FittedGaussian(observed, candidates, blend, details, baselines)
 
 
-def _needs_a_pilot(
-    full: FeatureMap, solver: Solver, observations: Observations, prior: Prior, trainer: Trainer
-) -> bool:
-    model = solver.options
-    if model.transform != "none" or observations.censoring.any():
-        return True
-    chooses = bool(prior.searched) or "auto" in (model.scales, model.site_effect, model.mixture)
-    costly = observations.size > PILOT_ABOVE or not full.parameters.reported.all()
-    wanted = chooses or (costly and trainer.options.optimizer == "lbfgs")
-    return bool(wanted and trainer.options.max_steps and full.parameters.size)
-
-
-def _alone(only: Finished) -> tuple[list[Candidate], Blend]:
+def _alone(observed: ObservationModel, only: Finished, seed: int) -> Blend:
     """A model that the spec names is calibrated only if its weights were chosen from the data."""
-    proposal, factor = only.proposal, 1.0
-    if proposal.facts and only.details["effective_weights"]:
-        features, found = proposal.start.features, only.candidate.estimate
-        neighbors = TIMED_NEIGHBORS if features.process.time else left_out.NEIGHBORS
-        factor = calibration.of_errors(
-            left_out.errors(
-                features, found.raw, proposal.observations, found.trend.beta, None, neighbors
-            )
-        )
-    return [only.candidate], Blend.of_one(len(only.candidate.transforms), factor)
+    if not (only.proposal.facts and only.details["effective_weights"]):
+        return Blend.of_one(np.ones(len(only.candidate.transforms)))
+    single_rows = holdouts(only.proposal.observations, seed)[0]
+    return Blend.of_one(as_fitted(observed, only.proposal, single_rows, seed).calibration())
 
 
-def _blended(
-    finished: Mapping[Kind, Finished], pilot: Pilot, solver: Solver
-) -> tuple[list[Candidate], Blend, Contest]:
-    linearised = solver.options.uncertainty == "linearised"
-    proposals = {kind: own.proposal for kind, own in finished.items()}
-    final = Contest(pilot, proposals, solver.seed, linearised)
-    candidates = list(map(Finished.with_error, finished.values(), final.roots))
-    blend = Blend.of(final.trials)
-    return candidates, blend, final
-
-
-def choices(leader: Candidate) -> dict[str, Any]:
+def _choices(finished: Finished) -> dict[str, Any]:
     """What each `auto` key of the spec came to."""
-    model, kernel = leader.solver.options, leader.estimate.process.kernel
+    leader = finished.candidate
+    model, facts = leader.solver.options, leader.estimate.process.facts()
     names = leader.observations.data.encoding.responses
     bounds = [
         f"{name}: at least 0" + (" and at most 1" if transform.bounds.high == 1 else "")
@@ -142,7 +78,9 @@ def choices(leader: Candidate) -> dict[str, Any]:
         "mixture": ("leading model", leader.name),
         "transform": ("transform", "flexible" if curved else "none"),
         "bounds": ("bounds", "; ".join(bounds) or "none"),
-        "scales": ("scales", kernel.correlation.scales),
-        "site_effect": ("site effect", kernel.site_effect),
+        "scales": ("scales", facts["scales"]),
+        "site_effect": ("site effect", facts["site_effect"]),
     }
+    if model.family:
+        outcomes["approximation"] = ("approximation", finished.details["approximation"])
     return dict(outcome for key, outcome in outcomes.items() if getattr(model, key) == "auto")

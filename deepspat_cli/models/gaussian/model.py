@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from pydantic import field_validator
 
 from deepspat_cli.data.dataset import Dataset, Encoding
 from deepspat_cli.errors import InputError
@@ -18,18 +19,20 @@ from deepspat_cli.models.gaussian.candidate import Candidate, within
 from deepspat_cli.models.gaussian.fitted import FittedGaussian
 from deepspat_cli.models.gaussian.inference.estimate import Estimate
 from deepspat_cli.models.gaussian.inference.reml import Trend
-from deepspat_cli.models.gaussian.laplace import fitting as laplace
+from deepspat_cli.models.gaussian.normal import NormalData
+from deepspat_cli.models.gaussian.observation_model import ObservationModel, Task
 from deepspat_cli.models.gaussian.laplace import refusals
-from deepspat_cli.models.gaussian.laplace.fitted import FittedFamily
+from deepspat_cli.models.gaussian.laplace.family import FamilyData
 from deepspat_cli.models.gaussian.laplace.kriging import LATENT_SOLVERS, LatentExact, LatentSolver
 from deepspat_cli.models.gaussian.laplace.process import LatentProcess
-from deepspat_cli.models.gaussian.observations import Observations, Scales
+from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.options import GaussianOptions
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.process.process import Process
 from deepspat_cli.models.gaussian.selection.blend import Blend
 from deepspat_cli.models.gaussian.solvers import SOLVERS, Exact
 from deepspat_cli.models.gaussian.solvers.solver import Solver
+from deepspat_cli.options import suggest
 from deepspat_cli.predictive.curves import Power
 from deepspat_cli.predictive.transform import Span, Transform
 from deepspat_cli.training.checkpoint import ORDER_FREE
@@ -59,6 +62,13 @@ class Gaussian(GaussianOptions):
     """A Gaussian process with a linear trend, fitted by restricted maximum likelihood or, beneath
     a family, by Laplace's approximation."""
 
+    @field_validator("solver")
+    @classmethod
+    def _a_known_solver(cls, name: str) -> str:
+        if name not in (known := ["auto", *SOLVERS.classes]):
+            raise ValueError(f"unknown solver '{name}'; {suggest(name, known)}")
+        return name
+
     def check_values(self, data: Dataset) -> None:
         refusals.check_effort(self, data)
         if self.law:
@@ -71,9 +81,8 @@ class Gaussian(GaussianOptions):
         self.check_values(data)
         warp, solvers = default_warp(warp, data), _solvers(self)
         model = self._resolved("exact" if self.solver == "auto" else self.solver, data, warp)
-        scales = Scales.of(data, zonal=model.zonal_trend == "auto")
-        observations = scales.observed(data)
-        _check_trend(observations, scales.terms(data.encoding))
+        observations = Process.of(model, warp, data).observed(data)
+        _check_trend(observations)
         if self.law:
             refusals.check_overlap(self.law, observations)
         responses.check(model, data)
@@ -99,12 +108,8 @@ class Gaussian(GaussianOptions):
             data = data.sorted()
         solver = _solvers(self)[self.solver](self, seed)
         full = FeatureMap(self._process(warp, data), self.configured)
-        observations = full.process.scales.observed(data)
-        if isinstance(solver, LatentSolver):
-            return laplace.fit(full, solver, observations, warp, trainer)
-        outcome = fitting.fit(full, solver, observations, warp, trainer)
-        details = outcome.details | {"solver": self.solver, "seed": seed}
-        return FittedGaussian(outcome.candidates, outcome.blend, details, outcome.baselines)
+        observations = full.process.observed(data)
+        return fitting.fit(self._observed, Task(full, solver, observations, warp, trainer))
 
     def is_swayed_by_wild_values(self) -> bool:
         return self.family is None
@@ -118,7 +123,7 @@ class Gaussian(GaussianOptions):
     def why_not_sharded(self) -> str | None:
         if self.family:
             return f"model.family: {self.family} is fitted in one piece"
-        if SOLVERS[self.solver].shardable:
+        if SOLVERS.classes[self.solver].shardable:
             return None
         return f"the {self.solver} solver works in one piece, unlike `model.solver: nngp`"
 
@@ -138,7 +143,7 @@ class Gaussian(GaussianOptions):
             for number, facts in enumerate(details["candidates"])
         ]
         blend = Blend(**{name: np.array(table) for name, table in details["blend"].items()})
-        return self._under_its_law(FittedGaussian(candidates, blend, details))
+        return FittedGaussian(self._observed, candidates, blend, details)
 
     def assume(self, rows: Dataset, warp: Warp, truth: Truth, rng: np.random.Generator) -> Fitted:
         refusals.check_effort(self, rows)
@@ -156,22 +161,23 @@ class Gaussian(GaussianOptions):
         process = solver.adapted(model._process(warp, rows))
         if isinstance(process, LatentProcess) and self.law:  # not suited to any values of `rows`
             process = replace(process, family=self.law)
-        betas = process.trend_names(rows.encoding)
+        betas = process.trend_names
         known = Parameters(process.parameters() + [Parameter(name, 0.0) for name in betas])
         known = truth.applied(model.configured(known), rng)
-        offset, scaling = process.scales.coefficients()
+        offset, scaling = process.mean.in_data_units(process.scales.values)
         beta = np.linalg.solve(scaling, [known.by_name[name].value for name in betas] - offset)
         trend = Trend(beta, covariance=np.zeros((len(beta), len(beta))))
         estimate = Estimate(process, known, known.pack(), np.empty((0, 0)), trend)
         transforms = [model._known_transform(linear) for linear in process.scales.transforms()]
-        candidate = Candidate(estimate, solver, process.scales.everywhere(rows).under(transforms))
-        return self._under_its_law(FittedGaussian([candidate], Blend.of_one(len(transforms)), {}))
+        candidate = Candidate(estimate, solver, process.everywhere(rows).under(transforms))
+        return FittedGaussian(self._observed, [candidate], Blend.of_one(np.ones(len(transforms))), {})
 
     def _process(self, warp: Warp, data: Dataset) -> Process:
-        return (LatentProcess if self.family else Process).of(self, warp, data)
+        return (LatentProcess.beneath if self.family else Process.of)(self, warp, data)
 
-    def _under_its_law(self, fitted: FittedGaussian) -> Fitted:
-        return FittedFamily(fitted) if self.family else fitted
+    @property
+    def _observed(self) -> ObservationModel:
+        return FamilyData() if self.family else NormalData()
 
     def _known_transform(self, linear: Transform) -> Transform:
         """Under `log` the parameters are those of the response's logarithm."""
@@ -197,7 +203,7 @@ class Gaussian(GaussianOptions):
 
     def _resolved(self, solver: str, data: Dataset, warp: Warp) -> Gaussian:
         """A copy with this `solver`, and with the defaults that depend on it filled in."""
-        kind = SOLVERS[solver]
+        kind = SOLVERS.classes[solver]
         kind.check(self, data)
         if self.space_time == "advected" and data.time is None:
             raise InputError("model.space_time: advected needs a time; set data.time")
@@ -232,19 +238,20 @@ class Gaussian(GaussianOptions):
 
 
 def _solvers(model: GaussianOptions) -> Mapping[str, type[Solver]]:
-    return LATENT_SOLVERS if model.family else SOLVERS
+    return LATENT_SOLVERS if model.family else SOLVERS.classes
 
 
-def _check_trend(observations: Observations, terms: list[str]) -> None:
-    encoding = observations.data.encoding
+def _check_trend(observations: Observations) -> None:
+    encoding, terms = observations.data.encoding, observations.mean.names
+    needed = observations.fixed_design.shape[1] // len(encoding.responses) + SPARE_ROWS
     measured = observations.response[observations.censoring == 0]
     counts = np.bincount(measured, minlength=len(encoding.responses))
     besides = " besides censored ones" if observations.censoring.any() else ""
     for response, count in zip(encoding.responses, counts, strict=True):
-        if count < len(terms) + SPARE_ROWS:
+        if count < needed:
             raise InputError(
                 f"'{response}' has {count} usable rows{besides}, and the model needs at least "
-                f"{len(terms) + SPARE_ROWS}; add data or remove covariates"
+                f"{needed}; add data or remove covariates"
             )
     for column in np.flatnonzero(observations.redundant_terms()):
         p, term = divmod(column, len(terms))

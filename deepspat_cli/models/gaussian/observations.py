@@ -9,34 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepspat_cli.data.dataset import Array, Dataset, Encoding
-from deepspat_cli.models.gaussian.zonal import ZonalTrend
-from deepspat_cli.predictive.curves import Line
+from deepspat_cli.backend import Tensor, constant, tf
+from deepspat_cli.data.dataset import Array, Dataset
+from deepspat_cli.models.gaussian.mean.mean import Mean
+from deepspat_cli.models.gaussian.standard import Scales
 from deepspat_cli.predictive.transform import Transform
+from deepspat_cli.training.parameters import Parameters
 
 LEAST_WITHIN_BOUNDS = 5
 GAP_BETWEEN_LEVELS = 100.0
 """In median gaps. Among a million values that are spread at random, the widest is about 20."""
 
 
-class Standard(NamedTuple):
-    """The centre and spread of each of some columns."""
-
-    centre: Array
-    spread: Array
-
-    @classmethod
-    def of(cls, columns: Array) -> Standard:
-        """Columns with no values, or with one value throughout, keep their scale."""
-        known = np.ma.masked_invalid(columns)
-        spread = np.ma.filled(known.std(axis=0), 0.0)
-        return cls(np.ma.filled(known.mean(axis=0), 0.0), np.where(spread > 0, spread, 1.0))
-
-    def __call__(self, columns: Array) -> Array:
-        return (columns - self.centre) / self.spread
-
-
-class StandIns(NamedTuple):
+class PseudoData(NamedTuple):
     """Each censored row enters the likelihood as a noisy measurement. All are [N], and are zero
     at the other rows."""
 
@@ -44,7 +29,7 @@ class StandIns(NamedTuple):
     """From the limit to that measurement."""
     variance: Array
     loss: Array
-    """What the row's true loss exceeds its stand-in's by."""
+    """What the row's true loss exceeds its pseudo-observation's by."""
 
 
 @dataclass(frozen=True)
@@ -55,9 +40,37 @@ class Observations:
     row: Array  # [N]
     response: Array  # [N]
     design: Array  # [N, Q], of the trend
+    mean: Mean
+    terms: Array
+    """[Q]: which of the mean's columns `design` holds."""
     transforms: Sequence[Transform]
-    stand_ins: StandIns | None = None
+    pseudo: PseudoData | None = None
     jitter: float = 0.0
+
+    @classmethod
+    def of(cls, data: Dataset, wanted: Array, mean: Mean, scales: Scales) -> Observations:
+        """Those of the mask `wanted` [rows, P]."""
+        row, response = np.nonzero(wanted)
+        design = mean.design(data, row, response)
+        return cls(
+            data, row, response, design, mean, np.arange(design.shape[1]), scales.transforms()
+        )
+
+    @property
+    def is_penalised(self) -> Array:
+        """[Q]"""
+        return self.mean.is_penalised[self.terms]
+
+    @property
+    def fixed_design(self) -> Array:
+        """The columns whose coefficients have no prior."""
+        return self.design[:, ~self.is_penalised]
+
+    def penalty(self, parameters: Parameters, raw: Tensor) -> Tensor:
+        """[Q]: as `Mean.penalty`."""
+        if not self.is_penalised.any():
+            return constant(np.zeros(len(self.terms)))
+        return tf.gather(self.mean.penalty(parameters.constrain(raw)), self.terms)
 
     @property
     def size(self) -> int:
@@ -105,8 +118,8 @@ class Observations:
 
     @cached_property
     def columns(self) -> Array:
-        """[N, 1 + Q]: the values, with stand-ins for censored ones, and then the design."""
-        return np.c_[self.values + (self.stand_ins.shift if self.stand_ins else 0), self.design]
+        """[N, 1 + Q]: the values, with pseudo-observations for censored ones, and then the design."""
+        return np.c_[self.values + (self.pseudo.shift if self.pseudo else 0), self.design]
 
     @cached_property
     def known_variance(self) -> Array:
@@ -119,13 +132,13 @@ class Observations:
     @property
     def error_variance(self) -> Array:
         """[N]: the noise beyond the nugget."""
-        own = self.known_variance + self.jitter
-        return own + self.stand_ins.variance if self.stand_ins else own
+        known = self.known_variance + self.jitter
+        return known + self.pseudo.variance if self.pseudo else known
 
     def loss_offset(self) -> float:
         """From the loss of `columns` to that of the data: the Jacobian, and the censored rows."""
         jacobian = self._by_response("log_derivative")[self.censoring == 0].sum()
-        return float((self.stand_ins.loss.sum() if self.stand_ins else 0.0) - jacobian)
+        return float((self.pseudo.loss.sum() if self.pseudo else 0.0) - jacobian)
 
     def residuals(self, beta: Array) -> Array:
         """[N]: the values less their trend."""
@@ -138,8 +151,12 @@ class Observations:
         return replace(self, transforms=transforms)
 
     def redundant_terms(self) -> Array:
-        """[Q]: whether each column of the trend is a combination of those before it."""
+        """[Q]: whether each column of the trend is a combination of those before it.
+
+        A penalised one never is.
+        """
         products, redundant = self.design.T @ self.design / self.size, []
+        products += np.diag(self.is_penalised)
         for k in range(len(products)):
             redundant.append(products[k, k] < 1e-12)
             if not redundant[-1]:
@@ -148,7 +165,8 @@ class Observations:
 
     def with_a_full_trend(self) -> Observations:
         """Without the terms that these rows, which may be a sample, cannot tell apart."""
-        return replace(self, design=self.design[:, ~self.redundant_terms()])
+        kept = ~self.redundant_terms()
+        return replace(self, design=self.design[:, kept], terms=self.terms[kept])
 
     def take(self, index: Array) -> Observations:
         return replace(
@@ -156,16 +174,16 @@ class Observations:
             row=self.row[index],
             response=self.response[index],
             design=self.design[index],
-            stand_ins=self.stand_ins and StandIns(*(part[index] for part in self.stand_ins)),
+            pseudo=self.pseudo and PseudoData(*(part[index] for part in self.pseudo)),
         )
 
     def _by_response(self, method: str) -> Array:
         """[N]: each measured value through this `method` of its response's transform."""
-        found = np.empty(self.size)
+        values = np.empty(self.size)
         for response, transform in enumerate(self.transforms):
-            own = self.response == response
-            found[own] = getattr(transform, method)(self.measured[own])
-        return found
+            rows = self.response == response
+            values[rows] = getattr(transform, method)(self.measured[rows])
+        return values
 
 
 def levels_of(data: Dataset) -> Array:
@@ -193,54 +211,3 @@ def _is_too_plain_to_censor(values: Array, transform: Transform) -> bool:
     """
     within = values[np.isfinite(values) & (transform.side_of_bound(values) == 0)]
     return len(within) < LEAST_WITHIN_BOUNDS or within.min() == within.max()
-
-
-class Scales(NamedTuple):
-    """How the training data were standardised, and the terms of their trend."""
-
-    values: Standard
-    covariates: Standard
-    variance_covariates: Standard
-    zonal: ZonalTrend
-
-    @classmethod
-    def of(cls, data: Dataset, zonal: bool = False) -> Scales:
-        return cls(
-            values=Standard.of(data.values),
-            covariates=Standard.of(data.covariates),
-            variance_covariates=Standard.of(data.variance_covariates),
-            zonal=ZonalTrend.of(data) if zonal else ZonalTrend(),
-        )
-
-    def terms(self, encoding: Encoding) -> list[str]:
-        """The names of one response's columns in the design."""
-        return ["intercept", *self.zonal.names, *encoding.terms(encoding.covariates)]
-
-    def transforms(self) -> list[Transform]:
-        """For each response, the one that only standardises it."""
-        pairs = zip(self.values.centre.tolist(), self.values.spread.tolist(), strict=True)
-        return [Transform(Line(), centre, spread) for centre, spread in pairs]
-
-    def observed(self, data: Dataset) -> Observations:
-        return self._pairs(data, np.isfinite(data.values))
-
-    def everywhere(self, data: Dataset) -> Observations:
-        """Every response of every row, the responses running fastest."""
-        return self._pairs(data, np.ones(data.values.shape, dtype=bool))
-
-    def coefficients(self) -> tuple[Array, Array]:
-        """The offset [Q] and matrix [Q, Q] that take trend coefficients to the data's units."""
-        centre, spread = self.covariates
-        unscaled = 1 + self.zonal.size
-        one = np.diag(np.r_[np.ones(unscaled), 1 / spread])
-        one[0, unscaled:] = -centre / spread
-        offset = np.kron(self.values.centre, np.eye(len(one))[0])
-        return offset, np.kron(np.diag(self.values.spread), one)
-
-    def _pairs(self, data: Dataset, wanted: Array) -> Observations:
-        row, response = np.nonzero(wanted)
-        zonal = self.zonal(data.places[row])
-        trend = np.c_[np.ones(len(row)), zonal, self.covariates(data.covariates[row])]
-        own = np.eye(wanted.shape[1])[response]
-        design = (own[:, :, None] * trend[:, None]).reshape(len(row), own.shape[1] * trend.shape[1])
-        return Observations(data, row, response, design, self.transforms())

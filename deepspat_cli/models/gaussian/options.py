@@ -8,9 +8,10 @@ from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Field, field_validator, model_validator
 
-from deepspat_cli.covariance.kernel import Correlation
 from deepspat_cli.families import FAMILIES, Family
 from deepspat_cli.models.base import Model
+from deepspat_cli.models.gaussian.components.component import AnyAddition
+from deepspat_cli.models.gaussian.mean.term import AnyTerm
 from deepspat_cli.options import Options, suggest
 from deepspat_cli.predictive.transform import UNBOUNDED, Span
 from deepspat_cli.warp.options import Shrinkage
@@ -56,9 +57,9 @@ class GaussianOptions(Model):
     approximation: Literal["auto", "laplace", "propagation"] = "auto"
     """Of a family's likelihood. `auto` is Laplace's, but expectation propagation for 0/1 data and
     wherever Laplace's is found to be far off."""
-    solver: Literal["auto", "exact", "nngp", "frk"] = "auto"
-    """`auto` is exact where that costs no more than one matrix of 3,000 observations, in at most
-    100 panels of replicates that were observed alike. Otherwise it is nngp."""
+    solver: str = "auto"
+    """exact, nngp or frk. `auto` is exact where that costs no more than one matrix of 3,000
+    observations, in at most 100 panels of replicates that were observed alike, and else nngp."""
     covariance: Literal["matern", "exponential"] | None = None
     """Left out: matern, but exponential between the weights of frk."""
     scales: Literal["auto", 1, 2] | None = None
@@ -99,7 +100,10 @@ class GaussianOptions(Model):
     zonal_trend: Literal["auto", "none"] | None = None
     """`auto` adds a smooth function of latitude to the trend. Left out, it is on just in the
     default model of normal data on the sphere, with no covariates."""
-
+    components: list[AnyAddition] | None = None
+    """The parts of the covariance: `field`, and any that another package provides."""
+    terms: list[AnyTerm] | None = None
+    """Further terms of the mean, which another package provides."""
     defaults: Literal["keep"] | None = None
     """`keep` gives the keys that are left out their values in the default model, even where the
     spec sets the warp, the covariance, `init`, `fixed` or `error_sd`."""
@@ -118,6 +122,20 @@ class GaussianOptions(Model):
             meant = OTHER_NAMES.get(str(name).lower(), str(name))
             raise ValueError(f"unknown family '{name}'; {suggest(meant, known)}")
         return None if name == NORMAL else name
+
+    @field_validator("components", "terms", mode="before")
+    @classmethod
+    def _by_name_alone(cls, parts: Any) -> Any:
+        if not isinstance(parts, list):
+            return parts
+        return [{"type": part} if isinstance(part, str) else part for part in parts]
+
+    @field_validator("components")
+    @classmethod
+    def _with_the_field(cls, parts: list[AnyAddition] | None) -> list[AnyAddition] | None:
+        if parts is not None and not any(part.type == "field" for part in parts):
+            raise ValueError("every model has the component `field`; add it to the list")
+        return parts
 
     @field_validator("bounds")
     @classmethod
@@ -149,17 +167,12 @@ class GaussianOptions(Model):
         return Span(-math.inf if low is None else low, math.inf if high is None else high)
 
     @property
-    def correlation(self) -> Correlation:
-        """The family that a fit begins with."""
-        if self.covariance != "matern":
-            return Correlation.EXPONENTIAL
-        return Correlation.TWO_SCALES if self.scales == 2 else Correlation.MATERN
-
-    @property
     def variance_field(self) -> VarianceField:
         if isinstance(self.variance, VarianceField):
             return self.variance
         return VarianceField(smooth=self.variance != "constant")
 
     def variance_covariates(self) -> list[str]:
-        return self.variance_field.covariates
+        names = [name for part in self.components or [] for name in part.covariates()]
+        names += [name for term in self.terms or [] for name in term.covariates()]
+        return list(dict.fromkeys([*self.variance_field.covariates, *names]))

@@ -10,64 +10,60 @@ from deepspat_cli.models.gaussian.candidate import Candidate
 from deepspat_cli.predictive.curves import Line, Power
 from deepspat_cli.training.curvature import delta_method
 
-IN_RESPONSE_UNITS = ("variance", "nugget", "site_variance")
-"""And the trend's coefficients."""
-
 
 def parameter_table(candidate: Candidate) -> pd.DataFrame:
     estimate = candidate.estimate
     fitted = estimate.parameters.table(estimate.raw, estimate.covariance)
-    derived = [_correlations(candidate), _trend(candidate), _powers(candidate)]
+    derived = [_derived(candidate), _trend(candidate), _powers(candidate)]
     table = pd.concat([fitted, *derived], ignore_index=True)
     if candidate.solver.options.transform not in (None, "none"):
         table["transformed"] = table["name"].isin(_on_a_transformed_scale(candidate))
     return table
 
 
-def _correlations(candidate: Candidate) -> pd.DataFrame:
-    """Between the responses, which follow from the partial ones that were fitted."""
+def _derived(candidate: Candidate) -> pd.DataFrame:
     estimate, parameters = candidate.estimate, candidate.estimate.parameters
 
-    def correlations(raw: Array) -> dict[str, float]:
-        return estimate.process.correlations(parameters.constrain(raw))
+    def derived(raw: Array) -> dict[str, float]:
+        values = parameters.constrain(raw)
+        each = (part.derived(values) for part in estimate.process.covariance)
+        return {name: number for numbers in each for name, number in numbers.items()}
 
     values, errors = delta_method(
-        lambda raw: np.array(list(correlations(raw).values())),
+        lambda raw: np.array(list(derived(raw).values())),
         estimate.raw,
         parameters.reported,
         estimate.covariance,
     )
-    return _table(list(correlations(estimate.raw)), values, errors)
+    return _table(list(derived(estimate.raw)), values, errors)
 
 
 def _trend(candidate: Candidate) -> pd.DataFrame:
     process, trend = candidate.estimate.process, candidate.estimate.trend
-    offset, scaling = process.scales.coefficients()
+    offset, scaling = process.mean.in_data_units(process.scales.values)
     errors = np.sqrt(np.diag(scaling @ trend.covariance @ scaling.T))
-    names = process.trend_names(candidate.observations.data.encoding)
-    return _table(names, offset + scaling @ trend.beta, errors)
+    return _table(process.trend_names, offset + scaling @ trend.beta, errors)
 
 
 def _powers(candidate: Candidate) -> pd.DataFrame:
     """Those of a logarithm or a Box-Cox transform."""
-    found = {}
+    powers = {}
     for suffix, transform in zip(
         candidate.estimate.process.suffixes, candidate.transforms, strict=True
     ):
         if isinstance(transform.curve, Power):
-            found[f"transform_power{suffix}"] = transform.curve.power
-            found[f"transform_shift{suffix}"] = transform.curve.shift
-    return _table(list(found), np.array(list(found.values())), np.full(len(found), np.nan))
+            powers[f"transform_power{suffix}"] = transform.curve.power
+            powers[f"transform_shift{suffix}"] = transform.curve.shift
+    return _table(list(powers), np.array(list(powers.values())), np.full(len(powers), np.nan))
 
 
 def _on_a_transformed_scale(candidate: Candidate) -> list[str]:
     process, names = candidate.estimate.process, []
-    betas = np.reshape(
-        process.trend_names(candidate.observations.data.encoding), (len(process.suffixes), -1)
-    )
-    for suffix, own, transform in zip(process.suffixes, betas, candidate.transforms, strict=True):
+    betas = np.reshape(process.trend_names, (len(process.suffixes), -1))
+    scaled = [each.name for each in process.parameters() if each.in_response_units]
+    for suffix, trend, transform in zip(process.suffixes, betas, candidate.transforms, strict=True):
         if not isinstance(transform.curve, Line):
-            names += [*own, *(name + suffix for name in IN_RESPONSE_UNITS)]
+            names += [*trend, *(name for name in scaled if name.endswith(suffix))]
     return names
 
 

@@ -13,8 +13,8 @@ from scipy.special import ndtri
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.errors import InputError, RowsError
 from deepspat_cli.models.gaussian import automatic_bounds
-from deepspat_cli.models.gaussian.observations import Scales
 from deepspat_cli.models.gaussian.options import GaussianOptions
+from deepspat_cli.models.gaussian.standard import Scales
 from deepspat_cli.predictive.curves import Power, Spline
 from deepspat_cli.predictive.transform import UNBOUNDED, Span, Transform
 

@@ -34,9 +34,9 @@ def semivariances(leader: Candidate, response: int) -> pd.DataFrame:
         [],
     )
     for start, rows in zip(starts, fields, strict=False):
-        own, (first, second) = constant(features[rows]), np.triu_indices(len(rows), 1)
-        covariance = leader.solver.covariance(posterior.field, own, own).numpy()
-        variance = covariance.diagonal() + posterior.field.kernel.split(own).noise.numpy()
+        some, (first, second) = constant(features[rows]), np.triu_indices(len(rows), 1)
+        covariance = leader.solver.covariance(posterior.field, some, some).numpy()
+        variance = covariance.diagonal() + posterior.field.noise[rows]
         columns = {
             "empirical": unit * (residuals[rows[first]] - residuals[rows[second]]) ** 2 / 2,
             "fitted": unit * ((variance[first] + variance[second]) / 2 - covariance[first, second]),

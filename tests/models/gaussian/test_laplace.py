@@ -56,7 +56,7 @@ def scattered(count, seed=0):
 def likelihood(data, warp=FLAT, kind=LaplaceLikelihood, **keys):
     plan = MODELS.build(keys).plan(data, Warp(**warp))
     features = FeatureMap(LatentProcess.of(plan.model, plan.warp, data), plan.model.configured)
-    seen, raw = features.process.scales.observed(data), jiggled(features.parameters)
+    seen, raw = features.process.observed(data), jiggled(features.parameters)
     prepare = partial(LATENT_SOLVERS[plan.model.solver](plan.model, 0).prior_of, seen)
     return kind(features, seen.jittered(JITTER), prepare, raw), raw
 

@@ -39,7 +39,7 @@ def bulging(count):
 def piloted(data, warp, **keys):
     plan = MODELS.build(keys).plan(data, Warp(**warp))
     full = FeatureMap(Process.of(plan.model, plan.warp, data), plan.model.configured)
-    pilot = Pilot(plan.model, full.process.scales.observed(data), Trainer(), seed=1)
+    pilot = Pilot(plan.model, full.process.observed(data), Trainer(), seed=1)
     flat = fit_stationary(pilot, full).as_start_for(full)
     return pilot, full, flat, Prior.of(full.parameters, plan.model, plan.warp)
 

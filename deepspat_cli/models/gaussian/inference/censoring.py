@@ -1,10 +1,4 @@
-"""Censored rows, by expectation propagation (Minka, 2001).
-
-Each is replaced by a stand-in: a measurement with noise of its own. Given all other rows, a row's
-value is normal. Its stand-in is the one that gives that value the mean and variance which it has
-when cut off at the limit. Once all agree, the likelihood of the stand-ins has the gradient of the
-censored one, and any solver can take them as it takes rows with a known error.
-"""
+"""Pseudo-observations for censored rows, whose value is normal but cut off at a limit."""
 
 from __future__ import annotations
 
@@ -13,93 +7,86 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import log_ndtr
 
+from deepspat_cli.backend import Tensor
 from deepspat_cli.data.dataset import Array
+from deepspat_cli.families.quadrature import Tilted
+from deepspat_cli.models.gaussian.inference.propagation import Cavity, Sweep, Working, propagated
 from deepspat_cli.models.gaussian.inference.reml import Trend
-from deepspat_cli.models.gaussian.observations import Observations, StandIns
+from deepspat_cli.models.gaussian.observations import Observations, PseudoData
 from deepspat_cli.models.gaussian.process.field import Field
 from deepspat_cli.models.gaussian.solvers import conditioning, vecchia
 from deepspat_cli.predictive.normal import log_phi
 
 NEIGHBORS = 30
 """Stand for all other rows."""
-MOST_SWEEPS = 60
-TREND_EVERY = 4
-"""The sweeps between two estimates of the trend, which costs more and moves less."""
-DAMPING = 0.5
-"""All rows are updated at once, so neighbours would otherwise overshoot together."""
-TOLERANCE = 0.01
-"""On the change in a row's mean given the others, in its standard deviations."""
-LEAST_PRECISION = 1e-4
-"""Far beyond its limit a row tells nothing. This keeps its stand-in's variance finite."""
+SETTLED = 5e-3
+LEAST_WEIGHT = 1e-4
+"""Far beyond its limit a row tells nothing. This keeps its pseudo-observation's variance finite."""
 
 
 def with_first_guesses(observations: Observations) -> Observations:
     """About where the values beyond a limit lie, for data of variance one."""
-    if observations.stand_ins or not observations.censoring.any():
+    if observations.pseudo or not observations.censoring.any():
         return observations
     side = observations.censoring
-    stand_ins = StandIns(shift=0.5 * side, variance=0.5 * np.abs(side), loss=0.0 * side)
-    return replace(observations, stand_ins=stand_ins)
+    guesses = PseudoData(shift=0.5 * side, variance=0.5 * np.abs(side), loss=0.0 * side)
+    return replace(observations, pseudo=guesses)
 
 
-def matched(observations: Observations, field: Field, blocks: Array) -> Observations:
-    """With the stand-ins that suit `field`, which is that of `observations` as they are now.
+def matched(
+    observations: Observations, field: Field, blocks: Array, penalty: Tensor
+) -> Observations:
+    """With the pseudo-observations that suit `field`, which is that of `observations` as they are.
 
-    The trend is estimated on the likelihood's `blocks`.
+    The trend is estimated on the likelihood's `blocks`, under its `penalty`.
     """
     rows = np.flatnonzero(observations.censoring)
+    side, limit = observations.censoring[rows], observations.values[rows]
     around = conditioning.leave_one_out_blocks(
         field.points(), observations.replicate, NEIGHBORS, rows
     )
     without_errors = field.with_more_noise(-observations.error_variance)
-    observations, last = with_first_guesses(observations), np.full(len(rows), np.inf)
-    for sweep in range(MOST_SWEEPS):
-        field = without_errors.with_more_noise(observations.error_variance)
-        if sweep % TREND_EVERY == 0:
-            gram = vecchia.factoriser(observations.columns, blocks)(field).gram
-            beta = Trend.of(gram.numpy()).beta
-        mean, variance = _given_the_others(observations, field, beta, around)
-        if not np.isfinite(mean + variance).all():  # the likelihood will find it singular too
-            break
-        observations = replace(observations, stand_ins=_updated(observations, rows, mean, variance))
-        if sweep % TREND_EVERY == 0 and np.all(np.abs(mean - last) < TOLERANCE * variance**0.5):
-            break
-        last = mean
-    return observations
+
+    def with_pseudo(working: Working, loss: Array | float = 0.0) -> Observations:
+        pseudo = PseudoData(*np.zeros((3, observations.size)))
+        pseudo.shift[rows], pseudo.variance[rows] = working.response - limit, 1 / working.weight
+        pseudo.loss[rows] = loss
+        return replace(observations, pseudo=pseudo)
+
+    def sweep_at(working: Working) -> Sweep | None:
+        known = with_pseudo(working)
+        field = without_errors.with_more_noise(known.error_variance)
+        gram = vecchia.factoriser(known.columns, blocks)(field).gram.numpy()
+        error, variance = _left_out(field, known.residuals(Trend.of(gram, penalty).beta), around)
+        if not np.isfinite(error + variance).all():  # the likelihood will find it singular too
+            return None
+        cavity = Cavity(working.response - error, (variance - 1 / working.weight).clip(1e-10))
+        tilted = _beyond(limit, side, cavity)
+        return Sweep(working, cavity, error / variance, tilted, LEAST_WEIGHT)
+
+    guessed = with_first_guesses(observations)
+    assert guessed.pseudo
+    start = Working(guessed.columns[rows, 0], 1 / guessed.pseudo.variance[rows])
+    if (last := propagated(sweep_at, start, SETTLED)) is None:
+        return guessed
+    sd = np.sqrt(last.cavity.variance + 1 / last.working.weight)
+    log_density = log_phi((last.working.response - last.cavity.mean) / sd) - np.log(sd)
+    return with_pseudo(last.working, loss=log_density - last.given_its_row.log_mass)
 
 
-def _given_the_others(
-    observations: Observations, field: Field, beta: Array, blocks: Array
-) -> tuple[Array, Array]:
-    """The mean and variance of the last row of each block, without its stand-in's noise."""
-    assert observations.stand_ins
-    rows, data = blocks[:, -1], vecchia.padded(observations.residuals(beta)[:, None])
-    solutions = [
-        vecchia.solve(field, data, index) for index in vecchia.in_chunks(blocks, observations.size)
-    ]
-    errors = np.concatenate([solution.u[:, 0] for solution in solutions])[: len(rows)]
-    sd = 1 / np.concatenate([solution.b[:, -1] for solution in solutions])[: len(rows)]
-    variance = sd**2 - observations.stand_ins.variance[rows]
-    return observations.columns[rows, 0] - errors * sd, variance.clip(1e-10)
+def _left_out(field: Field, residuals: Array, blocks: Array) -> tuple[Array, Array]:
+    """The error and the variance of the last row of each block, given the others."""
+    data, pieces = vecchia.padded(residuals[:, None]), vecchia.in_chunks(blocks, len(residuals))
+    solutions = [vecchia.solve(field, data, index) for index in pieces]
+    errors = np.concatenate([solution.u[:, 0] for solution in solutions])[: len(blocks)]
+    sd = 1 / np.concatenate([solution.b[:, -1] for solution in solutions])[: len(blocks)]
+    return errors * sd, sd**2
 
 
-def _updated(observations: Observations, rows: Array, mean: Array, variance: Array) -> StandIns:
-    assert observations.stand_ins
-    side, sd = observations.censoring[rows], np.sqrt(variance)
-    from_limit = mean - observations.values[rows]
-    depth = (side * from_limit / sd).clip(-30)  # beyond, the formulas lose all their digits
+def _beyond(limit: Array, side: Array, cavity: Cavity) -> Tilted:
+    """The `cavity`, given that it lies on that `side` of the `limit`."""
+    sd = np.sqrt(cavity.variance)
+    depth = (side * (cavity.mean - limit) / sd).clip(-30)  # beyond, all digits are lost
     hazard = np.exp(log_phi(depth) - log_ndtr(depth))
-    explained = hazard * (hazard + depth)
-    precision = (explained / (1 - explained) / variance).clip(LEAST_PRECISION)
-    shift = from_limit + side * sd / (hazard + depth)
-
-    old = observations.stand_ins
-    old_precision = 1 / old.variance[rows]
-    weighted = DAMPING * precision * shift + (1 - DAMPING) * old_precision * old.shift[rows]
-    precision = DAMPING * precision + (1 - DAMPING) * old_precision
-    new = StandIns(*np.zeros((3, observations.size)))
-    new.shift[rows], new.variance[rows] = weighted / precision, 1 / precision
-    spread = np.sqrt(variance + 1 / precision)
-    log_density = log_phi((new.shift[rows] - from_limit) / spread) - np.log(spread)
-    new.loss[rows] = log_density - log_ndtr(depth)
-    return new
+    variance = cavity.variance * (1 - hazard * (hazard + depth))
+    return Tilted(log_ndtr(depth), cavity.mean + side * sd * hazard, variance)

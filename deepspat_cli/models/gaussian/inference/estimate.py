@@ -92,7 +92,7 @@ def estimate(
         if only_reported and solver.resolves_fine_scales and observations.size > SCORING_ABOVE:
             curvature = _curvature_anywhere(features, solver, observations, raw)
 
-    looseness = max(1.0, observations.size / ROWS_PER_TOLERANCE) * (1 if leads else UNREPORTED)
+    looseness = looseness_of(observations, leads)
     minimize = partial(
         trainer.minimize,
         parameters=parameters,
@@ -128,9 +128,9 @@ def estimate(
     return Estimate(features.process, parameters, raw, covariance, trend, jitter), fit
 
 
-def _stand_in(solver: Solver) -> Solver:
-    changes = {"neighbors": REHEARSAL_NEIGHBORS, "ordering": "maxmin"}
-    return NearestNeighbours(solver.options.model_copy(update=changes), solver.seed)
+def looseness_of(observations: Observations, leads: bool) -> float:
+    """The factor on the tolerance of the last stages."""
+    return max(1.0, observations.size / ROWS_PER_TOLERANCE) * (1 if leads else UNREPORTED)
 
 
 def _curvature_anywhere(

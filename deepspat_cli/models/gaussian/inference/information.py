@@ -22,7 +22,8 @@ from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.process.field import Field
-from deepspat_cli.models.gaussian.process.jacobian import Jacobian, Term
+from deepspat_cli.models.gaussian.process.jacobian import STEP, Jacobian, Product
+from deepspat_cli.training.parameters import Parameters
 from deepspat_cli.models.gaussian.solvers import vecchia
 
 MOST_BLOCKS = 5000
@@ -105,7 +106,7 @@ class Conditionals(NamedTuple):
         places = self.blocks[:, :, None].astype(np.int64) * width + np.arange(width)
         return _weighted_rows(self.gradients, places, jacobian.reshape(rows * width, count))
 
-    def through(self, term: Term) -> Array:
+    def through(self, term: Product) -> Array:
         """[2, r, B]: what a `term` of the Jacobian adds to g and h."""
         weights = np.einsum("tbkf,bkf->tbk", self.gradients, term.slopes[self.blocks])
         last = len(term.basis) - 1
@@ -116,8 +117,8 @@ class Conditionals(NamedTuple):
 def _weighted_rows(weights: Array, rows: Array, matrix: Array) -> Array:
     """[2, r, B]: each block's `rows` [B, ...] of `matrix`, summed by each of the two `weights`."""
     starts, shape = rows[0].size * np.arange(len(rows) + 1), (len(rows), len(matrix))
-    each = (sparse.csr_array((own.ravel(), rows.ravel(), starts), shape) for own in weights)
-    return np.stack([(own @ matrix).T for own in each])
+    sums = (sparse.csr_array((each.ravel(), rows.ravel(), starts), shape) for each in weights)
+    return np.stack([(each @ matrix).T for each in sums])
 
 
 def information(
@@ -130,8 +131,8 @@ def information(
 ) -> Information:
     """The information at `raw`, in the masked `entries`, from an even sample of `blocks`."""
     sample = blocks[:: -(-len(blocks) // MOST_BLOCKS)]
-    (found,) = informations(features, raw, observations, [sample], beta, entries)
-    return found._replace(share=len(sample) / len(blocks))
+    (sampled,) = informations(features, raw, observations, [sample], beta, entries)
+    return sampled._replace(share=len(sample) / len(blocks))
 
 
 def of_reported(
@@ -148,12 +149,25 @@ def of_reported(
     no_trend = np.zeros(rows.design.shape[1])
 
     def at(raw: Array) -> Array:
-        (found,) = informations(features, raw, rows, [sample], no_trend, reported)
+        (sampled,) = informations(features, raw, rows, [sample], no_trend, reported)
         curvature = np.zeros((len(raw), len(raw)))
-        curvature[np.ix_(reported, reported)] = scale * found.expected
-        return curvature
+        curvature[np.ix_(reported, reported)] = scale * sampled.expected
+        return curvature + of_penalty(features.parameters, raw, observations)
 
     return at
+
+
+def of_penalty(parameters: Parameters, raw: Array, observations: Observations) -> Array:
+    """The information in the parameters of penalised terms, were their coefficients knrows."""
+    if not (is_penalised := observations.is_penalised).any():
+        return np.zeros((len(raw), len(raw)))
+    at_raw, *moved = (
+        np.log(observations.penalty(parameters, point)[is_penalised])
+        for point in (raw, *(raw + STEP * np.eye(len(raw))[parameters.reported]))
+    )
+    slopes = np.zeros((len(raw), len(at_raw)))
+    slopes[parameters.reported] = (moved - at_raw) / STEP
+    return slopes @ slopes.T / 2
 
 
 def informations(
@@ -169,19 +183,19 @@ def informations(
     inputs, residuals = features.process.inputs(observations), observations.residuals(beta)
     field = features.field(raw, inputs)
     wanted = np.ones(len(raw), bool) if entries is None else entries
-    conditionals = [Conditionals.of(field, residuals, own, not wanted.any()) for own in block_sets]
+    conditionals = [Conditionals.of(field, residuals, blocks, not wanted.any()) for blocks in block_sets]
 
     place = np.cumsum(wanted) - 1
-    totals = [np.zeros((2, wanted.sum(), len(own.sd))) for own in conditionals]
+    totals = [np.zeros((2, wanted.sum(), len(rows.sd))) for rows in conditionals]
     jacobian = Jacobian(features, raw, inputs)
     in_reported = jacobian.of_reported(wanted)
-    for total, own in zip(totals, conditionals, strict=True):
-        total[:, features.parameters.reported[wanted]] = own.along(in_reported)
+    for total, rows in zip(totals, conditionals, strict=True):
+        total[:, features.parameters.reported[wanted]] = rows.along(in_reported)
     for term in jacobian.of_weights(wanted):
-        for total, own in zip(totals, conditionals, strict=True):
-            total[:, place[term.entries]] += own.through(term)
+        for total, rows in zip(totals, conditionals, strict=True):
+            total[:, place[term.entries]] += rows.through(term)
     pairs = zip(conditionals, totals, strict=True)
-    return [Information(own.error, own.sd, *total) for own, total in pairs]
+    return [Information(rows.error, rows.sd, *total) for rows, total in pairs]
 
 
 def _among_own_rows(

@@ -6,6 +6,7 @@ import numpy as np
 
 from deepspat_cli.backend import Tensor, blas_threads, constant
 from deepspat_cli.covariance import linalg
+from deepspat_cli.covariance.kernel import NOISE
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.inference.posterior import NewRows, Posterior
 from deepspat_cli.models.gaussian.solvers.conditioning import Neighbours
@@ -55,14 +56,13 @@ class JointErrors:
             return of_replicate
         points = field.search_scales() * field.kernel.points(new.flat_features())
         near = self._neighbours.nearest(points, rows.response, rows.replicate, NEIGHBORS).T.ravel()
-        found, first_seen = np.unique(near[near >= 0], return_index=True)
-        return found[np.argsort(first_seen)[:MOST_GIVEN]]
+        near, first_seen = np.unique(near[near >= 0], return_index=True)
+        return near[np.argsort(first_seen)[:MOST_GIVEN]]
 
     def _root(self, given: Array) -> Tensor:
         if self._latest is None or not np.array_equal(self._latest[0], given):
             features = self._features[given]
-            noise = self._posterior.field.kernel.split(features).noise.numpy()
-            covariance = self._between(features, features) + np.diag(noise)
+            covariance = self._between(features, features) + np.diag(features[:, NOISE])
             self._latest = (given, linalg.jittered_cholesky(constant(covariance)))
         return self._latest[1]
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deepspat_cli.backend import Tensor, tf
+from deepspat_cli.covariance.kernel import NOISE
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.models.gaussian.inference import far_rows
 from deepspat_cli.models.gaussian.inference.estimate import Estimate
@@ -41,7 +42,7 @@ class NewRows(NamedTuple):
     @property
     def noise(self) -> Array:
         """[n, P]"""
-        return self.field.kernel.split(self.features).noise.numpy()
+        return self.features[..., NOISE].numpy()
 
     def flat_features(self) -> Array:
         """[n P, F]"""
@@ -73,7 +74,11 @@ class Posterior:
     def trend(self) -> Trend:
         """By generalised least squares on these observations."""
         factorise = self.solver.factoriser(self.observations, self.field)
-        return Trend.of(factorise(self.field).gram.numpy())
+        return Trend.of(factorise(self.field).gram.numpy(), self.penalty)
+
+    @property
+    def penalty(self) -> Tensor:
+        return self.observations.penalty(self.estimate.parameters, self.estimate.raw)
 
     @cached_property
     def kriging(self) -> Kriging:
@@ -83,7 +88,7 @@ class Posterior:
         """`rows` under the estimated parameters, or under other `values`."""
         if rows.variance_covariates.size:
             rows = far_rows.with_variance_held(rows, self.observations.data)
-        new = self.process.scales.everywhere(rows)
+        new = self.process.everywhere(rows)
         if (rates := self.process.log_rates(self.observations.transforms)).any():
             new = far_rows.with_trend_held(new, self._design_extent, self.estimate.trend, rates)
         field, _ = self.process.field(
@@ -134,7 +139,7 @@ class Posterior:
         joint = self._draws(both, np.r_[rows.replicate, old.replicate[used]], count, rng)
         trend = self.estimate.trend
         beta = rng.multivariate_normal(0 * trend.beta, trend.covariance, count, method="cholesky").T
-        noise_sd = np.sqrt(self.field.kernel.split(known).noise.numpy())
+        noise_sd = np.sqrt(known[:, NOISE])
         observed = old.design @ beta + noise_sd[:, None] * rng.standard_normal((old.size, count))
         observed[used] += joint[size:]
         kriged = self.solver.kriging(old, self.field, observed)(new.features, new.replicate).means
@@ -152,7 +157,7 @@ class Posterior:
         """[rows, count], independent between replicates."""
         result = np.empty((len(replicate), count))
         for code in np.unique(replicate):
-            own = replicate == code
-            of_replicate = Points(points.features[own], points.level[own])
-            result[own] = self.solver.draw(self.field, of_replicate, count, rng)
+            rows = replicate == code
+            of_replicate = Points(points.features[rows], points.level[rows])
+            result[rows] = self.solver.draw(self.field, of_replicate, count, rng)
         return result

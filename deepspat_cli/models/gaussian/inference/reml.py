@@ -3,6 +3,9 @@
 For values z, a trend X beta and Pi = Sigma^-1 - Sigma^-1 X (X' Sigma^-1 X)^-1 X' Sigma^-1, the
 loss is (log|Sigma| + log|X' Sigma^-1 X| + z' Pi z) / 2. Its last two terms depend only on the
 Gram matrix of [z X].
+
+Coefficients with the prior precisions P add Z P^-1 Z' to the covariance, for their columns Z. By
+Woodbury's identity that adds P to the diagonal of the Gram matrix, and -log|P| / 2 to the loss.
 """
 
 from __future__ import annotations
@@ -12,13 +15,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepspat_cli.backend import Tensor, compiled, tf
+from deepspat_cli.backend import Tensor, compiled, constant, tf
 from deepspat_cli.covariance.linalg import log_determinant
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.models.gaussian.observations import Observations, Scales
+from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
-from deepspat_cli.models.gaussian.process.field import Inputs
 from deepspat_cli.models.gaussian.solvers.solver import Factoriser
+from deepspat_cli.models.gaussian.standard import Scales
+from deepspat_cli.training.parameters import Parameters
 
 
 class Trend(NamedTuple):
@@ -28,8 +32,8 @@ class Trend(NamedTuple):
     covariance: Array  # [Q, Q]
 
     @classmethod
-    def of(cls, gram: Array) -> Trend:
-        covariance = np.linalg.inv(gram[1:, 1:])
+    def of(cls, gram: Array, penalty: Tensor) -> Trend:
+        covariance = np.linalg.inv(gram[1:, 1:] + np.diag(penalty))
         return cls(covariance @ gram[1:, 0], covariance)
 
 
@@ -42,7 +46,9 @@ class Evaluation(NamedTuple):
 class Likelihood(ABC):
     """The negative restricted log-likelihood, less its constant, as an objective."""
 
-    _last: tuple[Array, Evaluation] | None = None
+    def __init__(self, parameters: Parameters, observations: Observations) -> None:
+        self._parameters, self._observations = parameters, observations
+        self._last: tuple[Array, Evaluation] | None = None
 
     @abstractmethod
     def evaluate(self, raw: Tensor) -> Evaluation: ...
@@ -57,7 +63,19 @@ class Likelihood(ABC):
         return self._remembered(raw).gradient.numpy()
 
     def trend(self, raw: Array) -> Trend:
-        return Trend.of(self._remembered(raw).gram.numpy())
+        penalty = self._observations.penalty(self._parameters, raw)
+        return Trend.of(self._remembered(raw).gram.numpy(), penalty)
+
+    def _of_gram(self, raw: Tensor, gram: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """As `restricted`, and the gradient in `raw` through the penalty."""
+        if not (is_penalised := self._observations.is_penalised).any():
+            return *restricted(gram), 0.0
+        with tf.GradientTape() as tape:
+            tape.watch(raw := constant(raw))
+            penalty = self._observations.penalty(self._parameters, raw)
+            loss, weights = restricted(gram + tf.linalg.diag(tf.pad(penalty, [[1, 0]])))
+            loss -= tf.reduce_sum(tf.math.log(penalty[is_penalised])) / 2
+        return loss, weights, tape.gradient(loss, raw, unconnected_gradients="zero")
 
     def _remembered(self, raw: Array) -> Evaluation:
         if self._last is None or not np.array_equal(self._last[0], raw):
@@ -68,20 +86,25 @@ class Likelihood(ABC):
 class RestrictedLikelihood(Likelihood):
     """In this process."""
 
-    def __init__(self, features: FeatureMap, inputs: Inputs, factorise: Factoriser) -> None:
-        self._features, self._inputs, self._factorise = features, inputs, factorise
+    def __init__(
+        self, features: FeatureMap, observations: Observations, factorise: Factoriser
+    ) -> None:
+        super().__init__(features.parameters, observations)
+        self._features, self._factorise = features, factorise
+        self._inputs = features.process.inputs(observations)
 
     def evaluate(self, raw: Tensor) -> Evaluation:
         """By TensorFlow alone when it is traced."""
-        factorisation = self._factorise(self._features.field(raw, self._inputs))
-        loss, weights = restricted(factorisation.gram)
-        gradient = self._features.pull_back(raw, self._inputs, factorisation.gradient(weights))
+        field, pull_back = self._features.forward(raw, self._inputs)
+        factorisation = self._factorise(field)
+        loss, weights, through_penalty = self._of_gram(raw, factorisation.gram)
+        gradient = pull_back(factorisation.gradient(weights)) + through_penalty
         return Evaluation(loss + factorisation.log_determinant / 2, gradient, factorisation.gram)
 
 
 def loss_constant(observations: Observations, scales: Scales) -> float:
     """What the objective leaves out of the loss, with the change back to the data's units."""
-    design, spreads = observations.design, scales.values.spread
+    design, spreads = observations.fixed_design, scales.values.spread
     # REML has one degree of freedom fewer for each coefficient.
     lost = design.shape[1] / len(spreads) * np.log(2 * np.pi * spreads**2).sum()
     twice = (

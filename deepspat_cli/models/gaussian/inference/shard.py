@@ -12,8 +12,8 @@ import numpy as np
 
 from deepspat_cli.backend import constant, tf
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
-from deepspat_cli.models.gaussian.process.field import Inputs
+from deepspat_cli.models.gaussian.components.inputs import Inputs
+from deepspat_cli.models.gaussian.process.feature_map import FeatureMap, PullBack
 from deepspat_cli.models.gaussian.solvers import vecchia
 from deepspat_cli.models.gaussian.solvers.solver import Factorisation
 from deepspat_cli.warp.stack import outermost
@@ -34,7 +34,7 @@ class Sites(NamedTuple):
         return cls(numbers, inputs.sites[:, numbers], inputs.site_response[numbers])
 
 
-class Rows(NamedTuple):
+class ShardRows(NamedTuple):
     """A shard's data, all as arrays."""
 
     inputs: Inputs
@@ -43,25 +43,24 @@ class Rows(NamedTuple):
     blocks: Array
 
     @classmethod
-    def of(cls, inputs: Inputs, columns: Array, blocks: Array) -> Rows:
+    def of(cls, inputs: Inputs, columns: Array, blocks: Array) -> ShardRows:
         """Those of all the rows that `blocks` hold."""
         rows, (blocks,) = vecchia.among_own_rows(len(columns), blocks)
         numbers, site = np.unique(inputs.site[rows], return_inverse=True)
         # An injective map of a line keeps its ends, so the first and last time set all rescalings.
         ends = [inputs.times.argmin(), inputs.times.argmax()]
         moments, time = np.unique(np.r_[ends, inputs.time[rows]], return_inverse=True)
-        own = Inputs(
+        held = Inputs(
             sites=inputs.sites[:, numbers],
             site_response=inputs.site_response[numbers],
             site=site,
             times=inputs.times[:, moments],
             time=time[len(ends) :],
             response=inputs.response[rows],
-            place=inputs.place[rows],
-            variance_covariates=inputs.variance_covariates[rows],
             error_variance=inputs.error_variance[rows],
+            of_components=tuple(given[rows] for given in inputs.of_components),
         )
-        return cls(own, numbers, columns[rows], blocks)
+        return cls(held, numbers, columns[rows], blocks)
 
 
 class Point(NamedTuple):
@@ -77,15 +76,15 @@ class Point(NamedTuple):
 
 class _Pass(NamedTuple):
     point: Point
-    inputs: Inputs
+    pull_back: PullBack
     factorisation: Factorisation
 
 
 class Shard:
-    def __init__(self, features: FeatureMap, rows: Rows) -> None:
+    def __init__(self, features: FeatureMap, rows: ShardRows) -> None:
         self._features = features
         self._own = Sites(rows.site_numbers, rows.inputs.sites, rows.inputs.site_response)
-        self._inputs = Inputs(*map(tf.constant, rows.inputs))
+        self._inputs = tf.nest.map_structure(tf.constant, rows.inputs)
         self._factorise = vecchia.factoriser(rows.columns, rows.blocks)
         self._latest: _Pass | None = None
 
@@ -109,7 +108,7 @@ class Shard:
         if latest is None or not latest.point.is_at(point):
             latest = self._pass(point)
         in_features = latest.factorisation.gradient(constant(weights))
-        return self._features.pull_back(point.raw, latest.inputs, in_features).numpy()
+        return latest.pull_back(in_features).numpy()
 
     def _pass(self, point: Point) -> _Pass:
         inputs = self._inputs.jittered(point.jitter)
@@ -118,7 +117,8 @@ class Shard:
             inputs = inputs._replace(
                 sites=constant(sites.points), site_response=tf.constant(sites.responses)
             )
-        return _Pass(point, inputs, self._factorise(self._features.field(point.raw, inputs)))
+        field, pull_back = self._features.forward(point.raw, inputs)
+        return _Pass(point, pull_back, self._factorise(field))
 
     def _with(self, guests: Sites) -> Sites:
         """Its own sites, and then the guests that are not among them.

@@ -14,18 +14,17 @@ from functools import partial
 
 import numpy as np
 
-from deepspat_cli.backend import Tensor, constant
+from deepspat_cli.backend import Tensor, constant, tf
 from deepspat_cli.data.dataset import Array
+from deepspat_cli.models.gaussian.components.inputs import Inputs
 from deepspat_cli.models.gaussian.inference.reml import (
     Evaluation,
     Likelihood,
     RestrictedLikelihood,
-    restricted,
 )
-from deepspat_cli.models.gaussian.inference.shard import Point, Rows, Shard, Sites
+from deepspat_cli.models.gaussian.inference.shard import Point, Shard, ShardRows, Sites
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.process.feature_map import Configure, FeatureMap
-from deepspat_cli.models.gaussian.process.field import Inputs
 from deepspat_cli.models.gaussian.process.process import Process
 from deepspat_cli.models.gaussian.solvers.solver import Solver
 from deepspat_cli.runtime.shards import Shards, Share, current_workers
@@ -39,21 +38,32 @@ def likelihoods(
     field = features.field(raw, inputs)
     if workers is None or (blocks := solver.separate_blocks(observations, field)) is None:
         factorise = solver.factoriser(observations, field)
-        return lambda jitter: RestrictedLikelihood(features, inputs.jittered(jitter), factorise)
+        return lambda jitter: RestrictedLikelihood(
+            features, observations.jittered(jitter), factorise
+        )
 
-    process, arrays = features.process, Inputs(*(tensor.numpy() for tensor in inputs))
+    process, arrays = features.process, tf.nest.map_structure(np.asarray, inputs)
 
     def recipe(share: Share) -> Callable[[], Shard]:
-        rows = Rows.of(arrays, observations.columns, blocks[share.of(len(blocks))])
+        rows = ShardRows.of(arrays, observations.columns, blocks[share.of(len(blocks))])
         return partial(_shard, process, solver.options.configured, rows)
 
     shards = Shards(workers, recipe, len(blocks))
-    return partial(SpreadLikelihood, shards, arrays, process.space.has_rescalings)
+    return partial(SpreadLikelihood, features, observations, shards, arrays)
 
 
 class SpreadLikelihood(Likelihood):
-    def __init__(self, shards: Shards[Shard], inputs: Inputs, warped: bool, jitter: float) -> None:
-        self._shards, self._inputs, self._warped, self._jitter = shards, inputs, warped, jitter
+    def __init__(
+        self,
+        features: FeatureMap,
+        observations: Observations,
+        shards: Shards[Shard],
+        inputs: Inputs,
+        jitter: float,
+    ) -> None:
+        super().__init__(features.parameters, observations)
+        self._shards, self._inputs, self._jitter = shards, inputs, jitter
+        self._warped = features.process.space.has_rescalings
         self._suspects = np.union1d(inputs.sites.argmin(axis=1), inputs.sites.argmax(axis=1))
         """The sites that have been outermost so far, which are likely to be so again."""
 
@@ -62,8 +72,8 @@ class SpreadLikelihood(Likelihood):
         point = Point(raw, self._jitter, Sites.among(self._inputs, self._outermost(raw)))
         log_determinants, grams = zip(*self._shards.each(Shard.sums, point), strict=True)
         gram = constant(sum(grams))
-        loss, weights = restricted(gram)
-        gradient = sum(self._shards.each(Shard.gradient, point, weights.numpy()))
+        loss, weights, gradient = self._of_gram(raw, gram)
+        gradient += sum(self._shards.each(Shard.gradient, point, weights.numpy()))
         return Evaluation(loss + sum(log_determinants) / 2, constant(gradient), gram)
 
     def _outermost(self, raw: Array) -> Array:
@@ -74,12 +84,12 @@ class SpreadLikelihood(Likelihood):
         """
         while self._warped:
             guests = Sites.among(self._inputs, self._suspects)
-            found = np.unique(np.concatenate(self._shards.each(Shard.outermost, raw, guests)))
-            if np.isin(found, self._suspects).all():
-                return found
-            self._suspects = np.union1d(self._suspects, found)
+            reached = np.unique(np.concatenate(self._shards.each(Shard.outermost, raw, guests)))
+            if np.isin(reached, self._suspects).all():
+                return reached
+            self._suspects = np.union1d(self._suspects, reached)
         return self._suspects
 
 
-def _shard(process: Process, configure: Configure, rows: Rows) -> Shard:
+def _shard(process: Process, configure: Configure, rows: ShardRows) -> Shard:
     return Shard(FeatureMap(process, configure), rows)

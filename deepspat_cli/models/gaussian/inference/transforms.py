@@ -2,7 +2,7 @@
 
 With W' W the inverse of that covariance, t the transform and X beta the trend, the loss is
 |W (t(y) - X beta)|^2 / 2 - sum log t'(y). The sum is over the values that are not censored. A
-censored row's stand-in moves with its limit, which gives the gradient of its true likelihood.
+censored row's pseudo-observation moves with its limit, which gives the gradient of its true likelihood.
 """
 
 from __future__ import annotations
@@ -12,6 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
+from deepspat_cli.backend import Tensor
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.responses import CurveFamily
@@ -22,13 +23,16 @@ SCALE_LIMITS = (-5.0, 5.0)
 
 
 def fitted(
-    observations: Observations, families: Sequence[CurveFamily], whitening: sparse.csr_array
+    observations: Observations,
+    families: Sequence[CurveFamily],
+    whitening: sparse.csr_array,
+    penalty: Tensor,
 ) -> Observations:
     """`observations` under the best transforms, found for one response after another."""
     for response, family in enumerate(families):
         parameters = family.start
         if len(parameters) and (observations.response == response).any():
-            parameters = _best(observations, response, family, whitening)
+            parameters = _best(observations, response, family, whitening, penalty)
         transforms = list(observations.transforms)
         transforms[response] = family.member(parameters).standardising(family.values)
         observations = observations.under(transforms)
@@ -36,17 +40,24 @@ def fitted(
 
 
 def _best(
-    observations: Observations, response: int, family: CurveFamily, whitening: sparse.csr_array
+    observations: Observations,
+    response: int,
+    family: CurveFamily,
+    whitening: sparse.csr_array,
+    penalty: Tensor,
 ) -> Array:
     from scipy.optimize import minimize  # here, as only a transform needs it
 
-    own = observations.response == response
-    rows = np.flatnonzero(own)[observations.measured[own].argsort()]  # a spline is then quicker
+    chosen = observations.response == response
+    rows = np.flatnonzero(chosen)[
+        observations.measured[chosen].argsort()
+    ]  # a spline is then quicker
     measured, exact = observations.measured[rows], observations.censoring[rows] == 0
     uncensored = measured[exact]
-    others = whitening @ (observations.columns[:, 0] - np.where(own, observations.values, 0))
-    of_own = whitening[:, rows]
-    trend = np.linalg.qr(whitening @ observations.design).Q
+    others = whitening @ (observations.columns[:, 0] - np.where(chosen, observations.values, 0))
+    of_rows = whitening[:, rows]
+    # A penalty is as a further row for each coefficient, whose value is zero.
+    trend = np.linalg.qr(np.vstack([whitening @ observations.design, np.diag(penalty) ** 0.5])).Q
 
     def loss(point: Array) -> float:
         log_scale, parameters = point[0], point[1:]
@@ -54,7 +65,8 @@ def _best(
         curve = family.member(parameters).curve
         heights = curve.forward(measured)
         scale = np.exp(log_scale) / heights.std()
-        white = others + of_own @ (scale * (heights - heights.mean()))
+        white = others + of_rows @ (scale * (heights - heights.mean()))
+        white = np.pad(white, (0, len(penalty)))
         white -= trend @ (trend.T @ white)
         jacobian = np.sum(np.log(scale) + curve.log_derivative(uncensored))
         return (white @ white / 2 - jacobian + family.penalty(parameters)) / len(measured)

@@ -1,4 +1,4 @@
-"""The exact prior. All follows from Sigma = K + W^-1, the covariance of the stand-ins."""
+"""The exact prior. All follows from the pseudo-observations' covariance, Sigma = K + W^-1."""
 
 from __future__ import annotations
 
@@ -47,11 +47,11 @@ class Dense(Precision):
     def variances(self) -> Array:
         return (1 - tf.linalg.diag_part(self._inverse).numpy() / self.weight) / self.weight
 
-    def gradient(self, mode: Pair, other: Pair) -> Tensor:
+    def gradient(self, first: Array, second: Array) -> Tensor:
         field, _, together = self._covariance
-        in_matrix = in_covariance(self._inverse, constant(mode[1]), constant(other[1]))
-        found = field.pull_back(np.arange(len(self.weight)), together * in_matrix)
-        return tf.pad(found, [[0, 1], [0, 0]])
+        in_matrix = in_covariance(self._inverse, constant(first[:, 1]), constant(second[:, 1]))
+        in_rows = field.pull_back(np.arange(len(self.weight)), together * in_matrix)
+        return tf.pad(in_rows, [[0, 1], [0, 0]])
 
     @cached_property
     def _inverse(self) -> Tensor:
@@ -71,4 +71,5 @@ def solve(matrix: Tensor, root: Tensor, response: Tensor) -> Tensor:
 
 @compiled
 def in_covariance(inverse: Tensor, first: Tensor, second: Tensor) -> Tensor:
-    return (inverse - first[:, None] * second - second[:, None] * first) / 2
+    products = tf.matmul(first, second, transpose_a=True)
+    return (inverse - products - tf.transpose(products)) / 2

@@ -1,10 +1,10 @@
-"""A proposal of the pilot, fitted to all the rows, with the stand-ins from which it predicts."""
+"""A proposal of the pilot, fitted to all the rows, with its pseudo-observations."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -13,20 +13,22 @@ from deepspat_cli.errors import ComputationError
 from deepspat_cli.models.gaussian.candidate import Candidate
 from deepspat_cli.models.gaussian.finished import Finished
 from deepspat_cli.models.gaussian.inference.estimate import (
-    ROWS_PER_TOLERANCE,
+    looseness_of,
     STAGES,
-    UNREPORTED,
     Estimate,
 )
 from deepspat_cli.models.gaussian.inference.reml import Trend
-from deepspat_cli.models.gaussian.laplace import choice
+from deepspat_cli.models.gaussian.inference.propagation import Working
+from deepspat_cli.models.gaussian.laplace.low_rank import with_terms
+from deepspat_cli.models.gaussian.laplace.pilot import JITTER
+from deepspat_cli.models.gaussian.observation_model import Task
 from deepspat_cli.models.gaussian.laplace.kriging import LatentSolver
-from deepspat_cli.models.gaussian.laplace.likelihood import LatentLikelihood
+from deepspat_cli.models.gaussian.laplace.likelihood import FAR_OFF, LaplaceLikelihood, LatentLikelihood
 from deepspat_cli.models.gaussian.laplace.mode import at_the_mode
 from deepspat_cli.models.gaussian.laplace.prior import Prior
 from deepspat_cli.models.gaussian.laplace.process import LatentProcess
-from deepspat_cli.models.gaussian.laplace.propagation import Sweep, propagated, trend_information
-from deepspat_cli.models.gaussian.laplace.sample import Sample, Working
+from deepspat_cli.models.gaussian.laplace.propagation import LatentSweep, propagated
+from deepspat_cli.models.gaussian.laplace.sample import Sample, with_pseudo, working_of
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.selection.search import Kind
 from deepspat_cli.models.gaussian.selection.weights import Proposal
@@ -34,107 +36,99 @@ from deepspat_cli.training import curvature
 from deepspat_cli.training.parameters import Strengths
 from deepspat_cli.training.trainer import Optimum, Trainer
 
-JITTER = 1e-6
-"""Is added to the variance of every latent value, which may have no nugget and share its site."""
-TREND_STEPS, SETTLED_TREND = 10, 0.01
-"""The most steps that further rows move the trend by, and the least, in standard errors."""
+SETTLED_TREND = 0.01
+"""The least step that the trend takes, in standard errors."""
 LONGEST_STEP = 2.0
 """On the standard scale, at any row. The likelihood is quadratic only so far."""
 
 
-class LastStages(NamedTuple):
-    approximation: type[LatentLikelihood]
-    solver: LatentSolver
-    rows: Observations
-    trainer: Trainer
+def finish(
+    task: Task, approximation: type[LatentLikelihood], kind: Kind, proposal: Proposal, leads: bool
+) -> Finished:
+    features, rows = proposal.start.features, task.observations
+    parameters = features.parameters
+    likelihood, optimum = _minimised(task, approximation, kind, proposal, leads)
+    raw, covariance = optimum.raw, np.full((parameters.reported.sum(),) * 2, np.nan)
+    if leads:
+        covariance = _covariance(likelihood, raw, proposal.start.strengths)
+    trend = Trend(likelihood.beta(raw), covariance=np.empty((0, 0)))
+    estimate = Estimate(features.process, parameters, raw, covariance, trend, JITTER)
+    candidate = Candidate(estimate, task.solver, rows, kind.name)
+    candidate = conditioned(candidate, working_of(likelihood.observations))
+    penalty, _ = likelihood.process.penalty(parameters, raw)
+    optimum = optimum._replace(loss=optimum.loss - penalty, penalty=optimum.penalty + penalty)
+    finished = Finished.of(candidate, proposal, optimum, contrasts=rows.size)
+    facts: dict[str, Any] = {"approximation": likelihood.name, "suited_family": likelihood.process.family.model_dump()}
+    if isinstance(likelihood, LaplaceLikelihood):
+        facts["laplace_is_far_off"] = likelihood.error(raw) > FAR_OFF
+    return finished._replace(details=finished.details | facts)
 
-    def finish(self, kind: Kind, proposal: Proposal, leads: bool) -> Finished:
-        """leads: whether its parameters are reported. If not, they need no standard errors."""
-        features, strengths = proposal.start.features, proposal.start.strengths
-        parameters = features.parameters
-        likelihood, optimum = self._minimised(kind, proposal, leads)
-        raw, covariance = optimum.raw, np.full((parameters.reported.sum(),) * 2, np.nan)
-        if leads:
-            covariance = _covariance(likelihood, raw, strengths)
-        trend = Trend(likelihood.beta(raw), covariance=np.empty((0, 0)))
-        found = Estimate(features.process, parameters, raw, covariance, trend, JITTER)
-        candidate = Candidate(found, self.solver, self.rows, kind.name)
-        candidate = with_stand_ins(candidate, Working.of(likelihood.observations))
-        penalty, _ = likelihood.process.penalty(parameters, raw)
-        optimum = optimum._replace(loss=optimum.loss - penalty, penalty=optimum.penalty + penalty)
-        finished = Finished.of(candidate, proposal, optimum)
-        return finished._replace(details=finished.details | choice.facts(likelihood, raw))
 
-    def _minimised(
-        self, kind: Kind, proposal: Proposal, leads: bool
-    ) -> tuple[LatentLikelihood, Optimum]:
-        """The likelihood has the stand-ins of the optimum."""
-        start, solver, rows = proposal.start, self.solver, self.rows
-        features, raw, observations = start.features, start.raw, rows.jittered(JITTER)
-        inputs, prepare = features.process.inputs(observations), partial(solver.prior_of, rows)
-        if proposal.observations.size == rows.size:
-            observations = replace(observations, stand_ins=proposal.observations.stand_ins)
-        looseness = max(1.0, rows.size / ROWS_PER_TOLERANCE) * (1 if leads else UNREPORTED)
-        for stage in STAGES:
-            likelihood = self.approximation(features, observations, prepare, raw)
-            optimum = self.trainer.minimize(
-                kind.prefix + stage,
-                likelihood,
-                features.parameters,
-                raw,
-                strengths=start.strengths,
-                curvature=start.curvature,
-                looseness=looseness,
-            )
-            before, raw = raw, optimum.raw
-            likelihood.start_from(raw)
-            observations = likelihood.observations
-            if not solver.outdated(features.field(before, inputs), features.field(raw, inputs)):
-                break
-        return likelihood, optimum
+def _minimised(
+    task: Task, approximation: type[LatentLikelihood], kind: Kind, proposal: Proposal, leads: bool
+) -> tuple[LatentLikelihood, Optimum]:
+    """The likelihood has the pseudo-observations of the optimum."""
+    start, solver, rows = proposal.start, cast(LatentSolver, task.solver), task.observations
+    features, raw, observations = start.features, start.raw, rows.jittered(JITTER)
+    inputs, prepare = features.process.inputs(observations), partial(solver.prior_of, rows)
+    if proposal.observations.size == rows.size:
+        observations = replace(observations, pseudo=proposal.observations.pseudo)
+    for stage in STAGES:
+        likelihood = approximation(features, observations, prepare, raw)
+        optimum = task.trainer.minimize(
+            kind.prefix + stage,
+            likelihood,
+            features.parameters,
+            raw,
+            strengths=start.strengths,
+            curvature=start.curvature,
+            looseness=looseness_of(rows, leads),
+        )
+        before, raw = raw, optimum.raw
+        likelihood.start_from(raw)
+        observations = likelihood.observations
+        if not solver.outdated(features.field(before, inputs), features.field(raw, inputs)):
+            break
+    return likelihood, optimum
 
 
 def sample_of(candidate: Candidate) -> Sample:
-    found = candidate.estimate
-    process = cast(LatentProcess, found.process)
-    return Sample.at(process, found.parameters, found.raw, candidate.observations)
+    estimate = candidate.estimate
+    process = cast(LatentProcess, estimate.process)
+    return Sample.at(process, estimate.parameters, estimate.raw, candidate.observations)
 
 
-def with_stand_ins(candidate: Candidate, start: Working | None = None) -> Candidate:
-    """For a `candidate` that has none. They give the trend its covariance too."""
-    beta = candidate.estimate.trend.beta
-    return _standing_on(candidate, _sweep(candidate, _prior(candidate, start), beta, start), beta)
+def conditioned(
+    candidate: Candidate, start: Working | None = None, trend_steps: int = 0
+) -> Candidate:
+    """A `candidate` that has no pseudo-observations, with those of expectation propagation.
 
+    They give the trend its covariance too. In up to so many `trend_steps`, Newton's method moves
+    the trend to where the rows put it.
+    """
+    rows, sample, posterior = candidate.observations, sample_of(candidate), candidate.posterior
+    solver, penalty = cast(LatentSolver, candidate.solver), np.asarray(posterior.penalty)
+    weight = (start or sample.start()).weight
+    of_field = solver.prior_of(rows, posterior.field, weight)(posterior.field)
+    prior, design = with_terms(of_field, rows.design, penalty), rows.fixed_design
 
-def given(candidate: Candidate, data: Dataset) -> Candidate:
-    """As `Candidate.given`. Newton's method moves the trend to where all the rows put it."""
-    process = cast(LatentProcess, candidate.estimate.process)
-    rows, known = process.scales.observed(data), candidate.estimate.parameters.by_name
-    wider = replace(
-        candidate, observations=rows, fitted_to=candidate.fitted_to or candidate.observations
-    )
-    is_free = np.array([not known[name].held for name in process.trend])
-    prior, beta, design = _prior(wider), wider.estimate.trend.beta.copy(), rows.design[:, is_free]
-    sweep = _sweep(wider, prior, beta)
-    for _ in range(TREND_STEPS if is_free.any() else 0):
-        gradient = design.T @ sweep.field[1]
-        step = np.linalg.solve(trend_information(sweep.precision, design), gradient)
+    beta, is_fixed = candidate.estimate.trend.beta.copy(), ~rows.is_penalised
+    sweep = _propagated(prior, sample, design @ beta[is_fixed], start)
+    for _ in range(trend_steps):
+        gradient = design.T @ sweep.pull
+        step = np.linalg.solve(sweep.precision.information(design), gradient)
         if step @ gradient < SETTLED_TREND**2:
             break
-        beta[is_free] += step / max(1.0, np.abs(design @ step).max() / LONGEST_STEP)
-        sweep = _sweep(wider, prior, beta, sweep.working)
-    return _standing_on(wider, sweep, beta)
+        beta[is_fixed] += step / max(1.0, np.abs(design @ step).max() / LONGEST_STEP)
+        sweep = _propagated(prior, sample, design @ beta[is_fixed], sweep.working)
+    beta[~is_fixed] = (sweep.pull @ rows.design)[~is_fixed] / penalty[~is_fixed]
+
+    precision = of_field(sweep.working.weight) if penalty.any() else sweep.precision
+    trend = Trend(beta, np.linalg.inv(precision.information(rows.design) + np.diag(penalty)))
+    return replace(candidate.with_trend(trend), observations=with_pseudo(rows, sweep.working))
 
 
-def _prior(candidate: Candidate, start: Working | None = None) -> Prior:
-    field, weight = candidate.posterior.field, (start or sample_of(candidate).start()).weight
-    solver = cast(LatentSolver, candidate.solver)
-    return solver.prior_of(candidate.observations, field, weight)(field)
-
-
-def _sweep(candidate: Candidate, prior: Prior, beta: Array, start: Working | None = None) -> Sweep:
-    """The last of expectation propagation, about the trend with the coefficients `beta`."""
-    sample, trend = sample_of(candidate), candidate.observations.design @ beta
+def _propagated(prior: Prior, sample: Sample, trend: Array, start: Working | None) -> LatentSweep:
     with np.errstate(all="ignore"):
         start = start or at_the_mode(prior, sample, trend)
         sweep = propagated(prior, sample, trend, start) if start else None
@@ -146,19 +140,12 @@ def _sweep(candidate: Candidate, prior: Prior, beta: Array, start: Working | Non
     return sweep
 
 
-def _standing_on(candidate: Candidate, sweep: Sweep, beta: Array) -> Candidate:
-    rows = candidate.observations
-    covariance = np.linalg.inv(trend_information(sweep.precision, rows.design))
-    estimate = replace(candidate.estimate, trend=Trend(beta, covariance))
-    return replace(candidate, estimate=estimate, observations=sweep.working.standing_for(rows))
-
-
 def _covariance(likelihood: LatentLikelihood, raw: Array, strengths: Strengths) -> Array:
     """Of the reported entries, but for the trend's: many, and nearly independent of the rest."""
     parameters = likelihood.features.parameters
     precision, reported = parameters.precision(strengths), parameters.reported
-    own = reported & np.isfinite(precision) & ~likelihood.process.in_trend(parameters)
+    varied = reported & np.isfinite(precision) & ~likelihood.in_trend
     information = np.zeros((parameters.size, parameters.size))
-    hessian = likelihood.hessian(raw, own)
-    information[np.ix_(own, own)] = hessian + np.diag(precision[own])
+    hessian = likelihood.hessian(raw, varied)
+    information[np.ix_(varied, varied)] = hessian + np.diag(precision[varied])
     return curvature.covariance(information[np.ix_(reported, reported)])

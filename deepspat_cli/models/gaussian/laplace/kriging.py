@@ -1,4 +1,4 @@
-"""The solvers of a latent field: each gives its prior, and predicts from the stand-ins."""
+"""The solvers of a latent field: each gives its prior, and predicts from the pseudo-observations."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from deepspat_cli.backend import Tensor, chunks, constant, tf
+from deepspat_cli.covariance.kernel import NOISE
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.laplace import dense, sparse
 from deepspat_cli.models.gaussian.laplace.prior import PriorOf
@@ -59,10 +60,10 @@ class LatentNeighbours(NearestNeighbours):
         return sparse.prior_of(wider.separate_blocks(observations, field), neighbors, field, weight)
 
     def kriging(self, observations: Observations, field: Field, columns: Array) -> Kriging:
-        """A few stand-ins say little of a new row. So it is kriged from its neighbours' latent
-        values instead, whose means and covariances are those given all the stand-ins."""
-        assert observations.stand_ins
-        noise = observations.stand_ins.variance
+        """A few pseudo-observations say little of a new row. So it is kriged from its neighbours' latent
+        values instead, whose means and covariances are those given all the pseudo-observations."""
+        assert observations.pseudo
+        noise = observations.pseudo.variance
         latent = field.with_more_noise(-noise)
         precision = self.prior_of(observations, latent, 1 / noise)(latent)(1 / noise)
         assert isinstance(precision, sparse.Sparse)
@@ -93,7 +94,7 @@ def _given_latent_values(latent: Field, near: Array, new: Tensor) -> tuple[Array
     blocks = np.c_[near, blank + 1 + np.arange(len(near))]
     both = vecchia.sized(latent._replace(features=tf.concat([latent.features, new], 0)), blocks)
     b = sparse.whitening(both, vecchia.in_chunks(blocks, blank))[: len(near)]
-    nugget = latent.kernel.split(new).noise.numpy()
+    nugget = new[:, NOISE].numpy()
     return -b[:, :-1] / b[:, -1:], (b[:, -1] ** -2 - nugget).clip(0)
 
 

@@ -8,9 +8,9 @@ The first two terms are level in f. The third is not: its gradient in the latent
 s = diag((K^-1 + W)^-1) W' / 2. The mode solves score = K^-1 f, so with C the rows' curvature and
 t = (K^-1 + C)^-1 s, its move adds to the gradient that of t' (score - K^-1 f) with f held.
 
-That of expectation propagation has the mean and the weights of its stand-ins for f and W, and
-their `Sweep.log_factors` for the rows' kernels. It is level in the stand-ins, so its gradient is
-that with them held.
+That of expectation propagation has the mean and the weights of its pseudo-observations for f and
+W, and their `Sweep.log_factors` for the rows' kernels. It is level in the pseudo-observations, so
+its gradient is that with them held.
 """
 
 from __future__ import annotations
@@ -24,14 +24,15 @@ from typing import ClassVar, NamedTuple, cast
 
 import numpy as np
 
-from deepspat_cli.backend import Tensor
+from deepspat_cli.backend import constant, tf
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.models.gaussian.laplace import tilting
+from deepspat_cli.models.gaussian.inference.propagation import Working
+from deepspat_cli.models.gaussian.laplace.low_rank import LowRank, with_terms
 from deepspat_cli.models.gaussian.laplace.mode import at_the_mode, find_mode
-from deepspat_cli.models.gaussian.laplace.prior import Prior, PriorOf
+from deepspat_cli.models.gaussian.laplace.prior import Pair, Precision, Prior, PriorOf
 from deepspat_cli.models.gaussian.laplace.process import LatentProcess
-from deepspat_cli.models.gaussian.laplace.propagation import SETTLED, Sweep, propagated
-from deepspat_cli.models.gaussian.laplace.sample import Sample, Working, in_raw
+from deepspat_cli.models.gaussian.laplace.propagation import SETTLED, family_scores, propagated, sweep_at
+from deepspat_cli.models.gaussian.laplace.sample import Sample, in_raw, with_pseudo
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.process.field import Field
@@ -39,6 +40,9 @@ from deepspat_cli.training import curvature
 
 TOLERANCE = 1e-7
 """Of the solution for t."""
+FAR_OFF = 0.2
+"""In simulations `LaplaceLikelihood.error` was below 0.16 at every sound peak, and above 0.6 at
+every false one."""
 FOR_DIFFERENCES = 1e-8
 """How well propagation must settle for its gradient to be differenced."""
 
@@ -47,10 +51,13 @@ Prepare = Callable[[Field, Array], PriorOf]
 
 
 class _Evaluation(NamedTuple):
-    """A loss without the family's constant, and the gradient of the whole."""
+    """A loss without the family's constant, and what gives the gradient of the whole."""
 
     loss: float
-    in_features: Tensor
+    precision: Precision
+    first: Pair
+    second: Pair
+    """As the arguments of `Precision.gradient`."""
     in_trend: Array
     """[N]: in each row's."""
     in_family: dict[str, Array]
@@ -59,7 +66,7 @@ class _Evaluation(NamedTuple):
 class LatentLikelihood(ABC):
     """The negative log-likelihood and `LatentProcess.penalty`, as an objective.
 
-    Every search for stand-ins starts from those of `observations`, and not from the last ones.
+    Every search for pseudo-observations starts from those of `observations`, not from the last.
     So a loss does not depend on those before it, and a resumed fit retraces its steps.
     """
 
@@ -72,7 +79,10 @@ class LatentLikelihood(ABC):
         """For points near `raw`."""
         self.features, self.observations = features, observations
         self.process = cast(LatentProcess, features.process)
-        self._inputs = self.process.inputs(replace(observations, stand_ins=None))
+        fitted = np.array(self.process.trend_names)[observations.terms]
+        self.in_trend = np.isin(features.parameters.names, fitted)
+        """A mask of the raw entries that are the coefficients of `observations.fixed_design`."""
+        self._inputs = self.process.inputs(replace(observations, pseudo=None))
         self._last: tuple[Array, tuple[float, Array]] | None = None
         self._prior_of = prepare(features.field(raw, self._inputs), self.sample(raw).start().weight)
         self.start_from(raw)
@@ -90,61 +100,75 @@ class LatentLikelihood(ABC):
         return self(raw)[1]
 
     def hessian(self, raw: Array, entries: Array) -> Array:
-        """In the masked `entries`, where the stand-ins are those of `raw`."""
+        """In the masked `entries`, where the pseudo-observations are those of `raw`."""
         return curvature.hessian(self, raw, entries)
 
-    def prior(self, raw: Array) -> Prior:
-        return self._prior_of(self.features.field(raw, self._inputs))
+    def prior(self, raw: Array, field: Field | None = None) -> Prior:
+        penalty = np.asarray(self.observations.penalty(self.features.parameters, raw))
+        of_field = self._prior_of(field or self.features.field(raw, self._inputs))
+        return with_terms(of_field, self.observations.design, penalty)
 
     def sample(self, raw: Array) -> Sample:
         return Sample.at(self.process, self.features.parameters, raw, self.observations)
 
     def beta(self, raw: Array) -> Array:
-        return raw[self.process.in_trend(self.features.parameters)]
+        """[Q], with zeros for the penalised coefficients, which are part of the prior."""
+        beta = np.zeros(len(self.observations.terms))
+        beta[~self.observations.is_penalised] = raw[self.in_trend]
+        return beta
 
     def trend(self, raw: Array) -> Array:
         return self.observations.design @ self.beta(raw)
 
     def start_from(self, raw: Array) -> None:
-        """Give `observations` the stand-ins of `raw`, if they can be found."""
+        """Give `observations` the pseudo-observations of `raw`, if they can be found."""
         sample = self.sample(raw)
         with np.errstate(all="ignore"):
-            working = self._stand_ins(self.prior(raw), sample, self.trend(raw)) or sample.start()
-        self.observations, self._last = working.standing_for(self.observations), None
+            working = self._working(self.prior(raw), sample, self.trend(raw)) or sample.start()
+        self.observations, self._last = with_pseudo(self.observations, working), None
 
     @abstractmethod
-    def _stand_ins(self, prior: Prior, sample: Sample, trend: Array) -> Working | None: ...
+    def _working(self, prior: Prior, sample: Sample, trend: Array) -> Working | None: ...
 
     @abstractmethod
     def _evaluate(self, prior: Prior, sample: Sample, trend: Array) -> _Evaluation | None: ...
 
     def _loss_and_gradient(self, raw: Array) -> tuple[float, Array]:
         sample, parameters = self.sample(raw), self.features.parameters
-        if (found := self._evaluate(self.prior(raw), sample, self.trend(raw))) is None:
+        field, pull_back = self.features.forward(raw, self._inputs)
+        if (result := self._evaluate(self.prior(raw, field), sample, self.trend(raw))) is None:
             return math.nan, np.full(len(raw), np.nan)
-        gradient = self.features.pull_back(raw, self._inputs, found.in_features).numpy()
-        gradient[self.process.in_trend(parameters)] = found.in_trend @ self.observations.design
-        in_family = in_raw(parameters, sample, found.in_family)
-        gradient[self.process.in_family(parameters)] = [scores.sum() for scores in in_family]
+        loss, precision, first, second, in_trend, in_family = result
+        gradient = pull_back(precision.gradient(first[None], second[None])).numpy()
+        gradient[self.in_trend] = in_trend @ self.observations.fixed_design
+        in_family_raw = in_raw(parameters, sample, in_family)
+        gradient[self.process.in_family(parameters)] = [scores.sum() for scores in in_family_raw]
+        if isinstance(precision, LowRank):
+            with tf.GradientTape() as tape:
+                tape.watch(watched := constant(raw))
+                of_terms = self.observations.penalty(parameters, watched)
+                of_terms = of_terms[self.observations.is_penalised]
+            in_terms = constant(precision.in_penalty(first, second))
+            gradient += tape.gradient(of_terms, watched, in_terms, unconnected_gradients="zero")
         penalty, in_penalty = self.process.penalty(parameters, raw)
-        return found.loss - float(sample.log_constant()) + penalty, gradient + in_penalty
+        return loss - float(sample.log_constant()) + penalty, np.asarray(gradient + in_penalty)
 
 
 class LaplaceLikelihood(LatentLikelihood):
     name = "laplace"
 
     def error(self, raw: Array) -> float:
-        """How far the rows' kernels are from the normal ones that stand in for them, about `raw`:
+        """How far the rows' kernels are from the normal ones that replace them, about `raw`:
         the sum of the sizes of the corrections, for each effective latent value."""
         prior, sample, trend = self.prior(raw), self.sample(raw), self.trend(raw)
         with np.errstate(all="ignore"):
-            if (sweep := Sweep.of(prior, sample, trend, sample.start())) is None:
+            if (sweep := sweep_at(prior, sample, trend, sample.start())) is None:
                 return math.nan
             at_mode = sample.expansion(trend + sweep.field[0]).log_kernel
             corrections = np.abs(sweep.log_factors() - at_mode)
         return float(corrections.sum() / max(sweep.working.weight @ sweep.variance, 1.0))
 
-    def _stand_ins(self, prior: Prior, sample: Sample, trend: Array) -> Working | None:
+    def _working(self, prior: Prior, sample: Sample, trend: Array) -> Working | None:
         return at_the_mode(prior, sample, trend)
 
     def _evaluate(self, prior: Prior, sample: Sample, trend: Array) -> _Evaluation | None:
@@ -155,7 +179,9 @@ class LaplaceLikelihood(LatentLikelihood):
         t = precision.solve(in_weight * local.weight_slope, TOLERANCE, local.curvature)
         return _Evaluation(
             loss=mode.loss + precision.log_determinant() / 2,
-            in_features=precision.gradient(mode.field, mode.field / 2 - t),
+            precision=precision,
+            first=mode.field,
+            second=mode.field / 2 - t,
             in_trend=t[1] - local.score,
             in_family=sample.scores(mode.latent, of_weight=in_weight, of_score=t[0]),
         )
@@ -173,8 +199,8 @@ class PropagatedLikelihood(LatentLikelihood):
         closer.start_from(raw)
         return curvature.hessian(closer, raw, entries)
 
-    def _stand_ins(self, prior: Prior, sample: Sample, trend: Array) -> Working | None:
-        start = sample.start() if self.observations.stand_ins else at_the_mode(prior, sample, trend)
+    def _working(self, prior: Prior, sample: Sample, trend: Array) -> Working | None:
+        start = sample.start() if self.observations.pseudo else at_the_mode(prior, sample, trend)
         sweep = propagated(prior, sample, trend, start, self._settled) if start else None
         return sweep.working if sweep else None
 
@@ -184,9 +210,11 @@ class PropagatedLikelihood(LatentLikelihood):
         (field, pull), precision = sweep.field, sweep.precision
         return _Evaluation(
             loss=(field @ pull + precision.log_determinant()) / 2 - sweep.log_factors().sum(),
-            in_features=precision.gradient(sweep.field, sweep.field / 2),
+            precision=precision,
+            first=sweep.field,
+            second=sweep.field / 2,
             in_trend=-pull,
-            in_family=tilting.family_scores(sample, sweep.cavity),
+            in_family=family_scores(sample, sweep.cavity),
         )
 
 

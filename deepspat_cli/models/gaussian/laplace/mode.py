@@ -8,7 +8,8 @@ import numpy as np
 
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.laplace.prior import Pair, Prior
-from deepspat_cli.models.gaussian.laplace.sample import Expansion, Sample, Working
+from deepspat_cli.models.gaussian.laplace.sample import LEAST_WEIGHT, Expansion, Sample
+from deepspat_cli.models.gaussian.inference.propagation import Working
 
 MOST_STEPS = 100
 HALVINGS = 30
@@ -39,13 +40,15 @@ class Mode(NamedTuple):
 
 
 def at_the_mode(prior: Prior, sample: Sample, trend: Array) -> Working | None:
-    """The stand-ins of Laplace's approximation."""
-    mode = find_mode(prior, sample, trend)
-    return Working.at(mode.latent, mode.local) if mode else None
+    """Laplace's pseudo-observations, which have the rows' score and weight there."""
+    if (mode := find_mode(prior, sample, trend)) is None:
+        return None
+    weight = mode.local.weight.clip(LEAST_WEIGHT)
+    return Working(mode.latent + mode.local.score / weight, weight)
 
 
 def find_mode(prior: Prior, sample: Sample, trend: Array) -> Mode | None:
-    """From the field that the sample's stand-ins give. None if there is none to be found."""
+    """From the field that the sample's `start` gives. None if there is none to be found."""
     start = sample.start()
     precision = prior(start.weight)
     first = precision.solve(start.weight * (start.response - trend), STEP_TOLERANCE)

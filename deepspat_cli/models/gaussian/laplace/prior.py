@@ -38,8 +38,20 @@ class Precision(ABC):
         """[N]: its derivative in the weights, which is the diagonal of the inverse."""
 
     @abstractmethod
-    def gradient(self, mode: Pair, other: Pair) -> Tensor:
-        """That of log|I + K W| / 2 + x' K^-1 y in the features, with the two vectors held."""
+    def gradient(self, first: Array, second: Array) -> Tensor:
+        """That of log|I + K W| / 2 + the sum of x' K^-1 y in the features, with the vectors held.
+
+        `first` and `second` are [J, 2, N]: the pairs of J vectors x, and of as many y.
+        """
+
+    def information(self, design: Array) -> Array:
+        """[Q, Q]: X' (K + W^-1)^-1 X"""
+        information = self.kriged(design)[:, 1] @ design
+        return (information + information.T) / 2
+
+    def kriged(self, design: Array, tolerance: float = 1e-5) -> Array:
+        """[Q, 2, N]: the field, were each column of `design` the pseudo-observations."""
+        return np.array([self.solve(self.weight * column, tolerance) for column in design.T])
 
     def solve(self, right: Array, tolerance: float, weight: Array | None = None) -> Pair:
         """By conjugate gradients, which allow another `weight` than the one that was factorised.
@@ -47,20 +59,20 @@ class Precision(ABC):
         If some are negative and the matrix proves indefinite, the result still leads downhill.
         """
         weight = self.weight if weight is None else weight
-        found, direction = np.zeros((2, len(right))), self.nearly_solve(right)
+        solution, direction = np.zeros((2, len(right))), self.nearly_solve(right)
         size = first_size = right @ direction[0]
         for iteration in range(MOST_ITERATIONS):
             image = direction[1] + weight * direction[0]
             if not (curvature := direction[0] @ image) > 0:
-                return found if iteration else direction
-            found += size / curvature * direction
+                return solution if iteration else direction
+            solution += size / curvature * direction
             right = right - size / curvature * image
             guess = self.nearly_solve(right)
             last, size = size, right @ guess[0]
             if not size > tolerance**2 * first_size:
                 break
             direction = guess + size / last * direction
-        return found
+        return solution
 
 
 Prior = Callable[[Array], Precision]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -14,9 +15,9 @@ from deepspat_cli.families import Family
 from deepspat_cli.families.links import Log
 from deepspat_cli.families.student_t import robust_sd
 from deepspat_cli.models.gaussian.checks import GREATEST_VARIANCE
-from deepspat_cli.models.gaussian.observations import Standard
 from deepspat_cli.models.gaussian.options import GaussianOptions
 from deepspat_cli.models.gaussian.process.process import Process
+from deepspat_cli.models.gaussian.standard import Scales, Standard
 from deepspat_cli.predictive.transform import Transform
 from deepspat_cli.training.parameters import Interval, Parameter, Parameters, Values
 from deepspat_cli.warp.options import Warp
@@ -41,39 +42,40 @@ class LatentProcess(Process):
     has_nugget: bool
 
     @classmethod
-    def of(cls, model: GaussianOptions, warp: Warp, data: Dataset) -> LatentProcess:
-        plain, family = Process.of(model, warp, data), model.law
+    def beneath(cls, model: GaussianOptions, warp: Warp, data: Dataset) -> LatentProcess:
+        family = model.law
         assert family
         seen = np.isfinite(data.values[:, 0])
         y, effort = data.values[seen, 0], data.efforts[seen]
         given = model.init | model.fixed  # which are as the user knows them
         if not any(parameter.name in given for parameter in family.parameters(y, effort)):
             family = family.suited_to(y)
-        scales = plain.scales._replace(values=_standard(family, y, effort))
+        scales = Scales.of(data)._replace(values=_standard(family, y, effort))
+        plain = Process.of(model, warp, data, scales)
         return cls(
-            **vars(replace(plain, scales=scales)),
+            **vars(plain),
             family=family,
             of_family=family.parameters(y, effort),
-            trend=plain.trend_names(data.encoding),
+            trend=list(compress(plain.trend_names, ~plain.mean.is_penalised)),
             has_nugget=family.needs_a_nugget(data.efforts) and len(y) > 0,
         )
 
     def parameters(self) -> list[Parameter]:
-        found = {parameter.name: parameter for parameter in super().parameters()}
+        named = {parameter.name: parameter for parameter in super().parameters()}
         if not self.has_nugget:
-            found["nugget"] = replace(found["nugget"], value=0.0, held=True)
+            named["nugget"] = replace(named["nugget"], value=0.0, held=True)
         if not self.family.link.has_units:
-            found["variance"] = replace(found["variance"], interval=VARIANCE)
-        if "smoothness" in found:
-            found["smoothness"] = replace(found["smoothness"], interval=SMOOTHNESS)
-        return [*found.values(), *self.of_family, *(Parameter(name, 0.0) for name in self.trend)]
+            named["variance"] = replace(named["variance"], interval=VARIANCE)
+        if "smoothness" in named:
+            named["smoothness"] = replace(named["smoothness"], interval=SMOOTHNESS)
+        return [*named.values(), *self.of_family, *(Parameter(name, 0.0) for name in self.trend)]
 
     def log_rates(self, transforms: Sequence[Transform]) -> Array:
         return self.scales.values.spread * isinstance(self.family.link, Log)
 
     def family_values(self, values: Values) -> Values:
         """Those among all `values`, in the data's units."""
-        return {own.name: own.unit * values[own.name] for own in self.of_family}
+        return {each.name: each.unit * values[each.name] for each in self.of_family}
 
     def penalty(self, parameters: Parameters, raw: Array) -> tuple[float, Array]:
         """With its gradient: none up to LARGE_SD, and then that of a normal prior as wide again.
@@ -99,15 +101,12 @@ class LatentProcess(Process):
                 "but do not interpret the variance or the trend."
             )
 
-    def in_trend(self, parameters: Parameters) -> Array:
-        """A mask of the raw entries that are the trend's coefficients."""
-        return np.isin(parameters.names, self.trend)
-
     def in_family(self, parameters: Parameters) -> Array:
-        return np.isin(parameters.names, [own.name for own in self.of_family])
+        return np.isin(parameters.names, [each.name for each in self.of_family])
 
     def beyond_the_features(self, parameters: Parameters) -> Array:
-        return self.in_trend(parameters) | self.in_family(parameters)
+        further = np.isin(parameters.names, self.trend) | self.in_family(parameters)
+        return further | super().beyond_the_features(parameters)
 
 
 def _standard(family: Family, y: Array, effort: Array) -> Standard:

@@ -7,6 +7,7 @@ import numpy as np
 from deepspat_cli.data.dataset import Array, Dataset, distinct
 from deepspat_cli.errors import InputError, RowsError
 from deepspat_cli.families import FAMILIES, Family
+from deepspat_cli.models.gaussian.laplace.kriging import LATENT_SOLVERS
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.options import NORMAL, GaussianOptions
 
@@ -40,7 +41,7 @@ def check_keys(model: GaussianOptions, data: Dataset) -> None:
         for key in FOR_NORMAL_DATA
     }
     conflicts |= {
-        "model.solver: frk": model.solver == "frk",
+        f"model.solver: {model.solver}": model.solver not in ("auto", *LATENT_SOLVERS),
         "model.zonal_trend: auto": model.zonal_trend == "auto",
         "several responses": len(data.encoding.responses) > 1,
         "data.error_sd": bool(data.encoding.error_sd),
@@ -80,11 +81,11 @@ def check_overlap(family: Family, observations: Observations) -> None:
             f"'{name}' is {state} in every row that is fitted, so there is nothing to map; "
             "check data.response and data.select"
         )
-    design = observations.design
+    design = observations.fixed_design
     if design.shape[1] == 1 or not side.any():
         return
     some = observations.take(np.arange(0, len(y), len(y) // FIRST_ROWS + 1))
-    if not (some.redundant_terms().any() or _is_separated(some.design, side[some.row])):
+    if not (some.redundant_terms().any() or _is_separated(some.fixed_design, side[some.row])):
         return
     if _is_separated(design, side):
         terms = np.array(encoding.terms(encoding.covariates))[_culprits(design, side)]

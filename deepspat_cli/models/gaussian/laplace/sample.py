@@ -12,14 +12,15 @@ import numpy as np
 from deepspat_cli.backend import Tensor, compiled, constant, tf
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.families import Family
+from deepspat_cli.models.gaussian.inference.propagation import Working
 from deepspat_cli.models.gaussian.laplace.process import LatentProcess
-from deepspat_cli.models.gaussian.observations import Observations, StandIns
+from deepspat_cli.models.gaussian.observations import Observations, PseudoData
 from deepspat_cli.training.parameters import Parameter, Parameters, Values
 
 VANISHING_WEIGHT = 1e-10
 """Is added to every weight, so that it can divide."""
 LEAST_WEIGHT = 1e-6
-"""Of a stand-in, whose variance must leave the nugget some digits."""
+"""Of a pseudo-observation, whose variance must leave the nugget some digits."""
 
 
 class Expansion(NamedTuple):
@@ -30,31 +31,18 @@ class Expansion(NamedTuple):
     curvature: Array
     """Minus the second derivative."""
     weight: Array
-    """The same, unless the family has a stand-in for it."""
+    """The same, unless the family gives a weight in its place."""
     weight_slope: Array
 
 
-class Working(NamedTuple):
-    """[N] each: normal measurements of the latent values, which stand in for the rows."""
+def working_of(observations: Observations) -> Working:
+    assert observations.pseudo
+    return Working(observations.columns[:, 0], 1 / observations.pseudo.variance)
 
-    response: Array
-    weight: Array
-    """The reciprocal of the variance."""
 
-    @classmethod
-    def at(cls, latent: Array, local: Expansion) -> Working:
-        """Those with the same score and weight."""
-        weight = local.weight.clip(LEAST_WEIGHT)
-        return cls(latent + local.score / weight, weight)
-
-    @classmethod
-    def of(cls, observations: Observations) -> Working:
-        assert observations.stand_ins
-        return cls(observations.columns[:, 0], 1 / observations.stand_ins.variance)
-
-    def standing_for(self, observations: Observations) -> Observations:
-        shift = self.response - observations.values
-        return replace(observations, stand_ins=StandIns(shift, 1 / self.weight, 0 * shift))
+def with_pseudo(observations: Observations, working: Working) -> Observations:
+    shift = working.response - observations.values
+    return replace(observations, pseudo=PseudoData(shift, 1 / working.weight, 0 * shift))
 
 
 class _Rows(NamedTuple):
@@ -79,7 +67,7 @@ class Sample:
     ) -> Sample:
         named = parameters.unpack(raw)
         values = {
-            own.name: _value(parameters.by_name[own.name], named) for own in process.of_family
+            each.name: _value(parameters.by_name[each.name], named) for each in process.of_family
         }
         return cls(process, observations, process.family_values(values))
 
@@ -93,8 +81,8 @@ class Sample:
         return {name: float(value) for name, value in self.values.items()}
 
     def expansion(self, latent: Array) -> Expansion:
-        found = _graphs(self.process.family).expansion(self._rows, constant(latent), self.values)
-        return Expansion(*found.numpy())
+        graph = _graphs(self.process.family).expansion
+        return Expansion(*graph(self._rows, constant(latent), self.values).numpy())
 
     def log_constant(self) -> Tensor:
         return _graphs(self.process.family).log_constant(self._rows, self.values)
@@ -107,14 +95,14 @@ class Sample:
         if not self.values:
             return {}
         vectors = map(constant, (latent, of_weight, of_score))
-        found = _graphs(self.process.family).scores(self._rows, self.values, *vectors)
-        return {name: each.numpy() for name, each in found.items()}
+        scores = _graphs(self.process.family).scores(self._rows, self.values, *vectors)
+        return {name: each.numpy() for name, each in scores.items()}
 
     def start(self) -> Working:
-        """The rows' stand-ins. Failing those, each row measures the latent value that suits it,
-        with the weight that it has at the centre of the data."""
-        if self.observations.stand_ins:
-            return Working.of(self.observations)
+        """The rows' pseudo-observations. Failing those, each row measures the latent value that
+        suits it, with the weight that it has at the centre of the data."""
+        if self.observations.pseudo:
+            return working_of(self.observations)
         peak = self.process.family.peak(self.observations.measured, self.effort, self.numbers)
         weight = self.expansion(np.zeros(len(peak))).weight
         return Working(self.process.scales.values(peak), weight.clip(LEAST_WEIGHT))
@@ -127,10 +115,10 @@ class Sample:
 
 def in_raw(parameters: Parameters, sample: Sample, scores: dict[str, Array]) -> list[Array]:
     """`Sample.scores` in the raw entries of the family, without any that are held."""
-    fitted = [own for name in scores if not (own := parameters.by_name[name]).held]
     return [
-        scores[own.name] * own.unit * own.interval.derivative(sample.numbers[own.name] / own.unit)
-        for own in fitted
+        score * each.unit * each.interval.derivative(sample.numbers[name] / each.unit)
+        for name, score in scores.items()
+        if not (each := parameters.by_name[name]).held
     ]
 
 
@@ -169,8 +157,8 @@ def _derivatives(family: Family, rows: _Rows, latent: Tensor, values: Values) ->
             on_link = rows.centre + rows.spread * latent
             log_kernel = family.log_kernel(rows.y, on_link, rows.effort, values)
         score = first.gradient(log_kernel, latent)
-    curvature, own = -second.gradient(score, latent), family.weight(rows.y, on_link, values)
-    weight = curvature if own is None else own * rows.spread**2
+    curvature, stated = -second.gradient(score, latent), family.weight(rows.y, on_link, values)
+    weight = curvature if stated is None else stated * rows.spread**2
     return [log_kernel, score, curvature, weight + VANISHING_WEIGHT]
 
 

@@ -26,11 +26,11 @@ Parts = Iterator[tuple[Tensor, Tensor]]
 """Blocks [B, k], each lot with the gradient [B, k, F] in their features."""
 
 
-def _sweeps() -> Any:
+def _loops() -> Any:
     """Numba is loaded on first use."""
-    from deepspat_cli.models.gaussian.laplace import sweeps
+    from deepspat_cli.cpu import sparse_factor
 
-    return sweeps
+    return sparse_factor
 
 
 def prior_of(blocks: Array, neighbors: int, field: Field, weight: Array) -> PriorOf:
@@ -46,7 +46,7 @@ class Pattern:
 
     def __init__(self, blocks: Array, neighbors: int) -> None:
         """V has entries for whole `blocks`, and U for so many of the nearest `neighbors`."""
-        blocks = blocks[_sweeps().parents_first(blocks)]
+        blocks = blocks[_loops().parents_first(blocks)]
         self.row = blocks[:, -1].copy()
         """[N]: that of each rank."""
         self.rank = np.append(np.argsort(self.row), len(blocks)).astype(np.uint32)
@@ -72,11 +72,11 @@ class Sparse(Precision):
     def __init__(self, covariance: _Covariance, weight: Array) -> None:
         self._pattern, self._field, self._prior = covariance
         self.weight = weight
-        self._root = _sweeps().factorise(*self._sparse_prior, weight[self._pattern.row])
+        self._root = _loops().factorise(*self._sparse_prior, weight[self._pattern.row])
 
     def nearly_solve(self, right: Array) -> Pair:
-        found = _sweeps().solve(*self._sparse_prior, self._root, right[self._pattern.row])
-        return found.take(self._pattern.rank[:-1], axis=1)
+        solved = _loops().solve(*self._sparse_prior, self._root, right[self._pattern.row])
+        return solved.take(self._pattern.rank[:-1], axis=1)
 
     def log_determinant(self) -> float:
         return 2 * np.log(self._root[:, -1] / self._prior[:, -1]).sum()
@@ -87,17 +87,18 @@ class Sparse(Precision):
     def variances_of_sums(self, rows: Array, weights: Array) -> Array:
         """[n]: of the sums of the latent values at `rows` [n, k], with these `weights`."""
         pattern = self._pattern
-        return _sweeps().variances_of_sums(pattern.ranks, self._root, pattern.rank[rows], weights)
+        return _loops().variances_of_sums(pattern.ranks, self._root, pattern.rank[rows], weights)
 
-    def gradient(self, mode: Pair, other: Pair) -> Tensor:
-        return scatter(self._parts(np.append(mode[0], 0), np.append(other[0], 0)), self._features)
+    def gradient(self, first: Array, second: Array) -> Tensor:
+        with_blank = (np.pad(pairs[:, 0], [(0, 0), (0, 1)]) for pairs in (first, second))
+        return scatter(self._parts(*with_blank), self._features)
 
-    def _parts(self, x: Array, y: Array) -> Parts:
+    def _parts(self, first: Array, second: Array) -> Parts:
         blocks = self._pattern.blocks
         for part in chunks(len(blocks), blocks.shape[1] * self._features.shape[1]):
-            xs, ys, own = x[blocks[part]], y[blocks[part]], self._prior[part]
-            in_factor = _dots(own, xs) * ys + _dots(own, ys) * xs
-            in_factor += self._derivatives[0][part]
+            factor, in_factor = self._prior[part], self._derivatives[0][part].copy()
+            for x, y in zip(first[:, blocks[part]], second[:, blocks[part]], strict=True):
+                in_factor += _dots(factor, x) * y + _dots(factor, y) * x
             yield from _through_blocks(self._field, blocks[part], in_factor)
 
     @property
@@ -111,7 +112,7 @@ class Sparse(Precision):
     @cached_property
     def _derivatives(self) -> tuple[Array, Array]:
         """Of half the log-determinant, in U and in the weights."""
-        return _sweeps().derivatives(*self._sparse_prior, self._root)
+        return _loops().derivatives(*self._sparse_prior, self._root)
 
 
 def whitening(field: Field, pieces: list[Tensor]) -> Array:
@@ -133,10 +134,10 @@ def _through_blocks(field: Field, blocks: Array, in_factor: Array) -> Parts:
     done = 0
     for index in vecchia.in_chunks(blocks, blank=len(field.features) - 1):
         count, size = index.shape
-        own = in_factor[done : done + count]
-        own, done = np.pad(own, [(0, count - len(own)), (0, 0)]), done + count
+        part = in_factor[done : done + count]
+        part, done = np.pad(part, [(0, count - len(part)), (0, 0)]), done + count
         copies = field._replace(features=tf.gather(field.features, tf.reshape(index, [-1])))
         apart = indexes(np.arange(count * size).reshape(count, size))
-        found = vecchia.solve(copies, constant(own.reshape(-1, 1)), apart)
-        right = -found.c[..., 0] - found.b * found.u / 2
-        yield index, vecchia.pull_back(field, index, found.b, right)
+        solved = vecchia.solve(copies, constant(part.reshape(-1, 1)), apart)
+        right = -solved.c[..., 0] - solved.b * solved.u / 2
+        yield index, vecchia.pull_back(field, index, solved.b, right)

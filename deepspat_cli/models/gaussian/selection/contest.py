@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,11 @@ import numpy as np
 from deepspat_cli.backend import side_by_side
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.selection import left_out
-from deepspat_cli.models.gaussian.selection.blend import Entry, Trial
-from deepspat_cli.models.gaussian.selection.holdouts import at_new_sites, holdouts
-from deepspat_cli.models.gaussian.selection.pilot import JITTER, MOST_ROWS, Pilot
+from deepspat_cli.models.gaussian.selection.trial import Entry, Trial
+from deepspat_cli.models.gaussian.selection.judge import Judge
+from deepspat_cli.predictive import scores
+from deepspat_cli.models.gaussian.selection.holdouts import Holdout, at_new_sites, holdouts
+from deepspat_cli.models.gaussian.selection.pilot import JITTER, MOST_ROWS, Neighbourhood, Pilot
 from deepspat_cli.models.gaussian.selection.search import Kind
 from deepspat_cli.models.gaussian.selection.weights import Proposal
 from deepspat_cli.predictive.paired import Estimate, change, neighbourhoods
@@ -22,45 +25,31 @@ LEAST_WEIGHT = 0.12
 ALL_UP_TO = 2000
 """With more rows a fit is costly and its choice is surer. The leader is then mixed with just one
 other: a stationary model if it is warped, and a warped one if it is not."""
-HANDICAP = 1.0
-"""Over the root of the number of rows or sites: the share by which a warped model must beat a
-stationary one. A Newton step takes their pull out of the weights, but not out of the choice of
-which weights to have."""
 
 
 class Contest:
     def __init__(
-        self, pilot: Pilot, proposals: Mapping[Kind, Proposal], seed: int, linearised: bool = True
+        self, judge: Judge, pilot: Pilot, proposals: Mapping[Kind, Proposal], linearised: bool
     ) -> None:
-        self.kinds = list(proposals)
+        self.kinds, seed = list(proposals), pilot.solver.seed
         observations = next(iter(proposals.values())).observations
         self._rows = observations.size
         ways = holdouts(observations, seed)
 
-        def left_out_of(proposal: Proposal) -> left_out.LeftOut:
-            (features, raw, strengths, *_), beta = proposal.start, proposal.beta
-            own = proposal.observations.jittered(JITTER)
-            if beta is not None and own.size > MOST_ROWS:  # too many for any to have pulled it
-                found = [left_out.as_fitted(features, raw, own, beta, way) for way in ways]
-                return left_out.LeftOut(found, root=np.empty((len(raw), 0)))
-            near, rough = pilot.apart().near(features, raw, own), beta is None
-            return left_out.predictions(near, strengths, ways, proposal.factor, linearised, rough)
-
         def entered(proposal: Proposal) -> tuple[list[Entry], Array]:
-            found, own = left_out_of(proposal), proposal.observations
-            handicap = 0.0 if proposal.is_stationary else HANDICAP
+            predictions, root = _left_out(pilot, proposal, ways, linearised)
             noise, entries = _noise(proposal), []
-            for way, predicted in zip(ways, found.predictions, strict=True):
+            for way, predicted in zip(ways, predictions, strict=True):
+                handicap = 0.0 if proposal.is_stationary else judge.handicap(way, self._rows)
                 share = float(np.mean(noise[way.rows] / predicted.variance))
-                entries.append(
-                    Entry(predicted, own.transforms, handicap / np.sqrt(way.units), share)
-                )
-            return entries, found.root
+                entries.append(_entry(proposal, predicted, handicap, share))
+            return entries, root
 
         entries, self.roots = zip(*side_by_side(entered, list(proposals.values())), strict=True)
         """For each proposal, as `LeftOut.root`."""
         self.trials = [
-            Trial(way, observations, own, seed) for way, *own in zip(ways, *entries, strict=True)
+            Trial(judge, way, observations, each, seed)
+            for way, *each in zip(ways, *entries, strict=True)
         ]
         self.at_new_sites = self.trials[at_new_sites(ways)]
 
@@ -79,10 +68,13 @@ class Contest:
         """For run.json: each proposal's scores over those of the first, which is the plainest."""
         facts = {}
         for trial in self.trials:
+            losses = trial.mean_losses()
+            errors = np.array([_rmspe(trial, weights) for weights in trial.alone])
+            ratios = np.mean(errors / errors[0], axis=1)
             for number, kind in enumerate(self.kinds[1:], 1):
-                rmspe, crps = trial.ratios(number)
                 name = f"{kind.name} over {self.kinds[0].name}, leaving out {trial.holdout.name}"
-                facts[name] = f"RMSPE {rmspe:.3f}, CRPS {crps:.3f}"
+                score = trial.judge.compared(losses[number], losses[0])
+                facts[name] = f"RMSPE {ratios[number]:.3f}, {score}"
         return facts
 
     def cost_of_warp(self, transformed: bool) -> Estimate | None:
@@ -90,11 +82,15 @@ class Contest:
         pair = [Kind(transformed, warped) for warped in (True, False)]
         if not set(pair) <= set(self.kinds):
             return None
-        trial, (warped, flat) = self.at_new_sites, map(self.kinds.index, pair)
-        places = trial.observations.places[trial.holdout.rows]
-        groups = np.concatenate([neighbourhoods(places)[own] for _, own in trial.responses()])
-        crps = np.concatenate([own.crps / own.crps.mean() for own in trial.losses])
-        return change(crps[:, warped, warped], crps[:, flat, flat], groups)
+        trial, crps, groups = self.at_new_sites, [], []
+        near = neighbourhoods(trial.observations.places[trial.holdout.rows])
+        for response, rows in trial.responses.items():
+            laws = (trial.law(response, trial.alone[self.kinds.index(kind)]) for kind in pair)
+            both = np.hstack([scores.crps(law, trial.observed(response)) for law in laws])
+            crps.append(both / both.mean())
+            groups.append(near[rows])
+        warped, stationary = np.vstack(crps).T
+        return change(warped, stationary, np.concatenate(groups))
 
     def weights(self) -> dict[str, Any]:
         """For run.json."""
@@ -108,9 +104,49 @@ class Contest:
         }
 
 
+def as_fitted(judge: Judge, proposal: Proposal, holdout: Holdout, seed: int) -> Trial:
+    """Of one finished `proposal`, with no row's pull taken out of its parameters."""
+    entry = _entry(proposal, _as_fitted(proposal, holdout))
+    return Trial(judge, holdout, proposal.observations, [entry], seed)
+
+
+def _left_out(
+    pilot: Pilot, proposal: Proposal, ways: list[Holdout], linearised: bool
+) -> left_out.LeftOut:
+    start, rows = proposal.start, proposal.observations.jittered(JITTER)
+    is_finished = proposal.beta is not None
+    if is_finished and rows.size > MOST_ROWS:  # too many for any to have pulled it
+        predictions = [_as_fitted(proposal, way) for way in ways]
+        return left_out.LeftOut(predictions, root=np.empty((len(start.raw), 0)))
+    blocks = pilot.blocks(start.features, start.raw, rows)
+    near = Neighbourhood(start.features, start.raw, rows, blocks)
+    return left_out.predictions(
+        near, start.strengths, ways, proposal.factor, linearised, rough=not is_finished
+    )
+
+
+def _as_fitted(proposal: Proposal, holdout: Holdout) -> left_out.Predictions:
+    assert proposal.beta is not None
+    start, rows = proposal.start, proposal.observations.jittered(JITTER)
+    return left_out.as_fitted(start.features, start.raw, rows, proposal.beta, holdout)
+
+
+def _entry(proposal: Proposal, predictions: left_out.Predictions, *caution: float) -> Entry:
+    features, transforms = proposal.start.features, proposal.observations.transforms
+    values = features.parameters.constrain(proposal.start.raw)
+    return Entry(predictions, transforms, features.process, values, *caution)
+
+
 def _noise(proposal: Proposal) -> Array:
-    """[N]: the variance of each row's measurement, without that of a censored row's stand-in."""
-    (features, raw, *_), rows = proposal.start, proposal.observations.jittered(JITTER)
-    field, stand_ins = features.field(raw, features.process.inputs(rows)), rows.stand_ins
-    whole = field.kernel.split(field.features[:-1]).noise.numpy()
-    return whole - stand_ins.variance if stand_ins else whole
+    """[N]: the variance of each row's measurement, without that of any pseudo-observation."""
+    start, rows = proposal.start, replace(proposal.observations, pseudo=None).jittered(JITTER)
+    return start.features.field(start.raw, start.features.process.inputs(rows)).noise
+
+
+def _rmspe(trial: Trial, weights: Array) -> list[float]:
+    """[P]"""
+    errors = (
+        trial.observed(response).errors(trial.law(response, weights).moments().mean)
+        for response in trial.responses
+    )
+    return [float(np.sqrt(np.mean(error**2))) for error in errors]

@@ -50,12 +50,9 @@ class Holdout(NamedTuple):
             return conditioning.leave_one_out_blocks(points, replicate, neighbors, self.rows)
         near = np.empty((len(self.rows), neighbors), dtype=np.int32)
         for fold in np.unique(self.fold[self.rows]):
-            own, stay = self.fold[self.rows] == fold, np.flatnonzero(self.fold != fold)
-            rows, search = (
-                self.rows[own],
-                conditioning.Neighbours(points, response, replicate, stay),
-            )
-            near[own] = search.nearest(points[rows], response[rows], replicate[rows], neighbors)
+            left, stay = self.fold[self.rows] == fold, np.flatnonzero(self.fold != fold)
+            rows, search = self.rows[left], conditioning.Neighbours(points, response, replicate, stay)
+            near[left] = search.nearest(points[rows], response[rows], replicate[rows], neighbors)
         return np.c_[np.where(near < 0, observations.size, near), self.rows].astype(np.int32)
 
 
@@ -71,19 +68,19 @@ def holdouts(observations: Observations, seed: int) -> list[Holdout]:
     if len(sites) < LEAST_SITES:
         return [Holdout("rows", rows, None, (0.0, 0.0), observations.size)]
     spacing = float(np.quantile(Index(sites).distances(sites[site[rows]], rank=2), USUAL))
-    found = [Holdout("rows", rows, None, (0.0, spacing), observations.size)]
+    ways = [Holdout("rows", rows, None, (0.0, spacing), observations.size)]
     if is_repeated(observations):
         fold = rng.permutation(len(sites)) % FOLDS
         # A new row is at a known site or it is not, but its coordinates may have been rounded.
-        found = [found[0]._replace(reach=(0.0, 1e-6 * spacing))]
-        found.append(Holdout("sites", rows, fold[site], (1e-3 * spacing, spacing), len(sites)))
+        ways = [ways[0]._replace(reach=(0.0, 1e-6 * spacing))]
+        ways.append(Holdout("sites", rows, fold[site], (1e-3 * spacing, spacing), len(sites)))
     count = int(np.clip(len(sites) // SITES_PER_TILE, *TILES))
     if len(sites) > count:
         fold = rng.permutation(count)[tiles(sites, count)] % FOLDS
         depth = float(np.median(_distances_to_other_folds(sites, fold, site[rows])))
         if depth > spacing:
-            found.append(Holdout("gaps", rows, fold[site], (depth, np.inf), len(sites)))
-    return found
+            ways.append(Holdout("gaps", rows, fold[site], (depth, np.inf), len(sites)))
+    return ways
 
 
 def at_new_sites(ways: Sequence[Holdout]) -> int:

@@ -36,14 +36,6 @@ MOST_LOG_CHANGE = 2.0
 """An outlier makes the step enormous. For each row it is cut to this change in log variance."""
 
 
-class Errors(NamedTuple):
-    """For a sample of the rows."""
-
-    error: Array
-    sd: Array
-    """As predicted."""
-
-
 class Predictions(NamedTuple):
     """For the rows of a holdout, on the standard scale."""
 
@@ -66,21 +58,20 @@ def errors(
     observations: Observations,
     beta: Array,
     covariance: Array | None = None,
-    neighbors: int = NEIGHBORS,
-) -> Errors:
-    """Given the `covariance` of `raw`, each error is freed of its row's pull on the parameters."""
+) -> Array:
+    """Of a sample of the rows. Given the `covariance` of `raw`, each is freed of its row's pull."""
     points = features.field(raw, features.process.inputs(observations)).points()
     rows = np.arange(0, len(points), -(-len(points) // MOST_BLOCKS))
     rows = rows[observations.censoring[rows] == 0]
-    blocks = conditioning.leave_one_out_blocks(points, observations.replicate, neighbors, rows)
+    blocks = conditioning.leave_one_out_blocks(points, observations.replicate, NEIGHBORS, rows)
     entries = np.full(len(raw), covariance is not None)
-    found = information(features, raw, observations, blocks, beta, entries)
+    held_out = information(features, raw, observations, blocks, beta, entries)
     if covariance is None:
-        return Errors(found.error * found.sd, found.sd)
-    pull = covariance @ found.g
-    leverage = np.sum(pull * found.g, axis=0).clip(0, MOST_LEVERAGE)
-    step = np.sum(pull * found.scores, axis=0) / (1 - leverage)
-    return Errors(found.sd * (found.error - step), found.sd)
+        return held_out.error * held_out.sd
+    pull = covariance @ held_out.g
+    leverage = np.sum(pull * held_out.g, axis=0).clip(0, MOST_LEVERAGE)
+    step = np.sum(pull * held_out.scores, axis=0) / (1 - leverage)
+    return held_out.sd * (held_out.error - step)
 
 
 def predictions(
@@ -114,7 +105,7 @@ def predictions(
 
     # Along the columns of the root, the parameters' covariance is the identity.
     training, *held_out = (each.along(root[entries]) for each in (training, *held_out))
-    found = []
+    predicted = []
     for holdout, rows in zip(holdouts, held_out, strict=True):
         if holdout.fold is None:
             change = _without_each_row(rows)
@@ -124,8 +115,10 @@ def predictions(
         if not linearised:
             zeros = np.zeros_like(change.mean)
             change = change._replace(variance_of_mean=zeros, variance_of_log_variance=zeros)
-        found.append(_predicted(observations, holdout.rows, rows, change, pull))
-    return LeftOut(found, root if linearised else root[:, :0])
+        predicted.append(_predicted(observations, holdout.rows, rows, change, pull))
+    # The error in the trend is part of kriging, and that in a family's parameters is negligible.
+    moves_features = root[~features.process.beyond_the_features(features.parameters)].any(axis=0)
+    return LeftOut(predicted, root[:, moves_features & linearised])
 
 
 def as_fitted(
@@ -133,13 +126,11 @@ def as_fitted(
 ) -> Predictions:
     """With the parameters held, where they are too few for any row to have pulled them."""
     points = features.field(raw, features.process.inputs(observations)).points()
-    blocks, none = (
-        holdout.blocks(observations, points, _neighbors(features)),
-        np.zeros(len(raw), bool),
-    )
-    (found,) = informations(features, raw, observations, [blocks], beta, none)
+    blocks = holdout.blocks(observations, points, _neighbors(features))
+    none = np.zeros(len(raw), bool)
+    (held_out,) = informations(features, raw, observations, [blocks], beta, none)
     unchanged = _Change(*np.zeros((4, len(blocks))))
-    return _predicted(observations, holdout.rows, found, unchanged, pull=0.0)
+    return _predicted(observations, holdout.rows, held_out, unchanged, pull=0.0)
 
 
 def _neighbors(features: FeatureMap, rough: bool = False) -> int:
@@ -157,27 +148,27 @@ class _Change(NamedTuple):
     variance_of_log_variance: Array
 
 
-def _without_each_row(own: Information) -> _Change:
-    in_mean, in_variance = np.sum(own.g**2, axis=0), np.sum(own.h**2, axis=0)
+def _without_each_row(held_out: Information) -> _Change:
+    in_mean, in_variance = np.sum(held_out.g**2, axis=0), np.sum(held_out.h**2, axis=0)
     for_mean = 1 / (1 - in_mean.clip(0, MOST_LEVERAGE))
     for_variance = 1 / (1 - (in_variance / 2).clip(0, MOST_LEVERAGE))
     return _Change(
-        mean=for_mean * np.sum(own.g * own.scores, axis=0),
-        log_variance=for_variance * np.sum(own.h * own.scores, axis=0),
+        mean=for_mean * np.sum(held_out.g * held_out.scores, axis=0),
+        log_variance=for_variance * np.sum(held_out.h * held_out.scores, axis=0),
         variance_of_mean=for_mean * in_mean,
         variance_of_log_variance=for_variance * in_variance,
     )
 
 
 def _without_each_fold(
-    own: Information, training: Information, own_fold: Array, training_fold: Array
+    held_out: Information, training: Information, fold_of_row: Array, training_fold: Array
 ) -> _Change:
-    change = _Change(*np.zeros((4, len(own_fold))))
-    for fold in np.unique(own_fold):
-        rows, lost = own_fold == fold, training.take(training_fold == fold)
+    change = _Change(*np.zeros((4, len(fold_of_row))))
+    for fold in np.unique(fold_of_row):
+        rows, lost = fold_of_row == fold, training.take(training_fold == fold)
         leverages, axes = np.linalg.eigh(lost.expected)
         covariance = axes / (1 - leverages.clip(0, MOST_FOLD_LEVERAGE)) @ axes.T
-        step, g, h = covariance @ lost.scores.sum(axis=1), own.g[:, rows], own.h[:, rows]
+        step, g, h = covariance @ lost.scores.sum(axis=1), held_out.g[:, rows], held_out.h[:, rows]
         change.mean[rows], change.log_variance[rows] = step @ g, step @ h
         change.variance_of_mean[rows] = np.sum(g * (covariance @ g), axis=0)
         change.variance_of_log_variance[rows] = np.sum(h * (covariance @ h), axis=0)
@@ -185,18 +176,18 @@ def _without_each_fold(
 
 
 def _predicted(
-    observations: Observations, rows: Array, own: Information, change: _Change, pull: float
+    observations: Observations, rows: Array, held_out: Information, change: _Change, pull: float
 ) -> Predictions:
     pull = pull * MOST_LOG_CHANGE / np.abs(change.log_variance).clip(MOST_LOG_CHANGE)
-    mean = observations.columns[rows, 0] - own.sd * (own.error - pull * change.mean)
-    # A stand-in's own noise is no part of what is predicted, though `own` is relative to it too.
-    with_stand_in = (own.sd**2).clip(1e-300)
-    variance = with_stand_in - (
-        observations.stand_ins.variance[rows] if observations.stand_ins else 0
+    mean = observations.columns[rows, 0] - held_out.sd * (held_out.error - pull * change.mean)
+    # A pseudo-observation's noise is not predicted, though `held_out` is relative to it too.
+    with_pseudo = (held_out.sd**2).clip(1e-300)
+    variance = with_pseudo - (
+        observations.pseudo.variance[rows] if observations.pseudo else 0
     )
     variance = variance.clip(1e-12)
-    ratio = with_stand_in / variance
+    ratio = with_pseudo / variance
     log_change = (pull * ratio * change.log_variance).clip(-MOST_LOG_CHANGE, MOST_LOG_CHANGE)
     factor = uncertainty.variance_factor(ratio**2 * change.variance_of_log_variance)
-    widened = variance * factor + with_stand_in * change.variance_of_mean
+    widened = variance * factor + with_pseudo * change.variance_of_mean
     return Predictions(mean, np.exp(log_change) * widened, np.exp(log_change) * variance)

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-import copy
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from deepspat_cli.backend import Tensor
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.inference import censoring
-from deepspat_cli.models.gaussian.inference.information import Information, information, of_reported
+from deepspat_cli.models.gaussian.inference.information import information, of_penalty, of_reported
 from deepspat_cli.models.gaussian.inference.reml import RestrictedLikelihood, Trend
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.options import GaussianOptions
@@ -19,6 +20,7 @@ from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.process.field import Field
 from deepspat_cli.models.gaussian.solvers import vecchia
 from deepspat_cli.models.gaussian.solvers.nngp import NearestNeighbours
+from deepspat_cli.models.gaussian.solvers.solver import Solver
 from deepspat_cli.training.checkpoint import ORDER_FREE
 from deepspat_cli.training.parameters import Strengths
 from deepspat_cli.training.trainer import Curvature, Optimum, Trainer
@@ -56,14 +58,35 @@ class Fit(NamedTuple):
         return other.parameters.pack(self.features.parameters.unpack(self.raw))
 
 
+class Curvatures(NamedTuple):
+    """As the two of an `Information`."""
+
+    expected: Array
+    observed: Array
+
+
 @dataclass(frozen=True)
 class Neighbourhood:
-    """The pilot's likelihood, with the neighbours and stand-ins that suit the point `raw`."""
+    """The pilot's likelihood, with the neighbours that suit the point `raw`."""
 
     features: FeatureMap
     raw: Array
     observations: Observations
     blocks: Array
+
+    foresight: ClassVar[float] = LOOSENESS
+    """As in `Trainer.minimize`."""
+
+    @staticmethod
+    def matched(
+        features: FeatureMap, raw: Array, observations: Observations, blocks: Array
+    ) -> Neighbourhood:
+        """With pseudo-observations for any censored rows."""
+        near = Neighbourhood(features, raw, observations, blocks)
+        if not observations.censoring.any():
+            return near
+        matched = censoring.matched(observations, near.field, blocks, near.penalty)
+        return replace(near, observations=matched)
 
     @cached_property
     def field(self) -> Field:
@@ -71,98 +94,98 @@ class Neighbourhood:
 
     @cached_property
     def likelihood(self) -> RestrictedLikelihood:
-        inputs = self.features.process.inputs(self.observations)
         factorise = vecchia.factoriser(self.observations.columns, self.blocks)
-        return RestrictedLikelihood(self.features, inputs, factorise)
+        return RestrictedLikelihood(self.features, self.observations, factorise)
 
     @cached_property
     def beta(self) -> Array:
         gram = vecchia.factoriser(self.observations.columns, self.blocks)(self.field).gram
-        return Trend.of(gram.numpy()).beta
+        return Trend.of(gram.numpy(), self.penalty).beta
+
+    @property
+    def penalty(self) -> Tensor:
+        return self.observations.penalty(self.features.parameters, self.raw)
 
     def loss(self) -> float:
         """As `Fit.loss`."""
         return self.likelihood.loss(self.raw) + self.observations.loss_offset()
 
-    def information(self) -> Information:
-        return information(self.features, self.raw, self.observations, self.blocks, self.beta)
+    def information(self) -> Curvatures:
+        rows = information(self.features, self.raw, self.observations, self.blocks, self.beta)
+        others = self._beyond_the_features()
+        return Curvatures(rows.expected + others, rows.observed + others)
+
+    def preconditioner(self, start: Array) -> Curvature | None:
+        """For a fit of the reported parameters."""
+        if (rows := self.observations.size) <= PRECONDITIONED_ABOVE:
+            return None
+        curvature = of_reported(self.features, self.observations, self.blocks)
+        return curvature if rows > SCORING_ABOVE else curvature(start)
+
+    def _beyond_the_features(self) -> Array:
+        return of_penalty(self.features.parameters, self.raw, self.observations)
 
 
+@dataclass(frozen=True)
 class Pilot:
-    is_latent: ClassVar[bool] = False
-    """If so, the trend is among the parameters, and errors are not on the data's scale."""
+    observations: Observations
+    share: float
+    """Of all the rows, that `observations` are."""
+    solver: NearestNeighbours
+    trainer: Trainer
+    neighbourhood: Callable[[FeatureMap, Array, Observations, Array], Neighbourhood]
+    """Its likelihood about a point and on some blocks, with pseudo-observations to suit them."""
+    order: Array | None = None
+    """Of the rows. Losses compare only in one order."""
+    prefix: str = ""
+    """Of the names of its stages."""
 
-    def __init__(
-        self, model: GaussianOptions, observations: Observations, trainer: Trainer, seed: int
-    ) -> None:
-        self.share = min(1.0, MOST_ROWS / observations.size)
-        """Of the rows that it uses."""
-        if self.share < 1:
-            observations = observations.take(_subsample(observations, seed))
-            observations = observations if self.is_latent else observations.with_a_full_trend()
-        self.observations = observations.jittered(JITTER)
-        neighbors = self.neighbors(observations.size if trainer.begun_by >= ORDER_FREE else SMALL)
-        options = model.model_copy(update={"neighbors": neighbors, "ordering": "maxmin"})
-        self._solver, self._trainer = NearestNeighbours(options, seed), trainer
-        self._order: Array | None = None
-        self._prefix = ""
-
-    def neighbors(self, rows: int) -> int:
-        return int(np.clip(round(NEIGHBORS * np.sqrt(SMALL / rows)), NEIGHBORS, MOST_NEIGHBORS))
+    @classmethod
+    def of(
+        cls,
+        solver: Solver,
+        observations: Observations,
+        trainer: Trainer,
+        neighbourhood: Callable[..., Neighbourhood] = Neighbourhood.matched,
+        neighbors: int | None = None,
+    ) -> Pilot:
+        if (share := min(1.0, MOST_ROWS / observations.size)) < 1:
+            observations = observations.take(_subsample(observations, solver.seed))
+            observations = observations.with_a_full_trend()
+        rows = observations.size if trainer.begun_by >= ORDER_FREE else SMALL
+        usual = int(np.clip(round(NEIGHBORS * np.sqrt(SMALL / rows)), NEIGHBORS, MOST_NEIGHBORS))
+        cheap = NearestNeighbours.beside(solver, neighbors or usual)
+        return cls(observations.jittered(JITTER), share, cheap, trainer, neighbourhood)
 
     def named(self, prefix: str) -> Pilot:
-        """A pilot with the same rows in the same order, whose stages' names have this `prefix`."""
-        other = self.apart()
-        other._prefix = prefix
-        return other
+        return replace(self, prefix=self.prefix + prefix)
 
-    def apart(self) -> Self:
-        """A copy for one of several threads, as `near` remembers the first order that it finds."""
-        return copy.copy(self)
+    def ordered(self, fit: Fit) -> Pilot:
+        """With the order of the rows that suits a `fit`."""
+        field = fit.features.field(fit.raw, fit.features.process.inputs(fit.observations))
+        return replace(self, order=self.solver.order(fit.observations, field))
 
-    def reorder(self) -> None:
-        """Order the rows again. Losses compare only between two calls of this."""
-        self._order = None
+    def blocks(self, features: FeatureMap, raw: Array, observations: Observations) -> Array:
+        """For the pilot's own rows, or for all, under any transforms."""
+        field, order = features.field(raw, features.process.inputs(observations)), self.order
+        if order is None or len(order) != observations.size:
+            order = self.solver.order(observations, field)
+        return self.solver.blocks(observations, field, order)
 
     def near(self, features: FeatureMap, raw: Array, observations: Observations) -> Neighbourhood:
-        """For the pilot's own rows, or for all, under any transforms."""
-        field = features.field(raw, features.process.inputs(observations))
-        order = self._order
-        if order is None or len(order) != observations.size:
-            order = self._solver.order(observations, field)
-        if self._order is None:
-            self._order = order
-        blocks = self._solver.blocks(observations, field, order)
-        if observations.censoring.any():
-            observations = censoring.matched(observations, field, blocks)
-        return self.on_blocks(features, raw, observations, blocks)
-
-    def on_blocks(
-        self, features: FeatureMap, raw: Array, observations: Observations, blocks: Array
-    ) -> Neighbourhood:
-        return Neighbourhood(features, raw, observations, blocks)
-
-    def preconditioner(self, near: Neighbourhood, start: Array) -> Curvature | None:
-        """For `fit_reported`."""
-        if (rows := near.observations.size) <= PRECONDITIONED_ABOVE:
-            return None
-        curvature = of_reported(near.features, near.observations, near.blocks)
-        return curvature if rows > SCORING_ABOVE else curvature(start)
+        blocks = self.blocks(features, raw, observations)
+        return self.neighbourhood(features, raw, observations, blocks)
 
     def fit_reported(self, name: str, near: Neighbourhood, start: Array) -> Fit:
         """With the warp and the variance field held."""
-        parameters = near.features.parameters
-        optimum = self._trainer.minimize(
-            self._prefix + name,
-            near.likelihood,
-            parameters,
+        optimum = self._minimize(
+            name,
+            near,
             start,
-            free=parameters.reported,
-            curvature=self.preconditioner(near, start),
-            search=True,
+            free=near.features.parameters.reported,
+            curvature=near.preconditioner(start),
             max_steps=2 * STEPS,
-            looseness=LOOSENESS,
-            foresight=0.0 if self.is_latent else LOOSENESS,
+            foresight=near.foresight,
         )
         loss = optimum.loss + near.observations.loss_offset()
         return Fit(near.features, optimum.raw, near.observations, loss)
@@ -170,16 +193,14 @@ class Pilot:
     def fit_all(
         self, name: str, near: Neighbourhood, strengths: Strengths, curvature: Array
     ) -> Optimum:
-        return self._trainer.minimize(
-            self._prefix + name,
-            near.likelihood,
-            near.features.parameters,
-            near.raw,
-            strengths=strengths,
-            curvature=curvature,
-            search=True,
-            max_steps=STEPS,
-            looseness=LOOSENESS,
+        return self._minimize(
+            name, near, near.raw, strengths=strengths, curvature=curvature, max_steps=STEPS
+        )
+
+    def _minimize(self, name: str, near: Neighbourhood, start: Array, **options: Any) -> Optimum:
+        objective = near.likelihood, near.features.parameters
+        return self.trainer.minimize(
+            self.prefix + name, *objective, start, search=True, looseness=LOOSENESS, **options
         )
 
 

@@ -12,8 +12,8 @@ from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.selection import stationary
 from deepspat_cli.models.gaussian.selection.holdouts import is_repeated
 from deepspat_cli.models.gaussian.selection.pilot import Fit, Pilot
-from deepspat_cli.models.gaussian.selection.shrinkage import Prior
-from deepspat_cli.models.gaussian.selection.weights import Proposal, select_weights
+from deepspat_cli.models.gaussian.selection.shrinkage import WeightPrior
+from deepspat_cli.models.gaussian.selection.weights import Proposal, Temper, select_weights
 from deepspat_cli.warp.options import Warp
 
 FREE_PARAMETERS = 4
@@ -44,43 +44,49 @@ def _prefix(transformed: bool) -> str:
     return "transformed " if transformed else ""
 
 
+class Proposals(NamedTuple):
+    by_kind: dict[Kind, Proposal]
+    pilot: Pilot
+    """With the order of the rows in which they were fitted."""
+
+
 def propose(
-    pilot: Pilot, full: FeatureMap, model: GaussianOptions, warp: Warp
-) -> dict[Kind, Proposal]:
+    pilot: Pilot, full: FeatureMap, model: GaussianOptions, warp: Warp, temper: Temper | None = None
+) -> Proposals:
     """For the response as it is, transformed, or both: the warped model and the stationary one."""
     proposals, warped = {}, None
-    for transformed, fit in _stationary_fits(pilot, full, model).items():
-        own = pilot.named(_prefix(transformed))
-        fit = _enriched(own, fit, model)
-        whole = full.of(full.process.with_kernel_of(fit.features.process))
-        prior = Prior.of(whole.parameters, model, warp)
-        warped = select_weights(own, whole, fit, prior, related=warped)
+    pilot, fits = _stationary_fits(pilot, full, model)
+    for transformed, fit in fits.items():
+        named = pilot.named(_prefix(transformed))
+        fit = _enriched(named, fit, model)
+        whole = full.of(full.process.extended(fit.features.process.extensions))
+        prior = WeightPrior.of(whole.parameters, model, warp)
+        warped = select_weights(named, whole, fit, prior, warped, temper)
         if model.mixture != "auto":
             proposals[Kind(transformed, warped=True)] = warped
         elif warped.is_stationary:  # the warp came to nothing
             proposals[Kind(transformed, warped=False)] = warped
         else:
-            near = own.near(fit.features, fit.raw, fit.observations)
+            near = named.near(fit.features, fit.raw, fit.observations)
             start = Start(fit.features, fit.raw, {}, near.information().expected / pilot.share)
             proposals[Kind(transformed, warped=False)] = Proposal(start, near.observations)
             proposals[Kind(transformed, warped=True)] = warped
-    return proposals
+    return Proposals(proposals, pilot)
 
 
-def _stationary_fits(pilot: Pilot, full: FeatureMap, model: GaussianOptions) -> dict[bool, Fit]:
+def _stationary_fits(
+    pilot: Pilot, full: FeatureMap, model: GaussianOptions
+) -> tuple[Pilot, dict[bool, Fit]]:
     """By whether the response is transformed."""
-    if model.transform == "none":
-        return {False: stationary.fit_stationary(pilot, full)}
-    families = responses.families(model, pilot.observations.data)
+    families = [] if model.transform == "none" else responses.families(model, pilot.observations.data)
     if model.transform != "auto":
-        return {True: stationary.fit_stationary(pilot, full, families)}
-    plain = stationary.fit_stationary(pilot, full)
-    other = stationary.fit_stationary(pilot.named(_prefix(True)), full, families, plain)
+        pilot, fit = stationary.fit_stationary(pilot, full, families)
+        return pilot, {bool(families): fit}
+    pilot, plain = stationary.fit_stationary(pilot, full)
+    _, curved = stationary.fit_stationary(pilot.named(_prefix(True)), full, families, plain)
     rows = pilot.observations.size
     cost = max(FREE_PARAMETERS * math.log(rows) / 2, LEAST_GAIN_PER_ROW * rows)
-    if plain.loss - other.loss > cost:
-        return {False: plain, True: other}
-    return {False: plain}
+    return pilot, {False: plain, True: curved} if plain.loss - curved.loss > cost else {False: plain}
 
 
 def _enriched(pilot: Pilot, fit: Fit, model: GaussianOptions) -> Fit:

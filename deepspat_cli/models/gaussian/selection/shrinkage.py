@@ -1,6 +1,6 @@
-"""How strongly each pool of weights is shrunk, down to not using it at all.
+"""How strongly each penalty group of weights is shrunk, down to not using it at all.
 
-Fit and choice alternate: about the present fit each pool takes the strength with the greatest
+Fit and choice alternate: about the present fit each group takes the strength with the greatest
 evidence, and under those strengths the fit goes on.
 """
 
@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from deepspat_cli.data.dataset import Array
+from deepspat_cli.models.gaussian.components import log_sd
 from deepspat_cli.models.gaussian.options import GaussianOptions
-from deepspat_cli.models.gaussian.process import variance
 from deepspat_cli.models.gaussian.selection.pilot import Neighbourhood, Pilot
 from deepspat_cli.training import evidence
 from deepspat_cli.training.parameters import Parameters, Strengths
@@ -36,30 +36,30 @@ TYPICAL_STRENGTH = 3.0
 """Weighs the directions in which overdispersion is measured, before any strength is known."""
 
 
-class Prior(NamedTuple):
+class WeightPrior(NamedTuple):
     given: dict[str, float]
     """The strengths that the spec sets."""
     searched: list[str]
-    """The pools whose strength is to be chosen."""
+    """The groups whose strength is to be chosen."""
     required: Collection[str] = ()
     """Those of them that the spec asks for outright, and that cannot be switched off."""
 
     @classmethod
-    def of(cls, parameters: Parameters, model: GaussianOptions, warp: Warp) -> Prior:
-        pools = dict(
+    def of(cls, parameters: Parameters, model: GaussianOptions, warp: Warp) -> WeightPrior:
+        groups = dict(
             zip(parameters.penalty_groups.tolist(), parameters.groups.tolist(), strict=True)
         )
         shrinkage = {"warp": warp.shrinkage, "variance": model.variance_field.shrinkage}
-        settings = {pool: shrinkage[group] for pool, group in pools.items() if group in shrinkage}
-        if ANISOTROPY in pools and warp.space and warp.shrinkage == "auto":
+        settings = {group: shrinkage[group] for group, group in groups.items() if group in shrinkage}
+        if ANISOTROPY in groups and warp.space and warp.shrinkage == "auto":
             settings[ANISOTROPY] = "auto"
-        required = [variance.COVARIATES, *([] if model.variance == "auto" else variance.BUMPS)]
-        if variance.NOISE in pools:
-            settings[variance.NOISE] = "auto"
-            required += [variance.NOISE] if model.noise == "smooth" else []
+        required = [log_sd.COVARIATES, *([] if model.variance == "auto" else log_sd.BUMPS)]
+        if log_sd.NOISE in groups:
+            settings[log_sd.NOISE] = "auto"
+            required += [log_sd.NOISE] if model.noise == "smooth" else []
         return cls(
-            given={pool: float(s) for pool, s in settings.items() if not isinstance(s, str)},
-            searched=[pool for pool, setting in settings.items() if setting == "auto"],
+            given={group: float(s) for group, s in settings.items() if not isinstance(s, str)},
+            searched=[group for group, setting in settings.items() if setting == "auto"],
             required=required,
         )
 
@@ -67,11 +67,11 @@ class Prior(NamedTuple):
         """Whether the data decide if any of its layers is used."""
         return any(link.name in self.searched for link in space.links)
 
-    def without(self, pools: Collection[str]) -> Prior:
-        """With `pools` switched off for good."""
+    def without(self, groups: Collection[str]) -> WeightPrior:
+        """With `groups` switched off for good."""
         return self._replace(
-            given=self.given | dict.fromkeys(pools, math.inf),
-            searched=[pool for pool in self.searched if pool not in pools],
+            given=self.given | dict.fromkeys(groups, math.inf),
+            searched=[group for group in self.searched if group not in groups],
         )
 
 
@@ -102,12 +102,12 @@ class Shrunk(NamedTuple):
 class FaintFieldError(Exception):
     """The evidence wants bumps of the variance field only to fit the mean."""
 
-    def __init__(self, pools: list[str]) -> None:
-        self.pools = pools
+    def __init__(self, groups: list[str]) -> None:
+        self.groups = groups
 
 
 def select(
-    pilot: Pilot, near: Neighbourhood, prior: Prior, strengths: dict[str, float] | None = None
+    pilot: Pilot, near: Neighbourhood, prior: WeightPrior, strengths: dict[str, float] | None = None
 ) -> Shrunk:
     """From the stationary model, or from a related fit with these `strengths`.
 
@@ -118,27 +118,27 @@ def select(
         try:
             return _alternate(pilot, near, prior, names, strengths)
         except FaintFieldError as faint:
-            prior = prior.without(faint.pools)
+            prior = prior.without(faint.groups)
 
 
-def faint_pools(strengths: Strengths, prior: Prior) -> list[str]:
-    optional = [p for p in variance.BUMPS if p in prior.searched and p not in prior.required]
-    return [pool for pool in optional if FAINTEST_FIELD < strengths[pool] < math.inf]
+def faint_groups(strengths: Strengths, prior: WeightPrior) -> list[str]:
+    optional = [p for p in log_sd.BUMPS if p in prior.searched and p not in prior.required]
+    return [group for group in optional if FAINTEST_FIELD < strengths[group] < math.inf]
 
 
 def _alternate(
     pilot: Pilot,
     near: Neighbourhood,
-    prior: Prior,
+    prior: WeightPrior,
     names: Iterator[str],
     known: dict[str, float] | None,
 ) -> Shrunk:
-    """Far from zero the quadratic loss can misjudge a pool, so a round that loses is undone."""
+    """Far from zero the quadratic loss can misjudge a group, so a round that loses is undone."""
     unused = dict.fromkeys(prior.searched, math.inf)
     choice = _choose(near, (known or unused) | prior.given, prior)
     best: Shrunk | None = None
     for _ in range(ROUNDS if prior.searched and not known else ROUNDS_IF_KNOWN):
-        if faint := faint_pools(choice.strengths, prior):
+        if faint := faint_groups(choice.strengths, prior):
             raise FaintFieldError(faint)
         strengths = choice.strengths
         optimum = pilot.fit_all(next(names), near, strengths, choice.curvature)
@@ -160,13 +160,13 @@ class _Choice(NamedTuple):
     overdispersion: float = 1.0
 
 
-def _choose(near: Neighbourhood, strengths: dict[str, float], prior: Prior) -> _Choice:
+def _choose(near: Neighbourhood, strengths: dict[str, float], prior: WeightPrior) -> _Choice:
     """The strengths with the most evidence, the likelihood counting less if it is overdispersed."""
-    parameters, found = near.features.parameters, near.information()
-    expected = found.expected
+    parameters, information = near.features.parameters, near.information()
+    expected = information.expected
     if not prior.searched:
         return _Choice(strengths, expected)
-    overdispersion = _overdispersion(parameters, expected, found.observed, strengths, prior)
+    overdispersion = _overdispersion(parameters, expected, information.observed, strengths, prior)
     chosen = evidence.choose(
         parameters,
         near.raw,
@@ -185,7 +185,7 @@ def _overdispersion(
     expected: Array,
     observed: Array,
     strengths: dict[str, float],
-    prior: Prior,
+    prior: WeightPrior,
 ) -> float:
     """How much more the scores vary than the model expects, as they do when there are outliers."""
     typical = strengths | dict.fromkeys(prior.searched, TYPICAL_STRENGTH)
@@ -194,8 +194,8 @@ def _overdispersion(
 
 
 def _scaled(strengths: dict[str, float], factor: float) -> dict[str, float]:
-    return {pool: strength * factor for pool, strength in strengths.items()}
+    return {group: strength * factor for group, strength in strengths.items()}
 
 
 def _alike(first: Strengths, second: Strengths) -> bool:
-    return all(math.isclose(first[pool], second[pool], rel_tol=ALIKE) for pool in first)
+    return all(math.isclose(first[group], second[group], rel_tol=ALIKE) for group in first)

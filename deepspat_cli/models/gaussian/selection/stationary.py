@@ -7,16 +7,16 @@ from collections.abc import Sequence
 
 from scipy import sparse
 
-from deepspat_cli.covariance.kernel import Correlation
 from deepspat_cli.models.gaussian.inference import censoring, transforms
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
+from deepspat_cli.models.gaussian.process.process import SITE_EFFECT, TWO_SCALES
 from deepspat_cli.models.gaussian.responses import CurveFamily
 from deepspat_cli.models.gaussian.selection.alignment import aligning_weights
 from deepspat_cli.models.gaussian.selection.pilot import Fit, Pilot
 from deepspat_cli.models.gaussian.solvers import vecchia
 
 MOST_ROUNDS = 8
-"""In which the covariance alternates with the transform and with the stand-ins."""
+"""In which the covariance alternates with the transform and with the pseudo-observations."""
 WELL_DETERMINED = 1000
 """With fewer rows, a few outliers can take the plain fit too far to start from."""
 SETTLED = 5e-4
@@ -25,16 +25,18 @@ SETTLED = 5e-4
 
 def fit_stationary(
     pilot: Pilot, full: FeatureMap, families: Sequence[CurveFamily] = (), plain: Fit | None = None
-) -> Fit:
+) -> tuple[Pilot, Fit]:
     """Without the weights of `full`, except any that shift one response onto another.
+
+    The pilot comes back with the order of the rows that it took.
 
     families: of the transforms to fit. They start as those that suit independent rows.
     plain: the fit with no transform. Its order of the rows is kept, so that the losses compare.
     """
     observations = censoring.with_first_guesses(pilot.observations)
-    observations = transforms.fitted(
-        observations, families, sparse.eye_array(observations.size).tocsr()
-    )
+    independent = sparse.eye_array(observations.size).tocsr()
+    penalty = observations.penalty(full.parameters, full.parameters.pack())
+    observations = transforms.fitted(observations, families, independent, penalty)
     shifts = aligning_weights(full.process, observations)
     flat = full.keeping(shifts)
     fit = Fit(flat, flat.parameters.pack(shifts), observations, math.inf)
@@ -44,35 +46,35 @@ def fit_stationary(
         fit, names = fit._replace(raw=plain.as_start_for(flat)), names[1:]
     for name in names:
         if plain is None:
-            pilot.reorder()
+            pilot = pilot.ordered(fit)
         fit = pilot.fit_reported(name, pilot.near(flat, fit.raw, fit.observations), fit.raw)
     if observations.censoring.any() or any(len(family.start) for family in families):
-        return _alternated(pilot, fit, families)
-    return fit
+        fit = _alternated(pilot, fit, families)
+    return pilot, fit
 
 
 def with_best_scales(pilot: Pilot, one_scale: Fit) -> Fit:
     """The fit with a second scale if that passes Schwarz's criterion, or else `one_scale`."""
-    process = one_scale.features.process.with_correlation(Correlation.TWO_SCALES)
+    process = one_scale.features.process.extended([TWO_SCALES])
     nested = one_scale.features.of(process)
     raw = one_scale.as_start_for(nested)
     # The two ranges then start on each side of the single one.
     start = nested.parameters.scaled(raw, "range", by=1 / math.e)
     near = pilot.near(nested, raw, one_scale.observations)
-    found = pilot.fit_reported("two scales", near, start)
-    return found if _passes(found, one_scale) else one_scale
+    fit = pilot.fit_reported("two scales", near, start)
+    return fit if _passes(fit, one_scale) else one_scale
 
 
 def with_best_site_effect(pilot: Pilot, without: Fit) -> Fit:
     """The fit with a lasting effect of each site if that passes Schwarz's criterion."""
-    richer = without.features.of(without.features.process.with_site_effect(True))
+    richer = without.features.of(without.features.process.extended([SITE_EFFECT]))
     raw = without.as_start_for(richer)
     near = pilot.near(richer, raw, without.observations)
     # The effect changes the neighbours, so it is measured against no effect on the same ones.
-    same_neighbours = pilot.on_blocks(without.features, without.raw, near.observations, near.blocks)
+    same_neighbours = pilot.neighbourhood(without.features, without.raw, near.observations, near.blocks)
     baseline = pilot.fit_reported("no site effect", same_neighbours, without.raw)
-    found = pilot.fit_reported("site effect", near, raw)
-    return found if _passes(found, baseline) else without
+    fit = pilot.fit_reported("site effect", near, raw)
+    return fit if _passes(fit, baseline) else without
 
 
 def _passes(richer: Fit, simple: Fit) -> bool:
@@ -87,7 +89,7 @@ def _alternated(pilot: Pilot, fit: Fit, families: Sequence[CurveFamily]) -> Fit:
         near = pilot.near(fit.features, fit.raw, fit.observations)
         if families:
             whitening = vecchia.whitening(near.field, near.blocks)
-            observations = transforms.fitted(near.observations, families, whitening)
+            observations = transforms.fitted(near.observations, families, whitening, near.penalty)
             near = pilot.near(fit.features, fit.raw, observations)
         before, fit = fit, pilot.fit_reported(f"stationary {number}", near, fit.raw)
         if abs(before.loss - fit.loss) < SETTLED * fit.observations.size:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.selection import left_out, shrinkage
 from deepspat_cli.models.gaussian.selection.pilot import Fit, Neighbourhood, Pilot
-from deepspat_cli.models.gaussian.selection.shrinkage import Prior, Shrunk
+from deepspat_cli.models.gaussian.selection.shrinkage import WeightPrior, Shrunk
 from deepspat_cli.training import evidence
 from deepspat_cli.warp.anisotropy import ANISOTROPY
 
@@ -53,8 +54,17 @@ class Proposal(NamedTuple):
         return self.factor * float(shares[~parameters.reported].sum())
 
 
+Temper = Callable[[Pilot, Fit, Shrunk], tuple[float, float]]
+"""As `by_squared_error`."""
+
+
 def select_weights(
-    pilot: Pilot, full: FeatureMap, stationary: Fit, prior: Prior, related: Proposal | None = None
+    pilot: Pilot,
+    full: FeatureMap,
+    stationary: Fit,
+    prior: WeightPrior,
+    related: Proposal | None = None,
+    temper: Temper | None = None,
 ) -> Proposal:
     """related: the proposal for the same rows under another transform."""
     flat = stationary.as_start_for(full)
@@ -69,9 +79,9 @@ def select_weights(
 
     facts, factor = _gains(shrunk, stationary), 1.0
     weights = ~full.parameters.reported
-    all_shrunk = full.parameters.precision(shrunk.strengths)[weights].all()
-    if start.raw[weights].any() and all_shrunk and not (prior.given or pilot.is_latent):
-        factor, ratio = shrinkage_factor(*_errors(pilot, stationary, shrunk))
+    are_all_chosen = not prior.given and full.parameters.precision(shrunk.strengths)[weights].all()
+    if temper and are_all_chosen and start.raw[weights].any():
+        factor, ratio = temper(pilot, stationary, shrunk)
         facts |= {"left_out_rmspe_ratio": ratio, "share_of_weights_kept": factor}
         start = towards(flat, start, factor)
     facts = _strengths(start) | facts
@@ -110,7 +120,7 @@ def towards(flat: Array, start: Start, factor: float) -> Start:
     if factor == 1:
         return start
     # The stationary model's anisotropy returns with it, and that has no prior.
-    strengths = {pool: s for pool, s in start.strengths.items() if pool != ANISOTROPY}
+    strengths = {group: s for group, s in start.strengths.items() if group != ANISOTROPY}
     raw = flat + factor * (start.raw - flat)
     return start._replace(raw=raw, strengths=strengths, holds_weights=True)
 
@@ -124,16 +134,14 @@ def _gains(shrunk: Shrunk, stationary: Fit) -> dict[str, Any]:
     }
 
 
-def _errors(pilot: Pilot, stationary: Fit, shrunk: Shrunk) -> tuple[Array, Array]:
-    """Of left-out rows, under each of the two."""
-    flat, near = (
-        pilot.near(stationary.features, stationary.raw, stationary.observations),
-        shrunk.near,
-    )
+def by_squared_error(pilot: Pilot, stationary: Fit, shrunk: Shrunk) -> tuple[float, float]:
+    """The `shrinkage_factor` for the errors of left-out rows under each of the two."""
+    flat = pilot.near(stationary.features, stationary.raw, stationary.observations)
+    near = shrunk.near
     covariance = evidence.covariance(near.features.parameters, shrunk.curvature, shrunk.strengths)
-    return (
-        left_out.errors(flat.features, flat.raw, flat.observations, flat.beta).error,
-        left_out.errors(near.features, near.raw, near.observations, near.beta, covariance).error,
+    return shrinkage_factor(
+        left_out.errors(flat.features, flat.raw, flat.observations, flat.beta),
+        left_out.errors(near.features, near.raw, near.observations, near.beta, covariance),
     )
 
 
@@ -151,6 +159,6 @@ def _pruned(start: Start) -> Start:
 
 def _strengths(start: Start) -> dict[str, Any]:
     return {
-        f"shrinkage of {pool}": round(strength, 3) if math.isfinite(strength) else "not used"
-        for pool, strength in start.strengths.items()
+        f"shrinkage of {group}": round(strength, 3) if math.isfinite(strength) else "not used"
+        for group, strength in start.strengths.items()
     }

@@ -1,8 +1,8 @@
-"""Ways to compute with the covariance matrix of the observations, by their names in the spec."""
+"""Ways to compute with the covariance matrix of the observations. Importing one registers it."""
 
 from deepspat_cli.models.gaussian.solvers.exact import Exact
 from deepspat_cli.models.gaussian.solvers.frk import FixedRank
 from deepspat_cli.models.gaussian.solvers.nngp import NearestNeighbours
-from deepspat_cli.models.gaussian.solvers.solver import Solver
+from deepspat_cli.models.gaussian.solvers.solver import SOLVERS, Solver
 
-SOLVERS: dict[str, type[Solver]] = {"exact": Exact, "nngp": NearestNeighbours, "frk": FixedRank}
+__all__ = ["SOLVERS", "Exact", "FixedRank", "NearestNeighbours", "Solver"]

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from deepspat_cli.backend import Tensor, constant, indexes, tf
-from deepspat_cli.covariance.kernel import Features
+from deepspat_cli.covariance.kernel import NOISE
 from deepspat_cli.data.dataset import Array
+from deepspat_cli.models.gaussian.components.inputs import Inputs, Warped
 from deepspat_cli.models.gaussian.process.process import Process
 from deepspat_cli.training.parameters import Values
 
@@ -78,22 +79,16 @@ class BasisProcess(Process):
     def extra_rows(self) -> int:
         return self.lattice.size + super().extra_rows
 
-    def _position(self, values: Values, points: Tensor) -> Tensor:
-        return points
+    def features(self, values: Values, inputs: Inputs, warped: Warped) -> Tensor:
+        rows = self.columns(values, inputs, warped)
+        rows[: self.lattice.dims] = tf.unstack(tf.gather(warped.sites, inputs.site, axis=1))
 
-    def _with_extra_rows(self, values: Values, rows: Tensor) -> Tensor:
-        position = tf.unstack(super()._position(values, constant(self.lattice.knots)))
-        zeros = tf.zeros_like(position[0])
-        knots = Features(
-            position=position,
-            time=[],
-            loadings=[self._loadings(values)[0] + zeros],
-            noise=zeros,
-            site=[],
-            shape=self._shape_columns(values, tf.cast(zeros, tf.int64)),
-            response=zeros,
-        )
-        return super()._with_extra_rows(values, tf.concat([rows, knots.pack()], 0))
+        places, number = constant(self.lattice.knots), tf.range(self.lattice.size, dtype=tf.int64)
+        like_the_first = tf.nest.map_structure(lambda each: tf.gather(each, 0 * number), inputs)
+        at_knots = like_the_first._replace(sites=places, site=number)
+        knots = self.columns(values, at_knots, warped._replace(sites=places))
+        knots[NOISE] *= 0
+        return self.kernel.padded(tf.concat([tf.stack(rows, -1), tf.stack(knots, -1)], 0))
 
 
 def _parts(process: Process) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
 
 from deepspat_cli.backend import chunks, constant, tf
+from deepspat_cli.covariance.kernel import NOISE, RADIAL, RESPONSE, Form
 from deepspat_cli.covariance.linalg import jittered_cholesky
 from deepspat_cli.data.dataset import Array, distinct
 from deepspat_cli.models.gaussian.process.field import Field
@@ -30,8 +31,9 @@ def of_kernel(
     field: Field, rows: Points, count: int, rng: np.random.Generator, neighbors: int, seed: int
 ) -> Array:
     """[n, count]: exact up to DENSE_UP_TO points, and by neighbours beyond."""
-    columns = field.kernel.split(constant(rows.features))
-    points, index = distinct(columns._replace(noise=0 * columns.noise).pack().numpy())
+    noise_free = rows.features.copy()
+    noise_free[:, NOISE] = 0.0
+    points, index = distinct(noise_free)
     field = field._replace(features=field.kernel.padded(constant(points)))
     white = rng.standard_normal((len(points), count))
     if len(points) <= DENSE_UP_TO:
@@ -41,34 +43,42 @@ def of_kernel(
 
     level = np.empty(len(points), dtype=int)
     level[index] = rows.level
-    drawn = _sequentially(
-        _without_site_effect(field), level, white, max(LEAST_NEIGHBORS, neighbors), seed
-    )
-    if field.kernel.site_effect:
-        drawn += _site_effects(field, count, rng)
+    # A few neighbours cannot carry a sum, such as that of a lasting effect and a passing one.
+    drawn, neighbors = np.zeros(white.shape), max(LEAST_NEIGHBORS, neighbors)
+    for number in range(len(field.kernel.products)):
+        product = Field(*field.kernel.only(number, field.features, field.table))
+        if not product.kernel.columns(*RADIAL):
+            drawn += _of_low_rank(product, count, rng)
+        else:
+            white = rng.standard_normal(white.shape) if number else white
+            drawn += _sequentially(product, level * (number == 0), white, neighbors, seed)
     return drawn[index]
 
 
-def _without_site_effect(field: Field) -> Field:
-    """A few neighbours cannot carry an effect that lasts, so it is drawn apart, and exactly."""
-    features = field.kernel.split(field.features)._replace(site=[]).pack()
-    return Field(field.kernel._replace(site_effect=False), features, field.table)
+def _groups(product: Field) -> Array:
+    """[n]: numbers for the sets of rows that are independent of each other."""
+    labels = product.features.numpy()[:-1, product.kernel.columns(Form.SAME)[1::2]]
+    return distinct(labels)[1] if labels.size else np.zeros(len(labels), dtype=int)
 
 
-def _site_effects(field: Field, count: int, rng: np.random.Generator) -> Array:
-    """[n, count]"""
-    sd, label = (column.numpy() for column in field.kernel.split(field.features[:-1]).site)
-    labels, site = np.unique(label, return_inverse=True)
-    return sd[:, None] * rng.standard_normal((len(labels), count))[site]
+def _of_low_rank(product: Field, count: int, rng: np.random.Generator) -> Array:
+    """[n, count]: exactly, for a product that measures no distance."""
+    features, group = product.features.numpy()[:-1], _groups(product)
+    loadings = np.ones((len(group), 1))
+    for factor in product.kernel.layout:
+        stop = factor["stop"] - (factor["form"] == Form.SAME)  # a label is no loading
+        outer = loadings[:, :, None] * features[:, None, factor["start"] : stop]
+        loadings = outer.reshape(len(group), -1)
+    white = rng.standard_normal((group.max() + 1, loadings.shape[1], count))
+    return np.einsum("nk,nkc->nc", loadings, white[group])
 
 
 def _sequentially(field: Field, level: Array, white: Array, neighbors: int, seed: int) -> Array:
     """Solve U' x = `white`, where U U' is the nearest-neighbour precision matrix."""
     points, size = field.points_across_levels(neighbors, level), len(white)
-    one_replicate = np.zeros(size, dtype=int)
-    response = field.kernel.split(field.features[:-1]).response.numpy().astype(int)
-    order = conditioning.ordering(points, one_replicate, "maxmin", seed)
-    blocks = conditioning.training_blocks(points, response, one_replicate, order, neighbors)
+    group, response = _groups(field), field.features[:-1, RESPONSE].numpy().astype(int)
+    order = conditioning.ordering(points, group, "maxmin", seed)
+    blocks = conditioning.training_blocks(points, response, group, order, neighbors)
     rank = np.append(np.argsort(order), size).astype(np.int32)
     blocks = blocks[np.argsort(rank[blocks[:, -1]])]
 

@@ -23,6 +23,7 @@ from deepspat_cli.models.gaussian.solvers import far_field
 from deepspat_cli.models.gaussian.solvers.panels import Panel, by_panel, panels
 from deepspat_cli.models.gaussian.solvers.solver import (
     EVALUATIONS,
+    SOLVERS,
     Factorisation,
     Factoriser,
     Kriged,
@@ -83,7 +84,9 @@ class _Conditioned(NamedTuple):
         return tf.concat(means, 0), tf.concat(explained, 0)
 
 
+@SOLVERS.register
 class Exact(Solver):
+    name = "exact"
     remedy: ClassVar[str] = "set model.solver to nngp"
 
     @staticmethod
@@ -115,11 +118,13 @@ class Exact(Solver):
         def factorise(field: Field) -> Factorisation:
             field, solve = field.sized(entries), _panel_solver()
             solved = [solve(field, *panel) for panel in zip(indexes, data, strict=True)]
-            log_determinant = sum(own.columns.shape[1] * own.log_determinant for own in solved)
-            gram = sum(own.gram for own in solved)
+            log_determinant = sum(
+                panel.columns.shape[1] * panel.log_determinant for panel in solved
+            )
+            gram = sum(panel.gram for panel in solved)
 
             def gradient(weights: Tensor) -> Tensor:
-                parts = ((own.index, own.gradient(field, weights)) for own in solved)
+                parts = ((panel.index, panel.gradient(field, weights)) for panel in solved)
                 return scatter(parts, field.features)
 
             return Factorisation(log_determinant, gram, gradient)
@@ -157,9 +162,9 @@ class Exact(Solver):
 def _panel_solver() -> Callable[[Field, Tensor, Tensor], Any]:
     if not shortcuts_apply():
         return Solved.of
-    from deepspat_cli.models.gaussian.solvers import exact_loops
+    from deepspat_cli.models.gaussian.solvers import exact_lapack
 
-    return exact_loops.Solved.of
+    return exact_lapack.Solved.of
 
 
 def _conditioned(field: Field, panel: Panel, columns: Array) -> _Conditioned:

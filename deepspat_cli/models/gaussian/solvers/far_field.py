@@ -18,6 +18,7 @@ from numpy.polynomial.chebyshev import chebpts1, chebvander
 from scipy.linalg import blas, lapack
 
 from deepspat_cli.backend import Tensor, blas_threads, constant, view
+from deepspat_cli.covariance.kernel import Form
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.geometry.tiles import tiles
 from deepspat_cli.models.gaussian.process.field import Field
@@ -53,7 +54,8 @@ class Known(NamedTuple):
 def applies(field: Field, observations: int, rows: int) -> bool:
     """Whether any tile could be worth its cost. In three dimensions the nodes are too many."""
     kernel, nodes = field.kernel, ORDER**field.kernel.dims
-    simple = kernel.responses == 1 and kernel.dims <= 2 and not kernel.site_effect
+    is_one_field = len(kernel.factors) == 2 + kernel.timed and kernel.responses == 1
+    simple = is_one_field and kernel.dims <= 2
     return simple and rows >= ROWS_PER_NODE * nodes and nodes < SHORT * observations
 
 
@@ -62,12 +64,12 @@ def kriged(field: Field, known: Known, new: Array, plain: Plain) -> tuple[Tensor
     dims, left = field.kernel.dims, np.ones(len(new), dtype=bool)
     means, explained = np.empty((len(new), known.weights.shape[1])), np.empty((len(new), 1, 1))
     for tile in _tiles(known.features[:, :dims], new[:, :dims], np.arange(len(new))):
-        own = new[tile.rows]
-        if field.kernel.timed and np.ptp(own[:, dims]) > 0:
+        rows = new[tile.rows]
+        if field.kernel.timed and np.ptp(rows[:, dims]) > 0:
             continue
-        found = _interpolated(field, known, own, tile)
-        if _passes(field, own, found, plain):
-            means[tile.rows], explained[tile.rows, 0, 0] = found
+        moments = _interpolated(field, known, rows, tile)
+        if _passes(field, rows, moments, plain):
+            means[tile.rows], explained[tile.rows, 0, 0] = moments
             left[tile.rows] = False
     if left.any():
         means[left], explained[left] = plain(constant(new[left]))
@@ -99,12 +101,12 @@ class _Tile(NamedTuple):
 
 def _tiles(sites: Array, points: Array, rows: Array) -> Iterator[_Tile]:
     """Those worth their cost, among the `rows` of the new `points`, for observations at `sites`."""
-    own, nodes = points[rows], ORDER ** points.shape[1]
-    centre, sides = (own.max(axis=0) + own.min(axis=0)) / 2, np.ptp(own, axis=0)
+    inside, nodes = points[rows], ORDER ** points.shape[1]
+    centre, sides = (inside.max(axis=0) + inside.min(axis=0)) / 2, np.ptp(inside, axis=0)
     gaps = np.linalg.norm((np.abs(sites - centre) - sides / 2).clip(0), axis=1)
     near = gaps <= REACH * sides.max()
     if near.sum() > FEW_NEAR and len(rows) >= 2 * ROWS_PER_NODE * nodes:
-        halves = tiles(own, 2)
+        halves = tiles(inside, 2)
         for half in (0, 1):
             yield from _tiles(sites, points, rows[halves == half])
     elif near.sum() + nodes < SHORT * len(sites):
@@ -113,7 +115,7 @@ def _tiles(sites: Array, points: Array, rows: Array) -> Iterator[_Tile]:
 
 def _interpolated(field: Field, known: Known, new: Array, tile: _Tile) -> tuple[Array, Array]:
     """The means [n, C] and the explained variances [n], of the tile's rows `new` [n, F]."""
-    dims, loading = field.kernel.dims, field.kernel.noise_column - 1
+    dims, loading = field.kernel.dims, field.kernel.columns(Form.DOT)[0]
     nodes = np.repeat(new[:1], ORDER**dims, axis=0)
     nodes[:, :dims], nodes[:, loading] = tile.nodes(), 1.0
     far = view(field.between(nodes, known.features)) * ~tile.near
@@ -131,13 +133,13 @@ def _interpolated(field: Field, known: Known, new: Array, tile: _Tile) -> tuple[
     return means, np.einsum("nk,nk->n", rotated, rotated)
 
 
-def _passes(field: Field, new: Array, found: tuple[Array, Array], plain: Plain) -> bool:
+def _passes(field: Field, new: Array, moments: tuple[Array, Array], plain: Plain) -> bool:
     """At rows spread through the tile, and at its edges, where a polynomial errs most."""
     points = new[:, : field.kernel.dims]
     spread = np.linspace(0, len(new) - 1, CHECKED_ROWS).astype(int)
     rows = np.r_[spread, points.argmin(axis=0), points.argmax(axis=0)]
     means, explained = map(view, plain(constant(new[rows])))
     variance = (view(field.between(new[rows, None], new[rows, None])) - explained).ravel().clip(0)
-    in_mean = np.abs(found[0][rows] - means).max(axis=1) <= TOLERANCE * np.sqrt(variance)
-    in_variance = np.abs(found[1][rows] - explained.ravel()) <= TOLERANCE * variance
+    in_mean = np.abs(moments[0][rows] - means).max(axis=1) <= TOLERANCE * np.sqrt(variance)
+    in_variance = np.abs(moments[1][rows] - explained.ravel()) <= TOLERANCE * variance
     return bool(np.all(in_mean & in_variance))

@@ -16,18 +16,20 @@ import numpy as np
 
 from deepspat_cli.backend import Tensor, chunks, compiled, constant, tf
 from deepspat_cli.covariance import linalg
-from deepspat_cli.covariance.kernel import Kernel
+from deepspat_cli.covariance.kernel import NOISE, Kernel
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.errors import InputError
+from deepspat_cli.models.gaussian.components.inputs import Inputs
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.options import GaussianOptions
-from deepspat_cli.models.gaussian.process.field import Field, Inputs
+from deepspat_cli.models.gaussian.process.field import Field
 from deepspat_cli.models.gaussian.process.process import Process
 from deepspat_cli.models.gaussian.solvers.basis import BasisProcess, Lattice
 from deepspat_cli.models.gaussian.solvers.draws import Points
 from deepspat_cli.models.gaussian.solvers.panels import Panel, by_panel, panels
 from deepspat_cli.models.gaussian.solvers.solver import (
     EVALUATIONS,
+    SOLVERS,
     Factorisation,
     Factoriser,
     Kriged,
@@ -69,7 +71,9 @@ class Weights(NamedTuple):
     log_determinant: Tensor  # of the precision
 
 
+@SOLVERS.register
 class FixedRank(Solver):
+    name = "frk"
     resolves_fine_scales: ClassVar[bool] = False
     curvature_share: ClassVar[float] = 0.1
     """Much that tells nearest neighbours about the warp is noise to the functions."""
@@ -82,6 +86,7 @@ class FixedRank(Solver):
             "several responses": data.values.shape[1] > 1,
             "a variance field": options.variance not in ("auto", "constant"),
             "noise that varies": options.noise not in (None, "constant"),
+            "further components": len(options.components or []) > 1,
             "a mixture": options.mixture == "auto",
             "linearised uncertainty": options.uncertainty == "linearised",
             "a nugget of 0": options.fixed.get("nugget") == 0 and data.error_sd is None,
@@ -232,16 +237,14 @@ def _in_chunks(panel: Panel, columns: Array) -> list[Chunk]:
 def _sums(lattice: Lattice, field: Field, group: list[Chunk], with_h: bool = True) -> Sums:
     """Kriging has no need of h, which grows as the square of the number of columns, or draws."""
     parts = (
-        _compiled_sums(lattice, field.kernel, tf.gather(field.features, index), columns, with_h)
+        _compiled_sums(lattice, tf.gather(field.features, index), columns, with_h)
         for index, columns in group
     )
     return functools.reduce(functools.partial(tf.nest.map_structure, tf.add), parts)
 
 
-def _row_sums(
-    lattice: Lattice, kernel: Kernel, features: Tensor, columns: Tensor, with_h: bool = True
-) -> Sums:
-    (index, values), noise = lattice.basis(features), kernel.split(features).noise
+def _row_sums(lattice: Lattice, features: Tensor, columns: Tensor, with_h: bool = True) -> Sums:
+    (index, values), noise = lattice.basis(features), features[:, NOISE]
     scaled, size = values / noise[:, None], lattice.size
     pairs = index[:, :, None] * size + index[:, None]
     g = tf.math.unsorted_segment_sum(scaled[:, :, None] * values[:, None], pairs, size * size)
@@ -276,7 +279,7 @@ def _gradient_in_rows(lattice: Lattice, field: Field, chunk: Chunk, in_sums: Sum
     features = tf.gather(field.features, chunk.index)
     with tf.GradientTape() as tape:
         tape.watch(features)
-        sums = _row_sums(lattice, field.kernel, features, chunk.columns)
+        sums = _row_sums(lattice, features, chunk.columns)
     return tape.gradient(sums, features, in_sums)
 
 

@@ -18,7 +18,7 @@ from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.options import GaussianOptions
 from deepspat_cli.models.gaussian.process.field import Field
 from deepspat_cli.models.gaussian.solvers import conditioning, vecchia
-from deepspat_cli.models.gaussian.solvers.solver import Factoriser, Kriged, Kriging, Solver
+from deepspat_cli.models.gaussian.solvers.solver import SOLVERS, Factoriser, Kriged, Kriging, Solver
 
 TIMED_NEIGHBORS = 120
 """For prediction in time, where a few sites, at all their times, can take up most places."""
@@ -34,8 +34,16 @@ SEARCH_BYTES = 4
 """For each neighbour of each row, while they are sought on the host."""
 
 
+@SOLVERS.register
 class NearestNeighbours(Solver):
+    name = "nngp"
     shardable = True
+
+    @classmethod
+    def beside(cls, solver: Solver, neighbors: int) -> NearestNeighbours:
+        """A cheap one, to guide a fit by another `solver`."""
+        changes = {"neighbors": neighbors, "ordering": "maxmin"}
+        return cls(solver.options.model_copy(update=changes), solver.seed)
 
     @classmethod
     def memory(cls, options: GaussianOptions, observations: Observations) -> int:

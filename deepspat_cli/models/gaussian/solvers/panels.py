@@ -39,7 +39,7 @@ def panels(observations: Observations) -> list[Panel]:
     data = observations.data
     time = np.zeros(len(data)) if data.time is None else data.time
     traits = np.c_[data.coords, time, data.variance_covariates][observations.row]
-    # A censored row's stand-in has a variance of its own, even before that is known.
+    # A censored row's pseudo-observation has a variance of its own, even before that is known.
     apart = np.where(observations.censoring, np.arange(observations.size), -1)
     _, kind = distinct(np.c_[observations.response, traits, observations.error_variance, apart])
     order = np.lexsort((kind, observations.replicate))

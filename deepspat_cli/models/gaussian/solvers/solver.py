@@ -11,11 +11,13 @@ import numpy as np
 
 from deepspat_cli.backend import Tensor, tf
 from deepspat_cli.data.dataset import Array, Dataset
+from deepspat_cli.models.gaussian.components.inputs import Inputs
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.options import GaussianOptions
-from deepspat_cli.models.gaussian.process.field import Field, Inputs
+from deepspat_cli.models.gaussian.process.field import Field
 from deepspat_cli.models.gaussian.process.process import Process
 from deepspat_cli.models.gaussian.solvers import draws
+from deepspat_cli.options import Plugins
 from deepspat_cli.training.parameters import Parameters, Values
 from deepspat_cli.warp.stack import Rescalings
 
@@ -54,6 +56,8 @@ class Solver(ABC):
     options: GaussianOptions
     seed: int
 
+    name: ClassVar[str]
+    """In `model.solver`."""
     remedy: ClassVar[str] = "use less data"
     """What to do where it needs more memory than there is."""
     resolves_fine_scales: ClassVar[bool] = True
@@ -127,6 +131,9 @@ class Solver(ABC):
     ) -> Field:
         """The field whose kernel, as neighbours take it, is most like this solver's covariance."""
         return process.field(values, inputs, rescalings)[0]
+
+
+SOLVERS = Plugins[Solver]("deepspat.solvers")
 
 
 def scatter(parts: Iterable[tuple[Tensor, Tensor]], like: Tensor) -> Tensor:

@@ -36,7 +36,7 @@ from deepspat_cli.models.gaussian.solvers.solver import (
 )
 
 if TYPE_CHECKING:
-    from deepspat_cli.models.gaussian.solvers.patch_loops import Patches
+    from deepspat_cli.cpu.patches import Patches
 
 KEPT_BYTES = 2**30
 """The solutions that are kept between the two passes. Blocks beyond are factorised again."""
@@ -66,11 +66,11 @@ class Chunk:
     def solve(self, field: Field, data: Tensor) -> Solution:
         if not shortcuts_apply():
             return _solve(field, data, self.index)
-        return _solution(*self.patches().solve(field, view(data)))
+        return _solution(*self.patches().solve(*field.arrays(), view(data)))
 
     def patches(self) -> Patches:
         """The CPU's shortcut."""
-        from deepspat_cli.models.gaussian.solvers.patch_loops import Patches
+        from deepspat_cli.cpu.patches import Patches
 
         patches = self._kept or Patches(view(self.index))
         if self._keeps_pairs:
@@ -146,20 +146,18 @@ def in_chunks(blocks: Array, blank: int) -> list[Tensor]:
 def solve(field: Field, data: Tensor, index: Tensor) -> Solution:
     if not shortcuts_apply():
         return _solve(field, data, index)
-    from deepspat_cli.models.gaussian.solvers import vecchia_loops
+    from deepspat_cli.cpu import blocks
 
-    arrays = map(view, (field.features, field.table, data, index))
-    return _solution(*vecchia_loops.solve(field.kernel.layout, *arrays))
+    return _solution(*blocks.solve(*field.arrays(), view(data), view(index)))
 
 
 def pull_back(field: Field, index: Tensor, left: Tensor, right: Tensor) -> Tensor:
     """[B, k, F]: the gradient of left' K right in each block's features."""
     if not shortcuts_apply():
         return _pull_back(field, index, left, right)
-    from deepspat_cli.models.gaussian.solvers import vecchia_loops
+    from deepspat_cli.cpu import blocks
 
-    arrays = map(view, (field.features, field.table, index, left, right))
-    return constant(vecchia_loops.pull_back(field.kernel.layout, *arrays))
+    return constant(blocks.pull_back(*field.arrays(), *map(view, (index, left, right))))
 
 
 @compiled
@@ -192,11 +190,15 @@ def _total_gradient(
 ) -> Tensor:
     """[N + 1, F], from each chunk of blocks with its solution."""
     if not shortcuts_apply():
-        parts = ((c.index, _gradient(field, c.index, own, weights)) for c, own in solved)
+        parts = (
+            (chunk.index, _gradient(field, chunk.index, solution, weights))
+            for chunk, solution in solved
+        )
         return scatter(parts, field.features)
     total = np.zeros(field.features.shape)
-    for chunk, own in solved:
-        chunk.patches().add_gradient(total, field, *map(view, (own.u, own.b, own.c, weights)))
+    for chunk, solution in solved:
+        vectors = [view(solution.u), view(solution.b), view(solution.c)]
+        chunk.patches().add_gradient(*field.arrays(), vectors, view(weights), total)
     return constant(total)
 
 

@@ -1,27 +1,29 @@
 """The CPU's shortcut for `Kernel`: its formula and derivative, for many pairs side by side.
 
 The two sides of n pairs are arrays of features, `a` and `b` [F, n], so that every innermost loop
-runs along the pairs and becomes vector instructions. `work` [WORK, n] is scratch space.
+runs along the pairs and becomes vector instructions. `work` is from `scratch`.
 """
 
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
 from deepspat_cli.backend import aligned
-from deepspat_cli.covariance.matern import CELLS, FIRST, PLACE_BITS
+from deepspat_cli.cpu.layout import CELLS, FIRST, NOISE, PLACE_BITS, RESPONSE, TINY, Form
 from deepspat_cli.cpu.native import decay, in_parallel, inner, loop
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.geometry.distance import TINY
 
-Layout = tuple[int, int, int, int, int]
-"""A kernel's dims, timed, responses, shapes and site_effect."""
+Layout = Array
+"""A `layout.FACTOR` for each factor of a kernel."""
 
-SQUARED, SCALE, DECAY, VALUE, IN_SQUARED, CELL, PLACE, IN_SHAPE = range(8)
-"""The rows of `work`. VALUE is the spatial correlation, and IN_ marks its derivatives."""
-WORK = IN_SHAPE + 3
+VALUE, IN_SQUARED, IN_SHAPE = range(3)
+"""The rows of a factor's `work`: its value, and its derivatives in the squared distance and in
+each parameter of its shape."""
+SQUARED, CELL, PLACE = range(3)
+"""The rows of the last part of `work`, which any factor may use."""
 TILE = 128
 """Pairs at a time, so that the scratch space stays in the fastest cache."""
 
@@ -48,7 +50,7 @@ def between(layout: Layout, first: Array, second: Array, table: Array) -> Array:
 
 def within(layout: Layout, features: Array, table: Array) -> Array:
     matrix = between(layout, features, features, table)
-    np.einsum("...ii->...i", matrix)[...] += features[..., sum(layout[:3])]
+    np.einsum("...ii->...i", matrix)[...] += features[..., NOISE]
     return matrix
 
 
@@ -61,7 +63,7 @@ def lower_triangle(layout: Layout, features: Array, table: Array) -> Array:
         len(starts),
         TILE * count // 2,
     )
-    np.einsum("ii->i", matrix)[...] += features[:, sum(layout[:3])]
+    np.einsum("ii->i", matrix)[...] += features[:, NOISE]
     return matrix
 
 
@@ -75,8 +77,17 @@ def pull_back(layout: Layout, features: Array, table: Array, gradient: Array) ->
         TILE * len(gradient),
     )
     result = parts.sum(axis=0)
-    result[:, sum(layout[:3])] = gradient.diagonal()
+    result[:, NOISE] = gradient.diagonal()
     return result
+
+
+@loop
+def scratch(layout: Layout, pairs: int) -> Array:
+    """[factors + 1, rows, pairs]"""
+    shapes = 1
+    for factor in layout:
+        shapes = max(shapes, factor.shapes)
+    return np.empty((len(layout) + 1, IN_SHAPE + shapes, pairs))
 
 
 @loop
@@ -85,7 +96,7 @@ def of_pairs(layout: Layout, features: Array, table: Array, pairs: Array) -> Arr
     width, result = features.shape[1], np.empty(len(pairs))
     for start in range(0, len(pairs), TILE):
         size = min(TILE, len(pairs) - start)
-        a, b, work = np.empty((width, size)), np.empty((width, size)), np.empty((WORK, size))
+        a, b, work = np.empty((width, size)), np.empty((width, size)), scratch(layout, size)
         _gather(features, pairs[start : start + size], a, b)
         covariances(layout, a, b, table, work, result[start : start + size])
     return result
@@ -98,14 +109,14 @@ def pull_back_pairs(
     """The gradient in `features`, given the `gradient` [U] in the result of `of_pairs`."""
     width, result = features.shape[1], np.zeros(features.shape)
     for start in range(0, len(pairs), TILE):
-        own = pairs[start : start + TILE]
-        size = len(own)
-        a, b, work = np.empty((width, size)), np.empty((width, size)), np.empty((WORK, size))
+        tile = pairs[start : start + TILE]
+        size = len(tile)
+        a, b, work = np.empty((width, size)), np.empty((width, size)), scratch(layout, size)
         in_a, in_b = np.zeros((width, size)), np.zeros((width, size))
-        _gather(features, own, a, b)
+        _gather(features, tile, a, b)
         add_gradients(layout, a, b, table, work, gradient[start : start + size], in_a, in_b)
         for k in range(size):
-            first, second = own[k, 0], own[k, 1]
+            first, second = tile[k, 0], tile[k, 1]
             for f in range(width):
                 result[first, f] += in_a[f, k]
                 result[second, f] += in_b[f, k]
@@ -120,7 +131,7 @@ def _between(
     (_, count, width), each = others.shape, len(rows) // len(others)
     for left in range(0, count, TILE):
         size = min(TILE, count - left)
-        a, b, work = np.empty((width, size)), np.empty((width, size)), np.empty((WORK, size))
+        a, b, work = np.empty((width, size)), np.empty((width, size)), scratch(layout, size)
         for i in range(start, stop):
             if i == start or i % each == 0:
                 _transpose(others[i // each, left : left + size], b)
@@ -135,7 +146,7 @@ def _lower_triangle(
     count, width = features.shape
     for left in starts:
         size = min(TILE, count - left)
-        a, b, work = np.empty((width, size)), np.empty((width, size)), np.empty((WORK, size))
+        a, b, work = np.empty((width, size)), np.empty((width, size)), scratch(layout, size)
         _transpose(features[left : left + size], b)
         for i in range(left, count):
             _repeat(features[i], a)
@@ -151,7 +162,7 @@ def _pull_back(
     for strip, left in enumerate(starts):
         size = min(TILE, count - left)
         a, b, in_a = np.empty((width, size)), np.empty((width, size)), np.zeros((width, size))
-        in_b, row, work = np.zeros((width, size)), np.empty(size), np.empty((WORK, size))
+        in_b, row, work = np.zeros((width, size)), np.empty(size), scratch(layout, size)
         _transpose(features[left : left + size], b)
         for i in range(left, count):
             _repeat(features[i], a)
@@ -168,14 +179,16 @@ def _pull_back(
 
 @inner
 def covariances(layout: Layout, a: Array, b: Array, table: Array, work: Array, out: Array) -> None:
-    _parts(layout, a, b, table, work, False)
     for k in range(len(out)):
-        out[k] = work[SCALE, k] * work[DECAY, k] * work[VALUE, k]
-    dims, timed, responses, _, site_effect = layout
-    if site_effect:
-        sd = dims + timed + responses + 1
-        for k in range(len(out)):
-            out[k] += a[sd, k] * b[sd, k] * (a[sd + 1, k] == b[sd + 1, k])
+        out[k] = 0.0
+    for number in range(len(layout)):
+        factor, value = layout[number], work[number, VALUE]
+        _evaluate(factor, a, b, table, work[number], work[-1], False)
+        if number > factor.first_factor:
+            _multiply(value, work[number - 1, VALUE])
+        if number == factor.last_factor:
+            for k in range(len(out)):
+                out[k] += value[k]
 
 
 @inner
@@ -190,71 +203,76 @@ def add_gradients(
     in_b: Array,
 ) -> None:
     """Add the gradient of `gradient` [n] times the covariances to `in_a` and `in_b` [F, n]."""
-    dims, timed, responses, shapes, site_effect = layout
-    _parts(layout, a, b, table, work, True)
-    scale, value, in_squared = work[SCALE], work[VALUE], work[IN_SQUARED]
-    for k in range(len(gradient)):
-        value[k] *= gradient[k] * work[DECAY, k]
-    for k in range(len(gradient)):
-        work[DECAY, k] *= gradient[k] * scale[k]
-    for f in range(dims):
+    for number in range(len(layout)):
+        _evaluate(layout[number], a, b, table, work[number], work[-1], True)
+    in_factor, spare = work[-1, CELL], work[-1, PLACE]
+    for number in range(len(layout)):
+        factor = layout[number]
         for k in range(len(gradient)):
-            work[SQUARED, k] = 2 * work[DECAY, k] * in_squared[k] * (a[f, k] - b[f, k])
-        _add(work[SQUARED], 1.0, in_a[f], -1.0, in_b[f])
-    if timed:
-        for k in range(len(gradient)):
-            lag = a[dims, k] - b[dims, k]
-            work[SQUARED, k] = scale[k] * value[k] * ((lag > 0) - (lag < 0))
-        _add(work[SQUARED], -1.0, in_a[dims], 1.0, in_b[dims])
-    for f in range(dims + timed, dims + timed + responses):
-        for k in range(len(gradient)):
-            in_a[f, k] += value[k] * b[f, k]
-        for k in range(len(gradient)):
-            in_b[f, k] += value[k] * a[f, k]
-    if site_effect:
-        sd = dims + timed + responses + 1
-        for k in range(len(gradient)):
-            shared = gradient[k] * (a[sd + 1, k] == b[sd + 1, k])
-            in_a[sd, k] += shared * b[sd, k]
-            in_b[sd, k] += shared * a[sd, k]
-    for number in range(shapes):
-        f, in_shape = len(a) - 1 - shapes + number, work[IN_SHAPE + number]
-        for k in range(len(gradient)):
-            in_shape[k] *= work[DECAY, k]
-        _add(in_shape, 0.5, in_a[f], 0.5, in_b[f])
+            in_factor[k] = gradient[k]
+        for other in range(factor.first_factor, factor.last_factor + 1):
+            if other != number:
+                _multiply(in_factor, work[other, VALUE])
+        if factor.form == Form.SAME:
+            for k in range(len(gradient)):
+                in_factor[k] *= a[factor.start + 1, k] == b[factor.start + 1, k]
+            _add_of_dot(factor.start, factor.start + 1, in_factor, a, b, in_a, in_b)
+        elif factor.form == Form.DOT:
+            _add_of_dot(factor.start, factor.stop, in_factor, a, b, in_a, in_b)
+        else:
+            in_squared = work[number, IN_SQUARED]
+            for f in range(factor.start, factor.stop):
+                for k in range(len(gradient)):
+                    spare[k] = in_factor[k] * in_squared[k] * (a[f, k] - b[f, k])
+                _add(spare, 2.0, in_a[f], -2.0, in_b[f])
+            for shape in range(factor.shapes):
+                f, in_shape = factor.shape_start + shape, work[number, IN_SHAPE + shape]
+                _multiply(in_shape, in_factor)
+                _add(in_shape, 0.5, in_a[f], 0.5, in_b[f])
 
 
 @inner
-def _parts(layout: Layout, a: Array, b: Array, table: Array, work: Array, slopes: bool) -> None:
-    """Fill `work`."""
-    dims, timed, responses, shapes, _ = layout
-    squared, scale, in_time, count = work[SQUARED], work[SCALE], work[DECAY], work.shape[1]
+def _evaluate(
+    factor: Any, a: Array, b: Array, table: Array, work: Array, shared: Array, slopes: bool
+) -> None:
+    """Fill one factor's `work`. Its derivatives are right only with `slopes`."""
+    value, start, count = work[VALUE], factor.start, work.shape[1]
+    if factor.form == Form.SAME:
+        for k in range(count):
+            value[k] = a[start, k] * b[start, k] * (a[start + 1, k] == b[start + 1, k])
+        return
+    if factor.form == Form.DOT:
+        for k in range(count):
+            value[k] = a[start, k] * b[start, k]
+        for f in range(start + 1, factor.stop):
+            for k in range(count):
+                value[k] += a[f, k] * b[f, k]
+        return
+    if factor.form == Form.EXPONENTIAL and factor.stop == start + 1 and not slopes:
+        for k in range(count):  # along one axis no root is needed
+            value[k] = decay(abs(a[start, k] - b[start, k]))
+        return
+
+    squared, in_squared = shared[SQUARED], work[IN_SQUARED]
     for k in range(count):
-        squared[k], scale[k], in_time[k] = TINY, 0.0, 1.0
-    for f in range(dims):
+        squared[k] = TINY + (a[start, k] - b[start, k]) * (a[start, k] - b[start, k])
+    for f in range(start + 1, factor.stop):
         for k in range(count):
             squared[k] += (a[f, k] - b[f, k]) * (a[f, k] - b[f, k])
-    for f in range(dims + timed, dims + timed + responses):
-        for k in range(count):
-            scale[k] += a[f, k] * b[f, k]
-    if timed:
-        for k in range(count):
-            in_time[k] = decay(abs(a[dims, k] - b[dims, k]))
-    if shapes:
-        _locate(a[len(a) - 1], b[len(a) - 1], responses, work)
-        _look_up(table, shapes * slopes, work)
-    else:
-        value, in_squared = work[VALUE], work[IN_SQUARED]
-        for k in range(count):
-            distance = math.sqrt(squared[k])
-            value[k] = decay(distance)
-            in_squared[k] = -0.5 * value[k] / distance
+    if factor.form == Form.TABULATED:
+        _locate(a[RESPONSE], b[RESPONSE], factor.responses, shared, in_squared)
+        _look_up(table[factor.first_cell :], shared, work, slopes, factor.shapes)
+        return
+    for k in range(count):
+        distance = math.sqrt(squared[k])
+        value[k] = decay(distance)
+        in_squared[k] = -0.5 * value[k] / distance
 
 
 @inner
-def _locate(first: Array, second: Array, responses: int, work: Array) -> None:
-    """As `matern.look_up`, between the responses `first` and `second` [n]."""
-    squares, cells, places, per_cell = work[SQUARED], work[CELL], work[PLACE], work[IN_SQUARED]
+def _locate(first: Array, second: Array, responses: int, shared: Array, per_cell: Array) -> None:
+    """As `tables.look_up`, between the responses `first` and `second` [n]."""
+    squares, cells, places = shared[SQUARED], shared[CELL], shared[PLACE]
     for k in range(len(first)):
         leading = np.float64(squares[k]).view(np.int64) >> PLACE_BITS
         low = np.int64(leading << PLACE_BITS).view(np.float64)
@@ -267,19 +285,37 @@ def _locate(first: Array, second: Array, responses: int, work: Array) -> None:
 
 
 @inner
-def _look_up(table: Array, shapes: int, work: Array) -> None:
-    """With the derivatives in so many `shapes`, if any, and then in the squared distance too."""
+def _look_up(table: Array, shared: Array, work: Array, slopes: bool, shapes: int) -> None:
     for k in range(work.shape[1]):
-        cell, t = np.uint64(np.int64(work[CELL, k])), work[PLACE, k]
+        cell, t = np.uint64(np.int64(shared[CELL, k])), shared[PLACE, k]
         work[VALUE, k] = _cubic(table, cell, 0, t)
-        if shapes:
+        if slopes:
             work[IN_SQUARED, k] *= table[cell, 1] + t * (
                 2 * table[cell, 2] + 3 * t * table[cell, 3]
             )
-            work[IN_SHAPE, k] = _cubic(table, cell, 4, t)
-        if shapes > 1:
-            work[IN_SHAPE + 1, k] = _cubic(table, cell, 8, t)
-            work[IN_SHAPE + 2, k] = _cubic(table, cell, 12, t)
+            if shapes:
+                work[IN_SHAPE, k] = _cubic(table, cell, 4, t)
+    for shape in range(1, shapes * slopes):
+        for k in range(work.shape[1]):
+            cell = np.uint64(np.int64(shared[CELL, k]))
+            work[IN_SHAPE + shape, k] = _cubic(table, cell, 4 + 4 * shape, shared[PLACE, k])
+
+
+@inner
+def _add_of_dot(
+    start: int, stop: int, gradient: Array, a: Array, b: Array, in_a: Array, in_b: Array
+) -> None:
+    for f in range(start, stop):
+        for k in range(len(gradient)):
+            in_a[f, k] += gradient[k] * b[f, k]
+        for k in range(len(gradient)):
+            in_b[f, k] += gradient[k] * a[f, k]
+
+
+@inner
+def _multiply(values: Array, by: Array) -> None:
+    for k in range(len(values)):
+        values[k] *= by[k]
 
 
 @inner

@@ -7,17 +7,17 @@ list, and the blocks' matrices are filled from it.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from deepspat_cli.backend import view
-from deepspat_cli.covariance import kernel_loops
+from deepspat_cli.cpu import kernel
+from deepspat_cli.cpu.blocks import LANES, Results, empty_results, part, solve_lanes
+from deepspat_cli.cpu.kernel import Layout
+from deepspat_cli.cpu.layout import NOISE
 from deepspat_cli.cpu.native import each_in_parallel, inner, loop
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.models.gaussian.process.field import Field
-from deepspat_cli.models.gaussian.solvers import vecchia_loops
-from deepspat_cli.models.gaussian.solvers.vecchia_loops import LANES, Results, solve_lanes
 
 PATCH_ENTRIES = 2**19
 """Of the matrices of a patch's blocks. More would share more pairs, but not stay in cache."""
@@ -55,38 +55,40 @@ class Patches:
         parts = [slice(start, start + step) for start in range(0, self._count, step)]
         self._patches = each_in_parallel(lambda part: Patch.of(index, part), parts)
 
-    def solve(self, field: Field, data: Array) -> Results:
-        kernel, features, table = field.kernel, view(field.features), view(field.table)
-        results = vecchia_loops.empty_results(self._count, self._size, data.shape[1])
+    def solve(self, layout: Layout, features: Array, table: Array, data: Array) -> Results:
+        results = empty_results(self._count, self._size, data.shape[1])
 
         def solve(patch: Patch) -> None:
-            own = features[patch.rows]
-            covariances = kernel_loops.of_pairs(kernel.layout, own, table, patch.pairs)
-            arrays = covariances, features[patch.rows, kernel.noise_column], data[patch.rows]
-            _solve(patch.blocks, patch.pair, *arrays, vecchia_loops.part(results, patch.part))
+            covariances = kernel.of_pairs(layout, features[patch.rows], table, patch.pairs)
+            arrays = covariances, features[patch.rows, NOISE], data[patch.rows]
+            _solve(patch.blocks, patch.pair, *arrays, part(results, patch.part))
 
         each_in_parallel(solve, self._patches)
         return results
 
     def add_gradient(
-        self, total: Array, field: Field, u: Array, b: Array, c: Array, weights: Array
+        self,
+        layout: Layout,
+        features: Array,
+        table: Array,
+        solutions: Sequence[Array],
+        weights: Array,
+        total: Array,
     ) -> None:
-        """Add the blocks' gradient for the `weights` M to `total` [N + 1, F]."""
-        kernel, features, table = field.kernel, view(field.features), view(field.table)
+        """Add to `total` [N + 1, F] that of the `solutions` u, b and C, for the `weights` M."""
 
         def gradient(patch: Patch) -> Array:
-            left = b[patch.part]
-            right = _right(u[patch.part], left, c[patch.part], weights)
+            u, left, c = (solution[patch.part] for solution in solutions)
+            right = _right(u, left, c, weights)
             in_pairs = _in_pairs(patch.pair, len(patch.pairs), left, right)
-            own = features[patch.rows]
-            found = kernel_loops.pull_back_pairs(kernel.layout, own, table, patch.pairs, in_pairs)
-            in_noise = np.bincount(patch.blocks.ravel(), (left * right).ravel())
-            found[:, kernel.noise_column] = in_noise
-            return found
+            rows = features[patch.rows]
+            in_rows = kernel.pull_back_pairs(layout, rows, table, patch.pairs, in_pairs)
+            in_rows[:, NOISE] = np.bincount(patch.blocks.ravel(), (left * right).ravel())
+            return in_rows
 
         gradients = each_in_parallel(gradient, self._patches)
-        for patch, found in zip(self._patches, gradients, strict=True):
-            total[patch.rows] += found
+        for patch, in_rows in zip(self._patches, gradients, strict=True):
+            total[patch.rows] += in_rows
 
 
 @inner
@@ -127,15 +129,15 @@ def _solve(
     (count, size), columns = blocks.shape, data.shape[1]
     root, solved = np.empty((size + columns, size, LANES)), np.empty((1 + columns, size, LANES))
     for start in range(0, count, LANES):
-        own = pair[start : start + LANES]
-        if len(own) < LANES:
+        entries = pair[start : start + LANES]
+        if len(entries) < LANES:
             root[:] = np.nan  # spare lanes are not read out, but must not hold denormal numbers
         for i in range(size):
             for j in range(i + 1):
                 entry, lanes = _entry(i, j), root[i, j]
-                for k in range(len(own)):
-                    lanes[k] = covariances[own[k, entry]]
-            for k in range(len(own)):
+                for k in range(len(entries)):
+                    lanes[k] = covariances[entries[k, entry]]
+            for k in range(len(entries)):
                 root[i, i, k] += noise[blocks[start + k, i]]
                 for q in range(columns):
                     root[size + q, i, k] = data[blocks[start + k, i], q]

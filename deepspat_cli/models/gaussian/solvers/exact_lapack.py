@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from deepspat_cli.backend import Tensor, blas_threads, constant, tf, view
-from deepspat_cli.covariance import kernel_loops
+from deepspat_cli.cpu import kernel
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.process.field import Field
 
@@ -29,7 +29,7 @@ class Solved(NamedTuple):
     @classmethod
     def of(cls, field: Field, index: Tensor, columns: Tensor) -> Solved:
         data, features = view(columns), view(tf.gather(field.features, index))
-        matrix = kernel_loops.lower_triangle(field.kernel.layout, features, view(field.table))
+        matrix = kernel.lower_triangle(field.kernel.layout, features, view(field.table))
         with blas_threads(len(matrix)):
             root, failed = lapack.dpotrf(matrix.T, overwrite_a=True, clean=False)
             if failed:
@@ -49,4 +49,4 @@ class Solved(NamedTuple):
                 -0.5 / replicates, flat, weighted.reshape(size, -1), 1.0, self.inverse
             )
         arrays = view(tf.gather(field.features, self.index)), view(field.table), projection.T
-        return constant(kernel_loops.pull_back(field.kernel.layout, *arrays) * (replicates / 2))
+        return constant(kernel.pull_back(field.kernel.layout, *arrays) * (replicates / 2))

@@ -12,7 +12,8 @@ from collections.abc import Callable
 import numpy as np
 
 from deepspat_cli.backend import aligned
-from deepspat_cli.covariance.kernel_loops import WORK, Layout, add_gradients, covariances
+from deepspat_cli.cpu.kernel import Layout, add_gradients, covariances, scratch
+from deepspat_cli.cpu.layout import NOISE
 from deepspat_cli.cpu.native import in_parallel, inner, loop
 from deepspat_cli.data.dataset import Array
 
@@ -59,7 +60,7 @@ def _solve(
     layout: Layout, features: Array, table: Array, data: Array, index: Array, results: Results
 ) -> None:
     (count, size), columns = index.shape, data.shape[1]
-    rows, work = np.empty((size, features.shape[1], LANES)), np.empty((WORK, LANES))
+    rows, work = np.empty((size, features.shape[1], LANES)), scratch(layout, LANES)
     root, solved = np.empty((size + columns, size, LANES)), np.empty((1 + columns, size, LANES))
     for start in range(0, count, LANES):
         _gather(features, index, start, rows)
@@ -67,7 +68,7 @@ def _solve(
             for j in range(i + 1):
                 covariances(layout, rows[i], rows[j], table, work, root[i, j])
             for k in range(LANES):
-                root[i, i, k] += rows[i, sum(layout[:3]), k]
+                root[i, i, k] += rows[i, NOISE, k]
                 for q in range(columns):
                     root[size + q, i, k] = data[index[min(start + k, count - 1), i], q]
         solve_lanes(root, solved, start, results)
@@ -86,7 +87,7 @@ def _pull_back(
     (count, size), width = index.shape, features.shape[1]
     rows, gradients = np.empty((size, width, LANES)), np.empty((size, width, LANES))
     u, v = np.empty((size, LANES)), np.empty((size, LANES))
-    gradient, work = np.empty(LANES), np.empty((WORK, LANES))
+    gradient, work = np.empty(LANES), scratch(layout, LANES)
     for start in range(0, count, LANES):
         _gather(features, index, start, rows)
         for i in range(size):
@@ -95,7 +96,7 @@ def _pull_back(
                 u[i, k], v[i, k] = left[block, i], right[block, i]
             for f in range(width):
                 for k in range(LANES):
-                    gradients[i, f, k] = u[i, k] * v[i, k] if f == sum(layout[:3]) else 0.0
+                    gradients[i, f, k] = u[i, k] * v[i, k] if f == width + NOISE else 0.0
             for j in range(i + 1):
                 share = 0.5 if i == j else 1.0
                 for k in range(LANES):
@@ -150,15 +151,15 @@ def _factorise(root: Array) -> None:
     """Cholesky's algorithm in place, leaving the reciprocal on the diagonal."""
     for i in range(len(root)):
         for j in range(min(i + 1, root.shape[1])):
-            entry, own, other = root[i, j], root[i], root[j]
+            entry, row, other = root[i, j], root[i], root[j]
             for p in range(0, j - 3, 4):  # four terms at once spare three loads and stores
                 for k in range(len(entry)):
-                    entry[k] -= (own[p, k] * other[p, k] + own[p + 1, k] * other[p + 1, k]) + (
-                        own[p + 2, k] * other[p + 2, k] + own[p + 3, k] * other[p + 3, k]
+                    entry[k] -= (row[p, k] * other[p, k] + row[p + 1, k] * other[p + 1, k]) + (
+                        row[p + 2, k] * other[p + 2, k] + row[p + 3, k] * other[p + 3, k]
                     )
             for p in range(j - j % 4, j):
                 for k in range(len(entry)):
-                    entry[k] -= own[p, k] * other[p, k]
+                    entry[k] -= row[p, k] * other[p, k]
             if i == j:
                 for k in range(len(entry)):
                     entry[k] = 1 / math.sqrt(entry[k])

@@ -29,18 +29,18 @@ def in_pieces(
     @tf.custom_gradient
     def whole(weights: Tensor) -> tuple[Tensor, Callable]:
         def pull_back(piece: tuple[Tensor, Tensor]) -> Tensor:
-            own_sites, gradient = piece
+            some, gradient = piece
             with tf.GradientTape() as tape:
                 tape.watch(weights)
-                found = function(weights, own_sites)
-            return tape.gradient(found, weights, gradient)
+                values = function(weights, some)
+            return tape.gradient(values, weights, gradient)
 
         def backward(gradient: Tensor) -> Tensor:
             pieces = split(sites), split(tf.ensure_shape(gradient, joined.shape))
             return tf.reduce_sum(tf.map_fn(pull_back, pieces, fn_output_signature=tf.float64), 0)
 
-        found = tf.map_fn(lambda own: function(tf.stop_gradient(weights), own), split(sites))
-        joined = tf.reshape(tf.transpose(found, [1, 0, 2]), [found.shape[1], count * size])
+        values = tf.map_fn(lambda some: function(tf.stop_gradient(weights), some), split(sites))
+        joined = tf.reshape(tf.transpose(values, [1, 0, 2]), [values.shape[1], count * size])
         joined = joined[:, :total]
         return joined, backward
 

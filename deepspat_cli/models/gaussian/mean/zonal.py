@@ -6,12 +6,13 @@ it along with the local variation, and so is shrunk too hard to follow the latte
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from deepspat_cli.data.dataset import Array, Dataset, distinct
 from deepspat_cli.geometry.sphere import degrees
+from deepspat_cli.models.gaussian.mean.term import Term
 
 TERMS = 6
 """The finest has a half-wave of 30 degrees."""
@@ -20,13 +21,14 @@ WIDEST_GAP = np.pi / TERMS / 2
 """In a wider band of latitude, or polar cap, with no data the trend could swing unseen."""
 
 
-class ZonalTrend(NamedTuple):
+@dataclass(frozen=True)
+class ZonalTrend(Term):
     """cos(k t) for k = 1 to `size`, where t is the angle from the north pole.
 
     These are polynomials in the height above the equator, and so are smooth at the poles too.
     """
 
-    size: int = 0
+    size: int
 
     @classmethod
     def of(cls, data: Dataset) -> ZonalTrend:
@@ -38,11 +40,8 @@ class ZonalTrend(NamedTuple):
     def names(self) -> list[str]:
         return [f"zonal_{k}" for k in range(1, self.size + 1)]
 
-    def __call__(self, places: Array) -> Array:
-        """[N, size]"""
-        if not self.size:
-            return np.empty((len(places), 0))
-        return np.cos(np.outer(_from_the_pole(places), np.arange(1, self.size + 1)))
+    def basis(self, data: Dataset) -> Array:
+        return np.cos(np.outer(_from_the_pole(data.places), np.arange(1, self.size + 1)))
 
 
 def _spans_the_latitudes(places: Array) -> bool:

@@ -11,8 +11,8 @@ import numpy as np
 from deepspat_cli.backend import Tensor, tf
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.geometry.base import Counts, Geometry
-from deepspat_cli.models.gaussian.process.field import Inputs
-from deepspat_cli.models.gaussian.process.pieces import in_pieces
+from deepspat_cli.models.gaussian.components.inputs import Inputs, WarpedRows
+from deepspat_cli.models.gaussian.components.pieces import in_pieces
 from deepspat_cli.training.parameters import Parameter, Values
 
 COVARIATES = "variance.covariates"
@@ -23,7 +23,7 @@ COUNTS: dict[str, Counts] = {
     "variance.fine": Counts((16,), (10, 10), (5, 5, 5), sphere=(250,), shell=(64, 4)),
     NOISE: Counts((8,), (6, 6), (4, 4, 4), sphere=(40,), shell=(16, 4)),
 }
-"""For each pool of Gaussian bumps."""
+"""For each group of Gaussian bumps."""
 MOST_AT_ONCE = 50
 """The bumps of one factor whose values at all the sites are held together."""
 
@@ -35,17 +35,17 @@ class LogSd:
     geometry: Geometry
     suffixes: Sequence[str]
     """What each response adds to the name of a parameter."""
-    pools: Sequence[str]
+    groups: Sequence[str]
     """Of the bumps that are in use."""
     terms: Sequence[str] = ()
     spreads: Array = field(default_factory=lambda: np.empty(0))
     """By which the covariates were divided."""
 
     def keeping(self, names: Collection[str]) -> LogSd:
-        return replace(self, pools=[pool for pool in self.pools if pool in names])
+        return replace(self, groups=[group for group in self.groups if group in names])
 
     def parameters(self) -> list[Parameter]:
-        found = [
+        parameters = [
             Parameter(
                 f"log_sd{suffix}.{term}",
                 0.0,
@@ -56,43 +56,45 @@ class LogSd:
             for suffix in self.suffixes
             for term, spread in zip(self.terms, self.spreads, strict=True)
         ]
-        for pool in self.pools:
-            weights = np.zeros((len(self.suffixes), math.prod(self.geometry.factors(COUNTS[pool]))))
-            found.append(Parameter(pool, weights, group="variance", penalty_group=pool))
-        return found
+        for group in self.groups:
+            weights = np.zeros(
+                (len(self.suffixes), math.prod(self.geometry.factors(COUNTS[group])))
+            )
+            parameters.append(Parameter(group, weights, group="variance", penalty_group=group))
+        return parameters
 
-    def __call__(self, values: Values, rows: Inputs) -> Tensor:
-        """[N]. The bumps lie in the unwarped domain."""
-        total = tf.zeros_like(rows.site, tf.float64)
-        for pool in self.pools:
-            surface = self._surface(values[pool], pool, rows.sites)
-            index = rows.response * tf.shape(rows.sites, tf.int64)[1] + rows.site
+    def __call__(self, values: Values, rows: WarpedRows) -> Tensor:
+        """[N]. The bumps lie in the unwarped domain, and the covariates are `rows.given`."""
+        inputs = rows.inputs
+        total = tf.zeros_like(inputs.site, tf.float64)
+        for group in self.groups:
+            surface = self._surface(values[group], group, inputs.sites)
+            index = inputs.response * tf.shape(inputs.sites, tf.int64)[1] + inputs.site
             total += tf.gather(tf.reshape(surface, [-1]), index)
         if self.terms:
             slopes = [[values[f"log_sd{s}.{term}"] for term in self.terms] for s in self.suffixes]
-            own = tf.gather(tf.stack(slopes), rows.response)
-            total += tf.reduce_sum(own * rows.variance_covariates, 1)
+            total += tf.reduce_sum(rows.by_response(tf.stack(slopes)) * rows.given, 1)
         return total
 
-    def basis(self, pool: str, rows: Inputs) -> Array:
-        """[N, weights]: the derivative in each weight of a `pool`."""
-        factors, site = self.geometry.bumps(rows.sites, COUNTS[pool]), rows.site.numpy()
+    def basis(self, group: str, rows: Inputs) -> Array:
+        """[N, weights]: the derivative in each weight of a `group`."""
+        factors, site = self.geometry.bumps(rows.sites, COUNTS[group]), rows.site.numpy()
         basis = np.eye(len(self.suffixes))[rows.response.numpy()]
         for bumps in factors[::-1]:  # the first runs fastest
             basis = (basis[:, :, None] * bumps.numpy().T[site, None]).reshape(len(site), -1)
         return basis
 
-    def _surface(self, weights: Tensor, pool: str, sites: Tensor) -> Tensor:
+    def _surface(self, weights: Tensor, group: str, sites: Tensor) -> Tensor:
         """[P, S]: a sum of products of the bumps of each factor."""
 
         def summed(weights: Tensor, sites: Tensor) -> Tensor:
-            first, *others = self.geometry.bumps(sites, COUNTS[pool])
+            first, *others = self.geometry.bumps(sites, COUNTS[group])
             surface = tf.reshape(weights, [-1, first.shape[0]]) @ first
             for bumps in others:
                 shape = [surface.shape[0] // bumps.shape[0], bumps.shape[0], tf.shape(sites)[1]]
                 surface = tf.reduce_sum(tf.reshape(surface, shape) * bumps, 1)
             return surface
 
-        if max(self.geometry.factors(COUNTS[pool])) > MOST_AT_ONCE:
+        if max(self.geometry.factors(COUNTS[group])) > MOST_AT_ONCE:
             return in_pieces(summed, weights, sites)
         return summed(weights, sites)

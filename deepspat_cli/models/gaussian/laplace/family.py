@@ -1,0 +1,166 @@
+"""Observations from a family, whose link is the Gaussian process."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import minimize
+
+from deepspat_cli.data.dataset import Array, Dataset
+from deepspat_cli.models.base import Columns, Finding, Wanted
+from deepspat_cli.models.checks import at_bounds
+from deepspat_cli.models.gaussian import checks
+from deepspat_cli.models.gaussian.candidate import Candidate
+from deepspat_cli.models.gaussian.inference.reml import Trend
+from deepspat_cli.models.gaussian.laplace import refusals
+from deepspat_cli.models.gaussian.laplace.finished import conditioned, sample_of
+from deepspat_cli.models.gaussian.laplace.pilot import JITTER
+from deepspat_cli.models.gaussian.laplace.process import LatentProcess
+from deepspat_cli.models.gaussian.laplace.sample import Sample, working_of
+from deepspat_cli.models.gaussian.laplace.search import search
+from deepspat_cli.models.gaussian.observation_model import ObservationModel, Search, Task
+from deepspat_cli.models.gaussian.parameter_table import parameter_table
+from deepspat_cli.models.gaussian.selection.holdouts import Holdout
+from deepspat_cli.models.gaussian.selection.judge import Outlook
+from deepspat_cli.predictive import family_scores
+from deepspat_cli.predictive.compound import Compound
+from deepspat_cli.predictive.law import INTERVAL, Law, Moments
+from deepspat_cli.predictive.mixture import mixture
+from deepspat_cli.predictive.normal import Normal
+from deepspat_cli.predictive.scores import Observed
+from deepspat_cli.predictive.transformed import transformed
+from deepspat_cli.training.curvature import delta_method
+
+HANDICAP = 2.0
+"""In the log-likelihood of all the rows."""
+TREND_STEPS = 10
+"""The most by which further rows move the trend."""
+HARMLESS = ("nugget", "smoothness", "variance")
+"""The family may account for all the scatter, and noisy rows seldom fix the smoothness. A large
+variance has a check of its own."""
+
+
+class FamilyData(ObservationModel):
+    """A blend pools its candidates' latent laws into one normal law, under the leader's family."""
+
+    def law(self, outlooks: Sequence[Outlook], weights: Array, effort: Array) -> Law:
+        latent = mixture([Normal(_on_the_link(each)) for each in outlooks], weights).moments()
+        process = cast(LatentProcess, outlooks[0].process)
+        values = process.family_values(outlooks[0].values)
+        numbers = {name: float(value) for name, value in values.items()}
+        return Compound.of(process.family, numbers, latent, effort)
+
+    def losses(self, law_with: Callable[[Array], Law], tried: Array, observed: Observed) -> Array:
+        """The log score, a change in which is about as much as that share of the CRPS."""
+        return -np.hstack([law_with(weights).log_density(observed.values) for weights in tried]).T
+
+    def compared(self, loss: float, other: float) -> str:
+        return f"log score {loss - other:+.4f}"
+
+    def handicap(self, holdout: Holdout, rows: int) -> float:
+        return HANDICAP / rows
+
+    def calibration(self, law_with: Callable[[float], Law], observed: Observed) -> float:
+        """No factor on the latent variance mends a family that does not suit the data."""
+        return 1.0
+
+    def search(self, task: Task) -> Search:
+        return search(task)
+
+    def given(self, candidate: Candidate, data: Dataset) -> Candidate:
+        known = candidate.estimate.parameters.by_name
+        is_held = any(known[name].held for name in sample_of(candidate).process.trend)
+        return conditioned(candidate.on(data), trend_steps=0 if is_held else TREND_STEPS)
+
+    def check_further(self, leader: Candidate, data: Dataset) -> None:
+        refusals.check_values(sample_of(leader).process.family, data)
+
+    def rough(self, candidate: Candidate) -> Candidate:
+        estimate, rows = candidate.estimate, candidate.observations
+        values, names = estimate.parameters.constrain(estimate.raw), estimate.process.trend_names
+        beta = np.array([float(values.get(name, 0.0)) for name in names])
+        estimate = replace(estimate, trend=Trend(beta, np.empty((0, 0))), jitter=JITTER)
+        bare = replace(candidate, estimate=estimate, observations=replace(rows, pseudo=None))
+        return conditioned(bare, start=working_of(rows))
+
+    def trend_alone(self, leader: Candidate) -> Callable[[Array, Array], Array]:
+        sample, known = sample_of(leader), leader.observations.fixed_design
+        scale = sample.expansion(np.zeros(len(known))).weight.sum()
+
+        def loss(beta: Array) -> tuple[float, Array]:
+            local = sample.expansion(known @ beta)
+            return -local.log_kernel.sum() / scale, -local.score @ known / scale
+
+        beta = minimize(loss, np.zeros(known.shape[1]), jac=True, method="BFGS").x
+        family, (centre, spread) = sample.process.family, sample.process.scales.values
+        return lambda design, effort: family.mean(centre + spread * (design @ beta), effort)
+
+    def parameters(self, leader: Candidate) -> pd.DataFrame:
+        estimate, sample = leader.estimate, sample_of(leader)
+
+        def of_family(raw: Array) -> Array:
+            moved = Sample.at(sample.process, estimate.parameters, raw, sample.observations)
+            return np.array([*sample.process.family.reported(moved.numbers).values()], dtype=float)
+
+        # The trend is there twice, and last in the data's units.
+        table = parameter_table(leader).drop_duplicates("name", keep="last")
+        rows = table.index[table["name"].isin(list(sample.values))]
+        table.loc[rows, "estimate"], errors = delta_method(
+            of_family, estimate.raw, estimate.parameters.reported, estimate.covariance
+        )
+        table.loc[rows, "std_error"] = np.where(table["std_error"][rows].isna(), np.nan, errors)
+        is_absent = (table["name"] == "nugget") & (table["estimate"] == 0)
+        return table[~is_absent].reset_index(drop=True)
+
+    def findings(self, leader: Candidate, details: dict[str, Any]) -> list[Finding]:
+        estimate, table = leader.estimate, self.parameters(leader)
+        values = table.set_index("name")["estimate"]
+        fitted = {name: value for name, value in values.items() if name in estimate.parameters.names}
+        doubts = list(sample_of(leader).process.doubts(fitted))
+        if details.get("laplace_is_far_off"):
+            doubts.append(
+                "Laplace's approximation is far off for these data, as it is where few rows are "
+                "above zero. The variance and the predicted means can then be many times too high; "
+                "set model.approximation to propagation."
+            )
+        return [
+            *map(Finding.doubt, doubts),
+            *checks.of_parameters(leader, table),
+            *at_bounds(estimate.parameters, estimate.raw, HARMLESS),
+        ]
+
+    def wanted(self, law: Law, wanted: Wanted, responses: Sequence[str]) -> Columns:
+        of_mean = wanted._replace(cross_covariance=False).columns(law.noise_free(), [])
+        renamed = {f"mean_{name}": column for name, column in of_mean.items()}
+        return wanted.columns(law, responses) | renamed
+
+    def judged(
+        self, law: Law, terms: Columns, observed: Observed, trend: Array, rng: np.random.Generator
+    ) -> Columns:
+        """An interval of whole numbers covers more than it claims, and for 0/1 data nearly all.
+        So `covered` goes by the randomised `pit`, which can show a fault."""
+        columns, (lower, upper) = super().judged(law, terms, observed, trend, rng), INTERVAL
+        columns["covered"] = (lower <= columns["pit"]) & (columns["pit"] <= upper)
+        if isinstance(law, Compound):  # and not that of the noise-free mean
+            for name, mean in (("deviance", law.moments().mean), ("deviance_of_trend", trend)):
+                rows = family_scores.Rows(observed.values[:, 0], mean[:, 0], law.effort)
+                columns[name] = family_scores.deviances(law.family, law.values, rows)[:, None]
+        return columns
+
+    def further_scores(self, leader: Candidate, held_out: Dataset, mean: Array) -> dict[str, Any]:
+        sample = sample_of(leader)
+        rows = family_scores.Rows(held_out.values[:, 0], mean[:, 0], held_out.efforts)
+        return family_scores.of(sample.process.family, sample.numbers, rows)
+
+
+def _on_the_link(outlook: Outlook) -> Moments:
+    """From the standard scale. Under a log link the error in the parameters would raise the mean,
+    but doubt about a model is no evidence of larger values. So the latent mean makes up for it."""
+    process = cast(LatentProcess, outlook.process)
+    latent = transformed(outlook.wider, process.scales.transforms()).moments()
+    added = (outlook.wider.variance - outlook.plug_in.variance) * process.scales.values.spread**2
+    return latent._replace(mean=latent.mean - process.family.link.mean_gain * added)

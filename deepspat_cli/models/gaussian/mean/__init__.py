@@ -1,0 +1,1 @@
+"""The mean, as a list of terms. Each is a basis, and may have a penalty."""

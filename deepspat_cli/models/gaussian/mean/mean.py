@@ -1,0 +1,75 @@
+"""The terms of a mean together: the design matrix, and the penalty on its coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from deepspat_cli.backend import Tensor, constant, tf
+from deepspat_cli.data.dataset import Array, Dataset
+from deepspat_cli.models.gaussian.mean.term import (
+    Intercept,
+    Linear,
+    PenalisedTerm,
+    Term,
+    TermOptions,
+)
+from deepspat_cli.models.gaussian.mean.zonal import ZonalTrend
+from deepspat_cli.models.gaussian.standard import Scales, Standard
+from deepspat_cli.training.parameters import Parameter, Values
+
+
+class Mean(NamedTuple):
+    """The Q columns of its design are all those of the first response, then of the second."""
+
+    terms: list[Term]
+    responses: int
+
+    @classmethod
+    def of(cls, data: Dataset, scales: Scales, zonal: bool, more: Sequence[TermOptions]) -> Mean:
+        encoding = data.encoding
+        terms: list[Term] = [Intercept(), ZonalTrend.of(data)] if zonal else [Intercept()]
+        terms.append(Linear(encoding.terms(encoding.covariates), scales.covariates))
+        terms += [options.term(data, scales) for options in more]
+        return cls(terms, len(encoding.responses))
+
+    @property
+    def names(self) -> list[str]:
+        """Of one response's columns."""
+        return [name for term in self.terms for name in term.names]
+
+    @property
+    def is_penalised(self) -> Array:
+        """[Q]"""
+        each = [isinstance(term, PenalisedTerm) for term in self.terms for _ in term.names]
+        return np.tile(each, self.responses)
+
+    def parameters(self) -> list[Parameter]:
+        penalised = (term for term in self.terms if isinstance(term, PenalisedTerm))
+        return [parameter for term in penalised for parameter in term.parameters()]
+
+    def design(self, data: Dataset, row: Array, response: Array) -> Array:
+        """[N, Q], for each `response` at each `row` of `data`."""
+        basis = np.hstack([term.basis(data) for term in self.terms])[row]
+        of_response = np.eye(self.responses)[response]
+        return (of_response[:, :, None] * basis[:, None]).reshape(len(row), len(self.is_penalised))
+
+    def penalty(self, values: Values) -> Tensor:
+        """[Q]: the prior precision of each coefficient, which is zero unless it is penalised."""
+        each = [
+            constant(np.ones(len(term.names))) / term.variances(values)
+            if isinstance(term, PenalisedTerm)
+            else constant(np.zeros(len(term.names)))
+            for term in self.terms
+        ]
+        return tf.tile(tf.concat(each, 0), [self.responses])
+
+    def in_data_units(self, values: Standard) -> tuple[Array, Array]:
+        """The offset [Q] and matrix [Q, Q] that take coefficients to the units of the `values`."""
+        centre, spread = np.hstack([term.standard() for term in self.terms])
+        one = np.diag(1 / spread)
+        one[0] -= centre / spread
+        offset = np.kron(values.centre, np.eye(len(one))[0])
+        return offset, np.kron(np.diag(values.spread), one)

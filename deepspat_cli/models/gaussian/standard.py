@@ -1,0 +1,53 @@
+"""How the columns of the training data were standardised."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from deepspat_cli.data.dataset import Array, Dataset
+from deepspat_cli.predictive.curves import Line
+from deepspat_cli.predictive.transform import Transform
+
+
+class Standard(NamedTuple):
+    """The centre and spread of each of some columns."""
+
+    centre: Array
+    spread: Array
+
+    @classmethod
+    def of(cls, columns: Array) -> Standard:
+        """Columns with no values, or with one value throughout, keep their scale."""
+        known = np.ma.masked_invalid(columns)
+        spread = np.ma.filled(known.std(axis=0), 0.0)
+        return cls(np.ma.filled(known.mean(axis=0), 0.0), np.where(spread > 0, spread, 1.0))
+
+    def __call__(self, columns: Array) -> Array:
+        return (columns - self.centre) / self.spread
+
+
+class Scales(NamedTuple):
+    values: Standard
+    covariates: Standard
+    variance_covariates: Standard
+    """Of every column that the model asks for itself, and not through `data.covariates`."""
+
+    @classmethod
+    def of(cls, data: Dataset) -> Scales:
+        return cls(*map(Standard.of, (data.values, data.covariates, data.variance_covariates)))
+
+    def transforms(self) -> list[Transform]:
+        """For each response, the one that only standardises it."""
+        pairs = zip(self.values.centre.tolist(), self.values.spread.tolist(), strict=True)
+        return [Transform(Line(), centre, spread) for centre, spread in pairs]
+
+    def covariate(self, name: str, data: Dataset) -> Array:
+        """[N, k]: a column that a component or a term has asked for, in its sds about its mean.
+
+        A factor has a column for each level but its first.
+        """
+        encoding = data.encoding
+        chosen = np.isin(encoding.terms(encoding.variance_covariates), encoding.terms([name]))
+        return self.variance_covariates(data.variance_covariates)[:, chosen]
