@@ -16,11 +16,11 @@ from deepspat_cli.data.cells import facts
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.errors import InputError, RowsError
 from deepspat_cli.jobs import layout_checks, splits
-from deepspat_cli.jobs.fingerprint import fingerprints, in_format_3
 from deepspat_cli.jobs.inputs import InputFiles
 from deepspat_cli.jobs.screening import REASONS, of_test_rows, screened
 from deepspat_cli.models.base import Finding, Model, Plan, verdict_table
 from deepspat_cli.readers import Table
+from deepspat_cli.runs import migrations
 from deepspat_cli.runs.checkpoints import Checkpoints
 from deepspat_cli.runs.folder import RunFolder
 from deepspat_cli.runtime import gpus, resources
@@ -115,7 +115,7 @@ class Job:
 
     def _known_as(self, found: list[str]) -> Job:
         """The job on the plane, as format 3 had it, if only that has one of the fingerprints."""
-        encoding, spec = self.data.encoding, in_format_3(self.written)
+        encoding, spec = self.data.encoding, migrations.spec_in_format_3(self.written)
         may_differ = encoding.sphere or len(encoding.coords) == 3
         if not (found and may_differ and spec) or self.versions.keys() & found:
             return self
@@ -201,7 +201,7 @@ def checked(spec: Spec, files: InputFiles) -> Job:
     if test and validation and validation.test:
         of_screening += of_test_rows(test.table, table.data, validation.test.name)
     filled, digests = spec.model_copy(update=resolved), [file["sha256"] for file in inputs.values()]
-    versions = fingerprints(spec, filled, digests)
+    versions = migrations.fingerprints(spec, filled, digests)
     job = Job(
         filled, plan, table, data, masks, test, inputs, versions, spec, of_screening, of_codes
     )

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from deepspat_cli import InputError, Spec, check, fit, load_spec
-from deepspat_cli.jobs.fingerprint import fingerprints
 from deepspat_cli.runs.checkpoints import Checkpoints
+from deepspat_cli.runs.migrations import fingerprints
 from tests.cases import ROOT, spec_for
 
 FORMAT_1 = ROOT / "tests" / "fixtures" / "format-1"
