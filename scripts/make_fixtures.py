@@ -1,4 +1,4 @@
-"""Write tests/fixtures/format-N: a run of each kind, and a checkpoint, for later releases to open.
+"""Write tests/fixtures/format-N.tar.xz: a run of each kind and a checkpoint, for later releases.
 
 Run it once, when the format version rises. It refuses to touch the fixtures of a past format.
 """
@@ -6,7 +6,9 @@ Run it once, when the format version rises. It refuses to touch the fixtures of 
 import contextlib
 import logging
 import os
+import shutil
 import sys
+import tarfile
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +23,7 @@ from deepspat_cli.runs.folder import FORMAT_VERSION  # noqa: E402
 from tests.cases import spec_for  # noqa: E402
 
 FOLDER = Path(f"tests/fixtures/format-{FORMAT_VERSION}")
+ARCHIVE = FOLDER.with_suffix(".tar.xz")
 CENSORED = FOLDER / "censored.csv"
 COUNTS = FOLDER / "counts.csv"
 GLOBE = FOLDER / "globe.csv"
@@ -98,8 +101,14 @@ def portable(spec):
     return spec.model_copy(update={"data": data})
 
 
+def anonymous(member):
+    return member.replace(uid=0, gid=0, uname="", gname="", mtime=0)
+
+
 if __name__ == "__main__":
     os.chdir(ROOT)
+    if ARCHIVE.exists():
+        raise SystemExit(f"{ARCHIVE} is there already, and must stay as it is")
     FOLDER.mkdir()
     write_censored()
     write_counts()
@@ -112,3 +121,6 @@ if __name__ == "__main__":
     logging.getLogger("deepspat").setLevel(logging.INFO)
     with contextlib.suppress(KeyboardInterrupt):
         deepspat_cli.fit(portable(spec_for("field")), FOLDER / "interrupted")
+    with tarfile.open(ARCHIVE, "x:xz") as archive:
+        archive.add(FOLDER, FOLDER.name, filter=anonymous)
+    shutil.rmtree(FOLDER)

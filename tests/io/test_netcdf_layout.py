@@ -11,8 +11,8 @@ from deepspat_cli.data.dataset import Encoding, TimeAxis
 from deepspat_cli.jobs.targets import deliver
 from deepspat_cli.readers import Data, Supplied, grid_targets, read_training
 from deepspat_cli.report.dependence import Dependence
-from tests.cases import ROOT
 from tests.gis import UTM, WGS84, load_raster, moved
+from tests.past_formats import FORMAT_1
 
 AXES = {"x": [1.0, 2, 3], "y": [20.0, 10], "t": [0, 1, 2, 3]}
 CORNERS = np.array([[0.0, 0, 0], [1, 1, 1]])
@@ -120,7 +120,7 @@ def test_labels_and_four_dimensions_are_stored_as_cdo_reads_them(tmp_path):
 
 
 def test_flat_dependence_has_a_map_for_each_reference_and_pair():
-    with Run(ROOT / "tests/fixtures/format-1/multivariate").restored() as fitted:
+    with Run(FORMAT_1 / "multivariate").restored() as fitted:
         encoding = fitted.encoding.model_copy(update={"crs": UTM})
         table = grid_targets([3, 2], fitted.sites, encoding, coords_only=True)
         dependence = Dependence.of(fitted, table, [])

@@ -9,8 +9,7 @@ from deepspat_cli import InputError, Spec, check, fit, load_spec
 from deepspat_cli.runs.checkpoints import Checkpoints
 from deepspat_cli.runs.migrations import fingerprints
 from tests.cases import ROOT, spec_for
-
-FORMAT_1 = ROOT / "tests" / "fixtures" / "format-1"
+from tests.past_formats import FORMAT_1
 
 
 @pytest.fixture

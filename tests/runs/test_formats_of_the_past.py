@@ -8,8 +8,8 @@ import pytest
 
 from deepspat_cli import Run, fit, predict, simulate
 from tests.cases import ROOT
+from tests.past_formats import FIXTURES
 
-FIXTURES = ROOT / "tests" / "fixtures"
 RUNS = sorted(path.parent for path in FIXTURES.glob("format-*/*/model.nc"))
 CORRECTED = r"return_level_.*_(sd|lower|upper)"
 """Up to format 4 these came from a lognormal law, which is near the mark only for long periods."""
@@ -36,7 +36,9 @@ def test_an_old_run_opens_and_predicts_as_it_did(folder):
     assert np.isfinite(simulate(run)[run.encoding.responses]).all(axis=None)
 
 
-@pytest.mark.parametrize("folder", sorted(FIXTURES.glob("format-*/interrupted")), ids=str)
+@pytest.mark.parametrize(
+    "folder", sorted(FIXTURES.glob("format-*/interrupted")), ids=lambda path: path.parent.name
+)
 def test_an_old_checkpoint_is_resumed(folder, tmp_path, caplog):
     caplog.set_level("INFO", "deepspat")
     finished = Run(folder.with_name("exact"))

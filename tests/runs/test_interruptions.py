@@ -13,6 +13,7 @@ import pytest
 from deepspat_cli import InputError, Run, fit, load_spec
 from deepspat_cli.runs import lock
 from tests.cases import CONFIGS, ROOT, overrides_for
+from tests.past_formats import FIXTURES
 
 SABOTAGED = """
 import logging, os, pathlib, sys
@@ -60,7 +61,7 @@ def assert_same(first, second):
             signal.SIGTERM,
             "transformed stationary 1: 1 ",
             "field",
-            [f"data.path={ROOT / 'tests/fixtures/format-2/censored.csv'}"],
+            [f"data.path={FIXTURES / 'format-2/censored.csv'}"],
         ),
         (signal.SIGUSR1, "shrinkage 4: 1 ", "maxima", []),
         (

@@ -12,8 +12,7 @@ from deepspat_cli import InputError, Run, Spec, check, fit, load_spec, predict, 
 from deepspat_cli.cli.app import app
 from deepspat_cli.models.gaussian.options import GaussianOptions
 from tests.cases import ROOT, spec_for
-
-FORMAT_1 = ROOT / "tests" / "fixtures" / "format-1"
+from tests.past_formats import FORMAT_1
 
 
 def spec_of(table, folder, **keys):

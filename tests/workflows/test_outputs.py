@@ -10,8 +10,8 @@ import xarray as xr
 
 from deepspat_cli import InputError, Run, fit, load_spec, predict, simulate, summarize
 from tests.cases import ROOT, spec_for
+from tests.past_formats import FORMAT_1
 
-FIXTURES = ROOT / "tests" / "fixtures" / "format-1"
 RESULTS = ["response", "mean", "sd", "sd_obs", "lower", "upper", "extrapolated"]
 
 
@@ -58,7 +58,7 @@ def test_space_time_gives_a_cube_in_the_runs_own_calendar(tmp_path):
 
 def test_extremes_predict_warped_coordinates(tmp_path, caplog):
     caplog.set_level("INFO", "deepspat")
-    run = Run(FIXTURES / "max_stable")
+    run = Run(FORMAT_1 / "max_stable")
     warped = run.table("warped")
     warped[["x", "y"]].to_parquet(tmp_path / "at.parquet")
     found = predict(run, at=tmp_path / "at.parquet")
@@ -114,7 +114,7 @@ OF_GAUSSIANS = {"prediction", "calibration", "variogram", "residuals"}
     ],
 )
 def test_a_summary_has_maps_figures_and_a_self_contained_page(tmp_path, name, measure, figures):
-    page = summarize(FIXTURES / name, references=[[-0.3, 0.1]], out=tmp_path).report.read_text()
+    page = summarize(FORMAT_1 / name, references=[[-0.3, 0.1]], out=tmp_path).report.read_text()
     drawn = {path.stem for path in tmp_path.glob("*.png")}
     assert drawn == figures | {"warp", "local_scale", "dependence", "training"}
     assert (
@@ -133,7 +133,7 @@ def test_a_summary_has_maps_figures_and_a_self_contained_page(tmp_path, name, me
 
 
 def test_a_fixed_rank_run_has_its_variogram(tmp_path):
-    assert "Variograms" in summarize(FIXTURES / "frk", out=tmp_path).report.read_text()
+    assert "Variograms" in summarize(FORMAT_1 / "frk", out=tmp_path).report.read_text()
 
 
 @pytest.mark.parametrize("coords", ["[x]", "[x, y, h]"])
@@ -155,7 +155,7 @@ def test_one_and_three_coordinates_go_through_every_command(tmp_path, coords, ca
 
 
 def test_ready_pairs_are_fitted_by_least_squares(tmp_path):
-    pairs = Run(FIXTURES / "max_stable").table("pairs")
+    pairs = Run(FORMAT_1 / "max_stable").table("pairs")
     pairs.to_csv(tmp_path / "pairs.csv", index=False)
     data = (
         f"data={{path: {tmp_path / 'pairs.csv'}, coords: [x, y], response: fitted, layout: pairs}}"
@@ -185,7 +185,7 @@ def test_names_stay_text_in_the_report(tmp_path):
 
 
 def test_several_runs_are_compared(tmp_path):
-    runs = [Run(FIXTURES / name) for name in ("exact", "frk")]
+    runs = [Run(FORMAT_1 / name) for name in ("exact", "frk")]
     summary = summarize(*runs, out=tmp_path)
     table = pd.read_parquet(tmp_path / "comparison.parquet")
     assert list(table["run"]) == ["exact", "frk"]

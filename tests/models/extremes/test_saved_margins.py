@@ -10,7 +10,8 @@ from deepspat_cli.models.extremes.margins import recent
 from deepspat_cli.models.extremes.margins.distributions import FLAT as FLAT_PRIOR
 from deepspat_cli.models.extremes.margins.distributions import Distribution
 from deepspat_cli.warp.options import Warp
-from tests.cases import FLAT, ROOT, replicated, spec_for
+from tests.cases import FLAT, replicated, spec_for
+from tests.past_formats import FORMAT_1
 
 PARETO = ["model.type=r_pareto", "model.threshold_quantile=0.5"]
 CASES = {
@@ -60,7 +61,7 @@ def test_each_fold_fits_its_own_margins_once_and_is_scored_on_those_of_all_data(
 
 
 def test_a_released_gev_run_fits_its_margins_once_when_loaded(fits):
-    run = Run(ROOT / "tests/fixtures/format-1/max_stable")
+    run = Run(FORMAT_1 / "max_stable")
     with run.restored() as fitted:
         found, written = outputs(fitted)["margins"], run.table("margins")
     assert len(fits) == 1
