@@ -23,7 +23,7 @@ from deepspat_cli.io.tables import write_frame
 from deepspat_cli.runs import migrations
 from deepspat_cli.runs.folder import CHECKPOINTS, FORMAT_VERSION, check_format
 from deepspat_cli.runtime import progress, signals
-from deepspat_cli.training.checkpoint import ALGORITHM, ORDER_FREE, Checkpoint, Stage
+from deepspat_cli.training.checkpoint import ALGORITHM, Checkpoint, Stage
 from deepspat_cli.training.trainer import Trainer, Training
 
 log = logging.getLogger("deepspat")
@@ -105,7 +105,7 @@ class Checkpoints:
             return None
         checkpoint = _read(max(paths, key=_format_of))
         steps = sum(stage.steps for stage in checkpoint.stages)
-        if self._screened and min(checkpoint.begun_by, checkpoint.algorithm) < ORDER_FREE:
+        if self._screened and migrations.predates_screening(checkpoint):
             log.warning(
                 f"starting {name} afresh, as its checkpoint was misled by values now left out"
             )

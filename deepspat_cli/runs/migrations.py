@@ -3,6 +3,7 @@
 Format 1 differs from format 2 in these ways:
 
 - A checkpoint has no version of the algorithm, and no names for its parameters.
+- Held-out predictions have no `pit`.
 - A Gaussian model is one estimate, with its facts among those of run.json.
 - The margins of extremes are not stored. `restore` fits them where they are absent.
 
@@ -26,13 +27,16 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from scipy.special import ndtr
 
+from deepspat_cli.models.base import Finding, Fitted
 from deepspat_cli.models.defaults import axial_stack
 from deepspat_cli.models.gaussian.options import ByDefault
 from deepspat_cli.runs.fingerprint import decisive_keys, hashed
 from deepspat_cli.runs.model_file import StoredModel
 from deepspat_cli.spec import Spec
-from deepspat_cli.training.checkpoint import Checkpoint, Stage, Status, stored_state
+from deepspat_cli.training.checkpoint import ORDER_FREE, Checkpoint, Stage, Status, stored_state
 
 SINCE_FORMAT_2 = "transform bounds site_effect noise mixture uncertainty"
 _OF_EXTREMES = """anisotropy init fixed method margins tail_quantile return_periods return_years
@@ -175,6 +179,25 @@ def read_checkpoint(content: bytes, format_version: int) -> Checkpoint:
             for number in range(int(arrays["stages"]))
         ]
     return Checkpoint(stages, algorithm=1)
+
+
+def predates_screening(checkpoint: Checkpoint) -> bool:
+    """Whether its fit took in the values that screening now leaves out."""
+    return min(checkpoint.begun_by, checkpoint.algorithm) < ORDER_FREE
+
+
+def with_pit(predictions: pd.DataFrame, spec: Spec) -> pd.DataFrame:
+    """Format 1 did not store it, and all its laws are normal."""
+    if "pit" in predictions:
+        return predictions
+    sd = predictions["sd" if spec.validation and spec.validation.truth else "sd_obs"]
+    return predictions.assign(pit=ndtr((predictions["observed"] - predictions["mean"]) / sd))
+
+
+def lacking_verdict(fitted: Fitted) -> list[Finding]:
+    """Formats 1 and 2 stored none, so it is what the model alone can tell."""
+    note = Finding.sound("An earlier release fitted this run; fit it again for a whole verdict.")
+    return [note, *fitted.findings()]
 
 
 def current_model(stored: StoredModel) -> StoredModel:

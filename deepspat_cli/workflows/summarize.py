@@ -14,12 +14,13 @@ from deepspat_cli.io.atomic import write_bytes, write_text
 from deepspat_cli.io.netcdf import write_netcdf
 from deepspat_cli.io.tables import check_output, write_frame
 from deepspat_cli.jobs.targets import Targets, table_of
-from deepspat_cli.models.base import Finding, verdict_table
+from deepspat_cli.models.base import verdict_table
 from deepspat_cli.report import comparison, page, sections
 from deepspat_cli.report.dependence import Dependence
 from deepspat_cli.report.page import Section
 from deepspat_cli.report.scene import Scene, default_grid
 from deepspat_cli.runs.folder import SUMMARY
+from deepspat_cli.runs.migrations import lacking_verdict
 from deepspat_cli.runs.run import Run, as_run
 from deepspat_cli.spec import dump_spec
 
@@ -43,7 +44,6 @@ CAPTIONS = {
     ),
 }
 WORKINGS = ("Run", "Chosen from the data")
-EARLIER = Finding.sound("An earlier release fitted this run; fit it again for a whole verdict.")
 
 
 class Summary(NamedTuple):
@@ -98,7 +98,7 @@ def _summary(
             _saved(sections.drawn(scene, figures), folder)
             for figures in (sections.RESULTS, sections.WORKINGS)
         )
-        findings = run.verdict() if "verdict" in run.record else [EARLIER, *fitted.findings()]
+        findings = run.verdict() if "verdict" in run.record else lacking_verdict(fitted)
     tables = {"Verdict": verdict_table(findings)} | run.overview()
     parts = [
         Section("Verdict", findings=findings),

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from deepspat_cli.report import charts, maps
 from deepspat_cli.report.maps import Map
 from deepspat_cli.report.page import Section
 from deepspat_cli.report.scene import Scene, with_unit
 from deepspat_cli.report.sections.rows import rows_to_map
+from deepspat_cli.runs.migrations import with_pit
 from deepspat_cli.runs.run import coordinates
 
 GREATEST_SCORE = 3.0
@@ -79,9 +80,4 @@ def unfitted_rows(scene: Scene) -> tuple[pd.DataFrame | None, str]:
     run = scene.run
     if (table := run.table("predictions")) is None:
         return run.table("left_out"), "left-out"
-    if "pit" not in table:  # format 1, whose laws are all normal
-        noise_free = run.spec.validation and run.spec.validation.truth
-        table["pit"] = ndtr(
-            (table["observed"] - table["mean"]) / table["sd" if noise_free else "sd_obs"]
-        )
-    return table.dropna(subset=["observed", "pit"]), "held-out"
+    return with_pit(table, run.spec).dropna(subset=["observed", "pit"]), "held-out"
