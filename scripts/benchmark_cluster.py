@@ -26,7 +26,7 @@ from deepspat_cli.models.gaussian.inference.spread import likelihoods
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.process.process import Process
 from deepspat_cli.models.gaussian.solvers import NearestNeighbours, vecchia
-from deepspat_cli.runtime.shards import Workers, spreading_over
+from deepspat_cli.runtime.shards import Workers
 
 SIDE, RANGE, NUGGET = 4096, 0.05, 0.05
 FLAT = {"space": []}
@@ -122,8 +122,8 @@ def on_one_worker(spec):
         client.run(setattr, vecchia, "KEPT_BYTES", 0)
         features = FeatureMap(Process.of(model, job.spec.warp, job.data), model.configured)
         observations, raw = features.process.scales.observed(job.data), features.parameters.pack()
-        with spreading_over(Workers(client, 1, setting)):
-            likelihood = likelihoods(features, NearestNeighbours(model, 0), observations, raw)(0.0)
+        solver, workers = NearestNeighbours(model, 0), Workers(client, 1, setting)
+        likelihood = likelihoods(features, solver, observations, raw, workers)(0.0)
         likelihood.evaluate(raw)
         (began,) = client.run(time.process_time).values()
         likelihood.evaluate(raw + 0.01)

@@ -19,7 +19,7 @@ from deepspat_cli.runs.folder import RunFolder
 from deepspat_cli.runtime import progress, resources
 from deepspat_cli.runtime.cluster import Cluster
 from deepspat_cli.runtime.dask_settings import extra
-from deepspat_cli.runtime.shards import Workers, spreading_over
+from deepspat_cli.runtime.shards import Workers
 from deepspat_cli.spec import Spec
 
 log = logging.getLogger("deepspat")
@@ -67,8 +67,7 @@ class Division:
                 workers.warm_up()
             else:  # they would be idle during the main fit
                 crew.hand_out_folds()
-            with spreading_over(workers) if self.sharded else contextlib.nullcontext():
-                yield crew
+            yield crew
 
     def _most_workers(self) -> int:
         useful = len(self.job.training) if self.sharded else self.job.folds
@@ -84,6 +83,7 @@ class Crew:
     def __init__(self, division: Division, workers: Workers, folder: Path) -> None:
         self._division, self._workers, self._folder = division, workers, folder
         self._folds: list[Any] = []
+        self.for_shards = workers if division.sharded else None
 
     def hand_out_folds(self) -> None:
         fit = partial(_fold_with_warnings, self._division.given, self._folder)

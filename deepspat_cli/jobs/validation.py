@@ -10,6 +10,7 @@ from deepspat_cli.io.tables import result_frame
 from deepspat_cli.jobs.job import Job, Split, naming
 from deepspat_cli.models.base import Finding, Fitted
 from deepspat_cli.runs.checkpoints import Checkpoints, Tables
+from deepspat_cli.runtime.shards import Workers
 from deepspat_cli.training.checkpoint import Status
 from deepspat_cli.training.trainer import Trainer
 
@@ -45,13 +46,18 @@ def convergence(name: str, fitted: Fitted, trainer: Trainer) -> list[Finding]:
     return [Finding.doubt(f"{name} did not converge{cause}")]
 
 
-def cross_validated(job: Job, checkpoints: Checkpoints, fold: int) -> Tables:
+def cross_validated(
+    job: Job, checkpoints: Checkpoints, fold: int, workers: Workers | None = None
+) -> Tables:
     """The tables of fold number `fold`, from 1: as they were saved, or from a fit of its own."""
     name, spec, split = f"fold {fold}", job.spec, job.split(fold - 1)
     if tables := checkpoints.load(name):
         return tables
     assert split
-    with naming(spec.data.title, job.table), checkpoints.trainer(spec.training, name) as trainer:
+    with (
+        naming(spec.data.title, job.table),
+        checkpoints.trainer(spec.training, name, workers) as trainer,
+    ):
         fitted = spec.model.fit(split.training, spec.warp, trainer, spec.seed)
         tables = assessed(job, fitted, split, fold)
     for doubt in convergence(name, fitted, trainer):

@@ -23,6 +23,7 @@ from deepspat_cli.io.tables import write_frame
 from deepspat_cli.runs import migrations
 from deepspat_cli.runs.folder import CHECKPOINTS, FORMAT_VERSION, check_format
 from deepspat_cli.runtime import progress, signals
+from deepspat_cli.runtime.shards import Workers
 from deepspat_cli.training.checkpoint import ALGORITHM, Checkpoint, Stage
 from deepspat_cli.training.trainer import Trainer, Training
 
@@ -62,7 +63,7 @@ class Checkpoints:
                 path.unlink(missing_ok=True)
 
     @contextlib.contextmanager
-    def trainer(self, options: Training, name: str) -> Iterator[Trainer]:
+    def trainer(self, options: Training, name: str, workers: Workers | None) -> Iterator[Trainer]:
         """A trainer that goes on from its checkpoint, and saves it now and then, and last."""
         path, saved = self._path(name, "npz"), time.monotonic()
 
@@ -76,7 +77,7 @@ class Checkpoints:
                 saved = time.monotonic()
             signals.check()
 
-        trainer = Trainer(options, self._resumed(name), on_step)
+        trainer = Trainer(options, self._resumed(name), on_step, workers)
         try:
             yield trainer
         finally:

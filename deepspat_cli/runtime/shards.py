@@ -13,7 +13,7 @@ import math
 import sys
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from functools import cached_property
@@ -92,23 +92,6 @@ class Workers:
         for worker in self.present():
             task = self.client.submit(_load, self.setting, workers=[worker], pure=False)
             extra("distributed").fire_and_forget(task)
-
-
-_in_use: list[Workers] = []
-
-
-@contextlib.contextmanager
-def spreading_over(workers: Workers) -> Iterator[None]:
-    """Have the enclosed fits spread their objectives, where they can."""
-    _in_use.append(workers)
-    try:
-        yield
-    finally:
-        _in_use.pop()
-
-
-def current_workers() -> Workers | None:
-    return _in_use[-1] if _in_use else None
 
 
 class _Home(NamedTuple):

@@ -15,6 +15,7 @@ from pydantic import Field, PositiveFloat
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.errors import ComputationError
 from deepspat_cli.options import Options
+from deepspat_cli.runtime.shards import Workers
 from deepspat_cli.training import optimizers
 from deepspat_cli.training.checkpoint import HISTORY_COLUMNS, Checkpoint, Stage, Status, WarmStart
 from deepspat_cli.training.optimizers import Objective, State, Step
@@ -97,8 +98,10 @@ class Trainer:
         options: Training | None = None,
         checkpoint: Checkpoint | None = None,
         on_step: Callable[[Trainer, Stage], None] = lambda trainer, stage: None,
+        workers: Workers | None = None,
     ) -> None:
-        self.options = options or Training()
+        """workers: those over which a model may spread its objective."""
+        self.options, self.workers = options or Training(), workers
         checkpoint = (checkpoint or Checkpoint()).for_this_algorithm()
         self.journal, self.begun_by = list(checkpoint.stages), checkpoint.begun_by
         self._warm = WarmStart(checkpoint.inherited)

@@ -27,6 +27,7 @@ from deepspat_cli.runs.checkpoints import Checkpoints, Tables
 from deepspat_cli.runs.folder import MODEL, RECORD, Record, RunFolder
 from deepspat_cli.runs.run import Run, save_model
 from deepspat_cli.runtime.cluster import Cluster
+from deepspat_cli.runtime.shards import Workers
 from deepspat_cli.runtime.timer import Timer
 from deepspat_cli.spec import Spec, dump_spec
 from deepspat_cli.version import VERSION
@@ -126,17 +127,18 @@ def _fit(
     with _recording_progress(folder, record), contextlib.ExitStack() as stack:
         with timer.phase("start_up"):
             crew = stack.enter_context(division.started(folder.path)) if division else None
+            workers = crew.for_shards if crew else None
             compute = division.own_compute() if division else spec.compute
             device = stack.enter_context(backend.computing(compute))
         job.check_memory(device)
         record |= {"device": device, "threads": backend.threads()}
         record["versions"]["tensorflow"] = backend.tf.version.VERSION
-        with timer.phase("fit"), checkpoints.trainer(spec.training, "fit") as trainer:
+        with timer.phase("fit"), checkpoints.trainer(spec.training, "fit", workers) as trainer:
             fitted = spec.model.fit(job.training, spec.warp, trainer, spec.seed)
         with timer.phase("validation"):
             if crew:
                 record["cluster"] = crew.finish()
-            tables = _validated(job, fitted, checkpoints)
+            tables = _validated(job, fitted, checkpoints, workers)
         tables |= {"history": trainer.history(), **_described(fitted)}
         findings = []
         if fitted.predicts:
@@ -186,8 +188,10 @@ def _record(job: Job) -> Record:
     }
 
 
-def _validated(job: Job, fitted: Fitted, checkpoints: Checkpoints) -> Tables:
-    parts = [validation.cross_validated(job, checkpoints, k + 1) for k in range(job.folds)]
+def _validated(
+    job: Job, fitted: Fitted, checkpoints: Checkpoints, workers: Workers | None
+) -> Tables:
+    parts = [validation.cross_validated(job, checkpoints, k + 1, workers) for k in range(job.folds)]
     if not parts and (split := job.split()):
         parts = [validation.assessed(job, fitted, split, fold=1)]
     names = parts[0] if parts else {}

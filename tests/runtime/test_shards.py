@@ -23,7 +23,7 @@ from deepspat_cli.models.gaussian.process.process import Process
 from deepspat_cli.models.gaussian.solvers import NearestNeighbours
 from deepspat_cli.runs.checkpoints import Checkpoints
 from deepspat_cli.runtime import progress, shards
-from deepspat_cli.runtime.shards import Shards, Workers, spreading_over
+from deepspat_cli.runtime.shards import Shards, Workers
 from deepspat_cli.warp.options import Warp
 from tests.cases import FLAT, PLAIN, ROOT, rows, spec_for
 from tests.models.objectives import EVERYTHING, jiggled, problem
@@ -72,8 +72,7 @@ def both_likelihoods(workers, data, warp):
     features = FeatureMap(Process.of(plan.model, plan.warp, data), plan.model.configured)
     solver, raw = NearestNeighbours(plan.model, seed=0), features.parameters.pack()
     prepared = partial(likelihoods, features, solver, features.process.scales.observed(data), raw)
-    with spreading_over(workers):
-        spread = prepared()(1e-3)
+    spread = prepared(workers)(1e-3)
     assert isinstance(spread, SpreadLikelihood)
     return spread, prepared()(1e-3), features.parameters
 

@@ -177,10 +177,10 @@ class Extremes(Model):
             start = self.starting_criterion(sample.events, encoding)
         else:
             criterion = LeastSquares(ready_pairs(data, self.process(encoding)))
-        stationary, warped = self.problems(data, warp, spread(criterion))
+        stationary, warped = self.problems(data, warp, spread(criterion, trainer.workers))
         outcome = fitting.fit(stationary, warped, warp.shrinkage, trainer, start)
         if sample and (self.margins != "none" or data.time is not None):
-            covariance = self._jackknife(outcome.stage, sample, encoding, seed)
+            covariance = self._jackknife(outcome.stage, sample, encoding, seed, trainer)
         else:
             covariance = errors.sandwich(outcome.stage)
         problem, details = outcome.stage.problem, outcome.described() | {"seed": seed}
@@ -241,7 +241,9 @@ class Extremes(Model):
             raise InputError("data.layout: pairs has no replicates; set model.method to wls")
         ready_pairs(data, self.process(data.encoding))
 
-    def _jackknife(self, stage: Stage, sample: Sample, encoding: Encoding, seed: int) -> Array:
+    def _jackknife(
+        self, stage: Stage, sample: Sample, encoding: Encoding, seed: int, trainer: Trainer
+    ) -> Array:
         """The covariance that allows for the margins' errors, and for dependence in time."""
         model, whole = self, stage.problem.criterion
         share = JACKKNIFE_PAIRS / math.comb(len(sample.panel.sites), 2)
@@ -250,7 +252,9 @@ class Extremes(Model):
             whole = model.criterion(sample.events, encoding, seed)
         without_each = self.standardiser(encoding).resampled(sample)
         resampled = (model.criterion(events, encoding, seed) for events in without_each)
-        covariance = errors.jackknife(stage, whole, resampled)
+        covariance = errors.jackknife(
+            stage, whole, (spread(part, trainer.workers) for part in resampled)
+        )
         of_maxima = not self.process(encoding).selects
         if of_maxima and self.margins.endswith("gev") and short_record.applies(sample.events):
             pooled = self.margins.startswith("spatial")

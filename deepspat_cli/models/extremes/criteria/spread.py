@@ -9,12 +9,11 @@ from deepspat_cli.backend import constant
 from deepspat_cli.covariance.variogram import Semivariogram
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.extremes.criteria.criterion import Criterion, Evaluation, summed
-from deepspat_cli.runtime.shards import Shards, Share, Workers, current_workers
+from deepspat_cli.runtime.shards import Shards, Share, Workers
 
 
-def spread(criterion: Criterion) -> Criterion:
-    """Over the workers that are in use. With none, `criterion` itself."""
-    workers = current_workers()
+def spread(criterion: Criterion, workers: Workers | None) -> Criterion:
+    """With no workers, `criterion` itself."""
     return SpreadCriterion(criterion, workers) if workers else criterion
 
 

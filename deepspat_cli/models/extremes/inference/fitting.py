@@ -70,7 +70,8 @@ def fit(
         return _finished(choice.stage, trainer, choice)
     strength = 0.0 if isinstance(shrinkage, str) else shrinkage
     if least_squares:
-        start = Stage.at(warped.with_criterion(spread(least_squares())), raw).shrunk(strength)
+        criterion = spread(least_squares(), trainer.workers)
+        start = Stage.at(warped.with_criterion(criterion), raw).shrunk(strength)
         raw = start.minimize("least squares", trainer).raw
     pilot = Stage.at(warped, raw).shrunk(strength).piloted("pilot", trainer)
     return _finished(pilot.stage, trainer)

@@ -86,7 +86,7 @@ def estimate(
     raw = start.raw
     curvature: Curvature | None = None
     if start.curvature is not None:
-        raw = _best_start(features, solver, observations, solver.starts(parameters, raw))
+        raw = _best_start(features, solver, observations, solver.starts(parameters, raw), trainer)
         curvature = solver.curvature_share * start.curvature
         only_reported = start.holds_weights or parameters.reported.all()
         if only_reported and solver.resolves_fine_scales and observations.size > SCORING_ABOVE:
@@ -105,10 +105,12 @@ def estimate(
     )
     has_weights = not parameters.reported.all()
     if curvature is not None and has_weights and solver.is_worth_rehearsing(observations):
-        likelihood, _ = _jittered_likelihood(features, _stand_in(solver), observations, raw)
+        likelihood, _ = _jittered_likelihood(
+            features, _stand_in(solver), observations, raw, trainer
+        )
         raw = minimize(prefix + REHEARSAL, likelihood, start=raw, search=True).raw
     for stage in STAGES:
-        likelihood, jitter = _jittered_likelihood(features, solver, observations, raw)
+        likelihood, jitter = _jittered_likelihood(features, solver, observations, raw, trainer)
         fit = minimize(prefix + stage, likelihood, start=raw)
         before, raw = raw, fit.raw
         if not solver.outdated(features.field(before, inputs), features.field(raw, inputs)):
@@ -143,19 +145,23 @@ def _curvature_anywhere(
 
 
 def _best_start(
-    features: FeatureMap, solver: Solver, observations: Observations, starts: list[Array]
+    features: FeatureMap,
+    solver: Solver,
+    observations: Observations,
+    starts: list[Array],
+    trainer: Trainer,
 ) -> Array:
     if len(starts) == 1:
         return starts[0]
-    likelihood, _ = _jittered_likelihood(features, solver, observations, starts[0])
+    likelihood, _ = _jittered_likelihood(features, solver, observations, starts[0], trainer)
     return min(starts, key=likelihood.loss)
 
 
 def _jittered_likelihood(
-    features: FeatureMap, solver: Solver, observations: Observations, raw: Array
+    features: FeatureMap, solver: Solver, observations: Observations, raw: Array, trainer: Trainer
 ) -> tuple[Likelihood, float]:
     """The likelihood, with the least jitter that makes it finite at `raw`."""
-    with_jitter = likelihoods(features, solver, observations, raw)
+    with_jitter = likelihoods(features, solver, observations, raw, trainer.workers)
     for jitter in JITTERS:
         likelihood = with_jitter(jitter)
         if math.isfinite(likelihood.loss(raw)):

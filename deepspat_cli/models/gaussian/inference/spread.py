@@ -28,14 +28,18 @@ from deepspat_cli.models.gaussian.process.feature_map import Configure, FeatureM
 from deepspat_cli.models.gaussian.process.field import Inputs
 from deepspat_cli.models.gaussian.process.process import Process
 from deepspat_cli.models.gaussian.solvers.solver import Solver
-from deepspat_cli.runtime.shards import Shards, Share, current_workers
+from deepspat_cli.runtime.shards import Shards, Share, Workers
 
 
 def likelihoods(
-    features: FeatureMap, solver: Solver, observations: Observations, raw: Array
+    features: FeatureMap,
+    solver: Solver,
+    observations: Observations,
+    raw: Array,
+    workers: Workers | None = None,
 ) -> Callable[[float], Likelihood]:
-    """For any jitter, prepared for points near `raw`. On the workers in use, if it can be."""
-    inputs, workers = features.process.inputs(observations), current_workers()
+    """For any jitter, prepared for points near `raw`. On the `workers`, if it can be."""
+    inputs = features.process.inputs(observations)
     field = features.field(raw, inputs)
     if workers is None or (blocks := solver.separate_blocks(observations, field)) is None:
         factorise = solver.factoriser(observations, field)
