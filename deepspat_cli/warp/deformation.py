@@ -17,7 +17,7 @@ from deepspat_cli.geometry import Box, Geometry, Sphere
 from deepspat_cli.training.parameters import Parameter, Values
 from deepspat_cli.warp import stack
 from deepspat_cli.warp.anisotropy import LinearMap, linear_maps
-from deepspat_cli.warp.layer import Link
+from deepspat_cli.warp.layer import StackLink
 from deepspat_cli.warp.options import Warp
 from deepspat_cli.warp.stack import Rescalings
 
@@ -26,7 +26,7 @@ from deepspat_cli.warp.stack import Rescalings
 class Deformation:
     geometry: Geometry
     aspect: Array  # [D], what the stack's output is multiplied by
-    links: tuple[Link, ...]
+    links: tuple[StackLink, ...]
     linear_maps: tuple[LinearMap, ...] = ()
 
     @classmethod
@@ -37,12 +37,12 @@ class Deformation:
         keeps the domain's proportions, so that the identity gives the isotropic model."""
         is_box = isinstance(geometry, Box)
         links = [
-            Link(f"align.{response}.{index}.{layer.type}", layer, response, rescaled=is_box)
+            StackLink(f"align.{response}.{index}.{layer.type}", layer, response, rescaled=is_box)
             for response in range(1, responses)
             for index, layer in enumerate(warp.align or [])
         ]
         links += [
-            Link(f"space.{index}.{layer.type}", layer, rescaled=is_box)
+            StackLink(f"space.{index}.{layer.type}", layer, rescaled=is_box)
             for index, layer in enumerate(warp.space or [])
         ]
         square = is_box and bool(warp.space) and not anisotropy and warp.shrinkage != "auto"
@@ -51,7 +51,9 @@ class Deformation:
 
     @classmethod
     def of_time(cls, times: Array, warp: Warp) -> Deformation:
-        links = [Link(f"time.{i}.{layer.type}", layer) for i, layer in enumerate(warp.time or [])]
+        links = [
+            StackLink(f"time.{i}.{layer.type}", layer) for i, layer in enumerate(warp.time or [])
+        ]
         return cls(Box.around(times[:, None]), np.ones(1), tuple(links))
 
     @property
@@ -124,7 +126,7 @@ class Deformation:
         centre = np.r_[geometry.centre[:-1], 0] if geometry.own_vertical else geometry.centre
         return centre + self.length * image
 
-    def _pool(self, link: Link) -> str:
+    def _pool(self, link: StackLink) -> str:
         """Repeats of one layer share a strength, as the data can hardly tell them apart."""
         return next(
             other.name

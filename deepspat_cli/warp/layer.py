@@ -58,7 +58,7 @@ class Layer(Options):
         return self.unconstrain(np.array(self.weights), dims)
 
 
-class Link(NamedTuple):
+class StackLink(NamedTuple):
     """A layer in a stack."""
 
     name: str

@@ -12,10 +12,10 @@ import numpy as np
 from deepspat_cli.backend import Tensor, constant, on_gpu, shortcuts_apply, tf, worth_fusing
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.training.parameters import Values
-from deepspat_cli.warp.layer import Layer, Link
+from deepspat_cli.warp.layer import Layer, StackLink
 
 if TYPE_CHECKING:
-    from deepspat_cli.warp.stack_loops import Path
+    from deepspat_cli.warp.cpu_stack import Trajectory
 
 STEP = 1e-7
 """Of the forward differences that give the Jacobian in TensorFlow."""
@@ -31,7 +31,7 @@ UNCHANGED = np.array([-0.5, 0.5])
 
 
 def learn(
-    links: Sequence[Link], values: Values, points: Tensor, responses: Tensor
+    links: Sequence[StackLink], values: Values, points: Tensor, responses: Tensor
 ) -> tuple[Tensor, Rescalings]:
     """Warp the training sites `points` [D, N], whose extremes set each rescaling."""
     responses = tf.cast(responses, tf.int64)
@@ -46,25 +46,29 @@ def learn(
     return points, rescalings
 
 
-def has_loops(links: Sequence[Link]) -> bool:
+def has_loops(links: Sequence[StackLink]) -> bool:
     """Whether the CPU's compiled loops serve these `links`."""
     return _loops(links) is not None
 
 
-def path(links: Sequence[Link], raw: Array, points: Array, responses: Array) -> Path:
+def path(links: Sequence[StackLink], raw: Array, points: Array, responses: Array) -> Trajectory:
     """As `learn` with a way back, where the stack `has_loops`. `raw` has all its weights."""
-    from deepspat_cli.warp.stack_loops import Path
+    from deepspat_cli.warp.cpu_stack import Trajectory
 
-    return Path(links, raw, points, responses)
+    return Trajectory(links, raw, points, responses)
 
 
-def is_fused(links: Sequence[Link], sites: int) -> bool:
+def is_fused(links: Sequence[StackLink], sites: int) -> bool:
     """Whether `learn` compiles with XLA for so many `sites`, and so needs to know their number."""
     return bool(links) and worth_fusing(sites, FUSE_ABOVE) and not has_loops(links)
 
 
 def apply(
-    links: Sequence[Link], values: Values, points: Tensor, responses: Tensor, rescalings: Rescalings
+    links: Sequence[StackLink],
+    values: Values,
+    points: Tensor,
+    responses: Tensor,
+    rescalings: Rescalings,
 ) -> Tensor:
     """Warp any `points` [D, N], rescaling them as the training sites were.
 
@@ -72,8 +76,9 @@ def apply(
     """
     if shortcuts_apply() and (loops := _loops(links)):
         every_rescaling = np.concatenate([rescalings[link.name] for link in links])
-        arrays = map(np.asarray, (_joined(links, values), points, responses))
-        return constant(loops.apply(links, *arrays, every_rescaling))
+        return constant(
+            loops.apply(links, *_arrays(links, values, points, responses), every_rescaling)
+        )
     for link in links:
         units = tf.unstack(link.layer.units(values[link.name]))
         for unit, rescaling in zip(units, tf.unstack(rescalings[link.name]), strict=True):
@@ -82,18 +87,15 @@ def apply(
 
 
 def jacobian(
-    links: Sequence[Link], values: Values, points: Tensor, responses: Tensor, entries: Array
+    links: Sequence[StackLink], values: Values, points: Tensor, responses: Tensor, entries: Array
 ) -> Array:
     """[entries, D, N]: the derivative of `learn` in the sorted `entries` of all links' weights.
 
     Each weight is nudged in its own layer. Its copy of the points then joins one batch, which goes
     through the later layers together.
     """
-    if has_loops(links):
-        from deepspat_cli.warp import jacobian_loops
-
-        weights, sites, owners = map(np.asarray, (_joined(links, values), points, responses))
-        return jacobian_loops.jacobian(links, weights, sites, owners, entries)
+    if loops := _loops(links):
+        return loops.jacobian(links, *_arrays(links, values, points, responses), entries)
     batch, start = points[:, None], 0  # [D, 1 + nudged so far, N]
     for link in links:
         raw = values[link.name]
@@ -108,15 +110,16 @@ def jacobian(
     return tf.transpose((batch[:, 1:] - batch[:, :1]) / STEP, [1, 0, 2]).numpy()
 
 
-def outermost(links: Sequence[Link], values: Values, points: Tensor, responses: Tensor) -> Array:
+def outermost(
+    links: Sequence[StackLink], values: Values, points: Tensor, responses: Tensor
+) -> Array:
     """[N]: a mask of the `points` that some unit leaves at an end of an axis, to set a rescaling.
 
     Any sites that include them are warped as they would be among all, with the same gradient.
     The `links` must be rescaled ones.
     """
     if loops := _loops(links):
-        arrays = map(np.asarray, (_joined(links, values), points, responses))
-        return loops.reach(links, *arrays) > 0.5 - TIED
+        return loops.reach(links, *_arrays(links, values, points, responses)) > 0.5 - TIED
     reach = tf.zeros_like(points)
     for link in links:
         for unit in tf.unstack(link.layer.units(values[link.name])):
@@ -126,7 +129,7 @@ def outermost(links: Sequence[Link], values: Values, points: Tensor, responses: 
     return tf.reduce_any(reach > 0.5 - TIED, 0).numpy()
 
 
-def _each_learnt(link: Link, raw: Tensor, batch: Tensor, responses: Tensor) -> Tensor:
+def _each_learnt(link: StackLink, raw: Tensor, batch: Tensor, responses: Tensor) -> Tensor:
     """`batch` [D, B, N] after one layer. Each of the B copies sets its own rescalings."""
     responses = tf.reshape(tf.broadcast_to(responses, batch.shape[1:]), [-1])
     for unit in tf.unstack(link.layer.units(raw)):
@@ -136,21 +139,27 @@ def _each_learnt(link: Link, raw: Tensor, batch: Tensor, responses: Tensor) -> T
     return batch
 
 
-def _loops(links: Sequence[Link]) -> ModuleType | None:
+def _loops(links: Sequence[StackLink]) -> ModuleType | None:
     """The CPU's shortcut, if it serves these `links`."""
     if not links or on_gpu():
         return None
-    from deepspat_cli.warp import stack_loops
+    from deepspat_cli.warp import cpu_stack
 
-    return stack_loops if stack_loops.covers(links) else None
+    return cpu_stack if cpu_stack.covers(links) else None
 
 
-def _joined(links: Sequence[Link], values: Values) -> Tensor:
+def _joined(links: Sequence[StackLink], values: Values) -> Tensor:
     return tf.concat([values[link.name] for link in links], 0)
 
 
+def _arrays(
+    links: Sequence[StackLink], values: Values, points: Tensor, responses: Tensor
+) -> list[Array]:
+    return [np.asarray(tensor) for tensor in (_joined(links, values), points, responses)]
+
+
 def _learnt_by(
-    loops: ModuleType, links: Sequence[Link], values: Values, points: Tensor, responses: Tensor
+    loops: ModuleType, links: Sequence[StackLink], values: Values, points: Tensor, responses: Tensor
 ) -> tuple[Tensor, Rescalings]:
     """As one differentiable operation, which leaves next to nothing to trace."""
 
@@ -181,12 +190,12 @@ def _unit_shape(layer: Layer, dims: int) -> Sequence[int]:
         return layer.units(constant(layer.start(dims))).shape
 
 
-def _move(link: Link, points: Tensor, unit: Tensor, responses: Tensor) -> Tensor:
+def _move(link: StackLink, points: Tensor, unit: Tensor, responses: Tensor) -> Tensor:
     moved = link.layer.move(points, unit)
     return moved if link.response is None else tf.where(responses == link.response, moved, points)
 
 
-def _rescaling(link: Link, points: Tensor) -> Tensor:
+def _rescaling(link: StackLink, points: Tensor) -> Tensor:
     if not link.rescaled:
         return constant(np.multiply.outer(UNCHANGED, np.ones((*points.shape[:-1], 1))))
     return tf.stack([tf.reduce_min(points, -1), tf.reduce_max(points, -1)])[..., None]
@@ -198,7 +207,7 @@ def _rescale(points: Tensor, rescaling: Tensor) -> Tensor:
 
 
 @functools.cache
-def _chain(link: Link, dims: int, fuse: bool) -> Callable[..., tuple]:
+def _chain(link: StackLink, dims: int, fuse: bool) -> Callable[..., tuple]:
     """One layer's units as a differentiable function, traced once for all stacks and sites.
 
     Both passes are loops in the graph, so tracing does not slow with the number of units. The

@@ -8,8 +8,8 @@ from scipy.spatial.distance import pdist
 from deepspat_cli import LAYERS, InputError
 from deepspat_cli.backend import constant, tf
 from deepspat_cli.geometry.sphere import degrees, directions, local_axes, spiral
-from deepspat_cli.warp import stack, stack_loops
-from deepspat_cli.warp.layer import Link
+from deepspat_cli.warp import cpu_stack, stack
+from deepspat_cli.warp.layer import StackLink
 from deepspat_cli.warp.options import Warp
 from tests.cases import assert_gradient
 from tests.runtime.pretend_gpu import on_a_pretend_gpu
@@ -44,7 +44,7 @@ every_layer = pytest.mark.parametrize(("space", "keys"), EVERY_LAYER, ids=str)
 
 
 def warped(layer, raw, points, space="plane"):
-    link = Link("w", layer, rescaled=not on_sphere(space))
+    link = StackLink("w", layer, rescaled=not on_sphere(space))
     return stack.learn([link], {"w": constant(raw)}, constant(points.T), ONE)
 
 
@@ -143,7 +143,7 @@ def test_new_points_are_rescaled_as_the_training_sites_were():
     points, raw = rng.random((40, 2)) - 0.5, rng.normal(size=9)
     image, rescalings = warped(layer, raw, points)
     few = stack.apply(
-        [Link("w", layer)], {"w": constant(raw)}, constant(points[:3].T), ONE, rescalings
+        [StackLink("w", layer)], {"w": constant(raw)}, constant(points[:3].T), ONE, rescalings
     )
     np.testing.assert_allclose(few, image[:, :3], atol=1e-14)
 
@@ -161,15 +161,15 @@ def test_many_sites_are_compiled_to_the_same_result(monkeypatch):
 )
 def test_the_cpus_shortcut_equals_tensorflow(space, tied, monkeypatch):
     """On a grid, the first layer has many sites at each end of its rescalings."""
-    monkeypatch.setattr(stack_loops, "PIECE", 16)
+    monkeypatch.setattr(cpu_stack, "PIECE", 16)
     if not tied:
-        monkeypatch.setattr(stack_loops, "KEPT_NUMBERS", 2000)
+        monkeypatch.setattr(cpu_stack, "KEPT_NUMBERS", 2000)
     rng, axes, rescaled = np.random.default_rng(3), AXES[space], not on_sphere(space)
     layers = [LAYERS.build(keys) for keys in layers_of(space)[::-1] if "res" not in keys]
-    links = [Link(str(k), layer, None, rescaled) for k, layer in enumerate(layers)]
+    links = [StackLink(str(k), layer, None, rescaled) for k, layer in enumerate(layers)]
     aligning = LAYERS.build({"type": "affine" if rescaled else "sphere_lft"})
-    links.append(Link("aligned", aligning, 1, rescaled))
-    assert stack_loops.covers(links)
+    links.append(StackLink("aligned", aligning, 1, rescaled))
+    assert cpu_stack.covers(links)
     values = {link.name: constant(rng.normal(0, 0.3, link.layer.size(axes))) for link in links}
     points = constant((grid(7) if tied else scattered(49, space, rng)).T)
     responses, weights = tf.constant(rng.integers(2, size=49)), rng.normal(size=(axes, 49))

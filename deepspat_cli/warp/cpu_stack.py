@@ -1,4 +1,4 @@
-"""The CPU's shortcut for a stack of built-in layers: forth and back.
+"""The CPU's shortcut for a stack of built-in layers: forth, back, and the whole Jacobian.
 
 `raw` holds the raw weights of all the links, end to end. Where several sites attain an end of a
 rescaling they share its derivative equally, as in TensorFlow.
@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepspat_cli.cpu.native import in_parallel, loop
+from deepspat_cli.cpu import warp_chain
+from deepspat_cli.cpu.native import in_parallel
+from deepspat_cli.cpu.warp_units import Local
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.warp import sphere_loops, unit_loops
-from deepspat_cli.warp.layer import Link
-from deepspat_cli.warp.unit_loops import Local, Unit
+from deepspat_cli.warp.cpu_units import UNITS, Unit
+from deepspat_cli.warp.layer import StackLink
 
-UNITS = unit_loops.UNITS | sphere_loops.UNITS
 PIECE = 4096
 """Points at a time, so that a unit's derivatives stay in cache."""
 WORK_PER_POINT = 10
@@ -27,7 +27,7 @@ KEPT_NUMBERS = 12_000_000
 """A longer path, of over 100 MB, is walked again for the way back."""
 
 
-class Step(NamedTuple):
+class _UnitStep(NamedTuple):
     unit: Unit
     entries: slice
     """Of `raw`."""
@@ -40,22 +40,22 @@ class Step(NamedTuple):
         if not self.rescaled:
             return np.outer([-0.5, 0.5], np.ones(len(image)))
         rescaling = np.array([image.min(axis=1), image.max(axis=1)])
-        _rescale(image, rescaling)
+        warp_chain.rescale(image, rescaling)
         return rescaling
 
     def local(self, points: Array, part: slice, derivatives: bool) -> Local:
-        own = points[:, part]
-        image, in_points, in_weights = self.unit.on_all_axes(own, derivatives)
+        piece = points[:, part]
+        image, in_points, in_weights = self.unit.on_all_axes(piece, derivatives)
         if self.moving is None:
             return image, in_points, in_weights
         moving = self.moving[part]
         if derivatives:
-            in_points = np.where(moving, in_points, np.eye(len(own))[..., None])
+            in_points = np.where(moving, in_points, np.eye(len(piece))[..., None])
             in_weights = in_weights * moving
-        return np.where(moving, image, own), in_points, in_weights
+        return np.where(moving, image, piece), in_points, in_weights
 
     def image(self, points: Array) -> Array:
-        pieces, image = pieces_of(points), np.empty(points.shape)
+        pieces, image = _pieces(points), np.empty(points.shape)
 
         def move(some: slice) -> None:
             for part in pieces[some]:
@@ -66,7 +66,7 @@ class Step(NamedTuple):
 
     def pull_back(self, points: Array, gradient: Array) -> Array:
         """In its raw weights. The `gradient` in the image becomes that in `points`."""
-        pieces = pieces_of(points)
+        pieces = _pieces(points)
         sums = np.empty((len(pieces), len(self.unit.weights)))
 
         def pull(some: slice) -> None:
@@ -79,11 +79,13 @@ class Step(NamedTuple):
         return sums.sum(axis=0)
 
 
-class Path:
+class Trajectory:
     """The training sites `points` [D, N] on their way through a stack, at one set of weights."""
 
-    def __init__(self, links: Sequence[Link], raw: Array, points: Array, responses: Array) -> None:
-        self._steps = steps_of(links, raw, points, responses)
+    def __init__(
+        self, links: Sequence[StackLink], raw: Array, points: Array, responses: Array
+    ) -> None:
+        self._steps = _steps(links, raw, points, responses)
         self._links, self._raw, self._start = links, raw.copy(), points.copy()
         self._responses = np.broadcast_to(responses, points.shape[1])
 
@@ -104,7 +106,7 @@ class Path:
         gradient, in_raw = np.array(gradient, order="C"), np.zeros(len(self._raw))
         for number, step in reversed(list(enumerate(self._steps))):
             if step.rescaled:
-                _pull_through_rescaling(points[number + 1], rescalings[number], gradient)
+                warp_chain.pull_through_rescaling(points[number + 1], rescalings[number], gradient)
             in_raw[step.entries] = step.pull_back(points[number], gradient)
         return in_raw, gradient
 
@@ -113,9 +115,9 @@ class Path:
         in_raw, in_sites = np.zeros(len(self._raw)), np.empty(self._start.shape)
         for first in range(0, self._start.shape[1], self._most_kept):
             part = slice(first, first + self._most_kept)
-            path = Path(self._links, self._raw, self._start[:, part], self._responses[part])
-            own, in_sites[:, part] = path.back(gradient[:, part])
-            in_raw += own
+            path = Trajectory(self._links, self._raw, self._start[:, part], self._responses[part])
+            of_part, in_sites[:, part] = path.back(gradient[:, part])
+            in_raw += of_part
         return in_raw, in_sites
 
     @property
@@ -146,47 +148,49 @@ class _Walk(NamedTuple):
     rescalings: list[Array]
 
 
-def covers(links: Sequence[Link]) -> bool:
+def covers(links: Sequence[StackLink]) -> bool:
     return all(type(link.layer) in UNITS for link in links)
 
 
 def apply(
-    links: Sequence[Link], raw: Array, points: Array, responses: Array, rescalings: Array
+    links: Sequence[StackLink], raw: Array, points: Array, responses: Array, rescalings: Array
 ) -> Array:
     """The image of `points` [D, N] under the given `rescalings` [U, 2, D, 1]."""
-    for step, rescaling in zip(steps_of(links, raw, points, responses), rescalings, strict=True):
+    for step, rescaling in zip(_steps(links, raw, points, responses), rescalings, strict=True):
         points = step.image(points)
         if step.rescaled:
-            _rescale(points, rescaling[..., 0].copy())
+            warp_chain.rescale(points, rescaling[..., 0].copy())
     return points
 
 
 def forth(
-    links: Sequence[Link], raw: Array, points: Array, responses: Array
+    links: Sequence[StackLink], raw: Array, points: Array, responses: Array
 ) -> tuple[Array, Array]:
     """The image of the training sites `points` [D, N], and the rescalings that they set."""
-    path = Path(links, raw, points, responses)
+    path = Trajectory(links, raw, points, responses)
     return path.image, path.rescalings
 
 
 def back(
-    links: Sequence[Link], raw: Array, points: Array, responses: Array, gradient: Array
+    links: Sequence[StackLink], raw: Array, points: Array, responses: Array, gradient: Array
 ) -> tuple[Array, Array]:
     """The gradients in `raw` and in the training sites `points`, from that in their image."""
-    return Path(links, raw, points, responses).back(gradient)
+    return Trajectory(links, raw, points, responses).back(gradient)
 
 
-def reach(links: Sequence[Link], raw: Array, points: Array, responses: Array) -> Array:
+def reach(links: Sequence[StackLink], raw: Array, points: Array, responses: Array) -> Array:
     """[N]: the furthest that any unit leaves each training site from the middle of an axis."""
     furthest = np.zeros(points.shape)
-    for step in steps_of(links, raw, points, responses):
+    for step in _steps(links, raw, points, responses):
         points = step.image(points)
         step.set_rescaling(points)
         np.maximum(furthest, np.abs(points), out=furthest)
     return furthest.max(axis=0)
 
 
-def steps_of(links: Sequence[Link], raw: Array, points: Array, responses: Array) -> list[Step]:
+def _steps(
+    links: Sequence[StackLink], raw: Array, points: Array, responses: Array
+) -> list[_UnitStep]:
     steps, start = [], 0
     for _, layer, response, rescaled in links:
         size = layer.size(len(points))
@@ -195,35 +199,58 @@ def steps_of(links: Sequence[Link], raw: Array, points: Array, responses: Array)
             moving = np.broadcast_to(responses == response, points.shape[1])
         for unit in UNITS[type(layer)](layer, raw[start : start + size]):
             entries = slice(start + unit.weights.start, start + unit.weights.stop)
-            steps.append(Step(unit, entries, moving, rescaled))
+            steps.append(_UnitStep(unit, entries, moving, rescaled))
         start += size
     return steps
 
 
-def pieces_of(points: Array) -> list[slice]:
+def _pieces(points: Array) -> list[slice]:
     return [slice(start, start + PIECE) for start in range(0, max(1, points.shape[1]), PIECE)]
 
 
-@loop
-def _rescale(points: Array, rescaling: Array) -> None:
-    """In place. The two ends go exactly to -0.5 and 0.5, by which they are known again."""
-    for d in range(len(points)):
-        low, width = rescaling[0, d], rescaling[1, d] - rescaling[0, d]
-        for k in range(points.shape[1]):
-            points[d, k] = (points[d, k] - low) / width - 0.5
+def jacobian(
+    links: Sequence[StackLink], raw: Array, points: Array, responses: Array, entries: Array
+) -> Array:
+    """[entries, D, N]: the derivatives of the training sites' image in the sorted `entries`."""
+    steps = _steps(links, raw, points, responses)
+    if any(step.rescaled for step in steps):
+        return _forwards(steps, points, entries)
+    return _backwards(steps, points, entries)
 
 
-@loop
-def _pull_through_rescaling(rescaled: Array, rescaling: Array, gradient: Array) -> None:
-    """In place: from the gradient in the `rescaled` points to that in the points before."""
-    for d in range(len(rescaled)):
-        axis, own, scale = rescaled[d], gradient[d], 1 / (rescaling[1, d] - rescaling[0, d])
-        total, moment, lowest, highest = 0.0, 0.0, 0, 0
-        for k in range(len(axis)):
-            total += own[k]
-            moment += own[k] * axis[k]
-            lowest += axis[k] == -0.5
-            highest += axis[k] == 0.5
-        in_low, in_high = (moment - total / 2) / lowest, (-moment - total / 2) / highest
-        for k in range(len(axis)):
-            own[k] = scale * (own[k] + in_low * (axis[k] == -0.5) + in_high * (axis[k] == 0.5))
+def _forwards(steps: Sequence[_UnitStep], points: Array, entries: Array) -> Array:
+    """Every tangent goes through every later unit, as a rescaling ties the sites together."""
+    tangents = np.zeros((len(entries), *points.shape))
+    for step in steps:
+        rows, weights = _among(entries, step)
+        points, in_points, in_weights = step.local(points, slice(None), derivatives=True)
+        tangents[rows] = in_weights[weights]
+        warp_chain.push(np.ascontiguousarray(in_points), tangents[: rows.start])
+        rescaling = step.set_rescaling(points)
+        if step.rescaled:
+            warp_chain.push_through_rescaling(points, rescaling, tangents[: rows.stop])
+    return tangents
+
+
+def _backwards(steps: Sequence[_UnitStep], points: Array, entries: Array) -> Array:
+    """With no rescalings, all the later units are one small matrix for each site."""
+    tangents = np.empty((len(entries), *points.shape))
+    for part in _pieces(points):
+        moved, derivatives = points.copy(), []
+        for step in steps:
+            moved[:, part], in_points, in_weights = step.local(moved, part, derivatives=True)
+            derivatives.append((step, np.array(in_points, order="C"), in_weights))
+        onward = np.eye(len(points))[..., None] * np.ones_like(moved[0, part])
+        for step, in_points, in_weights in reversed(derivatives):
+            rows, weights = _among(entries, step)
+            slopes = np.ascontiguousarray(in_weights[weights])
+            warp_chain.push(onward, slopes)
+            warp_chain.push(onward, in_points)
+            tangents[rows, :, part], onward = slopes, in_points
+    return tangents
+
+
+def _among(entries: Array, step: _UnitStep) -> tuple[slice, Array]:
+    """Which of the `entries` are the step's, and which of its weights those are."""
+    rows = slice(*np.searchsorted(entries, [step.entries.start, step.entries.stop]))
+    return rows, entries[rows] - step.entries.start

@@ -1,73 +1,94 @@
-"""The CPU's shortcut for the sphere's layers, as `unit_loops` is for the others."""
+"""The image of points [D, n] under one unit of a warp, and its derivatives.
+
+The formulas are in the docstrings of the layers.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from functools import partial
-
 import numpy as np
-from scipy.special import expit
 
 from deepspat_cli.cpu.native import decay, loop
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.warp import latitude, sphere_lft, sphere_rbf
-from deepspat_cli.warp.latitude import LONGEST_SHIFT
-from deepspat_cli.warp.unit_loops import NOTHING, Local, Unit, Units, swelling_units
 
-IMAGINARY_STEP = 1e-30
-"""A real function's imaginary part, so far off the real line, gives its slope exactly."""
-
-
-def _radial_units(layer: sphere_rbf.SphereRadial, raw: Array) -> Iterator[Unit]:
-    return swelling_units(_radial, layer, raw)
-
-
-def _latitude_units(layer: latitude.Latitude, raw: Array) -> Iterator[Unit]:
-    centres, heights = layer.centres(), layer.heights()
-    weights, slopes = np.expm1(raw) * heights, np.exp(raw) * heights
-    at_equator = expit(-layer.steepness * centres)
-    local = partial(_latitude, layer.steepness, centres, at_equator, weights, slopes)
-    yield Unit(range(layer.r), local, axes=3)
-
-
-def _moebius_units(layer: sphere_lft.SphereMoebius, raw: Array) -> Iterator[Unit]:
-    rotation, pull = _rotation_and_pull(raw)
-    nudged = [_rotation_and_pull(raw + nudge) for nudge in 1j * IMAGINARY_STEP * np.eye(6)]
-    rotation_slopes = np.imag([turned for turned, _ in nudged[:3]]) / IMAGINARY_STEP
-    pull_slopes = np.imag([pulled for _, pulled in nudged[3:]]) / IMAGINARY_STEP
-
-    def local(points: Array, derivatives: bool) -> Local:
-        offset = points + pull[:, None]
-        square = np.square(offset).sum(axis=0)
-        factor = (1 - pull @ pull) / square
-        pulled = pull[:, None] + factor * offset
-        if not derivatives:
-            return rotation @ pulled, NOTHING, NOTHING
-        turned, axes = rotation @ offset / square, rotation.T[..., None]
-        in_points = factor * (axes - 2 * offset[:, None] * turned)
-        in_pull = in_points + axes - 2 * pull[:, None, None] * turned
-        in_weights = np.vstack([rotation_slopes @ pulled, np.tensordot(pull_slopes, in_pull, 1)])
-        return rotation @ pulled, in_points, in_weights
-
-    yield Unit(range(6), local, axes=3)
-
-
-UNITS: Units = {
-    sphere_rbf.SphereRadial: _radial_units,
-    latitude.Latitude: _latitude_units,
-    sphere_lft.SphereMoebius: _moebius_units,
-}
-
-
-def _rotation_and_pull(raw: Array) -> tuple[Array, Array]:
-    turn, free = raw[:3], raw[3:]
-    cross = np.tensordot(turn, sphere_lft.GENERATORS, 1)
-    rotation = np.eye(3) + (4 * cross + 2 * cross @ cross) / (4 + turn @ turn)
-    return rotation, sphere_lft.LARGEST_PULL * free / np.sqrt(1 + free @ free)
+Local = tuple[Array, Array, Array]
+"""The image [D, n] of n points; its derivative [D, D, n] in each coordinate; and its derivative
+[K, D, n] in the unit's K raw weights. The last two may be empty if they were not asked for."""
 
 
 @loop
-def _radial(
+def axial(
+    axis: int,
+    grad: float,
+    centres: Array,
+    at_ends: Array,
+    weights: Array,
+    points: Array,
+    derivatives: bool,
+) -> Local:
+    """The basis functions are `at_ends` [r, 2], and their sum by `weights` rises by one."""
+    (dims, count), size = points.shape, len(weights)
+    axis %= dims
+    wanted = count if derivatives else 0
+    in_points, in_weights = np.zeros((dims, dims, wanted)), np.zeros((size, dims, wanted))
+    line, basis = points[axis], points[axis].copy()
+    rise, slope = np.zeros(count), np.full(count, weights[0])
+    for i in range(size):
+        weight, start = weights[i], at_ends[i, 0]
+        if i:
+            centre = centres[i - 1]
+            for k in range(count):
+                tail = decay(grad * abs(line[k] - centre))
+                basis[k] = (1.0 if line[k] > centre else tail) / (1 + tail)
+            for k in range(wanted):
+                slope[k] += weight * grad * basis[k] * (1 - basis[k])
+        for k in range(count):
+            rise[k] += weight * (basis[k] - start)
+        for k in range(wanted):
+            in_weights[i, axis, k] = weight * (basis[k] - start)
+    for i in range(size):
+        share = weights[i] * (at_ends[i, 1] - at_ends[i, 0])
+        for k in range(wanted):
+            in_weights[i, axis, k] -= share * rise[k]
+    image = points.copy()
+    for k in range(count):
+        image[axis, k] = rise[k] - 0.5
+    for d in range(dims):
+        for k in range(wanted):
+            in_points[d, d, k] = slope[k] if d == axis else 1.0
+    return image, in_points, in_weights
+
+
+@loop
+def radial(
+    centre: Array, steepness: float, weight: float, slope: float, points: Array, derivatives: bool
+) -> Local:
+    """`slope` is the derivative of the `weight` in its raw one."""
+    dims, count = points.shape
+    wanted = count if derivatives else 0
+    image, offset, bump = np.empty((dims, count)), np.empty((dims, count)), np.zeros(count)
+    in_points, in_weights = np.empty((dims, dims, wanted)), np.empty((1, dims, wanted))
+    for d in range(dims):
+        middle = centre[d]
+        for k in range(count):
+            offset[d, k] = points[d, k] - middle
+            bump[k] += offset[d, k] * offset[d, k]
+    for k in range(count):
+        bump[k] = decay(steepness * bump[k])
+    for d in range(dims):
+        for k in range(count):
+            image[d, k] = points[d, k] + weight * bump[k] * offset[d, k]
+        for k in range(wanted):
+            in_weights[0, d, k] = slope * bump[k] * offset[d, k]
+        for e in range(dims):
+            same = 1.0 if d == e else 0.0
+            for k in range(wanted):
+                across = same - 2 * steepness * offset[d, k] * offset[e, k]
+                in_points[e, d, k] = same + weight * bump[k] * across
+    return image, in_points, in_weights
+
+
+@loop
+def sphere_radial(
     centre: Array, steepness: float, weight: float, slope: float, points: Array, derivatives: bool
 ) -> Local:
     """A point is moved along `away`, off the sphere, and is then brought back by `shrink`."""
@@ -111,7 +132,8 @@ def _radial(
 
 
 @loop
-def _latitude(
+def latitude(
+    longest_shift: float,
     steepness: float,
     centres: Array,
     at_equator: Array,
@@ -135,13 +157,13 @@ def _latitude(
             shift[k] += weight * (step - start)
             shift_in_z[k] += weight * steepness * step * (1 - step)
     for k in range(count):
-        growth = np.exp(min(LONGEST_SHIFT, max(-LONGEST_SHIFT, shift[k])))
+        growth = np.exp(min(longest_shift, max(-longest_shift, shift[k])))
         north, south = (1 + z[k]) * growth, (1 - z[k]) / growth
         scale, height = 2 / (north + south), (north - south) / (north + south)
         image[0, k], image[1, k], image[2, k] = scale * points[0, k], scale * points[1, k], height
         if not derivatives:
             continue
-        if abs(shift[k]) <= LONGEST_SHIFT:
+        if abs(shift[k]) <= longest_shift:
             in_shift[0, k], in_shift[1, k] = -height * image[0, k], -height * image[1, k]
             in_shift[2, k] = 1 - height * height
         for d in range(2):
