@@ -1,6 +1,6 @@
 """Time `read_training` on a large CSV file against pyarrow's own reader.
 
-    .venv/bin/python scripts/benchmark_reader.py [--rows N] [--repeats K]
+    .venv/bin/python scripts/benchmarks/reader.py [--rows N] [--repeats K]
 
 The two take turns, and the best time of each counts. Exits with 1 if the ratio passes the target.
 """

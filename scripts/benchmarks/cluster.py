@@ -16,8 +16,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import yaml
-from benchmark_scale import PLAIN, STACK
 from measuring import DEEPSPAT, chosen, print_table, process
+from scale import PLAIN, STACK
 from scipy import fft, ndimage
 
 from deepspat_cli import Cluster, Run, check

@@ -14,7 +14,7 @@ import pandas as pd
 import deepspat_cli
 from deepspat_cli.data.cells import cell
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 STUDIES = ROOT / "configs" / "studies"
 DEEPSPAT = [sys.executable, "-m", "deepspat_cli"]
 
