@@ -5,25 +5,22 @@ With --within, a third of each training file is held out instead, and the ratios
 own stationary Matern: that is the way to judge a change of design, as it reads no test file.
 """
 
-import os
 import sys
-import tempfile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from measuring import chosen, print_table
+from measuring import DATA, KRIGING, XYZ, chosen, print_table, scratch_folder
 
 import deepspat_cli
 
-ARENA = Path(os.environ["DEEPSPAT_DATA"], "arena")
+ARENA = DATA / "arena"
 LEVELS = (np.arange(99) + 0.5) / 99
-KRIGING = {"warp": {"space": []}, "model": {"variance": "constant", "anisotropy": False}}
 
 
 def scored(train: Path, test: Path, folder: Path, keys: dict) -> dict:
     """The CRPS is twice the mean pinball loss, as it is for GPBoost."""
-    spec = deepspat_cli.Spec(data={"path": train, "coords": ["x", "y"], "response": "z"}, **keys)
+    spec = deepspat_cli.Spec(data={"path": train, **XYZ}, **keys)
     run = deepspat_cli.fit(spec, folder / "run", force=True)
     table = deepspat_cli.predict(run, at=test, quantiles=LEVELS)
     errors = table[["z"]].to_numpy() - table.filter(like="q_").to_numpy()
@@ -54,9 +51,9 @@ if __name__ == "__main__":
     peers = pd.read_csv(ARENA / "gpboost.csv", index_col="case").to_dict("index")
     fields = chosen(peers, [word for word in sys.argv[1:] if word != "--within"])
     results = []
-    with tempfile.TemporaryDirectory() as scratch:
+    with scratch_folder() as folder:
         for field in fields:
-            results.append(compared(field, peers[field], Path(scratch), "--within" in sys.argv))
+            results.append(compared(field, peers[field], folder, "--within" in sys.argv))
             print(results[-1], file=sys.stderr)
     table = pd.DataFrame(results)
     means = np.exp(np.log(table.filter(like="ratio")).mean())

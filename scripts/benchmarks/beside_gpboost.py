@@ -3,11 +3,9 @@
 It needs the `benchmark` extra, and DEEPSPAT_DATA. Both sides fit, and predict the test file.
 """
 
-import json
 import sys
-from pathlib import Path
 
-from measuring import chosen, print_table, process
+from measuring import chosen, peer, print_table
 from paper_tables import study
 
 OURS = {
@@ -22,10 +20,7 @@ if __name__ == "__main__":
     for name in chosen(OURS, sys.argv[1:]):
         rows = [row for line in OURS[name] for row in study(line)]
         patience = PATIENCE[name] * rows[0]["process, s"]
-        cost = process(
-            sys.executable, Path(__file__).with_name("gpboost_fit.py"), name, patience=patience
-        )
-        theirs = json.loads(cost.output.splitlines()[-1]) if cost.output else {}
+        theirs, cost = peer("gpboost_fit.py", name, patience=patience)
         label = f"GPBoost, {name}" + ("" if theirs else ", stopped unfinished")
         rows.append({"study": label, **theirs, "process, s": cost.seconds, "GiB": cost.gib})
         print_table([row | {"time ratio": row["process, s"] / cost.seconds} for row in rows])

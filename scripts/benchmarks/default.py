@@ -7,14 +7,20 @@ They take turns, and the median counts.
 import os
 import statistics
 import sys
-import tempfile
 from functools import partial
-from pathlib import Path
 
 import pandas as pd
-from measuring import DEEPSPAT, chosen, print_table, process
+from measuring import (
+    DATA,
+    DEEPSPAT,
+    XYZ,
+    chosen,
+    print_table,
+    process,
+    scratch_folder,
+    spec_file,
+)
 
-DATA = Path(os.environ.get("DEEPSPAT_DATA", "."))
 ROUNDS = int(os.environ.get("ROUNDS", "3"))
 MATERN = """
 import sys, gpboost, numpy, pandas
@@ -27,12 +33,12 @@ model.fit(y=rows["z"].to_numpy(), X=numpy.ones((len(rows), 1)))
 
 def beside(peer, code, table, folder):
     table.to_csv(path := folder / "rows.csv", index=False)
-    (spec := folder / "spec.yaml").write_text("data: {path: rows.csv, coords: [x, y], response: z}")
+    spec = spec_file(folder, data={"path": path.name, **XYZ})
     ours = [*DEEPSPAT, "fit", spec, "--out", folder / "run", "--force"]
     commands = [ours, [sys.executable, "-c", code, path]]
     times = [[process(*command).seconds for command in commands] for _ in range(ROUNDS)]
-    own, theirs = map(statistics.median, zip(*times, strict=True))
-    return {"seconds": own, "peer": peer, "its seconds": theirs, "ratio": own / theirs}
+    seconds, theirs = map(statistics.median, zip(*times, strict=True))
+    return {"seconds": seconds, "peer": peer, "its seconds": theirs, "ratio": seconds / theirs}
 
 
 def study(name, folder):
@@ -48,6 +54,6 @@ PARTS = {name: partial(study, name) for name in ("holes", "warped_field")}
 PARTS["hundred_rows"] = hundred_rows
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
+    with scratch_folder() as folder:
         parts = chosen(PARTS, sys.argv[1:])
-        print_table([{"data": part} | PARTS[part](Path(scratch)) for part in parts])
+        print_table([{"data": part} | PARTS[part](folder) for part in parts])

@@ -4,7 +4,10 @@ import sys
 
 import numpy as np
 import pandas as pd
-from measuring import ROOT, chosen, print_table
+from measuring import (
+    ROOT,
+    print_parts,
+)
 from scipy.spatial.distance import pdist
 
 sys.path.insert(0, str(ROOT))
@@ -31,16 +34,16 @@ def data_sets(keys, count, replicates=100):
     return truth, [replicated(SITES, part) for part in np.split(draws, count)]
 
 
-def coverage():
+def coverage(folder):
     """Of estimate +- 1.96 standard errors, in 200 data sets with known margins."""
     for name, keys in METHODS.items():
         fits = (fit(d, margins="none", anisotropy=False, **keys) for d in data_sets(keys, 200)[1])
-        found = pd.concat([fitted.parameters() for fitted in fits])
-        inside = abs(found["estimate"] - found["name"].map(TRUTH)) < 1.96 * found["std_error"]
-        yield {"method": name, **inside.groupby(found["name"]).mean()}
+        table = pd.concat([fitted.parameters() for fitted in fits])
+        inside = abs(table["estimate"] - table["name"].map(TRUTH)) < 1.96 * table["std_error"]
+        yield {"method": name, **inside.groupby(table["name"]).mean()}
 
 
-def no_harm():
+def no_harm(folder):
     """The error of the fitted coefficients, by default and with no warp, in 10 data sets."""
     for name, keys in (("max-stable", MAXIMA), ("r-Pareto", EVENTS | {"margins": "none"})):
         truth, sets = data_sets(keys, 10)
@@ -49,14 +52,11 @@ def no_harm():
             np.array([model.dependence_curve(pdist(model.warp(SITES))) for model in group])
             for group in ([truth], *fits)
         )
-        errors = [np.sqrt(np.mean((found - true) ** 2)) for found in fitted]
+        errors = [np.sqrt(np.mean((curves - true) ** 2)) for curves in fitted]
         warped = sum(bool(model.details["weights"]) for model in fits[0])
         yield {"model": name, "default": errors[0], "stationary": errors[1], "times warped": warped}
 
 
-PARTS = {"coverage": coverage, "no_harm": no_harm}
-
 if __name__ == "__main__":
     with computing(Compute()):
-        for part in chosen(PARTS, sys.argv[1:]):
-            print_table(list(PARTS[part]()))
+        print_parts(coverage, no_harm)

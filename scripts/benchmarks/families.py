@@ -1,4 +1,4 @@
-"""The figures for families in docs/benchmarks.md. Usage: [PART]...
+"""The figures for families in the manual. Usage: [PART]...
 
 `peers`, `cloud` and `cod` need DEEPSPAT_DATA, and the first two the `benchmark` extra. The
 simulations are plain NumPy and SciPy.
@@ -7,7 +7,6 @@ simulations are plain NumPy and SciPy.
 import itertools
 import json
 import logging
-import os
 import sys
 import tempfile
 from pathlib import Path
@@ -15,15 +14,24 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import shapely
-from measuring import STUDIES, chosen, fitted, print_table, process
+from measuring import (
+    DATA,
+    KRIGING,
+    STUDIES,
+    XYZ,
+    chosen,
+    fitted,
+    fitted_here,
+    peer,
+    print_table,
+    spec_file,
+)
 from scipy.spatial.distance import cdist
 from scipy.special import expit
 
 import deepspat_cli
 
 FOLDER = Path(tempfile.mkdtemp())
-DATA = Path(os.environ.get("DEEPSPAT_DATA", "."))
-FLAT = {"warp": {"space": []}, "model": {"variance": "constant", "anisotropy": False}}
 SDMTMB = dict(
     zip(
         [2003, 2004, 2005, 2007, 2009, 2011, 2013, 2015, 2017],
@@ -65,17 +73,8 @@ def field(rng, points, scale, smooth=False):
 
 
 def run_of(train, family, test=None, warp=None, model=None, **data):
-    paths = [FOLDER / "train.csv", FOLDER / "test.csv"]
-    train.to_csv(paths[0], index=False)
-    if test is not None:
-        test.to_csv(paths[1], index=False)
-    spec = deepspat_cli.Spec(
-        data={"path": paths[0], "coords": ["x", "y"], "response": "z", **data},
-        model={"family": family, **(model or {})},
-        warp=warp or {},
-        validation=None if test is None else {"test": paths[1]},
-    )
-    return deepspat_cli.fit(spec, FOLDER / "run", force=True)
+    model = {"family": family, **(model or {})}
+    return fitted_here(FOLDER, train, test, data, model=model, warp=warp or {})
 
 
 def estimates(run):
@@ -98,21 +97,21 @@ def peers():
         run = deepspat_cli.fit(
             STUDIES / f"{study}.yaml", FOLDER / "run", overrides=keys, force=True
         )
-        found = estimates(run)[["beta.intercept", "variance", "range"]].map("{:.5f}".format)
+        figures = estimates(run)[["beta.intercept", "variance", "range"]].map("{:.5f}".format)
         ours = {"log-likelihood": f"{-run.record['objective']:.4f}", "peer": str(theirs)}
-        rows.append({"study": study, "keys": " ".join(keys), **ours, **found})
+        rows.append({"study": study, "keys": " ".join(keys), **ours, **figures})
     print_table(rows)
 
     cod, rows = pd.read_csv(DATA / "cod.csv").query("year >= 2013"), []
     cod = cod.rename(columns={"X": "x", "Y": "y"}).assign(z=cod["density"])
-    model = FLAT["model"] | {"covariance": "exponential", "approximation": "laplace"}
+    model = KRIGING["model"] | {"covariance": "exponential", "approximation": "laplace"}
     keys = {"model": model, "covariates": ["depth_scaled"]}
     for family, table in (
         ("tweedie", cod),
         ("gamma", cod[cod["z"] > 0]),
         ("negative_binomial", cod.assign(z=(cod["z"] / 10).round())),
     ):
-        run = run_of(table, family, warp=FLAT["warp"], **keys)
+        run = run_of(table, family, warp=KRIGING["warp"], **keys)
         theirs = gpboost.GPModel(
             gp_coords=table[["x", "y"]], cov_function="exponential", likelihood=family
         )
@@ -134,23 +133,23 @@ def peers():
 def recovery(repeats=5, count=1200):
     """The mean and sd of the estimates, and how often two standard errors reach the truth."""
     rows = []
-    for family, (own, draw) in LAWS.items():
+    for family, (parameters, draw) in LAWS.items():
         truth = pd.Series(
-            {"variance": 1.0, "range": 0.1, "beta.intercept": 0.5, "beta.u": 0.5} | own
+            {"variance": 1.0, "range": 0.1, "beta.intercept": 0.5, "beta.u": 0.5} | parameters
         )
         tables = []
         for seed in range(repeats):
             rng = np.random.default_rng(seed)
             table = pd.DataFrame(rng.random((count, 2)), columns=["x", "y"])
             latent = 0.5 + field(rng, table, 0.1) + 0.5 * (u := rng.standard_normal(count))
-            model = FLAT["model"] | {"covariance": "exponential"}
+            model = KRIGING["model"] | {"covariance": "exponential"}
             table = table.assign(u=u, z=draw(rng, latent))
-            run = run_of(table, family, None, FLAT["warp"], model, covariates=["u"])
+            run = run_of(table, family, None, KRIGING["warp"], model, covariates=["u"])
             tables.append(run.table("parameters").set_index("name").loc[truth.index])
-        found = pd.concat([table["estimate"] for table in tables], axis=1)
-        within = sum((own["estimate"] - truth).abs() < 2 * own["std_error"] for own in tables)
+        figures = pd.concat([table["estimate"] for table in tables], axis=1)
+        within = sum((fit["estimate"] - truth).abs() < 2 * fit["std_error"] for fit in tables)
         cells = [
-            f"{name} {found.loc[name].mean():.3g} ± {found.loc[name].std():.2g} ({value:g})"
+            f"{name} {figures.loc[name].mean():.3g} ± {figures.loc[name].std():.2g} ({value:g})"
             for name, value in truth.items()
         ]
         covered = f"{within.sum()} of {repeats * len(truth)}"
@@ -162,17 +161,17 @@ def rare(repeats=5, count=500):
     """Few rows above zero: the predicted over the observed total, of twice as many held out."""
     rows = []
     for family, approximation in itertools.product(("binomial", "poisson"), ("laplace", "auto")):
-        model = FLAT["model"] | {"covariance": "exponential", "approximation": approximation}
+        model = KRIGING["model"] | {"covariance": "exponential", "approximation": approximation}
         ratios, log_scores = [], []
         for seed in range(repeats):
             rng = np.random.default_rng(seed)
             table = pd.DataFrame(rng.random((3 * count, 2)), columns=["x", "y"])
             table["z"] = LAWS[family][1](rng, field(rng, table, 0.1) - 3.5)
-            run = run_of(table[:count], family, table[count:], FLAT["warp"], model)
+            run = run_of(table[:count], family, table[count:], KRIGING["warp"], model)
             ratios.append(run.table("predictions")["mean"].sum() / table["z"][count:].sum())
             log_scores.append(run.scores().iloc[0]["log_score"])
-        found = {"least": min(ratios), "greatest": max(ratios), "log score": np.mean(log_scores)}
-        rows.append({"family": family, "approximation": approximation, **found})
+        figures = {"least": min(ratios), "greatest": max(ratios), "log score": np.mean(log_scores)}
+        rows.append({"family": family, "approximation": approximation, **figures})
     print_table(rows)
 
 
@@ -194,7 +193,7 @@ def counts(name, warp, repeats=5, count=1500):
         table["z"] = rng.poisson(np.exp(1.5 + field(rng, warp(points), 0.06, smooth=True)))
         default, flat = (
             run_of(table[:count], "poisson", table[count:], **keys).scores().iloc[0]
-            for keys in ({}, FLAT)
+            for keys in ({}, KRIGING)
         )
         scores = {"default": default["log_score"], "stationary": flat["log_score"]}
         rows.append({"counts": name, **scores, "ratio": default["log_score"] / flat["log_score"]})
@@ -209,8 +208,7 @@ def cloud():
         run, cost = fitted(STUDIES / "cloud.yaml", FOLDER / "run", *keys)
         ours = run.scores().iloc[0][["brier", "auc"]].map("{:.4f}".format)
         rows.append({"cloud": name, **ours, "seconds": cost.seconds})
-    other = process(sys.executable, Path(__file__).with_name("gpboost_cloud.py"))
-    theirs = json.loads(other.output.splitlines()[-1])
+    theirs, other = peer("gpboost_cloud.py")
     rows.append({"cloud": "GPBoost", **theirs, "seconds": other.seconds})
     print_table([row | {"time ratio": row["seconds"] / other.seconds} for row in rows])
 
@@ -220,17 +218,16 @@ def scale():
     rng, rows = np.random.default_rng(0), []
     waves = rng.standard_normal((2, 500)) / np.sqrt(rng.chisquare(2, 500)) / 0.06
     phases = rng.uniform(0, 2 * np.pi, 500)
-    spec = {"data": {"path": "binary.parquet", "coords": ["x", "y"], "response": "z"}}
-    (FOLDER / "spec.yaml").write_text(json.dumps(spec | {"model": {"family": "binomial"}}))
+    spec = spec_file(FOLDER, data={"path": "binary.parquet", **XYZ}, model={"family": "binomial"})
     for count in (10_000, 100_000):
         table = pd.DataFrame(points := rng.random((count, 2)), columns=["x", "y"])
         latent = 2 * np.cos(swirl(points) @ waves + phases).sum(axis=1) / np.sqrt(250)
         table.assign(z=rng.binomial(1, expit(latent))).to_parquet(FOLDER / "binary.parquet")
-        run, cost = fitted(FOLDER / "spec.yaml", FOLDER / "run")
+        run, cost = fitted(spec, FOLDER / "run")
         history = run.table("history")
         last = history[history["stage"] == "fit"]["seconds"].diff().median()
-        found = {"seconds": cost.seconds, "GiB": cost.gib, "a step of the last stage, s": last}
-        rows.append({"rows": count, **found, "converged": run.record["converged"]})
+        figures = {"seconds": cost.seconds, "GiB": cost.gib, "a step of the last stage, s": last}
+        rows.append({"rows": count, **figures, "converged": run.record["converged"]})
     print_table(rows)
 
 
@@ -272,10 +269,10 @@ def cod():
     rows, depth = [], ["depth_scaled", "depth_scaled2"]
     for cell in (0.01, MESH):
         moved = in_cells(table, cell).rename(columns={"X": "x", "Y": "y", "density": "z"})
-        model = FLAT["model"] | {"fixed": {"smoothness": 1}, "approximation": "laplace"}
-        run = run_of(moved, "tweedie", None, FLAT["warp"], model, covariates=depth)
-        found = estimates(run)[["power", "dispersion"]].to_dict()
-        rows.append({"space alone, cells of km": cell, **found, "loss": run.record["objective"]})
+        model = KRIGING["model"] | {"fixed": {"smoothness": 1}, "approximation": "laplace"}
+        run = run_of(moved, "tweedie", None, KRIGING["warp"], model, covariates=depth)
+        figures = estimates(run)[["power", "dispersion"]].to_dict()
+        rows.append({"space alone, cells of km": cell, **figures, "loss": run.record["objective"]})
     print_table(rows)
 
 

@@ -3,17 +3,13 @@
 DEEPSPAT_DATA names the folder of data sets. The ocean models' fields ship with iris-sample-data.
 """
 
-import os
-import sys
-import tempfile
 from pathlib import Path
 
 import iris_sample_data
 import numpy as np
 import pandas as pd
 import xarray as xr
-import yaml
-from measuring import DEEPSPAT, STUDIES, chosen, fitted, print_table, process
+from measuring import DATA, DEEPSPAT, STUDIES, fitted, main_scores, print_parts, process, spec_file
 
 from deepspat_cli.geometry.sphere import degrees, directions
 
@@ -33,8 +29,7 @@ def rms(errors):
 
 def spec_for(folder, name, **sections):
     data = {"path": str(name), "coords": ["lon", "lat"], "response": "z", "geographic": True}
-    (path := folder / "spec.yaml").write_text(yaml.safe_dump({"data": data, **sections}))
-    return path
+    return spec_file(folder, data=data, **sections)
 
 
 def on_both(name, spec, folder):
@@ -46,7 +41,7 @@ def on_both(name, spec, folder):
         yield {
             "data": name,
             "domain": domain,
-            **run.scores().iloc[0][["rmspe", "crps", "coverage_95"]],
+            **main_scores(run),
             "at the date line": rms(rows["error"][from_line < DATE_LINE]),
             "beside it": rms(rows["error"][from_line.between(DATE_LINE, 3 * DATE_LINE)]),
             "seconds": cost.seconds,
@@ -54,7 +49,7 @@ def on_both(name, spec, folder):
 
 
 def accuracy(folder):
-    case = Path(os.environ["DEEPSPAT_DATA"]).parent / "cases" / "global"
+    case = DATA.parent / "cases" / "global"
     validation = {"test": str(case / "at.csv"), "truth": ["truth"]}
     rows = list(on_both("global", spec_for(folder, case / "d.csv", validation=validation), folder))
     return rows + list(on_both("global_co2", STUDIES / "global_co2.yaml", folder))
@@ -65,7 +60,7 @@ def oceans(folder):
     for name, variable in OCEANS.items():
         with xr.open_dataset(Path(iris_sample_data.path, name), decode_times=False) as file:
             columns = {"lon": file["nav_lon"], "lat": file["nav_lat"], "z": file[variable]}
-            cells = pd.DataFrame({key: own.to_numpy().ravel() for key, own in columns.items()})
+            cells = pd.DataFrame({key: array.to_numpy().ravel() for key, array in columns.items()})
         cells = cells.dropna().query("z != 0").sample(OCEAN_ROWS + TEST_ROWS, random_state=0)
         cells[:OCEAN_ROWS].to_csv(folder / "train.csv", index=False)
         cells[OCEAN_ROWS:].to_csv(folder / "test.csv", index=False)
@@ -81,7 +76,7 @@ def soil(folder):
         rest = rows[rows["fold"] != fold]
         quadratic = np.polynomial.Polynomial.fit(rest["depth_m"], rest["observed"], 2)
         errors.extend(quadratic(held_out["depth_m"]) - held_out["observed"])
-    scores = run.scores().iloc[0][["rmspe", "crps", "coverage_95"]]
+    scores = main_scores(run)
     return [{**scores, "RMSPE over a quadratic's": scores["rmspe"] / rms(errors)}]
 
 
@@ -98,7 +93,7 @@ def write_waves(path, rows):
 
 def cost(folder):
     """The same rows as degrees on the sphere, and as plain coordinates on the plane."""
-    found = []
+    table = []
     for rows in (1500, 30_000):
         write_waves(folder / "waves.parquet", rows)
         spec = spec_for(folder, "waves.parquet")
@@ -107,8 +102,8 @@ def cost(folder):
                 fitted(spec, folder / "run", *keys, f"data.geographic={geographic}")[1].seconds
                 for geographic in ("true", "false")
             )
-            found.append({"rows": rows, "model": model, "sphere": sphere, "ratio": sphere / plane})
-    return found
+            table.append({"rows": rows, "model": model, "sphere": sphere, "ratio": sphere / plane})
+    return table
 
 
 def million(folder):
@@ -116,12 +111,10 @@ def million(folder):
     run, fit = fitted(spec_for(folder, "waves.parquet"), folder / "run")
     grid = process(*DEEPSPAT, "predict", run.path, "--grid", "360,180", "--out", folder / "g.nc")
     costs = {"fit": fit, "predict": grid}
-    return [{"what": name, "seconds": own.seconds, "GiB": own.gib} for name, own in costs.items()]
+    return [
+        {"what": name, "seconds": taken.seconds, "GiB": taken.gib} for name, taken in costs.items()
+    ]
 
-
-PARTS = {part.__name__: part for part in (accuracy, oceans, soil, cost, million)}
 
 if __name__ == "__main__":
-    for name in chosen(PARTS, sys.argv[1:]):
-        with tempfile.TemporaryDirectory() as scratch:
-            print_table(PARTS[name](Path(scratch)))
+    print_parts(accuracy, oceans, soil, cost, million)

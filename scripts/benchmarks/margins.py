@@ -4,15 +4,19 @@ The parts `swiss`, `conditional` and `colorado` need DEEPSPAT_DATA.
 """
 
 import logging
-import os
 import sys
-import tempfile
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import yaml
-from measuring import DEEPSPAT, ROOT, chosen, fitted, print_table, process
+from measuring import (
+    DATA,
+    DEEPSPAT,
+    ROOT,
+    fitted,
+    print_parts,
+    process,
+    spec_file,
+)
 from scipy import stats
 from scipy.spatial.distance import cdist
 
@@ -23,7 +27,6 @@ from deepspat_cli.backend import Compute, computing
 from deepspat_cli.models.extremes.dependence import simulation
 from tests.cases import FLAT, fit, replicated, rows
 
-DATA = Path(os.environ.get("DEEPSPAT_DATA", "."))
 SWISS = {
     "path": str(DATA / "swiss_rain_maxima.csv"),
     "coords": ["x_km", "y_km"],
@@ -51,12 +54,12 @@ def simulated_case(dependence_range, rng):
     sites, places, shape = rng.random((60, 2)), rng.random((40, 2)), rng.uniform(-0.1, 0.25)
     data = replicated(sites, maxima(sites, 15, dependence_range, true_law(sites, shape), rng))
     model = fit(data, anisotropy=False, **SPATIAL)
-    found, truth = model.predict(rows(places)), true_law(places, shape).isf(0.01)[:, None]
-    lower, upper = (found[f"return_level_100_{end}"] for end in ("lower", "upper"))
+    predicted, truth = model.predict(rows(places)), true_law(places, shape).isf(0.01)[:, None]
+    lower, upper = (predicted[f"return_level_100_{end}"] for end in ("lower", "upper"))
     known = pd.Series({"range": dependence_range, "smoothness": 1.0})
     estimates = model.parameters().set_index("name").loc[known.index]
     return {
-        "relative error": np.mean((found["return_level_100"] / truth - 1) ** 2),
+        "relative error": np.mean((predicted["return_level_100"] / truth - 1) ** 2),
         "level": np.mean((lower < truth) & (truth < upper)),
         **((estimates["estimate"] - known).abs() < 1.96 * estimates["std_error"]),
     }
@@ -111,8 +114,8 @@ def conditional(folder):
     for given in (True, False):
         if not given:  # independent years at the same sites
             table[held_out].drop(columns=["rain_mm", "year"]).to_csv(at, index=False)
-        found = deepspat_cli.simulate(run, at=at, n=count, conditional=given)
-        draws = found["rain_mm"].to_numpy().reshape(count, -1)
+        simulated = deepspat_cli.simulate(run, at=at, n=count, conditional=given)
+        draws = simulated["rain_mm"].to_numpy().reshape(count, -1)
         below = (draws < observed.to_numpy()).sum(axis=0)
         yield {
             "given the stations": given,
@@ -154,17 +157,14 @@ def cost(folder):
         ("1,419 sites x 192 maxima", large, ["predict", "--grid", "200,200"]),
         ("Swiss rain", SWISS, ["simulate", *draws]),
     ):
-        (spec := folder / "spec.yaml").write_text(yaml.safe_dump({"data": data, "model": SPATIAL}))
+        spec = spec_file(folder, data=data, model=SPATIAL)
         run, fitting = fitted(spec, folder / "run")
         using = process(*DEEPSPAT, command, run.path, *options, "--out", folder / "out.nc")
-        for step, own in (("fit", fitting), (command, using)):
-            yield {"data": name, "step": step, "seconds": own.seconds, "GiB": own.gib}
+        for step, taken in (("fit", fitting), (command, using)):
+            yield {"data": name, "step": step, "seconds": taken.seconds, "GiB": taken.gib}
 
-
-PARTS = {part.__name__: part for part in (coverage, swiss, conditional, colorado, cost)}
 
 if __name__ == "__main__":
     logging.getLogger("deepspat").setLevel(logging.ERROR)
-    for part in chosen(PARTS, sys.argv[1:]):
-        with tempfile.TemporaryDirectory() as scratch, computing(Compute()):
-            print_table(list(PARTS[part](Path(scratch))))
+    with computing(Compute()):
+        print_parts(coverage, swiss, conditional, colorado, cost)

@@ -5,7 +5,6 @@ and the real fields ship with matplotlib and iris-sample-data.
 """
 
 import sys
-import tempfile
 import zlib
 from pathlib import Path
 
@@ -14,11 +13,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.cbook import get_sample_data
-from measuring import chosen, print_table
+from measuring import (
+    chosen,
+    fitted_here,
+    main_scores,
+    print_table,
+    scratch_folder,
+)
 from scipy.spatial.distance import cdist
 from scipy.special import gamma, kv
-
-import deepspat_cli
 
 SPLITS = 3
 TEST_ROWS = 1000
@@ -101,15 +104,6 @@ CASES = {
 }
 
 
-def scored(folder, keys):
-    spec = {
-        "data": {"path": folder / "train.csv", "coords": ["x", "y"], "response": "z"},
-        "validation": {"test": folder / "test.csv"},
-    }
-    run = deepspat_cli.fit(deepspat_cli.Spec(**spec, **keys), folder / "run", force=True)
-    return run.scores().iloc[0][["rmspe", "crps", "coverage_95"]].astype(float)
-
-
 def compared(name, folder):
     (rows, make), default, stationary = CASES[name], [], []
     for split in range(SPLITS):
@@ -117,10 +111,8 @@ def compared(name, folder):
             np.random.default_rng([zlib.crc32(name.encode()), split]), rows + TEST_ROWS
         )
         table = pd.DataFrame({"x": sites[:, 0], "y": sites[:, 1], "z": values})
-        table[:rows].to_csv(folder / "train.csv", index=False)
-        table[rows:].to_csv(folder / "test.csv", index=False)
-        default.append(scored(folder, {}))
-        stationary.append(scored(folder, STATIONARY))
+        for scores, sections in ((default, {}), (stationary, STATIONARY)):
+            scores.append(main_scores(fitted_here(folder, table[:rows], table[rows:], **sections)))
     ours, theirs = pd.DataFrame(default).mean(), pd.DataFrame(stationary).mean()
     return {
         "case": name,
@@ -133,10 +125,10 @@ def compared(name, folder):
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
+    with scratch_folder() as folder:
         results = []
         for case in chosen(CASES, sys.argv[1:]):
-            results.append(compared(case, Path(scratch)))
+            results.append(compared(case, folder))
             print(results[-1], file=sys.stderr)
     ratios = pd.DataFrame(results)[["RMSPE ratio", "CRPS ratio"]]
     print_table([*results, {"case": "mean", **ratios.mean()}])

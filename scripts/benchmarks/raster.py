@@ -4,14 +4,19 @@ The model is stationary, with 300 sites. Exits with 1 if a peak passes the targe
 """
 
 import sys
-import tempfile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import rasterio
-import yaml
-from measuring import DEEPSPAT, fitted, print_table, process
+from measuring import (
+    DEEPSPAT,
+    fitted,
+    print_table,
+    process,
+    scratch_folder,
+    spec_file,
+)
 from pyproj import Transformer
 
 TARGET_GIB = 2.0
@@ -40,8 +45,7 @@ def write_inputs(folder: Path) -> None:
 def measured(folder: Path, what: str, **place: object) -> dict:
     data = {"path": "sites.csv", "response": "z", "covariates": ["elev", "wetness"], **place}
     model = {"type": "gaussian", "covariance": "exponential", "variance": "constant"}
-    spec = folder / "spec.yaml"
-    spec.write_text(yaml.safe_dump({"data": data, "model": model, "warp": {"space": []}}))
+    spec = spec_file(folder, data=data, model=model, warp={"space": []})
     run, _ = fitted(spec, folder / "run")
     at, out = folder / "at.tif", folder / "map.tif"
     cost = process(*DEEPSPAT, "predict", run.path, "--at", at, "--out", out)
@@ -49,8 +53,8 @@ def measured(folder: Path, what: str, **place: object) -> dict:
 
 
 def main() -> int:
-    with tempfile.TemporaryDirectory() as scratch:
-        write_inputs(folder := Path(scratch))
+    with scratch_folder() as folder:
+        write_inputs(folder)
         rows = [
             measured(folder, "in the run's CRS", coords=["x", "y"], crs=CRS),
             measured(folder, "reprojected to degrees", coords=["lon", "lat"], geographic=True),
