@@ -1,8 +1,10 @@
 """The `deepspat` command. Each subcommand wraps the function of its name in `deepspat_cli`."""
 
 import contextlib
+import gc
 import io
 import json
+import shlex
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,30 +14,13 @@ import typer
 from typer import Argument, Option
 
 import deepspat_cli
-from deepspat_cli.cli import console, options
-from deepspat_cli.cli.options import (
-    At,
-    ClusterKind,
-    ClusterOptions,
-    Covariates,
-    Debug,
-    Flat,
-    Grid,
-    Levels,
-    Mask,
-    OutFile,
-    Overrides,
-    Replicates,
-    SpecPath,
-    Times,
-    Workers,
-    flag,
-)
+from deepspat_cli.cli import options
+from deepspat_cli.cli.console import Terminal
+from deepspat_cli.cli.options import flag
 from deepspat_cli.errors import ComputationError, DeepspatError
 from deepspat_cli.runtime import process, signals
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-_global = {"debug": False}
 
 
 def main() -> None:
@@ -43,8 +28,10 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):  # a batch job's locale may be ASCII
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(encoding="utf-8", errors="backslashreplace")
-    with process.quick_exit():
+    try:
         app(prog_name="deepspat")
+    finally:
+        gc.freeze()  # or every object is searched for garbage on the way out
 
 
 def _version(asked: bool) -> None:
@@ -55,52 +42,54 @@ def _version(asked: bool) -> None:
 
 @app.callback()
 def deepspat(
+    context: typer.Context,
     version: Annotated[
         bool, flag("--version", callback=_version, is_eager=True, help="Print the version.")
     ] = False,
-    debug: Debug = False,
+    debug: options.Debug = False,
 ) -> None:
     """Nonstationary spatial statistics: learn a warp under which a process is stationary."""
-    _global["debug"] = debug
+    context.default_map = {str(context.invoked_subcommand): {"debug": debug}}
 
 
 @app.command()
 def fit(
-    spec: SpecPath,
+    spec: options.SpecPath,
     out: Annotated[Path | None, Option(metavar="RUN", help="Left out, runs/<spec>.")] = None,
-    overrides: Overrides = None,
+    overrides: options.Overrides = None,
     force: Annotated[bool, flag("--force", help="Replace the run that is there.")] = False,
     resume: Annotated[bool, flag("--resume", help="Go on from a checkpoint, if any.")] = False,
     dry_run: Annotated[bool, flag("--dry-run", help="Only check spec and data.")] = False,
-    cluster: ClusterKind = None,
-    workers: Workers = None,
-    cluster_options: ClusterOptions = None,
-    debug: Debug = False,
+    cluster: options.ClusterKind = None,
+    workers: options.Workers = None,
+    cluster_options: options.ClusterOptions = None,
+    verbose: options.Verbose = False,
+    debug: options.Debug = False,
 ) -> None:
     """Fit a spec's model, and write a run folder."""
-    with _running(debug, "add --resume to go on"):
+    with _running(debug, "add --resume to go on") as terminal:
         where = options.cluster(cluster, workers, cluster_options)
         if dry_run:
-            result: Any = deepspat_cli.check(spec, overrides or ())
-        else:
-            result = deepspat_cli.fit(
-                spec, out, overrides=overrides or (), force=force, resume=resume, cluster=where
-            )
-        _show(result.overview())
-        if not dry_run:
-            console.say(f"wrote {result.path}")
+            terminal.show(deepspat_cli.check(spec, overrides or ()).overview())
+            return
+        run = deepspat_cli.fit(
+            spec, out, overrides=overrides or (), force=force, resume=resume, cluster=where
+        )
+        terminal.show(run.overview(), verbose)
+        terminal.say(f"wrote {run.path}")
+        terminal.say(f"for its maps and report: deepspat summarize {shlex.quote(str(run.path))}")
 
 
 @app.command()
 def predict(
     run: Annotated[Path, Argument(metavar="RUN", help="A run folder.")],
-    at: At = None,
-    grid: Grid = None,
-    out: OutFile = None,
-    times: Times = None,
-    levels: Levels = None,
-    replicates: Replicates = None,
-    covariates: Covariates = None,
+    at: options.At = None,
+    grid: options.Grid = None,
+    out: options.OutFile = None,
+    times: options.Times = None,
+    levels: options.Levels = None,
+    replicates: options.Replicates = None,
+    covariates: options.Covariates = None,
     cross_covariance: Annotated[
         bool, flag("--cross-covariance", help="Add the covariances of the responses' errors.")
     ] = False,
@@ -110,7 +99,7 @@ def predict(
     exceed: Annotated[
         list[str] | None, Option(metavar="V,...", help="Add the probability of exceeding each.")
     ] = None,
-    mask: Mask = None,
+    mask: options.Mask = None,
     areas: Annotated[
         Path | None, Option(metavar="POLYGONS", help="Give the mean and total over each.")
     ] = None,
@@ -120,14 +109,14 @@ def predict(
     given_response: Annotated[
         list[str] | None, Option(metavar="NAME,...", help="Take only these from --given.")
     ] = None,
-    flat: Flat = False,
-    cluster: ClusterKind = None,
-    workers: Workers = None,
-    cluster_options: ClusterOptions = None,
-    debug: Debug = False,
+    flat: options.Flat = False,
+    cluster: options.ClusterKind = None,
+    workers: options.Workers = None,
+    cluster_options: options.ClusterOptions = None,
+    debug: options.Debug = False,
 ) -> None:
     """Predict at the rows of a file, on a grid, or over polygons."""
-    with _running(debug):
+    with _running(debug) as terminal:
         frame = deepspat_cli.predict(
             run,
             at=at,
@@ -147,53 +136,54 @@ def predict(
             flat=flat,
             cluster=options.cluster(cluster, workers, cluster_options),
         )
-        _deliver(frame, out)
+        _deliver(terminal, frame, out)
 
 
 @app.command()
 def summarize(
     runs: Annotated[list[Path], Argument(metavar="RUN...", help="One run, or several to compare.")],
-    at: At = None,
-    grid: Grid = None,
+    at: options.At = None,
+    grid: options.Grid = None,
     reference: Annotated[
         list[str] | None, Option(metavar="X,Y", help="A site to map the dependence about.")
     ] = None,
     out: Annotated[
         Path | None, Option(metavar="DIR", help="Left out: RUN/summary, or ./comparison.")
     ] = None,
-    flat: Flat = False,
-    debug: Debug = False,
+    flat: options.Flat = False,
+    verbose: options.Verbose = False,
+    debug: options.Debug = False,
 ) -> None:
-    """Print a run's tables, and write its maps and report; or compare several runs."""
-    with _running(debug):
+    """Print a run's verdict, and write its maps and report; or compare several runs."""
+    with _running(debug) as terminal:
         references = [options.point(text) for text in reference or []]
         summary = deepspat_cli.summarize(
             *runs, at=at, grid=options.shape(grid), references=references, out=out, flat=flat
         )
-    _show(summary.tables)
-    console.say(f"wrote {summary.report}")
+        terminal.show(summary.tables, verbose)
+        terminal.say(f"wrote {summary.report}")
 
 
 @app.command()
 def simulate(
     source: Annotated[Path, Argument(metavar="SPEC|RUN", help="A spec, or a run folder.")],
-    out: OutFile = None,
-    at: At = None,
-    grid: Grid = None,
+    out: options.OutFile = None,
+    at: options.At = None,
+    grid: options.Grid = None,
     n: Annotated[int | None, Option("--n", help="The number of draws.")] = None,
     seed: Annotated[int | None, Option(help="Left out, the spec's.")] = None,
     conditional: Annotated[bool, flag("--conditional", help="Given the run's data.")] = False,
-    times: Times = None,
-    levels: Levels = None,
-    replicates: Replicates = None,
-    covariates: Covariates = None,
-    mask: Mask = None,
-    flat: Flat = False,
-    overrides: Overrides = None,
-    debug: Debug = False,
+    times: options.Times = None,
+    levels: options.Levels = None,
+    replicates: options.Replicates = None,
+    covariates: options.Covariates = None,
+    mask: options.Mask = None,
+    flat: options.Flat = False,
+    overrides: options.Overrides = None,
+    debug: options.Debug = False,
 ) -> None:
     """Draw from a spec's model, or from a fitted run."""
-    with _running(debug):
+    with _running(debug) as terminal:
         frame = deepspat_cli.simulate(
             source,
             out,
@@ -210,7 +200,7 @@ def simulate(
             flat=flat,
             overrides=overrides or (),
         )
-        _deliver(frame, out)
+        _deliver(terminal, frame, out)
 
 
 @app.command()
@@ -221,87 +211,82 @@ def init(
     ] = None,
     out: Annotated[Path | None, Option(metavar="SPEC", help="Left out, it is printed.")] = None,
     force: Annotated[bool, flag("--force", help="Replace the spec that is there.")] = False,
-    debug: Debug = False,
+    debug: options.Debug = False,
 ) -> None:
     """Write a commented spec from a file's columns."""
-    with _running(debug):
+    with _running(debug) as terminal:
         text = deepspat_cli.init(data, out, force)
-    console.say(f"wrote {out}" if out else text.rstrip("\n"))
+        terminal.say(f"wrote {out}" if out else text.rstrip("\n"))
 
 
 @app.command()
 def sweep(
-    spec: SpecPath,
+    spec: options.SpecPath,
     out: Annotated[Path | None, Option(metavar="DIR", help="Left out, runs/<spec>.")] = None,
-    overrides: Overrides = None,
+    overrides: options.Overrides = None,
     index: Annotated[
         int | None, Option(metavar="I", help="Fit only this run, from 0, as in a job array.")
     ] = None,
     force: Annotated[bool, flag("--force", help="Redo runs whose inputs have changed.")] = False,
-    cluster: ClusterKind = None,
-    workers: Workers = None,
-    cluster_options: ClusterOptions = None,
-    debug: Debug = False,
+    cluster: options.ClusterKind = None,
+    workers: options.Workers = None,
+    cluster_options: options.ClusterOptions = None,
+    debug: options.Debug = False,
 ) -> None:
     """Fit every combination in a spec's sweep section, here or on a cluster."""
-    with _running(debug, "run it again to go on"):
+    with _running(debug, "run it again to go on") as terminal:
         where = options.cluster(cluster, workers, cluster_options)
         table = deepspat_cli.sweep(
             spec, out, overrides=overrides or (), index=index, force=force, cluster=where
         )
-        _show({"Scores": table.drop(columns="error")})
+        terminal.show({"Scores": table.drop(columns="error")})
         if failed := table["error"].count():
             raise ComputationError(f"{failed} of the runs failed; see `error` in scores.parquet")
 
 
 @app.command()
-def schema(debug: Debug = False) -> None:
+def schema(debug: options.Debug = False) -> None:
     """Print the JSON Schema of the spec, for editors."""
     with _running(debug):
         print(json.dumps(deepspat_cli.schema(), indent=2))
 
 
 @app.command()
-def doctor(debug: Debug = False) -> None:
+def doctor(debug: options.Debug = False) -> None:
     """Check this machine: versions, devices, threads, and a small fit of each model."""
-    with _running(debug):
+    with _running(debug) as terminal:
         checkup = deepspat_cli.doctor()
-        _show({"Machine": checkup.machine, "Fits": checkup.fits})
+        terminal.show({"Machine": checkup.machine, "Fits": checkup.fits})
         if not checkup.passed:
             raise ComputationError("a check failed; see the table")
 
 
 @contextlib.contextmanager
-def _running(debug: bool, after_a_signal: str = "run it again") -> Iterator[None]:
+def _running(debug: bool, after_a_signal: str = "run it again") -> Iterator[Terminal]:
     """Report progress, and turn any failure into a message and an exit status."""
+    terminal = Terminal()
     try:
-        with signals.stoppable(after_a_signal), console.reporting():
-            yield
+        with signals.stoppable(after_a_signal), terminal.listening():
+            yield terminal
     except BrokenPipeError:  # as in `| head`, which Typer ends quietly
         raise
     except Exception as fault:
         expected = isinstance(fault, DeepspatError)
-        if debug or _global["debug"]:
+        if debug:
             sys.excepthook(type(fault), fault, fault.__traceback__)
         elif isinstance(fault, MemoryError):
-            console.complain("error", "out of memory; ask for more, or for a smaller job")
+            terminal.error("out of memory; ask for more, or for a smaller job")
         else:
             surprise = f"{type(fault).__name__}: {fault}; add --debug to see where"
-            console.complain("error", fault if expected else surprise)
+            terminal.error(fault if expected else surprise)
         raise typer.Exit(getattr(fault, "exit_status", 1)) from None
 
 
-def _show(tables: dict[str, Any]) -> None:
-    console.end_progress()
-    for title, frame in tables.items():
-        console.show(title, frame)
-
-
-def _deliver(frame: Any, out: Path | None) -> None:
+def _deliver(terminal: Terminal, frame: Any, out: Path | None) -> None:
     from deepspat_cli.io.tables import write_csv
 
-    console.end_progress()
+    terminal.end_progress()
     if frame is None:
-        console.say(f"wrote {out}")
+        terminal.say(f"wrote {out}")
     else:
         write_csv(frame, sys.stdout.buffer)

@@ -58,6 +58,7 @@ ClusterOptions = Annotated[
     Texts,
     Option("--cluster-option", metavar="KEY=VALUE", help="For dask-jobqueue, as in queue=short."),
 ]
+Verbose = Annotated[bool, flag("--verbose", help="Print the parameters and inner workings too.")]
 Debug = Annotated[bool, flag("--debug", help="Show the traceback of an error.")]
 
 
@@ -92,13 +93,13 @@ def numbers(option: str, values: Texts) -> list[float]:
 
 
 def covariates(options: Texts) -> dict[str, list[str]]:
-    found: dict[str, list[str]] = {}
+    by_name: dict[str, list[str]] = {}
     for option in options or []:
         name, _, values = option.partition("=")
         if not values:
             raise InputError(f"--covariate {option}: write NAME=VALUE, as in year=2050")
-        found.setdefault(name, []).extend(listed([values]))
-    return found
+        by_name.setdefault(name, []).extend(listed([values]))
+    return by_name
 
 
 def cluster(kind: str | None, workers: int | None, options: Texts) -> Any:

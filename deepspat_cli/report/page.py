@@ -28,6 +28,7 @@ class Section(NamedTuple):
     """A PNG."""
     listing: str = ""
     findings: Sequence[Finding] = ()
+    parts: Sequence[Section] = ()
 
 
 def render(title: str, subtitle: str, sections: Sequence[Section]) -> str:

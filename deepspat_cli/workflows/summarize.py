@@ -26,7 +26,7 @@ from deepspat_cli.spec import dump_spec
 
 CAPTIONS = {
     "Chosen from the data": (
-        "Predictions mix the candidates with these weights; the warp and the parameters below are "
+        "Predictions mix the candidates with these weights; the warp and the parameters above are "
         "the leading model's. A ratio under 1 favours the first model named. A shrinkage s is a "
         "prior sd of 1/s on the raw weights. Gains are over the stationary model. All is estimated "
         "from the training data alone."
@@ -100,13 +100,13 @@ def _summary(
         )
         findings = run.verdict() if "verdict" in run.record else lacking_verdict(fitted)
     tables = {"Verdict": verdict_table(findings)} | run.overview()
+    spec = Section("Spec", "With every default filled in.", listing=dump_spec(run.spec))
     parts = [
         Section("Verdict", findings=findings),
         *_of_tables(tables, ["Scores"]),
         *results,
-        *_of_tables(tables, ["Parameters", *WORKINGS]),
-        *workings,
-        Section("Spec", "With every default filled in.", listing=dump_spec(run.spec)),
+        *_of_tables(tables, ["Parameters"]),
+        Section("Inner workings", parts=[*_of_tables(tables, WORKINGS), *workings, spec]),
     ]
     html = page.render(run.path.absolute().name, run.record["model"], parts)
     write_text(folder / "report.html", html)

@@ -1,6 +1,7 @@
 import json
 import os
 import pty
+import shutil
 import subprocess
 import sys
 
@@ -47,6 +48,23 @@ def test_a_batch_job_with_no_home_prints_results_and_no_chatter(tmp_path):
     assert all(" steps, objective " in line for line in others)
     summary = deepspat("summarize", tmp_path / "ü", env=bare)
     assert (summary.returncode, summary.stderr) == (0, "")
+
+
+def test_the_inner_workings_are_for_verbose_and_the_end_of_the_report(run, tmp_path):
+    folder = shutil.copytree(run.path, tmp_path / "run")
+    changes = [f"--set={change}" for change in overrides_for("field")]
+    for command in (["fit", DEMO, *changes, "--resume", "--out", folder], ["summarize", folder]):
+        plain, verbose = (invoke(*command, *flags).stdout for flags in ([], ["--verbose"]))
+        assert plain.startswith("Verdict")
+        assert f"wrote {folder}" in plain
+        for word in ("nugget", "objective", "device"):
+            assert word not in plain
+            assert word in verbose
+    page = (folder / "summary" / "report.html").read_text()
+    results, last_section = page.rsplit("<h2>", 1)
+    assert last_section.startswith("Inner workings")
+    assert "objective" in last_section
+    assert "objective" not in results
 
 
 def test_a_terminal_gets_a_bar(tmp_path):
