@@ -23,7 +23,8 @@ from deepspat_cli.io.tables import write_frame
 from deepspat_cli.runs import migrations
 from deepspat_cli.runs.folder import CHECKPOINTS, FORMAT_VERSION, check_format
 from deepspat_cli.runtime import progress, signals
-from deepspat_cli.training.checkpoint import ALGORITHM, ORDER_FREE, Checkpoint, Stage
+from deepspat_cli.runtime.shards import Workers
+from deepspat_cli.training.checkpoint import ALGORITHM, Checkpoint, Stage
 from deepspat_cli.training.trainer import Trainer, Training
 
 log = logging.getLogger("deepspat")
@@ -62,7 +63,7 @@ class Checkpoints:
                 path.unlink(missing_ok=True)
 
     @contextlib.contextmanager
-    def trainer(self, options: Training, name: str) -> Iterator[Trainer]:
+    def trainer(self, options: Training, name: str, workers: Workers | None) -> Iterator[Trainer]:
         """A trainer that goes on from its checkpoint, and saves it now and then, and last."""
         path, saved = self._path(name, "npz"), time.monotonic()
 
@@ -76,7 +77,7 @@ class Checkpoints:
                 saved = time.monotonic()
             signals.check()
 
-        trainer = Trainer(options, self._resumed(name), on_step)
+        trainer = Trainer(options, self._resumed(name), on_step, workers)
         try:
             yield trainer
         finally:
@@ -105,7 +106,7 @@ class Checkpoints:
             return None
         checkpoint = _read(max(paths, key=_format_of))
         steps = sum(stage.steps for stage in checkpoint.stages)
-        if self._screened and min(checkpoint.begun_by, checkpoint.algorithm) < ORDER_FREE:
+        if self._screened and migrations.predates_screening(checkpoint):
             log.warning(
                 f"starting {name} afresh, as its checkpoint was misled by values now left out"
             )

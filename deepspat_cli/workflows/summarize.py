@@ -14,18 +14,19 @@ from deepspat_cli.io.atomic import write_bytes, write_text
 from deepspat_cli.io.netcdf import write_netcdf
 from deepspat_cli.io.tables import check_output, write_frame
 from deepspat_cli.jobs.targets import Targets, table_of
-from deepspat_cli.models.base import Finding, verdict_table
+from deepspat_cli.models.base import verdict_table
 from deepspat_cli.report import comparison, page, sections
 from deepspat_cli.report.dependence import Dependence
 from deepspat_cli.report.page import Section
 from deepspat_cli.report.scene import Scene, default_grid
 from deepspat_cli.runs.folder import SUMMARY
+from deepspat_cli.runs.migrations import lacking_verdict
 from deepspat_cli.runs.run import Run, as_run
 from deepspat_cli.spec import dump_spec
 
 CAPTIONS = {
     "Chosen from the data": (
-        "Predictions mix the candidates with these weights; the warp and the parameters below are "
+        "Predictions mix the candidates with these weights; the warp and the parameters above are "
         "the leading model's. A ratio under 1 favours the first model named. A shrinkage s is a "
         "prior sd of 1/s on the raw weights. Gains are over the stationary model. All is estimated "
         "from the training data alone."
@@ -43,7 +44,6 @@ CAPTIONS = {
     ),
 }
 WORKINGS = ("Run", "Chosen from the data")
-EARLIER = Finding.sound("An earlier release fitted this run; fit it again for a whole verdict.")
 
 
 class Summary(NamedTuple):
@@ -98,15 +98,15 @@ def _summary(
             _saved(sections.drawn(scene, figures), folder)
             for figures in (sections.RESULTS, sections.WORKINGS)
         )
-        findings = run.verdict() if "verdict" in run.record else [EARLIER, *fitted.findings()]
+        findings = run.verdict() if "verdict" in run.record else lacking_verdict(fitted)
     tables = {"Verdict": verdict_table(findings)} | run.overview()
+    spec = Section("Spec", "With every default filled in.", listing=dump_spec(run.spec))
     parts = [
         Section("Verdict", findings=findings),
         *_of_tables(tables, ["Scores"]),
         *results,
-        *_of_tables(tables, ["Parameters", *WORKINGS]),
-        *workings,
-        Section("Spec", "With every default filled in.", listing=dump_spec(run.spec)),
+        *_of_tables(tables, ["Parameters"]),
+        Section("Inner workings", parts=[*_of_tables(tables, WORKINGS), *workings, spec]),
     ]
     html = page.render(run.path.absolute().name, run.record["model"], parts)
     write_text(folder / "report.html", html)
