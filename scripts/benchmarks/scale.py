@@ -37,8 +37,10 @@ def evaluation(spec, *overrides):
     features = FeatureMap(Process.of(model, job.spec.warp, job.training), model.configured)
     rows = features.process.observed(job.training)
     raw, inputs = features.parameters.pack(), features.process.inputs(rows)
-    factorise = SOLVERS[model.solver](model, seed=0).factoriser(rows, features.field(raw, inputs))
-    likelihood = RestrictedLikelihood(features, inputs, factorise)
+    factorise = SOLVERS.classes[model.solver](model, seed=0).factoriser(
+        rows, features.field(raw, inputs)
+    )
+    likelihood = RestrictedLikelihood(features, rows, factorise)
     return lambda: likelihood.evaluate(raw)
 
 

@@ -81,7 +81,7 @@ def likelihood(name, **changes):
     keys, warp, shape = GAUSSIAN_CASES[name]
     data = gaussian_data(**shape)
     plan = MODELS.build(keys | changes).plan(data, Warp(**warp))
-    solver = SOLVERS[plan.model.solver](plan.model, seed=0)
+    solver = SOLVERS.classes[plan.model.solver](plan.model, seed=0)
     process = solver.adapted(Process.of(plan.model, plan.warp, data))
     features, observations = (
         FeatureMap(process, plan.model.configured),
@@ -89,7 +89,7 @@ def likelihood(name, **changes):
     )
     raw, inputs = jiggled(features.parameters), process.inputs(observations)
     factorise = solver.factoriser(observations, features.field(raw, inputs))
-    return RestrictedLikelihood(features, inputs, factorise), raw
+    return RestrictedLikelihood(features, observations, factorise), raw
 
 
 def problem(name):

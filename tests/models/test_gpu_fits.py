@@ -58,7 +58,7 @@ def compiled(monkeypatch):
 
 def test_every_model_has_a_case():
     assert {MODELS.build(keys).type for keys, _ in CASES.values()} == set(MODELS.classes)
-    assert set(SOLVERS) <= set(CASES)
+    assert set(SOLVERS.classes) <= set(CASES)
 
 
 @pytest.mark.parametrize("name", CASES)

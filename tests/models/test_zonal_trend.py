@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from deepspat_cli.models.gaussian.zonal import ZonalTrend
 
 from deepspat_cli import MODELS, InputError
 from deepspat_cli.geometry.sphere import degrees, directions
+from deepspat_cli.models.gaussian.mean.zonal import ZonalTrend
 from deepspat_cli.warp.options import Warp
 from tests.cases import PLAIN, covariance, estimates, fit, kriged, on_the_globe, rows
 

@@ -76,7 +76,9 @@ class Baselines:
         outlook = self._stationary.candidate.outlook(some)
         law = self.observed.law([outlook], np.ones((1, len(some))), some.efforts)
         observed = Observed.of(some.values, None if noise_free else some.censoring)
-        for name, scored in _of_stationary(law.noise_free() if noise_free else law, observed).items():
+        for name, scored in _of_stationary(
+            law.noise_free() if noise_free else law, observed
+        ).items():
             columns[name] = np.full(rows.values.shape, np.nan)
             columns[name][sample] = scored
         return columns

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from deepspat_cli.data.dataset import Array, Dataset
-from deepspat_cli.models.gaussian.inference import censoring
 from deepspat_cli.models.gaussian.inference.estimate import Estimate
 from deepspat_cli.models.gaussian.inference.posterior import NewRows, Posterior
 from deepspat_cli.models.gaussian.inference.reml import Trend
@@ -18,11 +17,9 @@ from deepspat_cli.models.gaussian.inference.uncertainty import Linearisation
 from deepspat_cli.models.gaussian.observations import Observations, PseudoData
 from deepspat_cli.models.gaussian.process.process import Process
 from deepspat_cli.models.gaussian.selection.judge import Outlook
-from deepspat_cli.models.gaussian.solvers.nngp import NearestNeighbours
 from deepspat_cli.models.gaussian.solvers.solver import Solver
-from deepspat_cli.predictive.law import Law, Moments
+from deepspat_cli.predictive.law import Moments
 from deepspat_cli.predictive.transform import Transform
-from deepspat_cli.predictive.transformed import transformed, widened
 from deepspat_cli.training.parameters import Parameters
 
 Arrays = dict[str, Array]

@@ -9,15 +9,8 @@ from typing import Any, NamedTuple
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.candidate import Candidate
 from deepspat_cli.models.gaussian.inference import uncertainty
-from deepspat_cli.models.gaussian.inference.estimate import estimate
-from deepspat_cli.models.gaussian.inference.reml import loss_constant
-from deepspat_cli.models.gaussian.observations import Observations
-from deepspat_cli.models.gaussian.selection.pilot import Pilot
-from deepspat_cli.models.gaussian.selection.search import Kind
 from deepspat_cli.models.gaussian.selection.weights import Proposal
-from deepspat_cli.models.gaussian.solvers.solver import Solver
-from deepspat_cli.predictive.curves import Line
-from deepspat_cli.training.trainer import Optimum, Trainer
+from deepspat_cli.training.trainer import Optimum
 
 
 class Finished(NamedTuple):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -17,19 +17,16 @@ from deepspat_cli.errors import InputError
 from deepspat_cli.geometry.neighbors import Index
 from deepspat_cli.geometry.tiles import tiles
 from deepspat_cli.models.base import Assessment, Columns, Finding, Fitted, Wanted
-from deepspat_cli.models.checks import at_bounds
-from deepspat_cli.models.gaussian import automatic_bounds, baselines, checks, responses
+from deepspat_cli.models.gaussian import automatic_bounds, checks
 from deepspat_cli.models.gaussian.baselines import Baselines
 from deepspat_cli.models.gaussian.candidate import Candidate, prefixed
 from deepspat_cli.models.gaussian.inference.joint import JointErrors
-from deepspat_cli.models.gaussian.parameter_table import parameter_table
+from deepspat_cli.models.gaussian.observation_model import ObservationModel
 from deepspat_cli.models.gaussian.selection.blend import Blend
-from deepspat_cli.models.gaussian.semivariances import semivariances
 from deepspat_cli.predictive import averages, scores
 from deepspat_cli.predictive.law import Law
-from deepspat_cli.predictive.transformed import transformed
-from deepspat_cli.models.gaussian.observation_model import ObservationModel
 from deepspat_cli.predictive.normal import LEAST_SD
+from deepspat_cli.predictive.transformed import transformed
 from deepspat_cli.training.curvature import delta_method
 
 log = logging.getLogger("deepspat")
@@ -158,12 +155,16 @@ class FittedGaussian(Fitted):
             observed = scores.Observed.of(part.values, None if noise_free else part.censoring)
             terms.append(scores.terms(scored, observed))
             trend = trend_at(self.process.everywhere(part).fixed_design, part.efforts)
-            judged = self.observed.judged(scored, terms[-1], observed, trend.reshape(part.values.shape), rng)
+            judged = self.observed.judged(
+                scored, terms[-1], observed, trend.reshape(part.values.shape), rng
+            )
             columns.append(self._columns(part, law, Wanted()) | judged)
         table = scores.table(_joined(terms), held_out.values, self.encoding.responses)
         rows = _joined(columns)
         if not noise_free:
-            table = table.assign(**self.observed.further_scores(self.leader, held_out, rows["mean"]))
+            table = table.assign(
+                **self.observed.further_scores(self.leader, held_out, rows["mean"])
+            )
         if effort := self.encoding.effort:
             rows[effort.key] = held_out.efforts[:, None]
         if self._baselines:

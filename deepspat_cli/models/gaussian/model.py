@@ -19,12 +19,12 @@ from deepspat_cli.models.gaussian.candidate import Candidate, within
 from deepspat_cli.models.gaussian.fitted import FittedGaussian
 from deepspat_cli.models.gaussian.inference.estimate import Estimate
 from deepspat_cli.models.gaussian.inference.reml import Trend
-from deepspat_cli.models.gaussian.normal import NormalData
-from deepspat_cli.models.gaussian.observation_model import ObservationModel, Task
 from deepspat_cli.models.gaussian.laplace import refusals
 from deepspat_cli.models.gaussian.laplace.family import FamilyData
-from deepspat_cli.models.gaussian.laplace.kriging import LATENT_SOLVERS, LatentExact, LatentSolver
+from deepspat_cli.models.gaussian.laplace.kriging import LATENT_SOLVERS, LatentExact
 from deepspat_cli.models.gaussian.laplace.process import LatentProcess
+from deepspat_cli.models.gaussian.normal import NormalData
+from deepspat_cli.models.gaussian.observation_model import ObservationModel, Task
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.options import GaussianOptions
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
@@ -170,7 +170,9 @@ class Gaussian(GaussianOptions):
         estimate = Estimate(process, known, known.pack(), np.empty((0, 0)), trend)
         transforms = [model._known_transform(linear) for linear in process.scales.transforms()]
         candidate = Candidate(estimate, solver, process.everywhere(rows).under(transforms))
-        return FittedGaussian(self._observed, [candidate], Blend.of_one(np.ones(len(transforms))), {})
+        return FittedGaussian(
+            self._observed, [candidate], Blend.of_one(np.ones(len(transforms))), {}
+        )
 
     def _process(self, warp: Warp, data: Dataset) -> Process:
         return (LatentProcess.beneath if self.family else Process.of)(self, warp, data)

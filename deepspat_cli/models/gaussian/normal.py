@@ -157,4 +157,6 @@ def _finish(task: Task, pilot: Pilot, kind: Kind, proposal: Proposal, leads: boo
     optimum = optimum._replace(loss=optimum.loss + loss_constant(rows, fitted.process.scales))
     is_curved = any(not isinstance(transform.curve, Line) for transform in rows.transforms)
     contrasts = None if is_curved or is_censored else rows.size - rows.fixed_design.shape[1]
-    return Finished.of(Candidate(fitted, task.solver, rows, kind.name), proposal, optimum, contrasts)
+    return Finished.of(
+        Candidate(fitted, task.solver, rows, kind.name), proposal, optimum, contrasts
+    )

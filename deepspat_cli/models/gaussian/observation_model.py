@@ -79,7 +79,12 @@ class ObservationModel(Judge):
         return wanted.columns(law, responses)
 
     def judged(
-        self, law: Law, terms: Columns, observed: scores.Observed, trend: Array, rng: np.random.Generator
+        self,
+        law: Law,
+        terms: Columns,
+        observed: scores.Observed,
+        trend: Array,
+        rng: np.random.Generator,
     ) -> Columns:
         """[N, P] each, given `scores.terms`. An error is the prediction less the observation."""
         return {

@@ -22,8 +22,8 @@ GAP_BETWEEN_LEVELS = 100.0
 
 
 class PseudoData(NamedTuple):
-    """Each censored row enters the likelihood as a noisy measurement. All are [N], and are zero
-    at the other rows."""
+    """Each row that is censored, or from a family, enters the likelihood as a noisy measurement.
+    All are [N], and are zero at the other rows."""
 
     shift: Array
     """From the limit to that measurement."""
@@ -118,7 +118,7 @@ class Observations:
 
     @cached_property
     def columns(self) -> Array:
-        """[N, 1 + Q]: the values, with pseudo-observations for censored ones, and then the design."""
+        """[N, 1 + Q]: the values or their pseudo-observations, and then the design."""
         return np.c_[self.values + (self.pseudo.shift if self.pseudo else 0), self.design]
 
     @cached_property

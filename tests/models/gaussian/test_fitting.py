@@ -159,7 +159,9 @@ def test_conditional_draws_have_the_kriging_moments(solver):
         fit(small(), solver=solver, basis=36, **PLAIN),
         rows(sites(9), covariates=sites(9, 1)),
     )
-    fitted = FittedGaussian([replace(fitted.leader, inflation=1.5)], Blend.of_one(1, 1.2), {})
+    fitted = FittedGaussian(
+        fitted.observed, [replace(fitted.leader, inflation=1.5)], Blend.of_one(np.array([1.2])), {}
+    )
     draws = fitted.simulate(new, 10_000, np.random.default_rng(0), conditional=True)["z_truth"]
     predicted = fitted.predict(new)
     standard = (draws - predicted["mean"].T) / predicted["sd"].T

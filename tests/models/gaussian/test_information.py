@@ -42,7 +42,7 @@ def test_a_pruned_map_that_borrows_its_graphs_equals_one_with_its_own():
     features = alone.field(raw, inputs).features
     assert set(alone.parameters.vectors()) == names
     np.testing.assert_allclose(borrower.field(raw, inputs).features, features, rtol=1e-12)
-    found, expected = (own.pull_back(raw, inputs, features) for own in (borrower, alone))
+    found, expected = (each.forward(raw, inputs)[1](features) for each in (borrower, alone))
     np.testing.assert_allclose(found, expected, rtol=1e-10)
     assert not borrower._graphs
 

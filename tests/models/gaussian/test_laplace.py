@@ -1,4 +1,4 @@
-"""Laplace's approximation and its stand-ins, against dense NumPy, sampling and known truths."""
+"""Laplace's approximation and its pseudo-observations, against NumPy, sampling and truths."""
 
 import math
 from dataclasses import replace
@@ -15,9 +15,9 @@ from deepspat_cli.backend import constant, tf
 from deepspat_cli.data.dataset import Effort
 from deepspat_cli.families.links import Identity
 from deepspat_cli.models.gaussian.laplace import dense, sample, sparse
-from deepspat_cli.models.gaussian.laplace.finished import JITTER
 from deepspat_cli.models.gaussian.laplace.kriging import LATENT_SOLVERS
 from deepspat_cli.models.gaussian.laplace.likelihood import LaplaceLikelihood, PropagatedLikelihood
+from deepspat_cli.models.gaussian.laplace.pilot import JITTER
 from deepspat_cli.models.gaussian.laplace.process import LatentProcess
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.solvers import conditioning
@@ -55,7 +55,7 @@ def scattered(count, seed=0):
 
 def likelihood(data, warp=FLAT, kind=LaplaceLikelihood, **keys):
     plan = MODELS.build(keys).plan(data, Warp(**warp))
-    features = FeatureMap(LatentProcess.of(plan.model, plan.warp, data), plan.model.configured)
+    features = FeatureMap(LatentProcess.beneath(plan.model, plan.warp, data), plan.model.configured)
     seen, raw = features.process.observed(data), jiggled(features.parameters)
     prepare = partial(LATENT_SOLVERS[plan.model.solver](plan.model, 0).prior_of, seen)
     return kind(features, seen.jittered(JITTER), prepare, raw), raw
@@ -175,7 +175,7 @@ def test_with_all_neighbours_the_sparse_form_is_the_exact_one(name):
 
 
 def test_few_neighbours_predict_as_the_exact_solver_does_where_rows_tell_little():
-    """Kriging from the nearest stand-ins alone would give an sd that is half as large again."""
+    """Kriging from the nearest pseudo-observations alone would give an sd that is half as large again."""
     rng, at = np.random.default_rng(0), scattered(50, seed=1)
     data = scattered(600)
     data = replace(data, values=rng.binomial(1, expit(data.coords[:, :1] * 3 - 3)) * 1.0)
@@ -247,7 +247,7 @@ def test_a_normal_law_through_this_path_is_the_gaussian_model(monkeypatch, solve
 
 
 @pytest.mark.parametrize("solver", ["exact", "nngp"])
-def test_the_stand_ins_give_the_mean_of_the_field_and_not_its_mode(solver):
+def test_the_pseudo_observations_give_the_mean_of_the_field_and_not_its_mode(solver):
     """Against importance sampling from the prior, with the fitted trend."""
     data = rows(np.random.default_rng(0).random((8, 2)), [0, 0, 1, 0, 3, 0, 0, 1])
     held = {"variance": 2.0, "range": 0.5, "nugget": 0}
@@ -317,7 +317,7 @@ def test_the_matrices_of_the_exact_prior_stay_on_a_gpu():
         precision = dense.prior_of(np.zeros(20))(objective.features.field(raw, objective._inputs))
         precision = precision(ones)
         solved = dense.solve(precision._covariance.matrix, precision._root, constant(ones))
-        return solved, precision.gradient(np.ones((2, 20)), np.ones((2, 20)))
+        return solved, precision.gradient(np.ones((1, 2, 20)), np.ones((1, 2, 20)))
 
     with on_a_pretend_gpu():
         assert_runs_on_a_gpu(evaluate)

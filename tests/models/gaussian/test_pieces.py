@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from deepspat_cli.backend import constant, tf
-from deepspat_cli.models.gaussian.process import pieces
+from deepspat_cli.models.gaussian.components import pieces
 
 
 @pytest.mark.parametrize("xla", [False, True])

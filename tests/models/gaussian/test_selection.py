@@ -7,15 +7,16 @@ import pytest
 
 from deepspat_cli import MODELS
 from deepspat_cli.geometry.tiles import tiles
+from deepspat_cli.models.gaussian.normal import NormalData
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.process.process import Process
-from deepspat_cli.models.gaussian.selection import calibration, left_out, shrinkage, weights
+from deepspat_cli.models.gaussian.selection import left_out, shrinkage, weights
 from deepspat_cli.models.gaussian.selection.blend import Blend
 from deepspat_cli.models.gaussian.selection.holdouts import Holdout
-from deepspat_cli.models.gaussian.selection.left_out import Errors
 from deepspat_cli.models.gaussian.selection.pilot import Pilot
-from deepspat_cli.models.gaussian.selection.shrinkage import Prior
+from deepspat_cli.models.gaussian.selection.shrinkage import WeightPrior
 from deepspat_cli.models.gaussian.selection.stationary import fit_stationary
+from deepspat_cli.models.gaussian.solvers import Exact
 from deepspat_cli.predictive.law import Moments
 from deepspat_cli.predictive.normal import Normal
 from deepspat_cli.predictive.scores import Observed
@@ -39,9 +40,10 @@ def bulging(count):
 def piloted(data, warp, **keys):
     plan = MODELS.build(keys).plan(data, Warp(**warp))
     full = FeatureMap(Process.of(plan.model, plan.warp, data), plan.model.configured)
-    pilot = Pilot(plan.model, full.process.observed(data), Trainer(), seed=1)
-    flat = fit_stationary(pilot, full).as_start_for(full)
-    return pilot, full, flat, Prior.of(full.parameters, plan.model, plan.warp)
+    pilot = Pilot.of(Exact(plan.model, seed=1), full.process.observed(data), Trainer())
+    pilot, stationary = fit_stationary(pilot, full)
+    flat = stationary.as_start_for(full)
+    return pilot, full, flat, WeightPrior.of(full.parameters, plan.model, plan.warp)
 
 
 def error_of_a_refit(data, row, warp=FLAT, **keys):
@@ -49,15 +51,16 @@ def error_of_a_refit(data, row, warp=FLAT, **keys):
     return (data.values[row] - refit.predict(data.take([row]))["mean"][0])[0]
 
 
-def test_left_out_errors_at_known_parameters_are_those_of_refits():
+def test_left_out_errors_at_known_parameters_are_those_of_refits(monkeypatch):
+    monkeypatch.setattr(left_out, "NEIGHBORS", 39)
     data, keys = bulging(40), {"fixed": SMOOTH | {"variance": 1.0}, **PLAIN}
     fitted = fit(data, **keys)
     features = FeatureMap(fitted.process, fitted.leader.posterior.solver.options.configured)
     estimate, observations = fitted.leader.estimate, fitted.leader.posterior.observations
-    found = left_out.errors(features, estimate.raw, observations, estimate.trend.beta, None, 39)
+    found = left_out.errors(features, estimate.raw, observations, estimate.trend.beta)
     refits = [error_of_a_refit(data, row, **keys) for row in range(0, 40, 4)]
     # A refit estimates the intercept again, which is all that differs.
-    np.testing.assert_allclose(found.error[::4] * data.values.std(), refits, rtol=0.1, atol=0.01)
+    np.testing.assert_allclose(found[::4] * data.values.std(), refits, rtol=0.1, atol=0.01)
 
 
 def test_a_newton_step_brings_left_out_errors_near_those_of_refitted_warps():
@@ -70,7 +73,7 @@ def test_a_newton_step_brings_left_out_errors_near_those_of_refitted_warps():
     covariance = evidence.covariance(features.parameters, curvature, prior.given)
     plain, stepped = (
         data.values.std()
-        * left_out.errors(features, estimate.raw, observations, estimate.trend.beta, known).error
+        * left_out.errors(features, estimate.raw, observations, estimate.trend.beta, known)
         for known in (None, covariance)
     )
     moved = np.argsort(-np.abs(stepped - plain))[:4]
@@ -106,19 +109,13 @@ def test_the_shrinkage_factor_keeps_a_better_fit_and_holds_back_a_worse():
 @pytest.mark.parametrize(("spread", "factor"), [(0.5, 1.0), (1.5**0.5, 1.5), (9.0, 4.0)])
 def test_the_calibration_factor_is_the_excess_variance(spread, factor):
     rng = np.random.default_rng(0)
-    sd = rng.uniform(0.1, 3, 100_000)
-    found = calibration.of_errors(Errors(rng.normal(0, spread * sd), sd))
-    assert found == pytest.approx(factor, rel=0.02)
+    sd = rng.uniform(0.1, 3, (20_000, 1))
 
-
-def test_a_law_is_widened_until_it_covers():
     def law_with(factor):
-        return Normal(
-            Moments(np.zeros((20_000, 1)), np.full((20_000, 1, 1), factor), np.zeros((20_000, 1)))
-        )
+        return Normal(Moments(0 * sd, factor * sd[:, None] ** 2, 0 * sd))
 
-    values = np.random.default_rng(0).normal(0, 1.5**0.5, (20_000, 1))
-    assert calibration.of_law(law_with, Observed.of(values)) == pytest.approx(1.5, rel=0.06)
+    found = NormalData().calibration(law_with, Observed.of(rng.normal(0, spread * sd)))
+    assert found == pytest.approx(factor, rel=0.06)
 
 
 def test_values_at_a_bound_hide_no_misses_at_the_other_end():
@@ -128,7 +125,7 @@ def test_values_at_a_bound_hide_no_misses_at_the_other_end():
         )
 
     values = np.random.default_rng(0).normal(0, 1.5**0.5, (20_000, 1))
-    found = calibration.of_law(law_with, Observed(values.clip(0), -1 * (values < 0)))
+    found = NormalData().calibration(law_with, Observed(values.clip(0), -1 * (values < 0)))
     assert found == pytest.approx(1.5, rel=0.06)
 
 
@@ -137,7 +134,7 @@ def test_calibrated_intervals_cover_95_percent_where_most_of_the_variance_is_noi
     data = observed(known(rows(sites(4000)), truth))
     too_sure = truth | {"variance": 1 / 1.5, "nugget": 1 / 1.5}
     fitted = fit(data.take(slice(200)), fixed=too_sure, **PLAIN)
-    fitted.blend = Blend.of_one(1, calibration=1.5)
+    fitted.blend = Blend.of_one(calibration=np.array([1.5]))
     coverage = fitted.assess(data.take(slice(200, None))).scores["coverage_95"][0]
     assert coverage == pytest.approx(0.95, abs=0.01)
 

@@ -91,11 +91,13 @@ def test_vecchia_matches_gpgp(reference):
     )
     posterior = fitted.leader.posterior
     found = vecchia.factoriser(posterior.observations.columns, blocks)(posterior.field)
-    gram, (offset, scaling) = found.gram.numpy(), fitted.process.scales.coefficients()
-    full = (float(found.log_determinant) + gram[0, 0] - gram[0, 1:] @ Trend.of(gram).beta) / 2
+    offset, scaling = fitted.process.mean.in_data_units(fitted.process.scales.values)
+    gram = found.gram.numpy()
+    beta = Trend.of(gram, penalty=np.zeros(len(offset))).beta
+    full = (float(found.log_determinant) + gram[0, 0] - gram[0, 1:] @ beta) / 2
     full += len(data) / 2 * np.log(2 * np.pi * data.values.var())
     assert -full == pytest.approx(expected["log_likelihood"], rel=1e-9)
-    np.testing.assert_allclose(offset + scaling @ Trend.of(gram).beta, expected["beta"], 1e-8)
+    np.testing.assert_allclose(offset + scaling @ beta, expected["beta"], 1e-8)
 
 
 @pytest.mark.parametrize("name", GAUSSIAN_CASES)
@@ -129,7 +131,7 @@ def test_blocks_that_are_not_kept_are_solved_again_alike(monkeypatch):
 @pytest.mark.parametrize("threads", [1, 2])
 def test_patches_of_blocks_equal_their_tensorflow_twin(monkeypatch, threads):
     """There are several patches, the last of them short, and early blocks repeat the blank row."""
-    monkeypatch.setattr("deepspat_cli.models.gaussian.solvers.patch_loops.PATCH_ENTRIES", 1)
+    monkeypatch.setattr("deepspat_cli.cpu.patches.PATCH_ENTRIES", 1)
     kernel, rng = KERNELS[-1], np.random.default_rng(0)
     features, table = random_rows(kernel, 150)
     field = Field(kernel, kernel.padded(features), table)

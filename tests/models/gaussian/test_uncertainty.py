@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 from deepspat_cli.models.gaussian.inference import uncertainty
 from deepspat_cli.models.gaussian.inference.posterior import Posterior
-from deepspat_cli.models.gaussian.observations import Scales
+from deepspat_cli.models.gaussian.normal import NormalData
 from deepspat_cli.models.gaussian.selection import stacking
 from deepspat_cli.models.gaussian.selection.blend import Blend
 from deepspat_cli.models.gaussian.selection.holdouts import holdouts
@@ -145,7 +145,7 @@ def test_a_sketch_of_many_directions_keeps_the_covariance_on_average():
 
 def test_holdouts_leave_out_rows_then_sites_then_tiles():
     data = stations(1000, 2)
-    observations = Scales.of(data).observed(data)
+    observations = known(data, {}).process.observed(data)
     ways, points = holdouts(observations, seed=0), np.c_[data.coords, 1e-3 * data.time]
     assert [way.name for way in ways] == ["rows", "sites", "gaps"]
     nearest = []
@@ -174,23 +174,24 @@ def normals(means, variance):
     ]
 
 
+def losses_of(laws, values, tried):
+    return NormalData().losses(lambda alone: laws[alone.argmax()], tried, Observed.of(values))
+
+
 def test_the_stacking_loss_is_the_crps_of_the_mixture():
     laws, y = normals(np.array([[0.0], [2.0]]), 1.0), np.array([[0.7]])
-    losses = stacking.Losses.of(laws, Observed.of(y), np.zeros(1, int))
     x, step = np.linspace(-10, 12, 20_001, retstep=True)
-    cdf = sum(
-        w * law.cdf(x[:, None, None])[:, 0, 0] for w, law in zip((0.3, 0.7), laws, strict=True)
-    )
-    assert losses.scores(np.array([0.3, 0.7])) == pytest.approx(
-        (0.7, ((cdf - (x >= 0.7)) ** 2).sum() * step), rel=0.01
-    )
+    tried = np.array([[0.3, 0.7], [1.0, 0.0], [0.5, 0.5]])
+    cdfs = tried @ [law.cdf(x[:, None, None])[:, 0, 0] for law in laws]
+    crps = ((cdfs - (x >= 0.7)) ** 2).sum(axis=1) * step
+    np.testing.assert_allclose(losses_of(laws, y, tried)[:, 0], crps / crps[-1], rtol=0.01)
 
 
 @pytest.mark.parametrize(("second", "expected"), [(1.0, 0.5), (5.0, 0.95)])
 def test_stacking_shares_between_equals_and_drops_a_poor_candidate(second, expected):
     errors = np.random.default_rng(0).standard_normal((2, 2000)) * [[1.0], [second]]
-    losses = stacking.Losses.of(
-        normals(errors, 1.0), Observed.of(np.zeros((2000, 1))), np.arange(2000)
+    losses = stacking.Losses(
+        losses_of(normals(errors, 1.0), np.zeros((2000, 1)), stacking.tried(2)), np.arange(2000)
     )
     assert stacking.weights([losses], np.zeros(2), seed=0)[0] == pytest.approx(expected, abs=0.06)
 
@@ -198,7 +199,9 @@ def test_stacking_shares_between_equals_and_drops_a_poor_candidate(second, expec
 def test_noise_that_all_candidates_share_does_not_hide_the_better_one():
     noise, shared, own = np.random.default_rng(0).standard_normal((3, 20_000, 1))
     means = np.hstack([0.1 * shared + 0.12 * own, 0.1 * shared]).T
-    losses = stacking.Losses.of(normals(means, 1.0), Observed.of(noise), np.arange(len(noise)) % 99)
+    losses = stacking.Losses(
+        losses_of(normals(means, 1.0), noise, stacking.tried(2)), np.arange(len(noise)) % 99
+    )
     handicaps = np.array([0, len(noise) ** -0.5])
     unaware, aware = (stacking.weights([losses], handicaps, 0, share)[1] for share in (0, 0.98))
     assert unaware < 0.55 < 0.65 < aware

@@ -106,7 +106,11 @@ def estimate(
     has_weights = not parameters.reported.all()
     if curvature is not None and has_weights and solver.is_worth_rehearsing(observations):
         likelihood, _ = _jittered_likelihood(
-            features, NearestNeighbours.beside(solver, REHEARSAL_NEIGHBORS), observations, raw, trainer
+            features,
+            NearestNeighbours.beside(solver, REHEARSAL_NEIGHBORS),
+            observations,
+            raw,
+            trainer,
         )
         raw = minimize(prefix + REHEARSAL, likelihood, start=raw, search=True).raw
     for stage in STAGES:

@@ -23,8 +23,8 @@ from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.process.field import Field
 from deepspat_cli.models.gaussian.process.jacobian import STEP, Jacobian, Product
-from deepspat_cli.training.parameters import Parameters
 from deepspat_cli.models.gaussian.solvers import vecchia
+from deepspat_cli.training.parameters import Parameters
 
 MOST_BLOCKS = 5000
 """Enough to estimate the information in a few hundred parameters."""
@@ -183,7 +183,9 @@ def informations(
     inputs, residuals = features.process.inputs(observations), observations.residuals(beta)
     field = features.field(raw, inputs)
     wanted = np.ones(len(raw), bool) if entries is None else entries
-    conditionals = [Conditionals.of(field, residuals, blocks, not wanted.any()) for blocks in block_sets]
+    conditionals = [
+        Conditionals.of(field, residuals, blocks, not wanted.any()) for blocks in block_sets
+    ]
 
     place = np.cumsum(wanted) - 1
     totals = [np.zeros((2, wanted.sum(), len(rows.sd))) for rows in conditionals]

@@ -2,7 +2,7 @@
 
 With W' W the inverse of that covariance, t the transform and X beta the trend, the loss is
 |W (t(y) - X beta)|^2 / 2 - sum log t'(y). The sum is over the values that are not censored. A
-censored row's pseudo-observation moves with its limit, which gives the gradient of its true likelihood.
+censored row's pseudo-observation moves with its limit, which gives its true likelihood's gradient.
 """
 
 from __future__ import annotations

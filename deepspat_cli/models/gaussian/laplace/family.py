@@ -119,7 +119,9 @@ class FamilyData(ObservationModel):
     def findings(self, leader: Candidate, details: dict[str, Any]) -> list[Finding]:
         estimate, table = leader.estimate, self.parameters(leader)
         values = table.set_index("name")["estimate"]
-        fitted = {name: value for name, value in values.items() if name in estimate.parameters.names}
+        fitted = {
+            name: value for name, value in values.items() if name in estimate.parameters.names
+        }
         doubts = list(sample_of(leader).process.doubts(fitted))
         if details.get("laplace_is_far_off"):
             doubts.append(

@@ -8,33 +8,36 @@ from typing import Any, cast
 
 import numpy as np
 
-from deepspat_cli.data.dataset import Array, Dataset
+from deepspat_cli.data.dataset import Array
 from deepspat_cli.errors import ComputationError
 from deepspat_cli.models.gaussian.candidate import Candidate
 from deepspat_cli.models.gaussian.finished import Finished
 from deepspat_cli.models.gaussian.inference.estimate import (
-    looseness_of,
     STAGES,
     Estimate,
+    looseness_of,
 )
-from deepspat_cli.models.gaussian.inference.reml import Trend
 from deepspat_cli.models.gaussian.inference.propagation import Working
-from deepspat_cli.models.gaussian.laplace.low_rank import with_terms
-from deepspat_cli.models.gaussian.laplace.pilot import JITTER
-from deepspat_cli.models.gaussian.observation_model import Task
+from deepspat_cli.models.gaussian.inference.reml import Trend
 from deepspat_cli.models.gaussian.laplace.kriging import LatentSolver
-from deepspat_cli.models.gaussian.laplace.likelihood import FAR_OFF, LaplaceLikelihood, LatentLikelihood
+from deepspat_cli.models.gaussian.laplace.likelihood import (
+    FAR_OFF,
+    LaplaceLikelihood,
+    LatentLikelihood,
+)
+from deepspat_cli.models.gaussian.laplace.low_rank import with_terms
 from deepspat_cli.models.gaussian.laplace.mode import at_the_mode
+from deepspat_cli.models.gaussian.laplace.pilot import JITTER
 from deepspat_cli.models.gaussian.laplace.prior import Prior
 from deepspat_cli.models.gaussian.laplace.process import LatentProcess
 from deepspat_cli.models.gaussian.laplace.propagation import LatentSweep, propagated
 from deepspat_cli.models.gaussian.laplace.sample import Sample, with_pseudo, working_of
-from deepspat_cli.models.gaussian.observations import Observations
+from deepspat_cli.models.gaussian.observation_model import Task
 from deepspat_cli.models.gaussian.selection.search import Kind
 from deepspat_cli.models.gaussian.selection.weights import Proposal
 from deepspat_cli.training import curvature
 from deepspat_cli.training.parameters import Strengths
-from deepspat_cli.training.trainer import Optimum, Trainer
+from deepspat_cli.training.trainer import Optimum
 
 SETTLED_TREND = 0.01
 """The least step that the trend takes, in standard errors."""
@@ -58,7 +61,10 @@ def finish(
     penalty, _ = likelihood.process.penalty(parameters, raw)
     optimum = optimum._replace(loss=optimum.loss - penalty, penalty=optimum.penalty + penalty)
     finished = Finished.of(candidate, proposal, optimum, contrasts=rows.size)
-    facts: dict[str, Any] = {"approximation": likelihood.name, "suited_family": likelihood.process.family.model_dump()}
+    facts: dict[str, Any] = {
+        "approximation": likelihood.name,
+        "suited_family": likelihood.process.family.model_dump(),
+    }
     if isinstance(likelihood, LaplaceLikelihood):
         facts["laplace_is_far_off"] = likelihood.error(raw) > FAR_OFF
     return finished._replace(details=finished.details | facts)

@@ -1,4 +1,4 @@
-"""The solvers of a latent field: each gives its prior, and predicts from the pseudo-observations."""
+"""The solvers of a latent field: each gives its prior, and predicts from pseudo-observations."""
 
 from __future__ import annotations
 
@@ -60,8 +60,8 @@ class LatentNeighbours(NearestNeighbours):
         return sparse.prior_of(wider.separate_blocks(observations, field), neighbors, field, weight)
 
     def kriging(self, observations: Observations, field: Field, columns: Array) -> Kriging:
-        """A few pseudo-observations say little of a new row. So it is kriged from its neighbours' latent
-        values instead, whose means and covariances are those given all the pseudo-observations."""
+        """A few pseudo-observations say little of a new row. So it is kriged from its neighbours'
+        latent values instead, whose means and covariances are those given all of them."""
         assert observations.pseudo
         noise = observations.pseudo.variance
         latent = field.with_more_noise(-noise)

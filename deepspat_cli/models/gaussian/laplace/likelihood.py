@@ -31,7 +31,12 @@ from deepspat_cli.models.gaussian.laplace.low_rank import LowRank, with_terms
 from deepspat_cli.models.gaussian.laplace.mode import at_the_mode, find_mode
 from deepspat_cli.models.gaussian.laplace.prior import Pair, Precision, Prior, PriorOf
 from deepspat_cli.models.gaussian.laplace.process import LatentProcess
-from deepspat_cli.models.gaussian.laplace.propagation import SETTLED, family_scores, propagated, sweep_at
+from deepspat_cli.models.gaussian.laplace.propagation import (
+    SETTLED,
+    family_scores,
+    propagated,
+    sweep_at,
+)
 from deepspat_cli.models.gaussian.laplace.sample import Sample, in_raw, with_pseudo
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from deepspat_cli.data.dataset import Array
+from deepspat_cli.models.gaussian.inference.propagation import Working
 from deepspat_cli.models.gaussian.laplace.prior import Pair, Prior
 from deepspat_cli.models.gaussian.laplace.sample import LEAST_WEIGHT, Expansion, Sample
-from deepspat_cli.models.gaussian.inference.propagation import Working
 
 MOST_STEPS = 100
 HALVINGS = 30

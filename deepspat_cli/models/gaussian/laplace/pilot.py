@@ -4,19 +4,17 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import numpy as np
 
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.laplace import sparse
 from deepspat_cli.models.gaussian.laplace.likelihood import (
-    LaplaceLikelihood,
     LatentLikelihood,
-    RoughlyPropagatedLikelihood,
 )
-from deepspat_cli.models.gaussian.observation_model import Task
 from deepspat_cli.models.gaussian.laplace.sample import in_raw, working_of
+from deepspat_cli.models.gaussian.observation_model import Task
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.selection.pilot import Neighbourhood, Pilot

@@ -11,13 +11,13 @@ import numpy as np
 from deepspat_cli.backend import side_by_side
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.selection import left_out
-from deepspat_cli.models.gaussian.selection.trial import Entry, Trial
-from deepspat_cli.models.gaussian.selection.judge import Judge
-from deepspat_cli.predictive import scores
 from deepspat_cli.models.gaussian.selection.holdouts import Holdout, at_new_sites, holdouts
+from deepspat_cli.models.gaussian.selection.judge import Judge
 from deepspat_cli.models.gaussian.selection.pilot import JITTER, MOST_ROWS, Neighbourhood, Pilot
 from deepspat_cli.models.gaussian.selection.search import Kind
+from deepspat_cli.models.gaussian.selection.trial import Entry, Trial
 from deepspat_cli.models.gaussian.selection.weights import Proposal
+from deepspat_cli.predictive import scores
 from deepspat_cli.predictive.paired import Estimate, change, neighbourhoods
 
 LEAST_WEIGHT = 0.12

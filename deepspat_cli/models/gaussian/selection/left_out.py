@@ -182,9 +182,7 @@ def _predicted(
     mean = observations.columns[rows, 0] - held_out.sd * (held_out.error - pull * change.mean)
     # A pseudo-observation's noise is not predicted, though `held_out` is relative to it too.
     with_pseudo = (held_out.sd**2).clip(1e-300)
-    variance = with_pseudo - (
-        observations.pseudo.variance[rows] if observations.pseudo else 0
-    )
+    variance = with_pseudo - (observations.pseudo.variance[rows] if observations.pseudo else 0)
     variance = variance.clip(1e-12)
     ratio = with_pseudo / variance
     log_change = (pull * ratio * change.log_variance).clip(-MOST_LOG_CHANGE, MOST_LOG_CHANGE)

@@ -15,7 +15,6 @@ from deepspat_cli.models.gaussian.inference import censoring
 from deepspat_cli.models.gaussian.inference.information import information, of_penalty, of_reported
 from deepspat_cli.models.gaussian.inference.reml import RestrictedLikelihood, Trend
 from deepspat_cli.models.gaussian.observations import Observations
-from deepspat_cli.models.gaussian.options import GaussianOptions
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.process.field import Field
 from deepspat_cli.models.gaussian.solvers import vecchia

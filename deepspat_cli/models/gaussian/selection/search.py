@@ -78,7 +78,9 @@ def _stationary_fits(
     pilot: Pilot, full: FeatureMap, model: GaussianOptions
 ) -> tuple[Pilot, dict[bool, Fit]]:
     """By whether the response is transformed."""
-    families = [] if model.transform == "none" else responses.families(model, pilot.observations.data)
+    families = (
+        [] if model.transform == "none" else responses.families(model, pilot.observations.data)
+    )
     if model.transform != "auto":
         pilot, fit = stationary.fit_stationary(pilot, full, families)
         return pilot, {bool(families): fit}
@@ -86,7 +88,9 @@ def _stationary_fits(
     _, curved = stationary.fit_stationary(pilot.named(_prefix(True)), full, families, plain)
     rows = pilot.observations.size
     cost = max(FREE_PARAMETERS * math.log(rows) / 2, LEAST_GAIN_PER_ROW * rows)
-    return pilot, {False: plain, True: curved} if plain.loss - curved.loss > cost else {False: plain}
+    return pilot, {False: plain, True: curved} if plain.loss - curved.loss > cost else {
+        False: plain
+    }
 
 
 def _enriched(pilot: Pilot, fit: Fit, model: GaussianOptions) -> Fit:

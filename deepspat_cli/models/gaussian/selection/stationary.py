@@ -71,7 +71,9 @@ def with_best_site_effect(pilot: Pilot, without: Fit) -> Fit:
     raw = without.as_start_for(richer)
     near = pilot.near(richer, raw, without.observations)
     # The effect changes the neighbours, so it is measured against no effect on the same ones.
-    same_neighbours = pilot.neighbourhood(without.features, without.raw, near.observations, near.blocks)
+    same_neighbours = pilot.neighbourhood(
+        without.features, without.raw, near.observations, near.blocks
+    )
     baseline = pilot.fit_reported("no site effect", same_neighbours, without.raw)
     fit = pilot.fit_reported("site effect", near, raw)
     return fit if _passes(fit, baseline) else without

@@ -14,7 +14,7 @@ from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.selection import left_out, shrinkage
 from deepspat_cli.models.gaussian.selection.pilot import Fit, Neighbourhood, Pilot
-from deepspat_cli.models.gaussian.selection.shrinkage import WeightPrior, Shrunk
+from deepspat_cli.models.gaussian.selection.shrinkage import Shrunk, WeightPrior
 from deepspat_cli.training import evidence
 from deepspat_cli.warp.anisotropy import ANISOTROPY
 
