@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from deepspat_cli.data.columns import free_name, make_room
-from deepspat_cli.data.dataset import Array, Encoding, distinct
+from deepspat_cli.data.dataset import Array, Encoding
 from deepspat_cli.errors import InputError
 from deepspat_cli.geometry import cells, ground
 from deepspat_cli.geometry.lattices import PolygonPoints, polygon_areas
@@ -25,7 +25,7 @@ POINTS, LEAST_POINTS, POINTS_IN_ALL = 1000, 100, 100_000
 """In a polygon that is given no rows: fewer where there are many polygons."""
 FEW_POINTS = 20
 LEAST_COVER = 0.95
-"""Of a polygon, by the box of the rows that are given for it."""
+"""Of a polygon, by the rows that are given for it: both by their box and by their reach."""
 NAMED = 5
 RESULTS = ("mean", "sd", "lower", "upper")
 
@@ -51,7 +51,7 @@ class Areas(NamedTuple):
             points[:, 0] = in_range(points[:, 0], polygons.least_longitude)
         shapely.prepare(polygons.shapes)
         members = [np.flatnonzero(shapely.intersects_xy(s, *points.T)) for s in polygons.shapes]
-        _warn_of_partial_cover(polygons, points, members)
+        _warn_of_partial_cover(polygons, points, members, encoding)
         return cls(polygons, table, members, points, _cell_areas(points, table, supplied))
 
     @classmethod
@@ -180,16 +180,14 @@ def _cell_areas(points: Array, table: Table, supplied: Supplied) -> Array:
     return areas
 
 
-def _warn_of_partial_cover(polygons: Polygons, points: Array, members: list[Array]) -> None:
+def _warn_of_partial_cover(
+    polygons: Polygons, points: Array, members: list[Array], encoding: Encoding
+) -> None:
     import shapely
 
-    low, high = points.min(axis=0), points.max(axis=0)
-    lines = np.array([len(np.unique(values)) for values in points.T])
-    half_a_cell = (
-        (high - low) / np.minimum(lines - 1, np.sqrt(len(distinct(points)[0]))).clip(1) / 2
-    )
-    box = shapely.box(*(low - half_a_cell), *(high + half_a_cell))
+    box = shapely.box(*cells.bounds(points))
     cover = shapely.area(shapely.intersection(polygons.shapes, box)) / shapely.area(polygons.shapes)
+    cover = np.minimum(cover, cells.shares_reached(points, polygons.shapes, encoding))
     if (partial := (cover < LEAST_COVER) & np.array([len(rows) > 0 for rows in members])).any():
         log.warning(
             f"{_named(polygons, partial)} parts beyond the targets. The mean is of the rest, and "

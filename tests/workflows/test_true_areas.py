@@ -56,8 +56,8 @@ def test_nodes_on_the_edge_of_a_polygon_count_half(globe, tmp_path, caplog):
     nodes = lattice(np.arange(-180, 180, 5), np.arange(-90, 91, 5))
     mean = areal_mean(globe, nodes, shapely.box(-180, 60, 180, 90), tmp_path)
     assert mean == pytest.approx(1 - (1.75 + np.sqrt(0.75)) / 3, abs=0.005)
-    centres = lattice(np.arange(-175, 180, 10), np.arange(-85, 90, 10))
-    areal_mean(globe, centres, shapely.box(-180, 60, 180, 90), tmp_path)
+    middles = lattice(np.arange(-175, 180, 10), np.arange(-85, 90, 10))
+    areal_mean(globe, middles, shapely.box(-180, 60, 180, 90), tmp_path)
     assert "beyond the targets" not in caplog.text
 
 
@@ -68,6 +68,54 @@ def test_a_crowd_of_targets_weighs_as_its_area_does(tmp_path):
     assert areal_mean(run, crowded, square, tmp_path) == pytest.approx(
         areal_mean(run, even, square, tmp_path), abs=0.01
     )
+
+
+def centres(low, high, count):
+    return low + (high - low) * (np.arange(count) + 0.5) / count
+
+
+COARSE, FINE = lattice(*[centres(0, 1, 20)] * 2), lattice(*[centres(0, 1, 40)] * 2)
+
+
+@pytest.fixture(scope="module")
+def slope(tmp_path_factory):
+    return fitted_run(tmp_path_factory.mktemp("slope"), table(SITES[:, 0]), EXPONENTIAL)
+
+
+@pytest.mark.parametrize(
+    "grids",
+    [
+        (COARSE[(COARSE > 0.3).any(axis=1)], lattice(*[centres(0, 0.3, 60)] * 2)),
+        (COARSE[COARSE[:, 0] > 0.5], lattice(centres(0, 0.5, 50), centres(0, 1, 100))),
+        (lattice(*[centres(0, 1, 8)] * 2), lattice(*[centres(0, 0.3, 37)] * 2)),
+    ],
+    ids=["inset", "side by side", "over a few cells"],
+)
+def test_a_fine_grid_does_not_outweigh_a_coarse_one(slope, grids, tmp_path, caplog):
+    square = shapely.box(0, 0, 1, 1)
+    assert areal_mean(slope, np.vstack(grids), square, tmp_path) == pytest.approx(
+        areal_mean(slope, COARSE, square, tmp_path), abs=0.005
+    )
+    assert "beyond the targets" not in caplog.text
+
+
+def test_an_islet_weighs_as_one_cell(slope, tmp_path):
+    land = np.vstack([COARSE[(COARSE < 0.5).all(axis=1)], COARSE[-1]])
+    mean = areal_mean(slope, land, shapely.box(0, 0, 1, 1), tmp_path)
+    assert mean == pytest.approx(land[:, 0].mean(), abs=0.02)
+
+
+@pytest.mark.parametrize(
+    "points",
+    [FINE, lattice(centres(0, 1, 8), centres(0, 1, 90)), np.random.default_rng(0).random((900, 2))],
+    ids=["grid", "long cells", "scattered"],
+)
+def test_ground_that_no_target_stands_for_is_told_of(slope, points, tmp_path, caplog):
+    square = shapely.box(0, 0, 1, 1)
+    areal_mean(slope, points, square, tmp_path)
+    assert "beyond the targets" not in caplog.text
+    areal_mean(slope, points[(points < 0.4).any(axis=1)], square, tmp_path)
+    assert "feature 1 has parts beyond the targets" in caplog.text
 
 
 @pytest.mark.parametrize("crs", ["EPSG:3857", "EPSG:32632"])
