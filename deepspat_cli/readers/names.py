@@ -40,7 +40,7 @@ class Names:
 
 def _degrees(word: str) -> Names:
     """`word` by itself, or run together with another, as in SHOOTLAT and latdd."""
-    before = "decimal|dec|shoot|haul|start|begin|end|site|station|gps|geo|x"
+    before = "decimal|dec|shoot|haul|start|begin|end|site|station|gps|geo|intpt|x|y"
     return Names(f"(?:{before})?(?:{word})(?:dd|dec|deg)?")
 
 
@@ -52,7 +52,7 @@ def _axis(word: str) -> Names:
     """`word` with nothing beside it but what speaks of a map, as in POINT_X and utm_e_km."""
     of_maps = (
         r"utm|coord(?:inate)?s?|loc|pos|point|proj(?:ection|ected)?|centroid|cent(?:er|re)|grid|"
-        r"map|gps|site|station|plot|epsg|wgs|bng|lv|k?m|ft|\d{2,}"
+        r"map|gps|site|station|plot|epsg|wgs|nad|etrs|gda|bng|lv|albers|laea|k?m|ft|\d{2,}"
     )
     return Names(whole=f"(?:(?:{of_maps}) )*(?:{word})(?: (?:{of_maps}))*")
 
@@ -60,7 +60,7 @@ def _axis(word: str) -> Names:
 PLANES = (
     (LONGITUDE, LATITUDE),
     (Names(whole="x"), Names(whole="y")),
-    (Names("eastings?|rechtswert"), Names("northings?|hochwert")),
+    (Names("eastings?|rechtswert|oseast"), Names("northings?|hochwert|osnrth")),
     (_axis("x|xc|rlon|east|utm e|coords x1"), _axis("y|yc|rlat|north|utm n|coords x2")),
 )
 """The names of two coordinates, the likeliest first. Such a pair is never anything else."""
@@ -70,6 +70,11 @@ POSSIBLE_PLANES = (
     (Names("x|xc|xcoord|rlon"), Names("y|yc|ycoord|rlat")),
 )
 """These may as well be measurements, such as wind_x and wind_y."""
+TERSE_PLANES = (
+    (Names(whole="e"), Names(whole="n")),
+    (Names(whole="col|column"), Names(whole="row")),
+)
+"""These say too little to be taken for the coordinates, but make an unlikely response."""
 MINUTES = Names("min|minutes")
 
 _NUMBERED = (
@@ -80,6 +85,8 @@ IDENTIFIER = Names(
     f"id|fid|gid|uid|uuid|key|code|fips|aphia|row name|(?:{_NUMBERED}) (?:id|no|nr|num|number)",
     whole=r"index|unnamed \d+|station|stn|site|usaf|wban|wmo|poc|spec code",
 )
+UNNAMED = Names(whole=r"x|[xv]? \d+")
+"""What R calls a column of row names as it reads a table back: X, X.1, V1 or ...1."""
 AMBIGUOUS = Names("index|code|east|north")
 """These label or place rows, or are measurements: a drought index, or the parts of a current."""
 DATE = Names("date|datum|fecha|date time|timestamp")
@@ -109,6 +116,7 @@ ANCILLARY = Names(
     "index|station|site|flag|qc|mask|attributes|sd|se|err|error|cov|uncertainty|precision|"
     "accuracy|elev|elevation|alt|altitude|height|depth|date|time|year|quarter|month|day|hour|"
     "class|category|type|zone|stratum|land cover|land use|haul dur|duration|effort",
-    whole="yr|mo|week|doy|juld|minute|mdl|observation percent|sweep lngt|sample size value",
+    whole="yr|mo|week|doy|juld|minute|mdl|observation percent|sweep lngt|sample size value|"
+    "shape (?:area|length|leng)",
 )
 """What describes a measurement, or its place and time, and is seldom the thing to map."""
