@@ -68,7 +68,6 @@ def maps(*fields, sites=None, width=3.3):
         draw(ax, *field)
     if sites:
         table = pd.read_csv(f"data/{sites}.csv").iloc[:, :2].drop_duplicates()
-        axes[1].autoscale(False)
         axes[1].plot(*table.to_numpy().T, ".", color="cyan", markersize=2)
     return figure
 
@@ -107,7 +106,7 @@ def areas():
         for ax in axes:
             ax.plot(*shapely.get_coordinates(polygon).T, color="black", linewidth=1)
         label = f"{row.name}\n{row.mean:.1f} ± {row.sd:.1f}"
-        axes[0].text(*polygon.centroid.coords[0], label, ha="center", va="center")
+        axes[0].text(*polygon.centroid.coords[0], label, ha="center", va="center", fontsize=8)
     axes[0].set(title="mean ± sd, mm", xlabel="lon", ylabel="lat")
     return figure
 
@@ -168,9 +167,9 @@ def extremes():
     )
 
 
-def mean_and_sd(path, sites, width):
+def mean_and_sd(path, width, sites=None):
     grid = xr.load_dataset(path)
-    fields = ("mean", grid["mean"], {}), ("sd, and the sites", grid["sd"], ERROR)
+    fields = ("mean", grid["mean"], {}), ("sd", grid["sd"], ERROR)
     return maps(*fields, sites=sites, width=width)
 
 
@@ -185,10 +184,10 @@ PICTURES = {
     "counts": counts,
     "space-time": lambda: slices(xr.load_dataset("runs/days.nc")["mean"], "mean, day {:g}"),
     "cokriging": cokriging,
-    "globe": lambda: mean_and_sd("runs/globe.nc", "globe", width=4.9),
+    "globe": lambda: mean_and_sd("runs/globe.nc", width=4.9, sites="globe"),
     "depth": lambda: slices(xr.load_dataset("runs/depths.nc")["mean"], "mean at {:g} m"),
     "extremes": extremes,
-    "large-data": lambda: mean_and_sd("runs/nngp.nc", "field", width=3.4),
+    "large-data": lambda: mean_and_sd("runs/nngp.nc", width=3.4),
 }
 
 
@@ -203,7 +202,8 @@ def save(name, folder):
         figure, source = source, io.BytesIO()
         figure.savefig(source, format="png", dpi=90)
     with Image.open(source) as image:
-        image.convert("RGB").quantize(255).save(folder / f"{name}.png", optimize=True)
+        small = image.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=1)
+    small.save(folder / f"{name}.png", optimize=True)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,9 @@ DETECTION_LIMIT = 15
 
 def with_a_detection_limit(table, drawn):
     measured = table["lead"].map("{:.1f}".format)
-    return table.assign(lead=measured.where(table["lead"] >= DETECTION_LIMIT, f"<{DETECTION_LIMIT}"))
+    return table.assign(
+        lead=measured.where(table["lead"] >= DETECTION_LIMIT, f"<{DETECTION_LIMIT}")
+    )
 
 
 def counted_in_plots(table, drawn):
