@@ -39,13 +39,17 @@ def covariance(information: Array) -> Array:
 
 
 def delta_method(
-    function: Callable[[Array], Array], raw: Array, entries: Array, covariance: Array
+    function: Callable[[Array], Array],
+    raw: Array,
+    entries: Array,
+    covariance: Array,
+    step: float = STEP,
 ) -> tuple[Array, Array]:
     """`function` at `raw`, and its standard deviation when the masked `entries` vary."""
     value, known = function(raw), np.isfinite(covariance.diagonal())
     if not (known.any() and value.size):
         return value, np.full(value.shape, np.nan)
-    moves = STEP * np.eye(len(raw))[entries][known]
-    slopes = np.stack([(function(raw + move) - value) / STEP for move in moves], axis=-1)
+    moves = step * np.eye(len(raw))[entries][known]
+    slopes = np.stack([(function(raw + move) - value) / step for move in moves], axis=-1)
     variance = np.sum(slopes @ covariance[np.ix_(known, known)] * slopes, axis=-1)
     return value, np.sqrt(variance.clip(0))

@@ -143,9 +143,9 @@ def test_censored_fits_recover_the_parameters_that_clipping_hides(solver):
     whole = gaussian(500)
     limits = np.quantile(whole.values, [0.3, 0.45, 0.9])
     data = censored(whole, np.resize(limits[:2], (500, 1)), limits[2])
-    best, found, naive = (
-        estimates(fit(own, solver=solver, **KEYS))
-        for own in (whole, data, replace(data, censoring=None))
+    best = estimates(fit(whole, solver="exact", **KEYS))
+    found, naive = (
+        estimates(fit(own, solver=solver, **KEYS)) for own in (data, replace(data, censoring=None))
     )
     assert found["variance"] / found["range"] == pytest.approx(1 / 0.15, rel=0.25)
     for name in ("variance", "nugget"):

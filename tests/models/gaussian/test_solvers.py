@@ -46,19 +46,18 @@ def test_kriging_matches_gstat(reference, name):
     )
 
 
-def test_neighbours_reach_other_times_where_the_sites_lie_close():
+def test_neighbours_reach_other_times_where_the_sites_lie_close(monkeypatch):
+    """With values of zero, the gap between two losses is the divergence between their laws."""
     sites, days = np.random.default_rng(0).random((60, 2)), np.repeat(np.arange(6.0), 60)
-    places = np.tile(sites, (6, 1))
-    points = np.c_[places, days]
-    sigma = covariance(points, points, 1, 2) + 0.01 * np.eye(360)
-    values = np.linalg.cholesky(sigma) @ np.random.default_rng(1).standard_normal(360)
+    data = rows(np.tile(sites, (6, 1)), np.zeros(360), time=days)
     held = {"variance": 1, "range": 2, "time_range": 2, "nugget": 0.01}
-    keys = {"covariance": "exponential", "fixed": held} | PLAIN
+    keys = {"covariance": "exponential", "fixed": held, "neighbors": 10} | PLAIN
     exact, near = (
-        fit(rows(places, values, time=days), **keys, **solver).details["objective"]
-        for solver in ({"solver": "exact"}, {"solver": "nngp", "neighbors": 10})
+        fit(data, solver=name, **keys).details["objective"] for name in ("exact", "nngp")
     )
-    assert near == pytest.approx(exact, abs=5)  # with the nearest alone it is 31 away
+    monkeypatch.setattr(Field, "points_across_levels", lambda field, *_: field.points())
+    nearest_alone = fit(data, solver="nngp", **keys).details["objective"]
+    assert 0 < near - exact < (nearest_alone - exact) / 2
 
 
 def test_reml_matches_nlme(reference):

@@ -110,7 +110,7 @@ class FamilyData(ObservationModel):
         table = parameter_table(leader).drop_duplicates("name", keep="last")
         rows = table.index[table["name"].isin(list(sample.values))]
         table.loc[rows, "estimate"], errors = delta_method(
-            of_family, estimate.raw, estimate.parameters.reported, estimate.covariance
+            of_family, estimate.raw, estimate.parameters.reported, estimate.covariance, step=1e-7
         )
         table.loc[rows, "std_error"] = np.where(table["std_error"][rows].isna(), np.nan, errors)
         is_absent = (table["name"] == "nugget") & (table["estimate"] == 0)
