@@ -14,6 +14,9 @@ if TYPE_CHECKING:
     from deepspat_cli.families import FAMILIES, Family
     from deepspat_cli.jobs.job import check
     from deepspat_cli.models.base import MODELS, Fitted, Model
+    from deepspat_cli.models.gaussian.components.component import COMPONENTS, Addition, Component
+    from deepspat_cli.models.gaussian.mean.term import TERMS, PenalisedTerm, Term, TermOptions
+    from deepspat_cli.models.gaussian.solvers import SOLVERS, Solver
     from deepspat_cli.runs.run import Run
     from deepspat_cli.runtime.cluster import Cluster
     from deepspat_cli.spec import Spec, load_spec
@@ -31,6 +34,15 @@ _HOMES = {
     "FAMILIES": "families",
     "LAYERS": "warp.layer",
     "MODELS": "models.base",
+    "COMPONENTS": "models.gaussian.components.component",
+    "Addition": "models.gaussian.components.component",
+    "Component": "models.gaussian.components.component",
+    "TERMS": "models.gaussian.mean.term",
+    "Term": "models.gaussian.mean.term",
+    "PenalisedTerm": "models.gaussian.mean.term",
+    "TermOptions": "models.gaussian.mean.term",
+    "SOLVERS": "models.gaussian.solvers",
+    "Solver": "models.gaussian.solvers",
     "Cluster": "runtime.cluster",
     "Family": "families",
     "Fitted": "models.base",
@@ -51,10 +63,15 @@ _HOMES = {
 }
 
 __all__ = [
+    "COMPONENTS",
     "FAMILIES",
     "LAYERS",
     "MODELS",
+    "SOLVERS",
+    "TERMS",
+    "Addition",
     "Cluster",
+    "Component",
     "ComputationError",
     "DeepspatError",
     "Family",
@@ -62,8 +79,12 @@ __all__ = [
     "InputError",
     "Layer",
     "Model",
+    "PenalisedTerm",
     "Run",
+    "Solver",
     "Spec",
+    "Term",
+    "TermOptions",
     "__version__",
     "check",
     "doctor",

@@ -175,7 +175,7 @@ def test_with_all_neighbours_the_sparse_form_is_the_exact_one(name):
 
 
 def test_few_neighbours_predict_as_the_exact_solver_does_where_rows_tell_little():
-    """Kriging from the nearest pseudo-observations alone would give an sd that is half as large again."""
+    """Kriging from the nearest pseudo-observations alone would give an sd half as large again."""
     rng, at = np.random.default_rng(0), scattered(50, seed=1)
     data = scattered(600)
     data = replace(data, values=rng.binomial(1, expit(data.coords[:, :1] * 3 - 3)) * 1.0)

@@ -11,7 +11,7 @@ import numpy as np
 
 from deepspat_cli.backend import Tensor
 from deepspat_cli.covariance import tables
-from deepspat_cli.covariance.kernel import Factor
+from deepspat_cli.covariance.kernel import RADIAL, Factor
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.models.gaussian.components.domain import Domain
 from deepspat_cli.models.gaussian.components.inputs import WarpedRows
@@ -77,6 +77,8 @@ class Covariance:
 
     def __add__(self, other: Covariance | Component) -> Covariance:
         more = other.products if isinstance(other, Covariance) else ((other,),)
+        if any(all(part.factor.form in RADIAL for part in product) for product in more):
+            raise TypeError("a correlation has no variance; multiply it by loadings to add it")
         return Covariance(self.products + more)
 
     def __mul__(self, other: Component) -> Covariance:

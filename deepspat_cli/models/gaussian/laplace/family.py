@@ -8,7 +8,6 @@ from typing import Any, cast
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import minimize
 
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.models.base import Columns, Finding, Wanted
@@ -88,6 +87,8 @@ class FamilyData(ObservationModel):
         return conditioned(bare, start=working_of(rows))
 
     def trend_alone(self, leader: Candidate) -> Callable[[Array, Array], Array]:
+        from scipy.optimize import minimize  # here, as it is slow to load
+
         sample, known = sample_of(leader), leader.observations.fixed_design
         scale = sample.expansion(np.zeros(len(known))).weight.sum()
 

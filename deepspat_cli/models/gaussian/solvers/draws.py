@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
 
-from deepspat_cli.backend import chunks, constant, tf
-from deepspat_cli.covariance.kernel import NOISE, RADIAL, RESPONSE, Form
+from deepspat_cli.backend import Tensor, chunks, constant, tf
+from deepspat_cli.covariance.kernel import NOISE, RADIAL, RESPONSE, Form, Kernel
 from deepspat_cli.covariance.linalg import jittered_cholesky
 from deepspat_cli.data.dataset import Array, distinct
 from deepspat_cli.models.gaussian.process.field import Field
@@ -31,28 +31,32 @@ def of_kernel(
     field: Field, rows: Points, count: int, rng: np.random.Generator, neighbors: int, seed: int
 ) -> Array:
     """[n, count]: exact up to DENSE_UP_TO points, and by neighbours beyond."""
-    noise_free = rows.features.copy()
+    whole, index = _at_distinct(field.kernel, rows.features, field.table)
+    if (size := len(whole.features) - 1) <= DENSE_UP_TO:
+        # Unfused, a matrix of this size would fill a GPU with temporaries: so it counts tenfold.
+        covariance = whole.sized(10 * size**2).within(np.arange(size))
+        return (jittered_cholesky(covariance) @ rng.standard_normal((size, count))).numpy()[index]
+
+    # A few neighbours cannot carry a sum, such as that of a lasting effect and a passing one.
+    drawn = np.zeros((len(index), count))
+    for number in range(len(field.kernel.products)):
+        product, index = _at_distinct(*field.kernel.only(number, rows.features, field.table))
+        if not product.kernel.columns(*RADIAL):
+            drawn += _of_low_rank(product, count, rng)[index]
+            continue
+        level = np.zeros(len(product.features) - 1, dtype=int)
+        level[index] = rows.level if number == 0 else 0
+        white = rng.standard_normal((len(level), count))
+        drawn += _sequentially(product, level, white, max(LEAST_NEIGHBORS, neighbors), seed)[index]
+    return drawn
+
+
+def _at_distinct(kernel: Kernel, features: Tensor, table: Tensor) -> tuple[Field, Array]:
+    """The noise-free field at the distinct rows, and which of those each row is."""
+    noise_free = np.array(features)
     noise_free[:, NOISE] = 0.0
     points, index = distinct(noise_free)
-    field = field._replace(features=field.kernel.padded(constant(points)))
-    white = rng.standard_normal((len(points), count))
-    if len(points) <= DENSE_UP_TO:
-        # Unfused, a matrix of this size would fill a GPU with temporaries: so it counts tenfold.
-        covariance = field.sized(10 * len(points) ** 2).within(np.arange(len(points)))
-        return (jittered_cholesky(covariance) @ white).numpy()[index]
-
-    level = np.empty(len(points), dtype=int)
-    level[index] = rows.level
-    # A few neighbours cannot carry a sum, such as that of a lasting effect and a passing one.
-    drawn, neighbors = np.zeros(white.shape), max(LEAST_NEIGHBORS, neighbors)
-    for number in range(len(field.kernel.products)):
-        product = Field(*field.kernel.only(number, field.features, field.table))
-        if not product.kernel.columns(*RADIAL):
-            drawn += _of_low_rank(product, count, rng)
-        else:
-            white = rng.standard_normal(white.shape) if number else white
-            drawn += _sequentially(product, level * (number == 0), white, neighbors, seed)
-    return drawn[index]
+    return Field(kernel, kernel.padded(constant(points)), table), index
 
 
 def _groups(product: Field) -> Array:
