@@ -10,7 +10,7 @@ from deepspat_cli.geometry import Geometry, Sphere
 from deepspat_cli.training.parameters import POSITIVE, Interval, Parameter, Values
 
 ANISOTROPY = "anisotropy"
-"""The pool of their parameters. A layer's pool is named after its weights."""
+"""The penalty group of their parameters. A layer's is named after its weights."""
 MERIDIONAL = "anisotropy.meridional"
 VERTICAL_RANGE = "vertical_range"
 HEIGHTS = Interval(0.0, 1e6)
@@ -35,10 +35,10 @@ class General:
     def applied(self, values: Values, axes: list[Tensor]) -> list[Tensor]:
         stretches = [values[name] for name in self._stretches()]
         stretches.append(1 / tf.reduce_prod(stretches))
-        own, others = axes[: self.dims], axes[self.dims :]
+        mapped, others = axes[: self.dims], axes[self.dims :]
         for (i, j), name in self._shears().items():
-            own[i] += values[name] * own[j]
-        return [stretch * axis for stretch, axis in zip(stretches, own, strict=True)] + others
+            mapped[i] += values[name] * mapped[j]
+        return [stretch * axis for stretch, axis in zip(stretches, mapped, strict=True)] + others
 
     def _stretches(self) -> list[str]:
         return [f"anisotropy.stretch_{axis}" for axis in range(1, self.dims)]

@@ -80,14 +80,21 @@ class _UnitStep(NamedTuple):
 
 
 class Trajectory:
-    """The training sites `points` [D, N] on their way through a stack, at one set of weights."""
+    """`points` [D, N] on their way through a stack, at one set of weights.
+
+    Except in `apply`, they are the training sites, whose extremes set the rescalings.
+    """
 
     def __init__(
         self, links: Sequence[StackLink], raw: Array, points: Array, responses: Array
     ) -> None:
-        self._steps = _steps(links, raw, points, responses)
         self._links, self._raw, self._start = links, raw.copy(), points.copy()
         self._responses = np.broadcast_to(responses, points.shape[1])
+        self._steps = _steps(links, raw, points, self._responses)
+        self._is_rescaled = any(link.rescaled for link in links)
+        self._most_kept = max(1, KEPT_NUMBERS // (len(points) * len(self._steps)))
+        """The number of sites whose path is short enough to keep."""
+        self._is_kept = points.shape[1] <= self._most_kept
 
     @property
     def image(self) -> Array:
@@ -100,7 +107,7 @@ class Trajectory:
 
     def back(self, gradient: Array) -> tuple[Array, Array]:
         """The gradients in the raw weights and in the sites, from that in their `image`."""
-        if not self._is_kept and not any(step.rescaled for step in self._steps):
+        if not self._is_kept and not self._is_rescaled:
             return self._back_in_parts(gradient)
         points, rescalings = self._forth if self._is_kept else self._walked(whole=True)
         gradient, in_raw = np.array(gradient, order="C"), np.zeros(len(self._raw))
@@ -109,6 +116,29 @@ class Trajectory:
                 warp_chain.pull_through_rescaling(points[number + 1], rescalings[number], gradient)
             in_raw[step.entries] = step.pull_back(points[number], gradient)
         return in_raw, gradient
+
+    def apply(self, rescalings: Array) -> Array:
+        """The image under the given `rescalings` [U, 2, D, 1]."""
+        points = self._start
+        for step, rescaling in zip(self._steps, rescalings, strict=True):
+            points = step.image(points)
+            if step.rescaled:
+                warp_chain.rescale(points, rescaling[..., 0].copy())
+        return points
+
+    def reach(self) -> Array:
+        """[N]: the furthest that any unit leaves each site from the middle of an axis."""
+        points, furthest = self._start, np.zeros(self._start.shape)
+        for step in self._steps:
+            points = step.image(points)
+            step.set_rescaling(points)
+            np.maximum(furthest, np.abs(points), out=furthest)
+        return furthest.max(axis=0)
+
+    def jacobian(self, entries: Array) -> Array:
+        """[entries, D, N]: the derivatives of the `image` in the sorted `entries` of `raw`."""
+        sweep = _forwards if self._is_rescaled else _backwards
+        return sweep(self._steps, self._start, entries)
 
     def _back_in_parts(self, gradient: Array) -> tuple[Array, Array]:
         """With no rescalings each site goes its own way, so the whole path need never be held."""
@@ -119,15 +149,6 @@ class Trajectory:
             of_part, in_sites[:, part] = path.back(gradient[:, part])
             in_raw += of_part
         return in_raw, in_sites
-
-    @property
-    def _most_kept(self) -> int:
-        """The number of sites whose path is short enough to keep."""
-        return max(1, KEPT_NUMBERS // (len(self._start) * len(self._steps)))
-
-    @property
-    def _is_kept(self) -> bool:
-        return self._start.shape[1] <= self._most_kept
 
     @cached_property
     def _forth(self) -> _Walk:
@@ -148,74 +169,22 @@ class _Walk(NamedTuple):
     rescalings: list[Array]
 
 
-def covers(links: Sequence[StackLink]) -> bool:
-    return all(type(link.layer) in UNITS for link in links)
-
-
-def apply(
-    links: Sequence[StackLink], raw: Array, points: Array, responses: Array, rescalings: Array
-) -> Array:
-    """The image of `points` [D, N] under the given `rescalings` [U, 2, D, 1]."""
-    for step, rescaling in zip(_steps(links, raw, points, responses), rescalings, strict=True):
-        points = step.image(points)
-        if step.rescaled:
-            warp_chain.rescale(points, rescaling[..., 0].copy())
-    return points
-
-
-def forth(
-    links: Sequence[StackLink], raw: Array, points: Array, responses: Array
-) -> tuple[Array, Array]:
-    """The image of the training sites `points` [D, N], and the rescalings that they set."""
-    path = Trajectory(links, raw, points, responses)
-    return path.image, path.rescalings
-
-
-def back(
-    links: Sequence[StackLink], raw: Array, points: Array, responses: Array, gradient: Array
-) -> tuple[Array, Array]:
-    """The gradients in `raw` and in the training sites `points`, from that in their image."""
-    return Trajectory(links, raw, points, responses).back(gradient)
-
-
-def reach(links: Sequence[StackLink], raw: Array, points: Array, responses: Array) -> Array:
-    """[N]: the furthest that any unit leaves each training site from the middle of an axis."""
-    furthest = np.zeros(points.shape)
-    for step in _steps(links, raw, points, responses):
-        points = step.image(points)
-        step.set_rescaling(points)
-        np.maximum(furthest, np.abs(points), out=furthest)
-    return furthest.max(axis=0)
-
-
 def _steps(
     links: Sequence[StackLink], raw: Array, points: Array, responses: Array
 ) -> list[_UnitStep]:
     steps, start = [], 0
-    for _, layer, response, rescaled in links:
-        size = layer.size(len(points))
-        moving = None
-        if response is not None:
-            moving = np.broadcast_to(responses == response, points.shape[1])
-        for unit in UNITS[type(layer)](layer, raw[start : start + size]):
+    for link in links:
+        size = link.layer.size(len(points))
+        moving = None if link.response is None else responses == link.response
+        for unit in UNITS[type(link.layer)](link.layer, raw[start : start + size]):
             entries = slice(start + unit.weights.start, start + unit.weights.stop)
-            steps.append(_UnitStep(unit, entries, moving, rescaled))
+            steps.append(_UnitStep(unit, entries, moving, link.rescaled))
         start += size
     return steps
 
 
 def _pieces(points: Array) -> list[slice]:
     return [slice(start, start + PIECE) for start in range(0, max(1, points.shape[1]), PIECE)]
-
-
-def jacobian(
-    links: Sequence[StackLink], raw: Array, points: Array, responses: Array, entries: Array
-) -> Array:
-    """[entries, D, N]: the derivatives of the training sites' image in the sorted `entries`."""
-    steps = _steps(links, raw, points, responses)
-    if any(step.rescaled for step in steps):
-        return _forwards(steps, points, entries)
-    return _backwards(steps, points, entries)
 
 
 def _forwards(steps: Sequence[_UnitStep], points: Array, entries: Array) -> Array:

@@ -32,12 +32,13 @@ class Unit(NamedTuple):
         local = self.local(np.ascontiguousarray(points[moved]), derivatives)
         if self.axes in (None, dims):
             return local
-        image = np.vstack([local[0], points[self.axes :]])
+        their_image, *their_derivatives = local
+        image = np.vstack([their_image, points[self.axes :]])
         if not derivatives:
             return image, NOTHING, NOTHING
         in_points = np.repeat(np.eye(dims)[..., None], count, axis=2)
         in_weights = np.zeros((len(self.weights), dims, count))
-        in_points[moved, moved], in_weights[:, moved] = local[1:]
+        in_points[moved, moved], in_weights[:, moved] = their_derivatives
         return image, in_points, in_weights
 
 
@@ -106,15 +107,8 @@ def _latitude_units(layer: latitude.Latitude, raw: Array) -> Iterator[Unit]:
     centres, heights = layer.centres(), layer.heights()
     weights, slopes = np.expm1(raw) * heights, np.exp(raw) * heights
     at_equator = expit(-layer.steepness * centres)
-    local = partial(
-        warp_units.latitude,
-        latitude.LONGEST_SHIFT,
-        layer.steepness,
-        centres,
-        at_equator,
-        weights,
-        slopes,
-    )
+    bands = (layer.steepness, centres, at_equator, weights, slopes)
+    local = partial(warp_units.latitude, latitude.LONGEST_SHIFT, *bands)
     yield Unit(range(layer.r), local, axes=3)
 
 

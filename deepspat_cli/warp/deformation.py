@@ -78,12 +78,10 @@ class Deformation:
     def parameters(self) -> list[Parameter]:
         dims = self.geometry.dims
         weights = [
-            Parameter(
-                link.name, link.layer.start(dims), group="warp", penalty_group=self._pool(link)
-            )
-            for link in self.links
+            Parameter(link.name, link.layer.start(dims), group="warp", penalty_group=shared)
+            for link, shared in zip(self.links, self._penalty_groups(), strict=True)
         ]
-        return weights + [own for linear in self.linear_maps for own in linear.parameters()]
+        return weights + [p for linear in self.linear_maps for p in linear.parameters()]
 
     def stacked(
         self, values: Values, points: Tensor, responses: Tensor | int, rescalings: Rescalings | None
@@ -126,10 +124,7 @@ class Deformation:
         centre = np.r_[geometry.centre[:-1], 0] if geometry.own_vertical else geometry.centre
         return centre + self.length * image
 
-    def _pool(self, link: StackLink) -> str:
+    def _penalty_groups(self) -> list[str]:
         """Repeats of one layer share a strength, as the data can hardly tell them apart."""
-        return next(
-            other.name
-            for other in self.links
-            if other.layer == link.layer and other.response == link.response
-        )
+        kinds = [(link.layer, link.response) for link in self.links]
+        return [self.links[kinds.index(kind)].name for kind in kinds]

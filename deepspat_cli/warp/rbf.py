@@ -70,10 +70,10 @@ class Radial(Swellings):
         return np.array(list(product(side, repeat=self.axes)))[:, ::-1].copy()
 
     def move(self, points: Tensor, unit: Tensor) -> Tensor:
-        own, (centre, weight) = points[: self.axes], tf.split(unit[:, None], [self.axes, 1])
-        offset = own - centre
+        moved, (centre, weight) = points[: self.axes], tf.split(unit[:, None], [self.axes, 1])
+        offset = moved - centre
         bump = tf.exp(-self.steepness * tf.reduce_sum(tf.square(offset), 0))
-        return tf.concat([own + weight * bump * offset, points[self.axes :]], 0)
+        return tf.concat([moved + weight * bump * offset, points[self.axes :]], 0)
 
 
 @LAYERS.register

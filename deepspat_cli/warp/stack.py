@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from types import ModuleType
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -35,27 +34,30 @@ def learn(
 ) -> tuple[Tensor, Rescalings]:
     """Warp the training sites `points` [D, N], whose extremes set each rescaling."""
     responses = tf.cast(responses, tf.int64)
-    if loops := _loops(links):
-        return _learnt_by(loops, links, values, points, responses)
+    if has_loops(links):
+        return _learnt_by_loops(links, values, points, responses)
     rescalings, fuse = {}, is_fused(links, points.shape[1] or 0)
     for link in links:
         chain = _chain(link._replace(name=""), points.shape[0], fuse)
-        points, rescalings[link.name] = chain(
-            points, link.layer.units(values[link.name]), responses
-        )
+        units = link.layer.units(values[link.name])
+        points, rescalings[link.name] = chain(points, units, responses)
     return points, rescalings
 
 
 def has_loops(links: Sequence[StackLink]) -> bool:
     """Whether the CPU's compiled loops serve these `links`."""
-    return _loops(links) is not None
+    if not links or on_gpu():
+        return False
+    from deepspat_cli.warp.cpu_units import UNITS
+
+    return all(type(link.layer) in UNITS for link in links)
 
 
 def path(links: Sequence[StackLink], raw: Array, points: Array, responses: Array) -> Trajectory:
     """As `learn` with a way back, where the stack `has_loops`. `raw` has all its weights."""
     from deepspat_cli.warp.cpu_stack import Trajectory
 
-    return Trajectory(links, raw, points, responses)
+    return Trajectory(links, np.asarray(raw), np.asarray(points), np.asarray(responses))
 
 
 def is_fused(links: Sequence[StackLink], sites: int) -> bool:
@@ -74,11 +76,9 @@ def apply(
 
     It can be differentiated only in a graph.
     """
-    if shortcuts_apply() and (loops := _loops(links)):
-        every_rescaling = np.concatenate([rescalings[link.name] for link in links])
-        return constant(
-            loops.apply(links, *_arrays(links, values, points, responses), every_rescaling)
-        )
+    if shortcuts_apply() and has_loops(links):
+        rescaling = np.concatenate([rescalings[link.name] for link in links])
+        return constant(path(links, _joined(links, values), points, responses).apply(rescaling))
     for link in links:
         units = tf.unstack(link.layer.units(values[link.name]))
         for unit, rescaling in zip(units, tf.unstack(rescalings[link.name]), strict=True):
@@ -94,8 +94,8 @@ def jacobian(
     Each weight is nudged in its own layer. Its copy of the points then joins one batch, which goes
     through the later layers together.
     """
-    if loops := _loops(links):
-        return loops.jacobian(links, *_arrays(links, values, points, responses), entries)
+    if has_loops(links):
+        return path(links, _joined(links, values), points, responses).jacobian(entries)
     batch, start = points[:, None], 0  # [D, 1 + nudged so far, N]
     for link in links:
         raw = values[link.name]
@@ -118,8 +118,8 @@ def outermost(
     Any sites that include them are warped as they would be among all, with the same gradient.
     The `links` must be rescaled ones.
     """
-    if loops := _loops(links):
-        return loops.reach(links, *_arrays(links, values, points, responses)) > 0.5 - TIED
+    if has_loops(links):
+        return path(links, _joined(links, values), points, responses).reach() > 0.5 - TIED
     reach = tf.zeros_like(points)
     for link in links:
         for unit in tf.unstack(link.layer.units(values[link.name])):
@@ -139,49 +139,38 @@ def _each_learnt(link: StackLink, raw: Tensor, batch: Tensor, responses: Tensor)
     return batch
 
 
-def _loops(links: Sequence[StackLink]) -> ModuleType | None:
-    """The CPU's shortcut, if it serves these `links`."""
-    if not links or on_gpu():
-        return None
-    from deepspat_cli.warp import cpu_stack
-
-    return cpu_stack if cpu_stack.covers(links) else None
-
-
 def _joined(links: Sequence[StackLink], values: Values) -> Tensor:
     return tf.concat([values[link.name] for link in links], 0)
 
 
-def _arrays(
+def _learnt_by_loops(
     links: Sequence[StackLink], values: Values, points: Tensor, responses: Tensor
-) -> list[Array]:
-    return [np.asarray(tensor) for tensor in (_joined(links, values), points, responses)]
-
-
-def _learnt_by(
-    loops: ModuleType, links: Sequence[StackLink], values: Values, points: Tensor, responses: Tensor
 ) -> tuple[Tensor, Rescalings]:
     """As one differentiable operation, which leaves next to nothing to trace."""
 
-    def call(function: Callable, *arguments: Tensor) -> list[Tensor]:
-        of_arrays = functools.partial(function, links)
-        return tf.numpy_function(of_arrays, arguments, [tf.float64] * 2, stateful=False)
+    def forth(raw: Array, points: Array, responses: Array) -> tuple[Array, Array]:
+        trajectory = path(links, raw, points, responses)
+        return trajectory.image, trajectory.rescalings
+
+    def back(raw: Array, points: Array, responses: Array, gradient: Array) -> tuple[Array, Array]:
+        return path(links, raw, points, responses).back(gradient)
+
+    call = functools.partial(tf.numpy_function, Tout=[tf.float64] * 2, stateful=False)
 
     @tf.custom_gradient
     def whole_stack(raw: Tensor, points: Tensor) -> tuple:
         def backward(gradient: Tensor, _: Tensor) -> list[Tensor]:
-            in_raw, in_points = call(loops.back, raw, points, responses, gradient)
+            in_raw, in_points = call(back, [raw, points, responses, gradient])
             return [tf.ensure_shape(in_raw, raw.shape), tf.ensure_shape(in_points, points.shape)]
 
-        image, rescalings = call(loops.forth, raw, points, responses)
+        image, rescalings = call(forth, [raw, points, responses])
         return (tf.ensure_shape(image, points.shape), rescalings), backward
 
     image, rescalings = whole_stack(_joined(links, values), points)
     counts = [_unit_shape(link.layer, points.shape[0])[0] for link in links]
     rescalings = tf.ensure_shape(tf.stop_gradient(rescalings), [sum(counts), 2, points.shape[0], 1])
-    return image, dict(
-        zip([link.name for link in links], tf.split(rescalings, counts), strict=True)
-    )
+    names = [link.name for link in links]
+    return image, dict(zip(names, tf.split(rescalings, counts), strict=True))
 
 
 @functools.cache
@@ -225,11 +214,8 @@ def _chain(link: StackLink, dims: int, fuse: bool) -> Callable[..., tuple]:
         with tf.GradientTape() as tape:
             tape.watch([points, unit])
             moved, _ = step(points, unit, responses)
-        gradients = tape.gradient(moved, [points, unit], gradient)
-        return [
-            tf.ensure_shape(gradients[0], gradient.shape),
-            tf.ensure_shape(gradients[1], unit.shape),
-        ]
+        in_points, in_unit = tape.gradient(moved, [points, unit], gradient)
+        return [tf.ensure_shape(in_points, gradient.shape), tf.ensure_shape(in_unit, unit.shape)]
 
     def forth(points: Tensor, units: Tensor, responses: Tensor) -> tuple[Tensor, Tensor]:
         """The points before each unit and after the last, and the rescalings."""
@@ -259,10 +245,11 @@ def _chain(link: StackLink, dims: int, fuse: bool) -> Callable[..., tuple]:
     def chain(*arguments: Tensor) -> tuple:
         points, units, responses = map(tf.stop_gradient, arguments)
         path, rescalings = forth(points, units, responses)
-        return (path[-1], rescalings), lambda gradient, _: (
-            *back(gradient, units, responses, path),
-            None,
-        )
+
+        def backward(gradient: Tensor, _: Tensor) -> tuple:
+            return *back(gradient, units, responses, path), None
+
+        return (path[-1], rescalings), backward
 
     return chain
 
