@@ -1,5 +1,6 @@
 """Small cases, and slow obvious versions of the mathematics to check against."""
 
+import json
 import subprocess
 import sys
 from dataclasses import replace
@@ -49,6 +50,11 @@ def spec_for(sample, *overrides):
 def deepspat(*arguments, **options):
     command = [*COMMAND, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, check=False, **options)
+
+
+def peer_values(name):
+    """Small simulated inputs, with what other packages make of them: see make_peer_values.py."""
+    return json.loads((ROOT / "tests" / "fixtures" / "peers" / f"{name}.json").read_text())
 
 
 def rows(coords, values=None, covariates=None, responses=1, **columns):

@@ -9,7 +9,7 @@ os.environ["DEEPSPAT_THREADS"] = "1"
 
 import deepspat_cli
 from deepspat_cli.runtime import process
-from tests.cases import ROOT, spec_for
+from tests.cases import ROOT, peer_values, spec_for
 
 process.take_over()
 
@@ -30,12 +30,22 @@ def outside():
 
 
 @pytest.fixture(scope="session")
-def reference(outside):
-    """Values that other packages computed, by the name of their file."""
+def outside_reference(outside):
+    """Values that other packages computed from outside data, by the name of their file."""
     folder = outside.parent / "reference"
     if not folder.is_dir():
         pytest.skip("the peers' values are absent; they belong in DEEPSPAT_DATA/../reference")
     return lambda name: json.loads((folder / f"{name}.json").read_text())
+
+
+@pytest.fixture(scope="session", params=["simulated", "outside"])
+def reference(request):
+    """Such values from our own simulated inputs, and then from the outside data."""
+    return (
+        peer_values
+        if request.param == "simulated"
+        else request.getfixturevalue("outside_reference")
+    )
 
 
 @pytest.fixture(scope="session")

@@ -11,7 +11,7 @@ from deepspat_cli.geometry.sphere import degrees, directions, local_axes, spiral
 from deepspat_cli.warp import cpu_stack, stack
 from deepspat_cli.warp.layer import StackLink
 from deepspat_cli.warp.options import Warp
-from tests.cases import assert_gradient
+from tests.cases import assert_gradient, peer_values
 from tests.runtime.pretend_gpu import on_a_pretend_gpu
 
 ONE = tf.constant(0)
@@ -69,8 +69,8 @@ def test_every_layer_suits_some_space():
     assert {keys["type"] for _, keys in EVERY_LAYER} == set(LAYERS.classes)
 
 
-def test_each_step_of_a_stack_matches_r_deepspat(reference):
-    values = reference("warp")
+def test_each_step_of_a_stack_matches_r_deepspat():
+    values = peer_values("warp")
     points = np.array(values["points"])
     for name in ("awu_dim1", "awu_dim2", "rbf_res1", "lft"):
         case, kind = values[name], name[:3]
@@ -169,7 +169,7 @@ def test_the_cpus_shortcut_equals_tensorflow(space, tied, monkeypatch):
     links = [StackLink(str(k), layer, None, rescaled) for k, layer in enumerate(layers)]
     aligning = LAYERS.build({"type": "affine" if rescaled else "sphere_lft"})
     links.append(StackLink("aligned", aligning, 1, rescaled))
-    assert cpu_stack.covers(links)
+    assert stack.has_loops(links)
     values = {link.name: constant(rng.normal(0, 0.3, link.layer.size(axes))) for link in links}
     points = constant((grid(7) if tied else scattered(49, space, rng)).T)
     responses, weights = tf.constant(rng.integers(2, size=49)), rng.normal(size=(axes, 49))

@@ -12,7 +12,7 @@ from scipy.special import expit
 
 from deepspat_cli import InputError, Spec, check, fit, init, predict, simulate, summarize
 from deepspat_cli.report.sections.reliability import binned
-from tests.cases import PLAIN, ROOT, spec_for
+from tests.cases import PLAIN, ROOT, peer_values, spec_for
 
 STUDIES = ROOT / "configs" / "studies"
 QUICK = {"covariance": "exponential", **PLAIN}
@@ -169,6 +169,21 @@ def test_the_peers_estimates(outside, monkeypatch, study, log_likelihood, expect
     run = fit(STUDIES / f"{study}.yaml")
     found = run.table("parameters").set_index("name")["estimate"]
     assert -run.record["objective"] == pytest.approx(log_likelihood, abs=2e-3)
+    assert found[list(expected)].to_dict() == pytest.approx(expected, rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("family", "response", "effort"),
+    [("poisson", "count", {"exposure": "hours"}), ("binomial", "positive", {"trials": "tested"})],
+)
+def test_the_estimates_match_gpboost(tmp_path, family, response, effort):
+    values, model = peer_values("families"), {"fixed": {"nugget": 0}, "approximation": "laplace"}
+    run = fit(spec_of(tmp_path, pd.DataFrame(values["rows"]), family, response, model, **effort))
+    found, expected = (
+        run.table("parameters").set_index("name")["estimate"],
+        values[family]["estimates"],
+    )
+    assert -run.record["objective"] == pytest.approx(values[family]["log_likelihood"], abs=2e-3)
     assert found[list(expected)].to_dict() == pytest.approx(expected, rel=2e-3)
 
 

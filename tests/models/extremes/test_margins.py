@@ -45,11 +45,14 @@ def test_the_gev_fit_matches_evd(reference):
     assert found["return_level_50"] == pytest.approx(fitted.isf(1 / 50))
 
 
-def test_the_gpd_fit_matches_evd(reference, outside):
-    wind = pd.read_csv(outside / "irish_wind.csv.gz").query("station == 'VAL'")["wind"]
-    found = table("gpd", wind.to_numpy()).iloc[0]
+def test_the_gpd_fit_matches_evd(reference, request):
+    expected = reference("r_pareto")["gpd"]
+    if (values := expected.get("values")) is None:
+        path = request.getfixturevalue("outside") / "irish_wind.csv.gz"
+        values = pd.read_csv(path).query("station == 'VAL'")["wind"]
+    found = table("gpd", np.array(values)).iloc[0]
     for name in ("threshold", "scale", "shape"):
-        assert found[name] == pytest.approx(reference("r_pareto")["gpd"][name], rel=1e-3)
+        assert found[name] == pytest.approx(expected[name], rel=1e-3)
 
 
 def test_a_heavy_tail_has_a_positive_shape_and_the_test_of_fit_tells_good_from_bad():

@@ -17,7 +17,7 @@ from deepspat_cli.models.extremes.margins.record import Record
 from deepspat_cli.models.extremes.margins.spatial.noise import Noise
 from deepspat_cli.models.extremes.margins.spatial.smoothing import Prior, System
 from deepspat_cli.models.extremes.panel import Panel
-from tests.cases import replicated, rows
+from tests.cases import peer_values, replicated, rows
 
 RNG = np.random.default_rng(0)
 SITES, PLACES = RNG.random((40, 2)), RNG.random((50, 2))
@@ -42,6 +42,23 @@ def test_fremantle_has_the_published_likelihoods(outside, location, expected):
     frame = pd.read_csv(outside / "fremantle.csv")
     data = from_frame(frame, np.zeros((len(frame), 1)), "SeaLevel", "Year", ["Year", "SOI"])
     assert fitted(data, (location, [], [])).log_likelihood() == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_trend_in_the_location_matches_evd():
+    values = peer_values("max_stable")
+    maxima = np.array(values["raw"])[:, :1]
+    data = with_covariates(replicated([[0.0]], maxima), np.arange(len(maxima)))
+    expected = -values["gev_site_0"]["deviance_with_a_trend"] / 2
+    assert fitted(data, ([0], [], [])).log_likelihood() == pytest.approx(expected, abs=1e-3)
+
+
+def test_surfaces_match_spatialextremes():
+    values = peer_values("max_stable")
+    data, expected = replicated(values["coords"], values["raw"]), values["surfaces"]["estimates"]
+    margins = fitted(with_covariates(data, data.coords), ([0, 1],) * 2 + ([],))
+    found = margins.parameters(["u", "v"], sign=1).set_index("name")["estimate"]
+    assert margins.log_likelihood() == pytest.approx(values["surfaces"]["log_likelihood"], abs=0.01)
+    np.testing.assert_allclose(found[list(expected)], list(expected.values()), atol=1e-4)
 
 
 def test_swiss_surfaces_are_those_of_the_independence_likelihood(outside):

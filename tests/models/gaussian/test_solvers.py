@@ -78,7 +78,7 @@ def test_reml_matches_nlme(reference):
     np.testing.assert_allclose(found["std_error"][-2:], expected["beta_se"], 0.01)
 
 
-def test_vecchia_matches_gpgp(reference):
+def test_vecchia_matches_gpboost_and_gpgp(reference):
     values = reference("gaussian")
     data, expected = table(values["train"]), values["vecchia"]
     fitted = fit(data, covariance="exponential", fixed=FIXED, **PLAIN)
@@ -89,7 +89,9 @@ def test_vecchia_matches_gpgp(reference):
     blocks = np.int32(
         [[*near, *[len(data)] * (size - len(near)), i] for i, near in enumerate(earlier)]
     )
+    # A fit sorts its rows, and the peers' neighbours are of the rows as given.
     posterior = fitted.leader.posterior
+    blocks = np.int32([*np.argsort(posterior.observations.data.positions), len(data)])[blocks]
     found = vecchia.factoriser(posterior.observations.columns, blocks)(posterior.field)
     gram, (offset, scaling) = found.gram.numpy(), fitted.process.scales.coefficients()
     full = (float(found.log_determinant) + gram[0, 0] - gram[0, 1:] @ Trend.of(gram).beta) / 2
