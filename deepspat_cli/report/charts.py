@@ -18,7 +18,7 @@ LEGEND_LINE = 0.18
 """In inches."""
 
 
-class Labels(NamedTuple):
+class AxisLabels(NamedTuple):
     distance: str
     warped_distance: str
     measure: str
@@ -82,7 +82,7 @@ def return_levels(curves: dict[str, ReturnCurve], response: str) -> Figure:
 
 @png
 def against_distance(
-    pairs: pd.DataFrame, bands: pd.DataFrame | None, distances: Array, curve: Array, labels: Labels
+    pairs: pd.DataFrame, bands: pd.DataFrame | None, lags: Array, curve: Array, labels: AxisLabels
 ) -> Figure:
     figure, [[left, right]] = panels(1, 2)
     shown = pairs.iloc[:: len(pairs) // 20_000 + 1]
@@ -97,7 +97,7 @@ def against_distance(
         )
         left.plot(middles, bands["fitted"], color=RED, label="fitted, by band")
         left.legend()
-    right.plot(distances, curve, color=RED, label="fitted")
+    right.plot(lags, curve, color=RED, label="fitted")
     right.sharey(left)
     right.legend()
     return figure

@@ -29,18 +29,13 @@ SLIGHT = 0.005
 """Two fits that are nearly the same can differ surely, yet by a share too small to matter."""
 
 
-class Terms(NamedTuple):
+class ScoreTerms(NamedTuple):
     """One run's held-out scores of one response, for each row or else for each fold."""
 
     scores: pd.DataFrame
     groups: Array
     identity: Array
     """Equal between two runs if the same data were held out."""
-
-
-class Comparison(NamedTuple):
-    table: pd.DataFrame
-    findings: list[Finding]
 
 
 def summary(run: Run) -> pd.DataFrame:
@@ -50,7 +45,7 @@ def summary(run: Run) -> pd.DataFrame:
     return table.assign(objective=run.record["objective"], seconds=run.record["seconds"]["fit"])
 
 
-def compare(runs: dict[str, Run]) -> Comparison:
+def compare(runs: dict[str, Run]) -> tuple[pd.DataFrame, list[Finding]]:
     """A row for each named run and response, with `<score>_gap` to the best, and its `_se`."""
     parts = [summary(run).assign(run=name) for name, run in runs.items()]
     table, findings = pd.concat(parts, ignore_index=True), []
@@ -59,16 +54,11 @@ def compare(runs: dict[str, Run]) -> Comparison:
         findings.append(Finding.doubt(f"No rows were held out of {', '.join(unscored)}; {cure}."))
     for response, rows in table.groupby("response", sort=False):
         each = {row: _terms(runs[name], str(response)) for row, name in rows["run"].items()}
-        terms = {row: own for row, own in each.items() if own}
+        terms = {row: scored for row, scored in each.items() if scored}
         prefix = f"{response}: " * (table["response"].nunique() > 1)
         findings += [f._replace(text=prefix + f.text) for f in _paired(table, terms)]
     last = table.columns.drop(["run", *OF_THE_FIT])
-    return Comparison(table[["run", *last, *OF_THE_FIT]], findings)
-
-
-def named(runs: Sequence[Run]) -> dict[str, Run]:
-    distinct_names = len({run.path.name for run in runs}) == len(runs)
-    return {run.path.name if distinct_names else str(run.path): run for run in runs}
+    return table[["run", *last, *OF_THE_FIT]], findings
 
 
 def scores_of(table: pd.DataFrame) -> pd.DataFrame:
@@ -91,7 +81,7 @@ def write_comparison(table: pd.DataFrame, findings: Sequence[Finding], folder: P
     return folder / "report.html"
 
 
-def _terms(run: Run, response: str) -> Terms | None:
+def _terms(run: Run, response: str) -> ScoreTerms | None:
     if (table := run.table("predictions")) is not None:
         rows = table[table["response"] == response].dropna(subset=["observed", "mean"])
         coords = coordinates(rows, run.encoding.coords)
@@ -99,46 +89,42 @@ def _terms(run: Run, response: str) -> Terms | None:
         order = np.lexsort(identity.T)
         errors = rows["error"] if "error" in rows else rows["mean"] - rows["observed"]
         scores = rows.filter(["crps"]).assign(rmspe=errors**2).iloc[order].astype(float)
-        return Terms(
-            scores, paired.neighbourhoods(places(rows, run.encoding)[order]), identity[order]
-        )
+        groups = paired.neighbourhoods(places(rows, run.encoding)[order])
+        return ScoreTerms(scores, groups, identity[order])
     if (folds := run.table("scores")) is None or not (validation := run.spec.validation):
         return None
     digests = [file["sha256"] for file in run.record["inputs"].values()]
     identity = [*digests, run.spec.seed, validation.by, validation.blocks, *folds["n"]]
-    return Terms(
+    return ScoreTerms(
         folds.filter(list(LOWER_IS_BETTER)), folds["fold"].to_numpy(), np.array(identity, str)
     )
 
 
-def _paired(table: pd.DataFrame, terms: dict[int, Terms]) -> list[Finding]:
+def _paired(table: pd.DataFrame, terms: dict[int, ScoreTerms]) -> list[Finding]:
     """Add the gaps to `table`, for the rows that `terms` has."""
     if len(terms) < 2:
         return []
     first, *others = terms
-    if unlike := [
-        r for r in others if not np.array_equal(terms[r].identity, terms[first].identity)
-    ]:
-        return [
-            Finding.doubt(
-                f"{', '.join(table.loc[unlike, 'run'])} held out other data than "
-                f"{table.at[first, 'run']}, so their scores cannot be compared. Fit all with the "
-                "same data, `validation` and `seed`."
-            )
-        ]
+    identity = terms[first].identity
+    if unlike := [row for row in others if not np.array_equal(terms[row].identity, identity)]:
+        doubt = (
+            f"{', '.join(table.loc[unlike, 'run'])} held out other data than "
+            f"{table.at[first, 'run']}, so their scores cannot be compared. Fit all with the "
+            "same data, `validation` and `seed`."
+        )
+        return [Finding.doubt(doubt)]
     shared = [score for score in LOWER_IS_BETTER if all(score in t.scores for t in terms.values())]
     for score in shared:
         _add_gaps(table, terms, score)
     return [_ranking(table.loc[list(terms)], shared[0])] if shared else []
 
 
-def _add_gaps(table: pd.DataFrame, terms: dict[int, Terms], score: str) -> None:
+def _add_gaps(table: pd.DataFrame, terms: dict[int, ScoreTerms], score: str) -> None:
     sign = 1 if LOWER_IS_BETTER[score] else -1
     best = (sign * table.loc[list(terms), score]).idxmin()
-    for row, own in terms.items():
-        error = paired.mean(
-            own.scores[score].to_numpy() - terms[best].scores[score].to_numpy(), own.groups
-        ).std_error
+    for row, rival in terms.items():
+        gaps = rival.scores[score].to_numpy() - terms[best].scores[score].to_numpy()
+        error = paired.mean(gaps, rival.groups).std_error
         if score == "rmspe":  # the terms are squares
             error /= table.at[row, score] + table.at[best, score]
         table.loc[row, f"{score}_gap"] = abs(table.at[row, score] - table.at[best, score])

@@ -36,15 +36,15 @@ class Dependence(NamedTuple):
         references = _references(fitted, given)
         geometry = geometry_of(fitted.sites, fitted.encoding)
         nearest = cdist(*map(geometry.comparable, (references, fitted.sites))).argmin(axis=1)
-        found = [m for site in nearest if (m := fitted.empirical_dependence(site)) is not None]
-        if found or not given:
+        empirical = [m for site in nearest if (m := fitted.empirical_dependence(site)) is not None]
+        if empirical or not given:
             references = fitted.sites[nearest]
         each = [fitted.dependence(point, table.data.coords) for point in references]
         maps = {}
         for name, first in each[0].items():
             maps[name] = np.full((len(each), *first.shape[:-1], len(table.kept)), np.nan)
-            maps[name][..., table.kept] = [own[name] for own in each]
-        return cls(references, table, maps, np.array(found) if found else None)
+            maps[name][..., table.kept] = [columns[name] for columns in each]
+        return cls(references, table, maps, np.array(empirical) if empirical else None)
 
     def dataset(self, sites: Array, flat: bool = False) -> xr.Dataset:
         """If `flat`, each reference and pair of responses has a variable of its own."""
@@ -64,11 +64,8 @@ class Dependence(NamedTuple):
             dataset["empirical"] = (("reference", "site"), self.empirical, EMPIRICAL)
         for dim, coords in places.items():
             for name, axis in zip(encoding.coords, to_user_coords(coords, encoding).T, strict=True):
-                dataset.coords[legal_name(f"{dim}_{name}")] = (
-                    dim,
-                    axis,
-                    {"long_name": f"{name} of the {dim}"},
-                )
+                attributes = {"long_name": f"{name} of the {dim}"}
+                dataset.coords[legal_name(f"{dim}_{name}")] = (dim, axis, attributes)
         return arranged(dataset, encoding, flat)
 
 

@@ -70,12 +70,12 @@ class Globe(NamedTuple):
         up = _edges(latitudes).clip(self.south, self.north)
         return self.projected(np.stack(np.meshgrid(across, up), -1))
 
-    def frame(self, ax: Any, graticule: bool = True) -> None:
+    def outline(self, ax: Any, graticule: bool = True) -> None:
         """Give `ax` the map's outline in place of its own axes."""
         lines = self._projected_graticule()
         meridians = len(_ticks(self.west, self.east)) + 2
-        outline = lines[[0, meridians - 1, meridians, -1]]
-        ax.add_collection(LineCollection(list(outline), colors=GREY, linewidths=0.8))
+        edges = lines[[0, meridians - 1, meridians, -1]]
+        ax.add_collection(LineCollection(list(edges), colors=GREY, linewidths=0.8))
         ax.set(aspect="equal", xlabel="", ylabel="")
         ax.set_axis_off()
         ax.margins(0.005)

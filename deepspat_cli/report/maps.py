@@ -11,7 +11,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.report.canvas import BLUE, GREY, RED, panels, png
+from deepspat_cli.report.canvas import BLUE, GREY, RED, grid_of, panels, png
 from deepspat_cli.report.globe import Globe
 
 MOST_POINTS = 40_000
@@ -56,7 +56,7 @@ class Map(NamedTuple):
             return [self._part(heights == level) for level in np.unique(levels)]
         bounds = np.quantile(heights, np.arange(1, SLICES) / SLICES, method="lower")
         band = np.searchsorted(bounds, heights)
-        return [self._part(band == own) for own in np.unique(band)]
+        return [self._part(band == number) for number in np.unique(band)]
 
     def one_level(self) -> Map:
         """A grid in a volume is cut at its reference site, or half way up."""
@@ -112,13 +112,11 @@ def warp(original: Mesh, warped: Mapping[str, Mesh], chart: Chart, label: str) -
         return figure
     meshes = {"Original space": original, **warped}
     height = _height(original.sites, globe) + 0.5 * (globe is None)
-    figure, axes = panels(-(-len(meshes) // 3), min(3, len(meshes)), height)
-    for (title, mesh), ax in zip(meshes.items(), axes.flat, strict=False):
+    figure, axes = grid_of(len(meshes), height)
+    for (title, mesh), ax in zip(meshes.items(), axes, strict=True):
         names = labels if mesh is original else [label, ""]
         ax.set(title=title, xlabel=names[0], ylabel=names[1])
         _mesh(ax, mesh, globe)
-    for ax in axes.flat[len(meshes) :]:
-        ax.remove()
     return figure
 
 
@@ -135,9 +133,9 @@ def _mesh(ax: Any, mesh: Mesh, globe: Globe | None) -> None:
     size = np.clip(1500 / len(mesh.sites), 1 if globe else 3, 14)
     ax.scatter(*sites.T, s=size, color=BLUE, linewidths=0, zorder=2)
     if globe:
-        globe.frame(ax, graticule=False)
+        globe.outline(ax, graticule=False)
     else:
-        _frame(ax, mesh.sites)
+        _scale_axes(ax, mesh.sites)
 
 
 def _surface(ax: Any, field: Map, globe: Globe | None) -> None:
@@ -158,9 +156,9 @@ def _surface(ax: Any, field: Map, globe: Globe | None) -> None:
         ax.plot(*on_paper(field.marked), "o", color=RED, markeredgecolor="white", markersize=7)
     ax.figure.colorbar(drawn, cax=ax.inset_axes([1.03, 0, 0.04, 1]))
     if globe:
-        globe.frame(ax)
+        globe.outline(ax)
     else:
-        _frame(ax, field.points)
+        _scale_axes(ax, field.points)
 
 
 def _cells(field: Map, globe: Globe | None) -> tuple[Array, Array] | None:
@@ -185,7 +183,7 @@ def _curve(ax: Any, field: Map) -> None:
         ax.axvline(field.marked[0], color=RED, linewidth=1)
 
 
-def _frame(ax: Any, points: Array) -> None:
+def _scale_axes(ax: Any, points: Array) -> None:
     """With few ticks: eastings have seven digits, and a tall map leaves them little room."""
     proportion = _proportion(points)
     to_scale = 0.15 < proportion < 6

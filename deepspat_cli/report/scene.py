@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from deepspat_cli.data.dataset import Array
+from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.geometry.projection import in_range, to_user_coords
 from deepspat_cli.models.base import Fitted
-from deepspat_cli.readers import Table, grid_targets
+from deepspat_cli.readers import Table, grid_targets, time_labels
 from deepspat_cli.report.dependence import Dependence
 from deepspat_cli.report.maps import Chart
 from deepspat_cli.runs.run import Run
 
 GRIDS = {1: [400], 2: [100, 100], 3: [50, 50, 5]}
 MOST_RESPONSES = 4
+LEAST_SITES, MOST_SITES = 10, 20_000
 
 
 class Places(NamedTuple):
@@ -35,33 +36,42 @@ def default_grid(fitted: Fitted) -> Table:
 class Scene:
     def __init__(self, run: Run, fitted: Fitted, dependence: Dependence) -> None:
         self.run, self.fitted, self.dependence = run, fitted, dependence
-        self.encoding, self.grid = fitted.encoding, default_grid(fitted)
-        self.responses = fitted.encoding.responses[:MOST_RESPONSES]
-
-    @cached_property
-    def chart(self) -> Chart:
-        encoding, unit = self.encoding, "degrees" if self.encoding.projection else self.unit
-        units = [unit, unit, encoding.units.get(encoding.coords[-1])]
-        labels = [with_unit(*pair) for pair in zip(encoding.coords, units, strict=False)]
-        return Chart(labels, encoding.sphere)
-
-    @property
-    def family(self) -> str | None:
+        self.encoding = encoding = fitted.encoding
+        self.grid, self.responses = default_grid(fitted), encoding.responses[:MOST_RESPONSES]
+        self.family: str | None = getattr(run.spec.model, "family", None)
         """None for normal data, and for extremes."""
-        return getattr(self.run.spec.model, "family", None)
-
-    @property
-    def unit(self) -> str | None:
-        """Of lengths."""
-        return self.encoding.length_unit
+        unit = "degrees" if encoding.projection else encoding.length_unit
+        units = [unit, unit, encoding.units.get(encoding.coords[-1])]
+        self.chart = Chart(list(map(with_unit, encoding.coords, units)), encoding.sphere)
 
     def length(self, name: str) -> str:
         """A label for a length."""
-        return with_unit(name, self.unit or f"units of {self.encoding.coords[0]}")
+        return with_unit(name, self.encoding.length_unit or f"units of {self.encoding.coords[0]}")
 
     def places(self, table: Table) -> Places:
         points = self.unwrapped(table.frame[self.encoding.coords].to_numpy(float))
         return Places(points, table.grid.shape if table.grid else None)
+
+    def rows_to_map(self, covariates: list[str]) -> tuple[Dataset, Places, str]:
+        """The grid or, if `covariates` are needed, the sites; and a description."""
+        data, encoding = self.fitted.data, self.encoding
+        rows, chosen, when = self.grid.data, np.ones(len(data), dtype=bool), ""
+        if data.replicate is not None:
+            chosen &= data.replicate == (code := data.replicate[0])
+            rows = replace(rows, replicate=np.full(len(rows), code))
+            when += f", for {encoding.replicate} {encoding.replicates[code]}"
+        if data.time is not None:
+            chosen &= data.time == (moment := np.quantile(data.time[chosen], 0.5, method="lower"))
+            rows = replace(rows, time=np.full(len(rows), moment))
+            when += f", at time {time_labels(np.array([moment]), encoding)[0]}"
+        if not covariates:
+            return rows, self.places(self.grid), f"on a grid{when}"
+        if chosen.sum() < LEAST_SITES:
+            chosen, when = np.ones(len(data), dtype=bool), ", each at its own time"
+        rows = data.take(np.flatnonzero(chosen)[:: chosen.sum() // MOST_SITES + 1])
+        rows = replace(rows, effort=None)
+        where = f"at the data's rows, where the covariates are known{when}"
+        return rows, Places(self.shown(rows.coords)), where
 
     def shown(self, coords: Array) -> Array:
         return self.unwrapped(to_user_coords(coords, self.encoding))
@@ -70,13 +80,9 @@ class Scene:
         """The user's `points`, with longitudes that run on across the date line."""
         if self.encoding.projection is None:
             return points
-        return np.c_[in_range(points[:, 0], self._meridian - 180), points[:, 1:]]
-
-    @cached_property
-    def _meridian(self) -> float:
-        """That of the middle of the grid."""
         longitudes = self.grid.frame[self.encoding.coords[0]]
-        return (longitudes.min() + longitudes.max()) / 2
+        meridian = (longitudes.min() + longitudes.max()) / 2
+        return np.c_[in_range(points[:, 0], meridian - 180), points[:, 1:]]
 
 
 def with_unit(name: str, unit: str | None) -> str:

@@ -46,10 +46,9 @@ def _variogram(ax: Any, pairs: pd.DataFrame, prefix: str) -> None:
         return
     sector = 45 * (np.round(near[f"{prefix}direction"] / 45) % len(DIRECTIONS))
     for angle, colour in DIRECTIONS.items():
-        own = _binned(near[(sector == angle) & (near["lag"] > 0)], LEAST_PAIRS)
-        ax.plot(
-            own["lag"], own["empirical"], color=colour, linewidth=0.9, label=f"{angle}°", zorder=1
-        )
+        bins = _binned(near[(sector == angle) & (near["lag"] > 0)], LEAST_PAIRS)
+        style = {"color": colour, "linewidth": 0.9, "zorder": 1}
+        ax.plot(bins["lag"], bins["empirical"], label=f"{angle}°", **style)
 
 
 def _binned(pairs: pd.DataFrame, least: int) -> pd.DataFrame:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -73,10 +73,11 @@ def summarize(
         return _summary(opened[0], Targets(at, grid), references, folder, flat)
     if not opened or at or grid or references:
         raise InputError("give one run for maps; several runs are only compared by their scores")
-    (table, findings), folder = (
-        comparison.compare(comparison.named(opened)),
-        Path(out or "comparison"),
-    )
+    named = {run.path.name: run for run in opened}
+    if len(named) < len(opened):
+        named = {str(run.path): run for run in opened}
+    folder = Path(out or "comparison")
+    table, findings = comparison.compare(named)
     write_frame(table, folder / "comparison.parquet")
     tables = {"Verdict": verdict_table(findings), "Comparison": comparison.scores_of(table)}
     return Summary(tables, comparison.write_comparison(table, findings, folder))
@@ -94,10 +95,8 @@ def _summary(
         dependence = Dependence.of(fitted, table, references)
         write_netcdf(dependence.dataset(fitted.sites, flat), folder / "dependence.nc")
         scene = Scene(run, fitted, dependence)
-        results, workings = (
-            _saved(sections.drawn(scene, figures), folder)
-            for figures in (sections.RESULTS, sections.WORKINGS)
-        )
+        results = _drawn(sections.RESULTS, scene, folder)
+        workings = _drawn(sections.WORKINGS, scene, folder)
         findings = run.verdict() if "verdict" in run.record else lacking_verdict(fitted)
     tables = {"Verdict": verdict_table(findings)} | run.overview()
     spec = Section("Spec", "With every default filled in.", listing=dump_spec(run.spec))
@@ -113,11 +112,11 @@ def _summary(
     return Summary(tables, folder / "report.html")
 
 
-def _saved(figures: Iterable[tuple[str, Section]], folder: Path) -> list[Section]:
-    found = dict(figures)
-    for name, section in found.items():
-        write_bytes(folder / f"{name}.png", section.image or b"")
-    return list(found.values())
+def _drawn(figures: dict, scene: Scene, folder: Path) -> list[Section]:
+    drawn = {name: section for name, draw in figures.items() if (section := draw(scene))}
+    for name, section in drawn.items():
+        write_bytes(folder / f"{name}.png", section.image)
+    return list(drawn.values())
 
 
 def _of_tables(tables: dict[str, pd.DataFrame], titles: Sequence[str]) -> list[Section]:

@@ -1,17 +1,17 @@
 """The report's figures. Each is a function of the `Scene`, and None where it does not apply."""
 
-from collections.abc import Iterator
-
+from deepspat_cli.report import charts
 from deepspat_cli.report.page import Section
 from deepspat_cli.report.scene import Scene
-from deepspat_cli.report.sections import (
-    dependence,
-    levels,
-    predictions,
-    reliability,
-    warp,
-    workings,
-)
+from deepspat_cli.report.sections import dependence, levels, predictions, reliability, warp
+
+
+def training(scene: Scene) -> Section | None:
+    history = scene.run.table("history")
+    if history is None or history.empty:
+        return None
+    return Section("Training", image=charts.training(history))
+
 
 RESULTS = {
     "prediction": predictions.prediction,
@@ -29,10 +29,5 @@ RESULTS = {
     "vertical_warp": warp.vertical_warp,
     "time_warp": warp.time_warp,
 }
-WORKINGS = {"training": workings.training}
+WORKINGS = {"training": training}
 """By the names of their files, which `runs.folder.FIGURES` lists too."""
-
-
-def drawn(scene: Scene, figures: dict) -> Iterator[tuple[str, Section]]:
-    sections = ((name, draw(scene)) for name, draw in figures.items())
-    return ((name, section) for name, section in sections if section)

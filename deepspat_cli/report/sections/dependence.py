@@ -36,17 +36,17 @@ def against_distance(scene: Scene) -> Section | None:
     if (curve := scene.fitted.dependence_curve(distances)) is None:
         return None
     measure = next(iter(scene.dependence.maps)).replace("_", " ")
-    labels = charts.Labels(scene.length("distance"), scene.length("warped distance"), measure)
+    labels = charts.AxisLabels(scene.length("distance"), scene.length("warped distance"), measure)
     image = charts.against_distance(pairs, scene.run.table("bands"), distances, curve, labels)
     caption = "A good warp gathers the pairs of sites about the fitted curve."
     return Section("Dependence against distance", caption, image=image)
 
 
 def dependence_maps(scene: Scene) -> Section:
-    references, table, found, empirical = scene.dependence
-    (name, values), (_, errors) = found.items()
-    label, marks = name.replace("_", " "), scene.shown(references)
-    points, shape = scene.places(table)
+    dependence, empirical = scene.dependence, scene.dependence.empirical
+    (name, values), (_, errors) = dependence.maps.items()
+    label, marks = name.replace("_", " "), scene.shown(dependence.references)
+    points, shape = scene.places(dependence.table)
 
     def row(title: str, fields: Array, where: Array = points, **style: Any) -> list[Map]:
         limits = (np.nanmin(fields), np.nanmax(fields))

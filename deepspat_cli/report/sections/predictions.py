@@ -10,7 +10,6 @@ from deepspat_cli.report import charts, maps
 from deepspat_cli.report.maps import Map
 from deepspat_cli.report.page import Section
 from deepspat_cli.report.scene import Scene, with_unit
-from deepspat_cli.report.sections.rows import rows_to_map
 from deepspat_cli.runs.migrations import with_pit
 from deepspat_cli.runs.run import coordinates
 
@@ -21,9 +20,8 @@ def prediction(scene: Scene) -> Section | None:
     if not scene.fitted.predicts:
         return None
     encoding = scene.encoding
-    rows, (points, shape), where = rows_to_map(
-        scene, encoding.covariates + encoding.variance_covariates
-    )
+    covariates = encoding.covariates + encoding.variance_covariates
+    rows, (points, shape), where = scene.rows_to_map(covariates)
     predicted, layout = scene.fitted.predict(rows), []
     for p, name in enumerate(scene.responses):
         title = with_unit(f"Prediction of {name}", encoding.units.get(name))

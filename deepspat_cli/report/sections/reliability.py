@@ -55,8 +55,8 @@ def binned(rows: pd.DataFrame) -> pd.DataFrame:
     sums = rows[["mean", "observed", "effort"]].groupby(group).sum()
     observed = sums["observed"] / sums["effort"]
     squares = ((rows["observed"] - rows["effort"] * group.map(observed)) ** 2).groupby(group).sum()
-    found = {"predicted": sums["mean"], "observed": sums["observed"], "std_error": squares**0.5}
-    return pd.DataFrame(found).div(sums["effort"], axis=0)
+    columns = {"predicted": sums["mean"], "observed": sums["observed"], "std_error": squares**0.5}
+    return pd.DataFrame(columns).div(sums["effort"], axis=0)
 
 
 def _rows(scene: Scene) -> tuple[pd.DataFrame | None, str]:
@@ -85,8 +85,8 @@ def _residuals(residuals: Array, means: Array) -> Figure:
     middles = [part.mean() for part in np.array_split(rank, count)]
     for level in (0.1, 0.5, 0.9):
         right.axhline(ndtri(level), linestyle="--", color=GREY)
-        found = [np.quantile(part, level) for part in np.array_split(ordered, count)]
-        right.plot(middles, found, ".-", color=RED)
+        quantiles = [np.quantile(part, level) for part in np.array_split(ordered, count)]
+        right.plot(middles, quantiles, ".-", color=RED)
     right.set(
         xlabel="rank of the predicted mean", ylabel="residual, with its 10, 50 and 90% points"
     )

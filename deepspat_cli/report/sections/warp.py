@@ -11,8 +11,7 @@ from deepspat_cli.models.warps import warps
 from deepspat_cli.report import charts, maps
 from deepspat_cli.report.maps import Map, Mesh
 from deepspat_cli.report.page import Section
-from deepspat_cli.report.scene import Scene
-from deepspat_cli.report.sections.rows import MOST_SITES, rows_to_map
+from deepspat_cli.report.scene import MOST_SITES, Scene
 
 LINES, POINTS_ON_A_LINE = 25, 200
 FLAT = 1e-3
@@ -53,12 +52,12 @@ def local_scale(scene: Scene) -> Section | None:
         fields.append(Map("Local stretch, log2", points, stretch, shape, "RdBu_r", (-reach, reach)))
         captions.append("At a stretch of 1, lengths are doubled, and so the local range is halved.")
     if fitted.predicts:
-        rows, (points, shape), _ = rows_to_map(scene, scene.encoding.variance_covariates)
+        rows, (points, shape), _ = scene.rows_to_map(scene.encoding.variance_covariates)
         sd = fitted.standard_deviation(rows)
-        for name, own in zip(scene.responses, () if sd is None else sd.T, strict=False):
-            if np.ptp(own) > FLAT * own.max():
+        for name, field in zip(scene.responses, () if sd is None else sd.T, strict=False):
+            if np.ptp(field) > FLAT * field.max():
                 title = f"Standard deviation of {'the latent field' if scene.family else name}"
-                fields.append(Map(title, points, own, shape, "magma", (0, own.max())))
+                fields.append(Map(title, points, field, shape, "magma", (0, field.max())))
     if not fields:
         return None
     layout = [fields[start : start + 3] for start in range(0, len(fields), 3)]
@@ -122,6 +121,6 @@ def _grid_lines(scene: Scene) -> Array:
         x, y = np.meshgrid(along, np.linspace(0, 1, LINES))
         unit = np.stack([np.r_[x, y], np.r_[y, x], np.full((2 * LINES, len(along)), 0.5)], -1)
     lines = points.min(axis=0) + np.ptp(points, axis=0) * unit[..., : points.shape[1]]
-    return (
-        np.array([to_model_coords(line, encoding) for line in lines]) if encoding.sphere else lines
-    )
+    if encoding.sphere:
+        return np.array([to_model_coords(line, encoding) for line in lines])
+    return lines
