@@ -99,7 +99,7 @@ class Job:
         present = self.checkpoints_in(folder).fingerprints_present()
         recorded = (RunFolder(folder).parsed_record() or {}).get("fingerprint")
         job = self._known_as([*present, *filter(None, [recorded])])
-        if begun := next((own for own in job.fingerprints if own in present), None):
+        if begun := next((known for known in job.fingerprints if known in present), None):
             spec = job.versions[begun]
             job = replace(job, spec=spec, versions={begun: spec} | job.versions)
         if begun and job.spec != self.spec:
@@ -113,17 +113,14 @@ class Job:
         """Whether a run with this `fingerprint` is of this job, in any release."""
         return fingerprint in self._known_as([fingerprint]).versions
 
-    def _known_as(self, found: list[str]) -> Job:
-        """The job on the plane, as format 3 had it, if only that has one of the fingerprints."""
-        encoding, spec = self.data.encoding, migrations.spec_in_format_3(self.written)
-        may_differ = encoding.sphere or len(encoding.coords) == 3
-        if not (found and may_differ and spec) or self.versions.keys() & found:
-            return self
-        try:
-            earlier = check(spec)
-        except InputError:
-            return self
-        return earlier if earlier.versions.keys() & found else self
+    def _known_as(self, fingerprints: list[str]) -> Job:
+        """This job, or what its spec once meant if only that has one of the `fingerprints`."""
+        spec = migrations.spec_in_format_3(self.written, self.data.encoding)
+        if spec and fingerprints and not self.versions.keys() & fingerprints:
+            with contextlib.suppress(InputError):
+                if (earlier := check(spec)).versions.keys() & fingerprints:
+                    return earlier
+        return self
 
     def overview(self) -> dict[str, pd.DataFrame]:
         """What a fit would do, as a table under its title."""

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from logging.handlers import BufferingHandler
 from pathlib import Path
 from typing import Any
 
-from deepspat_cli.backend import Compute, computing
+from deepspat_cli.backend import computing
 from deepspat_cli.errors import ComputationError, InputError
 from deepspat_cli.jobs import validation
 from deepspat_cli.jobs.job import BASE_MEMORY, Job, check
@@ -28,88 +28,70 @@ MOST_WARNINGS = 1000
 """That are brought back from a fold."""
 
 
-def divided(job: Job, given: Spec, cluster: Cluster | None) -> Division | None:
-    """None for a fit in this process. Refuses a cluster that would have nothing to do."""
-    if cluster is None or cluster.serial:
-        return None
+def check_divisible(job: Job, cluster: Cluster) -> None:
+    """Refuse a cluster that would have nothing to do."""
     reason = job.spec.model.why_not_sharded()
     if reason and not job.folds:
         raise InputError(
             f"--cluster {cluster.kind} has nothing to share out: there are no validation.folds, "
             f"and {reason}; change one of those, or leave out --cluster"
         )
-    return Division(job, given, cluster, sharded=reason is None)
 
 
-@dataclass(frozen=True)
-class Division:
-    job: Job
-    given: Spec
-    """Before its defaults were filled in, so that a worker comes to the same fingerprint."""
-    cluster: Cluster
-    sharded: bool
-
-    def own_compute(self) -> Compute:
-        """Of this process, which leaves the GPUs to the workers that hold shards."""
-        compute = self.job.spec.compute
-        return compute.model_copy(update={"device": "cpu"}) if self.sharded else compute
-
-    @contextlib.contextmanager
-    def started(self, folder: Path) -> Iterator[Crew]:
-        compute = self.job.spec.compute
-        tasks, use_gpus = self._most_workers(), compute.device != "cpu"
-        with self.cluster.client(tasks, use_gpus) as client:
-            workers = Workers(
-                client, self.cluster.size(tasks, use_gpus), partial(computing, compute)
-            )
-            crew = Crew(self, workers, folder.absolute())
-            if self.sharded:
-                workers.warm_up()
-            else:  # they would be idle during the main fit
-                crew.hand_out_folds()
-            yield crew
-
-    def _most_workers(self) -> int:
-        useful = len(self.job.training) if self.sharded else self.job.folds
-        if self.cluster.kind != "local":
-            return useful
-        each = BASE_MEMORY if self.sharded else self.job.memory
-        return max(1, min(useful, (resources.memory() - self.job.memory) // each))
+@contextlib.contextmanager
+def started(job: Job, given: Spec, cluster: Cluster, folder: Path) -> Iterator[Crew]:
+    compute, sharded = job.spec.compute, job.spec.model.why_not_sharded() is None
+    tasks, use_gpus = len(job.training) if sharded else job.folds, compute.device != "cpu"
+    if cluster.kind == "local":
+        each = BASE_MEMORY if sharded else job.memory
+        tasks = max(1, min(tasks, (resources.memory() - job.memory) // each))
+    with cluster.client(tasks, use_gpus) as client:
+        workers = Workers(client, cluster.size(tasks, use_gpus), partial(computing, compute))
+        crew = Crew(job, given, cluster.kind, workers, folder.absolute(), sharded)
+        if sharded:
+            workers.warm_up()
+        else:  # they would be idle during the main fit
+            crew.hand_out_folds()
+        yield crew
 
 
+@dataclass
 class Crew:
     """The workers of one fit."""
 
-    def __init__(self, division: Division, workers: Workers, folder: Path) -> None:
-        self._division, self._workers, self._folder = division, workers, folder
-        self._folds: list[Any] = []
-        self.for_shards = workers if division.sharded else None
+    job: Job
+    given: Spec
+    kind: str
+    workers: Workers
+    folder: Path
+    sharded: bool
+    _folds: Sequence[Any] = ()
 
     def hand_out_folds(self) -> None:
-        fit = partial(_fold_with_warnings, self._division.given, self._folder)
-        folds = range(1, self._division.job.folds + 1)
-        self._folds = [self._workers.client.submit(fit, fold, pure=False) for fold in folds]
+        # From the spec as written, so that a worker comes to the same fingerprint.
+        fit = partial(_fold_with_warnings, self.given, self.folder)
+        folds = range(1, self.job.folds + 1)
+        self._folds = [self.workers.client.submit(fit, fold, pure=False) for fold in folds]
 
     def finish(self) -> dict[str, Any]:
         """After the main fit: leave the folds among the checkpoints. Returns facts for run.json.
 
         Folds that are too large for a worker are left to this process, which shards each in turn.
         """
-        division = self._division
-        if division.sharded and division.job.folds and division.job.memory <= self._room():
+        if self.sharded and self.job.folds and self.job.memory <= self._room():
             self.hand_out_folds()
         for done, fold in enumerate(self._folds, 1):
             for warning in _result(fold, done):
                 log.warning("%s", warning)
             progress.report("validation", done, len(self._folds), "folds")
-        shards = self._workers.count if division.sharded else 0
-        return {"kind": division.cluster.kind, "shards": shards, "folds": len(self._folds)}
+        shards = self.workers.count if self.sharded else 0
+        return {"kind": self.kind, "shards": shards, "folds": len(self._folds)}
 
     def _room(self) -> int:
         """The bytes that one worker may take."""
-        if self._division.cluster.kind == "local":
-            return (resources.memory() - self._division.job.memory) // self._workers.count
-        return self._workers.client.submit(resources.memory, pure=False).result()
+        if self.kind == "local":
+            return (resources.memory() - self.job.memory) // self.workers.count
+        return self.workers.client.submit(resources.memory, pure=False).result()
 
 
 def fit_fold(spec: Spec, folder: Path, fold: int) -> None:

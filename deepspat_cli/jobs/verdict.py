@@ -59,8 +59,8 @@ def of_predictions(tables: Tables, data: Dataset, spec: Spec, is_coarse: bool) -
         if len(rows) >= LEAST_ROWS:
             groups = paired.neighbourhoods(places(rows, data.encoding))
             prefix, unit = f"{response}: " * several, data.encoding.units.get(str(response), "")
-            for found in _judged(rows, groups, unit, _harm(spec, is_coarse)):
-                findings.append(found._replace(text=prefix + found.text))
+            for finding in _judged(rows, groups, unit, _harm(spec, is_coarse)):
+                findings.append(finding._replace(text=prefix + finding.text))
     return findings
 
 
@@ -123,13 +123,15 @@ def _judged(rows: pd.DataFrame, groups: Array, unit: str, harm: str) -> Iterator
 def _skill(rows: pd.DataFrame, groups: Array, unit: str) -> Finding:
     """A family goes by its deviance, as the squared errors of skewed data hang on a few rows."""
     if "deviance_of_trend" in rows:
-        own, of_trend = rows[["deviance", "deviance_of_trend"]].to_numpy(float).T
-        change = paired.change(own, of_trend, groups)
-        text = f"The mean deviance is {own.mean():.3g}, and the trend's alone {of_trend.mean():.3g}"
+        loss, of_trend = rows[["deviance", "deviance_of_trend"]].to_numpy(float).T
+        change = paired.change(loss, of_trend, groups)
+        text = (
+            f"The mean deviance is {loss.mean():.3g}, and the trend's alone {of_trend.mean():.3g}"
+        )
     else:
-        own, of_trend = rows[["error", "error_of_trend"]].to_numpy(float).T ** 2
-        change = paired.change(own, of_trend, groups, power=0.5)
-        error = f"{np.sqrt(own.mean()):.3g} {unit}".strip()
+        loss, of_trend = rows[["error", "error_of_trend"]].to_numpy(float).T ** 2
+        change = paired.change(loss, of_trend, groups, power=0.5)
+        error = f"{np.sqrt(loss.mean()):.3g} {unit}".strip()
         text = (
             f"Predictions err by {error} in root mean square, and the trend alone by "
             f"{np.sqrt(of_trend.mean()):.3g}"

@@ -13,6 +13,7 @@ import time
 import zipfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -31,7 +32,13 @@ log = logging.getLogger("deepspat")
 
 Tables = dict[str, pd.DataFrame]
 
-NAME = re.compile(r"deepspat-(?P<format>\d+)-(?P<fingerprint>\w+)\.(?P<content>.+)")
+NAME = re.compile(r"deepspat-(?P<format>\d+)-(?P<fingerprint>\w+)\..+")
+
+
+class _File(NamedTuple):
+    path: Path
+    format_version: int
+    fingerprint: str
 
 
 class Checkpoints:
@@ -43,24 +50,23 @@ class Checkpoints:
         self._screened = screened
         self._folder, self._fingerprints = run / CHECKPOINTS, fingerprints
 
-    def any_own(self) -> bool:
-        return any(map(self._is_own, self._files()))
-
-    def any_foreign(self) -> bool:
-        return not all(map(self._is_own, self._files()))
-
     def fingerprints_present(self) -> set[str]:
         """Be they the job's or not."""
-        return {parts["fingerprint"] for p in self._files() if (parts := NAME.fullmatch(p.name))}
+        return {file.fingerprint for file in self._files()}
+
+    def any_of_this_job(self) -> bool:
+        return not self.fingerprints_present().isdisjoint(self._fingerprints)
 
     def check_readable(self) -> None:
-        for path in self._files():
-            check_format(_format_of(path), path)
+        for file in self._files():
+            check_format(file.format_version, file.path)
 
-    def clear(self, keep_own: bool) -> None:
-        for path in [*self._files(), *self._folder.glob(".deepspat-*.partial")]:
-            if not (keep_own and self._is_own(path)):
-                path.unlink(missing_ok=True)
+    def clear(self, resuming: bool) -> None:
+        """A job that is `resuming` keeps its files."""
+        kept = self._fingerprints if resuming else ()
+        stale = [file.path for file in self._files() if file.fingerprint not in kept]
+        for path in [*stale, *self._folder.glob(".deepspat-*.partial")]:
+            path.unlink(missing_ok=True)
 
     @contextlib.contextmanager
     def trainer(self, options: Training, name: str, workers: Workers | None) -> Iterator[Trainer]:
@@ -100,11 +106,12 @@ class Checkpoints:
 
     def _resumed(self, name: str) -> Checkpoint | None:
         """The fit's checkpoint in the newest format that has one."""
-        ending = f".{_slug(name)}.npz"
-        paths = [p for p in self._files() if self._is_own(p) and p.name.endswith(ending)]
-        if not paths:
+        files = [
+            f for f in self._files(f".{_slug(name)}.npz") if f.fingerprint in self._fingerprints
+        ]
+        if not files:
             return None
-        checkpoint = _read(max(paths, key=_format_of))
+        checkpoint = _read(max(files, key=lambda file: file.format_version))
         steps = sum(stage.steps for stage in checkpoint.stages)
         if self._screened and migrations.predates_screening(checkpoint):
             log.warning(
@@ -121,10 +128,6 @@ class Checkpoints:
             log.info("resuming %s after %d steps", name, steps)
         return checkpoint
 
-    def _is_own(self, path: Path) -> bool:
-        parts = NAME.fullmatch(path.name)
-        return parts is not None and parts["fingerprint"] in self._fingerprints
-
     def _path(self, name: str, ending: str) -> Path:
         job = f"deepspat-{FORMAT_VERSION}-{self._fingerprints[0]}"
         return self._folder / f"{job}.{_slug(name)}.{ending}"
@@ -132,22 +135,20 @@ class Checkpoints:
     def _table_path(self, name: str, kind: str) -> Path:
         return self._path(name, f"algorithm-{ALGORITHM}.{kind}.parquet")
 
-    def _files(self) -> list[Path]:
-        return list(self._folder.glob("deepspat-*"))
+    def _files(self, ending: str = "") -> Iterator[_File]:
+        for path in self._folder.glob(f"deepspat-*{ending}"):
+            name = NAME.fullmatch(path.name) or {"format": "0", "fingerprint": ""}
+            yield _File(path, int(name["format"]), name["fingerprint"])
 
 
 def _slug(name: str) -> str:
     return name.replace(" ", "-")
 
 
-def _format_of(path: Path) -> int:
-    parts = NAME.fullmatch(path.name)
-    return int(parts["format"]) if parts else 0
-
-
-def _read(path: Path) -> Checkpoint:
-    check_format(_format_of(path), path)
+def _read(file: _File) -> Checkpoint:
+    path = file.path
+    check_format(file.format_version, path)
     try:
-        return migrations.read_checkpoint(path.read_bytes(), _format_of(path))
+        return migrations.read_checkpoint(path.read_bytes(), file.format_version)
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
         raise InputError(f"the checkpoint {path} is damaged; start afresh with --force") from None

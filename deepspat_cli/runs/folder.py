@@ -114,8 +114,9 @@ class RunFolder:
             {RECORD, "spec.yaml", MODEL} <= names
         )
         others = names - ours - {STAGING}
-        if others == {CHECKPOINTS} and is_checkpoint_folder(self.path / CHECKPOINTS):
-            return
+        if others == {CHECKPOINTS}:
+            files = (self.path / CHECKPOINTS).iterdir()
+            is_run = is_run or all(path.name.lstrip(".").startswith("deepspat-") for path in files)
         if others and not is_run:
             raise InputError(
                 f"{self.path} is not a run folder and is not empty, so not even --force writes "
@@ -187,10 +188,6 @@ def check_format(version: int, path: Path) -> None:
             f"{path} has format version {version}, and this release "
             f"reads up to {FORMAT_VERSION}; install a newer deepspat"
         )
-
-
-def is_checkpoint_folder(folder: Path) -> bool:
-    return all(path.name.lstrip(".").startswith("deepspat-") for path in folder.iterdir())
 
 
 def digest(path: Path) -> str:

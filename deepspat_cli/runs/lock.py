@@ -37,22 +37,22 @@ def locked(folder: Path) -> Iterator[None]:
     older = _locks(folder)
     if older and _is_held(older[-1]):
         raise _busy(folder)
-    own = folder / f"{PREFIX}{_number(older[-1]) + 1 if older else 1}"
+    lock = folder / f"{PREFIX}{_number(older[-1]) + 1 if older else 1}"
     try:
-        file = own.open("x")
+        file = lock.open("x")
     except FileExistsError:
         raise _busy(folder) from None
     try:
         with file:
             json.dump([socket.gethostname(), os.getpid(), psutil.Process().create_time()], file)
-        if set(_locks(folder)) - {own, *older}:
+        if set(_locks(folder)) - {lock, *older}:
             raise _busy(folder)
         for abandoned in older:
             abandoned.unlink(missing_ok=True)
-        with heartbeat.beating(own, HEARTBEAT):
+        with heartbeat.beating(lock, HEARTBEAT):
             yield
     finally:
-        own.unlink(missing_ok=True)
+        lock.unlink(missing_ok=True)
 
 
 def _busy(folder: Path) -> InputError:
@@ -64,8 +64,8 @@ def _number(lock: Path) -> int:
 
 
 def _locks(folder: Path) -> list[Path]:
-    found = [path for path in folder.glob(f"{PREFIX}*") if path.suffix[1:].isdecimal()]
-    return sorted(found, key=_number)
+    numbered = [path for path in folder.glob(f"{PREFIX}*") if path.suffix[1:].isdecimal()]
+    return sorted(numbered, key=_number)
 
 
 def _is_held(lock: Path) -> bool:

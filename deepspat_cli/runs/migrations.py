@@ -30,6 +30,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
+from deepspat_cli.data.dataset import Encoding
 from deepspat_cli.models.base import Finding, Fitted
 from deepspat_cli.models.defaults import axial_stack
 from deepspat_cli.models.gaussian.options import ByDefault
@@ -153,10 +154,13 @@ def _without(dumped: dict[str, Any], keys: Keys) -> dict[str, Any]:
     return dumped
 
 
-def spec_in_format_3(written: Spec) -> Spec | None:
-    """The spec that asks for what `written` then meant. None if it names what was then unknown."""
-    warp = written.warp
-    if not (warp.domain == warp.vertical == "auto" and warp.suits("plane")):
+def spec_in_format_3(written: Spec, encoding: Encoding) -> Spec | None:
+    """The spec that asks for what `written` then meant, when all was on the plane or in a box.
+
+    None if it meant the same as today, or names what was then unknown.
+    """
+    warp, may_differ = written.warp, encoding.sphere or len(encoding.coords) == 3
+    if not (may_differ and warp.domain == warp.vertical == "auto" and warp.suits("plane")):
         return None
     keys: dict[str, Any] = {"domain": "plane"}
     if len(written.data.coords) == 3:

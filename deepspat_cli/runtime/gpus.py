@@ -71,11 +71,11 @@ def _total_memory() -> int:
 @functools.cache
 def _listed() -> list[str]:
     """The UUIDs in `nvidia-smi -L`. A card that is cut up gives way to the slices below it."""
-    found: list[str] = []
+    devices: list[str] = []
     for card in re.split(r"^GPU ", _run(["nvidia-smi", "-L"]).stdout, flags=re.MULTILINE):
         uuids = LISTED.findall(card)
-        found += uuids[1:] or uuids
-    return found
+        devices += uuids[1:] or uuids
+    return devices
 
 
 def _openable() -> list[str]:

@@ -16,7 +16,7 @@ from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from deepspat_cli.errors import ComputationError
@@ -144,9 +144,9 @@ class Shards(Generic[Shard]):
         worker, parcel = self._homes[number]
         if parcel.cancelled():
             return None
-        return client.submit(
-            _answer, parcel, _Call(method, arguments), workers=[worker], pure=False
-        )
+        # Unless they are bound, Dask looks for tasks among the arguments, and rebuilds them.
+        question = partial(_answer, method, arguments)
+        return client.submit(question, parcel, workers=[worker], pure=False)
 
     def _awaited(self, number: int, task: Any) -> tuple[Any] | None:
         """The answer, or None if the worker has gone. The shard's own error is raised here."""
@@ -190,16 +190,9 @@ class _Parcel:
         return _Parcel, (self.recipe, self.setting)
 
 
-class _Call:
-    """Dask would look for tasks inside a bare tuple of arguments, and rebuild what it holds."""
-
-    def __init__(self, method: Callable, arguments: tuple) -> None:
-        self.method, self.arguments = method, arguments
-
-
-def _answer(parcel: _Parcel, call: _Call) -> Any:
+def _answer(method: Callable, arguments: tuple, parcel: _Parcel) -> Any:
     with parcel.setting():
-        return call.method(parcel.shard, *call.arguments)
+        return method(parcel.shard, *arguments)
 
 
 def _load(setting: Setting) -> None:

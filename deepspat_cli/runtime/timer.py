@@ -18,5 +18,5 @@ class Timer:
 
     def seconds(self) -> dict[str, float]:
         """Of each phase, and in `total` since the timer was made."""
-        found = self._phases | {"total": time.perf_counter() - self._began}
-        return {name: round(value, 3) for name, value in found.items()}
+        seconds = self._phases | {"total": time.perf_counter() - self._began}
+        return {name: round(value, 3) for name, value in seconds.items()}

@@ -18,9 +18,8 @@ from deepspat_cli.errors import InputError
 from deepspat_cli.geometry.projection import to_user_coords, user_table
 from deepspat_cli.io.atomic import write_text
 from deepspat_cli.io.tables import write_frame
-from deepspat_cli.jobs import validation, verdict
+from deepspat_cli.jobs import on_cluster, validation, verdict
 from deepspat_cli.jobs.job import Job, as_spec, check
-from deepspat_cli.jobs.on_cluster import Division, divided
 from deepspat_cli.models.base import Fitted
 from deepspat_cli.models.warps import warped_columns
 from deepspat_cli.runs.checkpoints import Checkpoints, Tables
@@ -62,11 +61,13 @@ def fit(
     checkpoints = job.checkpoints_in(folder.path)
     if job.spec.sweep:
         log.warning("fit ignores the spec's sweep section; `deepspat sweep` runs it")
-    division = divided(job, given, cluster)
+    cluster = None if cluster is None or cluster.serial else cluster
+    if cluster:
+        on_cluster.check_divisible(job, cluster)
     with folder.claimed():
         if _is_wanted(folder, checkpoints, job, force, resume):
-            checkpoints.clear(keep_own=resume)
-            _fit(job, folder, checkpoints, division, timer)
+            checkpoints.clear(resume)
+            _fit(job, given, folder, cluster, timer)
         else:
             log.info("%s is already complete", folder.path)
     return Run(folder.path)
@@ -93,14 +94,16 @@ def _is_wanted(
     if not resume:
         if status == "complete":
             raise InputError(f"{folder.path} holds a finished run; use --force, or another --out")
-        if status == "running" or checkpoints.any_own():
+        if status == "running" or checkpoints.any_of_this_job():
             raise InputError(f"{folder.path} holds an unfinished fit; use --resume or --force")
         return True
-    if checkpoints.any_own():
+    if checkpoints.any_of_this_job():
         return True
     if record.get("fingerprint") in job.fingerprints:
         return status != "complete" or folder.is_damaged(record, refuse=not force)
-    earlier_work = status == "complete" or (checkpoints.any_foreign() and status != "failed")
+    earlier_work = status == "complete" or (
+        checkpoints.fingerprints_present() and status != "failed"
+    )
     if earlier_work and not force:
         same_data = _digests(record.get("inputs", {})) == _digests(job.inputs)
         raise InputError(
@@ -114,10 +117,8 @@ def _digests(inputs: dict[str, dict[str, str]]) -> list[str]:
     return [file["sha256"] for file in inputs.values()]
 
 
-def _fit(
-    job: Job, folder: RunFolder, checkpoints: Checkpoints, division: Division | None, timer: Timer
-) -> None:
-    record, spec = _record(job), job.spec
+def _fit(job: Job, given: Spec, folder: RunFolder, cluster: Cluster | None, timer: Timer) -> None:
+    record, spec, checkpoints = _record(job), job.spec, job.checkpoints_in(folder.path)
     log.info("%s", job.plan.description)
     if job.table.dropped.keys() - {"not selected"}:
         reasons = ", ".join(f"{count:,} ({why})" for why, count in job.table.dropped.items())
@@ -126,9 +127,12 @@ def _fit(
     verdict.warn_of_doubts(finding for finding in of_layout if finding not in job.of_codes)
     with _recording_progress(folder, record), contextlib.ExitStack() as stack:
         with timer.phase("start_up"):
-            crew = stack.enter_context(division.started(folder.path)) if division else None
-            workers = crew.for_shards if crew else None
-            compute = division.own_compute() if division else spec.compute
+            crew = cluster and stack.enter_context(
+                on_cluster.started(job, given, cluster, folder.path)
+            )
+            workers, compute = None, spec.compute
+            if crew and crew.sharded:  # the GPUs are left to the workers
+                workers, compute = crew.workers, compute.model_copy(update={"device": "cpu"})
             device = stack.enter_context(backend.computing(compute))
         job.check_memory(device)
         record |= {"device": device, "threads": backend.threads()}

@@ -80,7 +80,7 @@ def sweep(
             log.warning("%s failed: %s", variant.folder.name, error)
     table = _table(variants, errors)
     write_frame(table, out / "scores.parquet")
-    runs = {own.folder.name: Run(own.folder) for own in variants if own.folder not in errors}
+    runs = {v.folder.name: Run(v.folder) for v in variants if v.folder not in errors}
     paired, findings = compare(runs) if runs else (table, [])
     gaps = paired.filter(regex="^run$|^response$|_gap")
     write_comparison(table.merge(gaps, how="left"), findings, out)

@@ -81,7 +81,7 @@ def test_old_runs_are_known_after_keys_are_added(version):
         assert check(spec).has_made(record["fingerprint"]), path.parent.name
         assert not check(spec.model_copy(update={"seed": 2})).has_made(record["fingerprint"])
     job = check(spec_and_record(folder / "exact")[0])
-    assert job.checkpoints_in(folder / "interrupted").any_own()
+    assert job.checkpoints_in(folder / "interrupted").any_of_this_job()
 
 
 @pytest.mark.usefixtures("later_release")
