@@ -61,7 +61,7 @@ def fit(
     resume: Annotated[bool, flag("--resume", help="Go on from a checkpoint, if any.")] = False,
     dry_run: Annotated[bool, flag("--dry-run", help="Only check spec and data.")] = False,
     cluster: options.ClusterKind = None,
-    workers: options.Workers = None,
+    workers: options.WorkerCount = None,
     cluster_options: options.ClusterOptions = None,
     verbose: options.Verbose = False,
     debug: options.Debug = False,
@@ -111,7 +111,7 @@ def predict(
     ] = None,
     flat: options.Flat = False,
     cluster: options.ClusterKind = None,
-    workers: options.Workers = None,
+    workers: options.WorkerCount = None,
     cluster_options: options.ClusterOptions = None,
     debug: options.Debug = False,
 ) -> None:
@@ -229,7 +229,7 @@ def sweep(
     ] = None,
     force: Annotated[bool, flag("--force", help="Redo runs whose inputs have changed.")] = False,
     cluster: options.ClusterKind = None,
-    workers: options.Workers = None,
+    workers: options.WorkerCount = None,
     cluster_options: options.ClusterOptions = None,
     debug: options.Debug = False,
 ) -> None:

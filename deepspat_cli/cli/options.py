@@ -53,7 +53,7 @@ ClusterKind = Annotated[
     str | None,
     Option("--cluster", metavar="WHERE", help="local, slurm, pbs, none, or a scheduler's address."),
 ]
-Workers = Annotated[int | None, Option(min=1, help="How many Dask workers or jobs to start.")]
+WorkerCount = Annotated[int | None, Option(min=1, help="How many Dask workers or jobs to start.")]
 ClusterOptions = Annotated[
     Texts,
     Option("--cluster-option", metavar="KEY=VALUE", help="For dask-jobqueue, as in queue=short."),

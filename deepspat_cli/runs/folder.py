@@ -45,7 +45,7 @@ FIGURES = (
     "training",
 )
 
-Record = dict[str, Any]
+RunRecord = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class RunFolder:
         staged = self.path / STAGING / name
         return staged if staged.with_name(RECORD).exists() and staged.exists() else self.path / name
 
-    def record(self) -> Record:
+    def record(self) -> RunRecord:
         """run.json, if this release can read it."""
         if not self.file(RECORD).is_file():
             raise InputError(
@@ -68,21 +68,21 @@ class RunFolder:
         check_format(record["format_version"], self.path)
         return record
 
-    def parsed_record(self) -> Record | None:
+    def parsed_record(self) -> RunRecord | None:
         with contextlib.suppress(OSError, ValueError, TypeError, KeyError, RecursionError):
             record = json.loads(self.file(RECORD).read_bytes())
             if isinstance(record["format_version"], int) and isinstance(record["status"], str):
                 return record
         return None
 
-    def verified(self, name: str, record: Record) -> Path:
+    def verified(self, name: str, record: RunRecord) -> Path:
         """A file of the run, which must be as it was written."""
         path = self.file(name)
         if not path.is_file() or digest(path) != record["files"].get(name):
             raise self.damaged(name)
         return path
 
-    def is_damaged(self, record: Record, refuse: bool) -> bool:
+    def is_damaged(self, record: RunRecord, refuse: bool) -> bool:
         """Whether any file of a finished run is not as it was written; or `refuse` if so."""
         try:
             if not isinstance(record.get("files"), dict):
@@ -138,12 +138,12 @@ class RunFolder:
             self._settle()
             yield
 
-    def write_record(self, record: Record, folder: Path | None = None) -> None:
+    def write_record(self, record: RunRecord, folder: Path | None = None) -> None:
         content = _plain({"format_version": FORMAT_VERSION} | record)
         write_text((folder or self.path) / RECORD, json.dumps(content, indent=2) + "\n")
 
     @contextlib.contextmanager
-    def replacing(self, record: Record) -> Iterator[Path]:
+    def replacing(self, record: RunRecord) -> Iterator[Path]:
         """A folder to fill. At the end of the block its files become the run, with `record`."""
         staging = self.path / STAGING
         try:

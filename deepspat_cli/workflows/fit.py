@@ -23,7 +23,7 @@ from deepspat_cli.jobs.job import Job, as_spec, check
 from deepspat_cli.models.base import Fitted
 from deepspat_cli.models.warps import warped_columns
 from deepspat_cli.runs.checkpoints import Checkpoints, Tables
-from deepspat_cli.runs.folder import MODEL, RECORD, Record, RunFolder
+from deepspat_cli.runs.folder import MODEL, RECORD, RunFolder, RunRecord
 from deepspat_cli.runs.run import Run, save_model
 from deepspat_cli.runtime.cluster import Cluster
 from deepspat_cli.runtime.shards import Workers
@@ -161,7 +161,7 @@ def _fit(job: Job, given: Spec, folder: RunFolder, cluster: Cluster | None, time
 
 
 @contextlib.contextmanager
-def _recording_progress(folder: RunFolder, record: Record) -> Iterator[None]:
+def _recording_progress(folder: RunFolder, record: RunRecord) -> Iterator[None]:
     """Say in run.json that a fit is running, or has failed, unless a finished run stands there."""
     if folder.file(MODEL).exists():
         yield
@@ -174,7 +174,7 @@ def _recording_progress(folder: RunFolder, record: Record) -> Iterator[None]:
         raise
 
 
-def _record(job: Job) -> Record:
+def _record(job: Job) -> RunRecord:
     table = job.table
     return {
         "status": "running",
