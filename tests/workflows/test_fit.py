@@ -43,7 +43,7 @@ def copy(run, tmp_path):
 def test_a_run_folder_has_what_is_promised(run):
     assert {path.name for path in run.path.iterdir()} == FILES
     record = run.record
-    assert (record["format_version"], record["status"], record["device"]) == (4, "complete", "cpu")
+    assert (record["format_version"], record["status"], record["device"]) == (5, "complete", "cpu")
     assert record["inputs"]["data"]["sha256"] == digest(ROOT / "data" / "field.csv")
     assert (
         record["rows"]["read"] == record["rows"]["kept"] + record["rows"]["dropped"]["not selected"]
