@@ -152,7 +152,7 @@ def test_a_default_run_with_both_opens_and_follows_the_curve(family, tmp_path):
         warp=FLAT,
     )
     deepspat_cli.fit(spec, tmp_path / "run")
-    mean = pd.read_parquet(deepspat_cli.predict(tmp_path / "run", at=tmp_path / "at.csv"))["mean"]
+    mean = deepspat_cli.predict(tmp_path / "run", at=tmp_path / "at.csv")["mean"]
     latent = mean if family == "normal" else np.log(mean)
     assert np.std(latent - 1.5 * np.cos(2 * v)) < 0.2
 

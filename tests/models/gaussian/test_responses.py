@@ -197,7 +197,7 @@ def test_a_known_error_is_carried_through_the_transform():
         fitted.leader.observations.known_variance, 0.05**2 / np.log(data.values).var()
     )
     new = rows([[0.5, 0.5]] * 2, error_sd=np.array([[0.0], [0.1]]))
-    plain, with_error = fitted.leader.kriged(fitted.leader.posterior.at(new)).noise[:, 0]
+    plain, with_error = fitted.leader.outlook(new).plug_in.noise[:, 0]
     median = fitted.law(new).quantile(0.5)[1, 0]
     assert with_error - plain == pytest.approx((0.1 / median) ** 2 / np.log(data.values).var())
 

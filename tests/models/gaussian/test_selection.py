@@ -1,6 +1,7 @@
 """The parts of `auto`, each by itself."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -34,7 +35,9 @@ def sites(count):
 
 
 def bulging(count):
-    return observed(known(rows(sites(count)), SMOOTH, FLAT | {"space": [BULGE]}))
+    """In the order that a fit takes them in."""
+    data = observed(known(rows(sites(count)), SMOOTH, FLAT | {"space": [BULGE]}))
+    return replace(data.sorted(), position=None)
 
 
 def piloted(data, warp, **keys):

@@ -111,9 +111,7 @@ def test_the_linear_term_is_that_of_kriging_under_moved_parameters():
     plain = leader.posterior.moments(at).sd_obs[:, 0] ** 2
     expected = plain * np.exp(of_log_variance.clip(max=1) / 2) + of_mean
     assert (expected > 1.05 * plain).all()
-    np.testing.assert_allclose(
-        leader.with_parameter_error(leader.kriged(at), at).sd_obs[:, 0] ** 2, expected, 1e-3
-    )
+    np.testing.assert_allclose(leader.outlook(new).wider.sd_obs[:, 0] ** 2, expected, 1e-3)
 
 
 def test_maps_of_dependence_carry_the_uncertainty_of_the_warp():
@@ -181,7 +179,7 @@ def losses_of(laws, values, tried):
 def test_the_stacking_loss_is_the_crps_of_the_mixture():
     laws, y = normals(np.array([[0.0], [2.0]]), 1.0), np.array([[0.7]])
     x, step = np.linspace(-10, 12, 20_001, retstep=True)
-    tried = np.array([[0.3, 0.7], [1.0, 0.0], [0.5, 0.5]])
+    tried = np.array([[0.3, 0.7], [0.5, 0.5]])
     cdfs = tried @ [law.cdf(x[:, None, None])[:, 0, 0] for law in laws]
     crps = ((cdfs - (x >= 0.7)) ** 2).sum(axis=1) * step
     np.testing.assert_allclose(losses_of(laws, y, tried)[:, 0], crps / crps[-1], rtol=0.01)

@@ -50,9 +50,7 @@ class WeightPrior(NamedTuple):
             zip(parameters.penalty_groups.tolist(), parameters.groups.tolist(), strict=True)
         )
         shrinkage = {"warp": warp.shrinkage, "variance": model.variance_field.shrinkage}
-        settings = {
-            group: shrinkage[group] for group, group in groups.items() if group in shrinkage
-        }
+        settings = {name: shrinkage[part] for name, part in groups.items() if part in shrinkage}
         if ANISOTROPY in groups and warp.space and warp.shrinkage == "auto":
             settings[ANISOTROPY] = "auto"
         required = [log_sd.COVARIATES, *([] if model.variance == "auto" else log_sd.BUMPS)]
