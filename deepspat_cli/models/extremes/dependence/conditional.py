@@ -45,17 +45,17 @@ def hitting_functions(
     gamma: Array, log_maxima: Array, draws: int, rng: np.random.Generator
 ) -> list[Array]:
     """For each draw, [functions, k]: the logs of those that attain one of `log_maxima` [k]."""
-    from deepspat_cli.models.extremes.dependence import hitting
+    from deepspat_cli.cpu import hitting
 
     if len(log_maxima) == 1:
         return [log_maxima[None]] * draws
-    law, found = hitting.Law.of(gamma), []
+    intensity, functions_of_draws = hitting.Intensity.of(gamma), []
     for draw in range(draws):
         if starting := draw % DRAWS_IN_A_CHAIN == 0:
-            state = hitting.State.start(log_maxima)
-        hitting.sweep(law, state, log_maxima, BURN_IN if starting else SPACING, rng)
-        found.append(state.functions[state.sizes > 0])
-    return found
+            partition = hitting.Partition.start(log_maxima)
+        hitting.sweep(intensity, partition, log_maxima, BURN_IN if starting else SPACING, rng)
+        functions_of_draws.append(partition.functions[partition.sizes > 0])
+    return functions_of_draws
 
 
 def _extended(logs: Array, process: Increments) -> Array:

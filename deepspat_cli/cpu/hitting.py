@@ -21,6 +21,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 from deepspat_cli.cpu.native import loop
 from deepspat_cli.data.dataset import Array
@@ -29,7 +30,7 @@ FAR_TAIL = -25.0
 """Below this the normal density over its distribution function is about the distance itself."""
 
 
-class Law(NamedTuple):
+class Intensity(NamedTuple):
     gamma: Array  # [k, k]
     precision: Array  # [k, k]
     linear: Array  # [k]
@@ -39,12 +40,10 @@ class Law(NamedTuple):
     """[k, k - 1, k - 1]: the Cholesky factors of the increments from each site, in that order."""
 
     @classmethod
-    def of(cls, gamma: Array) -> Law:
+    def of(cls, gamma: Array) -> Intensity:
         sites = len(gamma)
-        centring, constant = np.eye(sites) - 1 / sites, gamma.mean()
-        precision = np.linalg.inv(constant - centring @ gamma @ centring) - 1 / (
-            constant * sites**2
-        )
+        centring, shift = np.eye(sites) - 1 / sites, gamma.mean()
+        precision = np.linalg.inv(shift - centring @ gamma @ centring) - 1 / (shift * sites**2)
         linear = -precision @ gamma.mean(axis=1) - 1 / sites
         nearest = np.ascontiguousarray(np.argsort(gamma - np.eye(sites), axis=1)[:, 1:])
         roots = np.empty((sites, sites - 1, sites - 1))
@@ -54,7 +53,7 @@ class Law(NamedTuple):
         return cls(np.ascontiguousarray(gamma), precision, linear, nearest, roots)
 
 
-class State(NamedTuple):
+class Partition(NamedTuple):
     functions: Array
     """[k, k]: a row for each function. There are never more than there are sites."""
     owner: Array
@@ -63,7 +62,7 @@ class State(NamedTuple):
     """[k]: the sites that each row attains. A row with none is unused."""
 
     @classmethod
-    def start(cls, log_maxima: Array) -> State:
+    def start(cls, log_maxima: Array) -> Partition:
         """One function attains them all."""
         sites = len(log_maxima)
         owner = np.zeros(sites, dtype=np.int64)
@@ -79,7 +78,7 @@ def _log_hazard(z: float) -> float:
 
 
 @loop
-def _normal_below(limit: float, rng: np.random.Generator) -> float:
+def _normal_below(limit: float, rng: Generator) -> float:
     """By rejection: from the normal, or in its tail from an exponential (Robert, 1995)."""
     while limit > 0:
         z = rng.standard_normal()
@@ -94,15 +93,15 @@ def _normal_below(limit: float, rng: np.random.Generator) -> float:
 
 @loop
 def _propose(
-    law: Law, log_maxima: Array, site: int, candidate: Array, rng: np.random.Generator
+    intensity: Intensity, log_maxima: Array, site: int, candidate: Array, rng: Generator
 ) -> bool:
     """Fill in a `candidate` through the maximum at `site`. False once it passes another."""
     normals = np.empty(len(log_maxima) - 1)
-    for position, other in enumerate(law.nearest[site]):
+    for position, other in enumerate(intensity.nearest[site]):
         normals[position] = rng.standard_normal()
-        value = log_maxima[site] - law.gamma[site, other]
+        value = log_maxima[site] - intensity.gamma[site, other]
         for earlier in range(position + 1):
-            value += law.roots[site, position, earlier] * normals[earlier]
+            value += intensity.roots[site, position, earlier] * normals[earlier]
         if value >= log_maxima[other]:
             return False
         candidate[other] = value
@@ -110,19 +109,21 @@ def _propose(
 
 
 @loop
-def _redraw(law: Law, state: State, log_maxima: Array, site: int, rng: np.random.Generator) -> None:
-    functions, sizes, observed = state.functions, state.sizes, log_maxima[site]
-    sizes[state.owner[site]] -= 1
+def _redraw(
+    intensity: Intensity, partition: Partition, log_maxima: Array, site: int, rng: Generator
+) -> None:
+    functions, sizes, observed = partition.functions, partition.sizes, log_maxima[site]
+    sizes[partition.owner[site]] -= 1
     # A function that attained this site alone is itself the candidate.
-    alone = sizes[state.owner[site]] == 0
-    spare = state.owner[site] if alone else np.argmin(sizes)
-    possible = alone or _propose(law, log_maxima, site, functions[spare], rng)
+    alone = sizes[partition.owner[site]] == 0
+    spare = partition.owner[site] if alone else np.argmin(sizes)
+    possible = alone or _propose(intensity, log_maxima, site, functions[spare], rng)
 
     # The choice is by the largest log weight plus a Gumbel variable.
     chosen, best = spare, -observed - math.log(rng.standard_exponential()) if possible else -np.inf
-    sd = 1 / math.sqrt(law.precision[site, site])
+    sd = 1 / math.sqrt(intensity.precision[site, site])
     for row in np.flatnonzero(sizes):
-        pull = law.linear[site] - np.dot(law.precision[site], functions[row])
+        pull = intensity.linear[site] - np.dot(intensity.precision[site], functions[row])
         mean = functions[row, site] + sd**2 * pull
         limit = (observed - mean) / sd
         functions[row, site] = mean + sd * _normal_below(limit, rng)
@@ -130,13 +131,15 @@ def _redraw(law: Law, state: State, log_maxima: Array, site: int, rng: np.random
         if weight > best:
             chosen, best = row, weight
     functions[chosen, site] = observed
-    state.owner[site] = chosen
+    partition.owner[site] = chosen
     sizes[chosen] += 1
 
 
 @loop
-def sweep(law: Law, state: State, log_maxima: Array, sweeps: int, rng: np.random.Generator) -> None:
-    """Redraw every site of `state`, so many times."""
+def sweep(
+    intensity: Intensity, partition: Partition, log_maxima: Array, sweeps: int, rng: Generator
+) -> None:
+    """Redraw every site of `partition`, so many times."""
     for _ in range(sweeps):
         for site in range(len(log_maxima)):
-            _redraw(law, state, log_maxima, site, rng)
+            _redraw(intensity, partition, log_maxima, site, rng)
