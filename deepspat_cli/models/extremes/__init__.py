@@ -8,7 +8,7 @@
     sample                        the extreme events of a data set, on the scale of the process
     margins/                      the distribution at each place
     dependence/                   the two processes, their empirical coefficients, exact draws
-    panel, timeline, series       from rows to replicates by sites
+    panel, series                 from rows to replicates by sites
     covariates, event_scale
 
 Imports point down this list. T is the number of replicates, and K that of pairs of sites.

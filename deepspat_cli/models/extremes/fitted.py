@@ -24,7 +24,6 @@ from deepspat_cli.models.extremes.dependence.ready_pairs import ready_pairs
 from deepspat_cli.models.extremes.dependence.warped import variogram_of
 from deepspat_cli.models.extremes.draws import Draws, replicate_labels
 from deepspat_cli.models.extremes.inference.fitting import Estimate
-from deepspat_cli.models.extremes.margins.scores import quantile_score
 from deepspat_cli.models.extremes.margins.table import Levels
 from deepspat_cli.models.extremes.panel import sites_of
 from deepspat_cli.models.extremes.sample import Sample, Standardiser
@@ -262,7 +261,7 @@ class FittedExtremes(Fitted):
         }
         if self.margins:
             values = self._marginal.sign * new.values[:, 0]
-            if score := quantile_score(self.margins, self.margins.at(new), values):
+            if score := self.margins.quantile_score(self.margins.at(new), values):
                 scores["margin_score"] = score
         return scores
 

@@ -31,9 +31,8 @@ from deepspat_cli.models.extremes.inference.fitting import Estimate, LazyCriteri
 from deepspat_cli.models.extremes.inference.problem import Problem
 from deepspat_cli.models.extremes.inference.stage import Stage
 from deepspat_cli.models.extremes.margins.model import Kind, MarginalModel
-from deepspat_cli.models.extremes.panel import Panel, sites_of
+from deepspat_cli.models.extremes.panel import SitePanel, Timeline, sites_of
 from deepspat_cli.models.extremes.sample import Sample, Standardiser
-from deepspat_cli.models.extremes.timeline import Timeline
 from deepspat_cli.options import suggest
 from deepspat_cli.training.parameters import Parameters
 from deepspat_cli.training.trainer import Trainer
@@ -199,8 +198,8 @@ class Extremes(Model):
         estimate = Estimate(space, parameters, raw, arrays["covariance"])
         sample = None
         if data.partner is None:
-            standardiser, panel = self.standardiser(encoding), Panel.of(data, self.block)
-            sample = standardiser.sample(panel, standardiser.marginal.restore(panel, arrays))
+            standardiser, panel = self.standardiser(encoding), SitePanel.of(data, self.block)
+            sample = standardiser.sample(panel, standardiser.marginal.fit(panel, arrays))
         return self._fitted(data, State(estimate, sample, details["seed"]), details)
 
     def assume(

@@ -84,7 +84,7 @@ class RPareto(Extremes):
         )
 
     def count_events(self, data: Dataset) -> int:
-        """The risks need the margins. `margins.recent` keeps their fit for the model's own."""
+        """The risks need the margins. Their fit is cached, and the model's fit reuses it."""
         standardiser = self.standardiser(data.encoding)
         if self.margins.startswith("spatial"):  # ranks give nearly the same count, at once
             standardiser.checked_panel(data)

@@ -15,7 +15,7 @@ from deepspat_cli.models.extremes.dependence.processes import Events, Process
 from deepspat_cli.models.extremes.margins.margins import Margins
 from deepspat_cli.models.extremes.margins.model import MarginalModel
 from deepspat_cli.models.extremes.margins.record import rank_survival
-from deepspat_cli.models.extremes.panel import Panel, joined
+from deepspat_cli.models.extremes.panel import SitePanel, joined
 from deepspat_cli.models.extremes.series import Block
 
 LEAST_REPLICATES = 3
@@ -29,7 +29,7 @@ JACKKNIFE_GROUPS = 30
 
 
 class Sample(NamedTuple):
-    panel: Panel
+    panel: SitePanel
     margins: Margins | None
     """Those by which the events were standardised, where any were fitted."""
     events: Events
@@ -50,9 +50,9 @@ class Standardiser:
     decluster: Literal["auto"] | int = 0
     """The run length, in time steps."""
 
-    def checked_panel(self, data: Dataset) -> Panel:
+    def checked_panel(self, data: Dataset) -> SitePanel:
         """Makes every refusal that needs no fit."""
-        panel = Panel.of(data, self.block)
+        panel = SitePanel.of(data, self.block)
         _check_count(len(panel.values), LEAST_REPLICATES, "replicate")
         _check_count(len(panel.sites), LEAST_SITES, "site")
         self.marginal.check(panel)
@@ -63,7 +63,7 @@ class Standardiser:
         panel = self.checked_panel(data)
         return self.sample(panel, self.marginal.fit(panel))
 
-    def sample(self, panel: Panel, margins: Margins | None) -> Sample:
+    def sample(self, panel: SitePanel, margins: Margins | None) -> Sample:
         events = self._events(panel, self.standard(panel, margins))
         if self.process.selects and len(events.values) < LEAST_EVENTS:
             raise InputError(
@@ -75,7 +75,7 @@ class Standardiser:
         return Sample(panel, margins, events)
 
     def standard(
-        self, panel: Panel, margins: Margins | None, without: Array | None = None
+        self, panel: SitePanel, margins: Margins | None, without: Array | None = None
     ) -> Array:
         """[T, S]: the values on the process's scale, as if those `without` [T] were missing."""
         missing = np.zeros((len(panel.values), 1), bool) if without is None else without[:, None]
@@ -106,7 +106,7 @@ class Standardiser:
             raise InputError("the held-out data have no extreme event; hold out more")
         return HeldOut(events.take(with_new_value), scored=is_new.sum(axis=0) > 0)
 
-    def _events(self, panel: Panel, standard: Array) -> Events:
+    def _events(self, panel: SitePanel, standard: Array) -> Events:
         events, steps = self.process.events(standard, panel.sites), panel.timeline.steps
         if steps is None or not self.decluster or len(events.values) < LEAST_EVENTS:
             return events

@@ -143,12 +143,12 @@ def _relabelled(data: Dataset, stamp: Array, labels: list[str], name: str) -> Da
 
     The model no longer depends on time, but the rows keep theirs, for the `Timeline`.
     """
-    found, codes = distinct(np.column_stack([_members(data), stamp]))
+    member_stamps, codes = distinct(np.column_stack([_members(data), stamp]))
     if data.replicate is None:
-        replicates = [labels[index] for _, index in found]
+        replicates = [labels[index] for _, index in member_stamps]
     else:
         members, name = data.encoding.replicates, "replicate"
-        replicates = [f"{members[member]} {labels[index]}" for member, index in found]
+        replicates = [f"{members[member]} {labels[index]}" for member, index in member_stamps]
     changes = {"time": None, "replicate": name, "replicates": replicates}
     return replace(data, encoding=data.encoding.model_copy(update=changes), replicate=codes)
 

@@ -10,7 +10,7 @@ from deepspat_cli.models.extremes.margins.distributions import SiteParameters
 from deepspat_cli.models.extremes.margins.level_errors import LevelErrors
 from deepspat_cli.models.extremes.margins.model import MarginalModel
 from deepspat_cli.models.extremes.margins.record import rank_survival
-from deepspat_cli.models.extremes.panel import Panel
+from deepspat_cli.models.extremes.panel import SitePanel
 from tests.cases import fit, replicated, rows
 
 
@@ -25,7 +25,7 @@ def at_sites(data):
 
 def table(kind, values, tail_quantile=0.95):
     model, data = MarginalModel(kind, tail_quantile), on_a_line(values)
-    panel = Panel.of(data)
+    panel = SitePanel.of(data)
     return model.levels(model.fit(panel), panel.timeline).of_sites(at_sites(data), seed=0)
 
 
@@ -66,7 +66,7 @@ def test_a_heavy_tail_has_a_positive_shape_and_the_test_of_fit_tells_good_from_b
 def test_quantiles_undo_the_standardisation(kind):
     values = np.random.default_rng(1).gumbel(size=(300, 3))
     data = on_a_line(values)
-    margins = MarginalModel(kind, tail_quantile=0.8).fit(Panel.of(data))
+    margins = MarginalModel(kind, tail_quantile=0.8).fit(SitePanel.of(data))
     found = margins.quantile(margins.at(at_sites(data)), margins.survival())
     np.testing.assert_allclose(found, values, atol=1e-6)
 

@@ -6,7 +6,7 @@ import pytest
 
 import deepspat_cli
 from deepspat_cli import MODELS, InputError, Run
-from deepspat_cli.models.extremes.margins import recent
+from deepspat_cli.models.extremes.margins import sitewise
 from deepspat_cli.models.extremes.margins.distributions import FLAT as FLAT_PRIOR
 from deepspat_cli.models.extremes.margins.distributions import Distribution
 from deepspat_cli.warp.options import Warp
@@ -30,7 +30,7 @@ def fits(monkeypatch):
         return original(self, values, floor, prior or FLAT_PRIOR)
 
     monkeypatch.setattr(Distribution, "fit", counted)
-    recent.forget()
+    sitewise._cached_fit.cache_clear()
     return seen
 
 
@@ -45,7 +45,7 @@ def test_a_run_fits_its_margins_once_and_loading_it_never_does(name, fits, tmp_p
     run = deepspat_cli.fit(spec, tmp_path / "run")
     assert len(fits) == 1
 
-    recent.forget()
+    sitewise._cached_fit.cache_clear()
     with Run(run.path).restored() as fitted:
         loaded = outputs(fitted)
         assert len(fits) == 1

@@ -13,10 +13,10 @@ from deepspat_cli.models.extremes.dependence import simulation
 from deepspat_cli.models.extremes.margins.distributions import GEV, GPD, SiteParameters
 from deepspat_cli.models.extremes.margins.likelihood import Cells, expected_information
 from deepspat_cli.models.extremes.margins.model import MarginalModel
-from deepspat_cli.models.extremes.margins.record import Record
-from deepspat_cli.models.extremes.margins.spatial.noise import Noise
-from deepspat_cli.models.extremes.margins.spatial.smoothing import Prior, System
-from deepspat_cli.models.extremes.panel import Panel
+from deepspat_cli.models.extremes.margins.record import SiteRecords
+from deepspat_cli.models.extremes.margins.spatial.noise import ScoreCovariance
+from deepspat_cli.models.extremes.margins.spatial.smoothing import FieldPrior, NewtonSystem
+from deepspat_cli.models.extremes.panel import SitePanel
 from tests.cases import replicated, rows
 
 RNG = np.random.default_rng(0)
@@ -29,7 +29,7 @@ def with_covariates(data, covariates):
 
 
 def fitted(data, formulas=AUTO, kind="spatial_gev", tail_quantile=0.9):
-    return MarginalModel(kind, tail_quantile, formulas=formulas).fit(Panel.of(data))
+    return MarginalModel(kind, tail_quantile, formulas=formulas).fit(SitePanel.of(data))
 
 
 def from_frame(frame, coords, response, year, covariates):
@@ -61,7 +61,7 @@ def test_the_score_is_the_gradient_and_its_variance_the_information(shape, thres
     distribution, rate = (GEV, 1.0) if threshold is None else (GPD, 0.01)
     truth = SiteParameters(np.ones(1), np.log([2.0]), np.array([shape]))
     uniform = (np.arange(400_000)[:, None] + 0.5) / 400_000
-    record = Record(distribution.quantile(uniform / rate, truth).clip(0), threshold, floor=0.0)
+    record = SiteRecords(distribution.quantile(uniform / rate, truth).clip(0), threshold, floor=0.0)
     cells = Cells.of(record, rate)
     scores = cells.scores(truth)[..., 0]
     information = expected_information(distribution, record, truth, rate)[0]
@@ -77,20 +77,22 @@ def test_the_score_is_the_gradient_and_its_variance_the_information(shape, thres
 def test_a_step_and_its_errors_match_dense_algebra():
     rng, (sites, size, weights) = np.random.default_rng(1), (6, 3, 4)
     roots = np.tril(rng.normal(size=(sites, size, size))) + 3 * np.eye(size)
-    columns, own = rng.normal(size=(sites, size, weights)), rng.random((sites, size))
+    columns, nugget = rng.normal(size=(sites, size, weights)), rng.random((sites, size))
     precision, penalty = rng.random(weights) + 0.5, rng.random(weights) + 2
     between = np.exp(-cdist(SITES[:sites], SITES[:sites]))
     sill = np.cov(rng.normal(size=(size, 9)))
-    system = System(Prior(columns, own, 0 * precision, precision, penalty), roots @ roots.mT)
-    errors = system.errors(Noise(roots, between[None], sill[None], blocks=1))
+    system = NewtonSystem(
+        FieldPrior(columns, nugget, 0 * precision, precision, penalty), roots @ roots.mT
+    )
+    errors = system.errors(ScoreCovariance(roots, between[None], sill[None], blocks=1))
 
     design, root = np.c_[columns.reshape(-1, weights), np.eye(sites * size)], block_diag(*roots)
-    penalties, variances = np.r_[penalty, 1 / own.ravel()], np.r_[1 / precision, own.ravel()]
+    penalties, variances = np.r_[penalty, 1 / nugget.ravel()], np.r_[1 / precision, nugget.ravel()]
     inverse = np.linalg.inv(design.T @ root @ root.T @ design + np.diag(penalties))
     b = rng.normal(size=(sites, size))
     point = system.solve(b)
     np.testing.assert_allclose(
-        np.r_[point.weights, point.own.ravel()], inverse @ design.T @ b.ravel()
+        np.r_[point.weights, point.nugget.ravel()], inverse @ design.T @ b.ravel()
     )
     noise = design.T @ root @ np.kron(between, sill) @ root.T @ design
     covariance = inverse @ (noise + np.diag(penalties**2 * variances)) @ inverse

@@ -17,7 +17,7 @@ from deepspat_cli.models.extremes.dependence import simulation
 from deepspat_cli.models.extremes.dependence.processes import Events
 from deepspat_cli.models.extremes.dependence.warped import variogram_of
 from deepspat_cli.models.extremes.inference.stage import Stage
-from deepspat_cli.models.extremes.margins.distributions import GEV, Prior
+from deepspat_cli.models.extremes.margins.distributions import GEV, ShapePrior
 from deepspat_cli.models.extremes.margins.sitewise import SHAPE_SPREAD
 from deepspat_cli.training import curvature
 from deepspat_cli.training.parameters import Parameters
@@ -49,7 +49,7 @@ def records(stage: Stage, events: Events, pooled: bool, seed: int) -> Iterator[E
         if pooled:
             margins = GEV.fit(gumbel.reshape(-1, 1))
         else:
-            margins = GEV.fit(gumbel, prior=Prior(0.0, SHAPE_SPREAD))
+            margins = GEV.fit(gumbel, prior=ShapePrior(0.0, SHAPE_SPREAD))
         standard = np.exp(margins.estimates.reduced(gumbel))
         yield events._replace(values=np.where(np.isnan(events.values), np.nan, standard))
 

@@ -89,14 +89,14 @@ class SiteFits(NamedTuple):
         return SiteFits(SiteParameters(*estimates), covariance)
 
 
-class Prior(NamedTuple):
+class ShapePrior(NamedTuple):
     """A normal one, on the shape."""
 
     mean: float = 0.0
     sd: float = np.inf
 
 
-FLAT = Prior()
+FLAT = ShapePrior()
 
 
 class Distribution(ABC):
@@ -138,7 +138,7 @@ class Distribution(ABC):
             total = np.where(np.isnan(x), 0, each).sum(axis=0)
         return np.where(np.isfinite(total) & (parameters.shape > LEAST_SHAPE), total, np.inf)
 
-    def fit(self, x: Array, floor: float = -np.inf, prior: Prior = FLAT) -> SiteFits:
+    def fit(self, x: Array, floor: float = -np.inf, prior: ShapePrior = FLAT) -> SiteFits:
         """The mode for `x` [T, S]. The search starts at the moment fit, and is in its units."""
         location, scale = self.moment_fit(x)
         standard, censored = (x - location) / scale, x <= floor
@@ -149,12 +149,12 @@ class Distribution(ABC):
             return self.loss(standard[:, sites], parameters, censored[:, sites]) + penalty
 
         minimum = newton.minimize(loss, np.zeros((len(self.free), x.shape[1])))
-        found, held = self._named(minimum.point), 3 - len(self.free)
+        mode, held = self._named(minimum.point), 3 - len(self.free)
         covariance = np.pad(_inverses(minimum.hessians), [(0, 0), (held, 0), (held, 0)])
         covariance[:, 0] *= scale[:, None]
         covariance[:, :, 0] *= scale[:, None]
         estimates = SiteParameters(
-            location + scale * found.location, found.log_scale + np.log(scale), found.shape
+            location + scale * mode.location, mode.log_scale + np.log(scale), mode.shape
         )
         return SiteFits(estimates, covariance)
 

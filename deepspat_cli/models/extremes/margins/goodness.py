@@ -12,7 +12,7 @@ from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.base import Columns
 from deepspat_cli.models.extremes.margins.distributions import Distribution, SiteParameters
 from deepspat_cli.models.extremes.margins.margins import EDGE, Margins
-from deepspat_cli.models.extremes.margins.record import Record
+from deepspat_cli.models.extremes.margins.record import SiteRecords
 
 BOOTSTRAP = 499
 """Simulated samples. With the observed one they give p-values in steps of 0.002."""
@@ -23,14 +23,16 @@ def tests_of_fit(margins: Margins, rng: np.random.Generator) -> Columns:
     tested = margins.record.long_enough()
     statistics, p_values = np.full((2, len(tested)), np.nan)
     if tested.any():
-        test = _of_shared_fit if margins.everywhere else _of_own_fits
+        test = _of_shared_fit if margins.everywhere else _of_sitewise_fits
         statistics[tested], null = test(margins, tested, rng)
         as_large = (null[:, None] >= statistics[tested]).sum(axis=0)
         p_values[tested] = (1 + as_large) / (1 + BOOTSTRAP)
     return {"anderson_darling": statistics, "p_value": p_values}
 
 
-def _of_own_fits(margins: Margins, tested: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+def _of_sitewise_fits(
+    margins: Margins, tested: Array, rng: np.random.Generator
+) -> tuple[Array, Array]:
     """The statistics and their null law, where every sample is given its own best fit."""
     distribution, record = margins.distribution, margins.record
     parameters = margins.recorded()[0].take(tested)
@@ -45,7 +47,7 @@ def _of_own_fits(margins: Margins, tested: Array, rng: np.random.Generator) -> t
     sites = rng.integers(tested.sum(), size=BOOTSTRAP)
     uniform = _uniform_samples(record.counts()[tested][sites], rng)
     simulated = np.maximum(distribution.quantile(uniform, parameters.take(sites)), record.floor)
-    varied = Record(simulated, None).long_enough()  # a dry site may draw nothing but zeros
+    varied = SiteRecords(simulated, None).long_enough()  # a dry site may draw nothing but zeros
     simulated = simulated[:, np.resize(np.flatnonzero(varied), BOOTSTRAP)]
 
     def statistics(samples: Array) -> Array:

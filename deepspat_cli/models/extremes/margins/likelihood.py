@@ -21,7 +21,7 @@ from deepspat_cli.models.extremes.margins.distributions import (
     Distribution,
     SiteParameters,
 )
-from deepspat_cli.models.extremes.margins.record import Record
+from deepspat_cli.models.extremes.margins.record import SiteRecords
 
 STEP = 1e-6
 """Of differences of the score, for parameters of the order of one."""
@@ -42,7 +42,7 @@ class Cells(NamedTuple):
     rate: Array | float
 
     @classmethod
-    def of(cls, record: Record, rate: Array | float) -> Cells:
+    def of(cls, record: SiteRecords, rate: Array | float) -> Cells:
         values, observed = record.values, np.isfinite(record.values)
         if record.threshold is None:
             return cls(values, values, values > record.floor, observed, rate)
@@ -53,9 +53,8 @@ class Cells(NamedTuple):
         if np.any(parameters.shape <= LEAST_SHAPE):
             return np.inf
         with np.errstate(all="ignore"):
-            density = parameters.log_scale + (1 + parameters.shape) * parameters.reduced(
-                self.values
-            )
+            reduced = parameters.reduced(self.values)
+            density = parameters.log_scale + (1 + parameters.shape) * reduced
             exposure = self.rate * np.exp(-parameters.reduced(self.limits))
             each = np.where(self.measured, density, 0) + exposure
             total = np.sum(self.weights * each, where=self.weights > 0)
@@ -76,7 +75,7 @@ class Cells(NamedTuple):
 
 
 def expected_information(
-    distribution: Distribution, record: Record, parameters: SiteParameters, rate: float
+    distribution: Distribution, record: SiteRecords, parameters: SiteParameters, rate: float
 ) -> Array:
     """[S, 3, 3]: of one value at each site, under its `parameters` [S], by quadrature."""
     parameters = parameters._replace(shape=parameters.shape.clip(LEAST_REGULAR_SHAPE))

@@ -19,7 +19,7 @@ from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.models.base import Columns
 from deepspat_cli.models.extremes.margins.distributions import Distribution, SiteParameters
 from deepspat_cli.models.extremes.margins.level_errors import LevelErrors
-from deepspat_cli.models.extremes.margins.record import Record, rank_survival
+from deepspat_cli.models.extremes.margins.record import SiteRecords, rank_survival
 from deepspat_cli.predictive.law import INTERVAL
 
 EDGE = 1e-12
@@ -30,9 +30,10 @@ LEAST_THRESHOLD = 1e-100
 """Stands for a threshold of zero, by which values are divided."""
 RADII = ndtri(INTERVAL)
 """The ends of the 95% interval, in standard errors."""
+SCORED_LEVELS = (np.arange(50) + 0.5) / 50
 
 
-class Laws(NamedTuple):
+class MarginalLaws(NamedTuple):
     """The distributions of N rows. Their parameters are NaN where none is known."""
 
     parameters: SiteParameters
@@ -67,10 +68,10 @@ class Margins(ABC):
     everywhere: ClassVar[bool]
     """Whether they are known between the sites too."""
     distribution: Distribution
-    record: Record
+    record: SiteRecords
 
     @abstractmethod
-    def at(self, rows: Dataset) -> Laws: ...
+    def at(self, rows: Dataset) -> MarginalLaws: ...
 
     @abstractmethod
     def recorded(self) -> tuple[SiteParameters, Array]:
@@ -118,7 +119,7 @@ class Margins(ABC):
             survival = np.where(unfitted, rank_survival(record.values), survival)
         return survival.clip(EDGE, 1 - EDGE)
 
-    def quantile(self, laws: Laws, survival: Array) -> Array:
+    def quantile(self, laws: MarginalLaws, survival: Array) -> Array:
         """[n, N]: the values that are exceeded with the probabilities `survival` [n, N]."""
         survival, parameters = survival.clip(LEAST_SURVIVAL, 1 - EDGE), laws.parameters
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -134,7 +135,7 @@ class Margins(ABC):
                 values[draws, rows] = self._absolute(relative, parameters.location[rows])
         return np.maximum(values, self.record.floor)
 
-    def return_level(self, laws: Laws, period: float) -> ReturnLevel:
+    def return_level(self, laws: MarginalLaws, period: float) -> ReturnLevel:
         """The level that one in `period` replicates passes."""
         survival, floor = np.full(len(laws.rate), 1 / period), self.record.floor
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -144,6 +145,21 @@ class Margins(ABC):
         lower, upper = (errors.limit(radius).clip(floor) for radius in RADII)
         sd = (upper - lower) / np.ptp(RADII)
         return ReturnLevel(self.quantile(laws, survival[None])[0], sd, lower, upper)
+
+    def quantile_score(self, laws: MarginalLaws, values: Array) -> float | None:
+        """Twice the mean pinball loss over the levels that the distribution covers.
+
+        For maxima that is the CRPS. None if no row has a known law.
+        """
+        known = np.isfinite(laws.parameters.shape)
+        if not known.any():
+            return None
+        total = 0.0
+        for level in SCORED_LEVELS:
+            survival = level * laws.rate
+            errors = values - self.quantile(laws, survival[None])[0]
+            total += 2 * np.mean((errors * ((errors > 0) - survival))[known])
+        return total / len(SCORED_LEVELS)
 
     @cached_property
     def _relative(self) -> Array:

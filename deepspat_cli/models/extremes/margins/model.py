@@ -3,23 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.errors import InputError
 from deepspat_cli.models.base import Columns
-from deepspat_cli.models.extremes.margins.distributions import GEV, GPD, Distribution
+from deepspat_cli.models.extremes.margins.distributions import GEV, GPD
 from deepspat_cli.models.extremes.margins.margins import Margins
-from deepspat_cli.models.extremes.margins.record import LEAST_VALUES, Record
+from deepspat_cli.models.extremes.margins.record import LEAST_VALUES, SiteRecords
 from deepspat_cli.models.extremes.margins.sitewise import Sitewise
 from deepspat_cli.models.extremes.margins.spatial.coefficients import Formula
 from deepspat_cli.models.extremes.margins.spatial.estimation import MOST_WEIGHTS
 from deepspat_cli.models.extremes.margins.spatial.margins import Spatial
 from deepspat_cli.models.extremes.margins.table import Levels, Periods
-from deepspat_cli.models.extremes.panel import Panel
-from deepspat_cli.models.extremes.timeline import Timeline
+from deepspat_cli.models.extremes.panel import SitePanel, Timeline
 
 Kind = Literal["rank", "gev", "gpd", "spatial_gev", "spatial_gpd", "none"]
 
@@ -28,25 +27,12 @@ YEARS = [10.0, 50.0, 100.0]
 DAYS = [100.0, 1000.0, 10_000.0]
 LEAST_IN_ALL = 30
 """Spatial margins need about as many values in all as one site would alone."""
-
-
-class Family(NamedTuple):
-    distribution: Distribution
-    tail_only: bool
-    spatial: bool
-
-
-FAMILIES = {
-    "gev": Family(GEV, tail_only=False, spatial=False),
-    "gpd": Family(GPD, tail_only=True, spatial=False),
-    "spatial_gev": Family(GEV, tail_only=False, spatial=True),
-    "spatial_gpd": Family(GPD, tail_only=True, spatial=True),
-}
+DISTRIBUTIONS = {"gev": GEV, "gpd": GPD, "spatial_gev": GEV, "spatial_gpd": GPD}
 
 
 @dataclass(frozen=True)
 class MarginalModel:
-    """The kinds `rank` and `none` have no family, and so nothing to fit or to save."""
+    """The kinds `rank` and `none` have no distribution, and so nothing to fit or to save."""
 
     kind: Kind
     tail_quantile: float
@@ -62,16 +48,21 @@ class MarginalModel:
         return -1.0 if self.minima else 1.0
 
     @property
-    def family(self) -> Family | None:
-        return FAMILIES.get(self.kind)
+    def is_spatial(self) -> bool:
+        return self.kind.startswith("spatial")
 
-    def check(self, panel: Panel) -> None:
+    @property
+    def is_of_tails(self) -> bool:
+        """Whether only the values above `tail_quantile` are fitted."""
+        return self.kind.endswith("gpd")
+
+    def check(self, panel: SitePanel) -> None:
         """Refuse a network whose values are too few, or too alike, to be fitted."""
-        if (family := self.family) is None:
+        if self.kind not in DISTRIBUTIONS:
             return
-        record = self._record(family, panel)
-        lower = "lower model.tail_quantile, " if family.tail_only else ""
-        if family.spatial:
+        record = self._record(panel)
+        lower = "lower model.tail_quantile, " if self.is_of_tails else ""
+        if self.is_spatial:
             varies = np.any(np.diff(record.packed(), axis=0) > 0)
             if record.counts().sum() < LEAST_IN_ALL or not varies:
                 raise InputError(
@@ -87,28 +78,25 @@ class MarginalModel:
 
     def memory(self, sites: int, data: Dataset) -> int:
         """An estimate of the bytes that spatial margins take to fit."""
-        if not (self.family and self.family.spatial):
+        if not self.is_spatial:
             return 0
         coefficients = 3 + 2 * data.covariates.shape[1]
         weights = min(MOST_WEIGHTS, sites * coefficients)
         return 8 * (20 * sites**2 + 8 * coefficients * (sites * weights + len(data)))
 
-    def fit(self, panel: Panel) -> Margins | None:
-        if (family := self.family) is None:
+    def fit(self, panel: SitePanel, saved: Columns | None = None) -> Margins | None:
+        """Or restore them, from the `saved` arrays of a run."""
+        if (distribution := DISTRIBUTIONS.get(self.kind)) is None:
             return None
-        if family.spatial:
-            return self._spatial(family, panel)
-        return Sitewise.fit(family.distribution, panel.sites, self._record(family, panel))
+        record = self._record(panel)
+        if self.is_spatial:
+            rate = 1 - self.tail_quantile if self.is_of_tails else 1.0
+            return Spatial.of(distribution, panel, record, rate, self.formulas, saved)
+        if saved is None:
+            return Sitewise.fit(distribution, panel.sites, record)
+        return Sitewise.restore(distribution, panel.sites, record, saved)
 
-    def restore(self, panel: Panel, arrays: Columns) -> Margins | None:
-        if (family := self.family) is None:
-            return None
-        if family.spatial:
-            return self._spatial(family, panel, arrays)
-        record = self._record(family, panel)
-        return Sitewise.restore(family.distribution, panel.sites, record, arrays)
-
-    def oriented(self, panel: Panel) -> Array:
+    def oriented(self, panel: SitePanel) -> Array:
         """[T, S]: the values, with the tail of interest as the upper one."""
         return self.sign * panel.values
 
@@ -120,10 +108,6 @@ class MarginalModel:
         )
         return Levels(margins, periods, self.sign)
 
-    def _spatial(self, family: Family, panel: Panel, saved: Columns | None = None) -> Spatial:
-        rate = 1 - self.tail_quantile if family.tail_only else 1.0
-        record = self._record(family, panel)
-        return Spatial.of(family.distribution, panel, record, rate, self.formulas, saved)
-
-    def _record(self, family: Family, panel: Panel) -> Record:
-        return Record.of(self.oriented(panel), self.tail_quantile if family.tail_only else None)
+    def _record(self, panel: SitePanel) -> SiteRecords:
+        quantile = self.tail_quantile if self.is_of_tails else None
+        return SiteRecords.of(self.oriented(panel), quantile)

@@ -21,7 +21,7 @@ def rank_survival(values: Array) -> Array:
     return 1 - (ranks / (ranks.count() + 1)).to_numpy()
 
 
-class Record(NamedTuple):
+class SiteRecords(NamedTuple):
     values: Array  # [T, S]
     threshold: Array | None
     """[S]: the distribution is that of the excesses over this. None if it is of all values."""
@@ -30,7 +30,7 @@ class Record(NamedTuple):
     that the distribution would have been that low or lower."""
 
     @classmethod
-    def of(cls, values: Array, tail_quantile: float | None) -> Record:
+    def of(cls, values: Array, tail_quantile: float | None) -> SiteRecords:
         piled_at_zero = np.nanmin(values) == 0 and np.sum(values == 0) > 1
         threshold = None if tail_quantile is None else np.nanquantile(values, tail_quantile, axis=0)
         return cls(values, threshold, 0.0 if piled_at_zero else -np.inf)

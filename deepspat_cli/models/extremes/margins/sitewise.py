@@ -7,22 +7,22 @@ depend most. Where maximum likelihood cannot be trusted with it, it is drawn tow
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.models.base import Columns
-from deepspat_cli.models.extremes.margins import recent
 from deepspat_cli.models.extremes.margins.distributions import (
+    FLAT,
     Distribution,
-    Prior,
+    ShapePrior,
     SiteFits,
     SiteParameters,
 )
 from deepspat_cli.models.extremes.margins.likelihood import Cells
-from deepspat_cli.models.extremes.margins.margins import Laws, Margins, nearest_sites
-from deepspat_cli.models.extremes.margins.record import Record
+from deepspat_cli.models.extremes.margins.margins import MarginalLaws, Margins, nearest_sites
+from deepspat_cli.models.extremes.margins.record import SiteRecords
 
 LEAST_FOR_A_SHAPE = 25
 """With fewer values, a shape's standard error is larger than the spread of shapes in nature."""
@@ -34,6 +34,8 @@ SHAPE_SD = 0.3
 """Of a weak prior about zero on a network's shape. Those in nature are seldom beyond 0.5."""
 SHAPE_SPREAD = 0.1
 """The sd of a site's shape about the network's, where it has to be assumed."""
+CACHED_FITS = 128
+"""Every fold of a validation is planned before any is fitted."""
 
 
 @dataclass(frozen=True)
@@ -42,32 +44,32 @@ class Sitewise(Margins):
 
     distribution: Distribution
     sites: Array
-    record: Record
+    record: SiteRecords
     fits: SiteFits
     """Of the excesses, where there is a threshold. NaN at a site that is too short."""
     borrowed: Array
     """[S]: whether the shape was drawn towards the network's."""
 
     @classmethod
-    def fit(cls, distribution: Distribution, sites: Array, record: Record) -> Sitewise:
+    def fit(cls, distribution: Distribution, sites: Array, record: SiteRecords) -> Sitewise:
         usable = record.long_enough()
         values, floor = record.packed()[:, usable], record.floor
-        found = recent.fit(distribution, values, floor)
+        fitted = fit_sites(distribution, values, floor)
         counts = np.sum(values > floor, axis=0)
-        network = _network_shape(found, counts)
-        doubtful = ~_regular(found, counts, network)
+        network = _network_shape(fitted, counts)
+        doubtful = ~_regular(fitted, counts, network)
         if doubtful.any():
-            prior = Prior(network, SHAPE_SPREAD)
-            steadied = recent.fit(distribution, values[:, doubtful], floor, prior)
-            found = found.replaced(doubtful, steadied)
+            prior = ShapePrior(network, SHAPE_SPREAD)
+            steadied = fit_sites(distribution, values[:, doubtful], floor, prior)
+            fitted = fitted.replaced(doubtful, steadied)
         borrowed = np.zeros(len(sites), dtype=bool)
         borrowed[usable] = doubtful
-        fits = SiteFits.unknown(len(sites)).replaced(usable, found)
+        fits = SiteFits.unknown(len(sites)).replaced(usable, fitted)
         return cls(distribution, sites, record, fits, borrowed)
 
     @classmethod
     def restore(
-        cls, distribution: Distribution, sites: Array, record: Record, arrays: Columns
+        cls, distribution: Distribution, sites: Array, record: SiteRecords, arrays: Columns
     ) -> Sitewise:
         """Earlier formats have plain maximum likelihood, which their dependence was fitted to."""
         if "margins.covariance" in arrays:
@@ -79,7 +81,7 @@ class Sitewise(Margins):
             covariance = np.where(np.eye(3, dtype=bool), variances[:, None], np.nan)
             fits = SiteFits(_saved(arrays, "margins.{}"), covariance)
         else:
-            fits = recent.fit(distribution, record.packed())
+            fits = fit_sites(distribution, record.packed())
         return cls(distribution, sites, record, fits, np.zeros(len(sites), dtype=bool))
 
     def arrays(self) -> Columns:
@@ -95,11 +97,11 @@ class Sitewise(Margins):
             estimates = estimates._replace(location=threshold)
         return estimates, self.record.rate()
 
-    def at(self, rows: Dataset) -> Laws:
+    def at(self, rows: Dataset) -> MarginalLaws:
         station, there = nearest_sites(self.sites, rows.coords)
         parameters, rate = self.recorded()
         known = SiteParameters(*np.where(there, parameters.take(station), np.nan))
-        return Laws(known, self._covariance[station], rate[station], station)
+        return MarginalLaws(known, self._covariance[station], rate[station], station)
 
     def change_without(self, left_out: Array) -> Array:
         parameters, rate = self.recorded()
@@ -117,6 +119,24 @@ class Sitewise(Margins):
         moves = np.c_[estimates.scale, estimates.shape, np.zeros(len(self.sites))]
         of_rate = moves[:, :, None] * moves[:, None] / self.record.counts().clip(1)[:, None, None]
         return self.fits.covariance + of_rate
+
+
+def fit_sites(
+    distribution: Distribution, values: Array, floor: float = -np.inf, prior: ShapePrior = FLAT
+) -> SiteFits:
+    """`distribution.fit`, cached: a plan that counts events and the fit after it need the same."""
+    return _cached_fit(distribution, values.tobytes(), values.shape, floor, prior)
+
+
+@lru_cache(CACHED_FITS)
+def _cached_fit(
+    distribution: Distribution, values: bytes, shape: tuple, floor: float, prior: ShapePrior
+) -> SiteFits:
+    """Read-only, so that no caller can change what another is given."""
+    fits = distribution.fit(np.frombuffer(values).reshape(shape), floor, prior)
+    for array in (*fits.estimates, fits.covariance):
+        array.flags.writeable = False
+    return fits
 
 
 def _saved(arrays: Columns, pattern: str) -> SiteParameters:

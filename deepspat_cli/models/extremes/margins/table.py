@@ -10,7 +10,7 @@ import pandas as pd
 from deepspat_cli.data.dataset import Dataset
 from deepspat_cli.models.base import Columns, ReturnCurve
 from deepspat_cli.models.extremes.margins.goodness import tests_of_fit
-from deepspat_cli.models.extremes.margins.margins import Laws, Margins
+from deepspat_cli.models.extremes.margins.margins import MarginalLaws, Margins
 from deepspat_cli.models.extremes.margins.sitewise import Sitewise
 
 SHORTEST_PERIOD, CURVE_POINTS = 1.05, 60
@@ -49,7 +49,7 @@ class Levels(NamedTuple):
         if record.threshold is None and np.isfinite(record.floor):
             columns["zeros"] = np.sum(record.values <= record.floor, axis=0)
         if isinstance(margins, Sitewise):
-            columns |= self._of_own_fits(margins, laws)
+            columns |= self._of_sitewise_fits(margins, laws)
         else:
             columns |= self._parameters(laws, "se")
         tests = tests_of_fit(margins, np.random.default_rng(seed).spawn(1)[0])
@@ -78,7 +78,7 @@ class Levels(NamedTuple):
             observed=self.sign * observed[in_tail],
         )
 
-    def _parameters(self, laws: Laws, suffix: str) -> Columns:
+    def _parameters(self, laws: MarginalLaws, suffix: str) -> Columns:
         estimates, errors = laws.parameters, laws.errors
         tail = {} if self.margins.record.threshold is None else {"exceedance_rate": laws.rate}
         return {
@@ -91,7 +91,7 @@ class Levels(NamedTuple):
             f"shape_{suffix}": errors.shape,
         }
 
-    def _of_own_fits(self, margins: Sitewise, laws: Laws) -> Columns:
+    def _of_sitewise_fits(self, margins: Sitewise, laws: MarginalLaws) -> Columns:
         """A site's threshold is given, and so has no error."""
         columns = self._parameters(laws._replace(covariance=margins.fits.covariance), "se")
         if margins.record.threshold is not None:
@@ -99,10 +99,10 @@ class Levels(NamedTuple):
             columns = {"threshold": columns.pop("location")} | columns
         return columns | {"shape_borrowed": margins.borrowed}
 
-    def _levels(self, laws: Laws) -> Columns:
+    def _levels(self, laws: MarginalLaws) -> Columns:
         columns: Columns = {}
         for name, period in self.periods.columns().items():
-            found = self.margins.return_level(laws, period).signed(self.sign)._asdict()
-            columns[name] = found.pop("level")
-            columns |= {f"{name}_{part}": values for part, values in found.items()}
+            level = self.margins.return_level(laws, period).signed(self.sign)._asdict()
+            columns[name] = level.pop("level")
+            columns |= {f"{name}_{part}": values for part, values in level.items()}
         return columns | {"return_period_unit": np.full(len(laws.rate), self.periods.unit, object)}

@@ -24,7 +24,7 @@ Formula = Sequence[int] | None
 """The covariates' terms in which a parameter is exactly linear. None leaves it to the data."""
 
 
-class Scales(NamedTuple):
+class PriorScales(NamedTuple):
     """Of weak priors, for covariates with sd one and a response whose usual scale is one."""
 
     mean: float
@@ -36,9 +36,9 @@ class Scales(NamedTuple):
 
 
 SCALES = {
-    LOCATION: Scales(mean=WIDE, slope=WIDE, variation=1.0),
-    LOG_SCALE: Scales(mean=WIDE, slope=0.1, variation=0.25),
-    SHAPE: Scales(mean=0.15, slope=0.03, variation=0.04, centre=0.1),
+    LOCATION: PriorScales(mean=WIDE, slope=WIDE, variation=1.0),
+    LOG_SCALE: PriorScales(mean=WIDE, slope=0.1, variation=0.25),
+    SHAPE: PriorScales(mean=0.15, slope=0.03, variation=0.04, centre=0.1),
 }
 """The shape's is near the geophysical prior of Martins and Stedinger (2000)."""
 SLOPE_VARIATION = 0.15
@@ -118,7 +118,7 @@ def _coefficients(parameter: int, formula: Formula, changes: Array) -> list[Coef
     terms = range(len(changes)) if formula is None else formula
     of_site = [term for term in terms if not changes[term]]
     of_time = [term for term in terms if changes[term]]
-    scales = SCALES[parameter] if formula is None else Scales(WIDE, WIDE, variation=0.0)
+    scales = SCALES[parameter] if formula is None else PriorScales(WIDE, WIDE, variation=0.0)
     if formula is None and parameter == SHAPE:
         of_time = []  # no record is long enough to show a trend in the shape unasked
     trend_sd = [scales.mean] + [scales.slope] * len(of_site)

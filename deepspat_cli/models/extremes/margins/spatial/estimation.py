@@ -12,27 +12,29 @@ from deepspat_cli.data.dataset import Array
 from deepspat_cli.geometry import Geometry
 from deepspat_cli.models.extremes.margins.distributions import Distribution
 from deepspat_cli.models.extremes.margins.likelihood import Cells, expected_information
-from deepspat_cli.models.extremes.margins.record import Record
+from deepspat_cli.models.extremes.margins.record import SiteRecords
 from deepspat_cli.models.extremes.margins.spatial.coefficients import (
     LOCATION,
     LOG_SCALE,
     Coefficients,
 )
-from deepspat_cli.models.extremes.margins.spatial.fields import Field, Fields, in_diameters
-from deepspat_cli.models.extremes.margins.spatial.noise import Noise
-from deepspat_cli.models.extremes.margins.spatial.other_years import other_years
-from deepspat_cli.models.extremes.margins.spatial.smoothing import (
-    Errors,
-    Likelihood,
-    Point,
-    Prior,
-    System,
-    maximise,
-)
-from deepspat_cli.models.extremes.margins.spatial.variation import (
+from deepspat_cli.models.extremes.margins.spatial.fields import (
+    CoefficientField,
+    CoefficientFields,
     Variation,
     chosen_variation,
     correlations_at,
+    in_diameters,
+)
+from deepspat_cli.models.extremes.margins.spatial.noise import ScoreCovariance
+from deepspat_cli.models.extremes.margins.spatial.other_years import other_years
+from deepspat_cli.models.extremes.margins.spatial.smoothing import (
+    FieldErrors,
+    FieldPrior,
+    FieldState,
+    IndependenceLikelihood,
+    NewtonSystem,
+    maximise,
 )
 
 ROUNDS = 2
@@ -48,12 +50,12 @@ RIDGE = 1e-6
 """Keeps a site's information regular where it has too few values for its coefficients."""
 
 
-class Estimate(NamedTuple):
-    fields: Fields
+class FieldEstimate(NamedTuple):
+    fields: CoefficientFields
     penalty: Array  # [M]
     weights: Array  # [M]
     values: Array  # [S, K]
-    errors: Errors
+    errors: FieldErrors
 
 
 @dataclass(frozen=True)
@@ -63,18 +65,20 @@ class Network:
     distribution: Distribution
     sites: Array
     geometry: Geometry
-    record: Record
+    record: SiteRecords
     rate: float
     coefficients: Coefficients
     covariates: Array  # [T, S, Q]
 
     @cached_property
-    def likelihood(self) -> Likelihood:
+    def likelihood(self) -> IndependenceLikelihood:
         changing = any(coefficient.slope_in is not None for coefficient in self.coefficients.each)
         regressors = self.coefficients.regressors(self.covariates[: None if changing else 1])
-        return Likelihood(Cells.of(self.record, self.rate), self.coefficients, regressors)
+        return IndependenceLikelihood(
+            Cells.of(self.record, self.rate), self.coefficients, regressors
+        )
 
-    def estimate(self, blocks: Array) -> Estimate:
+    def estimate(self, blocks: Array) -> FieldEstimate:
         """blocks: [T], independent runs of replicates."""
         distances = in_diameters(self.sites, self.sites, self.geometry)
         values = self._moment_fit()
@@ -89,21 +93,21 @@ class Network:
             noise = self._noise(values, information, blocks, distances).pooled(simulated)
             fields = self._learnt_fields(values, information, noise, distances)
             prior = self.prior(fields, trends)
-            effects = System(prior, information).design_effects(noise)
+            effects = NewtonSystem(prior, information).design_effects(noise)
             prior = prior._replace(penalty=effects * prior.precision)
             point = maximise(self.likelihood, prior, self._start(fields, prior, values))
         values = point.values(prior)
         information = self.information(values)
         noise = self._noise(values, information, blocks, distances).pooled(simulated)
-        errors = System(prior, information).errors(noise)
-        return Estimate(fields, prior.penalty, point.weights, values, errors)
+        errors = NewtonSystem(prior, information).errors(noise)
+        return FieldEstimate(fields, prior.penalty, point.weights, values, errors)
 
-    def prior(self, fields: Fields, trends: list[Array] | None = None) -> Prior:
-        design, precision = (
-            fields.design(self.sites, self.coefficients.of_sites),
-            fields.precision(trends),
+    def prior(self, fields: CoefficientFields, trends: list[Array] | None = None) -> FieldPrior:
+        design = fields.design(self.sites, self.coefficients.of_sites)
+        precision = fields.precision(trends)
+        return FieldPrior(
+            fields.stacked(design), design.nugget, fields.mean(), precision, precision
         )
-        return Prior(fields.stacked(design), design.own, fields.mean(), precision, precision)
 
     def information(self, values: Array) -> Array:
         """[S, K, K]: expected, as the observed one of a short record is erratic."""
@@ -131,29 +135,33 @@ class Network:
                 values[:, k] = 1.0 if self.coefficients.linear_scale else np.log(scale)
         return values
 
-    def _loose_fields(self, values: Array) -> Fields:
+    def _loose_fields(self, values: Array) -> CoefficientFields:
         """Each site has its own value, as far from the others' as `values` are."""
         each = []
         for coefficient, column in zip(self.coefficients.each, values.T, strict=True):
             sd = coefficient.variation and max(coefficient.variation, column.std())
-            each.append(Field(coefficient, Variation.assumed(sd), np.empty((len(column), 0))))
-        return Fields(each, self.sites, self.geometry)
+            each.append(
+                CoefficientField(coefficient, Variation.assumed(sd), np.empty((len(column), 0)))
+            )
+        return CoefficientFields(each, self.sites, self.geometry)
 
-    def _start(self, fields: Fields, prior: Prior, values: Array) -> Point:
-        """`values` as a trend and, where the prior allows them, own parts."""
+    def _start(self, fields: CoefficientFields, prior: FieldPrior, values: Array) -> FieldState:
+        """`values` as a trend and, where the prior allows them, nuggets."""
         weights = np.zeros(len(prior.precision))
         for field, part, column in zip(fields.each, fields.parts, values.T, strict=True):
             trend = field.trend(self.coefficients.of_sites)
             weights[part][: trend.shape[1]] = np.linalg.lstsq(trend, column)[0]
-        return Point(weights, np.where(prior.own > 0, values - prior.columns @ weights, 0))
+        return FieldState(weights, np.where(prior.nugget > 0, values - prior.columns @ weights, 0))
 
-    def _noise(self, values: Array, information: Array, blocks: Array, distances: Array) -> Noise:
+    def _noise(
+        self, values: Array, information: Array, blocks: Array, distances: Array
+    ) -> ScoreCovariance:
         starts = np.flatnonzero(np.diff(blocks, prepend=-1))
         scores = np.add.reduceat(self.likelihood.scores(values), starts)
         counts = np.add.reduceat(np.isfinite(self.record.values), starts, dtype=float)
-        return Noise.of(scores, counts, information, distances)
+        return ScoreCovariance.of(scores, counts, information, distances)
 
-    def _simulated_noise(self, values: Array, distances: Array) -> Noise | None:
+    def _simulated_noise(self, values: Array, distances: Array) -> ScoreCovariance | None:
         """For maxima. Exceedances are many more, and their clusters in time are not simulated."""
         if self.record.threshold is not None:
             return None
@@ -169,20 +177,18 @@ class Network:
         scores = []
         for reduced in records:
             maxima = np.where(observed, parameters.unreduced(reduced).clip(record.floor), np.nan)
-            scores.append(
-                replace(part, record=record._replace(values=maxima)).likelihood.scores(values)
-            )
+            simulated = replace(part, record=record._replace(values=maxima))
+            scores.append(simulated.likelihood.scores(values))
         counts, information = np.tile(observed, (len(records), 1)), part.information(values)
-        return Noise.of(np.vstack(scores), counts, len(records) * information, distances)
+        return ScoreCovariance.of(np.vstack(scores), counts, len(records) * information, distances)
 
     def _learnt_fields(
-        self, values: Array, information: Array, noise: Noise, distances: Array
-    ) -> Fields:
+        self, values: Array, information: Array, noise: ScoreCovariance, distances: Array
+    ) -> CoefficientFields:
         """One scoring step from `values` is what each site would estimate alone."""
         inverse, correlations = np.linalg.inv(information), correlations_at(distances)
-        alone = values + np.einsum(
-            "skl,sl->sk", inverse, self.likelihood.scores(values).sum(axis=0)
-        )
+        score = self.likelihood.scores(values).sum(axis=0)
+        alone = values + np.einsum("skl,sl->sk", inverse, score)
         informative = np.flatnonzero(self.record.counts() >= LEAST_VALUES)
         sample = np.random.default_rng(0).permutation(informative)[:MOST_SITES]
         among, most = np.ix_(sample, sample), MOST_WEIGHTS // len(self.coefficients)
@@ -195,12 +201,14 @@ class Network:
                     alone[sample, k], covariance[among], trend, distances[among], prior_scale
                 )
                 usual_noise = float(np.median(covariance.diagonal()))
-                field = Field.of(field.coefficient, variation, correlations, usual_noise, most)
+                field = CoefficientField.of(
+                    field.coefficient, variation, correlations, usual_noise, most
+                )
             each.append(field)
-        return Fields(each, self.sites, self.geometry)
+        return CoefficientFields(each, self.sites, self.geometry)
 
 
-def moment_fit(distribution: Distribution, record: Record) -> tuple[Array, Array]:
+def moment_fit(distribution: Distribution, record: SiteRecords) -> tuple[Array, Array]:
     """The location [S] and scale [S] at zero shape. The scale is zero where nothing varies."""
     if record.threshold is None:
         return distribution.moment_fit(record.values)

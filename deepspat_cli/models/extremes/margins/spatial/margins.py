@@ -14,17 +14,21 @@ from deepspat_cli.backend import blas_threads
 from deepspat_cli.data.dataset import Array, Dataset, distinct
 from deepspat_cli.models.base import Columns
 from deepspat_cli.models.extremes.margins.distributions import Distribution, SiteParameters
-from deepspat_cli.models.extremes.margins.margins import Laws, Margins, nearest_sites
-from deepspat_cli.models.extremes.margins.record import Record
-from deepspat_cli.models.extremes.margins.spatial.coefficients import (
-    Coefficients,
-    Formula,
+from deepspat_cli.models.extremes.margins.margins import MarginalLaws, Margins, nearest_sites
+from deepspat_cli.models.extremes.margins.record import SiteRecords
+from deepspat_cli.models.extremes.margins.spatial.coefficients import Coefficients, Formula
+from deepspat_cli.models.extremes.margins.spatial.estimation import (
+    FieldEstimate,
+    Network,
+    moment_fit,
 )
-from deepspat_cli.models.extremes.margins.spatial.estimation import Estimate, Network, moment_fit
-from deepspat_cli.models.extremes.margins.spatial.fields import Field, Fields
-from deepspat_cli.models.extremes.margins.spatial.smoothing import Errors, System
-from deepspat_cli.models.extremes.margins.spatial.variation import Variation
-from deepspat_cli.models.extremes.panel import Panel
+from deepspat_cli.models.extremes.margins.spatial.fields import (
+    CoefficientField,
+    CoefficientFields,
+    Variation,
+)
+from deepspat_cli.models.extremes.margins.spatial.smoothing import FieldErrors, NewtonSystem
+from deepspat_cli.models.extremes.panel import SitePanel
 
 CHUNK_ENTRIES = 2**20
 """Places times sites in one piece of a map."""
@@ -45,23 +49,22 @@ class Units(NamedTuple):
     length: float
 
     @classmethod
-    def of(cls, distribution: Distribution, record: Record) -> Units:
+    def of(cls, distribution: Distribution, record: SiteRecords) -> Units:
         location, scale = moment_fit(distribution, record)
         return cls(float(np.median(location)), float(np.median(scale[scale > 0])))
 
-    def reduced(self, record: Record) -> Record:
+    def reduced(self, record: SiteRecords) -> SiteRecords:
         """A rounded value above the threshold was at least half a step above it."""
         threshold = record.threshold
         if threshold is not None:
             threshold = (threshold + record.resolution() / 2 - self.origin) / self.length
         values = (record.values - self.origin) / self.length
-        return Record(values, threshold, (record.floor - self.origin) / self.length)
+        return SiteRecords(values, threshold, (record.floor - self.origin) / self.length)
 
     def restored(self, parameters: SiteParameters) -> SiteParameters:
         location = self.origin + self.length * parameters.location
-        return SiteParameters(
-            location, parameters.log_scale + np.log(self.length), parameters.shape
-        )
+        log_scale = parameters.log_scale + np.log(self.length)
+        return SiteParameters(location, log_scale, parameters.shape)
 
     def reported(self, linear_scale: bool, sign: float) -> list[Reported]:
         scale = Reported("scale", 0.0, self.length)
@@ -82,17 +85,17 @@ class Spatial(Margins):
     everywhere = True
 
     distribution: Distribution
-    record: Record
+    record: SiteRecords
     units: Units
     network: Network
-    estimate: Estimate
+    estimate: FieldEstimate
 
     @classmethod
     def of(
         cls,
         distribution: Distribution,
-        panel: Panel,
-        record: Record,
+        panel: SitePanel,
+        record: SiteRecords,
         rate: float,
         formulas: Sequence[Formula],
         saved: Columns | None = None,
@@ -120,7 +123,7 @@ class Spatial(Margins):
             "values_covariance": estimate.errors.sites,
         }
         for k, field in enumerate(estimate.fields.each):
-            arrays[f"{k}.variation"] = np.r_[field.variation.own, field.variation.smooth]
+            arrays[f"{k}.variation"] = np.r_[field.variation.nugget, field.variation.smooth]
             arrays[f"{k}.projection"] = field.projection
         return {f"margins.{name}": values for name, values in arrays.items()}
 
@@ -128,8 +131,8 @@ class Spatial(Margins):
         parameters = self.network.likelihood.parameters(self.estimate.values)
         return self.units.restored(parameters), np.array(self.network.rate)
 
-    def at(self, rows: Dataset) -> Laws:
-        """A training site has its own part too. Anywhere else that adds to the error."""
+    def at(self, rows: Dataset) -> MarginalLaws:
+        """A training site has its nugget too. Anywhere else that adds to the error."""
         coefficients, estimate = self.network.coefficients, self.estimate
         station, there = nearest_sites(self.network.sites, rows.coords)
         terms = coefficients.standardised(rows.covariates)
@@ -145,7 +148,7 @@ class Spatial(Margins):
         derivatives = coefficients.derivatives(values, regressors)
         jacobian = derivatives[:, :, None] * coefficients.membership * self.units.factors
         rate = np.full(len(rows), self.network.rate)
-        return Laws(parameters, jacobian.mT @ covariance @ jacobian, rate, station)
+        return MarginalLaws(parameters, jacobian.mT @ covariance @ jacobian, rate, station)
 
     def change_without(self, left_out: Array) -> Array:
         score = self._scores[left_out].sum(axis=0) / (1 - left_out.mean())
@@ -164,12 +167,12 @@ class Spatial(Margins):
         coefficients, estimate = self.network.coefficients, self.estimate
         design = estimate.fields.design(self.network.sites, coefficients.of_sites)
         reported, rows = self.units.reported(coefficients.linear_scale, sign), []
-        for k, own in enumerate(coefficients.each):
+        for k, coefficient in enumerate(coefficients.each):
             part, columns = estimate.fields.parts[k], design.columns[k]
-            combinations = {own.slope_in: columns.mean(axis=0)}
-            combinations |= dict(zip(own.trend, np.eye(columns.shape[1])[1:], strict=False))
+            combinations = {coefficient.slope_in: columns.mean(axis=0)}
+            combinations |= dict(zip(coefficient.trend, np.eye(columns.shape[1])[1:], strict=False))
             for term, combination in combinations.items():
-                name, offset, factor = reported[own.parameter]
+                name, offset, factor = reported[coefficient.parameter]
                 if term is not None:
                     name, offset = f"{name}.{terms[term]}", 0.0
                     factor /= coefficients.spread[term]
@@ -182,12 +185,12 @@ class Spatial(Margins):
         """With the sd of each parameter's estimates over the sites, at the usual covariates."""
         coefficients = self.network.coefficients
         usual = coefficients.regressors(coefficients.centre)
-        found = self.units.restored(coefficients.parameters(self.estimate.values, usual))
+        parameters = self.units.restored(coefficients.parameters(self.estimate.values, usual))
         return {
             "margins_log_likelihood": self.log_likelihood(),
-            "location_spread": float(found.location.std()),
-            "scale_spread": float(found.scale.std()),
-            "shape_spread": float(found.shape.std()),
+            "location_spread": float(parameters.location.std()),
+            "scale_spread": float(parameters.scale.std()),
+            "shape_spread": float(parameters.shape.std()),
         }
 
     def _at_new_places(self, coords: Array, terms: Array) -> tuple[Array, Array]:
@@ -207,11 +210,9 @@ class Spatial(Margins):
 
     def _of_design(self, coords: Array, terms: Array) -> tuple[Array, Array]:
         estimate, parts = self.estimate, self.estimate.fields.parts
-        columns, own = estimate.fields.design(coords, terms)
-        values = np.transpose(
-            [c @ estimate.weights[p] for c, p in zip(columns, parts, strict=True)]
-        )
-        covariance = own[:, :, None] * np.eye(len(parts))
+        columns, nugget = estimate.fields.design(coords, terms)
+        values = np.transpose([columns[k] @ estimate.weights[part] for k, part in enumerate(parts)])
+        covariance = nugget[:, :, None] * np.eye(len(parts))
         for j, k in zip(*np.triu_indices(len(parts)), strict=True):
             between = estimate.errors.weights[parts[j], parts[k]]
             covariance[:, j, k] += np.sum(columns[j] @ between * columns[k], axis=1)
@@ -223,19 +224,23 @@ class Spatial(Margins):
         return self.network.likelihood.scores(self.estimate.values)
 
     @cached_property
-    def _system(self) -> System:
+    def _system(self) -> NewtonSystem:
         prior = self.network.prior(self.estimate.fields)._replace(penalty=self.estimate.penalty)
-        return System(prior, self.network.information(self.estimate.values))
+        return NewtonSystem(prior, self.network.information(self.estimate.values))
 
 
-def _saved_estimate(network: Network, arrays: Columns) -> Estimate:
+def _saved_estimate(network: Network, arrays: Columns) -> FieldEstimate:
     def saved(name: str) -> Array:
         return arrays[f"margins.{name}"]
 
     each = []
     for k, coefficient in enumerate(network.coefficients.each):
-        own, *smooth = saved(f"{k}.variation")
-        each.append(Field(coefficient, Variation(np.array(smooth), own), saved(f"{k}.projection")))
-    errors = Errors(saved("weights_covariance"), saved("values_covariance"))
-    fields = Fields(each, network.sites, network.geometry)
-    return Estimate(fields, saved("penalty"), saved("weights"), saved("values"), errors)
+        nugget, *smooth = saved(f"{k}.variation")
+        each.append(
+            CoefficientField(
+                coefficient, Variation(np.array(smooth), nugget), saved(f"{k}.projection")
+            )
+        )
+    errors = FieldErrors(saved("weights_covariance"), saved("values_covariance"))
+    fields = CoefficientFields(each, network.sites, network.geometry)
+    return FieldEstimate(fields, saved("penalty"), saved("weights"), saved("values"), errors)

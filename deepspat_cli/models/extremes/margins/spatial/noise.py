@@ -24,7 +24,7 @@ LEAST_NUGGET = 1e-6
 
 
 @dataclass(frozen=True)
-class Noise:
+class ScoreCovariance:
     roots: Array
     """[S, K, K]: the Cholesky factor of each site's information."""
     correlations: Array  # [J, S, S], with the overlap
@@ -33,7 +33,9 @@ class Noise:
     """How many the sills were fitted to."""
 
     @classmethod
-    def of(cls, scores: Array, counts: Array, information: Array, distances: Array) -> Noise:
+    def of(
+        cls, scores: Array, counts: Array, information: Array, distances: Array
+    ) -> ScoreCovariance:
         """From the `scores` [B, S, K] and `counts` [B, S] of each block of time.
 
         distances: [S, S], in diameters.
@@ -49,7 +51,7 @@ class Noise:
         sills[-1] += LEAST_NUGGET * np.eye(white.shape[2])
         return cls(roots, correlations, sills, len(white))
 
-    def pooled(self, simulated: Noise | None) -> Noise:
+    def pooled(self, simulated: ScoreCovariance | None) -> ScoreCovariance:
         """With the correlations of the `simulated` blocks too, each counting as an observed one.
 
         Theory makes each variance one. It is kept if higher, as dependence in time makes it, and is
