@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from deepspat_cli.families import FAMILIES, Family
     from deepspat_cli.jobs.job import check
     from deepspat_cli.models.base import MODELS, Fitted, Model
+    from deepspat_cli.models.extremes.dependence import DEPENDENCE_MODELS, DependenceModel
     from deepspat_cli.runs.run import Run
     from deepspat_cli.runtime.cluster import Cluster
     from deepspat_cli.spec import Spec, load_spec
@@ -28,10 +29,12 @@ if TYPE_CHECKING:
     from deepspat_cli.workflows.sweep import sweep
 
 _HOMES = {
+    "DEPENDENCE_MODELS": "models.extremes.dependence",
     "FAMILIES": "families",
     "LAYERS": "warp.layer",
     "MODELS": "models.base",
     "Cluster": "runtime.cluster",
+    "DependenceModel": "models.extremes.dependence",
     "Family": "families",
     "Fitted": "models.base",
     "Layer": "warp.layer",
@@ -51,12 +54,14 @@ _HOMES = {
 }
 
 __all__ = [
+    "DEPENDENCE_MODELS",
     "FAMILIES",
     "LAYERS",
     "MODELS",
     "Cluster",
     "ComputationError",
     "DeepspatError",
+    "DependenceModel",
     "Family",
     "Fitted",
     "InputError",

@@ -15,13 +15,17 @@ class Semivariogram(NamedTuple):
     """[S] each: the warped sites, in units of the range. They are kept apart, so that a graph
     that serves any number of sites still knows the number of axes."""
     smoothness: Tensor
+    others: dict[str, Tensor] = {}
+    """The E further parameters of the model that is built on it. Most have none."""
 
     def flat(self) -> Tensor:
-        """[S D + 1]: the points and then the smoothness. Gradients have this layout too."""
-        return tf.concat([tf.reshape(tf.stack(self.axes, 1), [-1]), [self.smoothness]], 0)
+        """[F = S D + 1 + E]: the points, the smoothness, and the others in the order of their
+        names. Gradients have this layout too."""
+        numbers = [self.smoothness, *tf.nest.flatten(self.others)]
+        return tf.concat([tf.reshape(tf.stack(self.axes, 1), [-1]), numbers], 0)
 
     def moved(self, step: Tensor) -> Semivariogram:
-        """By a `step` that is laid out as `flat` is."""
+        """By a `step` that is laid out as `flat` is, where there are no others."""
         dims = len(self.axes)
         axes = (axis + step[number:-1:dims] for number, axis in enumerate(self.axes))
         return Semivariogram(tuple(axes), self.smoothness + step[-1])
@@ -30,8 +34,10 @@ class Semivariogram(NamedTuple):
         """The log semivariogram between the sites in two indexes of one shape."""
         return self.smoothness / 2 * tf.math.log(squared_distance(self._offsets(first, second)))
 
-    def pull_back(self, first: Tensor, second: Tensor, in_log_gamma: Tensor) -> Tensor:
-        """[R, S D + 1]: the chain rule, for each row of the gradient `in_log_gamma` [R, K].
+    def pull_back(
+        self, first: Tensor, second: Tensor, in_log_gamma: Tensor, *in_others: Tensor
+    ) -> Tensor:
+        """[R, F]: the chain rule, for each row of the derivatives [R, K] of some pairs' terms.
 
         The indexes are [R, K], or [1, K] where every row has the same pairs.
         """
@@ -50,7 +56,8 @@ class Semivariogram(NamedTuple):
             in_axes.append(summed_by_site(in_offset, first) - summed_by_site(in_offset, second))
         in_points = tf.reshape(tf.stack(in_axes, 1), [rows, -1])
         in_smoothness = tf.reduce_sum(in_log_gamma * tf.math.log(squared), 1, keepdims=True) / 2
-        return tf.concat([in_points, in_smoothness], 1)
+        totals = [tf.reduce_sum(terms, 1, keepdims=True) for terms in in_others]
+        return tf.concat([in_points, in_smoothness, *totals], 1)
 
     def matrix(self) -> Tensor:
         """[S, S]: the semivariogram between all sites."""
@@ -60,8 +67,3 @@ class Semivariogram(NamedTuple):
 
     def _offsets(self, first: Tensor, second: Tensor) -> list[Tensor]:
         return [tf.gather(axis, first) - tf.gather(axis, second) for axis in self.axes]
-
-
-def extremal_coefficient(log_gamma: Tensor) -> Tensor:
-    """2 Phi(sqrt(gamma / 2)), of a Brown-Resnick pair: 1 if identical, 2 if independent."""
-    return 1 + tf.math.erf(tf.exp(log_gamma / 2) / 2)

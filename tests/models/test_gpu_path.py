@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from deepspat_cli.backend import constant, tf
-from deepspat_cli.models.extremes.dependence.warped import variogram_of
+from deepspat_cli.models.extremes.inference.problem import variogram_of
 from tests.cases import fit
 from tests.models import graphs
 from tests.models.objectives import (

@@ -9,7 +9,8 @@ from scipy.spatial.distance import cdist
 
 import deepspat_cli
 from deepspat_cli import InputError, Spec
-from deepspat_cli.models.extremes.dependence import clusters, simulation
+from deepspat_cli.models.extremes import clusters
+from deepspat_cli.models.extremes.dependence import simulation
 from tests.cases import fit, replicated
 
 SITES = np.random.default_rng(0).random((12, 2)).round(3)

@@ -13,11 +13,12 @@ from deepspat_cli.data.dataset import Array, Dataset, distinct
 from deepspat_cli.errors import InputError
 from deepspat_cli.models.base import Columns
 from deepspat_cli.models.extremes import covariates
-from deepspat_cli.models.extremes.dependence.processes import GammaMatrix
 from deepspat_cli.models.extremes.event_scale import EventScale
 from deepspat_cli.models.extremes.margins.margins import nearest_sites
+from deepspat_cli.models.extremes.processes import VariogramAt
 from deepspat_cli.models.extremes.sample import Sample, Standardiser
 from deepspat_cli.options import suggest
+from deepspat_cli.training.parameters import Values
 
 log = logging.getLogger("deepspat")
 
@@ -34,13 +35,15 @@ class Draws:
     sites: Array
     sample: Sample | None
     """None for a model that has seen no replicates."""
-    gamma: GammaMatrix
+    variogram_at: VariogramAt
 
     def free(self, rows: Dataset, draws: int, rng: np.random.Generator) -> Columns:
         places, place_of_row = distinct(rows.coords)
         _check_memory(len(places))
         with blas_threads(len(places)):
-            standard = self.standardiser.process.draw(self.gamma, places, self.sites, draws, rng)
+            standard = self.standardiser.process.draw(
+                self.variogram_at, places, self.sites, draws, rng
+            )
         standard = standard[:, place_of_row]
         return self._columns(self._on_data_scale(rows, standard), standard)
 
@@ -51,7 +54,8 @@ class Draws:
         points, index = distinct(np.vstack([self.sites, self._snapped(rows.coords)]))
         station_points, point_of_row = np.split(index, [len(self.sites)])
         _check_memory(len(points))
-        gamma, panel = self.gamma(points), self.sample.panel
+        variogram, panel = self.variogram_at(points), self.sample.panel
+        gamma = variogram.matrix().numpy()
         values, standard = np.empty((2, draws, len(rows)))
         panel_rows = self._panel_rows(self.sample, rows)
         for replicate in np.unique(panel_rows):
@@ -60,7 +64,9 @@ class Draws:
             observed[station_points] = panel.values[replicate]
             given[station_points] = self._given[replicate]
             with blas_threads(len(points)):
-                standard[:, own] = self._drawn_at(point_of_row[own], given, gamma, draws, rng)
+                standard[:, own] = self._drawn_at(
+                    point_of_row[own], given, gamma, variogram.others, draws, rng
+                )
             known = np.nanmean(panel.covariates[replicate], axis=0)
             full = covariates.completed(rows.take(own), self.data.encoding, known)
             drawn, seen = self._on_data_scale(full, standard[:, own]), observed[point_of_row[own]]
@@ -69,7 +75,13 @@ class Draws:
         return self._columns(values, standard)
 
     def _drawn_at(
-        self, wanted: Array, given: Array, gamma: Array, draws: int, rng: np.random.Generator
+        self,
+        wanted: Array,
+        given: Array,
+        gamma: Array,
+        values: Values,
+        draws: int,
+        rng: np.random.Generator,
     ) -> Array:
         """[draws, wanted], from the values `given` at some of the points of `gamma`."""
         process, everywhere = self.standardiser.process, np.tile(given, (draws, 1))
@@ -78,7 +90,9 @@ class Draws:
             known = np.flatnonzero(np.isfinite(given))
             known = known[_most_needed(gamma[np.ix_(new, known)], process.most_given)]
             order = np.r_[known, new]
-            drawn = process.draw_given(gamma[np.ix_(order, order)], given[known], draws, rng)
+            drawn = process.draw_given(
+                gamma[np.ix_(order, order)], values, given[known], draws, rng
+            )
             everywhere[:, new] = drawn[:, len(known) :]
         return everywhere[:, wanted]
 
@@ -161,7 +175,7 @@ class Draws:
         spread = 1 - 2 * (1 - survival) * rng.random(survival.shape)
         at_floor = record.values[events.replicates] <= record.floor
         observed = process.standard(np.where(at_floor, spread, survival))
-        simulated = process.draw(self.gamma, self.sites, self.sites, MATCHING_DRAWS, rng)
+        simulated = process.draw(self.variogram_at, self.sites, self.sites, MATCHING_DRAWS, rng)
         return EventScale.matching(simulated, observed)
 
 

@@ -2,31 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from deepspat_cli.backend import constant
-from deepspat_cli.covariance.variogram import Semivariogram, extremal_coefficient
+from deepspat_cli.covariance.variogram import Semivariogram
 from deepspat_cli.data.dataset import Array, Dataset, Encoding
 from deepspat_cli.geometry.projection import table_columns
 from deepspat_cli.models.base import Assessment, Columns, Finding, Fitted, ReturnCurve
 from deepspat_cli.models.checks import at_bounds
 from deepspat_cli.models.extremes import checks, covariates
-from deepspat_cli.models.extremes.criteria.held_out import Scorer
-from deepspat_cli.models.extremes.dependence.bands import bands
-from deepspat_cli.models.extremes.dependence.pairs import Empirical, Pairs
-from deepspat_cli.models.extremes.dependence.ready_pairs import ready_pairs
-from deepspat_cli.models.extremes.dependence.warped import variogram_of
+from deepspat_cli.models.extremes.bands import bands
 from deepspat_cli.models.extremes.draws import Draws, replicate_labels
 from deepspat_cli.models.extremes.inference.fitting import Estimate
+from deepspat_cli.models.extremes.inference.problem import variogram_of
 from deepspat_cli.models.extremes.margins.table import Levels
+from deepspat_cli.models.extremes.pairs import Empirical, Pairs
 from deepspat_cli.models.extremes.panel import sites_of
-from deepspat_cli.models.extremes.sample import Sample, Standardiser
+from deepspat_cli.models.extremes.ready_pairs import ready_pairs
+from deepspat_cli.models.extremes.sample import HeldOut, Sample, Standardiser
 from deepspat_cli.training.curvature import delta_method
 
 LISTED_PAIRS = 200_000
@@ -35,36 +34,25 @@ LEAST_DISTANCE = 1e-300
 """Stands for zero under a logarithm."""
 
 
-class State(NamedTuple):
-    """All that a fit learns."""
-
-    estimate: Estimate
-    sample: Sample | None = None
-    """None for ready pairs, and for a model that is only assumed."""
-    seed: int = 0
-    """Of the random parts of the tables."""
-
-
-class Method(NamedTuple):
-    """What a fit keeps of its model."""
-
-    standardiser: Standardiser
-    scorer: Scorer
-    cure: str
-    """For a dependence that does not fit."""
-
-
+@dataclass(eq=False)
 class FittedExtremes(Fitted):
     predicts = False
 
-    def __init__(
-        self, method: Method, data: Dataset, state: State, details: dict[str, Any]
-    ) -> None:
-        self.data, self.encoding, self.sites = data, data.encoding, sites_of(data)
-        self.estimate, self.sample, self._seed = state.estimate, state.sample, state.seed
-        self.margins = state.sample.margins if state.sample else None
-        self.details, self._method = details, method
-        self._process, self._marginal = method.standardiser.process, method.standardiser.marginal
+    standardiser: Standardiser
+    score: Callable[[HeldOut, Semivariogram, Encoding], dict[str, float]]
+    cure: str
+    """For a dependence that does not fit."""
+    data: Dataset
+    estimate: Estimate
+    sample: Sample | None
+    """None for ready pairs, and for a model that is only assumed."""
+    details: dict[str, Any]
+
+    def __post_init__(self) -> None:
+        self.encoding, self.sites = self.data.encoding, sites_of(self.data)
+        self.margins = self.sample.margins if self.sample else None
+        self._process, self._marginal = self.standardiser.process, self.standardiser.marginal
+        self._model, self._seed = self._process.dependence, self.details.get("seed", 0)
         self._values = self.estimate.parameters.constrain(self.estimate.raw)
         self._variogram, self._rescalings = variogram_of(
             self.estimate.space, self._values, self.sites
@@ -72,7 +60,7 @@ class FittedExtremes(Fitted):
 
     def facts(self) -> dict[str, float]:
         """For run.json."""
-        facts = {"coefficient_error": self._empirical.error(self._variogram)}
+        facts = {"coefficient_error": self._empirical.error(self._model, self._variogram)}
         if self.sample:
             events = self.sample.events
             facts |= {"events": len(events.values), "threshold": events.threshold}
@@ -155,7 +143,7 @@ class FittedExtremes(Fitted):
         def measure(raw: Array) -> Array:
             values = estimate.parameters.constrain(raw)
             variogram, _ = variogram_of(estimate.space, values, points, self._rescalings)
-            return self._process.as_measure(with_reference.coefficients(variogram))
+            return self._process.as_measure(with_reference.coefficients(self._model, variogram))
 
         reported = estimate.parameters.reported
         value, sd = delta_method(measure, estimate.raw, reported, estimate.covariance)
@@ -167,7 +155,8 @@ class FittedExtremes(Fitted):
     def dependence_curve(self, distances: Array) -> Array:
         in_ranges = distances / (self.estimate.space.length * float(self._values["range"]))
         log_distance = constant(np.log(in_ranges.clip(min=LEAST_DISTANCE)))
-        coefficients = extremal_coefficient(self._values["smoothness"] * log_distance)
+        log_gamma = self._variogram.smoothness * log_distance
+        coefficients = self._model.extremal_coefficient(log_gamma, self._variogram.others)
         return self._process.as_measure(coefficients.numpy())
 
     def return_curves(self, sites: Sequence[int]) -> list[ReturnCurve]:
@@ -188,15 +177,15 @@ class FittedExtremes(Fitted):
         return tables
 
     def findings(self) -> list[Finding]:
-        found: list[Finding] = []
+        findings: list[Finding] = []
         if self.levels:
             kind = self._marginal.kind
-            found += checks.of_margins(self._margin_table, self.sites, self.encoding, kind)
+            findings += checks.of_margins(self._margin_table, self.sites, self.encoding, kind)
         if self.sample:
             events, measure = len(self.sample.events.values), self._process.measure
             unit = self.encoding.length_unit
-            found += checks.of_dependence(self._bands, events, measure, unit, self._method.cure)
-        return [*found, *at_bounds(self.estimate.parameters, self.estimate.raw)]
+            findings += checks.of_dependence(self._bands, events, measure, unit, self.cure)
+        return [*findings, *at_bounds(self.estimate.parameters, self.estimate.raw)]
 
     def simulate(
         self, rows: Dataset, draws: int, rng: np.random.Generator, conditional: bool
@@ -212,8 +201,7 @@ class FittedExtremes(Fitted):
 
     @cached_property
     def _draws(self) -> Draws:
-        standardiser = self._method.standardiser
-        return Draws(standardiser, self.data, self.sites, self.sample, self._gamma_matrix)
+        return Draws(self.standardiser, self.data, self.sites, self.sample, self._variogram_at)
 
     @cached_property
     def _empirical(self) -> Empirical:
@@ -226,7 +214,9 @@ class FittedExtremes(Fitted):
         assert self.sample
         events, blocks = self.sample.events, self.sample.panel.timeline.blocks
         madogram = self._process.madogram(events)
-        table = bands(self._places, madogram, blocks[events.replicates], self._variogram)
+        table = bands(
+            self._places, madogram, blocks[events.replicates], self._model, self._variogram
+        )
         for name in ("empirical", "fitted"):
             table[name] = self._process.as_measure(table[name].to_numpy())
         return table
@@ -247,17 +237,14 @@ class FittedExtremes(Fitted):
         variogram, _ = variogram_of(self.estimate.space, self._values, sites, self._rescalings)
         return variogram
 
-    def _gamma_matrix(self, sites: Array) -> Array:
-        return self._variogram_at(sites).matrix().numpy()
-
     def _event_scores(self, new: Dataset) -> dict[str, float]:
-        held_out = self._method.standardiser.held_out(self.data, new)
+        held_out = self.standardiser.held_out(self.data, new)
         events, variogram = held_out.events, self._variogram_at(held_out.events.sites)
         empirical = self._process.madogram(events).empirical(Pairs.touching(held_out.scored))
         scores = {
             "n": len(events.values),
-            **self._method.scorer(held_out, variogram),
-            "coefficient_error": empirical.error(variogram),
+            **self.score(held_out, variogram, self.encoding),
+            "coefficient_error": empirical.error(self._model, variogram),
         }
         if self.margins:
             values = self._marginal.sign * new.values[:, 0]
@@ -267,7 +254,10 @@ class FittedExtremes(Fitted):
 
     def _pair_scores(self, new: Dataset) -> dict[str, float]:
         empirical, variogram = ready_pairs(new, self._process), self._variogram_at(sites_of(new))
-        return {"n": empirical.pairs.size, "coefficient_error": empirical.error(variogram)}
+        return {
+            "n": empirical.pairs.size,
+            "coefficient_error": empirical.error(self._model, variogram),
+        }
 
     def _pair_table(self) -> pd.DataFrame:
         count, rng = self._empirical.pairs.size, np.random.default_rng(self._seed)
@@ -283,5 +273,7 @@ class FittedExtremes(Fitted):
         ):
             columns[name] = np.linalg.norm(points[pairs.first] - points[pairs.second], axis=1)
         columns["empirical"] = self._process.as_measure(self._empirical.coefficients[listed])
-        columns["fitted"] = self._process.as_measure(pairs.coefficients(self._variogram))
+        columns["fitted"] = self._process.as_measure(
+            pairs.coefficients(self._model, self._variogram)
+        )
         return pd.DataFrame(columns)

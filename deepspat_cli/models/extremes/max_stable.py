@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Literal
 
+from deepspat_cli.covariance.variogram import Semivariogram
 from deepspat_cli.data.dataset import Dataset, Encoding
 from deepspat_cli.models.base import MODELS
 from deepspat_cli.models.extremes.criteria.criterion import Criterion
-from deepspat_cli.models.extremes.criteria.held_out import Scorer, pairwise_log_likelihood
 from deepspat_cli.models.extremes.criteria.pairwise import Pairwise
-from deepspat_cli.models.extremes.dependence.pairs import Pairs
-from deepspat_cli.models.extremes.dependence.processes import Events, MaxStableProcess
+from deepspat_cli.models.extremes.criteria.spread import spread
 from deepspat_cli.models.extremes.inference.fitting import LazyCriterion
 from deepspat_cli.models.extremes.model import Extremes
+from deepspat_cli.models.extremes.pairs import Pairs
 from deepspat_cli.models.extremes.panel import sites_of
+from deepspat_cli.models.extremes.processes import Events, MaxStableProcess
+from deepspat_cli.models.extremes.sample import HeldOut
+from deepspat_cli.runtime.shards import Workers
 
 RANDOM_SHARE = 0.01
 """The default of randomized_pairwise, as in the paper's study."""
 AFFORDABLE_TERMS = 1_000_000
 """Pairs times replicates. The default method samples down to this, to fit in seconds."""
+SCORED_TERMS = 10_000_000
+"""Held-out data with more pairs times replicates than this are scored on a fixed sample."""
 
 
 @MODELS.register
@@ -46,7 +50,7 @@ class MaxStable(Extremes):
         return self.model_copy(update={"method": method, "pair_fraction": fraction})
 
     def process(self, encoding: Encoding) -> MaxStableProcess:
-        return MaxStableProcess()
+        return MaxStableProcess(self.dependence_model())
 
     def count_events(self, data: Dataset) -> int:
         """Every replicate is one, so the margins need not be fitted to know."""
@@ -57,14 +61,34 @@ class MaxStable(Extremes):
             return self._least_squares(events, encoding, self._pairs(events, seed))
         if self.method == "randomized_pairwise":
             every_pair = Pairs.among(len(events.sites))
-            return Pairwise(events.values, every_pair, self.pair_fraction or RANDOM_SHARE, seed)
-        return Pairwise(events.values, self._pairs(events, seed), fraction=1.0, seed=seed)
+            return Pairwise(
+                self.dependence_model(),
+                events.values,
+                every_pair,
+                self.pair_fraction or RANDOM_SHARE,
+                seed,
+            )
+        return Pairwise(
+            self.dependence_model(),
+            events.values,
+            self._pairs(events, seed),
+            fraction=1.0,
+            seed=seed,
+        )
 
-    def starting_criterion(self, events: Events, encoding: Encoding) -> LazyCriterion | None:
+    def starting_criterion(
+        self, events: Events, encoding: Encoding, workers: Workers | None
+    ) -> LazyCriterion | None:
         """Least squares is cheap, and sees all the data where a sample of pairs does not."""
         if self.method != "randomized_pairwise":
             return None
-        return partial(self._least_squares, events, encoding, Pairs.among(len(events.sites)))
+        pairs = Pairs.among(len(events.sites))
+        return lambda: spread(self._least_squares(events, encoding, pairs), workers)
 
-    def scorer(self, encoding: Encoding) -> Scorer:
-        return pairwise_log_likelihood
+    def score(
+        self, held_out: HeldOut, variogram: Semivariogram, encoding: Encoding
+    ) -> dict[str, float]:
+        pairs, maxima = Pairs.touching(held_out.scored), held_out.events.values
+        fraction = min(1.0, SCORED_TERMS / (pairs.size * len(maxima)))
+        likelihood = Pairwise(self.dependence_model(), maxima, pairs, fraction, seed=0)
+        return {"pairwise_log_likelihood": likelihood.mean_log_likelihood(variogram)}

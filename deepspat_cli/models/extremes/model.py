@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from dataclasses import replace
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
+from deepspat_cli.covariance.variogram import Semivariogram
 from deepspat_cli.data.dataset import Array, Dataset, Encoding
 from deepspat_cli.errors import InputError, RowsError
 from deepspat_cli.geometry import geometry_of
@@ -18,22 +19,22 @@ from deepspat_cli.models.defaults import default_warp
 from deepspat_cli.models.extremes import series
 from deepspat_cli.models.extremes.covariates import term_indexes
 from deepspat_cli.models.extremes.criteria.criterion import Criterion
-from deepspat_cli.models.extremes.criteria.held_out import Scorer
 from deepspat_cli.models.extremes.criteria.least_squares import LeastSquares
 from deepspat_cli.models.extremes.criteria.spread import spread
-from deepspat_cli.models.extremes.dependence.pairs import Pairs
-from deepspat_cli.models.extremes.dependence.processes import Events, Process
-from deepspat_cli.models.extremes.dependence.ready_pairs import ready_pairs
-from deepspat_cli.models.extremes.dependence.warped import parameters_of
-from deepspat_cli.models.extremes.fitted import FittedExtremes, Method, State
+from deepspat_cli.models.extremes.dependence import DEPENDENCE_MODELS, DependenceModel
+from deepspat_cli.models.extremes.fitted import FittedExtremes
 from deepspat_cli.models.extremes.inference import errors, fitting, short_record
 from deepspat_cli.models.extremes.inference.fitting import Estimate, LazyCriterion
 from deepspat_cli.models.extremes.inference.problem import Problem
 from deepspat_cli.models.extremes.inference.stage import Stage
 from deepspat_cli.models.extremes.margins.model import Kind, MarginalModel
+from deepspat_cli.models.extremes.pairs import Pairs
 from deepspat_cli.models.extremes.panel import SitePanel, Timeline, sites_of
-from deepspat_cli.models.extremes.sample import Sample, Standardiser
+from deepspat_cli.models.extremes.processes import Events, LimitProcess
+from deepspat_cli.models.extremes.ready_pairs import ready_pairs
+from deepspat_cli.models.extremes.sample import HeldOut, Sample, Standardiser
 from deepspat_cli.options import suggest
+from deepspat_cli.runtime.shards import Workers, current_workers
 from deepspat_cli.training.parameters import Parameters
 from deepspat_cli.training.trainer import Trainer
 from deepspat_cli.warp.deformation import Deformation
@@ -53,7 +54,10 @@ Formula = Literal["auto"] | list[str]
 
 
 class Extremes(Model):
-    """A Brown-Resnick process with the power semivariogram, fitted after its margins."""
+    """A model of the dependence between extremes, fitted after their margins."""
+
+    dependence_type: ClassVar[str] = "brown_resnick"
+    """Its name among the `DEPENDENCE_MODELS`."""
 
     method: str | None = None
     margins: Kind = "rank"
@@ -103,7 +107,7 @@ class Extremes(Model):
         """A copy with the defaults that depend on the data filled in."""
 
     @abstractmethod
-    def process(self, encoding: Encoding) -> Process:
+    def process(self, encoding: Encoding) -> LimitProcess:
         """The process that a resolved model names."""
 
     @abstractmethod
@@ -111,14 +115,21 @@ class Extremes(Model):
         """The loss that `method` names."""
 
     @abstractmethod
-    def scorer(self, encoding: Encoding) -> Scorer:
-        """The score of held-out events."""
+    def score(
+        self, held_out: HeldOut, variogram: Semivariogram, encoding: Encoding
+    ) -> dict[str, float]:
+        """A proper score of held-out events, as a column of scores.parquet."""
 
     @abstractmethod
     def count_events(self, data: Dataset) -> int:
         """How many replicates a fit would use. Refuses the data that it could not use."""
 
-    def starting_criterion(self, events: Events, encoding: Encoding) -> LazyCriterion | None:
+    def dependence_model(self) -> DependenceModel:
+        return DEPENDENCE_MODELS.build({"type": self.dependence_type})
+
+    def starting_criterion(
+        self, events: Events, encoding: Encoding, workers: Workers | None
+    ) -> LazyCriterion | None:
         """A criterion whose fit is a better start for the warp than the identity, if any is."""
         return None
 
@@ -150,7 +161,8 @@ class Extremes(Model):
 
     def plan(self, data: Dataset, warp: Warp) -> Plan:
         model, warp, sites = self.resolved(data), _default_warp(warp, data), len(sites_of(data))
-        description = f"Brown-Resnick {self.type} process, by {model.method}, at {sites:,} sites"
+        title = self.dependence_model().title
+        description = f"{title} {self.type} process, by {model.method}, at {sites:,} sites"
         if data.partner is None:
             events = model.count_events(data)
             if self.return_years and Timeline.of(data, self.block).per_year is None:
@@ -168,23 +180,23 @@ class Extremes(Model):
         return Plan(model, warp, description, memory, "use fewer sites", on_device)
 
     def fit(self, data: Dataset, warp: Warp, trainer: Trainer, seed: int) -> FittedExtremes:
-        encoding = data.encoding
+        encoding, workers = data.encoding, current_workers()
         sample, start = None, None
         if data.partner is None:
             sample = self.standardiser(encoding).fitted_sample(data)
             criterion = self.criterion(sample.events, encoding, seed)
-            start = self.starting_criterion(sample.events, encoding)
+            start = self.starting_criterion(sample.events, encoding, workers)
         else:
-            criterion = LeastSquares(ready_pairs(data, self.process(encoding)))
-        stationary, warped = self.problems(data, warp, spread(criterion))
-        outcome = fitting.fit(stationary, warped, warp.shrinkage, trainer, start)
+            empirical = ready_pairs(data, self.process(encoding))
+            criterion = LeastSquares(self.dependence_model(), empirical)
+        stationary, warped = self.problems(data, warp, spread(criterion, workers))
+        stage, details = fitting.fit(stationary, warped, warp.shrinkage, trainer, start)
         if sample and (self.margins != "none" or data.time is not None):
-            covariance = self._jackknife(outcome.stage, sample, encoding, seed)
+            covariance = self._jackknife(stage, sample, encoding, seed, workers)
         else:
-            covariance = errors.sandwich(outcome.stage)
-        problem, details = outcome.stage.problem, outcome.described() | {"seed": seed}
-        estimate = Estimate(problem.space, problem.parameters, outcome.stage.raw, covariance)
-        fitted = self._fitted(data, State(estimate, sample, seed), details)
+            covariance = errors.sandwich(stage)
+        estimate = Estimate(stage.problem.space, stage.problem.parameters, stage.raw, covariance)
+        fitted = self._fitted(data, estimate, sample, details | {"seed": seed})
         fitted.details |= fitted.facts()
         return fitted
 
@@ -200,7 +212,7 @@ class Extremes(Model):
         if data.partner is None:
             standardiser, panel = self.standardiser(encoding), SitePanel.of(data, self.block)
             sample = standardiser.sample(panel, standardiser.marginal.fit(panel, arrays))
-        return self._fitted(data, State(estimate, sample, details["seed"]), details)
+        return self._fitted(data, estimate, sample, details)
 
     def assume(
         self, rows: Dataset, warp: Warp, truth: Truth, rng: np.random.Generator
@@ -213,7 +225,7 @@ class Extremes(Model):
         space = self._space(rows, default_warp(warp.with_defaults(), rows))
         known = truth.applied(self._parameters(space), rng)
         estimate = Estimate(space, known, known.pack(), covariance=np.empty((0, 0)))
-        return model._fitted(rows, State(estimate), details={})
+        return model._fitted(rows, estimate, sample=None, details={})
 
     def standardiser(self, encoding: Encoding) -> Standardiser:
         return Standardiser(self._marginal(encoding), self.process(encoding), self.block)
@@ -233,14 +245,17 @@ class Extremes(Model):
         return pairs.random_share(self.pair_fraction, seed) if self.pair_fraction else pairs
 
     def _least_squares(self, events: Events, encoding: Encoding, pairs: Pairs) -> LeastSquares:
-        return LeastSquares.of_madogram(self.process(encoding).madogram(events), pairs)
+        madogram = self.process(encoding).madogram(events)
+        return LeastSquares(self.dependence_model(), madogram.empirical(pairs), madogram)
 
     def _check_ready_pairs(self, data: Dataset) -> None:
         if self.method != "wls":
             raise InputError("data.layout: pairs has no replicates; set model.method to wls")
         ready_pairs(data, self.process(data.encoding))
 
-    def _jackknife(self, stage: Stage, sample: Sample, encoding: Encoding, seed: int) -> Array:
+    def _jackknife(
+        self, stage: Stage, sample: Sample, encoding: Encoding, seed: int, workers: Workers | None
+    ) -> Array:
         """The covariance that allows for the margins' errors, and for dependence in time."""
         model, whole = self, stage.problem.criterion
         share = JACKKNIFE_PAIRS / math.comb(len(sample.panel.sites), 2)
@@ -248,12 +263,16 @@ class Extremes(Model):
             model = self.model_copy(update={"pair_fraction": share})
             whole = model.criterion(sample.events, encoding, seed)
         without_each = self.standardiser(encoding).resampled(sample)
-        resampled = (model.criterion(events, encoding, seed) for events in without_each)
+        resampled = (
+            spread(model.criterion(part, encoding, seed), workers) for part in without_each
+        )
         covariance = errors.jackknife(stage, whole, resampled)
         of_maxima = not self.process(encoding).selects
         if of_maxima and self.margins.endswith("gev") and short_record.applies(sample.events):
             pooled = self.margins.startswith("spatial")
-            records = short_record.records(stage, sample.events, pooled, seed)
+            records = short_record.records(
+                self.dependence_model(), stage, sample.events, pooled, seed
+            )
             simulated = (self.criterion(events, encoding, seed) for events in records)
             return short_record.widened(covariance, stage, simulated)
         return covariance
@@ -295,14 +314,17 @@ class Extremes(Model):
         return Deformation.of_space(geometry, warp, self.anisotropy)
 
     def _parameters(self, space: Deformation) -> Parameters:
-        return self.configured(parameters_of(space))
+        of_dependence = self.dependence_model().parameters(space.length)
+        return self.configured(Parameters(of_dependence + space.parameters()))
 
-    def _fitted(self, data: Dataset, state: State, details: dict[str, Any]) -> FittedExtremes:
-        standardiser, scorer = self.standardiser(data.encoding), self.scorer(data.encoding)
+    def _fitted(
+        self, data: Dataset, estimate: Estimate, sample: Sample | None, details: dict[str, Any]
+    ) -> FittedExtremes:
+        standardiser = self.standardiser(data.encoding)
         cure = "try `method: wls`, which fits every distance alike"
         if self.method == "wls":
             cure = "keep one model.season or a smaller region, or take rarer extremes"
-        return FittedExtremes(Method(standardiser, scorer, cure), data, state, details)
+        return FittedExtremes(standardiser, self.score, cure, data, estimate, sample, details)
 
 
 def _default_warp(warp: Warp, data: Dataset) -> Warp:

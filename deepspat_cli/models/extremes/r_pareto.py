@@ -4,23 +4,22 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import partial
 from typing import Literal, Self
 
 import numpy as np
 from pydantic import Field, NonNegativeInt, PositiveFloat, model_validator
 
+from deepspat_cli.covariance.variogram import Semivariogram
 from deepspat_cli.data.dataset import Array, Dataset, Encoding, distinct
 from deepspat_cli.errors import InputError
 from deepspat_cli.geometry.projection import to_model_coords, to_user_coords
 from deepspat_cli.models.base import MODELS
 from deepspat_cli.models.extremes.criteria.criterion import Criterion
-from deepspat_cli.models.extremes.criteria.held_out import Scorer, gradient_score
 from deepspat_cli.models.extremes.criteria.score_matching import ScoreMatching, Weight
-from deepspat_cli.models.extremes.dependence.processes import Events, ParetoProcess
-from deepspat_cli.models.extremes.dependence.risk import Risk, nearest
 from deepspat_cli.models.extremes.model import Extremes
-from deepspat_cli.models.extremes.sample import Standardiser
+from deepspat_cli.models.extremes.processes import Events, ParetoProcess
+from deepspat_cli.models.extremes.risk import Risk, nearest
+from deepspat_cli.models.extremes.sample import HeldOut, Standardiser
 
 THRESHOLD_QUANTILE = 0.95
 """The default: far enough into the tail for the limit, and leaving enough events."""
@@ -76,6 +75,7 @@ class RPareto(Extremes):
     def process(self, encoding: Encoding) -> ParetoProcess:
         risk = self._risk(encoding)
         return ParetoProcess(
+            self.dependence_model(),
             risk,
             selecting_risk=risk if self.method == "wls" else risk.smooth(),
             threshold=self.threshold,
@@ -102,8 +102,13 @@ class RPareto(Extremes):
             return self._least_squares(events, encoding, self._pairs(events, seed))
         return ScoreMatching(events, self._risk(encoding), self.weight)
 
-    def scorer(self, encoding: Encoding) -> Scorer:
-        return partial(gradient_score, risk=self._risk(encoding), weight=self.weight)
+    def score(
+        self, held_out: HeldOut, variogram: Semivariogram, encoding: Encoding
+    ) -> dict[str, float]:
+        criterion = ScoreMatching(
+            held_out.events, self._risk(encoding), self.weight, held_out.scored
+        )
+        return {"gradient_score": criterion.mean_score(variogram)}
 
     def _method(self) -> str:
         """Only score matching has a weight, so to name one is to ask for it."""

@@ -10,12 +10,12 @@ import numpy as np
 
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.errors import InputError
-from deepspat_cli.models.extremes.dependence import clusters
-from deepspat_cli.models.extremes.dependence.processes import Events, Process
+from deepspat_cli.models.extremes import clusters
 from deepspat_cli.models.extremes.margins.margins import Margins
 from deepspat_cli.models.extremes.margins.model import MarginalModel
 from deepspat_cli.models.extremes.margins.record import rank_survival
 from deepspat_cli.models.extremes.panel import SitePanel, joined
+from deepspat_cli.models.extremes.processes import Events, LimitProcess
 from deepspat_cli.models.extremes.series import Block
 
 LEAST_REPLICATES = 3
@@ -45,7 +45,7 @@ class HeldOut(NamedTuple):
 @dataclass(frozen=True)
 class Standardiser:
     marginal: MarginalModel
-    process: Process
+    process: LimitProcess
     block: Block | None = None
     decluster: Literal["auto"] | int = 0
     """The run length, in time steps."""

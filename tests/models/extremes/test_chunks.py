@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from deepspat_cli import backend
-from deepspat_cli.models.extremes.criteria import held_out
+from deepspat_cli.models.extremes import max_stable
 from tests.cases import fit, replicated
 from tests.models.objectives import EXTREME_CASES, problem
 
@@ -39,7 +39,7 @@ def test_a_seed_names_one_sample_of_pairs_across_many_blocks(chunk, monkeypatch)
 
 
 def test_a_sampled_held_out_score_does_not_depend_on_chunks(monkeypatch):
-    monkeypatch.setattr(held_out, "SCORED_TERMS", 400)
+    monkeypatch.setattr(max_stable, "SCORED_TERMS", 400)
     data = maxima(40, 8)
     fitted = fit(data, type="max_stable", fixed=FIXED, anisotropy=False)
     whole = fitted.assess(data).scores["pairwise_log_likelihood"][0]

@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 from scipy.spatial.distance import cdist
 
-from deepspat_cli.models.extremes.dependence import conditional, simulation
-from deepspat_cli.models.extremes.dependence.processes import MaxStableProcess
+from deepspat_cli.models.extremes.dependence import simulation
+from deepspat_cli.models.extremes.processes import MaxStableProcess
 from tests.cases import fit, replicated, rows
 
 POINTS = np.random.default_rng(0).random((9, 2))
@@ -17,8 +17,8 @@ THETA = 2 * stats.norm.cdf(np.sqrt(GAMMA / 2))
 @pytest.fixture(autouse=True)
 def short_chains(monkeypatch):
     """Enough for a few sites."""
-    monkeypatch.setattr(conditional, "BURN_IN", 40)
-    monkeypatch.setattr(conditional, "SPACING", 10)
+    monkeypatch.setattr(simulation, "BURN_IN", 40)
+    monkeypatch.setattr(simulation, "SPACING", 10)
 
 
 def free(kind, draws, rng):
@@ -32,7 +32,7 @@ def test_two_sites_share_a_function_as_often_as_the_density_says():
     u, v = a / 2 + np.log(y / x) / a, a / 2 + np.log(x / y) / a
     together, apart = y * stats.norm.pdf(u) / a, stats.norm.cdf(u) * stats.norm.cdf(v)
     rng = np.random.default_rng(1)
-    each = conditional.hitting_functions(GAMMA[:2, :2], np.log([x, y]), 8000, rng)
+    each = simulation.hitting_functions(GAMMA[:2, :2], np.log([x, y]), 8000, rng)
     share = np.mean([len(functions) == 1 for functions in each])
     assert share == pytest.approx(together / (together + apart), abs=0.02)
 
@@ -40,7 +40,7 @@ def test_two_sites_share_a_function_as_often_as_the_density_says():
 def test_averaged_over_what_is_given_max_stable_draws_are_unconditional():
     rng = np.random.default_rng(2)
     given = free("max_stable", 1500, rng)[:, :GIVEN]
-    z = np.vstack([conditional.max_stable(GAMMA, own, 1, rng) for own in given])
+    z = np.vstack([simulation.max_stable_given(GAMMA, own, 1, rng) for own in given])
     np.testing.assert_allclose(z[:, :GIVEN], given)
     assert min(stats.kstest(np.exp(-1 / new), "uniform").pvalue for new in z.T[GIVEN:]) > 1e-3
     found = 1 / np.minimum(1 / z[:, :, None], 1 / z[:, None]).mean(axis=0)
@@ -52,7 +52,7 @@ def test_held_out_values_are_calibrated_and_better_predicted(kind):
     rng, ranks, errors = np.random.default_rng(3), [], []
     truths, others = np.log(free(kind, 250, rng)), np.log(free(kind, 250, rng))
     for truth in truths:
-        draws = np.log(getattr(conditional, kind)(GAMMA, np.exp(truth[:GIVEN]), 9, rng))
+        draws = np.log(getattr(simulation, f"{kind}_given")(GAMMA, np.exp(truth[:GIVEN]), 9, rng))
         np.testing.assert_allclose(draws[:, :GIVEN] - truth[:GIVEN], 0, atol=1e-6)
         ranks.append((draws < truth).sum(axis=0)[GIVEN:])
         errors.append(np.abs(draws - truth)[:, GIVEN:].mean())

@@ -8,9 +8,10 @@ from scipy.stats import norm, rankdata
 from deepspat_cli.backend import constant
 from deepspat_cli.covariance.variogram import Semivariogram
 from deepspat_cli.models.extremes.criteria import pairwise
-from deepspat_cli.models.extremes.criteria.criterion import log_gamma_gradients
+from deepspat_cli.models.extremes.criteria.criterion import graph_for, log_gamma_gradients
 from deepspat_cli.models.extremes.criteria.least_squares import LeastSquares
-from deepspat_cli.models.extremes.dependence.pairs import Empirical, Pairs
+from deepspat_cli.models.extremes.dependence import BrownResnick
+from deepspat_cli.models.extremes.pairs import Empirical, Pairs
 from tests.cases import assert_gradient, estimates, fit, replicated
 from tests.models.objectives import EXTREME_CASES, problem
 
@@ -72,8 +73,9 @@ def test_the_pair_density_is_stable_from_identical_to_independent():
     y, u = x * np.exp(ratio), a / 2 + ratio / a
     density = np.logaddexp(log_ndtr(u) + log_ndtr(a - u), np.log(y / a) + norm.logpdf(u))
     expected = density - 2 * np.log(x * y) - ndtr(u) / x - ndtr(a - u) / y
-    for losses in (pairwise._losses, pairwise._fused_losses):
-        loss, slope = losses(*map(constant, (log_gamma, np.log(x) + 0 * y, np.log(y))))
+    for fuse in (False, True):
+        losses = graph_for(BrownResnick(), pairwise._losses, fuse)
+        loss, slope = losses(constant(log_gamma), {}, *map(constant, np.log([x + 0 * y, y])))
         np.testing.assert_allclose(-loss, expected, rtol=1e-9, atol=1e-9)
         assert np.isfinite(slope).all()
 
@@ -118,8 +120,8 @@ def test_the_gradients_of_single_pairs_are_those_of_the_chain_rule():
     np.testing.assert_allclose(log_gamma_gradients(variogram, pairs).toarray(), expected)
 
     coefficients = np.linspace(1.1, 1.9, pairs.size)
-    scores = LeastSquares(Empirical(pairs, coefficients)).scores(variogram)
+    scores = LeastSquares(BrownResnick(), Empirical(pairs, coefficients)).scores(variogram)
     for site, found in enumerate(scores):
         own = (pairs.first == site) | (pairs.second == site)
-        alone = LeastSquares(Empirical(pairs.take(own), coefficients[own]))
+        alone = LeastSquares(BrownResnick(), Empirical(pairs.take(own), coefficients[own]))
         np.testing.assert_allclose(found, alone.evaluate(variogram).gradient, atol=1e-12)

@@ -1,19 +1,24 @@
-"""What a method of fitting extremes is: a loss in the semivariogram, summed over replicates."""
+"""What a method of fitting extremes is: a loss in the semivariogram, summed over replicates.
+
+F counts the numbers in `Semivariogram.flat`, of which the last E are a model's other parameters.
+"""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from deepspat_cli.backend import Tensor
+from deepspat_cli.backend import Tensor, compiled, fused
 from deepspat_cli.covariance.variogram import Semivariogram
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.geometry.distance import squared_distance
-from deepspat_cli.models.extremes.dependence.pairs import Pairs
+from deepspat_cli.models.extremes.dependence import DependenceModel
+from deepspat_cli.models.extremes.pairs import Pairs
 from deepspat_cli.runtime.shards import Share
 
 SAMPLED_TERMS = 30_000
@@ -37,15 +42,15 @@ class Criterion(ABC):
 
     @abstractmethod
     def evaluate(self, variogram: Semivariogram) -> Evaluation:
-        """The loss, and its gradient [S D + 1]."""
+        """The loss, and its gradient [F]."""
 
     @abstractmethod
     def scores(self, variogram: Semivariogram) -> Array:
-        """[T, S D + 1]: what each replicate, or batch of them, adds to the gradient's error."""
+        """[T, F]: what each replicate, or batch of them, adds to the gradient's error."""
 
     @abstractmethod
     def sensitivity(self, variogram: Semivariogram, jacobian: Array) -> Array:
-        """[P, P]: the loss's expected Hessian in P parameters, given the `jacobian` [P, S D + 1]
+        """[P, P]: the loss's expected Hessian in P parameters, given the `jacobian` [P, F]
         of the variogram in them."""
 
     @property
@@ -66,17 +71,27 @@ def summed(parts: Iterable[Evaluation]) -> Evaluation:
     return Evaluation(loss, gradient)
 
 
+@cache
+def graph_for(model: DependenceModel, function: Callable, fuse: bool = False) -> Callable:
+    """`function`, whose first argument is the `model`, compiled once for all equal models."""
+    return (fused if fuse else compiled)(partial(function, model))
+
+
 def pair_sensitivity(
     variogram: Semivariogram, pairs: Pairs, curvature: Array, jacobian: Array
 ) -> Array:
-    """`Criterion.sensitivity` of a loss with this `curvature` [K] in its pairs' log gamma."""
-    weights = sparse.diags_array(np.sqrt(np.nan_to_num(curvature)))
-    root = weights @ log_gamma_gradients(variogram, pairs)
-    return jacobian @ ((root.T @ root) @ jacobian.T)
+    """`Criterion.sensitivity` of a loss with this `curvature` [1 + E, 1 + E, K] in each pair's log
+    gamma and the other parameters."""
+    gradients, curvature = log_gamma_gradients(variogram, pairs), np.nan_to_num(curvature)
+    root = sparse.diags_array(np.sqrt(curvature[0, 0])) @ gradients
+    of_variogram, of_others = np.hsplit(jacobian, [gradients.shape[1]])
+    cross = of_variogram @ (gradients.T @ curvature[0, 1:].T) @ of_others.T
+    within_others = of_others @ curvature[1:, 1:].sum(axis=2) @ of_others.T
+    return of_variogram @ ((root.T @ root) @ of_variogram.T) + cross + cross.T + within_others
 
 
 def log_gamma_gradients(variogram: Semivariogram, pairs: Pairs) -> sparse.csr_array:
-    """[K, S D + 1]: of each pair's log semivariogram, which involves only its own two sites."""
+    """[K, F - E]: of each pair's log semivariogram, which involves only its own two sites."""
     points, smoothness = np.column_stack(variogram.axes), float(variogram.smoothness)
     offsets = points[pairs.first] - points[pairs.second]
     squared = squared_distance(offsets.T)

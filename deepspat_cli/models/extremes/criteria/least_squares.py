@@ -9,20 +9,22 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from deepspat_cli.backend import Tensor, chunks, compiled, constant, tf
-from deepspat_cli.covariance.variogram import Semivariogram, extremal_coefficient
+from deepspat_cli.backend import Tensor, chunks, constant, tf
+from deepspat_cli.covariance.variogram import Semivariogram
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.extremes.criteria.criterion import (
     ENTRIES_PER_TERM,
     SAMPLED_TERMS,
     Criterion,
     Evaluation,
+    graph_for,
     log_gamma_gradients,
     pair_sensitivity,
     summed,
 )
-from deepspat_cli.models.extremes.dependence.madogram import Madogram, influence
-from deepspat_cli.models.extremes.dependence.pairs import Empirical, PairIndex, Pairs
+from deepspat_cli.models.extremes.dependence.model import DependenceModel, PairFunction
+from deepspat_cli.models.extremes.madogram import Madogram, influence
+from deepspat_cli.models.extremes.pairs import Empirical, PairIndex
 from deepspat_cli.runtime.shards import Share
 
 
@@ -31,54 +33,49 @@ class Terms(NamedTuple):
     empirical: Tensor  # [1, K]
 
 
-class Coefficient(NamedTuple):
-    theta: Tensor
-    derivative: Tensor
-    """In the log semivariogram."""
-
-
 class LeastSquares(Criterion):
     additive = False
 
-    def __init__(self, empirical: Empirical, madogram: Madogram | None = None) -> None:
+    def __init__(
+        self, model: DependenceModel, empirical: Empirical, madogram: Madogram | None = None
+    ) -> None:
         """Without the `madogram` that gave them, the `empirical` values have no replicates."""
         known = np.isfinite(empirical.coefficients)
         self._pairs = empirical.pairs.take(known)
         self._empirical = empirical.coefficients[known]
-        self._madogram = madogram
+        self._model, self._madogram = model, madogram
         self.replicated = madogram is not None
 
-    @classmethod
-    def of_madogram(cls, madogram: Madogram, pairs: Pairs) -> LeastSquares:
-        return cls(madogram.empirical(pairs), madogram)
-
     def evaluate(self, variogram: Semivariogram) -> Evaluation:
-        return summed(_evaluate(variogram, terms) for terms in self._chunks)
+        evaluate = graph_for(self._model, _evaluate)
+        return summed(evaluate(variogram, terms) for terms in self._chunks)
 
     def scores(self, variogram: Semivariogram) -> Array:
         if self._madogram is None:
             return self._site_scores(variogram)
         values, shares = constant(self._madogram.values), self._madogram.shares
-        parts = chunks(self._pairs.size, len(values))
-        total = sum(_scores(variogram, self._terms(part), values, shares) for part in parts)
-        return np.asarray(total)
+        parts, scores = chunks(self._pairs.size, len(values)), graph_for(self._model, _scores)
+        return np.asarray(
+            sum(scores(variogram, self._terms(part), values, shares) for part in parts)
+        )
 
     def sensitivity(self, variogram: Semivariogram, jacobian: Array) -> Array:
         count = self._pairs.size
         chosen = np.random.default_rng(0).choice(count, min(count, SAMPLED_TERMS), replace=False)
         terms = self._terms(chosen)
-        derivative = _coefficient(variogram, terms.pairs).derivative
-        curvature = 2 * derivative**2 / terms.empirical * (count / len(chosen))
-        return pair_sensitivity(variogram, self._pairs.take(chosen), np.ravel(curvature), jacobian)
+        derivatives = np.vstack(_coefficients(self._model, variogram, terms).derivatives)
+        curvature = 2 * derivatives[:, None] * derivatives / self._empirical[chosen]
+        curvature *= count / len(chosen)
+        return pair_sensitivity(variogram, self._pairs.take(chosen), curvature, jacobian)
 
     @property
     def pieces(self) -> int:
         return self._pairs.size
 
     def shard(self, share: Share) -> Callable[[], Criterion]:
-        own = share.of(self.pieces)
-        empirical = Empirical(self._pairs.take(own), self._empirical[own])
-        return partial(LeastSquares, empirical, self._madogram)
+        part = share.of(self.pieces)
+        empirical = Empirical(self._pairs.take(part), self._empirical[part])
+        return partial(LeastSquares, self._model, empirical, self._madogram)
 
     @cached_property
     def _chunks(self) -> list[Terms]:
@@ -87,40 +84,39 @@ class LeastSquares(Criterion):
     def _site_scores(self, variogram: Semivariogram) -> Array:
         """In place of replicates: pairs that share a site are taken to err together."""
         pairs, sites = self._pairs, len(variogram.axes[0])
-        each = np.hstack([_misfit(variogram, terms).gradient[0] for terms in self._chunks])
+        misfits = (_misfits(self._model, variogram, terms) for terms in self._chunks)
+        each = np.hstack([np.vstack(misfit.derivatives) for misfit in misfits])
         ends = np.r_[pairs.first, pairs.second], np.tile(np.arange(pairs.size), 2)
-        by_site = sparse.csr_array((np.tile(each, 2), ends), (sites, pairs.size))
-        return (by_site @ log_gamma_gradients(variogram, pairs)).toarray()
+        by_site = sparse.csr_array((np.ones(2 * pairs.size), ends), (sites, pairs.size))
+        in_variogram = by_site * each[0] @ log_gamma_gradients(variogram, pairs)
+        return np.c_[in_variogram.toarray(), by_site @ each[1:].T]
 
     def _terms(self, index: Array | slice) -> Terms:
         return Terms(self._pairs.take(index).tensors(), constant(self._empirical[None, index]))
 
 
-def _coefficient(variogram: Semivariogram, pairs: PairIndex) -> Coefficient:
-    log_gamma = variogram.log_gamma(pairs.first, pairs.second)
-    derivative = tf.exp(log_gamma / 2 - tf.exp(log_gamma) / 4) / (2 * np.sqrt(np.pi))
-    return Coefficient(extremal_coefficient(log_gamma), derivative)
+def _coefficients(model: DependenceModel, variogram: Semivariogram, terms: Terms) -> PairFunction:
+    log_gamma = variogram.log_gamma(*terms.pairs)
+    return PairFunction.of(model.extremal_coefficient, log_gamma, variogram.others, like=log_gamma)
 
 
-def _misfit(variogram: Semivariogram, terms: Terms) -> Evaluation:
-    """The loss, and its gradient [1, K] in the log semivariogram."""
-    fitted = _coefficient(variogram, terms.pairs)
-    relative = fitted.theta / terms.empirical - 1
-    loss = tf.reduce_sum(tf.square(relative) * terms.empirical)
-    return Evaluation(loss, 2 * relative * fitted.derivative)
+def _misfits(model: DependenceModel, variogram: Semivariogram, terms: Terms) -> PairFunction:
+    theta = _coefficients(model, variogram, terms)
+    relative = theta.value / terms.empirical - 1
+    derivatives = [2 * relative * derivative for derivative in theta.derivatives]
+    return PairFunction(tf.square(relative) * terms.empirical, derivatives)
 
 
-@compiled
-def _evaluate(variogram: Semivariogram, terms: Terms) -> Evaluation:
-    pairs, misfit = terms.pairs, _misfit(variogram, terms)
-    gradient = variogram.pull_back(pairs.first, pairs.second, misfit.gradient)
-    return Evaluation(misfit.loss, gradient[0])
+def _evaluate(model: DependenceModel, variogram: Semivariogram, terms: Terms) -> Evaluation:
+    misfits = _misfits(model, variogram, terms)
+    gradient = variogram.pull_back(*terms.pairs, *misfits.derivatives)
+    return Evaluation(tf.reduce_sum(misfits.value), gradient[0])
 
 
-@compiled
-def _scores(variogram: Semivariogram, terms: Terms, values: Tensor, shares: bool) -> Tensor:
+def _scores(
+    model: DependenceModel, variogram: Semivariogram, terms: Terms, values: Tensor, shares: bool
+) -> Tensor:
     """A replicate moves the gradient through the empirical coefficients."""
-    pairs, fitted = terms.pairs, _coefficient(variogram, terms.pairs)
-    in_empirical = -2 * fitted.derivative * fitted.theta / tf.square(terms.empirical)
-    in_log_gamma = in_empirical * influence(values, shares, pairs)
-    return variogram.pull_back(pairs.first, pairs.second, in_log_gamma)
+    theta, changes = _coefficients(model, variogram, terms), influence(values, shares, terms.pairs)
+    factor = -2 * theta.value / tf.square(terms.empirical)
+    return variogram.pull_back(*terms.pairs, *(factor * d * changes for d in theta.derivatives))

@@ -1,11 +1,4 @@
-"""The Brown-Resnick pairwise likelihood, of all replicates or of a random part of each.
-
-For unit Frechet x <= y let a = sqrt(2 gamma), u = a / 2 + log(y / x) / a and v = a - u. Then
-
-    density = phi(v) (Phi(u) M(v) + x / a) exp(-Phi(u) / x - Phi(v) / y) / (x y)^2,
-
-where M = Phi / phi is Mills' ratio. Only phi(v) can underflow, and its logarithm is explicit.
-"""
+"""The pairwise likelihood, of all the pairs of each replicate or of a random part of them."""
 
 from __future__ import annotations
 
@@ -16,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepspat_cli.backend import Tensor, chunks, compiled, constant, fused, tf, worth_fusing
+from deepspat_cli.backend import Tensor, chunks, constant, tf, worth_fusing
 from deepspat_cli.covariance.variogram import Semivariogram
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.extremes.criteria.criterion import (
@@ -24,17 +17,16 @@ from deepspat_cli.models.extremes.criteria.criterion import (
     SAMPLED_TERMS,
     Criterion,
     Evaluation,
+    graph_for,
     pair_sensitivity,
     summed,
 )
 from deepspat_cli.models.extremes.criteria.pair_sample import PairSample
-from deepspat_cli.models.extremes.dependence.pairs import PairIndex, Pairs
+from deepspat_cli.models.extremes.dependence.model import DependenceModel, PairFunction
+from deepspat_cli.models.extremes.pairs import PairIndex, Pairs
 from deepspat_cli.runtime.shards import WHOLE, Share
+from deepspat_cli.training.parameters import Values
 
-INDEPENDENT = 50.0
-"""The value of a beyond which a pair is independent to rounding error."""
-SERIES_BELOW = -25.0
-"""Where Mills' ratio changes to its asymptotic series, well before phi(v) underflows."""
 KEPT_TERMS = 2**24
 """Terms beyond this many are gathered again at each evaluation, to bound the memory."""
 FUSE_ABOVE = 500_000
@@ -55,15 +47,21 @@ class Terms(NamedTuple):
 
 class Pairwise(Criterion):
     def __init__(
-        self, frechet: Array, pairs: Pairs, fraction: float, seed: int, share: Share = WHOLE
+        self,
+        model: DependenceModel,
+        frechet: Array,
+        pairs: Pairs,
+        fraction: float,
+        seed: int,
+        share: Share = WHOLE,
     ) -> None:
         """Each replicate of `frechet` [T, S] draws its own `fraction` of `pairs`.
 
         share: of the sample's strata.
         """
-        self._recipe = functools.partial(Pairwise, frechet, pairs, fraction, seed)
+        self._recipe = functools.partial(Pairwise, model, frechet, pairs, fraction, seed)
         replicates, strata = len(frechet), max(1, round(fraction * pairs.size))
-        self._logs, self._pairs = np.log(frechet), pairs
+        self._model, self._logs, self._pairs = model, np.log(frechet), pairs
         self._sample = PairSample(pairs.size, strata, replicates, seed)
         self._strata = range(strata)[share.of(strata)]
         self._count = replicates * len(self._strata)
@@ -74,21 +72,22 @@ class Pairwise(Criterion):
         self._chunk = functools.cache(self._gather) if self._count <= KEPT_TERMS else self._gather
 
     def evaluate(self, variogram: Semivariogram) -> Evaluation:
-        shared = self._sample.complete
-        return summed(_evaluate(variogram, terms, self._fuse, shared) for terms in self._chunks())
+        evaluate, shared = graph_for(self._model, _evaluate), self._sample.complete
+        return summed(evaluate(variogram, terms, self._fuse, shared) for terms in self._chunks())
 
     def mean_log_likelihood(self, variogram: Semivariogram) -> float:
         observed = sum(np.isfinite(terms.low).sum() for terms in self._chunks())
         return -float(self.evaluate(variogram).loss) / observed if observed else math.nan
 
     def scores(self, variogram: Semivariogram) -> Array:
-        return np.asarray(sum(_scores(variogram, terms, self._fuse) for terms in self._chunks()))
+        scores = graph_for(self._model, _scores)
+        return np.asarray(sum(scores(variogram, terms, self._fuse) for terms in self._chunks()))
 
     def sensitivity(self, variogram: Semivariogram, jacobian: Array) -> Array:
         """Each term is a true likelihood, so its squared score estimates its curvature."""
         pairs, terms = self._curvature_sample
-        squares = np.square(_term_losses(variogram, terms, fuse=False).gradient)
-        curvature = squares.sum(axis=0) * self._count / squares.size
+        scores = np.array(_term_losses(self._model, variogram, terms, fuse=False).derivatives)
+        curvature = (scores[:, None] * scores).sum(axis=2) * self._count / scores[0].size
         return pair_sensitivity(variogram, pairs, curvature, jacobian)
 
     @property
@@ -120,52 +119,31 @@ class Pairwise(Criterion):
         return Terms(pairs.tensors(), constant(low), constant(high))
 
 
-def _losses(log_gamma: Tensor, low: Tensor, high: Tensor) -> Evaluation:
-    """Each negative log density, and its derivative in `log_gamma`. Both are 0 where missing."""
-    a = tf.minimum(math.sqrt(2) * tf.exp(log_gamma / 2), INDEPENDENT)
-    x, y = tf.exp(low), tf.exp(high)
-    u = a / 2 + (high - low) / a
-    v = a - u
-    cdf_u, cdf_v = _normal_cdf(u), _normal_cdf(v)
-    log_pdf_v = -(v * v + math.log(2 * math.pi)) / 2
-    pdf_v = tf.exp(log_pdf_v)
-    mills_ratio = tf.where(v < SERIES_BELOW, _mills_series(v), cdf_v / pdf_v)
-    bracket = cdf_u * mills_ratio + x / a
-    loss = cdf_u / x + cdf_v / y + 2 * (low + high) - log_pdf_v - tf.math.log(bracket)
-    in_log_a = a * pdf_v / y - (v * cdf_v * x / y + u * cdf_u - x * (u * v + 1) / a) / bracket
-    missing, zero = tf.math.is_nan(low), constant(0.0)
-    return Evaluation(tf.where(missing, zero, loss), tf.where(missing, zero, in_log_a / 2))
+def _losses(
+    model: DependenceModel, log_gamma: Tensor, values: Values, low: Tensor, high: Tensor
+) -> PairFunction:
+    """Each negative log density, and its derivatives. All are 0 where a value is missing."""
+    losses, missing = model.losses(log_gamma, values, low, high, -math.inf), tf.math.is_nan(low)
+    return tf.nest.map_structure(lambda terms: tf.where(missing, constant(0.0), terms), losses)
 
 
-_fused_losses = fused(_losses)
+def _term_losses(
+    model: DependenceModel, variogram: Semivariogram, terms: Terms, fuse: bool
+) -> PairFunction:
+    losses = graph_for(model, _losses, fuse) if fuse else functools.partial(_losses, model)
+    return losses(variogram.log_gamma(*terms.pairs), variogram.others, terms.low, terms.high)
 
 
-def _normal_cdf(z: Tensor) -> Tensor:
-    return tf.math.erfc(-z / math.sqrt(2)) / 2
-
-
-def _mills_series(v: Tensor) -> Tensor:
-    """Phi(v) / phi(v) far below zero: -(1 - 1 / v^2 + 3 / v^4 - 15 / v^6 + 105 / v^8) / v."""
-    s = 1 / (v * v)
-    return (s * (1 - 3 * s * (1 - 5 * s * (1 - 7 * s))) - 1) / v
-
-
-def _term_losses(variogram: Semivariogram, terms: Terms, fuse: bool) -> Evaluation:
-    losses = _fused_losses if fuse else _losses
-    log_gamma = variogram.log_gamma(terms.pairs.first, terms.pairs.second)
-    return losses(log_gamma, terms.low, terms.high)
-
-
-@compiled
-def _evaluate(variogram: Semivariogram, terms: Terms, fuse: bool, shared: bool) -> Evaluation:
+def _evaluate(
+    model: DependenceModel, variogram: Semivariogram, terms: Terms, fuse: bool, shared: bool
+) -> Evaluation:
     """Where the replicates have `shared` pairs, they are summed before the chain rule."""
-    each = _term_losses(variogram, terms, fuse)
-    in_log_gamma = tf.reduce_sum(each.gradient, 0, keepdims=True) if shared else each.gradient
-    gradient = variogram.pull_back(terms.pairs.first, terms.pairs.second, in_log_gamma)
-    return Evaluation(tf.reduce_sum(each.loss), tf.reduce_sum(gradient, 0))
+    losses = _term_losses(model, variogram, terms, fuse)
+    derivatives = [tf.reduce_sum(d, 0, keepdims=True) if shared else d for d in losses.derivatives]
+    gradient = variogram.pull_back(*terms.pairs, *derivatives)
+    return Evaluation(tf.reduce_sum(losses.value), tf.reduce_sum(gradient, 0))
 
 
-@compiled
-def _scores(variogram: Semivariogram, terms: Terms, fuse: bool) -> Tensor:
-    in_log_gamma = _term_losses(variogram, terms, fuse).gradient
-    return variogram.pull_back(terms.pairs.first, terms.pairs.second, in_log_gamma)
+def _scores(model: DependenceModel, variogram: Semivariogram, terms: Terms, fuse: bool) -> Tensor:
+    losses = _term_losses(model, variogram, terms, fuse)
+    return variogram.pull_back(*terms.pairs, *losses.derivatives)

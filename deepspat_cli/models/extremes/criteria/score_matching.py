@@ -30,8 +30,8 @@ from deepspat_cli.models.extremes.criteria.criterion import (
     Evaluation,
     summed,
 )
-from deepspat_cli.models.extremes.dependence.processes import Events
-from deepspat_cli.models.extremes.dependence.risk import Risk
+from deepspat_cli.models.extremes.processes import Events
+from deepspat_cli.models.extremes.risk import Risk
 from deepspat_cli.runtime.shards import WHOLE, Share
 
 Weight = Literal["linear", "log"]

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any
 
-from deepspat_cli.backend import constant
+import numpy as np
+
+from deepspat_cli.backend import constant, tf
 from deepspat_cli.covariance.variogram import Semivariogram
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.extremes.criteria.criterion import Criterion, Evaluation, summed
-from deepspat_cli.runtime.shards import Shards, Share, Workers, current_workers
+from deepspat_cli.runtime.shards import Shards, Share, Workers
 
 
-def spread(criterion: Criterion) -> Criterion:
-    """Over the workers that are in use. With none, `criterion` itself."""
-    workers = current_workers()
+def spread(criterion: Criterion, workers: Workers | None) -> Criterion:
+    """With no workers, `criterion` itself."""
     return SpreadCriterion(criterion, workers) if workers else criterion
 
 
@@ -26,11 +27,10 @@ class SpreadCriterion(Criterion):
         self.replicated, self.additive = whole.replicated, whole.additive
 
     def evaluate(self, variogram: Semivariogram) -> Evaluation:
-        total = summed(self._shards.each(_evaluate, _Sent.of(variogram)))
-        return Evaluation(constant(total.loss), constant(total.gradient))
+        return _as_tensors(summed(self._shards.each(_evaluate, _as_arrays(variogram))))
 
     def scores(self, variogram: Semivariogram) -> Array:
-        first, *others = self._shards.each(_scores, _Sent.of(variogram))
+        first, *others = self._shards.each(_scores, _as_arrays(variogram))
         return sum(others, start=first)
 
     def sensitivity(self, variogram: Semivariogram, jacobian: Array) -> Array:
@@ -45,24 +45,18 @@ class SpreadCriterion(Criterion):
         return self._whole.shard(share)
 
 
-class _Sent(NamedTuple):
-    """A semivariogram as arrays, which belong to no device."""
-
-    axes: list[Array]
-    smoothness: float
-
-    @classmethod
-    def of(cls, variogram: Semivariogram) -> _Sent:
-        return cls([axis.numpy() for axis in variogram.axes], float(variogram.smoothness))
-
-    def received(self) -> Semivariogram:
-        return Semivariogram(tuple(map(constant, self.axes)), constant(self.smoothness))
+def _as_arrays(tensors: Any) -> Any:
+    """Arrays belong to no device, and so can be sent."""
+    return tf.nest.map_structure(np.array, tensors)
 
 
-def _evaluate(shard: Criterion, variogram: _Sent) -> Evaluation:
-    found = shard.evaluate(variogram.received())
-    return Evaluation(found.loss.numpy(), found.gradient.numpy())
+def _as_tensors(arrays: Any) -> Any:
+    return tf.nest.map_structure(constant, arrays)
 
 
-def _scores(shard: Criterion, variogram: _Sent) -> Array:
-    return shard.scores(variogram.received())
+def _evaluate(shard: Criterion, variogram: Semivariogram) -> Evaluation:
+    return _as_arrays(shard.evaluate(_as_tensors(variogram)))
+
+
+def _scores(shard: Criterion, variogram: Semivariogram) -> Array:
+    return shard.scores(_as_tensors(variogram))

@@ -1,1 +1,9 @@
-"""Dependence between sites, once every site has the same margin."""
+"""Models of the dependence between sites. Importing the package registers the built-in ones.
+
+They know nothing of margins, warps or criteria.
+"""
+
+from deepspat_cli.models.extremes.dependence.brown_resnick import BrownResnick
+from deepspat_cli.models.extremes.dependence.model import DEPENDENCE_MODELS, DependenceModel
+
+__all__ = ["DEPENDENCE_MODELS", "BrownResnick", "DependenceModel"]

@@ -1,4 +1,4 @@
-"""Exact draws of Brown-Resnick processes, from their semivariogram matrix [S, S].
+"""Free and conditional draws of Brown-Resnick processes, from their semivariogram matrix [S, S].
 
 Both kinds are built from the functions exp(W - W_k - gamma_k), where W is Gaussian with this
 semivariogram: these are the process as it is seen from an extreme at site k.
@@ -23,6 +23,10 @@ BATCH_ENTRIES = 2**22
 """Bounds the memory of a batch of proposals. It is fixed, so a seed means the same anywhere."""
 LEAST_LOG = -690.0
 """Its exponential is still a positive float."""
+BURN_IN, SPACING = 2000, 200
+"""Sweeps before a chain's first draw, and between draws. At 80 sites the number of functions
+settles within 100 sweeps for a smoothness of 0.65, and within 1,000 for one of 1.5."""
+DRAWS_IN_A_CHAIN = 10
 
 
 class Increments:
@@ -65,11 +69,11 @@ def max_stable(gamma: Array, draws: int, rng: np.random.Generator) -> Array:
     process = Increments(gamma[np.ix_(order, order)], rng)
     log_maxima = np.full((draws, len(gamma)), -np.inf)
     for site in range(len(gamma)):
-        add_extremal_functions(log_maxima, site, process, rng)
+        _add_extremal_functions(log_maxima, site, process, rng)
     return np.exp(log_maxima[:, np.argsort(order)])
 
 
-def add_extremal_functions(
+def _add_extremal_functions(
     log_maxima: Array, site: int, process: Increments, rng: np.random.Generator
 ) -> None:
     """Raise `log_maxima` [draws, S] by the functions that attain the maximum at `site`.
@@ -117,3 +121,52 @@ def r_pareto(
         batch *= 2
     uniform = 1 - rng.random((draws, 1))
     return accepted[:draws] / uniform
+
+
+def r_pareto_given(gamma: Array, given: Array, draws: int, rng: np.random.Generator) -> Array:
+    """[draws, S], given the first sites. An event is one function, whose logarithm is Gaussian."""
+    logs = _extended(np.tile(np.log(given), (draws, 1)), Increments(gamma, rng))
+    return np.exp(logs.clip(min=LEAST_LOG))
+
+
+def max_stable_given(gamma: Array, given: Array, draws: int, rng: np.random.Generator) -> Array:
+    """[draws, S], given the first sites, after Dombry, Eyi-Minko and Ribatet (2013).
+
+    The given sites are partitioned by which function attains their maximum. Those functions are
+    carried to the other sites. Then come all the functions that stay below every given value.
+    """
+    known = len(given)
+    order = np.r_[np.arange(known), known + rng.permutation(len(gamma) - known)]
+    process = Increments(gamma[np.ix_(order, order)], rng)
+    each = hitting_functions(process.gamma[:known, :known], np.log(given), draws, rng)
+    starts = np.cumsum([0] + [len(functions) for functions in each[:-1]])
+    log_maxima = np.maximum.reduceat(_extended(np.vstack(each), process), starts)
+    log_maxima[:, :known] = np.log(given)
+    for site in range(known, len(gamma)):
+        _add_extremal_functions(log_maxima, site, process, rng)
+    return np.exp(log_maxima[:, np.argsort(order)])
+
+
+def hitting_functions(
+    gamma: Array, log_maxima: Array, draws: int, rng: np.random.Generator
+) -> list[Array]:
+    """For each draw, [functions, k]: the logs of those that attain one of `log_maxima` [k]."""
+    from deepspat_cli.cpu import hitting
+
+    if len(log_maxima) == 1:
+        return [log_maxima[None]] * draws
+    intensity, functions_of_draws = hitting.Intensity.of(gamma), []
+    for draw in range(draws):
+        if starting := draw % DRAWS_IN_A_CHAIN == 0:
+            partition = hitting.Partition.start(log_maxima)
+        hitting.sweep(intensity, partition, log_maxima, BURN_IN if starting else SPACING, rng)
+        functions_of_draws.append(partition.functions[partition.sizes > 0])
+    return functions_of_draws
+
+
+def _extended(logs: Array, process: Increments) -> Array:
+    """[n, S]: functions with the `logs` [n, k] at the first sites, drawn at all the others."""
+    others, from_first = np.arange(1, logs.shape[1]), process.gamma[0]
+    root = np.linalg.cholesky(process.covariance(0, others, others))
+    increments = logs[:, 1:] - logs[:, :1] + from_first[others]
+    return logs[:, :1] + process.draw_given(0, others, root, increments) - from_first

@@ -13,7 +13,6 @@ import numpy as np
 from deepspat_cli.backend import constant
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.extremes.criteria.criterion import Criterion
-from deepspat_cli.models.extremes.criteria.spread import spread
 from deepspat_cli.models.extremes.inference.stage import Stage
 from deepspat_cli.training import curvature
 
@@ -37,7 +36,7 @@ def jackknife(stage: Stage, whole: Criterion, resampled: Iterable[Criterion]) ->
         return np.empty((0, 0))
     raw = constant(stage.raw)
     gradients = np.array(
-        [problem.with_criterion(spread(own)).evaluate(raw).gradient for own in resampled]
+        [problem.with_criterion(part).evaluate(raw).gradient for part in resampled]
     )
     blocks = len(gradients)
     kept = (blocks - 1) / blocks

@@ -11,15 +11,26 @@ from deepspat_cli.backend import Tensor, compiled, constant, tf
 from deepspat_cli.covariance.variogram import Semivariogram
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.extremes.criteria.criterion import STEP, Criterion, Evaluation
-from deepspat_cli.models.extremes.dependence.warped import variogram_of
 from deepspat_cli.training.optimizers import Objective
-from deepspat_cli.training.parameters import Parameters
+from deepspat_cli.training.parameters import Parameters, Values
 from deepspat_cli.warp.deformation import Deformation
+from deepspat_cli.warp.stack import Rescalings
 
 DISPERSION_ITERATIONS = 10
 """The fixed point is only a scale for the loss, so a few digits of it are enough."""
 LEAST_DISPERSION = 1e-12
 """Below this the scores vary by rounding alone, and give no scale."""
+
+
+def variogram_of(
+    space: Deformation, values: Values, sites: Array, rescalings: Rescalings | None = None
+) -> tuple[Semivariogram, Rescalings]:
+    """Without `rescalings`, `sites` [S, D] are the training sites, and they set the rescalings."""
+    points, rescalings = space.stacked(values, space.geometry.normalised(sites), 0, rescalings)
+    axes = tf.unstack(space.shaped(values, points) / values["range"])
+    taken = {"range", "smoothness", *(parameter.name for parameter in space.parameters())}
+    others = {name: value for name, value in values.items() if name not in taken}
+    return Semivariogram(tuple(axes), values["smoothness"], others), rescalings
 
 
 class Moments(NamedTuple):
@@ -95,4 +106,5 @@ class Problem:
 
 def _flat(variogram: Semivariogram) -> Array:
     """As `Semivariogram.flat`, on the host."""
-    return np.append(np.column_stack(variogram.axes), variogram.smoothness)
+    numbers = [variogram.smoothness, *tf.nest.flatten(variogram.others)]
+    return np.append(np.column_stack(variogram.axes), numbers)

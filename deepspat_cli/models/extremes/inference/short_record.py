@@ -13,12 +13,12 @@ import numpy as np
 from deepspat_cli.backend import constant
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.extremes.criteria.criterion import Criterion
-from deepspat_cli.models.extremes.dependence import simulation
-from deepspat_cli.models.extremes.dependence.processes import Events
-from deepspat_cli.models.extremes.dependence.warped import variogram_of
+from deepspat_cli.models.extremes.dependence import DependenceModel
+from deepspat_cli.models.extremes.inference.problem import variogram_of
 from deepspat_cli.models.extremes.inference.stage import Stage
 from deepspat_cli.models.extremes.margins.distributions import GEV, ShapePrior
 from deepspat_cli.models.extremes.margins.sitewise import SHAPE_SPREAD
+from deepspat_cli.models.extremes.processes import Events
 from deepspat_cli.training import curvature
 from deepspat_cli.training.parameters import Parameters
 
@@ -36,14 +36,18 @@ def applies(events: Events) -> bool:
     return years <= MOST_YEARS and sites <= MOST_SITES
 
 
-def records(stage: Stage, events: Events, pooled: bool, seed: int) -> Iterator[Events]:
+def records(
+    model: DependenceModel, stage: Stage, events: Events, pooled: bool, seed: int
+) -> Iterator[Events]:
     """From the fitted model, with the gaps of `events`, and standardised by their own margins.
 
     pooled: one GEV for all sites stands for spatial margins. Otherwise each site has its own.
     """
     space, values = stage.problem.space, stage.problem.parameters.constrain(stage.raw)
-    gamma = variogram_of(space, values, events.sites)[0].matrix().numpy()
-    draws = simulation.max_stable(gamma, RECORDS * len(events.values), np.random.default_rng(seed))
+    variogram, rng = variogram_of(space, values, events.sites)[0], np.random.default_rng(seed)
+    draws = model.draw(
+        variogram.matrix().numpy(), variogram.others, RECORDS * len(events.values), rng
+    )
     for frechet in np.split(draws, RECORDS):
         gumbel = np.log(frechet)
         if pooled:

@@ -8,7 +8,6 @@ tolerance then mean what they do for a Gaussian model.
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -23,14 +22,6 @@ PILOT_LOOSENESS = 10.0
 """The factor on a pilot's tolerance, for the same reason."""
 
 
-class Optimism(NamedTuple):
-    """By how much the loss would be higher if each replicate were left out of its own fit."""
-
-    mean: float
-    variance: float
-    """Over data sets."""
-
-
 @dataclass(frozen=True)
 class Stage:
     problem: Problem
@@ -39,6 +30,8 @@ class Stage:
     """None where there is nothing to fit."""
     dispersion: float = 1.0
     strengths: dict[str, float] = field(default_factory=dict)
+    loss: float = np.nan
+    """That a pilot reached: without the prior, and not divided by the dispersion."""
 
     @classmethod
     def at(cls, problem: Problem, raw: Array) -> Stage:
@@ -50,8 +43,8 @@ class Stage:
     def shrunk(self, strength: float) -> Stage:
         """With a prior of this strength on every layer of the warp."""
         parameters = self.problem.parameters
-        pools = parameters.penalty_groups[parameters.groups == "warp"].tolist()
-        return replace(self, strengths=dict.fromkeys(pools, strength))
+        groups = parameters.penalty_groups[parameters.groups == "warp"].tolist()
+        return replace(self, strengths=dict.fromkeys(groups, strength))
 
     def minimize(self, name: str, trainer: Trainer, pilot: bool = False) -> Optimum:
         return trainer.minimize(
@@ -66,23 +59,18 @@ class Stage:
             looseness=PILOT_LOOSENESS if pilot else 1.0,
         )
 
-    def piloted(self, name: str, trainer: Trainer) -> Pilot:
+    def piloted(self, name: str, trainer: Trainer) -> Stage:
         """A short fit from here. The dispersion is kept, so that priors stay comparable."""
         optimum = self.minimize(name, trainer, pilot=True)
         moments = None if self.moments is None else self.problem.moments(optimum.raw)
-        reached = replace(self, raw=optimum.raw, moments=moments)
-        return Pilot(reached, loss=optimum.loss * self.dispersion)
+        return replace(self, raw=optimum.raw, moments=moments, loss=optimum.loss * self.dispersion)
 
-    def optimism(self) -> Optimism:
+    def optimism(self) -> tuple[float, float]:
+        """By how much the loss would be higher if each replicate were left out of its own fit: the
+        mean and the variance of that, over data sets."""
         if self.moments is None:
-            return Optimism(mean=0.0, variance=0.0)
+            return 0.0, 0.0
         curvature = self.moments.sensitivity / self.dispersion
         posterior = evidence.covariance(self.problem.parameters, curvature, self.strengths)
         product = posterior @ self.moments.variability / self.dispersion
-        return Optimism(mean=np.trace(product), variance=2 * np.sum(product * product.T))
-
-
-class Pilot(NamedTuple):
-    stage: Stage
-    loss: float
-    """Without the prior, and not divided by the dispersion."""
+        return np.trace(product), 2 * np.sum(product * product.T)

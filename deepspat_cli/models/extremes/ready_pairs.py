@@ -6,15 +6,15 @@ import numpy as np
 
 from deepspat_cli.data.dataset import Dataset, distinct
 from deepspat_cli.errors import InputError
-from deepspat_cli.models.extremes.dependence.pairs import Empirical, Pairs
-from deepspat_cli.models.extremes.dependence.processes import Process
+from deepspat_cli.models.extremes.pairs import Empirical, Pairs
+from deepspat_cli.models.extremes.processes import LimitProcess
 
 LEAST_COEFFICIENT = 0.9
 GREATEST_COEFFICIENT = 4.0
 """Estimates stray outside [1, 2]. Beyond these bounds the column holds something else."""
 
 
-def ready_pairs(data: Dataset, process: Process) -> Empirical:
+def ready_pairs(data: Dataset, process: LimitProcess) -> Empirical:
     assert data.partner is not None
     given = data.values[:, 0]
     coefficients = process.as_measure(given)

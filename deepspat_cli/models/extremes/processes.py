@@ -8,14 +8,17 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
+from deepspat_cli.covariance.variogram import Semivariogram
 from deepspat_cli.data.dataset import Array, distinct
-from deepspat_cli.models.extremes.dependence import conditional, simulation
-from deepspat_cli.models.extremes.dependence.madogram import Madogram
-from deepspat_cli.models.extremes.dependence.risk import Risk
+from deepspat_cli.models.extremes.dependence import DependenceModel, simulation
+from deepspat_cli.models.extremes.madogram import Madogram
+from deepspat_cli.models.extremes.risk import Risk
+from deepspat_cli.training.parameters import Values
 
-GammaMatrix = Callable[[Array], Array]
-"""The semivariogram [S, S] between any sites [S, D]."""
+VariogramAt = Callable[[Array], Semivariogram]
+"""The semivariogram between any sites [S, D]."""
 
 
 class Events(NamedTuple):
@@ -32,9 +35,11 @@ class Events(NamedTuple):
         return self._replace(values=self.values[events], replicates=self.replicates[events])
 
 
-class Process(ABC):
-    """A Brown-Resnick process, apart from its semivariogram."""
+@dataclass(frozen=True)
+class LimitProcess(ABC):
+    """What extremes tend to: which replicates count, on what scale, and how they are drawn."""
 
+    dependence: DependenceModel
     measure: ClassVar[str]
     """The name of the measure of dependence that is mapped."""
     selects: ClassVar[bool]
@@ -68,21 +73,18 @@ class Process(ABC):
 
     @abstractmethod
     def draw(
-        self,
-        gamma: GammaMatrix,
-        sites: Array,
-        training_sites: Array,
-        draws: int,
-        rng: np.random.Generator,
+        self, at: VariogramAt, sites: Array, training: Array, draws: int, rng: Generator
     ) -> Array:
-        """[draws, S]: the process at `sites`, on its own scale."""
+        """[draws, S]: the process at `sites`, on its own scale, if it was fitted at `training`."""
 
     @abstractmethod
-    def draw_given(self, gamma: Array, given: Array, draws: int, rng: np.random.Generator) -> Array:
+    def draw_given(
+        self, gamma: Array, values: Values, given: Array, draws: int, rng: Generator
+    ) -> Array:
         """[draws, S]: at the sites of `gamma`, the first of which have the values `given`."""
 
 
-class MaxStableProcess(Process):
+class MaxStableProcess(LimitProcess):
     """With unit Frechet margins, P(Z <= z) = exp(-1 / z). Every block maximum is an event."""
 
     measure = "extremal_coefficient"
@@ -109,22 +111,20 @@ class MaxStableProcess(Process):
         return Madogram(self.survival(events.values), shares=False)
 
     def draw(
-        self,
-        gamma: GammaMatrix,
-        sites: Array,
-        training_sites: Array,
-        draws: int,
-        rng: np.random.Generator,
+        self, at: VariogramAt, sites: Array, training: Array, draws: int, rng: Generator
     ) -> Array:
-        return simulation.max_stable(gamma(sites), draws, rng)
+        variogram = at(sites)
+        return self.dependence.draw(variogram.matrix().numpy(), variogram.others, draws, rng)
 
-    def draw_given(self, gamma: Array, given: Array, draws: int, rng: np.random.Generator) -> Array:
-        return conditional.max_stable(gamma, given, draws, rng)
+    def draw_given(
+        self, gamma: Array, values: Values, given: Array, draws: int, rng: Generator
+    ) -> Array:
+        return self.dependence.draw_given(gamma, values, given, draws, rng)
 
 
 @dataclass(frozen=True)
-class ParetoProcess(Process):
-    """Events of data with unit Pareto margins, P(X > x) = 1 / x, whose risk is high."""
+class ParetoProcess(LimitProcess):
+    """Brown-Resnick events of data with unit Pareto margins, P(X > x) = 1 / x, at high risks."""
 
     measure = "exceedance_probability"
     selects = True
@@ -169,19 +169,15 @@ class ParetoProcess(Process):
         return Madogram(z / self.size(events)[:, None], shares=True)
 
     def draw(
-        self,
-        gamma: GammaMatrix,
-        sites: Array,
-        training_sites: Array,
-        draws: int,
-        rng: np.random.Generator,
+        self, at: VariogramAt, sites: Array, training: Array, draws: int, rng: Generator
     ) -> Array:
         """The risk is that of the training sites, so these are drawn along with `sites`."""
-        everywhere, index = distinct(np.vstack([sites, training_sites]))
-        asked, training = np.split(index, [len(sites)])
-        counted = training[self.risk.counted(training_sites)]
-        events = simulation.r_pareto(gamma(everywhere), draws, rng, self.risk.norm, counted)
-        return events[:, asked]
+        everywhere, index = distinct(np.vstack([sites, training]))
+        asked, of_training = np.split(index, [len(sites)])
+        gamma, counted = at(everywhere).matrix().numpy(), of_training[self.risk.counted(training)]
+        return simulation.r_pareto(gamma, draws, rng, self.risk.norm, counted)[:, asked]
 
-    def draw_given(self, gamma: Array, given: Array, draws: int, rng: np.random.Generator) -> Array:
-        return conditional.r_pareto(gamma, given, draws, rng)
+    def draw_given(
+        self, gamma: Array, values: Values, given: Array, draws: int, rng: Generator
+    ) -> Array:
+        return simulation.r_pareto_given(gamma, given, draws, rng)

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from deepspat_cli.backend import Tensor, indexes
-from deepspat_cli.covariance.variogram import Semivariogram, extremal_coefficient
+from deepspat_cli.covariance.variogram import Semivariogram
 from deepspat_cli.data.dataset import Array
+from deepspat_cli.models.extremes.dependence import DependenceModel
 
 
 class PairIndex(NamedTuple):
@@ -52,9 +53,10 @@ class Pairs(NamedTuple):
     def tensors(self) -> PairIndex:
         return PairIndex(indexes(np.atleast_2d(self.first)), indexes(np.atleast_2d(self.second)))
 
-    def coefficients(self, variogram: Semivariogram) -> Array:
-        """[K]: the extremal coefficients under `variogram`."""
-        return extremal_coefficient(variogram.log_gamma(self.first, self.second)).numpy()
+    def coefficients(self, model: DependenceModel, variogram: Semivariogram) -> Array:
+        """[K]: the model's extremal coefficients."""
+        log_gamma = variogram.log_gamma(self.first, self.second)
+        return model.extremal_coefficient(log_gamma, variogram.others).numpy()
 
 
 class Empirical(NamedTuple):
@@ -63,16 +65,16 @@ class Empirical(NamedTuple):
     pairs: Pairs
     coefficients: Array  # [K], NaN for a pair with no replicate in common
 
-    def error(self, variogram: Semivariogram) -> float:
+    def error(self, model: DependenceModel, variogram: Semivariogram) -> float:
         """The root mean square of fitted minus empirical coefficients."""
-        errors = pd.Series(self.pairs.coefficients(variogram) - self.coefficients)
+        errors = pd.Series(self.pairs.coefficients(model, variogram) - self.coefficients)
         return float((errors**2).mean(skipna=True) ** 0.5)
 
     def about(self, site: int, sites: int) -> Array:
         """[sites]: the coefficient of `site` with each site, or NaN where there is none."""
-        found = np.full(sites, np.nan)
+        about = np.full(sites, np.nan)
         is_first, is_second = self.pairs.first == site, self.pairs.second == site
-        found[self.pairs.second[is_first]] = self.coefficients[is_first]
-        found[self.pairs.first[is_second]] = self.coefficients[is_second]
-        found[site] = 1.0
-        return found
+        about[self.pairs.second[is_first]] = self.coefficients[is_first]
+        about[self.pairs.first[is_second]] = self.coefficients[is_second]
+        about[site] = 1.0
+        return about

@@ -8,7 +8,7 @@ import numpy as np
 
 from deepspat_cli.backend import Tensor, chunks, compiled, constant, tf
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.models.extremes.dependence.pairs import Empirical, PairIndex, Pairs
+from deepspat_cli.models.extremes.pairs import Empirical, PairIndex, Pairs
 
 
 class Pooled(NamedTuple):
