@@ -16,7 +16,7 @@ from deepspat_cli import MODELS, Cluster, ComputationError, InputError, fit
 from deepspat_cli.backend import Compute, computing
 from deepspat_cli.cli.app import app
 from deepspat_cli.jobs.on_cluster import Crew
-from deepspat_cli.models.extremes.criteria.spread import SpreadCriterion
+from deepspat_cli.models.extremes.criteria.criterion import SpreadCriterion
 from deepspat_cli.models.gaussian.inference.spread import SpreadLikelihood, likelihoods
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.process.process import Process

@@ -9,8 +9,8 @@ from scipy.spatial.distance import cdist
 
 import deepspat_cli
 from deepspat_cli import InputError, Spec
-from deepspat_cli.models.extremes import clusters
 from deepspat_cli.models.extremes.dependence import simulation
+from deepspat_cli.models.extremes.sample import cluster_peaks, extremal_index
 from tests.cases import fit, replicated
 
 SITES = np.random.default_rng(0).random((12, 2)).round(3)
@@ -81,12 +81,12 @@ def test_a_storm_is_one_event_unless_the_spec_names_its_method(events, series):
 
 def test_a_clusters_peak_stands_for_it():
     steps, risks = np.array([1, 2, 4, 9, 20, 21]), np.array([1, 5, 2, 3, 1, 4])
-    assert clusters.peaks(steps, risks, run_length=2).tolist() == [1, 3, 5]
-    assert clusters.peaks(steps, risks, run_length=1).tolist() == [1, 2, 3, 5]
+    assert cluster_peaks(steps, risks, run_length=2).tolist() == [1, 3, 5]
+    assert cluster_peaks(steps, risks, run_length=1).tolist() == [1, 2, 3, 5]
     independent = np.flatnonzero(np.random.default_rng(0).random(20_000) < 0.03)
-    assert clusters.extremal_index(independent) > 0.9
+    assert extremal_index(independent) > 0.9
     in_pairs = np.unique(np.r_[independent, independent + 1])
-    assert clusters.extremal_index(in_pairs) == pytest.approx(0.5, abs=0.06)
+    assert extremal_index(in_pairs) == pytest.approx(0.5, abs=0.06)
 
 
 def test_simulated_events_are_as_dry_as_observed_ones(events):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,14 +13,14 @@ from deepspat_cli.backend import blas_threads, device_memory
 from deepspat_cli.data.dataset import Array, Dataset, distinct
 from deepspat_cli.errors import InputError
 from deepspat_cli.models.base import Columns
-from deepspat_cli.models.extremes import covariates
-from deepspat_cli.models.extremes.event_scale import EventScale
 from deepspat_cli.models.extremes.margins.margins import nearest_sites
+from deepspat_cli.models.extremes.panel import with_all_covariates
 from deepspat_cli.models.extremes.processes import VariogramAt
-from deepspat_cli.models.extremes.sample import Sample, Standardiser
+from deepspat_cli.models.extremes.sample import EventSample, Standardiser
 from deepspat_cli.options import suggest
 from deepspat_cli.training.parameters import Values
 
+MATCHED_LEVELS = np.arange(1, 100) / 100
 log = logging.getLogger("deepspat")
 
 BYTES_PER_PAIR = 80
@@ -28,12 +29,42 @@ MATCHING_DRAWS = 2000
 """The events whose quantiles are matched to the data's."""
 
 
+class EventScale(NamedTuple):
+    """Between an r-Pareto process and the standardised data, by the logs of matching quantiles.
+
+    The process is a limit, and describes a site only where that is extreme. Elsewhere in an event
+    it falls far below one, which no unit Pareto value does. So its values are matched, quantile for
+    quantile, to those that the sites had during events. Above the last quantile they are scaled.
+    """
+
+    process: Array
+    data: Array
+
+    @classmethod
+    def matching(cls, simulated: Array, observed: Array) -> EventScale:
+        return cls(
+            np.log(np.quantile(simulated, MATCHED_LEVELS)),
+            np.log(np.nanquantile(observed, MATCHED_LEVELS)),
+        )
+
+    def to_data(self, values: Array) -> Array:
+        return _mapped(values, self.process, self.data)
+
+    def to_process(self, values: Array) -> Array:
+        return _mapped(values, self.data, self.process)
+
+
+def _mapped(values: Array, source: Array, target: Array) -> Array:
+    logs = np.log(values)
+    return np.exp(np.interp(logs, source, target) + (logs - source[-1]).clip(min=0))
+
+
 @dataclass(frozen=True)
-class Draws:
+class EventSimulator:
     standardiser: Standardiser
     data: Dataset
     sites: Array
-    sample: Sample | None
+    sample: EventSample | None
     """None for a model that has seen no replicates."""
     variogram_at: VariogramAt
 
@@ -59,18 +90,21 @@ class Draws:
         values, standard = np.empty((2, draws, len(rows)))
         panel_rows = self._panel_rows(self.sample, rows)
         for replicate in np.unique(panel_rows):
-            own = panel_rows == replicate
+            chosen = panel_rows == replicate
             observed, given = np.full((2, len(points)), np.nan)
             observed[station_points] = panel.values[replicate]
             given[station_points] = self._given[replicate]
             with blas_threads(len(points)):
-                standard[:, own] = self._drawn_at(
-                    point_of_row[own], given, gamma, variogram.others, draws, rng
+                standard[:, chosen] = self._drawn_at(
+                    point_of_row[chosen], given, gamma, variogram.others, draws, rng
                 )
             known = np.nanmean(panel.covariates[replicate], axis=0)
-            full = covariates.completed(rows.take(own), self.data.encoding, known)
-            drawn, seen = self._on_data_scale(full, standard[:, own]), observed[point_of_row[own]]
-            values[:, own] = np.where(np.isnan(seen), drawn, seen)
+            full = with_all_covariates(rows.take(chosen), self.data.encoding, known)
+            drawn, seen = (
+                self._on_data_scale(full, standard[:, chosen]),
+                observed[point_of_row[chosen]],
+            )
+            values[:, chosen] = np.where(np.isnan(seen), drawn, seen)
         self._say_if_only_the_nearest(self.sample, panel_rows)
         return self._columns(values, standard)
 
@@ -101,7 +135,7 @@ class Draws:
         station, there = nearest_sites(self.sites, coords)
         return np.where(there[:, None], self.sites[station], coords)
 
-    def _panel_rows(self, sample: Sample, rows: Dataset) -> Array:
+    def _panel_rows(self, sample: EventSample, rows: Dataset) -> Array:
         """[N]: the row of the panel that each of `rows` is conditional on."""
         assert rows.replicate is not None
         known, name = replicate_labels(self.data), self.data.encoding.replicate
@@ -111,17 +145,17 @@ class Draws:
             raise InputError(
                 f"the run has no data for {name} {unknown[0]}; {suggest(unknown[0], known)}"
             )
-        found = np.array([known.index(label) for label in asked])
+        in_panel = np.array([known.index(label) for label in asked])
         process, threshold = self.standardiser.process, sample.events.threshold
-        sizes = process.size(sample.events._replace(values=self._standard[found] / threshold))
+        sizes = process.size(sample.events._replace(values=self._standard[in_panel] / threshold))
         if process.selects and (sizes < 1).any():
             log.warning(
                 f"{name} {asked[sizes.argmin()]} is not an extreme event, and the model is only of "
                 "those; its draws are doubtful"
             )
-        return found[code_of_row]
+        return in_panel[code_of_row]
 
-    def _say_if_only_the_nearest(self, sample: Sample, panel_rows: Array) -> None:
+    def _say_if_only_the_nearest(self, sample: EventSample, panel_rows: Array) -> None:
         most = self.standardiser.process.most_given
         if (
             most

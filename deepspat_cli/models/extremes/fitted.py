@@ -16,16 +16,14 @@ from deepspat_cli.data.dataset import Array, Dataset, Encoding
 from deepspat_cli.geometry.projection import table_columns
 from deepspat_cli.models.base import Assessment, Columns, Finding, Fitted, ReturnCurve
 from deepspat_cli.models.checks import at_bounds
-from deepspat_cli.models.extremes import checks, covariates
-from deepspat_cli.models.extremes.bands import bands
-from deepspat_cli.models.extremes.draws import Draws, replicate_labels
-from deepspat_cli.models.extremes.inference.fitting import Estimate
+from deepspat_cli.models.extremes import checks
+from deepspat_cli.models.extremes.draws import EventSimulator, replicate_labels
+from deepspat_cli.models.extremes.inference.fitting import DependenceEstimate
 from deepspat_cli.models.extremes.inference.problem import variogram_of
 from deepspat_cli.models.extremes.margins.table import Levels
 from deepspat_cli.models.extremes.pairs import Empirical, Pairs
-from deepspat_cli.models.extremes.panel import sites_of
-from deepspat_cli.models.extremes.ready_pairs import ready_pairs
-from deepspat_cli.models.extremes.sample import HeldOut, Sample, Standardiser
+from deepspat_cli.models.extremes.panel import at_latest, of_time_alone, sites_of, term_indexes
+from deepspat_cli.models.extremes.sample import EventSample, HeldOut, Standardiser
 from deepspat_cli.training.curvature import delta_method
 
 LISTED_PAIRS = 200_000
@@ -43,8 +41,8 @@ class FittedExtremes(Fitted):
     cure: str
     """For a dependence that does not fit."""
     data: Dataset
-    estimate: Estimate
-    sample: Sample | None
+    estimate: DependenceEstimate
+    sample: EventSample | None
     """None for ready pairs, and for a model that is only assumed."""
     details: dict[str, Any]
 
@@ -94,7 +92,7 @@ class FittedExtremes(Fitted):
         """A replicate that is given has its own covariates of time, and must be an event."""
         encoding = self.encoding
         if conditional and self.sample:
-            labels, known = replicate_labels(self.data), covariates.of_time_alone(self.data)
+            labels, known = replicate_labels(self.data), of_time_alone(self.data)
             changes = {
                 "replicates": [labels[row] for row in self.sample.events.replicates],
                 "covariates": [name for name in encoding.covariates if name not in known],
@@ -106,13 +104,10 @@ class FittedExtremes(Fitted):
         """The sites: as in the last replicate or, to be given each, once for every event."""
         if (encoding := self.target_encoding(conditional)) is None:
             return Dataset.at(self.encoding, self.sites)
-        rows = covariates.at_latest(self.data)
+        rows = at_latest(self.data)
         if not conditional:
             return replace(rows, encoding=encoding)
-        events, kept = (
-            len(encoding.replicates),
-            covariates.term_indexes(self.encoding, encoding.covariates),
-        )
+        events, kept = len(encoding.replicates), term_indexes(self.encoding, encoding.covariates)
         rows = rows.take(np.tile(np.arange(len(rows)), events))
         codes = np.repeat(np.arange(events), len(self.sites))
         return replace(
@@ -162,7 +157,7 @@ class FittedExtremes(Fitted):
     def return_curves(self, sites: Sequence[int]) -> list[ReturnCurve]:
         if self.levels is None:
             return []
-        rows = covariates.at_latest(self.data)
+        rows = at_latest(self.data)
         return [self.levels.curve(rows.take(np.array([site]))) for site in sites]
 
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -191,7 +186,7 @@ class FittedExtremes(Fitted):
         self, rows: Dataset, draws: int, rng: np.random.Generator, conditional: bool
     ) -> Columns:
         """The response on the model's scale or, where margins were fitted, on the data's."""
-        drawn = self._draws.given_replicates if conditional else self._draws.free
+        drawn = self._simulator.given_replicates if conditional else self._simulator.free
         return drawn(rows, draws, rng)
 
     @property
@@ -200,13 +195,15 @@ class FittedExtremes(Fitted):
         return self.sites[:, :-1] if self.encoding.own_vertical else self.sites
 
     @cached_property
-    def _draws(self) -> Draws:
-        return Draws(self.standardiser, self.data, self.sites, self.sample, self._variogram_at)
+    def _simulator(self) -> EventSimulator:
+        return EventSimulator(
+            self.standardiser, self.data, self.sites, self.sample, self._variogram_at
+        )
 
     @cached_property
     def _empirical(self) -> Empirical:
         if self.sample is None:
-            return ready_pairs(self.data, self._process)
+            return self._process.ready_pairs(self.data)
         return self._process.madogram(self.sample.events).empirical(Pairs.among(len(self.sites)))
 
     @cached_property
@@ -214,8 +211,8 @@ class FittedExtremes(Fitted):
         assert self.sample
         events, blocks = self.sample.events, self.sample.panel.timeline.blocks
         madogram = self._process.madogram(events)
-        table = bands(
-            self._places, madogram, blocks[events.replicates], self._model, self._variogram
+        table = madogram.bands(
+            self._places, blocks[events.replicates], self._model, self._variogram
         )
         for name in ("empirical", "fitted"):
             table[name] = self._process.as_measure(table[name].to_numpy())
@@ -224,12 +221,12 @@ class FittedExtremes(Fitted):
     @cached_property
     def _margin_table(self) -> pd.DataFrame:
         assert self.levels
-        return self.levels.of_sites(covariates.at_latest(self.data), self._seed)
+        return self.levels.of_sites(at_latest(self.data), self._seed)
 
     def _site_covariates(self) -> pd.DataFrame:
         """The values that the margins' table is for."""
         terms = self.encoding.terms(self.encoding.covariates)
-        table = pd.DataFrame(covariates.at_latest(self.data).covariates, columns=terms)
+        table = pd.DataFrame(at_latest(self.data).covariates, columns=terms)
         table = table.drop(columns=self.encoding.coords, errors="ignore")
         return table.rename(columns={name: f"{name}_input" for name in self._margin_table})
 
@@ -253,7 +250,7 @@ class FittedExtremes(Fitted):
         return scores
 
     def _pair_scores(self, new: Dataset) -> dict[str, float]:
-        empirical, variogram = ready_pairs(new, self._process), self._variogram_at(sites_of(new))
+        empirical, variogram = self._process.ready_pairs(new), self._variogram_at(sites_of(new))
         return {
             "n": empirical.pairs.size,
             "coefficient_error": empirical.error(self._model, variogram),

@@ -7,9 +7,8 @@ from typing import Literal
 from deepspat_cli.covariance.variogram import Semivariogram
 from deepspat_cli.data.dataset import Dataset, Encoding
 from deepspat_cli.models.base import MODELS
-from deepspat_cli.models.extremes.criteria.criterion import Criterion
+from deepspat_cli.models.extremes.criteria.criterion import Criterion, spread
 from deepspat_cli.models.extremes.criteria.pairwise import Pairwise
-from deepspat_cli.models.extremes.criteria.spread import spread
 from deepspat_cli.models.extremes.inference.fitting import LazyCriterion
 from deepspat_cli.models.extremes.model import Extremes
 from deepspat_cli.models.extremes.pairs import Pairs

@@ -17,22 +17,22 @@ from deepspat_cli.geometry import geometry_of
 from deepspat_cli.models.base import Columns, Holdout, Model, Plan, Truth
 from deepspat_cli.models.defaults import default_warp
 from deepspat_cli.models.extremes import series
-from deepspat_cli.models.extremes.covariates import term_indexes
-from deepspat_cli.models.extremes.criteria.criterion import Criterion
+from deepspat_cli.models.extremes.criteria.criterion import Criterion, spread
 from deepspat_cli.models.extremes.criteria.least_squares import LeastSquares
-from deepspat_cli.models.extremes.criteria.spread import spread
 from deepspat_cli.models.extremes.dependence import DEPENDENCE_MODELS, DependenceModel
 from deepspat_cli.models.extremes.fitted import FittedExtremes
-from deepspat_cli.models.extremes.inference import errors, fitting, short_record
-from deepspat_cli.models.extremes.inference.fitting import Estimate, LazyCriterion
+from deepspat_cli.models.extremes.inference import errors, fitting
+from deepspat_cli.models.extremes.inference.fitting import (
+    DependenceEstimate,
+    FitStage,
+    LazyCriterion,
+)
 from deepspat_cli.models.extremes.inference.problem import Problem
-from deepspat_cli.models.extremes.inference.stage import Stage
 from deepspat_cli.models.extremes.margins.model import Kind, MarginalModel
 from deepspat_cli.models.extremes.pairs import Pairs
-from deepspat_cli.models.extremes.panel import SitePanel, Timeline, sites_of
+from deepspat_cli.models.extremes.panel import SitePanel, Timeline, sites_of, term_indexes
 from deepspat_cli.models.extremes.processes import Events, LimitProcess
-from deepspat_cli.models.extremes.ready_pairs import ready_pairs
-from deepspat_cli.models.extremes.sample import HeldOut, Sample, Standardiser
+from deepspat_cli.models.extremes.sample import EventSample, HeldOut, Standardiser
 from deepspat_cli.options import suggest
 from deepspat_cli.runtime.shards import Workers, current_workers
 from deepspat_cli.training.parameters import Parameters
@@ -187,7 +187,7 @@ class Extremes(Model):
             criterion = self.criterion(sample.events, encoding, seed)
             start = self.starting_criterion(sample.events, encoding, workers)
         else:
-            empirical = ready_pairs(data, self.process(encoding))
+            empirical = self.process(encoding).ready_pairs(data)
             criterion = LeastSquares(self.dependence_model(), empirical)
         stationary, warped = self.problems(data, warp, spread(criterion, workers))
         stage, details = fitting.fit(stationary, warped, warp.shrinkage, trainer, start)
@@ -195,7 +195,9 @@ class Extremes(Model):
             covariance = self._jackknife(stage, sample, encoding, seed, workers)
         else:
             covariance = errors.sandwich(stage)
-        estimate = Estimate(stage.problem.space, stage.problem.parameters, stage.raw, covariance)
+        estimate = DependenceEstimate(
+            stage.problem.space, stage.problem.parameters, stage.raw, covariance
+        )
         fitted = self._fitted(data, estimate, sample, details | {"seed": seed})
         fitted.details |= fitted.facts()
         return fitted
@@ -207,7 +209,7 @@ class Extremes(Model):
         space = self._space(data, warp).keeping(details["weights"])
         parameters = self._parameters(space)
         raw = parameters.pack({name: arrays[f"raw.{name}"] for name in parameters.names})
-        estimate = Estimate(space, parameters, raw, arrays["covariance"])
+        estimate = DependenceEstimate(space, parameters, raw, arrays["covariance"])
         sample = None
         if data.partner is None:
             standardiser, panel = self.standardiser(encoding), SitePanel.of(data, self.block)
@@ -224,7 +226,7 @@ class Extremes(Model):
         )
         space = self._space(rows, default_warp(warp.with_defaults(), rows))
         known = truth.applied(self._parameters(space), rng)
-        estimate = Estimate(space, known, known.pack(), covariance=np.empty((0, 0)))
+        estimate = DependenceEstimate(space, known, known.pack(), covariance=np.empty((0, 0)))
         return model._fitted(rows, estimate, sample=None, details={})
 
     def standardiser(self, encoding: Encoding) -> Standardiser:
@@ -251,10 +253,15 @@ class Extremes(Model):
     def _check_ready_pairs(self, data: Dataset) -> None:
         if self.method != "wls":
             raise InputError("data.layout: pairs has no replicates; set model.method to wls")
-        ready_pairs(data, self.process(data.encoding))
+        self.process(data.encoding).ready_pairs(data)
 
     def _jackknife(
-        self, stage: Stage, sample: Sample, encoding: Encoding, seed: int, workers: Workers | None
+        self,
+        stage: FitStage,
+        sample: EventSample,
+        encoding: Encoding,
+        seed: int,
+        workers: Workers | None,
     ) -> Array:
         """The covariance that allows for the margins' errors, and for dependence in time."""
         model, whole = self, stage.problem.criterion
@@ -268,13 +275,13 @@ class Extremes(Model):
         )
         covariance = errors.jackknife(stage, whole, resampled)
         of_maxima = not self.process(encoding).selects
-        if of_maxima and self.margins.endswith("gev") and short_record.applies(sample.events):
+        if of_maxima and self.margins.endswith("gev") and errors.is_short(sample.events):
             pooled = self.margins.startswith("spatial")
-            records = short_record.records(
+            records = errors.simulated_records(
                 self.dependence_model(), stage, sample.events, pooled, seed
             )
             simulated = (self.criterion(events, encoding, seed) for events in records)
-            return short_record.widened(covariance, stage, simulated)
+            return errors.widened(covariance, stage, simulated)
         return covariance
 
     def _formulas(self) -> dict[str, Formula]:
@@ -318,7 +325,11 @@ class Extremes(Model):
         return self.configured(Parameters(of_dependence + space.parameters()))
 
     def _fitted(
-        self, data: Dataset, estimate: Estimate, sample: Sample | None, details: dict[str, Any]
+        self,
+        data: Dataset,
+        estimate: DependenceEstimate,
+        sample: EventSample | None,
+        details: dict[str, Any],
     ) -> FittedExtremes:
         standardiser = self.standardiser(data.encoding)
         cure = "try `method: wls`, which fits every distance alike"

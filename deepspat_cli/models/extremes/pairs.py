@@ -1,16 +1,22 @@
-"""Pairs of sites, and their extremal coefficients."""
+"""Pairs of sites, their empirical extremal coefficients, and each replicate's part in those."""
 
 from __future__ import annotations
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from deepspat_cli.backend import Tensor, indexes
+from deepspat_cli.backend import Tensor, chunks, compiled, constant, indexes, tf
 from deepspat_cli.covariance.variogram import Semivariogram
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.extremes.dependence import DependenceModel
+
+EDGES = (0, 0.05, 0.2, 0.4, 0.6, 0.8, 1)
+"""As quantiles of the distances. Near pairs matter most, and so have the narrowest band."""
+MOST_PAIRS = 5000
+"""In a band. Pairs share their replicates, so more add no precision."""
 
 
 class PairIndex(NamedTuple):
@@ -60,7 +66,7 @@ class Pairs(NamedTuple):
 
 
 class Empirical(NamedTuple):
-    """The data's own extremal coefficients."""
+    """The data's extremal coefficients."""
 
     pairs: Pairs
     coefficients: Array  # [K], NaN for a pair with no replicate in common
@@ -78,3 +84,90 @@ class Empirical(NamedTuple):
         about[self.pairs.first[is_second]] = self.coefficients[is_second]
         about[site] = 1.0
         return about
+
+
+class Madogram(NamedTuple):
+    """An extremal coefficient from the ratio rho = sum |a - b| / sum base, over the replicates in
+    which both sites have a value.
+
+    Where a and b are probabilities, the base is 1 and theta = (1 + rho) / (1 - rho): this is the
+    F-madogram (Cooley, Naveau and Poncet, 2006). Where they are indicators or `shares` of an
+    exceedance, the base is a + b and theta = 1 + rho, so that the conditional exceedance
+    probability 2 - theta is the sum of min(a, b) over the sum of their mean.
+    """
+
+    values: Array  # [T, S]
+    shares: bool
+
+    def empirical(self, pairs: Pairs) -> Empirical:
+        values = constant(self.values)
+        parts = [
+            _theta(values, self.shares, pairs.take(part).tensors())
+            for part in chunks(pairs.size, len(self.values))
+        ]
+        return Empirical(pairs, np.hstack(parts))
+
+    def bands(
+        self, sites: Array, blocks: Array, model: DependenceModel, variogram: Semivariogram
+    ) -> pd.DataFrame:
+        """The data's extremal coefficient and the model's, in bands of distance.
+
+        Each is from the sums over the band's pairs, with no cap. The standard error is over the
+        independent `blocks` [T] of the replicates.
+        """
+        pairs, rows = Pairs.among(len(sites)), []
+        distances = np.linalg.norm(sites[pairs.first] - sites[pairs.second], axis=1)
+        for low, high in pairwise(np.unique(np.quantile(distances, EDGES, method="nearest"))):
+            band = pairs.take((distances <= high) & ((distances > low) | (low == distances.min())))
+            some = band.random_share(min(1.0, MOST_PAIRS / band.size), seed=0)
+            ratio = _ratio(constant(self.values), self.shares, some.tensors())
+            gap, base = ratio.gap.numpy(), ratio.base.numpy()
+            with np.errstate(invalid="ignore"):
+                rho = gap.sum() / base.sum()
+                errors = np.bincount(blocks, (gap - rho * base).sum(axis=1)) / base.sum()
+                fitted = np.sum(base.sum(axis=0) / base.sum() * some.coefficients(model, variogram))
+            std_error = _derivative(rho, self.shares) * np.linalg.norm(errors)
+            rows.append((low, high, band.size, _coefficient(rho, self.shares), std_error, fitted))
+        return pd.DataFrame(
+            rows, columns=["from", "to", "pairs", "empirical", "std_error", "fitted"]
+        )
+
+
+class Ratio(NamedTuple):
+    gap: Tensor  # [T, K]: |a - b|, and zero where either is missing
+    base: Tensor  # [T, K], likewise
+    rho: Tensor  # [K]
+
+
+@compiled
+def influence(values: Tensor, shares: bool, pairs: PairIndex) -> Tensor:
+    """[T, K]: how much each replicate adds to the error of each coefficient, to first order."""
+    ratio = _ratio(values, shares, pairs)
+    on_rho = (ratio.gap - ratio.rho * ratio.base) / tf.reduce_sum(ratio.base, 0)
+    return on_rho * _derivative(ratio.rho, shares)
+
+
+@compiled
+def _theta(values: Tensor, shares: bool, pairs: PairIndex) -> Tensor:
+    """Capped at 2, which is independence. NaN stays NaN."""
+    theta = _coefficient(_ratio(values, shares, pairs).rho, shares)
+    return tf.where(theta > 2, constant(2.0), theta)
+
+
+def _coefficient(rho: Tensor, shares: bool) -> Tensor:
+    return 1 + rho if shares else (1 + rho) / (1 - rho)
+
+
+def _derivative(rho: Tensor, shares: bool) -> Tensor:
+    """Of the coefficient, in rho."""
+    return 1.0 if shares else 2 / (1 - rho) ** 2
+
+
+def _ratio(values: Tensor, shares: bool, pairs: PairIndex) -> Ratio:
+    by_site = tf.transpose(values)
+    a = tf.transpose(tf.gather(by_site, pairs.first[0]))
+    b = tf.transpose(tf.gather(by_site, pairs.second[0]))
+    gap, base = tf.abs(a - b), a + b if shares else constant(1.0)
+    missing, zero = tf.math.is_nan(gap), constant(0.0)
+    gap, base = tf.where(missing, zero, gap), tf.where(missing, zero, base)
+    return Ratio(gap, base, rho=tf.reduce_sum(gap, 0) / tf.reduce_sum(base, 0))

@@ -4,21 +4,69 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
+from deepspat_cli.backend import Tensor, tf
 from deepspat_cli.covariance.variogram import Semivariogram
-from deepspat_cli.data.dataset import Array, distinct
+from deepspat_cli.data.dataset import Array, Dataset, distinct
+from deepspat_cli.errors import InputError
 from deepspat_cli.models.extremes.dependence import DependenceModel, simulation
-from deepspat_cli.models.extremes.madogram import Madogram
-from deepspat_cli.models.extremes.risk import Risk
+from deepspat_cli.models.extremes.pairs import Empirical, Madogram, Pairs
 from deepspat_cli.training.parameters import Values
+
+SMOOTH_MAX = 20.0
+"""Score matching needs a derivative, so it takes the norm of this order for the maximum."""
+TINY = 1e-300
+"""Stands for the largest value of an event that observed none of the risk's sites."""
+LEAST_COEFFICIENT = 0.9
+GREATEST_COEFFICIENT = 4.0
+"""Estimates stray outside [1, 2]. Beyond these bounds the column holds something else."""
 
 VariogramAt = Callable[[Array], Semivariogram]
 """The semivariogram between any sites [S, D]."""
+
+
+@dataclass(frozen=True)
+class Risk:
+    """The functional r that says how extreme an event is: a norm over some sites."""
+
+    order: float
+    """Of the norm: 1 for the sum, and infinite for the maximum."""
+    place: Array | None = None
+    """[D]: only the site nearest to this counts. None if all do."""
+
+    def smooth(self) -> Risk:
+        return replace(self, order=min(self.order, SMOOTH_MAX))
+
+    def counted(self, sites: Array) -> Array:
+        """The index of those of `sites` [S, D] that the norm is taken over."""
+        if self.place is None:
+            return np.arange(len(sites))
+        return np.array([nearest(sites, self.place)])
+
+    def of(self, z: Array, sites: Array) -> Array:
+        """[T]: the risk of each row of `z` [T, S], over the sites that it observed."""
+        return self.norm(z[:, self.counted(sites)])
+
+    def norm(self, z: Array) -> Array:
+        """[T], of the counted columns. The largest is taken out first, lest a power overflow."""
+        z = np.nan_to_num(z)
+        largest = z.max(axis=1).clip(min=TINY)
+        return largest * np.linalg.norm(z / largest[:, None], self.order, axis=1)
+
+    def differentiable(self, z: Tensor, sites: Array) -> Tensor:
+        """`of` in TensorFlow, for a smooth risk, with zero for a missing value."""
+        z = z * np.isin(np.arange(len(sites)), self.counted(sites)).astype(float)
+        largest = tf.stop_gradient(tf.reduce_max(z, 1))
+        return largest * tf.reduce_sum((z / largest[:, None]) ** self.order, 1) ** (1 / self.order)
+
+
+def nearest(sites: Array, place: Array) -> int:
+    return int(np.linalg.norm(sites - place, axis=1).argmin())
 
 
 class Events(NamedTuple):
@@ -82,6 +130,22 @@ class LimitProcess(ABC):
         self, gamma: Array, values: Values, given: Array, draws: int, rng: Generator
     ) -> Array:
         """[draws, S]: at the sites of `gamma`, the first of which have the values `given`."""
+
+    def ready_pairs(self, data: Dataset) -> Empirical:
+        """Of the pairs layout, which has a `measure` for each pair and no replicates."""
+        assert data.partner is not None
+        given = data.values[:, 0]
+        coefficients = self.as_measure(given)
+        absurd = (coefficients < LEAST_COEFFICIENT) | (coefficients > GREATEST_COEFFICIENT)
+        if absurd.any():
+            low, high = sorted(self.as_measure(np.array([1.0, 2.0])))
+            raise InputError(
+                f"'{data.encoding.responses[0]}' has the value {given[absurd][0]:g}, but an "
+                f"{self.measure} lies between {low:g} and {high:g}; check it and model.type"
+            )
+        _, site = distinct(np.vstack([data.coords, data.partner]))
+        first, second = np.split(site.astype(np.int32), 2)
+        return Empirical(Pairs(first, second), coefficients)
 
 
 class MaxStableProcess(LimitProcess):

@@ -17,8 +17,7 @@ from deepspat_cli.models.base import MODELS
 from deepspat_cli.models.extremes.criteria.criterion import Criterion
 from deepspat_cli.models.extremes.criteria.score_matching import ScoreMatching, Weight
 from deepspat_cli.models.extremes.model import Extremes
-from deepspat_cli.models.extremes.processes import Events, ParetoProcess
-from deepspat_cli.models.extremes.risk import Risk, nearest
+from deepspat_cli.models.extremes.processes import Events, ParetoProcess, Risk, nearest
 from deepspat_cli.models.extremes.sample import HeldOut, Standardiser
 
 THRESHOLD_QUANTILE = 0.95

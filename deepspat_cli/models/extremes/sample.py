@@ -10,7 +10,6 @@ import numpy as np
 
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.errors import InputError
-from deepspat_cli.models.extremes import clusters
 from deepspat_cli.models.extremes.margins.margins import Margins
 from deepspat_cli.models.extremes.margins.model import MarginalModel
 from deepspat_cli.models.extremes.margins.record import rank_survival
@@ -28,7 +27,7 @@ JACKKNIFE_GROUPS = 30
 """Each costs an evaluation of the criterion. More would add little to a standard error."""
 
 
-class Sample(NamedTuple):
+class EventSample(NamedTuple):
     panel: SitePanel
     margins: Margins | None
     """Those by which the events were standardised, where any were fitted."""
@@ -58,12 +57,12 @@ class Standardiser:
         self.marginal.check(panel)
         return panel
 
-    def fitted_sample(self, data: Dataset) -> Sample:
+    def fitted_sample(self, data: Dataset) -> EventSample:
         """Fit the margins of `data`, and find its events."""
         panel = self.checked_panel(data)
         return self.sample(panel, self.marginal.fit(panel))
 
-    def sample(self, panel: SitePanel, margins: Margins | None) -> Sample:
+    def sample(self, panel: SitePanel, margins: Margins | None) -> EventSample:
         events = self._events(panel, self.standard(panel, margins))
         if self.process.selects and len(events.values) < LEAST_EVENTS:
             raise InputError(
@@ -72,7 +71,7 @@ class Standardiser:
                 f"{LEAST_EVENTS}; lower model.threshold_quantile or model.threshold"
                 + (", or model.decluster" if events.run_length else "")
             )
-        return Sample(panel, margins, events)
+        return EventSample(panel, margins, events)
 
     def standard(
         self, panel: SitePanel, margins: Margins | None, without: Array | None = None
@@ -87,7 +86,7 @@ class Standardiser:
             return np.where(missing, np.nan, panel.values)
         return np.where(missing, np.nan, self.process.standard(survival))
 
-    def resampled(self, sample: Sample) -> Iterator[Events]:
+    def resampled(self, sample: EventSample) -> Iterator[Events]:
         """The events without each group of blocks in turn: margins, threshold, clusters and all."""
         panel, same_runs = sample.panel, replace(self, decluster=sample.events.run_length)
         for group in panel.timeline.groups(JACKKNIFE_GROUPS):
@@ -112,8 +111,8 @@ class Standardiser:
             return events
         run_length = self.decluster
         if run_length == "auto":
-            run_length = clusters.chosen_run_length(events.replicates, 3 * LEAST_EVENTS)
-        peaks = clusters.peaks(steps[events.replicates], self.process.size(events), run_length)
+            run_length = _chosen_run_length(events.replicates, 3 * LEAST_EVENTS)
+        peaks = cluster_peaks(steps[events.replicates], self.process.size(events), run_length)
         return events.take(peaks)._replace(run_length=run_length)
 
 
@@ -124,3 +123,30 @@ def _check_count(count: int, least: int, noun: str) -> None:
             f"the data have {count} {noun}{plural}, and extremes need at least {least}; "
             "check data.replicate, data.coords and model.block"
         )
+
+
+def cluster_peaks(steps: Array, risks: Array, run_length: int) -> Array:
+    """Runs declustering: exceedances within `run_length` steps are one event, that of the peak."""
+    starts = np.flatnonzero(np.diff(steps) > run_length) + 1
+    clusters = np.split(np.arange(len(steps)), starts)
+    return np.array([cluster[risks[cluster].argmax()] for cluster in clusters])
+
+
+def extremal_index(positions: Array) -> float:
+    """One over the mean size of a cluster, by the intervals estimator (Ferro and Segers, 2003).
+
+    positions: of the exceedances, counting only the times that were observed.
+    """
+    gaps = np.diff(positions).astype(float)
+    if gaps.max() <= 2:
+        return min(1.0, 2 * gaps.mean() ** 2 / np.mean(gaps**2))
+    return min(1.0, 2 * np.mean(gaps - 1) ** 2 / np.mean((gaps - 1) * (gaps - 2)))
+
+
+def _chosen_run_length(positions: Array, least_clusters: int) -> int:
+    """The longest gap within a cluster, if there are as many as the extremal index implies."""
+    clusters = round(extremal_index(positions) * len(positions))
+    longest_first = np.sort(np.diff(positions))[::-1]
+    if max(clusters, least_clusters) >= len(positions):
+        return 0
+    return int(min(longest_first[clusters - 1], longest_first[least_clusters - 2] - 1))

@@ -8,18 +8,18 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from deepspat_cli.backend import Tensor, compiled, fused
+from deepspat_cli.backend import Tensor, compiled, constant, fused, tf
 from deepspat_cli.covariance.variogram import Semivariogram
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.geometry.distance import squared_distance
 from deepspat_cli.models.extremes.dependence import DependenceModel
 from deepspat_cli.models.extremes.pairs import Pairs
-from deepspat_cli.runtime.shards import Share
+from deepspat_cli.runtime.shards import Shards, Share, Workers
 
 SAMPLED_TERMS = 30_000
 """How many terms of a loss stand for all, in the estimate of its curvature."""
@@ -29,19 +29,21 @@ ENTRIES_PER_TERM = 8
 """About how many arrays a pair's term has alive at once, by which chunks are sized."""
 
 
-class Evaluation(NamedTuple):
+class LossGradient(NamedTuple):
     loss: Tensor
     gradient: Tensor
 
 
 class Criterion(ABC):
+    pieces: int
+    """The most shards that it can be cut into."""
     replicated: bool = True
     """Whether the rows of `scores` are independent, as standard errors need."""
     additive: bool = True
     """Whether the loss grows with the number of replicates, as a sum over them does."""
 
     @abstractmethod
-    def evaluate(self, variogram: Semivariogram) -> Evaluation:
+    def evaluate(self, variogram: Semivariogram) -> LossGradient:
         """The loss, and its gradient [F]."""
 
     @abstractmethod
@@ -53,22 +55,17 @@ class Criterion(ABC):
         """[P, P]: the loss's expected Hessian in P parameters, given the `jacobian` [P, F]
         of the variogram in them."""
 
-    @property
-    @abstractmethod
-    def pieces(self) -> int:
-        """The most shards that it can be cut into."""
-
     @abstractmethod
     def shard(self, share: Share) -> Callable[[], Criterion]:
         """A recipe, with no tensors, for a criterion whose `evaluate` and `scores` are this
         `share` of the sums."""
 
 
-def summed(parts: Iterable[Evaluation]) -> Evaluation:
+def summed(parts: Iterable[LossGradient]) -> LossGradient:
     loss, gradient = 0.0, 0.0
     for part in parts:
         loss, gradient = loss + part.loss, gradient + part.gradient
-    return Evaluation(loss, gradient)
+    return LossGradient(loss, gradient)
 
 
 @cache
@@ -102,3 +99,50 @@ def log_gamma_gradients(variogram: Semivariogram, pairs: Pairs) -> sparse.csr_ar
     starts = gradients.shape[1] * np.arange(pairs.size + 1)
     shape = pairs.size, points.size + 1
     return sparse.csr_array((gradients.ravel(), columns.ravel(), starts), shape)
+
+
+def spread(criterion: Criterion, workers: Workers | None) -> Criterion:
+    """With no workers, `criterion` itself."""
+    return SpreadCriterion(criterion, workers) if workers else criterion
+
+
+class SpreadCriterion(Criterion):
+    """One whose sums are taken by a cluster's workers, each over its shard.
+
+    The warp acts on few sites, so it stays in this process, and the warped sites are sent.
+    """
+
+    def __init__(self, whole: Criterion, workers: Workers) -> None:
+        self._whole, self._shards = whole, Shards(workers, whole.shard, whole.pieces)
+        self.pieces, self.replicated, self.additive = whole.pieces, whole.replicated, whole.additive
+
+    def evaluate(self, variogram: Semivariogram) -> LossGradient:
+        return _as_tensors(summed(self._shards.each(_shard_loss, _as_arrays(variogram))))
+
+    def scores(self, variogram: Semivariogram) -> Array:
+        first, *others = self._shards.each(_shard_scores, _as_arrays(variogram))
+        return sum(others, start=first)
+
+    def sensitivity(self, variogram: Semivariogram, jacobian: Array) -> Array:
+        """It is estimated from a small sample, here."""
+        return self._whole.sensitivity(variogram, jacobian)
+
+    def shard(self, share: Share) -> Callable[[], Criterion]:
+        return self._whole.shard(share)
+
+
+def _as_arrays(tensors: Any) -> Any:
+    """Arrays belong to no device, and so can be sent."""
+    return tf.nest.map_structure(np.array, tensors)
+
+
+def _as_tensors(arrays: Any) -> Any:
+    return tf.nest.map_structure(constant, arrays)
+
+
+def _shard_loss(shard: Criterion, variogram: Semivariogram) -> LossGradient:
+    return _as_arrays(shard.evaluate(_as_tensors(variogram)))
+
+
+def _shard_scores(shard: Criterion, variogram: Semivariogram) -> Array:
+    return shard.scores(_as_tensors(variogram))

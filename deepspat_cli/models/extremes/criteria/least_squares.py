@@ -16,19 +16,18 @@ from deepspat_cli.models.extremes.criteria.criterion import (
     ENTRIES_PER_TERM,
     SAMPLED_TERMS,
     Criterion,
-    Evaluation,
+    LossGradient,
     graph_for,
     log_gamma_gradients,
     pair_sensitivity,
     summed,
 )
 from deepspat_cli.models.extremes.dependence.model import DependenceModel, PairFunction
-from deepspat_cli.models.extremes.madogram import Madogram, influence
-from deepspat_cli.models.extremes.pairs import Empirical, PairIndex
+from deepspat_cli.models.extremes.pairs import Empirical, Madogram, PairIndex, influence
 from deepspat_cli.runtime.shards import Share
 
 
-class Terms(NamedTuple):
+class PairCoefficients(NamedTuple):
     pairs: PairIndex
     empirical: Tensor  # [1, K]
 
@@ -44,9 +43,9 @@ class LeastSquares(Criterion):
         self._pairs = empirical.pairs.take(known)
         self._empirical = empirical.coefficients[known]
         self._model, self._madogram = model, madogram
-        self.replicated = madogram is not None
+        self.pieces, self.replicated = self._pairs.size, madogram is not None
 
-    def evaluate(self, variogram: Semivariogram) -> Evaluation:
+    def evaluate(self, variogram: Semivariogram) -> LossGradient:
         evaluate = graph_for(self._model, _evaluate)
         return summed(evaluate(variogram, terms) for terms in self._chunks)
 
@@ -68,17 +67,13 @@ class LeastSquares(Criterion):
         curvature *= count / len(chosen)
         return pair_sensitivity(variogram, self._pairs.take(chosen), curvature, jacobian)
 
-    @property
-    def pieces(self) -> int:
-        return self._pairs.size
-
     def shard(self, share: Share) -> Callable[[], Criterion]:
         part = share.of(self.pieces)
         empirical = Empirical(self._pairs.take(part), self._empirical[part])
         return partial(LeastSquares, self._model, empirical, self._madogram)
 
     @cached_property
-    def _chunks(self) -> list[Terms]:
+    def _chunks(self) -> list[PairCoefficients]:
         return [self._terms(part) for part in chunks(self._pairs.size, ENTRIES_PER_TERM)]
 
     def _site_scores(self, variogram: Semivariogram) -> Array:
@@ -91,30 +86,42 @@ class LeastSquares(Criterion):
         in_variogram = by_site * each[0] @ log_gamma_gradients(variogram, pairs)
         return np.c_[in_variogram.toarray(), by_site @ each[1:].T]
 
-    def _terms(self, index: Array | slice) -> Terms:
-        return Terms(self._pairs.take(index).tensors(), constant(self._empirical[None, index]))
+    def _terms(self, index: Array | slice) -> PairCoefficients:
+        return PairCoefficients(
+            self._pairs.take(index).tensors(), constant(self._empirical[None, index])
+        )
 
 
-def _coefficients(model: DependenceModel, variogram: Semivariogram, terms: Terms) -> PairFunction:
+def _coefficients(
+    model: DependenceModel, variogram: Semivariogram, terms: PairCoefficients
+) -> PairFunction:
     log_gamma = variogram.log_gamma(*terms.pairs)
     return PairFunction.of(model.extremal_coefficient, log_gamma, variogram.others, like=log_gamma)
 
 
-def _misfits(model: DependenceModel, variogram: Semivariogram, terms: Terms) -> PairFunction:
+def _misfits(
+    model: DependenceModel, variogram: Semivariogram, terms: PairCoefficients
+) -> PairFunction:
     theta = _coefficients(model, variogram, terms)
     relative = theta.value / terms.empirical - 1
     derivatives = [2 * relative * derivative for derivative in theta.derivatives]
     return PairFunction(tf.square(relative) * terms.empirical, derivatives)
 
 
-def _evaluate(model: DependenceModel, variogram: Semivariogram, terms: Terms) -> Evaluation:
+def _evaluate(
+    model: DependenceModel, variogram: Semivariogram, terms: PairCoefficients
+) -> LossGradient:
     misfits = _misfits(model, variogram, terms)
     gradient = variogram.pull_back(*terms.pairs, *misfits.derivatives)
-    return Evaluation(tf.reduce_sum(misfits.value), gradient[0])
+    return LossGradient(tf.reduce_sum(misfits.value), gradient[0])
 
 
 def _scores(
-    model: DependenceModel, variogram: Semivariogram, terms: Terms, values: Tensor, shares: bool
+    model: DependenceModel,
+    variogram: Semivariogram,
+    terms: PairCoefficients,
+    values: Tensor,
+    shares: bool,
 ) -> Tensor:
     """A replicate moves the gradient through the empirical coefficients."""
     theta, changes = _coefficients(model, variogram, terms), influence(values, shares, terms.pairs)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -16,17 +17,19 @@ from deepspat_cli.models.extremes.criteria.criterion import (
     ENTRIES_PER_TERM,
     SAMPLED_TERMS,
     Criterion,
-    Evaluation,
+    LossGradient,
     graph_for,
     pair_sensitivity,
     summed,
 )
-from deepspat_cli.models.extremes.criteria.pair_sample import PairSample
 from deepspat_cli.models.extremes.dependence.model import DependenceModel, PairFunction
 from deepspat_cli.models.extremes.pairs import PairIndex, Pairs
 from deepspat_cli.runtime.shards import WHOLE, Share
 from deepspat_cli.training.parameters import Values
 
+BLOCK_TERMS = 2**17
+"""The most terms that one random stream draws. A block is small enough to draw again at each
+evaluation. Its size is part of what a seed means, so it must never follow the device."""
 KEPT_TERMS = 2**24
 """Terms beyond this many are gathered again at each evaluation, to bound the memory."""
 FUSE_ABOVE = 500_000
@@ -35,7 +38,47 @@ CURVATURE_TERMS = 8 * SAMPLED_TERMS
 """More than for other losses, as the replicates of a pair add up to one residual."""
 
 
-class Terms(NamedTuple):
+@dataclass(frozen=True)
+class PairSample:
+    """The list of pairs is cut into `strata`, and each replicate takes one pair from each.
+
+    Strata are drawn in blocks with a random stream each, so any run of them can be had without
+    the rest, and is the same however it is asked for.
+    """
+
+    pairs: int
+    strata: int
+    replicates: int
+    seed: int
+
+    @property
+    def complete(self) -> bool:
+        """Whether every replicate takes every pair."""
+        return self.strata == self.pairs
+
+    def chosen(self, start: int, stop: int) -> Array:
+        """[T, stop - start]: the pairs taken from these strata. One row serves if `complete`."""
+        if self.complete:
+            return np.arange(start, stop)[None]
+        width = self._block_width()
+        first = start - start % width
+        blocks = [self._block(begin, width) for begin in range(first, stop, width)]
+        return np.hstack(blocks)[:, start - first : stop - first]
+
+    def _block_width(self) -> int:
+        """The strata in a block, when they are shared evenly among as few blocks as can be."""
+        widest = max(1, BLOCK_TERMS // self.replicates)
+        blocks = math.ceil(self.strata / widest)
+        return math.ceil(self.strata / blocks)
+
+    def _block(self, start: int, width: int) -> Array:
+        stop = min(start + width, self.strata)
+        edges = np.arange(start, stop + 1) * self.pairs // self.strata
+        rng = np.random.default_rng([self.seed, start])
+        return rng.integers(edges[:-1], edges[1:], (self.replicates, stop - start))
+
+
+class PairValues(NamedTuple):
     """T replicates by K pairs."""
 
     pairs: PairIndex
@@ -63,7 +106,7 @@ class Pairwise(Criterion):
         replicates, strata = len(frechet), max(1, round(fraction * pairs.size))
         self._model, self._logs, self._pairs = model, np.log(frechet), pairs
         self._sample = PairSample(pairs.size, strata, replicates, seed)
-        self._strata = range(strata)[share.of(strata)]
+        self.pieces, self._strata = strata, range(strata)[share.of(strata)]
         self._count = replicates * len(self._strata)
         self._fuse = worth_fusing(self._count, FUSE_ABOVE)
         self._parts = [
@@ -71,7 +114,7 @@ class Pairwise(Criterion):
         ]
         self._chunk = functools.cache(self._gather) if self._count <= KEPT_TERMS else self._gather
 
-    def evaluate(self, variogram: Semivariogram) -> Evaluation:
+    def evaluate(self, variogram: Semivariogram) -> LossGradient:
         evaluate, shared = graph_for(self._model, _evaluate), self._sample.complete
         return summed(evaluate(variogram, terms, self._fuse, shared) for terms in self._chunks())
 
@@ -90,33 +133,29 @@ class Pairwise(Criterion):
         curvature = (scores[:, None] * scores).sum(axis=2) * self._count / scores[0].size
         return pair_sensitivity(variogram, pairs, curvature, jacobian)
 
-    @property
-    def pieces(self) -> int:
-        return self._sample.strata
-
     def shard(self, share: Share) -> Callable[[], Criterion]:
         return functools.partial(self._recipe, share)
 
     @functools.cached_property
-    def _curvature_sample(self) -> tuple[Pairs, Terms]:
+    def _curvature_sample(self) -> tuple[Pairs, PairValues]:
         wanted = min(max(1, CURVATURE_TERMS // len(self._logs)), self._pairs.size)
         rng = np.random.default_rng(self._sample.seed)
         chosen = rng.choice(self._pairs.size, wanted, replace=False)
         return self._pairs.take(chosen), self._terms(chosen[None])
 
-    def _chunks(self) -> Iterator[Terms]:
+    def _chunks(self) -> Iterator[PairValues]:
         return (self._chunk(part.start, part.stop) for part in self._parts)
 
-    def _gather(self, start: int, stop: int) -> Terms:
+    def _gather(self, start: int, stop: int) -> PairValues:
         return self._terms(self._sample.chosen(start, stop))
 
-    def _terms(self, index: Array) -> Terms:
+    def _terms(self, index: Array) -> PairValues:
         """Of the pairs in `index`, which is [T, K] or [1, K]."""
         pairs = self._pairs.take(index)
         first = np.take_along_axis(self._logs, pairs.first, axis=1)
         second = np.take_along_axis(self._logs, pairs.second, axis=1)
         low, high = np.minimum(first, second), np.maximum(first, second)
-        return Terms(pairs.tensors(), constant(low), constant(high))
+        return PairValues(pairs.tensors(), constant(low), constant(high))
 
 
 def _losses(
@@ -128,22 +167,24 @@ def _losses(
 
 
 def _term_losses(
-    model: DependenceModel, variogram: Semivariogram, terms: Terms, fuse: bool
+    model: DependenceModel, variogram: Semivariogram, terms: PairValues, fuse: bool
 ) -> PairFunction:
     losses = graph_for(model, _losses, fuse) if fuse else functools.partial(_losses, model)
     return losses(variogram.log_gamma(*terms.pairs), variogram.others, terms.low, terms.high)
 
 
 def _evaluate(
-    model: DependenceModel, variogram: Semivariogram, terms: Terms, fuse: bool, shared: bool
-) -> Evaluation:
+    model: DependenceModel, variogram: Semivariogram, terms: PairValues, fuse: bool, shared: bool
+) -> LossGradient:
     """Where the replicates have `shared` pairs, they are summed before the chain rule."""
     losses = _term_losses(model, variogram, terms, fuse)
     derivatives = [tf.reduce_sum(d, 0, keepdims=True) if shared else d for d in losses.derivatives]
     gradient = variogram.pull_back(*terms.pairs, *derivatives)
-    return Evaluation(tf.reduce_sum(losses.value), tf.reduce_sum(gradient, 0))
+    return LossGradient(tf.reduce_sum(losses.value), tf.reduce_sum(gradient, 0))
 
 
-def _scores(model: DependenceModel, variogram: Semivariogram, terms: Terms, fuse: bool) -> Tensor:
+def _scores(
+    model: DependenceModel, variogram: Semivariogram, terms: PairValues, fuse: bool
+) -> Tensor:
     losses = _term_losses(model, variogram, terms, fuse)
     return variogram.pull_back(*terms.pairs, *losses.derivatives)

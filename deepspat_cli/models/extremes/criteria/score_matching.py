@@ -27,11 +27,10 @@ from deepspat_cli.models.extremes.criteria.criterion import (
     SAMPLED_TERMS,
     STEP,
     Criterion,
-    Evaluation,
+    LossGradient,
     summed,
 )
-from deepspat_cli.models.extremes.processes import Events
-from deepspat_cli.models.extremes.risk import Risk
+from deepspat_cli.models.extremes.processes import Events, Risk
 from deepspat_cli.runtime.shards import WHOLE, Share
 
 Weight = Literal["linear", "log"]
@@ -66,12 +65,8 @@ class Group(NamedTuple):
         return self.log_z.shape[1]
 
     def take(self, events: Array) -> Group:
-        return Group(
-            self.sites,
-            log_z=tf.gather(self.log_z, events, axis=1),
-            square=tf.gather(self.square, events, axis=1),
-            cross=tf.gather(self.cross, events, axis=1),
-        )
+        sites, *matrices = self
+        return Group(sites, *(tf.gather(matrix, events, axis=1) for matrix in matrices))
 
 
 class Batch(NamedTuple):
@@ -98,36 +93,37 @@ class ScoreMatching(Criterion):
         q, derivative = _weights(events, risk.smooth(), weight)
         if scored is not None:
             q = scored * q
-        groups = _grouped(events.values, square=q**2, cross=2 * q * derivative)
+        groups = _grouped(np.log(events.values), square=q**2, cross=2 * q * derivative)
         batches = _batches(groups, sites=len(events.sites))
+        self.pieces = len(batches)
         self._sizes = np.array([len(batch.events) for batch in batches])
-        self._count, self._own = int(self._sizes.sum()), share.of(len(batches))
+        self._count, self._part = int(self._sizes.sum()), share.of(len(batches))
         self._groups: list[Group] = []
         self._cuts: list[Array] = []
         """For each group, where its second and later batches begin."""
-        for number, run in groupby(batches[self._own], key=lambda batch: batch.group):
+        for number, run in groupby(batches[self._part], key=lambda batch: batch.group):
             members = [batch.events for batch in run]
             self._groups.append(groups[number].take(np.concatenate(members)))
-            self._cuts.append(np.cumsum([len(own) for own in members])[:-1])
+            self._cuts.append(np.cumsum([len(batch) for batch in members])[:-1])
 
-    def evaluate(self, variogram: Semivariogram) -> Evaluation:
+    def evaluate(self, variogram: Semivariogram) -> LossGradient:
         gamma = _gamma(variogram)
         total = summed(_score(gamma, _precision(gamma, group), group) for group in self._groups)
-        return Evaluation(total.loss, _pull_back(variogram, total.gradient))
+        return LossGradient(total.loss, _pull_back(variogram, total.gradient))
 
     def mean_score(self, variogram: Semivariogram) -> float:
         return float(self.evaluate(variogram).loss) / self._count
 
     def scores(self, variogram: Semivariogram) -> Array:
         """Batches differ in size, so each is centred on its own share of the total."""
-        gamma, own = _gamma(variogram), []
+        gamma, of_batches = _gamma(variogram), []
         for group, cuts in zip(self._groups, self._cuts, strict=True):
             precision = _precision(gamma, group)
             for batch in np.split(np.arange(group.size), cuts):
                 in_gamma = _score(gamma, precision, group.take(batch)).gradient
-                own.append(_pull_back(variogram, in_gamma))
-        gradients = np.zeros((self.pieces, len(own[0])))
-        gradients[self._own] = own
+                of_batches.append(_pull_back(variogram, in_gamma))
+        gradients = np.zeros((self.pieces, len(of_batches[0])))
+        gradients[self._part] = of_batches
         return gradients - np.outer(self._sizes, gradients.sum(axis=0)) / self._count
 
     def sensitivity(self, variogram: Semivariogram, jacobian: Array) -> Array:
@@ -147,10 +143,6 @@ class ScoreMatching(Criterion):
 
         derivatives = np.array([derivative(direction) for direction in jacobian])
         return derivatives @ derivatives.T / share
-
-    @property
-    def pieces(self) -> int:
-        return len(self._sizes)
 
     def shard(self, share: Share) -> Callable[[], Criterion]:
         return partial(self._recipe, share)
@@ -179,21 +171,16 @@ def _weights(events: Events, risk: Risk, weight: Weight) -> tuple[Array, Array]:
     return tf.math.divide_no_nan(growth * taper, z).numpy(), derivative.numpy()
 
 
-def _grouped(z: Array, square: Array, cross: Array) -> list[Group]:
+def _grouped(log_z: Array, square: Array, cross: Array) -> list[Group]:
     """The events [T, S], by the sites that they observed. One site alone has no dependence."""
-    patterns, pattern_of_event = distinct(np.isfinite(z))
+    patterns, pattern_of_event = distinct(np.isfinite(log_z))
     groups = []
     for number, pattern in enumerate(patterns):
         sites = np.flatnonzero(pattern)
         if len(sites) > 1:
             cells = np.ix_(pattern_of_event == number, sites)
-            group = Group(
-                tf.constant(sites),
-                log_z=constant(np.log(z[cells]).T),
-                square=constant(square[cells].T),
-                cross=constant(cross[cells].T),
-            )
-            groups.append(group)
+            matrices = (constant(matrix[cells].T) for matrix in (log_z, square, cross))
+            groups.append(Group(tf.constant(sites), *matrices))
     return groups
 
 
@@ -235,13 +222,13 @@ def _gamma(variogram: Semivariogram) -> Tensor:
 
 @compiled
 def _regular_covariance(gamma: Tensor, sites: Tensor) -> Tensor:
-    own = _among(gamma, sites)
-    means = tf.reduce_mean(own, 1)
-    return means[:, None] + means - own - CENTRING * tf.reduce_mean(means)
+    observed = _among(gamma, sites)
+    means = tf.reduce_mean(observed, 1)
+    return means[:, None] + means - observed - CENTRING * tf.reduce_mean(means)
 
 
 @compiled
-def _score(gamma: Tensor, precision: Tensor, group: Group) -> Evaluation:
+def _score(gamma: Tensor, precision: Tensor, group: Group) -> LossGradient:
     """The group's total score, and its gradient [S, S] in `gamma`."""
     v, diagonal = _v(gamma, precision, group), tf.linalg.diag_part(precision)[:, None]
     g = -v - 1
@@ -249,7 +236,7 @@ def _score(gamma: Tensor, precision: Tensor, group: Group) -> Evaluation:
     in_g = group.cross + group.square * (g - 1)
     through_diagonal = tf.reduce_sum(group.square, 1, keepdims=True) * precision
     in_gamma = -precision @ (through_diagonal + tf.matmul(in_g, v, transpose_b=True))
-    return Evaluation(loss, _spread(in_gamma, group.sites, tf.shape(gamma)[0]))
+    return LossGradient(loss, _spread(in_gamma, group.sites, tf.shape(gamma)[0]))
 
 
 @compiled

@@ -5,7 +5,7 @@ H is the Hessian of the loss, and J the covariance of its gradient. Where H is s
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -13,11 +13,25 @@ import numpy as np
 from deepspat_cli.backend import constant
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.extremes.criteria.criterion import Criterion
-from deepspat_cli.models.extremes.inference.stage import Stage
+from deepspat_cli.models.extremes.dependence import DependenceModel
+from deepspat_cli.models.extremes.inference.fitting import FitStage
+from deepspat_cli.models.extremes.inference.problem import variogram_of
+from deepspat_cli.models.extremes.margins.distributions import GEV, ShapePrior
+from deepspat_cli.models.extremes.margins.sitewise import SHAPE_SPREAD
+from deepspat_cli.models.extremes.processes import Events
 from deepspat_cli.training import curvature
+from deepspat_cli.training.parameters import Parameters
+
+MOST_YEARS = 40
+"""The bias falls as one over the years, and beyond this is small beside the standard error."""
+MOST_SITES = 300
+"""The time of a draw grows with their cube."""
+RECORDS = 40
+LONGEST_STEP = 1.0
+"""In a raw parameter. One Newton step says nothing of a refit that is further."""
 
 
-def sandwich(stage: Stage) -> Array:
+def sandwich(stage: FitStage) -> Array:
     """For independent replicates with known margins: J is from the spread of their scores."""
     problem, reported = stage.problem, stage.problem.parameters.reported
     if not (problem.criterion.replicated and reported.any()):
@@ -25,7 +39,7 @@ def sandwich(stage: Stage) -> Array:
     return _around(stage, problem.moments(stage.raw, reported).variability)
 
 
-def jackknife(stage: Stage, whole: Criterion, resampled: Iterable[Criterion]) -> Array:
+def jackknife(stage: FitStage, whole: Criterion, resampled: Iterable[Criterion]) -> Array:
     """J is from the gradients of the criteria that are `resampled`, each without one block.
 
     That is the jackknife, with one Newton step for each refit. It is widened to the variance of
@@ -34,10 +48,7 @@ def jackknife(stage: Stage, whole: Criterion, resampled: Iterable[Criterion]) ->
     problem, reported = stage.problem, stage.problem.parameters.reported
     if not reported.any():
         return np.empty((0, 0))
-    raw = constant(stage.raw)
-    gradients = np.array(
-        [problem.with_criterion(part).evaluate(raw).gradient for part in resampled]
-    )
+    gradients = np.array([stage.gradient(part) for part in resampled])
     blocks = len(gradients)
     kept = (blocks - 1) / blocks
     steps = (gradients - gradients.mean(axis=0))[:, reported] / (kept if whole.additive else 1)
@@ -46,11 +57,77 @@ def jackknife(stage: Stage, whole: Criterion, resampled: Iterable[Criterion]) ->
     return _around(at_whole, widening * kept * steps.T @ steps)
 
 
-def _around(stage: Stage, variability: Array) -> Array:
-    objective, reported = (
-        stage.problem.objective(stage.dispersion),
-        stage.problem.parameters.reported,
-    )
-    inverse = curvature.covariance(curvature.hessian(objective, stage.raw, reported))
+def _around(stage: FitStage, variability: Array) -> Array:
+    inverse = curvature.covariance(stage.hessian())
     known = np.nan_to_num(inverse) / stage.dispersion
     return np.where(np.isnan(inverse), np.nan, known @ variability @ known)
+
+
+def is_short(events: Events) -> bool:
+    """Whether the error of a fit to these maxima is to be found by simulation too.
+
+    A short record seldom has the storm that covers the whole network. Its margins then come out too
+    narrow and its range too short, and the spread of its years shows neither.
+    """
+    years, sites = events.values.shape
+    return years <= MOST_YEARS and sites <= MOST_SITES
+
+
+def simulated_records(
+    model: DependenceModel, stage: FitStage, events: Events, pooled: bool, seed: int
+) -> Iterator[Events]:
+    """From the fitted model, with the gaps of `events`, and standardised by their own margins.
+
+    pooled: one GEV for all sites stands for spatial margins. Otherwise each site has its own.
+    """
+    space, values = stage.problem.space, stage.problem.parameters.constrain(stage.raw)
+    variogram, rng = variogram_of(space, values, events.sites)[0], np.random.default_rng(seed)
+    draws = model.draw(
+        variogram.matrix().numpy(), variogram.others, RECORDS * len(events.values), rng
+    )
+    for frechet in np.split(draws, RECORDS):
+        gumbel = np.log(frechet)
+        if pooled:
+            margins = GEV.fit(gumbel.reshape(-1, 1))
+        else:
+            margins = GEV.fit(gumbel, prior=ShapePrior(0.0, SHAPE_SPREAD))
+        standard = np.exp(margins.estimates.reduced(gumbel))
+        yield events._replace(values=np.where(np.isnan(events.values), np.nan, standard))
+
+
+def widened(covariance: Array, stage: FitStage, simulated: Iterable[Criterion]) -> Array:
+    """In each direction, the greater of `covariance` and the mean square error of refits.
+
+    A refit to a `simulated` record is one Newton step.
+    """
+    problem, reported = stage.problem, stage.problem.parameters.reported
+    known = np.isfinite(covariance.diagonal())
+    if not known.any():
+        return covariance
+    hessian = stage.hessian()
+    entries, block = np.flatnonzero(reported)[known], np.ix_(known, known)
+    errors = []
+    for criterion in simulated:
+        step = -np.linalg.solve(
+            hessian[block], stage.gradient(criterion)[entries] / stage.dispersion
+        )
+        step = step.clip(-LONGEST_STEP, LONGEST_STEP)
+        errors.append(_as_read(problem.parameters, stage.raw, entries, step))
+    mean_square = np.transpose(errors) @ np.array(errors) / len(errors)
+    excess, axes = np.linalg.eigh(mean_square - covariance[block])
+    wider = covariance.copy()
+    wider[block] += axes * excess.clip(0) @ axes.T
+    return wider
+
+
+def _as_read(parameters: Parameters, raw: Array, entries: Array, step: Array) -> Array:
+    """A refit's error in the data's units, over the derivative that its standard error takes.
+
+    So a range that is too short, and whose standard error is short with it, counts for more.
+    """
+    errors = []
+    for entry, move in zip(entries, step, strict=True):
+        interval = parameters.by_name[parameters.names[entry]].interval
+        truth, refit = interval.constrain(constant(raw[entry] + np.array([0, move]))).numpy()
+        errors.append((refit - truth) / interval.derivative(refit))
+    return np.array(errors)

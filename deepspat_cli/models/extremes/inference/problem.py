@@ -10,7 +10,7 @@ import numpy as np
 from deepspat_cli.backend import Tensor, compiled, constant, tf
 from deepspat_cli.covariance.variogram import Semivariogram
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.models.extremes.criteria.criterion import STEP, Criterion, Evaluation
+from deepspat_cli.models.extremes.criteria.criterion import STEP, Criterion, LossGradient
 from deepspat_cli.training.optimizers import Objective
 from deepspat_cli.training.parameters import Parameters, Values
 from deepspat_cli.warp.deformation import Deformation
@@ -33,7 +33,7 @@ def variogram_of(
     return Semivariogram(tuple(axes), values["smoothness"], others), rescalings
 
 
-class Moments(NamedTuple):
+class GradientMoments(NamedTuple):
     """Of the loss's gradient, in the raw parameters."""
 
     sensitivity: Array
@@ -80,31 +80,25 @@ class Problem:
         other.criterion = criterion
         return other
 
-    def evaluate(self, raw: Tensor) -> Evaluation:
+    def evaluate(self, raw: Tensor) -> LossGradient:
         """The loss and its gradient, by TensorFlow alone when it is traced."""
-        found = self.criterion.evaluate(self._variogram_at(raw))
-        return Evaluation(found.loss, self._pull_back(raw, found.gradient))
+        loss, in_variogram = self.criterion.evaluate(self._variogram_at(raw))
+        return LossGradient(loss, self._pull_back(raw, in_variogram))
 
     def objective(self, dispersion: float) -> Objective:
         def scaled(raw: Array) -> tuple[float, Array]:
-            found = self.evaluate(constant(raw))
-            return float(found.loss) / dispersion, found.gradient.numpy() / dispersion
+            loss, gradient = self.evaluate(constant(raw))
+            return float(loss) / dispersion, gradient.numpy() / dispersion
 
         return scaled
 
-    def moments(self, raw: Array, entries: Array | slice = slice(None)) -> Moments:
+    def moments(self, raw: Array, entries: Array | slice = slice(None)) -> GradientMoments:
         """In the chosen `entries` of the raw vector."""
         here = self._variogram_at(constant(raw))
         moves = STEP * np.eye(len(raw))[entries]
-        moved = [_flat(self._variogram_at(constant(raw + move))) for move in moves]
-        jacobian = np.nan_to_num((np.array(moved) - _flat(here)) / STEP)
+        moved = [self._variogram_at(constant(raw + move)).flat() for move in moves]
+        jacobian = np.nan_to_num((np.array(moved) - here.flat().numpy()) / STEP)
         scores = np.nan_to_num(self.criterion.scores(here) @ jacobian.T)
         scores -= scores.mean(axis=0)
         variability = scores.T @ scores * len(scores) / max(1, len(scores) - 1)
-        return Moments(self.criterion.sensitivity(here, jacobian), variability)
-
-
-def _flat(variogram: Semivariogram) -> Array:
-    """As `Semivariogram.flat`, on the host."""
-    numbers = [variogram.smoothness, *tf.nest.flatten(variogram.others)]
-    return np.append(np.column_stack(variogram.axes), numbers)
+        return GradientMoments(self.criterion.sensitivity(here, jacobian), variability)

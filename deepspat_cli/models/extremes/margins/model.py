@@ -17,7 +17,7 @@ from deepspat_cli.models.extremes.margins.sitewise import Sitewise
 from deepspat_cli.models.extremes.margins.spatial.coefficients import Formula
 from deepspat_cli.models.extremes.margins.spatial.estimation import MOST_WEIGHTS
 from deepspat_cli.models.extremes.margins.spatial.margins import Spatial
-from deepspat_cli.models.extremes.margins.table import Levels, Periods
+from deepspat_cli.models.extremes.margins.table import Levels
 from deepspat_cli.models.extremes.panel import SitePanel, Timeline
 
 Kind = Literal["rank", "gev", "gpd", "spatial_gev", "spatial_gpd", "none"]
@@ -102,11 +102,8 @@ class MarginalModel:
 
     def levels(self, margins: Margins, timeline: Timeline) -> Levels:
         usual = YEARS if margins.record.threshold is None else DAYS
-        in_years = (self.return_years or YEARS) if timeline.per_year else []
-        periods = Periods(
-            self.return_periods or usual, timeline.unit, in_years, timeline.per_year or 1.0
-        )
-        return Levels(margins, periods, self.sign)
+        periods, years = self.return_periods or usual, self.return_years or YEARS
+        return Levels(margins, self.sign, timeline, periods, years)
 
     def _record(self, panel: SitePanel) -> SiteRecords:
         quantile = self.tail_quantile if self.is_of_tails else None

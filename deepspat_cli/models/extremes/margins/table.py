@@ -12,30 +12,20 @@ from deepspat_cli.models.base import Columns, ReturnCurve
 from deepspat_cli.models.extremes.margins.goodness import tests_of_fit
 from deepspat_cli.models.extremes.margins.margins import MarginalLaws, Margins
 from deepspat_cli.models.extremes.margins.sitewise import Sitewise
+from deepspat_cli.models.extremes.panel import Timeline
 
 SHORTEST_PERIOD, CURVE_POINTS = 1.05, 60
 
 
-class Periods(NamedTuple):
-    """The return periods to give."""
-
-    in_replicates: list[float]
-    unit: str
-    """What a replicate is."""
-    in_years: list[float]
-    per_year: float
-
-    def columns(self) -> dict[str, float]:
-        """The name of each level's column, and its period in replicates."""
-        plain = {f"return_level_{period:g}": period for period in self.in_replicates}
-        return plain | {f"return_level_{n:g}_years": n * self.per_year for n in self.in_years}
-
-
 class Levels(NamedTuple):
     margins: Margins
-    periods: Periods
     sign: float
     """Of the levels and locations. It turns minima back."""
+    timeline: Timeline
+    periods: list[float]
+    """In replicates."""
+    years: list[float]
+    """Periods too, which count only where the replicates are dated."""
 
     def at(self, rows: Dataset) -> Columns:
         """[N] each, for a prediction table."""
@@ -57,24 +47,24 @@ class Levels(NamedTuple):
 
     def curve(self, row: Dataset) -> ReturnCurve:
         """For one `row` at a site. Its record is moved to the covariates of that row."""
-        margins, laws, periods = self.margins, self.margins.at(row), self.periods
+        margins, laws, per_year = self.margins, self.margins.at(row), self.timeline.per_year
         survival = np.sort(margins.survival()[:, laws.station[0]])
         survival = survival[np.isfinite(survival)]
         observed = margins.quantile(laws, survival[:, None])[:, 0]
         observed_periods = (len(survival) + 1) / np.arange(1, len(survival) + 1)
         in_tail = observed_periods * laws.rate[0] >= 1
-        longest = max(*periods.columns().values(), observed_periods[0])
+        longest = max(*self._periods().values(), observed_periods[0])
         span = np.geomspace(SHORTEST_PERIOD / laws.rate[0], longest, CURVE_POINTS)
         each = [margins.return_level(laws, period).signed(self.sign) for period in span]
         levels, _, lower, upper = np.hstack(each)
         return ReturnCurve(
             site=row.coords[0],
-            unit="year" if periods.in_years else periods.unit,
-            periods=span / periods.per_year,
+            unit="year" if per_year else self.timeline.unit,
+            periods=span / (per_year or 1.0),
             levels=levels,
             lower=lower,
             upper=upper,
-            observed_periods=observed_periods[in_tail] / periods.per_year,
+            observed_periods=observed_periods[in_tail] / (per_year or 1.0),
             observed=self.sign * observed[in_tail],
         )
 
@@ -99,10 +89,17 @@ class Levels(NamedTuple):
             columns = {"threshold": columns.pop("location")} | columns
         return columns | {"shape_borrowed": margins.borrowed}
 
+    def _periods(self) -> dict[str, float]:
+        """The name of each level's column, and its period in replicates."""
+        periods = {f"return_level_{period:g}": period for period in self.periods}
+        if per_year := self.timeline.per_year:
+            periods |= {f"return_level_{n:g}_years": n * per_year for n in self.years}
+        return periods
+
     def _levels(self, laws: MarginalLaws) -> Columns:
         columns: Columns = {}
-        for name, period in self.periods.columns().items():
+        for name, period in self._periods().items():
             level = self.margins.return_level(laws, period).signed(self.sign)._asdict()
             columns[name] = level.pop("level")
             columns |= {f"{name}_{part}": values for part, values in level.items()}
-        return columns | {"return_period_unit": np.full(len(laws.rate), self.periods.unit, object)}
+        return columns | {"return_period_unit": np.full(len(laws.rate), self.timeline.unit, object)}

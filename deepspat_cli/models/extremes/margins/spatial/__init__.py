@@ -5,7 +5,6 @@
     smoothing     the penalised independence likelihood: its maximum, and the error of that
     fields        a field as a trend, a smooth part and a nugget, whose sizes the data choose
     noise         how the sites' scores err together, as they share their years
-    other_years   simulated years, for what a short record does not show of that
     coefficients  a site's coefficients, and how its parameters follow from them
 
 Imports point down this list. K counts a site's coefficients, and M the weights of all fields.

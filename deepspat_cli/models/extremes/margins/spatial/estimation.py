@@ -26,8 +26,7 @@ from deepspat_cli.models.extremes.margins.spatial.fields import (
     correlations_at,
     in_diameters,
 )
-from deepspat_cli.models.extremes.margins.spatial.noise import ScoreCovariance
-from deepspat_cli.models.extremes.margins.spatial.other_years import other_years
+from deepspat_cli.models.extremes.margins.spatial.noise import ScoreCovariance, other_years
 from deepspat_cli.models.extremes.margins.spatial.smoothing import (
     FieldErrors,
     FieldPrior,
