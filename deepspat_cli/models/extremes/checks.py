@@ -86,16 +86,13 @@ def of_dependence(
     allowed = np.maximum(TOLERANCE + RANK_BIAS / events, STANDARD_ERRORS * bands["std_error"])
     if misfit.isna().all():
         return
-    if not (misfit > allowed).any() and misfit.max() > 2 * TOLERANCE:
+    if not (misfit > allowed).any():
         yield Finding.sound(
             f"There are too few data to check the dependence: the {words} misses the data's by up "
             f"to {misfit.max():.3f} at some distance, which chance could explain."
-        )
-        return
-    if not (misfit > allowed).any():
-        yield Finding.sound(
-            f"The dependence fits: at every distance the {words} is within {misfit.max():.3f} of "
-            "the data's, on average over the pairs."
+            if misfit.max() > 2 * TOLERANCE
+            else f"The dependence fits: at every distance the {words} is within "
+            f"{misfit.max():.3f} of the data's, on average over the pairs."
         )
         return
     worst = bands.loc[misfit[misfit > allowed].idxmax()]

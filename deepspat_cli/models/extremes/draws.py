@@ -14,19 +14,18 @@ from deepspat_cli.data.dataset import Array, Dataset, distinct
 from deepspat_cli.errors import InputError
 from deepspat_cli.models.base import Columns
 from deepspat_cli.models.extremes.margins.margins import nearest_sites
-from deepspat_cli.models.extremes.panel import with_all_covariates
+from deepspat_cli.models.extremes.panel import replicate_labels, with_all_covariates
 from deepspat_cli.models.extremes.processes import VariogramAt
 from deepspat_cli.models.extremes.sample import EventSample, Standardiser
 from deepspat_cli.options import suggest
-from deepspat_cli.training.parameters import Values
 
-MATCHED_LEVELS = np.arange(1, 100) / 100
 log = logging.getLogger("deepspat")
 
 BYTES_PER_PAIR = 80
 """An exact draw holds about ten matrices of floats over the sites."""
 MATCHING_DRAWS = 2000
-"""The events whose quantiles are matched to the data's."""
+"""The events whose quantiles are matched to the data's, at these levels."""
+LEVELS = np.arange(1, 100) / 100
 
 
 class EventScale(NamedTuple):
@@ -39,13 +38,6 @@ class EventScale(NamedTuple):
 
     process: Array
     data: Array
-
-    @classmethod
-    def matching(cls, simulated: Array, observed: Array) -> EventScale:
-        return cls(
-            np.log(np.quantile(simulated, MATCHED_LEVELS)),
-            np.log(np.nanquantile(observed, MATCHED_LEVELS)),
-        )
 
     def to_data(self, values: Array) -> Array:
         return _mapped(values, self.process, self.data)
@@ -86,7 +78,7 @@ class EventSimulator:
         station_points, point_of_row = np.split(index, [len(self.sites)])
         _check_memory(len(points))
         variogram, panel = self.variogram_at(points), self.sample.panel
-        gamma = variogram.matrix().numpy()
+        gamma, process = variogram.matrix().numpy(), self.standardiser.process
         values, standard = np.empty((2, draws, len(rows)))
         panel_rows = self._panel_rows(self.sample, rows)
         for replicate in np.unique(panel_rows):
@@ -94,41 +86,21 @@ class EventSimulator:
             observed, given = np.full((2, len(points)), np.nan)
             observed[station_points] = panel.values[replicate]
             given[station_points] = self._given[replicate]
-            with blas_threads(len(points)):
-                standard[:, chosen] = self._drawn_at(
-                    point_of_row[chosen], given, gamma, variogram.others, draws, rng
-                )
+            wanted, everywhere = point_of_row[chosen], np.tile(given, (draws, 1))
+            if len(new := np.unique(wanted[np.isnan(given[wanted])])):
+                heeded = np.flatnonzero(np.isfinite(given))
+                heeded = heeded[_most_needed(gamma[np.ix_(new, heeded)], process.most_given)]
+                among = gamma[np.ix_(np.r_[heeded, new], np.r_[heeded, new])]
+                with blas_threads(len(points)):
+                    drawn = process.draw_given(among, variogram.others, given[heeded], draws, rng)
+                everywhere[:, new] = drawn[:, len(heeded) :]
+            standard[:, chosen] = everywhere[:, wanted]
             known = np.nanmean(panel.covariates[replicate], axis=0)
             full = with_all_covariates(rows.take(chosen), self.data.encoding, known)
-            drawn, seen = (
-                self._on_data_scale(full, standard[:, chosen]),
-                observed[point_of_row[chosen]],
-            )
+            drawn, seen = self._on_data_scale(full, standard[:, chosen]), observed[wanted]
             values[:, chosen] = np.where(np.isnan(seen), drawn, seen)
         self._say_if_only_the_nearest(self.sample, panel_rows)
         return self._columns(values, standard)
-
-    def _drawn_at(
-        self,
-        wanted: Array,
-        given: Array,
-        gamma: Array,
-        values: Values,
-        draws: int,
-        rng: np.random.Generator,
-    ) -> Array:
-        """[draws, wanted], from the values `given` at some of the points of `gamma`."""
-        process, everywhere = self.standardiser.process, np.tile(given, (draws, 1))
-        new = np.unique(wanted[np.isnan(given[wanted])])
-        if len(new):
-            known = np.flatnonzero(np.isfinite(given))
-            known = known[_most_needed(gamma[np.ix_(new, known)], process.most_given)]
-            order = np.r_[known, new]
-            drawn = process.draw_given(
-                gamma[np.ix_(order, order)], values, given[known], draws, rng
-            )
-            everywhere[:, new] = drawn[:, len(known) :]
-        return everywhere[:, wanted]
 
     def _snapped(self, coords: Array) -> Array:
         """A place that differs from a site by rounding is that site."""
@@ -157,10 +129,8 @@ class EventSimulator:
 
     def _say_if_only_the_nearest(self, sample: EventSample, panel_rows: Array) -> None:
         most = self.standardiser.process.most_given
-        if (
-            most
-            and np.isfinite(sample.panel.values[np.unique(panel_rows)]).sum(axis=1).max() > most
-        ):
+        counts = np.isfinite(sample.panel.values[np.unique(panel_rows)]).sum(axis=1)
+        if most and counts.max() > most:
             log.warning(
                 f"draws at new places are given the {most} sites nearest to them, not all "
                 f"{len(self.sites):,}; ask for a smaller region to heed every site in it"
@@ -210,13 +180,8 @@ class EventSimulator:
         at_floor = record.values[events.replicates] <= record.floor
         observed = process.standard(np.where(at_floor, spread, survival))
         simulated = process.draw(self.variogram_at, self.sites, self.sites, MATCHING_DRAWS, rng)
-        return EventScale.matching(simulated, observed)
-
-
-def replicate_labels(data: Dataset) -> list[str]:
-    """Of the rows of the panel of `data`."""
-    assert data.replicate is not None
-    return [data.encoding.replicates[code] for code in np.unique(data.replicate)]
+        quantiles = np.quantile(simulated, LEVELS), np.nanquantile(observed, LEVELS)
+        return EventScale(*np.log(quantiles))
 
 
 def _most_needed(gamma: Array, most: int | None) -> Array:

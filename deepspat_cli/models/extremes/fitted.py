@@ -17,12 +17,18 @@ from deepspat_cli.geometry.projection import table_columns
 from deepspat_cli.models.base import Assessment, Columns, Finding, Fitted, ReturnCurve
 from deepspat_cli.models.checks import at_bounds
 from deepspat_cli.models.extremes import checks
-from deepspat_cli.models.extremes.draws import EventSimulator, replicate_labels
+from deepspat_cli.models.extremes.draws import EventSimulator
 from deepspat_cli.models.extremes.inference.fitting import DependenceEstimate
 from deepspat_cli.models.extremes.inference.problem import variogram_of
 from deepspat_cli.models.extremes.margins.table import Levels
 from deepspat_cli.models.extremes.pairs import Empirical, Pairs
-from deepspat_cli.models.extremes.panel import at_latest, of_time_alone, sites_of, term_indexes
+from deepspat_cli.models.extremes.panel import (
+    at_latest,
+    of_time_alone,
+    replicate_labels,
+    sites_of,
+    term_indexes,
+)
 from deepspat_cli.models.extremes.sample import EventSample, HeldOut, Standardiser
 from deepspat_cli.training.curvature import delta_method
 
@@ -37,7 +43,7 @@ class FittedExtremes(Fitted):
     predicts = False
 
     standardiser: Standardiser
-    score: Callable[[HeldOut, Semivariogram, Encoding], dict[str, float]]
+    score: Callable[[HeldOut, Semivariogram], dict[str, float]]
     cure: str
     """For a dependence that does not fit."""
     data: Dataset
@@ -124,11 +130,9 @@ class FittedExtremes(Fitted):
         return {name: column[:, None] for name, column in columns.items()}
 
     def assess(self, held_out: Dataset, noise_free: bool = False) -> Assessment:
-        if held_out.partner is None:
-            scores = self._event_scores(held_out)
-        else:
-            scores = self._pair_scores(held_out)
-        return Assessment(pd.DataFrame([{"response": self.encoding.responses[0]} | scores]))
+        score = self._event_scores if held_out.partner is None else self._pair_scores
+        row = {"response": self.encoding.responses[0]} | score(held_out)
+        return Assessment(pd.DataFrame([row]))
 
     def dependence(self, reference: Array, coords: Array) -> Columns:
         estimate, points = self.estimate, np.vstack([reference, coords])
@@ -240,7 +244,7 @@ class FittedExtremes(Fitted):
         empirical = self._process.madogram(events).empirical(Pairs.touching(held_out.scored))
         scores = {
             "n": len(events.values),
-            **self.score(held_out, variogram, self.encoding),
+            **self.score(held_out, variogram),
             "coefficient_error": empirical.error(self._model, variogram),
         }
         if self.margins:
@@ -259,7 +263,7 @@ class FittedExtremes(Fitted):
     def _pair_table(self) -> pd.DataFrame:
         count, rng = self._empirical.pairs.size, np.random.default_rng(self._seed)
         listed = np.sort(rng.choice(count, min(count, LISTED_PAIRS), replace=False))
-        pairs = self._empirical.pairs.take(listed)
+        pairs, empirical = self._empirical.take(listed)
         sites, columns = table_columns(self.sites, self.encoding), {}
         for end, site in ((1, pairs.first), (2, pairs.second)):
             for name in self.encoding.coords:
@@ -269,7 +273,7 @@ class FittedExtremes(Fitted):
             ("warped_distance", self.warp(self.sites)),
         ):
             columns[name] = np.linalg.norm(points[pairs.first] - points[pairs.second], axis=1)
-        columns["empirical"] = self._process.as_measure(self._empirical.coefficients[listed])
+        columns["empirical"] = self._process.as_measure(empirical)
         columns["fitted"] = self._process.as_measure(
             pairs.coefficients(self._model, self._variogram)
         )

@@ -7,15 +7,13 @@ from typing import Literal
 from deepspat_cli.covariance.variogram import Semivariogram
 from deepspat_cli.data.dataset import Dataset, Encoding
 from deepspat_cli.models.base import MODELS
-from deepspat_cli.models.extremes.criteria.criterion import Criterion, spread
+from deepspat_cli.models.extremes.criteria.criterion import Criterion
 from deepspat_cli.models.extremes.criteria.pairwise import Pairwise
-from deepspat_cli.models.extremes.inference.fitting import LazyCriterion
 from deepspat_cli.models.extremes.model import Extremes
 from deepspat_cli.models.extremes.pairs import Pairs
 from deepspat_cli.models.extremes.panel import sites_of
 from deepspat_cli.models.extremes.processes import Events, MaxStableProcess
 from deepspat_cli.models.extremes.sample import HeldOut
-from deepspat_cli.runtime.shards import Workers
 
 RANDOM_SHARE = 0.01
 """The default of randomized_pairwise, as in the paper's study."""
@@ -57,36 +55,19 @@ class MaxStable(Extremes):
 
     def criterion(self, events: Events, encoding: Encoding, seed: int) -> Criterion:
         if self.method == "wls":
-            return self._least_squares(events, encoding, self._pairs(events, seed))
+            return self._least_squares(events, encoding, self.pair_fraction, seed)
+        model, sites = self.dependence_model(), len(events.sites)
         if self.method == "randomized_pairwise":
-            every_pair = Pairs.among(len(events.sites))
-            return Pairwise(
-                self.dependence_model(),
-                events.values,
-                every_pair,
-                self.pair_fraction or RANDOM_SHARE,
-                seed,
-            )
-        return Pairwise(
-            self.dependence_model(),
-            events.values,
-            self._pairs(events, seed),
-            fraction=1.0,
-            seed=seed,
-        )
+            fraction = self.pair_fraction or RANDOM_SHARE
+            return Pairwise(model, events.values, Pairs.among(sites), fraction, seed)
+        shared = Pairs.among(sites).random_share(self.pair_fraction, seed)
+        return Pairwise(model, events.values, shared, fraction=1.0, seed=seed)
 
-    def starting_criterion(
-        self, events: Events, encoding: Encoding, workers: Workers | None
-    ) -> LazyCriterion | None:
-        """Least squares is cheap, and sees all the data where a sample of pairs does not."""
-        if self.method != "randomized_pairwise":
-            return None
-        pairs = Pairs.among(len(events.sites))
-        return lambda: spread(self._least_squares(events, encoding, pairs), workers)
+    def starts_by_least_squares(self) -> bool:
+        """It is cheap, and sees all the data where a sample of pairs does not."""
+        return self.method == "randomized_pairwise"
 
-    def score(
-        self, held_out: HeldOut, variogram: Semivariogram, encoding: Encoding
-    ) -> dict[str, float]:
+    def score(self, held_out: HeldOut, variogram: Semivariogram) -> dict[str, float]:
         pairs, maxima = Pairs.touching(held_out.scored), held_out.events.values
         fraction = min(1.0, SCORED_TERMS / (pairs.size * len(maxima)))
         likelihood = Pairwise(self.dependence_model(), maxima, pairs, fraction, seed=0)

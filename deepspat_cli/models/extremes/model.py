@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from dataclasses import replace
+from functools import partial
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -22,11 +23,7 @@ from deepspat_cli.models.extremes.criteria.least_squares import LeastSquares
 from deepspat_cli.models.extremes.dependence import DEPENDENCE_MODELS, DependenceModel
 from deepspat_cli.models.extremes.fitted import FittedExtremes
 from deepspat_cli.models.extremes.inference import errors, fitting
-from deepspat_cli.models.extremes.inference.fitting import (
-    DependenceEstimate,
-    FitStage,
-    LazyCriterion,
-)
+from deepspat_cli.models.extremes.inference.fitting import DependenceEstimate, FitStage
 from deepspat_cli.models.extremes.inference.problem import Problem
 from deepspat_cli.models.extremes.margins.model import Kind, MarginalModel
 from deepspat_cli.models.extremes.pairs import Pairs
@@ -115,9 +112,7 @@ class Extremes(Model):
         """The loss that `method` names."""
 
     @abstractmethod
-    def score(
-        self, held_out: HeldOut, variogram: Semivariogram, encoding: Encoding
-    ) -> dict[str, float]:
+    def score(self, held_out: HeldOut, variogram: Semivariogram) -> dict[str, float]:
         """A proper score of held-out events, as a column of scores.parquet."""
 
     @abstractmethod
@@ -127,11 +122,9 @@ class Extremes(Model):
     def dependence_model(self) -> DependenceModel:
         return DEPENDENCE_MODELS.build({"type": self.dependence_type})
 
-    def starting_criterion(
-        self, events: Events, encoding: Encoding, workers: Workers | None
-    ) -> LazyCriterion | None:
-        """A criterion whose fit is a better start for the warp than the identity, if any is."""
-        return None
+    def starts_by_least_squares(self) -> bool:
+        """Whether that fit is a better start for the warp than the identity."""
+        return False
 
     def holdouts(self, data: Dataset) -> list[Holdout]:
         return ["replicates", "sites", "places"] if data.partner is None else ["sites", "rows"]
@@ -172,32 +165,33 @@ class Extremes(Model):
                 )
             noun = "events" if model.process(data.encoding).selects else "replicates"
             description += f" with {events:,} {noun} and {self.margins} margins"
+        elif model.method != "wls":
+            raise InputError("data.layout: pairs has no replicates; set model.method to wls")
         else:
-            model._check_ready_pairs(data)
+            model.process(data.encoding).ready_pairs(data)  # refuses impossible values
         model._parameters(model._space(data, warp))  # refuses a wrong `init` or `fixed`
         on_device = BYTES_PER_PAIR * sites**2 // 2 + BYTES_PER_VALUE * len(data)
         memory = on_device + WORKING_BYTES + self._marginal(data.encoding).memory(sites, data)
         return Plan(model, warp, description, memory, "use fewer sites", on_device)
 
     def fit(self, data: Dataset, warp: Warp, trainer: Trainer, seed: int) -> FittedExtremes:
-        encoding, workers = data.encoding, current_workers()
-        sample, start = None, None
+        encoding, sample, start = data.encoding, None, None
         if data.partner is None:
             sample = self.standardiser(encoding).fitted_sample(data)
             criterion = self.criterion(sample.events, encoding, seed)
-            start = self.starting_criterion(sample.events, encoding, workers)
+            if self.starts_by_least_squares():
+                start = partial(self._least_squares, sample.events, encoding, None, seed)
         else:
             empirical = self.process(encoding).ready_pairs(data)
             criterion = LeastSquares(self.dependence_model(), empirical)
-        stationary, warped = self.problems(data, warp, spread(criterion, workers))
+        stationary, warped = self.problems(data, warp, criterion, current_workers())
         stage, details = fitting.fit(stationary, warped, warp.shrinkage, trainer, start)
         if sample and (self.margins != "none" or data.time is not None):
-            covariance = self._jackknife(stage, sample, encoding, seed, workers)
+            covariance = self._jackknife(stage, sample, encoding, seed)
         else:
             covariance = errors.sandwich(stage)
-        estimate = DependenceEstimate(
-            stage.problem.space, stage.problem.parameters, stage.raw, covariance
-        )
+        space, parameters = stage.problem.space, stage.problem.parameters
+        estimate = DependenceEstimate(space, parameters, stage.raw, covariance)
         fitted = self._fitted(data, estimate, sample, details | {"seed": seed})
         fitted.details |= fitted.facts()
         return fitted
@@ -232,36 +226,26 @@ class Extremes(Model):
     def standardiser(self, encoding: Encoding) -> Standardiser:
         return Standardiser(self._marginal(encoding), self.process(encoding), self.block)
 
-    def problems(self, data: Dataset, warp: Warp, criterion: Criterion) -> tuple[Problem, Problem]:
+    def problems(
+        self, data: Dataset, warp: Warp, criterion: Criterion, workers: Workers | None = None
+    ) -> tuple[Problem, Problem]:
         """`criterion` without the warp's layers, and with them."""
         sites, warped = sites_of(data), self._space(data, warp)
-        stationary = warped.keeping(())
+        stationary, criterion = warped.keeping(()), spread(criterion, workers)
         return (
-            Problem(stationary, self._parameters(stationary), sites, criterion),
-            Problem(warped, self._parameters(warped), sites, criterion),
+            Problem(stationary, self._parameters(stationary), sites, criterion, workers),
+            Problem(warped, self._parameters(warped), sites, criterion, workers),
         )
 
-    def _pairs(self, events: Events, seed: int) -> Pairs:
-        """The pairs that all replicates share."""
-        pairs = Pairs.among(len(events.sites))
-        return pairs.random_share(self.pair_fraction, seed) if self.pair_fraction else pairs
-
-    def _least_squares(self, events: Events, encoding: Encoding, pairs: Pairs) -> LeastSquares:
+    def _least_squares(
+        self, events: Events, encoding: Encoding, share: float | None, seed: int
+    ) -> LeastSquares:
         madogram = self.process(encoding).madogram(events)
-        return LeastSquares(self.dependence_model(), madogram.empirical(pairs), madogram)
-
-    def _check_ready_pairs(self, data: Dataset) -> None:
-        if self.method != "wls":
-            raise InputError("data.layout: pairs has no replicates; set model.method to wls")
-        self.process(data.encoding).ready_pairs(data)
+        empirical = madogram.empirical(Pairs.among(len(events.sites)).random_share(share, seed))
+        return LeastSquares(self.dependence_model(), empirical, madogram)
 
     def _jackknife(
-        self,
-        stage: FitStage,
-        sample: EventSample,
-        encoding: Encoding,
-        seed: int,
-        workers: Workers | None,
+        self, stage: FitStage, sample: EventSample, encoding: Encoding, seed: int
     ) -> Array:
         """The covariance that allows for the margins' errors, and for dependence in time."""
         model, whole = self, stage.problem.criterion
@@ -269,20 +253,14 @@ class Extremes(Model):
         if self.method == "wls" and share < (self.pair_fraction or 1):
             model = self.model_copy(update={"pair_fraction": share})
             whole = model.criterion(sample.events, encoding, seed)
-        without_each = self.standardiser(encoding).resampled(sample)
+        standardiser = self.standardiser(encoding)
         resampled = (
-            spread(model.criterion(part, encoding, seed), workers) for part in without_each
+            model.criterion(part, encoding, seed) for part in standardiser.resampled(sample)
         )
         covariance = errors.jackknife(stage, whole, resampled)
-        of_maxima = not self.process(encoding).selects
-        if of_maxima and self.margins.endswith("gev") and errors.is_short(sample.events):
-            pooled = self.margins.startswith("spatial")
-            records = errors.simulated_records(
-                self.dependence_model(), stage, sample.events, pooled, seed
-            )
-            simulated = (self.criterion(events, encoding, seed) for events in records)
-            return errors.widened(covariance, stage, simulated)
-        return covariance
+        records = errors.short_records(standardiser, stage, sample.events, seed)
+        simulated = (self.criterion(events, encoding, seed) for events in records)
+        return errors.widened(covariance, stage, simulated)
 
     def _formulas(self) -> dict[str, Formula]:
         return {"location": self.location, "scale": self.scale, "shape": self.shape}

@@ -19,13 +19,6 @@ MOST_PAIRS = 5000
 """In a band. Pairs share their replicates, so more add no precision."""
 
 
-class PairIndex(NamedTuple):
-    """Pairs as TensorFlow takes them: [1, K], or [T, K] where each replicate has its own."""
-
-    first: Tensor
-    second: Tensor
-
-
 class Pairs(NamedTuple):
     """The index of the site at each end of K pairs."""
 
@@ -51,13 +44,16 @@ class Pairs(NamedTuple):
     def take(self, index: Array | slice) -> Pairs:
         return Pairs(self.first[index], self.second[index])
 
-    def random_share(self, share: float, seed: int) -> Pairs:
+    def random_share(self, share: float | None, seed: int) -> Pairs:
+        if share is None:
+            return self
         count = max(1, round(share * self.size))
         chosen = np.random.default_rng(seed).choice(self.size, count, replace=False)
         return self.take(np.sort(chosen))
 
-    def tensors(self) -> PairIndex:
-        return PairIndex(indexes(np.atleast_2d(self.first)), indexes(np.atleast_2d(self.second)))
+    def tensors(self) -> Pairs:
+        """As TensorFlow takes them: [1, K], or [T, K] where each replicate has different pairs."""
+        return Pairs(indexes(np.atleast_2d(self.first)), indexes(np.atleast_2d(self.second)))
 
     def coefficients(self, model: DependenceModel, variogram: Semivariogram) -> Array:
         """[K]: the model's extremal coefficients."""
@@ -70,6 +66,9 @@ class Empirical(NamedTuple):
 
     pairs: Pairs
     coefficients: Array  # [K], NaN for a pair with no replicate in common
+
+    def take(self, index: Array | slice) -> Empirical:
+        return Empirical(self.pairs.take(index), self.coefficients[index])
 
     def error(self, model: DependenceModel, variogram: Semivariogram) -> float:
         """The root mean square of fitted minus empirical coefficients."""
@@ -140,7 +139,7 @@ class Ratio(NamedTuple):
 
 
 @compiled
-def influence(values: Tensor, shares: bool, pairs: PairIndex) -> Tensor:
+def influence(values: Tensor, shares: bool, pairs: Pairs) -> Tensor:
     """[T, K]: how much each replicate adds to the error of each coefficient, to first order."""
     ratio = _ratio(values, shares, pairs)
     on_rho = (ratio.gap - ratio.rho * ratio.base) / tf.reduce_sum(ratio.base, 0)
@@ -148,7 +147,7 @@ def influence(values: Tensor, shares: bool, pairs: PairIndex) -> Tensor:
 
 
 @compiled
-def _theta(values: Tensor, shares: bool, pairs: PairIndex) -> Tensor:
+def _theta(values: Tensor, shares: bool, pairs: Pairs) -> Tensor:
     """Capped at 2, which is independence. NaN stays NaN."""
     theta = _coefficient(_ratio(values, shares, pairs).rho, shares)
     return tf.where(theta > 2, constant(2.0), theta)
@@ -163,7 +162,7 @@ def _derivative(rho: Tensor, shares: bool) -> Tensor:
     return 1.0 if shares else 2 / (1 - rho) ** 2
 
 
-def _ratio(values: Tensor, shares: bool, pairs: PairIndex) -> Ratio:
+def _ratio(values: Tensor, shares: bool, pairs: Pairs) -> Ratio:
     by_site = tf.transpose(values)
     a = tf.transpose(tf.gather(by_site, pairs.first[0]))
     b = tf.transpose(tf.gather(by_site, pairs.second[0]))

@@ -94,7 +94,10 @@ def tabled(data: Dataset, cells: Array) -> Array:
 
 def joined(known: Dataset, new: Dataset) -> tuple[SitePanel, Array]:
     """One panel of both data sets, and a mask [T, S] of the cells that come from `new`."""
-    labels = np.concatenate([_replicate_labels(known), _replicate_labels(new)])
+    # Labels mean the same in two data sets, where codes need not.
+    labels = np.hstack(
+        [np.array(data.encoding.replicates)[data.replicate] for data in (known, new)]
+    )
     both = Dataset.at(
         known.encoding,
         np.vstack([known.coords, new.coords]),
@@ -112,9 +115,10 @@ def sites_of(data: Dataset) -> Array:
     return sites
 
 
-def _replicate_labels(data: Dataset) -> Array:
-    """[N]. Labels mean the same in two data sets, where codes need not."""
-    return np.array(data.encoding.replicates)[data.replicate]
+def replicate_labels(data: Dataset) -> list[str]:
+    """Of the rows of the panel of `data`."""
+    assert data.replicate is not None
+    return [data.encoding.replicates[code] for code in np.unique(data.replicate)]
 
 
 def _step_name(days: float) -> str:

@@ -87,9 +87,7 @@ class RPareto(Extremes):
         standardiser = self.standardiser(data.encoding)
         if self.margins.startswith("spatial"):  # ranks give nearly the same count, at once
             standardiser.checked_panel(data)
-            standardiser = replace(
-                standardiser, marginal=replace(standardiser.marginal, kind="rank")
-            )
+            return self.model_copy(update={"margins": "rank"}).count_events(data)
         return len(standardiser.fitted_sample(data).events.values)
 
     def standardiser(self, encoding: Encoding) -> Standardiser:
@@ -98,15 +96,12 @@ class RPareto(Extremes):
 
     def criterion(self, events: Events, encoding: Encoding, seed: int) -> Criterion:
         if self.method == "wls":
-            return self._least_squares(events, encoding, self._pairs(events, seed))
+            return self._least_squares(events, encoding, self.pair_fraction, seed)
         return ScoreMatching(events, self._risk(encoding), self.weight)
 
-    def score(
-        self, held_out: HeldOut, variogram: Semivariogram, encoding: Encoding
-    ) -> dict[str, float]:
-        criterion = ScoreMatching(
-            held_out.events, self._risk(encoding), self.weight, held_out.scored
-        )
+    def score(self, held_out: HeldOut, variogram: Semivariogram) -> dict[str, float]:
+        risk = self._risk(held_out.encoding)
+        criterion = ScoreMatching(held_out.events, risk, self.weight, held_out.scored)
         return {"gradient_score": criterion.mean_score(variogram)}
 
     def _method(self) -> str:

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from deepspat_cli.data.dataset import Array, Dataset
+from deepspat_cli.data.dataset import Array, Dataset, Encoding
 from deepspat_cli.errors import InputError
 from deepspat_cli.models.extremes.margins.margins import Margins
 from deepspat_cli.models.extremes.margins.model import MarginalModel
@@ -39,6 +39,7 @@ class HeldOut(NamedTuple):
     """Those with a held-out value. They keep their training values too."""
     scored: Array
     """[S]: a mask of the sites that have held-out values."""
+    encoding: Encoding
 
 
 @dataclass(frozen=True)
@@ -103,7 +104,7 @@ class Standardiser:
         with_new_value = np.flatnonzero(is_new[events.replicates].any(axis=1))
         if not len(with_new_value):
             raise InputError("the held-out data have no extreme event; hold out more")
-        return HeldOut(events.take(with_new_value), scored=is_new.sum(axis=0) > 0)
+        return HeldOut(events.take(with_new_value), is_new.sum(axis=0) > 0, known.encoding)
 
     def _events(self, panel: SitePanel, standard: Array) -> Events:
         events, steps = self.process.events(standard, panel.sites), panel.timeline.steps

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -7,7 +8,7 @@ from scipy import stats
 
 from deepspat_cli import MODELS, InputError
 from deepspat_cli.models.extremes.margins.distributions import SiteParameters
-from deepspat_cli.models.extremes.margins.level_errors import LevelErrors
+from deepspat_cli.models.extremes.margins.margins import level_limit
 from deepspat_cli.models.extremes.margins.model import MarginalModel
 from deepspat_cli.models.extremes.margins.record import rank_survival
 from deepspat_cli.models.extremes.panel import SitePanel
@@ -86,12 +87,12 @@ def test_limits_are_the_extreme_levels_among_likely_parameters(reduced):
     rng = np.random.default_rng(0)
     estimates = np.array([np.zeros(30), np.zeros(30), np.linspace(-0.4, 0.5, 30)])
     roots = rng.normal(size=(30, 3, 3)) * np.c_[[0.5, 0.1, 0.06]]
-    errors = LevelErrors.of(SiteParameters(*estimates), roots @ roots.mT, np.full(30, reduced))
+    limit = partial(level_limit, SiteParameters(*estimates), roots @ roots.mT, np.full(30, reduced))
     deviates = rng.normal(size=(3, 20_000))
     deviates *= 2 / np.linalg.norm(deviates, axis=0)
     likely = SiteParameters(*(estimates[:, None] + np.einsum("nij,jk->ikn", roots, deviates)))
     levels = likely.unreduced(np.array(reduced))
-    missed = [errors.limit(-2) - levels.min(axis=0), errors.limit(2) - levels.max(axis=0)]
+    missed = [limit(-2) - levels.min(axis=0), limit(2) - levels.max(axis=0)]
     assert np.max(np.abs(missed) / np.ptp(levels, axis=0)) < 0.005
 
 

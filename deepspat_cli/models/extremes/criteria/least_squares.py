@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -23,13 +22,8 @@ from deepspat_cli.models.extremes.criteria.criterion import (
     summed,
 )
 from deepspat_cli.models.extremes.dependence.model import DependenceModel, PairFunction
-from deepspat_cli.models.extremes.pairs import Empirical, Madogram, PairIndex, influence
+from deepspat_cli.models.extremes.pairs import Empirical, Madogram, influence
 from deepspat_cli.runtime.shards import Share
-
-
-class PairCoefficients(NamedTuple):
-    pairs: PairIndex
-    empirical: Tensor  # [1, K]
 
 
 class LeastSquares(Criterion):
@@ -40,8 +34,8 @@ class LeastSquares(Criterion):
     ) -> None:
         """Without the `madogram` that gave them, the `empirical` values have no replicates."""
         known = np.isfinite(empirical.coefficients)
-        self._pairs = empirical.pairs.take(known)
-        self._empirical = empirical.coefficients[known]
+        self._empirical = empirical.take(known)
+        self._pairs = self._empirical.pairs
         self._model, self._madogram = model, madogram
         self.pieces, self.replicated = self._pairs.size, madogram is not None
 
@@ -63,17 +57,16 @@ class LeastSquares(Criterion):
         chosen = np.random.default_rng(0).choice(count, min(count, SAMPLED_TERMS), replace=False)
         terms = self._terms(chosen)
         derivatives = np.vstack(_coefficients(self._model, variogram, terms).derivatives)
-        curvature = 2 * derivatives[:, None] * derivatives / self._empirical[chosen]
+        curvature = 2 * derivatives[:, None] * derivatives / np.ravel(terms.coefficients)
         curvature *= count / len(chosen)
         return pair_sensitivity(variogram, self._pairs.take(chosen), curvature, jacobian)
 
     def shard(self, share: Share) -> Callable[[], Criterion]:
-        part = share.of(self.pieces)
-        empirical = Empirical(self._pairs.take(part), self._empirical[part])
-        return partial(LeastSquares, self._model, empirical, self._madogram)
+        part = self._empirical.take(share.of(self.pieces))
+        return partial(LeastSquares, self._model, part, self._madogram)
 
     @cached_property
-    def _chunks(self) -> list[PairCoefficients]:
+    def _chunks(self) -> list[Empirical]:
         return [self._terms(part) for part in chunks(self._pairs.size, ENTRIES_PER_TERM)]
 
     def _site_scores(self, variogram: Semivariogram) -> Array:
@@ -86,31 +79,27 @@ class LeastSquares(Criterion):
         in_variogram = by_site * each[0] @ log_gamma_gradients(variogram, pairs)
         return np.c_[in_variogram.toarray(), by_site @ each[1:].T]
 
-    def _terms(self, index: Array | slice) -> PairCoefficients:
-        return PairCoefficients(
-            self._pairs.take(index).tensors(), constant(self._empirical[None, index])
-        )
+    def _terms(self, index: Array | slice) -> Empirical:
+        """As tensors, each [1, K]."""
+        pairs, coefficients = self._empirical.take(index)
+        return Empirical(pairs.tensors(), constant(coefficients[None]))
 
 
 def _coefficients(
-    model: DependenceModel, variogram: Semivariogram, terms: PairCoefficients
+    model: DependenceModel, variogram: Semivariogram, terms: Empirical
 ) -> PairFunction:
     log_gamma = variogram.log_gamma(*terms.pairs)
     return PairFunction.of(model.extremal_coefficient, log_gamma, variogram.others, like=log_gamma)
 
 
-def _misfits(
-    model: DependenceModel, variogram: Semivariogram, terms: PairCoefficients
-) -> PairFunction:
+def _misfits(model: DependenceModel, variogram: Semivariogram, terms: Empirical) -> PairFunction:
     theta = _coefficients(model, variogram, terms)
-    relative = theta.value / terms.empirical - 1
+    relative = theta.value / terms.coefficients - 1
     derivatives = [2 * relative * derivative for derivative in theta.derivatives]
-    return PairFunction(tf.square(relative) * terms.empirical, derivatives)
+    return PairFunction(tf.square(relative) * terms.coefficients, derivatives)
 
 
-def _evaluate(
-    model: DependenceModel, variogram: Semivariogram, terms: PairCoefficients
-) -> LossGradient:
+def _evaluate(model: DependenceModel, variogram: Semivariogram, terms: Empirical) -> LossGradient:
     misfits = _misfits(model, variogram, terms)
     gradient = variogram.pull_back(*terms.pairs, *misfits.derivatives)
     return LossGradient(tf.reduce_sum(misfits.value), gradient[0])
@@ -119,11 +108,11 @@ def _evaluate(
 def _scores(
     model: DependenceModel,
     variogram: Semivariogram,
-    terms: PairCoefficients,
+    terms: Empirical,
     values: Tensor,
     shares: bool,
 ) -> Tensor:
     """A replicate moves the gradient through the empirical coefficients."""
     theta, changes = _coefficients(model, variogram, terms), influence(values, shares, terms.pairs)
-    factor = -2 * theta.value / tf.square(terms.empirical)
+    factor = -2 * theta.value / tf.square(terms.coefficients)
     return variogram.pull_back(*terms.pairs, *(factor * d * changes for d in theta.derivatives))

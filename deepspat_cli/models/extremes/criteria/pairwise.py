@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +22,7 @@ from deepspat_cli.models.extremes.criteria.criterion import (
     summed,
 )
 from deepspat_cli.models.extremes.dependence.model import DependenceModel, PairFunction
-from deepspat_cli.models.extremes.pairs import PairIndex, Pairs
+from deepspat_cli.models.extremes.pairs import Pairs
 from deepspat_cli.runtime.shards import WHOLE, Share
 from deepspat_cli.training.parameters import Values
 
@@ -38,50 +37,10 @@ CURVATURE_TERMS = 8 * SAMPLED_TERMS
 """More than for other losses, as the replicates of a pair add up to one residual."""
 
 
-@dataclass(frozen=True)
-class PairSample:
-    """The list of pairs is cut into `strata`, and each replicate takes one pair from each.
-
-    Strata are drawn in blocks with a random stream each, so any run of them can be had without
-    the rest, and is the same however it is asked for.
-    """
-
-    pairs: int
-    strata: int
-    replicates: int
-    seed: int
-
-    @property
-    def complete(self) -> bool:
-        """Whether every replicate takes every pair."""
-        return self.strata == self.pairs
-
-    def chosen(self, start: int, stop: int) -> Array:
-        """[T, stop - start]: the pairs taken from these strata. One row serves if `complete`."""
-        if self.complete:
-            return np.arange(start, stop)[None]
-        width = self._block_width()
-        first = start - start % width
-        blocks = [self._block(begin, width) for begin in range(first, stop, width)]
-        return np.hstack(blocks)[:, start - first : stop - first]
-
-    def _block_width(self) -> int:
-        """The strata in a block, when they are shared evenly among as few blocks as can be."""
-        widest = max(1, BLOCK_TERMS // self.replicates)
-        blocks = math.ceil(self.strata / widest)
-        return math.ceil(self.strata / blocks)
-
-    def _block(self, start: int, width: int) -> Array:
-        stop = min(start + width, self.strata)
-        edges = np.arange(start, stop + 1) * self.pairs // self.strata
-        rng = np.random.default_rng([self.seed, start])
-        return rng.integers(edges[:-1], edges[1:], (self.replicates, stop - start))
-
-
 class PairValues(NamedTuple):
     """T replicates by K pairs."""
 
-    pairs: PairIndex
+    pairs: Pairs
     low: Tensor
     """log x, or NaN where a value is missing."""
     high: Tensor
@@ -89,6 +48,8 @@ class PairValues(NamedTuple):
 
 
 class Pairwise(Criterion):
+    """The list of pairs is cut into strata, and each replicate takes one pair from each."""
+
     def __init__(
         self,
         model: DependenceModel,
@@ -105,7 +66,7 @@ class Pairwise(Criterion):
         self._recipe = functools.partial(Pairwise, model, frechet, pairs, fraction, seed)
         replicates, strata = len(frechet), max(1, round(fraction * pairs.size))
         self._model, self._logs, self._pairs = model, np.log(frechet), pairs
-        self._sample = PairSample(pairs.size, strata, replicates, seed)
+        self._seed, self._takes_all = seed, strata == pairs.size
         self.pieces, self._strata = strata, range(strata)[share.of(strata)]
         self._count = replicates * len(self._strata)
         self._fuse = worth_fusing(self._count, FUSE_ABOVE)
@@ -115,7 +76,7 @@ class Pairwise(Criterion):
         self._chunk = functools.cache(self._gather) if self._count <= KEPT_TERMS else self._gather
 
     def evaluate(self, variogram: Semivariogram) -> LossGradient:
-        evaluate, shared = graph_for(self._model, _evaluate), self._sample.complete
+        evaluate, shared = graph_for(self._model, _evaluate), self._takes_all
         return summed(evaluate(variogram, terms, self._fuse, shared) for terms in self._chunks())
 
     def mean_log_likelihood(self, variogram: Semivariogram) -> float:
@@ -139,7 +100,7 @@ class Pairwise(Criterion):
     @functools.cached_property
     def _curvature_sample(self) -> tuple[Pairs, PairValues]:
         wanted = min(max(1, CURVATURE_TERMS // len(self._logs)), self._pairs.size)
-        rng = np.random.default_rng(self._sample.seed)
+        rng = np.random.default_rng(self._seed)
         chosen = rng.choice(self._pairs.size, wanted, replace=False)
         return self._pairs.take(chosen), self._terms(chosen[None])
 
@@ -147,7 +108,18 @@ class Pairwise(Criterion):
         return (self._chunk(part.start, part.stop) for part in self._parts)
 
     def _gather(self, start: int, stop: int) -> PairValues:
-        return self._terms(self._sample.chosen(start, stop))
+        """Of these strata. They are drawn in even blocks with a random stream each, so any run of
+        them can be had without the rest, and is the same however it is asked for."""
+        if self._takes_all:
+            return self._terms(np.arange(start, stop)[None])
+        strata, replicates, blocks = self.pieces, len(self._logs), []
+        width = math.ceil(strata / math.ceil(strata / max(1, BLOCK_TERMS // replicates)))
+        first = start - start % width
+        for begin in range(first, stop, width):
+            edges = np.arange(begin, min(begin + width, strata) + 1) * self._pairs.size // strata
+            rng = np.random.default_rng([self._seed, begin])
+            blocks.append(rng.integers(edges[:-1], edges[1:], (replicates, len(edges) - 1)))
+        return self._terms(np.hstack(blocks)[:, start - first : stop - first])
 
     def _terms(self, index: Array) -> PairValues:
         """Of the pairs in `index`, which is [T, K] or [1, K]."""

@@ -11,10 +11,10 @@ Since dQ = Q dG Q, its derivative in G is -Q diag(q^2) Q - (Q A) V', where A is 
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
 from functools import partial
-from itertools import groupby
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -69,13 +69,6 @@ class Group(NamedTuple):
         return Group(sites, *(tf.gather(matrix, events, axis=1) for matrix in matrices))
 
 
-class Batch(NamedTuple):
-    """Some successive events of one group."""
-
-    group: int
-    events: Array
-
-
 class ScoreMatching(Criterion):
     def __init__(
         self,
@@ -94,17 +87,21 @@ class ScoreMatching(Criterion):
         if scored is not None:
             q = scored * q
         groups = _grouped(np.log(events.values), square=q**2, cross=2 * q * derivative)
-        batches = _batches(groups, sites=len(events.sites))
-        self.pieces = len(batches)
-        self._sizes = np.array([len(batch.events) for batch in batches])
-        self._count, self._part = int(self._sizes.sum()), share.of(len(batches))
+        wanted = np.clip(SCORE_FLOPS / len(events.sites) ** 3, LEAST_BATCHES, MOST_BATCHES)
+        self._count = sum(group.size for group in groups)
+        size = math.ceil(self._count / wanted)
+        # A batch is some successive events of one group.
+        batches = [np.array_split(np.arange(g.size), math.ceil(g.size / size)) for g in groups]
+        self._sizes = np.array([len(batch) for of_group in batches for batch in of_group])
+        self.pieces, self._part = len(self._sizes), share.of(len(self._sizes))
         self._groups: list[Group] = []
         self._cuts: list[Array] = []
         """For each group, where its second and later batches begin."""
-        for number, run in groupby(batches[self._part], key=lambda batch: batch.group):
-            members = [batch.events for batch in run]
-            self._groups.append(groups[number].take(np.concatenate(members)))
-            self._cuts.append(np.cumsum([len(batch) for batch in members])[:-1])
+        numbers, in_share = itertools.count(), range(self.pieces)[self._part]
+        for group, of_group in zip(groups, batches, strict=True):
+            if kept := [batch for batch in of_group if next(numbers) in in_share]:
+                self._groups.append(group.take(np.concatenate(kept)))
+                self._cuts.append(np.cumsum([len(batch) for batch in kept])[:-1])
 
     def evaluate(self, variogram: Semivariogram) -> LossGradient:
         gamma = _gamma(variogram)
@@ -182,16 +179,6 @@ def _grouped(log_z: Array, square: Array, cross: Array) -> list[Group]:
             matrices = (constant(matrix[cells].T) for matrix in (log_z, square, cross))
             groups.append(Group(tf.constant(sites), *matrices))
     return groups
-
-
-def _batches(groups: list[Group], sites: int) -> list[Batch]:
-    wanted = np.clip(SCORE_FLOPS / sites**3, LEAST_BATCHES, MOST_BATCHES)
-    size = math.ceil(sum(group.size for group in groups) / wanted)
-    return [
-        Batch(number, events)
-        for number, group in enumerate(groups)
-        for events in np.array_split(np.arange(group.size), math.ceil(group.size / size))
-    ]
 
 
 def _precision(gamma: Tensor, group: Group) -> Tensor:

@@ -12,13 +12,12 @@ import numpy as np
 
 from deepspat_cli.backend import constant
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.models.extremes.criteria.criterion import Criterion
-from deepspat_cli.models.extremes.dependence import DependenceModel
+from deepspat_cli.models.extremes.criteria.criterion import Criterion, spread
 from deepspat_cli.models.extremes.inference.fitting import FitStage
-from deepspat_cli.models.extremes.inference.problem import variogram_of
 from deepspat_cli.models.extremes.margins.distributions import GEV, ShapePrior
 from deepspat_cli.models.extremes.margins.sitewise import SHAPE_SPREAD
 from deepspat_cli.models.extremes.processes import Events
+from deepspat_cli.models.extremes.sample import Standardiser
 from deepspat_cli.training import curvature
 from deepspat_cli.training.parameters import Parameters
 
@@ -48,7 +47,7 @@ def jackknife(stage: FitStage, whole: Criterion, resampled: Iterable[Criterion])
     problem, reported = stage.problem, stage.problem.parameters.reported
     if not reported.any():
         return np.empty((0, 0))
-    gradients = np.array([stage.gradient(part) for part in resampled])
+    gradients = np.array([stage.gradient(spread(part, problem.workers)) for part in resampled])
     blocks = len(gradients)
     kept = (blocks - 1) / blocks
     steps = (gradients - gradients.mean(axis=0))[:, reported] / (kept if whole.additive else 1)
@@ -63,31 +62,25 @@ def _around(stage: FitStage, variability: Array) -> Array:
     return np.where(np.isnan(inverse), np.nan, known @ variability @ known)
 
 
-def is_short(events: Events) -> bool:
-    """Whether the error of a fit to these maxima is to be found by simulation too.
+def short_records(
+    standardiser: Standardiser, stage: FitStage, events: Events, seed: int
+) -> Iterator[Events]:
+    """Draws like `events`, standardised by their own margins, if these are a few years of maxima.
 
     A short record seldom has the storm that covers the whole network. Its margins then come out too
     narrow and its range too short, and the spread of its years shows neither.
     """
+    process, marginal = standardiser.process, standardiser.marginal
     years, sites = events.values.shape
-    return years <= MOST_YEARS and sites <= MOST_SITES
-
-
-def simulated_records(
-    model: DependenceModel, stage: FitStage, events: Events, pooled: bool, seed: int
-) -> Iterator[Events]:
-    """From the fitted model, with the gaps of `events`, and standardised by their own margins.
-
-    pooled: one GEV for all sites stands for spatial margins. Otherwise each site has its own.
-    """
-    space, values = stage.problem.space, stage.problem.parameters.constrain(stage.raw)
-    variogram, rng = variogram_of(space, values, events.sites)[0], np.random.default_rng(seed)
-    draws = model.draw(
-        variogram.matrix().numpy(), variogram.others, RECORDS * len(events.values), rng
-    )
+    of_fitted_maxima = not process.selects and marginal.kind.endswith("gev")
+    if not (of_fitted_maxima and years <= MOST_YEARS and sites <= MOST_SITES):
+        return
+    variogram, rng = stage.problem.variogram_at(constant(stage.raw)), np.random.default_rng(seed)
+    gamma = variogram.matrix().numpy()
+    draws = process.dependence.draw(gamma, variogram.others, RECORDS * years, rng)
     for frechet in np.split(draws, RECORDS):
         gumbel = np.log(frechet)
-        if pooled:
+        if marginal.is_spatial:  # one GEV for all sites stands for them
             margins = GEV.fit(gumbel.reshape(-1, 1))
         else:
             margins = GEV.fit(gumbel, prior=ShapePrior(0.0, SHAPE_SPREAD))
@@ -102,16 +95,13 @@ def widened(covariance: Array, stage: FitStage, simulated: Iterable[Criterion]) 
     """
     problem, reported = stage.problem, stage.problem.parameters.reported
     known = np.isfinite(covariance.diagonal())
-    if not known.any():
-        return covariance
-    hessian = stage.hessian()
     entries, block = np.flatnonzero(reported)[known], np.ix_(known, known)
-    errors = []
-    for criterion in simulated:
-        step = -np.linalg.solve(
-            hessian[block], stage.gradient(criterion)[entries] / stage.dispersion
-        )
-        step = step.clip(-LONGEST_STEP, LONGEST_STEP)
+    gradients = [stage.gradient(part)[entries] for part in simulated] if known.any() else []
+    if not gradients:
+        return covariance
+    hessian, errors = stage.hessian()[block], []
+    for gradient in gradients:
+        step = -np.linalg.solve(hessian, gradient / stage.dispersion)
         errors.append(_as_read(problem.parameters, stage.raw, entries, step))
     mean_square = np.transpose(errors) @ np.array(errors) / len(errors)
     excess, axes = np.linalg.eigh(mean_square - covariance[block])
@@ -126,7 +116,7 @@ def _as_read(parameters: Parameters, raw: Array, entries: Array, step: Array) ->
     So a range that is too short, and whose standard error is short with it, counts for more.
     """
     errors = []
-    for entry, move in zip(entries, step, strict=True):
+    for entry, move in zip(entries, step.clip(-LONGEST_STEP, LONGEST_STEP), strict=True):
         interval = parameters.by_name[parameters.names[entry]].interval
         truth, refit = interval.constrain(constant(raw[entry] + np.array([0, move]))).numpy()
         errors.append((refit - truth) / interval.derivative(refit))

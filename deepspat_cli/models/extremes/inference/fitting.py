@@ -16,7 +16,7 @@ import numpy as np
 
 from deepspat_cli.backend import constant
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.models.extremes.criteria.criterion import Criterion
+from deepspat_cli.models.extremes.criteria.criterion import Criterion, spread
 from deepspat_cli.models.extremes.inference.problem import GradientMoments, Problem
 from deepspat_cli.training import evidence
 from deepspat_cli.training.curvature import hessian
@@ -33,8 +33,6 @@ PATH = (16.0, 8.0, 4.0, 2.0, 1.0, 0.5)
 """The strengths that are tried, from nearly no warp to nearly free, each starting from the last."""
 CAUTION = 2.0
 """By how many of its standard deviations a warp's gain is discounted."""
-
-LazyCriterion = Callable[[], Criterion]
 
 
 @dataclass(frozen=True)
@@ -116,7 +114,7 @@ def fit(
     warped: Problem,
     shrinkage: Shrinkage,
     trainer: Trainer,
-    least_squares: LazyCriterion | None = None,
+    least_squares: Callable[[], Criterion] | None = None,
 ) -> tuple[FitStage, dict[str, Any]]:
     """Fit without the warp, then with it, and then to convergence. Gives facts for run.json too.
 
@@ -131,7 +129,8 @@ def fit(
         return _finished(stage, trainer, selection=selection)
     strength = 0.0 if isinstance(shrinkage, str) else shrinkage
     if least_squares:
-        start = FitStage.at(warped.with_criterion(least_squares()), raw).shrunk(strength)
+        criterion = spread(least_squares(), warped.workers)
+        start = FitStage.at(warped.with_criterion(criterion), raw).shrunk(strength)
         raw = start.minimize("least squares", trainer).raw
     pilot = FitStage.at(warped, raw).shrunk(strength).piloted("pilot", trainer)
     return _finished(pilot, trainer)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from deepspat_cli.backend import Tensor, compiled, constant, tf
 from deepspat_cli.covariance.variogram import Semivariogram
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.extremes.criteria.criterion import STEP, Criterion, LossGradient
+from deepspat_cli.runtime.shards import Workers
 from deepspat_cli.training.optimizers import Objective
 from deepspat_cli.training.parameters import Parameters, Values
 from deepspat_cli.warp.deformation import Deformation
@@ -56,11 +58,17 @@ class GradientMoments(NamedTuple):
         return float(ratio) if ratio > LEAST_DISPERSION else 1.0
 
 
+@dataclass
 class Problem:
-    def __init__(
-        self, space: Deformation, parameters: Parameters, sites: Array, criterion: Criterion
-    ) -> None:
-        self.space, self.parameters, self.criterion = space, parameters, criterion
+    space: Deformation
+    parameters: Parameters
+    sites: Array
+    criterion: Criterion
+    workers: Workers | None
+    """Those over which a criterion may be spread."""
+
+    def __post_init__(self) -> None:
+        space, parameters, sites = self.space, self.parameters, self.sites
 
         def variogram_at(raw: Tensor) -> Semivariogram:
             variogram, _ = variogram_of(space, parameters.constrain(raw), sites)
@@ -72,7 +80,7 @@ class Problem:
                 flat = variogram_at(raw).flat()
             return tape.gradient(flat, raw, in_variogram, unconnected_gradients="zero")
 
-        self._variogram_at, self._pull_back = compiled(variogram_at), compiled(pull_back)
+        self.variogram_at, self._pull_back = compiled(variogram_at), compiled(pull_back)
 
     def with_criterion(self, criterion: Criterion) -> Problem:
         """A copy that shares the compiled warp."""
@@ -82,7 +90,7 @@ class Problem:
 
     def evaluate(self, raw: Tensor) -> LossGradient:
         """The loss and its gradient, by TensorFlow alone when it is traced."""
-        loss, in_variogram = self.criterion.evaluate(self._variogram_at(raw))
+        loss, in_variogram = self.criterion.evaluate(self.variogram_at(raw))
         return LossGradient(loss, self._pull_back(raw, in_variogram))
 
     def objective(self, dispersion: float) -> Objective:
@@ -94,9 +102,9 @@ class Problem:
 
     def moments(self, raw: Array, entries: Array | slice = slice(None)) -> GradientMoments:
         """In the chosen `entries` of the raw vector."""
-        here = self._variogram_at(constant(raw))
+        here = self.variogram_at(constant(raw))
         moves = STEP * np.eye(len(raw))[entries]
-        moved = [self._variogram_at(constant(raw + move)).flat() for move in moves]
+        moved = [self.variogram_at(constant(raw + move)).flat() for move in moves]
         jacobian = np.nan_to_num((np.array(moved) - here.flat().numpy()) / STEP)
         scores = np.nan_to_num(self.criterion.scores(here) @ jacobian.T)
         scores -= scores.mean(axis=0)

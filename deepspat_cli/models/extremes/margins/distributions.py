@@ -78,10 +78,6 @@ class SiteFits(NamedTuple):
     covariance: Array
     """[S, 3, 3]. It is zero for a location that is held, and NaN where nothing is determined."""
 
-    @classmethod
-    def unknown(cls, sites: int) -> SiteFits:
-        return cls(SiteParameters(*np.full((3, sites), np.nan)), np.full((sites, 3, 3), np.nan))
-
     def replaced(self, sites: Array, fits: SiteFits) -> SiteFits:
         """A copy with `fits` at the sites of a mask."""
         estimates, covariance = np.array(self.estimates), self.covariance.copy()
@@ -148,9 +144,9 @@ class Distribution(ABC):
             penalty = ((parameters.shape - prior.mean) / prior.sd) ** 2 / 2
             return self.loss(standard[:, sites], parameters, censored[:, sites]) + penalty
 
-        minimum = newton.minimize(loss, np.zeros((len(self.free), x.shape[1])))
-        mode, held = self._named(minimum.point), 3 - len(self.free)
-        covariance = np.pad(_inverses(minimum.hessians), [(0, 0), (held, 0), (held, 0)])
+        point, hessians = newton.minimize(loss, np.zeros((len(self.free), x.shape[1])))
+        mode, held = self._named(point), 3 - len(self.free)
+        covariance = np.pad(_inverses(hessians), [(0, 0), (held, 0), (held, 0)])
         covariance[:, 0] *= scale[:, None]
         covariance[:, :, 0] *= scale[:, None]
         estimates = SiteParameters(

@@ -10,7 +10,7 @@ import numpy as np
 
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.base import Columns
-from deepspat_cli.models.extremes.margins.distributions import Distribution, SiteParameters
+from deepspat_cli.models.extremes.margins.distributions import SiteParameters
 from deepspat_cli.models.extremes.margins.margins import EDGE, Margins
 from deepspat_cli.models.extremes.margins.record import SiteRecords
 
@@ -52,7 +52,7 @@ def _of_sitewise_fits(
 
     def statistics(samples: Array) -> Array:
         fitted = distribution.fit(samples, record.floor).estimates
-        return _anderson_darling(_survival(distribution, samples, fitted, record.floor, rng))
+        return _anderson_darling(_survival(margins, samples, fitted, rng))
 
     return statistics(observed[:, tested]), statistics(simulated)
 
@@ -61,11 +61,11 @@ def _of_shared_fit(
     margins: Margins, tested: Array, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """As if the parameters were known. A site has some say in its own, so this is cautious."""
-    distribution, record, (parameters, _) = margins.distribution, margins.record, margins.recorded()
+    record, (parameters, _) = margins.record, margins.recorded()
     values = record.values + record.resolution() * (rng.random(record.values.shape) - 0.5)
     if record.threshold is None:
         values = np.where(record.values > record.floor, values, record.values)
-        survival = _survival(distribution, values, parameters, record.floor, rng)
+        survival = _survival(margins, values, parameters, rng)
     else:
         limit = record.threshold + record.resolution() / 2
         with np.errstate(all="ignore"):
@@ -82,14 +82,10 @@ def _uniform_samples(counts: Array, rng: np.random.Generator) -> Array:
 
 
 def _survival(
-    distribution: Distribution,
-    x: Array,
-    parameters: SiteParameters,
-    floor: float,
-    rng: np.random.Generator,
+    margins: Margins, x: Array, parameters: SiteParameters, rng: np.random.Generator
 ) -> Array:
-    survival = distribution.survival(x, parameters)
-    return np.where(x <= floor, 1 - (1 - survival) * rng.random(x.shape), survival)
+    survival = margins.distribution.survival(x, parameters)
+    return np.where(x <= margins.record.floor, 1 - (1 - survival) * rng.random(x.shape), survival)
 
 
 def _anderson_darling(survival: Array) -> Array:

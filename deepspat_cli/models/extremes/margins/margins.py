@@ -8,7 +8,7 @@ which must stay there, and otherwise by shifting.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from functools import cached_property
+from functools import cached_property, partial
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -18,7 +18,6 @@ from scipy.special import ndtri
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.models.base import Columns
 from deepspat_cli.models.extremes.margins.distributions import Distribution, SiteParameters
-from deepspat_cli.models.extremes.margins.level_errors import LevelErrors
 from deepspat_cli.models.extremes.margins.record import SiteRecords, rank_survival
 from deepspat_cli.predictive.law import INTERVAL
 
@@ -31,6 +30,10 @@ LEAST_THRESHOLD = 1e-100
 RADII = ndtri(INTERVAL)
 """The ends of the 95% interval, in standard errors."""
 SCORED_LEVELS = (np.arange(50) + 0.5) / 50
+GREATEST_SD = np.array([np.inf, 2.0, 1.0])
+"""Of each parameter. With such an error nothing is known, and a greater one would overflow."""
+LIMIT_STEPS = 7
+"""Of the search for a limit. Each about halves the angle to it, whose square is the shortfall."""
 
 
 class MarginalLaws(NamedTuple):
@@ -43,10 +46,6 @@ class MarginalLaws(NamedTuple):
     """[N]: the probability that the distribution covers."""
     station: Array
     """[N]: the nearest training site."""
-
-    @property
-    def errors(self) -> SiteParameters:
-        return SiteParameters(*np.sqrt(self.covariance.diagonal(axis1=1, axis2=2)).T)
 
 
 class ReturnLevel(NamedTuple):
@@ -141,8 +140,8 @@ class Margins(ABC):
         with np.errstate(divide="ignore", invalid="ignore"):
             reduced = self.distribution.reduced_quantile(survival / laws.rate)
         reduced = np.where(survival > laws.rate, np.nan, reduced)
-        errors = LevelErrors.of(laws.parameters, laws.covariance, reduced)
-        lower, upper = (errors.limit(radius).clip(floor) for radius in RADII)
+        limit = partial(level_limit, laws.parameters, laws.covariance, reduced)
+        lower, upper = (limit(radius).clip(floor) for radius in RADII)
         sd = (upper - lower) / np.ptp(RADII)
         return ReturnLevel(self.quantile(laws, survival[None])[0], sd, lower, upper)
 
@@ -185,3 +184,41 @@ def nearest_sites(sites: Array, coords: Array) -> tuple[Array, Array]:
 
     distance, index = KDTree(sites).query(coords)
     return index, distance <= 1e-9 * np.ptp(sites, axis=0).max()
+
+
+def level_limit(
+    estimates: SiteParameters, covariance: Array, reduced: Array, radius: float
+) -> Array:
+    """[N]: the greatest level within `radius` standard errors or, if that is negative, the least.
+
+    At the `reduced` variate y of its period, a level is location + scale expm1(shape y) / shape.
+    So the location's error passes to it unchanged, and those of the scale and the shape skew it
+    upwards, the more so the longer the period. For jointly normal errors these limits are the
+    profile likelihood's interval, and like any one law's levels, they rise with the period.
+
+    At a limit the deviates point along the level's gradient. Half steps keep them from swinging.
+    """
+    root = _triangular_root(covariance.transpose(1, 2, 0))
+    root /= (np.linalg.norm(root, axis=1) / GREATEST_SD[:, None]).clip(min=1)[:, None]
+    direction, parameters = np.zeros(root.shape[1:]), estimates
+    for _ in range(LIMIT_STEPS):
+        steepest = np.sum(root * parameters.unreduced_gradient(reduced)[:, None], axis=0)
+        direction = _of_length_one(direction + _of_length_one(steepest))
+        errors = np.sum(root * (radius * direction), axis=1)
+        parameters = SiteParameters(*(np.array(estimates) + errors))
+    return parameters.unreduced(reduced)
+
+
+def _triangular_root(covariance: Array) -> Array:
+    """[3, 3, N]: Cholesky's from the shape backwards, for a `covariance` that may be singular."""
+    root = np.zeros_like(covariance)
+    for k in reversed(range(3)):
+        variance = covariance[k, k]
+        root[:, k] = covariance[:, k] / np.sqrt(np.where(variance > 0, variance, np.inf))
+        covariance = covariance - root[:, None, k] * root[None, :, k]
+    return root
+
+
+def _of_length_one(vectors: Array) -> Array:
+    lengths = np.linalg.norm(vectors, axis=0)
+    return vectors / np.where(lengths > 0, lengths, 1)

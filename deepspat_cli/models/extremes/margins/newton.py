@@ -25,19 +25,14 @@ LEAST_GAIN = 1e-9
 """A site is done when its log-likelihood gains less, which is far below any standard error."""
 
 
-class Minimum(NamedTuple):
-    point: Array  # [P, S]
-    hessians: Array  # [S, P, P]
-
-
 class Derivatives(NamedTuple):
     value: Array  # [n]
     gradient: Array  # [P, n]
     hessians: Array  # [n, P, P]
 
 
-def minimize(loss: Loss, start: Array) -> Minimum:
-    """From `start` [P, S], in units in which every parameter is of the order of one."""
+def minimize(loss: Loss, start: Array) -> tuple[Array, Array]:
+    """The minima and their Hessians [S, P, P], from a `start` [P, S] of the order of one."""
     size, count = start.shape
     point, hessians, active = start.copy(), np.zeros((count, size, size)), np.arange(count)
     for _ in range(ITERATIONS):
@@ -47,7 +42,7 @@ def minimize(loss: Loss, start: Array) -> Minimum:
         active = active[gain > LEAST_GAIN]
         if not len(active):
             break
-    return Minimum(point, hessians)
+    return point, hessians
 
 
 def _direction(here: Derivatives) -> Array:

@@ -64,7 +64,8 @@ class Sitewise(Margins):
             fitted = fitted.replaced(doubtful, steadied)
         borrowed = np.zeros(len(sites), dtype=bool)
         borrowed[usable] = doubtful
-        fits = SiteFits.unknown(len(sites)).replaced(usable, fitted)
+        nothing = SiteParameters(*np.full((3, len(sites)), np.nan))
+        fits = SiteFits(nothing, np.full((len(sites), 3, 3), np.nan)).replaced(usable, fitted)
         return cls(distribution, sites, record, fits, borrowed)
 
     @classmethod

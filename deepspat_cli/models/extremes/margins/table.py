@@ -9,6 +9,7 @@ import pandas as pd
 
 from deepspat_cli.data.dataset import Dataset
 from deepspat_cli.models.base import Columns, ReturnCurve
+from deepspat_cli.models.extremes.margins.distributions import SiteParameters
 from deepspat_cli.models.extremes.margins.goodness import tests_of_fit
 from deepspat_cli.models.extremes.margins.margins import MarginalLaws, Margins
 from deepspat_cli.models.extremes.margins.sitewise import Sitewise
@@ -69,7 +70,8 @@ class Levels(NamedTuple):
         )
 
     def _parameters(self, laws: MarginalLaws, suffix: str) -> Columns:
-        estimates, errors = laws.parameters, laws.errors
+        estimates = laws.parameters
+        errors = SiteParameters(*np.sqrt(laws.covariance.diagonal(axis1=1, axis2=2)).T)
         tail = {} if self.margins.record.threshold is None else {"exceedance_rate": laws.rate}
         return {
             "location": self.sign * estimates.location,

@@ -2,8 +2,8 @@
 
     margins       the fitted margins at any place, and what a run saves of them
     estimation    the rounds of a fit
-    smoothing     the penalised independence likelihood: its maximum, and the error of that
     fields        a field as a trend, a smooth part and a nugget, whose sizes the data choose
+    smoothing     the penalised independence likelihood: its maximum, and the error of that
     noise         how the sites' scores err together, as they share their years
     coefficients  a site's coefficients, and how its parameters follow from them
 

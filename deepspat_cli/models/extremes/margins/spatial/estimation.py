@@ -28,7 +28,6 @@ from deepspat_cli.models.extremes.margins.spatial.fields import (
 )
 from deepspat_cli.models.extremes.margins.spatial.noise import ScoreCovariance, other_years
 from deepspat_cli.models.extremes.margins.spatial.smoothing import (
-    FieldErrors,
     FieldPrior,
     FieldState,
     IndependenceLikelihood,
@@ -54,7 +53,8 @@ class FieldEstimate(NamedTuple):
     penalty: Array  # [M]
     weights: Array  # [M]
     values: Array  # [S, K]
-    errors: FieldErrors
+    weights_covariance: Array  # [M, M], about the truth
+    values_covariance: Array  # [S, K, K], likewise
 
 
 @dataclass(frozen=True)
@@ -80,9 +80,9 @@ class Network:
     def estimate(self, blocks: Array) -> FieldEstimate:
         """blocks: [T], independent runs of replicates."""
         distances = in_diameters(self.sites, self.sites, self.geometry)
-        values = self._moment_fit()
+        values, terms = self._moment_fit(), self.coefficients.of_sites
         fields = self._loose_fields(values)
-        prior = self.prior(fields)
+        prior = fields.prior(terms)
         point = maximise(self.likelihood, prior, self._start(fields, prior, values))
         simulated = self._simulated_noise(point.values(prior), distances)
         varying = any(coefficient.variation for coefficient in self.coefficients.each)
@@ -91,7 +91,7 @@ class Network:
             information = self.information(values)
             noise = self._noise(values, information, blocks, distances).pooled(simulated)
             fields = self._learnt_fields(values, information, noise, distances)
-            prior = self.prior(fields, trends)
+            prior = fields.prior(terms, trends)
             effects = NewtonSystem(prior, information).design_effects(noise)
             prior = prior._replace(penalty=effects * prior.precision)
             point = maximise(self.likelihood, prior, self._start(fields, prior, values))
@@ -99,13 +99,8 @@ class Network:
         information = self.information(values)
         noise = self._noise(values, information, blocks, distances).pooled(simulated)
         errors = NewtonSystem(prior, information).errors(noise)
-        return FieldEstimate(fields, prior.penalty, point.weights, values, errors)
-
-    def prior(self, fields: CoefficientFields, trends: list[Array] | None = None) -> FieldPrior:
-        design = fields.design(self.sites, self.coefficients.of_sites)
-        precision = fields.precision(trends)
-        return FieldPrior(
-            fields.stacked(design), design.nugget, fields.mean(), precision, precision
+        return FieldEstimate(
+            fields, prior.penalty, point.weights, values, errors.weights, errors.sites
         )
 
     def information(self, values: Array) -> Array:
@@ -139,9 +134,8 @@ class Network:
         each = []
         for coefficient, column in zip(self.coefficients.each, values.T, strict=True):
             sd = coefficient.variation and max(coefficient.variation, column.std())
-            each.append(
-                CoefficientField(coefficient, Variation.assumed(sd), np.empty((len(column), 0)))
-            )
+            no_smooth_part = np.empty((len(column), 0))
+            each.append(CoefficientField(coefficient, Variation.assumed(sd), no_smooth_part))
         return CoefficientFields(each, self.sites, self.geometry)
 
     def _start(self, fields: CoefficientFields, prior: FieldPrior, values: Array) -> FieldState:

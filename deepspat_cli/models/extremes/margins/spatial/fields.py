@@ -27,6 +27,7 @@ from scipy.special import softmax
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.geometry import Geometry
 from deepspat_cli.models.extremes.margins.spatial.coefficients import Coefficient
+from deepspat_cli.models.extremes.margins.spatial.smoothing import FieldPrior
 
 RANGES = np.array([1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1.0])
 """Of the Matern correlations of smoothness 3/2, in diameters of the network."""
@@ -120,20 +121,17 @@ class CoefficientField(NamedTuple):
     def size(self) -> int:
         return len(self.coefficient.trend_sd) + self.projection.shape[1]
 
-    def mean(self) -> Array:
-        """Of the prior on each weight."""
-        return np.r_[self.coefficient.centre, np.zeros(self.size - 1)]
-
-    def precision(self, trend: Array | None) -> Array:
-        """Of the prior on each weight.
+    def prior(self, trend: Array | None) -> tuple[Array, Array]:
+        """The mean and the precision of each weight.
 
         Those of the trend have Student's t, so that it yields to data that are far from it. This is
         the normal that stands for it near the weights `trend`.
         """
-        scale, centre = np.array(self.coefficient.trend_sd), self.mean()
-        distance = scale if trend is None else trend - centre[: len(scale)]
+        scale = np.array(self.coefficient.trend_sd)
+        mean = np.r_[self.coefficient.centre, np.zeros(self.size - 1)]
+        distance = scale if trend is None else trend - mean[: len(scale)]
         of_trend = (DEGREES + 1) / (DEGREES * scale**2 + distance**2)
-        return np.r_[of_trend, np.ones(self.projection.shape[1])]
+        return mean, np.r_[of_trend, np.ones(self.projection.shape[1])]
 
 
 class FieldDesign(NamedTuple):
@@ -156,12 +154,15 @@ class CoefficientFields:
         ends = np.cumsum([field.size for field in self.each])
         return [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
 
-    def mean(self) -> Array:
-        return np.concatenate([field.mean() for field in self.each])
-
-    def precision(self, trends: list[Array] | None = None) -> Array:
-        each = enumerate(self.each)
-        return np.concatenate([field.precision(trends[k] if trends else None) for k, field in each])
+    def prior(self, terms: Array, trends: list[Array] | None = None) -> FieldPrior:
+        """At the sites, whose standardised covariates are `terms` [S, Q]."""
+        design = self.design(self.sites, terms)
+        stacked, moments = np.zeros((*design.nugget.shape, self.parts[-1].stop)), []
+        for k, field in enumerate(self.each):
+            stacked[:, k, self.parts[k]] = design.columns[k]
+            moments.append(field.prior(trends[k] if trends else None))
+        mean, precision = np.hstack(moments)
+        return FieldPrior(stacked, design.nugget, mean, precision, penalty=precision)
 
     def trends(self, weights: Array) -> list[Array]:
         """The weights of each field's trend."""
@@ -178,13 +179,6 @@ class CoefficientFields:
             columns.append(np.hstack([field.trend(terms), basis]))
             nugget.append(variation.nugget + dropped.clip(0))
         return FieldDesign(columns, np.transpose(nugget))
-
-    def stacked(self, design: FieldDesign) -> Array:
-        """[N, K, M]: all the coefficients against all the weights."""
-        stacked = np.zeros((*design.nugget.shape, self.parts[-1].stop))
-        for k, (part, columns) in enumerate(zip(self.parts, design.columns, strict=True)):
-            stacked[:, k, part] = columns
-        return stacked
 
 
 def in_diameters(coords: Array, sites: Array, geometry: Geometry) -> Array:

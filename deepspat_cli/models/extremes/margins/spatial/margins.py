@@ -16,7 +16,12 @@ from deepspat_cli.models.base import Columns
 from deepspat_cli.models.extremes.margins.distributions import Distribution, SiteParameters
 from deepspat_cli.models.extremes.margins.margins import MarginalLaws, Margins, nearest_sites
 from deepspat_cli.models.extremes.margins.record import SiteRecords
-from deepspat_cli.models.extremes.margins.spatial.coefficients import Coefficients, Formula
+from deepspat_cli.models.extremes.margins.spatial.coefficients import (
+    LOCATION,
+    SHAPE,
+    Coefficients,
+    Formula,
+)
 from deepspat_cli.models.extremes.margins.spatial.estimation import (
     FieldEstimate,
     Network,
@@ -27,19 +32,11 @@ from deepspat_cli.models.extremes.margins.spatial.fields import (
     CoefficientFields,
     Variation,
 )
-from deepspat_cli.models.extremes.margins.spatial.smoothing import FieldErrors, NewtonSystem
+from deepspat_cli.models.extremes.margins.spatial.smoothing import NewtonSystem
 from deepspat_cli.models.extremes.panel import SitePanel
 
 CHUNK_ENTRIES = 2**20
 """Places times sites in one piece of a map."""
-
-
-class Reported(NamedTuple):
-    """A parameter's name, and the line that takes it to the data's units."""
-
-    name: str
-    offset: float
-    factor: float
 
 
 class Units(NamedTuple):
@@ -66,13 +63,15 @@ class Units(NamedTuple):
         log_scale = parameters.log_scale + np.log(self.length)
         return SiteParameters(location, log_scale, parameters.shape)
 
-    def reported(self, linear_scale: bool, sign: float) -> list[Reported]:
-        scale = Reported("scale", 0.0, self.length)
-        return [
-            Reported("location", sign * self.origin, sign * self.length),
-            scale if linear_scale else Reported("log_scale", np.log(self.length), 1.0),
-            Reported("shape", 0.0, 1.0),
-        ]
+    def reported(self, parameter: int, linear_scale: bool, sign: float) -> tuple[str, float, float]:
+        """Its name, and the offset and the factor that take it to the data's units."""
+        if parameter == LOCATION:
+            return "location", sign * self.origin, sign * self.length
+        if parameter == SHAPE:
+            return "shape", 0.0, 1.0
+        return (
+            ("scale", 0.0, self.length) if linear_scale else ("log_scale", np.log(self.length), 1.0)
+        )
 
     @property
     def factors(self) -> Array:
@@ -114,15 +113,8 @@ class Spatial(Margins):
         return cls(distribution, record, units, network, estimate)
 
     def arrays(self) -> Columns:
-        estimate = self.estimate
-        arrays = {
-            "penalty": estimate.penalty,
-            "weights": estimate.weights,
-            "values": estimate.values,
-            "weights_covariance": estimate.errors.weights,
-            "values_covariance": estimate.errors.sites,
-        }
-        for k, field in enumerate(estimate.fields.each):
+        arrays = self.estimate._asdict()
+        for k, field in enumerate(arrays.pop("fields").each):
             arrays[f"{k}.variation"] = np.r_[field.variation.nugget, field.variation.smooth]
             arrays[f"{k}.projection"] = field.projection
         return {f"margins.{name}": values for name, values in arrays.items()}
@@ -141,7 +133,7 @@ class Spatial(Margins):
             trend = field.coefficient.trend
             there &= np.isclose(terms[:, trend], coefficients.of_sites[station][:, trend]).all(1)
         values[there] = estimate.values[station[there]]
-        covariance[there] = estimate.errors.sites[station[there]]
+        covariance[there] = estimate.values_covariance[station[there]]
 
         regressors = coefficients.regressors(rows.covariates)
         parameters = self.units.restored(coefficients.parameters(values, regressors))
@@ -166,18 +158,19 @@ class Spatial(Margins):
         """Each parameter's mean over the sites, at the usual covariates, and its slopes."""
         coefficients, estimate = self.network.coefficients, self.estimate
         design = estimate.fields.design(self.network.sites, coefficients.of_sites)
-        reported, rows = self.units.reported(coefficients.linear_scale, sign), []
+        rows = []
         for k, coefficient in enumerate(coefficients.each):
             part, columns = estimate.fields.parts[k], design.columns[k]
             combinations = {coefficient.slope_in: columns.mean(axis=0)}
             combinations |= dict(zip(coefficient.trend, np.eye(columns.shape[1])[1:], strict=False))
+            reported = self.units.reported(coefficient.parameter, coefficients.linear_scale, sign)
             for term, combination in combinations.items():
-                name, offset, factor = reported[coefficient.parameter]
+                name, offset, factor = reported
                 if term is not None:
                     name, offset = f"{name}.{terms[term]}", 0.0
                     factor /= coefficients.spread[term]
                 value = offset + factor * combination @ estimate.weights[part]
-                variance = combination @ estimate.errors.weights[part, part] @ combination
+                variance = combination @ estimate.weights_covariance[part, part] @ combination
                 rows.append((name, value, abs(factor) * np.sqrt(variance)))
         return pd.DataFrame(rows, columns=["name", "estimate", "std_error"])
 
@@ -214,7 +207,7 @@ class Spatial(Margins):
         values = np.transpose([columns[k] @ estimate.weights[part] for k, part in enumerate(parts)])
         covariance = nugget[:, :, None] * np.eye(len(parts))
         for j, k in zip(*np.triu_indices(len(parts)), strict=True):
-            between = estimate.errors.weights[parts[j], parts[k]]
+            between = estimate.weights_covariance[parts[j], parts[k]]
             covariance[:, j, k] += np.sum(columns[j] @ between * columns[k], axis=1)
             covariance[:, k, j] = covariance[:, j, k]
         return values, covariance
@@ -225,22 +218,19 @@ class Spatial(Margins):
 
     @cached_property
     def _system(self) -> NewtonSystem:
-        prior = self.network.prior(self.estimate.fields)._replace(penalty=self.estimate.penalty)
+        prior = self.estimate.fields.prior(self.network.coefficients.of_sites)
+        prior = prior._replace(penalty=self.estimate.penalty)
         return NewtonSystem(prior, self.network.information(self.estimate.values))
 
 
 def _saved_estimate(network: Network, arrays: Columns) -> FieldEstimate:
-    def saved(name: str) -> Array:
-        return arrays[f"margins.{name}"]
-
     each = []
     for k, coefficient in enumerate(network.coefficients.each):
-        nugget, *smooth = saved(f"{k}.variation")
-        each.append(
-            CoefficientField(
-                coefficient, Variation(np.array(smooth), nugget), saved(f"{k}.projection")
-            )
+        nugget, *smooth = arrays[f"margins.{k}.variation"]
+        variation, projection = (
+            Variation(np.array(smooth), nugget),
+            arrays[f"margins.{k}.projection"],
         )
-    errors = FieldErrors(saved("weights_covariance"), saved("values_covariance"))
-    fields = CoefficientFields(each, network.sites, network.geometry)
-    return FieldEstimate(fields, saved("penalty"), saved("weights"), saved("values"), errors)
+        each.append(CoefficientField(coefficient, variation, projection))
+    saved = {name: arrays[f"margins.{name}"] for name in FieldEstimate._fields if name != "fields"}
+    return FieldEstimate(CoefficientFields(each, network.sites, network.geometry), **saved)
