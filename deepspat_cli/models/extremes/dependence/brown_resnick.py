@@ -82,8 +82,8 @@ class _Pair:
         self.x, self.y = tf.exp(low), tf.exp(high)
         self.u = self.a / 2 + (high - low) / self.a
         self.v = v = self.a - self.u
-        self.cdf_u, self.cdf_v = (tf.math.erfc(-z / math.sqrt(2)) / 2 for z in (self.u, v))
-        self.log_pdf_v = -(v * v + math.log(2 * math.pi)) / 2
+        self.cdf_u, self.cdf_v = (tf.math.erfc(z / -math.sqrt(2)) / 2 for z in (self.u, v))
+        self.log_pdf_v = (v * v + math.log(2 * math.pi)) / -2
         self.pdf_v = tf.exp(self.log_pdf_v)
         # The branch that is not taken must stay finite too, or its zero gradient becomes NaN.
         series, ratio = _mills_series(tf.minimum(v, SERIES_BELOW)), self.cdf_v / (self.pdf_v + TINY)

@@ -104,9 +104,15 @@ class Problem:
         """In the chosen `entries` of the raw vector."""
         here = self.variogram_at(constant(raw))
         moves = STEP * np.eye(len(raw))[entries]
-        moved = [self.variogram_at(constant(raw + move)).flat() for move in moves]
-        jacobian = np.nan_to_num((np.array(moved) - here.flat().numpy()) / STEP)
+        moved = [_flat(self.variogram_at(constant(raw + move))) for move in moves]
+        jacobian = np.nan_to_num((np.array(moved) - _flat(here)) / STEP)
         scores = np.nan_to_num(self.criterion.scores(here) @ jacobian.T)
         scores -= scores.mean(axis=0)
         variability = scores.T @ scores * len(scores) / max(1, len(scores) - 1)
         return GradientMoments(self.criterion.sensitivity(here, jacobian), variability)
+
+
+def _flat(variogram: Semivariogram) -> Array:
+    """As `Semivariogram.flat`, on the host, where it is quicker."""
+    numbers = [variogram.smoothness, *tf.nest.flatten(variogram.others)]
+    return np.append(np.column_stack(variogram.axes), numbers)
