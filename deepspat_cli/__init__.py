@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from deepspat_cli.families import FAMILIES, Family
     from deepspat_cli.jobs.job import check
     from deepspat_cli.models.base import MODELS, Fitted, Model
+    from deepspat_cli.models.extremes.dependence import DEPENDENCE_MODELS, DependenceModel
     from deepspat_cli.models.gaussian.components.component import COMPONENTS, Addition, Component
     from deepspat_cli.models.gaussian.mean.term import TERMS, PenalisedTerm, Term, TermOptions
     from deepspat_cli.models.gaussian.solvers import SOLVERS, Solver
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from deepspat_cli.workflows.sweep import sweep
 
 _HOMES = {
+    "DEPENDENCE_MODELS": "models.extremes.dependence",
     "FAMILIES": "families",
     "LAYERS": "warp.layer",
     "MODELS": "models.base",
@@ -44,6 +46,7 @@ _HOMES = {
     "SOLVERS": "models.gaussian.solvers",
     "Solver": "models.gaussian.solvers",
     "Cluster": "runtime.cluster",
+    "DependenceModel": "models.extremes.dependence",
     "Family": "families",
     "Fitted": "models.base",
     "Layer": "warp.layer",
@@ -64,6 +67,7 @@ _HOMES = {
 
 __all__ = [
     "COMPONENTS",
+    "DEPENDENCE_MODELS",
     "FAMILIES",
     "LAYERS",
     "MODELS",
@@ -74,6 +78,7 @@ __all__ = [
     "Component",
     "ComputationError",
     "DeepspatError",
+    "DependenceModel",
     "Family",
     "Fitted",
     "InputError",

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,11 +13,10 @@ from deepspat_cli.backend import blas_threads, device_memory
 from deepspat_cli.data.dataset import Array, Dataset, distinct
 from deepspat_cli.errors import InputError
 from deepspat_cli.models.base import Columns
-from deepspat_cli.models.extremes import covariates
-from deepspat_cli.models.extremes.dependence.processes import GammaMatrix
-from deepspat_cli.models.extremes.event_scale import EventScale
 from deepspat_cli.models.extremes.margins.margins import nearest_sites
-from deepspat_cli.models.extremes.sample import Sample, Standardiser
+from deepspat_cli.models.extremes.panel import replicate_labels, with_all_covariates
+from deepspat_cli.models.extremes.processes import VariogramAt
+from deepspat_cli.models.extremes.sample import EventSample, Standardiser
 from deepspat_cli.options import suggest
 
 log = logging.getLogger("deepspat")
@@ -24,23 +24,49 @@ log = logging.getLogger("deepspat")
 BYTES_PER_PAIR = 80
 """An exact draw holds about ten matrices of floats over the sites."""
 MATCHING_DRAWS = 2000
-"""The events whose quantiles are matched to the data's."""
+"""The events whose quantiles are matched to the data's, at these levels."""
+LEVELS = np.arange(1, 100) / 100
+
+
+class EventScale(NamedTuple):
+    """Between an r-Pareto process and the standardised data, by the logs of matching quantiles.
+
+    The process is a limit, and describes a site only where that is extreme. Elsewhere in an event
+    it falls far below one, which no unit Pareto value does. So its values are matched, quantile for
+    quantile, to those that the sites had during events. Above the last quantile they are scaled.
+    """
+
+    process: Array
+    data: Array
+
+    def to_data(self, values: Array) -> Array:
+        return _mapped(values, self.process, self.data)
+
+    def to_process(self, values: Array) -> Array:
+        return _mapped(values, self.data, self.process)
+
+
+def _mapped(values: Array, source: Array, target: Array) -> Array:
+    logs = np.log(values)
+    return np.exp(np.interp(logs, source, target) + (logs - source[-1]).clip(min=0))
 
 
 @dataclass(frozen=True)
-class Draws:
+class EventSimulator:
     standardiser: Standardiser
     data: Dataset
     sites: Array
-    sample: Sample | None
+    sample: EventSample | None
     """None for a model that has seen no replicates."""
-    gamma: GammaMatrix
+    variogram_at: VariogramAt
 
     def free(self, rows: Dataset, draws: int, rng: np.random.Generator) -> Columns:
         places, place_of_row = distinct(rows.coords)
         _check_memory(len(places))
         with blas_threads(len(places)):
-            standard = self.standardiser.process.draw(self.gamma, places, self.sites, draws, rng)
+            standard = self.standardiser.process.draw(
+                self.variogram_at, places, self.sites, draws, rng
+            )
         standard = standard[:, place_of_row]
         return self._columns(self._on_data_scale(rows, standard), standard)
 
@@ -51,43 +77,37 @@ class Draws:
         points, index = distinct(np.vstack([self.sites, self._snapped(rows.coords)]))
         station_points, point_of_row = np.split(index, [len(self.sites)])
         _check_memory(len(points))
-        gamma, panel = self.gamma(points), self.sample.panel
+        variogram, panel = self.variogram_at(points), self.sample.panel
+        gamma, process = variogram.matrix().numpy(), self.standardiser.process
         values, standard = np.empty((2, draws, len(rows)))
         panel_rows = self._panel_rows(self.sample, rows)
         for replicate in np.unique(panel_rows):
-            own = panel_rows == replicate
+            chosen = panel_rows == replicate
             observed, given = np.full((2, len(points)), np.nan)
             observed[station_points] = panel.values[replicate]
             given[station_points] = self._given[replicate]
-            with blas_threads(len(points)):
-                standard[:, own] = self._drawn_at(point_of_row[own], given, gamma, draws, rng)
+            wanted, everywhere = point_of_row[chosen], np.tile(given, (draws, 1))
+            if len(new := np.unique(wanted[np.isnan(given[wanted])])):
+                heeded = np.flatnonzero(np.isfinite(given))
+                heeded = heeded[_most_needed(gamma[np.ix_(new, heeded)], process.most_given)]
+                among = gamma[np.ix_(np.r_[heeded, new], np.r_[heeded, new])]
+                with blas_threads(len(points)):
+                    drawn = process.draw_given(among, variogram.others, given[heeded], draws, rng)
+                everywhere[:, new] = drawn[:, len(heeded) :]
+            standard[:, chosen] = everywhere[:, wanted]
             known = np.nanmean(panel.covariates[replicate], axis=0)
-            full = covariates.completed(rows.take(own), self.data.encoding, known)
-            drawn, seen = self._on_data_scale(full, standard[:, own]), observed[point_of_row[own]]
-            values[:, own] = np.where(np.isnan(seen), drawn, seen)
+            full = with_all_covariates(rows.take(chosen), self.data.encoding, known)
+            drawn, seen = self._on_data_scale(full, standard[:, chosen]), observed[wanted]
+            values[:, chosen] = np.where(np.isnan(seen), drawn, seen)
         self._say_if_only_the_nearest(self.sample, panel_rows)
         return self._columns(values, standard)
-
-    def _drawn_at(
-        self, wanted: Array, given: Array, gamma: Array, draws: int, rng: np.random.Generator
-    ) -> Array:
-        """[draws, wanted], from the values `given` at some of the points of `gamma`."""
-        process, everywhere = self.standardiser.process, np.tile(given, (draws, 1))
-        new = np.unique(wanted[np.isnan(given[wanted])])
-        if len(new):
-            known = np.flatnonzero(np.isfinite(given))
-            known = known[_most_needed(gamma[np.ix_(new, known)], process.most_given)]
-            order = np.r_[known, new]
-            drawn = process.draw_given(gamma[np.ix_(order, order)], given[known], draws, rng)
-            everywhere[:, new] = drawn[:, len(known) :]
-        return everywhere[:, wanted]
 
     def _snapped(self, coords: Array) -> Array:
         """A place that differs from a site by rounding is that site."""
         station, there = nearest_sites(self.sites, coords)
         return np.where(there[:, None], self.sites[station], coords)
 
-    def _panel_rows(self, sample: Sample, rows: Dataset) -> Array:
+    def _panel_rows(self, sample: EventSample, rows: Dataset) -> Array:
         """[N]: the row of the panel that each of `rows` is conditional on."""
         assert rows.replicate is not None
         known, name = replicate_labels(self.data), self.data.encoding.replicate
@@ -97,22 +117,20 @@ class Draws:
             raise InputError(
                 f"the run has no data for {name} {unknown[0]}; {suggest(unknown[0], known)}"
             )
-        found = np.array([known.index(label) for label in asked])
+        in_panel = np.array([known.index(label) for label in asked])
         process, threshold = self.standardiser.process, sample.events.threshold
-        sizes = process.size(sample.events._replace(values=self._standard[found] / threshold))
+        sizes = process.size(sample.events._replace(values=self._standard[in_panel] / threshold))
         if process.selects and (sizes < 1).any():
             log.warning(
                 f"{name} {asked[sizes.argmin()]} is not an extreme event, and the model is only of "
                 "those; its draws are doubtful"
             )
-        return found[code_of_row]
+        return in_panel[code_of_row]
 
-    def _say_if_only_the_nearest(self, sample: Sample, panel_rows: Array) -> None:
+    def _say_if_only_the_nearest(self, sample: EventSample, panel_rows: Array) -> None:
         most = self.standardiser.process.most_given
-        if (
-            most
-            and np.isfinite(sample.panel.values[np.unique(panel_rows)]).sum(axis=1).max() > most
-        ):
+        counts = np.isfinite(sample.panel.values[np.unique(panel_rows)]).sum(axis=1)
+        if most and counts.max() > most:
             log.warning(
                 f"draws at new places are given the {most} sites nearest to them, not all "
                 f"{len(self.sites):,}; ask for a smaller region to heed every site in it"
@@ -161,14 +179,9 @@ class Draws:
         spread = 1 - 2 * (1 - survival) * rng.random(survival.shape)
         at_floor = record.values[events.replicates] <= record.floor
         observed = process.standard(np.where(at_floor, spread, survival))
-        simulated = process.draw(self.gamma, self.sites, self.sites, MATCHING_DRAWS, rng)
-        return EventScale.matching(simulated, observed)
-
-
-def replicate_labels(data: Dataset) -> list[str]:
-    """Of the rows of the panel of `data`."""
-    assert data.replicate is not None
-    return [data.encoding.replicates[code] for code in np.unique(data.replicate)]
+        simulated = process.draw(self.variogram_at, self.sites, self.sites, MATCHING_DRAWS, rng)
+        quantiles = np.quantile(simulated, LEVELS), np.nanquantile(observed, LEVELS)
+        return EventScale(*np.log(quantiles))
 
 
 def _most_needed(gamma: Array, most: int | None) -> Array:

@@ -2,32 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from deepspat_cli.backend import constant
-from deepspat_cli.covariance.variogram import Semivariogram, extremal_coefficient
+from deepspat_cli.covariance.variogram import Semivariogram
 from deepspat_cli.data.dataset import Array, Dataset, Encoding
 from deepspat_cli.geometry.projection import table_columns
 from deepspat_cli.models.base import Assessment, Columns, Finding, Fitted, ReturnCurve
 from deepspat_cli.models.checks import at_bounds
-from deepspat_cli.models.extremes import checks, covariates
-from deepspat_cli.models.extremes.criteria.held_out import Scorer
-from deepspat_cli.models.extremes.dependence.bands import bands
-from deepspat_cli.models.extremes.dependence.pairs import Empirical, Pairs
-from deepspat_cli.models.extremes.dependence.ready_pairs import ready_pairs
-from deepspat_cli.models.extremes.dependence.warped import variogram_of
-from deepspat_cli.models.extremes.draws import Draws, replicate_labels
-from deepspat_cli.models.extremes.inference.fitting import Estimate
-from deepspat_cli.models.extremes.margins.scores import quantile_score
+from deepspat_cli.models.extremes import checks
+from deepspat_cli.models.extremes.draws import EventSimulator
+from deepspat_cli.models.extremes.inference.fitting import DependenceEstimate
+from deepspat_cli.models.extremes.inference.problem import variogram_of
 from deepspat_cli.models.extremes.margins.table import Levels
-from deepspat_cli.models.extremes.panel import sites_of
-from deepspat_cli.models.extremes.sample import Sample, Standardiser
+from deepspat_cli.models.extremes.pairs import Empirical, Pairs
+from deepspat_cli.models.extremes.panel import (
+    at_latest,
+    of_time_alone,
+    replicate_labels,
+    sites_of,
+    term_indexes,
+)
+from deepspat_cli.models.extremes.sample import EventSample, HeldOut, Standardiser
 from deepspat_cli.training.curvature import delta_method
 
 LISTED_PAIRS = 200_000
@@ -36,36 +38,25 @@ LEAST_DISTANCE = 1e-300
 """Stands for zero under a logarithm."""
 
 
-class State(NamedTuple):
-    """All that a fit learns."""
-
-    estimate: Estimate
-    sample: Sample | None = None
-    """None for ready pairs, and for a model that is only assumed."""
-    seed: int = 0
-    """Of the random parts of the tables."""
-
-
-class Method(NamedTuple):
-    """What a fit keeps of its model."""
-
-    standardiser: Standardiser
-    scorer: Scorer
-    cure: str
-    """For a dependence that does not fit."""
-
-
+@dataclass(eq=False)
 class FittedExtremes(Fitted):
     predicts = False
 
-    def __init__(
-        self, method: Method, data: Dataset, state: State, details: dict[str, Any]
-    ) -> None:
-        self.data, self.encoding, self.sites = data, data.encoding, sites_of(data)
-        self.estimate, self.sample, self._seed = state.estimate, state.sample, state.seed
-        self.margins = state.sample.margins if state.sample else None
-        self.details, self._method = details, method
-        self._process, self._marginal = method.standardiser.process, method.standardiser.marginal
+    standardiser: Standardiser
+    score: Callable[[HeldOut, Semivariogram], dict[str, float]]
+    cure: str
+    """For a dependence that does not fit."""
+    data: Dataset
+    estimate: DependenceEstimate
+    sample: EventSample | None
+    """None for ready pairs, and for a model that is only assumed."""
+    details: dict[str, Any]
+
+    def __post_init__(self) -> None:
+        self.encoding, self.sites = self.data.encoding, sites_of(self.data)
+        self.margins = self.sample.margins if self.sample else None
+        self._process, self._marginal = self.standardiser.process, self.standardiser.marginal
+        self._model, self._seed = self._process.dependence, self.details.get("seed", 0)
         self._values = self.estimate.parameters.constrain(self.estimate.raw)
         self._variogram, self._rescalings = variogram_of(
             self.estimate.space, self._values, self.sites
@@ -73,7 +64,7 @@ class FittedExtremes(Fitted):
 
     def facts(self) -> dict[str, float]:
         """For run.json."""
-        facts = {"coefficient_error": self._empirical.error(self._variogram)}
+        facts = {"coefficient_error": self._empirical.error(self._model, self._variogram)}
         if self.sample:
             events = self.sample.events
             facts |= {"events": len(events.values), "threshold": events.threshold}
@@ -107,7 +98,7 @@ class FittedExtremes(Fitted):
         """A replicate that is given has its own covariates of time, and must be an event."""
         encoding = self.encoding
         if conditional and self.sample:
-            labels, known = replicate_labels(self.data), covariates.of_time_alone(self.data)
+            labels, known = replicate_labels(self.data), of_time_alone(self.data)
             changes = {
                 "replicates": [labels[row] for row in self.sample.events.replicates],
                 "covariates": [name for name in encoding.covariates if name not in known],
@@ -119,13 +110,10 @@ class FittedExtremes(Fitted):
         """The sites: as in the last replicate or, to be given each, once for every event."""
         if (encoding := self.target_encoding(conditional)) is None:
             return Dataset.at(self.encoding, self.sites)
-        rows = covariates.at_latest(self.data)
+        rows = at_latest(self.data)
         if not conditional:
             return replace(rows, encoding=encoding)
-        events, kept = (
-            len(encoding.replicates),
-            covariates.term_indexes(self.encoding, encoding.covariates),
-        )
+        events, kept = len(encoding.replicates), term_indexes(self.encoding, encoding.covariates)
         rows = rows.take(np.tile(np.arange(len(rows)), events))
         codes = np.repeat(np.arange(events), len(self.sites))
         return replace(
@@ -142,11 +130,9 @@ class FittedExtremes(Fitted):
         return {name: column[:, None] for name, column in columns.items()}
 
     def assess(self, held_out: Dataset, noise_free: bool = False) -> Assessment:
-        if held_out.partner is None:
-            scores = self._event_scores(held_out)
-        else:
-            scores = self._pair_scores(held_out)
-        return Assessment(pd.DataFrame([{"response": self.encoding.responses[0]} | scores]))
+        score = self._event_scores if held_out.partner is None else self._pair_scores
+        row = {"response": self.encoding.responses[0]} | score(held_out)
+        return Assessment(pd.DataFrame([row]))
 
     def dependence(self, reference: Array, coords: Array) -> Columns:
         estimate, points = self.estimate, np.vstack([reference, coords])
@@ -156,7 +142,7 @@ class FittedExtremes(Fitted):
         def measure(raw: Array) -> Array:
             values = estimate.parameters.constrain(raw)
             variogram, _ = variogram_of(estimate.space, values, points, self._rescalings)
-            return self._process.as_measure(with_reference.coefficients(variogram))
+            return self._process.as_measure(with_reference.coefficients(self._model, variogram))
 
         reported = estimate.parameters.reported
         value, sd = delta_method(measure, estimate.raw, reported, estimate.covariance)
@@ -168,13 +154,14 @@ class FittedExtremes(Fitted):
     def dependence_curve(self, distances: Array) -> Array:
         in_ranges = distances / (self.estimate.space.length * float(self._values["range"]))
         log_distance = constant(np.log(in_ranges.clip(min=LEAST_DISTANCE)))
-        coefficients = extremal_coefficient(self._values["smoothness"] * log_distance)
+        log_gamma = self._variogram.smoothness * log_distance
+        coefficients = self._model.extremal_coefficient(log_gamma, self._variogram.others)
         return self._process.as_measure(coefficients.numpy())
 
     def return_curves(self, sites: Sequence[int]) -> list[ReturnCurve]:
         if self.levels is None:
             return []
-        rows = covariates.at_latest(self.data)
+        rows = at_latest(self.data)
         return [self.levels.curve(rows.take(np.array([site]))) for site in sites]
 
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -189,21 +176,21 @@ class FittedExtremes(Fitted):
         return tables
 
     def findings(self) -> list[Finding]:
-        found: list[Finding] = []
+        findings: list[Finding] = []
         if self.levels:
             kind = self._marginal.kind
-            found += checks.of_margins(self._margin_table, self.sites, self.encoding, kind)
+            findings += checks.of_margins(self._margin_table, self.sites, self.encoding, kind)
         if self.sample:
             events, measure = len(self.sample.events.values), self._process.measure
             unit = self.encoding.length_unit
-            found += checks.of_dependence(self._bands, events, measure, unit, self._method.cure)
-        return [*found, *at_bounds(self.estimate.parameters, self.estimate.raw)]
+            findings += checks.of_dependence(self._bands, events, measure, unit, self.cure)
+        return [*findings, *at_bounds(self.estimate.parameters, self.estimate.raw)]
 
     def simulate(
         self, rows: Dataset, draws: int, rng: np.random.Generator, conditional: bool
     ) -> Columns:
         """The response on the model's scale or, where margins were fitted, on the data's."""
-        drawn = self._draws.given_replicates if conditional else self._draws.free
+        drawn = self._simulator.given_replicates if conditional else self._simulator.free
         return drawn(rows, draws, rng)
 
     @property
@@ -212,14 +199,15 @@ class FittedExtremes(Fitted):
         return self.sites[:, :-1] if self.encoding.own_vertical else self.sites
 
     @cached_property
-    def _draws(self) -> Draws:
-        standardiser = self._method.standardiser
-        return Draws(standardiser, self.data, self.sites, self.sample, self._gamma_matrix)
+    def _simulator(self) -> EventSimulator:
+        return EventSimulator(
+            self.standardiser, self.data, self.sites, self.sample, self._variogram_at
+        )
 
     @cached_property
     def _empirical(self) -> Empirical:
         if self.sample is None:
-            return ready_pairs(self.data, self._process)
+            return self._process.ready_pairs(self.data)
         return self._process.madogram(self.sample.events).empirical(Pairs.among(len(self.sites)))
 
     @cached_property
@@ -227,7 +215,9 @@ class FittedExtremes(Fitted):
         assert self.sample
         events, blocks = self.sample.events, self.sample.panel.timeline.blocks
         madogram = self._process.madogram(events)
-        table = bands(self._places, madogram, blocks[events.replicates], self._variogram)
+        table = madogram.bands(
+            self._places, blocks[events.replicates], self._model, self._variogram
+        )
         for name in ("empirical", "fitted"):
             table[name] = self._process.as_measure(table[name].to_numpy())
         return table
@@ -235,12 +225,12 @@ class FittedExtremes(Fitted):
     @cached_property
     def _margin_table(self) -> pd.DataFrame:
         assert self.levels
-        return self.levels.of_sites(covariates.at_latest(self.data), self._seed)
+        return self.levels.of_sites(at_latest(self.data), self._seed)
 
     def _site_covariates(self) -> pd.DataFrame:
         """The values that the margins' table is for."""
         terms = self.encoding.terms(self.encoding.covariates)
-        table = pd.DataFrame(covariates.at_latest(self.data).covariates, columns=terms)
+        table = pd.DataFrame(at_latest(self.data).covariates, columns=terms)
         table = table.drop(columns=self.encoding.coords, errors="ignore")
         return table.rename(columns={name: f"{name}_input" for name in self._margin_table})
 
@@ -248,32 +238,32 @@ class FittedExtremes(Fitted):
         variogram, _ = variogram_of(self.estimate.space, self._values, sites, self._rescalings)
         return variogram
 
-    def _gamma_matrix(self, sites: Array) -> Array:
-        return self._variogram_at(sites).matrix().numpy()
-
     def _event_scores(self, new: Dataset) -> dict[str, float]:
-        held_out = self._method.standardiser.held_out(self.data, new)
+        held_out = self.standardiser.held_out(self.data, new)
         events, variogram = held_out.events, self._variogram_at(held_out.events.sites)
         empirical = self._process.madogram(events).empirical(Pairs.touching(held_out.scored))
         scores = {
             "n": len(events.values),
-            **self._method.scorer(held_out, variogram),
-            "coefficient_error": empirical.error(variogram),
+            **self.score(held_out, variogram),
+            "coefficient_error": empirical.error(self._model, variogram),
         }
         if self.margins:
             values = self._marginal.sign * new.values[:, 0]
-            if score := quantile_score(self.margins, self.margins.at(new), values):
+            if score := self.margins.quantile_score(self.margins.at(new), values):
                 scores["margin_score"] = score
         return scores
 
     def _pair_scores(self, new: Dataset) -> dict[str, float]:
-        empirical, variogram = ready_pairs(new, self._process), self._variogram_at(sites_of(new))
-        return {"n": empirical.pairs.size, "coefficient_error": empirical.error(variogram)}
+        empirical, variogram = self._process.ready_pairs(new), self._variogram_at(sites_of(new))
+        return {
+            "n": empirical.pairs.size,
+            "coefficient_error": empirical.error(self._model, variogram),
+        }
 
     def _pair_table(self) -> pd.DataFrame:
         count, rng = self._empirical.pairs.size, np.random.default_rng(self._seed)
         listed = np.sort(rng.choice(count, min(count, LISTED_PAIRS), replace=False))
-        pairs = self._empirical.pairs.take(listed)
+        pairs, empirical = self._empirical.take(listed)
         sites, columns = table_columns(self.sites, self.encoding), {}
         for end, site in ((1, pairs.first), (2, pairs.second)):
             for name in self.encoding.coords:
@@ -283,6 +273,8 @@ class FittedExtremes(Fitted):
             ("warped_distance", self.warp(self.sites)),
         ):
             columns[name] = np.linalg.norm(points[pairs.first] - points[pairs.second], axis=1)
-        columns["empirical"] = self._process.as_measure(self._empirical.coefficients[listed])
-        columns["fitted"] = self._process.as_measure(pairs.coefficients(self._variogram))
+        columns["empirical"] = self._process.as_measure(empirical)
+        columns["fitted"] = self._process.as_measure(
+            pairs.coefficients(self._model, self._variogram)
+        )
         return pd.DataFrame(columns)

@@ -5,36 +5,33 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from dataclasses import replace
-from typing import Annotated, Any, Literal, Self
+from functools import partial
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
+from deepspat_cli.covariance.variogram import Semivariogram
 from deepspat_cli.data.dataset import Array, Dataset, Encoding
 from deepspat_cli.errors import InputError, RowsError
 from deepspat_cli.geometry import geometry_of
 from deepspat_cli.models.base import Columns, Holdout, Model, Plan, Truth
 from deepspat_cli.models.defaults import default_warp
 from deepspat_cli.models.extremes import series
-from deepspat_cli.models.extremes.covariates import term_indexes
-from deepspat_cli.models.extremes.criteria.criterion import Criterion
-from deepspat_cli.models.extremes.criteria.held_out import Scorer
+from deepspat_cli.models.extremes.criteria.criterion import Criterion, spread
 from deepspat_cli.models.extremes.criteria.least_squares import LeastSquares
-from deepspat_cli.models.extremes.criteria.spread import spread
-from deepspat_cli.models.extremes.dependence.pairs import Pairs
-from deepspat_cli.models.extremes.dependence.processes import Events, Process
-from deepspat_cli.models.extremes.dependence.ready_pairs import ready_pairs
-from deepspat_cli.models.extremes.dependence.warped import parameters_of
-from deepspat_cli.models.extremes.fitted import FittedExtremes, Method, State
-from deepspat_cli.models.extremes.inference import errors, fitting, short_record
-from deepspat_cli.models.extremes.inference.fitting import Estimate, LazyCriterion
+from deepspat_cli.models.extremes.dependence import DEPENDENCE_MODELS, DependenceModel
+from deepspat_cli.models.extremes.fitted import FittedExtremes
+from deepspat_cli.models.extremes.inference import errors, fitting
+from deepspat_cli.models.extremes.inference.fitting import DependenceEstimate, FitStage
 from deepspat_cli.models.extremes.inference.problem import Problem
-from deepspat_cli.models.extremes.inference.stage import Stage
 from deepspat_cli.models.extremes.margins.model import Kind, MarginalModel
-from deepspat_cli.models.extremes.panel import Panel, sites_of
-from deepspat_cli.models.extremes.sample import Sample, Standardiser
-from deepspat_cli.models.extremes.timeline import Timeline
+from deepspat_cli.models.extremes.pairs import Pairs
+from deepspat_cli.models.extremes.panel import SitePanel, Timeline, sites_of, term_indexes
+from deepspat_cli.models.extremes.processes import Events, LimitProcess
+from deepspat_cli.models.extremes.sample import EventSample, HeldOut, Standardiser
 from deepspat_cli.options import suggest
+from deepspat_cli.runtime.shards import Workers
 from deepspat_cli.training.parameters import Parameters
 from deepspat_cli.training.trainer import Trainer
 from deepspat_cli.warp.deformation import Deformation
@@ -54,7 +51,10 @@ Formula = Literal["auto"] | list[str]
 
 
 class Extremes(Model):
-    """A Brown-Resnick process with the power semivariogram, fitted after its margins."""
+    """A model of the dependence between extremes, fitted after their margins."""
+
+    dependence_type: ClassVar[str] = "brown_resnick"
+    """Its name among the `DEPENDENCE_MODELS`."""
 
     method: str | None = None
     margins: Kind = "rank"
@@ -104,7 +104,7 @@ class Extremes(Model):
         """A copy with the defaults that depend on the data filled in."""
 
     @abstractmethod
-    def process(self, encoding: Encoding) -> Process:
+    def process(self, encoding: Encoding) -> LimitProcess:
         """The process that a resolved model names."""
 
     @abstractmethod
@@ -112,16 +112,19 @@ class Extremes(Model):
         """The loss that `method` names."""
 
     @abstractmethod
-    def scorer(self, encoding: Encoding) -> Scorer:
-        """The score of held-out events."""
+    def score(self, held_out: HeldOut, variogram: Semivariogram) -> dict[str, float]:
+        """A proper score of held-out events, as a column of scores.parquet."""
 
     @abstractmethod
     def count_events(self, data: Dataset) -> int:
         """How many replicates a fit would use. Refuses the data that it could not use."""
 
-    def starting_criterion(self, events: Events, encoding: Encoding) -> LazyCriterion | None:
-        """A criterion whose fit is a better start for the warp than the identity, if any is."""
-        return None
+    def dependence_model(self) -> DependenceModel:
+        return DEPENDENCE_MODELS.build({"type": self.dependence_type})
+
+    def starts_by_least_squares(self) -> bool:
+        """Whether that fit is a better start for the warp than the identity."""
+        return False
 
     def holdouts(self, data: Dataset) -> list[Holdout]:
         return ["replicates", "sites", "places"] if data.partner is None else ["sites", "rows"]
@@ -151,7 +154,8 @@ class Extremes(Model):
 
     def plan(self, data: Dataset, warp: Warp) -> Plan:
         model, warp, sites = self.resolved(data), _default_warp(warp, data), len(sites_of(data))
-        description = f"Brown-Resnick {self.type} process, by {model.method}, at {sites:,} sites"
+        title = self.dependence_model().title
+        description = f"{title} {self.type} process, by {model.method}, at {sites:,} sites"
         if data.partner is None:
             events = model.count_events(data)
             if self.return_years and Timeline.of(data, self.block).per_year is None:
@@ -161,31 +165,34 @@ class Extremes(Model):
                 )
             noun = "events" if model.process(data.encoding).selects else "replicates"
             description += f" with {events:,} {noun} and {self.margins} margins"
+        elif model.method != "wls":
+            raise InputError("data.layout: pairs has no replicates; set model.method to wls")
         else:
-            model._check_ready_pairs(data)
+            model.process(data.encoding).ready_pairs(data)  # refuses impossible values
         model._parameters(model._space(data, warp))  # refuses a wrong `init` or `fixed`
         on_device = BYTES_PER_PAIR * sites**2 // 2 + BYTES_PER_VALUE * len(data)
         memory = on_device + WORKING_BYTES + self._marginal(data.encoding).memory(sites, data)
         return Plan(model, warp, description, memory, "use fewer sites", on_device)
 
     def fit(self, data: Dataset, warp: Warp, trainer: Trainer, seed: int) -> FittedExtremes:
-        encoding = data.encoding
-        sample, start = None, None
+        encoding, sample, start = data.encoding, None, None
         if data.partner is None:
             sample = self.standardiser(encoding).fitted_sample(data)
             criterion = self.criterion(sample.events, encoding, seed)
-            start = self.starting_criterion(sample.events, encoding)
+            if self.starts_by_least_squares():
+                start = partial(self._least_squares, sample.events, encoding, None, seed)
         else:
-            criterion = LeastSquares(ready_pairs(data, self.process(encoding)))
-        stationary, warped = self.problems(data, warp, spread(criterion, trainer.workers))
-        outcome = fitting.fit(stationary, warped, warp.shrinkage, trainer, start)
+            empirical = self.process(encoding).ready_pairs(data)
+            criterion = LeastSquares(self.dependence_model(), empirical)
+        stationary, warped = self.problems(data, warp, criterion, trainer.workers)
+        stage, details = fitting.fit(stationary, warped, warp.shrinkage, trainer, start)
         if sample and (self.margins != "none" or data.time is not None):
-            covariance = self._jackknife(outcome.stage, sample, encoding, seed, trainer)
+            covariance = self._jackknife(stage, sample, encoding, seed)
         else:
-            covariance = errors.sandwich(outcome.stage)
-        problem, details = outcome.stage.problem, outcome.described() | {"seed": seed}
-        estimate = Estimate(problem.space, problem.parameters, outcome.stage.raw, covariance)
-        fitted = self._fitted(data, State(estimate, sample, seed), details)
+            covariance = errors.sandwich(stage)
+        space, parameters = stage.problem.space, stage.problem.parameters
+        estimate = DependenceEstimate(space, parameters, stage.raw, covariance)
+        fitted = self._fitted(data, estimate, sample, details | {"seed": seed})
         fitted.details |= fitted.facts()
         return fitted
 
@@ -196,12 +203,12 @@ class Extremes(Model):
         space = self._space(data, warp).keeping(details["weights"])
         parameters = self._parameters(space)
         raw = parameters.pack({name: arrays[f"raw.{name}"] for name in parameters.names})
-        estimate = Estimate(space, parameters, raw, arrays["covariance"])
+        estimate = DependenceEstimate(space, parameters, raw, arrays["covariance"])
         sample = None
         if data.partner is None:
-            standardiser, panel = self.standardiser(encoding), Panel.of(data, self.block)
-            sample = standardiser.sample(panel, standardiser.marginal.restore(panel, arrays))
-        return self._fitted(data, State(estimate, sample, details["seed"]), details)
+            standardiser, panel = self.standardiser(encoding), SitePanel.of(data, self.block)
+            sample = standardiser.sample(panel, standardiser.marginal.fit(panel, arrays))
+        return self._fitted(data, estimate, sample, details)
 
     def assume(
         self, rows: Dataset, warp: Warp, truth: Truth, rng: np.random.Generator
@@ -213,36 +220,32 @@ class Extremes(Model):
         )
         space = self._space(rows, default_warp(warp.with_defaults(), rows))
         known = truth.applied(self._parameters(space), rng)
-        estimate = Estimate(space, known, known.pack(), covariance=np.empty((0, 0)))
-        return model._fitted(rows, State(estimate), details={})
+        estimate = DependenceEstimate(space, known, known.pack(), covariance=np.empty((0, 0)))
+        return model._fitted(rows, estimate, sample=None, details={})
 
     def standardiser(self, encoding: Encoding) -> Standardiser:
         return Standardiser(self._marginal(encoding), self.process(encoding), self.block)
 
-    def problems(self, data: Dataset, warp: Warp, criterion: Criterion) -> tuple[Problem, Problem]:
+    def problems(
+        self, data: Dataset, warp: Warp, criterion: Criterion, workers: Workers | None = None
+    ) -> tuple[Problem, Problem]:
         """`criterion` without the warp's layers, and with them."""
         sites, warped = sites_of(data), self._space(data, warp)
-        stationary = warped.keeping(())
+        stationary, criterion = warped.keeping(()), spread(criterion, workers)
         return (
-            Problem(stationary, self._parameters(stationary), sites, criterion),
-            Problem(warped, self._parameters(warped), sites, criterion),
+            Problem(stationary, self._parameters(stationary), sites, criterion, workers),
+            Problem(warped, self._parameters(warped), sites, criterion, workers),
         )
 
-    def _pairs(self, events: Events, seed: int) -> Pairs:
-        """The pairs that all replicates share."""
-        pairs = Pairs.among(len(events.sites))
-        return pairs.random_share(self.pair_fraction, seed) if self.pair_fraction else pairs
-
-    def _least_squares(self, events: Events, encoding: Encoding, pairs: Pairs) -> LeastSquares:
-        return LeastSquares.of_madogram(self.process(encoding).madogram(events), pairs)
-
-    def _check_ready_pairs(self, data: Dataset) -> None:
-        if self.method != "wls":
-            raise InputError("data.layout: pairs has no replicates; set model.method to wls")
-        ready_pairs(data, self.process(data.encoding))
+    def _least_squares(
+        self, events: Events, encoding: Encoding, share: float | None, seed: int
+    ) -> LeastSquares:
+        madogram = self.process(encoding).madogram(events)
+        empirical = madogram.empirical(Pairs.among(len(events.sites)).random_share(share, seed))
+        return LeastSquares(self.dependence_model(), empirical, madogram)
 
     def _jackknife(
-        self, stage: Stage, sample: Sample, encoding: Encoding, seed: int, trainer: Trainer
+        self, stage: FitStage, sample: EventSample, encoding: Encoding, seed: int
     ) -> Array:
         """The covariance that allows for the margins' errors, and for dependence in time."""
         model, whole = self, stage.problem.criterion
@@ -250,18 +253,14 @@ class Extremes(Model):
         if self.method == "wls" and share < (self.pair_fraction or 1):
             model = self.model_copy(update={"pair_fraction": share})
             whole = model.criterion(sample.events, encoding, seed)
-        without_each = self.standardiser(encoding).resampled(sample)
-        resampled = (model.criterion(events, encoding, seed) for events in without_each)
-        covariance = errors.jackknife(
-            stage, whole, (spread(part, trainer.workers) for part in resampled)
+        standardiser = self.standardiser(encoding)
+        resampled = (
+            model.criterion(part, encoding, seed) for part in standardiser.resampled(sample)
         )
-        of_maxima = not self.process(encoding).selects
-        if of_maxima and self.margins.endswith("gev") and short_record.applies(sample.events):
-            pooled = self.margins.startswith("spatial")
-            records = short_record.records(stage, sample.events, pooled, seed)
-            simulated = (self.criterion(events, encoding, seed) for events in records)
-            return short_record.widened(covariance, stage, simulated)
-        return covariance
+        covariance = errors.jackknife(stage, whole, resampled)
+        records = errors.short_records(standardiser, stage, sample.events, seed)
+        simulated = (self.criterion(events, encoding, seed) for events in records)
+        return errors.widened(covariance, stage, simulated)
 
     def _formulas(self) -> dict[str, Formula]:
         return {"location": self.location, "scale": self.scale, "shape": self.shape}
@@ -300,14 +299,21 @@ class Extremes(Model):
         return Deformation.of_space(geometry, warp, self.anisotropy)
 
     def _parameters(self, space: Deformation) -> Parameters:
-        return self.configured(parameters_of(space))
+        of_dependence = self.dependence_model().parameters(space.length)
+        return self.configured(Parameters(of_dependence + space.parameters()))
 
-    def _fitted(self, data: Dataset, state: State, details: dict[str, Any]) -> FittedExtremes:
-        standardiser, scorer = self.standardiser(data.encoding), self.scorer(data.encoding)
+    def _fitted(
+        self,
+        data: Dataset,
+        estimate: DependenceEstimate,
+        sample: EventSample | None,
+        details: dict[str, Any],
+    ) -> FittedExtremes:
+        standardiser = self.standardiser(data.encoding)
         cure = "try `method: wls`, which fits every distance alike"
         if self.method == "wls":
             cure = "keep one model.season or a smaller region, or take rarer extremes"
-        return FittedExtremes(Method(standardiser, scorer, cure), data, state, details)
+        return FittedExtremes(standardiser, self.score, cure, data, estimate, sample, details)
 
 
 def _default_warp(warp: Warp, data: Dataset) -> Warp:

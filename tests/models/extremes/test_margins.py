@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -7,10 +8,10 @@ from scipy import stats
 
 from deepspat_cli import MODELS, InputError
 from deepspat_cli.models.extremes.margins.distributions import SiteParameters
-from deepspat_cli.models.extremes.margins.level_errors import LevelErrors
+from deepspat_cli.models.extremes.margins.margins import level_limit
 from deepspat_cli.models.extremes.margins.model import MarginalModel
 from deepspat_cli.models.extremes.margins.record import rank_survival
-from deepspat_cli.models.extremes.panel import Panel
+from deepspat_cli.models.extremes.panel import SitePanel
 from tests.cases import fit, replicated, rows
 
 
@@ -25,7 +26,7 @@ def at_sites(data):
 
 def table(kind, values, tail_quantile=0.95):
     model, data = MarginalModel(kind, tail_quantile), on_a_line(values)
-    panel = Panel.of(data)
+    panel = SitePanel.of(data)
     return model.levels(model.fit(panel), panel.timeline).of_sites(at_sites(data), seed=0)
 
 
@@ -69,7 +70,7 @@ def test_a_heavy_tail_has_a_positive_shape_and_the_test_of_fit_tells_good_from_b
 def test_quantiles_undo_the_standardisation(kind):
     values = np.random.default_rng(1).gumbel(size=(300, 3))
     data = on_a_line(values)
-    margins = MarginalModel(kind, tail_quantile=0.8).fit(Panel.of(data))
+    margins = MarginalModel(kind, tail_quantile=0.8).fit(SitePanel.of(data))
     found = margins.quantile(margins.at(at_sites(data)), margins.survival())
     np.testing.assert_allclose(found, values, atol=1e-6)
 
@@ -89,12 +90,12 @@ def test_limits_are_the_extreme_levels_among_likely_parameters(reduced):
     rng = np.random.default_rng(0)
     estimates = np.array([np.zeros(30), np.zeros(30), np.linspace(-0.4, 0.5, 30)])
     roots = rng.normal(size=(30, 3, 3)) * np.c_[[0.5, 0.1, 0.06]]
-    errors = LevelErrors.of(SiteParameters(*estimates), roots @ roots.mT, np.full(30, reduced))
+    limit = partial(level_limit, SiteParameters(*estimates), roots @ roots.mT, np.full(30, reduced))
     deviates = rng.normal(size=(3, 20_000))
     deviates *= 2 / np.linalg.norm(deviates, axis=0)
     likely = SiteParameters(*(estimates[:, None] + np.einsum("nij,jk->ikn", roots, deviates)))
     levels = likely.unreduced(np.array(reduced))
-    missed = [errors.limit(-2) - levels.min(axis=0), errors.limit(2) - levels.max(axis=0)]
+    missed = [limit(-2) - levels.min(axis=0), limit(2) - levels.max(axis=0)]
     assert np.max(np.abs(missed) / np.ptp(levels, axis=0)) < 0.005
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -10,11 +11,12 @@ import numpy as np
 from deepspat_cli.backend import Tensor, compiled, constant, tf
 from deepspat_cli.covariance.variogram import Semivariogram
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.models.extremes.criteria.criterion import STEP, Criterion, Evaluation
-from deepspat_cli.models.extremes.dependence.warped import variogram_of
+from deepspat_cli.models.extremes.criteria.criterion import STEP, Criterion, LossGradient
+from deepspat_cli.runtime.shards import Workers
 from deepspat_cli.training.optimizers import Objective
-from deepspat_cli.training.parameters import Parameters
+from deepspat_cli.training.parameters import Parameters, Values
 from deepspat_cli.warp.deformation import Deformation
+from deepspat_cli.warp.stack import Rescalings
 
 DISPERSION_ITERATIONS = 10
 """The fixed point is only a scale for the loss, so a few digits of it are enough."""
@@ -22,7 +24,18 @@ LEAST_DISPERSION = 1e-12
 """Below this the scores vary by rounding alone, and give no scale."""
 
 
-class Moments(NamedTuple):
+def variogram_of(
+    space: Deformation, values: Values, sites: Array, rescalings: Rescalings | None = None
+) -> tuple[Semivariogram, Rescalings]:
+    """Without `rescalings`, `sites` [S, D] are the training sites, and they set the rescalings."""
+    points, rescalings = space.stacked(values, space.geometry.normalised(sites), 0, rescalings)
+    axes = tf.unstack(space.shaped(values, points) / values["range"])
+    taken = {"range", "smoothness", *(parameter.name for parameter in space.parameters())}
+    others = {name: value for name, value in values.items() if name not in taken}
+    return Semivariogram(tuple(axes), values["smoothness"], others), rescalings
+
+
+class GradientMoments(NamedTuple):
     """Of the loss's gradient, in the raw parameters."""
 
     sensitivity: Array
@@ -45,11 +58,17 @@ class Moments(NamedTuple):
         return float(ratio) if ratio > LEAST_DISPERSION else 1.0
 
 
+@dataclass
 class Problem:
-    def __init__(
-        self, space: Deformation, parameters: Parameters, sites: Array, criterion: Criterion
-    ) -> None:
-        self.space, self.parameters, self.criterion = space, parameters, criterion
+    space: Deformation
+    parameters: Parameters
+    sites: Array
+    criterion: Criterion
+    workers: Workers | None
+    """Those over which a criterion may be spread."""
+
+    def __post_init__(self) -> None:
+        space, parameters, sites = self.space, self.parameters, self.sites
 
         def variogram_at(raw: Tensor) -> Semivariogram:
             variogram, _ = variogram_of(space, parameters.constrain(raw), sites)
@@ -61,7 +80,7 @@ class Problem:
                 flat = variogram_at(raw).flat()
             return tape.gradient(flat, raw, in_variogram, unconnected_gradients="zero")
 
-        self._variogram_at, self._pull_back = compiled(variogram_at), compiled(pull_back)
+        self.variogram_at, self._pull_back = compiled(variogram_at), compiled(pull_back)
 
     def with_criterion(self, criterion: Criterion) -> Problem:
         """A copy that shares the compiled warp."""
@@ -69,30 +88,31 @@ class Problem:
         other.criterion = criterion
         return other
 
-    def evaluate(self, raw: Tensor) -> Evaluation:
+    def evaluate(self, raw: Tensor) -> LossGradient:
         """The loss and its gradient, by TensorFlow alone when it is traced."""
-        found = self.criterion.evaluate(self._variogram_at(raw))
-        return Evaluation(found.loss, self._pull_back(raw, found.gradient))
+        loss, in_variogram = self.criterion.evaluate(self.variogram_at(raw))
+        return LossGradient(loss, self._pull_back(raw, in_variogram))
 
     def objective(self, dispersion: float) -> Objective:
         def scaled(raw: Array) -> tuple[float, Array]:
-            found = self.evaluate(constant(raw))
-            return float(found.loss) / dispersion, found.gradient.numpy() / dispersion
+            loss, gradient = self.evaluate(constant(raw))
+            return float(loss) / dispersion, gradient.numpy() / dispersion
 
         return scaled
 
-    def moments(self, raw: Array, entries: Array | slice = slice(None)) -> Moments:
+    def moments(self, raw: Array, entries: Array | slice = slice(None)) -> GradientMoments:
         """In the chosen `entries` of the raw vector."""
-        here = self._variogram_at(constant(raw))
+        here = self.variogram_at(constant(raw))
         moves = STEP * np.eye(len(raw))[entries]
-        moved = [_flat(self._variogram_at(constant(raw + move))) for move in moves]
+        moved = [_flat(self.variogram_at(constant(raw + move))) for move in moves]
         jacobian = np.nan_to_num((np.array(moved) - _flat(here)) / STEP)
         scores = np.nan_to_num(self.criterion.scores(here) @ jacobian.T)
         scores -= scores.mean(axis=0)
         variability = scores.T @ scores * len(scores) / max(1, len(scores) - 1)
-        return Moments(self.criterion.sensitivity(here, jacobian), variability)
+        return GradientMoments(self.criterion.sensitivity(here, jacobian), variability)
 
 
 def _flat(variogram: Semivariogram) -> Array:
-    """As `Semivariogram.flat`, on the host."""
-    return np.append(np.column_stack(variogram.axes), variogram.smoothness)
+    """As `Semivariogram.flat`, on the host, where it is quicker."""
+    numbers = [variogram.smoothness, *tf.nest.flatten(variogram.others)]
+    return np.append(np.column_stack(variogram.axes), numbers)

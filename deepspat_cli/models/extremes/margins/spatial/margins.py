@@ -14,28 +14,29 @@ from deepspat_cli.backend import blas_threads
 from deepspat_cli.data.dataset import Array, Dataset, distinct
 from deepspat_cli.models.base import Columns
 from deepspat_cli.models.extremes.margins.distributions import Distribution, SiteParameters
-from deepspat_cli.models.extremes.margins.margins import Laws, Margins, nearest_sites
-from deepspat_cli.models.extremes.margins.record import Record
+from deepspat_cli.models.extremes.margins.margins import MarginalLaws, Margins, nearest_sites
+from deepspat_cli.models.extremes.margins.record import SiteRecords
 from deepspat_cli.models.extremes.margins.spatial.coefficients import (
+    LOCATION,
+    SHAPE,
     Coefficients,
     Formula,
 )
-from deepspat_cli.models.extremes.margins.spatial.estimation import Estimate, Network, moment_fit
-from deepspat_cli.models.extremes.margins.spatial.fields import Field, Fields
-from deepspat_cli.models.extremes.margins.spatial.smoothing import Errors, System
-from deepspat_cli.models.extremes.margins.spatial.variation import Variation
-from deepspat_cli.models.extremes.panel import Panel
+from deepspat_cli.models.extremes.margins.spatial.estimation import (
+    FieldEstimate,
+    Network,
+    moment_fit,
+)
+from deepspat_cli.models.extremes.margins.spatial.fields import (
+    CoefficientField,
+    CoefficientFields,
+    Variation,
+)
+from deepspat_cli.models.extremes.margins.spatial.smoothing import NewtonSystem
+from deepspat_cli.models.extremes.panel import SitePanel
 
 CHUNK_ENTRIES = 2**20
 """Places times sites in one piece of a map."""
-
-
-class Reported(NamedTuple):
-    """A parameter's name, and the line that takes it to the data's units."""
-
-    name: str
-    offset: float
-    factor: float
 
 
 class Units(NamedTuple):
@@ -45,31 +46,32 @@ class Units(NamedTuple):
     length: float
 
     @classmethod
-    def of(cls, distribution: Distribution, record: Record) -> Units:
+    def of(cls, distribution: Distribution, record: SiteRecords) -> Units:
         location, scale = moment_fit(distribution, record)
         return cls(float(np.median(location)), float(np.median(scale[scale > 0])))
 
-    def reduced(self, record: Record) -> Record:
+    def reduced(self, record: SiteRecords) -> SiteRecords:
         """A rounded value above the threshold was at least half a step above it."""
         threshold = record.threshold
         if threshold is not None:
             threshold = (threshold + record.resolution() / 2 - self.origin) / self.length
         values = (record.values - self.origin) / self.length
-        return Record(values, threshold, (record.floor - self.origin) / self.length)
+        return SiteRecords(values, threshold, (record.floor - self.origin) / self.length)
 
     def restored(self, parameters: SiteParameters) -> SiteParameters:
         location = self.origin + self.length * parameters.location
-        return SiteParameters(
-            location, parameters.log_scale + np.log(self.length), parameters.shape
-        )
+        log_scale = parameters.log_scale + np.log(self.length)
+        return SiteParameters(location, log_scale, parameters.shape)
 
-    def reported(self, linear_scale: bool, sign: float) -> list[Reported]:
-        scale = Reported("scale", 0.0, self.length)
-        return [
-            Reported("location", sign * self.origin, sign * self.length),
-            scale if linear_scale else Reported("log_scale", np.log(self.length), 1.0),
-            Reported("shape", 0.0, 1.0),
-        ]
+    def reported(self, parameter: int, linear_scale: bool, sign: float) -> tuple[str, float, float]:
+        """Its name, and the offset and the factor that take it to the data's units."""
+        if parameter == LOCATION:
+            return "location", sign * self.origin, sign * self.length
+        if parameter == SHAPE:
+            return "shape", 0.0, 1.0
+        return (
+            ("scale", 0.0, self.length) if linear_scale else ("log_scale", np.log(self.length), 1.0)
+        )
 
     @property
     def factors(self) -> Array:
@@ -82,17 +84,17 @@ class Spatial(Margins):
     everywhere = True
 
     distribution: Distribution
-    record: Record
+    record: SiteRecords
     units: Units
     network: Network
-    estimate: Estimate
+    estimate: FieldEstimate
 
     @classmethod
     def of(
         cls,
         distribution: Distribution,
-        panel: Panel,
-        record: Record,
+        panel: SitePanel,
+        record: SiteRecords,
         rate: float,
         formulas: Sequence[Formula],
         saved: Columns | None = None,
@@ -111,16 +113,9 @@ class Spatial(Margins):
         return cls(distribution, record, units, network, estimate)
 
     def arrays(self) -> Columns:
-        estimate = self.estimate
-        arrays = {
-            "penalty": estimate.penalty,
-            "weights": estimate.weights,
-            "values": estimate.values,
-            "weights_covariance": estimate.errors.weights,
-            "values_covariance": estimate.errors.sites,
-        }
-        for k, field in enumerate(estimate.fields.each):
-            arrays[f"{k}.variation"] = np.r_[field.variation.own, field.variation.smooth]
+        arrays = self.estimate._asdict()
+        for k, field in enumerate(arrays.pop("fields").each):
+            arrays[f"{k}.variation"] = np.r_[field.variation.nugget, field.variation.smooth]
             arrays[f"{k}.projection"] = field.projection
         return {f"margins.{name}": values for name, values in arrays.items()}
 
@@ -128,8 +123,8 @@ class Spatial(Margins):
         parameters = self.network.likelihood.parameters(self.estimate.values)
         return self.units.restored(parameters), np.array(self.network.rate)
 
-    def at(self, rows: Dataset) -> Laws:
-        """A training site has its own part too. Anywhere else that adds to the error."""
+    def at(self, rows: Dataset) -> MarginalLaws:
+        """A training site has its nugget too. Anywhere else that adds to the error."""
         coefficients, estimate = self.network.coefficients, self.estimate
         station, there = nearest_sites(self.network.sites, rows.coords)
         terms = coefficients.standardised(rows.covariates)
@@ -138,14 +133,14 @@ class Spatial(Margins):
             trend = field.coefficient.trend
             there &= np.isclose(terms[:, trend], coefficients.of_sites[station][:, trend]).all(1)
         values[there] = estimate.values[station[there]]
-        covariance[there] = estimate.errors.sites[station[there]]
+        covariance[there] = estimate.values_covariance[station[there]]
 
         regressors = coefficients.regressors(rows.covariates)
         parameters = self.units.restored(coefficients.parameters(values, regressors))
         derivatives = coefficients.derivatives(values, regressors)
         jacobian = derivatives[:, :, None] * coefficients.membership * self.units.factors
         rate = np.full(len(rows), self.network.rate)
-        return Laws(parameters, jacobian.mT @ covariance @ jacobian, rate, station)
+        return MarginalLaws(parameters, jacobian.mT @ covariance @ jacobian, rate, station)
 
     def change_without(self, left_out: Array) -> Array:
         score = self._scores[left_out].sum(axis=0) / (1 - left_out.mean())
@@ -163,18 +158,19 @@ class Spatial(Margins):
         """Each parameter's mean over the sites, at the usual covariates, and its slopes."""
         coefficients, estimate = self.network.coefficients, self.estimate
         design = estimate.fields.design(self.network.sites, coefficients.of_sites)
-        reported, rows = self.units.reported(coefficients.linear_scale, sign), []
-        for k, own in enumerate(coefficients.each):
+        rows = []
+        for k, coefficient in enumerate(coefficients.each):
             part, columns = estimate.fields.parts[k], design.columns[k]
-            combinations = {own.slope_in: columns.mean(axis=0)}
-            combinations |= dict(zip(own.trend, np.eye(columns.shape[1])[1:], strict=False))
+            combinations = {coefficient.slope_in: columns.mean(axis=0)}
+            combinations |= dict(zip(coefficient.trend, np.eye(columns.shape[1])[1:], strict=False))
+            reported = self.units.reported(coefficient.parameter, coefficients.linear_scale, sign)
             for term, combination in combinations.items():
-                name, offset, factor = reported[own.parameter]
+                name, offset, factor = reported
                 if term is not None:
                     name, offset = f"{name}.{terms[term]}", 0.0
                     factor /= coefficients.spread[term]
                 value = offset + factor * combination @ estimate.weights[part]
-                variance = combination @ estimate.errors.weights[part, part] @ combination
+                variance = combination @ estimate.weights_covariance[part, part] @ combination
                 rows.append((name, value, abs(factor) * np.sqrt(variance)))
         return pd.DataFrame(rows, columns=["name", "estimate", "std_error"])
 
@@ -182,12 +178,12 @@ class Spatial(Margins):
         """With the sd of each parameter's estimates over the sites, at the usual covariates."""
         coefficients = self.network.coefficients
         usual = coefficients.regressors(coefficients.centre)
-        found = self.units.restored(coefficients.parameters(self.estimate.values, usual))
+        parameters = self.units.restored(coefficients.parameters(self.estimate.values, usual))
         return {
             "margins_log_likelihood": self.log_likelihood(),
-            "location_spread": float(found.location.std()),
-            "scale_spread": float(found.scale.std()),
-            "shape_spread": float(found.shape.std()),
+            "location_spread": float(parameters.location.std()),
+            "scale_spread": float(parameters.scale.std()),
+            "shape_spread": float(parameters.shape.std()),
         }
 
     def _at_new_places(self, coords: Array, terms: Array) -> tuple[Array, Array]:
@@ -207,13 +203,11 @@ class Spatial(Margins):
 
     def _of_design(self, coords: Array, terms: Array) -> tuple[Array, Array]:
         estimate, parts = self.estimate, self.estimate.fields.parts
-        columns, own = estimate.fields.design(coords, terms)
-        values = np.transpose(
-            [c @ estimate.weights[p] for c, p in zip(columns, parts, strict=True)]
-        )
-        covariance = own[:, :, None] * np.eye(len(parts))
+        columns, nugget = estimate.fields.design(coords, terms)
+        values = np.transpose([columns[k] @ estimate.weights[part] for k, part in enumerate(parts)])
+        covariance = nugget[:, :, None] * np.eye(len(parts))
         for j, k in zip(*np.triu_indices(len(parts)), strict=True):
-            between = estimate.errors.weights[parts[j], parts[k]]
+            between = estimate.weights_covariance[parts[j], parts[k]]
             covariance[:, j, k] += np.sum(columns[j] @ between * columns[k], axis=1)
             covariance[:, k, j] = covariance[:, j, k]
         return values, covariance
@@ -223,19 +217,20 @@ class Spatial(Margins):
         return self.network.likelihood.scores(self.estimate.values)
 
     @cached_property
-    def _system(self) -> System:
-        prior = self.network.prior(self.estimate.fields)._replace(penalty=self.estimate.penalty)
-        return System(prior, self.network.information(self.estimate.values))
+    def _system(self) -> NewtonSystem:
+        prior = self.estimate.fields.prior(self.network.coefficients.of_sites)
+        prior = prior._replace(penalty=self.estimate.penalty)
+        return NewtonSystem(prior, self.network.information(self.estimate.values))
 
 
-def _saved_estimate(network: Network, arrays: Columns) -> Estimate:
-    def saved(name: str) -> Array:
-        return arrays[f"margins.{name}"]
-
+def _saved_estimate(network: Network, arrays: Columns) -> FieldEstimate:
     each = []
     for k, coefficient in enumerate(network.coefficients.each):
-        own, *smooth = saved(f"{k}.variation")
-        each.append(Field(coefficient, Variation(np.array(smooth), own), saved(f"{k}.projection")))
-    errors = Errors(saved("weights_covariance"), saved("values_covariance"))
-    fields = Fields(each, network.sites, network.geometry)
-    return Estimate(fields, saved("penalty"), saved("weights"), saved("values"), errors)
+        nugget, *smooth = arrays[f"margins.{k}.variation"]
+        variation, projection = (
+            Variation(np.array(smooth), nugget),
+            arrays[f"margins.{k}.projection"],
+        )
+        each.append(CoefficientField(coefficient, variation, projection))
+    saved = {name: arrays[f"margins.{name}"] for name in FieldEstimate._fields if name != "fields"}
+    return FieldEstimate(CoefficientFields(each, network.sites, network.geometry), **saved)
