@@ -33,6 +33,7 @@ from scipy.special import ndtr
 from deepspat_cli.data.dataset import Encoding
 from deepspat_cli.models.base import Finding, Fitted
 from deepspat_cli.models.defaults import axial_stack
+from deepspat_cli.models.extremes.margins.distributions import SiteParameters
 from deepspat_cli.models.gaussian.options import ByDefault
 from deepspat_cli.runs.fingerprint import decisive_keys, hashed
 from deepspat_cli.runs.model_file import StoredModel
@@ -207,9 +208,18 @@ def lacking_verdict(fitted: Fitted) -> list[Finding]:
 def current_model(stored: StoredModel) -> StoredModel:
     if stored.format_version == 1 and stored.spec["model"]["type"] == "gaussian":
         return _gaussian_from_format_1(stored)
+    if stored.format_version == 2 and "margins.shape" in stored.arrays:
+        return _margins_from_format_2(stored)
     if stored.format_version <= 4 and (family := stored.spec["model"].get("family")):
         return replace(stored, details=stored.details | {"suited_family": {"type": family}})
     return stored
+
+
+def _margins_from_format_2(stored: StoredModel) -> StoredModel:
+    """They have standard errors, and no covariances."""
+    errors = [stored.arrays[f"margins.{name}_se"] for name in SiteParameters._fields]
+    covariance = np.where(np.eye(3, dtype=bool), np.square(errors).T[:, None], np.nan)
+    return replace(stored, arrays=stored.arrays | {"margins.covariance": covariance})
 
 
 def _gaussian_from_format_1(stored: StoredModel) -> StoredModel:

@@ -72,18 +72,16 @@ class Sitewise(Margins):
     def restore(
         cls, distribution: Distribution, sites: Array, record: SiteRecords, arrays: Columns
     ) -> Sitewise:
-        """Earlier formats have plain maximum likelihood, which their dependence was fitted to."""
+        """Margins that say nothing of borrowing are by plain maximum likelihood, with no floor."""
+        if "margins.borrowed" not in arrays:
+            record = record._replace(floor=-np.inf)
         if "margins.covariance" in arrays:
-            fits = SiteFits(_saved(arrays, "margins.{}"), arrays["margins.covariance"])
-            return cls(distribution, sites, record, fits, arrays["margins.borrowed"] == 1)
-        record = record._replace(floor=-np.inf)
-        if "margins.shape" in arrays:  # format 2 has standard errors, and no covariances
-            variances = np.square(_saved(arrays, "margins.{}_se")).T
-            covariance = np.where(np.eye(3, dtype=bool), variances[:, None], np.nan)
-            fits = SiteFits(_saved(arrays, "margins.{}"), covariance)
+            estimates = SiteParameters(*(arrays[f"margins.{n}"] for n in SiteParameters._fields))
+            fits = SiteFits(estimates, arrays["margins.covariance"])
         else:
             fits = fit_sites(distribution, record.packed())
-        return cls(distribution, sites, record, fits, np.zeros(len(sites), dtype=bool))
+        borrowed = arrays.get("margins.borrowed", np.zeros(len(sites))) == 1
+        return cls(distribution, sites, record, fits, borrowed)
 
     def arrays(self) -> Columns:
         estimates = self.fits.estimates._asdict()
@@ -138,10 +136,6 @@ def _cached_fit(
     for array in (*fits.estimates, fits.covariance):
         array.flags.writeable = False
     return fits
-
-
-def _saved(arrays: Columns, pattern: str) -> SiteParameters:
-    return SiteParameters(*(arrays[pattern.format(name)] for name in SiteParameters._fields))
 
 
 def _network_shape(fits: SiteFits, counts: Array) -> float:
