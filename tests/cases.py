@@ -74,7 +74,7 @@ def rows(coords, values=None, covariates=None, responses=1, **columns):
 def on_the_globe(data, degrees):
     """`data` at these longitudes and latitudes [N, 2], with any third coordinate that it has."""
     points = np.c_[degrees, data.coords[:, 2:]]
-    encoding = geography.placed(data.encoding, points, geography.Space("sphere"), True, "")
+    encoding = geography.placed(data.encoding, points, geography.SpaceChoice("sphere"), True, "")
     return replace(data, encoding=encoding, coords=to_model_coords(points, encoding))
 
 

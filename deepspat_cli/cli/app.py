@@ -283,7 +283,7 @@ def _running(debug: bool, after_a_signal: str = "run it again") -> Iterator[Term
 
 
 def _deliver(terminal: Terminal, frame: Any, out: Path | None) -> None:
-    from deepspat_cli.io.tables import write_csv
+    from deepspat_cli.io.delimited import write_csv
 
     terminal.end_progress()
     if frame is None:

@@ -1,8 +1,12 @@
-"""How a value is written in a table, on the terminal and in the report alike."""
+"""How a value is written in a table or a message, on the terminal and in the report alike."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
+
+MOST_NAMED = 5
+"""Rows or features whose numbers a message gives."""
 
 
 def cell(value: Any) -> str:
@@ -18,3 +22,16 @@ def cell(value: Any) -> str:
 def facts(values: dict[str, Any]) -> pd.DataFrame:
     """A table of names and values."""
     return pd.DataFrame({"fact": list(values), "value": map(cell, values.values())})
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as "1 row" or "1,200 rows"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def those_that_have(noun: str, numbers: Sequence[object], count: int) -> str:
+    """Such as "row 3 has" or "rows 3, 8 have". `numbers` are those of the first of `count`."""
+    if count == 1:
+        return f"{noun} {numbers[0]} has"
+    more = f" and {count - MOST_NAMED:,} more" if count > MOST_NAMED else ""
+    return f"{noun}s {', '.join(map(str, numbers[:MOST_NAMED]))}{more} have"

@@ -44,9 +44,9 @@ def scatter(values: Array, kept: Array) -> pd.Series:
     if kept.all():
         return pd.Series(blocks.ravel())
     present = np.tile(kept, len(blocks))
-    found = blocks.ravel() if blocks.dtype.kind == "f" else pd.array(blocks.ravel())
+    results = blocks.ravel() if blocks.dtype.kind == "f" else pd.array(blocks.ravel())
     source = np.where(present, np.cumsum(present) - 1, -1)
-    return pd.Series(pd.api.extensions.take(found, source, allow_fill=True))
+    return pd.Series(pd.api.extensions.take(results, source, allow_fill=True))
 
 
 def as_text(column: pd.Series) -> pd.Series:

@@ -36,26 +36,26 @@ def parsed(crs: str) -> CRS:
     from pyproj.exceptions import CRSError
 
     try:
-        found = CRS(crs).to_2d()
+        system = CRS(crs).to_2d()
     except CRSError:
         raise ValueError(f"'{crs[:80]}' is not a known CRS") from None
-    if not (found.is_projected or found.is_geographic):
-        raise ValueError(f"'{found.name}' is neither a projected nor a geographic CRS")
-    return found
+    if not (system.is_projected or system.is_geographic):
+        raise ValueError(f"'{system.name}' is neither a projected nor a geographic CRS")
+    return system
 
 
 def canonical(crs: str | None) -> str | None:
     """The code of `crs` if it has one, or else its WKT. None if it is no map of the Earth."""
     try:
-        found = parsed(crs or "")
+        system = parsed(crs or "")
     except ValueError:
         return None
-    if found.name == UNDEFINED:
+    if system.name == UNDEFINED:
         return None
-    if found.equals(WGS84, ignore_axis_order=True):
+    if system.equals(WGS84, ignore_axis_order=True):
         return WGS84
-    code = found.to_authority(min_confidence=100)
-    return ":".join(code) if code else found.to_wkt()
+    code = system.to_authority(min_confidence=100)
+    return ":".join(code) if code else system.to_wkt()
 
 
 def same(first: str, second: str) -> bool:
@@ -64,10 +64,10 @@ def same(first: str, second: str) -> bool:
 
 def title(crs: str) -> str:
     """What a message calls it."""
-    found = parsed(crs)
-    name = found.name
-    if name in ("undefined", "unknown", "unnamed") and found.coordinate_operation:
-        name = found.coordinate_operation.method_name
+    system = parsed(crs)
+    name = system.name
+    if name in ("undefined", "unknown", "unnamed") and system.coordinate_operation:
+        name = system.coordinate_operation.method_name
     return name if "[" in crs else f"{crs} ({name})"
 
 

@@ -9,6 +9,7 @@ Dimension letters, used throughout the package:
 from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
+from itertools import chain, islice
 from typing import Any, Literal
 
 import numpy as np
@@ -89,6 +90,11 @@ class Encoding(Options):
         stated = {length_symbol(self.units.get(name, "")) for name in self.coords[:2]}
         return stated.pop() if len(stated) == 1 else None
 
+    @property
+    def all_covariates(self) -> list[str]:
+        """Those of the trend and of the variance, each once."""
+        return list(dict.fromkeys([*self.covariates, *self.variance_covariates]))
+
     def terms(self, columns: list[str]) -> list[str]:
         """The names of the design columns that `columns` expand to, without the intercept."""
         names = []
@@ -124,14 +130,9 @@ class Dataset:
     @classmethod
     def at(cls, encoding: Encoding, coords: Array, **columns: Any) -> Dataset:
         """Rows at `coords`. Unless given, nothing is observed and every covariate is zero."""
-        rows = len(coords)
-        blank = {
-            "values": np.full((rows, len(encoding.responses)), np.nan),
-            "covariates": np.zeros((rows, len(encoding.terms(encoding.covariates)))),
-            "variance_covariates": np.zeros(
-                (rows, len(encoding.terms(encoding.variance_covariates)))
-            ),
-        }
+        blank = {"values": np.full((len(coords), len(encoding.responses)), np.nan)}
+        for role in ("covariates", "variance_covariates"):
+            blank[role] = np.zeros((len(coords), len(encoding.terms(getattr(encoding, role)))))
         return cls(encoding, np.asarray(coords, dtype=float), **(blank | columns))
 
     @classmethod
@@ -154,17 +155,21 @@ class Dataset:
         """[N]: `effort`, which is one for rows that state none."""
         return np.ones(len(self)) if self.effort is None else self.effort
 
+    @property
+    def occasions(self) -> list[Array]:
+        """[N] each: the time and the replicate, where the rows have them."""
+        return [labels for labels in (self.time, self.replicate) if labels is not None]
+
+    def covariate_terms(self) -> dict[str, list[Array]]:
+        """The design columns [N] of each covariate, of the trend or of the variance."""
+        encoding, columns = self.encoding, chain(self.covariates.T, self.variance_covariates.T)
+        names = (*encoding.covariates, *encoding.variance_covariates)
+        return {name: list(islice(columns, len(encoding.terms([name])))) for name in names}
+
     def numeric_covariates(self) -> dict[str, Array]:
-        """[N] for each covariate, of the trend or of the variance, that is no factor."""
-        encoding = self.encoding
-        found: dict[str, Array] = {}
-        for names, design in (
-            (encoding.covariates, self.covariates),
-            (encoding.variance_covariates, self.variance_covariates),
-        ):
-            terms = dict(zip(encoding.terms(names), design.T, strict=True))
-            found |= {name: terms[name] for name in names if name not in encoding.levels}
-        return found
+        """[N] for each covariate that is no factor."""
+        terms = self.covariate_terms()
+        return {name: terms[name][0] for name in terms if name not in self.encoding.levels}
 
     def __len__(self) -> int:
         return len(self.coords)
@@ -176,12 +181,8 @@ class Dataset:
         mine, theirs = self.arrays(), other.arrays()
         joined = {}
         for name, column in (mine | theirs).items():
-            blanks = (
-                np.zeros((len(rows), *column.shape[1:]), column.dtype) for rows in (self, other)
-            )
-            parts = [
-                own.get(name, blank) for own, blank in zip((mine, theirs), blanks, strict=True)
-            ]
+            blank = np.zeros((len(self) + len(other), *column.shape[1:]), column.dtype)
+            parts = mine.get(name, blank[: len(self)]), theirs.get(name, blank[len(self) :])
             joined[name] = np.concatenate(parts)
         return Dataset.from_arrays(other.encoding, joined)
 

@@ -1,7 +1,5 @@
 """Presence and absence, or successes among a known number of trials."""
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Iterator

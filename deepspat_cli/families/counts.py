@@ -1,7 +1,5 @@
 """Counts with no upper limit, whose mean is exposure * exp(latent)."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import ClassVar, Literal
 

@@ -12,7 +12,7 @@ import numpy as np
 from deepspat_cli.backend import Tensor, constant
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.families import quadrature
-from deepspat_cli.families.links import Link, Log
+from deepspat_cli.families.links import Link, Logarithm
 from deepspat_cli.families.quadrature import Nodes, Tilted
 from deepspat_cli.options import Options, Registry
 from deepspat_cli.training.parameters import Interval, Parameter, Values
@@ -37,7 +37,7 @@ class Family(Options):
     """
 
     type: str
-    link: ClassVar[Link] = Log()
+    link: ClassVar[Link] = Logarithm()
     effort: ClassVar[Literal["trials", "exposure"] | None] = None
     """The key of the spec's `data` section that it takes."""
     discrete: ClassVar[bool] = False

@@ -1,7 +1,5 @@
 """Positive amounts whose sd is in proportion to their mean."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Literal
 

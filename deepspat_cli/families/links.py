@@ -1,7 +1,5 @@
 """Links: from the mean of an observation, for one unit of effort, to its latent value."""
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
 from typing import ClassVar
@@ -52,7 +50,8 @@ class Link(ABC):
 
     def nodes(self, mean: Array, sd: Array) -> Nodes:
         """For the moments of `inverse` under normal laws."""
-        return quadrature.hermite(mean, sd, HERMITE_NODES)
+        scores, weights = quadrature.normal_rule(HERMITE_NODES)
+        return Nodes(mean[:, None] + sd[:, None] * scores, np.log(weights)[None])
 
 
 class Identity(Link):
@@ -69,7 +68,7 @@ class Identity(Link):
         return np.ones_like(latent)
 
 
-class Log(Link):
+class Logarithm(Link):
     name, mean_gain = "log", 0.5
 
     def forward(self, mean: Array) -> Array:

@@ -53,10 +53,10 @@ class Tilted(NamedTuple):
         return cls(greatest + np.log(total), mean, variance)
 
 
-def hermite(mean: Array, sd: Array, count: int) -> Nodes:
-    """Gauss-Hermite's, for a function that is smooth on the scale of `sd`."""
+def normal_rule(count: int) -> tuple[Array, Array]:
+    """Gauss-Hermite's nodes and weights for the mean of a smooth function of a normal score."""
     scores, weights = hermegauss(count)
-    return Nodes(mean[:, None] + sd[:, None] * scores, np.log(weights / weights.sum())[None])
+    return scores, weights / weights.sum()
 
 
 def about(mean: Array, sd: Array, centre: Array, width: Array) -> Nodes:

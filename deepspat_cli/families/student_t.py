@@ -1,7 +1,5 @@
 """Measurements of which a few are far off."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from typing import ClassVar, Literal

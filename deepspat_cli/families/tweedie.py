@@ -94,8 +94,8 @@ class Tweedie(Family):
         rate, power = self._rate(mean, values), float(values["power"])
         nearness, score = np.broadcast_arrays(*_place(self._rate(y, values), rate, power))
         place = [MARGIN + _index(nearness, NEARNESS), _index(score, SCORES)]
-        found = map_coordinates(_spline(power), place, mode="mirror", prefilter=False)
-        return np.where(y > 0, found.clip(np.exp(-rate), 1), np.exp(-rate))
+        tabled = map_coordinates(_spline(power), place, mode="mirror", prefilter=False)
+        return np.where(y > 0, tabled.clip(np.exp(-rate), 1), np.exp(-rate))
 
     def draw(self, mean: Array, effort: Array, values: Values, rng: np.random.Generator) -> Array:
         rate, shape = self._rate(mean, values), _shape(values)

@@ -1,8 +1,7 @@
 """Where points are: on a box or on the sphere, with projections, distances and neighbours."""
 
 from deepspat_cli.data.dataset import Array, Encoding
-from deepspat_cli.geometry.base import Geometry
-from deepspat_cli.geometry.box import Box
+from deepspat_cli.geometry.base import Box, Geometry
 from deepspat_cli.geometry.sphere import Sphere
 
 

@@ -1,14 +1,13 @@
 """The area that each of a set of targets stands for."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
+import shapely
 
 from deepspat_cli.data.dataset import Array, Encoding, distinct
 from deepspat_cli.geometry import ground
-from deepspat_cli.geometry.lattices import POINTS_FOR_AREA, PolygonPoints
+from deepspat_cli.geometry.ground import POINTS_FOR_AREA, PolygonPoints
 from deepspat_cli.geometry.neighbors import Index
 
 LEAST_ON_LATTICE = 0.95
@@ -37,8 +36,6 @@ def of_a_grid(points: Array, encoding: Encoding) -> Array | None:
 def share_inside(points: Array, shape: Any) -> Array:
     """[N]: of the cells of a grid's `points` in `shape`: a half for one on its edge, a quarter for
     one at a corner, and one for the rest, whose overhang the cells left out make up for."""
-    import shapely
-
     step = NUDGE * np.sqrt(shape.area)
     nudged = (points + step * np.array(way) for way in [(2, 1), (-1, 2), (-2, -1), (1, -2)])
     return np.mean([shapely.intersects_xy(shape, *moved.T) for moved in nudged], axis=0).clip(NUDGE)

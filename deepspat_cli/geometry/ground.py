@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import shapely
 
 from deepspat_cli.data.crs import parsed
 from deepspat_cli.data.dataset import Array, Encoding
@@ -19,6 +20,10 @@ TOLERATED = 0.005
 STEP = 10.0
 """In metres, for the derivatives of a projection."""
 GEOCENTRIC = "EPSG:4978"
+
+MOST_TRIED = 1_000_000
+"""Points in the box of a polygon. A sliver across its box would otherwise fill the memory."""
+POINTS_FOR_AREA = 400
 
 
 def area_unit(encoding: Encoding) -> str | None:
@@ -56,17 +61,6 @@ def area_scale(points: Array, encoding: Encoding) -> Array:
     return scale if np.abs(scale - 1).max() > TOLERATED else undistorted
 
 
-def area_in_degrees(shapes: Any) -> Array:
-    """In km2, of polygons whose edges are straight in longitude and latitude."""
-    import shapely
-    from pyproj import Proj
-
-    equal_area = Proj("+proj=cea +ellps=WGS84 +units=km +over")
-    return shapely.area(
-        shapely.transform(shapely.segmentize(shapes, 0.1), equal_area, interleaved=False)
-    )
-
-
 @cache
 def _to_geocentric(crs: str) -> Transformer | None:
     """None for a map of another body, or one whose projection has no inverse."""
@@ -77,3 +71,50 @@ def _to_geocentric(crs: str) -> Transformer | None:
         return Transformer.from_crs(parsed(crs), GEOCENTRIC, always_xy=True)
     except ProjError:
         return None
+
+
+class PolygonPoints(NamedTuple):
+    """Evenly spaced points within a polygon."""
+
+    points: Array  # [n, 2]
+    areas: Array  # [n], of the ground that each stands for
+
+    @classmethod
+    def within(cls, shape: Any, count: int, encoding: Encoding) -> PolygonPoints:
+        """Of about `count` points, and at least one."""
+        parts = shapely.get_parts(shape)
+        each = [_points_within(part, np.sqrt(shape.area / count)) for part in parts]
+        counts = np.array([len(points) for points in each])
+        if counts.any():
+            points, cells = np.vstack(each), np.repeat(shapely.area(parts) / counts.clip(1), counts)
+        else:
+            points, cells = shapely.get_coordinates(shape.representative_point()), np.ones(1)
+        on_the_map = cells * shape.area / cells.sum()
+        return cls(points, on_the_map * area_scale(points, encoding))
+
+
+def polygon_areas(shapes: Any, encoding: Encoding) -> Array:
+    """In `area_unit` or, where that is not known, in the square of the coordinates'."""
+    from pyproj import Proj
+
+    if encoding.projection:
+        equal_area = Proj("+proj=cea +ellps=WGS84 +units=km +over")
+        dense = shapely.segmentize(shapes, 0.1)  # edges are straight in longitude and latitude
+        return shapely.area(shapely.transform(dense, equal_area, interleaved=False))
+    if encoding.crs is None:
+        return shapely.area(shapes)
+    lattices = (PolygonPoints.within(shape, POINTS_FOR_AREA, encoding) for shape in shapes)
+    return np.array([lattice.areas.sum() for lattice in lattices])
+
+
+def _points_within(polygon: Any, step: float) -> Array:
+    west, south, east, north = polygon.bounds
+    step = max(step, np.sqrt((east - west) * (north - south) / MOST_TRIED))
+    x, y = np.meshgrid(_centres(west, east, step), _centres(south, north, step))
+    inside = shapely.intersects_xy(polygon, x, y)
+    return np.c_[x[inside], y[inside]]
+
+
+def _centres(low: float, high: float, step: float) -> Array:
+    cells = round((high - low) / step)
+    return low + (high - low) * (np.arange(cells) + 0.5) / max(cells, 1)

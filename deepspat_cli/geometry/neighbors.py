@@ -1,7 +1,5 @@
 """Orderings and nearest neighbours in O(N log N), among points in which distance is dependence."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -46,7 +44,7 @@ def nearest_earlier(
     """
     wanted = np.ones(len(points), dtype=bool) if wanted is None else wanted
     names = np.append(np.arange(len(points)) if labels is None else labels, -1).astype(np.int32)
-    found, line = np.full((wanted.sum(), count), -1, dtype=np.int32), np.cumsum(wanted) - 1
+    neighbours, line = np.full((wanted.sum(), count), -1, dtype=np.int32), np.cumsum(wanted) - 1
     end = len(points)
     while end > 1:
         start, index, asked = max(1, 2 * end // 3), Index(points[:end]), 3 * count // 2 + 2
@@ -57,11 +55,11 @@ def nearest_earlier(
             for rows in (lacking[part] for part in chunks(len(lacking), asked)):
                 near = index.nearest(points[rows], max(count, min(asked, end)))
                 near = first_valid(np.where(near < rows[:, None], near, -1), count)
-                found[line[rows]] = names[near]
+                neighbours[line[rows]] = names[near]
                 short.append(rows[near[np.arange(len(rows)), np.minimum(count, rows) - 1] < 0])
             lacking, asked = np.concatenate(short), 2 * asked
         end = start
-    return found
+    return neighbours
 
 
 def first_valid(candidates: Array, count: int) -> Array:
@@ -93,8 +91,8 @@ class Index:
         self._labels = np.append(np.arange(len(points)) if labels is None else labels, -1)
 
     def nearest(self, points: Array, count: int) -> Array:
-        _, found = self._tree.query(points, count, workers=threads())
-        return self._labels[found.reshape(len(points), count)].astype(np.int32)
+        _, rows = self._tree.query(points, count, workers=threads())
+        return self._labels[rows.reshape(len(points), count)].astype(np.int32)
 
     def locality_order(self) -> Array:
         """Of its own points. Searches that follow it find the tree in cache."""

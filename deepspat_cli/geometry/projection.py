@@ -79,8 +79,8 @@ def place_name(coords: Array, encoding: Encoding) -> str:
 
 def positions(points: Array) -> tuple[Array, Array, Array]:
     """The index of each row's position, and the positions' first and second coordinates."""
-    index, found = pd.factorize(points[:, 0] + 1j * points[:, 1], use_na_sentinel=False)
-    return index, found.real, found.imag
+    index, places = pd.factorize(points[:, 0] + 1j * points[:, 1], use_na_sentinel=False)
+    return index, places.real, places.imag
 
 
 def _projected(points: Array, centre: tuple[float, float], inverse: bool) -> Array:

@@ -61,7 +61,7 @@ class Sphere(Geometry):
         # -|p - c|^2 = 2 c . p - 2, as one product
         slopes = 2 * steepness * np.c_[centres, -np.ones(count)]
         exponents = constant(slopes) @ tf.concat([points[:3], tf.ones_like(points[:1])], 0)
-        return [tf.exp(exponents), *(bumps_along(points[3], own) for own in levels)]
+        return [tf.exp(exponents), *(bumps_along(points[3], layers) for layers in levels)]
 
 
 def directions(longitude: Array | float, latitude: Array | float) -> Array:

@@ -10,8 +10,11 @@ from deepspat_cli.errors import ComputationError
 
 
 @contextlib.contextmanager
-def atomic_path(path: Path | str) -> Iterator[Path]:
-    """A temporary name to write to, which becomes `path` if the block ends without an error."""
+def atomic_path(path: Path | str, full_disk: type[Exception] = OSError) -> Iterator[Path]:
+    """A temporary name to write to, which becomes `path` if the block ends without an error.
+
+    full_disk: what the library that writes the file raises when there is no room.
+    """
     path = Path(path)
     temporary = path.with_name(f".{path.name[:40]}.{secrets.token_hex(4)}.partial")
     try:
@@ -19,8 +22,9 @@ def atomic_path(path: Path | str) -> Iterator[Path]:
         yield temporary
         _flush(temporary)
         temporary.replace(path)
-    except OSError as fault:
-        reason = os.strerror(fault.errno) if fault.errno and fault.errno > 0 else fault
+    except (OSError, full_disk) as fault:
+        code = getattr(fault, "errno", None)
+        reason = os.strerror(code) if code and code > 0 else fault
         raise ComputationError(
             f"cannot write {path}: {reason}; check the free space and the folder's permissions"
         ) from fault

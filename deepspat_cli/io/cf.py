@@ -128,10 +128,10 @@ def in_response_units(name: str) -> bool:
 
 
 def _long_name(name: str, period_unit: str) -> str:
-    if found := RETURN_LEVEL.fullmatch(name):
-        unit = "year" if found["years"] else period_unit
-        return OF_A_LEVEL.get(found["part"], "") + (
-            f"level that is passed once in {found['period']} {unit}s on average"
+    if level := RETURN_LEVEL.fullmatch(name):
+        unit = "year" if level["years"] else period_unit
+        return OF_A_LEVEL.get(level["part"], "") + (
+            f"level that is passed once in {level['period']} {unit}s on average"
         )
     subject = "the noise-free process" if name.startswith("mean_") else "a new observation"
     if level := QUANTILE.fullmatch(name.removeprefix("mean_")):

@@ -59,7 +59,10 @@ def refusing_damage(path: Path, kind: str) -> Iterator[None]:
     except (InputError, MemoryError):
         raise
     except Exception as fault:
-        raise InputError(
-            f"cannot read {path} as {kind} ({str(fault)[:200] or type(fault).__name__}); "
-            "if it is truncated or damaged, copy it again"
-        ) from fault
+        raise damaged(path, kind, str(fault)[:200] or type(fault).__name__) from fault
+
+
+def damaged(path: Path, kind: str, reason: object) -> InputError:
+    return InputError(
+        f"cannot read {path} as {kind} ({reason}); if it is truncated or damaged, copy it again"
+    )

@@ -3,10 +3,16 @@
 from pathlib import Path
 
 from deepspat_cli.errors import InputError
-from deepspat_cli.io import delimited, netcdf, parquet, r_data, raster, vector, workbook
+from deepspat_cli.io import delimited, netcdf, parquet, r_data, workbook
 from deepspat_cli.io.contents import Contents
+from deepspat_cli.io.raster.files import TIFF_SIGNATURES
+from deepspat_cli.io.raster.reading import read_geotiff
 from deepspat_cli.io.request import Request
 from deepspat_cli.io.text import decompress, read_bytes, to_utf8
+from deepspat_cli.io.vector import layers
+from deepspat_cli.io.vector.features import Features, point_contents
+from deepspat_cli.io.vector.geojson import is_json, read_geojson
+from deepspat_cli.io.vector.shapefiles import zipped_shapefiles
 
 BINARY_ENDINGS = (
     *(".nc", ".nc4", ".parquet", ".xlsx", ".rds", ".rda", ".rdata"),
@@ -15,7 +21,7 @@ BINARY_ENDINGS = (
 """A file with one of these, but with no known signature, is damaged: it is not read as text."""
 SIGNATURE_BYTES = 4
 """Enough to tell the formats that are read from the disk and not from memory."""
-ON_DISK = (*netcdf.SIGNATURES, parquet.SIGNATURE, *raster.SIGNATURES, *vector.SIGNATURES)
+ON_DISK = (*netcdf.SIGNATURES, parquet.SIGNATURE, *TIFF_SIGNATURES, *layers.SIGNATURES)
 SHAPEFILE_PARTS = (".dbf", ".shx", ".prj")
 
 
@@ -30,10 +36,10 @@ def read_file(request: Request) -> Contents:
         return netcdf.read_cells(request)
     if signature == parquet.SIGNATURE:
         return parquet.read_parquet(request)
-    if signature in raster.SIGNATURES:
-        return raster.read_geotiff(request)
-    if _has_layers(path):
-        return vector.point_contents(vector.read_layer(request, "Point"), request)
+    if signature in TIFF_SIGNATURES:
+        return read_geotiff(request)
+    if _has_layers(path, signature):
+        return point_contents(layers.read_layer(request, "Point"), request)
     content = read_bytes(path)
     if workbook.is_workbook(content):
         return workbook.read_workbook(content, request)
@@ -43,32 +49,30 @@ def read_file(request: Request) -> Contents:
     if content.startswith(workbook.OLD_SIGNATURE):
         raise InputError(f"{path} is an old or encrypted Excel file; save it as xlsx or CSV")
     text = _text(content, request)
-    if vector.is_json(text, path):
-        return vector.point_contents(vector.read_geojson(text, path), request)
+    if is_json(text, path):
+        return point_contents(read_geojson(text, path), request)
     return delimited.read_delimited(text, request)
 
 
-def read_polygon_features(path: Path) -> vector.Features:
+def read_polygon_features(path: Path) -> Features:
     """The features of a file that should hold polygons."""
-    if _has_layers(path):
-        return vector.read_layer(Request(path), "Polygon")
-    if read_bytes(path, SIGNATURE_BYTES) == parquet.SIGNATURE:
-        _, features = parquet.read_with_features(path)
-        if features:
-            return features
-    if read_bytes(path, SIGNATURE_BYTES) not in ON_DISK:
+    signature = read_bytes(path, SIGNATURE_BYTES)
+    if _has_layers(path, signature):
+        return layers.read_layer(Request(path), "Polygon")
+    if signature == parquet.SIGNATURE and (features := parquet.read_with_features(path)[1]):
+        return features
+    if signature not in ON_DISK:
         text = _text(decompress(read_bytes(path), path), Request(path))
-        if vector.is_json(text, path):
-            return vector.read_geojson(text, path)
+        if is_json(text, path):
+            return read_geojson(text, path)
     raise InputError(
         f"{path} holds no polygons; give a GeoPackage, GeoJSON, GeoParquet or a shapefile"
     )
 
 
-def _has_layers(path: Path) -> bool:
-    signature = read_bytes(path, SIGNATURE_BYTES)
+def _has_layers(path: Path, signature: bytes) -> bool:
     is_zip = signature.startswith(b"PK")
-    return signature in vector.SIGNATURES or (is_zip and bool(vector.zipped_shapefiles(path)))
+    return signature in layers.SIGNATURES or (is_zip and bool(zipped_shapefiles(path)))
 
 
 def _text(content: bytes, request: Request) -> bytes:

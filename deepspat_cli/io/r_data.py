@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import shapely
 
 from deepspat_cli.data.crs import canonical
 from deepspat_cli.errors import InputError
 from deepspat_cli.io.contents import Contents, refusing_damage
 from deepspat_cli.io.request import Request
-from deepspat_cli.io.vector import Features, point_contents
+from deepspat_cli.io.vector.features import Features, point_contents
 
 RDA = (b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n")
 """Named objects, as `save` writes them: binary or ASCII, in version 2 or 3."""
@@ -47,8 +48,8 @@ def read_r_data(content: bytes, request: Request) -> Contents:
     extension = ".rda" if content.startswith(RDA) else ".rds"
     with refusing_damage(request.path, "R data"):
         parsed = rdata.parser.parse_data(content, extension=extension)
-        found = rdata.conversion.convert(parsed, classes, default_encoding="utf-8")
-    objects = found if isinstance(found, dict) else {request.path.stem: found}
+        stored = rdata.conversion.convert(parsed, classes, default_encoding="utf-8")
+    objects = stored if isinstance(stored, dict) else {request.path.stem: stored}
     objects = {str(name): _from_sp(item) for name, item in objects.items()}
     columns = {
         name: [*request.coords[:2], *item.frame] if isinstance(item, _Points) else list(item)
@@ -61,7 +62,7 @@ def read_r_data(content: bytes, request: Request) -> Contents:
             f"{request.path} holds no data frame and no points of sp or sf ({held or 'nothing'}); "
             "in R, save the result of as.data.frame(), or write a GeoPackage or a GeoTIFF"
         )
-    hits = {name: request.hits(map(str, own)) for name, own in columns.items()}
+    hits = {name: request.hits(map(str, names)) for name, names in columns.items()}
     tables = request.ranked_tables("data frame", hits)
     return replace(_contents(objects[tables[0]], request), tables=tables)
 
@@ -69,8 +70,6 @@ def read_r_data(content: bytes, request: Request) -> Contents:
 def _contents(table: pd.DataFrame | _Points, request: Request) -> Contents:
     if isinstance(table, pd.DataFrame):
         return request.contents(table)
-    import shapely
-
     frame = table.frame.reindex(range(len(table.coords)))
     features = Features(str(request.path), frame, shapely.points(table.coords), table.crs)
     return point_contents(features, request)

@@ -68,13 +68,13 @@ class Request:
         """Distinct names for a file's columns: the spec's spelling for the wanted ones."""
         names = [name.strip() for name in header]
         for wanted in self.wanted:
-            found = self._positions(wanted, names)
-            if len(found) > 1:
+            positions = self._positions(wanted, names)
+            if len(positions) > 1:
                 raise InputError(
-                    f"{self.path}: columns {found[0] + 1} and {found[1] + 1} are both called "
-                    f"'{wanted}'; rename one"
+                    f"{self.path}: columns {positions[0] + 1} and {positions[1] + 1} are both "
+                    f"called '{wanted}'; rename one"
                 )
-            for index in found:
+            for index in positions:
                 names[index] = wanted
         counts = Counter(names)
         for index, name in enumerate(names):
@@ -103,14 +103,16 @@ class Request:
         if self.pattern is None:
             return []
         free = [name for name in names if name not in (*self.wanted, ROW_NAMES)]
-        found = [name for name in free if fnmatchcase(name, self.pattern)]
-        found = found or [name for name in free if fnmatchcase(name.lower(), self.pattern.lower())]
-        if not found:
+        matches = [name for name in free if fnmatchcase(name, self.pattern)]
+        matches = matches or [
+            name for name in free if fnmatchcase(name.lower(), self.pattern.lower())
+        ]
+        if not matches:
             raise InputError(
                 f"{self.path} has no column that matches '{self.pattern}'; make data.response a "
                 f'pattern such as "z*" for some of {", ".join(free[:20])}'
             )
-        return found
+        return matches
 
     def ranked_tables(self, kind: str, hits: dict[str, int]) -> tuple[str, ...]:
         """The table to read and then the others, given how many wanted columns each has."""

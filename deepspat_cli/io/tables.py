@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import shapely
 
 from deepspat_cli.data.columns import Block, result_frame
 from deepspat_cli.data.crs import east_first
@@ -19,20 +20,9 @@ from deepspat_cli.io.cf_layout import arranged
 from deepspat_cli.io.delimited import write_csv
 from deepspat_cli.io.netcdf import write_netcdf
 from deepspat_cli.io.parquet import write_parquet
-from deepspat_cli.io.raster import raster_layout, write_geotiff
-from deepspat_cli.io.vector import write_geopackage
-
-__all__ = [
-    "AREA_ENDINGS",
-    "check_output",
-    "check_rows",
-    "result_frame",
-    "results_dataset",
-    "write_areas",
-    "write_csv",
-    "write_frame",
-    "write_results",
-]
+from deepspat_cli.io.raster.layout import raster_layout
+from deepspat_cli.io.raster.writing import write_geotiff
+from deepspat_cli.io.vector.geopackage import write_geopackage
 
 log = logging.getLogger("deepspat")
 
@@ -116,8 +106,6 @@ def write_areas(path: Path | str, frame: pd.DataFrame, shapes: Array, encoding: 
     if _ending(path, AREA_ENDINGS) != ".gpkg":
         write_frame(frame, path)
         return
-    import shapely
-
     if _plane(path, encoding) != tuple(encoding.coords[:2]):
         shapes = shapely.transform(shapes, np.fliplr)
     _write_features(path, frame, shapes, encoding)
@@ -139,8 +127,6 @@ def _plane(path: Path, encoding: Encoding) -> tuple[str, str]:
 
 def _points(coords: pd.DataFrame) -> Array:
     """[rows]: geometries, or None where a coordinate is missing."""
-    import shapely
-
     numbers = coords.to_numpy(float, na_value=np.nan)
     return np.where(np.isnan(numbers).any(axis=1), np.array(None), shapely.points(numbers))
 

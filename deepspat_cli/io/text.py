@@ -40,18 +40,15 @@ def read_bytes(path: Path, size: int = -1) -> bytes:
     except FileNotFoundError:
         raise InputError(f"{path} does not exist; check the path") from None
     except IsADirectoryError:
-        raise InputError(f"cannot read {path}: it is {_folder_and_cure(path)}") from None
+        what = f"a folder; name a file or, as data.path, a pattern such as {path.name}/*.csv"
+        if path.suffix.lower() == ".zarr" or any((path / name).exists() for name in ZARR_FILES):
+            what = (
+                "a Zarr store, which is not read; save it as NetCDF, as xarray does with "
+                "open_zarr(...).to_netcdf(...)"
+            )
+        raise InputError(f"cannot read {path}: it is {what}") from None
     except OSError as fault:
         raise InputError(f"cannot read {path}: {fault.strerror}; check the path") from None
-
-
-def _folder_and_cure(path: Path) -> str:
-    if path.suffix.lower() == ".zarr" or any((path / name).exists() for name in ZARR_FILES):
-        return (
-            "a Zarr store, which is not read; save it as NetCDF, as xarray does with "
-            "open_zarr(...).to_netcdf(...)"
-        )
-    return f"a folder; name a file or, as data.path, a pattern such as {path.name}/*.csv"
 
 
 def decompress(content: bytes, path: Path) -> bytes:

@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import shapely
 
+from deepspat_cli.data.cells import those_that_have
 from deepspat_cli.data.columns import free_name, make_room
 from deepspat_cli.data.dataset import Array, Encoding
 from deepspat_cli.errors import InputError
 from deepspat_cli.geometry import cells, ground
-from deepspat_cli.geometry.lattices import PolygonPoints, polygon_areas
+from deepspat_cli.geometry.ground import PolygonPoints, polygon_areas
 from deepspat_cli.geometry.projection import in_range
 from deepspat_cli.models.base import Fitted
 from deepspat_cli.readers import Polygons, Supplied, Table, point_targets
@@ -26,7 +28,6 @@ POINTS, LEAST_POINTS, POINTS_IN_ALL = 1000, 100, 100_000
 FEW_POINTS = 20
 LEAST_COVER = 0.95
 """Of a polygon, by the rows that are given for it: both by their box and by their reach."""
-NAMED = 5
 RESULTS = ("mean", "sd", "lower", "upper")
 
 
@@ -43,8 +44,6 @@ class Areas(NamedTuple):
     @classmethod
     def of_rows(cls, polygons: Polygons, table: Table, supplied: Supplied) -> Areas:
         """Each row stands for the ground that is nearest to it."""
-        import shapely
-
         encoding = table.data.encoding
         points = table.frame.loc[table.kept, encoding.coords[:2]].to_numpy(float, copy=True)
         if polygons.least_longitude is not None:
@@ -77,10 +76,8 @@ class Areas(NamedTuple):
                 f"{self.polygons.name}: no target is inside its polygons; check the file and its "
                 "CRS, use a finer grid, or leave out --grid and --at"
             )
-        sizes, layers = (
-            polygon_areas(self.polygons.shapes, fitted.encoding),
-            _layers(self.table, supplied),
-        )
+        sizes = polygon_areas(self.polygons.shapes, fitted.encoding)
+        layers = _layers(self.table, supplied)
         blocks = [self._block(fitted, labels, rows, sizes) for labels, rows in layers]
         ours = pd.concat(blocks, ignore_index=True)
         self._warn_of_empty_and_outside(ours)
@@ -100,22 +97,22 @@ class Areas(NamedTuple):
     ) -> pd.DataFrame:
         encoding, polygons = fitted.encoding, self.polygons
         shape = (len(encoding.responses), len(polygons))
-        found = {name: np.full(shape, np.nan) for name in (*RESULTS, "share_extrapolated")}
+        results = {name: np.full(shape, np.nan) for name in (*RESULTS, "share_extrapolated")}
         counts = np.array([layer[rows].sum() for rows in self.members])
         for number in np.flatnonzero(counts).tolist():
             rows = self.members[number][layer[self.members[number]]]
             weights = self._shares(rows, polygons.shapes[number])
             for name, values in fitted.average(self.table.data.take(rows), weights).items():
-                found[name][:, number] = values
+                results[name][:, number] = values
             progress.report("areas", number + 1, len(polygons), "polygons")
         size = np.tile(sizes, len(encoding.responses))
-        ours = pd.DataFrame({name: found[name].ravel() for name in RESULTS})
+        ours = pd.DataFrame({name: results[name].ravel() for name in RESULTS})
         ours.insert(0, "response", np.repeat(encoding.responses, len(polygons)))
         ours = ours.assign(area=size, total=size * ours["mean"], total_sd=size * ours["sd"])
         if unit := ground.area_unit(encoding):
             ours["area_unit"] = unit
         ours["points"] = np.tile(counts, len(encoding.responses))
-        ours["share_extrapolated"] = found["share_extrapolated"].ravel().clip(max=1)
+        ours["share_extrapolated"] = results["share_extrapolated"].ravel().clip(max=1)
         for name, value in reversed(labels.items()):
             ours.insert(0, free_name(name, ours), value)
         return ours
@@ -183,8 +180,6 @@ def _cell_areas(points: Array, table: Table, supplied: Supplied) -> Array:
 def _warn_of_partial_cover(
     polygons: Polygons, points: Array, members: list[Array], encoding: Encoding
 ) -> None:
-    import shapely
-
     box = shapely.box(*cells.bounds(points))
     cover = shapely.area(shapely.intersection(polygons.shapes, box)) / shapely.area(polygons.shapes)
     cover = np.minimum(cover, cells.shares_reached(points, polygons.shapes, encoding))
@@ -197,7 +192,4 @@ def _warn_of_partial_cover(
 
 def _named(polygons: Polygons, chosen: Array) -> str:
     numbers = np.flatnonzero(chosen) + 1
-    if len(numbers) == 1:
-        return f"{polygons.name}: feature {numbers[0]} has"
-    more = f" and {len(numbers) - NAMED:,} more" * (len(numbers) > NAMED)
-    return f"{polygons.name}: features {', '.join(map(str, numbers[:NAMED]))}{more} have"
+    return f"{polygons.name}: {those_that_have('feature', numbers.tolist(), len(numbers))}"

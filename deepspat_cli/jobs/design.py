@@ -1,19 +1,18 @@
 """The rows of a simulation from a spec, which has no data to take them from."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from itertools import product
 
 import numpy as np
 import pandas as pd
 
+from deepspat_cli.data.cells import counted
 from deepspat_cli.data.dataset import Array, Dataset, Encoding, TimeAxis
 from deepspat_cli.errors import InputError
 from deepspat_cli.geometry.projection import to_model_coords
 from deepspat_cli.jobs.space import space_to_simulate
 from deepspat_cli.jobs.targets import Targets, table_of
-from deepspat_cli.readers import Table, geography
+from deepspat_cli.readers import Table, geography, read_targets
 from deepspat_cli.readers.reprojection import stated_crs
 from deepspat_cli.spec import Spec
 from deepspat_cli.spec.sections import Simulation
@@ -41,13 +40,16 @@ def design(spec: Spec, options: Simulation, targets: Targets, rng: np.random.Gen
     )
     space = space_to_simulate(spec)
     corners = _corners(options, len(data.coords), space.domain == "sphere")
-    extent = _lattice(corners)
     if targets.at is not None:
-        located = Targets(targets.at).read(data, encoding, corners, coords_only=True)
-        extent, encoding = _present(located).data.coords, _present(located).data.encoding
+        located = read_targets(targets.at, data, encoding, coords_only=True).data
+        encoding, extent = located.encoding, located.coords
+    else:  # points all over the box, whose corners may be one place on the Earth
+        extent = np.array(list(product(*np.linspace(corners[0], corners[1], LATTICE).T)))
     encoding = geography.placed(encoding, extent, space, data.geographic, "the simulation")
     if targets.at is not None:
-        return _present(targets.read(data, encoding, corners))
+        table = targets.read(data, encoding, corners)
+        assert table
+        return table
 
     times = [float(time) for time in _numbers(targets.times) or options.times or []]
     if bool(times) != bool(data.time) or targets.replicates:
@@ -58,7 +60,8 @@ def design(spec: Spec, options: Simulation, targets: Targets, rng: np.random.Gen
     if shape := targets.grid or options.grid:
         labels = [f"{time:.15g}" for time in times]
         cube = Targets(grid=shape, times=labels, mask=targets.mask, corners=corners)
-        table = _present(cube.read(data, bare, corners))
+        table = cube.read(data, bare, corners)
+        assert table
         if options.sites and not targets.grid:
             table = _thinned(table, options.sites, max(1, len(times)), rng)
     else:
@@ -67,11 +70,6 @@ def design(spec: Spec, options: Simulation, targets: Targets, rng: np.random.Gen
         time = np.repeat(times, len(points)) if times else None
         table = table_of(Dataset.at(bare, coords, time=time))
     return _with_covariates(table, encoding, rng)
-
-
-def _present(table: Table | None) -> Table:
-    assert table
-    return table
 
 
 def _numbers(texts: object) -> list[float]:
@@ -86,13 +84,9 @@ def _corners(options: Simulation, dims: int, sphere: bool) -> Array:
     usual = [*(GLOBE if sphere else []), *[(-0.5, 0.5)] * dims][:dims]
     corners = np.array(options.bounds or usual).T
     if corners.shape[1] != dims or (corners[0] >= corners[1]).any():
-        raise InputError(f"simulate.bounds: give [least, greatest] for each of {dims} coordinates")
+        each = "the coordinate" if dims == 1 else f"each of {dims} coordinates"
+        raise InputError(f"simulate.bounds: give [least, greatest] for {each}")
     return corners
-
-
-def _lattice(corners: Array) -> Array:
-    """[N, D]: points all over the box, whose corners may be one place on the Earth."""
-    return np.array(list(product(*np.linspace(corners[0], corners[1], LATTICE).T)))
 
 
 def _scattered(corners: Array, count: int, sphere: bool, rng: np.random.Generator) -> Array:
@@ -109,7 +103,9 @@ def _scattered(corners: Array, count: int, sphere: bool, rng: np.random.Generato
 def _thinned(table: Table, count: int, times: int, rng: np.random.Generator) -> Table:
     cells = len(table.data) // times
     if count > cells:
-        raise InputError(f"simulate.sites is {count:,}; the grid has only {cells:,} points")
+        raise InputError(
+            f"simulate.sites is {count:,}; the grid has only {counted(cells, 'point')}"
+        )
     chosen = np.tile(rng.permutation(cells) < count, times)
     frame = table.frame[chosen].reset_index(drop=True)
     return Table(frame, table.data.take(chosen), table.kept[chosen], {})
@@ -118,7 +114,7 @@ def _thinned(table: Table, count: int, times: int, rng: np.random.Generator) -> 
 def _with_covariates(table: Table, encoding: Encoding, rng: np.random.Generator) -> Table:
     """A covariate that is not a coordinate or the time is standard normal."""
     frame: pd.DataFrame = table.frame
-    for name in (*encoding.covariates, *encoding.variance_covariates):
+    for name in encoding.all_covariates:
         if name not in frame:
             frame[name] = rng.standard_normal(len(frame))
     if encoding.effort and encoding.effort.column not in frame:

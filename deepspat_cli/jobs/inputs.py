@@ -1,7 +1,5 @@
 """The files that specs name. The runs of a sweep share theirs, so each is read and hashed once."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path

@@ -1,12 +1,11 @@
 """Faults in where the rows are, which a fit would survive and be the worse for."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
+from deepspat_cli.data.cells import counted
 from deepspat_cli.data.columns import as_text
 from deepspat_cli.data.dataset import Array, distinct
 from deepspat_cli.geometry.projection import place_name
@@ -64,16 +63,15 @@ def _far_from_the_rest(sites: Array) -> Array:
 
 def _crowded_sites(table: Table, name: str) -> Iterator[Finding]:
     data = table.data
-    labels = [column for column in (data.time, data.replicate) if column is not None]
-    cells, cell = distinct(np.column_stack([data.coords, *labels]))
+    cells, cell = distinct(np.column_stack([data.coords, *data.occasions]))
     if len(data) < CROWDED * len(cells):
         return
     columns = _telling_apart(table, cell)
     hint = f" {' or '.join(map(repr, columns))} would tell them apart." if columns else ""
     yield Finding.doubt(
-        f"In {name}, {len(data):,} rows share {len(cells):,} sites, and the spec has no column to "
-        f"tell a site's rows apart, so their differences are all taken for noise.{hint} Unless "
-        "they are repeated measurements, give their time as data.time, their depth in "
+        f"In {name}, {len(data):,} rows share {counted(len(cells), 'site')}, and the spec has no "
+        f"column to tell a site's rows apart, so their differences are all taken for noise.{hint} "
+        "Unless they are repeated measurements, give their time as data.time, their depth in "
         "data.coords, or their label as data.replicate."
     )
 
@@ -81,10 +79,10 @@ def _crowded_sites(table: Table, name: str) -> Iterator[Finding]:
 def _telling_apart(table: Table, cell: Array) -> list[str]:
     """The columns in which a cell's rows differ, and that repeat themselves between cells."""
     frame, encoding = table.frame[table.kept].head(MOST_ROWS_TRIED), table.data.encoding
-    found = []
+    telling = []
     for name in frame.columns.drop([*encoding.coords, *encoding.responses], errors="ignore"):
         codes, values = pd.factorize(as_text(frame[name]))
         different = len(distinct(np.c_[cell[: len(frame)], codes])[0])
         if different == len(frame) and len(values) <= len(frame) / 2:
-            found.append(str(name))
-    return found[:3]
+            telling.append(str(name))
+    return telling[:3]

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from deepspat_cli.data.cells import counted
 from deepspat_cli.data.dataset import Dataset, Encoding
 from deepspat_cli.errors import InputError
 from deepspat_cli.jobs.job import naming
@@ -48,7 +49,9 @@ class Given:
         if not len(table.data):
             return fitted
         counts = zip(fitted.encoding.responses, np.isfinite(table.data.values).sum(0), strict=True)
-        log.info("given %s", ", ".join(f"{n:,} values of {name}" for name, n in counts if n))
+        log.info(
+            "given %s", ", ".join(f"{counted(n, 'value')} of {name}" for name, n in counts if n)
+        )
         with naming(self.path.name, table):
             wider = fitted.given(table.data)
         _warn_of_contradiction(fitted, table.data, self.path.name)

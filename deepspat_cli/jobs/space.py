@@ -1,11 +1,9 @@
 """What a spec says of the space that its sites lie in, before any data are read."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 from deepspat_cli.errors import InputError
-from deepspat_cli.readers.geography import Space
+from deepspat_cli.readers.geography import SpaceChoice
 from deepspat_cli.spec import Spec
 from deepspat_cli.warp.anisotropy import MERIDIONAL, VERTICAL_RANGE
 
@@ -15,20 +13,20 @@ OF_ALL_THREE_AXES = ("range", "anisotropy.stretch", "anisotropy.shear")
 """Likewise, of those whose sense depends on whether a third coordinate is a length."""
 
 
-def space_to_fit(spec: Spec) -> Space:
+def space_to_fit(spec: Spec) -> SpaceChoice:
     model = spec.model
     names = [*model.init, *model.fixed]
     shared = not model.anisotropy or any(name.startswith(OF_ALL_THREE_AXES) for name in names)
     return _space(spec, names, own_vertical=not (shared or model.needs_a_box()))
 
 
-def space_to_simulate(spec: Spec) -> Space:
+def space_to_simulate(spec: Spec) -> SpaceChoice:
     """With no data to scale it by, a third coordinate is a length unless it is given a range."""
     truths = spec.simulate.parameters if spec.simulate else {}
     return _space(spec, [*spec.model.init, *spec.model.fixed, *truths], own_vertical=False)
 
 
-def _space(spec: Spec, parameters: list[str], own_vertical: bool) -> Space:
+def _space(spec: Spec, parameters: list[str], own_vertical: bool) -> SpaceChoice:
     _check(spec)
     warp = spec.warp
     if warp.vertical == "auto":
@@ -36,13 +34,13 @@ def _space(spec: Spec, parameters: list[str], own_vertical: bool) -> Space:
     else:
         own_vertical = warp.vertical == "own"
     if warp.domain == "sphere":
-        return Space("sphere", own_vertical)
+        return SpaceChoice("sphere", own_vertical)
     if key := next(_keys_of_the_plane(spec, parameters), None):
-        return Space(
+        return SpaceChoice(
             "plane", own_vertical, f"remove {key} to use the sphere, or fit a smaller region"
         )
     for_the_sphere = MERIDIONAL in parameters or not warp.suits("plane")
-    return Space("sphere" if for_the_sphere else "auto", own_vertical)
+    return SpaceChoice("sphere" if for_the_sphere else "auto", own_vertical)
 
 
 def _keys_of_the_plane(spec: Spec, parameters: list[str]) -> Iterator[str]:

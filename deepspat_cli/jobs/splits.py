@@ -1,7 +1,5 @@
 """Which rows are held out: at random, by site, by replicate, by a column, or in blocks of space."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import get_args

@@ -1,20 +1,19 @@
 """The rows that a command works at, and where its results go."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import shapely
 
-from deepspat_cli.data.columns import Block
+from deepspat_cli.data.columns import Block, result_frame
 from deepspat_cli.data.dataset import Array, Dataset, Encoding
 from deepspat_cli.errors import InputError
 from deepspat_cli.geometry.projection import user_table
-from deepspat_cli.io.tables import check_output, check_rows, result_frame, write_results
+from deepspat_cli.io.tables import check_output, check_rows, write_results
 from deepspat_cli.models.base import Columns
 from deepspat_cli.readers import (
     Data,
@@ -58,19 +57,11 @@ class Targets(NamedTuple):
             raise InputError(
                 "this takes places alone; leave out --time, --replicate and --covariate"
             )
+        asked: dict[str, Any] = {"coords_only": coords_only, "supplied": supplied}
         if self.at is not None:
-            table = read_targets(
-                self.at, options, encoding, coords_only=coords_only, supplied=supplied
-            )
+            table = read_targets(self.at, options, encoding, **asked)
         elif self.grid is not None:
-            table = grid_targets(
-                self.grid,
-                sites,
-                encoding,
-                coords_only=coords_only,
-                supplied=supplied,
-                corners=self.corners,
-            )
+            table = grid_targets(self.grid, sites, encoding, corners=self.corners, **asked)
         elif self.mask is not None:
             raise InputError("--mask goes with --at or --grid")
         else:
@@ -93,14 +84,13 @@ def _texts(given: object) -> list[str]:
 
 def masked(table: Table, polygons: Polygons) -> Table:
     """`table` with no results wanted at the rows outside `polygons`."""
-    import shapely
-
     points = table.frame.loc[table.kept, table.data.encoding.coords[:2]].to_numpy(float)
     inside = polygons.contains(points)
     if not inside.any():
         theirs = shapely.total_bounds(polygons.shapes).reshape(2, 2)
+        none_is = f"none of the {len(points):,} targets is" if len(points) > 1 else "no target is"
         raise InputError(
-            f"{polygons.name}: none of the {len(points):,} targets is inside its polygons, which "
+            f"{polygons.name}: {none_is} inside its polygons, which "
             f"span {_span(theirs)} where the targets span {_span(points)}; check the file and "
             "its CRS, or use a finer grid"
         )
@@ -155,19 +145,12 @@ def table_of(rows: Dataset) -> Table:
         frame[encoding.time.column] = time_labels(rows.time, encoding)
     if encoding.replicate and rows.replicate is not None:
         frame[encoding.replicate] = np.array(encoding.replicates)[rows.replicate]
-    for names, design in (
-        (encoding.covariates, rows.covariates),
-        (encoding.variance_covariates, rows.variance_covariates),
-    ):
-        terms = pd.DataFrame(design, columns=encoding.terms(names))
-        for name in (name for name in names if name not in frame):
-            own = terms[encoding.terms([name])].to_numpy()
-            codes = (
-                (own @ np.arange(1, own.shape[1] + 1)).astype(int)
-                if name in encoding.levels
-                else None
-            )
-            frame[name] = own[:, 0] if codes is None else np.array(encoding.levels[name])[codes]
+    for name, terms in rows.covariate_terms().items():
+        if name in encoding.levels and name not in frame:
+            codes = np.column_stack(terms) @ np.arange(1, len(terms) + 1)
+            frame[name] = np.array(encoding.levels[name])[codes.astype(int)]
+        elif name not in frame:
+            frame[name] = terms[0]
     if rows.error_sd is not None:
         frame = frame.assign(**dict(zip(encoding.error_sd, rows.error_sd.T, strict=True)))
     if encoding.effort:

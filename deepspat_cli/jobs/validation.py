@@ -1,12 +1,10 @@
 """Scores and predictions for held-out rows."""
 
-from __future__ import annotations
-
 import logging
 
 import numpy as np
 
-from deepspat_cli.io.tables import result_frame
+from deepspat_cli.data.columns import result_frame
 from deepspat_cli.jobs.job import Job, Split, naming
 from deepspat_cli.models.base import Finding, Fitted
 from deepspat_cli.runs.checkpoints import Checkpoints, Tables

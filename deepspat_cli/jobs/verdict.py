@@ -1,7 +1,5 @@
 """How well a model predicts, in sentences, from its errors at rows that it did not fit."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Iterable, Iterator
 
@@ -11,7 +9,7 @@ import pandas as pd
 from deepspat_cli.data.dataset import Array, Dataset, distinct
 from deepspat_cli.models.base import Finding
 from deepspat_cli.predictive import paired
-from deepspat_cli.predictive.paired import Estimate
+from deepspat_cli.predictive.paired import Statistic
 from deepspat_cli.runs.checkpoints import Tables
 from deepspat_cli.runs.run import places
 from deepspat_cli.spec import Spec
@@ -47,11 +45,8 @@ def of_predictions(tables: Tables, data: Dataset, spec: Spec, is_coarse: bool) -
     elif (table := tables.get("left_out")) is not None:
         basis = _left_out_basis(table["left_out"].iloc[0])
     else:
-        return [
-            Finding.sound(
-                "Nothing was held out. To see how well it predicts, set validation.folds."
-            )
-        ]
+        advice = "Nothing was held out. To see how well it predicts, set validation.folds."
+        return [Finding.sound(advice)]
     if table is None or "error" not in table:
         return [basis]
     findings, several = [basis], len(data.encoding.responses) > 1
@@ -59,8 +54,8 @@ def of_predictions(tables: Tables, data: Dataset, spec: Spec, is_coarse: bool) -
         if len(rows) >= LEAST_ROWS:
             groups = paired.neighbourhoods(places(rows, data.encoding))
             prefix, unit = f"{response}: " * several, data.encoding.units.get(str(response), "")
-            for found in _judged(rows, groups, unit, _harm(spec, is_coarse)):
-                findings.append(found._replace(text=prefix + found.text))
+            for finding in _judged(rows, groups, unit, _harm(spec, is_coarse)):
+                findings.append(finding._replace(text=prefix + finding.text))
     return findings
 
 
@@ -102,19 +97,13 @@ def _held_out_basis(validation: Validation, data: Dataset) -> Finding:
 
 
 def _judged(rows: pd.DataFrame, groups: Array, unit: str, harm: str) -> Iterator[Finding]:
-    squares = rows["error"].to_numpy(float) ** 2
     yield _skill(rows, groups, unit)
-    if (
-        "crps_of_stationary" in rows
-        and (both := rows["crps_of_stationary"].notna().to_numpy()).any()
-    ):
-        compared, theirs = rows[both], rows.loc[both, "error_of_stationary"].to_numpy(float) ** 2
-        crps = (compared[name].to_numpy(float) for name in ("crps", "crps_of_stationary"))
-        yield _warp(
-            crps=paired.change(next(crps), next(crps), groups[both]),
-            rmspe=paired.change(squares[both], theirs, groups[both], power=0.5),
-            harm=harm,
-        )
+    if "crps_of_stationary" in rows and (both := rows["crps_of_stationary"].notna()).any():
+        warped, stationary = rows.loc[both, ["crps", "crps_of_stationary"]].to_numpy(float).T
+        crps = paired.change(warped, stationary, groups[both])
+        warped, stationary = rows.loc[both, ["error", "error_of_stationary"]].to_numpy(float).T
+        rmspe = paired.change(warped**2, stationary**2, groups[both], power=0.5)
+        yield _warp(crps, rmspe, harm)
     coverage = paired.mean(rows["covered"].to_numpy(float), groups)
     pit = rows["pit"].dropna().to_numpy(float) if "pit" in rows else np.empty(0)
     yield _too_wide(pit) or _intervals(coverage, len(rows))
@@ -123,13 +112,15 @@ def _judged(rows: pd.DataFrame, groups: Array, unit: str, harm: str) -> Iterator
 def _skill(rows: pd.DataFrame, groups: Array, unit: str) -> Finding:
     """A family goes by its deviance, as the squared errors of skewed data hang on a few rows."""
     if "deviance_of_trend" in rows:
-        own, of_trend = rows[["deviance", "deviance_of_trend"]].to_numpy(float).T
-        change = paired.change(own, of_trend, groups)
-        text = f"The mean deviance is {own.mean():.3g}, and the trend's alone {of_trend.mean():.3g}"
+        losses, of_trend = rows[["deviance", "deviance_of_trend"]].to_numpy(float).T
+        change = paired.change(losses, of_trend, groups)
+        text = (
+            f"The mean deviance is {losses.mean():.3g}, and the trend's alone {of_trend.mean():.3g}"
+        )
     else:
-        own, of_trend = rows[["error", "error_of_trend"]].to_numpy(float).T ** 2
-        change = paired.change(own, of_trend, groups, power=0.5)
-        error = f"{np.sqrt(own.mean()):.3g} {unit}".strip()
+        losses, of_trend = rows[["error", "error_of_trend"]].to_numpy(float).T ** 2
+        change = paired.change(losses, of_trend, groups, power=0.5)
+        error = f"{np.sqrt(losses.mean()):.3g} {unit}".strip()
         text = (
             f"Predictions err by {error} in root mean square, and the trend alone by "
             f"{np.sqrt(of_trend.mean()):.3g}"
@@ -142,8 +133,8 @@ def _skill(rows: pd.DataFrame, groups: Array, unit: str) -> Finding:
     )
 
 
-def _warp(crps: Estimate, rmspe: Estimate, harm: str) -> Finding:
-    def told(change: Estimate) -> str:
+def _warp(crps: Statistic, rmspe: Statistic, harm: str) -> Finding:
+    def told(change: Statistic) -> str:
         return f"{change.as_share()} {'lower' if change.value < 0 else 'higher'}"
 
     figures = f"against the stationary model the CRPS is {told(crps)}, and the RMSPE {told(rmspe)}."
@@ -173,7 +164,7 @@ def _too_wide(pit: Array) -> Finding | None:
     if len(pit) < LEAST_ROWS:
         return None
     central, outer = (np.mean(np.abs(pit - 0.5) <= level / 2) for level in (0.5, NOMINAL))
-    is_clear = Estimate(central - 0.5, 0.5 / np.sqrt(len(pit))).is_clear
+    is_clear = Statistic(central - 0.5, 0.5 / np.sqrt(len(pit))).is_clear
     if not (is_clear and central > MOST_CENTRAL and outer >= MOST_COVERAGE):
         return None
     return Finding.doubt(
@@ -183,12 +174,12 @@ def _too_wide(pit: Array) -> Finding | None:
     )
 
 
-def _intervals(coverage: Estimate, rows: int) -> Finding:
+def _intervals(coverage: Statistic, rows: int) -> Finding:
     error = max(coverage.std_error, np.sqrt(NOMINAL * (1 - NOMINAL) / rows))
     figures = f"the 95% intervals cover {coverage.value:.1%} ± {error:.1%} of {rows:,} values."
     if coverage.value >= LEAST_COVERAGE:
         return Finding.sound(f"The intervals hold: {figures}")
-    if not Estimate(coverage.value - NOMINAL, error).is_clear:
+    if not Statistic(coverage.value - NOMINAL, error).is_clear:
         return Finding.sound(
             f"The intervals may be too narrow, but chance could explain it: {figures}"
         )

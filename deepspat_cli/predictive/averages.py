@@ -27,7 +27,7 @@ FINE_SCORES = np.linspace(-5, 5, 161)
 """Between these, a row's process is taken to be linear in its score."""
 
 
-class Sample(NamedTuple):
+class SampledRows(NamedTuple):
     """The rows, among all those averaged, that stand for the covariances between them."""
 
     rows: Array  # [n]
@@ -35,7 +35,7 @@ class Sample(NamedTuple):
     weights: Array  # [n], each row's own over its chance, as Horvitz and Thompson have it
 
     @classmethod
-    def of(cls, weights: Array, sd: Array, count: int) -> Sample:
+    def of(cls, weights: Array, sd: Array, count: int) -> SampledRows:
         """Rows are chosen by their part in the error of the mean, so none that matters is missed.
 
         weights: [N], and sd: [N, P], of all the rows.
@@ -49,7 +49,7 @@ class Sample(NamedTuple):
         return cls(rows, chances[rows], weights[rows] / chances[rows])
 
 
-def columns(mean: Array, law: Law, sample: Sample, correlations: Array) -> dict[str, Array]:
+def columns(mean: Array, law: Law, sample: SampledRows, correlations: Array) -> dict[str, Array]:
     """[P] each: `mean, sd, lower, upper`.
 
     mean: [P], over all the rows.
@@ -71,7 +71,9 @@ def columns(mean: Array, law: Law, sample: Sample, correlations: Array) -> dict[
 class _Average:
     """Of one response, under a mixture of K laws."""
 
-    def __init__(self, shares: Array, tables: Array, sample: Sample, correlations: Array) -> None:
+    def __init__(
+        self, shares: Array, tables: Array, sample: SampledRows, correlations: Array
+    ) -> None:
         """shares: [K], of the laws. tables: [K, NODES, n], of the process under each."""
         self._shares, self._correlations = shares, correlations
         self._nodes, projection = hermite_projection(NODES)

@@ -57,10 +57,10 @@ class Compound(Law):
     def cdf(self, values: Array) -> Array:
         y = np.floor(values[:, 0]) if self.family.discrete else values[:, 0]
         below, above = y < self.family.least, y >= self.family.greatest(self.effort)
-        found, inside = above.astype(float), ~(below | above)
+        chances, inside = above.astype(float), ~(below | above)
         if inside.any():
-            found[inside] = self._take(inside)._cdf(y[inside])
-        return found[:, None]
+            chances[inside] = self._take(inside)._cdf(y[inside])
+        return chances[:, None]
 
     def log_density(self, values: Array) -> Array:
         y = values[:, 0]
@@ -69,13 +69,13 @@ class Compound(Law):
         return logsumexp(nodes.log_weights + given, axis=1, keepdims=True)
 
     def quantile(self, level: float) -> Array:
-        found = np.full(len(self.mean), self.family.least)
+        quantiles = np.full(len(self.mean), self.family.least)
         if self._is_binary:
             return (1 - self._moments.mean < level).astype(float)
         above = self._chance_of_least < level
         if above.any():
-            found[above] = self._take(above)._quantile(level)
-        return found[:, None]
+            quantiles[above] = self._take(above)._quantile(level)
+        return quantiles[:, None]
 
     def exact_crps(self, values: Array) -> Array | None:
         return (self._moments.mean - values) ** 2 if self._is_binary else None
@@ -83,19 +83,19 @@ class Compound(Law):
     def atoms(self, count: int) -> Atoms:
         """From draws whose latent values are evenly spread, as each quantile is a search."""
         rng, draws = np.random.default_rng(0), DRAWS_PER_ATOM * count
-        scores, found = ndtri((np.arange(draws) + 0.5) / draws), np.empty((len(self.mean), count))
+        scores, values = ndtri((np.arange(draws) + 0.5) / draws), np.empty((len(self.mean), count))
         for part in chunks(len(self.mean), draws):
             latent = self.mean[part, None] + self._sd[part, None] * scores
             ordered = np.sort(self._drawn(latent, self.effort[part, None], rng), axis=1)
-            found[part] = ordered[:, DRAWS_PER_ATOM // 2 :: DRAWS_PER_ATOM]
-        return Atoms(found.T[..., None], np.full((count, len(found), 1), 1 / count))
+            values[part] = ordered[:, DRAWS_PER_ATOM // 2 :: DRAWS_PER_ATOM]
+        return Atoms(values.T[..., None], np.full((count, len(values), 1), 1 / count))
 
     def draws(self, scores: Array, picks: Array, rng: np.random.Generator) -> Draws:
         field, latent = self.latent.draws(scores, picks, rng)
         return Draws(self.process_given(field), self._drawn(latent, self.effort[:, None], rng))
 
     def noise_free(self) -> Law:
-        return NoiseFree(self)
+        return NoiseFree(self, self.latent.moments(), self.process_given)
 
     def process_given(self, field: Array) -> Array:
         """E[y | field], for values [..., N, 1] of the latent `field`."""

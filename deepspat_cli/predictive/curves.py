@@ -1,8 +1,5 @@
 """Smooth increasing maps of a response, each over the range of its data."""
 
-from __future__ import annotations
-
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,19 +9,8 @@ from scipy.special import boxcox, exprel, inv_boxcox
 from deepspat_cli.data.dataset import Array
 
 
-class Curve(ABC):
-    @abstractmethod
-    def forward(self, y: Array) -> Array: ...
-
-    @abstractmethod
-    def inverse(self, t: Array) -> Array: ...
-
-    @abstractmethod
-    def log_derivative(self, y: Array) -> Array: ...
-
-
 @dataclass(frozen=True)
-class Line(Curve):
+class Line:
     """t = y"""
 
     def forward(self, y: Array) -> Array:
@@ -38,7 +24,7 @@ class Line(Curve):
 
 
 @dataclass(frozen=True)
-class Power(Curve):
+class Power:
     """t = (u^power - 1) / power, or log u for a power of zero, where u = (y + shift) / unit."""
 
     power: float
@@ -57,7 +43,7 @@ class Power(Curve):
 
 
 @dataclass(frozen=True)
-class Spline(Curve):
+class Spline:
     """log t'(y) is linear between `nodes`, so t and its inverse have closed forms."""
 
     nodes: Array
@@ -99,5 +85,7 @@ def _piece(ends: Array, values: Array) -> Array:
     return np.searchsorted(ends[1:-1], values, side="right")
 
 
+Curve = Line | Power | Spline
+"""Each has `forward`, `inverse` and `log_derivative`."""
 CURVES: dict[str, type] = {"line": Line, "power": Power, "spline": Spline}
 """By the names under which runs store them."""

@@ -1,7 +1,5 @@
 """Scores of a family's predicted means, as ecologists and epidemiologists report them."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +10,7 @@ from deepspat_cli.families.links import GREATEST_LOG
 from deepspat_cli.training.parameters import Values
 
 
-class Rows(NamedTuple):
+class Outcomes(NamedTuple):
     """[N] each."""
 
     observed: Array
@@ -20,13 +18,15 @@ class Rows(NamedTuple):
     effort: Array
 
 
-def of(family: Family, values: Values, rows: Rows) -> dict[str, float]:
+def of(family: Family, values: Values, rows: Outcomes) -> dict[str, float]:
     """The mean `deviance` and, for successes among trials, `brier` and `auc`."""
-    found = {"deviance": float(deviances(family, values, rows).mean())}
-    return found | {"brier": brier(rows), "auc": auc(rows)} if family.effort == "trials" else found
+    scores = {"deviance": float(deviances(family, values, rows).mean())}
+    return (
+        scores | {"brier": brier(rows), "auc": auc(rows)} if family.effort == "trials" else scores
+    )
 
 
-def deviances(family: Family, values: Values, rows: Rows) -> Array:
+def deviances(family: Family, values: Values, rows: Outcomes) -> Array:
     """[N]: twice what a row's log density at its predicted mean falls short of the greatest.
 
     It is not divided by a fitted dispersion, which would make a poor model's look as small.
@@ -37,13 +37,13 @@ def deviances(family: Family, values: Values, rows: Rows) -> Array:
     return 2 * family.dispersion(values) * (best - reached)
 
 
-def brier(rows: Rows) -> float:
+def brier(rows: Outcomes) -> float:
     """The mean squared error of the probability, over all trials."""
     chance, failures = rows.mean / rows.effort, rows.effort - rows.observed
     return float((rows.observed @ (1 - chance) ** 2 + failures @ chance**2) / rows.effort.sum())
 
 
-def auc(rows: Rows) -> float:
+def auc(rows: Outcomes) -> float:
     """The share of the pairs of a success and a failure in which the success was thought the
     likelier. A tie counts half. NaN where there is no such pair."""
     _, rank = np.unique((rows.mean / rows.effort).round(14), return_inverse=True)

@@ -26,10 +26,10 @@ class Mixture(Law):
 
     def quantile(self, level: float) -> Array:
         """It lies between the least and the greatest of the laws' own."""
-        own = np.array([law.quantile(level) for law in self._laws])
-        least = own.min(axis=0)
-        found = bisect(lambda values: self.cdf(values) >= level, least, own.max(axis=0))
-        return np.where(self.cdf(least) >= level, least, found)
+        quantiles = np.array([law.quantile(level) for law in self._laws])
+        least = quantiles.min(axis=0)
+        root = bisect(lambda values: self.cdf(values) >= level, least, quantiles.max(axis=0))
+        return np.where(self.cdf(least) >= level, least, root)
 
     def cdf(self, values: Array) -> Array:
         return self._average(law.cdf(values) for law in self._laws)
@@ -38,17 +38,17 @@ class Mixture(Law):
         return logsumexp([law.log_density(values) for law in self._laws], 0, self._weights)
 
     def atoms(self, count: int) -> Atoms:
-        own = [law.atoms(count) for law in self._laws]
-        masses = [w * atoms.masses for w, atoms in zip(self._weights, own, strict=True)]
-        return Atoms(np.concatenate([atoms.values for atoms in own]), np.concatenate(masses))
+        parts = [law.atoms(count) for law in self._laws]
+        masses = [w * atoms.masses for w, atoms in zip(self._weights, parts, strict=True)]
+        return Atoms(np.concatenate([atoms.values for atoms in parts]), np.concatenate(masses))
 
     def draws(self, scores: Array, picks: Array, rng: np.random.Generator) -> Draws:
         """One pick chooses a draw's law in all rows, so rows of equal weights agree."""
-        found = self._laws[0].draws(scores, picks, rng)
+        chosen = self._laws[0].draws(scores, picks, rng)
         for law, passed in zip(self._laws[1:], np.cumsum(self._weights, 0), strict=False):
-            own = law.draws(scores, picks, rng)
-            found = Draws(*np.where(picks[:, None, None] >= passed, own, found))
-        return found
+            candidate = law.draws(scores, picks, rng)
+            chosen = Draws(*np.where(picks[:, None, None] >= passed, candidate, chosen))
+        return chosen
 
     def components(self) -> list[tuple[Array, Law]]:
         return list(zip(self._weights[..., 0], self._laws, strict=True))

@@ -1,7 +1,5 @@
 """Means and ratios of scores, with standard errors that allow for errors that move together."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +13,7 @@ CLEAR = 2.0
 """The standard errors by which a difference is more than a tie."""
 
 
-class Estimate(NamedTuple):
+class Statistic(NamedTuple):
     value: float
     std_error: float
 
@@ -35,17 +33,17 @@ def neighbourhoods(places: Array) -> Array:
     return tiles(sites, min(GROUPS, len(sites)))[site]
 
 
-def mean(terms: Array, groups: Array) -> Estimate:
+def mean(terms: Array, groups: Array) -> Statistic:
     _, group = np.unique(groups, return_inverse=True)
     deviations, count = np.bincount(group, terms - terms.mean()), group.max() + 1
     variance = np.sum(deviations**2) * count / (count - 1) if count > 1 else np.nan
-    return Estimate(float(terms.mean()), float(np.sqrt(variance) / len(terms)))
+    return Statistic(float(terms.mean()), float(np.sqrt(variance) / len(terms)))
 
 
-def change(terms: Array, baseline: Array, groups: Array, power: float = 1.0) -> Estimate:
+def change(terms: Array, baseline: Array, groups: Array, power: float = 1.0) -> Statistic:
     """(mean of `terms` / mean of `baseline`) ^ `power` - 1, where the two are of the same rows."""
     tiny = np.finfo(float).tiny
-    own, other = max(terms.mean(), tiny), max(baseline.mean(), tiny)
-    ratio = float((own / other) ** power)
-    log_error = mean(terms / own - baseline / other, groups).std_error
-    return Estimate(ratio - 1, ratio * power * log_error)
+    level, base = max(terms.mean(), tiny), max(baseline.mean(), tiny)
+    ratio = float((level / base) ** power)
+    log_error = mean(terms / level - baseline / base, groups).std_error
+    return Statistic(ratio - 1, ratio * power * log_error)

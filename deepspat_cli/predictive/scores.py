@@ -56,11 +56,11 @@ def terms(law: Law, observed: Observed) -> dict[str, Array]:
 def table(terms: dict[str, Array], values: Array, responses: Sequence[str]) -> pd.DataFrame:
     """A row for each response: the means of `terms`, over the `values` that exist."""
     seen = np.isfinite(values)
-    found = pd.DataFrame({"response": responses, "n": seen.sum(axis=0)})
+    means = pd.DataFrame({"response": responses, "n": seen.sum(axis=0)})
     for name, term in terms.items():
-        found[name] = np.where(seen, term, 0).sum(axis=0) / found["n"]
-    found["rmspe"] **= 0.5
-    return found
+        means[name] = np.where(seen, term, 0).sum(axis=0) / means["n"]
+    means["rmspe"] **= 0.5
+    return means
 
 
 def crps(law: Law, observed: Observed) -> Array:

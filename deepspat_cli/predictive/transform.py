@@ -100,11 +100,11 @@ class Transform:
         return y.clip(*self.bounds)
 
     def log_derivative(self, y: Array) -> Array:
-        found = np.array(self.curve.log_derivative(y.clip(*self.edges)))
+        logs = np.array(self.curve.log_derivative(y.clip(*self.edges)))
         for tail in self._tails():
             beyond = tail.side * (y - tail.edge) > 0
-            found[beyond] = tail.log_derivative_at(y[beyond])
-        return found - math.log(self.spread)
+            logs[beyond] = tail.log_derivative_at(y[beyond])
+        return logs - math.log(self.spread)
 
     def side_of_bound(self, y: Array) -> Array:
         """-1 where `y` is at the lower bound or below it, 1 likewise for the upper, and else 0."""
@@ -121,25 +121,25 @@ class Transform:
     def arrays(self) -> dict[str, Array]:
         """What a run stores."""
         name = next(name for name, kind in CURVES.items() if isinstance(self.curve, kind))
-        own = asdict(self.curve)  # type: ignore[call-overload]
+        fields = asdict(self.curve)
         return {
             f"{name}.standard": np.array([self.centre, self.spread]),
             "edges": np.array(self.edges),
             "bounds": np.array(self.bounds),
-            **{f"curve.{key}": np.atleast_1d(value) for key, value in own.items()},
+            **{f"curve.{key}": np.atleast_1d(value) for key, value in fields.items()},
         }
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Array]) -> Transform:
         name = next(name for name in CURVES if f"{name}.standard" in arrays)
-        own = {
+        fields = {
             key.removeprefix("curve."): values if values.size > 1 else values.item()
             for key, values in arrays.items()
             if key.startswith("curve.")
         }
         centre, spread = arrays[f"{name}.standard"].tolist()
         edges, bounds = (Span(*arrays[key].tolist()) for key in ("edges", "bounds"))
-        return cls(CURVES[name](**own), centre, spread, edges, bounds)
+        return cls(CURVES[name](**fields), centre, spread, edges, bounds)
 
     @property
     def _overshoot(self) -> float:

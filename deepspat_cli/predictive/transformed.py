@@ -7,17 +7,15 @@ orthonormal Hermite polynomials of z, then E y = a_0 and Var y is the sum of the
 Mehler's formula the process has the variance sum a_k^2 r^k, r being the field's share of sd^2.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
-from numpy.polynomial.hermite_e import hermegauss, hermevander
+from numpy.polynomial.hermite_e import hermevander
 from scipy.special import factorial, log_ndtr, ndtr, ndtri
 
 from deepspat_cli.data.dataset import Array
+from deepspat_cli.families.quadrature import normal_rule
 from deepspat_cli.predictive.law import Draws, Law, Moments, bisect
 from deepspat_cli.predictive.normal import Normal, log_phi
 from deepspat_cli.predictive.transform import Transform
@@ -62,7 +60,7 @@ def widened(plain: Moments, wider: Moments, transforms: Sequence[Transform]) -> 
 
 def _mean_and_slope(transform: Transform, mean: Array, sd: Array) -> tuple[Array, Array]:
     """E y, and by Stein's lemma its derivative in the latent mean, in units of `sd`."""
-    nodes, weights = _quadrature(NOISE_NODES)
+    nodes, weights = normal_rule(NOISE_NODES)
     values = transform.inverse(mean + nodes[:, None] * sd)
     return weights @ values, (weights * nodes) @ (values - values[0])
 
@@ -87,8 +85,8 @@ class Transformed(Law):
         inside = self.latent.log_density(latent) + self._each(Transform.log_derivative, values)
         side = self._each(Transform.side_of_bound, values)
         at_a_bound = log_ndtr(-side * self.latent.standardised(latent))
-        found = np.where(side == 0, inside, at_a_bound)
-        return np.where(self._each(Transform.is_impossible, values), -np.inf, found)
+        density = np.where(side == 0, inside, at_a_bound)
+        return np.where(self._each(Transform.is_impossible, values), -np.inf, density)
 
     def draws(self, scores: Array, picks: Array, rng: np.random.Generator) -> Draws:
         latent = self.latent.draws(scores, picks, rng)
@@ -96,13 +94,13 @@ class Transformed(Law):
         return Draws(self.process_given(latent.process), observation)
 
     def noise_free(self) -> Law:
-        return NoiseFree(self)
+        return NoiseFree(self, self.latent.moments(), self.process_given)
 
     def process_given(self, field: Array) -> Array:
         """E[y | f], for values [..., N, P] of the latent `field`."""
         noise_sd = np.sqrt(self.latent.moments().noise)
         total = np.zeros_like(field)
-        for node, weight in zip(*_quadrature(NOISE_NODES), strict=True):
+        for node, weight in zip(*normal_rule(NOISE_NODES), strict=True):
             total += weight * self._each(Transform.inverse, field + node * noise_sd)
         return total.clip(*self._bounds)
 
@@ -130,22 +128,11 @@ class Transformed(Law):
         return np.stack([method(t, values[..., p]) for p, t in enumerate(self._transforms)], -1)
 
 
-class OnALatentField(Protocol):
-    """A law whose process is an increasing function of a normal field."""
-
-    @property
-    def latent(self) -> Normal: ...
-
-    def moments(self) -> Moments: ...
-
-    def process_given(self, field: Array) -> Array: ...
-
-
 class NoiseFree(Law):
-    """The process of such a law."""
+    """The process of a `law`, which is an increasing function of a normal `field`."""
 
-    def __init__(self, law: OnALatentField) -> None:
-        self._law, self._field = law, law.latent.moments()
+    def __init__(self, law: Law, field: Moments, process_given: Callable[[Array], Array]) -> None:
+        self._law, self._field, self._process_given = law, field, process_given
 
     def moments(self) -> Moments:
         return self._law.moments()._replace(noise=np.zeros_like(self._field.mean))
@@ -169,7 +156,7 @@ class NoiseFree(Law):
         return self
 
     def _at(self, score: Array | float) -> Array:
-        return self._law.process_given(self._field.mean + self._field.sd * score)
+        return self._process_given(self._field.mean + self._field.sd * score)
 
     def _score(self, values: Array) -> Array:
         reach = np.full(values.shape, REACH)
@@ -178,15 +165,9 @@ class NoiseFree(Law):
 
 def hermite_projection(count: int) -> tuple[Array, Array]:
     """Nodes, and the matrix from a function's values there to its Hermite coefficients."""
-    nodes, weights = _quadrature(count)
+    nodes, weights = normal_rule(count)
     polynomials = hermevander(nodes, count - 1) / np.sqrt(factorial(np.arange(count)))
     return nodes, weights * polynomials.T
-
-
-def _quadrature(count: int) -> tuple[Array, Array]:
-    """The nodes and weights for a mean over the standard normal law."""
-    nodes, weights = hermegauss(count)
-    return nodes, weights / weights.sum()
 
 
 def _outer(values: Array) -> Array:

@@ -1,7 +1,5 @@
 """Files in, one validated Dataset out."""
 
-from deepspat_cli.data.grid import Grid
-from deepspat_cli.geometry.projection import to_model_coords, to_user_coords
 from deepspat_cli.readers.dates import time_labels
 from deepspat_cli.readers.guess import guess_data
 from deepspat_cli.readers.observations import read_given, read_test, read_training
@@ -12,7 +10,6 @@ from deepspat_cli.readers.targets import Supplied, grid_targets, point_targets, 
 
 __all__ = [
     "Data",
-    "Grid",
     "Polygons",
     "Supplied",
     "Table",
@@ -25,6 +22,4 @@ __all__ = [
     "read_test",
     "read_training",
     "time_labels",
-    "to_model_coords",
-    "to_user_coords",
 ]

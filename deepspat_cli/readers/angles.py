@@ -1,7 +1,6 @@
 """Longitudes and latitudes that are written with minutes, seconds or a hemisphere."""
 
 import re
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -36,21 +35,18 @@ PACKED = (
 """The fields with nothing between them, as in 5124.18N and 0032640W."""
 AXES = {"E": 0, "W": 0, "N": 1, "S": 1}
 NO_AXIS = -1
+"""Of a cell that names no hemisphere."""
 
 
-class Angles(NamedTuple):
-    degrees: Array
-    """[rows]: NaN where a cell is no angle."""
-    axes: Array
-    """[rows]: 0 where a hemisphere marks a longitude, 1 a latitude, and otherwise `NO_AXIS`."""
+def parse_angles(text: pa.Array, packed: bool) -> tuple[Array, Array]:
+    """[rows] each: the degrees in cleaned `text` or else NaN, and the axis of each hemisphere.
 
-
-def parse_angles(text: pa.Array, packed: bool) -> Angles:
-    """Of cleaned `text`. `packed` fields look like metres, so are for what must be degrees."""
+    `packed` fields look like metres, so are for what must be degrees.
+    """
     cells = text.dictionary_encode()
     angles = [_angle(cell, packed) for cell in cells.dictionary.to_pylist()]
     rows = np.array([*angles, (np.nan, NO_AXIS)])[np.asarray(cells.indices.fill_null(-1))]
-    return Angles(rows[:, 0], rows[:, 1].astype(int))
+    return rows[:, 0], rows[:, 1].astype(int)
 
 
 def _angle(cell: str, packed: bool) -> tuple[float, int]:

@@ -7,7 +7,7 @@ and has no 30 February for the 360-day calendar.
 import contextlib
 import logging
 import re
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
 import numpy as np
@@ -16,9 +16,9 @@ import pandas as pd
 from deepspat_cli.data import calendars
 from deepspat_cli.data.dataset import Array, Encoding, TimeAxis
 from deepspat_cli.io.numerals import NOT_NUMBERS, SPELLINGS, cleaned, matches, parse
+from deepspat_cli.readers import names
 from deepspat_cli.readers.labels import read_labels
 from deepspat_cli.readers.numbers import extent, read_numbers
-from deepspat_cli.readers.serial_dates import ORIGINS, resembles_serial_dates, serial_date
 from deepspat_cli.readers.source import Source
 
 log = logging.getLogger("deepspat")
@@ -48,6 +48,17 @@ UNFORMATTED = (
     "is not a date; write one, such as 2020-01-31. Excel's serial numbers are read only in a file, "
     "and with data.date_format: excel"
 )
+
+# Excel's serial dates, which a sheet saved as text has where a column was not formatted.
+ORIGINS = {"excel": datetime(1899, 12, 30), "excel_1904": datetime(1904, 1, 1)}
+"""Day 0, by the value of `data.date_format`."""
+FALSE_LEAP_DAY = 60
+"""Excel counts a 29 February 1900, so the days before it have another origin."""
+SECONDS_IN_A_DAY = 86_400
+USUAL_SPAN, USUAL_END = (10_959, 54_789), 25_569
+"""1930 to 2050, and 1970. A column within that span, which ends later than that, may be dates."""
+WIDEST_SPAN = (3_654, 73_051)
+"""1910 to 2100, for a column that is called a date."""
 
 
 class Dates(NamedTuple):
@@ -107,7 +118,7 @@ def read_plain_times(source: Source, name: str) -> Array:
     elif resembles_serial_dates(source, name):
         log.warning(
             f"{source.name}: column '{name}' is read as plain numbers; if {low:.10g} is Excel's "
-            f"serial number for {serial_date(low):%Y-%m-%d}, set data.date_format: excel"
+            f"serial number for {_serial_date(low):%Y-%m-%d}, set data.date_format: excel"
         )
     return times
 
@@ -188,7 +199,7 @@ def _by_serial_numbers(
     serials, doubtful = parse(cleaned(pd.Series(cells)), source.options.decimal, source.decimal)
     dates = []
     for cell, serial, is_doubtful in zip(cells, serials, doubtful, strict=True):
-        if not is_doubtful and (moment := serial_date(serial, system)):
+        if not is_doubtful and (moment := _serial_date(serial, system)):
             dates.append(_date(moment.isoformat(), True, calendar))
         elif calendars.ISO.fullmatch(cell) or COMPACT.fullmatch(cell):
             dates.append(_date(cell, True, calendar))
@@ -238,3 +249,26 @@ def _since_midnight(clock: re.Match[str]) -> np.timedelta64:
     zone = 60 * int(zone_hours) + int(zone_hours[0] + (zone_minutes or "0")) if zone_hours else 0
     whole = 60 * (60 * hour + int(minutes) - zone) + int(seconds or 0)
     return np.timedelta64(whole * 10**6 + int(fraction[:6].ljust(6, "0")), "us")
+
+
+def _serial_date(serial: float, date_format: str = "excel") -> datetime | None:
+    """To the nearest second, since the fraction of a day is written with few digits."""
+    if date_format == "excel" and serial < FALSE_LEAP_DAY + 1:
+        if not 1 <= serial < FALSE_LEAP_DAY:
+            return None
+        serial += 1
+    try:
+        elapsed = timedelta(seconds=round(serial * SECONDS_IN_A_DAY))
+        return ORIGINS[date_format] + elapsed if serial >= 0 else None
+    except (OverflowError, ValueError):
+        return None
+
+
+def resembles_serial_dates(source: Source, name: str) -> bool:
+    """Of a column of numbers. One that states its unit is no date."""
+    if name in source.units:
+        return False
+    low, high = extent(read_numbers(source, name))
+    if name in names.DATE:
+        return WIDEST_SPAN[0] <= low and high <= WIDEST_SPAN[1]
+    return USUAL_SPAN[0] <= low and USUAL_END <= high <= USUAL_SPAN[1]

@@ -20,7 +20,7 @@ WIDEST = 3500.0
 """The distance in km from the centre beyond which the map stretches lengths by more than 5%."""
 
 
-class Space(NamedTuple):
+class SpaceChoice(NamedTuple):
     """What a spec settles of the space that its sites lie in."""
 
     domain: Literal["auto", "plane", "sphere"] = "auto"
@@ -30,7 +30,7 @@ class Space(NamedTuple):
     """For sites that reach too far for the plane."""
 
 
-OPEN = Space()
+OPEN = SpaceChoice()
 
 
 def check_degrees(source: Source, names: list[str], points: Array, rows: Array) -> None:
@@ -58,7 +58,7 @@ def check_angles(source: Source, encoding: Encoding) -> None:
 
 
 def placed(
-    encoding: Encoding, points: Array, space: Space, geographic: bool, name: str
+    encoding: Encoding, points: Array, space: SpaceChoice, geographic: bool, name: str
 ) -> Encoding:
     """`encoding` with the space for the training `points` [N, D] of the file `name`."""
     if geographic:
@@ -67,7 +67,7 @@ def placed(
     return encoding.model_copy(update={"own_vertical": own_vertical})
 
 
-def _on_the_earth(encoding: Encoding, points: Array, space: Space, name: str) -> Encoding:
+def _on_the_earth(encoding: Encoding, points: Array, space: SpaceChoice, name: str) -> Encoding:
     first, second = encoding.coords[:2]
     if first in LATITUDE and second in LONGITUDE:
         log.warning(
@@ -86,8 +86,8 @@ def _on_the_earth(encoding: Encoding, points: Array, space: Space, name: str) ->
     sphere = space.domain == "sphere" or (space.domain == "auto" and bool(reach > WIDEST))
     west, east_end = float(longitude.min()), float(longitude.max())
     least = next((low for low in (-180.0, 0.0) if low <= west and east_end <= low + 360), west)
-    found = {"projection": (east, north), "sphere": sphere, "least_longitude": least}
-    return encoding.model_copy(update=found)
+    placing = {"projection": (east, north), "sphere": sphere, "least_longitude": least}
+    return encoding.model_copy(update=placing)
 
 
 def longitude_span(longitudes: Array, sphere: bool) -> tuple[float, float]:

@@ -15,23 +15,31 @@ from deepspat_cli.io.numerals import cleaned
 from deepspat_cli.io.request import Request
 from deepspat_cli.readers import names, roles
 from deepspat_cli.readers.angles import NO_AXIS, parse_angles
-from deepspat_cli.readers.dates import CELLS_TRIED, holds_dates, resembles_dates
+from deepspat_cli.readers.dates import (
+    CELLS_TRIED,
+    holds_dates,
+    resembles_dates,
+    resembles_serial_dates,
+)
 from deepspat_cli.readers.files import read_files, request_for, training_files
 from deepspat_cli.readers.guess_netcdf import guess_netcdf
-from deepspat_cli.readers.guess_repeats import held_out_by, telling_rows_apart
 from deepspat_cli.readers.labels import is_factor
 from deepspat_cli.readers.missing_codes import likely_codes, with_codes
 from deepspat_cli.readers.numbers import extent, has_angles
 from deepspat_cli.readers.options import Codes, Data
 from deepspat_cli.readers.responses import has_limits, holds_truths, read_response
 from deepspat_cli.readers.roles import Guess
-from deepspat_cli.readers.serial_dates import resembles_serial_dates
 from deepspat_cli.readers.source import Source
 
 SAMPLE_ROWS = 10_000
 """Enough to tell what a column holds, without parsing every cell of a large file."""
 COUNTER_FROM = 20
 """Rows. Fewer measurements than this may rise in steps of one by chance."""
+
+LEVELS = 1.5
+"""The fewest depths at a place, on average. A station that was once moved is no profile."""
+HOLDOUTS = ("rows", "sites", "replicates", "places")
+"""The values of `validation.by` that name no column."""
 
 
 def guess_data(path: Path | list[Path]) -> Guess:
@@ -79,7 +87,7 @@ def _from_table(source: Source, first_file: Path) -> Guess:
         section["sheet"] = source.tables[0]
         doubts["sheet"] = f"the file also has {', '.join(map(repr, source.tables[1:]))}"
     if not pairs:
-        section |= telling_rows_apart(frame, coords, {n: kinds[n] for n in varying})
+        section |= _telling_rows_apart(frame, coords, {n: kinds[n] for n in varying})
     if section.get("time") in serial:
         section["date_format"] = "excel"
         doubts["date_format"] = f"the numbers in {section['time']!r} look like Excel's dates"
@@ -107,7 +115,7 @@ def _from_table(source: Source, first_file: Path) -> Guess:
         options,
         {name: kinds.get(name, "no values that vary") for name in others},
         doubts,
-        held_out_by(frame, options, [name for name in others if name in varying]),
+        _held_out_by(frame, options, [name for name in others if name in varying]),
     )
 
 
@@ -153,11 +161,9 @@ def _holds_row_names(column: pd.Series, numbers: list[str]) -> bool:
     if name not in names.UNNAMED or column.dtype.kind not in "iu":
         return False
     others = [other for other in numbers if other != name]
-    is_spare = bool(roles.plane(others)) and roles.placing(numbers) <= {
-        name,
-        *roles.placing(others),
-    }
-    return is_spare and column.is_monotonic_increasing and column.is_unique
+    is_spare = roles.placing(numbers) - {name} <= roles.placing(others)
+    rises = column.is_monotonic_increasing and column.is_unique
+    return bool(roles.plane(others)) and is_spare and rises
 
 
 def _angles(source: Source, columns: list[str]) -> list[str]:
@@ -166,10 +172,10 @@ def _angles(source: Source, columns: list[str]) -> list[str]:
     for name in columns:
         if source.frame[name].dtype.kind == "O":
             text = cleaned(source.frame[name]).drop_null()[:CELLS_TRIED]
-            angles = parse_angles(text, packed=name in roles.placing(columns))
-            if np.isfinite(angles.degrees).sum() > len(text) / 2 and has_angles(source, name):
+            degrees, marks = parse_angles(text, packed=name in roles.placing(columns))
+            if np.isfinite(degrees).sum() > len(text) / 2 and has_angles(source, name):
                 # Labels such as S1 and S2 read as whole degrees.
-                axes[name] = angles.axes[angles.degrees % 1 > 0].max(initial=NO_AXIS)
+                axes[name] = marks[degrees % 1 > 0].max(initial=NO_AXIS)
     numbers = [name for name in columns if source.frame[name].dtype.kind in "iuf"]
     if any(name in names.LONGITUDE for name in roles.plane(numbers)):
         return []
@@ -203,8 +209,8 @@ def _missing(source: Source, response: str, columns: list[str], coords: list[str
     """The codes in the `columns` of the response, which in the wide layout are several."""
     values = {name: _measured(source, name) for name in coords}
     values[response] = np.concatenate([_measured(source, name) for name in columns])
-    found = {name: likely_codes(own) for name, own in values.items()}
-    return with_codes(source.options, found, values)
+    codes = {name: likely_codes(column) for name, column in values.items()}
+    return with_codes(source.options, codes, values)
 
 
 def _measured(source: Source, name: str) -> Array:
@@ -219,3 +225,59 @@ def _are_degrees(source: Source, plane: list[str]) -> bool:
         return False
     longitude, latitude = (extent(np.abs(_measured(source, name)))[1] for name in plane)
     return not (longitude > 360 or latitude > 90)
+
+
+def _telling_rows_apart(
+    frame: pd.DataFrame, coords: list[str], kinds: dict[str, str]
+) -> dict[str, Any]:
+    """The keys `coords`, `time` and `replicate`, given what each column that varies holds."""
+    if not frame.duplicated(coords).any():
+        return {}
+    free = [name for name in kinds if name not in coords]
+    dates = [name for name in free if kinds[name] == "dates"]
+    dated = next(iter(names.OBSERVED_ON.among(dates) or dates), None)
+    time = dated or names.TIME.shortest(free)
+    replicate = names.REPLICATE.shortest(name for name in free if name != dated)
+    numbers = [name for name in free if kinds[name] == "numbers" and name not in (time, replicate)]
+    if len(coords) == 2:
+        keys = [*coords, *filter(None, [time, replicate])]
+        coords = [*coords, *filter(None, [_vertical(frame, keys, numbers)])]
+    if not frame.duplicated(coords).any():
+        return {"coords": coords}
+    return {"coords": coords, "time": time, "replicate": replicate}
+
+
+def _held_out_by(frame: pd.DataFrame, options: Data, others: list[str]) -> str | None:
+    """What to hold out so that no row is predicted from the rest of its own site or profile."""
+    if len(options.coords) == 3:
+        return _profile(frame, options.coords[:2], others) or "places"
+    return "sites" if options.time or options.replicate or options.layout == "wide" else None
+
+
+def _vertical(frame: pd.DataFrame, keys: list[str], numbers: list[str]) -> str | None:
+    """The one of `numbers` that sounds like a depth, and varies where `keys` do not.
+
+    `z` is one if its values recur, as levels do and measurements do not.
+    """
+    if len(numbers) < 2:  # the one column is the response
+        return None
+    depths = sorted(names.VERTICAL.among(numbers), key=len)
+    depths += [n for n in numbers if n.lower() == "z" and frame[n].nunique() <= len(frame) / 4]
+    groups = _count(frame, keys)
+    return next((name for name in depths if _count(frame, [*keys, name]) >= LEVELS * groups), None)
+
+
+def _profile(frame: pd.DataFrame, plane: list[str], columns: list[str]) -> str | None:
+    """A column with one label for each place, and for the most part another at the next."""
+    places = _count(frame, plane)
+    for name in names.PROFILE.among(columns):
+        if name not in HOLDOUTS and frame[name].notna().all():
+            is_constant = _count(frame, [*plane, name]) == places
+            if is_constant and frame[name].nunique() > places / 2:
+                return name
+    return None
+
+
+def _count(frame: pd.DataFrame, names: list[str]) -> int:
+    """Of the distinct rows of these columns."""
+    return int((~frame.duplicated(names)).sum())

@@ -1,7 +1,5 @@
 """The family that a response's values and its name suggest."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -11,15 +11,15 @@ from deepspat_cli.data import calendars
 from deepspat_cli.errors import InputError
 from deepspat_cli.io.grid_mapping import LATITUDE, LONGITUDE, marks_degrees
 from deepspat_cli.io.netcdf import open_netcdf
-from deepspat_cli.io.netcdf.ragged import ragged_index
+from deepspat_cli.io.netcdf.cells import VERSION
 from deepspat_cli.io.netcdf.variables import (
     SINCE,
     attributes,
     decode_dates,
     dimensions,
+    ragged_index,
     read_variable,
 )
-from deepspat_cli.io.netcdf.versions import VERSION
 from deepspat_cli.readers import roles
 from deepspat_cli.readers.names import IDENTIFIER, PLANES, TIME
 from deepspat_cli.readers.options import Data
@@ -60,11 +60,11 @@ class _Survey:
         widest = [name for name in fields if len(self._dims[name]) == most]
         response = roles.response(widest)
         dims = self._dims[response]
-        beside = [name for name, own in self._dims.items() if own and set(own) <= set(dims)]
+        beside = [name for name, along in self._dims.items() if along and set(along) <= set(dims)]
         beside.remove(response)
 
         degrees = self._degrees(beside)
-        single = [name for name, own in self._dims.items() if is_part and not own]
+        single = [name for name, along in self._dims.items() if is_part and not along]
         time, timed = self._time([*beside, *single], dims)
         fastest_first = [dim for dim in reversed(dims) if dim not in timed]
         named = degrees or self._plane(beside)
@@ -96,9 +96,9 @@ class _Survey:
     def _time(self, beside: list[str], dims: list[str]) -> tuple[str | None, list[str]]:
         """The variable that gives the times of a field over `dims`, and its own dimensions."""
         if WRF_TIMES in self._variables and WRF_TIMES not in self._dims:
-            own = list(dimensions(self._variables[WRF_TIMES]))
-            if own and set(own) <= set(dims):
-                return WRF_TIMES, own
+            along = list(dimensions(self._variables[WRF_TIMES]))
+            if along and set(along) <= set(dims):
+                return WRF_TIMES, along
         time = next((name for name in beside if self._is_time(name)), None)
         return time, self._dims[time] if time else []
 
@@ -122,21 +122,17 @@ class _Survey:
 
     def _degrees(self, names: list[str]) -> list[str]:
         """Longitude and latitude, by their attributes or else by their names, or neither."""
-        found = [
-            next((name for name in names if self._is_marked(name, marks)), None)
-            or usual.shortest(names)
-            for marks, usual in zip((LONGITUDE, LATITUDE), PLANES[0], strict=True)
-        ]
-        return [name for name in found if name] if all(found) else []
+        pair = []
+        for marks, usual in zip((LONGITUDE, LATITUDE), PLANES[0], strict=True):
+            marked = (n for n in names if marks_degrees(attributes(self._variables[n]), marks))
+            pair.append(next(marked, None) or usual.shortest(names))
+        return [name for name in pair if name] if all(pair) else []
 
     def _plane(self, names: list[str]) -> list[str]:
         """Projected coordinates, by their standard names or else by their own, or neither."""
         standard = {self._attribute(name, "standard_name"): name for name in names}
-        found = [standard[key] for key in PROJECTED if key in standard]
-        return found if len(found) == 2 else roles.plane(names)
-
-    def _is_marked(self, name: str, marks: dict[str, str]) -> bool:
-        return marks_degrees(attributes(self._variables[name]), marks)
+        pair = [standard[key] for key in PROJECTED if key in standard]
+        return pair if len(pair) == 2 else roles.plane(names)
 
     def _is_time(self, name: str) -> bool:
         if self._attribute(name, "standard_name") not in ("", "time"):

@@ -32,7 +32,7 @@ def joined(parts: dict[str, Source], request: Request, name: str) -> Source:
     columns = list(dict.fromkeys(column for source in sources for column in source.frame))
     used = [*request.wanted, *request.matching(columns)]
     units = _agreed({s.name: s.units for s in sources}, used, "unit")
-    own_calendars = _agreed({s.name: s.calendars for s in sources}, used, "calendar")
+    stated_calendars = _agreed({s.name: s.calendars for s in sources}, used, "calendar")
     shown = next((source.decimal for source in sources if source.decimal), None)
     mark = request.decimal or shown or "."
     marks = {column: mark for column in used if column not in request.labels}
@@ -54,7 +54,7 @@ def joined(parts: dict[str, Source], request: Request, name: str) -> Source:
         place,
         decimal=shown and mark,
         units=units,
-        calendars=own_calendars,
+        calendars=stated_calendars,
         reference=_reference(sources),
         tables=sources[0].tables,
         options=sources[0].options,
@@ -123,11 +123,11 @@ def _written(source: Source, name: str, mark: str | None) -> pd.Series:
     if column.dtype.kind == "M":
         return as_text(pd.Series(calendars.to_iso(column.to_numpy("datetime64[us]"))))
     text = as_text(column)
-    own = mark and _decimal_mark(source, name)
-    if own is None or own == mark:
+    file_mark = mark and _decimal_mark(source, name)
+    if file_mark is None or file_mark == mark:
         return text
     bare = text.str.strip().str.replace(re.compile(numerals.LIMIT_SIGN), "", regex=True)
-    are_numbers = bare.str.match(numerals.SPELLINGS[own], na=False)
+    are_numbers = bare.str.match(numerals.SPELLINGS[file_mark], na=False)
     return text.mask(are_numbers, text.str.translate(OTHER_MARK))
 
 

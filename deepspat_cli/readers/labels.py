@@ -18,7 +18,7 @@ QUANTITY = re.compile(r"[^\w\s]{0,2} ?\d[\d.,' ]*([eE][+-]?\d+)? ?(\W|°?[A-Za-z
 """A number, perhaps with a sign such as < or $ before it, or a unit after it."""
 
 
-class Labels(NamedTuple):
+class LabelColumn(NamedTuple):
     codes: Array
     """[rows]: indexes into `names`; -1 where the label is missing."""
     names: list[str]
@@ -34,7 +34,7 @@ class Labels(NamedTuple):
         return np.array([*(index.get(name, -1) for name in self.names), -1])[self.codes]
 
 
-def read_labels(source: Source, name: str) -> Labels:
+def read_labels(source: Source, name: str) -> LabelColumn:
     try:
         codes, distinct = pd.factorize(source.frame[name])
     except TypeError:
@@ -44,7 +44,7 @@ def read_labels(source: Source, name: str) -> Labels:
     missing = {*BLANKS, *(label(code).lower() for code in source.options.missing_in(name))}
     texts = [None if (text := label(value)).lower() in missing else text for value in distinct]
     merged, names = pd.factorize(np.array(texts, dtype=object))
-    return Labels(np.append(merged, -1)[codes], list(names))
+    return LabelColumn(np.append(merged, -1)[codes], list(names))
 
 
 def label(value: Any) -> str:

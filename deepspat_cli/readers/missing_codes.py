@@ -93,34 +93,34 @@ def _as_written(value: float) -> int | float:
 
 
 def with_codes(
-    options: Data, found: Mapping[str, list[float]], columns: Mapping[str, Array]
+    options: Data, likely: Mapping[str, list[float]], columns: Mapping[str, Array]
 ) -> Codes:
-    """`data.missing` with the codes that were `found` in some of the `columns`.
+    """`data.missing` with the codes that are `likely` in some of the `columns`.
 
     It goes by column if a code of one is an ordinary value of another.
     """
-    codes = sorted({code for own in found.values() for code in own})
+    codes = sorted({code for listed in likely.values() for code in listed})
     clashes = any(
         is_code(values, code).any()
         for name, values in columns.items()
         for code in codes
-        if code not in found.get(name, ())
+        if code not in likely.get(name, ())
     )
     if isinstance(options.missing, list) and not clashes:
         return [*options.missing, *codes]
     stated = options.missing if isinstance(options.missing, dict) else columns
     by_column: dict[str, list[Code]] = {
-        name: [*options.missing_in(name), *found.get(name, ())] for name in (*stated, *found)
+        name: [*options.missing_in(name), *likely.get(name, ())] for name in (*stated, *likely)
     }
-    return {name: own for name, own in by_column.items() if own}
+    return {name: listed for name, listed in by_column.items() if listed}
 
 
 def warn_of_codes(source: Source, columns: Mapping[str, Array]) -> list[LikelyCode]:
     """Gives the codes of which it has warned."""
-    found = {name: likely_codes(values) for name, values in columns.items()}
-    cure = json.dumps(with_codes(source.options, found, columns), ensure_ascii=False)
+    likely = {name: likely_codes(values) for name, values in columns.items()}
+    cure = json.dumps(with_codes(source.options, likely, columns), ensure_ascii=False)
     warned = []
-    for name, codes in found.items():
+    for name, codes in likely.items():
         for code in codes:
             message = (
                 f"column '{name}' has {code} in {is_code(columns[name], code).sum():,} of its "

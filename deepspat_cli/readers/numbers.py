@@ -52,17 +52,15 @@ def refuse_unread(source: Source, name: str, doubtful: Array, unread: Array) -> 
 def refuse_too_large(source: Source, name: str, values: Array) -> None:
     low, high = extent(values)
     if max(-low, high) > LARGEST:
-        source.refuse(
-            name,
-            np.abs(values) > LARGEST,
-            "is infinite or too large; correct it, or list it in data.missing",
-        )
+        problem = "is infinite or too large; correct it, or list it in data.missing"
+        source.refuse(name, np.abs(values) > LARGEST, problem)
 
 
 def without_codes(values: Array, missing: Iterable[float | str]) -> Array:
     """`values` with NaN for each of the numbers among `missing`."""
-    for code in numeric_codes(missing):
-        values = np.where(is_code(values, code), np.nan, values)
+    for code in missing:
+        if re.match(PLAIN, str(code)):
+            values = np.where(is_code(values, float(code)), np.nan, values)
     return values
 
 
@@ -75,10 +73,6 @@ def extent(values: Array) -> tuple[float, float]:
     return float(low), float(high)
 
 
-def numeric_codes(missing: Iterable[float | str]) -> list[float]:
-    return [float(code) for code in missing if re.match(PLAIN, str(code))]
-
-
 def _read_angles(source: Source, name: str, text: pa.Array, unread: Array) -> Array:
     options = source.options
     degrees, axes = parse_angles(text, packed=options.geographic)
@@ -86,11 +80,11 @@ def _read_angles(source: Source, name: str, text: pa.Array, unread: Array) -> Ar
         degrees[matches(text, r"^[\d\s.,+-]*$")] = np.nan
     marked = (axes != NO_AXIS) & ~np.isnan(degrees)
     if marked.any():
-        own = options.plane_axis(name) if options.geographic else np.median(axes[marked]).round()
+        axis = options.plane_axis(name) if options.geographic else np.median(axes[marked]).round()
         source.refuse(
             name,
-            marked & (axes != own),
-            f"is a {'longitude' if own else 'latitude'}, unlike this coordinate; correct it, "
+            marked & (axes != axis),
+            f"is a {'longitude' if axis else 'latitude'}, unlike this coordinate; correct it, "
             "or give data.coords as [longitude, latitude]",
         )
     return degrees

@@ -13,15 +13,15 @@ from deepspat_cli.options import suggest
 from deepspat_cli.readers import geography
 from deepspat_cli.readers.dates import Dates
 from deepspat_cli.readers.files import read_files, read_source, request_for, training_files
-from deepspat_cli.readers.labels import Labels, is_factor, look_alike
+from deepspat_cli.readers.labels import LabelColumn, is_factor, look_alike
 from deepspat_cli.readers.missing_codes import warn_of_codes, warn_of_unused_keys
 from deepspat_cli.readers.numbers import extent, read_numbers
-from deepspat_cli.readers.options import Data, Selection
+from deepspat_cli.readers.options import Data
 from deepspat_cli.readers.reprojection import in_crs_of, training_crs
-from deepspat_cli.readers.rows import Rows, Table
+from deepspat_cli.readers.responses import Response, melt, read_response
+from deepspat_cli.readers.rows import RowReader, Table
 from deepspat_cli.readers.selection import selected
 from deepspat_cli.readers.source import Source
-from deepspat_cli.readers.wide import melt
 
 log = logging.getLogger("deepspat")
 
@@ -35,7 +35,7 @@ def read_training(
     options: Data,
     variance_covariates: Sequence[str] = (),
     also: Sequence[str] = (),
-    space: geography.Space = geography.OPEN,
+    space: geography.SpaceChoice = geography.OPEN,
 ) -> Table:
     """The columns in `also` are required too, and are left as they are in the frame."""
     covariates = list(dict.fromkeys([*options.covariates, *variance_covariates]))
@@ -56,8 +56,7 @@ def read_test(
 
     The columns in `also` are required too, and the frame has them as numbers.
     """
-    covariates = list(dict.fromkeys([*encoding.covariates, *encoding.variance_covariates]))
-    rows, _ = _read([Path(path)], options, covariates, encoding, also)
+    rows, _ = _read([Path(path)], options, encoding.all_covariates, encoding, also)
     table = rows.table(encoding)
     for name in also:
         numbers = np.full(len(table.frame), np.nan)
@@ -72,7 +71,9 @@ def read_given(path: Path, options: Data, encoding: Encoding, wanted: Sequence[s
     for name in wanted:
         if name not in names:
             raise InputError(f"--given-response: the run has no '{name}'; {suggest(name, names)}")
-    options = options.model_copy(update={"select": _picks(options)})
+    roles = (*options.coords, options.time, options.replicate)  # new rows may be anywhere in these
+    select = {name: choice for name, choice in options.select.items() if name not in roles}
+    options = options.model_copy(update={"select": select})
     if len(names) == 1:
         return read_test(path, options, encoding)
     wanted = wanted or responses_in(path, options, encoding)
@@ -106,19 +107,13 @@ def responses_in(path: Path, options: Data, encoding: Encoding) -> list[str]:
     return [name for name in encoding.responses if name in columns]
 
 
-def _picks(options: Data) -> Selection:
-    """`select` without the places and times, of which new observations may have others."""
-    roles = (*options.coords, options.time, options.replicate)
-    return {name: choice for name, choice in options.select.items() if name not in roles}
-
-
 def _read(
     files: list[Path],
     options: Data,
     covariates: list[str],
     fitted: Encoding | None,
     also: Sequence[str],
-) -> tuple[Rows, Encoding]:
+) -> tuple[RowReader, Encoding]:
     """The files' rows, and the names of the columns in each role."""
     wide = options.layout == "wide"
     required = [name for names in options.site_columns for name in names]
@@ -134,17 +129,16 @@ def _read(
         _, source = in_crs_of(fitted, source, request.path)
     else:
         warn_of_unused_keys(source)
-    replicate: str | None
+    responses, replicate = options.responses, options.replicate
     if wide:
-        melted = melt(source, request)
-        source = melted.source
-        responses, replicate = [melted.response_column], melted.replicate_column
-        rows = Rows(source, _selection(source))
-        rows.take_response(melted.response)
+        source, response, replicate, (values, censoring) = melt(source, request)
+        responses = [response]
+    chosen = _selection(source)
+    rows = RowReader(source, chosen)
+    if wide:
+        rows.take_responses([Response(values[chosen], censoring[chosen])])
     else:
-        responses, replicate = options.responses, options.replicate
-        rows = Rows(source, _selection(source))
-        rows.read_responses(responses)
+        rows.take_responses([read_response(rows.source, name) for name in responses])
     for names in options.site_columns:
         rows.read_sites(names, options.geographic)
     if options.time:
@@ -183,9 +177,9 @@ def _selection(source: Source) -> Array:
     return chosen
 
 
-def _numeric_columns(rows: Rows, responses: list[str]) -> dict[str, Array]:
+def _numeric_columns(rows: RowReader, responses: list[str]) -> dict[str, Array]:
     """The kept values of the responses, coordinates and numeric covariates."""
-    columns = {name: c for name, c in rows.covariates.items() if not isinstance(c, Labels)}
+    columns = {name: c for name, c in rows.covariates.items() if not isinstance(c, LabelColumn)}
     for names, points in zip(rows.source.options.site_columns, rows.sites, strict=True):
         columns.update(zip(names, points.T, strict=True))
     if rows.values is not None:
@@ -193,7 +187,9 @@ def _numeric_columns(rows: Rows, responses: list[str]) -> dict[str, Array]:
     return columns
 
 
-def _measurements(rows: Rows, responses: list[str], numbers: dict[str, Array]) -> dict[str, Array]:
+def _measurements(
+    rows: RowReader, responses: list[str], numbers: dict[str, Array]
+) -> dict[str, Array]:
     """The columns in which a code for missing could hide, by their names in the spec."""
     options = rows.source.options
     columns = {name: values for name, values in numbers.items() if name not in responses}
@@ -215,7 +211,7 @@ def _varies(values: Array) -> bool:
     return low < high
 
 
-def _check_variation(rows: Rows, responses: list[str], columns: dict[str, Array]) -> None:
+def _check_variation(rows: RowReader, responses: list[str], columns: dict[str, Array]) -> None:
     def require_variation(name: str, values: Array, cure: str) -> None:
         if not (_varies(values[:FIRST_ROWS]) or _varies(values)):
             fault = "has no value in any" if np.isnan(values).all() else "is constant in every"
@@ -239,30 +235,29 @@ def _check_variation(rows: Rows, responses: list[str], columns: dict[str, Array]
         require_variation(str(rows.source.options.time), times, "remove data.time")
 
 
-def _learn(rows: Rows, encoding: Encoding, space: geography.Space) -> Encoding:
+def _learn(rows: RowReader, encoding: Encoding, space: geography.SpaceChoice) -> Encoding:
     source, options = rows.source, rows.source.options
-    levels = {n: c.used() for n, c in rows.covariates.items() if isinstance(c, Labels)}
-    for name, found in levels.items():
-        if not 1 < len(found) <= MAX_LEVELS:
+    levels = {n: c.used() for n, c in rows.covariates.items() if isinstance(c, LabelColumn)}
+    for name, used in levels.items():
+        if not 1 < len(used) <= MAX_LEVELS:
             raise InputError(
                 f"{source.name}: column '{name}' is a factor, which needs 2 to {MAX_LEVELS} levels "
-                f"and has {len(found):,}; remove it from the covariates"
+                f"and has {len(used):,}; remove it from the covariates"
             )
-        if alike := look_alike(found):
+        if alike := look_alike(used):
             log.warning(
                 f"{source.name}: column '{name}' has both {alike[0]!r} and {alike[1]!r}, which "
                 "are fitted as two levels; if they are one, spell them alike"
             )
-    time = None
-    if options.time:
-        dates = rows.time if isinstance(rows.time, Dates) else None
-        time = dates.axis(options.time) if dates else TimeAxis(column=options.time)
+    time = TimeAxis(column=options.time) if options.time else None
+    if time and isinstance(rows.time, Dates):
+        time = rows.time.axis(time.column)
     encoding = encoding.model_copy(
         update={"levels": levels, "time": time, "crs": training_crs(source)}
     )
     if options.layout == "wide" and rows.replicate:
-        used = set(rows.replicate.used())
-        in_file_order = [name for name in rows.replicate.names if name in used]
+        present = set(rows.replicate.used())
+        in_file_order = [name for name in rows.replicate.names if name in present]
         encoding = encoding.model_copy(update={"replicates": in_file_order})
     points = rows.sites[0] if len(rows.sites) == 1 else np.concatenate(rows.sites)
     return geography.placed(encoding, points, space, options.geographic, source.name)

@@ -1,7 +1,5 @@
 """The spec's `data` section."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from fnmatch import fnmatchcase
@@ -138,7 +136,10 @@ class Data(Options):
         if isinstance(self.missing, list):
             return self.missing
         return [
-            code for key, own in self.missing.items() if names_column(key, column) for code in own
+            code
+            for key, codes in self.missing.items()
+            if names_column(key, column)
+            for code in codes
         ]
 
     @property
@@ -205,12 +206,7 @@ class Data(Options):
             raise ValueError(f"the {self.layout} layout takes one response; use the long layout")
         if self.geographic and len(self.coords) < 2:
             raise ValueError("geographic needs longitude and latitude in coords")
-        if self.geographic and _swapped(*self.coords[:2]):
-            raise ValueError(
-                f"longitude comes first; write coords: [{self.coords[1]}, {self.coords[0]}]"
-            )
+        first, second = self.coords[:2] if self.geographic else ("", "")
+        if LATITUDE.fullmatch(first) and LONGITUDE.fullmatch(second):
+            raise ValueError(f"longitude comes first; write coords: [{second}, {first}]")
         return self
-
-
-def _swapped(first: str, second: str) -> bool:
-    return bool(LATITUDE.fullmatch(first) and LONGITUDE.fullmatch(second))

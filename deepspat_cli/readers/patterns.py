@@ -33,8 +33,8 @@ def _matches(path: Path) -> list[Path]:
     folder, pattern = _split(path)
     # Path.glob would take hidden files too, such as the ._pr_2019.nc that macOS leaves.
     names = glob.glob(str(pattern), root_dir=folder, recursive=True)  # noqa: PTH207
-    found = sorted(folder / name for name in names if not Path(name).name.startswith(EXCEL_LOCK))
-    return [path for path in found if not path.is_dir()] or found
+    matches = sorted(folder / name for name in names if not Path(name).name.startswith(EXCEL_LOCK))
+    return [path for path in matches if not path.is_dir()] or matches
 
 
 def _split(path: Path) -> tuple[Path, Path]:

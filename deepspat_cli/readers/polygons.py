@@ -1,7 +1,5 @@
 """Polygons, for masks and areas, in the coordinates that the run's user works in."""
 
-from __future__ import annotations
-
 import logging
 import math
 from dataclasses import dataclass
@@ -11,13 +9,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import shapely
+from shapely.affinity import translate
 
 from deepspat_cli.data import crs as systems
 from deepspat_cli.data.dataset import Array, Encoding
 from deepspat_cli.errors import InputError
 from deepspat_cli.geometry.projection import in_range, reprojected
 from deepspat_cli.io.formats import read_polygon_features
-from deepspat_cli.io.vector import Features
+from deepspat_cli.io.vector.features import Features
 
 log = logging.getLogger("deepspat")
 
@@ -41,8 +41,6 @@ class Polygons:
 
     def contains(self, points: Array) -> Array:
         """[N]: whether each of `points` [N, 2], in user coordinates, is in or on any polygon."""
-        import shapely
-
         first, second = points[:, 0], points[:, 1]
         if self.least_longitude is not None:
             first = in_range(first, self.least_longitude)
@@ -50,16 +48,12 @@ class Polygons:
 
     @cached_property
     def _union(self) -> Any:
-        import shapely
-
         union = shapely.union_all(self.shapes)
         shapely.prepare(union)
         return union
 
 
 def read_polygons(path: Path | str, encoding: Encoding) -> Polygons:
-    import shapely
-
     if len(encoding.coords) < 2:
         raise InputError(f"{path}: polygons need a run with two coordinates, and this has one")
     features = read_polygon_features(Path(path))
@@ -79,8 +73,6 @@ def read_polygons(path: Path | str, encoding: Encoding) -> Polygons:
 
 def _warn_of_jumps(features: Features) -> None:
     """An edge of the whole 360 degrees is that of a band or a cap, and is as it was meant."""
-    import shapely
-
     parts, feature = shapely.get_parts(features.shapes, return_index=True)
     rings, part = shapely.get_rings(parts, return_index=True)
     points, ring = shapely.get_coordinates(rings, return_index=True)
@@ -95,8 +87,6 @@ def _warn_of_jumps(features: Features) -> None:
 
 
 def _check_shapes(features: Features) -> None:
-    import shapely
-
     shapes = features.shapes
     if not len(shapes):
         raise InputError(f"{features.name} has no features; save the polygons in it again")
@@ -137,8 +127,6 @@ def _needs_reprojection(features: Features, encoding: Encoding) -> bool:
 
 
 def _reprojected(features: Features, encoding: Encoding) -> Array:
-    import shapely
-
     dense = shapely.segmentize(features.shapes, shapely.length(features.shapes) / PIECES)
     shapes = shapely.transform(dense, lambda xy: reprojected(xy, str(features.crs), encoding))
     features.refuse(
@@ -147,20 +135,19 @@ def _reprojected(features: Features, encoding: Encoding) -> Array:
         "clip it to the data's region",
     )
     if encoding.projection:
-        return np.array([_seamless(own, encoding.least_longitude) for own in shapes], dtype=object)
+        return np.array(
+            [_seamless(shape, encoding.least_longitude) for shape in shapes], dtype=object
+        )
     return _valid(shapes)
 
 
 def _valid(shapes: Any) -> Any:
     """Rings that touched may cross by a hair once they are reprojected."""
-    import shapely
-
     return shapely.make_valid(shapes, method="structure", keep_collapsed=False)
 
 
 def _seamless(shape: Any, least: float) -> Any:
     """`shape`, whose longitudes may jump by 360 degrees, as what it stands for on the Earth."""
-    import shapely
 
     def enclosed(ring: Any) -> Any:
         points = shapely.get_coordinates(ring)
@@ -180,9 +167,6 @@ def _seamless(shape: Any, least: float) -> Any:
 
 def _in_range(shape: Any, least: float) -> Any:
     """`shape` with each part moved by whole turns to between `least` and 360 degrees more."""
-    import shapely
-    from shapely.affinity import translate
-
     west, _, east, _ = shape.bounds
     if least <= west and east <= least + 360:
         return shape

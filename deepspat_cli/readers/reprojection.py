@@ -26,25 +26,26 @@ def stated_crs(options: Data) -> str | None:
 def training_crs(source: Source) -> str | None:
     """`data.crs`, or else the file's."""
     options, reference = source.options, _of_coordinates(source)
-    own = reference.crs if reference else None
+    file_crs = reference.crs if reference else None
     if options.crs:
-        if own and not systems.same(own, options.crs):
+        if file_crs and not systems.same(file_crs, options.crs):
             log.warning(
-                f"{source.name} says that it is in {systems.title(own)}, but its coordinates are "
-                f"taken as they are to be in data.crs, {systems.title(options.crs)}; if the file "
-                "is right, remove data.crs"
+                f"{source.name} says that it is in {systems.title(file_crs)}, but its coordinates "
+                f"are taken as they are to be in data.crs, {systems.title(options.crs)}; if the "
+                "file is right, remove data.crs"
             )
         return stated_crs(options)
     if options.geographic:
-        return own if own and systems.parsed(own).is_geographic else systems.WGS84
-    if reference and own is None:
+        return file_crs if file_crs and systems.parsed(file_crs).is_geographic else systems.WGS84
+    if reference and file_crs is None:
         log.warning(f"{source.name} has no CRS, so the maps will have none; give it in data.crs")
-    if own and systems.is_longitude_latitude(own) and "geographic" not in options.model_fields_set:
+    in_degrees = file_crs and systems.is_longitude_latitude(file_crs)
+    if in_degrees and "geographic" not in options.model_fields_set:
         log.warning(
             f"{source.name} is in degrees, which are fitted as if they were lengths; "
             "set data.geographic: true"
         )
-    return own
+    return file_crs
 
 
 def in_crs_of(encoding: Encoding, source: Source, path: Path) -> tuple[Encoding, Source]:
@@ -104,12 +105,12 @@ def _moved(source: Source, reference: Georeference, encoding: Encoding) -> Sourc
         source,
         frame=frame,
         units={name: units for name, units in source.units.items() if name not in (x, y)},
-        grid=source.grid and _with_own_axes(source.grid, reference, list(frame)),
+        grid=source.grid and _with_renamed_axes(source.grid, reference, list(frame)),
         reference=Georeference(encoding.user_crs, (x, y)),
     )
 
 
-def _with_own_axes(grid: Grid, reference: Georeference, columns: list[str]) -> Grid:
+def _with_renamed_axes(grid: Grid, reference: Georeference, columns: list[str]) -> Grid:
     """The grid stays in its own CRS, so its axes give up their names to the run's coordinates."""
     taken = [*columns, *grid.sizes, *grid.axes]
     names = [name if name not in taken else free_name(f"{name}_grid", taken) for name in "xy"]

@@ -1,15 +1,22 @@
-"""Columns of responses, whose cells may be censored: known only to lie beyond a limit."""
+"""Columns of responses, whose cells may be censored: known only to lie beyond a limit.
+
+The wide layout has a column of the response for each replicate.
+"""
 
 import re
-from collections.abc import Sequence
-from typing import NamedTuple, Self
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from deepspat_cli.data.columns import as_text, free_name
 from deepspat_cli.data.dataset import Array
+from deepspat_cli.errors import InputError
 from deepspat_cli.io import numerals
+from deepspat_cli.io.request import Request
 from deepspat_cli.readers import numbers
 from deepspat_cli.readers.source import Source
 
@@ -26,13 +33,6 @@ class Response(NamedTuple):
     """[rows]: the measurement, or the limit of a censored cell. NaN where it is missing."""
     censoring: Array
     """[rows]: as `Dataset.censoring`."""
-
-    @classmethod
-    def joined(cls, parts: Sequence[Self]) -> Self:
-        return cls(
-            np.concatenate([part.values for part in parts]),
-            np.concatenate([part.censoring for part in parts]),
-        )
 
     def measured(self) -> Array:
         """The values that are not limits."""
@@ -100,3 +100,34 @@ def _parse(source: Source, text: pa.Array, censored: Array) -> tuple[Array, Arra
         shown = numerals.decimal_mark(others) or source.decimal
         values[rows], doubtful[rows] = numerals.parse(cells, source.options.decimal, shown)
     return values, doubtful
+
+
+def melt(source: Source, request: Request) -> tuple[Source, str, str, Response]:
+    """A wide table in the long layout, the names of its response and replicate, and the response.
+
+    That is read from the file's own columns, so that a fault is reported in its place.
+    """
+    columns = request.matching(list(source.frame.columns))
+    others = source.frame.drop(columns=columns)
+    replicate = source.options.replicate or free_name("replicate", others.columns)
+    if replicate in others:
+        raise InputError(
+            f"{source.name} has a column '{replicate}', but in the wide layout data.replicate is a "
+            "new name for the response columns' labels; choose another"
+        )
+    stem = re.sub(r"\[.*?\]|[*?]", "", str(request.pattern)).strip("_.- ")
+    taken = [*others.columns, replicate]
+    response = stem if stem and stem not in taken else free_name("value", taken)
+
+    long = replace(source, frame=others, grid=None).repeated(len(columns))
+    frame, codes = long.frame, np.repeat(np.arange(len(columns)), len(others))
+    frame[replicate] = pd.Categorical.from_codes(codes, columns)
+    values, censoring = zip(*(read_response(source, name) for name in columns), strict=True)
+    stacked = Response(np.concatenate(values), np.concatenate(censoring))
+    if stacked.censoring.any():  # as numbers, limits would pass for measurements in the outputs
+        as_written = [as_text(source.frame[name]) for name in columns]
+        frame[response] = pd.concat(as_written, ignore_index=True)
+    else:
+        frame[response] = stacked.values
+    units = {response: source.units[columns[0]]} if columns[0] in source.units else {}
+    return replace(long, units=source.units | units), response, replicate, stacked

@@ -17,10 +17,10 @@ from deepspat_cli.errors import InputError
 from deepspat_cli.geometry.projection import to_model_coords
 from deepspat_cli.readers import geography
 from deepspat_cli.readers.dates import Dates, holds_dates, read_dates, read_plain_times
-from deepspat_cli.readers.labels import Labels, read_labels
+from deepspat_cli.readers.labels import LabelColumn, read_labels
 from deepspat_cli.readers.missing_codes import LikelyCode
 from deepspat_cli.readers.numbers import read_numbers
-from deepspat_cli.readers.responses import Response, read_response
+from deepspat_cli.readers.responses import Response
 from deepspat_cli.readers.source import Source
 
 log = logging.getLogger("deepspat")
@@ -65,7 +65,7 @@ class Table:
         return replace(self, data=self.data.take(rows), kept=kept, dropped=dropped)
 
 
-class Rows:
+class RowReader:
     """Reads each role's columns from a source, and keeps count of the rows that lack one."""
 
     def __init__(self, source: Source, selected: Array | None = None) -> None:
@@ -81,18 +81,17 @@ class Rows:
         self.error_sd: Array | None = None
         self.effort: Array | None = None
         self.time: Array | Dates | None = None
-        self.replicate: Labels | None = None
-        self.covariates: dict[str, Array | Labels] = {}
+        self.replicate: LabelColumn | None = None
+        self.covariates: dict[str, Array | LabelColumn] = {}
         self.codes: list[LikelyCode] = []
         self._respelt: dict[str, pd.Series] = {}
 
-    def read_responses(self, names: list[str]) -> None:
-        self._set_responses([read_response(self.source, name) for name in names])
-
-    def take_response(self, whole: Response) -> None:
-        """One that is already read, for the rows that are not selected too."""
-        rows = self._selected
-        self._set_responses([Response(whole.values[rows], whole.censoring[rows])])
+    def take_responses(self, responses: list[Response]) -> None:
+        """Each is of the selected rows."""
+        self.values = np.column_stack([response.values for response in responses])
+        if any(response.censoring.any() for response in responses):
+            self.censoring = np.column_stack([response.censoring for response in responses])
+        self._drop("no response", _unobserved(self.values))
 
     def read_errors(self, names: list[str]) -> None:
         """A value whose error is missing is not used. Where there is no value, the error is 0."""
@@ -145,9 +144,8 @@ class Rows:
     def read_covariate(self, name: str, factor: bool) -> None:
         column = read_labels(self.source, name) if factor else read_numbers(self.source, name)
         self.covariates[name] = column
-        self._drop(
-            "no covariate", column.codes < 0 if isinstance(column, Labels) else np.isnan(column)
-        )
+        lacking = column.codes < 0 if isinstance(column, LabelColumn) else np.isnan(column)
+        self._drop("no covariate", lacking)
 
     def finish(self) -> None:
         """Once every role is read, cut each to the kept rows. Refuses if there are none."""
@@ -167,7 +165,7 @@ class Rows:
         index = np.flatnonzero(self.kept)
 
         def cut(column: Any) -> Any:
-            if isinstance(column, Labels | Dates):
+            if isinstance(column, LabelColumn | Dates):
                 return column._replace(codes=column.codes[index])
             return None if column is None else column.take(index, axis=0)
 
@@ -181,7 +179,8 @@ class Rows:
         """The kept rows as numbers. Replicates that `encoding` lacks are added to it."""
         self._warn_of_units(encoding)
         geography.check_angles(self.source, encoding)
-        columns: dict[str, Any] = {}
+        columns: dict[str, Any] = {"values": self.values, "censoring": self.censoring}
+        columns |= {"error_sd": self.error_sd, "effort": self.effort, "time": self.time}
         if self.replicate:
             labels = dict.fromkeys([*encoding.replicates, *self.replicate.used()])
             encoding = encoding.model_copy(update={"replicates": list(labels)})
@@ -189,10 +188,6 @@ class Rows:
         if isinstance(self.time, Dates) and encoding.time:
             columns["time"] = calendars.to_days(self.time.dates, encoding.time)[self.time.codes]
             columns["months"] = calendars.months(self.time.dates)[self.time.codes]
-        else:
-            columns["time"] = self.time
-        columns |= {"values": self.values, "censoring": self.censoring, "error_sd": self.error_sd}
-        columns["effort"] = self.effort
         if self.covariates:
             columns["covariates"] = self._design(encoding.covariates, encoding)
             columns["variance_covariates"] = self._design(encoding.variance_covariates, encoding)
@@ -209,18 +204,12 @@ class Rows:
             self._frame(), data, kept, dropped, self._whole.grid, self.codes, self._whole.parts
         )
 
-    def _set_responses(self, responses: list[Response]) -> None:
-        self.values = np.column_stack([response.values for response in responses])
-        if any(response.censoring.any() for response in responses):
-            self.censoring = np.column_stack([response.censoring for response in responses])
-        self._drop("no response", _unobserved(self.values))
-
     def _warn_of_units(self, encoding: Encoding) -> None:
         degrees = encoding.coords[:2] if encoding.projection else []
         for name, fitted in encoding.units.items():
-            if name not in degrees and (own := self.source.units.get(name, fitted)) != fitted:
+            if name not in degrees and (stated := self.source.units.get(name, fitted)) != fitted:
                 log.warning(
-                    f"{self.source.name}: column '{name}' is in '{own}', but was fitted in "
+                    f"{self.source.name}: column '{name}' is in '{stated}', but was fitted in "
                     f"'{fitted}'; units are not converted"
                 )
 
@@ -235,16 +224,13 @@ class Rows:
         terms = [np.empty((len(self.sites[0]), 0))]
         for name in names:
             column = self.covariates[name]
-            if isinstance(column, Labels):
+            if isinstance(column, LabelColumn):
                 levels = encoding.levels[name]
                 codes = column.among(levels)
                 unknown = self.kept.copy()
                 unknown[self.kept] = codes < 0
-                self.source.refuse(
-                    name,
-                    unknown,
-                    f"is not among the levels that were fitted: {', '.join(levels[:20])}",
-                )
+                problem = f"is not among the levels that were fitted: {', '.join(levels[:20])}"
+                self.source.refuse(name, unknown, problem)
                 terms.append(codes[:, None] == np.arange(1, len(levels)))
             else:
                 terms.append(column[:, None])

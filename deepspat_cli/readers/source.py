@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from deepspat_cli.data.columns import repeated
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.errors import InputError
 from deepspat_cli.io.contents import Contents
@@ -27,6 +28,11 @@ class Source(Contents):
     def only(self, rows: Array) -> Self:
         """The rows that a mask picks, which keep their places."""
         return self if rows.all() else replace(self, frame=self.frame[rows], grid=None)
+
+    def repeated(self, copies: int) -> Self:
+        """In a new frame, whose rows keep their places."""
+        index, frame = self.frame.index, repeated(self.frame, copies)
+        return replace(self, frame=frame, place=lambda row: self.place(index[row % len(index)]))
 
     def refuse(self, column: str, rows: Array, problem: str) -> None:
         """If the mask `rows` picks any, raise an error that quotes the first before `problem`."""

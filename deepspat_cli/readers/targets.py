@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from deepspat_cli.data import calendars
-from deepspat_cli.data.columns import repeated
 from deepspat_cli.data.dataset import Array, Encoding
 from deepspat_cli.data.grid import Axis, Grid
 from deepspat_cli.errors import InputError
@@ -25,7 +24,7 @@ from deepspat_cli.readers.missing_codes import warn_of_codes
 from deepspat_cli.readers.numbers import read_numbers
 from deepspat_cli.readers.options import Data
 from deepspat_cli.readers.reprojection import in_crs_of
-from deepspat_cli.readers.rows import Rows, Table
+from deepspat_cli.readers.rows import RowReader, Table
 from deepspat_cli.readers.source import Source
 
 
@@ -57,12 +56,11 @@ def read_targets(
     sites = [encoding.coords] if coords_only else options.site_columns
     required = [name for names in sites for name in names]
     roles = [name for name in (options.time, encoding.replicate) if name]
-    optional = [] if coords_only else [*roles, *encoding.error_sd, *supplied.covariates]
-    optional += [] if coords_only else _effort(encoding)
     select = {key: v for key, v in options.select.items() if key not in (*required, *roles)}
-    required += (
-        [] if coords_only else [name for name in _covariates(encoding) if name not in optional]
-    )
+    optional = []
+    if not coords_only:
+        optional = [*roles, *encoding.error_sd, *supplied.covariates, *_effort(encoding)]
+        required += [name for name in encoding.all_covariates if name not in optional]
     if supplied.levels and (vertical := _vertical(encoding)):
         required, optional = [name for name in required if name != vertical], [*optional, vertical]
     request = request_for(Path(path), options, required, optional, select=select, fitted=encoding)
@@ -99,7 +97,7 @@ def grid_targets(
     }
     grid = Grid({name: len(axes[name].values) for name in reversed(names)}, axes)
     columns = {name: grid.spread(axis.dims, axis.values) for name, axis in axes.items()}
-    source = _own_source("the grid", columns, encoding, grid)
+    source = _source_of("the grid", columns, encoding, grid)
     return _table(source, [encoding.coords], encoding, coords_only, supplied)
 
 
@@ -128,11 +126,11 @@ def _within(low: float, high: float, count: int, limits: tuple[float, float]) ->
 def point_targets(points: Array, encoding: Encoding, supplied: Supplied) -> Table:
     """At `points` [N, 2] in the user's units, once for each of the `supplied` values."""
     _require_covariates(encoding, supplied, "polygons have")
-    source = _own_source("--areas", dict(zip(encoding.coords, points.T, strict=False)), encoding)
+    source = _source_of("--areas", dict(zip(encoding.coords, points.T, strict=False)), encoding)
     return _table(source, [encoding.coords], encoding, False, supplied)
 
 
-def _own_source(
+def _source_of(
     name: str, columns: dict[str, Array], encoding: Encoding, grid: Grid | None = None
 ) -> Source:
     options = Data.model_construct(path=Path(), coords=encoding.coords, response=encoding.responses)
@@ -142,16 +140,12 @@ def _own_source(
 def _require_covariates(encoding: Encoding, supplied: Supplied, subject: str) -> None:
     time = encoding.time and encoding.time.column
     known = (*encoding.coords, time, encoding.replicate, *supplied.covariates)
-    if unknown := [name for name in _covariates(encoding) if name not in known]:
+    if unknown := [name for name in encoding.all_covariates if name not in known]:
         raise InputError(
             f"{subject} no values of {', '.join(unknown)}, which the model needs; "
             "give a table or a grid that has them, with --at, "
             f"or one value for all, with --covariate {unknown[0]}=VALUE"
         )
-
-
-def _covariates(encoding: Encoding) -> list[str]:
-    return list(dict.fromkeys([*encoding.covariates, *encoding.variance_covariates]))
 
 
 def _effort(encoding: Encoding) -> list[str]:
@@ -172,7 +166,7 @@ def _table(
             source = _with_covariate(source, encoding, name, values)
         source = _with_times(source, encoding, supplied.times)
         source = _with_replicates(source, encoding, supplied.replicates)
-    rows = Rows(source)
+    rows = RowReader(source)
     for names in sites:
         rows.read_sites(names, encoding.projection is not None)
     if not coords_only:
@@ -180,7 +174,7 @@ def _table(
             rows.read_time(encoding.time.column, encoding)
         if encoding.replicate:
             rows.read_replicate(encoding.replicate)
-        for name in _covariates(encoding):
+        for name in encoding.all_covariates:
             rows.read_covariate(name, name in encoding.levels)
         numbers = {name: c for name, c in rows.covariates.items() if isinstance(c, np.ndarray)}
         warn_of_codes(source, numbers)
@@ -207,7 +201,7 @@ def _with_levels(source: Source, encoding: Encoding, levels: Sequence[str]) -> S
 
 
 def _with_covariate(source: Source, encoding: Encoding, name: str, values: Sequence[str]) -> Source:
-    if name not in (known := [*_covariates(encoding), *_effort(encoding)]):
+    if name not in (known := [*encoding.all_covariates, *_effort(encoding)]):
         cure = suggest(name, known) if known else "leave it out"
         raise InputError(f"--covariate: the model has no covariate '{name}'; {cure}")
     if not _lacks(source, name, f"--covariate {name}", values):
@@ -281,13 +275,8 @@ def _crossed(
     source: Source, name: str, cells: Array, stored: Array, attrs: dict[str, Any]
 ) -> Source:
     """One block of the rows for each of `cells`, which a NetCDF axis holds as `stored`."""
-    rows = source.frame
-    check_size(len(rows) * len(cells), f"{source.name}, for every {name},", "ask for fewer")
-    frame = repeated(rows, len(cells))
-    frame[name] = pd.Series(cells).repeat(len(rows)).reset_index(drop=True)
-    return replace(
-        source,
-        frame=frame,
-        place=lambda row: source.place(rows.index[row % len(rows)]),
-        grid=source.grid and source.grid.stacked(name, stored, attrs),
-    )
+    rows = len(source.frame)
+    check_size(rows * len(cells), f"{source.name}, for every {name},", "ask for fewer")
+    crossed = source.repeated(len(cells))
+    crossed.frame[name] = pd.Series(cells).repeat(rows).reset_index(drop=True)
+    return replace(crossed, grid=source.grid and source.grid.stacked(name, stored, attrs))

@@ -208,15 +208,15 @@ class _Builder:
             yield self._node(event, depth + 1)
 
     def _mapping(self, children: Iterator[Node]) -> dict[str, Node]:
-        own: dict[str, Node] = {}
+        written: dict[str, Node] = {}
         merged: dict[str, Node] = {}
         for key, node in zip(children, children, strict=True):
             self._line = key.line
             if key.text is None:
                 raise self._fault("a key must be a name, not a list or a mapping")
-            if key.text in own:
+            if key.text in written:
                 raise self._fault(
-                    f"the key '{key.text}' is also on line {own[key.text].line}; remove one"
+                    f"the key '{key.text}' is also on line {written[key.text].line}; remove one"
                 )
             sources = node.value if isinstance(node.value, list) else [node]
             merges = key.text == "<<" and not key.quoted
@@ -224,8 +224,8 @@ class _Builder:
                 for source in sources:
                     merged = source.value | merged
             else:
-                own[key.text] = replace(node, line=key.line)
-        return merged | own
+                written[key.text] = replace(node, line=key.line)
+        return merged | written
 
     def _copy(self, node: Node, depth: int) -> Node:
         value = node.value

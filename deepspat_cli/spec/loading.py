@@ -1,5 +1,7 @@
-"""Specs from files, with overrides, and back to text."""
+"""Specs from files, with overrides and with variables in their paths, and back to text."""
 
+import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,12 +11,13 @@ from deepspat_cli.io.text import read_bytes, to_utf8
 from deepspat_cli.spec import document
 from deepspat_cli.spec.document import Node, Origin
 from deepspat_cli.spec.keys import assign
-from deepspat_cli.spec.paths import escape_path, expand_path
 from deepspat_cli.spec.sections import Spec
 from deepspat_cli.spec.validation import validate
 
 MAX_BYTES = 2**20
 PATHS = (("data", "path"), ("validation", "test"))
+
+VARIABLE = re.compile(r"\$\{(?P<name>\w+)(:-(?P<default>[^{}]*))?\}|\$\{:-(?P<literal>\$)\}")
 
 
 def load_spec(path: Path | str, overrides: Sequence[str] = ()) -> Spec:
@@ -64,12 +67,10 @@ def json_schema() -> dict[str, Any]:
 def _plain(spec: Spec) -> dict[str, Any]:
     sections = spec.model_dump(mode="json", exclude_none=True)
     for section, key in PATHS:
-        if key in sections.get(section, {}):
-            paths = sections[section][key]
-            is_list = isinstance(paths, list)
-            sections[section][key] = (
-                list(map(escape_path, paths)) if is_list else escape_path(paths)
-            )
+        if isinstance(paths := sections.get(section, {}).get(key), list):
+            sections[section][key] = list(map(escape_path, paths))
+        elif paths is not None:
+            sections[section][key] = escape_path(paths)
     return sections
 
 
@@ -88,3 +89,33 @@ def _expand(node: Node, key: str) -> None:
             node.value = str(expand_path(node.text, node.origin.folder))
         except InputError as fault:
             raise InputError(f"{node.place}: {key}: {fault}") from None
+
+
+def expand_path(text: str | Path, folder: Path | None = None) -> Path:
+    """An absolute path, with `${VAR}`, `${VAR:-default}` and `~` expanded.
+
+    A relative path starts from `folder`, or else from the working directory.
+    """
+    expanded = VARIABLE.sub(_substitute, str(text))
+    if not expanded.strip() or "\0" in expanded:
+        raise InputError(f"{str(text)!r} is not a path; give the name of a file")
+    path = (folder or Path.cwd()) / os.path.expanduser(expanded)  # noqa: PTH111
+    # Only `..` needs the file system: after a link, it leads to the parent of the link's target.
+    return Path(os.path.realpath(path.parent), path.name) if ".." in path.parts else path.absolute()
+
+
+def escape_path(path: Path | str) -> str:
+    """The text that `expand_path` leaves as `path`."""
+    return str(path).replace("${", "${:-$}{")
+
+
+def _substitute(match: re.Match[str]) -> str:
+    if match["literal"]:
+        return "$"
+    name = match["name"]
+    value = os.environ.get(name) or match["default"]
+    if value is None:
+        raise InputError(
+            f"the environment variable {name} is not set; set it, or write ${{{name}:-DEFAULT}}"
+        )
+    return value

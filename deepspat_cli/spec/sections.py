@@ -1,7 +1,5 @@
 """The spec, and those of its sections that no lower package owns."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Annotated, Any, Self
 

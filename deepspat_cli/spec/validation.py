@@ -28,7 +28,7 @@ EXPECTED = {
 """By the first word of pydantic's name for an error."""
 
 
-class Fault(NamedTuple):
+class Violation(NamedTuple):
     key: Key
     node: Node
     """The value at `key` or, if it is missing, the section that lacks it."""
@@ -59,7 +59,7 @@ def _refuse_truth_as_number(node: Node, taken: Any, key: Key) -> None:
                 _refuse_truth_as_number(child, item, (*key, step))
 
 
-def _locate(root: Node, error: ErrorDetails) -> Fault:
+def _locate(root: Node, error: ErrorDetails) -> Violation:
     """Follow an error's location, passing over the steps that only name a member of a union."""
     node, key = root, []
     for step in error["loc"]:
@@ -68,10 +68,10 @@ def _locate(root: Node, error: ErrorDetails) -> Fault:
             key.append(step)
     if error["type"] == "missing":
         key.append(error["loc"][-1])
-    return Fault(tuple(key), node, error)
+    return Violation(tuple(key), node, error)
 
 
-def _reread(fault: Fault) -> bool:
+def _reread(fault: Violation) -> bool:
     """Give a scalar the meaning that its key asks for, where it has one.
 
     A column called 2020 is text, and a section or list with nothing after its colon is empty.
@@ -89,9 +89,9 @@ def _reread(fault: Fault) -> bool:
     return False
 
 
-def _report(root: Node, faults: list[Fault]) -> str:
+def _report(root: Node, faults: list[Violation]) -> str:
     """One message for each key at fault. Of a union, only the members that came closest speak."""
-    by_key: dict[Key, list[Fault]] = {}
+    by_key: dict[Key, list[Violation]] = {}
     for fault in faults:
         by_key.setdefault(fault.key, []).append(fault)
     outer = {key[:length] for key in by_key for length in range(len(key))}
@@ -108,7 +108,7 @@ def _report(root: Node, faults: list[Fault]) -> str:
     return "\n".join(lines)
 
 
-def _message(root: Node, faults: list[Fault]) -> str:
+def _message(root: Node, faults: list[Violation]) -> str:
     key, node, error = faults[0]
     name = dotted(key) or "the spec"
     if error["type"] == "missing":
@@ -138,11 +138,8 @@ def _nearest_key(root: Node, key: Key) -> str:
 
 
 def _choices(error: ErrorDetails) -> list[str]:
-    return re.findall(r"'([^']*)'", error["ctx"]["expected"]) if _is_literal(error) else []
-
-
-def _is_literal(error: ErrorDetails) -> bool:
-    return error["type"] == "literal_error"
+    is_literal = error["type"] == "literal_error"
+    return re.findall(r"'([^']*)'", error["ctx"]["expected"]) if is_literal else []
 
 
 def _expected(error: ErrorDetails) -> str:

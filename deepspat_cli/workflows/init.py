@@ -11,11 +11,11 @@ from deepspat_cli.data.dataset import Encoding
 from deepspat_cli.errors import InputError
 from deepspat_cli.io.atomic import write_text
 from deepspat_cli.readers import guess_data, read_training
-from deepspat_cli.readers.guess_family import Suggestion, guess_family
+from deepspat_cli.readers.guess_family import guess_family
 from deepspat_cli.readers.patterns import expanded
 from deepspat_cli.readers.roles import Guess
 from deepspat_cli.spec.document import inline
-from deepspat_cli.spec.paths import escape_path
+from deepspat_cli.spec.loading import escape_path
 
 log = logging.getLogger("deepspat")
 
@@ -93,13 +93,19 @@ def _guessed(paths: list[Path], folder: Path) -> str:
         family = guess_family(table, [name for name in guess.others if name in table.frame])
     except InputError as fault:
         log.warning(f"the spec needs a change before it runs: {fault}")
-    gaussian = GAUSSIAN.format(family=_family(family)) + _held_out(guess.held_out_by)
+    family_line, effort = "", []
+    if family:
+        family_line = _setting("family", family.family, family.reason, family.is_sure) + "\n"
+    if family and family.effort:
+        remark = "guessed from its name; needs model.family"
+        effort = [_setting(*family.effort, remark, family.is_sure)]
+    gaussian = GAUSSIAN.format(family=family_line) + _held_out(guess.held_out_by)
     lines = [
         "# The roles of the columns are guesses: check them, then run `deepspat fit` on this file.",
         "data:",
         f"  path: {inline(relative if len(paths) > 1 else relative[0])}",
         *_settings(guess),
-        *_effort(family),
+        *effort,
         *_crs_comment(encoding),
         *_comments(guess.others),
         "",
@@ -117,22 +123,13 @@ def _settings(guess: Guess) -> Iterator[str]:
     values = guess.options.model_dump(exclude_defaults=True)
     for key, remark in REMARKS.items():
         if key in values:
-            yield f"  {key}: {inline(values[key])}".ljust(26) + f"  # {remark}"
+            yield _setting(key, values[key], remark)
         if key in guess.doubts:
             yield " " * 26 + f"  # only a guess, as {guess.doubts[key]}"
 
 
-def _suggested(key: str, value: str, remark: str, is_sure: bool) -> str:
+def _setting(key: str, value: object, remark: str, is_sure: bool = True) -> str:
     return f"  {'' if is_sure else '# '}{key}: {inline(value)}".ljust(26) + f"  # {remark}"
-
-
-def _effort(guess: Suggestion | None) -> Iterator[str]:
-    if guess and guess.effort:
-        yield _suggested(*guess.effort, "guessed from its name; needs model.family", guess.is_sure)
-
-
-def _family(guess: Suggestion | None) -> str:
-    return _suggested("family", guess.family, guess.reason, guess.is_sure) + "\n" if guess else ""
 
 
 def _crs_comment(encoding: Encoding | None) -> Iterator[str]:

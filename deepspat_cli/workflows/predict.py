@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from deepspat_cli.data.cells import counted
 from deepspat_cli.data.dataset import Dataset
 from deepspat_cli.errors import InputError
 from deepspat_cli.io.tables import AREA_ENDINGS, check_output, write_areas
@@ -171,7 +172,8 @@ def _remark(table: Table, columns: Columns, fitted: Fitted) -> None:
         where += ", or beyond its covariates" * bool(
             fitted.covariate_ranges.outside(table.data).any()
         )
-        log.warning(f"{far:,} rows lie far outside the training domain{where}; see `extrapolated`")
+        subject = f"{counted(far, 'row')} {'lies' if far == 1 else 'lie'}"
+        log.warning(f"{subject} far outside the training domain{where}; see `extrapolated`")
     for doubt in (*fitted.covariate_ranges.doubts(table.data), *fitted.doubts_about(columns)):
         log.warning("%s", doubt)
     if table.dropped and table.grid is None:
@@ -186,8 +188,8 @@ def _remark(table: Table, columns: Columns, fitted: Fitted) -> None:
         )
     elif unknown := int(np.isnan(columns["scale"]).sum()):
         log.warning(
-            f"at {unknown:,} rows the linear model.scale is not positive, so the results are "
-            "empty; set it to auto"
+            f"at {counted(unknown, 'row')} the linear model.scale is not positive, so the results "
+            "are empty; set it to auto"
         )
 
 

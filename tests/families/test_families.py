@@ -121,7 +121,7 @@ def test_scores_of_trials_are_those_of_each_trial_on_its_own():
     successes = rng.binomial(trials, chance)
     each = np.repeat(chance, trials)
     won = np.concatenate([np.arange(n) < k for n, k in zip(trials, successes, strict=True)])
-    rows = family_scores.Rows(1.0 * successes, trials * chance, 1.0 * trials)
+    rows = family_scores.Outcomes(1.0 * successes, trials * chance, 1.0 * trials)
     found = family_scores.of(FAMILIES.build({"type": "binomial"}), {}, rows)
     pairs = stats.mannwhitneyu(each[won], each[~won]).statistic / won.sum() / (~won).sum()
     saturated = stats.binom.logpmf(successes, trials, successes / trials)
@@ -137,7 +137,7 @@ def test_the_deviance_is_not_divided_by_the_dispersion(name):
         "gamma": 2 * (np.log(mean / y) + y / mean - 1),
         "tweedie": 4 * (np.sqrt(y) - np.sqrt(mean)) ** 2 / np.sqrt(mean),
     }
-    family, rows = FAMILIES.build({"type": name}), family_scores.Rows(y, mean, np.ones(3))
+    family, rows = FAMILIES.build({"type": name}), family_scores.Outcomes(y, mean, np.ones(3))
     found = family_scores.deviances(family, {"dispersion": 5.0, "power": 1.5}, rows)
     np.testing.assert_allclose(found, expected[name])
 

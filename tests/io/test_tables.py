@@ -5,10 +5,11 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+from deepspat_cli.data.columns import result_frame
 from deepspat_cli.data.dataset import Encoding
 from deepspat_cli.errors import InputError
 from deepspat_cli.io.netcdf import open_netcdf, write_netcdf
-from deepspat_cli.io.tables import check_output, result_frame, write_frame, write_results
+from deepspat_cli.io.tables import check_output, write_frame, write_results
 from deepspat_cli.readers import Data, grid_targets, read_training
 
 FRAME = pd.DataFrame({"x": [1.0, np.nan, 3.0], "y": [4.0, 5.0, 7.0], "name": ["a", None, "c"]})

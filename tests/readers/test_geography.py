@@ -4,8 +4,9 @@ import pytest
 from pyproj import Geod
 
 from deepspat_cli.errors import InputError
-from deepspat_cli.readers import grid_targets, read_targets, read_training, to_user_coords
-from deepspat_cli.readers.geography import Space
+from deepspat_cli.geometry.projection import to_user_coords
+from deepspat_cli.readers import grid_targets, read_targets, read_training
+from deepspat_cli.readers.geography import SpaceChoice
 
 LATITUDES = [50.0, 52.0, 49.0, 51.0]
 REGIONS = {
@@ -61,7 +62,7 @@ def test_a_large_region_is_on_the_sphere_and_is_warned_of_only_if_kept_off_it(si
     assert not read_training(sites([0, 10, 20, 30])).data.encoding.sphere
     assert read_training(sites([0, 60, 120, 170])).data.encoding.sphere
     assert not caplog.text
-    read_training(sites([0, 60, 120, 170]), space=Space("plane"))
+    read_training(sites([0, 60, 120, 170]), space=SpaceChoice("plane"))
     assert "one map stretches" in caplog.text
 
 

@@ -1,7 +1,7 @@
 """Text tables: cells between commas, semicolons, tabs, bars or spaces.
 
 To read one, `dialect` finds the delimiter and, with `header`, the names; `quotes` finds the
-quotation marks that are plain text; `parsing` splits the rows; and `column_types` decides which
+quotation marks that are plain text; `parsing` splits the rows; and `reading` decides which
 columns are numbers.
 """
 

@@ -5,7 +5,7 @@ import csv
 import io
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import NamedTuple
 
@@ -31,7 +31,7 @@ QUOTED_OR_WORD = re.compile(rb'"[^"]*"|\S+')
 LONE_SIGN = re.compile(f"{LIMIT_SIGN}$")
 
 
-class Record(NamedTuple):
+class TextRow(NamedTuple):
     line: int
     """The number of its last line, from 1."""
     cells: list[str]
@@ -52,14 +52,14 @@ class Text:
         start = sum(len(line) for line in islice(_lines(self.content), self.skipped))
         return owned_copy(memoryview(self.content)[start:])
 
-    def rows(self) -> Iterator[Record]:
+    def rows(self) -> Iterator[TextRow]:
         """Each row after the header that is not an empty line."""
         lines = islice(_lines(self.content), self.skipped, None)
         for record in records(lines, self.delimiter):
             if record.cells:
-                yield Record(record.line + self.skipped, record.cells)
+                yield TextRow(record.line + self.skipped, record.cells)
 
-    def full_rows(self, among_first: int | None = None) -> Iterator[Record]:
+    def full_rows(self, among_first: int | None = None) -> Iterator[TextRow]:
         """Those rows that have as many cells as the header."""
         width = len(self.header.names)
         return (row for row in islice(self.rows(), among_first) if len(row.cells) == width)
@@ -70,57 +70,48 @@ class Text:
         return next(islice(lines, index, None), 0)
 
 
-class _Reading(NamedTuple):
-    """How the first lines read with one delimiter."""
-
-    delimiter: str
-    header: Header
-    skipped: int
-
-    def merit(self) -> tuple[float, ...]:
-        """The greatest is the right reading. Each entry only breaks a tie in those before it."""
-        return (
-            self.header.hits,
-            len(self.header.names) == self.header.usual_width,
-            self.header.usual_width > 1,
-            self.delimiter != SPACES,
-            self.header.share_of_numbers,
-        )
-
-
 def sniff(content: bytes, request: Request) -> Text:
     head = b"".join(_head(content))
-    readings = list(_readings(head, request))
+    readings = []
+    for delimiter, rows in _splittings(head):
+        if header := find_header([row.cells for row in rows], request):
+            readings.append(Text(content, delimiter, header, skipped=rows[header.start - 1].line))
     if not readings:
         fault = "has no header" if content.strip() else "is empty"
         raise InputError(f"{request.path} {fault}; a table begins with its columns' names")
-    delimiter, header, skipped = max(readings, key=_Reading.merit)
-    if delimiter == SPACES:
-        content = _without_stray_quotes(_with_tabs(content, len(header.names)), "\t", request)
-        return Text(content, "\t", header, skipped)
-    content = _without_stray_quotes(content, delimiter, request)
-    space_before_quote = re.escape(delimiter.encode()) + rb' +"[^\n"]*"'
-    if re.search(space_before_quote, head):
-        content = _rewritten(content, delimiter)
-    return Text(content, delimiter, header, skipped)
-
-
-def _without_stray_quotes(content: bytes, delimiter: str, request: Request) -> bytes:
-    mended, unclosed = mend_quotes(content, delimiter)
+    text = max(readings, key=_merit)
+    delimiter, is_aligned = text.delimiter, text.delimiter == SPACES
+    if is_aligned:
+        content, delimiter = _with_tabs(content, len(text.header.names)), "\t"
+    content, unclosed = mend_quotes(content, delimiter)
     if unclosed:
         raise InputError(
             f"{request.path}, line {unclosed}: a quote opens a cell and is not closed in that "
             "row; close it or remove it, or if the file is truncated, copy it again"
         )
-    return mended
+    space_before_quote = re.escape(delimiter.encode()) + rb' +"[^\n"]*"'
+    if not is_aligned and re.search(space_before_quote, head):
+        content = _rewritten(content, delimiter)
+    return replace(text, content=content, delimiter=delimiter)
 
 
-def records(lines: Iterable[bytes], delimiter: str) -> Iterator[Record]:
+def _merit(text: Text) -> tuple[float, ...]:
+    """The greatest is the right reading. Each entry only breaks a tie in those before it."""
+    return (
+        text.header.hits,
+        len(text.header.names) == text.header.usual_width,
+        text.header.usual_width > 1,
+        text.delimiter != SPACES,
+        text.header.share_of_numbers,
+    )
+
+
+def records(lines: Iterable[bytes], delimiter: str) -> Iterator[TextRow]:
     """The rows in `lines`, as far as they can be split."""
     reader = csv.reader(map(_decoded, lines), delimiter=delimiter, skipinitialspace=True)
     with contextlib.suppress(csv.Error):
         for cells in reader:
-            yield Record(reader.line_num, cells)
+            yield TextRow(reader.line_num, cells)
 
 
 def _decoded(line: bytes) -> str:
@@ -129,13 +120,7 @@ def _decoded(line: bytes) -> str:
     return text.replace('"', "") if is_comment(text) and text.count('"') % 2 else text
 
 
-def _readings(head: bytes, request: Request) -> Iterator[_Reading]:
-    for delimiter, rows in _splittings(head):
-        if header := find_header([row.cells for row in rows], request):
-            yield _Reading(delimiter, header, skipped=rows[header.start - 1].line)
-
-
-def _splittings(head: bytes) -> Iterator[tuple[str, list[Record]]]:
+def _splittings(head: bytes) -> Iterator[tuple[str, list[TextRow]]]:
     """Each way to split the first lines: a delimiter, and the rows that it gives."""
     for delimiter in DELIMITERS:
         if delimiter == SPACES:
@@ -147,8 +132,9 @@ def _splittings(head: bytes) -> Iterator[tuple[str, list[Record]]]:
             yield delimiter, _sample_rows(head, delimiter)
 
 
-def _sample_rows(head: bytes, delimiter: str) -> list[Record]:
-    return list(records(_lines(mend_quotes(head, delimiter).content), delimiter))
+def _sample_rows(head: bytes, delimiter: str) -> list[TextRow]:
+    mended, _ = mend_quotes(head, delimiter)
+    return list(records(_lines(mended), delimiter))
 
 
 def _lines(content: bytes) -> Iterator[bytes]:

@@ -129,12 +129,12 @@ def _are_row_names(cells: list[str]) -> bool:
 def _units_rows(below: Sequence[Row], body: Sequence[Row], width: int) -> list[Row]:
     """Those of the rows just `below` the names that describe the columns."""
     surely_data = body[UNITS_ROWS:] or body[1:]
-    found = []
+    rows = []
     for row in below[:UNITS_ROWS]:
         if len(row) != width or not _holds_units(row, surely_data):
             break
-        found.append(row)
-    return found
+        rows.append(row)
+    return rows
 
 
 def _unit(cell: str) -> str:

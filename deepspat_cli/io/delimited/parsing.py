@@ -4,22 +4,23 @@ import contextlib
 import logging
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from deepspat_cli.data.cells import counted
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.errors import InputError
-from deepspat_cli.io.delimited.column_types import NULLS
-from deepspat_cli.io.delimited.dialect import Record, Text, records
+from deepspat_cli.io.delimited.dialect import Text, TextRow, records
 from deepspat_cli.io.delimited.header import is_content
-from deepspat_cli.io.numerals import is_numeral
+from deepspat_cli.io.numerals import NOT_NUMBERS, is_numeral
 
 log = logging.getLogger("deepspat")
 
+NULLS = sorted({case(word) for word in NOT_NUMBERS for case in (str.lower, str.title, str.upper)})
+"""The words for a missing number in each usual case, since Arrow matches them exactly."""
 SMALLEST_BLOCK = 2**20
 BLOCK_PER_COLUMN = 1024
 """In bytes. Arrow parses block by block, and even a very wide row must fit in one."""
@@ -30,17 +31,13 @@ Types = dict[str, pa.DataType]
 OddRowHandler = Callable[[pyarrow.csv.InvalidRow], str]
 
 
-class Parsed(NamedTuple):
-    table: pa.Table
-    positions: Array | None = None
-    """If any rows were left out, the index of each of the table's among them all."""
-
-
-def parse_rows(text: Text, names: list[str], numeric: Types, path: Path) -> Parsed:
+def parse_rows(
+    text: Text, names: list[str], numeric: Types, path: Path
+) -> tuple[pa.Table, Array | None]:
     """The rows of data, as text except for the `numeric` columns.
 
     Those are text too if some row is not plain data. Whole numbers get a second try as floats,
-    since a fraction may come late.
+    since a fraction may come late. If any rows are left out, the indexes of the others come too.
     """
     as_text = dict.fromkeys(names, pa.string())
     widened = dict.fromkeys(numeric, pa.float64())
@@ -49,7 +46,7 @@ def parse_rows(text: Text, names: list[str], numeric: Types, path: Path) -> Pars
         with contextlib.suppress(pa.ArrowInvalid):
             table = _parse(text, as_text | types, path)
             if not _not_data(table, text.header.names).any():
-                return Parsed(table)
+                return table, None
             break
     try:
         table = _parse(text, as_text, path)
@@ -58,9 +55,7 @@ def parse_rows(text: Text, names: list[str], numeric: Types, path: Path) -> Pars
             f"cannot read {path} ({str(fault)[:100]}); look for a quote that is not closed"
         ) from None
     is_data = ~_not_data(table, text.header.names)
-    if is_data.all():
-        return Parsed(table)
-    return Parsed(table.filter(is_data), np.flatnonzero(is_data))
+    return (table, None) if is_data.all() else (table.filter(is_data), np.flatnonzero(is_data))
 
 
 def _parse(text: Text, types: Types, path: Path) -> pa.Table:
@@ -115,7 +110,7 @@ def _read_csv(
 def _check_ragged(text: Text, path: Path) -> None:
     """Refuse a row with too few or too many cells, unless it is a note under the table."""
     width = len(text.header.names)
-    first_note: Record | None = None
+    first_note: TextRow | None = None
     for row in text.rows():
         if not is_content(row.cells):
             continue
@@ -134,14 +129,14 @@ def _is_prose(cells: list[str]) -> bool:
     return " " in cells[0].strip() and not any(map(is_numeral, cells))
 
 
-def _wrong_length(row: Record, width: int, path: Path) -> InputError:
+def _wrong_length(row: TextRow, width: int, path: Path) -> InputError:
     if len(row.cells) < width:
         cure = "if the file is truncated, copy it again; otherwise complete the row"
     else:
         cure = "put quotes around any cell that holds the delimiter"
     return InputError(
-        f"{path}, line {row.line}: the row has {len(row.cells)} cells and the header has "
-        f"{width}; {cure}"
+        f"{path}, line {row.line}: the row has {counted(len(row.cells), 'cell')} and the header "
+        f"has {width}; {cure}"
     )
 
 

@@ -6,7 +6,6 @@ own line is a whole row, and so is the next.
 """
 
 import re
-from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -18,19 +17,16 @@ LINE = re.compile(rb"[^\r\n]*(?:\r+\n|\r|\n)|[^\r\n]+")
 QUOTED = rb' *"(?:[^"]|"")*+"'
 
 
-class Mended(NamedTuple):
-    content: bytes
-    unclosed: int | None = None
-    """The first line, from 1, with a mark that takes in other rows and cannot be plain text."""
+def mend_quotes(content: bytes, delimiter: str) -> tuple[bytes, int | None]:
+    """`content` with each cell properly quoted whose first mark is plain text.
 
-
-def mend_quotes(content: bytes, delimiter: str) -> Mended:
-    """`content` with each cell properly quoted whose first mark is plain text."""
+    Also the first line, from 1, with a mark that takes in other rows and cannot be plain text.
+    """
     if b'"' not in content or not _has_open_quote(content, delimiter):
-        return Mended(content)
+        return content, None
     lines = _Lines(content, delimiter)
     unclosed = lines.mend()
-    return Mended(b"".join(lines.lines), unclosed)
+    return b"".join(lines.lines), unclosed
 
 
 def _has_open_quote(content: bytes, delimiter: str) -> bool:
@@ -48,7 +44,7 @@ class _Lines:
         self._as_meant = re.compile(rb"%b(%b *(?=[%b]|$)|%b)" % (start, QUOTED, mark, rest))
 
     def mend(self) -> int | None:
-        """Rewrite the lines that have a stray mark. Gives `Mended.unclosed`."""
+        """Rewrite the lines that have a stray mark. Gives any line whose mark is not closed."""
         index = width = 0
         while index < len(self.lines):
             line = self.lines[index]

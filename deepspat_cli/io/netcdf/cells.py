@@ -12,15 +12,16 @@ from deepspat_cli.data.dataset import Array
 from deepspat_cli.data.grid import Axis, Grid
 from deepspat_cli.errors import InputError
 from deepspat_cli.io.contents import Contents, check_size
-from deepspat_cli.io.netcdf.classic import check_length
+from deepspat_cli.io.netcdf.checks import check_length
 from deepspat_cli.io.netcdf.files import open_netcdf
 from deepspat_cli.io.netcdf.georeference import georeference, grid_mapping
-from deepspat_cli.io.netcdf.ragged import ragged_index
-from deepspat_cli.io.netcdf.variables import decode_dates, dimensions, read_variable
-from deepspat_cli.io.netcdf.versions import VERSION, merged
+from deepspat_cli.io.netcdf.variables import decode_dates, dimensions, ragged_index, read_variable
 from deepspat_cli.io.request import Request
 
 log = logging.getLogger("deepspat")
+
+VERSION = "expver"
+"""ERA5 has final values in one version, and the latest, provisional ones in another."""
 
 
 def read_cells(request: Request) -> Contents:
@@ -104,9 +105,8 @@ class _Reader:
         return [self._file.variables[name] for name in stored if name in self._file.variables]
 
     def _warn_of_versions(self, contents: Contents) -> None:
-        is_cut = VERSION in self._picks and self._size(VERSION) < len(
-            self._file.dimensions[VERSION]
-        )
+        picked = self._picks.get(VERSION)
+        is_cut = picked is not None and len(picked) < len(self._file.dimensions[VERSION])
         if is_cut and contents.frame.isna().any(axis=None):
             log.warning(
                 f"{self._request.path}: each '{VERSION}' has only some of the times; to have them "
@@ -132,10 +132,10 @@ class _Reader:
         return Contents(str(self._request.path), frame, place, units=units, calendars=calendars)
 
     def _dims(self, name: str) -> tuple[str, ...]:
-        own = self._stored_dims(name)
-        if self._ragged and own == (self._ragged.station_dim,):
+        dims = self._stored_dims(name)
+        if self._ragged and dims == (self._ragged.station_dim,):
             return (self._ragged.row_dim,)
-        return own
+        return dims
 
     def _stored_dims(self, name: str) -> tuple[str, ...]:
         stored = self._stored[name]
@@ -149,8 +149,7 @@ class _Reader:
         """A variable or a bare dimension, over those of its dimensions that `grid` has."""
         stored, dims = self._stored[name], self._dims(name)
         if stored in self._file.variables:
-            axis = read_variable(self._file.variables[stored], self._picks)
-            values, attrs = axis.values, axis.attrs
+            _, values, attrs = read_variable(self._file.variables[stored], self._picks)
         else:
             values, attrs = self._picks.get(stored, np.arange(self._size(stored))), {}
         if self._ragged and dims != self._stored_dims(name):
@@ -162,11 +161,17 @@ class _Reader:
         return Axis(dims, values.reshape([grid.sizes[dim] for dim in dims]), attrs)
 
     def _without_versions(self, name: str, values: Array, axis: int) -> Array:
+        """The one value that the versions along `axis` have for each cell. They must agree."""
         if self._stored[name] == VERSION:  # a key of the selection, which has been applied
             return values[:1]
-        if (found := merged(values, axis)) is None:
+        if values.shape[axis] == 1:
+            return values
+        if values.dtype.kind not in "iuf":
             self._refuse_extra(VERSION, values.shape[axis], name)
-        return found
+        least, greatest = np.fmin.reduce(values, axis), np.fmax.reduce(values, axis)
+        if not np.array_equal(least, greatest, equal_nan=True):
+            self._refuse_extra(VERSION, values.shape[axis], name)
+        return np.asarray(least)
 
     def _apply_selection(self, dims: list[str]) -> list[str]:
         """Narrow `dims` by the keys that lie along them, smallest first. Gives those keys."""

@@ -8,10 +8,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from deepspat_cli.errors import InputError
 from deepspat_cli.io.atomic import atomic_path
-from deepspat_cli.io.netcdf.external import check_self_contained
-from deepspat_cli.io.sidecars import remove_caches
+from deepspat_cli.io.contents import damaged
+from deepspat_cli.io.netcdf.checks import check_self_contained
+from deepspat_cli.io.seclusion import remove_caches
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -24,7 +24,7 @@ SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 
 
 def write_netcdf(dataset: xr.Dataset, path: Path | str) -> None:
-    with _writing(path) as temporary:
+    with atomic_path(path, full_disk=RuntimeError) as temporary:
         dataset.to_netcdf(temporary, engine="netcdf4")
         remove_caches(Path(path))
 
@@ -34,7 +34,10 @@ def writing_netcdf(path: Path) -> Iterator[Any]:
     """An empty `netCDF4.Dataset`, which becomes `path` when the block ends."""
     import netCDF4
 
-    with _writing(path) as temporary, netCDF4.Dataset(temporary, "w") as file:
+    with (
+        atomic_path(path, full_disk=RuntimeError) as temporary,
+        netCDF4.Dataset(temporary, "w") as file,
+    ):
         yield file
 
 
@@ -43,29 +46,11 @@ def open_netcdf(path: Path) -> Iterator[Any]:
     """A `netCDF4.Dataset` whose variables give their values as they are stored."""
     import netCDF4
 
-    with _refusing_damage(path):
-        check_self_contained(path)
-    with _refusing_damage(path), netCDF4.Dataset(path) as file:
-        file.set_auto_maskandscale(False)
-        file.set_auto_chartostring(False)
-        yield file
-
-
-@contextlib.contextmanager
-def _writing(path: Path | str) -> Iterator[Path]:
-    with atomic_path(path) as temporary:
-        try:
-            yield temporary
-        except RuntimeError as fault:  # how the library reports a full disk
-            raise OSError(str(fault)) from fault
-
-
-@contextlib.contextmanager
-def _refusing_damage(path: Path | str) -> Iterator[None]:
     try:
-        yield
+        check_self_contained(path)
+        with netCDF4.Dataset(path) as file:
+            file.set_auto_maskandscale(False)
+            file.set_auto_chartostring(False)
+            yield file
     except (OSError, RuntimeError) as fault:
-        reason = getattr(fault, "strerror", None) or fault
-        raise InputError(
-            f"cannot read {path} as NetCDF ({reason}); if it is truncated or damaged, copy it again"
-        ) from fault
+        raise damaged(path, "NetCDF", getattr(fault, "strerror", None) or fault) from fault

@@ -8,7 +8,7 @@ import logging
 import re
 from collections.abc import Iterator
 from datetime import timedelta
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -150,3 +150,32 @@ def _months_after(start: Any, months: float) -> Any:
     whole, fraction = divmod(round(float(months), 6), 1)
     begin, end = later(int(whole)), later(int(whole) + 1)
     return begin + timedelta(seconds=round((end - begin).total_seconds() * fraction))
+
+
+class Ragged(NamedTuple):
+    """Stations' series that are stored end to end: the ragged arrays of the CF conventions."""
+
+    station_dim: str
+    row_dim: str
+    stations: Array
+    """[rows]: the index of each row's station."""
+
+
+def ragged_index(file: Any) -> Ragged | None:
+    """Which station each row belongs to, if the file stores its series end to end."""
+    for variable in file.variables.values():
+        attrs = attributes(variable)
+        if "sample_dimension" in attrs:
+            stations, rows = variable.dimensions[0], attrs["sample_dimension"]
+            index = np.repeat(np.arange(variable.size), np.maximum(variable[:], 0))
+        elif "instance_dimension" in attrs:
+            stations, rows = attrs["instance_dimension"], variable.dimensions[0]
+            index = variable[:]
+        else:
+            continue
+        count = len(file.dimensions.get(stations, ()))
+        length = len(file.dimensions.get(rows, ()))
+        if len(index) != length or ((index < 0) | (index >= count)).any():
+            raise OSError(f"'{variable.name}' does not give each of {length:,} rows a station")
+        return Ragged(stations, rows, index)
+    return None

@@ -9,11 +9,17 @@ from typing import Any
 
 from deepspat_cli.errors import InputError
 from deepspat_cli.io.contents import refusing_damage
-from deepspat_cli.io.seclusion import NO_OTHER_FILE, check_signature, linked, private_folder
-from deepspat_cli.io.sidecars import beside, remove_caches
+from deepspat_cli.io.seclusion import (
+    NO_OTHER_FILE,
+    beside,
+    check_signature,
+    linked,
+    private_folder,
+    remove_caches,
+)
 from deepspat_cli.io.text import read_bytes
 
-SIGNATURES = (b"II*\x00", b"MM\x00*", b"II+\x00", b"MM\x00+")
+TIFF_SIGNATURES = (b"II*\x00", b"MM\x00*", b"II+\x00", b"MM\x00+")
 """TIFF and BigTIFF, in either order of bytes."""
 ERDAS = b"EHFA_HEADER_TAG\x00"
 """The signature of an .aux file, in which Erdas and older releases of ArcGIS keep a CRS."""
@@ -67,10 +73,12 @@ def _open(link: Path, path: Path) -> Iterator[Any]:
 
 def _check_image(path: Path) -> None:
     """Of a mask or of overviews, which GDAL would open with any driver."""
-    head = read_bytes(path, len(SIGNATURES[0]))
+    head = read_bytes(path, len(TIFF_SIGNATURES[0]))
     if path.suffix.lower() == ".ovr" and read_bytes(path, len(ERDAS)) == ERDAS:
         return
-    check_signature(path, head, SIGNATURES, "a TIFF file", "remove it, or make it again in a GIS")
+    check_signature(
+        path, head, TIFF_SIGNATURES, "a TIFF file", "remove it, or make it again in a GIS"
+    )
     if path.suffix.lower() == ".msk":
         with (
             refusing_damage(path, "a mask"),
@@ -94,13 +102,13 @@ def _world_file(path: Path) -> str:
 
 def _erdas_files(path: Path) -> list[Path]:
     """Other programs end their files in .aux too, and GDAL passes over those."""
-    found = []
+    files = []
     for file in beside(path, path.stem, rf"({re.escape(path.suffix)})?\.aux"):
         head = read_bytes(file, len(ERDAS))
         if head.upper().startswith(ERDAS[:-1]):
             check_signature(file, head, (ERDAS,), "an Erdas file", "remove it")
-            found.append(file)
-    return found
+            files.append(file)
+    return files
 
 
 def _described_by(sidecar: Path) -> str:

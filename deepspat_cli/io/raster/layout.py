@@ -1,7 +1,5 @@
 """Which row of a table each cell of a raster shows."""
 
-from __future__ import annotations
-
 import math
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -50,12 +48,12 @@ def raster_layout(
     try:
         if len(encoding.coords) < 2:
             raise _Irregular("the model has one coordinate")
-        own = Georeference(None, east_first(encoding.coords))
-        reference = (grid and grid.reference) or own
+        of_model = Georeference(None, east_first(encoding.coords))
+        reference = (grid and grid.reference) or of_model
         crs = reference.crs or encoding.user_crs
         if grid and len(_plane(grid, reference)) == 2:
             return _of_grid(frame, grid, reference, crs)
-        return _of_table(frame, own.columns, encoding)
+        return _of_table(frame, of_model.columns, encoding)
     except _Irregular as why:
         raise InputError(
             f"cannot write {path}: a GeoTIFF needs a regular grid, and {why}; use --grid, or a "

@@ -44,35 +44,26 @@ def write_geotiff(
     import rasterio
 
     bands = list(_bands(layout, columns, block, encoding))
-    check_bands(path, len(bands))
+    if len(bands) > MAX_BANDS:
+        raise InputError(
+            f"cannot write {path}: a GeoTIFF holds at most {MAX_BANDS:,} bands, and this needs "
+            f"{len(bands):,}; ask for fewer times or draws, or end --out in .nc"
+        )
     _, height, width = layout.rows.shape
+    size = {"width": width, "height": height, "count": len(bands)}
     place = {"crs": layout.crs, "transform": rasterio.Affine(*layout.transform)}
     by_row = np.full(len(kept) + 1, np.nan, np.float32)  # the last is for cells that have no row
     with atomic_path(path) as temporary:
-        with rasterio.open(
-            temporary.absolute(),
-            "w",
-            width=width,
-            height=height,
-            count=len(bands),
-            **place,
-            **STORAGE,
-        ) as file:
+        with rasterio.open(temporary.absolute(), "w", **size, **place, **STORAGE) as file:
             file.descriptions = [band.name for band in bands]
             file.units = [band.unit for band in bands]
             for number, band in enumerate(bands, 1):
                 by_row[:-1][kept] = band.values
                 file.write(by_row[band.rows], number)
-        _check_whole(temporary)
+        # GDAL writes the last blocks as it closes the file, and only logs it if the disk is full.
+        with rasterio.open(temporary.absolute(), driver="GTiff") as file:
+            file.read(file.count)
         replace_sidecars(temporary, path)
-
-
-def check_bands(path: Path, count: int) -> None:
-    if count > MAX_BANDS:
-        raise InputError(
-            f"cannot write {path}: a GeoTIFF holds at most {MAX_BANDS:,} bands, and this needs "
-            f"{count:,}; ask for fewer times or draws, or end --out in .nc"
-        )
 
 
 def _bands(
@@ -87,13 +78,5 @@ def _bands(
         for label, unit, column in zip(labels, units, by_label, strict=True):
             in_block = {dimension: label} if len(labels) > 1 else {}
             for layer, rows in zip(layout.layers, layout.rows, strict=True):
-                own_unit = str(unit) if in_response_units(name) else encoding.units.get(name, "")
-                yield _Band(layer_name(name, in_block | layer), own_unit, column, rows)
-
-
-def _check_whole(path: Path) -> None:
-    """GDAL writes the last blocks as it closes the file, and only logs it if the disk is full."""
-    import rasterio
-
-    with rasterio.open(path.absolute(), driver="GTiff") as file:
-        file.read(file.count)
+                band_unit = str(unit) if in_response_units(name) else encoding.units.get(name, "")
+                yield _Band(layer_name(name, in_block | layer), band_unit, column, rows)

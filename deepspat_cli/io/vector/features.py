@@ -1,12 +1,14 @@
 """Features, whatever file they came from, and point features as the rows of a table."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+import shapely
 
 from deepspat_cli.data.columns import free_name
+from deepspat_cli.data.crs import WGS84
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.data.grid import Georeference
 from deepspat_cli.errors import InputError
@@ -29,6 +31,12 @@ class Features(NamedTuple):
     tables: tuple[str, ...] = ()
     """As in `Contents`."""
 
+    def with_default_crs(self) -> Self:
+        """In degrees, as GeoJSON and GeoParquet are if they name no CRS, unless it cannot be."""
+        if (np.abs(shapely.get_coordinates(self.shapes)) > (360, 90)).any():
+            return self
+        return self._replace(crs=WGS84, crs_is_implied=True)
+
     def refuse(self, faulty: Array, problem: str) -> None:
         """If the mask `faulty` picks any feature, raise an error that names the first."""
         if faulty.any():
@@ -49,10 +57,10 @@ def point_contents(features: Features, request: Request) -> Contents:
     points = _coordinates(features)
     frame = features.frame.set_axis(request.named(list(map(str, features.frame))), axis=1)
     plane = request.plane(features.crs)
-    has_own = bool(request.coords) and all(name in frame for name in plane)
+    has_attributes = bool(request.coords) and all(name in frame for name in plane)
     repeats = all(name in frame for name in plane) and _agree(frame[list(plane)], points[:, :2])
     reference: Georeference | None = Georeference(features.crs, plane)
-    if has_own and not repeats and not (request.prefers_geometry and features.crs):
+    if has_attributes and not repeats and not (request.prefers_geometry and features.crs):
         reference = None
     else:
         frame = frame.drop(columns=list(plane)) if repeats else frame
@@ -69,8 +77,6 @@ def point_contents(features: Features, request: Request) -> Contents:
 
 def _coordinates(features: Features) -> Array:
     """[rows, 3], with NaN for what a feature lacks."""
-    import shapely
-
     shapes = features.shapes
     others = shapely.get_num_coordinates(shapes) > 1
     if others.any():
@@ -79,9 +85,9 @@ def _coordinates(features: Features) -> Array:
             f"it is a {shapes[others][0].geom_type}, and rows must be single points; take "
             "centroids in a GIS, or give polygons as --mask or --areas",
         )
-    found, rows = shapely.get_coordinates(shapes, include_z=True, return_index=True)
+    coords, rows = shapely.get_coordinates(shapes, include_z=True, return_index=True)
     points = np.full((len(shapes), 3), np.nan)
-    points[rows] = found
+    points[rows] = coords
     return points
 
 

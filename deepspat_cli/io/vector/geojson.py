@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import shapely
 
-from deepspat_cli.data.crs import WGS84, canonical
+from deepspat_cli.data.crs import canonical
 from deepspat_cli.errors import InputError
+from deepspat_cli.io.contents import damaged
 from deepspat_cli.io.vector.features import Features, place
 
 OBJECT = re.compile(rb'\s*\{\s*["}]')
@@ -20,9 +22,10 @@ def is_json(text: bytes, path: Path) -> bool:
 
 
 def read_geojson(text: bytes, path: Path) -> Features:
-    import shapely
-
-    document = _parsed(text, path)
+    try:
+        document = json.loads(text)
+    except (ValueError, RecursionError) as fault:
+        raise damaged(path, "GeoJSON", fault) from None
     rows, shapes = [], []
     for row, feature in enumerate(_features(document, path)):
         try:
@@ -39,19 +42,7 @@ def read_geojson(text: bytes, path: Path) -> Features:
     features = Features(str(path), frame, np.array(shapes, dtype=object), None)
     if document.get("crs"):
         return features._replace(crs=_named_crs(document["crs"], path))
-    longitude, latitude = np.abs(shapely.get_coordinates(features.shapes)).T
-    if (longitude > 360).any() or (latitude > 90).any():
-        return features
-    return features._replace(crs=WGS84, crs_is_implied=True)
-
-
-def _parsed(text: bytes, path: Path) -> Any:
-    try:
-        return json.loads(text)
-    except (ValueError, RecursionError) as fault:
-        raise InputError(
-            f"cannot read {path} as GeoJSON ({fault}); if it is truncated or damaged, copy it again"
-        ) from None
+    return features.with_default_crs()
 
 
 def _features(document: Any, path: Path) -> list[Any]:

@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
+import shapely
 
 from deepspat_cli.data.crs import canonical
 from deepspat_cli.data.dataset import Array
@@ -37,8 +38,8 @@ def read_layer(request: Request, kind: Kind) -> Features:
     path = request.path
     with refusing_damage(path, "a GeoPackage or a shapefile"), private_folder() as folder:
         layers = _layers(path, folder)
-        name, tables = _choose(layers, request, kind)
-        layer = layers[name]
+        tables = _ranked(layers, request, kind)
+        layer = layers[tables[0]]
         count = pyogrio.read_info(layer.source, layer=layer.name)["features"]
         check_size(count, str(path), "split the file")
         about, table = pyogrio.read_arrow(layer.source, layer=layer.name)
@@ -46,14 +47,13 @@ def read_layer(request: Request, kind: Kind) -> Features:
         shapes = _shapes(np.asarray(table[geometry]), layer)
         names = [name for name in table.column_names if name != geometry]
         frame = pd.DataFrame({name: to_series(table[name]) for name in names}, range(len(table)))
-    title = f"{path}, layer '{name}'" if len(layers) > 1 else str(path)
+    title = f"{path}, layer '{tables[0]}'" if len(layers) > 1 else str(path)
     return Features(title, frame, shapes, canonical(about["crs"]), tables=tables)
 
 
 def _shapes(stored: Array, layer: _Layer) -> Array:
     """Shapely has no curves. GDAL's slower reader makes them straight, in steps of 4 degrees."""
     import pyogrio
-    import shapely
 
     try:
         return shapely.from_wkb(stored, on_invalid="fix")
@@ -86,7 +86,7 @@ def _layers_in(source: Path, path: Path) -> list[_Layer]:
     return [_Layer(source, str(name), geometry) for name, geometry in listed if geometry]
 
 
-def _choose(layers: dict[str, _Layer], request: Request, kind: Kind) -> tuple[str, tuple[str, ...]]:
+def _ranked(layers: dict[str, _Layer], request: Request, kind: Kind) -> tuple[str, ...]:
     import pyogrio
 
     names = [name for name, layer in layers.items() if kind in layer.geometry] or list(layers)
@@ -99,5 +99,4 @@ def _choose(layers: dict[str, _Layer], request: Request, kind: Kind) -> tuple[st
     for name in names:
         fields = pyogrio.read_info(layers[name].source, layer=layers[name].name)["fields"]
         hits[name] = request.hits([*request.coords[:2], *fields])
-    tables = request.ranked_tables("layer", hits)
-    return tables[0], tables
+    return request.ranked_tables("layer", hits)

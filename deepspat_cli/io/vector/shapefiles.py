@@ -27,10 +27,10 @@ def zipped_shapefiles(path: Path) -> list[str]:
             members = [m for m in archive.infolist() if not MACOS_SHADOW.search(m.filename)]
     except (zipfile.BadZipFile, OSError):
         return []
-    found = [member.filename for member in members if member.filename.lower().endswith(".shp")]
-    if found and sum(member.file_size for member in members) > most_unpacked():
+    shapefiles = [member.filename for member in members if member.filename.lower().endswith(".shp")]
+    if shapefiles and sum(member.file_size for member in members) > most_unpacked():
         raise InputError(f"{path} is too large to unpack here; unpack it first")
-    return found
+    return shapefiles
 
 
 def link_shapefile(path: Path, folder: Path) -> dict[str, Path]:

@@ -1,13 +1,12 @@
 """Values that would mislead a fit: copies of other rows, and wild ones."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from deepspat_cli.data.cells import MOST_NAMED, those_that_have
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.jobs.screening import repeats, wild_values
 from deepspat_cli.models.base import Finding
@@ -16,8 +15,6 @@ from deepspat_cli.readers.missing_codes import LikelyCode
 from deepspat_cli.readers.numbers import is_code
 from deepspat_cli.spec import Spec
 
-NAMED = 5
-"""The most rows whose numbers a message gives."""
 REPEATED, WILD, CODE = "repeated", "wild value", "likely code for missing"
 REASONS = frozenset([REPEATED, WILD, CODE])
 """For which it leaves rows out."""
@@ -35,16 +32,16 @@ def screened(table: Table, spec: Spec, name: str, fitted: Dataset | None = None)
 
     fitted: the rows that these are to join. They are judged together, and all of those stay.
     """
-    found = Screened(table, [])
     if table.data.partner is not None:
-        return found
+        return Screened(table, [])
+    findings: list[Finding] = []
     if spec.data.repeats != "keep":
-        found = _without_copies(found, spec, name, fitted)
-    if spec.data.outliers != "keep":
-        found = _without_wild_values(found, spec, name, fitted)
-        of_codes = [_of_code(code, found.table, spec, name) for code in table.codes]
-        found = found._replace(of_codes=of_codes)
-    return found
+        table, findings = _without_copies(table, spec, name, fitted)
+    if spec.data.outliers == "keep":
+        return Screened(table, findings)
+    table, of_wild_values = _without_wild_values(table, spec, name, fitted)
+    of_codes = [_of_code(code, table, spec, name) for code in table.codes]
+    return Screened(table, findings + of_wild_values, of_codes)
 
 
 def of_test_rows(test: Table, fitted: Dataset, name: str) -> list[Finding]:
@@ -60,12 +57,13 @@ def of_test_rows(test: Table, fitted: Dataset, name: str) -> list[Finding]:
     return [Finding.doubt(f"In {name}, {_numbers(test, rows)} {text}")] if rows.any() else []
 
 
-def _without_copies(so_far: Screened, spec: Spec, name: str, fitted: Dataset | None) -> Screened:
-    table = so_far.table
+def _without_copies(
+    table: Table, spec: Spec, name: str, fitted: Dataset | None
+) -> tuple[Table, list[Finding]]:
     data, first = _joined(fitted, table)
     copies = repeats.copies(data, always=spec.data.repeats == "drop")[first:]
     if not copies.any():
-        return so_far
+        return table, []
     rows = np.logical_or.reduce(copies, axis=1)
     text = (
         f"In {name}, {_numbers(table, rows)} the same place, time and value as "
@@ -73,14 +71,13 @@ def _without_copies(so_far: Screened, spec: Spec, name: str, fitted: Dataset | N
         "measurements without noise, so each value counts once. If they are separate "
         "measurements, set `data.repeats: keep`."
     )
-    finding = Finding(text, doubtful=spec.data.repeats == "auto")
-    return Screened(_without(table, copies, REPEATED), [*so_far.findings, finding])
+    return _without(table, copies, REPEATED), [Finding(text, doubtful=spec.data.repeats == "auto")]
 
 
 def _without_wild_values(
-    so_far: Screened, spec: Spec, name: str, fitted: Dataset | None
-) -> Screened:
-    table, findings = so_far.table, list(so_far.findings)
+    table: Table, spec: Spec, name: str, fitted: Dataset | None
+) -> tuple[Table, list[Finding]]:
+    findings = []
     data, first = _joined(fitted, table)
 
     def tell(column: str, values: Array, rows: Array, wild: Array, outcome: str) -> None:
@@ -109,7 +106,7 @@ def _without_wild_values(
         if spec.model.is_swayed_by_wild_values() and not named.any():
             group = wild_values.second_population(data, p)
             tell(column, values, group, group, _GROUP)
-    return Screened(_without(table, unused[first:], CODE if are_all_codes else WILD), findings)
+    return _without(table, unused[first:], CODE if are_all_codes else WILD), findings
 
 
 def _wild_responses(data: Dataset, response: int, spec: Spec) -> tuple[Array, Array]:
@@ -148,11 +145,11 @@ _GIVEN = "Such a value is used, and may sway the results. If it is a slip, corre
 
 
 def _are_codes(table: Table, column: str, values: Array) -> Array:
-    found = np.zeros(len(values), dtype=bool)
+    are_codes = np.zeros(len(values), dtype=bool)
     for code in table.codes:
         if code.column == column:
-            found |= is_code(values, code.value)
-    return found
+            are_codes |= is_code(values, code.value)
+    return are_codes
 
 
 def _of_code(code: LikelyCode, table: Table, spec: Spec, name: str) -> Finding:
@@ -176,25 +173,24 @@ def _described(
     table: Table, name: str, column: str, values: Array, rows: Array, wild: Array
 ) -> str:
     """The masks `rows` and `wild` are over `values`, whose last are those of the `table`."""
-    rest, own = values[~wild], slice(-len(table.data), None)
-    shown = ", ".join(f"{value:.7g}" for value in np.unique(values[own][rows[own]])[:NAMED])
+    rest, in_table = values[~wild], slice(-len(table.data), None)
+    shown = ", ".join(
+        f"{value:.7g}" for value in np.unique(values[in_table][rows[in_table]])[:MOST_NAMED]
+    )
     effort = table.data.encoding.effort
     what = f"'{column}'"
     if effort and column in table.data.encoding.responses:
         what += f" for its '{effort.column}'"
     return (
-        f"In {name}, {_numbers(table, rows[own])} a wild value of {what}: {shown}, where the "
+        f"In {name}, {_numbers(table, rows[in_table])} a wild value of {what}: {shown}, where the "
         f"others lie from {np.nanmin(rest):.4g} to {np.nanmax(rest):.4g}."
     )
 
 
 def _numbers(table: Table, rows: Array) -> str:
     """Such as "rows 3, 8 have", for a mask of the kept `rows`."""
-    count, numbers = int(rows.sum()), table.row_numbers(np.flatnonzero(rows)[:NAMED])
-    if count == 1:
-        return f"row {numbers[0]} has"
-    more = f" and {count - NAMED:,} more" * (count > NAMED)
-    return f"rows {', '.join(numbers)}{more} have"
+    numbers = table.row_numbers(np.flatnonzero(rows)[:MOST_NAMED])
+    return those_that_have("row", numbers, int(rows.sum()))
 
 
 def _without(table: Table, unused: Array, reason: str) -> Table:

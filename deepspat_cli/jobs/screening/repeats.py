@@ -5,8 +5,6 @@ there is no noise, and a few are enough to drive the nugget to zero. But rounded
 can be equal by chance, so ties are taken for copies only where chance does not explain them.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

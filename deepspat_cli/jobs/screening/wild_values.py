@@ -1,7 +1,5 @@
 """Which values are wild: so far from the others that not even a heavy tail would give them."""
 
-from __future__ import annotations
-
 from functools import partial
 
 import numpy as np
@@ -55,9 +53,7 @@ def among_neighbours(data: Dataset, response: int) -> Array:
     rows = np.flatnonzero(np.isfinite(residuals))
     if not 2 * AROUND < len(rows) <= MOST_SEARCHED:
         return wild
-    labels = [label for label in (data.time, data.replicate) if label is not None]
-    field = distinct(np.column_stack([np.zeros(len(data)), *labels]))[1]
-    points = np.c_[data.coords, 2 * np.ptp(data.coords, axis=0).sum() * field][rows]
+    points = np.c_[data.coords, 2 * np.ptp(data.coords, axis=0).sum() * _occasion(data)][rows]
     index, residuals = Index(points), residuals[rows]
     contrasts = residuals - np.median(residuals[index.nearest(points, AROUND + 1)], axis=1)
     if (suspect := among(contrasts)).any():
@@ -103,26 +99,24 @@ def _residuals(data: Dataset, response: int) -> Array:
 
 def corroborated(data: Dataset, response: int, wild: Array) -> Array:
     """[N]: the `wild` rows whose nearest rows of the same time stand out on the same side."""
-    values, found = data.values[:, response], np.zeros(len(data), dtype=bool)
+    values, is_peak = data.values[:, response], np.zeros(len(data), dtype=bool)
+    occasion = _occasion(data) if wild.any() else np.empty(0)
     low, middle, high = np.nanquantile(values[~wild], [1 - HIGH_RANK, 0.5, HIGH_RANK])
     for value in np.unique(values[wild]):
         if (is_it := values == value).sum() > NEIGHBOURS:  # a code, as no peak is so level
             continue
         for row in np.flatnonzero(is_it).tolist():
-            others = np.flatnonzero(np.isfinite(values) & ~is_it & _at_the_time_of(data, row))
+            others = np.flatnonzero(np.isfinite(values) & ~is_it & (occasion == occasion[row]))
             distances = np.linalg.norm(data.coords[others] - data.coords[row], axis=1)
             near = values[others[np.argsort(distances)[:NEIGHBOURS]]]
             stand_out = near > high if value > middle else near < low
-            found[row] = stand_out.sum() > NEIGHBOURS / 2
-    return found
+            is_peak[row] = stand_out.sum() > NEIGHBOURS / 2
+    return is_peak
 
 
-def _at_the_time_of(data: Dataset, row: int) -> Array:
-    same = np.ones(len(data), dtype=bool)
-    for labels in (data.time, data.replicate):
-        if labels is not None:
-            same &= labels == labels[row]
-    return same
+def _occasion(data: Dataset) -> Array:
+    """[N]: a number that rows of one time and replicate share."""
+    return distinct(np.column_stack([np.zeros(len(data)), *data.occasions]))[1]
 
 
 def _above(values: Array, different: Array, significance: float) -> Array:

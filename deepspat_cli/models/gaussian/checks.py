@@ -11,7 +11,7 @@ from deepspat_cli.data.dataset import Encoding
 from deepspat_cli.models.base import Finding
 from deepspat_cli.models.gaussian.candidate import Candidate
 from deepspat_cli.models.gaussian.process.process import SITE_EFFECT
-from deepspat_cli.predictive.paired import Estimate
+from deepspat_cli.predictive.paired import Statistic
 
 FAR_BEYOND = 5.0
 """In lengths of the domain. The data then show only the start of the variogram, and no sill."""
@@ -28,7 +28,7 @@ def of_unused_warp(details: dict[str, Any]) -> Iterator[Finding]:
     if details["cost_of_unused_warp"] is None:
         yield Finding.sound(f"{text}: the likelihood gave no support to any layer.")
         return
-    cost = Estimate(**details["cost_of_unused_warp"])
+    cost = Statistic(**details["cost_of_unused_warp"])
     direction = "higher" if cost.value > 0 else "lower, which is too little to trust"
     yield Finding.sound(f"{text}: on left-out rows its CRPS was {cost.as_share()} {direction}.")
 

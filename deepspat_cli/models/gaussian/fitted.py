@@ -139,7 +139,7 @@ class FittedGaussian(Fitted):
         each = [self.law(part).moments() for part in _parts(rows)]
         mean = weights @ np.vstack([moments.mean for moments in each])
         sd = np.vstack([moments.sd for moments in each])
-        sample = averages.Sample.of(weights, sd, AVERAGED_SAMPLE // len(mean))
+        sample = averages.SampledRows.of(weights, sd, AVERAGED_SAMPLE // len(mean))
         some = rows.take(sample.rows)
         correlations = self._joint_errors.correlations(self.leader.posterior.at(some))
         columns = averages.columns(mean, self.law(some), sample, correlations)

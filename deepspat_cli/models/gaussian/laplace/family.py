@@ -149,13 +149,13 @@ class FamilyData(ObservationModel):
         columns["covered"] = (lower <= columns["pit"]) & (columns["pit"] <= upper)
         if isinstance(law, Compound):  # and not that of the noise-free mean
             for name, mean in (("deviance", law.moments().mean), ("deviance_of_trend", trend)):
-                rows = family_scores.Rows(observed.values[:, 0], mean[:, 0], law.effort)
+                rows = family_scores.Outcomes(observed.values[:, 0], mean[:, 0], law.effort)
                 columns[name] = family_scores.deviances(law.family, law.values, rows)[:, None]
         return columns
 
     def further_scores(self, leader: Candidate, held_out: Dataset, mean: Array) -> dict[str, Any]:
         sample = sample_of(leader)
-        rows = family_scores.Rows(held_out.values[:, 0], mean[:, 0], held_out.efforts)
+        rows = family_scores.Outcomes(held_out.values[:, 0], mean[:, 0], held_out.efforts)
         return family_scores.of(sample.process.family, sample.numbers, rows)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from deepspat_cli.backend import constant
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.families import Family
-from deepspat_cli.families.links import Log
+from deepspat_cli.families.links import Logarithm
 from deepspat_cli.families.student_t import robust_sd
 from deepspat_cli.models.gaussian.checks import GREATEST_VARIANCE
 from deepspat_cli.models.gaussian.options import GaussianOptions
@@ -71,7 +71,7 @@ class LatentProcess(Process):
         return [*named.values(), *self.of_family, *(Parameter(name, 0.0) for name in self.trend)]
 
     def log_rates(self, transforms: Sequence[Transform]) -> Array:
-        return self.scales.values.spread * isinstance(self.family.link, Log)
+        return self.scales.values.spread * isinstance(self.family.link, Logarithm)
 
     def family_values(self, values: Values) -> Values:
         """Those among all `values`, in the data's units."""

@@ -18,7 +18,7 @@ from deepspat_cli.models.gaussian.selection.search import Kind
 from deepspat_cli.models.gaussian.selection.trial import Entry, Trial
 from deepspat_cli.models.gaussian.selection.weights import Proposal
 from deepspat_cli.predictive import scores
-from deepspat_cli.predictive.paired import Estimate, change, neighbourhoods
+from deepspat_cli.predictive.paired import Statistic, change, neighbourhoods
 
 LEAST_WEIGHT = 0.12
 """A proposal that gets less on every holdout is not worth its fit to all the rows."""
@@ -77,7 +77,7 @@ class Contest:
                 facts[name] = f"RMSPE {ratios[number]:.3f}, {score}"
         return facts
 
-    def cost_of_warp(self, transformed: bool) -> Estimate | None:
+    def cost_of_warp(self, transformed: bool) -> Statistic | None:
         """The change in the CRPS at new sites from the stationary to the warped proposal."""
         pair = [Kind(transformed, warped) for warped in (True, False)]
         if not set(pair) <= set(self.kinds):

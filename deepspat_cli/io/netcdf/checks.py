@@ -1,4 +1,8 @@
-"""Whether a file in a classic format is whole. The library would read zeros beyond its end."""
+"""Faults of a file that the NetCDF library would pass over.
+
+Beyond the end of a classic file it reads zeros. NetCDF 4 is HDF5, in which a variable can be a link
+to another file, or keep its values there.
+"""
 
 import math
 from pathlib import Path
@@ -8,6 +12,7 @@ import numpy as np
 
 from deepspat_cli.errors import InputError
 from deepspat_cli.io.netcdf.variables import attributes
+from deepspat_cli.io.seclusion import NO_OTHER_FILE
 
 WORD = 4
 """Bytes. The header is made of words, and names and values are padded to whole ones."""
@@ -51,3 +56,33 @@ def _name_size(name: str) -> int:
 
 def _padded(size: int) -> int:
     return WORD * math.ceil(size / WORD)
+
+
+def check_self_contained(path: Path) -> None:
+    """The NetCDF library follows such links as it opens the file, and cannot be told not to."""
+    import h5py
+
+    if not h5py.is_hdf5(path):
+        return
+    with h5py.File(path, "r", locking=False) as file:
+        links: dict[bytes, int] = {}
+        file.id.links.visit(lambda name, link: links.update({name: link.type}), info=True)
+        outside = [name for name, kind in links.items() if _leads_outside(file, name, kind)]
+    if outside:
+        raise InputError(
+            f"{path}: '{outside[0].decode(errors='replace')}' is kept in another file, and "
+            f"{NO_OTHER_FILE}; if you trust it, copy the values into one file with nccopy"
+        )
+
+
+def _leads_outside(file: Any, name: bytes, kind: int) -> bool:
+    """A soft link leads to another of the file's links, which is judged in its turn."""
+    import h5py
+
+    if kind != h5py.h5l.TYPE_HARD:
+        return kind != h5py.h5l.TYPE_SOFT
+    item = h5py.h5o.open(file.id, name)
+    if not isinstance(item, h5py.h5d.DatasetID):
+        return False
+    storage = item.get_create_plist()
+    return storage.get_layout() == h5py.h5d.VIRTUAL or storage.get_external_count() > 0
