@@ -112,15 +112,15 @@ def _judged(rows: pd.DataFrame, groups: Array, unit: str, harm: str) -> Iterator
 def _skill(rows: pd.DataFrame, groups: Array, unit: str) -> Finding:
     """A family goes by its deviance, as the squared errors of skewed data hang on a few rows."""
     if "deviance_of_trend" in rows:
-        losses, of_trend = rows[["deviance", "deviance_of_trend"]].to_numpy(float).T
-        change = paired.change(losses, of_trend, groups)
+        loss, of_trend = rows[["deviance", "deviance_of_trend"]].to_numpy(float).T
+        change = paired.change(loss, of_trend, groups)
         text = (
-            f"The mean deviance is {losses.mean():.3g}, and the trend's alone {of_trend.mean():.3g}"
+            f"The mean deviance is {loss.mean():.3g}, and the trend's alone {of_trend.mean():.3g}"
         )
     else:
-        losses, of_trend = rows[["error", "error_of_trend"]].to_numpy(float).T ** 2
-        change = paired.change(losses, of_trend, groups, power=0.5)
-        error = f"{np.sqrt(losses.mean()):.3g} {unit}".strip()
+        loss, of_trend = rows[["error", "error_of_trend"]].to_numpy(float).T ** 2
+        change = paired.change(loss, of_trend, groups, power=0.5)
+        error = f"{np.sqrt(loss.mean()):.3g} {unit}".strip()
         text = (
             f"Predictions err by {error} in root mean square, and the trend alone by "
             f"{np.sqrt(of_trend.mean()):.3g}"
