@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import logging
 import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -19,11 +18,9 @@ import numpy as np
 from pydantic import Field
 from threadpoolctl import ThreadpoolController
 
-from deepspat_cli.errors import InputError
+from deepspat_cli.errors import InputError, log
 from deepspat_cli.options import Options
 from deepspat_cli.runtime import gpus, resources, tf_settings
-
-log = logging.getLogger("deepspat")
 
 Tensor = Any
 Function = TypeVar("Function", bound=Callable[..., Any])

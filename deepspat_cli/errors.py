@@ -1,5 +1,10 @@
 """The three ways in which a command ends early, each with its exit status."""
 
+import logging
+
+log = logging.getLogger("deepspat")
+"""For progress, and for warnings of a doubtful result."""
+
 
 class DeepspatError(Exception):
     """A failure with a message that is fit to show to the user."""

@@ -1,5 +1,7 @@
 """The component, the term and the solver of docs/extending.md, against dense NumPy."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,10 +12,22 @@ import deepspat_cli
 from deepspat_cli import COMPONENTS, SOLVERS, TERMS, InputError, Spec
 from deepspat_cli.geometry.tiles import tiles
 from deepspat_cli.models.gaussian.laplace.likelihood import LaplaceLikelihood, PropagatedLikelihood
-from deepspat_cli.models.gaussian.laplace.pilot import JITTER
-from deepspat_cli.models.gaussian.solvers import draws
+from deepspat_cli.models.gaussian.laplace.pilot import LATENT_JITTER
+from deepspat_cli.models.gaussian.solvers import draws, nngp
 from scripts.make_pictures import blocks
-from tests.cases import FLAT, PLAIN, ROOT, covariance, estimates, fit, kriged, restricted_loss, rows
+from tests.cases import (
+    FLAT,
+    PLAIN,
+    ROOT,
+    covariance,
+    estimates,
+    fit,
+    known,
+    kriged,
+    observed,
+    restricted_loss,
+    rows,
+)
 from tests.models.gaussian.test_laplace import assert_gradient, likelihood
 
 HEIGHT = {"components": ["field", {"type": "height", "column": "v"}]}
@@ -115,7 +129,7 @@ def test_beneath_a_family_the_term_has_laplaces_loss(solver):
     objective, raw = likelihood(data, **keys, **KEYS, **CURVE)
     basis, y = bumps(data.variance_covariates), data.values[:, 0]
     prior = covariance(data.coords, data.coords, 1, 0.3) + 0.5 * basis @ basis.T
-    prior += (HELD["nugget"] + JITTER) * np.eye(25)
+    prior += (HELD["nugget"] + LATENT_JITTER) * np.eye(25)
     trend = objective.process.scales.values.centre + objective.trend(raw)
     field = np.log(y + 1) - trend
     for _ in range(30):
@@ -157,6 +171,19 @@ def test_a_default_run_with_both_opens_and_follows_the_curve(family, tmp_path):
     assert np.std(latent - 1.5 * np.cos(2 * v)) < 0.2
 
 
+def test_a_simulation_draws_the_terms_coefficients():
+    at = replace(sample(200), values=np.full((200, 1), np.nan))
+    truths = (known(at, {"curve_variance": v}, **KEYS, **CURVE) for v in (1e-4, 100.0))
+    faint, strong = (observed(truth).values.std() for truth in truths)
+    assert strong > 3 * faint
+
+
+def test_the_terms_variance_has_a_standard_error_where_the_rows_are_sampled(monkeypatch):
+    monkeypatch.setattr(nngp, "SAMPLED_ABOVE", 0)
+    table = fit(sample(60, curve=1.0), solver="nngp", **KEYS, **CURVE).parameters()
+    assert table["std_error"].notna().all()
+
+
 def test_the_solver_adds_up_its_tiles():
     data, keys = sample(300), {"fixed": HELD, **KEYS}
     tiled = fit(data, solver="tiles", **keys)
@@ -174,5 +201,7 @@ def test_parts_that_cannot_be_used_are_refused():
         fit(sample(30), components=HEIGHT["components"][1:])
     with pytest.raises(InputError, match=r"cannot be combined with model\.solver: tiles"):
         fit(sample(30, "poisson"), family="poisson", solver="tiles")
+    with pytest.raises(InputError, match="two parts of the model have a parameter called 'curve_"):
+        fit(sample(30), terms=2 * CURVE["terms"])
     with pytest.raises(InputError, match="frk does not take further components"):
         fit(sample(30), solver="frk", **HEIGHT)

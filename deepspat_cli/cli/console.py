@@ -38,7 +38,6 @@ class Terminal(logging.Handler):
 
     @contextlib.contextmanager
     def listening(self) -> Iterator[None]:
-        log = logging.getLogger("deepspat")
         level = log.level
         log.addHandler(self)
         log.setLevel(logging.INFO)

@@ -67,17 +67,17 @@ def factorise(ranks: Array, prior: Array, weight: Array) -> Array:
         for a in range(last):
             v[ranks[i, a]] = root[i, a] = root[i, a] / pivot
         for a in range(last):
-            j, own_v = ranks[i, a], root[i, a]
+            j, v_a = ranks[i, a], root[i, a]
             if j == count:
                 continue
             columns, passed = ranks[j], root[j]
             if a < near:
-                own_u = prior[i, a]
+                u_a = prior[i, a]
                 for b in range(size):
-                    passed[b] += own_u * u[columns[b]] - own_v * v[columns[b]]
+                    passed[b] += u_a * u[columns[b]] - v_a * v[columns[b]]
             else:
                 for b in range(size):
-                    passed[b] -= own_v * v[columns[b]]
+                    passed[b] -= v_a * v[columns[b]]
         for a in range(last):
             u[ranks[i, a]] = v[ranks[i, a]] = 0.0
     return root
@@ -97,14 +97,14 @@ def derivatives(ranks: Array, prior: Array, root: Array) -> tuple[Array, Array]:
             v[a], in_v[a], slot[ranks[i, a]] = root[i, a], 0.0, a
         slot[count], among[:, :near] = size, 0.0
         for a in range(last):
-            j, own_v, along_v = ranks[i, a], v[a], 0.0
+            j, v_a, along_v = ranks[i, a], v[a], 0.0
             if j == count:
                 continue
             columns, entries = ranks[j], in_passed[j]
             for b in range(size):
                 other = slot[columns[b]]
                 along_v += entries[b] * v[other]
-                in_v[other] -= entries[b] * own_v
+                in_v[other] -= entries[b] * v_a
             in_v[a] -= along_v
             for b in range(size if a < near else 0):
                 among[a, slot[columns[b]]] = entries[b]
@@ -128,8 +128,8 @@ def derivatives(ranks: Array, prior: Array, root: Array) -> tuple[Array, Array]:
 def solve(ranks: Array, prior: Array, root: Array, right: Array) -> Array:
     """[2, N]: x = (V' V)^-1 `right`, and U' U x."""
     count, last, near = len(ranks), ranks.shape[1] - 1, prior.shape[1] - 1
-    found = np.zeros((2, count + 1))
-    x, pull = found[0], found[1]
+    pair = np.zeros((2, count + 1))
+    x, pull = pair[0], pair[1]
     x[:count] = right
     for i in range(count - 1, -1, -1):
         x[i] = known = x[i] / root[i, last]
@@ -146,7 +146,7 @@ def solve(ranks: Array, prior: Array, root: Array, right: Array) -> Array:
         pull[i] += prior[i, near] * white
         for a in range(near):
             pull[ranks[i, a]] += prior[i, a] * white
-    return found[:, :count]
+    return pair[:, :count]
 
 
 @loop
@@ -156,7 +156,7 @@ def variances_of_sums(ranks: Array, root: Array, places: Array, weights: Array) 
     Only the rows that it reaches are visited, the latest first.
     """
     count, last = len(ranks), ranks.shape[1] - 1
-    found, w, is_waiting = np.zeros(len(places)), np.zeros(count + 1), np.zeros(count + 1, np.bool_)
+    sums, w, is_waiting = np.zeros(len(places)), np.zeros(count + 1), np.zeros(count + 1, np.bool_)
     is_waiting[count] = True
     waiting = [0]
     waiting.pop()  # Numba needs the entry to learn the type
@@ -172,7 +172,7 @@ def variances_of_sums(ranks: Array, root: Array, places: Array, weights: Array) 
                 break
             i = -heapq.heappop(waiting)
             factor, w[i], is_waiting[i] = -w[i] / root[i, last], 0.0, False
-            found[number] += factor**2
-            reach = last if factor**2 > NEGLIGIBLE * found[number] else 0
+            sums[number] += factor**2
+            reach = last if factor**2 > NEGLIGIBLE * sums[number] else 0
             columns, entries = ranks[i, :reach], root[i, :reach]
-    return found
+    return sums

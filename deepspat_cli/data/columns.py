@@ -1,6 +1,5 @@
 """Results beside the user's own columns."""
 
-import logging
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -8,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from deepspat_cli.data.dataset import Array
-
-log = logging.getLogger("deepspat")
+from deepspat_cli.errors import log
 
 Block = tuple[str, Sequence[Any]]
 """The name and the B labels of what results come in blocks of: responses, or draws."""

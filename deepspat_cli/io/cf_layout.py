@@ -6,18 +6,16 @@ CDO reads a variable of at most time, one level and a plane, in that order.
 from __future__ import annotations
 
 import itertools
-import logging
 from collections.abc import Hashable
 from typing import TYPE_CHECKING
 
 from deepspat_cli.data.columns import free_name, layer_name
 from deepspat_cli.data.dataset import Encoding
+from deepspat_cli.errors import log
 from deepspat_cli.io.cf import RESPONSE_UNITS, legal_name
 
 if TYPE_CHECKING:
     import xarray as xr
-
-log = logging.getLogger("deepspat")
 
 MOST_DIMENSIONS = 4
 

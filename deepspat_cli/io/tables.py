@@ -1,6 +1,5 @@
 """Tables out, as Parquet, CSV, NetCDF, GeoTIFF or GeoPackage by the file's ending."""
 
-import logging
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,7 +12,7 @@ from deepspat_cli.data.columns import Block, result_frame
 from deepspat_cli.data.crs import east_first
 from deepspat_cli.data.dataset import Array, Encoding
 from deepspat_cli.data.grid import Grid
-from deepspat_cli.errors import InputError
+from deepspat_cli.errors import InputError, log
 from deepspat_cli.io.atomic import atomic_path
 from deepspat_cli.io.cf import results_dataset
 from deepspat_cli.io.cf_layout import arranged
@@ -23,8 +22,6 @@ from deepspat_cli.io.parquet import write_parquet
 from deepspat_cli.io.raster.layout import raster_layout
 from deepspat_cli.io.raster.writing import write_geotiff
 from deepspat_cli.io.vector.geopackage import write_geopackage
-
-log = logging.getLogger("deepspat")
 
 AREA_ENDINGS = (".parquet", ".csv", ".gpkg")
 GEOTIFF = (".tif", ".tiff")

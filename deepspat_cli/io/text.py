@@ -4,7 +4,6 @@ import bz2
 import codecs
 import gzip
 import io
-import logging
 import lzma
 import zipfile
 import zlib
@@ -14,10 +13,8 @@ from typing import Any
 
 import pyarrow as pa
 
-from deepspat_cli.errors import InputError
+from deepspat_cli.errors import InputError, log
 from deepspat_cli.io.contents import most_unpacked
-
-log = logging.getLogger("deepspat")
 
 BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -13,15 +12,13 @@ import shapely
 from deepspat_cli.data.cells import those_that_have
 from deepspat_cli.data.columns import free_name, make_room
 from deepspat_cli.data.dataset import Array, Encoding
-from deepspat_cli.errors import InputError
+from deepspat_cli.errors import InputError, log
 from deepspat_cli.geometry import cells, ground
 from deepspat_cli.geometry.ground import PolygonPoints, polygon_areas
 from deepspat_cli.geometry.projection import in_range
 from deepspat_cli.models.base import Fitted
 from deepspat_cli.readers import Polygons, Supplied, Table, point_targets
 from deepspat_cli.runtime import progress
-
-log = logging.getLogger("deepspat")
 
 POINTS, LEAST_POINTS, POINTS_IN_ALL = 1000, 100, 100_000
 """In a polygon that is given no rows: fewer where there are many polygons."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,7 +13,7 @@ import pandas as pd
 
 from deepspat_cli.data.cells import facts
 from deepspat_cli.data.dataset import Array, Dataset
-from deepspat_cli.errors import InputError, RowsError
+from deepspat_cli.errors import InputError, RowsError, log
 from deepspat_cli.jobs import layout_checks, splits
 from deepspat_cli.jobs.inputs import InputFiles
 from deepspat_cli.jobs.screening import REASONS, of_test_rows, screened
@@ -25,8 +24,6 @@ from deepspat_cli.runs.checkpoints import Checkpoints
 from deepspat_cli.runs.folder import RunFolder
 from deepspat_cli.runtime import gpus, resources
 from deepspat_cli.spec import Spec, load_spec
-
-log = logging.getLogger("deepspat")
 
 BASE_MEMORY = 700 * 2**20
 """Python, TensorFlow and the other libraries."""

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from deepspat_cli.backend import computing
-from deepspat_cli.errors import ComputationError, InputError
+from deepspat_cli.errors import ComputationError, InputError, log
 from deepspat_cli.jobs import validation
 from deepspat_cli.jobs.job import BASE_MEMORY, Job, check
 from deepspat_cli.runs.folder import RunFolder
@@ -21,8 +21,6 @@ from deepspat_cli.runtime.cluster import Cluster
 from deepspat_cli.runtime.dask_settings import extra
 from deepspat_cli.runtime.shards import Workers
 from deepspat_cli.spec import Spec
-
-log = logging.getLogger("deepspat")
 
 MOST_WARNINGS = 1000
 """That are brought back from a fold."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +10,7 @@ import numpy as np
 
 from deepspat_cli.data.cells import counted
 from deepspat_cli.data.dataset import Dataset, Encoding
-from deepspat_cli.errors import InputError
+from deepspat_cli.errors import InputError, log
 from deepspat_cli.jobs.job import naming
 from deepspat_cli.jobs.screening import screened
 from deepspat_cli.jobs.targets import Targets
@@ -19,8 +18,6 @@ from deepspat_cli.jobs.verdict import warn_of_doubts
 from deepspat_cli.models.base import Fitted
 from deepspat_cli.readers import Table, read_given
 from deepspat_cli.runs.run import Run
-
-log = logging.getLogger("deepspat")
 
 MOST_CHECKED = 2000
 LEAST_OUTSIDE, MOST_OUTSIDE = 5, 0.5

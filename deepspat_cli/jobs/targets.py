@@ -1,6 +1,5 @@
 """The rows that a command works at, and where its results go."""
 
-import logging
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,7 +10,7 @@ import shapely
 
 from deepspat_cli.data.columns import Block, result_frame
 from deepspat_cli.data.dataset import Array, Dataset, Encoding
-from deepspat_cli.errors import InputError
+from deepspat_cli.errors import InputError, log
 from deepspat_cli.geometry.projection import user_table
 from deepspat_cli.io.tables import check_output, check_rows, write_results
 from deepspat_cli.models.base import Columns
@@ -27,8 +26,6 @@ from deepspat_cli.readers import (
 )
 from deepspat_cli.readers.patterns import is_pattern
 from deepspat_cli.runs.folder import RunFolder
-
-log = logging.getLogger("deepspat")
 
 
 class Targets(NamedTuple):

@@ -1,18 +1,15 @@
 """Scores and predictions for held-out rows."""
 
-import logging
-
 import numpy as np
 
 from deepspat_cli.data.columns import result_frame
+from deepspat_cli.errors import log
 from deepspat_cli.jobs.job import Job, Split, naming
 from deepspat_cli.models.base import Finding, Fitted
 from deepspat_cli.runs.checkpoints import Checkpoints, Tables
 from deepspat_cli.runtime.shards import Workers
 from deepspat_cli.training.checkpoint import Status
 from deepspat_cli.training.trainer import Trainer
-
-log = logging.getLogger("deepspat")
 
 
 def assessed(job: Job, fitted: Fitted, split: Split, fold: int) -> Tables:

@@ -1,12 +1,12 @@
 """How well a model predicts, in sentences, from its errors at rows that it did not fit."""
 
-import logging
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
 
 from deepspat_cli.data.dataset import Array, Dataset, distinct
+from deepspat_cli.errors import log
 from deepspat_cli.models.base import Finding
 from deepspat_cli.predictive import paired
 from deepspat_cli.predictive.paired import Statistic
@@ -14,8 +14,6 @@ from deepspat_cli.runs.checkpoints import Tables
 from deepspat_cli.runs.run import places
 from deepspat_cli.spec import Spec
 from deepspat_cli.spec.sections import Validation
-
-log = logging.getLogger("deepspat")
 
 NOMINAL = 0.95
 LEAST_COVERAGE = 0.92

@@ -5,7 +5,6 @@ and has no 30 February for the 360-day calendar.
 """
 
 import contextlib
-import logging
 import re
 from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
@@ -15,13 +14,12 @@ import pandas as pd
 
 from deepspat_cli.data import calendars
 from deepspat_cli.data.dataset import Array, Encoding, TimeAxis
+from deepspat_cli.errors import log
 from deepspat_cli.io.numerals import NOT_NUMBERS, SPELLINGS, cleaned, matches, parse
 from deepspat_cli.readers import names
 from deepspat_cli.readers.labels import read_labels
 from deepspat_cli.readers.numbers import extent, read_numbers
 from deepspat_cli.readers.source import Source
-
-log = logging.getLogger("deepspat")
 
 MONTHS = (
     *("january", "february", "march", "april", "may", "june", "july"),

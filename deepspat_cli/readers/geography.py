@@ -1,20 +1,17 @@
 """Longitudes and latitudes: their checks, and the choice of the plane or the sphere for them."""
 
-import logging
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from deepspat_cli.data.crs import parsed, title
 from deepspat_cli.data.dataset import Array, Encoding
-from deepspat_cli.errors import InputError
+from deepspat_cli.errors import InputError, log
 from deepspat_cli.geometry.projection import positions
 from deepspat_cli.geometry.sphere import RADIUS, angles_from, degrees, directions
 from deepspat_cli.readers.names import LATITUDE, LONGITUDE
 from deepspat_cli.readers.numbers import has_angles
 from deepspat_cli.readers.source import Source
-
-log = logging.getLogger("deepspat")
 
 WIDEST = 3500.0
 """The distance in km from the centre beyond which the map stretches lengths by more than 5%."""

@@ -1,6 +1,5 @@
 """The rows of several files as one table."""
 
-import logging
 import re
 from bisect import bisect_right
 from collections.abc import Sequence
@@ -14,14 +13,12 @@ from deepspat_cli.data import calendars
 from deepspat_cli.data import crs as systems
 from deepspat_cli.data.columns import as_text
 from deepspat_cli.data.grid import Georeference
-from deepspat_cli.errors import InputError
+from deepspat_cli.errors import InputError, log
 from deepspat_cli.io import numerals
 from deepspat_cli.io.request import Request
 from deepspat_cli.readers.labels import is_factor
 from deepspat_cli.readers.numbers import refuse_unread
 from deepspat_cli.readers.source import Source
-
-log = logging.getLogger("deepspat")
 
 OTHER_MARK = str.maketrans(".,", ",.")
 

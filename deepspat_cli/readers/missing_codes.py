@@ -1,7 +1,6 @@
 """Numbers that look like codes for a missing value, and that `data.missing` does not list."""
 
 import json
-import logging
 import re
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -9,12 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from deepspat_cli.data.dataset import Array
+from deepspat_cli.errors import log
 from deepspat_cli.options import suggest
 from deepspat_cli.readers.numbers import FILL_VALUES_FROM, extent, is_code
 from deepspat_cli.readers.options import Code, Codes, Data, names_column
 from deepspat_cli.readers.source import Source
-
-log = logging.getLogger("deepspat")
 
 LONG_CODE = re.compile(
     r"-99|-?(9\.99+|99\.9+|999+[0-8]?(\.9+)?|8888+(\.8+)?|7777+|6999|3276[78]|65535|214748364[78])"

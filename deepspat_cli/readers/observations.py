@@ -1,6 +1,5 @@
 """Rows with responses: the training data, which set the encoding, and held-out data."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -8,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from deepspat_cli.data.dataset import Array, Encoding, TimeAxis
-from deepspat_cli.errors import InputError
+from deepspat_cli.errors import InputError, log
 from deepspat_cli.options import suggest
 from deepspat_cli.readers import geography
 from deepspat_cli.readers.dates import Dates
@@ -22,8 +21,6 @@ from deepspat_cli.readers.responses import Response, melt, read_response
 from deepspat_cli.readers.rows import RowReader, Table
 from deepspat_cli.readers.selection import selected
 from deepspat_cli.readers.source import Source
-
-log = logging.getLogger("deepspat")
 
 MAX_LEVELS = 200
 """Each level is a column of the trend. A factor with more is most likely an identifier."""

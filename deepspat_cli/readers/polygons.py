@@ -1,6 +1,5 @@
 """Polygons, for masks and areas, in the coordinates that the run's user works in."""
 
-import logging
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,12 +13,10 @@ from shapely.affinity import translate
 
 from deepspat_cli.data import crs as systems
 from deepspat_cli.data.dataset import Array, Encoding
-from deepspat_cli.errors import InputError
+from deepspat_cli.errors import InputError, log
 from deepspat_cli.geometry.projection import in_range, reprojected
 from deepspat_cli.io.formats import read_polygon_features
 from deepspat_cli.io.vector.features import Features
-
-log = logging.getLogger("deepspat")
 
 PIECES = 200
 """A straight edge bends in another CRS, so none may be longer than this part of its outline."""

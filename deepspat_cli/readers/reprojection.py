@@ -1,6 +1,5 @@
 """The CRS of a run, and the rows of other files brought into it."""
 
-import logging
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,12 +9,11 @@ from deepspat_cli.data import crs as systems
 from deepspat_cli.data.columns import free_name
 from deepspat_cli.data.dataset import Encoding
 from deepspat_cli.data.grid import Georeference, Grid
+from deepspat_cli.errors import log
 from deepspat_cli.geometry.projection import reprojected
 from deepspat_cli.readers.numbers import read_numbers
 from deepspat_cli.readers.options import Data
 from deepspat_cli.readers.source import Source
-
-log = logging.getLogger("deepspat")
 
 
 def stated_crs(options: Data) -> str | None:

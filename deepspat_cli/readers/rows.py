@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -13,7 +12,7 @@ import pandas as pd
 from deepspat_cli.data import calendars
 from deepspat_cli.data.dataset import Array, Dataset, Effort, Encoding
 from deepspat_cli.data.grid import Grid
-from deepspat_cli.errors import InputError
+from deepspat_cli.errors import InputError, log
 from deepspat_cli.geometry.projection import to_model_coords
 from deepspat_cli.readers import geography
 from deepspat_cli.readers.dates import Dates, holds_dates, read_dates, read_plain_times
@@ -22,8 +21,6 @@ from deepspat_cli.readers.missing_codes import LikelyCode
 from deepspat_cli.readers.numbers import read_numbers
 from deepspat_cli.readers.responses import Response
 from deepspat_cli.readers.source import Source
-
-log = logging.getLogger("deepspat")
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,6 @@ that none can be mistaken for another job's.
 from __future__ import annotations
 
 import contextlib
-import logging
 import re
 import time
 import zipfile
@@ -17,7 +16,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from deepspat_cli.errors import ComputationError, InputError
+from deepspat_cli.errors import ComputationError, InputError, log
 from deepspat_cli.io.atomic import write_bytes
 from deepspat_cli.io.parquet import read_frame
 from deepspat_cli.io.tables import write_frame
@@ -27,8 +26,6 @@ from deepspat_cli.runtime import progress, signals
 from deepspat_cli.runtime.shards import Workers
 from deepspat_cli.training.checkpoint import ALGORITHM, Checkpoint, Stage
 from deepspat_cli.training.trainer import Trainer, Training
-
-log = logging.getLogger("deepspat")
 
 Tables = dict[str, pd.DataFrame]
 

@@ -10,12 +10,10 @@ from dataclasses import dataclass, field
 from itertools import cycle, islice
 from typing import Any
 
-from deepspat_cli.errors import ComputationError, InputError
+from deepspat_cli.errors import ComputationError, InputError, log
 from deepspat_cli.runtime import dask_settings, gpus, process, queues, resources
 from deepspat_cli.runtime.dask_settings import LOOPBACK, extra
 from deepspat_cli.runtime.queues import QUEUES
-
-log = logging.getLogger("deepspat")
 
 MOST_JOBS = 10
 """That are put in a queue unasked."""

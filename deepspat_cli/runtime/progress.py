@@ -1,8 +1,6 @@
 """Progress travels as log records, so a caller sees it only by adding a handler."""
 
-import logging
-
-log = logging.getLogger("deepspat")
+from deepspat_cli.errors import log
 
 
 def report(task: str, done: int, total: int, note: str = "") -> None:

@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 import contextlib
-import logging
 import threading
 import time
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from deepspat_cli.errors import InputError
+from deepspat_cli.errors import InputError, log
 from deepspat_cli.runtime import dask_settings, process
 from deepspat_cli.runtime.dask_settings import LOOPBACK, extra
-
-log = logging.getLogger("deepspat")
 
 QUEUES = {"slurm": "SLURMCluster", "pbs": "PBSCluster"}
 DEFAULTS = {"cores": 4, "memory": "16GiB"}

@@ -8,7 +8,6 @@ lost shard is sent again, to another worker, and asked the same question.
 from __future__ import annotations
 
 import contextlib
-import logging
 import math
 import sys
 import time
@@ -19,11 +18,9 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from deepspat_cli.errors import ComputationError
+from deepspat_cli.errors import ComputationError, log
 from deepspat_cli.runtime import signals
 from deepspat_cli.runtime.dask_settings import extra
-
-log = logging.getLogger("deepspat")
 
 Shard = TypeVar("Shard")
 Answer = TypeVar("Answer")

@@ -49,7 +49,7 @@ class Stage:
     parameters: Mapping[str, Array] = field(default_factory=dict)
     """The raw values of all the stage's parameters, by name."""
     strengths: Mapping[str, float] = field(default_factory=dict)
-    """The selection so far: the prior's strength for each pool, infinite where it is off."""
+    """The prior's strength so far for each penalty group, which is infinite where it is off."""
     obstructed: bool = False
     """As the last `Step` was."""
 
@@ -82,9 +82,9 @@ class Checkpoint:
         arrays: dict[str, Array] = {}
         described = []
         for number, stage in enumerate([*self.inherited, *self.stages]):
-            own = {"history": stage.history, **stage.state._asdict()}
-            own |= {f"parameter.{k}": raw for k, raw in enumerate(stage.parameters.values())}
-            arrays |= {f"{number}.{key}": values for key, values in own.items()}
+            of_stage = {"history": stage.history, **stage.state._asdict()}
+            of_stage |= {f"parameter.{k}": raw for k, raw in enumerate(stage.parameters.values())}
+            arrays |= {f"{number}.{key}": values for key, values in of_stage.items()}
             described.append(
                 {
                     "name": stage.name,
@@ -162,8 +162,8 @@ class WarmStart:
             return warm
         stored = dict(namesake.parameters if namesake else self._unused)
         for parameter, values in stored.items():
-            own = parameters.names == parameter
-            if own.sum() == len(values) and free[own].all():
-                warm[own] = values
+            entries = parameters.names == parameter
+            if entries.sum() == len(values) and free[entries].all():
+                warm[entries] = values
                 self._unused.pop(parameter, None)
         return warm

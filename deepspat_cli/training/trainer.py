@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -13,15 +12,13 @@ import pandas as pd
 from pydantic import Field, PositiveFloat
 
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.errors import ComputationError
+from deepspat_cli.errors import ComputationError, log
 from deepspat_cli.options import Options
 from deepspat_cli.runtime.shards import Workers
 from deepspat_cli.training import optimizers
 from deepspat_cli.training.checkpoint import HISTORY_COLUMNS, Checkpoint, Stage, Status, WarmStart
 from deepspat_cli.training.optimizers import Objective, State, Step
 from deepspat_cli.training.parameters import Group, Parameters, Strengths
-
-log = logging.getLogger("deepspat")
 
 WINDOWS = {"lbfgs": 4, "adam": 20, "sgd": 20}
 """The number of steps over which the convergence test looks for a change in the loss."""
@@ -86,8 +83,8 @@ class _Penalised:
 
     def preconditioner(self, curvature: Array) -> Array:
         """The inverse Hessian, damped so that directions without information take unit steps."""
-        own = curvature[np.ix_(self.free, self.free)]
-        return np.linalg.inv(own + np.diag(self.precision + 1.0))
+        of_free = curvature[np.ix_(self.free, self.free)]
+        return np.linalg.inv(of_free + np.diag(self.precision + 1.0))
 
 
 class Trainer:
@@ -125,7 +122,7 @@ class Trainer:
     ) -> Optimum:
         """Minimise `objective`, which is on the scale of a negative log-likelihood, plus the prior.
 
-        strengths: the prior's strength for each pool. An infinite one holds the pool at zero.
+        strengths: the prior's strength for each group. An infinite one holds the group at zero.
         free: a mask of the raw entries that may move.
         curvature: an approximation of the objective's Hessian, to precondition L-BFGS. If it is a
             function of the raw vector, every step takes it afresh, which is Fisher scoring.

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import logging
 import platform
 from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
@@ -14,7 +13,7 @@ import pandas as pd
 
 from deepspat_cli import backend
 from deepspat_cli.data.columns import make_room
-from deepspat_cli.errors import InputError
+from deepspat_cli.errors import InputError, log
 from deepspat_cli.geometry.projection import to_user_coords, user_table
 from deepspat_cli.io.atomic import write_text
 from deepspat_cli.io.tables import write_frame
@@ -30,8 +29,6 @@ from deepspat_cli.runtime.shards import Workers
 from deepspat_cli.runtime.timer import Timer
 from deepspat_cli.spec import Spec, dump_spec
 from deepspat_cli.version import VERSION
-
-log = logging.getLogger("deepspat")
 
 
 def fit(

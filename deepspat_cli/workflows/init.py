@@ -1,6 +1,5 @@
 """A first spec: the packaged example, or one that is guessed from a data file."""
 
-import logging
 import os
 from collections.abc import Iterator, Sequence
 from importlib.resources import files
@@ -8,7 +7,7 @@ from pathlib import Path
 
 from deepspat_cli.data.crs import title
 from deepspat_cli.data.dataset import Encoding
-from deepspat_cli.errors import InputError
+from deepspat_cli.errors import InputError, log
 from deepspat_cli.io.atomic import write_text
 from deepspat_cli.readers import guess_data, read_training
 from deepspat_cli.readers.guess_family import guess_family
@@ -16,8 +15,6 @@ from deepspat_cli.readers.patterns import expanded
 from deepspat_cli.readers.roles import Guess
 from deepspat_cli.spec.document import inline
 from deepspat_cli.spec.loading import escape_path
-
-log = logging.getLogger("deepspat")
 
 MAX_LISTED = 40
 REMARKS = {

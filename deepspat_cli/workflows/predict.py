@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import logging
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
@@ -12,7 +11,7 @@ import pandas as pd
 
 from deepspat_cli.data.cells import counted
 from deepspat_cli.data.dataset import Dataset
-from deepspat_cli.errors import InputError
+from deepspat_cli.errors import InputError, log
 from deepspat_cli.io.tables import AREA_ENDINGS, check_output, write_areas
 from deepspat_cli.jobs.areas import Areas
 from deepspat_cli.jobs.run_targets import Given, note_unused_responses, rows_for
@@ -29,8 +28,6 @@ from deepspat_cli.readers import Table, read_polygons
 from deepspat_cli.runs.run import Run, as_run
 from deepspat_cli.runtime import progress
 from deepspat_cli.runtime.cluster import Cluster
-
-log = logging.getLogger("deepspat")
 
 TILE = 2**16
 """The rows in one step of progress, or one task on a cluster."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -11,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from deepspat_cli.backend import computing
-from deepspat_cli.errors import InputError
+from deepspat_cli.errors import InputError, log
 from deepspat_cli.jobs.design import design
 from deepspat_cli.jobs.job import as_spec
 from deepspat_cli.jobs.run_targets import rows_for
@@ -31,8 +30,6 @@ from deepspat_cli.runs.run import Run, as_run
 from deepspat_cli.runtime import resources
 from deepspat_cli.spec import Spec
 from deepspat_cli.spec.sections import Simulation
-
-log = logging.getLogger("deepspat")
 
 MAX_VALUES = 200_000_000
 BYTES_PER_VALUE = 120

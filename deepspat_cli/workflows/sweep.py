@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import hashlib
 import json
-import logging
 import math
 import re
 from collections.abc import Iterator, Sequence
@@ -15,7 +14,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from deepspat_cli.errors import DeepspatError, InputError
+from deepspat_cli.errors import DeepspatError, InputError, log
 from deepspat_cli.io.tables import write_frame
 from deepspat_cli.jobs.inputs import InputFiles
 from deepspat_cli.jobs.job import BASE_MEMORY, as_spec, checked
@@ -27,8 +26,6 @@ from deepspat_cli.runtime import progress, resources
 from deepspat_cli.runtime.cluster import Cluster
 from deepspat_cli.spec import Spec, with_values
 from deepspat_cli.workflows.fit import default_folder, fit
-
-log = logging.getLogger("deepspat")
 
 MAX_RUNS = 10_000
 

@@ -1,7 +1,6 @@
 """Splitting a text's rows with Arrow, and leaving out those that are not data."""
 
 import contextlib
-import logging
 from collections.abc import Callable
 from pathlib import Path
 
@@ -12,12 +11,10 @@ import pyarrow.csv
 
 from deepspat_cli.data.cells import counted
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.errors import InputError
+from deepspat_cli.errors import InputError, log
 from deepspat_cli.io.delimited.dialect import Text, TextRow, records
 from deepspat_cli.io.delimited.header import is_content
 from deepspat_cli.io.numerals import NOT_NUMBERS, is_numeral
-
-log = logging.getLogger("deepspat")
 
 NULLS = sorted({case(word) for word in NOT_NUMBERS for case in (str.lower, str.title, str.upper)})
 """The words for a missing number in each usual case, since Arrow matches them exactly."""

@@ -1,7 +1,6 @@
 """A text table as a data frame: which columns are numbers, and the line of each row."""
 
 import contextlib
-import logging
 import re
 from collections.abc import Iterable, Sequence
 
@@ -10,14 +9,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from deepspat_cli.errors import log
 from deepspat_cli.io import numerals
 from deepspat_cli.io.arrow import to_series
 from deepspat_cli.io.contents import Contents
 from deepspat_cli.io.delimited.dialect import SAMPLE_ROWS, sniff
 from deepspat_cli.io.delimited.parsing import NULLS, Types, parse_rows
 from deepspat_cli.io.request import Request
-
-log = logging.getLogger("deepspat")
 
 DOS_END_OF_FILE = b"\x1a"
 TOTAL = r"(?i)^ *(grand )?(totals?|sum):? *$"

@@ -1,6 +1,5 @@
 """NetCDF grids, station series and points as rows. Only the selected cells are read."""
 
-import logging
 import math
 from dataclasses import replace
 from typing import Any, NoReturn
@@ -10,15 +9,13 @@ import pandas as pd
 
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.data.grid import Axis, Grid
-from deepspat_cli.errors import InputError
+from deepspat_cli.errors import InputError, log
 from deepspat_cli.io.contents import Contents, check_size
 from deepspat_cli.io.netcdf.checks import check_length
 from deepspat_cli.io.netcdf.files import open_netcdf
 from deepspat_cli.io.netcdf.georeference import georeference, grid_mapping
 from deepspat_cli.io.netcdf.variables import decode_dates, dimensions, ragged_index, read_variable
 from deepspat_cli.io.request import Request
-
-log = logging.getLogger("deepspat")
 
 VERSION = "expver"
 """ERA5 has final values in one version, and the latest, provisional ones in another."""

@@ -4,7 +4,6 @@ xarray's decoding would not do: it ignores valid ranges, default fill values and
 of another type, unpacks to single precision, and refuses "months since" in most calendars.
 """
 
-import logging
 import re
 from collections.abc import Iterator
 from datetime import timedelta
@@ -16,8 +15,7 @@ import pandas as pd
 from deepspat_cli.data import calendars
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.data.grid import Axis
-
-log = logging.getLogger("deepspat")
+from deepspat_cli.errors import log
 
 DESCRIPTIVE = ("standard_name", "long_name", "units", "calendar", "axis", "positive", "cf_role")
 """The attributes that stay true of a coordinate once it is unpacked and cut."""

@@ -1,6 +1,5 @@
 """A raster as a table: a row for the centre of each cell, and a column for each band."""
 
-import logging
 from typing import Any
 
 import numpy as np
@@ -10,12 +9,10 @@ from deepspat_cli.data.columns import free_name
 from deepspat_cli.data.crs import canonical
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.data.grid import Axis, Georeference, Grid
-from deepspat_cli.errors import InputError
+from deepspat_cli.errors import InputError, log
 from deepspat_cli.io.contents import Contents, check_size
 from deepspat_cli.io.raster.files import open_geotiff
 from deepspat_cli.io.request import Request
-
-log = logging.getLogger("deepspat")
 
 
 def read_geotiff(request: Request) -> Contents:

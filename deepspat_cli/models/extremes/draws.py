@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -11,15 +10,13 @@ import numpy as np
 
 from deepspat_cli.backend import blas_threads, device_memory
 from deepspat_cli.data.dataset import Array, Dataset, distinct
-from deepspat_cli.errors import InputError
+from deepspat_cli.errors import InputError, log
 from deepspat_cli.models.base import Columns
 from deepspat_cli.models.extremes.margins.margins import nearest_sites
 from deepspat_cli.models.extremes.panel import replicate_labels, with_all_covariates
 from deepspat_cli.models.extremes.processes import VariogramAt
 from deepspat_cli.models.extremes.sample import EventSample, Standardiser
 from deepspat_cli.options import suggest
-
-log = logging.getLogger("deepspat")
 
 BYTES_PER_PAIR = 80
 """An exact draw holds about ten matrices of floats over the sites."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from dataclasses import replace
 from itertools import pairwise
 from typing import Literal
@@ -12,10 +11,8 @@ import pandas as pd
 
 from deepspat_cli.data import calendars
 from deepspat_cli.data.dataset import Array, Dataset, distinct
-from deepspat_cli.errors import InputError, RowsError
+from deepspat_cli.errors import InputError, RowsError, log
 from deepspat_cli.geometry.projection import place_name
-
-log = logging.getLogger("deepspat")
 
 Block = Literal["month", "year"]
 

@@ -37,7 +37,7 @@ MOST_ROWS = 5000
 class Baselines:
     """What a fit has at hand besides its model. Nothing is computed unless it is asked for."""
 
-    observed: ObservationModel
+    data_model: ObservationModel
     finished: Mapping[Kind, Finished]
     """The leading one first."""
     pilot: Pilot
@@ -52,14 +52,14 @@ class Baselines:
         flat = self._stationary and self._judged_alike(self._stationary, trial.holdout)
         known, rng, parts = trial.observations, np.random.default_rng(trial.seed), []
         weights, factors = self.blend.at(np.array([trial.holdout.reach[1]]))
-        trend_at = self.observed.trend_alone(self._leader.candidate)
+        trend_at = self.data_model.trend_alone(self._leader.candidate)
         for response in trial.responses:
             rows, effort = trial.rows(response), trial.effort(response)
             law = trial.law(response, weights[:, 0], factors[0, response])
             observed, trend = trial.observed(response), trend_at(known.fixed_design[rows], effort)
             terms = scores.terms(law, observed)
             columns = {"observed": observed.values, "mean": law.moments().mean}
-            columns |= self.observed.judged(law, terms, observed, trend[:, None], rng)
+            columns |= self.data_model.judged(law, terms, observed, trend[:, None], rng)
             if stated := known.data.encoding.effort:
                 columns[stated.key] = effort[:, None]
             if flat:
@@ -74,7 +74,7 @@ class Baselines:
         sample = np.random.default_rng(0).permutation(len(rows))[:MOST_ROWS]
         some, columns = rows.take(sample), {}
         outlook = self._stationary.candidate.outlook(some)
-        law = self.observed.law([outlook], np.ones((1, len(some))), some.efforts)
+        law = self.data_model.law([outlook], np.ones((1, len(some))), some.efforts)
         observed = Observed.of(some.values, None if noise_free else some.censoring)
         for name, scored in _of_stationary(
             law.noise_free() if noise_free else law, observed
@@ -105,7 +105,7 @@ class Baselines:
         warped, features = leader.candidate, fit.features
         trend, unknown = warped.estimate.trend, np.empty((0, 0))
         estimate = Estimate(features.process, features.parameters, fit.raw, unknown, trend, JITTER)
-        rough = self.observed.rough(Candidate(estimate, warped.solver, warped.observations))
+        rough = self.data_model.rough(Candidate(estimate, warped.solver, warped.observations))
         start = leader.proposal.start._replace(features=features, raw=fit.raw)
         rows = rough.observations.jittered(rough.estimate.jitter)
         proposal = Proposal(start, rows, beta=rough.estimate.trend.beta)
@@ -115,10 +115,10 @@ class Baselines:
         """If the rows' pull were left in its parameters, that would flatter it beside the model."""
         solver = flat.candidate.solver
         if self.pilot.share < 1:
-            return as_fitted(self.observed, flat.proposal, holdout, solver.seed)
+            return as_fitted(self.data_model, flat.proposal, holdout, solver.seed)
         only = {Kind(transformed=False, warped=False): flat.proposal._replace(factor=1.0)}
         linearised = solver.options.uncertainty == "linearised"
-        return Contest(self.observed, self.pilot, only, linearised).at_new_sites
+        return Contest(self.data_model, self.pilot, only, linearised).at_new_sites
 
     def _trial_of_one(self) -> Trial | None:
         ((kind, only),) = self.finished.items()
@@ -127,8 +127,8 @@ class Baselines:
             return None
         if proposal.is_stationary or self.pilot.share < 1:
             ways = holdouts(proposal.observations, solver.seed)
-            return as_fitted(self.observed, proposal, ways[at_new_sites(ways)], solver.seed)
-        return Contest(self.observed, self.pilot, {kind: proposal}, linearised=False).at_new_sites
+            return as_fitted(self.data_model, proposal, ways[at_new_sites(ways)], solver.seed)
+        return Contest(self.data_model, self.pilot, {kind: proposal}, linearised=False).at_new_sites
 
 
 def _of_stationary(law: Law, observed: Observed) -> Columns:

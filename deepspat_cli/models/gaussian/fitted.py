@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -13,7 +12,7 @@ import pandas as pd
 
 from deepspat_cli.backend import chunks, device_memory
 from deepspat_cli.data.dataset import Array, Dataset, distinct
-from deepspat_cli.errors import InputError
+from deepspat_cli.errors import InputError, log
 from deepspat_cli.geometry.neighbors import Index
 from deepspat_cli.geometry.tiles import tiles
 from deepspat_cli.models.base import Assessment, Columns, Finding, Fitted, Wanted
@@ -29,8 +28,6 @@ from deepspat_cli.predictive.normal import LEAST_SD
 from deepspat_cli.predictive.transformed import transformed
 from deepspat_cli.training.curvature import delta_method
 
-log = logging.getLogger("deepspat")
-
 ENTRIES_PER_ROW = 64
 """About how many numbers each response of a new row takes in any one array of its law."""
 AVERAGED_SAMPLE = 1500
@@ -42,13 +39,13 @@ class FittedGaussian(Fitted):
 
     def __init__(
         self,
-        observed: ObservationModel,
+        data_model: ObservationModel,
         candidates: Sequence[Candidate],
         blend: Blend,
         details: dict[str, Any],
         baselines: Baselines | None = None,
     ) -> None:
-        self.observed, self._baselines = observed, baselines
+        self.data_model, self._baselines = data_model, baselines
         self.candidates, self.blend, self.leader = candidates, blend, candidates[0]
         self.data = self.leader.observations.data.unsorted()
         self.encoding, self.process = self.data.encoding, self.leader.estimate.process
@@ -67,7 +64,7 @@ class FittedGaussian(Fitted):
         return arrays
 
     def parameters(self) -> pd.DataFrame:
-        return self.observed.parameters(self.leader)
+        return self.data_model.parameters(self.leader)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         left_out = self._baselines.left_out() if self._baselines else None
@@ -75,7 +72,7 @@ class FittedGaussian(Fitted):
 
     def findings(self) -> list[Finding]:
         of_warp = checks.of_unused_warp(self.details)
-        return [*of_warp, *self.observed.findings(self.leader, self.details)]
+        return [*of_warp, *self.data_model.findings(self.leader, self.details)]
 
     def doubts_about(self, results: Columns) -> list[str]:
         if self.leader.solver.options.bounds != "auto":
@@ -88,7 +85,7 @@ class FittedGaussian(Fitted):
         return doubts
 
     def semivariances(self, response: int) -> pd.DataFrame | None:
-        return self.observed.semivariances(self.leader, response)
+        return self.data_model.semivariances(self.leader, response)
 
     def warp(self, coords: Array, response: int = 0) -> Array:
         posterior = self.leader.posterior
@@ -103,7 +100,7 @@ class FittedGaussian(Fitted):
     def law(self, rows: Dataset) -> Law:
         weights, calibration = self.blend.at(self._distances(rows))
         outlooks = [candidate.outlook(rows, calibration) for candidate in self.candidates]
-        return self.observed.law(outlooks, weights, rows.efforts)
+        return self.data_model.law(outlooks, weights, rows.efforts)
 
     def predict(self, rows: Dataset, cross_covariance: bool = False) -> Columns:
         return self.predict_wanted(rows, Wanted(cross_covariance))
@@ -116,7 +113,7 @@ class FittedGaussian(Fitted):
         return {name: column[back] for name, column in _joined(each).items()}
 
     def given(self, data: Dataset) -> FittedGaussian:
-        self.observed.check_further(self.leader, data)
+        self.data_model.check_further(self.leader, data)
         both = self.leader.observations.data.followed_by(data)
         needed = self.leader.solver.memory(self.leader.solver.options, self.process.observed(both))
         if needed > device_memory():
@@ -124,8 +121,8 @@ class FittedGaussian(Fitted):
                 f"with these rows the solver needs about {needed / 2**30:,.0f} GiB; give fewer, or "
                 f"{self.leader.solver.remedy} and fit again"
             )
-        candidates = [self.observed.given(candidate, both) for candidate in self.candidates]
-        wider = FittedGaussian(self.observed, candidates, self.blend, self.details)
+        candidates = [self.data_model.given(candidate, both) for candidate in self.candidates]
+        wider = FittedGaussian(self.data_model, candidates, self.blend, self.details)
         wider.sites = self.sites  # so that a grid is the same with and without them
         return wider
 
@@ -148,14 +145,14 @@ class FittedGaussian(Fitted):
     def assess(self, held_out: Dataset, noise_free: bool = False) -> Assessment:
         self._warn_of_values_at_bounds(held_out, noise_free)
         rng, terms, columns = np.random.default_rng(self.leader.solver.seed), [], []
-        trend_at = self.observed.trend_alone(self.leader)
+        trend_at = self.data_model.trend_alone(self.leader)
         for part in _parts(held_out):
             law = self.law(part)
             scored = law.noise_free() if noise_free else law
             observed = scores.Observed.of(part.values, None if noise_free else part.censoring)
             terms.append(scores.terms(scored, observed))
             trend = trend_at(self.process.everywhere(part).fixed_design, part.efforts)
-            judged = self.observed.judged(
+            judged = self.data_model.judged(
                 scored, terms[-1], observed, trend.reshape(part.values.shape), rng
             )
             columns.append(self._columns(part, law, Wanted()) | judged)
@@ -163,7 +160,7 @@ class FittedGaussian(Fitted):
         rows = _joined(columns)
         if not noise_free:
             table = table.assign(
-                **self.observed.further_scores(self.leader, held_out, rows["mean"])
+                **self.data_model.further_scores(self.leader, held_out, rows["mean"])
             )
         if effort := self.encoding.effort:
             rows[effort.key] = held_out.efforts[:, None]
@@ -194,7 +191,7 @@ class FittedGaussian(Fitted):
 
     def prior_law(self, rows: Dataset) -> Law:
         outlook = self.leader.prior_outlook(rows)
-        return self.observed.law([outlook], np.ones((1, len(rows))), rows.efforts)
+        return self.data_model.law([outlook], np.ones((1, len(rows))), rows.efforts)
 
     def simulate(
         self, rows: Dataset, draws: int, rng: np.random.Generator, conditional: bool
@@ -234,7 +231,7 @@ class FittedGaussian(Fitted):
 
     def _distances(self, rows: Dataset) -> Array:
         """[N]: on the map, to the nearest site, where the blend depends on that."""
-        if len(self.blend.distances) == 1:
+        if not np.ptp(np.c_[self.blend.weights, self.blend.calibration], axis=0).any():
             return np.zeros(len(rows))
         return self._places.distances(rows.places)
 
@@ -247,7 +244,7 @@ class FittedGaussian(Fitted):
     def _columns(self, rows: Dataset, law: Law, wanted: Wanted) -> Columns:
         columns = law.columns()
         columns["extrapolated"] = np.broadcast_to(self._outside(rows)[:, None], rows.values.shape)
-        return columns | self.observed.wanted(law, wanted, self.encoding.responses)
+        return columns | self.data_model.wanted(law, wanted, self.encoding.responses)
 
     def _warn_of_values_at_bounds(self, held_out: Dataset, noise_free: bool) -> None:
         for name, values, transform in zip(

@@ -17,13 +17,13 @@ from deepspat_cli.models.gaussian.selection.shrinkage import WeightPrior
 from deepspat_cli.predictive.curves import Line
 
 
-def fit(observed: ObservationModel, task: Task) -> FittedGaussian:
+def fit(data_model: ObservationModel, task: Task) -> FittedGaussian:
     model, seed = task.solver.options, task.solver.seed
-    (proposals, pilot), finish = observed.search(task)
+    (proposals, pilot), finish = data_model.search(task)
 
     kinds, first_round, selection = list(proposals), None, {}
     if len(kinds) > 1:
-        first_round = Contest(observed, pilot, proposals, linearised=True)
+        first_round = Contest(data_model, pilot, proposals, linearised=True)
         kinds = first_round.survivors(mixed=model.mixture == "auto")
         selection = first_round.gains()
     finished = {kind: finish(kind, proposals[kind], kind == kinds[0]) for kind in kinds}
@@ -31,12 +31,12 @@ def fit(observed: ObservationModel, task: Task) -> FittedGaussian:
 
     if model.mixture == "auto" or linearised:
         finalists = {kind: each.proposal for kind, each in finished.items()}
-        final = Contest(observed, pilot, finalists, linearised)
+        final = Contest(data_model, pilot, finalists, linearised)
         candidates = list(map(Finished.with_error, finished.values(), final.roots))
         blend, trial = Blend.of(final.trials), final.at_new_sites
         selection |= final.weights()
     else:
-        candidates, blend, trial = [leader.candidate], _alone(observed, leader, seed), None
+        candidates, blend, trial = [leader.candidate], _alone(data_model, leader, seed), None
 
     details = leader.details | {"solver": model.solver, "seed": seed}
     details["converged"] = all(each.details["converged"] for each in finished.values())
@@ -51,16 +51,16 @@ def fit(observed: ObservationModel, task: Task) -> FittedGaussian:
         details["cost_of_unused_warp"] = cost and cost._asdict()
     if len(finished) == 1:
         details |= leader.criteria
-    baselines = Baselines(observed, finished, pilot, blend, trial)
-    return FittedGaussian(observed, candidates, blend, details, baselines)
+    baselines = Baselines(data_model, finished, pilot, blend, trial)
+    return FittedGaussian(data_model, candidates, blend, details, baselines)
 
 
-def _alone(observed: ObservationModel, only: Finished, seed: int) -> Blend:
+def _alone(data_model: ObservationModel, only: Finished, seed: int) -> Blend:
     """A model that the spec names is calibrated only if its weights were chosen from the data."""
     if not (only.proposal.facts and only.details["effective_weights"]):
         return Blend.of_one(np.ones(len(only.candidate.transforms)))
     single_rows = holdouts(only.proposal.observations, seed)[0]
-    return Blend.of_one(as_fitted(observed, only.proposal, single_rows, seed).calibration())
+    return Blend.of_one(as_fitted(data_model, only.proposal, single_rows, seed).calibration())
 
 
 def _choices(finished: Finished) -> dict[str, Any]:

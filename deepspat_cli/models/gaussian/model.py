@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 from pydantic import field_validator
 
+from deepspat_cli.data.cells import counted
 from deepspat_cli.data.dataset import Dataset, Encoding
 from deepspat_cli.errors import InputError
 from deepspat_cli.families import FAMILIES
@@ -80,8 +82,10 @@ class Gaussian(GaussianOptions):
             raise InputError("data.layout: pairs suits only extremes; set model.type or the layout")
         self.check_values(data)
         warp, solvers = default_warp(warp, data), _solvers(self)
-        model = self._resolved("exact" if self.solver == "auto" else self.solver, data, warp)
-        observations = Process.of(model, warp, data).observed(data)
+        model = self._resolved(self._first_solver.name, data, warp)
+        process = Process.of(model, warp, data)
+        _check_names(process)
+        observations = process.observed(data)
         _check_trend(observations)
         if self.law:
             refusals.check_overlap(self.law, observations)
@@ -109,7 +113,7 @@ class Gaussian(GaussianOptions):
         solver = _solvers(self)[self.solver](self, seed)
         full = FeatureMap(self._process(warp, data), self.configured)
         observations = full.process.observed(data)
-        return fitting.fit(self._observed, Task(full, solver, observations, warp, trainer))
+        return fitting.fit(self._data_model, Task(full, solver, observations, warp, trainer))
 
     def is_swayed_by_wild_values(self) -> bool:
         return self.family is None
@@ -128,7 +132,7 @@ class Gaussian(GaussianOptions):
         return f"the {self.solver} solver works in one piece, unlike `model.solver: nngp`"
 
     def needs_a_box(self) -> str | None:
-        return "model.solver: frk" if self.solver == "frk" else None
+        return f"model.solver: {self.solver}" if self._first_solver.needs_a_box else None
 
     def restore(
         self, encoding: Encoding, warp: Warp, arrays: Columns, details: dict[str, Any]
@@ -143,14 +147,14 @@ class Gaussian(GaussianOptions):
             for number, facts in enumerate(details["candidates"])
         ]
         blend = Blend(**{name: np.array(table) for name, table in details["blend"].items()})
-        return FittedGaussian(self._observed, candidates, blend, details)
+        return FittedGaussian(self._data_model, candidates, blend, details)
 
     def assume(self, rows: Dataset, warp: Warp, truth: Truth, rng: np.random.Generator) -> Fitted:
         refusals.check_effort(self, rows)
         if self.law:
             refusals.check_keys(self, rows)
         warp = default_warp(warp.with_defaults(), rows)
-        model = self._resolved("exact" if self.solver == "auto" else self.solver, rows, warp)
+        model = self._resolved(self._first_solver.name, rows, warp)
         # With no data to choose by, `auto` leaves each part out.
         plain = {"variance": "constant", "zonal_trend": "none"}
         plain |= {key: part.off for key, part in self.default_parts().items()}
@@ -166,19 +170,26 @@ class Gaussian(GaussianOptions):
         known = truth.applied(model.configured(known), rng)
         offset, scaling = process.mean.in_data_units(process.scales.values)
         beta = np.linalg.solve(scaling, [known.by_name[name].value for name in betas] - offset)
+        precision = process.mean.penalty(known.constrain(known.pack())).numpy()
+        beta[precision > 0] += rng.normal(0, precision[precision > 0] ** -0.5)
         trend = Trend(beta, covariance=np.zeros((len(beta), len(beta))))
         estimate = Estimate(process, known, known.pack(), np.empty((0, 0)), trend)
         transforms = [model._known_transform(linear) for linear in process.scales.transforms()]
         candidate = Candidate(estimate, solver, process.everywhere(rows).under(transforms))
         return FittedGaussian(
-            self._observed, [candidate], Blend.of_one(np.ones(len(transforms))), {}
+            self._data_model, [candidate], Blend.of_one(np.ones(len(transforms))), {}
         )
 
     def _process(self, warp: Warp, data: Dataset) -> Process:
         return (LatentProcess.beneath if self.family else Process.of)(self, warp, data)
 
     @property
-    def _observed(self) -> ObservationModel:
+    def _first_solver(self) -> type[Solver]:
+        """`auto` is exact until the data prove too many."""
+        return SOLVERS.classes.get(self.solver, Exact)
+
+    @property
+    def _data_model(self) -> ObservationModel:
         return FamilyData() if self.family else NormalData()
 
     def _known_transform(self, linear: Transform) -> Transform:
@@ -198,7 +209,7 @@ class Gaussian(GaussianOptions):
     def _is_untuned(self, warp: Warp) -> bool:
         """Whether the spec leaves the covariance and the warp to be chosen."""
         is_chosen = bool(warp.space) and warp.shrinkage == "auto"
-        return is_chosen and self.covariance is None and self.solver != "frk"
+        return is_chosen and self.covariance is None and self._first_solver.resolves_fine_scales
 
     def _is_default(self, data: Dataset, warp: Warp) -> bool:
         return self._is_untuned(warp) and not (self.init or self.fixed or data.error_sd is not None)
@@ -243,6 +254,15 @@ def _solvers(model: GaussianOptions) -> Mapping[str, type[Solver]]:
     return LATENT_SOLVERS if model.family else SOLVERS.classes
 
 
+def _check_names(process: Process) -> None:
+    names = Counter([*(parameter.name for parameter in process.parameters()), *process.trend_names])
+    for name in (name for name, count in names.items() if count > 1):
+        raise InputError(
+            f"two parts of the model have a parameter called '{name}'; rename the column that it "
+            "is named after, or remove one entry of model.components or model.terms"
+        )
+
+
 def _check_trend(observations: Observations) -> None:
     encoding, terms = observations.data.encoding, observations.mean.names
     needed = observations.fixed_design.shape[1] // len(encoding.responses) + SPARE_ROWS
@@ -252,8 +272,8 @@ def _check_trend(observations: Observations) -> None:
     for response, count in zip(encoding.responses, counts, strict=True):
         if count < needed:
             raise InputError(
-                f"'{response}' has {count} usable rows{besides}, and the model needs at least "
-                f"{needed}; add data or remove covariates"
+                f"'{response}' has {counted(count, 'usable row')}{besides}, and the model needs "
+                f"at least {needed}; add data or remove covariates"
             )
     for column in np.flatnonzero(observations.redundant_terms()):
         p, term = divmod(column, len(terms))

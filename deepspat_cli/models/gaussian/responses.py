@@ -43,12 +43,12 @@ def bounded(model: GaussianOptions, data: Dataset) -> list[Transform]:
 
 def families(model: GaussianOptions, data: Dataset) -> list[CurveFamily]:
     """For each response, the curves that `model.transform` chooses among."""
-    name, found = "flexible" if model.transform == "auto" else model.transform or "none", []
+    name, each = "flexible" if model.transform == "auto" else model.transform or "none", []
     for straight, column in zip(bounded(model, data), data.values.T, strict=True):
         values = column[np.isfinite(column)]
         too_few = model.transform == "auto" and len(np.unique(values)) < LEAST_DISTINCT
-        found.append(CURVE_FAMILIES["none" if too_few else name](straight, values))
-    return found
+        each.append(CURVE_FAMILIES["none" if too_few else name](straight, values))
+    return each
 
 
 def check(model: GaussianOptions, data: Dataset) -> None:

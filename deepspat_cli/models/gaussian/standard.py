@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deepspat_cli.data.dataset import Array, Dataset
+from deepspat_cli.errors import InputError
 from deepspat_cli.predictive.curves import Line
 from deepspat_cli.predictive.transform import Transform
 
@@ -44,10 +45,12 @@ class Scales(NamedTuple):
         return [Transform(Line(), centre, spread) for centre, spread in pairs]
 
     def covariate(self, name: str, data: Dataset) -> Array:
-        """[N, k]: a column that a component or a term has asked for, in its sds about its mean.
-
-        A factor has a column for each level but its first.
-        """
+        """[N, 1]: a column that a component or a term has asked for, in its sds about its mean."""
         encoding = data.encoding
-        chosen = np.isin(encoding.terms(encoding.variance_covariates), encoding.terms([name]))
-        return self.variance_covariates(data.variance_covariates)[:, chosen]
+        if name in encoding.levels:
+            raise InputError(
+                f"'{name}' holds categories, but an entry of model.components or model.terms needs "
+                "numbers; name another column"
+            )
+        column = encoding.terms(encoding.variance_covariates).index(name)
+        return self.variance_covariates(data.variance_covariates)[:, [column]]

@@ -160,7 +160,10 @@ def test_conditional_draws_have_the_kriging_moments(solver):
         rows(sites(9), covariates=sites(9, 1)),
     )
     fitted = FittedGaussian(
-        fitted.observed, [replace(fitted.leader, inflation=1.5)], Blend.of_one(np.array([1.2])), {}
+        fitted.data_model,
+        [replace(fitted.leader, inflation=1.5)],
+        Blend.of_one(np.array([1.2])),
+        {},
     )
     draws = fitted.simulate(new, 10_000, np.random.default_rng(0), conditional=True)["z_truth"]
     predicted = fitted.predict(new)

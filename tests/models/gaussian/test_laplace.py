@@ -17,7 +17,7 @@ from deepspat_cli.families.links import Identity
 from deepspat_cli.models.gaussian.laplace import dense, sample, sparse
 from deepspat_cli.models.gaussian.laplace.kriging import LATENT_SOLVERS
 from deepspat_cli.models.gaussian.laplace.likelihood import LaplaceLikelihood, PropagatedLikelihood
-from deepspat_cli.models.gaussian.laplace.pilot import JITTER
+from deepspat_cli.models.gaussian.laplace.pilot import LATENT_JITTER
 from deepspat_cli.models.gaussian.laplace.process import LatentProcess
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.solvers import conditioning
@@ -58,7 +58,7 @@ def likelihood(data, warp=FLAT, kind=LaplaceLikelihood, **keys):
     features = FeatureMap(LatentProcess.beneath(plan.model, plan.warp, data), plan.model.configured)
     seen, raw = features.process.observed(data), jiggled(features.parameters)
     prepare = partial(LATENT_SOLVERS[plan.model.solver](plan.model, 0).prior_of, seen)
-    return kind(features, seen.jittered(JITTER), prepare, raw), raw
+    return kind(features, seen.jittered(LATENT_JITTER), prepare, raw), raw
 
 
 def assert_gradient(objective, raw):
@@ -152,7 +152,7 @@ def test_the_loss_is_laplaces():
     values = {k: float(v) for k, v in objective.features.parameters.constrain(raw).items()}
     length = objective.process.space.length * values["range"]
     prior = covariance(data.coords, data.coords, values["variance"], length)
-    prior += (values["nugget"] + JITTER) * np.eye(40)
+    prior += (values["nugget"] + LATENT_JITTER) * np.eye(40)
     trend = objective.process.scales.values.centre + objective.observations.design @ raw[-2:]
     y, field = data.values[:, 0], np.zeros(40)
     for _ in range(20):

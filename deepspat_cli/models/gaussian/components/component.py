@@ -37,7 +37,10 @@ class Component(ABC):
         """[N] each: coordinates in units of their range, loadings, or an sd and a label."""
 
     def inputs(self, data: Dataset, row: Array, response: Array) -> Array:
-        """[N, k]: what `columns` needs to know of each `response` at each `row` of `data`."""
+        """[N, k]: what `columns` needs to know of each `response` at each `row` of `data`.
+
+        It may read places, times and `Domain.covariate`, by which solvers tell rows apart.
+        """
         return np.empty((len(row), 0))
 
     def shape(self, values: Values) -> list[Tensor]:

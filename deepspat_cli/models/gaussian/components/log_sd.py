@@ -17,11 +17,11 @@ from deepspat_cli.training.parameters import Parameter, Values
 
 COVARIATES = "variance.covariates"
 BUMPS = ("variance.coarse", "variance.fine")
-NOISE = "noise.bumps"
+NOISE_BUMPS = "noise.bumps"
 COUNTS: dict[str, Counts] = {
     "variance.coarse": Counts((5,), (4, 4), (3, 3, 3), sphere=(40,), shell=(16, 3)),
     "variance.fine": Counts((16,), (10, 10), (5, 5, 5), sphere=(250,), shell=(64, 4)),
-    NOISE: Counts((8,), (6, 6), (4, 4, 4), sphere=(40,), shell=(16, 4)),
+    NOISE_BUMPS: Counts((8,), (6, 6), (4, 4, 4), sphere=(40,), shell=(16, 4)),
 }
 """For each group of Gaussian bumps."""
 MOST_AT_ONCE = 50

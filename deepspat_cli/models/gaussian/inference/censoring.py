@@ -57,7 +57,9 @@ def matched(
         known = with_pseudo(working)
         field = without_errors.with_more_noise(known.error_variance)
         gram = vecchia.factoriser(known.columns, blocks)(field).gram.numpy()
-        error, variance = _left_out(field, known.residuals(Trend.of(gram, penalty).beta), around)
+        residuals = known.residuals(Trend.of(gram, penalty).beta)
+        white, sd = vecchia.conditionals(field, residuals, around)
+        error, variance = white * sd, sd**2
         if not np.isfinite(error + variance).all():  # the likelihood will find it singular too
             return None
         cavity = Cavity(working.response - error, (variance - 1 / working.weight).clip(1e-10))
@@ -72,15 +74,6 @@ def matched(
     sd = np.sqrt(last.cavity.variance + 1 / last.working.weight)
     log_density = log_phi((last.working.response - last.cavity.mean) / sd) - np.log(sd)
     return with_pseudo(last.working, loss=log_density - last.given_its_row.log_mass)
-
-
-def _left_out(field: Field, residuals: Array, blocks: Array) -> tuple[Array, Array]:
-    """The error and the variance of the last row of each block, given the others."""
-    data, pieces = vecchia.padded(residuals[:, None]), vecchia.in_chunks(blocks, len(residuals))
-    solutions = [vecchia.solve(field, data, index) for index in pieces]
-    errors = np.concatenate([solution.u[:, 0] for solution in solutions])[: len(blocks)]
-    sd = 1 / np.concatenate([solution.b[:, -1] for solution in solutions])[: len(blocks)]
-    return errors * sd, sd**2
 
 
 def _beyond(limit: Array, side: Array, cavity: Cavity) -> Tilted:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import logging
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -12,10 +12,11 @@ import numpy as np
 
 from deepspat_cli.covariance.linalg import JITTERS
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.errors import ComputationError
+from deepspat_cli.errors import ComputationError, log
 from deepspat_cli.models.gaussian.inference.information import (
     GUIDING_BLOCKS,
     information,
+    of_penalty,
     of_reported,
 )
 from deepspat_cli.models.gaussian.inference.reml import Likelihood, Trend
@@ -29,13 +30,11 @@ from deepspat_cli.training import curvature as curvatures
 from deepspat_cli.training.parameters import Parameters, Strengths
 from deepspat_cli.training.trainer import Curvature, Optimum, Trainer
 
-log = logging.getLogger("deepspat")
-
 STAGES = ("fit", "fit 2")
 """The second runs only if the first has moved so far that the solver must be prepared again."""
-REHEARSAL = "rehearsal"
-"""The stage before those, in which nearest neighbours stand in for a costly solver."""
-REHEARSAL_NEIGHBORS = 50
+WARM_START = "rehearsal"
+"""The stage before those, in which nearest neighbours replace a costly solver."""
+WARM_START_NEIGHBORS = 50
 """With 30, a smooth field of 1,500 rows still needs a dozen exact steps."""
 ROWS_PER_TOLERANCE = 500
 """The loss grows with the rows, and so does the change in it that is immaterial."""
@@ -82,11 +81,16 @@ def estimate(
     leads: whether its parameters are reported. If not, they need no standard errors.
     """
     features = start.features.of(solver.adapted(start.features.process))
-    parameters, inputs = features.parameters, features.process.inputs(observations)
+    parameters = features.parameters
+
+    def prepared(solver: Solver, raw: Array) -> tuple[Likelihood, float]:
+        return _jittered(likelihoods(features, solver, observations, raw, trainer.workers), raw)
+
     raw = start.raw
     curvature: Curvature | None = None
     if start.curvature is not None:
-        raw = _best_start(features, solver, observations, solver.starts(parameters, raw), trainer)
+        starts = solver.starts(parameters, raw)
+        raw = min(starts, key=prepared(solver, starts[0])[0].loss) if starts[1:] else starts[0]
         curvature = solver.curvature_share * start.curvature
         only_reported = start.holds_weights or parameters.reported.all()
         if only_reported and solver.resolves_fine_scales and observations.size > SCORING_ABOVE:
@@ -104,20 +108,14 @@ def estimate(
         foresight=1.0 if leads else looseness,
     )
     has_weights = not parameters.reported.all()
-    if curvature is not None and has_weights and solver.is_worth_rehearsing(observations):
-        likelihood, _ = _jittered_likelihood(
-            features,
-            NearestNeighbours.beside(solver, REHEARSAL_NEIGHBORS),
-            observations,
-            raw,
-            trainer,
-        )
-        raw = minimize(prefix + REHEARSAL, likelihood, start=raw, search=True).raw
+    if curvature is not None and has_weights and solver.is_worth_a_warm_start(observations):
+        likelihood, _ = prepared(NearestNeighbours.beside(solver, WARM_START_NEIGHBORS), raw)
+        raw = minimize(prefix + WARM_START, likelihood, start=raw, search=True).raw
     for stage in STAGES:
-        likelihood, jitter = _jittered_likelihood(features, solver, observations, raw, trainer)
+        likelihood, jitter = prepared(solver, raw)
         fit = minimize(prefix + stage, likelihood, start=raw)
         before, raw = raw, fit.raw
-        if not solver.outdated(features.field(before, inputs), features.field(raw, inputs)):
+        if not solver.outdated(features.at(before, observations), features.at(raw, observations)):
             break
     if jitter:
         log.warning(
@@ -127,10 +125,10 @@ def estimate(
     precision, reported = parameters.precision(start.strengths), parameters.reported
     covariance = np.full((reported.sum(),) * 2, np.nan)
     if leads:
-        varied = reported & np.isfinite(precision)  # one whose pool is off gets no standard error
+        varied = reported & np.isfinite(precision)  # one that is shrunk away gets no standard error
         hessian = _hessian(features, solver, observations, likelihood, raw, varied)
-        own = np.ix_(varied[reported], varied[reported])
-        covariance[own] = curvatures.covariance(hessian + np.diag(precision[varied]))
+        block = np.ix_(varied[reported], varied[reported])
+        covariance[block] = curvatures.covariance(hessian + np.diag(precision[varied]))
     return Estimate(features.process, parameters, raw, covariance, trend, jitter), fit
 
 
@@ -142,30 +140,14 @@ def looseness_of(observations: Observations, leads: bool) -> float:
 def _curvature_anywhere(
     features: FeatureMap, solver: Solver, observations: Observations, raw: Array
 ) -> Curvature:
-    field = features.field(raw, features.process.inputs(observations))
+    field = features.at(raw, observations)
     neighbours = NearestNeighbours(solver.options, solver.seed)
     blocks = neighbours.sampled_blocks(observations, field, GUIDING_BLOCKS)
     return of_reported(features, observations, blocks)
 
 
-def _best_start(
-    features: FeatureMap,
-    solver: Solver,
-    observations: Observations,
-    starts: list[Array],
-    trainer: Trainer,
-) -> Array:
-    if len(starts) == 1:
-        return starts[0]
-    likelihood, _ = _jittered_likelihood(features, solver, observations, starts[0], trainer)
-    return min(starts, key=likelihood.loss)
-
-
-def _jittered_likelihood(
-    features: FeatureMap, solver: Solver, observations: Observations, raw: Array, trainer: Trainer
-) -> tuple[Likelihood, float]:
+def _jittered(with_jitter: Callable[[float], Likelihood], raw: Array) -> tuple[Likelihood, float]:
     """The likelihood, with the least jitter that makes it finite at `raw`."""
-    with_jitter = likelihoods(features, solver, observations, raw, trainer.workers)
     for jitter in JITTERS:
         likelihood = with_jitter(jitter)
         if math.isfinite(likelihood.loss(raw)):
@@ -185,10 +167,11 @@ def _hessian(
     entries: Array,
 ) -> Array:
     """In the masked `entries`, with the others held."""
-    field = features.field(raw, features.process.inputs(observations))
+    field = features.at(raw, observations)
     blocks = solver.information_blocks(observations, field)
     if blocks is None:
         return curvatures.hessian(likelihood, raw, entries)
     beta = likelihood.trend(raw).beta
     sampled = information(features, raw, observations, blocks, beta, entries).expected
-    return sampled * observations.size / len(blocks)
+    of_terms = of_penalty(features.parameters, raw, observations)[np.ix_(entries, entries)]
+    return sampled * observations.size / len(blocks) + of_terms

@@ -22,9 +22,10 @@ VARIANCE_REACH = 2.0
 """How many of its ranges beyond the data a covariate of the log variance is followed."""
 
 
-def with_variance_held(rows: Dataset, fitted: Dataset) -> Dataset:
+def with_variance_held(rows: Dataset, fitted: Dataset, terms: int) -> Dataset:
+    """terms: how many of the first columns are those of the log variance."""
     low, high = fitted.variance_covariates.min(axis=0), fitted.variance_covariates.max(axis=0)
-    reach = VARIANCE_REACH * (high - low)
+    reach = np.where(np.arange(len(low)) < terms, VARIANCE_REACH * (high - low), np.inf)
     held = rows.variance_covariates.clip(low - reach, high + reach)
     return replace(rows, variance_covariates=held)
 

@@ -158,8 +158,9 @@ def of_reported(
 
 
 def of_penalty(parameters: Parameters, raw: Array, observations: Observations) -> Array:
-    """The information in the parameters of penalised terms, were their coefficients knrows."""
-    if not (is_penalised := observations.is_penalised).any():
+    """The information in the parameters of penalised terms, were their coefficients known."""
+    is_penalised = observations.is_penalised
+    if not (is_penalised.any() and parameters.reported.any()):
         return np.zeros((len(raw), len(raw)))
     at_raw, *moved = (
         np.log(observations.penalty(parameters, point)[is_penalised])

@@ -86,8 +86,8 @@ class Posterior:
 
     def at(self, rows: Dataset, values: Values | None = None) -> NewRows:
         """`rows` under the estimated parameters, or under other `values`."""
-        if rows.variance_covariates.size:
-            rows = far_rows.with_variance_held(rows, self.observations.data)
+        if terms := sum(len(log_sd.terms) for log_sd in self.process.surfaces()):
+            rows = far_rows.with_variance_held(rows, self.observations.data, terms)
         new = self.process.everywhere(rows)
         if (rates := self.process.log_rates(self.observations.transforms)).any():
             new = far_rows.with_trend_held(new, self._design_extent, self.estimate.trend, rates)

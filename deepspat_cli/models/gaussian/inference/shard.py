@@ -83,7 +83,7 @@ class _Pass(NamedTuple):
 class Shard:
     def __init__(self, features: FeatureMap, rows: ShardRows) -> None:
         self._features = features
-        self._own = Sites(rows.site_numbers, rows.inputs.sites, rows.inputs.site_response)
+        self._sites = Sites(rows.site_numbers, rows.inputs.sites, rows.inputs.site_response)
         self._inputs = tf.nest.map_structure(tf.constant, rows.inputs)
         self._factorise = vecchia.factoriser(rows.columns, rows.blocks)
         self._latest: _Pass | None = None
@@ -126,14 +126,14 @@ class Shard:
         Tied sites share a rescaling's gradient equally, so no guest may be there twice. Spare
         places are filled with a site that is not one.
         """
-        own = self._own
-        is_guest = np.isin(own.numbers, guests.numbers)
-        strangers = ~np.isin(guests.numbers, own.numbers[is_guest])
+        sites = self._sites
+        is_guest = np.isin(sites.numbers, guests.numbers)
+        strangers = ~np.isin(guests.numbers, sites.numbers[is_guest])
         places = max(LEAST_PLACES, 2 ** len(guests.numbers).bit_length())
         filler = np.repeat(np.flatnonzero(~is_guest)[:1], places - strangers.sum())
         return Sites(
             *(
                 np.concatenate([mine, theirs[..., strangers], mine[..., filler]], axis=-1)
-                for mine, theirs in zip(own, guests, strict=True)
+                for mine, theirs in zip(sites, guests, strict=True)
             )
         )

@@ -49,9 +49,8 @@ def _best(
     from scipy.optimize import minimize  # here, as only a transform needs it
 
     chosen = observations.response == response
-    rows = np.flatnonzero(chosen)[
-        observations.measured[chosen].argsort()
-    ]  # a spline is then quicker
+    order = observations.measured[chosen].argsort()  # a spline is then quicker
+    rows = np.flatnonzero(chosen)[order]
     measured, exact = observations.measured[rows], observations.censoring[rows] == 0
     uncensored = measured[exact]
     others = whitening @ (observations.columns[:, 0] - np.where(chosen, observations.values, 0))

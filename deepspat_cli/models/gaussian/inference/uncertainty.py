@@ -37,7 +37,7 @@ MOST_LOG_VARIANCE = 1.0
 
 
 def posterior_root(parameters: Parameters, curvature: Array, strengths: Strengths) -> Array:
-    """[size, free]: a matrix L with L L' = S. A pool that is off does not vary."""
+    """[size, free]: a matrix L with L L' = S. A penalty group that is off does not vary."""
     precision = parameters.precision(strengths)
     free = np.isfinite(precision)
     posterior = curvature[np.ix_(free, free)] + np.diag(precision[free].clip(LEAST_PRECISION))
@@ -89,21 +89,21 @@ class Linearisation:
         known, beta = posterior.observations, posterior.estimate.trend.beta
         features = tf.concat([posterior.field.features[:-1], new.field.features], 0)
         field = posterior.field._replace(features=features)
-        found = Conditionals.of(field, np.r_[known.residuals(beta), [0] * size], self._blocks(new))
+        rows = Conditionals.of(field, np.r_[known.residuals(beta), [0] * size], self._blocks(new))
         slopes = [self._known_slopes[:-1], self._slopes(new.observations)]
-        in_mean, in_log_variance = found.along(np.concatenate(slopes)).swapaxes(1, 2)
+        in_mean, in_log_variance = rows.along(np.concatenate(slopes)).swapaxes(1, 2)
         shape = (*new.features.shape[:2], len(self._steps))
-        return (found.sd[:, None] * in_mean).reshape(shape), in_log_variance.reshape(shape)
+        return (rows.sd[:, None] * in_mean).reshape(shape), in_log_variance.reshape(shape)
 
     @cached_property
     def _points(self) -> Sequence[tuple[Array, Values, Rescalings]]:
         """The estimate, and then each step away from it."""
-        posterior, estimate, found = self._posterior, self._posterior.estimate, []
+        posterior, estimate, points = self._posterior, self._posterior.estimate, []
         inputs = posterior.process.inputs(posterior.fitted_to or posterior.observations)
         for raw in (estimate.raw, *(estimate.raw + self._steps)):
             values = estimate.parameters.constrain(raw)
-            found.append((raw, values, posterior.process.warped(values, inputs)[1]))
-        return found
+            points.append((raw, values, posterior.process.warped(values, inputs)[1]))
+        return points
 
     @cached_property
     def _known_slopes(self) -> Array:

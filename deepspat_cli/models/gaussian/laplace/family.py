@@ -17,7 +17,7 @@ from deepspat_cli.models.gaussian.candidate import Candidate
 from deepspat_cli.models.gaussian.inference.reml import Trend
 from deepspat_cli.models.gaussian.laplace import refusals
 from deepspat_cli.models.gaussian.laplace.finished import conditioned, sample_of
-from deepspat_cli.models.gaussian.laplace.pilot import JITTER
+from deepspat_cli.models.gaussian.laplace.pilot import LATENT_JITTER
 from deepspat_cli.models.gaussian.laplace.process import LatentProcess
 from deepspat_cli.models.gaussian.laplace.sample import Sample, working_of
 from deepspat_cli.models.gaussian.laplace.search import search
@@ -82,7 +82,7 @@ class FamilyData(ObservationModel):
         estimate, rows = candidate.estimate, candidate.observations
         values, names = estimate.parameters.constrain(estimate.raw), estimate.process.trend_names
         beta = np.array([float(values.get(name, 0.0)) for name in names])
-        estimate = replace(estimate, trend=Trend(beta, np.empty((0, 0))), jitter=JITTER)
+        estimate = replace(estimate, trend=Trend(beta, np.empty((0, 0))), jitter=LATENT_JITTER)
         bare = replace(candidate, estimate=estimate, observations=replace(rows, pseudo=None))
         return conditioned(bare, start=working_of(rows))
 

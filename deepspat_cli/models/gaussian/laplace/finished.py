@@ -27,7 +27,7 @@ from deepspat_cli.models.gaussian.laplace.likelihood import (
 )
 from deepspat_cli.models.gaussian.laplace.low_rank import with_terms
 from deepspat_cli.models.gaussian.laplace.mode import at_the_mode
-from deepspat_cli.models.gaussian.laplace.pilot import JITTER
+from deepspat_cli.models.gaussian.laplace.pilot import LATENT_JITTER
 from deepspat_cli.models.gaussian.laplace.prior import Prior
 from deepspat_cli.models.gaussian.laplace.process import LatentProcess
 from deepspat_cli.models.gaussian.laplace.propagation import LatentSweep, propagated
@@ -55,7 +55,7 @@ def finish(
     if leads:
         covariance = _covariance(likelihood, raw, proposal.start.strengths)
     trend = Trend(likelihood.beta(raw), covariance=np.empty((0, 0)))
-    estimate = Estimate(features.process, parameters, raw, covariance, trend, JITTER)
+    estimate = Estimate(features.process, parameters, raw, covariance, trend, LATENT_JITTER)
     candidate = Candidate(estimate, task.solver, rows, kind.name)
     candidate = conditioned(candidate, working_of(likelihood.observations))
     penalty, _ = likelihood.process.penalty(parameters, raw)
@@ -75,8 +75,8 @@ def _minimised(
 ) -> tuple[LatentLikelihood, Optimum]:
     """The likelihood has the pseudo-observations of the optimum."""
     start, solver, rows = proposal.start, cast(LatentSolver, task.solver), task.observations
-    features, raw, observations = start.features, start.raw, rows.jittered(JITTER)
-    inputs, prepare = features.process.inputs(observations), partial(solver.prior_of, rows)
+    features, raw, observations = start.features, start.raw, rows.jittered(LATENT_JITTER)
+    prepare = partial(solver.prior_of, rows)
     if proposal.observations.size == rows.size:
         observations = replace(observations, pseudo=proposal.observations.pseudo)
     for stage in STAGES:
@@ -93,7 +93,7 @@ def _minimised(
         before, raw = raw, optimum.raw
         likelihood.start_from(raw)
         observations = likelihood.observations
-        if not solver.outdated(features.field(before, inputs), features.field(raw, inputs)):
+        if not solver.outdated(features.at(before, rows), features.at(raw, rows)):
             break
     return likelihood, optimum
 

@@ -93,7 +93,7 @@ def _given_latent_values(latent: Field, near: Array, new: Tensor) -> tuple[Array
     blank = len(latent.features) - 1
     blocks = np.c_[near, blank + 1 + np.arange(len(near))]
     both = vecchia.sized(latent._replace(features=tf.concat([latent.features, new], 0)), blocks)
-    b = sparse.whitening(both, vecchia.in_chunks(blocks, blank))[: len(near)]
+    b = vecchia.factor_rows(both, vecchia.in_chunks(blocks, blank))[: len(near)]
     nugget = new[:, NOISE].numpy()
     return -b[:, :-1] / b[:, -1:], (b[:, -1] ** -2 - nugget).clip(0)
 

@@ -11,7 +11,8 @@ from functools import partial
 
 import numpy as np
 
-from deepspat_cli.backend import Tensor
+from deepspat_cli.backend import Tensor, constant
+from deepspat_cli.covariance import linalg
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.laplace.prior import Pair, Precision, Prior
 
@@ -33,10 +34,9 @@ class LowRank(Precision):
         """[k, 2, N]: K A and A"""
         self._effects = np.stack([basis.T - self._kriged[:, 0], -self._kriged[:, 1]], axis=1)
         """[k, 2, N]: the pair that each coefficient adds."""
-        self._root = np.full((len(penalty), len(penalty)), np.nan)
+        root = linalg.cholesky(constant(np.diag(penalty) + self._kriged[:, 1] @ basis))
+        self._root = np.tril(linalg.inverse_of_root(root))
         """L^-1, where L L' = S."""
-        if np.isfinite(precision := np.diag(penalty) + self._kriged[:, 1] @ basis).all():
-            self._root = np.linalg.inv(np.linalg.cholesky(precision))
 
     def nearly_solve(self, right: Array) -> Pair:
         of_field = self._of_field.nearly_solve(right)

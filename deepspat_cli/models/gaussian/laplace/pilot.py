@@ -19,7 +19,7 @@ from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.selection.pilot import Neighbourhood, Pilot
 
-JITTER = 1e-6
+LATENT_JITTER = 1e-6
 """Is added to the variance of every latent value, which may have no nugget and share its site."""
 NEIGHBORS = 10
 """Of the likelihood. Latent values have no noise, so few of them screen the rest."""
@@ -73,5 +73,5 @@ def pilot_of(task: Task, approximation: type[LatentLikelihood]) -> Pilot:
         likelihood = approximation(features, observations, prepare, raw)
         return LatentNeighbourhood(features, raw, likelihood.observations, blocks, likelihood)
 
-    rows = task.observations.jittered(JITTER)
+    rows = task.observations.jittered(LATENT_JITTER)
     return Pilot.of(task.solver, rows, task.trainer, neighbourhood, NOISY_NEIGHBORS)

@@ -88,8 +88,11 @@ def check_overlap(family: Family, observations: Observations) -> None:
     if not (some.redundant_terms().any() or _is_separated(some.fixed_design, side[some.row])):
         return
     if _is_separated(design, side):
-        terms = np.array(encoding.terms(encoding.covariates))[_culprits(design, side)]
+        terms = np.array(observations.mean.names)[~observations.is_penalised][1:][
+            _culprits(design, side)
+        ]
         columns = [c for c in encoding.covariates if set(encoding.terms([c])) & set(terms)]
+        columns = columns or terms.tolist()
         raise InputError(
             f"'{name}' is separated by {' and '.join(map(repr, columns))}: at some of its values "
             f"the response is always {'zero' if side.max() < 1 else 'zero, or always a success'}, "

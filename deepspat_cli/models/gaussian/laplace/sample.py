@@ -128,16 +128,16 @@ def _value(parameter: Parameter, named: dict[str, Array]) -> Tensor:
     return parameter.interval.constrain(constant(named[parameter.name][0]))
 
 
-class _Graphs(NamedTuple):
+class _Derivatives(NamedTuple):
     expansion: Callable
     log_constant: Callable
     scores: Callable
 
 
 @functools.cache
-def _graphs(family: Family) -> _Graphs:
+def _graphs(family: Family) -> _Derivatives:
     functions = (expansion, _log_constant, _scores)
-    return _Graphs(*(compiled(functools.partial(function, family)) for function in functions))
+    return _Derivatives(*(compiled(functools.partial(function, family)) for function in functions))
 
 
 def expansion(family: Family, rows: _Rows, latent: Tensor, values: Values) -> Tensor:

@@ -58,18 +58,18 @@ class Pattern:
 
     def prior(self, field: Field) -> Prior:
         field = vecchia.sized(field, self.blocks)
-        factor = whitening(field, self._pieces)[: len(self.blocks)]
-        return partial(Sparse, _Covariance(self, field, factor))
+        factor = vecchia.factor_rows(field, self._pieces)[: len(self.blocks)]
+        return partial(Sparse, _PriorFactor(self, field, factor))
 
 
-class _Covariance(NamedTuple):
+class _PriorFactor(NamedTuple):
     pattern: Pattern
     field: Field
     factor: Array  # [N, m + 1]: U
 
 
 class Sparse(Precision):
-    def __init__(self, covariance: _Covariance, weight: Array) -> None:
+    def __init__(self, covariance: _PriorFactor, weight: Array) -> None:
         self._pattern, self._field, self._prior = covariance
         self.weight = weight
         self._root = _loops().factorise(*self._sparse_prior, weight[self._pattern.row])
@@ -113,12 +113,6 @@ class Sparse(Precision):
     def _derivatives(self) -> tuple[Array, Array]:
         """Of half the log-determinant, in U and in the weights."""
         return _loops().derivatives(*self._sparse_prior, self._root)
-
-
-def whitening(field: Field, pieces: list[Tensor]) -> Array:
-    """[B, k]: the b of each block in `pieces`."""
-    no_data = tf.zeros([len(field.features), 1], tf.float64)
-    return np.concatenate([vecchia.solve(field, no_data, index).b for index in pieces])
 
 
 def _dots(first: Array, second: Array) -> Array:

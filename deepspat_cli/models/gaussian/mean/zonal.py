@@ -14,10 +14,10 @@ from deepspat_cli.data.dataset import Array, Dataset, distinct
 from deepspat_cli.geometry.sphere import degrees
 from deepspat_cli.models.gaussian.mean.term import Term
 
-TERMS = 6
+WAVES = 6
 """The finest has a half-wave of 30 degrees."""
-FEWEST_PLACES = 50 * TERMS
-WIDEST_GAP = np.pi / TERMS / 2
+FEWEST_PLACES = 50 * WAVES
+WIDEST_GAP = np.pi / WAVES / 2
 """In a wider band of latitude, or polar cap, with no data the trend could swing unseen."""
 
 
@@ -34,7 +34,7 @@ class ZonalTrend(Term):
     def of(cls, data: Dataset) -> ZonalTrend:
         """With no terms, unless every response is seen from pole to pole."""
         seen = (data.places[is_observed] for is_observed in np.isfinite(data.values).T)
-        return cls(TERMS if all(map(_spans_the_latitudes, seen)) else 0)
+        return cls(WAVES if all(map(_spans_the_latitudes, seen)) else 0)
 
     @property
     def names(self) -> list[str]:

@@ -11,6 +11,7 @@ import numpy as np
 from deepspat_cli.backend import Tensor, constant, shortcuts_apply, tf, traced, view
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.components.inputs import Inputs, Warped
+from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.process.field import Field
 from deepspat_cli.models.gaussian.process.paths import Paths
 from deepspat_cli.models.gaussian.process.process import Process
@@ -67,6 +68,9 @@ class FeatureMap:
 
     def field(self, raw: Tensor, inputs: Inputs) -> Field:
         return self.forward(raw, inputs)[0]
+
+    def at(self, raw: Tensor, observations: Observations) -> Field:
+        return self.field(raw, self.process.inputs(observations))
 
     def forward(self, raw: Tensor, inputs: Inputs) -> tuple[Field, PullBack]:
         process, rows = self.process, inputs.site.shape[0] + self.process.extra_rows

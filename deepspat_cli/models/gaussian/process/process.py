@@ -18,7 +18,7 @@ from deepspat_cli.geometry import geometry_of
 from deepspat_cli.models.gaussian.components.component import Covariance
 from deepspat_cli.models.gaussian.components.domain import Domain
 from deepspat_cli.models.gaussian.components.inputs import Inputs, Warped, WarpedRows
-from deepspat_cli.models.gaussian.components.log_sd import BUMPS, NOISE, LogSd
+from deepspat_cli.models.gaussian.components.log_sd import BUMPS, NOISE_BUMPS, LogSd
 from deepspat_cli.models.gaussian.components.noise import Noise
 from deepspat_cli.models.gaussian.components.responses import Responses
 from deepspat_cli.models.gaussian.components.site_effect import with_site_effect
@@ -74,7 +74,7 @@ class Process:
         for addition in model.components or []:
             covariance = addition.added_to(covariance, domain)
         is_stated = {SITE_EFFECT: model.site_effect == "fitted", TWO_SCALES: model.scales == 2}
-        bumps = [NOISE] if model.noise in ("auto", "smooth") else []
+        bumps = [NOISE_BUMPS] if model.noise in ("auto", "smooth") else []
         return Process(
             mean=Mean.of(data, scales, model.zonal_trend == "auto", model.terms or []),
             plain_covariance=covariance,

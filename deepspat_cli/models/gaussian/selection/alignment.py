@@ -31,7 +31,7 @@ SIGNIFICANCE = 4.0
 
 def aligning_weights(process: Process, observations: Observations) -> dict[str, Array]:
     """Raw weights, by name, for the layers that can make a shift that the data show clearly."""
-    dims, found = process.kernel.dims, {}
+    dims, weights = process.kernel.dims, {}
     for response in range(1, process.kernel.responses):
         able = [
             link
@@ -41,8 +41,8 @@ def aligning_weights(process: Process, observations: Observations) -> dict[str, 
             and link.layer.shift(np.zeros(dims)) is not None
         ]
         if able and (best := _best(process, observations, response)) is not None:
-            found[able[0].name] = np.asarray(able[0].layer.shift(best))
-    return found
+            weights[able[0].name] = np.asarray(able[0].layer.shift(best))
+    return weights
 
 
 def _best(process: Process, observations: Observations, response: int) -> Array | None:

@@ -42,7 +42,8 @@ class Contest:
             for way, predicted in zip(ways, predictions, strict=True):
                 handicap = 0.0 if proposal.is_stationary else judge.handicap(way, self._rows)
                 share = float(np.mean(noise[way.rows] / predicted.variance))
-                entries.append(_entry(proposal, predicted, handicap, share))
+                entry = _entry(proposal, predicted)
+                entries.append(entry._replace(handicap=handicap, noise_share=share))
             return entries, root
 
         entries, self.roots = zip(*side_by_side(entered, list(proposals.values())), strict=True)
@@ -131,16 +132,16 @@ def _as_fitted(proposal: Proposal, holdout: Holdout) -> left_out.Predictions:
     return left_out.as_fitted(start.features, start.raw, rows, proposal.beta, holdout)
 
 
-def _entry(proposal: Proposal, predictions: left_out.Predictions, *caution: float) -> Entry:
+def _entry(proposal: Proposal, predictions: left_out.Predictions) -> Entry:
     features, transforms = proposal.start.features, proposal.observations.transforms
     values = features.parameters.constrain(proposal.start.raw)
-    return Entry(predictions, transforms, features.process, values, *caution)
+    return Entry(predictions, transforms, features.process, values)
 
 
 def _noise(proposal: Proposal) -> Array:
     """[N]: the variance of each row's measurement, without that of any pseudo-observation."""
     start, rows = proposal.start, replace(proposal.observations, pseudo=None).jittered(JITTER)
-    return start.features.field(start.raw, start.features.process.inputs(rows)).noise
+    return start.features.at(start.raw, rows).noise
 
 
 def _rmspe(trial: Trial, weights: Array) -> list[float]:

@@ -60,7 +60,7 @@ def errors(
     covariance: Array | None = None,
 ) -> Array:
     """Of a sample of the rows. Given the `covariance` of `raw`, each is freed of its row's pull."""
-    points = features.field(raw, features.process.inputs(observations)).points()
+    points = features.at(raw, observations).points()
     rows = np.arange(0, len(points), -(-len(points) // MOST_BLOCKS))
     rows = rows[observations.censoring[rows] == 0]
     blocks = conditioning.leave_one_out_blocks(points, observations.replicate, NEIGHBORS, rows)
@@ -125,7 +125,7 @@ def as_fitted(
     features: FeatureMap, raw: Array, observations: Observations, beta: Array, holdout: Holdout
 ) -> Predictions:
     """With the parameters held, where they are too few for any row to have pulled them."""
-    points = features.field(raw, features.process.inputs(observations)).points()
+    points = features.at(raw, observations).points()
     blocks = holdout.blocks(observations, points, _neighbors(features))
     none = np.zeros(len(raw), bool)
     (held_out,) = informations(features, raw, observations, [blocks], beta, none)

@@ -89,7 +89,7 @@ class Neighbourhood:
 
     @cached_property
     def field(self) -> Field:
-        return self.features.field(self.raw, self.features.process.inputs(self.observations))
+        return self.features.at(self.raw, self.observations)
 
     @cached_property
     def likelihood(self) -> RestrictedLikelihood:
@@ -161,12 +161,12 @@ class Pilot:
 
     def ordered(self, fit: Fit) -> Pilot:
         """With the order of the rows that suits a `fit`."""
-        field = fit.features.field(fit.raw, fit.features.process.inputs(fit.observations))
+        field = fit.features.at(fit.raw, fit.observations)
         return replace(self, order=self.solver.order(fit.observations, field))
 
     def blocks(self, features: FeatureMap, raw: Array, observations: Observations) -> Array:
         """For the pilot's own rows, or for all, under any transforms."""
-        field, order = features.field(raw, features.process.inputs(observations)), self.order
+        field, order = features.at(raw, observations), self.order
         if order is None or len(order) != observations.size:
             order = self.solver.order(observations, field)
         return self.solver.blocks(observations, field, order)

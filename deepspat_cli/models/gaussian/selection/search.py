@@ -88,9 +88,8 @@ def _stationary_fits(
     _, curved = stationary.fit_stationary(pilot.named(_prefix(True)), full, families, plain)
     rows = pilot.observations.size
     cost = max(FREE_PARAMETERS * math.log(rows) / 2, LEAST_GAIN_PER_ROW * rows)
-    return pilot, {False: plain, True: curved} if plain.loss - curved.loss > cost else {
-        False: plain
-    }
+    is_worth_it = plain.loss - curved.loss > cost
+    return pilot, {False: plain, True: curved} if is_worth_it else {False: plain}
 
 
 def _enriched(pilot: Pilot, fit: Fit, model: GaussianOptions) -> Fit:

@@ -54,9 +54,9 @@ class WeightPrior(NamedTuple):
         if ANISOTROPY in groups and warp.space and warp.shrinkage == "auto":
             settings[ANISOTROPY] = "auto"
         required = [log_sd.COVARIATES, *([] if model.variance == "auto" else log_sd.BUMPS)]
-        if log_sd.NOISE in groups:
-            settings[log_sd.NOISE] = "auto"
-            required += [log_sd.NOISE] if model.noise == "smooth" else []
+        if log_sd.NOISE_BUMPS in groups:
+            settings[log_sd.NOISE_BUMPS] = "auto"
+            required += [log_sd.NOISE_BUMPS] if model.noise == "smooth" else []
         return cls(
             given={group: float(s) for group, s in settings.items() if not isinstance(s, str)},
             searched=[group for group, setting in settings.items() if setting == "auto"],

@@ -35,8 +35,8 @@ def training_blocks(
     Successive blocks are close together. With `every`, only one in so many is made.
     """
     chosen = neighbors.locality_order(points)[::every]
-    found, line = np.empty((len(chosen), count + 1), dtype=np.int32), np.full(len(points), -1)
-    found[:, -1], line[chosen] = chosen, np.arange(len(chosen))
+    blocks, line = np.empty((len(chosen), count + 1), dtype=np.int32), np.full(len(points), -1)
+    blocks[:, -1], line[chosen] = chosen, np.arange(len(chosen))
 
     def earlier(rows: Array, count: int) -> Array:
         return neighbors.nearest_earlier(points[rows], count, line[rows] >= 0, labels=rows)
@@ -45,12 +45,12 @@ def training_blocks(
         rows = order[members]
         near, answered = earlier(rows, count), rows[line[rows] >= 0]
         if len(by_response := _groups(response[rows])) > 1:
-            for p, own in by_response.items():
+            for p, of_p in by_response.items():
                 its = response[answered] == p
-                near[its] = _merged(earlier(rows[own], count // 2 + 1), near[its], count)
+                near[its] = _merged(earlier(rows[of_p], count // 2 + 1), near[its], count)
         near[near < 0] = len(points)
-        found[line[answered], :-1] = near
-    return found
+        blocks[line[answered], :-1] = near
+    return blocks
 
 
 def leave_one_out_blocks(points: Array, replicate: Array, count: int, rows: Array) -> Array:
@@ -76,22 +76,22 @@ class Neighbours:
             rows = among[members]
             self._of_all[code] = Index(points[rows], rows)
             if response.any():
-                for p, own in _groups(response[rows]).items():
-                    self._of_response[code, p] = Index(points[rows[own]], rows[own])
+                for p, of_p in _groups(response[rows]).items():
+                    self._of_response[code, p] = Index(points[rows[of_p]], rows[of_p])
 
     def nearest(self, points: Array, response: Array, replicate: Array, count: int) -> Array:
         """[n, count], filled out with -1. Of several responses, two thirds are a row's own."""
-        found = np.full((len(points), count), -1, dtype=np.int32)
+        blocks = np.full((len(points), count), -1, dtype=np.int32)
         for code, members in _groups(replicate).items():
             if code not in self._of_all:
                 continue
-            for p, own in _groups(response[members]).items():
-                rows = members[own]
+            for p, of_p in _groups(response[members]).items():
+                rows = members[of_p]
                 near = self._of_all[code].nearest(points[rows], count)
                 if index := self._of_response.get((code, p)):
                     near = _merged(index.nearest(points[rows], count * 2 // 3), near, count)
-                found[rows] = near
-        return found
+                blocks[rows] = near
+        return blocks
 
     def blocks(self, points: Array, replicate: Array, count: int) -> Array:
         """[n, P * count] for new `points` [n, P, E], filled out with the blank row.

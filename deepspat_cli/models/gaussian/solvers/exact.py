@@ -38,7 +38,7 @@ AFFORDABLE_ROWS = 3000
 """With more, a step takes over a second, and nearest neighbours are as accurate."""
 AFFORDABLE_PANELS = 100
 """With more, calling the factorisation costs more than the factorisation."""
-REHEARSED_ABOVE = 1000
+WARM_START_ABOVE = 1000
 """With so many rows in one panel, a step costs about four of the nearest-neighbour solver's."""
 
 
@@ -102,9 +102,9 @@ class Exact(Solver):
         sizes = [panel.size for panel in panels(observations)]
         return 8 * max(sizes) ** 2 * (len(sizes) + WORKING_MATRICES)
 
-    def is_worth_rehearsing(self, observations: Observations) -> bool:
+    def is_worth_a_warm_start(self, observations: Observations) -> bool:
         work = sum(panel.size**3 for panel in panels(observations))
-        return work > REHEARSED_ABOVE**2 * observations.size
+        return work > WARM_START_ABOVE**2 * observations.size
 
     def factoriser(self, observations: Observations, field: Field) -> Factoriser:
         groups = panels(observations)
@@ -164,7 +164,7 @@ def _panel_solver() -> Callable[[Field, Tensor, Tensor], Any]:
         return Solved.of
     from deepspat_cli.models.gaussian.solvers import exact_lapack
 
-    return exact_lapack.Solved.of
+    return exact_lapack.SolvedTriangle.of
 
 
 def _conditioned(field: Field, panel: Panel, columns: Array) -> _Conditioned:

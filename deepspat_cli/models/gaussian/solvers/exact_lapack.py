@@ -17,7 +17,7 @@ from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.process.field import Field
 
 
-class Solved(NamedTuple):
+class SolvedTriangle(NamedTuple):
     """As `exact.Solved`."""
 
     index: Tensor
@@ -27,7 +27,7 @@ class Solved(NamedTuple):
     columns: Array
 
     @classmethod
-    def of(cls, field: Field, index: Tensor, columns: Tensor) -> Solved:
+    def of(cls, field: Field, index: Tensor, columns: Tensor) -> SolvedTriangle:
         data, features = view(columns), view(tf.gather(field.features, index))
         matrix = kernel.lower_triangle(field.kernel.layout, features, view(field.table))
         with blas_threads(len(matrix)):

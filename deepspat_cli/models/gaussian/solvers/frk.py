@@ -49,7 +49,7 @@ STARTING_NUGGET = 0.2
 """As a share of the data's variance. What the functions are too coarse for becomes noise."""
 
 
-class Chunk(NamedTuple):
+class PanelPart(NamedTuple):
     """Some of a panel's rows."""
 
     index: Tensor  # [n]
@@ -74,6 +74,7 @@ class Weights(NamedTuple):
 @SOLVERS.register
 class FixedRank(Solver):
     name = "frk"
+    needs_a_box = True
     resolves_fine_scales: ClassVar[bool] = False
     curvature_share: ClassVar[float] = 0.1
     """Much that tells nearest neighbours about the warp is noise to the functions."""
@@ -227,14 +228,14 @@ def _entries(panel: Panel, columns: Array) -> int:
     return OVERLAPPING * (OVERLAPPING + len(panel.replicates) * columns.shape[1])
 
 
-def _in_chunks(panel: Panel, columns: Array) -> list[Chunk]:
+def _in_chunks(panel: Panel, columns: Array) -> list[PanelPart]:
     return [
-        Chunk(tf.constant(panel.first[part]), constant(columns[panel.rows[part]]))
+        PanelPart(tf.constant(panel.first[part]), constant(columns[panel.rows[part]]))
         for part in chunks(panel.size, _entries(panel, columns))
     ]
 
 
-def _sums(lattice: Lattice, field: Field, group: list[Chunk], with_h: bool = True) -> Sums:
+def _sums(lattice: Lattice, field: Field, group: list[PanelPart], with_h: bool = True) -> Sums:
     """Kriging has no need of h, which grows as the square of the number of columns, or draws."""
     parts = (
         _compiled_sums(lattice, tf.gather(field.features, index), columns, with_h)
@@ -275,7 +276,7 @@ def _gradient_in_sums(posterior: Weights, weights: Tensor) -> Sums:
 
 
 @compiled
-def _gradient_in_rows(lattice: Lattice, field: Field, chunk: Chunk, in_sums: Sums) -> Tensor:
+def _gradient_in_rows(lattice: Lattice, field: Field, chunk: PanelPart, in_sums: Sums) -> Tensor:
     features = tf.gather(field.features, chunk.index)
     with tf.GradientTape() as tape:
         tape.watch(features)

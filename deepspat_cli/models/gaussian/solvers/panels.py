@@ -39,7 +39,7 @@ def panels(observations: Observations) -> list[Panel]:
     data = observations.data
     time = np.zeros(len(data)) if data.time is None else data.time
     traits = np.c_[data.coords, time, data.variance_covariates][observations.row]
-    # A censored row's pseudo-observation has a variance of its own, even before that is known.
+    # A censored row's pseudo-observation has a variance of its place, even before that is known.
     apart = np.where(observations.censoring, np.arange(observations.size), -1)
     _, kind = distinct(np.c_[observations.response, traits, observations.error_variance, apart])
     order = np.lexsort((kind, observations.replicate))
@@ -70,8 +70,8 @@ def by_panel(
             members = np.flatnonzero(np.isin(replicate, panel.replicates))
             for rows in (members[part] for part in chunks(len(members), entries_each(panel))):
                 means, covariances = krige(number, rows)
-                own = np.searchsorted(panel.replicates, replicate[rows])
-                yield rows, tf.gather(means, own, axis=2, batch_dims=1), covariances
+                place = np.searchsorted(panel.replicates, replicate[rows])
+                yield rows, tf.gather(means, place, axis=2, batch_dims=1), covariances
         unseen = np.flatnonzero(~np.isin(replicate, np.hstack([p.replicates for p in groups])))
         if len(unseen):
             yield unseen, *prior(unseen)

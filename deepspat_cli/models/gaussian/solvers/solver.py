@@ -62,6 +62,8 @@ class Solver(ABC):
     """What to do where it needs more memory than there is."""
     resolves_fine_scales: ClassVar[bool] = True
     """Whether its covariance is the kernel's at all distances, as a second scale needs."""
+    needs_a_box: ClassVar[bool] = False
+    """Whether it cannot work on the sphere."""
     shardable: ClassVar[bool] = False
     """Whether it has `separate_blocks`."""
     curvature_share: ClassVar[float] = 1.0
@@ -102,7 +104,7 @@ class Solver(ABC):
         """Points worth starting from, where a nearest-neighbour fit has reached `raw`."""
         return [raw]
 
-    def is_worth_rehearsing(self, observations: Observations) -> bool:
+    def is_worth_a_warm_start(self, observations: Observations) -> bool:
         """Whether nearest neighbours would bring a fit near this solver's optimum much sooner."""
         return False
 

@@ -109,10 +109,24 @@ def factoriser(columns: Array, blocks: Array) -> Factoriser:
 def whitening(field: Field, blocks: Array) -> sparse.csr_array:
     """[N, N]: the matrix W for which W' W is the inverse covariance under `blocks` [N, k]."""
     count, size = blocks.shape
-    no_data = padded(np.zeros((count, 1)))
-    parts = [solve(field, no_data, index).b for index in in_chunks(blocks, blank=count)]
-    weights, starts = np.concatenate(parts)[:count], size * np.arange(count + 1)
+    weights = factor_rows(field, in_chunks(blocks, blank=count))[:count]
+    starts = size * np.arange(count + 1)
     return sparse.csr_array((weights.ravel(), blocks.ravel(), starts), (count, count + 1))[:, :-1]
+
+
+def factor_rows(field: Field, pieces: list[Tensor]) -> Array:
+    """[B, k]: the b of each block in `pieces`."""
+    no_data = tf.zeros([len(field.features), 1], tf.float64)
+    return np.concatenate([solve(field, no_data, index).b for index in pieces])
+
+
+def conditionals(field: Field, residuals: Array, blocks: Array) -> tuple[Array, Array]:
+    """[B] each: the error of each block's last row given the others, in its sd, and that sd."""
+    data = padded(residuals[:, None])
+    solutions = [solve(field, data, index) for index in in_chunks(blocks, len(residuals))]
+    errors = np.concatenate([solution.u[:, 0] for solution in solutions])
+    sd = 1 / np.concatenate([solution.b[:, -1] for solution in solutions])
+    return errors[: len(blocks)], sd[: len(blocks)]
 
 
 def among_own_rows(count: int, *block_sets: Array) -> tuple[Array, list[Array]]:
