@@ -16,6 +16,8 @@ from typing import TYPE_CHECKING
 from rich.console import Console
 from rich.text import Text
 
+from deepspat_cli.errors import log
+
 if TYPE_CHECKING:
     import pandas as pd
     from rich.progress import Progress

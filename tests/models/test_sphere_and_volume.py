@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from deepspat_cli.data.dataset import distinct
 from deepspat_cli.geometry.sphere import degrees, directions
+from deepspat_cli.models.gaussian import observations
 from tests.cases import (
     FLAT,
     PLAIN,
@@ -49,17 +51,19 @@ def test_the_likelihood_and_kriging_are_those_of_chords_in_km():
     np.testing.assert_allclose(found["sd"][:, 0], np.sqrt(np.diag(errors)), atol=1e-7)
 
 
-def test_the_rings_of_a_global_grid_are_not_taken_for_levels():
+def test_the_rings_of_a_global_grid_are_not_taken_for_levels(monkeypatch):
+    """With values of zero, the gap between two losses is the divergence between their laws."""
     lon, lat = np.meshgrid(np.arange(-178, 180, 5.0), np.arange(-89.5, 90, 4.97))
-    places = np.c_[lon.ravel(), lat.ravel()]
-    points, white = 6371 * directions(*places.T), np.random.default_rng(0).normal(size=lon.size)
+    places, zeros = np.c_[lon.ravel(), lat.ravel()], np.zeros(lon.size)
+    points = 6371 * directions(*places.T)
     sigma = covariance(points, points, 1, 3000) + 0.01 * np.eye(lon.size)
-    values = np.linalg.cholesky(sigma) @ white
+    exact = restricted_loss(sigma, np.ones((lon.size, 1)), zeros)
     held = {"variance": 1, "range": 3000, "nugget": 0.01}
-    data = on_the_globe(rows(places, values), places)
-    near = fit(data, solver="nngp", neighbors=15, fixed=held, **EXPONENTIAL).details["objective"]
-    exact = restricted_loss(sigma, np.ones((lon.size, 1)), values)
-    assert near == pytest.approx(exact, abs=3)  # as levels, they leave it 13 away
+    data, keys = on_the_globe(rows(places, zeros), places), {"fixed": held, **EXPONENTIAL}
+    near = fit(data, solver="nngp", neighbors=15, **keys).details["objective"]
+    monkeypatch.setattr(observations, "levels_of", lambda rows: distinct(rows.coords[:, 2:])[1])
+    as_levels = fit(data, solver="nngp", neighbors=15, **keys).details["objective"]
+    assert 0 < near - exact < (as_levels - exact) / 2
 
 
 def test_turning_the_globe_leaves_an_isotropic_stationary_fit_unchanged():

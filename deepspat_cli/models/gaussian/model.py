@@ -82,7 +82,7 @@ class Gaussian(GaussianOptions):
             raise InputError("data.layout: pairs suits only extremes; set model.type or the layout")
         self.check_values(data)
         warp, solvers = default_warp(warp, data), _solvers(self)
-        model = self._resolved(self._first_solver.name, data, warp)
+        model = self._resolved(_first_solver(self).name, data, warp)
         process = Process.of(model, warp, data)
         _check_names(process)
         observations = process.observed(data)
@@ -132,7 +132,7 @@ class Gaussian(GaussianOptions):
         return f"the {self.solver} solver works in one piece, unlike `model.solver: nngp`"
 
     def needs_a_box(self) -> str | None:
-        return f"model.solver: {self.solver}" if self._first_solver.needs_a_box else None
+        return f"model.solver: {self.solver}" if _first_solver(self).needs_a_box else None
 
     def restore(
         self, encoding: Encoding, warp: Warp, arrays: Columns, details: dict[str, Any]
@@ -154,7 +154,7 @@ class Gaussian(GaussianOptions):
         if self.law:
             refusals.check_keys(self, rows)
         warp = default_warp(warp.with_defaults(), rows)
-        model = self._resolved(self._first_solver.name, rows, warp)
+        model = self._resolved(_first_solver(self).name, rows, warp)
         # With no data to choose by, `auto` leaves each part out.
         plain = {"variance": "constant", "zonal_trend": "none"}
         plain |= {key: part.off for key, part in self.default_parts().items()}
@@ -184,11 +184,6 @@ class Gaussian(GaussianOptions):
         return (LatentProcess.beneath if self.family else Process.of)(self, warp, data)
 
     @property
-    def _first_solver(self) -> type[Solver]:
-        """`auto` is exact until the data prove too many."""
-        return SOLVERS.classes.get(self.solver, Exact)
-
-    @property
     def _data_model(self) -> ObservationModel:
         return FamilyData() if self.family else NormalData()
 
@@ -209,7 +204,7 @@ class Gaussian(GaussianOptions):
     def _is_untuned(self, warp: Warp) -> bool:
         """Whether the spec leaves the covariance and the warp to be chosen."""
         is_chosen = bool(warp.space) and warp.shrinkage == "auto"
-        return is_chosen and self.covariance is None and self._first_solver.resolves_fine_scales
+        return is_chosen and self.covariance is None and _first_solver(self).resolves_fine_scales
 
     def _is_default(self, data: Dataset, warp: Warp) -> bool:
         return self._is_untuned(warp) and not (self.init or self.fixed or data.error_sd is not None)
@@ -248,6 +243,11 @@ class Gaussian(GaussianOptions):
         if self.law and self.law.link.mean_gain and self.variance == "auto":
             keys["variance"] = "constant"  # an error in the sd would multiply the mean
         return self.model_copy(update=keys)
+
+
+def _first_solver(model: GaussianOptions) -> type[Solver]:
+    """`auto` is exact until the data prove too many."""
+    return SOLVERS.classes.get(model.solver, Exact)
 
 
 def _solvers(model: GaussianOptions) -> Mapping[str, type[Solver]]:
