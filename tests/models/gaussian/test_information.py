@@ -88,7 +88,7 @@ def test_work_side_by_side_keeps_its_order_and_its_errors():
             backend.side_by_side(lambda count: 1 / count, [1, 0])
 
 
-def test_a_rehearsal_reaches_the_exact_optimum_in_fewer_exact_steps(monkeypatch):
+def test_a_warm_start_reaches_the_exact_optimum_in_fewer_exact_steps(monkeypatch):
     sites = rows(np.random.default_rng(1).random((200, 2)))
     data = observed(known(sites, {"range": 0.2, "smoothness": 1.5, "nugget": 0.02}))
     warp = Warp(space=[{"type": "rbf"}], shrinkage=3)
@@ -101,7 +101,7 @@ def test_a_rehearsal_reaches_the_exact_optimum_in_fewer_exact_steps(monkeypatch)
         return details["objective"] + details["penalty"], steps
 
     loss, steps = fitted()
-    monkeypatch.setattr("deepspat_cli.models.gaussian.solvers.exact.REHEARSED_ABOVE", 100)
+    monkeypatch.setattr("deepspat_cli.models.gaussian.solvers.exact.WARM_START_ABOVE", 100)
     rehearsed_loss, rehearsed_steps = fitted()
     assert rehearsed_steps.keys() - steps.keys() == {"rehearsal"}
     assert rehearsed_steps["fit"] < steps["fit"]
