@@ -31,39 +31,21 @@ if TYPE_CHECKING:
     from deepspat_cli.workflows.summarize import summarize
     from deepspat_cli.workflows.sweep import sweep
 
-_HOMES = {
-    "DEPENDENCE_MODELS": "models.extremes.dependence",
-    "FAMILIES": "families",
-    "LAYERS": "warp.layer",
-    "MODELS": "models.base",
-    "COMPONENTS": "models.gaussian.components.component",
-    "Addition": "models.gaussian.components.component",
-    "Component": "models.gaussian.components.component",
-    "TERMS": "models.gaussian.mean.term",
-    "Term": "models.gaussian.mean.term",
-    "PenalisedTerm": "models.gaussian.mean.term",
-    "TermOptions": "models.gaussian.mean.term",
-    "SOLVERS": "models.gaussian.solvers",
-    "Solver": "models.gaussian.solvers",
-    "Cluster": "runtime.cluster",
-    "DependenceModel": "models.extremes.dependence",
-    "Family": "families",
-    "Fitted": "models.base",
-    "Layer": "warp.layer",
-    "Model": "models.base",
-    "Run": "runs.run",
-    "Spec": "spec",
-    "check": "jobs.job",
-    "doctor": "workflows.doctor",
-    "fit": "workflows.fit",
-    "init": "workflows.init",
-    "load_spec": "spec",
-    "predict": "workflows.predict",
-    "schema": "spec",
-    "simulate": "workflows.simulate",
-    "summarize": "workflows.summarize",
-    "sweep": "workflows.sweep",
+_EXPORTS = {
+    "families": ["FAMILIES", "Family"],
+    "jobs.job": ["check"],
+    "models.base": ["MODELS", "Fitted", "Model"],
+    "models.extremes.dependence": ["DEPENDENCE_MODELS", "DependenceModel"],
+    "models.gaussian.components.component": ["COMPONENTS", "Addition", "Component"],
+    "models.gaussian.mean.term": ["TERMS", "Term", "PenalisedTerm", "TermOptions"],
+    "models.gaussian.solvers": ["SOLVERS", "Solver"],
+    "runs.run": ["Run"],
+    "runtime.cluster": ["Cluster"],
+    "spec": ["Spec", "load_spec", "schema"],
+    "warp.layer": ["LAYERS", "Layer"],
 }
+"""By module. Each command has a module of its own name in `workflows`."""
+_HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 
 __all__ = [
     "COMPONENTS",
@@ -105,8 +87,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in __all__:
         raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
     with process.large_import():
-        module = import_module(f"{__name__}.{_HOMES[name]}")
+        module = import_module(f"{__name__}." + _HOMES.get(name, f"workflows.{name}"))
     return getattr(module, "json_schema" if name == "schema" else name)

@@ -56,13 +56,15 @@ def within(layout: Layout, features: Array, table: Array) -> Array:
 
 def lower_triangle(layout: Layout, features: Array, table: Array) -> Array:
     """Of `within` for `features` [n, F]. The rest of the matrix holds anything."""
-    count, starts = len(features), np.arange(0, len(features), TILE)
-    matrix = np.empty((count, count))
-    in_parallel(
-        lambda p: _lower_triangle(layout, features, table, starts[p], matrix),
-        len(starts),
-        TILE * count // 2,
-    )
+    count = len(features)
+    matrix, rows = np.empty((count, count)), np.array(features, order="C")
+
+    def fill(strips: slice) -> None:
+        for start in range(TILE * strips.start, TILE * strips.stop, TILE):
+            stop = min(start + TILE, count)
+            _between(layout, rows, rows[None, :stop], table, start, stop, matrix)
+
+    in_parallel(fill, math.ceil(count / TILE), TILE * count // 2)
     np.einsum("ii->i", matrix)[...] += features[:, NOISE]
     return matrix
 
@@ -136,20 +138,6 @@ def _between(
             if i == start or i % each == 0:
                 _transpose(others[i // each, left : left + size], b)
             _repeat(rows[i], a)
-            covariances(layout, a, b, table, work, result[i, left : left + size])
-
-
-@loop
-def _lower_triangle(
-    layout: Layout, features: Array, table: Array, starts: Array, result: Array
-) -> None:
-    count, width = features.shape
-    for left in starts:
-        size = min(TILE, count - left)
-        a, b, work = np.empty((width, size)), np.empty((width, size)), scratch(layout, size)
-        _transpose(features[left : left + size], b)
-        for i in range(left, count):
-            _repeat(features[i], a)
             covariances(layout, a, b, table, work, result[i, left : left + size])
 
 

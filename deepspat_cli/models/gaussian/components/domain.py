@@ -18,6 +18,7 @@ SMALL_VARIANCE = Interval(1e-9)
 
 class Domain(NamedTuple):
     space: Deformation
+    """For its geometry and its linear maps. The process applies the layers that it keeps."""
     time: Deformation | None
     scales: Scales
     suffixes: list[str]

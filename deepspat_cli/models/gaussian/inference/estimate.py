@@ -19,7 +19,7 @@ from deepspat_cli.models.gaussian.inference.information import (
     of_penalty,
     of_reported,
 )
-from deepspat_cli.models.gaussian.inference.reml import Likelihood, Trend
+from deepspat_cli.models.gaussian.inference.reml import FromGram, Trend
 from deepspat_cli.models.gaussian.inference.spread import likelihoods
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
@@ -83,7 +83,7 @@ def estimate(
     features = start.features.of(solver.adapted(start.features.process))
     parameters = features.parameters
 
-    def prepared(solver: Solver, raw: Array) -> tuple[Likelihood, float]:
+    def prepared(solver: Solver, raw: Array) -> tuple[FromGram, float]:
         return _jittered(likelihoods(features, solver, observations, raw, trainer.workers), raw)
 
     raw = start.raw
@@ -146,7 +146,7 @@ def _curvature_anywhere(
     return of_reported(features, observations, blocks)
 
 
-def _jittered(with_jitter: Callable[[float], Likelihood], raw: Array) -> tuple[Likelihood, float]:
+def _jittered(with_jitter: Callable[[float], FromGram], raw: Array) -> tuple[FromGram, float]:
     """The likelihood, with the least jitter that makes it finite at `raw`."""
     for jitter in JITTERS:
         likelihood = with_jitter(jitter)
@@ -162,7 +162,7 @@ def _hessian(
     features: FeatureMap,
     solver: Solver,
     observations: Observations,
-    likelihood: Likelihood,
+    likelihood: FromGram,
     raw: Array,
     entries: Array,
 ) -> Array:

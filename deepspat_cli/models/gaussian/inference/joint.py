@@ -9,7 +9,7 @@ from deepspat_cli.covariance import linalg
 from deepspat_cli.covariance.kernel import NOISE
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.inference.posterior import NewRows, Posterior
-from deepspat_cli.models.gaussian.solvers.conditioning import Neighbours
+from deepspat_cli.models.gaussian.solvers.conditioning import Nearest
 
 MOST_GIVEN = 3000
 """With more observations, errors are given the nearest. They are then a little more correlated
@@ -23,8 +23,7 @@ class JointErrors:
     def __init__(self, posterior: Posterior) -> None:
         self._posterior, known = posterior, posterior.observations
         self._features = posterior.field.features.numpy()[: known.size]
-        points = posterior.field.points()[: known.size]
-        self._neighbours = Neighbours(points, known.response, known.replicate)
+        self._nearest = Nearest(known, posterior.field)
         self._latest: tuple[Array, Tensor] | None = None
 
     def correlations(self, new: NewRows) -> Array:
@@ -50,12 +49,10 @@ class JointErrors:
 
     def _given(self, new: NewRows) -> Array:
         """All of the replicate, or else every row's nearest, then its second nearest, and on."""
-        field, rows, known = self._posterior.field, new.observations, self._posterior.observations
-        of_replicate = np.flatnonzero(known.replicate == new.replicate[0])
+        of_replicate = np.flatnonzero(self._posterior.observations.replicate == new.replicate[0])
         if len(of_replicate) <= MOST_GIVEN:
             return of_replicate
-        points = field.search_scales() * field.kernel.points(new.flat_features())
-        near = self._neighbours.nearest(points, rows.response, rows.replicate, NEIGHBORS).T.ravel()
+        near = self._nearest.to_each(new.flat_features(), new.observations, NEIGHBORS).T.ravel()
         near, first_seen = np.unique(near[near >= 0], return_index=True)
         return near[np.argsort(first_seen)[:MOST_GIVEN]]
 

@@ -40,15 +40,14 @@ class Trend(NamedTuple):
 class Evaluation(NamedTuple):
     loss: Tensor
     gradient: Tensor
-    gram: Tensor
+    gram: Tensor = None
+    """Of a restricted likelihood."""
 
 
 class Likelihood(ABC):
-    """The negative restricted log-likelihood, less its constant, as an objective."""
+    """A negative log-likelihood as an objective, which is not evaluated twice in a row."""
 
-    def __init__(self, parameters: Parameters, observations: Observations) -> None:
-        self._parameters, self._observations = parameters, observations
-        self._last: tuple[Array, Evaluation] | None = None
+    _last: tuple[Array, Evaluation] | None = None
 
     @abstractmethod
     def evaluate(self, raw: Tensor) -> Evaluation: ...
@@ -61,6 +60,18 @@ class Likelihood(ABC):
 
     def gradient(self, raw: Array) -> Array:
         return self._remembered(raw).gradient.numpy()
+
+    def _remembered(self, raw: Array) -> Evaluation:
+        if self._last is None or not np.array_equal(self._last[0], raw):
+            self._last = (raw.copy(), self.evaluate(raw))
+        return self._last[1]
+
+
+class FromGram(Likelihood):
+    """The restricted one, less its constant, wherever its Gram matrix is computed."""
+
+    def __init__(self, parameters: Parameters, observations: Observations) -> None:
+        self._parameters, self._observations = parameters, observations
 
     def trend(self, raw: Array) -> Trend:
         penalty = self._observations.penalty(self._parameters, raw)
@@ -77,13 +88,8 @@ class Likelihood(ABC):
             loss -= tf.reduce_sum(tf.math.log(penalty[is_penalised])) / 2
         return loss, weights, tape.gradient(loss, raw, unconnected_gradients="zero")
 
-    def _remembered(self, raw: Array) -> Evaluation:
-        if self._last is None or not np.array_equal(self._last[0], raw):
-            self._last = (raw.copy(), self.evaluate(raw))
-        return self._last[1]
 
-
-class RestrictedLikelihood(Likelihood):
+class RestrictedLikelihood(FromGram):
     """In this process."""
 
     def __init__(

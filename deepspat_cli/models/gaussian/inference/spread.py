@@ -19,7 +19,7 @@ from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.components.inputs import Inputs
 from deepspat_cli.models.gaussian.inference.reml import (
     Evaluation,
-    Likelihood,
+    FromGram,
     RestrictedLikelihood,
 )
 from deepspat_cli.models.gaussian.inference.shard import Point, Shard, ShardRows, Sites
@@ -36,7 +36,7 @@ def likelihoods(
     observations: Observations,
     raw: Array,
     workers: Workers | None = None,
-) -> Callable[[float], Likelihood]:
+) -> Callable[[float], FromGram]:
     """For any jitter, prepared for points near `raw`. On the `workers`, if it can be."""
     inputs = features.process.inputs(observations)
     field = features.field(raw, inputs)
@@ -56,7 +56,7 @@ def likelihoods(
     return partial(SpreadLikelihood, features, observations, shards, arrays)
 
 
-class SpreadLikelihood(Likelihood):
+class SpreadLikelihood(FromGram):
     def __init__(
         self,
         features: FeatureMap,

@@ -20,7 +20,7 @@ from deepspat_cli.models.gaussian.inference.information import Conditionals
 from deepspat_cli.models.gaussian.inference.posterior import NewRows, Posterior
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
-from deepspat_cli.models.gaussian.solvers.conditioning import Neighbours
+from deepspat_cli.models.gaussian.solvers.conditioning import Nearest
 from deepspat_cli.predictive.law import Moments
 from deepspat_cli.training.parameters import Parameters, Strengths, Values
 from deepspat_cli.warp.stack import Rescalings
@@ -64,10 +64,8 @@ class Linearisation:
     """A posterior, and how it changes a small step away along each direction."""
 
     def __init__(self, posterior: Posterior, directions: Array) -> None:
-        self._posterior, known = posterior, posterior.observations
-        self._steps = STEP * directions.T
-        self._scales = posterior.field.search_scales()
-        self._neighbours = Neighbours(posterior.field.points(), known.response, known.replicate)
+        self._posterior, self._steps = posterior, STEP * directions.T
+        self._nearest = Nearest(posterior.observations, posterior.field)
         self._features = FeatureMap(posterior.process, lambda _: posterior.estimate.parameters)
 
     def widened(self, kriged: Moments, new: NewRows) -> Moments:
@@ -121,7 +119,6 @@ class Linearisation:
     def _blocks(self, new: NewRows) -> Array:
         """[n P, m + 1], into the observations followed by the new rows."""
         rows, first = new.observations, self._posterior.observations.size
-        points = self._scales * new.field.kernel.points(new.flat_features())
-        near = self._neighbours.nearest(points, rows.response, rows.replicate, NEIGHBORS)
+        near = self._nearest.to_each(new.flat_features(), rows, NEIGHBORS)
         blocks = np.c_[np.where(near < 0, first + rows.size, near), first + np.arange(rows.size)]
         return blocks.astype(np.int32)

@@ -70,13 +70,11 @@ class LatentNeighbours(NearestNeighbours):
         known = np.zeros((observations.size + 1, columns.shape[1]))
         for number, column in enumerate(columns.T):
             known[:-1, number] = precision.solve(column / noise, TOLERANCE)[0]
-        search = conditioning.Neighbours(
-            field.points(), observations.response, observations.replicate
-        )
-        count, scales = min(2 * self.options.neighbors, observations.size), field.search_scales()
+        search = conditioning.Nearest(observations, field)
+        count = min(2 * self.options.neighbors, observations.size)
 
         def krige(features: Tensor, replicate: Array) -> Kriged:
-            near = search.blocks(scales * field.kernel.points(features), replicate, count)
+            near = search.blocks(features, replicate, count)
             weights, variance = _given_latent_values(latent, near, features[:, 0])
             variance += precision.variances_of_sums(near, weights)
             means = [

@@ -17,7 +17,7 @@ from __future__ import annotations
 
 import copy
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 from typing import ClassVar, NamedTuple, cast
@@ -27,6 +27,7 @@ import numpy as np
 from deepspat_cli.backend import constant, tf
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.inference.propagation import Working
+from deepspat_cli.models.gaussian.inference.reml import Evaluation, Likelihood
 from deepspat_cli.models.gaussian.laplace.low_rank import LowRank, with_terms
 from deepspat_cli.models.gaussian.laplace.mode import at_the_mode, find_mode
 from deepspat_cli.models.gaussian.laplace.prior import Pair, Precision, Prior, PriorOf
@@ -55,7 +56,7 @@ Prepare = Callable[[Field, Array], PriorOf]
 """Chooses any neighbours, to suit a field and the rows' weights."""
 
 
-class _Evaluation(NamedTuple):
+class _Terms(NamedTuple):
     """A loss without the family's constant, and what gives the gradient of the whole."""
 
     loss: float
@@ -68,7 +69,7 @@ class _Evaluation(NamedTuple):
     in_family: dict[str, Array]
 
 
-class LatentLikelihood(ABC):
+class LatentLikelihood(Likelihood):
     """The negative log-likelihood and `LatentProcess.penalty`, as an objective.
 
     Every search for pseudo-observations starts from those of `observations`, not from the last.
@@ -88,21 +89,8 @@ class LatentLikelihood(ABC):
         self.in_trend = np.isin(features.parameters.names, fitted)
         """A mask of the raw entries that are the coefficients of `observations.fixed_design`."""
         self._inputs = self.process.inputs(replace(observations, pseudo=None))
-        self._last: tuple[Array, tuple[float, Array]] | None = None
         self._prior_of = prepare(features.field(raw, self._inputs), self.sample(raw).start().weight)
         self.start_from(raw)
-
-    def __call__(self, raw: Array) -> tuple[float, Array]:
-        if self._last is None or not np.array_equal(self._last[0], raw):
-            with np.errstate(all="ignore"):  # a step too far gives a loss that is not finite
-                self._last = (raw.copy(), self._loss_and_gradient(raw))
-        return self._last[1]
-
-    def loss(self, raw: Array) -> float:
-        return self(raw)[0]
-
-    def gradient(self, raw: Array) -> Array:
-        return self(raw)[1]
 
     def hessian(self, raw: Array, entries: Array) -> Array:
         """In the masked `entries`, where the pseudo-observations are those of `raw`."""
@@ -136,13 +124,14 @@ class LatentLikelihood(ABC):
     def _working(self, prior: Prior, sample: Sample, trend: Array) -> Working | None: ...
 
     @abstractmethod
-    def _evaluate(self, prior: Prior, sample: Sample, trend: Array) -> _Evaluation | None: ...
+    def _terms(self, prior: Prior, sample: Sample, trend: Array) -> _Terms | None: ...
 
-    def _loss_and_gradient(self, raw: Array) -> tuple[float, Array]:
+    @np.errstate(all="ignore")  # a step too far gives a loss that is not finite
+    def evaluate(self, raw: Array) -> Evaluation:
         sample, parameters = self.sample(raw), self.features.parameters
         field, pull_back = self.features.forward(raw, self._inputs)
-        if (result := self._evaluate(self.prior(raw, field), sample, self.trend(raw))) is None:
-            return math.nan, np.full(len(raw), np.nan)
+        if (result := self._terms(self.prior(raw, field), sample, self.trend(raw))) is None:
+            return Evaluation(math.nan, constant(raw * np.nan))
         loss, precision, first, second, in_trend, in_family = result
         gradient = pull_back(precision.gradient(first[None], second[None])).numpy()
         gradient[self.in_trend] = in_trend @ self.observations.fixed_design
@@ -156,7 +145,7 @@ class LatentLikelihood(ABC):
             in_terms = constant(precision.in_penalty(first, second))
             gradient += tape.gradient(of_terms, watched, in_terms, unconnected_gradients="zero")
         penalty, in_penalty = self.process.penalty(parameters, raw)
-        return loss - float(sample.log_constant()) + penalty, np.asarray(gradient + in_penalty)
+        return Evaluation(loss - sample.log_constant() + penalty, constant(gradient + in_penalty))
 
 
 class LaplaceLikelihood(LatentLikelihood):
@@ -176,13 +165,13 @@ class LaplaceLikelihood(LatentLikelihood):
     def _working(self, prior: Prior, sample: Sample, trend: Array) -> Working | None:
         return at_the_mode(prior, sample, trend)
 
-    def _evaluate(self, prior: Prior, sample: Sample, trend: Array) -> _Evaluation | None:
+    def _terms(self, prior: Prior, sample: Sample, trend: Array) -> _Terms | None:
         if (mode := find_mode(prior, sample, trend)) is None:
             return None
         local, precision = mode.local, prior(mode.local.weight)
         in_weight = precision.variances() / 2
         t = precision.solve(in_weight * local.weight_slope, TOLERANCE, local.curvature)
-        return _Evaluation(
+        return _Terms(
             loss=mode.loss + precision.log_determinant() / 2,
             precision=precision,
             first=mode.field,
@@ -209,11 +198,11 @@ class PropagatedLikelihood(LatentLikelihood):
         sweep = propagated(prior, sample, trend, start, self._settled) if start else None
         return sweep.working if sweep else None
 
-    def _evaluate(self, prior: Prior, sample: Sample, trend: Array) -> _Evaluation | None:
+    def _terms(self, prior: Prior, sample: Sample, trend: Array) -> _Terms | None:
         if (sweep := propagated(prior, sample, trend, sample.start(), self._settled)) is None:
             return None
         (field, pull), precision = sweep.field, sweep.precision
-        return _Evaluation(
+        return _Terms(
             loss=(field @ pull + precision.log_determinant()) / 2 - sweep.log_factors().sum(),
             precision=precision,
             first=sweep.field,

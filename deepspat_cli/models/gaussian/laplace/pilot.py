@@ -36,7 +36,7 @@ class LatentNeighbourhood(Neighbourhood):
     foresight: ClassVar[float] = 0.0
 
     @cached_property
-    def likelihood(self) -> LatentLikelihood:  # type: ignore[override]
+    def likelihood(self) -> LatentLikelihood:
         return self.latent
 
     @cached_property

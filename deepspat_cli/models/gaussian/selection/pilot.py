@@ -13,7 +13,7 @@ from deepspat_cli.backend import Tensor
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.inference import censoring
 from deepspat_cli.models.gaussian.inference.information import information, of_penalty, of_reported
-from deepspat_cli.models.gaussian.inference.reml import RestrictedLikelihood, Trend
+from deepspat_cli.models.gaussian.inference.reml import Likelihood, RestrictedLikelihood, Trend
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.process.field import Field
@@ -92,7 +92,7 @@ class Neighbourhood:
         return self.features.at(self.raw, self.observations)
 
     @cached_property
-    def likelihood(self) -> RestrictedLikelihood:
+    def likelihood(self) -> Likelihood:
         factorise = vecchia.factoriser(self.observations.columns, self.blocks)
         return RestrictedLikelihood(self.features, self.observations, factorise)
 

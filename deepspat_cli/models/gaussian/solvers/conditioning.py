@@ -8,9 +8,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from deepspat_cli.backend import Tensor
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.geometry import neighbors
 from deepspat_cli.geometry.neighbors import Index
+from deepspat_cli.models.gaussian.observations import Observations
+from deepspat_cli.models.gaussian.process.field import Field
 
 
 def ordering(points: Array, replicate: Array, method: str, seed: int) -> Array:
@@ -93,17 +96,33 @@ class Neighbours:
                 blocks[rows] = near
         return blocks
 
-    def blocks(self, points: Array, replicate: Array, count: int) -> Array:
-        """[n, P * count] for new `points` [n, P, E], filled out with the blank row.
+
+class Nearest:
+    """A search among all the observations of a `field`, for new rows with given features."""
+
+    def __init__(self, observations: Observations, field: Field) -> None:
+        self._kernel, self._scales = field.kernel, field.search_scales()
+        points = self._points(field.features[: observations.size])
+        self._search = Neighbours(points, observations.response, observations.replicate)
+
+    def to_each(self, features: Tensor, rows: Observations, count: int) -> Array:
+        """[n, count] for `features` [n, F], as `Neighbours.nearest`."""
+        return self._search.nearest(self._points(features), rows.response, rows.replicate, count)
+
+    def blocks(self, features: Tensor, replicate: Array, count: int) -> Array:
+        """[n, P * count] for `features` [n, P, F], filled out with the blank row.
 
         The responses of one new row share their neighbours, so that their errors have a covariance.
         """
         each = [
-            self.nearest(points[:, p], np.full(len(points), p), replicate, count)
-            for p in range(points.shape[1])
+            self._search.nearest(points, np.full(len(points), p), replicate, count)
+            for p, points in enumerate(self._points(features).swapaxes(0, 1))
         ]
         joined = neighbors.without_repeats(np.hstack(each))
-        return np.where(joined < 0, self.size, joined)
+        return np.where(joined < 0, self._search.size, joined)
+
+    def _points(self, features: Tensor) -> Array:
+        return self._scales * self._kernel.points(features)
 
 
 def _merged(first: Array, second: Array, count: int) -> Array:

@@ -97,14 +97,12 @@ class NearestNeighbours(Solver):
         return self.blocks(observations, field, order, math.ceil(observations.size / most))
 
     def kriging(self, observations: Observations, field: Field, columns: Array) -> Kriging:
-        search = conditioning.Neighbours(
-            field.points(), observations.response, observations.replicate
-        )
+        search = conditioning.Nearest(observations, field)
         count = min(self._prediction_neighbors(field.kernel), observations.size)
-        data, scales = vecchia.padded(columns), field.search_scales()
+        data = vecchia.padded(columns)
 
         def krige(features: Tensor, replicate: Array) -> Kriged:
-            blocks = search.blocks(scales * field.kernel.points(features), replicate, count)
+            blocks = search.blocks(features, replicate, count)
             size = blocks.shape[1]
             parts = [
                 _krige(field, data, indexes(blocks[part]), features[part], blocks.size * size)
