@@ -34,8 +34,7 @@ def joined(parts: dict[str, Source], request: Request, name: str) -> Source:
     mark = request.decimal or shown or "."
     marks = {column: mark for column in used if column not in request.labels}
     frame = pd.DataFrame(
-        {column: _column(sources, column, marks.get(column)) for column in columns},
-        copy=False,
+        {column: _column(sources, column, marks.get(column)) for column in columns}, copy=False
     )
     sizes = {file: len(source.frame) for file, source in parts.items()}
     starts = [0, *accumulate(sizes.values())]

@@ -10,16 +10,7 @@ import sys
 from functools import partial
 
 import pandas as pd
-from measuring import (
-    DATA,
-    DEEPSPAT,
-    XYZ,
-    chosen,
-    print_table,
-    process,
-    scratch_folder,
-    spec_file,
-)
+from measuring import DATA, DEEPSPAT, XYZ, chosen, print_table, process, scratch_folder, spec_file
 
 ROUNDS = int(os.environ.get("ROUNDS", "3"))
 MATERN = """

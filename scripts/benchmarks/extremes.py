@@ -4,10 +4,7 @@ import sys
 
 import numpy as np
 import pandas as pd
-from measuring import (
-    ROOT,
-    print_parts,
-)
+from measuring import ROOT, print_parts
 from scipy.spatial.distance import pdist
 
 sys.path.insert(0, str(ROOT))

@@ -13,10 +13,7 @@ from measuring import DATA, DEEPSPAT, STUDIES, fitted, main_scores, print_parts,
 
 from deepspat_cli.geometry.sphere import degrees, directions
 
-OCEANS = {
-    "orca2_votemper.nc": "votemper",
-    "NEMO/nemo_1m_20150101-20150201_grid-T.nc": "tos",
-}
+OCEANS = {"orca2_votemper.nc": "votemper", "NEMO/nemo_1m_20150101-20150201_grid-T.nc": "tos"}
 OCEAN_ROWS, TEST_ROWS = 3000, 5000
 DATE_LINE = 5
 """Degrees on each side of it."""

@@ -8,15 +8,7 @@ import sys
 
 import numpy as np
 import pandas as pd
-from measuring import (
-    DATA,
-    DEEPSPAT,
-    ROOT,
-    fitted,
-    print_parts,
-    process,
-    spec_file,
-)
+from measuring import DATA, DEEPSPAT, ROOT, fitted, print_parts, process, spec_file
 from scipy import stats
 from scipy.spatial.distance import cdist
 

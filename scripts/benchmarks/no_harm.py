@@ -13,13 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.cbook import get_sample_data
-from measuring import (
-    chosen,
-    fitted_here,
-    main_scores,
-    print_table,
-    scratch_folder,
-)
+from measuring import chosen, fitted_here, main_scores, print_table, scratch_folder
 from scipy.spatial.distance import cdist
 from scipy.special import gamma, kv
 

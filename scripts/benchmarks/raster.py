@@ -9,14 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import rasterio
-from measuring import (
-    DEEPSPAT,
-    fitted,
-    print_table,
-    process,
-    scratch_folder,
-    spec_file,
-)
+from measuring import DEEPSPAT, fitted, print_table, process, scratch_folder, spec_file
 from pyproj import Transformer
 
 TARGET_GIB = 2.0

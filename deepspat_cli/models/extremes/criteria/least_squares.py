@@ -106,11 +106,7 @@ def _evaluate(model: DependenceModel, variogram: Semivariogram, terms: Empirical
 
 
 def _scores(
-    model: DependenceModel,
-    variogram: Semivariogram,
-    terms: Empirical,
-    values: Tensor,
-    shares: bool,
+    model: DependenceModel, variogram: Semivariogram, terms: Empirical, values: Tensor, shares: bool
 ) -> Tensor:
     """A replicate moves the gradient through the empirical coefficients."""
     theta, changes = _coefficients(model, variogram, terms), influence(values, shares, terms.pairs)

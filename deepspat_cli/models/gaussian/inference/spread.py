@@ -17,11 +17,7 @@ import numpy as np
 from deepspat_cli.backend import Tensor, constant, tf
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.components.inputs import Inputs
-from deepspat_cli.models.gaussian.inference.reml import (
-    Evaluation,
-    FromGram,
-    RestrictedLikelihood,
-)
+from deepspat_cli.models.gaussian.inference.reml import Evaluation, FromGram, RestrictedLikelihood
 from deepspat_cli.models.gaussian.inference.shard import Point, Shard, ShardRows, Sites
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.process.feature_map import Configure, FeatureMap

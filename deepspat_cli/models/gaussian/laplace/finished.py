@@ -12,11 +12,7 @@ from deepspat_cli.data.dataset import Array
 from deepspat_cli.errors import ComputationError
 from deepspat_cli.models.gaussian.candidate import Candidate
 from deepspat_cli.models.gaussian.finished import Finished
-from deepspat_cli.models.gaussian.inference.estimate import (
-    STAGES,
-    Estimate,
-    looseness_of,
-)
+from deepspat_cli.models.gaussian.inference.estimate import STAGES, Estimate, looseness_of
 from deepspat_cli.models.gaussian.inference.propagation import Working
 from deepspat_cli.models.gaussian.inference.reml import Trend
 from deepspat_cli.models.gaussian.laplace.kriging import LatentSolver

@@ -10,9 +10,7 @@ import numpy as np
 
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.laplace import sparse
-from deepspat_cli.models.gaussian.laplace.likelihood import (
-    LatentLikelihood,
-)
+from deepspat_cli.models.gaussian.laplace.likelihood import LatentLikelihood
 from deepspat_cli.models.gaussian.laplace.sample import in_raw, working_of
 from deepspat_cli.models.gaussian.observation_model import Task
 from deepspat_cli.models.gaussian.observations import Observations
