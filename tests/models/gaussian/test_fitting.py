@@ -38,6 +38,15 @@ def test_the_default_finds_a_warp_and_predicts_better_with_honest_intervals():
     assert np.corrcoef(distances)[0, 1] > 0.95
 
 
+def test_an_extreme_anisotropy_is_not_shrunk_away():
+    """A field of stripes. Far along that ridge of the likelihood, its curvature says nothing."""
+    rng = np.random.default_rng(0)
+    sites = rng.random((60, 2))
+    data = rows(sites, np.sin(9 * sites[:, 0]) + rng.normal(0, 0.1, 60))
+    fitted = fit(data, {"space": [{"type": "lft"}]}, variance="constant", covariance="matern")
+    assert estimates(fitted)["anisotropy.stretch_1"] > 3
+
+
 def test_the_default_leaves_stationary_data_unwarped():
     data = observed(known(rows(sites(300)), SMOOTH))
     default = fit(data, {})

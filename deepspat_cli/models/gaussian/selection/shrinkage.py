@@ -95,6 +95,12 @@ class Shrunk(NamedTuple):
         occam = evidence.occam_factor(parameters, self.curvature, self.strengths)
         return (over - self.loss - penalty) / overdispersion - occam
 
+    def has_lost(self, stationary_loss: float) -> bool:
+        """Whether by over twice what Schwarz's criterion would give up with the anisotropy."""
+        count = np.sum(self.near.features.parameters.penalty_groups == ANISOTROPY)
+        allowed = self.overdispersion * count * math.log(self.near.observations.size)
+        return self.loss - stationary_loss > allowed
+
     def is_worse_than(self, other: Shrunk) -> bool:
         return self.log_evidence(self.overdispersion) < other.log_evidence(self.overdispersion)
 
@@ -112,13 +118,19 @@ def select(
     """From the stationary model, or from a related fit with these `strengths`.
 
     Where faint bumps are dropped it begins again, in full, since all else has adapted to them.
+    So it does where the evidence has given up an anisotropy that the likelihood then misses.
     """
     names = (f"pilot {number}" for number in itertools.count(1))
+    stationary_loss = math.inf if strengths else near.loss()
     while True:
         try:
-            return _alternate(pilot, near, prior, names, strengths)
+            shrunk = _alternate(pilot, near, prior, names, strengths)
         except FaintFieldError as faint:
             prior = prior.without(faint.groups)
+            continue
+        if ANISOTROPY not in prior.searched or not shrunk.has_lost(stationary_loss):
+            return shrunk
+        prior = prior._replace(searched=[name for name in prior.searched if name != ANISOTROPY])
 
 
 def faint_groups(strengths: Strengths, prior: WeightPrior) -> list[str]:
