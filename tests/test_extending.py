@@ -151,8 +151,8 @@ def test_beneath_a_family_both_have_their_gradient(kind, solver):
     assert_gradient(objective, raw)
 
 
-@pytest.mark.parametrize("family", ["normal", "poisson"])
-def test_a_default_run_with_both_opens_and_follows_the_curve(family, tmp_path):
+@pytest.mark.parametrize(("family", "keys"), [("normal", {}), ("poisson", KEYS)])
+def test_a_default_run_with_both_opens_and_follows_the_curve(family, keys, tmp_path):
     data = sample(150, family, curve=1.5)
     table = pd.DataFrame(
         np.c_[data.coords, data.variance_covariates, data.values], columns=[*"xyvz"]
@@ -162,7 +162,7 @@ def test_a_default_run_with_both_opens_and_follows_the_curve(family, tmp_path):
     pd.DataFrame({"x": 0.5, "y": 0.5, "v": v}).to_csv(tmp_path / "at.csv", index=False)
     spec = Spec(
         data={"path": tmp_path / "data.csv", "coords": ["x", "y"], "response": "z"},
-        model={"family": family, "defaults": "keep", **HEIGHT, **CURVE},
+        model={"family": family, "defaults": "keep", **keys, **HEIGHT, **CURVE},
         warp=FLAT,
     )
     deepspat_cli.fit(spec, tmp_path / "run")

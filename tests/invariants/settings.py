@@ -10,11 +10,13 @@ from deepspat_cli import MODELS, Spec
 from deepspat_cli.families import FAMILIES
 from deepspat_cli.models.extremes.dependence import simulation
 from deepspat_cli.models.extremes.model import Extremes
-from tests.cases import FLAT, covariance
+from tests.cases import FLAT, PLAIN, covariance
 
 ROWS, GIVEN, TARGETS, EFFORT = 72, 12, 36, 2
 UNITS = {"z": 1e-7, "w": 1e-7, "x": 1000.0, "y": 1000.0, "depth": 0.01, "t": 24.0, "c": 1e4}
 """Other units for each column."""
+LEAN = PLAIN | {"covariance": "exponential", "noise": "constant"}
+"""One scale and no smooth fields, which leaves a fit few variants to try."""
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,8 @@ class Setting:
     law: object = None
     """From a normal field to the values. Left out, the family's."""
     support: tuple = (-np.inf, np.inf)
-    is_warped: bool = False
+    is_whole: bool = False
+    """The whole default model, with its warp. Otherwise it is flat and LEAN."""
 
     @property
     def family(self):
@@ -49,9 +52,9 @@ class Setting:
         if "type" in keys:
             data |= {"covariates": [], "replicate": "year"}
         else:
-            keys |= {"defaults": "keep", "anisotropy": self.is_warped}
+            keys = {"defaults": "keep"} | ({} if self.is_whole else LEAN) | keys
         warp = {"vertical": "own"} if self.domain == "depth" else {}
-        warp |= {} if self.is_warped else FLAT
+        warp |= {} if self.is_whole else FLAT
         sections = {"data": data, "model": keys, "warp": warp, "compute": {"threads": threads}}
         return Spec.model_validate(sections)
 
@@ -65,8 +68,8 @@ DOMAINS = {
 }
 POSITIVE = (0, np.inf)
 NORMAL = [
-    Setting("normal", "time", law=lambda f: f),
-    Setting("skewed", law=np.exp, support=POSITIVE, is_warped=True),
+    Setting("normal", "time", {"transform": "none"}, lambda f: f),
+    Setting("skewed", law=np.exp, support=POSITIVE, is_whole=True),
     Setting("log", "sphere", {"transform": "log"}, np.exp, POSITIVE),
     Setting("boxcox", "pair", {"transform": "boxcox"}, lambda f: (f + 4) ** 2, POSITIVE),
     Setting("zeros", "depth", {"solver": "nngp"}, lambda f: f.clip(0) ** 1.5, POSITIVE),
@@ -75,7 +78,7 @@ NORMAL = [
     ),
 ]
 OF_FAMILIES = [
-    Setting(name, ("plane", "sphere", "time", "depth")[k % 4], {"family": name}, is_warped=not k)
+    Setting(name, ("plane", "sphere", "time", "depth")[k % 4], {"family": name}, is_whole=not k)
     for k, name in enumerate(FAMILIES.classes)
 ]
 OF_EXTREMES = [

@@ -78,12 +78,11 @@ def check_areas_against_draws(case):
 
 def check_given_against_a_refit_that_holds_the_parameters(case):
     """Without the parts that a refit would choose anew, or cannot hold."""
-    plain = {"mixture": "none", "uncertainty": "plug_in", "scales": 1, "site_effect": "none"}
-    plain |= {"variance": "constant", "zonal_trend": None, "anisotropy": False}
+    plain = {"mixture": "none", "uncertainty": "plug_in", "site_effect": "none"}
     if not case.setting.family:
         is_log = case.setting.model.get("transform") == "log"
-        plain |= {"noise": "constant", "transform": "log" if is_log else "none"}
-    setting = replace(case.setting, is_warped=False)
+        plain |= {"transform": "log" if is_log else "none"}
+    setting = replace(case.setting, is_whole=False)
     run = deepspat_cli.fit(setting.spec(case.path, **plain), case.folder / "plain")
     estimates = run.table("parameters").set_index("name")["estimate"]
     held = estimates[~estimates.index.str.match("beta|transform|correlation")].to_dict()

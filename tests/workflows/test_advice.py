@@ -10,7 +10,7 @@ import yaml
 import deepspat_cli
 from deepspat_cli.jobs import verdict
 from deepspat_cli.models.gaussian.options import GaussianOptions
-from tests.cases import FLAT
+from tests.cases import FLAT, PLAIN
 from tests.workflows.test_verdict import NAMED, field, said
 
 
@@ -33,7 +33,8 @@ def settings_in(advice):
     return [f"{key}={value}" for key, value in re.findall(r"`(\w+\.\w+): ([^`]+)`", advice)]
 
 
-def parts_of(spec):
+def parts_of(path, *overrides):
+    spec = deepspat_cli.check(deepspat_cli.load_spec(path, overrides)).spec
     return {key: getattr(spec.model, key) for key in (*GaussianOptions.default_parts(), "scales")}
 
 
@@ -55,19 +56,21 @@ def test_to_drop_a_harmful_warp_drops_all_of_it_and_nothing_else(written):
     findings = verdict.of_predictions({"left_out": left_out}, job.data, job.spec, is_coarse=False)
     (advice,) = (job.with_side_effects(each).text for each in findings if each.doubtful)
     assert advice.startswith("z: The warp did harm")
-    run = fit(path, *settings_in(advice))
-    assert parts_of(run.spec) == parts_of(job.spec) | {"noise": "constant"}
+    assert parts_of(path, *settings_in(advice)) == parts_of(path) | {"noise": "constant"}
+    unweighted = ["model.scales=1", "model.transform=none", "model.site_effect=none"]
+    run = fit(path, *settings_in(advice), *unweighted)
     assert not any(candidate["weights"] for candidate in run.record["candidates"])
 
 
 def test_to_hold_a_parameter_at_its_bound_keeps_the_default_model(written):
     frame = field(60).assign(z=lambda rows: np.exp(np.sin(9 * rows["x"]) * np.cos(9 * rows["y"])))
-    before = fit(path := written(frame))
-    (advice,) = (each.text for each in before.verdict() if each.text.startswith("`smoothness`"))
-    parts = parts_of(before.spec)
-    after = fit(path, "model.fixed={smoothness: 2.5}", *settings_in(advice))
-    assert parts_of(after.spec) == parts
-    assert "`smoothness`" not in said(after, doubtful=True)
+    path = written(frame, model=PLAIN, warp={"space": [{"type": "lft"}]})
+    fewer = ["model.scales=1", "model.noise=constant"]
+    findings = fit(path, *fewer).verdict()
+    (advice,) = (each.text for each in findings if each.text.startswith("`smoothness`"))
+    advised = ["model.fixed={smoothness: 2.5}", *settings_in(advice)]
+    assert parts_of(path, *advised) == parts_of(path)
+    assert "`smoothness`" not in said(fit(path, *advised, *fewer), doubtful=True)
 
 
 def test_a_spec_that_left_the_defaults_already_is_not_told_to_keep_them(written):

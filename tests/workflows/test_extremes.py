@@ -133,6 +133,7 @@ def test_maxima_are_mapped_for_any_year_and_drawn_given_their_own(maxima, series
     assert between["rain"].between(0, 500).all()
 
 
+@pytest.mark.usefixtures("coarse_maps")
 def test_the_report_maps_the_levels_and_gives_the_verdict(maxima, tmp_path):
     page = deepspat_cli.summarize(maxima, out=tmp_path).report.read_text()
     assert "passed once in 100 years" in page
@@ -172,7 +173,8 @@ def test_days_that_repeat_each_other_add_no_precision(series, tmp_path):
 def test_a_level_gives_the_third_coordinate(series, tmp_path, margins):
     frame = series[0].assign(h=(7 * series[0]["x"]) % 1)
     frame.to_csv(tmp_path / "rain.csv", index=False)
-    flat = spec(tmp_path / "rain.csv", type="max_stable", margins=margins, block="year")
+    keys = {"type": "max_stable", "margins": margins, "block": "year", "anisotropy": False}
+    flat = spec(tmp_path / "rain.csv", **keys)
     data = flat.data.model_copy(update={"coords": ["x", "y", "h"]})
     run = deepspat_cli.fit(flat.model_copy(update={"data": data}), tmp_path / "run")
     on_levels = deepspat_cli.predict(run, grid=[2, 2], levels=[0.2, 0.7])

@@ -95,8 +95,9 @@ def test_further_counts_move_the_prediction_to_their_rate(counts, tmp_path):
         predict(counts, at=at, given=given)
 
 
+@pytest.mark.usefixtures("coarse_maps")
 def test_the_report_judges_the_family(counts):
-    page = summarize(counts, grid=[5, 5]).report.read_text()
+    page = summarize(counts).report.read_text()
     for words in ("Randomised quantile residuals", "Reliability", "The mean deviance is"):
         assert words in page
     assert "for one unit of hours" in page
@@ -115,7 +116,7 @@ def test_the_default_warps_counts_and_resumes_exactly(tmp_path, caplog):
     table.assign(z=rng.poisson(np.exp(2.5 + wave))).to_csv(tmp_path / "z.csv", index=False)
     spec = Spec(
         data={"path": tmp_path / "z.csv", "coords": ["x", "y"], "response": "z"},
-        model={"family": "negative_binomial", "solver": "nngp", "scales": 1},
+        model={"family": "negative_binomial", "solver": "nngp", "defaults": "keep", **QUICK},
         warp={"space": [{"type": "awu", "r": 12, "grad": 15}]},
         training={"checkpoint_seconds": 0},
     )
@@ -140,7 +141,7 @@ def test_the_default_warps_counts_and_resumes_exactly(tmp_path, caplog):
 
 
 def test_folds_of_presence_are_scored_by_brier_and_auc(tmp_path):
-    spec = spec_of(tmp_path, survey(400), "binomial", "present", validation={"folds": 2})
+    spec = spec_of(tmp_path, survey(200), "binomial", "present", validation={"folds": 2})
     run = fit(spec, tmp_path / "run")
     scores, rows = run.scores().iloc[0], run.table("predictions")
     assert scores["brier"] == pytest.approx(((rows["mean"] - rows["observed"]) ** 2).mean())

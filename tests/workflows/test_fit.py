@@ -13,6 +13,7 @@ from deepspat_cli.workflows import fit as fit_module
 from tests.cases import ROOT, spec_for
 
 FLAT = ("warp.space=[]", "model.anisotropy=false")
+QUICK = (*FLAT, "model.covariance=exponential")
 FILES = {"run.json", "spec.yaml", "model.nc"} | {
     f"{name}.parquet"
     for name in ("parameters", "warped", "history", "predictions", "scores", "left_out")
@@ -26,7 +27,7 @@ def contents(folder):
 def from_table(tmp_path, table, *overrides):
     table.to_csv(tmp_path / "table.csv", index=False)
     return spec_for(
-        "field", f"data.path={tmp_path / 'table.csv'}", "data.select={}", *FLAT, *overrides
+        "field", f"data.path={tmp_path / 'table.csv'}", "data.select={}", *QUICK, *overrides
     )
 
 
@@ -169,7 +170,7 @@ def test_collinear_covariates_are_named(tmp_path, field):
 
 
 def test_a_finished_run_is_replaced_only_by_force_and_other_files_stay(copy):
-    spec = spec_for("field", *FLAT, "validation=null")
+    spec = spec_for("field", *QUICK, "validation=null")
     (copy / "summary").mkdir()
     for name in ("notes.txt", "summary/mine.png", "summary/report.html"):
         (copy / name).write_text("text")
@@ -199,7 +200,7 @@ def test_a_full_disk_leaves_the_old_run_whole(copy, monkeypatch):
     before = contents(copy)
     monkeypatch.setattr("pyarrow.parquet.write_table", full)
     with pytest.raises(ComputationError, match="No space left"):
-        fit(spec_for("field", *FLAT), copy, force=True)
+        fit(spec_for("field", *QUICK), copy, force=True)
     assert contents(copy) == before
     assert Run(copy).record["status"] == "complete"
 
@@ -242,13 +243,15 @@ def test_the_time_between_checkpoints_is_no_change_to_the_spec(tmp_path, field):
 
 
 @pytest.mark.parametrize("name", ["model.nc", "scores.parquet"])
-def test_resume_does_not_call_a_damaged_run_complete(copy, name, caplog):
+def test_resume_does_not_call_a_damaged_run_complete(tmp_path, name, caplog):
+    folder = fit(spec := spec_for("field", *QUICK), tmp_path / "run").path
     caplog.set_level("INFO", "deepspat")
-    (copy / name).write_bytes((copy / name).read_bytes()[:-40])
+    caplog.clear()
+    (folder / name).write_bytes((folder / name).read_bytes()[:-40])
     with pytest.raises(InputError, match=f"damaged: {name}"):
-        fit(spec_for("field"), copy, resume=True)
+        fit(spec, folder, resume=True)
     assert "complete" not in caplog.text
-    assert len(fit(spec_for("field"), copy, resume=True, force=True).scores()) == 1
+    assert len(fit(spec, folder, resume=True, force=True).scores()) == 1
 
 
 def test_a_gpu_that_is_not_there_is_an_error(tmp_path):
@@ -258,7 +261,7 @@ def test_a_gpu_that_is_not_there_is_an_error(tmp_path):
         pytest.skip("this machine has a GPU")
     with pytest.raises(InputError, match="finds no GPU"):
         fit(spec_for("field", "compute.device=gpu"), tmp_path / "run")
-    assert fit(spec_for("field", *FLAT), tmp_path / "run").record["status"] == "complete"
+    assert fit(spec_for("field", *QUICK), tmp_path / "run").record["status"] == "complete"
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("configs/**/*.yaml")), ids=lambda path: path.stem)

@@ -42,6 +42,7 @@ def spec_of(folder, data=None, simulate=None, warp=SWELLING, **keys):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.usefixtures("coarse_maps")
 def test_every_kind_of_model_is_fitted_on_the_sphere_and_has_no_seam(kind, tmp_path):
     spec = spec_of(tmp_path, **KINDS[kind])
     simulate(spec, spec.data.path)

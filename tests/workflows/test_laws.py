@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 from deepspat_cli import InputError, Run, Spec, check, fit, load_spec, predict, simulate, summarize
 from deepspat_cli.cli.app import app
 from deepspat_cli.models.gaussian.options import GaussianOptions
-from tests.cases import ROOT, spec_for
+from tests.cases import PLAIN, ROOT, spec_for
 from tests.past_formats import FORMAT_1
 
 
@@ -36,8 +36,9 @@ def arsenic():
 @pytest.fixture(scope="module")
 def censored_run(arsenic, tmp_path_factory):
     folder = tmp_path_factory.mktemp("arsenic")
-    warp = {"space": [{"type": "rbf"}]}
-    return fit(spec_of(arsenic, folder, warp=warp, validation={"fraction": 0.2}), folder / "run")
+    model, warp = PLAIN | {"scales": 1, "noise": "constant"}, {"space": [{"type": "rbf"}]}
+    spec = spec_of(arsenic, folder, model=model, warp=warp, validation={"fraction": 0.2})
+    return fit(spec, folder / "run")
 
 
 def test_values_below_a_limit_are_predicted_below_it(censored_run, arsenic):
@@ -60,6 +61,7 @@ def test_a_stored_mixture_predicts_as_it_did_in_the_fit(censored_run, tmp_path):
     pd.testing.assert_frame_equal(again[names], held_out[names], check_exact=True)
 
 
+@pytest.mark.usefixtures("coarse_maps")
 def test_the_report_says_what_was_chosen(censored_run, tmp_path):
     page = summarize(censored_run, out=tmp_path).report.read_text()
     assert all(

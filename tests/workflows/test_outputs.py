@@ -1,6 +1,5 @@
 """predict, simulate and summarize, for each kind of run."""
 
-import html
 import re
 
 import numpy as np
@@ -13,6 +12,9 @@ from tests.cases import ROOT, spec_for
 from tests.past_formats import FORMAT_1
 
 RESULTS = ["response", "mean", "sd", "sd_obs", "lower", "upper", "extrapolated"]
+QUICK = ["model.covariance=exponential", "model.anisotropy=false"]
+
+pytestmark = pytest.mark.usefixtures("coarse_maps")
 
 
 def test_a_grid_is_the_same_in_every_format_and_however_it_is_tiled(run, tmp_path, monkeypatch):
@@ -43,9 +45,8 @@ def test_space_time_gives_a_cube_in_the_runs_own_calendar(tmp_path):
     table = pd.read_csv(ROOT / "data" / "drift.csv")
     table["day"] = (pd.Timestamp("2020-02-27") + pd.to_timedelta(table["day"], "D")).dt.date
     table.to_csv(tmp_path / "dated.csv", index=False)
-    spec = spec_for(
-        "drift", f"data.path={tmp_path / 'dated.csv'}", "data.select={}", "warp.space=[]"
-    )
+    data = [f"data.path={tmp_path / 'dated.csv'}", "data.select={x: {max: 0}}"]
+    spec = spec_for("drift", *data, "warp.space=[]", "warp.time=[]", *QUICK)
     run = fit(spec, tmp_path / "run")
     assert (run.encoding.time.unit, run.encoding.time.origin) == ("days", "2020-02-28")
     predict(run, grid=[4, 3], times=["2020-02-29", "2020-03-03"], out=tmp_path / "cube.nc")
@@ -114,7 +115,9 @@ OF_GAUSSIANS = {"prediction", "calibration", "variogram", "residuals"}
     ],
 )
 def test_a_summary_has_maps_figures_and_a_self_contained_page(tmp_path, name, measure, figures):
-    page = summarize(FORMAT_1 / name, references=[[-0.3, 0.1]], out=tmp_path).report.read_text()
+    grid = [100, 100] if measure == "correlation" else None
+    summary = summarize(FORMAT_1 / name, grid=grid, references=[[-0.3, 0.1]], out=tmp_path)
+    page = summary.report.read_text()
     drawn = {path.stem for path in tmp_path.glob("*.png")}
     assert drawn == figures | {"warp", "local_scale", "dependence", "training"}
     assert (
@@ -143,7 +146,7 @@ def test_one_and_three_coordinates_go_through_every_command(tmp_path, coords, ca
         "warp.space=[{type: awu, r: 5}, {type: affine}]",
         "simulate={sites: 40, replicates: 2}",
     ]
-    spec = spec_for("field", *keys)
+    spec = spec_for("field", *keys, *QUICK)
     simulate(spec, tmp_path / "d.csv")
     run, shape = fit(spec, tmp_path / "run"), [3] * len(spec.data.coords)
     assert len(predict(run, grid=shape)) == 2 * np.prod(shape)
@@ -170,18 +173,6 @@ def test_ready_pairs_are_fitted_by_least_squares(tmp_path):
         5,
         5,
     )
-
-
-def test_names_stay_text_in_the_report(tmp_path):
-    name = "<script>$\\frac{[/b]"
-    table = pd.read_csv(ROOT / "data/field.csv")[:60].rename(columns={"z": name, "y": "y/$a$"})
-    table.to_csv(tmp_path / "odd.csv", index=False)
-    data = f"data={{path: {tmp_path / 'odd.csv'}, coords: [x, 'y/$a$'], response: '{name}'}}"
-    page = summarize(
-        fit(spec_for("field", data, "warp.space=[]"), tmp_path / "run")
-    ).report.read_text()
-    assert "<script>" not in page
-    assert html.escape(name) in page
 
 
 def test_several_runs_are_compared(tmp_path):

@@ -18,6 +18,7 @@ def spec(tmp_path):
 
     def spec(path, more=""):
         text = f"data: {{path: {path}, coords: [x, y], response: z}}\nwarp: {{space: []}}\n"
+        text += "model: {covariance: exponential, anisotropy: false, variance: constant}\n"
         (file := tmp_path / "spec.yaml").write_text(text + more)
         return file
 

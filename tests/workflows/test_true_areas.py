@@ -61,12 +61,11 @@ def test_nodes_on_the_edge_of_a_polygon_count_half(globe, tmp_path, caplog):
     assert "beyond the targets" not in caplog.text
 
 
-def test_a_crowd_of_targets_weighs_as_its_area_does(tmp_path):
-    run = fitted_run(tmp_path, table(SITES[:, 0]), EXPONENTIAL)
+def test_a_crowd_of_targets_weighs_as_its_area_does(slope, tmp_path):
     even, square = lattice(*[np.arange(0.025, 1, 0.05)] * 2), shapely.box(0, 0, 1, 1)
     crowded = np.vstack([even, RNG.uniform(0.1, 0.3, (800, 2)), even[even[:, 0] < 0.2]])
-    assert areal_mean(run, crowded, square, tmp_path) == pytest.approx(
-        areal_mean(run, even, square, tmp_path), abs=0.01
+    assert areal_mean(slope, crowded, square, tmp_path) == pytest.approx(
+        areal_mean(slope, even, square, tmp_path), abs=0.01
     )
 
 

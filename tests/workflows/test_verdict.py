@@ -1,14 +1,18 @@
 """What a run says about itself, and how runs are compared."""
 
+import html
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.spatial.distance import cdist
+from typer.testing import CliRunner
 
 import deepspat_cli
 from deepspat_cli import InputError, Spec
+from deepspat_cli.cli.app import app
 from deepspat_cli.predictive import paired
-from tests.cases import FLAT, PLAIN, covariance, deepspat
+from tests.cases import FLAT, PLAIN, covariance
 
 NAMED = {"covariance": "exponential"} | PLAIN
 
@@ -201,16 +205,19 @@ def test_the_fitted_variogram_is_the_models_own(fit):
     np.testing.assert_allclose(pairs["empirical"], gaps[upper][distances[upper].argsort()] ** 2 / 2)
 
 
+@pytest.mark.usefixtures("coarse_maps")
 def test_the_verdict_comes_first_and_names_stay_text(fit):
-    name = "<b>`x`</b>"
-    frame = field(40).rename(columns={"x": name})
-    frame.loc[0, name] = 500
-    run = fit(frame, {"coords": [name, "y"]})
-    result = deepspat("summarize", run.path)
+    x, y, z = "<b>`x`</b>", "y/$a$", "<script>$\\frac{[/b]"
+    frame = field(40).set_axis([x, y, z], axis=1)
+    frame.loc[0, x] = 500
+    run = fit(frame, {"coords": [x, y], "response": z}, validation={"fraction": 0.25})
+    result = CliRunner().invoke(app, ["summarize", str(run.path)])
     assert result.stdout.startswith("Verdict")
     assert "warning: In 0.csv, row 1 is far" in result.stdout
     page = (run.path / "summary" / "report.html").read_text()
     assert "<b>" not in page
+    assert "<script>" not in page
+    assert html.escape(z) in page
     assert (
         page.index("Verdict")
         < page.index("Residuals")
