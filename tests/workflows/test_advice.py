@@ -57,15 +57,15 @@ def test_to_drop_a_harmful_warp_drops_all_of_it_and_nothing_else(written):
     (advice,) = (job.with_side_effects(each).text for each in findings if each.doubtful)
     assert advice.startswith("z: The warp did harm")
     assert parts_of(path, *settings_in(advice)) == parts_of(path) | {"noise": "constant"}
-    unweighted = ["model.scales=1", "model.transform=none", "model.site_effect=none"]
+    unweighted = ["model.covariance=exponential", "model.transform=none", "model.site_effect=none"]
     run = fit(path, *settings_in(advice), *unweighted)
     assert not any(candidate["weights"] for candidate in run.record["candidates"])
 
 
 def test_to_hold_a_parameter_at_its_bound_keeps_the_default_model(written):
-    frame = field(60).assign(z=lambda rows: np.exp(np.sin(9 * rows["x"]) * np.cos(9 * rows["y"])))
+    frame = field(60).assign(z=lambda rows: np.sin(9 * rows["x"]) * np.cos(9 * rows["y"]))
     path = written(frame, model=PLAIN, warp={"space": [{"type": "lft"}]})
-    fewer = ["model.scales=1", "model.noise=constant"]
+    fewer = ["model.scales=1", "model.noise=constant", "model.transform=none"]
     findings = fit(path, *fewer).verdict()
     (advice,) = (each.text for each in findings if each.text.startswith("`smoothness`"))
     advised = ["model.fixed={smoothness: 2.5}", *settings_in(advice)]
@@ -90,7 +90,7 @@ def test_a_field_that_stands_still_is_given_a_site_effect(written):
     assert "model.site_effect" not in said(after, doubtful=True)
 
 
-def test_a_coarse_basis_is_cured_by_neighbours(written):
+def test_a_coarse_basis_is_not_taken_for_a_harmful_warp_and_neighbours_cure_it(written):
     model, warp = (
         NAMED | {"solver": "frk", "basis": 9},
         {"space": [{"type": "rbf"}], "shrinkage": 1},
@@ -98,6 +98,8 @@ def test_a_coarse_basis_is_cured_by_neighbours(written):
     path = written(field(200, scale=0.1), model=model, warp=warp, validation={"fraction": 0.4})
     before = fit(path)
     advice, crps = said(before, doubtful=True), before.table("scores")["crps"][0]
+    assert "The basis may be too coarse" in advice
+    assert "did harm" not in advice
     after = fit(path, *settings_in(advice))
     assert after.table("scores")["crps"][0] < 0.9 * crps
     assert "too coarse" not in said(after, doubtful=True)

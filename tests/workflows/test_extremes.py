@@ -133,7 +133,7 @@ def test_maxima_are_mapped_for_any_year_and_drawn_given_their_own(maxima, series
     assert between["rain"].between(0, 500).all()
 
 
-@pytest.mark.usefixtures("coarse_maps")
+@pytest.mark.usefixtures("coarse_maps", "unrendered")
 def test_the_report_maps_the_levels_and_gives_the_verdict(maxima, tmp_path):
     page = deepspat_cli.summarize(maxima, out=tmp_path).report.read_text()
     assert "passed once in 100 years" in page

@@ -43,7 +43,7 @@ def spec_of(folder, data=None, simulate=None, warp=SWELLING, **keys):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.usefixtures("coarse_maps")
-def test_every_kind_of_model_is_fitted_on_the_sphere_and_has_no_seam(kind, tmp_path):
+def test_every_kind_of_model_is_fitted_on_the_sphere_and_has_no_seam(kind, tmp_path, request):
     spec = spec_of(tmp_path, **KINDS[kind])
     simulate(spec, spec.data.path)
     run = fit(spec, tmp_path / "run")
@@ -58,6 +58,8 @@ def test_every_kind_of_model_is_fitted_on_the_sphere_and_has_no_seam(kind, tmp_p
     np.testing.assert_allclose(
         found[::2], found[1::2], rtol=1e-3, atol=0.1 * (kind in ("maxima", "events")) + 1e-3
     )
+    if kind == "maxima":
+        request.getfixturevalue("unrendered")
     if kind in ("depth", "maxima"):
         assert summarize(run).report.with_name("warp.png").exists()
 
@@ -68,12 +70,16 @@ def test_a_simulated_grid_spans_its_bounds(tmp_path):
     np.testing.assert_allclose(table.query("lat == 90")["z_truth"].std(), 0, atol=1e-3)
 
 
-@pytest.fixture
-def wide(tmp_path):
+def scatter(folder):
     rng = np.random.default_rng(0)
     columns = rng.uniform([-180, -70, 0, 0], [180, 70, 900, 1], (60, 4))
-    pd.DataFrame(columns, columns=["lon", "lat", "depth", "z"]).to_csv(tmp_path / "globe.csv")
-    return tmp_path
+    pd.DataFrame(columns, columns=["lon", "lat", "depth", "z"]).to_csv(folder / "globe.csv")
+    return folder
+
+
+@pytest.fixture
+def wide(tmp_path):
+    return scatter(tmp_path)
 
 
 @pytest.mark.parametrize(
@@ -111,10 +117,10 @@ def test_a_test_file_may_hold_only_the_truth(wide):
     np.testing.assert_allclose(job.test.held_out.values[:, 0], table["clean"])
 
 
-@pytest.fixture
-def deep(wide):
-    data = {"coords": ["lon", "lat", "depth"]}
-    return fit(spec_of(wide, data, warp={"space": []}, model=QUICK), wide / "run")
+@pytest.fixture(scope="module")
+def deep(tmp_path_factory):
+    folder, data = scatter(tmp_path_factory.mktemp("deep")), {"coords": ["lon", "lat", "depth"]}
+    return fit(spec_of(folder, data, warp={"space": []}, model=QUICK), folder / "run")
 
 
 def test_levels_give_rows_and_grids_their_depth(deep, wide):

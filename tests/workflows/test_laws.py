@@ -61,7 +61,7 @@ def test_a_stored_mixture_predicts_as_it_did_in_the_fit(censored_run, tmp_path):
     pd.testing.assert_frame_equal(again[names], held_out[names], check_exact=True)
 
 
-@pytest.mark.usefixtures("coarse_maps")
+@pytest.mark.usefixtures("coarse_maps", "unrendered")
 def test_the_report_says_what_was_chosen(censored_run, tmp_path):
     page = summarize(censored_run, out=tmp_path).report.read_text()
     assert all(
@@ -139,7 +139,7 @@ def test_the_new_parts_are_on_in_the_default_model():
     ],
 )
 def test_a_spec_that_names_its_model_keeps_it(change, tmp_path):
-    pd.read_csv(ROOT / "data/field.csv").assign(z_error=0.1).to_csv(tmp_path / "field.csv")
+    pd.read_csv(ROOT / "data/field.csv")[:80].assign(z_error=0.1).to_csv(tmp_path / "field.csv")
     spec = load_spec(ROOT / "configs/demo.yaml", [f"data.path={tmp_path / 'field.csv'}", change])
     assert parts(spec) == {key: part.off for key, part in GaussianOptions.default_parts().items()}
 

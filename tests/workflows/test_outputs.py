@@ -135,6 +135,7 @@ def test_a_summary_has_maps_figures_and_a_self_contained_page(tmp_path, name, me
     assert abs(own.where(distance == distance.max()).max() - 1) > 0.4
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_a_fixed_rank_run_has_its_variogram(tmp_path):
     assert "Variograms" in summarize(FORMAT_1 / "frk", out=tmp_path).report.read_text()
 
@@ -157,6 +158,7 @@ def test_one_and_three_coordinates_go_through_every_command(tmp_path, coords, ca
     assert "Warp" in summarize(run).report.read_text().title()
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_ready_pairs_are_fitted_by_least_squares(tmp_path):
     pairs = Run(FORMAT_1 / "max_stable").table("pairs")
     pairs.to_csv(tmp_path / "pairs.csv", index=False)

@@ -76,13 +76,6 @@ def test_a_warp_is_judged_against_a_stationary_fit_to_the_same_rows(run, tmp_pat
     assert "aic" not in run.record  # its weights are shrunk
 
 
-def test_a_coarse_basis_is_not_taken_for_a_harmful_warp(fit):
-    model, warp = {"solver": "frk", "basis": 9}, {"space": [{"type": "rbf"}], "shrinkage": 1}
-    run = fit(field(300, scale=0.1), model=model, warp=warp, validation={"folds": 2})
-    assert "The basis may be too coarse" in said(run, doubtful=True)
-    assert "did harm" not in said(run, doubtful=True)
-
-
 def test_a_paired_error_is_the_spread_of_the_ratio():
     rng, found = np.random.default_rng(0), []
     groups = np.repeat(np.arange(40), 10)
