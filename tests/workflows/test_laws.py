@@ -36,7 +36,8 @@ def arsenic():
 @pytest.fixture(scope="module")
 def censored_run(arsenic, tmp_path_factory):
     folder = tmp_path_factory.mktemp("arsenic")
-    model, warp = PLAIN | {"scales": 1, "noise": "constant"}, {"space": [{"type": "rbf"}]}
+    model = PLAIN | {"defaults": "keep", "covariance": "exponential", "noise": "constant"}
+    warp = {"space": [{"type": "rbf"}]}
     spec = spec_of(arsenic, folder, model=model, warp=warp, validation={"fraction": 0.2})
     return fit(spec, folder / "run")
 
