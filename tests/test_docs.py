@@ -1,8 +1,6 @@
 """The docs' commands run, their links lead somewhere, and they name every key of the spec."""
 
 import re
-import subprocess
-import sys
 
 import pytest
 import yaml
@@ -12,6 +10,7 @@ import deepspat_cli
 from deepspat_cli.cli.app import app
 from scripts import make_pictures
 from scripts.make_pictures import GUIDES, blocks, commands, pictures_of
+from tests import forks
 from tests.cases import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -56,7 +55,8 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     make_pictures.link_samples(tmp_path)
     make_pictures.follow(page)
     for code in blocks(page, "python"):
-        assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+        result = forks.run(code)
+        assert result.returncode == 0, result.stderr
 
 
 def test_commands_that_need_a_cluster_have_only_real_options():

@@ -1,10 +1,6 @@
 """Numba's cache must not outlive anything that was compiled into a loop."""
 
-import os
-import subprocess
-import sys
-
-from tests.cases import ROOT
+from tests import forks
 
 FILES = {
     "__init__.py": "",
@@ -33,16 +29,17 @@ def total():
 SCRIPT = "from package.loops import total; print(total(), len(total.stats.cache_hits))"
 
 
-def test_a_loop_is_compiled_again_when_a_constant_in_another_file_changes(tmp_path):
+def test_a_loop_is_compiled_again_when_a_constant_in_another_file_changes(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     package = tmp_path / "package"
     package.mkdir()
     for name, source in FILES.items():
         (package / name).write_text(source)
 
     def total_and_cache_hits():
-        env = os.environ | {"PYTHONPATH": str(ROOT), "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-        command = [sys.executable, "-B", "-c", SCRIPT]
-        return subprocess.check_output(command, cwd=tmp_path, env=env, text=True).strip()
+        result = forks.run(SCRIPT)
+        assert result.returncode == 0, result.stderr
+        return result.stdout.strip()
 
     assert total_and_cache_hits() == "111 0"
     assert total_and_cache_hits() == "111 1"

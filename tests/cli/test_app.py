@@ -10,7 +10,8 @@ from typer.testing import CliRunner
 
 import deepspat_cli
 from deepspat_cli.cli.app import app
-from tests.cases import COMMAND, ROOT, deepspat, overrides_for
+from tests import forks
+from tests.cases import ROOT, deepspat, overrides_for
 
 DEMO = ROOT / "configs" / "demo.yaml"
 QUICK = [f"--set={override}" for override in [*overrides_for("field"), "warp.space=[]"]]
@@ -67,16 +68,18 @@ def test_the_inner_workings_are_for_verbose_and_the_end_of_the_report(run, tmp_p
     assert "objective" not in results
 
 
-def test_a_terminal_gets_a_bar(tmp_path):
+def test_a_terminal_gets_a_bar(tmp_path, monkeypatch):
+    monkeypatch.setenv("TERM", "xterm")
     reader, writer = pty.openpty()
-    command = [*COMMAND, "fit", str(DEMO), *QUICK, "--out", str(tmp_path)]
-    process = subprocess.Popen(command, stderr=writer, env=os.environ | {"TERM": "xterm"})
+    main = "from deepspat_cli.cli.app import main; main()"
+    process = forks.start(main, "fit", DEMO, *QUICK, "--out", tmp_path, stderr=writer)
     os.close(writer)
     shown = b""
     with pytest.raises(OSError, match="Input/output"):  # how a terminal ends
         while True:
             shown += os.read(reader, 4096)
-    assert process.wait() == 0
+    process.join()
+    assert process.exitcode == 0, shown.decode()
     assert "━" in shown.decode()
 
 
@@ -137,22 +140,24 @@ def test_doctor_passes_here_and_fails_with_a_broken_solver(monkeypatch):
     assert invoke("doctor").exit_code == 1
 
 
-@pytest.mark.parametrize(("entry", "tuned"), [("", False), ("process.take_over()", True)])
-def test_only_the_command_changes_the_whole_process(entry, tuned):
-    code = f"""
+def test_only_the_command_changes_the_whole_process():
+    """TensorFlow is loaded as the library does it, and then again as the command does."""
+    code = """
 import ctypes, gc
 opened, load = [], ctypes.CDLL
 ctypes.CDLL = lambda name, *more, **keys: opened.append(name) or load(name, *more, **keys)
-from deepspat_cli.runtime import process
-{entry}
+from deepspat_cli.runtime import process, tf_settings
 from deepspat_cli.backend import tf
 tf.constant(0)
+print(gc.get_freeze_count() > 0, "libc.so.6" in opened, gc.isenabled())
+process.take_over()
+tf_settings.imported(threads=1)
 print(gc.get_freeze_count() > 0, "libc.so.6" in opened, gc.isenabled())
 """
     result = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
-    assert result.stdout.split() == [str(tuned), str(tuned), "True"]
+    assert result.stdout.splitlines() == ["False False True", "True True True"]
 
 
 def test_every_export_resolves():

@@ -3,8 +3,6 @@
 import json
 import os
 import signal
-import subprocess
-import sys
 import threading
 
 import pandas as pd
@@ -12,6 +10,7 @@ import pytest
 
 from deepspat_cli import InputError, Run, fit, load_spec
 from deepspat_cli.runs import lock
+from tests import forks
 from tests.cases import CONFIGS, ROOT, overrides_for
 from tests.past_formats import FIXTURES
 
@@ -33,6 +32,8 @@ main()
 """
 """The command, which signals itself on a given message, or just before it renames a given file."""
 AUTOMATIC = ["warp.shrinkage=auto", "training.checkpoint_seconds=0", "training.max_steps=200"]
+ONE_MODEL = "model.covariance=exponential"
+"""A spec that names its covariance is spared the variants that the default model compares."""
 
 
 def case(sample, *more):
@@ -42,8 +43,7 @@ def case(sample, *more):
 def stopped(number, trigger, path, overrides, out, *flags):
     arguments = [int(number), trigger, "fit", path, "--out", out, *flags]
     arguments += [f"--set={override}" for override in overrides]
-    command = [sys.executable, "-c", SABOTAGED, *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, check=False)
+    return forks.run(SABOTAGED, *arguments)
 
 
 def assert_same(first, second):
@@ -70,7 +70,12 @@ def assert_same(first, second):
             "events",
             ["validation={folds: 2}", "warp.space=[]"],
         ),
-        (signal.SIGKILL, "fit: 5 ", "field", ["training.optimizer=adam", "training.max_steps=20"]),
+        (
+            signal.SIGKILL,
+            "fit: 5 ",
+            "field",
+            [ONE_MODEL, "training.optimizer=adam", "training.max_steps=20"],
+        ),
         (signal.SIGKILL, ".incoming/model.nc", "field", ["warp.space=[]"]),
     ],
 )
@@ -100,7 +105,7 @@ def test_a_stopped_fit_resumes_to_the_unbroken_result(
     ("trigger", "seed"), [(".incoming/run.json", 1), ("run/scores.parquet", 2)]
 )
 def test_a_kill_during_replacement_leaves_one_whole_run(tmp_path, trigger, seed):
-    path, overrides = case("field", "warp.space=[]")
+    path, overrides = case("field", ONE_MODEL, "warp.space=[]")
     fit(path, tmp_path / "run", overrides=overrides)
     result = stopped(
         signal.SIGKILL, trigger, path, [*overrides, "seed=2"], tmp_path / "run", "--force"

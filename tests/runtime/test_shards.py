@@ -26,6 +26,7 @@ from deepspat_cli.runtime import progress, shards
 from deepspat_cli.runtime.shards import Shards, Workers
 from deepspat_cli.warp.options import Warp
 from tests.cases import FLAT, PLAIN, ROOT, rows, spec_for
+from tests.forks import forking_workers
 from tests.models.objectives import EVERYTHING, jiggled, problem
 
 PATIENCE = 60
@@ -36,7 +37,7 @@ FOLDS = ["validation={folds: 2}", "training.max_steps=1"]
 
 @pytest.fixture(scope="module")
 def client():
-    with Cluster(workers=2).client(tasks=2) as client:
+    with forking_workers(), Cluster(workers=2).client(tasks=2) as client:
         yield client
 
 

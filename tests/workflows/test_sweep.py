@@ -18,12 +18,14 @@ from deepspat_cli.jobs import inputs
 from deepspat_cli.runtime import queues
 from deepspat_cli.workflows.sweep import _error_of
 from tests.cases import ROOT, spec_for
+from tests.forks import forking_workers
 
 SERIAL = Cluster("none")
+QUICK = ["warp.space=[]", "model.covariance=exponential"]
 
 
 def small_sweep(values="{model.covariance: [exponential, matern], model.fixed.range: [0.1, -1]}"):
-    return spec_for("field", "warp.space=[]", "validation={folds: 2}", f"sweep={values}")
+    return spec_for("field", *QUICK, "validation={folds: 2}", f"sweep={values}")
 
 
 def listening():
@@ -48,7 +50,8 @@ def test_a_cluster_that_loses_a_worker_equals_the_serial_sweep(tmp_path):
             time.sleep(0.01)
 
     threading.Thread(target=kill_the_first_writer, daemon=True).start()
-    spread = sweep(small_sweep(), tmp_path / "cluster", cluster=Cluster(workers=2))
+    with forking_workers():
+        spread = sweep(small_sweep(), tmp_path / "cluster", cluster=Cluster(workers=2))
     ended.set()
     serial = sweep(small_sweep(), tmp_path / "serial", cluster=SERIAL)
     assert seen["addresses"] == {"127.0.0.1"}
@@ -76,7 +79,7 @@ def test_a_job_array_fills_the_sweep_and_finished_runs_are_skipped(tmp_path):
 
 
 def test_finished_runs_share_one_reading_and_one_hash_of_their_data(tmp_path, monkeypatch):
-    spec = spec_for("field", "warp.space=[]", "sweep={seed: [1, 2, 3]}")
+    spec = spec_for("field", *QUICK, "sweep={seed: [1, 2, 3]}")
     sweep(spec, tmp_path, cluster=SERIAL)
     spies = {name: Mock(wraps=getattr(inputs, name)) for name in ("digest", "read_training")}
     for name, spy in spies.items():
@@ -106,6 +109,7 @@ def test_a_swept_key_cannot_be_set(tmp_path):
 
 
 def test_tiles_go_to_a_scheduler_that_is_given_by_its_address(run, monkeypatch):
+    """This worker starts afresh, as a user's does."""
     monkeypatch.setattr("deepspat_cli.workflows.predict.TILE", 40)
     with Cluster(workers=1).client(tasks=1) as client:
         spread = predict(run, grid=[10, 10], cluster=Cluster(client.scheduler.address))
