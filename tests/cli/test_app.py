@@ -4,6 +4,7 @@ import pty
 import shutil
 import subprocess
 import sys
+from unittest.mock import Mock
 
 import pytest
 from typer.testing import CliRunner
@@ -21,22 +22,39 @@ def invoke(*arguments):
     return CliRunner().invoke(app, list(map(str, arguments)))
 
 
-@pytest.mark.parametrize(
-    ("arguments", "status"),
-    [
-        (["--help"], 0),
-        (["schema"], 0),
-        (["init", ROOT / "data/field.csv"], 0),
-        (["fit", DEMO, "--dry-run"], 0),
-        (["fit", DEMO, "--set", "model.slover=nngp"], 2),
-    ],
-)
-def test_light_commands_never_import_tensorflow(arguments, status):
-    result = deepspat(*arguments, env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"})
-    assert result.returncode == status
+def test_help_imports_neither_tensorflow_nor_numpy():
+    result = deepspat("--help", env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"})
+    assert result.returncode == 0
     assert "typer" in result.stderr
     assert "tensorflow" not in result.stderr
-    assert ("numpy" in result.stderr) == (arguments != ["--help"])
+    assert "numpy" not in result.stderr
+
+
+def test_light_commands_never_import_tensorflow():
+    commands = [
+        ["schema"],
+        ["init", str(ROOT / "data/field.csv")],
+        ["fit", str(DEMO), "--dry-run"],
+        ["fit", str(DEMO), "--set", "model.slover=nngp"],
+    ]
+    code = f"""
+import sys
+from deepspat_cli.cli.app import main
+statuses = []
+for arguments in {commands}:
+    sys.argv[1:] = arguments
+    try:
+        main()
+    except SystemExit as end:
+        statuses.append(end.code)
+print(statuses)
+"""
+    command = [sys.executable, "-X", "importtime", "-c", code]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert result.stdout.splitlines()[-1] == "[0, 0, 0, 2]"
+    assert "typer" in result.stderr
+    assert "numpy" in result.stderr
+    assert "tensorflow" not in result.stderr
 
 
 def test_a_batch_job_with_no_home_prints_results_and_no_chatter(tmp_path):
@@ -51,7 +69,8 @@ def test_a_batch_job_with_no_home_prints_results_and_no_chatter(tmp_path):
     assert (summary.returncode, summary.stderr) == (0, "")
 
 
-def test_the_inner_workings_are_for_verbose_and_the_end_of_the_report(run, tmp_path):
+def test_the_inner_workings_are_for_verbose_and_the_end_of_the_report(run, tmp_path, monkeypatch):
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", Mock())  # only the words matter here
     folder = shutil.copytree(run.path, tmp_path / "run")
     changes = [f"--set={change}" for change in overrides_for("field")]
     for command in (["fit", DEMO, *changes, "--resume", "--out", folder], ["summarize", folder]):

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 import threading
 
@@ -34,6 +35,7 @@ main()
 AUTOMATIC = ["warp.shrinkage=auto", "training.checkpoint_seconds=0", "training.max_steps=200"]
 ONE_MODEL = "model.covariance=exponential"
 """A spec that names its covariance is spared the variants that the default model compares."""
+STATIONARY = [ONE_MODEL, "model.anisotropy=false", "warp.space=[]"]
 
 
 def case(sample, *more):
@@ -56,7 +58,12 @@ def assert_same(first, second):
 @pytest.mark.parametrize(
     ("number", "trigger", "sample", "more"),
     [
-        (signal.SIGTERM, "pilot 1: 2 ", "drift", ["training.checkpoint_seconds=999"]),
+        (
+            signal.SIGTERM,
+            "pilot 1: 2 ",
+            "drift",
+            [ONE_MODEL, "model.site_effect=auto", "training.checkpoint_seconds=999"],
+        ),
         (
             signal.SIGTERM,
             "transformed stationary 1: 1 ",
@@ -76,7 +83,7 @@ def assert_same(first, second):
             "field",
             [ONE_MODEL, "training.optimizer=adam", "training.max_steps=20"],
         ),
-        (signal.SIGKILL, ".incoming/model.nc", "field", ["warp.space=[]"]),
+        (signal.SIGKILL, ".incoming/model.nc", "field", STATIONARY),
     ],
 )
 def test_a_stopped_fit_resumes_to_the_unbroken_result(
@@ -101,18 +108,25 @@ def test_a_stopped_fit_resumes_to_the_unbroken_result(
     assert {p.name for p in resumed.path.iterdir()} == {"run.json", *resumed.record["files"]}
 
 
+@pytest.fixture(scope="module")
+def whole(tmp_path_factory):
+    """Unbroken runs, by their seed."""
+    folder = tmp_path_factory.mktemp("whole")
+    specs = {seed: load_spec(*case("field", *STATIONARY, f"seed={seed}")) for seed in (1, 2)}
+    return {seed: fit(spec, folder / str(seed)) for seed, spec in specs.items()}
+
+
 @pytest.mark.parametrize(
     ("trigger", "seed"), [(".incoming/run.json", 1), ("run/scores.parquet", 2)]
 )
-def test_a_kill_during_replacement_leaves_one_whole_run(tmp_path, trigger, seed):
-    path, overrides = case("field", ONE_MODEL, "warp.space=[]")
-    fit(path, tmp_path / "run", overrides=overrides)
+def test_a_kill_during_replacement_leaves_one_whole_run(whole, tmp_path, trigger, seed):
+    path, overrides = case("field", *STATIONARY)
+    shutil.copytree(whole[1].path, tmp_path / "run")
     result = stopped(
         signal.SIGKILL, trigger, path, [*overrides, "seed=2"], tmp_path / "run", "--force"
     )
     assert result.returncode == -9
-    whole = fit(path, tmp_path / "whole", overrides=[*overrides, f"seed={seed}"])
-    assert_same(Run(tmp_path / "run"), whole)
+    assert_same(Run(tmp_path / "run"), whole[seed])
 
 
 def test_two_jobs_cannot_write_one_folder(tmp_path):

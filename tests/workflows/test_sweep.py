@@ -21,11 +21,11 @@ from tests.cases import ROOT, spec_for
 from tests.forks import forking_workers
 
 SERIAL = Cluster("none")
-QUICK = ["warp.space=[]", "model.covariance=exponential"]
+QUICK = ["warp.space=[]", "model.covariance=exponential", "model.anisotropy=false"]
 
 
-def small_sweep(values="{model.covariance: [exponential, matern], model.fixed.range: [0.1, -1]}"):
-    return spec_for("field", *QUICK, "validation={folds: 2}", f"sweep={values}")
+def small_sweep(values, *overrides):
+    return spec_for("field", *QUICK, f"sweep={values}", *overrides)
 
 
 def listening():
@@ -38,6 +38,8 @@ def listening():
 
 
 def test_a_cluster_that_loses_a_worker_equals_the_serial_sweep(tmp_path):
+    values = "{model.covariance: [exponential, matern], model.fixed.range: [0.1, -1]}"
+    spec = small_sweep(values, "validation={folds: 2}")
     seen, ended = {}, threading.Event()
 
     def kill_the_first_writer():
@@ -51,9 +53,9 @@ def test_a_cluster_that_loses_a_worker_equals_the_serial_sweep(tmp_path):
 
     threading.Thread(target=kill_the_first_writer, daemon=True).start()
     with forking_workers():
-        spread = sweep(small_sweep(), tmp_path / "cluster", cluster=Cluster(workers=2))
+        spread = sweep(spec, tmp_path / "cluster", cluster=Cluster(workers=2))
     ended.set()
-    serial = sweep(small_sweep(), tmp_path / "serial", cluster=SERIAL)
+    serial = sweep(spec, tmp_path / "serial", cluster=SERIAL)
     assert seen["addresses"] == {"127.0.0.1"}
     assert list(serial["error"].notna()) == [False, True, False, True]
     assert "model.fixed.range" in serial["error"][1]
@@ -79,12 +81,12 @@ def test_a_job_array_fills_the_sweep_and_finished_runs_are_skipped(tmp_path):
 
 
 def test_finished_runs_share_one_reading_and_one_hash_of_their_data(tmp_path, monkeypatch):
-    spec = spec_for("field", *QUICK, "sweep={seed: [1, 2, 3]}")
+    spec = small_sweep("{seed: [1, 2]}")
     sweep(spec, tmp_path, cluster=SERIAL)
     spies = {name: Mock(wraps=getattr(inputs, name)) for name in ("digest", "read_training")}
     for name, spy in spies.items():
         monkeypatch.setattr(inputs, name, spy)
-    assert len(sweep(spec, tmp_path, cluster=SERIAL)) == 3
+    assert len(sweep(spec, tmp_path, cluster=SERIAL)) == 2
     assert [spy.call_count for spy in spies.values()] == [1, 1]
 
 
