@@ -15,13 +15,14 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from unittest.mock import patch
 
-ROOT = Path(__file__).parents[1]
+ENVIRONMENT = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])}
+"""The server's, whatever the test that first needs it has changed. It ignores our `sys.path`."""
 
 
 def _start_server():
-    """Unless it is running. It takes no notice of this process's `sys.path`."""
+    """Unless it is running."""
     forkserver.set_forkserver_preload(["tests.preloaded"])
-    with patch.dict(os.environ, PYTHONPATH=str(ROOT)):
+    with patch.dict(os.environ, ENVIRONMENT, clear=True):
         forkserver.ensure_running()
 
 
@@ -61,7 +62,8 @@ def run(code, *arguments):
 def _main(code, arguments, environment, streams):
     for descriptor, stream in enumerate(streams, 1):
         os.dup2(stream.fileno(), descriptor)
-    sys.stdout, sys.stderr = (os.fdopen(number, "w", 1, closefd=False) for number in (1, 2))
+    encoding = environment.get("PYTHONIOENCODING")
+    sys.stdout, sys.stderr = (os.fdopen(n, "w", 1, encoding, closefd=False) for n in (1, 2))
     os.environ.clear()
     os.environ.update(environment)
     sys.argv, sys.dont_write_bytecode = ["-c", *arguments], True

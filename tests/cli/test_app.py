@@ -15,6 +15,7 @@ from tests import forks
 from tests.cases import ROOT, deepspat, overrides_for
 
 DEMO = ROOT / "configs" / "demo.yaml"
+MAIN = "from deepspat_cli.cli.app import main; main()"
 QUICK = [f"--set={override}" for override in [*overrides_for("field"), "warp.space=[]"]]
 
 
@@ -57,15 +58,17 @@ print(statuses)
     assert "tensorflow" not in result.stderr
 
 
-def test_a_batch_job_with_no_home_prints_results_and_no_chatter(tmp_path):
-    bare = os.environ | {"HOME": "/dev/null", "LC_ALL": "C", "PYTHONIOENCODING": "ascii"}
-    result = deepspat("fit", DEMO, *QUICK, "--out", tmp_path / "ü", env=bare)
+def test_a_batch_job_with_no_home_prints_results_and_no_chatter(tmp_path, monkeypatch):
+    for name, value in {"HOME": "/dev/null", "LC_ALL": "C", "PYTHONIOENCODING": "ascii"}.items():
+        monkeypatch.setenv(name, value)
+    result = deepspat("fit", DEMO, *QUICK, "--out", tmp_path / "ü")
     assert result.returncode == 0
     assert "rmspe" in result.stdout
     first, *others = result.stderr.splitlines()
     assert first.startswith("Gaussian process")
     assert all(" steps, objective " in line for line in others)
-    summary = deepspat("summarize", tmp_path / "ü", env=bare)
+    unloaded = "import sys; assert 'matplotlib' not in sys.modules"  # it looks for a home on import
+    summary = forks.run(f"{unloaded}; {MAIN}", "summarize", tmp_path / "ü")
     assert (summary.returncode, summary.stderr) == (0, "")
 
 
@@ -90,8 +93,7 @@ def test_the_inner_workings_are_for_verbose_and_the_end_of_the_report(run, tmp_p
 def test_a_terminal_gets_a_bar(tmp_path, monkeypatch):
     monkeypatch.setenv("TERM", "xterm")
     reader, writer = pty.openpty()
-    main = "from deepspat_cli.cli.app import main; main()"
-    process = forks.start(main, "fit", DEMO, *QUICK, "--out", tmp_path, stderr=writer)
+    process = forks.start(MAIN, "fit", DEMO, *QUICK, "--out", tmp_path, stderr=writer)
     os.close(writer)
     shown = b""
     with pytest.raises(OSError, match="Input/output"):  # how a terminal ends
