@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
 
+import dask
 import numpy as np
 import pytest
 from typer.testing import CliRunner
@@ -157,7 +158,7 @@ def test_the_workers_fit_the_folds(address, tmp_path, monkeypatch, caplog, solve
 
 def test_the_workers_fit_the_folds_of_a_family_in_one_piece_each(address, tmp_path):
     keys = ["model={family: student_t, solver: nngp, covariance: exponential, variance: constant}"]
-    spec = spec_for("field", *keys, "warp.space=[]", "validation={folds: 2}")
+    spec = spec_for("field", *keys, "warp.space=[]", *FOLDS)
     spread = fit(spec, tmp_path / "spread", cluster=address)
     assert spread.record["cluster"] == {"kind": address.kind, "shards": 0, "folds": 2}
     assert spread.table("scores")["deviance"].gt(0).tolist() == [True, True]
@@ -208,8 +209,10 @@ def test_a_shard_moves_to_the_worker_that_replaces_a_lost_one(workers, tmp_path)
 
     held = Shards(light(workers), numbered, items=2)
     before = held.each(lambda _: os.getpid())
-    assert held.each(process_of) == [before[1], before[1]]
-    workers.client.wait_for_workers(2, PATIENCE)
+    # A forked replacement could be there before the loss is noticed.
+    with dask.config.set({"distributed.worker.multiprocessing-method": "spawn"}):
+        assert held.each(process_of) == [before[1], before[1]]
+        workers.client.wait_for_workers(2, PATIENCE)
     assert len({*held.each(process_of), *before}) == 3
 
 
