@@ -4,15 +4,18 @@ import pty
 import shutil
 import subprocess
 import sys
+from unittest.mock import Mock
 
 import pytest
 from typer.testing import CliRunner
 
 import deepspat_cli
 from deepspat_cli.cli.app import app
-from tests.cases import COMMAND, ROOT, deepspat, overrides_for
+from tests import forks
+from tests.cases import ROOT, deepspat, overrides_for
 
 DEMO = ROOT / "configs" / "demo.yaml"
+MAIN = "from deepspat_cli.cli.app import main; main()"
 QUICK = [f"--set={override}" for override in [*overrides_for("field"), "warp.space=[]"]]
 
 
@@ -20,37 +23,57 @@ def invoke(*arguments):
     return CliRunner().invoke(app, list(map(str, arguments)))
 
 
-@pytest.mark.parametrize(
-    ("arguments", "status"),
-    [
-        (["--help"], 0),
-        (["schema"], 0),
-        (["init", ROOT / "data/field.csv"], 0),
-        (["fit", DEMO, "--dry-run"], 0),
-        (["fit", DEMO, "--set", "model.slover=nngp"], 2),
-    ],
-)
-def test_light_commands_never_import_tensorflow(arguments, status):
-    result = deepspat(*arguments, env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"})
-    assert result.returncode == status
+def test_help_imports_neither_tensorflow_nor_numpy():
+    result = deepspat("--help", env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"})
+    assert result.returncode == 0
     assert "typer" in result.stderr
     assert "tensorflow" not in result.stderr
-    assert ("numpy" in result.stderr) == (arguments != ["--help"])
+    assert "numpy" not in result.stderr
 
 
-def test_a_batch_job_with_no_home_prints_results_and_no_chatter(tmp_path):
-    bare = os.environ | {"HOME": "/dev/null", "LC_ALL": "C", "PYTHONIOENCODING": "ascii"}
-    result = deepspat("fit", DEMO, *QUICK, "--out", tmp_path / "ü", env=bare)
+def test_light_commands_never_import_tensorflow():
+    commands = [
+        ["schema"],
+        ["init", str(ROOT / "data/field.csv")],
+        ["fit", str(DEMO), "--dry-run"],
+        ["fit", str(DEMO), "--set", "model.slover=nngp"],
+    ]
+    code = f"""
+import sys
+from deepspat_cli.cli.app import main
+statuses = []
+for arguments in {commands}:
+    sys.argv[1:] = arguments
+    try:
+        main()
+    except SystemExit as end:
+        statuses.append(end.code)
+print(statuses)
+"""
+    command = [sys.executable, "-X", "importtime", "-c", code]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert result.stdout.splitlines()[-1] == "[0, 0, 0, 2]"
+    assert "typer" in result.stderr
+    assert "numpy" in result.stderr
+    assert "tensorflow" not in result.stderr
+
+
+def test_a_batch_job_with_no_home_prints_results_and_no_chatter(tmp_path, monkeypatch):
+    for name, value in {"HOME": "/dev/null", "LC_ALL": "C", "PYTHONIOENCODING": "ascii"}.items():
+        monkeypatch.setenv(name, value)
+    result = deepspat("fit", DEMO, *QUICK, "--out", tmp_path / "ü")
     assert result.returncode == 0
     assert "rmspe" in result.stdout
     first, *others = result.stderr.splitlines()
     assert first.startswith("Gaussian process")
     assert all(" steps, objective " in line for line in others)
-    summary = deepspat("summarize", tmp_path / "ü", env=bare)
+    unloaded = "import sys; assert 'matplotlib' not in sys.modules"  # it looks for a home on import
+    summary = forks.run(f"{unloaded}; {MAIN}", "summarize", tmp_path / "ü")
     assert (summary.returncode, summary.stderr) == (0, "")
 
 
-def test_the_inner_workings_are_for_verbose_and_the_end_of_the_report(run, tmp_path):
+def test_the_inner_workings_are_for_verbose_and_the_end_of_the_report(run, tmp_path, monkeypatch):
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", Mock())  # only the words matter here
     folder = shutil.copytree(run.path, tmp_path / "run")
     changes = [f"--set={change}" for change in overrides_for("field")]
     for command in (["fit", DEMO, *changes, "--resume", "--out", folder], ["summarize", folder]):
@@ -67,16 +90,17 @@ def test_the_inner_workings_are_for_verbose_and_the_end_of_the_report(run, tmp_p
     assert "objective" not in results
 
 
-def test_a_terminal_gets_a_bar(tmp_path):
+def test_a_terminal_gets_a_bar(tmp_path, monkeypatch):
+    monkeypatch.setenv("TERM", "xterm")
     reader, writer = pty.openpty()
-    command = [*COMMAND, "fit", str(DEMO), *QUICK, "--out", str(tmp_path)]
-    process = subprocess.Popen(command, stderr=writer, env=os.environ | {"TERM": "xterm"})
+    process = forks.start(MAIN, "fit", DEMO, *QUICK, "--out", tmp_path, stderr=writer)
     os.close(writer)
     shown = b""
     with pytest.raises(OSError, match="Input/output"):  # how a terminal ends
         while True:
             shown += os.read(reader, 4096)
-    assert process.wait() == 0
+    process.join()
+    assert process.exitcode == 0, shown.decode()
     assert "━" in shown.decode()
 
 
@@ -137,22 +161,24 @@ def test_doctor_passes_here_and_fails_with_a_broken_solver(monkeypatch):
     assert invoke("doctor").exit_code == 1
 
 
-@pytest.mark.parametrize(("entry", "tuned"), [("", False), ("process.take_over()", True)])
-def test_only_the_command_changes_the_whole_process(entry, tuned):
-    code = f"""
+def test_only_the_command_changes_the_whole_process():
+    """TensorFlow is loaded as the library does it, and then again as the command does."""
+    code = """
 import ctypes, gc
 opened, load = [], ctypes.CDLL
 ctypes.CDLL = lambda name, *more, **keys: opened.append(name) or load(name, *more, **keys)
-from deepspat_cli.runtime import process
-{entry}
+from deepspat_cli.runtime import process, tf_settings
 from deepspat_cli.backend import tf
 tf.constant(0)
+print(gc.get_freeze_count() > 0, "libc.so.6" in opened, gc.isenabled())
+process.take_over()
+tf_settings.imported(threads=1)
 print(gc.get_freeze_count() > 0, "libc.so.6" in opened, gc.isenabled())
 """
     result = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
-    assert result.stdout.split() == [str(tuned), str(tuned), "True"]
+    assert result.stdout.splitlines() == ["False False True", "True True True"]
 
 
 def test_every_export_resolves():

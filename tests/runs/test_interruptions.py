@@ -2,9 +2,8 @@
 
 import json
 import os
+import shutil
 import signal
-import subprocess
-import sys
 import threading
 
 import pandas as pd
@@ -12,6 +11,7 @@ import pytest
 
 from deepspat_cli import InputError, Run, fit, load_spec
 from deepspat_cli.runs import lock
+from tests import forks
 from tests.cases import CONFIGS, ROOT, overrides_for
 from tests.past_formats import FIXTURES
 
@@ -33,6 +33,9 @@ main()
 """
 """The command, which signals itself on a given message, or just before it renames a given file."""
 AUTOMATIC = ["warp.shrinkage=auto", "training.checkpoint_seconds=0", "training.max_steps=200"]
+ONE_MODEL = "model.covariance=exponential"
+"""A spec that names its covariance is spared the variants that the default model compares."""
+STATIONARY = [ONE_MODEL, "model.anisotropy=false", "warp.space=[]"]
 
 
 def case(sample, *more):
@@ -42,8 +45,7 @@ def case(sample, *more):
 def stopped(number, trigger, path, overrides, out, *flags):
     arguments = [int(number), trigger, "fit", path, "--out", out, *flags]
     arguments += [f"--set={override}" for override in overrides]
-    command = [sys.executable, "-c", SABOTAGED, *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, check=False)
+    return forks.run(SABOTAGED, *arguments)
 
 
 def assert_same(first, second):
@@ -56,7 +58,12 @@ def assert_same(first, second):
 @pytest.mark.parametrize(
     ("number", "trigger", "sample", "more"),
     [
-        (signal.SIGTERM, "pilot 1: 2 ", "drift", ["training.checkpoint_seconds=999"]),
+        (
+            signal.SIGTERM,
+            "pilot 1: 2 ",
+            "drift",
+            [ONE_MODEL, "model.site_effect=auto", "training.checkpoint_seconds=999"],
+        ),
         (
             signal.SIGTERM,
             "transformed stationary 1: 1 ",
@@ -70,8 +77,13 @@ def assert_same(first, second):
             "events",
             ["validation={folds: 2}", "warp.space=[]"],
         ),
-        (signal.SIGKILL, "fit: 5 ", "field", ["training.optimizer=adam", "training.max_steps=20"]),
-        (signal.SIGKILL, ".incoming/model.nc", "field", ["warp.space=[]"]),
+        (
+            signal.SIGKILL,
+            "fit: 5 ",
+            "field",
+            [ONE_MODEL, "training.optimizer=adam", "training.max_steps=20"],
+        ),
+        (signal.SIGKILL, ".incoming/model.nc", "field", STATIONARY),
     ],
 )
 def test_a_stopped_fit_resumes_to_the_unbroken_result(
@@ -96,18 +108,25 @@ def test_a_stopped_fit_resumes_to_the_unbroken_result(
     assert {p.name for p in resumed.path.iterdir()} == {"run.json", *resumed.record["files"]}
 
 
+@pytest.fixture(scope="module")
+def whole(tmp_path_factory):
+    """Unbroken runs, by their seed."""
+    folder = tmp_path_factory.mktemp("whole")
+    specs = {seed: load_spec(*case("field", *STATIONARY, f"seed={seed}")) for seed in (1, 2)}
+    return {seed: fit(spec, folder / str(seed)) for seed, spec in specs.items()}
+
+
 @pytest.mark.parametrize(
     ("trigger", "seed"), [(".incoming/run.json", 1), ("run/scores.parquet", 2)]
 )
-def test_a_kill_during_replacement_leaves_one_whole_run(tmp_path, trigger, seed):
-    path, overrides = case("field", "warp.space=[]")
-    fit(path, tmp_path / "run", overrides=overrides)
+def test_a_kill_during_replacement_leaves_one_whole_run(whole, tmp_path, trigger, seed):
+    path, overrides = case("field", *STATIONARY)
+    shutil.copytree(whole[1].path, tmp_path / "run")
     result = stopped(
         signal.SIGKILL, trigger, path, [*overrides, "seed=2"], tmp_path / "run", "--force"
     )
     assert result.returncode == -9
-    whole = fit(path, tmp_path / "whole", overrides=[*overrides, f"seed={seed}"])
-    assert_same(Run(tmp_path / "run"), whole)
+    assert_same(Run(tmp_path / "run"), whole[seed])
 
 
 def test_two_jobs_cannot_write_one_folder(tmp_path):

@@ -18,12 +18,14 @@ from deepspat_cli.jobs import inputs
 from deepspat_cli.runtime import queues
 from deepspat_cli.workflows.sweep import _error_of
 from tests.cases import ROOT, spec_for
+from tests.forks import forking_workers
 
 SERIAL = Cluster("none")
+QUICK = ["warp.space=[]", "model.covariance=exponential", "model.anisotropy=false"]
 
 
-def small_sweep(values="{model.covariance: [exponential, matern], model.fixed.range: [0.1, -1]}"):
-    return spec_for("field", "warp.space=[]", "validation={folds: 2}", f"sweep={values}")
+def small_sweep(values, *overrides):
+    return spec_for("field", *QUICK, f"sweep={values}", *overrides)
 
 
 def listening():
@@ -36,6 +38,8 @@ def listening():
 
 
 def test_a_cluster_that_loses_a_worker_equals_the_serial_sweep(tmp_path):
+    values = "{model.covariance: [exponential, matern], model.fixed.range: [0.1, -1]}"
+    spec = small_sweep(values, "validation={folds: 2}")
     seen, ended = {}, threading.Event()
 
     def kill_the_first_writer():
@@ -48,9 +52,10 @@ def test_a_cluster_that_loses_a_worker_equals_the_serial_sweep(tmp_path):
             time.sleep(0.01)
 
     threading.Thread(target=kill_the_first_writer, daemon=True).start()
-    spread = sweep(small_sweep(), tmp_path / "cluster", cluster=Cluster(workers=2))
+    with forking_workers():
+        spread = sweep(spec, tmp_path / "cluster", cluster=Cluster(workers=2))
     ended.set()
-    serial = sweep(small_sweep(), tmp_path / "serial", cluster=SERIAL)
+    serial = sweep(spec, tmp_path / "serial", cluster=SERIAL)
     assert seen["addresses"] == {"127.0.0.1"}
     assert list(serial["error"].notna()) == [False, True, False, True]
     assert "model.fixed.range" in serial["error"][1]
@@ -76,12 +81,12 @@ def test_a_job_array_fills_the_sweep_and_finished_runs_are_skipped(tmp_path):
 
 
 def test_finished_runs_share_one_reading_and_one_hash_of_their_data(tmp_path, monkeypatch):
-    spec = spec_for("field", "warp.space=[]", "sweep={seed: [1, 2, 3]}")
+    spec = small_sweep("{seed: [1, 2]}")
     sweep(spec, tmp_path, cluster=SERIAL)
     spies = {name: Mock(wraps=getattr(inputs, name)) for name in ("digest", "read_training")}
     for name, spy in spies.items():
         monkeypatch.setattr(inputs, name, spy)
-    assert len(sweep(spec, tmp_path, cluster=SERIAL)) == 3
+    assert len(sweep(spec, tmp_path, cluster=SERIAL)) == 2
     assert [spy.call_count for spy in spies.values()] == [1, 1]
 
 
@@ -106,6 +111,7 @@ def test_a_swept_key_cannot_be_set(tmp_path):
 
 
 def test_tiles_go_to_a_scheduler_that_is_given_by_its_address(run, monkeypatch):
+    """This worker starts afresh, as a user's does."""
     monkeypatch.setattr("deepspat_cli.workflows.predict.TILE", 40)
     with Cluster(workers=1).client(tasks=1) as client:
         spread = predict(run, grid=[10, 10], cluster=Cluster(client.scheduler.address))
