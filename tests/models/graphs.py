@@ -1,5 +1,7 @@
 """What a traced graph would do on a GPU, by the kernels that this TensorFlow has for one."""
 
+import functools
+
 from deepspat_cli.backend import tf
 
 CALLBACKS = {"PyFunc", "PyFuncStateless", "EagerPyFunc"}
@@ -13,13 +15,11 @@ TAKE_WIDTHS = {"Pad", "PadV2", "SplitV"}
 def operations(function, *arguments):
     """Those of the graph of `function`, and of all the graphs that it calls."""
     traced = tf.function(function, autograph=False).get_concrete_function(*arguments)
-    return list(_within(traced.graph))
+    return [op for graph in _within(traced.graph) for op in graph.get_operations()]
 
 
 def _within(graph):
-    yield from graph.get_operations()
-    for called in graph._functions.values():
-        yield from called.graph.get_operations()
+    return {graph}.union(*(_within(called.graph) for called in graph._functions.values()))
 
 
 def callbacks(found):
@@ -49,14 +49,18 @@ def _is_data(tensor):
 
 
 def _has_gpu_kernel(op):
-    from tensorflow.python.framework.kernels import get_registered_kernels_for_op
-
-    attributes = op.node_def.attr
     return any(
-        kernel.device_type in ("GPU", "DEFAULT")
-        and all(
-            attributes[limit.name].type in limit.allowed_values.list.type
+        all(
+            op.node_def.attr[limit.name].type in limit.allowed_values.list.type
             for limit in kernel.constraint
         )
-        for kernel in get_registered_kernels_for_op(op.type).kernel
+        for kernel in _gpu_kernels(op.type)
     )
+
+
+@functools.cache
+def _gpu_kernels(op_type):
+    from tensorflow.python.framework.kernels import get_registered_kernels_for_op
+
+    kernels = get_registered_kernels_for_op(op_type).kernel
+    return [kernel for kernel in kernels if kernel.device_type in ("GPU", "DEFAULT")]

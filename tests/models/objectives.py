@@ -1,5 +1,7 @@
 """The objective of every kind of model, on small data, at a random point."""
 
+import functools
+
 import numpy as np
 
 from deepspat_cli import MODELS
@@ -90,6 +92,10 @@ def likelihood(name, **changes):
     raw, inputs = jiggled(features.parameters), process.inputs(observations)
     factorise = solver.factoriser(observations, features.field(raw, inputs))
     return RestrictedLikelihood(features, observations, factorise), raw
+
+
+shared_likelihood = functools.cache(likelihood)
+"""Traced once for all the tests that evaluate it on the CPU, with nothing patched."""
 
 
 def problem(name):

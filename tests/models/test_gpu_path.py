@@ -79,8 +79,8 @@ def test_extreme_objectives(gpu, name):
 @pytest.mark.parametrize("solver", ["exact", "nngp", "frk"])
 def test_kriging(solver):
     """Neighbours are searched for on the host, from the features, which are therefore given."""
-    data = gaussian_data()
-    fitted = fit(data, STACK, solver=solver, basis=25, training={"max_steps": 0})
+    data, warp = gaussian_data(), STACK | {"shrinkage": 1.0}
+    fitted = fit(data, warp, solver=solver, basis=25, training={"max_steps": 0})
     posterior = fitted.leader.posterior
     new = posterior.at(data)
     on_the_cpu = posterior.kriging(new.features, new.replicate)
@@ -89,8 +89,9 @@ def test_kriging(solver):
         return posterior.at(data).features, posterior.kriging(new.features, new.replicate)
 
     with on_a_pretend_gpu():
-        assert_runs_on_a_gpu(predict)
-        _, traced = tf.function(predict, autograph=False)()
+        graph = tf.function(predict, autograph=False).get_concrete_function()
+        assert_runs_on_a_gpu(lambda: graph())
+        _, traced = graph()
     for found, expected in zip(traced, on_the_cpu, strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-10)
 

@@ -25,6 +25,11 @@ def small():
     return observed(known(rows(sites(80), covariates=sites(80, 1)), SMOOTH | {"range": 0.15}))
 
 
+@pytest.fixture(scope="module")
+def plain():
+    return fit(small(), **PLAIN)
+
+
 def test_the_default_finds_a_warp_and_predicts_better_with_honest_intervals():
     truth = known(rows(sites(1400)), SMOOTH, FLAT | {"space": [BULGE]})
     data = observed(truth)
@@ -92,10 +97,10 @@ def test_a_pilot_that_sees_one_year_copes_with_a_trend_in_the_year(monkeypatch):
 
 
 @pytest.mark.parametrize(("shift", "length", "size"), [(1e6, 1e3, 1e-9), (1e9, 1e5, 1e9)])
-def test_units_change_nothing_else(shift, length, size):
+def test_units_change_nothing_else(plain, shift, length, size):
     data = small()
     other = replace(data, coords=shift + length * data.coords, values=size * data.values)
-    plain, scaled = (fit(d, **PLAIN) for d in (data, other))
+    scaled = fit(other, **PLAIN)
     units = [size**2, length, 1, size**2, size, size]
     np.testing.assert_allclose(estimates(scaled) / units, estimates(plain), rtol=1e-4)
     np.testing.assert_allclose(scaled.predict(other)["sd"] / size, plain.predict(data)["sd"], 1e-4)

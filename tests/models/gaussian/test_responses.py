@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 from scipy.optimize import minimize_scalar
-from scipy.special import boxcox, inv_boxcox
+from scipy.special import boxcox, inv_boxcox, ndtr, ndtri
 
 from deepspat_cli import InputError
 from deepspat_cli.errors import RowsError
@@ -112,6 +112,20 @@ def test_each_response_gets_a_transform_and_bounds_of_its_own():
     assert estimates(fitted)["correlation.a.b"] == pytest.approx(0.8, abs=0.12)
 
 
+def draws_below(limit, mean, sigma, count=200_000):
+    """Normal draws with all entries but the last below `limit`, each given those before it.
+
+    The mean of their weights is the probability of that (Geweke, Hajivassiliou and Keane).
+    """
+    rng, root = np.random.default_rng(0), np.linalg.cholesky(sigma)
+    standard, weights = np.zeros((count, len(mean))), np.ones(count)
+    for entry, bound in enumerate([limit] * (len(mean) - 1) + [np.inf]):
+        chance = ndtr((bound - mean[entry] - standard @ root[entry]) / root[entry, entry])
+        standard[:, entry] = ndtri(chance * rng.random(count))
+        weights *= chance
+    return mean + standard @ root.T, weights
+
+
 def test_censored_rows_give_the_likelihood_and_the_mean_of_the_truncated_normal_law():
     data, new = rows(np.random.default_rng(0).random((14, 2))), rows([[0.5, 0.5]])
     data = observed(known(data, TRUTH | {"range": 0.5}, covariance="exponential"))
@@ -126,24 +140,30 @@ def test_censored_rows_give_the_likelihood_and_the_mean_of_the_truncated_normal_
     weights = np.linalg.solve(sigma[np.ix_(seen, seen)], sigma[np.ix_(seen, rest)])
     given = sigma[np.ix_(rest, rest)] - sigma[np.ix_(rest, seen)] @ weights
     y = data.values[~below, 0]
-    rng = np.random.default_rng(0)
-    batches = (rng.multivariate_normal(y @ weights, given, 1_000_000) for _ in range(20))
-    kept = np.concatenate([draws[(draws[:, :-1] < limit).all(axis=1), -1] for draws in batches])
+    draws, chances = draws_below(limit, y @ weights, given)
+    mean = np.average(draws[:, -1], weights=chances)
+    sd = np.average((draws[:, -1] - mean) ** 2, weights=chances) ** 0.5
     log_likelihood = stats.multivariate_normal.logpdf(y, cov=sigma[np.ix_(seen, seen)])
-    log_likelihood += np.log(len(kept) / 20e6) + np.log(2 * np.pi * vague * 14) / 2
+    log_likelihood += np.log(chances.mean()) + np.log(2 * np.pi * vague * 14) / 2
 
     predicted = fitted.predict(new)
-    assert predicted["mean"].item() == pytest.approx(kept.mean(), abs=0.02)
-    assert predicted["sd"].item() == pytest.approx(kept.std(), rel=0.02)
+    assert predicted["mean"].item() == pytest.approx(mean, abs=0.02)
+    assert predicted["sd"].item() == pytest.approx(sd, rel=0.02)
     assert -fitted.details["objective"] == pytest.approx(log_likelihood, abs=0.05)
 
 
-@pytest.mark.parametrize("solver", ["exact", "nngp"])
-def test_censored_fits_recover_the_parameters_that_clipping_hides(solver):
+@pytest.fixture(scope="module")
+def uncensored():
+    """Rows, and the estimates from them."""
     whole = gaussian(500)
+    return whole, estimates(fit(whole, solver="exact", **KEYS))
+
+
+@pytest.mark.parametrize("solver", ["exact", "nngp"])
+def test_censored_fits_recover_the_parameters_that_clipping_hides(uncensored, solver):
+    whole, best = uncensored
     limits = np.quantile(whole.values, [0.3, 0.45, 0.9])
     data = censored(whole, np.resize(limits[:2], (500, 1)), limits[2])
-    best = estimates(fit(whole, solver="exact", **KEYS))
     found, naive = (
         estimates(fit(own, solver=solver, **KEYS)) for own in (data, replace(data, censoring=None))
     )

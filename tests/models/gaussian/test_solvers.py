@@ -15,7 +15,7 @@ from deepspat_cli.models.gaussian.solvers import conditioning, vecchia
 from tests import cases
 from tests.cases import PLAIN, covariance, estimates, fit, kriged, restricted_loss, rows
 from tests.covariance.test_kernel import KERNELS, in_tensorflow, random_rows
-from tests.models.objectives import GAUSSIAN_CASES, likelihood
+from tests.models.objectives import GAUSSIAN_CASES, likelihood, shared_likelihood
 
 FIXED = {"variance": 4.0, "range": 1.5, "nugget": 0.3}
 
@@ -103,12 +103,13 @@ def test_vecchia_matches_gpboost_and_gpgp(reference):
 
 @pytest.mark.parametrize("name", GAUSSIAN_CASES)
 def test_gradient_matches_finite_differences(name):
-    cases.assert_gradient(*likelihood(name))
+    cases.assert_gradient(*shared_likelihood(name))
 
 
 @pytest.mark.parametrize("name", ["exact, everything", "exact, replicates"])
 def test_nngp_with_every_neighbour_is_exact(name):
-    (exact, raw), (near, _) = likelihood(name), likelihood(name, solver="nngp", neighbors=200)
+    exact, raw = shared_likelihood(name)
+    near, _ = likelihood(name, solver="nngp", neighbors=200)
     assert near(raw)[0] == pytest.approx(exact(raw)[0], rel=1e-8)
     np.testing.assert_allclose(near(raw)[1], exact(raw)[1], rtol=1e-8, atol=1e-8)
 
@@ -122,11 +123,12 @@ def test_nngp_with_every_neighbour_predicts_as_exact():
 
 
 def test_blocks_that_are_not_kept_are_solved_again_alike(monkeypatch):
-    kept, raw = likelihood("nngp")
+    kept, raw = shared_likelihood("nngp")
+    _, expected = kept(raw)
     monkeypatch.setattr(vecchia, "KEPT_BYTES", 0)
     monkeypatch.setattr(vecchia, "KEPT_ENTRIES", 0)
     monkeypatch.setattr("deepspat_cli.backend.CPU_CHUNK", 300)
-    np.testing.assert_allclose(likelihood("nngp")[0](raw)[1], kept(raw)[1], rtol=1e-10, atol=1e-12)
+    np.testing.assert_allclose(likelihood("nngp")[0](raw)[1], expected, rtol=1e-10, atol=1e-12)
 
 
 @pytest.mark.parametrize("threads", [1, 2])
@@ -239,7 +241,7 @@ def test_neighbours_are_the_nearest_earlier_points(seed):
 
 def test_the_twin_of_each_shortcut_gives_the_same_objective():
     for name in ("exact, everything", "nngp", "frk"):
-        objective, raw = likelihood(name)
+        objective, raw = shared_likelihood(name)
         loss, gradient, _ = tf.function(objective.evaluate, autograph=False)(constant(raw))
         assert float(loss) == pytest.approx(objective(raw)[0], rel=1e-10)
         np.testing.assert_allclose(gradient, objective(raw)[1], rtol=1e-8, atol=1e-9)
