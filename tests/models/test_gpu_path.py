@@ -16,11 +16,14 @@ from tests.models.objectives import (
     gaussian_data,
     likelihood,
     problem,
+    shared_likelihood,
 )
 from tests.runtime.pretend_gpu import on_a_pretend_gpu
 
 TRANSFERS = 2
 """From the device to the host, in one evaluation: the loss, and the gradient."""
+WITH_EVERY_SHORTCUT = ("exact, everything", "nngp", "frk")
+"""Cases in which the CPU's shortcuts must give the same objective as their TensorFlow twins."""
 
 
 @pytest.fixture
@@ -63,10 +66,17 @@ def test_the_checks_find_what_would_leave_the_gpu():
 
 
 @pytest.mark.parametrize("name", GAUSSIAN_CASES)
-def test_gaussian_objectives(gpu, name):
-    objective, raw = likelihood(name)
-    assert transfers(objective, raw) == TRANSFERS
-    assert_runs_on_a_gpu(objective.evaluate, constant(raw))
+def test_gaussian_objectives(name):
+    with on_a_pretend_gpu():
+        objective, raw = likelihood(name)
+        assert transfers(objective, raw) == TRANSFERS
+        loss, gradient = objective(raw)
+    if name in WITH_EVERY_SHORTCUT:
+        expected_loss, expected = shared_likelihood(name)[0](raw)
+        assert loss == pytest.approx(expected_loss, rel=1e-10)
+        np.testing.assert_allclose(gradient, expected, rtol=1e-8, atol=1e-9)
+    with on_a_pretend_gpu():
+        assert_runs_on_a_gpu(objective.evaluate, constant(raw))
 
 
 @pytest.mark.parametrize("name", EXTREME_CASES)

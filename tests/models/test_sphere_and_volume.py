@@ -4,9 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.linalg import solve_triangular
+from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
-from deepspat_cli.data.dataset import distinct
+from deepspat_cli.data.dataset import Dataset, distinct
 from deepspat_cli.geometry.sphere import degrees, directions
 from deepspat_cli.models.gaussian import observations
 from tests.cases import (
@@ -56,8 +58,10 @@ def test_the_rings_of_a_global_grid_are_not_taken_for_levels(monkeypatch):
     lon, lat = np.meshgrid(np.arange(-178, 180, 5.0), np.arange(-89.5, 90, 4.97))
     places, zeros = np.c_[lon.ravel(), lat.ravel()], np.zeros(lon.size)
     points = 6371 * directions(*places.T)
-    sigma = covariance(points, points, 1, 3000) + 0.01 * np.eye(lon.size)
-    exact = restricted_loss(sigma, np.ones((lon.size, 1)), zeros)
+    root = np.linalg.cholesky(np.exp(-cdist(points, points) / 3000) + 0.01 * np.eye(lon.size))
+    whitened = solve_triangular(root, np.ones(lon.size), lower=True)
+    rest = np.log(np.mean(whitened**2)) + (lon.size - 1) * np.log(2 * np.pi)
+    exact = np.log(root.diagonal()).sum() + rest / 2  # `restricted_loss`, without its inverse
     held = {"variance": 1, "range": 3000, "nugget": 0.01}
     data, keys = on_the_globe(rows(places, zeros), places), {"fixed": held, **EXPONENTIAL}
     near = fit(data, solver="nngp", neighbors=15, **keys).details["objective"]
@@ -98,7 +102,10 @@ def test_the_unit_of_depth_changes_only_the_vertical_range():
 
 
 def correlations(model, sites):
-    return np.array([model.dependence(site, sites)["correlation"] for site in sites[:12]])
+    """Of the first 12 sites with all, as `dependence` gives them but without their dear errors."""
+    posterior = model.leader.posterior
+    each = (Dataset.at(model.encoding, np.vstack([site, sites])) for site in sites[:12])
+    return np.array([posterior.correlations(posterior.at(own))[0, 0] for own in each])
 
 
 @pytest.mark.parametrize("space", ["sphere", "volume"])
@@ -124,8 +131,9 @@ def test_the_default_recovers_the_correlations_of_a_known_warp(space):
     truth = known(blank, truths, {"space": layers}, variance="constant")
     data, sites = observed(truth), blank.coords[:count]
     keys = {"covariance": "matern", "variance": "constant", "solver": "exact"}
-    warped, stationary = (
-        np.abs(correlations(fit(data, warp, **keys), sites) - correlations(truth, sites)).mean()
-        for warp in ({}, FLAT)
-    )
+    expected = correlations(truth, sites)
+    fits = [fit(data, warp, **keys) for warp in ({}, FLAT)]
+    found = [correlations(fitted, sites) for fitted in fits]
+    np.testing.assert_allclose(fits[0].dependence(sites[0], sites)["correlation"], found[0][0])
+    warped, stationary = (np.abs(each - expected).mean() for each in found)
     assert warped < min(0.03, stationary / 2)

@@ -288,8 +288,9 @@ def test_students_law_sees_through_outliers():
     truth = np.sin(6 * sites).sum(axis=1)
     wild = (rng.random(300) < 0.06) * rng.normal(0, 8, 300)
     data = rows(sites, 1000 + truth + rng.normal(0, 0.1, 300) + wild)
+    smooth = {"fixed": {"smoothness": 2.5}, **PLAIN}
     robust, normal = (
-        np.std(fit(data, **keys, **PLAIN).predict(data)["mean"][:, 0] - truth)
+        np.std(fit(data, **keys, **smooth).predict(data)["mean"][:, 0] - truth)
         for keys in ({"family": "student_t"}, {})
     )
     assert robust < min(0.1, normal / 4)

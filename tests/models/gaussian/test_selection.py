@@ -8,6 +8,8 @@ import pytest
 
 from deepspat_cli import MODELS
 from deepspat_cli.geometry.tiles import tiles
+from deepspat_cli.models.gaussian.inference.posterior import Posterior
+from deepspat_cli.models.gaussian.inference.reml import RestrictedLikelihood
 from deepspat_cli.models.gaussian.normal import NormalData
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.process.process import Process
@@ -22,12 +24,14 @@ from deepspat_cli.predictive.law import Moments
 from deepspat_cli.predictive.normal import Normal
 from deepspat_cli.predictive.scores import Observed
 from deepspat_cli.training import evidence
-from deepspat_cli.training.trainer import Trainer
+from deepspat_cli.training.trainer import Trainer, Training
 from deepspat_cli.warp.options import Warp
-from tests.cases import BULGE, FLAT, PLAIN, fit, known, observed, rows
+from tests.cases import BULGE, FLAT, PLAIN, covariance, fit, known, kriged, observed, rows
 
 SMOOTH = {"range": 0.1, "smoothness": 1.5, "nugget": 0.01}
 RBF = {"space": [{"type": "rbf"}]}
+NO_EXTRAS = {"transform": "none", "noise": "constant", "mixture": "none", "uncertainty": "plug_in"}
+"""Leaves the default model only its scales and its weights to choose."""
 
 
 def sites(count):
@@ -49,9 +53,18 @@ def piloted(data, warp, **keys):
     return pilot, full, flat, WeightPrior.of(full.parameters, plan.model, plan.warp)
 
 
-def error_of_a_refit(data, row, warp=FLAT, **keys):
-    refit = fit(data.take(np.arange(len(data)) != row), warp, **keys)
-    return (data.values[row] - refit.predict(data.take([row]))["mean"][0])[0]
+def refitted(leader, features, prior, out):
+    """The means at the rows `out`, on the standard scale, of an exact fit to all the others."""
+    kept, start = leader.observations.take(~out), features.parameters.pack()
+    factorise = leader.solver.factoriser(kept, features.at(start, kept))
+    likelihood = RestrictedLikelihood(features, kept, factorise)
+    trainer = Trainer(Training(tolerance=1e-5))
+    raw = trainer.minimize(
+        "refit", likelihood, features.parameters, start, strengths=prior.given
+    ).raw
+    estimate = replace(leader.estimate, raw=raw, trend=likelihood.trend(raw))
+    posterior = Posterior(estimate, leader.solver, kept)
+    return posterior.moments(posterior.at(leader.observations.data.take(out))).mean[:, 0]
 
 
 def test_left_out_errors_at_known_parameters_are_those_of_refits(monkeypatch):
@@ -61,7 +74,12 @@ def test_left_out_errors_at_known_parameters_are_those_of_refits(monkeypatch):
     features = FeatureMap(fitted.process, fitted.leader.posterior.solver.options.configured)
     estimate, observations = fitted.leader.estimate, fitted.leader.posterior.observations
     found = left_out.errors(features, estimate.raw, observations, estimate.trend.beta)
-    refits = [error_of_a_refit(data, row, **keys) for row in range(0, 40, 4)]
+    sigma = covariance(data.coords, data.coords, 1.0, 0.1, 1.5) + 0.01 * np.eye(40)
+    y, ones, refits = data.values[:, 0], np.ones((40, 1)), []
+    for out in np.eye(40, dtype=bool)[::4]:
+        given = sigma[~out][:, ~out], ones[~out], y[~out]
+        mean, _ = kriged(*given, sigma[~out][:, out], sigma[out][:, out], ones[out])
+        refits.extend(y[out] - mean)
     # A refit estimates the intercept again, which is all that differs.
     np.testing.assert_allclose(found[::4] * data.values.std(), refits, rtol=0.1, atol=0.01)
 
@@ -73,14 +91,14 @@ def test_a_newton_step_brings_left_out_errors_near_those_of_refitted_warps():
     estimate, observations = fitted.leader.estimate, fitted.leader.posterior.observations
     pilot, features, _, prior = piloted(data, warp, fixed=keys["fixed"], **PLAIN)
     curvature = pilot.near(features, estimate.raw, observations).information().expected
-    covariance = evidence.covariance(features.parameters, curvature, prior.given)
+    uncertain = evidence.covariance(features.parameters, curvature, prior.given)
     plain, stepped = (
-        data.values.std()
-        * left_out.errors(features, estimate.raw, observations, estimate.trend.beta, known)
-        for known in (None, covariance)
+        left_out.errors(features, estimate.raw, observations, estimate.trend.beta, known)
+        for known in (None, uncertain)
     )
     moved = np.argsort(-np.abs(stepped - plain))[:4]
-    refits = np.array([error_of_a_refit(data, row, warp, **dict(keys)) for row in moved])
+    means = [refitted(fitted.leader, features, prior, np.arange(90) == row)[0] for row in moved]
+    refits = fitted.leader.transforms[0].forward(data.values[moved, 0]) - means
     assert np.abs(stepped[moved] - refits).sum() < 0.5 * np.abs(plain[moved] - refits).sum()
 
 
@@ -97,8 +115,7 @@ def test_a_newton_step_for_a_whole_tile_comes_near_a_refit_without_it():
     )
     refits = np.empty(200)
     for own in (fold == number for number in range(8)):
-        refit = fit(data.take(~own), warp, **keys).predict(data.take(own))["mean"][:, 0]
-        refits[own] = leader.transforms[0].forward(refit)
+        refits[own] = refitted(leader, features, prior, own)
     assert np.std(stepped - refits) < 0.7 * np.std(plain - refits)
 
 
@@ -160,7 +177,7 @@ def test_a_second_scale_is_chosen_just_where_there_is_one(share, scales):
 
 
 def test_the_gain_of_the_warp_leaves_out_that_of_the_second_scale():
-    data, keys = two_scales(0.9), {"solver": "nngp", "variance": "constant"}
+    data, keys = two_scales(0.9), {"solver": "nngp", "variance": "constant", **NO_EXTRAS}
     chosen, given = (fit(data, RBF, scales=s, **keys).details for s in ("auto", 2))
     assert chosen["scales"] == 2
     gains = [details["selection"]["log_likelihood_gain"] for details in (chosen, given)]
@@ -180,10 +197,16 @@ def faint_in_round(monkeypatch, number):
     monkeypatch.setattr(shrinkage.Shrunk, "is_worse_than", lambda *_: False)
 
 
+@pytest.fixture(scope="module")
+def before_the_rounds():
+    return piloted(bulging(150), RBF)
+
+
 @pytest.mark.parametrize("number", [1, shrinkage.ROUNDS])
-def test_a_restart_in_any_round_still_fits_the_warp(monkeypatch, number):
+def test_a_restart_in_any_round_still_fits_the_warp(monkeypatch, before_the_rounds, number):
     faint_in_round(monkeypatch, number)
-    pilot, full, flat, prior = piloted(bulging(150), RBF)
+    pilot, full, flat, prior = before_the_rounds
+    pilot = replace(pilot, trainer=Trainer())
     found = shrinkage.select(pilot, pilot.near(full, flat, pilot.observations), prior)
     assert found.strengths["variance.fine"] == math.inf
     assert found.strengths["space.0.rbf"] < math.inf
@@ -192,5 +215,5 @@ def test_a_restart_in_any_round_still_fits_the_warp(monkeypatch, number):
 
 def test_bumps_that_the_spec_asks_for_are_never_dropped(monkeypatch):
     faint_in_round(monkeypatch, 2)
-    fitted = fit(bulging(100), RBF, variance="smooth")
+    fitted = fit(bulging(100), RBF, variance="smooth", scales=1, **NO_EXTRAS)
     assert {"variance.coarse", "variance.fine"} <= set(fitted.details["weights"])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from deepspat_cli.backend import Compute, computing, constant, tf
+from deepspat_cli.backend import Compute, computing, constant
 from deepspat_cli.data.dataset import TRIED_FOR_TIES, distinct
 from deepspat_cli.geometry import neighbors
 from deepspat_cli.models.gaussian.inference.reml import Trend
@@ -237,14 +237,6 @@ def test_neighbours_are_the_nearest_earlier_points(seed):
             distances[i, found[found >= 0]], np.sort(distances[i, :i])[:6]
         )
     assert distances[:10, :10][np.triu_indices(10, 1)].min() > 0.08
-
-
-def test_the_twin_of_each_shortcut_gives_the_same_objective():
-    for name in ("exact, everything", "nngp", "frk"):
-        objective, raw = shared_likelihood(name)
-        loss, gradient, _ = tf.function(objective.evaluate, autograph=False)(constant(raw))
-        assert float(loss) == pytest.approx(objective(raw)[0], rel=1e-10)
-        np.testing.assert_allclose(gradient, objective(raw)[1], rtol=1e-8, atol=1e-9)
 
 
 def test_a_sample_of_the_blocks_is_a_part_of_them_all():

@@ -122,7 +122,9 @@ def test_maps_of_dependence_carry_the_uncertainty_of_the_warp():
     )
     fitted, points = fit(data, warp, uncertainty="linearised", **keys), 0.5 + 0.15 * sites(5)
     found, leader = fitted.dependence(np.array([0.5, 0.5]), points), fitted.leader
-    moves = np.random.default_rng(0).standard_normal((150, 9)) @ leader.directions.T
+    # Few draws will do, once their mean and their covariance are made exact.
+    draws = np.random.default_rng(0).standard_normal((40, 9))
+    moves = 40**0.5 * np.linalg.qr(draws - draws.mean(axis=0)).Q @ leader.directions.T
     maps = []
     for move in moves:
         moved = Posterior(
