@@ -16,11 +16,14 @@ from tests.models.objectives import (
     gaussian_data,
     likelihood,
     problem,
+    shared_likelihood,
 )
 from tests.runtime.pretend_gpu import on_a_pretend_gpu
 
 TRANSFERS = 2
 """From the device to the host, in one evaluation: the loss, and the gradient."""
+WITH_EVERY_SHORTCUT = ("exact, everything", "nngp", "frk")
+"""Cases in which the CPU's shortcuts must give the same objective as their TensorFlow twins."""
 
 
 @pytest.fixture
@@ -63,10 +66,17 @@ def test_the_checks_find_what_would_leave_the_gpu():
 
 
 @pytest.mark.parametrize("name", GAUSSIAN_CASES)
-def test_gaussian_objectives(gpu, name):
-    objective, raw = likelihood(name)
-    assert transfers(objective, raw) == TRANSFERS
-    assert_runs_on_a_gpu(objective.evaluate, constant(raw))
+def test_gaussian_objectives(name):
+    with on_a_pretend_gpu():
+        objective, raw = likelihood(name)
+        assert transfers(objective, raw) == TRANSFERS
+        loss, gradient = objective(raw)
+    if name in WITH_EVERY_SHORTCUT:
+        expected_loss, expected = shared_likelihood(name)[0](raw)
+        assert loss == pytest.approx(expected_loss, rel=1e-10)
+        np.testing.assert_allclose(gradient, expected, rtol=1e-8, atol=1e-9)
+    with on_a_pretend_gpu():
+        assert_runs_on_a_gpu(objective.evaluate, constant(raw))
 
 
 @pytest.mark.parametrize("name", EXTREME_CASES)
@@ -79,8 +89,8 @@ def test_extreme_objectives(gpu, name):
 @pytest.mark.parametrize("solver", ["exact", "nngp", "frk"])
 def test_kriging(solver):
     """Neighbours are searched for on the host, from the features, which are therefore given."""
-    data = gaussian_data()
-    fitted = fit(data, STACK, solver=solver, basis=25, training={"max_steps": 0})
+    data, warp = gaussian_data(), STACK | {"shrinkage": 1.0}
+    fitted = fit(data, warp, solver=solver, basis=25, training={"max_steps": 0})
     posterior = fitted.leader.posterior
     new = posterior.at(data)
     on_the_cpu = posterior.kriging(new.features, new.replicate)
@@ -89,8 +99,9 @@ def test_kriging(solver):
         return posterior.at(data).features, posterior.kriging(new.features, new.replicate)
 
     with on_a_pretend_gpu():
-        assert_runs_on_a_gpu(predict)
-        _, traced = tf.function(predict, autograph=False)()
+        graph = tf.function(predict, autograph=False).get_concrete_function()
+        assert_runs_on_a_gpu(lambda: graph())
+        _, traced = graph()
     for found, expected in zip(traced, on_the_cpu, strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-10)
 
