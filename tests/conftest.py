@@ -6,6 +6,7 @@ import pytest
 
 # Tests run side by side, and results must not depend on the machine's number of cores.
 os.environ["DEEPSPAT_THREADS"] = "1"
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import deepspat_cli
 from deepspat_cli.runtime import process
