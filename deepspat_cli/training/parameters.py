@@ -90,14 +90,14 @@ class Parameters:
 
     def __init__(self, parameters: Iterable[Parameter]) -> None:
         self.by_name = {parameter.name: parameter for parameter in parameters}
-        self._free = [parameter for parameter in self.by_name.values() if not parameter.held]
-        self._sizes = [int(np.size(parameter.value)) for parameter in self._free]
+        self.free = [parameter for parameter in self.by_name.values() if not parameter.held]
+        self._sizes = [int(np.size(parameter.value)) for parameter in self.free]
         self.size = sum(self._sizes)
         # Of each raw entry. The penalty group is "" where there is none.
-        self.names = self._spread([p.name for p in self._free], str)
-        self.groups = self._spread([p.group for p in self._free], str)
-        self.penalty_groups = self._spread([p.penalty_group or "" for p in self._free], str)
-        self.reported = self._spread([p.reported for p in self._free], bool)
+        self.names = self._spread([p.name for p in self.free], str)
+        self.groups = self._spread([p.group for p in self.free], str)
+        self.penalty_groups = self._spread([p.penalty_group or "" for p in self.free], str)
+        self.reported = self._spread([p.reported for p in self.free], bool)
 
     def updated(self, values: Mapping[str, float], section: str, held: bool) -> Parameters:
         """A copy with the values that a `section` of the spec gives, in the data's units."""
@@ -115,17 +115,17 @@ class Parameters:
     def pack(self, named: Mapping[str, Array] | None = None) -> Array:
         """The raw vector with the pieces in `named`, and starting values for the rest."""
         named = named or {}
-        pieces = [named.get(p.name, p.interval.unconstrain(p.value)) for p in self._free]
+        pieces = [named.get(p.name, p.interval.unconstrain(p.value)) for p in self.free]
         return np.concatenate([np.empty(0), *map(np.ravel, pieces)])
 
     def unpack(self, raw: Array) -> dict[str, Array]:
         """The raw vector's pieces by name, which `pack` of a related model accepts."""
         pieces = np.split(raw, np.cumsum(self._sizes))
-        return {p.name: piece for p, piece in zip(self._free, pieces, strict=False)}
+        return {p.name: piece for p, piece in zip(self.free, pieces, strict=False)}
 
     def vectors(self) -> list[str]:
         """The names of the vectors of weights that are fitted."""
-        return sorted(p.name for p in self._free if not p.reported)
+        return sorted(p.name for p in self.free if not p.reported)
 
     def assigned(self, raw: Array, name: str, value: float) -> Array:
         """`raw` with the parameter `name` at `value` on the inner scale, unless it is held."""
@@ -138,8 +138,8 @@ class Parameters:
     def constrain(self, raw: Tensor) -> dict[str, Tensor]:
         """Every parameter's value on the inner scale."""
         values = {p.name: constant(p.value) for p in self.by_name.values() if p.held}
-        pieces = tf.split(constant(raw), self._sizes) if self._free else []
-        for p, piece in zip(self._free, pieces, strict=True):
+        pieces = tf.split(constant(raw), self._sizes) if self.free else []
+        for p, piece in zip(self.free, pieces, strict=True):
             values[p.name] = p.interval.constrain(tf.reshape(piece, np.shape(p.value)))
         return values
 

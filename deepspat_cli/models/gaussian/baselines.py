@@ -76,9 +76,8 @@ class Baselines:
         outlook = self._stationary.candidate.outlook(some)
         law = self.data_model.law([outlook], np.ones((1, len(some))), some.efforts)
         observed = Observed.of(some.values, None if noise_free else some.censoring)
-        for name, scored in _of_stationary(
-            law.noise_free() if noise_free else law, observed
-        ).items():
+        law = law.noise_free() if noise_free else law
+        for name, scored in _of_stationary(law, observed).items():
             columns[name] = np.full(rows.values.shape, np.nan)
             columns[name][sample] = scored
         return columns

@@ -66,9 +66,8 @@ def of_parameters(leader: Candidate, table: pd.DataFrame) -> Iterator[Finding]:
 def _consequence(name: str, encoding: Encoding, has_site_effect: bool) -> str:
     if name == "time_range":
         cure = " For lasting offsets of the stations, set `model.site_effect: fitted`."
-        return "The field hardly changes in time, so do not interpret that range." + cure * (
-            not has_site_effect
-        )
+        fact = "The field hardly changes in time, so do not interpret that range."
+        return fact if has_site_effect else fact + cure
     if name == "vertical_range":
         depth = encoding.coords[2]
         return f"The field hardly changes with {depth}, or does so only as a smooth trend."

@@ -72,9 +72,8 @@ class Gaussian(GaussianOptions):
         return name
 
     def check_values(self, data: Dataset) -> None:
-        refusals.check_effort(self, data)
+        refusals.check_keys(self, data)
         if self.law:
-            refusals.check_keys(self, data)
             refusals.check_values(self.law, data)
 
     def plan(self, data: Dataset, warp: Warp) -> Plan:
@@ -150,9 +149,7 @@ class Gaussian(GaussianOptions):
         return FittedGaussian(self._data_model, candidates, blend, details)
 
     def assume(self, rows: Dataset, warp: Warp, truth: Truth, rng: np.random.Generator) -> Fitted:
-        refusals.check_effort(self, rows)
-        if self.law:
-            refusals.check_keys(self, rows)
+        refusals.check_keys(self, rows)
         warp = default_warp(warp.with_defaults(), rows)
         model = self._resolved(_first_solver(self).name, rows, warp)
         # With no data to choose by, `auto` leaves each part out.

@@ -52,9 +52,8 @@ class Observations:
         """Those of the mask `wanted` [rows, P]."""
         row, response = np.nonzero(wanted)
         design = mean.design(data, row, response)
-        return cls(
-            data, row, response, design, mean, np.arange(design.shape[1]), scales.transforms()
-        )
+        terms = np.arange(design.shape[1])
+        return cls(data, row, response, design, mean, terms, scales.transforms())
 
     @property
     def is_penalised(self) -> Array:

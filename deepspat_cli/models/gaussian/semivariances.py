@@ -28,11 +28,8 @@ def semivariances(leader: Candidate, response: int) -> pd.DataFrame:
     fields, encoding = list(_fields(observations, response)), observations.data.encoding
     coords = observations.data.coords[observations.row[np.concatenate(fields)]]
     warped = space.image(posterior.values, posterior.rescalings, coords, response)
-    starts, unit, parts = (
-        np.cumsum([0, *map(len, fields)]),
-        leader.transforms[response].spread ** 2,
-        [],
-    )
+    starts, parts = np.cumsum([0, *map(len, fields)]), []
+    unit = leader.transforms[response].spread ** 2
     for start, rows in zip(starts, fields, strict=False):
         some, (first, second) = constant(features[rows]), np.triu_indices(len(rows), 1)
         covariance = leader.solver.covariance(posterior.field, some, some).numpy()

@@ -57,9 +57,8 @@ class LogSd:
             for term, spread in zip(self.terms, self.spreads, strict=True)
         ]
         for group in self.groups:
-            weights = np.zeros(
-                (len(self.suffixes), math.prod(self.geometry.factors(COUNTS[group])))
-            )
+            bumps = math.prod(self.geometry.factors(COUNTS[group]))
+            weights = np.zeros((len(self.suffixes), bumps))
             parameters.append(Parameter(group, weights, group="variance", penalty_group=group))
         return parameters
 

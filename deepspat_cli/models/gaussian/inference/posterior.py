@@ -91,9 +91,8 @@ class Posterior:
         new = self.process.everywhere(rows)
         if (rates := self.process.log_rates(self.observations.transforms)).any():
             new = far_rows.with_trend_held(new, self._design_extent, self.estimate.trend, rates)
-        field, _ = self.process.field(
-            values or self.values, self.process.inputs(new), self.rescalings
-        )
+        inputs = self.process.inputs(new)
+        field, _ = self.process.field(values or self.values, inputs, self.rescalings)
         shape = [-1, field.kernel.responses, field.kernel.width]
         return NewRows(new, field, tf.reshape(field.features[: new.size], shape))
 

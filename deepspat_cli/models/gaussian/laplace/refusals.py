@@ -18,8 +18,8 @@ FIRST_ROWS = 2000
 SLACK = 1e-6
 
 
-def check_effort(model: GaussianOptions, data: Dataset) -> None:
-    """Refuse the keys that only some families take."""
+def check_keys(model: GaussianOptions, data: Dataset) -> None:
+    """Refuse the keys that only some families take, and those that none does."""
     effort, family = data.encoding.effort, model.law
     if model.approximation != "auto" and not family:
         raise InputError(
@@ -32,9 +32,8 @@ def check_effort(model: GaussianOptions, data: Dataset) -> None:
             f"data.{effort.key} does not go with model.family: {model.family or NORMAL}; "
             f"set the family to {' or '.join(able)}, or remove it"
         )
-
-
-def check_keys(model: GaussianOptions, data: Dataset) -> None:
+    if not family:
+        return
     conflicts = {
         f"model.{key}: {getattr(model, key)}": getattr(model, key)
         not in (None, model.default_parts()[key].off)
@@ -88,9 +87,8 @@ def check_overlap(family: Family, observations: Observations) -> None:
     if not (some.redundant_terms().any() or _is_separated(some.fixed_design, side[some.row])):
         return
     if _is_separated(design, side):
-        terms = np.array(observations.mean.names)[~observations.is_penalised][1:][
-            _culprits(design, side)
-        ]
+        slopes = np.array(observations.mean.names)[~observations.is_penalised][1:]
+        terms = slopes[_culprits(design, side)]
         columns = [c for c in encoding.covariates if set(encoding.terms([c])) & set(terms)]
         columns = columns or terms.tolist()
         raise InputError(

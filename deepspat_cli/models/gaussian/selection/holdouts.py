@@ -51,10 +51,8 @@ class Holdout(NamedTuple):
         near = np.empty((len(self.rows), neighbors), dtype=np.int32)
         for fold in np.unique(self.fold[self.rows]):
             left, stay = self.fold[self.rows] == fold, np.flatnonzero(self.fold != fold)
-            rows, search = (
-                self.rows[left],
-                conditioning.Neighbours(points, response, replicate, stay),
-            )
+            rows = self.rows[left]
+            search = conditioning.Neighbours(points, response, replicate, stay)
             near[left] = search.nearest(points[rows], response[rows], replicate[rows], neighbors)
         return np.c_[np.where(near < 0, observations.size, near), self.rows].astype(np.int32)
 

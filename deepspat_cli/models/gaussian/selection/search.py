@@ -78,9 +78,8 @@ def _stationary_fits(
     pilot: Pilot, full: FeatureMap, model: GaussianOptions
 ) -> tuple[Pilot, dict[bool, Fit]]:
     """By whether the response is transformed."""
-    families = (
-        [] if model.transform == "none" else responses.families(model, pilot.observations.data)
-    )
+    data = pilot.observations.data
+    families = [] if model.transform == "none" else responses.families(model, data)
     if model.transform != "auto":
         pilot, fit = stationary.fit_stationary(pilot, full, families)
         return pilot, {bool(families): fit}

@@ -46,9 +46,7 @@ class WeightPrior(NamedTuple):
 
     @classmethod
     def of(cls, parameters: Parameters, model: GaussianOptions, warp: Warp) -> WeightPrior:
-        groups = dict(
-            zip(parameters.penalty_groups.tolist(), parameters.groups.tolist(), strict=True)
-        )
+        groups = {each.penalty_group or "": each.group for each in parameters.free}
         shrinkage = {"warp": warp.shrinkage, "variance": model.variance_field.shrinkage}
         settings = {name: shrinkage[part] for name, part in groups.items() if part in shrinkage}
         if ANISOTROPY in groups and warp.space and warp.shrinkage == "auto":

@@ -185,9 +185,7 @@ def _solve(field: Field, data: Tensor, index: Tensor) -> Solution:
     return Solution(log_sd, white[:, -1], solved[..., 0], solved[..., 1:])
 
 
-@compiled
-def _pull_back(field: Field, index: Tensor, left: Tensor, right: Tensor) -> Tensor:
-    return field.pull_back(index, left, right)
+_pull_back = compiled(Field.pull_back)
 
 
 def _solution(sd: Array, u: Array, b: Array, c: Array) -> Solution:
