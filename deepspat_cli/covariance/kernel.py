@@ -50,6 +50,8 @@ class Factor(NamedTuple):
     """Its table has a run of cells for each two of so many responses."""
     labels_series: bool = False
     """Whether rows with the same label are one series through time or depth."""
+    of_time: str = ""
+    """If its columns depend on a row's time alone, a name. Factors of one name have the same."""
 
 
 Products = tuple[tuple[Factor, ...], ...]
@@ -89,6 +91,22 @@ class Kernel(NamedTuple):
         """Those of one `product`'s factors that have one of the `forms`."""
         factors = [factor for factor in self._placed(product) if factor.form in forms]
         return [column for factor in factors for column in range(factor.start, factor.stop)]
+
+    def time_columns(self, *forms: Form, product: int = 0) -> list[int]:
+        """Those of the `columns` that depend on the time alone."""
+        factors = zip(self.products[product], self._placed(product), strict=True)
+        of_time = [placed for factor, placed in factors if factor.of_time and factor.form in forms]
+        return [column for factor in of_time for column in range(factor.start, factor.stop)]
+
+    def at_one_time(self, features: Tensor) -> Tensor:
+        """`features` [..., F] with no noise, and such that every factor of time is one."""
+        kept, ones = np.ones(self.width), np.zeros(self.width)
+        kept[NOISE] = 0.0
+        for factor, placed in zip(self.factors, self.layout, strict=True):
+            if factor.of_time:
+                kept[placed["start"] : placed["stop"]] = 0.0
+                ones[placed["start"]] = 1.0
+        return features * kept + ones
 
     def points(self, features: Tensor) -> Array:
         """[..., E]: the features in which the first product measures distance."""
@@ -155,7 +173,7 @@ def _layout(products: Products) -> Array:
     shape_start = sum(factor.size for product in products for factor in product)
     for product in products:
         ends = len(layout), len(layout) + len(product) - 1
-        for form, size, shapes, responses, _ in product:
+        for form, size, shapes, responses, *_ in product:
             layout.append((form, start, start + size, shape_start, shapes, cell, responses, *ends))
             start, shape_start = start + size, shape_start + shapes
             cell += CELLS * responses**2 * (form == Form.TABULATED)

@@ -151,6 +151,11 @@ class Dataset:
         return self.coords[:, : self.encoding.map_axes]
 
     @property
+    def times(self) -> Array:
+        """[N]: `time`, which is zero for rows that state none."""
+        return np.zeros(len(self)) if self.time is None else self.time
+
+    @property
     def efforts(self) -> Array:
         """[N]: `effort`, which is one for rows that state none."""
         return np.ones(len(self)) if self.effort is None else self.effort
@@ -226,6 +231,13 @@ def distinct(rows: Array) -> tuple[Array, Array]:
     index = np.empty(len(rows), dtype=np.intp)
     index[order] = np.cumsum(first) - 1
     return ordered[first], index
+
+
+def groups(codes: Array) -> dict[int, Array]:
+    """The positions of each code, in their order."""
+    order = np.argsort(codes, kind="stable")
+    values, starts = np.unique(codes[order], return_index=True)
+    return dict(zip(values.tolist(), np.split(order, starts[1:]), strict=True))
 
 
 def _lexical_order(rows: Array) -> Array:

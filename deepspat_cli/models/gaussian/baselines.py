@@ -20,8 +20,9 @@ from deepspat_cli.models.gaussian.observation_model import ObservationModel
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.selection.blend import Blend
 from deepspat_cli.models.gaussian.selection.contest import Contest, as_fitted
-from deepspat_cli.models.gaussian.selection.holdouts import Holdout, at_new_sites, holdouts
-from deepspat_cli.models.gaussian.selection.pilot import JITTER, Pilot
+from deepspat_cli.models.gaussian.selection.holdouts import Holdout, at_new_sites
+from deepspat_cli.models.gaussian.selection.pilot import JITTER
+from deepspat_cli.models.gaussian.selection.referee import Referee
 from deepspat_cli.models.gaussian.selection.search import Kind
 from deepspat_cli.models.gaussian.selection.trial import Trial
 from deepspat_cli.models.gaussian.selection.weights import Proposal
@@ -40,7 +41,7 @@ class Baselines:
     data_model: ObservationModel
     finished: Mapping[Kind, Finished]
     """The leading one first."""
-    pilot: Pilot
+    referee: Referee
     blend: Blend
     trial: Trial | None
     """At new sites, if the blend was chosen by one."""
@@ -113,21 +114,23 @@ class Baselines:
     def _judged_alike(self, flat: Finished, holdout: Holdout) -> Trial:
         """If the rows' pull were left in its parameters, that would flatter it beside the model."""
         solver = flat.candidate.solver
-        if self.pilot.share < 1:
-            return as_fitted(self.data_model, flat.proposal, holdout, solver.seed)
+        if self.referee.pilot.share < 1:
+            return as_fitted(self.data_model, self.referee, flat.proposal, holdout)
         only = {Kind(transformed=False, warped=False): flat.proposal._replace(factor=1.0)}
         linearised = solver.options.uncertainty == "linearised"
-        return Contest(self.data_model, self.pilot, only, linearised).at_new_sites
+        return Contest(self.data_model, self.referee, only, linearised).at_new_sites
 
     def _trial_of_one(self) -> Trial | None:
         ((kind, only),) = self.finished.items()
         proposal, solver = only.proposal, only.candidate.solver
         if not solver.resolves_fine_scales:
             return None
-        if proposal.is_stationary or self.pilot.share < 1:
-            ways = holdouts(proposal.observations, solver.seed)
-            return as_fitted(self.data_model, proposal, ways[at_new_sites(ways)], solver.seed)
-        return Contest(self.data_model, self.pilot, {kind: proposal}, linearised=False).at_new_sites
+        if proposal.is_stationary or self.referee.pilot.share < 1:
+            ways = self.referee.holdouts(proposal.observations)
+            return as_fitted(self.data_model, self.referee, proposal, ways[at_new_sites(ways)])
+        return Contest(
+            self.data_model, self.referee, {kind: proposal}, linearised=False
+        ).at_new_sites
 
 
 def _of_stationary(law: Law, observed: Observed) -> Columns:

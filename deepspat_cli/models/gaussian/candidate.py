@@ -18,6 +18,7 @@ from deepspat_cli.models.gaussian.observations import Observations, PseudoData
 from deepspat_cli.models.gaussian.process.process import Process
 from deepspat_cli.models.gaussian.selection.judge import Outlook
 from deepspat_cli.models.gaussian.solvers.solver import Solver
+from deepspat_cli.models.gaussian.time_scales import TimeScales
 from deepspat_cli.predictive.law import Moments
 from deepspat_cli.predictive.transform import Transform
 from deepspat_cli.training.parameters import Parameters
@@ -25,6 +26,7 @@ from deepspat_cli.training.parameters import Parameters
 Arrays = dict[str, Array]
 PSEUDO = "stand_ins"
 """The prefix under which a run stores its pseudo-observations."""
+TIME_SCALES = "time_scales"
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ class Candidate:
 
     def on(self, data: Dataset) -> Candidate:
         """With the observations of `data`, which begin with its own, and nothing else changed."""
-        rows = self.estimate.process.observed(data).under(self.transforms)
+        rows = self.estimate.process.observed(data).like(self.observations)
         return replace(self, observations=rows, fitted_to=self.fitted_to or self.observations)
 
     def with_trend(self, trend: Trend) -> Candidate:
@@ -95,6 +97,8 @@ class Candidate:
             **prefixed("raw", estimate.parameters.unpack(estimate.raw)),
             **prefixed(PSEUDO, pseudo._asdict() if pseudo else {}),
         }
+        if len((scales := self.observations.time_scales).times):
+            arrays |= prefixed(TIME_SCALES, scales._asdict())
         for response, transform in enumerate(self.transforms):
             if not transform.is_linear:
                 arrays |= prefixed(f"transform.{response}", transform.arrays())
@@ -119,6 +123,8 @@ class Candidate:
         stored = within(PSEUDO, arrays)
         pseudo = PseudoData(**stored) if stored else None
         observations = replace(observations, transforms=transforms, pseudo=pseudo)
+        if scales := within(TIME_SCALES, arrays):
+            observations = replace(observations, time_scales=TimeScales(**scales))
         directions = arrays.get("directions")
         return cls(estimate, solver, observations, facts["name"], facts["inflation"], directions)
 

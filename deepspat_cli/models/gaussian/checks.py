@@ -10,7 +10,7 @@ import pandas as pd
 from deepspat_cli.data.dataset import Encoding
 from deepspat_cli.models.base import Finding
 from deepspat_cli.models.gaussian.candidate import Candidate
-from deepspat_cli.models.gaussian.process.process import SITE_EFFECT
+from deepspat_cli.models.gaussian.process.parts import SITE_EFFECT
 from deepspat_cli.predictive.paired import Statistic
 
 FAR_BEYOND = 5.0

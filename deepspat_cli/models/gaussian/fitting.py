@@ -10,20 +10,21 @@ from deepspat_cli.models.gaussian.baselines import Baselines
 from deepspat_cli.models.gaussian.finished import Finished
 from deepspat_cli.models.gaussian.fitted import FittedGaussian
 from deepspat_cli.models.gaussian.observation_model import ObservationModel, Task
+from deepspat_cli.models.gaussian.process.parts import COMPONENT_ORDER
 from deepspat_cli.models.gaussian.selection.blend import Blend
 from deepspat_cli.models.gaussian.selection.contest import Contest, as_fitted
-from deepspat_cli.models.gaussian.selection.holdouts import holdouts
+from deepspat_cli.models.gaussian.selection.referee import Referee
 from deepspat_cli.models.gaussian.selection.shrinkage import WeightPrior
 from deepspat_cli.predictive.curves import Line
 
 
 def fit(data_model: ObservationModel, task: Task) -> FittedGaussian:
     model, seed = task.solver.options, task.solver.seed
-    (proposals, pilot), finish = data_model.search(task)
+    proposals, referee, finish = data_model.search(task)
 
     kinds, first_round, selection = list(proposals), None, {}
     if len(kinds) > 1:
-        first_round = Contest(data_model, pilot, proposals, linearised=True)
+        first_round = Contest(data_model, referee, proposals, linearised=True)
         kinds = first_round.survivors(mixed=model.mixture == "auto")
         selection = first_round.gains()
     finished = {kind: finish(kind, proposals[kind], kind == kinds[0]) for kind in kinds}
@@ -31,12 +32,12 @@ def fit(data_model: ObservationModel, task: Task) -> FittedGaussian:
 
     if model.mixture == "auto" or linearised:
         finalists = {kind: each.proposal for kind, each in finished.items()}
-        final = Contest(data_model, pilot, finalists, linearised)
+        final = Contest(data_model, referee, finalists, linearised)
         candidates = list(map(Finished.with_error, finished.values(), final.roots))
         blend, trial = Blend.of(final.trials), final.at_new_sites
         selection |= final.weights()
     else:
-        candidates, blend, trial = [leader.candidate], _alone(data_model, leader, seed), None
+        candidates, blend, trial = [leader.candidate], _alone(data_model, referee, leader), None
 
     details = leader.details | {"solver": model.solver, "seed": seed}
     details["converged"] = all(each.details["converged"] for each in finished.values())
@@ -51,16 +52,16 @@ def fit(data_model: ObservationModel, task: Task) -> FittedGaussian:
         details["cost_of_unused_warp"] = cost and cost._asdict()
     if len(finished) == 1:
         details |= leader.criteria
-    baselines = Baselines(data_model, finished, pilot, blend, trial)
+    baselines = Baselines(data_model, finished, referee, blend, trial)
     return FittedGaussian(data_model, candidates, blend, details, baselines)
 
 
-def _alone(data_model: ObservationModel, only: Finished, seed: int) -> Blend:
+def _alone(data_model: ObservationModel, referee: Referee, only: Finished) -> Blend:
     """A model that the spec names is calibrated only if its weights were chosen from the data."""
     if not (only.proposal.facts and only.details["effective_weights"]):
         return Blend.of_one(np.ones(len(only.candidate.transforms)))
-    single_rows = holdouts(only.proposal.observations, seed)[0]
-    return Blend.of_one(as_fitted(data_model, only.proposal, single_rows, seed).calibration())
+    single_rows = referee.holdouts(only.proposal.observations)[0]
+    return Blend.of_one(as_fitted(data_model, referee, only.proposal, single_rows).calibration())
 
 
 def _choices(finished: Finished) -> dict[str, Any]:
@@ -81,6 +82,14 @@ def _choices(finished: Finished) -> dict[str, Any]:
         "scales": ("scales", facts["scales"]),
         "site_effect": ("site effect", facts["site_effect"]),
     }
+    if "auto" in (model.components, model.varying):
+        process = leader.estimate.process
+        present = {"field", *(part.component for part in process.present.values())}
+        outcomes["components"] = (
+            "components",
+            ", ".join(c for c in COMPONENT_ORDER if c in present),
+        )
+        outcomes["varying"] = ("parts", ", ".join(process.present) or "none")
     if model.family:
         outcomes["approximation"] = ("approximation", finished.details["approximation"])
     return dict(outcome for key, outcome in outcomes.items() if getattr(model, key) == "auto")

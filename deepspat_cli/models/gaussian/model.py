@@ -16,7 +16,7 @@ from deepspat_cli.errors import InputError
 from deepspat_cli.families import FAMILIES
 from deepspat_cli.models.base import MODELS, Columns, Fitted, Plan, Truth
 from deepspat_cli.models.defaults import default_warp
-from deepspat_cli.models.gaussian import fitting, responses
+from deepspat_cli.models.gaussian import fitting, responses, time_keys
 from deepspat_cli.models.gaussian.candidate import Candidate, within
 from deepspat_cli.models.gaussian.fitted import FittedGaussian
 from deepspat_cli.models.gaussian.inference.estimate import Estimate
@@ -28,19 +28,20 @@ from deepspat_cli.models.gaussian.laplace.process import LatentProcess
 from deepspat_cli.models.gaussian.normal import NormalData
 from deepspat_cli.models.gaussian.observation_model import ObservationModel, Task
 from deepspat_cli.models.gaussian.observations import Observations
-from deepspat_cli.models.gaussian.options import GaussianOptions
+from deepspat_cli.models.gaussian.options import NETWORK, GaussianOptions
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.process.process import Process
 from deepspat_cli.models.gaussian.selection.blend import Blend
-from deepspat_cli.models.gaussian.solvers import SOLVERS, Exact
+from deepspat_cli.models.gaussian.solvers import SOLVERS, Exact, Network
 from deepspat_cli.models.gaussian.solvers.solver import Solver
+from deepspat_cli.models.gaussian.stations.network_data import NetworkData
 from deepspat_cli.options import suggest
 from deepspat_cli.predictive.curves import Power
 from deepspat_cli.predictive.transform import Span, Transform
 from deepspat_cli.training.checkpoint import ORDER_FREE
 from deepspat_cli.training.parameters import Parameter, Parameters
 from deepspat_cli.training.trainer import Trainer
-from deepspat_cli.warp.options import Warp
+from deepspat_cli.warp.options import Stack, Warp
 
 SPARE_ROWS = 5
 """How many more rows than trend coefficients each response needs."""
@@ -80,20 +81,20 @@ class Gaussian(GaussianOptions):
         if data.partner is not None:
             raise InputError("data.layout: pairs suits only extremes; set model.type or the layout")
         self.check_values(data)
-        warp, solvers = default_warp(warp, data), _solvers(self)
+        stated_time, warp, solvers = warp.time, default_warp(warp, data), _solvers(self)
         model = self._resolved(_first_solver(self).name, data, warp)
         process = Process.of(model, warp, data)
-        _check_names(process)
+        _check_names(process.extended(process.parts))
         observations = process.observed(data)
         _check_trend(observations)
         if self.law:
             refusals.check_overlap(self.law, observations)
         responses.check(model, data)
         observations = observations.under(responses.bounded(model, data))
-        exact = LatentExact if self.family else Exact
-        if self.solver == "auto" and not exact.is_affordable(observations):
-            model = self._resolved("nngp", data, warp)
-        solver = model.solver
+        if self.solver == "auto":
+            model = self._resolved(_best_solver(model, observations, stated_time), data, warp)
+        if (solver := model.solver) == NETWORK:
+            warp = _with_unwarped_time(warp, stated_time)
         model.configured(Parameters(model._process(warp, data).parameters()))
         description = f"Gaussian process, {model.covariance} covariance, {solver} solver"
         if self.law:
@@ -152,6 +153,8 @@ class Gaussian(GaussianOptions):
         refusals.check_keys(self, rows)
         warp = default_warp(warp.with_defaults(), rows)
         model = self._resolved(_first_solver(self).name, rows, warp)
+        if model.solver == NETWORK:
+            warp = warp.model_copy(update={"time": []})
         # With no data to choose by, `auto` leaves each part out.
         plain = {"variance": "constant", "zonal_trend": "none"}
         plain |= {key: part.off for key, part in self.default_parts().items()}
@@ -182,6 +185,8 @@ class Gaussian(GaussianOptions):
 
     @property
     def _data_model(self) -> ObservationModel:
+        if self.solver == NETWORK:
+            return NetworkData()
         return FamilyData() if self.family else NormalData()
 
     def _known_transform(self, linear: Transform) -> Transform:
@@ -234,6 +239,7 @@ class Gaussian(GaussianOptions):
             is_on = default_model and not (self.family and key in refusals.FOR_NORMAL_DATA)
             defaults[key] = getattr(self, key) or (part.on if is_on else part.off)
         keys: dict[str, Any] = {"solver": solver, "scales": scales, "defaults": None, **defaults}
+        keys |= time_keys.resolved(self, data, default_model)
         suits_zonal = data.encoding.sphere and not (data.encoding.covariates or self.family)
         if default_model and suits_zonal and self.zonal_trend is None:
             keys["zonal_trend"] = "auto"
@@ -245,6 +251,20 @@ class Gaussian(GaussianOptions):
 def _first_solver(model: GaussianOptions) -> type[Solver]:
     """`auto` is exact until the data prove too many."""
     return SOLVERS.classes.get(model.solver, Exact)
+
+
+def _best_solver(model: GaussianOptions, observations: Observations, time: Stack | None) -> str:
+    """time: the layers of the warp of time, if the spec states any."""
+    if model.has_components and not time and Network.suits(model, observations):
+        return NETWORK
+    exact = LatentExact if model.family else Exact
+    return "exact" if exact.is_affordable(observations) else "nngp"
+
+
+def _with_unwarped_time(warp: Warp, stated: Stack | None) -> Warp:
+    if stated:
+        raise InputError("model.solver: network does not take warp.time; use nngp or exact")
+    return warp.model_copy(update={"time": []})
 
 
 def _solvers(model: GaussianOptions) -> Mapping[str, type[Solver]]:

@@ -21,10 +21,13 @@ from deepspat_cli.models.gaussian.inference import censoring
 from deepspat_cli.models.gaussian.inference.estimate import Start, estimate
 from deepspat_cli.models.gaussian.inference.reml import loss_constant
 from deepspat_cli.models.gaussian.observation_model import ObservationModel, Search, Task
+from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.parameter_table import parameter_table
+from deepspat_cli.models.gaussian.process.field import Field
 from deepspat_cli.models.gaussian.selection.holdouts import Holdout
 from deepspat_cli.models.gaussian.selection.judge import Outlook
 from deepspat_cli.models.gaussian.selection.pilot import JITTER, Pilot
+from deepspat_cli.models.gaussian.selection.referee import Referee
 from deepspat_cli.models.gaussian.selection.search import Kind, Proposals, propose
 from deepspat_cli.models.gaussian.selection.shrinkage import WeightPrior
 from deepspat_cli.models.gaussian.selection.weights import Proposal, by_squared_error
@@ -100,7 +103,9 @@ class NormalData(ObservationModel):
         else:
             only = Proposal(Start(full, full.parameters.pack(), prior.given), rows)
             proposals = Proposals({Kind(transformed=False, warped=True): only}, pilot)
-        return Search(proposals, partial(_finish, task, proposals.pilot))
+        return Search(
+            proposals.by_kind, Referee(proposals.pilot), partial(_finish, task, proposals.pilot)
+        )
 
     def given(self, candidate: Candidate, data: Dataset) -> Candidate:
         wider = candidate.on(data)
@@ -109,10 +114,15 @@ class NormalData(ObservationModel):
             rows = wider.observations.jittered(candidate.estimate.jitter + JITTER)
             process, inputs = posterior.process, posterior.process.inputs(rows)
             field = solver.kernel_field(process, posterior.values, inputs, posterior.rescalings)
-            blocks = NearestNeighbours(solver.options, solver.seed).separate_blocks(rows, field)
-            pseudo = censoring.matched(rows, field, blocks, posterior.penalty).pseudo
+            pseudo = self.matched(candidate, rows, field).pseudo
             wider = replace(wider, observations=replace(wider.observations, pseudo=pseudo))
         return wider.with_trend(wider.posterior.trend())
+
+    def matched(self, candidate: Candidate, rows: Observations, field: Field) -> Observations:
+        """As `censoring.matched`, for more `rows` than the `candidate` has."""
+        neighbours = NearestNeighbours(candidate.solver.options, candidate.solver.seed)
+        blocks = neighbours.separate_blocks(rows, field)
+        return censoring.matched(rows, field, blocks, candidate.posterior.penalty)
 
     def check_further(self, leader: Candidate, data: Dataset) -> None:
         responses.check_possible(leader.transforms, data)
@@ -143,20 +153,28 @@ def _needs_a_pilot(task: Task, prior: WeightPrior) -> bool:
     model, parameters, training = task.solver.options, task.full.parameters, task.trainer.options
     if model.transform != "none" or task.observations.censoring.any():
         return True
-    chooses = bool(prior.searched) or "auto" in (model.scales, model.site_effect, model.mixture)
+    keys = model.scales, model.site_effect, model.mixture, model.components, model.varying
+    chooses = bool(prior.searched) or "auto" in keys
     costly = task.observations.size > PILOT_ABOVE or not parameters.reported.all()
     wanted = chooses or (costly and training.optimizer == "lbfgs")
     return bool(wanted and training.max_steps and parameters.size)
 
 
 def _finish(task: Task, pilot: Pilot, kind: Kind, proposal: Proposal, leads: bool) -> Finished:
-    start, rows = proposal.start, task.observations.under(proposal.observations.transforms)
-    if is_censored := rows.censoring.any():
+    start, rows = proposal.start, task.observations.like(proposal.observations)
+    if rows.censoring.any():
         rows = pilot.near(start.features, start.raw, rows).observations
-    fitted, optimum = estimate(start, task.solver, rows, task.trainer, kind.prefix, leads)
+    return finished(task, kind, proposal, rows, leads)
+
+
+def finished(
+    task: Task, kind: Kind, proposal: Proposal, rows: Observations, leads: bool
+) -> Finished:
+    """By the task's solver, on `rows` that have their pseudo-observations."""
+    fitted, optimum = estimate(proposal.start, task.solver, rows, task.trainer, kind.prefix, leads)
     optimum = optimum._replace(loss=optimum.loss + loss_constant(rows, fitted.process.scales))
     is_curved = any(not isinstance(transform.curve, Line) for transform in rows.transforms)
-    contrasts = None if is_curved or is_censored else rows.size - rows.fixed_design.shape[1]
+    contrasts = None if is_curved or rows.pseudo else rows.size - rows.fixed_design.shape[1]
     return Finished.of(
         Candidate(fitted, task.solver, rows, kind.name), proposal, optimum, contrasts
     )

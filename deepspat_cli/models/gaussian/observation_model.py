@@ -20,7 +20,8 @@ from deepspat_cli.models.gaussian.finished import Finished
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.selection.judge import Judge
-from deepspat_cli.models.gaussian.selection.search import Kind, Proposals
+from deepspat_cli.models.gaussian.selection.referee import Referee
+from deepspat_cli.models.gaussian.selection.search import Kind
 from deepspat_cli.models.gaussian.selection.weights import Proposal
 from deepspat_cli.models.gaussian.solvers.solver import Solver
 from deepspat_cli.predictive import scores
@@ -41,7 +42,8 @@ class Task(NamedTuple):
 
 
 class Search(NamedTuple):
-    proposals: Proposals
+    proposals: dict[Kind, Proposal]
+    referee: Referee
     finish: Callable[[Kind, Proposal, bool], Finished]
     """Fits a proposal to all the rows. Only one that leads needs standard errors."""
 

@@ -13,6 +13,7 @@ from deepspat_cli.backend import Tensor, constant, tf
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.models.gaussian.mean.mean import Mean
 from deepspat_cli.models.gaussian.standard import Scales
+from deepspat_cli.models.gaussian.time_scales import EVEN, TimeScales
 from deepspat_cli.predictive.transform import Transform
 from deepspat_cli.training.parameters import Parameters
 
@@ -46,6 +47,9 @@ class Observations:
     transforms: Sequence[Transform]
     pseudo: PseudoData | None = None
     jitter: float = 0.0
+    time_scales: TimeScales = EVEN
+    offset: Array | None = None
+    """[N]: what is taken from the values on the standard scale, to leave their anomalies."""
 
     @classmethod
     def of(cls, data: Dataset, wanted: Array, mean: Mean, scales: Scales) -> Observations:
@@ -98,7 +102,7 @@ class Observations:
     @cached_property
     def values(self) -> Array:
         """[N]: the same on the standard scale."""
-        return self._by_response("forward")
+        return self._by_response("forward") - (0.0 if self.offset is None else self.offset)
 
     @cached_property
     def censoring(self) -> Array:
@@ -149,6 +153,25 @@ class Observations:
     def under(self, transforms: Sequence[Transform]) -> Observations:
         return replace(self, transforms=transforms)
 
+    def like(self, other: Observations) -> Observations:
+        """With the mean, the transforms and the time scales that `other` rows have been given."""
+        alike = replace(self, transforms=other.transforms, time_scales=other.time_scales)
+        return alike.with_mean(other.mean)
+
+    def with_mean(self, mean: Mean) -> Observations:
+        """With the design of another `mean`, less any columns that these rows have dropped."""
+        if mean.names == self.mean.names:
+            return self
+        design = mean.design(self.data, self.row, self.response)
+        whole = replace(self, design=design, mean=mean, terms=np.arange(design.shape[1]))
+        return (
+            whole if len(self.terms) == len(self.mean.is_penalised) else whole.with_a_full_trend()
+        )
+
+    def less(self, offset: Array) -> Observations:
+        """The anomalies from an `offset` [N], which have no trend but an intercept."""
+        return replace(self, offset=offset, design=self.design[:, :1], terms=self.terms[:1])
+
     def redundant_terms(self) -> Array:
         """[Q]: whether each column of the trend is a combination of those before it.
 
@@ -174,6 +197,7 @@ class Observations:
             response=self.response[index],
             design=self.design[index],
             pseudo=self.pseudo and PseudoData(*(part[index] for part in self.pseudo)),
+            offset=None if self.offset is None else self.offset[index],
         )
 
     def _by_response(self, method: str) -> Array:
@@ -200,6 +224,13 @@ def levels_of(data: Dataset) -> Array:
         return level
     is_wide = gaps > GAP_BETWEEN_LEVELS * np.median(gaps)
     return np.r_[0, np.cumsum(is_wide)][level]
+
+
+def usual_step(data: Dataset) -> float:
+    """From one time to the next. It is one if there is only one time."""
+    level = levels_of(data)
+    steps = np.diff(np.bincount(level, data.times) / np.bincount(level))
+    return float(np.median(steps)) if len(steps) else 1.0
 
 
 def _is_too_plain_to_censor(values: Array, transform: Transform) -> bool:

@@ -6,17 +6,19 @@ import math
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, PositiveFloat, field_validator, model_validator
 
 from deepspat_cli.families import FAMILIES, Family
 from deepspat_cli.models.base import Model
-from deepspat_cli.models.gaussian.components.component import AnyAddition
+from deepspat_cli.models.gaussian.components.component import Addition, AnyAddition, BuiltIn
 from deepspat_cli.models.gaussian.mean.term import AnyTerm
 from deepspat_cli.options import Options, suggest
 from deepspat_cli.predictive.transform import UNBOUNDED, Span
 from deepspat_cli.warp.options import Shrinkage
 
 NORMAL = "normal"
+NETWORK = "network"
+"""The solver for stations through time."""
 OTHER_NAMES = {
     "gaussian": NORMAL,
     **dict.fromkeys(["bernoulli", "binary", "logistic"], "binomial"),
@@ -58,8 +60,9 @@ class GaussianOptions(Model):
     """Of a family's likelihood. `auto` is Laplace's, but expectation propagation for 0/1 data and
     wherever Laplace's is found to be far off."""
     solver: str = "auto"
-    """exact, nngp or frk. `auto` is exact where that costs no more than one matrix of 3,000
-    observations, in at most 100 panels of replicates that were observed alike, and else nngp."""
+    """exact, nngp, frk or network. `auto` is network for stations through time with components.
+    Otherwise it is exact where that costs no more than one matrix of 3,000 observations, in at
+    most 100 panels of replicates that were observed alike, and else nngp."""
     covariance: Literal["matern", "exponential"] | None = None
     """Left out: matern, but exponential between the weights of frk."""
     scales: Literal["auto", 1, 2] | None = None
@@ -100,8 +103,17 @@ class GaussianOptions(Model):
     zonal_trend: Literal["auto", "none"] | None = None
     """`auto` adds a smooth function of latitude to the trend. Left out, it is on just in the
     default model of normal data on the sphere, with no covariates."""
-    components: list[AnyAddition] | None = None
-    """The parts of the covariance: `field`, and any that another package provides."""
+    components: Annotated[Literal["auto", "none"] | list[AnyAddition] | None, ByDefault()] = None
+    """A list from lasting, common, seasonal, field and local, and any that another package
+    provides. `auto` keeps those that the data support, and `none` is the field alone.
+    Left out, this key and the two below are on in the default model of data that have a time."""
+    period: Annotated[
+        Literal["auto", "none"] | PositiveFloat | list[PositiveFloat] | None, ByDefault()
+    ] = None
+    """Of the seasonal cycles, in the time's unit, which for dates is the day. `auto` looks for a
+    year, a week and a day, and in times that are plain numbers for any clear cycle."""
+    varying: Annotated[Literal["auto", "none"] | list[str] | None, ByDefault()] = None
+    """The covariates whose coefficients vary over space or time. `auto` tries the first three."""
     terms: list[AnyTerm] | None = None
     """Further terms of the mean, which another package provides."""
     defaults: Literal["keep"] | None = None
@@ -132,8 +144,8 @@ class GaussianOptions(Model):
 
     @field_validator("components")
     @classmethod
-    def _with_the_field(cls, parts: list[AnyAddition] | None) -> list[AnyAddition] | None:
-        if parts is not None and not any(part.type == "field" for part in parts):
+    def _with_the_field(cls, parts: Any) -> Any:
+        if isinstance(parts, list) and not any(part.type == "field" for part in parts):
             raise ValueError("every model has the component `field`; add it to the list")
         return parts
 
@@ -160,6 +172,31 @@ class GaussianOptions(Model):
         return FAMILIES.build({"type": self.family}) if self.family else None
 
     @property
+    def additions(self) -> list[Addition]:
+        return self.components if isinstance(self.components, list) else []
+
+    @property
+    def listed_components(self) -> list[str]:
+        return [addition.type for addition in self.additions]
+
+    @property
+    def has_components(self) -> bool:
+        """Whether it has, or may have, any of the built-in ones beside the field."""
+        built_in = {each.type for each in self.additions if isinstance(each, BuiltIn)}
+        return self.components == "auto" or len(built_in) > 1
+
+    @property
+    def periods(self) -> list[float]:
+        """Those that are given as numbers, as a plan leaves them."""
+        if self.period is None or isinstance(self.period, str):
+            return []
+        return self.period if isinstance(self.period, list) else [self.period]
+
+    @property
+    def listed_varying(self) -> list[str]:
+        return self.varying if isinstance(self.varying, list) else []
+
+    @property
     def stated_bounds(self) -> Span:
         if not isinstance(self.bounds, tuple):
             return UNBOUNDED
@@ -173,6 +210,6 @@ class GaussianOptions(Model):
         return VarianceField(smooth=self.variance != "constant")
 
     def variance_covariates(self) -> list[str]:
-        names = [name for part in self.components or [] for name in part.covariates()]
+        names = [name for part in self.additions for name in part.covariates()]
         names += [name for term in self.terms or [] for name in term.covariates()]
         return list(dict.fromkeys([*self.variance_field.covariates, *names]))

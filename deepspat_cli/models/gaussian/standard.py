@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepspat_cli.data.dataset import Array, Dataset
+from deepspat_cli.data.dataset import Array, Dataset, Encoding
 from deepspat_cli.errors import InputError
 from deepspat_cli.predictive.curves import Line
 from deepspat_cli.predictive.transform import Transform
@@ -46,11 +46,21 @@ class Scales(NamedTuple):
 
     def covariate(self, name: str, data: Dataset) -> Array:
         """[N, 1]: a column that a component or a term has asked for, in its sds about its mean."""
-        encoding = data.encoding
-        if name in encoding.levels:
-            raise InputError(
-                f"'{name}' holds categories, but an entry of model.components or model.terms needs "
-                "numbers; name another column"
-            )
-        column = encoding.terms(encoding.variance_covariates).index(name)
-        return self.variance_covariates(data.variance_covariates)[:, [column]]
+        role, column = _place_of(name, data.encoding)
+        return getattr(self, role)(getattr(data, role))[:, [column]]
+
+    def spread_of(self, name: str, encoding: Encoding) -> float:
+        """The sd of such a column."""
+        role, column = _place_of(name, encoding)
+        return float(getattr(self, role).spread[column])
+
+
+def _place_of(name: str, encoding: Encoding) -> tuple[str, int]:
+    """Which matrix of a `Dataset` holds a covariate, and in which column."""
+    if name in encoding.levels:
+        raise InputError(
+            f"'{name}' holds categories, but an entry of model.components, model.terms or "
+            "model.varying needs numbers; name another column"
+        )
+    role = "variance_covariates" if name in encoding.variance_covariates else "covariates"
+    return role, encoding.terms(getattr(encoding, role)).index(name)

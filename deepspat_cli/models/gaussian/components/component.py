@@ -109,11 +109,43 @@ COMPONENTS = Registry[Addition]("deepspat.components")
 AnyAddition = Annotated[Addition, COMPONENTS]
 
 
+class BuiltIn(Addition):
+    """An entry that only names some of the parts in `process/parts.py`."""
+
+    def added_to(self, covariance: Covariance, domain: Domain) -> Covariance:
+        return covariance
+
+
 @COMPONENTS.register
-class TheField(Addition):
+class LastingEntry(BuiltIn):
+    """A pattern in space that stays, with a part of each station's own."""
+
+    type: Literal["lasting"] = "lasting"
+
+
+@COMPONENTS.register
+class CommonEntry(BuiltIn):
+    """A series that all stations share."""
+
+    type: Literal["common"] = "common"
+
+
+@COMPONENTS.register
+class SeasonalEntry(BuiltIn):
+    """Cycles of model.period, whose size and phase vary over space."""
+
+    type: Literal["seasonal"] = "seasonal"
+
+
+@COMPONENTS.register
+class FieldEntry(BuiltIn):
     """The warped field in space and time, which every model has."""
 
     type: Literal["field"] = "field"
 
-    def added_to(self, covariance: Covariance, domain: Domain) -> Covariance:
-        return covariance
+
+@COMPONENTS.register
+class LocalEntry(BuiltIn):
+    """A station's own errors, which are correlated in time."""
+
+    type: Literal["local"] = "local"

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from deepspat_cli.backend import Tensor, tf
-from deepspat_cli.data.dataset import Array, Dataset
+from deepspat_cli.data.dataset import Array, Dataset, Encoding
 from deepspat_cli.models.gaussian.standard import Scales
 from deepspat_cli.training.parameters import Interval, Parameter, Values
 from deepspat_cli.warp.deformation import Deformation
@@ -21,8 +21,11 @@ class Domain(NamedTuple):
     """For its geometry and its linear maps. The process applies the layers that it keeps."""
     time: Deformation | None
     scales: Scales
+    encoding: Encoding
     suffixes: list[str]
     """What each response adds to the name of a parameter."""
+    step: float = 1.0
+    """From one time of the data to the next, in lengths of the record."""
 
     def variances(
         self, name: str, start: float, interval: Interval = SMALL_VARIANCE

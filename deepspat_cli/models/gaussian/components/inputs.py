@@ -17,6 +17,7 @@ class Inputs(NamedTuple):
     time: Tensor  # [N]
     response: Tensor  # [N]
     error_variance: Tensor  # [N]
+    scale: Tensor  # [N], of the row's time
     of_components: tuple[Tensor, ...]  # [N, k] for each, from `Component.inputs`
 
     def jittered(self, variance: float) -> Inputs:
@@ -48,6 +49,8 @@ class WarpedRows(NamedTuple):
     warped: Warped
     given: Tensor
     """[N, k]: the component's own inputs."""
+    error_log_sd: Tensor = None
+    """[N]: by how much the errors at each row's place are larger than is usual."""
 
     @property
     def times(self) -> Tensor:

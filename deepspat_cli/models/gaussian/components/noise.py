@@ -25,4 +25,5 @@ class Noise(NamedTuple):
     def variance(self, values: Values, rows: WarpedRows) -> Tensor:
         """[N]"""
         nugget = rows.by_response(self.domain.each("nugget", values))
-        return nugget * tf.exp(2 * self.log_sd(values, rows)) + rows.inputs.error_variance
+        factor = rows.inputs.scale**2 * tf.exp(2 * rows.error_log_sd)
+        return nugget * factor + rows.inputs.error_variance

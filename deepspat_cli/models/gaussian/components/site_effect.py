@@ -1,4 +1,4 @@
-"""A lasting offset of each station through time, or of each profile through depth."""
+"""What is a site's own: a lasting offset of a station or a profile, and a station's errors."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import pandas as pd
 from deepspat_cli.backend import Tensor, tf
 from deepspat_cli.covariance.kernel import Factor, Form
 from deepspat_cli.data.dataset import Array, Dataset
-from deepspat_cli.models.gaussian.components.component import Component, Covariance
+from deepspat_cli.models.gaussian.components.component import Component
 from deepspat_cli.models.gaussian.components.domain import Domain
 from deepspat_cli.models.gaussian.components.inputs import WarpedRows
 from deepspat_cli.training.parameters import Parameter, Values
@@ -18,14 +18,15 @@ from deepspat_cli.training.parameters import Parameter, Values
 
 @dataclass(frozen=True)
 class SiteEffect(Component):
-    """`site_variance` between rows of one response at one place on the map, and else zero."""
+    """A variance between rows of one response at one place on the map, and else zero."""
 
     domain: Domain
+    name: str = "site_variance"
 
     factor = Factor(Form.SAME, size=2, labels_series=True)
 
     def parameters(self) -> list[Parameter]:
-        return self.domain.variances("site_variance", start=0.05)
+        return self.domain.variances(self.name, start=0.05)
 
     def inputs(self, data: Dataset, row: Array, response: Array) -> Array:
         """The label is a hash, so that new rows at a known site share it."""
@@ -34,9 +35,13 @@ class SiteEffect(Component):
         return (hashes >> np.uint64(11)).astype(float)[:, None]  # the 53 bits that a float holds
 
     def columns(self, values: Values, rows: WarpedRows) -> list[Tensor]:
-        sd = tf.sqrt(self.domain.each("site_variance", values))
+        sd = tf.sqrt(self.domain.each(self.name, values))
         return [rows.by_response(sd), rows.given[:, 0]]
 
 
-def with_site_effect(covariance: Covariance, domain: Domain) -> Covariance:
-    return covariance + SiteEffect(domain)
+class SiteErrors(SiteEffect):
+    """They are larger where the noise is."""
+
+    def columns(self, values: Values, rows: WarpedRows) -> list[Tensor]:
+        sd, label = super().columns(values, rows)
+        return [sd * tf.exp(rows.error_log_sd), label]

@@ -6,7 +6,6 @@ from deepspat_cli.backend import Tensor
 from deepspat_cli.covariance.kernel import Factor
 from deepspat_cli.covariance.matern import LONGEST_RATIO
 from deepspat_cli.models.gaussian.components.component import Covariance
-from deepspat_cli.models.gaussian.components.domain import Domain
 from deepspat_cli.models.gaussian.components.space import Space
 from deepspat_cli.training.parameters import Interval, Parameter, Values
 
@@ -30,5 +29,5 @@ class TwoScales(Space):
         return super().shape(values) + [values[parameter.name] for parameter in NESTING]
 
 
-def with_two_scales(covariance: Covariance, domain: Domain) -> Covariance:
+def with_two_scales(covariance: Covariance) -> Covariance:
     return covariance.map(lambda part: TwoScales(**vars(part)) if type(part) is Space else part)

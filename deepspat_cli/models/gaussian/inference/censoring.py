@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -23,6 +24,9 @@ SETTLED = 5e-3
 LEAST_WEIGHT = 1e-4
 """Far beyond its limit a row tells nothing. This keeps its pseudo-observation's variance finite."""
 
+LeftOutErrors = Callable[[Observations, Field], tuple[Array, Array]]
+"""At each censored row: the error of its pseudo-observation given all others, and its variance."""
+
 
 def with_first_guesses(observations: Observations) -> Observations:
     """About where the values beyond a limit lie, for data of variance one."""
@@ -41,10 +45,22 @@ def matched(
     The trend is estimated on the likelihood's `blocks`, under its `penalty`.
     """
     rows = np.flatnonzero(observations.censoring)
-    side, limit = observations.censoring[rows], observations.values[rows]
     around = conditioning.leave_one_out_blocks(
         field.points(), observations.replicate, NEIGHBORS, rows
     )
+
+    def by_neighbours(known: Observations, field: Field) -> tuple[Array, Array]:
+        gram = vecchia.factoriser(known.columns, blocks)(field).gram.numpy()
+        residuals = known.residuals(Trend.of(gram, penalty).beta)
+        white, sd = vecchia.conditionals(field, residuals, around)
+        return white * sd, sd**2
+
+    return matched_by(by_neighbours, observations, field)
+
+
+def matched_by(left_out: LeftOutErrors, observations: Observations, field: Field) -> Observations:
+    rows = np.flatnonzero(observations.censoring)
+    side, limit = observations.censoring[rows], observations.values[rows]
     without_errors = field.with_more_noise(-observations.error_variance)
 
     def with_pseudo(working: Working, loss: Array | float = 0.0) -> Observations:
@@ -55,11 +71,7 @@ def matched(
 
     def sweep_at(working: Working) -> Sweep | None:
         known = with_pseudo(working)
-        field = without_errors.with_more_noise(known.error_variance)
-        gram = vecchia.factoriser(known.columns, blocks)(field).gram.numpy()
-        residuals = known.residuals(Trend.of(gram, penalty).beta)
-        white, sd = vecchia.conditionals(field, residuals, around)
-        error, variance = white * sd, sd**2
+        error, variance = left_out(known, without_errors.with_more_noise(known.error_variance))
         if not np.isfinite(error + variance).all():  # the likelihood will find it singular too
             return None
         cavity = Cavity(working.response - error, (variance - 1 / working.weight).clip(1e-10))

@@ -93,7 +93,7 @@ def estimate(
         raw = min(starts, key=prepared(solver, starts[0])[0].loss) if starts[1:] else starts[0]
         curvature = solver.curvature_share * start.curvature
         only_reported = start.holds_weights or parameters.reported.all()
-        if only_reported and solver.resolves_fine_scales and observations.size > SCORING_ABOVE:
+        if only_reported and solver.is_like_neighbours and observations.size > SCORING_ABOVE:
             curvature = _curvature_anywhere(features, solver, observations, raw)
 
     looseness = looseness_of(observations, leads)

@@ -88,7 +88,7 @@ class Posterior:
         """`rows` under the estimated parameters, or under other `values`."""
         if terms := sum(len(log_sd.terms) for log_sd in self.process.surfaces()):
             rows = far_rows.with_variance_held(rows, self.observations.data, terms)
-        new = self.process.everywhere(rows)
+        new = replace(self.process.everywhere(rows), time_scales=self.observations.time_scales)
         if (rates := self.process.log_rates(self.observations.transforms)).any():
             new = far_rows.with_trend_held(new, self._design_extent, self.estimate.trend, rates)
         inputs = self.process.inputs(new)
@@ -141,9 +141,9 @@ class Posterior:
         noise_sd = np.sqrt(known[:, NOISE])
         observed = old.design @ beta + noise_sd[:, None] * rng.standard_normal((old.size, count))
         observed[used] += joint[size:]
-        kriged = self.solver.kriging(old, self.field, observed)(new.features, new.replicate).means
+        kriged = self.solver.kriged_means(old, self.field, observed, new.features, new.replicate)
         drawn = new.design @ beta + joint[:size].reshape(kriged.shape)
-        return np.moveaxis(drawn - kriged.numpy(), -1, 0)
+        return np.moveaxis(drawn - kriged, -1, 0)
 
     @cached_property
     def _design_extent(self) -> Array:

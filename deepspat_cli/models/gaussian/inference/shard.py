@@ -58,6 +58,7 @@ class ShardRows(NamedTuple):
             time=time[len(ends) :],
             response=inputs.response[rows],
             error_variance=inputs.error_variance[rows],
+            scale=inputs.scale[rows],
             of_components=tuple(given[rows] for given in inputs.of_components),
         )
         return cls(held, numbers, columns[rows], blocks)

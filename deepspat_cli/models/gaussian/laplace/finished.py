@@ -44,6 +44,7 @@ LONGEST_STEP = 2.0
 def finish(
     task: Task, approximation: type[LatentLikelihood], kind: Kind, proposal: Proposal, leads: bool
 ) -> Finished:
+    task = task._replace(observations=task.observations.like(proposal.observations))
     features, rows = proposal.start.features, task.observations
     parameters = features.parameters
     likelihood, optimum = _minimised(task, approximation, kind, proposal, leads)

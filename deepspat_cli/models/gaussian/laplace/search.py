@@ -22,6 +22,7 @@ from deepspat_cli.models.gaussian.laplace.likelihood import (
 from deepspat_cli.models.gaussian.laplace.pilot import pilot_of
 from deepspat_cli.models.gaussian.observation_model import Search, Task
 from deepspat_cli.models.gaussian.selection.pilot import Pilot
+from deepspat_cli.models.gaussian.selection.referee import Referee
 from deepspat_cli.models.gaussian.selection.search import Proposals, propose
 from deepspat_cli.models.gaussian.selection.weights import Proposal
 
@@ -50,7 +51,7 @@ def search(task: Task) -> Search:
         if not error < FAR_OFF:
             proposals = proposed(RoughlyPropagatedLikelihood, "propagated ")
     last_stages = LaplaceLikelihood if is_laplace else PropagatedLikelihood
-    return Search(proposals, partial(finish, task, last_stages))
+    return Search(proposals.by_kind, Referee(proposals.pilot), partial(finish, task, last_stages))
 
 
 def _error(pilot: Pilot, proposal: Proposal) -> float:

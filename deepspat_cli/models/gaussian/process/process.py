@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -18,17 +18,28 @@ from deepspat_cli.geometry import geometry_of
 from deepspat_cli.models.gaussian.components.component import Covariance
 from deepspat_cli.models.gaussian.components.domain import Domain
 from deepspat_cli.models.gaussian.components.inputs import Inputs, Warped, WarpedRows
-from deepspat_cli.models.gaussian.components.log_sd import BUMPS, NOISE_BUMPS, LogSd
+from deepspat_cli.models.gaussian.components.log_sd import (
+    BUMPS,
+    NOISE_BUMPS,
+    STATION_NOISE,
+    STATION_VARIANCE,
+    LogSd,
+)
 from deepspat_cli.models.gaussian.components.noise import Noise
 from deepspat_cli.models.gaussian.components.responses import Responses
-from deepspat_cli.models.gaussian.components.site_effect import with_site_effect
 from deepspat_cli.models.gaussian.components.space import Smoothness, Space
-from deepspat_cli.models.gaussian.components.time import Time
-from deepspat_cli.models.gaussian.components.two_scales import with_two_scales
+from deepspat_cli.models.gaussian.components.time import ScaleOfTime, Time
 from deepspat_cli.models.gaussian.mean.mean import Mean
-from deepspat_cli.models.gaussian.observations import Observations
-from deepspat_cli.models.gaussian.options import GaussianOptions
+from deepspat_cli.models.gaussian.observations import Observations, usual_step
+from deepspat_cli.models.gaussian.options import NETWORK, GaussianOptions
 from deepspat_cli.models.gaussian.process.field import Field
+from deepspat_cli.models.gaussian.process.parts import (
+    FIRST_MEMORY,
+    SITE_EFFECT,
+    TWO_SCALES,
+    Part,
+    allowed,
+)
 from deepspat_cli.models.gaussian.standard import Scales
 from deepspat_cli.predictive.transform import Transform
 from deepspat_cli.training.parameters import Parameter, Parameters, Values
@@ -36,9 +47,6 @@ from deepspat_cli.warp.deformation import Deformation
 from deepspat_cli.warp.options import Warp
 from deepspat_cli.warp.stack import Rescalings
 
-SITE_EFFECT, TWO_SCALES = "site effect", "two scales"
-EXTENSIONS = {SITE_EFFECT: with_site_effect, TWO_SCALES: with_two_scales}
-"""The parts of the covariance that the data may choose."""
 LEADING = (
     *("variance", "range", "smoothness", "long_range_share", "long_range_ratio", "nugget"),
     *("site_variance", "partial_correlation", "time_range", "velocity"),
@@ -50,10 +58,13 @@ LEADING = (
 class Process:
     """mean + a field with this covariance + noise, over a warped `space` and `time`."""
 
-    mean: Mean
+    plain_mean: Mean
     plain_covariance: Covariance
-    """Without the `extensions`."""
+    """Both are without any of the `parts`."""
+    parts: Mapping[str, Part]
+    """All that it may have."""
     extensions: frozenset[str]
+    """The names of those that it has."""
     noise: Noise
     space: Deformation
     time: Deformation | None
@@ -68,29 +79,42 @@ class Process:
         suffixes = [f".{name}" for name in encoding.responses] if responses > 1 else [""]
         space = Deformation.of_space(geometry, warp, model.anisotropy, responses)
         time = None if data.time is None else Deformation.of_time(data.time, warp)
-        domain = Domain(space, time, scales, suffixes)
+        step = 1.0 if time is None else usual_step(data) / time.length
+        domain = Domain(space, time, scales, encoding, suffixes, step)
 
         covariance = _field(model, domain, data)
-        for addition in model.components or []:
+        for addition in model.additions:
             covariance = addition.added_to(covariance, domain)
-        is_stated = {SITE_EFFECT: model.site_effect == "fitted", TWO_SCALES: model.scales == 2}
         bumps = [NOISE_BUMPS] if model.noise in ("auto", "smooth") else []
+        noise = LogSd(geometry, suffixes, bumps)
+        if model.solver == NETWORK and model.noise == "auto":
+            noise = noise.with_stations(STATION_NOISE, data.coords)
+        parts = allowed(model, domain, data)
         return Process(
-            mean=Mean.of(data, scales, model.zonal_trend == "auto", model.terms or []),
+            plain_mean=Mean.of(data, scales, model.zonal_trend == "auto", model.terms or []),
             plain_covariance=covariance,
-            extensions=frozenset(name for name in EXTENSIONS if is_stated[name]),
-            noise=Noise(domain, LogSd(geometry, suffixes, bumps)),
+            parts=parts,
+            extensions=frozenset(name for name, part in parts.items() if part.is_stated),
+            noise=Noise(domain, noise),
             space=space,
             time=time,
             domain=domain,
         )
 
+    @property
+    def present(self) -> dict[str, Part]:
+        return {name: part for name, part in self.parts.items() if name in self.extensions}
+
+    @cached_property
+    def mean(self) -> Mean:
+        further = [part.term for part in self.present.values() if part.term]
+        return self.plain_mean._replace(terms=[*self.plain_mean.terms, *further])
+
     @cached_property
     def covariance(self) -> Covariance:
         covariance = self.plain_covariance
-        for name, extend in EXTENSIONS.items():
-            if name in self.extensions:
-                covariance = extend(covariance, self.domain)
+        for part in self.present.values():
+            covariance = part.added_to(covariance)
         return covariance
 
     @cached_property
@@ -134,14 +158,30 @@ class Process:
     def extended(self, names: Collection[str]) -> Self:
         return replace(self, extensions=self.extensions | set(names))
 
+    def without(self, names: Collection[str]) -> Self:
+        return replace(self, extensions=self.extensions - set(names))
+
     def facts(self) -> dict[str, Any]:
         """Its `extensions`, for run.json. `scales` is 0 for the exponential."""
         scales = (self.kernel.factors[0].form == Form.TABULATED) + (TWO_SCALES in self.extensions)
-        return {"scales": scales, "site_effect": SITE_EFFECT in self.extensions}
+        facts: dict[str, Any] = {"scales": scales, "site_effect": SITE_EFFECT in self.extensions}
+        others = [name for name in self.present if name not in (SITE_EFFECT, TWO_SCALES)]
+        return facts | {"parts": others} if others else facts
 
     def with_facts(self, facts: dict[str, Any]) -> Self:
         has = {SITE_EFFECT: facts["site_effect"], TWO_SCALES: facts["scales"] == 2}
-        return replace(self, extensions=frozenset(name for name in has if has[name]))
+        names = [*(name for name in has if has[name]), *facts.get("parts", [])]
+        return replace(self, extensions=frozenset(names))
+
+    def sizes_of(self, name: str) -> list[str]:
+        """The parameters that are zero where this one of its `parts` is absent."""
+        part = self.parts[name]
+        return [f"{part.size}{suffix}" for suffix in (self.suffixes if part.product else [""])]
+
+    def parameters_of(self, name: str) -> list[str]:
+        """All those that one of its `extensions` brings."""
+        others = {each.name for each in self.without([name]).parameters()}
+        return [each.name for each in self.parameters() if each.name not in others]
 
     def parameters(self) -> list[Parameter]:
         parts = (self.time, self.space, *self.covariance, self.noise, self.mean)
@@ -178,6 +218,7 @@ class Process:
             time=tf.constant(time, tf.int64),
             response=tf.constant(response, tf.int64),
             error_variance=constant(observations.error_variance),
+            scale=constant(observations.time_scales.at(data.times[row])),
             of_components=tuple(map(constant, given)),
         )
 
@@ -206,6 +247,7 @@ class Process:
     def columns(self, values: Values, inputs: Inputs, warped: Warped) -> list[Tensor]:
         """[N] each, in the order that `Kernel` describes."""
         rows, columns = WarpedRows(inputs, warped, given=None), []
+        rows = rows._replace(error_log_sd=self.noise.log_sd(values, rows))
         for part, given in zip(self.covariance, inputs.of_components, strict=True):
             columns += part.columns(values, rows._replace(given=given))
         for shape in self.shapes(values):
@@ -227,10 +269,18 @@ def _field(model: GaussianOptions, domain: Domain, data: Dataset) -> Covariance:
     bumps = BUMPS if model.variance_field.smooth else []
     spreads = domain.scales.variance_covariates.spread[: len(terms)]
     log_sd = LogSd(domain.space.geometry, domain.suffixes, bumps, terms, spreads)
+    if model.solver == NETWORK and model.variance == "auto":
+        log_sd = log_sd.with_stations(STATION_VARIANCE, data.coords)
     smoothness = Smoothness(domain) if model.covariance == "matern" else None
     drifts = domain.time is not None and model.space_time == "advected"
     space, responses = Space(domain, smoothness, drifts), Responses(domain, log_sd, smoothness)
-    return space * Time(domain.time.length) * responses if domain.time else space * responses
+    if domain.time is None:
+        return space * responses
+    memory = Time(domain.time.length)
+    if model.has_components:  # what lasts is then in those
+        memory = Time(domain.time.length, FIRST_MEMORY * domain.step)
+    field = space * memory * responses
+    return field * ScaleOfTime() if model.solver == NETWORK else field
 
 
 def _rank(parameter: Parameter) -> int:

@@ -11,9 +11,10 @@ import numpy as np
 from deepspat_cli.backend import side_by_side
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.selection import left_out
-from deepspat_cli.models.gaussian.selection.holdouts import Holdout, at_new_sites, holdouts
+from deepspat_cli.models.gaussian.selection.holdouts import Holdout, at_new_sites
 from deepspat_cli.models.gaussian.selection.judge import Judge
-from deepspat_cli.models.gaussian.selection.pilot import JITTER, MOST_ROWS, Neighbourhood, Pilot
+from deepspat_cli.models.gaussian.selection.pilot import JITTER
+from deepspat_cli.models.gaussian.selection.referee import Referee
 from deepspat_cli.models.gaussian.selection.search import Kind
 from deepspat_cli.models.gaussian.selection.trial import Entry, Trial
 from deepspat_cli.models.gaussian.selection.weights import Proposal
@@ -29,15 +30,15 @@ other: a stationary model if it is warped, and a warped one if it is not."""
 
 class Contest:
     def __init__(
-        self, judge: Judge, pilot: Pilot, proposals: Mapping[Kind, Proposal], linearised: bool
+        self, judge: Judge, referee: Referee, proposals: Mapping[Kind, Proposal], linearised: bool
     ) -> None:
-        self.kinds, seed = list(proposals), pilot.solver.seed
+        self.kinds, seed = list(proposals), referee.seed
         observations = next(iter(proposals.values())).observations
         self._rows = observations.size
-        ways = holdouts(observations, seed)
+        ways = referee.holdouts(observations)
 
         def entered(proposal: Proposal) -> tuple[list[Entry], Array]:
-            predictions, root = _left_out(pilot, proposal, ways, linearised)
+            predictions, root = referee.left_out(proposal, ways, linearised)
             noise, entries = _noise(proposal), []
             for way, predicted in zip(ways, predictions, strict=True):
                 handicap = 0.0 if proposal.is_stationary else judge.handicap(way, self._rows)
@@ -105,31 +106,10 @@ class Contest:
         }
 
 
-def as_fitted(judge: Judge, proposal: Proposal, holdout: Holdout, seed: int) -> Trial:
+def as_fitted(judge: Judge, referee: Referee, proposal: Proposal, holdout: Holdout) -> Trial:
     """Of one finished `proposal`, with no row's pull taken out of its parameters."""
-    entry = _entry(proposal, _as_fitted(proposal, holdout))
-    return Trial(judge, holdout, proposal.observations, [entry], seed)
-
-
-def _left_out(
-    pilot: Pilot, proposal: Proposal, ways: list[Holdout], linearised: bool
-) -> left_out.LeftOut:
-    start, rows = proposal.start, proposal.observations.jittered(JITTER)
-    is_finished = proposal.beta is not None
-    if is_finished and rows.size > MOST_ROWS:  # too many for any to have pulled it
-        predictions = [_as_fitted(proposal, way) for way in ways]
-        return left_out.LeftOut(predictions, root=np.empty((len(start.raw), 0)))
-    blocks = pilot.blocks(start.features, start.raw, rows)
-    near = Neighbourhood(start.features, start.raw, rows, blocks)
-    return left_out.predictions(
-        near, start.strengths, ways, proposal.factor, linearised, rough=not is_finished
-    )
-
-
-def _as_fitted(proposal: Proposal, holdout: Holdout) -> left_out.Predictions:
-    assert proposal.beta is not None
-    start, rows = proposal.start, proposal.observations.jittered(JITTER)
-    return left_out.as_fitted(start.features, start.raw, rows, proposal.beta, holdout)
+    entry = _entry(proposal, referee.as_fitted(proposal, holdout))
+    return Trial(judge, holdout, proposal.observations, [entry], referee.seed)
 
 
 def _entry(proposal: Proposal, predictions: left_out.Predictions) -> Entry:

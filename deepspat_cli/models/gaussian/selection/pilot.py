@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
@@ -19,7 +19,7 @@ from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.process.field import Field
 from deepspat_cli.models.gaussian.solvers import vecchia
 from deepspat_cli.models.gaussian.solvers.nngp import NearestNeighbours
-from deepspat_cli.models.gaussian.solvers.solver import Solver
+from deepspat_cli.models.gaussian.solvers.solver import Factoriser, Solver
 from deepspat_cli.training.checkpoint import ORDER_FREE
 from deepspat_cli.training.parameters import Strengths
 from deepspat_cli.training.trainer import Curvature, Optimum, Trainer
@@ -93,13 +93,19 @@ class Neighbourhood:
 
     @cached_property
     def likelihood(self) -> Likelihood:
-        factorise = vecchia.factoriser(self.observations.columns, self.blocks)
+        factorise = self.factoriser(self.observations.columns)
         return RestrictedLikelihood(self.features, self.observations, factorise)
 
     @cached_property
     def beta(self) -> Array:
-        gram = vecchia.factoriser(self.observations.columns, self.blocks)(self.field).gram
-        return Trend.of(gram.numpy(), self.penalty).beta
+        return Trend.of(self.gram(self.observations.columns), self.penalty).beta
+
+    def gram(self, columns: Array) -> Array:
+        """[C, C]: of `columns` [N, C], under the inverse of the covariance at `raw`."""
+        return self.factoriser(columns)(self.field).gram.numpy()
+
+    def factoriser(self, columns: Array) -> Factoriser:
+        return vecchia.factoriser(columns, self.blocks)
 
     @property
     def penalty(self) -> Tensor:
@@ -175,13 +181,16 @@ class Pilot:
         blocks = self.blocks(features, raw, observations)
         return self.neighbourhood(features, raw, observations, blocks)
 
-    def fit_reported(self, name: str, near: Neighbourhood, start: Array) -> Fit:
-        """With the warp and the variance field held."""
+    def fit_reported(
+        self, name: str, near: Neighbourhood, start: Array, held: Collection[str] = ()
+    ) -> Fit:
+        """With the warp and the variance field held, and any parameters that are `held` too."""
+        parameters = near.features.parameters
         optimum = self._minimize(
             name,
             near,
             start,
-            free=near.features.parameters.reported,
+            free=parameters.reported & ~np.isin(parameters.names, list(held)),
             curvature=near.preconditioner(start),
             max_steps=2 * STEPS,
             foresight=near.foresight,

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 from deepspat_cli.models.gaussian import responses
 from deepspat_cli.models.gaussian.inference.estimate import Start
 from deepspat_cli.models.gaussian.options import GaussianOptions
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
-from deepspat_cli.models.gaussian.selection import stationary
+from deepspat_cli.models.gaussian.selection import components, stationary
 from deepspat_cli.models.gaussian.selection.holdouts import is_repeated
 from deepspat_cli.models.gaussian.selection.pilot import Fit, Pilot
 from deepspat_cli.models.gaussian.selection.shrinkage import WeightPrior
@@ -32,15 +33,15 @@ class Kind(NamedTuple):
 
     @property
     def name(self) -> str:
-        return _prefix(self.transformed) + ("warped" if self.warped else "stationary")
+        return prefix_of(self.transformed) + ("warped" if self.warped else "stationary")
 
     @property
     def prefix(self) -> str:
         """Of the names of its last stages."""
-        return _prefix(self.transformed) + ("" if self.warped else "stationary ")
+        return prefix_of(self.transformed) + ("" if self.warped else "stationary ")
 
 
-def _prefix(transformed: bool) -> str:
+def prefix_of(transformed: bool) -> str:
     return "transformed " if transformed else ""
 
 
@@ -55,47 +56,82 @@ def propose(
 ) -> Proposals:
     """For the response as it is, transformed, or both: the warped model and the stationary one."""
     proposals, warped = {}, None
-    pilot, fits = _stationary_fits(pilot, full, model)
+    pilot, fits = stationary_fits(pilot, full, model)
     for transformed, fit in fits.items():
-        named = pilot.named(_prefix(transformed))
-        fit = _enriched(named, fit, model)
-        whole = full.of(full.process.extended(fit.features.process.extensions))
-        prior = WeightPrior.of(whole.parameters, model, warp)
-        warped = select_weights(named, whole, fit, prior, warped, temper)
-        if model.mixture != "auto":
-            proposals[Kind(transformed, warped=True)] = warped
-        elif warped.is_stationary:  # the warp came to nothing
-            proposals[Kind(transformed, warped=False)] = warped
-        else:
-            near = named.near(fit.features, fit.raw, fit.observations)
-            start = Start(fit.features, fit.raw, {}, near.information().expected / pilot.share)
-            proposals[Kind(transformed, warped=False)] = Proposal(start, near.observations)
-            proposals[Kind(transformed, warped=True)] = warped
+        named = pilot.named(prefix_of(transformed))
+        fit = enriched(named, fit, model)
+        warped = with_weights(named, full, fit, model, warp, warped, temper)
+        for is_warped, proposal in beside_the_stationary(named, fit, warped, model).items():
+            proposals[Kind(transformed, is_warped)] = proposal
     return Proposals(proposals, pilot)
 
 
-def _stationary_fits(
+def with_weights(
+    pilot: Pilot,
+    full: FeatureMap,
+    fit: Fit,
+    model: GaussianOptions,
+    warp: Warp,
+    related: Proposal | None,
+    temper: Temper | None = None,
+) -> Proposal:
+    """As `select_weights`, with the parts that the stationary `fit` has."""
+    whole = full.of(full.process.extended(fit.features.process.extensions))
+    prior = WeightPrior.of(whole.parameters, model, warp)
+    return select_weights(pilot, whole, fit, prior, related, temper)
+
+
+def beside_the_stationary(
+    pilot: Pilot, fit: Fit, warped: Proposal, model: GaussianOptions
+) -> dict[bool, Proposal]:
+    """By `Kind.warped`: the `warped` proposal and, if they are to be mixed, that of its `fit`."""
+    if model.mixture != "auto":
+        return {True: warped}
+    if warped.is_stationary:  # the warp came to nothing
+        return {False: warped}
+    near = pilot.near(fit.features, fit.raw, fit.observations)
+    start = Start(fit.features, fit.raw, {}, near.information().expected / pilot.share)
+    return {False: Proposal(start, near.observations), True: warped}
+
+
+def stationary_fits(
     pilot: Pilot, full: FeatureMap, model: GaussianOptions
 ) -> tuple[Pilot, dict[bool, Fit]]:
-    """By whether the response is transformed."""
+    """By whether the response is transformed. They have the components that the data support."""
+    if not (tried := components.optional(full.process, model, pilot.observations)):
+        return _under_each_transform(pilot, full, model)
+    full = full.of(full.process.extended(tried))
+    with_terms = replace(pilot, observations=pilot.observations.with_mean(full.process.mean))
+    pilot, fits = _under_each_transform(with_terms, full, model)
+    transformed = max(fits)
+    best = components.with_best_parts(pilot, fits[transformed], tried)
+    dropped = set(tried) - best.features.process.extensions
+    fits = {each: components.without_parts(fit, dropped) for each, fit in fits.items()}
+    return pilot, fits | {transformed: best}
+
+
+def _under_each_transform(
+    pilot: Pilot, full: FeatureMap, model: GaussianOptions
+) -> tuple[Pilot, dict[bool, Fit]]:
     data = pilot.observations.data
     families = [] if model.transform == "none" else responses.families(model, data)
     if model.transform != "auto":
         pilot, fit = stationary.fit_stationary(pilot, full, families)
         return pilot, {bool(families): fit}
     pilot, plain = stationary.fit_stationary(pilot, full)
-    _, curved = stationary.fit_stationary(pilot.named(_prefix(True)), full, families, plain)
+    _, curved = stationary.fit_stationary(pilot.named(prefix_of(True)), full, families, plain)
     rows = pilot.observations.size
     cost = max(FREE_PARAMETERS * math.log(rows) / 2, LEAST_GAIN_PER_ROW * rows)
     is_worth_it = plain.loss - curved.loss > cost
     return pilot, {False: plain, True: curved} if is_worth_it else {False: plain}
 
 
-def _enriched(pilot: Pilot, fit: Fit, model: GaussianOptions) -> Fit:
+def enriched(pilot: Pilot, fit: Fit, model: GaussianOptions) -> Fit:
     """With a site effect and a second scale, where the spec leaves them to the data."""
     data = fit.observations.data
     has_series = data.time is not None or len(data.encoding.coords) == 3
     one_response = fit.observations.take(fit.observations.response == fit.observations.response[0])
-    if model.site_effect == "auto" and has_series and is_repeated(one_response):
+    is_open = model.site_effect == "auto" and model.components != "auto"
+    if is_open and has_series and is_repeated(one_response):
         fit = stationary.with_best_site_effect(pilot, fit)
     return stationary.with_best_scales(pilot, fit) if model.scales == "auto" else fit

@@ -55,6 +55,7 @@ class WeightPrior(NamedTuple):
         if log_sd.NOISE_BUMPS in groups:
             settings[log_sd.NOISE_BUMPS] = "auto"
             required += [log_sd.NOISE_BUMPS] if model.noise == "smooth" else []
+        settings |= {group: "auto" for group in log_sd.OF_STATIONS if group in groups}
         return cls(
             given={group: float(s) for group, s in settings.items() if not isinstance(s, str)},
             searched=[group for group, setting in settings.items() if setting == "auto"],

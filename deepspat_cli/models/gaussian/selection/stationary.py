@@ -5,15 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from scipy import sparse
-
 from deepspat_cli.models.gaussian.inference import censoring, transforms
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
-from deepspat_cli.models.gaussian.process.process import SITE_EFFECT, TWO_SCALES
+from deepspat_cli.models.gaussian.process.parts import SITE_EFFECT, TWO_SCALES
 from deepspat_cli.models.gaussian.responses import CurveFamily
 from deepspat_cli.models.gaussian.selection.alignment import aligning_weights
 from deepspat_cli.models.gaussian.selection.pilot import Fit, Pilot
-from deepspat_cli.models.gaussian.solvers import vecchia
 
 MOST_ROUNDS = 8
 """In which the covariance alternates with the transform and with the pseudo-observations."""
@@ -34,9 +31,8 @@ def fit_stationary(
     plain: the fit with no transform. Its order of the rows is kept, so that the losses compare.
     """
     observations = censoring.with_first_guesses(pilot.observations)
-    independent = sparse.eye_array(observations.size).tocsr()
     penalty = observations.penalty(full.parameters, full.parameters.pack())
-    observations = transforms.fitted(observations, families, independent, penalty)
+    observations = transforms.fitted(observations, families, lambda y: y.T @ y, penalty)
     shifts = aligning_weights(full.process, observations)
     flat = full.keeping(shifts)
     fit = Fit(flat, flat.parameters.pack(shifts), observations, math.inf)
@@ -90,8 +86,7 @@ def _alternated(pilot: Pilot, fit: Fit, families: Sequence[CurveFamily]) -> Fit:
     for number in range(1, MOST_ROUNDS + 1):
         near = pilot.near(fit.features, fit.raw, fit.observations)
         if families:
-            whitening = vecchia.whitening(near.field, near.blocks)
-            observations = transforms.fitted(near.observations, families, whitening, near.penalty)
+            observations = transforms.fitted(near.observations, families, near.gram, near.penalty)
             near = pilot.near(fit.features, fit.raw, observations)
         before, fit = fit, pilot.fit_reported(f"stationary {number}", near, fit.raw)
         if abs(before.loss - fit.loss) < SETTLED * fit.observations.size:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from deepspat_cli.backend import Tensor
-from deepspat_cli.data.dataset import Array
+from deepspat_cli.data.dataset import Array, groups
 from deepspat_cli.geometry import neighbors
 from deepspat_cli.geometry.neighbors import Index
 from deepspat_cli.models.gaussian.observations import Observations
@@ -25,7 +25,7 @@ def ordering(points: Array, replicate: Array, method: str, seed: int) -> Array:
             if method == "random"
             else neighbors.maxmin_order(points[rows], rng)
         ]
-        for rows in _groups(replicate).values()
+        for rows in groups(replicate).values()
     ]
     return np.concatenate(order)
 
@@ -44,10 +44,10 @@ def training_blocks(
     def earlier(rows: Array, count: int) -> Array:
         return neighbors.nearest_earlier(points[rows], count, line[rows] >= 0, labels=rows)
 
-    for members in _groups(replicate[order]).values():
+    for members in groups(replicate[order]).values():
         rows = order[members]
         near, answered = earlier(rows, count), rows[line[rows] >= 0]
-        if len(by_response := _groups(response[rows])) > 1:
+        if len(by_response := groups(response[rows])) > 1:
             for p, of_p in by_response.items():
                 its = response[answered] == p
                 near[its] = _merged(earlier(rows[of_p], count // 2 + 1), near[its], count)
@@ -75,20 +75,20 @@ class Neighbours:
         among = np.arange(len(points)) if among is None else among
         self._of_all: dict[int, Index] = {}
         self._of_response: dict[tuple[int, int], Index] = {}
-        for code, members in _groups(replicate[among]).items():
+        for code, members in groups(replicate[among]).items():
             rows = among[members]
             self._of_all[code] = Index(points[rows], rows)
             if response.any():
-                for p, of_p in _groups(response[rows]).items():
+                for p, of_p in groups(response[rows]).items():
                     self._of_response[code, p] = Index(points[rows[of_p]], rows[of_p])
 
     def nearest(self, points: Array, response: Array, replicate: Array, count: int) -> Array:
         """[n, count], filled out with -1. Of several responses, two thirds are a row's own."""
         blocks = np.full((len(points), count), -1, dtype=np.int32)
-        for code, members in _groups(replicate).items():
+        for code, members in groups(replicate).items():
             if code not in self._of_all:
                 continue
-            for p, of_p in _groups(response[members]).items():
+            for p, of_p in groups(response[members]).items():
                 rows = members[of_p]
                 near = self._of_all[code].nearest(points[rows], count)
                 if index := self._of_response.get((code, p)):
@@ -127,10 +127,3 @@ class Nearest:
 
 def _merged(first: Array, second: Array, count: int) -> Array:
     return neighbors.first_valid(neighbors.without_repeats(np.hstack([first, second])), count)
-
-
-def _groups(codes: Array) -> dict[int, Array]:
-    """The positions of each code, in their order."""
-    order = np.argsort(codes, kind="stable")
-    values, starts = np.unique(codes[order], return_index=True)
-    return dict(zip(values.tolist(), np.split(order, starts[1:]), strict=True))

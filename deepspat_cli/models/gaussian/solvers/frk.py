@@ -76,6 +76,7 @@ class FixedRank(Solver):
     name = "frk"
     needs_a_box = True
     resolves_fine_scales: ClassVar[bool] = False
+    is_like_neighbours: ClassVar[bool] = False
     curvature_share: ClassVar[float] = 0.1
     """Much that tells nearest neighbours about the warp is noise to the functions."""
 
@@ -87,7 +88,7 @@ class FixedRank(Solver):
             "several responses": data.values.shape[1] > 1,
             "a variance field": options.variance not in ("auto", "constant"),
             "noise that varies": options.noise not in (None, "constant"),
-            "further components": len(options.components or []) > 1,
+            "further components": options.components == "auto" or len(options.additions) > 1,
             "a mixture": options.mixture == "auto",
             "linearised uncertainty": options.uncertainty == "linearised",
             "a nugget of 0": options.fixed.get("nugget") == 0 and data.error_sd is None,

@@ -66,6 +66,8 @@ class Solver(ABC):
     """Whether it cannot work on the sphere."""
     shardable: ClassVar[bool] = False
     """Whether it has `separate_blocks`."""
+    is_like_neighbours: ClassVar[bool] = True
+    """Whether the information in nearest neighbours can guide each step of its fit."""
     curvature_share: ClassVar[float] = 1.0
     """The curvature of its likelihood, over that of the nearest-neighbour one."""
 
@@ -95,6 +97,17 @@ class Solver(ABC):
     @abstractmethod
     def kriging(self, observations: Observations, field: Field, columns: Array) -> Kriging:
         """The predictor from `observations`, had their values been each of `columns` [N, C]."""
+
+    def kriged_means(
+        self,
+        observations: Observations,
+        field: Field,
+        columns: Array,
+        new: Tensor,
+        replicate: Array,
+    ) -> Array:
+        """The `means` alone of `kriging`, at the features `new`."""
+        return self.kriging(observations, field, columns)(new, replicate).means.numpy()
 
     def adapted(self, process: Process) -> Process:
         """`process` in the form whose features this solver takes. Its parameters stay."""

@@ -13,7 +13,6 @@ from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from deepspat_cli.backend import (
     Tensor,
@@ -104,14 +103,6 @@ def factoriser(columns: Array, blocks: Array) -> Factoriser:
         return Factorisation(2 * log_sd, gram, lambda m: _total_gradient(field, solved(), m))
 
     return factorise
-
-
-def whitening(field: Field, blocks: Array) -> sparse.csr_array:
-    """[N, N]: the matrix W for which W' W is the inverse covariance under `blocks` [N, k]."""
-    count, size = blocks.shape
-    weights = factor_rows(field, in_chunks(blocks, blank=count))[:count]
-    starts = size * np.arange(count + 1)
-    return sparse.csr_array((weights.ravel(), blocks.ravel(), starts), (count, count + 1))[:, :-1]
 
 
 def factor_rows(field: Field, pieces: list[Tensor]) -> Array:

@@ -1,0 +1,162 @@
+"""The parts that a model may have beside its field. The spec names them, or the data choose."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from deepspat_cli.data.dataset import Array, Dataset, distinct
+from deepspat_cli.models.gaussian.components.component import Component, Covariance
+from deepspat_cli.models.gaussian.components.domain import Domain
+from deepspat_cli.models.gaussian.components.pattern import Unwarped, Variance
+from deepspat_cli.models.gaussian.components.site_effect import SiteEffect, SiteErrors
+from deepspat_cli.models.gaussian.components.space import distance_name, with_distance_in
+from deepspat_cli.models.gaussian.components.time import Periodic, ScaleOfTime, Time
+from deepspat_cli.models.gaussian.components.two_scales import with_two_scales
+from deepspat_cli.models.gaussian.cycle import Cycle
+from deepspat_cli.models.gaussian.mean.smooth import Basis, Bumps, Smooth, Waves
+from deepspat_cli.models.gaussian.options import NETWORK, GaussianOptions
+
+SITE_EFFECT, TWO_SCALES = "site effect", "two scales"
+COMPONENT_ORDER = ("lasting", "common", "seasonal", "field", "local")
+HARMONICS = 4
+"""Of a cycle that all places share."""
+VARYING_HARMONICS = 2
+"""Of the change in the longest cycle from place to place. Shorter ones have one."""
+MOST_COVARIATES = 3
+"""That `auto` tries as distances, and as having coefficients that vary."""
+FIRST_MEMORY = 3.0
+"""In steps of time."""
+
+
+class Part(NamedTuple):
+    """Products that are added to the covariance, a change to the field, or a term of the mean."""
+
+    component: str
+    """Which it belongs to, by its name in the spec."""
+    size: str | None
+    """The parameter that is zero where it is absent, less any response's suffix."""
+    drawn: Literal["for each site", "for each time", "for each row", "once"]
+    """How often nature draws it. That bounds what the data can tell of its parameters."""
+    product: tuple[Component, ...] = ()
+    change: Callable[[Covariance], Covariance] | None = None
+    term: Smooth | None = None
+    is_stated: bool = False
+    """Whether the spec asks for it outright."""
+
+    @property
+    def needs_stations(self) -> bool:
+        """Whether it shows only where sites are visited again."""
+        return any(isinstance(factor, SiteEffect) for factor in self.product)
+
+    @property
+    def stays(self) -> bool:
+        return self.drawn == "for each site"
+
+    def added_to(self, covariance: Covariance) -> Covariance:
+        if self.product:
+            return covariance + Covariance((self.product,))
+        return self.change(covariance) if self.change else covariance
+
+
+def allowed(model: GaussianOptions, domain: Domain, data: Dataset) -> dict[str, Part]:
+    """All that the spec asks for or leaves to the data, by name."""
+    parts = {
+        SITE_EFFECT: Part(
+            "lasting",
+            "site_variance",
+            "for each site",
+            product=(SiteEffect(domain),),
+            is_stated=model.site_effect == "fitted",
+        )
+    }
+    for name, part in _in_time(model, domain):
+        if model.components == "auto" or part.component in model.listed_components:
+            parts[name] = part._replace(is_stated=model.components != "auto")
+    parts |= _varying(model, domain, data)
+    for name in _numeric(data) if model.components == "auto" else []:
+        if _is_constant(data, name, within=data.coords):
+            change = partial(with_distance_in, name)
+            parts[f"distance in {name}"] = Part(
+                "field", distance_name(name), "for each row", change=change
+            )
+    parts[TWO_SCALES] = Part(
+        "field", None, "for each row", change=with_two_scales, is_stated=model.scales == 2
+    )
+    return parts
+
+
+def _in_time(model: GaussianOptions, domain: Domain) -> Iterator[tuple[str, Part]]:
+    if domain.time is None:
+        return
+    memory = partial(Time, domain.time.length, FIRST_MEMORY * domain.step)
+    lasting = Unwarped(domain, "lasting_range"), Variance(domain, "lasting_variance", 0.1)
+    yield "lasting pattern", Part("lasting", "lasting_variance", "for each site", lasting)
+
+    common = Variance(domain, "common_variance", 0.2), memory("common_time_range")
+    yield "common series", Part("common", "common_variance", "for each time", common)
+
+    local = SiteErrors(domain, "local_variance"), memory("local_time_range")
+    scaled = (ScaleOfTime(),) if model.solver == NETWORK else ()
+    yield "local errors", Part("local", "local_variance", "for each row", (*local, *scaled))
+
+    for period in model.periods:
+        yield from _seasonal(period, model, domain)
+
+
+def _seasonal(period: float, model: GaussianOptions, domain: Domain) -> Iterator[tuple[str, Part]]:
+    """The cycle that all places share, its smooth change over space, and each station's own."""
+    suffix = f"_{period:g}" if len(model.periods) > 1 else ""
+    size, cycle = f"cycle_variance{suffix}", _cycle(period, domain, HARMONICS)
+    term = Smooth(Waves(cycle), size, domain.scales)
+    yield f"cycle of {period:g}", Part("seasonal", size, "once", term=term)
+
+    harmonics = VARYING_HARMONICS if period == max(model.periods) else 1
+    periodic, size = Periodic(_cycle(period, domain, harmonics)), f"seasonal_variance{suffix}"
+    smooth = Unwarped(domain, f"seasonal_range{suffix}"), Variance(domain, size, 0.02), periodic
+    yield f"pattern in the cycle of {period:g}", Part("seasonal", size, "for each site", smooth)
+
+    size = f"seasonal_site_variance{suffix}"
+    own = SiteEffect(domain, size), periodic
+    yield f"stations' own cycles of {period:g}", Part("seasonal", size, "for each site", own)
+
+
+def _varying(model: GaussianOptions, domain: Domain, data: Dataset) -> dict[str, Part]:
+    """If a covariate never changes at a site, a change in its coefficient over space is hard to
+    tell from the lasting pattern. Likewise through time, from the common series."""
+    is_stated, parts = model.varying != "auto", {}
+    for name in model.listed_varying if is_stated else _numeric(data):
+        ways: dict[str, Basis] = {}
+        if is_stated or not _is_constant(data, name, within=data.coords):
+            ways["space"] = Bumps(domain.space.geometry, in_time=False)
+        if domain.time and not _is_constant(data, name, within=data.times[:, None]):
+            ways["time"] = Bumps(domain.time.geometry, in_time=True)
+            for period in model.periods:
+                ways[f"cycle_{period:g}"] = Waves(_cycle(period, domain, VARYING_HARMONICS))
+        for way, basis in ways.items():
+            term = Smooth(basis, f"varying_variance.{name}.{way}", domain.scales, name)
+            parts[f"coefficient of {name} over {way.replace('_', ' of ')}"] = Part(
+                "varying", term.variance, "once", term=term, is_stated=is_stated
+            )
+    return parts
+
+
+def _cycle(period: float, domain: Domain, most_harmonics: int) -> Cycle:
+    assert domain.time
+    return Cycle.seen_at(period, domain.step * domain.time.length, most_harmonics)
+
+
+def _numeric(data: Dataset) -> list[str]:
+    """The first of the trend's covariates that are neither categories nor indicators."""
+    columns = data.numeric_covariates()
+    names = (name for name in data.encoding.covariates if name in columns)
+    return [name for name in names if len(np.unique(columns[name])) > 2][:MOST_COVARIATES]
+
+
+def _is_constant(data: Dataset, covariate: str, within: Array) -> bool:
+    """Whether many rows agree in the columns `within`, and those agree in the `covariate` too."""
+    count, terms = len(distinct(within)[0]), data.covariate_terms()[covariate]
+    return 2 * count <= len(data) and len(distinct(np.column_stack([within, *terms]))[0]) == count

@@ -1,0 +1,103 @@
+"""The network solver as the registry knows it, and which data suit it."""
+
+from __future__ import annotations
+
+from typing import ClassVar
+
+import numpy as np
+
+from deepspat_cli.backend import Tensor, constant
+from deepspat_cli.data.dataset import Array, Dataset
+from deepspat_cli.errors import InputError
+from deepspat_cli.models.gaussian.components.component import BuiltIn
+from deepspat_cli.models.gaussian.observations import Observations
+from deepspat_cli.models.gaussian.options import NETWORK, GaussianOptions
+from deepspat_cli.models.gaussian.process.field import Field
+from deepspat_cli.models.gaussian.solvers.network import windows
+from deepspat_cli.models.gaussian.solvers.network.conditioned import Conditioned
+from deepspat_cli.models.gaussian.solvers.network.kriging import Predictor
+from deepspat_cli.models.gaussian.solvers.network.record import Record
+from deepspat_cli.models.gaussian.solvers.network.table import StationTable, cells_of
+from deepspat_cli.models.gaussian.solvers.solver import SOLVERS, Factoriser, Kriged, Kriging, Solver
+
+STATIONS = range(5, 801)
+"""Fewer cannot be left out in turn. With more, the cube of their number costs too much."""
+LEAST_TIMES = 8
+"""At a station, on average."""
+LEAST_FILLED = 0.3
+"""The share of a window's cells. A sparser table is better taken as scattered rows."""
+MOST_MAPS = 7
+
+
+@SOLVERS.register
+class Network(Solver):
+    name = NETWORK
+    remedy: ClassVar[str] = "set model.solver to nngp"
+    is_like_neighbours: ClassVar[bool] = False
+
+    @classmethod
+    def check(cls, options: GaussianOptions, data: Dataset) -> None:
+        if obstacle := _obstacle(options, data):
+            raise InputError(f"model.solver: network does not take {obstacle}; use nngp or exact")
+
+    @staticmethod
+    def suits(options: GaussianOptions, observations: Observations) -> bool:
+        """Whether the rows are stations through time, and it can fit them."""
+        if _obstacle(options, observations.data):
+            return False
+        stations, station, _, time = cells_of(observations)
+        if len(stations) not in STATIONS or observations.size < LEAST_TIMES * len(stations):
+            return False
+        stretch = time // LEAST_TIMES
+        cells = LEAST_TIMES * len(np.unique(stretch * len(stations) + station))
+        return observations.size >= LEAST_FILLED * cells
+
+    @classmethod
+    def memory(cls, options: GaussianOptions, observations: Observations) -> int:
+        stations, _, times, _ = cells_of(observations)
+        size = len(stations)
+        cells = min(size * len(times), max(windows.MOST_CELLS, windows.LEAST_LENGTH * size))
+        maps = MOST_MAPS * size if options.periods else size
+        return 8 * (6 * cells**2 + 10 * maps**2 + 4 * size * len(times) + 8 * windows.BATCH_ENTRIES)
+
+    def factoriser(self, observations: Observations, field: Field) -> Factoriser:
+        return Record(StationTable.of(observations), observations.columns).factorise
+
+    def kriging(self, observations: Observations, field: Field, columns: Array) -> Kriging:
+        predictor = _predictor(observations, field, columns)
+
+        def krige(features: Tensor, replicate: Array) -> Kriged:
+            prior, rows = field.between(features, features), features[:, 0]
+            explained = predictor.explained(rows)[:, None, None]
+            return Kriged(constant(predictor.means(rows)[:, None]), prior - explained)
+
+        return krige
+
+    def kriged_means(
+        self,
+        observations: Observations,
+        field: Field,
+        columns: Array,
+        new: Tensor,
+        replicate: Array,
+    ) -> Array:
+        return _predictor(observations, field, columns).means(new[:, 0])[:, None]
+
+
+def _predictor(observations: Observations, field: Field, columns: Array) -> Predictor:
+    table = StationTable.of(observations)
+    return Predictor(Conditioned(table, field, columns, windows.FOR_KRIGING), field)
+
+
+def _obstacle(options: GaussianOptions, data: Dataset) -> str | None:
+    obstacles = {
+        "data with no time": data.time is None,
+        "several responses": data.values.shape[1] > 1,
+        "replicates": data.replicate is not None,
+        "three coordinates": len(data.encoding.coords) > 2,
+        "a family": options.family is not None,
+        "a field that drifts": options.space_time != "separable",
+        "another package's components": not all(isinstance(a, BuiltIn) for a in options.additions),
+        "a nugget of 0": options.fixed.get("nugget") == 0,
+    }
+    return next((name for name, present in obstacles.items() if present), None)

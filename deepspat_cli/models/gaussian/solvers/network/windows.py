@@ -1,0 +1,152 @@
+"""The record, cut into overlapping windows of time.
+
+The likelihood is the product of the windows' densities over those of their overlaps. That is
+Vecchia's approximation in time alone: the later times of each window are conditioned on all
+stations at its earlier ones. It is exact where one window holds the whole record.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from deepspat_cli.data.dataset import Array
+from deepspat_cli.models.gaussian.solvers.network.table import StationTable
+
+MOST_CELLS = 4000
+"""In a window. The table of their precisions then takes 128 MB."""
+LEAST_LENGTH = 4
+SPARE_STATIONS = 0.1
+"""The share of a batch's stations that may be absent from its windows, to share their factors."""
+BATCH_ENTRIES = 2**23
+"""Of the largest array that a batch needs."""
+UNEVEN_WORK = 2e8
+"""Windows with fewer unknowns get a batch of their own once padding would cost so many flops."""
+
+
+class Cut(NamedTuple):
+    """How long windows are, and how far they overlap."""
+
+    most_times: int
+    most_unknowns: int
+    """Cells that are missing or have an error of their own. The cost grows with their cube."""
+    overlap: float
+    """As a share of the length."""
+
+    def windows(self, table: StationTable) -> list[range]:
+        length = self.length(table)
+        if len(table.times) <= length:
+            return [range(len(table.times))]
+        stride, steps = length - max(1, int(self.overlap * length)), np.diff(table.times)
+        breaks = np.flatnonzero(steps > length * np.median(steps)) + 1
+        windows = []
+        for first, stop in pairwise([0, *breaks, len(table.times)]):
+            last = max(first, stop - length)
+            starts = [*range(first, last, stride), last]
+            windows += [range(start, min(start + length, stop)) for start in starts]
+        return windows
+
+    def length(self, table: StationTable) -> int:
+        count = len(table.times)
+        parts = np.array_split(table.further_variance, max(1, count // self.most_times))
+        stations = np.array([np.isfinite(part).any(axis=0).sum() for part in parts])
+        exact = np.array([(part == 0).sum() / len(part) for part in parts])
+        unknowns = max(float(np.mean(stations - exact)), 1.0)
+        affordable = min(self.most_unknowns / unknowns, MOST_CELLS / stations.max())
+        if count <= min(2 * min(affordable, self.most_times), MOST_CELLS / stations.max()):
+            return count
+        return int(np.clip(affordable, LEAST_LENGTH, self.most_times))
+
+
+FOR_THE_LIKELIHOOD = Cut(most_times=16, most_unknowns=200, overlap=0.25)
+FOR_CAVITIES = Cut(most_times=16, most_unknowns=300, overlap=0.5)
+FOR_KRIGING = Cut(most_times=32, most_unknowns=800, overlap=0.5)
+
+
+class Batch(NamedTuple):
+    """W windows of L times that have the same steps and stations, and so share their factors.
+
+    Each has U unknowns: the error of every cell that is missing or has one of its own. A window
+    with fewer is filled out with ones that are not real.
+    """
+
+    times: Array  # [W, L], into the table's
+    stations: Array  # [S], likewise
+    exact: Array
+    """[W, L]: how many cells of each time are no unknowns."""
+    unknown_time: Array  # [W, U], into L
+    unknown_station: Array  # [W, U], into S
+    unknown_precision: Array
+    """[W, U]: that of its prior, which is zero for a missing cell."""
+    is_real: Array  # [W, U], as floats
+
+    @classmethod
+    def of(cls, table: StationTable, windows: Sequence[range], stations: Array) -> Batch:
+        times = np.array(windows)
+        variance = table.further_variance[times][..., stations].reshape(len(times), -1)
+        counts = np.count_nonzero(variance, axis=1)
+        cells = np.argsort(variance == 0, axis=1, kind="stable")[:, : counts.max()]
+        is_real = np.arange(counts.max()) < counts[:, None]
+        precision = 1 / np.where(is_real, np.take_along_axis(variance, cells, 1), 1.0)
+        exact = (variance == 0).reshape(*times.shape, -1).sum(axis=2)
+        time, station = np.divmod(cells, len(stations))
+        return cls(times, stations, 1.0 * exact, time, station, precision, 1.0 * is_real)
+
+
+def overlaps(windows: Sequence[range]) -> list[range]:
+    shared = (range(later.start, earlier.stop) for earlier, later in pairwise(windows))
+    return [times for times in shared if times]
+
+
+def most_central(windows: Sequence[range], times: Array, wanted: Array) -> Array:
+    """[n]: for each of the `wanted` times, the window that holds most on both sides of it."""
+    place = np.interp(wanted, times, np.arange(len(times)))
+    borders = [(later.start + earlier.stop - 1) / 2 for earlier, later in pairwise(windows)]
+    return np.searchsorted(borders, place)
+
+
+def batches(table: StationTable, windows: Sequence[range]) -> Iterator[Batch]:
+    for alike, stations in sharing_factors(table, windows):
+        for some in _of_like_size(table, alike, stations):
+            yield Batch.of(table, some, stations)
+
+
+def sharing_factors(
+    table: StationTable, windows: Sequence[range]
+) -> Iterator[tuple[list[range], Array]]:
+    """Groups of the `windows` with the same steps and nearly the same stations, and all those."""
+    by_steps, is_seen = defaultdict(list), table.is_seen
+    for window in windows:
+        by_steps[np.diff(table.times[window]).astype(np.float32).tobytes()].append(window)
+    for alike in by_steps.values():
+        group: list[range] = []
+        union, present = np.zeros(is_seen.shape[1], dtype=bool), 0
+        for window in alike:
+            own = np.asarray(is_seen[window].any(axis=0))
+            if present + own.sum() < (1 - SPARE_STATIONS) * (len(group) + 1) * (union | own).sum():
+                yield group, np.flatnonzero(union)
+                group, union, present = [], own, 0
+            group, union, present = [*group, window], union | own, present + own.sum()
+        yield group, np.flatnonzero(union)
+
+
+def _of_like_size(
+    table: StationTable, windows: Sequence[range], stations: Array
+) -> Iterator[list[range]]:
+    """The `windows` in batches, from those with the most unknowns to those with the fewest."""
+    length = len(windows[0])
+    counts = [length + np.count_nonzero(table.further_variance[w][:, stations]) for w in windows]
+    batch: list[range] = []
+    most, wasted = max(counts), 0.0
+    for number in np.argsort(counts, kind="stable")[::-1]:
+        wasted += most**3 - counts[number] ** 3
+        is_full = len(batch) * most * length * len(stations) > BATCH_ENTRIES
+        if batch and (is_full or wasted > UNEVEN_WORK):
+            yield batch
+            batch, most, wasted = [], counts[number], 0.0
+        batch.append(windows[number])
+    yield batch

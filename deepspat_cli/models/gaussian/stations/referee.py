@@ -1,0 +1,119 @@
+"""Whole stations, and runs of times, left out of a network and predicted by its own solver.
+
+Through many times a warp can learn each station's quirks, which say nothing of a new place. So the
+weights are fitted again without the stations that are left out.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from deepspat_cli.backend import tf
+from deepspat_cli.data.dataset import Array, distinct
+from deepspat_cli.models.gaussian.components.log_sd import OF_STATIONS
+from deepspat_cli.models.gaussian.inference.reml import RestrictedLikelihood, Trend
+from deepspat_cli.models.gaussian.observations import Observations
+from deepspat_cli.models.gaussian.process.field import Field
+from deepspat_cli.models.gaussian.selection import holdouts
+from deepspat_cli.models.gaussian.selection.holdouts import Holdout
+from deepspat_cli.models.gaussian.selection.left_out import LeftOut, Predictions
+from deepspat_cli.models.gaussian.selection.referee import Referee
+from deepspat_cli.models.gaussian.selection.weights import Proposal
+from deepspat_cli.models.gaussian.solvers.network import windows
+from deepspat_cli.models.gaussian.solvers.network.conditioned import Conditioned
+from deepspat_cli.models.gaussian.solvers.network.kriging import Predictor
+from deepspat_cli.models.gaussian.solvers.network.record import Record
+from deepspat_cli.models.gaussian.solvers.network.table import StationTable
+from deepspat_cli.models.gaussian.stations import pilot
+from deepspat_cli.training.trainer import Trainer
+
+FOLDS = 5
+"""Of stations."""
+RUNS = "runs of times"
+RUN, RUN_SHARE = 6, 0.12
+"""The times in a run, and the share of the runs that are left out together."""
+REFIT_STEPS = 8
+
+
+@dataclass(frozen=True)
+class NetworkReferee(Referee):
+    _known: dict[tuple, Predictions] = field(default_factory=dict)
+    """Finishing a proposal hardly moves it, so it is not tried again."""
+
+    def holdouts(self, observations: Observations) -> list[Holdout]:
+        """A fold is a place, so that errors are grouped by it. Of runs, fold 0 is what stays."""
+        rng, (places, place) = np.random.default_rng(self.seed), distinct(observations.places)
+        ways = holdouts.holdouts(observations, self.seed)
+        run = (observations.level + rng.integers(RUN, size=len(places))[place]) // RUN
+        is_left = (rng.random((len(places), run.max() + 1)) < RUN_SHARE)[place, run]
+        rows = np.sort(rng.permutation(np.flatnonzero(is_left))[: holdouts.MOST_ROWS])
+        runs = Holdout(RUNS, rows, is_left * (1 + place), ways[0].reach, len(rows))
+        fold = rng.permutation(len(places))[place]
+        return [runs, *(way._replace(fold=fold) for way in ways if way.name == "sites")]
+
+    def left_out(self, proposal: Proposal, ways: Sequence[Holdout], linearised: bool) -> LeftOut:
+        predictions = [self.as_fitted(proposal, way) for way in ways]
+        return LeftOut(predictions, root=np.empty((len(proposal.start.raw), 0)))
+
+    def as_fitted(self, proposal: Proposal, holdout: Holdout) -> Predictions:
+        key = proposal.start.features, id(proposal.observations.transforms), holdout.name
+        if key not in self._known:
+            self._known[key] = predictions(proposal, holdout)
+        return self._known[key]
+
+
+def predictions(proposal: Proposal, holdout: Holdout) -> Predictions:
+    assert holdout.fold is not None
+    start, rows = proposal.start, proposal.observations
+    of_runs, moments = holdout.name == RUNS, np.empty((2, len(holdout.rows)))
+    folds = [holdout.fold > 0] if of_runs else [holdout.fold % FOLDS == k for k in range(FOLDS)]
+    refits = not (of_runs or proposal.is_stationary)
+    anomalies = pilot.anomalies(start.features, start.raw, rows) if refits else rows
+    for is_left in folds:
+        raw = _refitted(proposal, anomalies, ~is_left) if refits else start.raw
+        wanted, at_rows = is_left[holdout.rows], start.features.at(raw, rows)
+        penalty = rows.penalty(start.features.parameters, raw)
+        moments[:, wanted] = _kriged(rows, at_rows, penalty, ~is_left, holdout.rows[wanted])
+    return Predictions(moments[0], moments[1], moments[1])
+
+
+def _refitted(proposal: Proposal, anomalies: Observations, kept: Array) -> Array:
+    """The raw vector, had what passes been fitted to the `kept` rows alone."""
+    features, fitted, strengths, curvature, _ = proposal.start
+    passing, names = pilot.without_what_stays(features, fitted), features.parameters.names
+    start, free = passing.copy(), passing == fitted
+    _, station = distinct(anomalies.data.coords)
+    is_unseen = ~np.isin(np.arange(station.max() + 1), station[anomalies.row[kept]])
+    for group in set(OF_STATIONS) & set(names):
+        entries = np.flatnonzero(names == group)[is_unseen]
+        start[entries], free[entries] = 0.0, False
+    record = Record(StationTable.of(anomalies, kept), anomalies.columns)
+    optimum = Trainer().minimize(
+        "without some stations",
+        RestrictedLikelihood(features, anomalies, record.factorise),
+        features.parameters,
+        start,
+        strengths=strengths,
+        free=free,
+        curvature=curvature,
+        max_steps=REFIT_STEPS,
+    )
+    return np.where(passing == fitted, optimum.raw, fitted)
+
+
+def _kriged(
+    observations: Observations, field: Field, penalty: Array, kept: Array, rows: Array
+) -> tuple[Array, Array]:
+    """The means and variances of the measurements at some `rows`, from those that are `kept`."""
+    table, new = StationTable.of(observations, kept), tf.gather(field.features, rows)
+    given = Conditioned(table, field, observations.columns, windows.FOR_KRIGING)
+    predictor, trend = Predictor(given, field), Trend.of(given.maps.gram.numpy(), penalty)
+    means = predictor.means(new)
+    unmatched = observations.design[rows] - means[:, 1:]
+    variance = field.within(rows[:, None]).numpy().ravel() - predictor.explained(new)
+    variance += np.sum(unmatched @ trend.covariance * unmatched, axis=1)
+    variance -= observations.pseudo.variance[rows] if observations.pseudo else 0.0
+    return means[:, 0] + unmatched @ trend.beta, variance.clip(1e-12)

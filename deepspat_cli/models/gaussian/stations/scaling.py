@@ -1,0 +1,58 @@
+"""The scale of each time, from the likelihood of the anomalies and a normal prior on its log."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from deepspat_cli.backend import constant
+from deepspat_cli.data.dataset import Array
+from deepspat_cli.models.gaussian.observations import Observations
+from deepspat_cli.models.gaussian.process.field import Field
+from deepspat_cli.models.gaussian.solvers.network.record import Record
+from deepspat_cli.models.gaussian.solvers.network.structure import Roles
+from deepspat_cli.models.gaussian.solvers.network.table import StationTable
+from deepspat_cli.models.gaussian.time_scales import EVEN, TimeScales
+
+STEPS = 6
+MOST_CHANGE = 0.5
+"""Of a log scale in one step."""
+LEAST_GAIN = 5.0
+"""In log evidence, for the times to get scales of their own."""
+SPREADS = np.geomspace(0.02, 0.5, 30)
+"""That the prior of the log scales can have."""
+
+
+def time_scales(anomalies: Observations, field: Field) -> TimeScales:
+    """field: that of the `anomalies`, without what stays. Its scales are the first guess.
+
+    Each step is Newton's for all times at once. The prior's spread is the one under which the
+    steps that each time would take alone are most likely.
+    """
+    table = StationTable.of(anomalies)
+    record = Record(table, anomalies.columns[:, :1])
+    passing, staying = Roles.of(field, table).at(table, field)
+    counts = (table.further_variance < 1).sum(axis=1)
+    logs, curvature = np.log(passing.scale.numpy()), 2.0 * counts.clip(1)
+    last: tuple[Array, Array] | None = None
+    for _ in range(STEPS):
+        at_logs = passing._replace(scale=constant(np.exp(logs)))
+        slope = (
+            record.pull_back(at_logs, staying, constant([[1.0]])).scale.numpy() * np.exp(logs) / 2
+        )
+        if last is not None:  # memory in time makes the loss steeper than the counts say
+            move, change = logs - last[0], slope - last[1]
+            curvature *= np.clip(move @ change / (move @ (curvature * move) + 1e-12), 0.7, 3.0)
+        spread = _best_spread(logs - slope / curvature, 1 / curvature)
+        if spread is None:
+            return EVEN
+        last, step = (logs, slope), (slope + logs / spread**2) / (curvature + spread**-2)
+        logs = logs - step.clip(-MOST_CHANGE, MOST_CHANGE)
+    return TimeScales(table.times, np.exp(logs))
+
+
+def _best_spread(estimates: Array, variances: Array) -> float | None:
+    """None if the `estimates` scatter no more than their `variances` explain."""
+    totals = np.r_[0, SPREADS][:, None] ** 2 + variances
+    evidence = -np.sum((estimates - estimates.mean()) ** 2 / totals + np.log(totals), axis=1) / 2
+    gains = evidence[1:] - evidence[0]
+    return float(SPREADS[gains.argmax()]) if gains.max() > LEAST_GAIN else None
