@@ -98,26 +98,36 @@ class Kernel(NamedTuple):
         of_time = [placed for factor, placed in factors if factor.of_time and factor.form in forms]
         return [column for factor in of_time for column in range(factor.start, factor.stop)]
 
-    def at_one_time(self, features: Tensor) -> Tensor:
-        """`features` [..., F] with no noise, and such that every factor of time is one."""
-        kept, ones = np.ones(self.width), np.zeros(self.width)
-        kept[NOISE] = 0.0
+    @property
+    def of_place(self) -> Array:
+        """[F]: a mask of the columns that are neither of the time alone nor of the noise."""
+        mask = np.arange(self.width) != self.width + NOISE
         for factor, placed in zip(self.factors, self.layout, strict=True):
-            if factor.of_time:
-                kept[placed["start"] : placed["stop"]] = 0.0
-                ones[placed["start"]] = 1.0
-        return features * kept + ones
+            mask[placed["start"] : placed["stop"]] = not factor.of_time
+        return mask
+
+    def at_one_time(self, features: Array) -> Array:
+        """`features` [..., F] with no noise, and such that every factor of time is one."""
+        ones = np.zeros(self.width)
+        ones[self.layout["start"][[bool(factor.of_time) for factor in self.factors]]] = 1.0
+        return features * self.of_place + ones
 
     def points(self, features: Tensor) -> Array:
         """[..., E]: the features in which the first product measures distance."""
         return np.asarray(features).take(self.columns(*RADIAL), axis=-1)
 
-    def only(self, product: int, features: Tensor, table: Tensor) -> tuple[Kernel, Tensor, Tensor]:
-        """One `product` as a kernel, with its part of the `features` and of the `table`."""
+    @functools.cache  # noqa: B019  (a kernel is a small tuple)
+    def alone(self, product: int) -> tuple[Kernel, list[int]]:
+        """One `product` as a kernel, and the columns of the features that it takes."""
         placed, columns = self._placed(product), self.columns(*Form, product=product)
         columns += [f.shape_start + shape for f in placed for shape in range(f.shapes)]
         columns += [self.width + NOISE, self.width + RESPONSE]
         kernel = Kernel((self.products[product],), self.responses, self.timed and product == 0)
+        return kernel, columns
+
+    def only(self, product: int, features: Tensor, table: Tensor) -> tuple[Kernel, Tensor, Tensor]:
+        """`alone`, with its part of the `features` and of the `table`."""
+        placed, (kernel, columns) = self._placed(product), self.alone(product)
         cubics = table[placed[0].first_cell :] if Form.TABULATED in placed.form else table
         return kernel, tf.gather(features, columns, axis=-1), cubics
 

@@ -13,6 +13,8 @@ from deepspat_cli.models.gaussian.inference.reml import RestrictedLikelihood
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.solvers.network import windows
 from deepspat_cli.models.gaussian.solvers.network.conditioned import Conditioned
+from deepspat_cli.models.gaussian.solvers.network.record import Record, pull_back
+from deepspat_cli.models.gaussian.solvers.network.structure import Structure
 from deepspat_cli.models.gaussian.solvers.network.table import StationTable
 from deepspat_cli.models.gaussian.time_scales import TimeScales
 from deepspat_cli.training.parameters import Parameters
@@ -20,11 +22,21 @@ from tests import cases
 
 PERIOD = 7.0
 TRUTH = {
-    "variance": 1.0, "range": 0.6, "smoothness": 0.9, "time_range": 2.0, "nugget": 0.1,
-    "lasting_variance": 0.7, "lasting_range": 0.4, "site_variance": 0.2,
-    "common_variance": 0.5, "common_time_range": 4.0,
-    "local_variance": 0.3, "local_time_range": 1.5,
-    "cycle_variance": 0.6, "seasonal_variance": 0.25, "seasonal_range": 0.8,
+    "variance": 1.0,
+    "range": 0.6,
+    "smoothness": 0.9,
+    "time_range": 2.0,
+    "nugget": 0.1,
+    "lasting_variance": 0.7,
+    "lasting_range": 0.4,
+    "site_variance": 0.2,
+    "common_variance": 0.5,
+    "common_time_range": 4.0,
+    "local_variance": 0.3,
+    "local_time_range": 1.5,
+    "cycle_variance": 0.6,
+    "seasonal_variance": 0.25,
+    "seasonal_range": 0.8,
     "seasonal_site_variance": 0.05,
 }
 ALL = ["lasting", "common", "seasonal", "field", "local"]
@@ -121,6 +133,24 @@ def test_gradient_matches_finite_differences():
     np.testing.assert_allclose(likelihood.gradient(raw), slopes, atol=1e-5)
 
 
+def test_gradient_in_the_scales_matches_finite_differences():
+    rows, field = case(70).posterior.observations, case(70).posterior.field
+    record = Record(StationTable.of(rows), rows.columns[:, :1])
+    structure = Structure(record.table, field)
+    passing, staying = structure.passing, structure.staying
+
+    def twice_the_loss(move):
+        moved = passing._replace(scale=passing.scale + move)
+        log_determinant, maps = record.solved(record.terms(moved, staying), staying)
+        return log_determinant + maps.gram[0, 0], maps
+
+    in_sums, _ = twice_the_loss(0)[1].pull_back(np.ones((1, 1)))
+    gradient = pull_back(record.terms(passing, staying), passing, in_sums).scale
+    move = 1e-5 * np.random.default_rng(0).standard_normal(len(gradient))
+    difference = (twice_the_loss(move)[0] - twice_the_loss(-move)[0]) / 2
+    assert gradient @ move == pytest.approx(difference, rel=1e-5)
+
+
 @pytest.mark.parametrize(("count", "tolerance"), [(14, 1e-4), (70, 0.02)])
 @pytest.mark.parametrize("places", [3, 60], ids=["few places", "a map"])
 def test_kriging_is_that_of_the_dense_matrix(count, tolerance, places):
@@ -146,8 +176,8 @@ def test_cavities_are_those_of_leaving_one_row_out():
     known = case(14)
     rows, field = known.posterior.observations, known.posterior.field
     given = Conditioned(StationTable.of(rows), field, rows.columns, windows.FOR_CAVITIES)
-    errors, variances = given.left_out(np.eye(rows.columns.shape[1])[0])
-    own, precision = rows.known_variance > 0, np.linalg.inv(known.sigma)
-    np.testing.assert_allclose((errors / variances)[own], (precision @ rows.values)[own], atol=1e-4)
-    ratios = (variances * precision.diagonal())[own]
+    own, precision = np.flatnonzero(rows.known_variance), np.linalg.inv(known.sigma)
+    errors, variances = given.left_out(np.eye(rows.columns.shape[1])[0], own)
+    np.testing.assert_allclose(errors / variances, (precision @ rows.values)[own], atol=1e-4)
+    ratios = variances * precision.diagonal()[own]
     assert np.all((ratios > 0.7) & (ratios < 1))

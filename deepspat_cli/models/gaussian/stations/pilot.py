@@ -103,13 +103,11 @@ class NetworkNeighbourhood(Neighbourhood):
 
 def matched(observations: Observations, field: Field, penalty: Tensor) -> Observations:
     """As `censoring.matched`."""
-    is_censored = observations.censoring != 0
 
     def in_windows(known: Observations, field: Field) -> tuple[Array, Array]:
         given = Conditioned(StationTable.of(known), field, known.columns, windows.FOR_CAVITIES)
-        beta = Trend.of(given.maps.gram.numpy(), penalty).beta
-        errors, variances = given.left_out(np.r_[1, -beta])
-        return errors[is_censored], variances[is_censored]
+        beta = Trend.of(given.maps.gram, penalty).beta
+        return given.left_out(np.r_[1, -beta], np.flatnonzero(known.censoring))
 
     return censoring.matched_by(in_windows, observations, field)
 
@@ -120,7 +118,7 @@ def anomalies(features: FeatureMap, raw: Array, observations: Observations) -> O
         return observations
     field, table = features.at(raw, observations), StationTable.of(observations)
     given = Conditioned(table, field, observations.columns, windows.FOR_KRIGING)
-    beta = Trend.of(given.maps.gram.numpy(), observations.penalty(features.parameters, raw)).beta
+    beta = Trend.of(given.maps.gram, observations.penalty(features.parameters, raw)).beta
     return observations.less(observations.design @ beta + given.what_stays(np.r_[1, -beta]))
 
 

@@ -110,7 +110,7 @@ def _kriged(
     """The means and variances of the measurements at some `rows`, from those that are `kept`."""
     table, new = StationTable.of(observations, kept), tf.gather(field.features, rows)
     given = Conditioned(table, field, observations.columns, windows.FOR_KRIGING)
-    predictor, trend = Predictor(given, field), Trend.of(given.maps.gram.numpy(), penalty)
+    predictor, trend = Predictor(given, field.kernel), Trend.of(given.maps.gram, penalty)
     means = predictor.means(new)
     unmatched = observations.design[rows] - means[:, 1:]
     variance = field.within(rows[:, None]).numpy().ravel() - predictor.explained(new)

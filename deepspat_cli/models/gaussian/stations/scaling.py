@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from deepspat_cli.backend import constant
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.process.field import Field
-from deepspat_cli.models.gaussian.solvers.network.record import Record
-from deepspat_cli.models.gaussian.solvers.network.structure import Roles
+from deepspat_cli.models.gaussian.solvers.network.record import Record, pull_back
+from deepspat_cli.models.gaussian.solvers.network.structure import Structure
 from deepspat_cli.models.gaussian.solvers.network.table import StationTable
 from deepspat_cli.models.gaussian.time_scales import EVEN, TimeScales
 
@@ -30,15 +29,14 @@ def time_scales(anomalies: Observations, field: Field) -> TimeScales:
     """
     table = StationTable.of(anomalies)
     record = Record(table, anomalies.columns[:, :1])
-    passing, staying = Roles.of(field, table).at(table, field)
+    structure = Structure(table, field)
     counts = (table.further_variance < 1).sum(axis=1)
-    logs, curvature = np.log(passing.scale.numpy()), 2.0 * counts.clip(1)
+    logs, curvature = np.log(structure.passing.scale), 2.0 * counts.clip(1)
     last: tuple[Array, Array] | None = None
     for _ in range(STEPS):
-        at_logs = passing._replace(scale=constant(np.exp(logs)))
-        slope = (
-            record.pull_back(at_logs, staying, constant([[1.0]])).scale.numpy() * np.exp(logs) / 2
-        )
+        passing = structure.passing._replace(scale=np.exp(logs))
+        gradient = pull_back(record.terms(passing, structure.staying), passing, np.ones((1, 1)))
+        slope = gradient.scale * passing.scale / 2
         if last is not None:  # memory in time makes the loss steeper than the counts say
             move, change = logs - last[0], slope - last[1]
             curvature *= np.clip(move @ change / (move @ (curvature * move) + 1e-12), 0.7, 3.0)

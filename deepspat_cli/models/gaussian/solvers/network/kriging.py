@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from deepspat_cli.backend import Tensor, chunks, constant, tf
+from deepspat_cli.backend import Tensor, chunks
+from deepspat_cli.covariance.kernel import Kernel
 from deepspat_cli.data.dataset import Array, distinct, groups
-from deepspat_cli.models.gaussian.process.field import Field
 from deepspat_cli.models.gaussian.solvers.network import windows
 from deepspat_cli.models.gaussian.solvers.network.conditioned import Conditioned, Window
 
@@ -46,14 +46,13 @@ class Targets(NamedTuple):
 
 
 class Predictor:
-    def __init__(self, conditioned: Conditioned, field: Field) -> None:
-        self._given, self._table = conditioned, field.table
-        self._stations = tf.gather(field.features, conditioned.table.station_rows)
-        self._roots, self._kinds = conditioned.maps.roots.numpy(), conditioned.staying.kinds
+    def __init__(self, conditioned: Conditioned, kernel: Kernel) -> None:
+        self._given, self._kernel = conditioned, kernel
+        self._roots, self._kinds = conditioned.maps.roots, conditioned.staying.kinds
 
     def means(self, features: Tensor) -> Array:
         """[n, C], for `features` [n, F]."""
-        maps = self._given.maps.white_means.numpy()
+        maps = self._given.maps.white_means
         means = np.empty((len(features), maps.shape[1]))
         maps = maps.reshape(*self._roots.shape[:2], maps.shape[1])
         for targets in self._by_window(features):
@@ -93,15 +92,14 @@ class Predictor:
     @cached_property
     def _is_of_kind(self) -> Array:
         """[kinds, K]"""
-        return np.arange(len(self._given.roles.staying))[:, None] == self._kinds
+        return np.arange(len(self._given.structure.kinds))[:, None] == self._kinds
 
     def _by_window(self, features: Tensor) -> Iterator[Targets]:
-        given, roles, features = self._given, self._given.roles, np.asarray(features)
-        every = NewTimes(
-            roles.clocks(features).numpy(), roles.scale(features), roles.series(features)[1]
-        )
-        places, place = distinct(roles.kernel.at_one_time(features))
-        field, local, rest = self._loadings(constant(places))
+        given, structure, features = self._given, self._given.structure, np.asarray(features)
+        _, series = structure.series(features)
+        every = NewTimes(structure.clocks(features), structure.scale(features), series)
+        places, place = distinct(self._kernel.at_one_time(features))
+        field, local, rest = self._loadings(places)
         owner = windows.most_central(given.windows, given.passing.clocks[0], every.clocks[0])
         for number, rows in groups(owner).items():
             window, stations = given.window(number), given.window(number).batch.stations
@@ -110,30 +108,22 @@ class Predictor:
             loadings = np.hstack([field[some][:, stations], local[some][:, stations], rest[some]])
             yield Targets(rows, window, every.take(rows[first]), time, loadings, own_place)
 
-    def _loadings(self, places: Tensor) -> tuple[Array, Array, Array]:
+    def _loadings(self, places: Array) -> tuple[Array, Array, Array]:
         """Those on the field and on the local errors, [n, S] each, and the rest."""
-        given, roles = self._given, self._given.roles
-
-        def between(product: int) -> Array:
-            return roles.between(product, places, self._stations, self._table)
-
-        field = between(0)
-        local = between(roles.local) * given.table.is_first if roles.local else 0 * field
-        rest = [roles.variance(roles.common, places).numpy()[:, None]]
-        for products, is_of_it in zip(roles.staying, self._is_of_kind, strict=True):
-            root, cross = (
-                self._roots[is_of_it.argmax()],
-                np.sum([between(p) for p in products], axis=0),
-            )
+        structure = self._given.structure
+        field = structure.between([structure.field], places)
+        local = structure.between([structure.local] if structure.local else [], places)
+        rest = [structure.variance(structure.common, places)[:, None]]
+        for products, is_of_it in zip(structure.kinds, self._is_of_kind, strict=True):
+            root, cross = self._roots[is_of_it.argmax()], structure.between(products, places)
             rest.append(solve_triangular(root, cross.T, lower=True).T)
-        return field, local, np.hstack(rest)
+        return field, local * self._given.table.is_first, np.hstack(rest)
 
     def _reach(self, window: Window, times: NewTimes) -> Array:
         """[3, L, n]: the factors of time in the covariance of a `window` with new rows."""
-        (own,) = window.batch.times
-        clocks = self._given.passing.clocks.numpy()[:, own]
+        clocks = self._given.passing.clocks[:, window.times]
         field, local, common = np.exp(-np.abs(clocks[:, :, None] - times.clocks[:, None]))
-        scale = self._given.scale[own, None]
+        scale = self._given.scale[window.times, None]
         return np.array([times.scale * field, times.scale * local, common / scale])
 
     def _halves(self, window: Window, times: NewTimes, loadings: Array) -> tuple[Array, Array]:
@@ -142,7 +132,7 @@ class Predictor:
         Given the maps that is k' Q k. The maps explain all of their prior variance but the error
         that is left in them, as far as the weights Q k do not make up for it.
         """
-        given, (own,), stations = self._given, window.batch.times, window.batch.stations
+        given, own, stations = self._given, window.times, window.batch.stations
         size, count = len(stations), len(loadings)
         field, local, common, maps = np.split(loadings.T, [size, 2 * size, 2 * size + 1])
         reach = self._reach(window, times)[:, :, None]
@@ -154,6 +144,6 @@ class Predictor:
         series = given.staying.series[own] / given.scale[own, None]
         weighed = self._roots[:, stations].swapaxes(1, 2) @ np.tensordot(series.T, weights, 1)
         wanted, unmatched = (each.reshape(-1, count) for each in (wanted, wanted - weighed))
-        left_over = (given.maps.covariance @ constant(unmatched)).numpy()
+        left_over = np.asarray(given.maps.covariance @ unmatched)
         left = np.vstack([cross.reshape(-1, count), wanted, unmatched])
         return left, np.vstack([weights.reshape(-1, count), wanted, -left_over])

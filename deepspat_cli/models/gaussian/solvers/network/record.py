@@ -2,28 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from deepspat_cli.backend import Tensor, constant, tf
+from deepspat_cli.backend import Tensor, constant
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.process.field import Field
-from deepspat_cli.models.gaussian.solvers.network import passing as passings
 from deepspat_cli.models.gaussian.solvers.network import windows
+from deepspat_cli.models.gaussian.solvers.network.complete import Complete
 from deepspat_cli.models.gaussian.solvers.network.staying import Maps
-from deepspat_cli.models.gaussian.solvers.network.structure import Passing, Roles, Staying
+from deepspat_cli.models.gaussian.solvers.network.structure import Passing, Staying, Structure
+from deepspat_cli.models.gaussian.solvers.network.sums import Sums
 from deepspat_cli.models.gaussian.solvers.network.table import StationTable
-from deepspat_cli.models.gaussian.solvers.network.windows import Batch
 from deepspat_cli.models.gaussian.solvers.solver import Factorisation
 
+KEPT_CELLS = 50_000
+"""Of a table whose sums are kept for the way back. Those of a larger one are computed again."""
 
-class _Term(NamedTuple):
+
+class Term(NamedTuple):
+    """One batch's part in the log-likelihood."""
+
     sign: float
-    """Of its part in the log-likelihood: windows add, and their overlaps take away."""
-    batch: Batch
-    tensors: Batch
+    """Windows add, and their overlaps take away."""
+    entries: tuple[Array, ...]
+    """Where its Gram matrix lies in that of all the stations."""
+    sums: Sums
 
 
 class Record:
@@ -32,58 +38,61 @@ class Record:
     def __init__(self, table: StationTable, columns: Array) -> None:
         self.table, self._columns = table, columns
         whole = windows.FOR_THE_LIKELIHOOD.windows(table)
-        self._terms = [
-            _Term(sign, batch, tf.nest.map_structure(tf.constant, batch))
+        self._batches = [
+            (sign, alike)
             for sign, some in ((1.0, whole), (-1.0, windows.overlaps(whole)))
-            for batch in windows.batches(table, some)
+            for alike in windows.batches(table, some)
         ]
         further = table.further_variance[table.is_seen]
         self._of_further_errors = np.log(further[further > 0]).sum()
 
     def factorise(self, field: Field) -> Factorisation:
-        with tf.GradientTape() as tape:
-            tape.watch(field.features)
-            passing, staying = Roles.of(field, self.table).at(self.table, field)
-        log_determinant, maps = self.solved(passing, staying)
+        try:
+            return self._factorised(Structure(self.table, field))
+        except (np.linalg.LinAlgError, ValueError):  # at a wild step of the optimiser
+            gram = constant(np.full((self._columns.shape[1],) * 2, np.nan))
+            return Factorisation(constant(np.nan), gram, lambda _: np.nan * field.features)
 
-        def gradient(weights: Tensor) -> Tensor:
-            in_sums, in_maps = maps.pull_back(weights)
-            in_kinds = tf.math.unsorted_segment_sum(
-                in_maps, staying.kinds, len(staying.covariances)
-            )
-            parts = passing, staying.covariances
-            in_parts = self.pull_back(passing, staying, in_sums), tf.unstack(in_kinds)
-            return tf.convert_to_tensor(tape.gradient(parts, field.features, in_parts)) / 2
+    def terms(self, passing: Passing, staying: Staying) -> Iterator[Term]:
+        count, stations = self._columns.shape[1], self.table.rows.shape[1]
+        for sign, alike in self._batches:
+            complete = Complete(passing, alike[0].times[0], alike[0].stations)
+            of_maps = stations * np.arange(len(staying.kinds))[:, None] + alike[0].stations
+            columns = np.r_[:count, count + of_maps.ravel()]
+            for batch in alike:
+                data = self.table.filled(self._columns, batch.times.T, batch.stations)
+                series = staying.series[batch.times.T]
+                sums = Sums(passing, batch, complete, data.swapaxes(1, 2), series)
+                yield Term(sign, np.ix_(columns, columns), sums)
 
-        return Factorisation(log_determinant, maps.gram, gradient)
-
-    def solved(self, passing: Passing, staying: Staying) -> tuple[Tensor, Maps]:
+    def solved(self, terms: Iterable[Term], staying: Staying) -> tuple[float, Maps]:
         """The log-determinant of the whole covariance, and the maps given the columns."""
-        stations, log_determinant = self.table.rows.shape[1], self._of_further_errors
-        sums = np.zeros((self._columns.shape[1] + stations * len(staying.kinds),) * 2)
-        for sign, entries, arguments in self._each(staying):
-            of_batch, gram = passings.sums(passing, *arguments)
-            log_determinant += sign * of_batch
-            sums[entries] += sign * gram.numpy()
-        maps = Maps.given(staying, constant(sums), stations)
+        size = self._columns.shape[1] + self.table.rows.shape[1] * len(staying.kinds)
+        log_determinant, gram = self._of_further_errors, np.zeros((size, size))
+        for sign, entries, sums in terms:
+            log_determinant += sign * sums.log_determinant
+            gram[entries] += sign * sums.gram
+        maps = Maps(staying, gram)
         return log_determinant + maps.log_determinant, maps
 
-    def pull_back(self, passing: Passing, staying: Staying, in_sums: Tensor) -> Passing:
-        """The gradient of the windows' log-determinant + tr(`in_sums` sums)."""
-        total = [0.0] * len(passing)
-        for sign, entries, arguments in self._each(staying):
-            gradient = passings.pull_back(passing, *arguments, constant(in_sums.numpy()[entries]))
-            total = [part + sign * more for part, more in zip(total, gradient, strict=True)]
-        return Passing(*total)
+    def _factorised(self, structure: Structure) -> Factorisation:
+        passing, staying = structure.passing, structure.staying
+        kept = list(self.terms(passing, staying)) if self.table.rows.size <= KEPT_CELLS else []
+        log_determinant, maps = self.solved(kept or self.terms(passing, staying), staying)
 
-    def _each(
-        self, staying: Staying
-    ) -> Iterator[tuple[float, tuple, tuple[Batch, Tensor, Tensor]]]:
-        """Of each batch: its sign, where its columns are among all, and what its graphs take."""
-        count, stations = self._columns.shape[1], self.table.rows.shape[1]
-        for sign, batch, tensors in self._terms:
-            of_maps = count + stations * np.arange(len(staying.kinds))[:, None] + batch.stations
-            columns = np.r_[:count, of_maps.ravel()]
-            data = self.table.filled(self._columns, batch.times.T, batch.stations).swapaxes(1, 2)
-            arguments = tensors, constant(data), constant(staying.series[batch.times.T])
-            yield sign, np.ix_(columns, columns), arguments
+        def gradient(weights: Tensor) -> Tensor:
+            in_sums, in_maps = maps.pull_back(np.asarray(weights))
+            in_kinds = np.zeros(staying.covariances.shape)
+            np.add.at(in_kinds, staying.kinds, in_maps)
+            in_passing = pull_back(kept or self.terms(passing, staying), passing, in_sums)
+            return constant(structure.pull_back(in_passing, in_kinds) / 2)
+
+        return Factorisation(constant(log_determinant), constant(maps.gram), gradient)
+
+
+def pull_back(terms: Iterable[Term], passing: Passing, weights: Array) -> Passing:
+    """The gradient of the `terms`' log-determinant + tr(`weights` gram)."""
+    totals = {sign: passing.zeros() for sign in (1.0, -1.0)}
+    for sign, entries, sums in terms:
+        sums.pull_back(weights[entries], totals[sign])
+    return Passing(*map(np.subtract, totals[1.0], totals[-1.0]))

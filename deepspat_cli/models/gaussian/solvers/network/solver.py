@@ -86,7 +86,7 @@ class Network(Solver):
 
 def _predictor(observations: Observations, field: Field, columns: Array) -> Predictor:
     table = StationTable.of(observations)
-    return Predictor(Conditioned(table, field, columns, windows.FOR_KRIGING), field)
+    return Predictor(Conditioned(table, field, columns, windows.FOR_KRIGING), field.kernel)
 
 
 def _obstacle(options: GaussianOptions, data: Dataset) -> str | None:

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -22,9 +23,9 @@ MOST_CELLS = 4000
 LEAST_LENGTH = 4
 SPARE_STATIONS = 0.1
 """The share of a batch's stations that may be absent from its windows, to share their factors."""
-BATCH_ENTRIES = 2**23
+BATCH_ENTRIES = 2**21
 """Of the largest array that a batch needs."""
-UNEVEN_WORK = 2e8
+UNEVEN_WORK = 3e7
 """Windows with fewer unknowns get a batch of their own once padding would cost so many flops."""
 
 
@@ -62,39 +63,61 @@ class Cut(NamedTuple):
         return int(np.clip(affordable, LEAST_LENGTH, self.most_times))
 
 
-FOR_THE_LIKELIHOOD = Cut(most_times=16, most_unknowns=200, overlap=0.25)
+FOR_THE_LIKELIHOOD = Cut(most_times=12, most_unknowns=160, overlap=0.25)
 FOR_CAVITIES = Cut(most_times=16, most_unknowns=300, overlap=0.5)
 FOR_KRIGING = Cut(most_times=32, most_unknowns=800, overlap=0.5)
 
 
-class Batch(NamedTuple):
+@dataclass(frozen=True)
+class Batch:
     """W windows of L times that have the same steps and stations, and so share their factors.
 
-    Each has U unknowns: the error of every cell that is missing or has one of its own. A window
-    with fewer is filled out with ones that are not real.
+    Each has M unknowns: the common series at each time, and then the error of every cell that is
+    missing or has one of its own. A window with fewer is filled out with some that are not real.
     """
 
     times: Array  # [W, L], into the table's
     stations: Array  # [S], likewise
     exact: Array
     """[W, L]: how many cells of each time are no unknowns."""
-    unknown_time: Array  # [W, U], into L
-    unknown_station: Array  # [W, U], into S
-    unknown_precision: Array
-    """[W, U]: that of its prior, which is zero for a missing cell."""
-    is_real: Array  # [W, U], as floats
+    time: Array  # [W, M], into L
+    station: Array
+    """[W, M], into S. That of the common series is S itself."""
+    precision: Array
+    """[W, M]: that of a cell's own error, which is zero if the cell is missing."""
+    is_real: Array  # [W, M]
 
     @classmethod
     def of(cls, table: StationTable, windows: Sequence[range], stations: Array) -> Batch:
         times = np.array(windows)
-        variance = table.further_variance[times][..., stations].reshape(len(times), -1)
+        variance = table.further_variance[times][..., stations]
+        exact = np.sum(variance == 0, axis=2)
+        variance = np.pad(variance, [(0, 0), (0, 0), (0, 1)], constant_values=np.inf)
+        rank = (variance == 0) - 1 * (np.arange(len(stations) + 1) == len(stations))
+        variance, rank = variance.reshape(len(times), -1), rank.reshape(len(times), -1)
         counts = np.count_nonzero(variance, axis=1)
-        cells = np.argsort(variance == 0, axis=1, kind="stable")[:, : counts.max()]
+        cells = np.argsort(rank, axis=1, kind="stable")[:, : counts.max()]
         is_real = np.arange(counts.max()) < counts[:, None]
-        precision = 1 / np.where(is_real, np.take_along_axis(variance, cells, 1), 1.0)
-        exact = (variance == 0).reshape(*times.shape, -1).sum(axis=2)
-        time, station = np.divmod(cells, len(stations))
-        return cls(times, stations, 1.0 * exact, time, station, precision, 1.0 * is_real)
+        precision = 1 / np.where(is_real, np.take_along_axis(variance, cells, 1), np.inf)
+        time, station = np.divmod(cells, len(stations) + 1)
+        return cls(times, stations, exact, time, station, precision, 1.0 * is_real)
+
+    @property
+    def cells(self) -> Array:
+        """[W, M]: of the unknowns, in a table of L times by S + 1 stations laid flat."""
+        return self.time * (len(self.stations) + 1) + self.station
+
+    @property
+    def pairs(self) -> Array:
+        """[W, M, M]: of each two unknowns, in `Complete.blocks`."""
+        length, size = self.times.shape[1], len(self.stations) + 1
+        of_row = (self.time * length * size + self.station) * size
+        return of_row[:, :, None] + (self.time * size**2 + self.station)[:, None]
+
+    @property
+    def are_real(self) -> Array:
+        """[W, M, M]"""
+        return self.is_real[:, :, None] * self.is_real[:, None]
 
 
 def overlaps(windows: Sequence[range]) -> list[range]:
@@ -109,10 +132,10 @@ def most_central(windows: Sequence[range], times: Array, wanted: Array) -> Array
     return np.searchsorted(borders, place)
 
 
-def batches(table: StationTable, windows: Sequence[range]) -> Iterator[Batch]:
+def batches(table: StationTable, windows: Sequence[range]) -> Iterator[list[Batch]]:
+    """Those of one list share their factors."""
     for alike, stations in sharing_factors(table, windows):
-        for some in _of_like_size(table, alike, stations):
-            yield Batch.of(table, some, stations)
+        yield [Batch.of(table, some, stations) for some in _of_like_size(table, alike, stations)]
 
 
 def sharing_factors(

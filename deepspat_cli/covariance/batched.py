@@ -1,0 +1,63 @@
+"""Batches of small matrices, in NumPy on a CPU and in TensorFlow on a GPU.
+
+Code that is written with `xp`, which has NumPy's names, runs on both. On a CPU each of TensorFlow's
+operations takes a hundred times as long to start, and its products three times as long to run.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from deepspat_cli.backend import Tensor, blas_threads, constant, shortcuts_apply, tf
+from deepspat_cli.covariance import linalg
+from deepspat_cli.data.dataset import Array
+
+
+class _OfTheDevice:
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return getattr(np if shortcuts_apply() else tf.experimental.numpy, name)
+
+
+xp: Any = _OfTheDevice()
+
+
+def inverted(matrices: Tensor) -> tuple[Tensor, float]:
+    """The inverses of `matrices` [B, n, n], and the sum of their log-determinants.
+
+    That is NaN if any is not positive definite.
+    """
+    if not shortcuts_apply():
+        root = tf.linalg.cholesky(constant(matrices))
+        half = tf.linalg.triangular_solve(root, tf.eye(root.shape[-1], dtype=tf.float64))
+        inverses = tf.matmul(half, half, transpose_a=True)
+        return inverses, float(tf.reduce_sum(linalg.log_determinant(root)))
+    halves, diagonals = np.empty(matrices.shape), np.empty(matrices.shape[:2])
+    with blas_threads(matrices.shape[-1]):
+        for number, matrix in enumerate(matrices if matrices.size else []):
+            root, failed = lapack.dpotrf(matrix.T)
+            if failed:
+                return np.full(matrices.shape, np.nan), np.nan
+            diagonals[number] = root.diagonal()
+            halves[number] = lapack.dtrtri(root, overwrite_c=True)[0].T
+        return halves.swapaxes(1, 2) @ halves, float(2 * np.log(diagonals).sum())
+
+
+def summed_by(rows: Tensor, index: Array, count: int) -> Tensor:
+    """[count, ...]: the sums of those `rows` [n, ...] that have each `index` [n]."""
+    if not shortcuts_apply():
+        return tf.math.unsorted_segment_sum(rows, index, count)
+    if rows.ndim == 1:
+        return np.bincount(index, rows, count)
+    size = len(index)
+    adding = sparse.csc_array((np.ones(size), index, np.arange(size + 1)), (count, size))
+    return (adding @ rows.reshape(size, -1)).reshape(count, *rows.shape[1:])
+
+
+def transposed(matrices: Tensor) -> Tensor:
+    return xp.swapaxes(matrices, -1, -2)
