@@ -99,6 +99,10 @@ def predict(
     exceed: Annotated[
         list[str] | None, Option(metavar="V,...", help="Add the probability of exceeding each.")
     ] = None,
+    over: Annotated[
+        str | None,
+        Option(metavar="PERIOD", help="Give means over each year, season or month, or over all."),
+    ] = None,
     mask: options.Mask = None,
     areas: Annotated[
         Path | None, Option(metavar="POLYGONS", help="Give the mean and total over each.")
@@ -131,6 +135,7 @@ def predict(
             exceed=options.numbers("--exceed", exceed),
             mask=mask,
             areas=areas,
+            over=over,
             given=given,
             given_responses=options.listed(given_response),
             flat=flat,

@@ -31,7 +31,8 @@ OutFile = Annotated[
     ),
 ]
 Times = Annotated[
-    Texts, Option("--time", metavar="T,...", help="Times or dates, for rows that have none.")
+    Texts,
+    Option("--time", metavar="T,...", help="Times, dates or ranges A..B, for rows that have none."),
 ]
 Levels = Annotated[
     Texts, Option("--level", metavar="Z,...", help="Depths or heights, for rows that have none.")

@@ -17,6 +17,8 @@ DAY = np.timedelta64(1, "D")
 MILLISECONDS_IN_A_DAY = 86_400_000
 EPOCH_YEAR = 1970
 """From which `datetime64` counts."""
+INSTANT = 1e-6
+"""In days: about a tenth of a second, by which a span ends before the next begins."""
 
 
 def from_iso(texts: Iterable[str], calendar: str) -> Array:
@@ -53,6 +55,18 @@ def months(dates: Array) -> Array:
     if dates.dtype.kind == "M":
         return dates.astype("datetime64[M]").astype(int) + 12 * EPOCH_YEAR
     return np.array([12 * date.year + date.month - 1 for date in dates], dtype=int)
+
+
+def month_starts(numbers: Array, axis: TimeAxis) -> Array:
+    """The days from the origin to the start of the months with these numbers, as of `months`."""
+    texts = [f"{number // 12:04}-{number % 12 + 1:02}-01" for number in numbers]
+    return to_days(from_iso(texts, axis.calendar), axis)
+
+
+def start_of_first_day(axis: TimeAxis) -> float:
+    """The days from the origin back to its midnight, so zero or less."""
+    day = str(axis.origin).partition("T")[0]
+    return float(to_days(from_iso([day], axis.calendar), axis)[0])
 
 
 def time_attributes(axis: TimeAxis) -> dict[str, Any]:

@@ -62,6 +62,17 @@ class Grid:
         axis = Axis((name,), values, attrs)
         return replace(self, sizes={name: len(values)} | self.sizes, axes=self.axes | {name: axis})
 
+    def without(self, dim: str) -> Grid:
+        """The first of the slices along `dim`, which loses the axes that run along that alone."""
+        axes = {}
+        for name, axis in self.axes.items():
+            if dim not in axis.dims:
+                axes[name] = axis
+            elif others := tuple(other for other in axis.dims if other != dim):
+                axes[name] = Axis(others, axis.values.take(0, axis.dims.index(dim)), axis.attrs)
+        sizes = {other: size for other, size in self.sizes.items() if other != dim}
+        return replace(self, sizes=sizes, axes=axes)
+
     def renamed(self, names: dict[str, str]) -> Grid:
         def new(name: str) -> str:
             return names.get(name, name)

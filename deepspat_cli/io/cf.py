@@ -35,6 +35,16 @@ LONG_NAMES = {
     "latent_sd": "predictive standard deviation of the field, on the scale of the link",
     "extrapolated": "whether the point or a covariate is far outside the training domain",
 }
+TIMES = "times"
+"""The result by which means over time are known."""
+LONG_NAMES_OVER_TIME = {
+    "mean": "predictive mean over the period",
+    "sd": "predictive standard deviation of the noise-free mean over the period",
+    "lower": "lower end of the 95% interval for the mean that a station would record",
+    "upper": "upper end of the 95% interval for the mean that a station would record",
+    TIMES: "number of times that the mean is over",
+}
+COUNT = re.compile(r"count_above_(?P<value>-?\d[\d.e+-]*)(?P<part>_lower|_upper)?")
 QUANTILE = re.compile(r"q_(0\.\d+|[\d.]+e-\d+)")
 EXCEEDANCE = re.compile(r"p_above_(-?\d[\d.e+-]*)")
 RETURN_LEVEL = re.compile(
@@ -95,7 +105,10 @@ def results_dataset(
         dims, shape = (name,) * several + dims, labels.shape * several + shape
     units = response_units(encoding, block)
     for name, values in columns.items():
-        attrs = {"long_name": _long_name(name, period_unit)} | described.get(name, {})
+        long_name = (
+            _long_name_over_time(name) if TIMES in columns else _long_name(name, period_unit)
+        )
+        attrs = {"long_name": long_name} | described.get(name, {})
         variables[name] = _variable(dims, _array(scatter(values, kept)).reshape(shape), attrs)
         if in_response_units(name) and any(units):
             _set_units(variables[name], units)
@@ -139,6 +152,16 @@ def _long_name(name: str, period_unit: str) -> str:
     if value := EXCEEDANCE.fullmatch(name.removeprefix("mean_")):
         return f"probability that {subject} is above {value[1]}"
     return LONG_NAMES.get(name, name)
+
+
+def _long_name_over_time(name: str) -> str:
+    if count := COUNT.fullmatch(name):
+        return OF_A_LEVEL.get(count["part"], "expected ") + (
+            f"number of times in the period that a station would record above {count['value']}"
+        )
+    if level := QUANTILE.fullmatch(name):
+        return f"{level[1]} quantile of the mean that a station would record"
+    return (LONG_NAMES | LONG_NAMES_OVER_TIME).get(name, name)
 
 
 def _points(frame: pd.DataFrame, encoding: Encoding, taken: Iterable[str]) -> Grid:

@@ -38,9 +38,9 @@ class Contents:
     """The file's sheets, data frames or layers. The first is the one that was read."""
 
 
-def check_size(cells: int, what: str, cure: str) -> None:
+def check_size(cells: int, what: str, cure: str, bytes_each: int = BYTES_PER_CELL) -> None:
     """Refuse to make more rows than the limit, or than memory holds."""
-    limit = min(MAX_CELLS, resources.memory() // BYTES_PER_CELL)
+    limit = min(MAX_CELLS, resources.memory() // bytes_each)
     if cells > limit:
         raise InputError(f"{what} has {cells:,} cells, and the limit here is {limit:,}; {cure}")
 

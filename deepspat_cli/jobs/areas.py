@@ -16,12 +16,15 @@ from deepspat_cli.errors import InputError, log
 from deepspat_cli.geometry import cells, ground
 from deepspat_cli.geometry.ground import PolygonPoints, polygon_areas
 from deepspat_cli.geometry.projection import in_range
-from deepspat_cli.models.base import Fitted
+from deepspat_cli.jobs.periods import COLUMN, Periods, count_times
+from deepspat_cli.models.base import Columns, Fitted, OverTime
 from deepspat_cli.readers import Polygons, Supplied, Table, point_targets
 from deepspat_cli.runtime import progress
 
 POINTS, LEAST_POINTS, POINTS_IN_ALL = 1000, 100, 100_000
 """In a polygon that is given no rows: fewer where there are many polygons."""
+ROWS_OVER_TIME = 2_000_000
+"""Points times times, in all the polygons, beyond which means over time take fewer points."""
 FEW_POINTS = 20
 LEAST_COVER = 0.95
 """Of a polygon, by the rows that are given for it: both by their box and by their reach."""
@@ -51,13 +54,18 @@ class Areas(NamedTuple):
         return cls(polygons, table, members, points, _cell_areas(points, table, supplied))
 
     @classmethod
-    def of_lattices(cls, polygons: Polygons, encoding: Encoding, supplied: Supplied) -> Areas:
+    def of_lattices(
+        cls, polygons: Polygons, encoding: Encoding, supplied: Supplied, over_time: bool = False
+    ) -> Areas:
         if len(encoding.coords) > 2 and not supplied.levels:
             raise InputError(
                 f"--areas needs values of {encoding.coords[2]} too; add --level, --grid NX,NY,NZ "
                 "or --at, and each level gets a mean"
             )
-        count = int(np.clip(POINTS_IN_ALL // len(polygons), LEAST_POINTS, POINTS))
+        in_all = POINTS_IN_ALL
+        if over_time and supplied.times:
+            in_all = min(in_all, ROWS_OVER_TIME // len(supplied.times))
+        count = int(np.clip(in_all // len(polygons), LEAST_POINTS, POINTS))
         lattices = [PolygonPoints.within(shape, count, encoding) for shape in polygons.shapes]
         points, areas = (np.concatenate(parts) for parts in zip(*lattices, strict=True))
         table = point_targets(points, encoding, supplied)
@@ -68,15 +76,79 @@ class Areas(NamedTuple):
 
     def predicted(self, fitted: Fitted, supplied: Supplied) -> pd.DataFrame:
         """A block of the polygons for each response, within one for each time, level or value."""
+        self._check_members()
+        sizes = polygon_areas(self.polygons.shapes, fitted.encoding)
+        blocks = [
+            self._block(labels, *self._averages(fitted, layer), sizes)
+            for labels, layer in _layers(self.table, supplied)
+        ]
+        return self._beside_the_polygons(pd.concat(blocks, ignore_index=True), fitted)
+
+    def over_time(
+        self, fitted: Fitted, supplied: Supplied, periods: Periods, asked: OverTime
+    ) -> pd.DataFrame:
+        """As `predicted`, with a block for each of the `periods` in place of each time."""
+        self._check_members()
+        labels, rows, slots, shares = self._rows_by_period(supplied, periods)
+        filled, leading, groups = np.unique(slots, return_index=True, return_inverse=True)
+        data = self.table.data.take(rows)
+        times = count_times(groups, data)
+        periods.warn_if_partial(periods.of_row[rows[leading]], times)
+        columns = fitted.means_over_time(data, groups, shares, asked._replace(of_areas=True))
+
+        def by_block(values: Array, blank: float) -> Array:
+            """From [G, ...] to [blocks, polygons, ...], with `blank` for a polygon with no rows."""
+            full = np.full((len(labels) * len(self.polygons), *values.shape[1:]), blank)
+            full[filled] = values
+            return full.reshape(len(labels), len(self.polygons), *values.shape[1:])
+
+        results = {name: by_block(values, np.nan) for name, values in columns.items()}
+        points, times = by_block(np.bincount(groups) // times, 0), by_block(times, 0)
+        sizes, blocks = polygon_areas(self.polygons.shapes, fitted.encoding), []
+        for number, its_labels in enumerate(labels):
+            its_results = {name: values[number].T for name, values in results.items()}
+            block = self._block(its_labels, its_results, points[number], sizes)
+            blocks.append(block.assign(times=np.resize(times[number], len(block))))
+        return self._beside_the_polygons(pd.concat(blocks, ignore_index=True), fitted)
+
+    def _rows_by_period(
+        self, supplied: Supplied, periods: Periods
+    ) -> tuple[list[dict[str, Any]], Array, Array, Array]:
+        """The labels of each block of results; and every polygon's rows, each with the number of
+        its block and polygon, and its share of the polygon at its time."""
+        axis = self.table.data.encoding.time
+        assert axis
+        layers = [
+            (periods.of_row[layer.argmax()], labels, layer)
+            for labels, layer in _layers(self.table, supplied)
+        ]
+        blocks: dict[tuple, int] = {}
+        latest: dict[int, tuple[Array, Array]] = {}  # most times have the points of the one before
+        parts = []
+        for period, labels, layer in sorted(layers, key=lambda each: each[0]):
+            others = {name: value for name, value in labels.items() if name != axis.column}
+            others = {free_name(n, [COLUMN]): value for n, value in others.items()}
+            key = (*others.items(), (COLUMN, periods.labels[period]))
+            first_slot = blocks.setdefault(key, len(blocks)) * len(self.polygons)
+            for number, members in enumerate(self.members):
+                if not len(rows := members[layer[members]]):
+                    continue
+                points = self.points[rows]
+                if number not in latest or not np.array_equal(latest[number][0], points):
+                    latest[number] = (points, self._shares(rows, self.polygons.shapes[number]))
+                parts.append((rows, np.full(len(rows), first_slot + number), latest[number][1]))
+        rows, slots, shares = map(np.concatenate, zip(*parts, strict=True))
+        counts = shares > 0
+        return [dict(key) for key in blocks], rows[counts], slots[counts], shares[counts]
+
+    def _check_members(self) -> None:
         if not any(map(len, self.members)):
             raise InputError(
                 f"{self.polygons.name}: no target is inside its polygons; check the file and its "
                 "CRS, use a finer grid, or leave out --grid and --at"
             )
-        sizes = polygon_areas(self.polygons.shapes, fitted.encoding)
-        layers = _layers(self.table, supplied)
-        blocks = [self._block(fitted, labels, rows, sizes) for labels, rows in layers]
-        ours = pd.concat(blocks, ignore_index=True)
+
+    def _beside_the_polygons(self, ours: pd.DataFrame, fitted: Fitted) -> pd.DataFrame:
         self._warn_of_empty_and_outside(ours)
         inside = self.table.data.take(np.unique(np.concatenate(self.members)))
         by_response = ours.groupby("response", sort=False)
@@ -89,9 +161,8 @@ class Areas(NamedTuple):
         theirs = pd.concat([theirs] * (len(ours) // len(theirs)), ignore_index=True)
         return pd.concat([theirs.rename(columns=make_room(theirs, ours)), ours], axis=1)
 
-    def _block(
-        self, fitted: Fitted, labels: dict[str, Any], layer: Array, sizes: Array
-    ) -> pd.DataFrame:
+    def _averages(self, fitted: Fitted, layer: Array) -> tuple[Columns, Array]:
+        """Results [P, polygons] for the rows of one `layer`, and each polygon's count of rows."""
         encoding, polygons = fitted.encoding, self.polygons
         shape = (len(encoding.responses), len(polygons))
         results = {name: np.full(shape, np.nan) for name in (*RESULTS, "share_extrapolated")}
@@ -102,14 +173,20 @@ class Areas(NamedTuple):
             for name, values in fitted.average(self.table.data.take(rows), weights).items():
                 results[name][:, number] = values
             progress.report("areas", number + 1, len(polygons), "polygons")
+        return results, counts
+
+    def _block(
+        self, labels: dict[str, Any], results: Columns, counts: Array, sizes: Array
+    ) -> pd.DataFrame:
+        encoding = self.table.data.encoding
         size = np.tile(sizes, len(encoding.responses))
-        ours = pd.DataFrame({name: results[name].ravel() for name in RESULTS})
-        ours.insert(0, "response", np.repeat(encoding.responses, len(polygons)))
+        ours = pd.DataFrame({name: values.ravel() for name, values in results.items()})
+        ours.insert(0, "response", np.repeat(encoding.responses, len(self.polygons)))
         ours = ours.assign(area=size, total=size * ours["mean"], total_sd=size * ours["sd"])
         if unit := ground.area_unit(encoding):
             ours["area_unit"] = unit
         ours["points"] = np.tile(counts, len(encoding.responses))
-        ours["share_extrapolated"] = results["share_extrapolated"].ravel().clip(max=1)
+        ours["share_extrapolated"] = ours.pop("share_extrapolated").clip(upper=1)
         for name, value in reversed(labels.items()):
             ours.insert(0, free_name(name, ours), value)
         return ours

@@ -19,6 +19,8 @@ from deepspat_cli.spec.sections import Simulation
 
 SITES = 1000
 """Where neither the spec nor an option says how many."""
+WHOLE_STEPS = (0, 1)
+"""The times whose step a range in --time follows, where the spec has none."""
 LATTICE = 9
 GLOBE = [(-180.0, 180.0), (-90.0, 90.0)]
 
@@ -38,6 +40,8 @@ def design(spec: Spec, options: Simulation, targets: Targets, rng: np.random.Gen
         crs=stated_crs(data),
         effort=data.effort,
     )
+    record = np.array(options.times if len(options.times or []) > 1 else WHOLE_STEPS)
+    targets = targets.with_ranges_spelt_out(data, encoding.time, record)
     space = space_to_simulate(spec)
     corners = _corners(options, len(data.coords), space.domain == "sphere")
     if targets.at is not None:

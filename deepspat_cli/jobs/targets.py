@@ -9,7 +9,7 @@ import pandas as pd
 import shapely
 
 from deepspat_cli.data.columns import Block, result_frame
-from deepspat_cli.data.dataset import Array, Dataset, Encoding
+from deepspat_cli.data.dataset import Array, Dataset, Encoding, TimeAxis
 from deepspat_cli.errors import InputError, log
 from deepspat_cli.geometry.projection import user_table
 from deepspat_cli.io.tables import check_output, check_rows, write_results
@@ -25,6 +25,7 @@ from deepspat_cli.readers import (
     time_labels,
 )
 from deepspat_cli.readers.patterns import is_pattern
+from deepspat_cli.readers.time_ranges import has_range, spelt_out
 from deepspat_cli.runs.folder import RunFolder
 
 
@@ -66,6 +67,19 @@ class Targets(NamedTuple):
         if self.mask is None:
             return table
         return masked(table, read_polygons(self.mask, table.data.encoding))
+
+    def with_ranges_spelt_out(
+        self, options: Data, axis: TimeAxis | None, record: Array | None
+    ) -> "Targets":
+        """With the times of each range A..B, at the step of the data's times, the `record`."""
+        if not has_range(times := _texts(self.times)):
+            return self
+        if axis is None or record is None:
+            raise InputError(
+                "a range in --time is for Gaussian models that have a data.time; leave it out or, "
+                "to draw extremes given some of their times, list those with commas between them"
+            )
+        return self._replace(times=spelt_out(times, axis, record, options))
 
     def supplied(self) -> Supplied:
         covariates = {name: _texts(given) for name, given in (self.covariates or {}).items()}

@@ -15,7 +15,8 @@ from deepspat_cli.data.dataset import Array, Dataset, Encoding
 from deepspat_cli.errors import InputError
 from deepspat_cli.models.extrapolation import CovariateRanges
 from deepspat_cli.options import Options, Registry
-from deepspat_cli.predictive.law import Law
+from deepspat_cli.predictive.law import INTERVAL, Law
+from deepspat_cli.predictive.time_means import TimeMeans
 from deepspat_cli.training.parameters import Parameters
 from deepspat_cli.training.trainer import Trainer
 from deepspat_cli.warp.options import Warp
@@ -108,12 +109,39 @@ class Wanted(NamedTuple):
             for q, name in enumerate(responses):
                 found[f"covariance_{name}"] = moments.covariance[:, :, q]
         for level in self.quantiles:
-            found[f"q_{level:.15g}"] = law.quantile(level)
+            found[_quantile_name(level)] = law.quantile(level)
         for value in self.exceed:
-            found[f"p_above_{value:.15g}"] = 1 - law.cdf(np.full(moments.mean.shape, value)).clip(
-                0, 1
-            )
+            found[f"p_above_{value:.15g}"] = law.exceedance(value)
         return found
+
+
+class OverTime(NamedTuple):
+    """What is wanted of means over time."""
+
+    quantiles: Sequence[float] = ()
+    exceed: Sequence[float] = ()
+    """Values, for each of which to count the times above it."""
+    of_areas: bool = False
+    """Whether a group's rows at one time are an area's cells, and not one station's reading."""
+    draws: int | None = None
+    """Behind the sd and the limits. Left out, there are fewer for more rows."""
+
+    def columns(self, means: TimeMeans) -> Columns:
+        levels = dict(zip(("lower", "upper"), INTERVAL, strict=True))
+        levels |= {_quantile_name(level): level for level in self.quantiles}
+        # Hazen's rule gives back a law's own quantiles from draws at its even ones.
+        quantiles = np.quantile(means.draws, list(levels.values()), axis=0, method="hazen")
+        columns = {"mean": means.mean, "sd": means.sd} | dict(zip(levels, quantiles, strict=True))
+        for number, value in enumerate(self.exceed):
+            name = f"count_above_{value:.15g}"
+            lower, upper = np.quantile(means.counts[number], INTERVAL, 0, method="inverted_cdf")
+            columns[name] = means.expected_counts[number]
+            columns |= {f"{name}_lower": lower, f"{name}_upper": upper}
+        return columns
+
+
+def _quantile_name(level: float) -> str:
+    return f"q_{level:.15g}"
 
 
 class Model(Options):
@@ -252,6 +280,19 @@ class Fitted(ABC):
         """[P] each: `mean, sd, lower, upper` of the process's mean over `rows`, whose `weights` sum
         to one, and their `share_extrapolated`."""
         raise InputError("this model cannot average over polygons; leave out --areas")
+
+    def means_over_time(
+        self, rows: Dataset, groups: Array, weights: Array, asked: OverTime
+    ) -> Columns:
+        """[G, P] each: the columns of `asked` for the weighted mean of each group of `rows`, and
+        the `share_extrapolated` of its weight.
+
+        groups: [N], which has every number from 0 to G - 1. A group is one place, or one area, at
+            some times.
+        weights: [N], positive. Only their ratios within a group matter, and counts of times do not
+            use them.
+        """
+        raise InputError("this model cannot average over time; leave out --over")
 
     def target_encoding(self, conditional: bool) -> Encoding | None:
         """The columns of the rows to predict or to draw at. None if their places are enough."""

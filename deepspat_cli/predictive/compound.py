@@ -94,6 +94,12 @@ class Compound(Law):
         field, latent = self.latent.draws(scores, picks, rng)
         return Draws(self.process_given(field), self._drawn(latent, self.effort[:, None], rng))
 
+    def observation_draws(
+        self, scores: Array, white: Array, picks: Array, rng: np.random.Generator
+    ) -> Array:
+        latent = self.latent.observation_draws(scores, white, picks, rng)
+        return self._drawn(latent, self.effort[:, None], rng)
+
     def noise_free(self) -> Law:
         return NoiseFree(self, self.latent.moments(), self.process_given)
 

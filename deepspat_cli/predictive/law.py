@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
 from deepspat_cli.data.dataset import Array
 
@@ -14,12 +15,21 @@ INTERVAL = (0.025, 0.975)
 """The levels of `lower` and `upper`."""
 HALVINGS = 26
 """Of a bracket, which then is below a part in 10^7 of its first width."""
+TABULATED_SCORES = np.linspace(-4, 4, 33)
+"""Between these, `Law.process_draws` takes a row's process to be linear in its score."""
 
 
 class Moments(NamedTuple):
     mean: Array  # [N, P]
     covariance: Array  # [N, P, P], of the noise-free process
     noise: Array  # [N, P], the variance that an observation adds
+
+    @classmethod
+    def joined(cls, parts: Sequence[Moments]) -> Moments:
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def take(self, rows: Array | slice) -> Moments:
+        return Moments(self.mean[rows], self.covariance[rows], self.noise[rows])
 
     @property
     def variance(self) -> Array:
@@ -82,6 +92,31 @@ class Law(ABC):
     @abstractmethod
     def noise_free(self) -> Law:
         """The law of an observation that has no noise."""
+
+    def process_draws(self, scores: Array, picks: Array) -> Array:
+        """Close to the process of `draws`, and much quicker where the draws are many."""
+        table, reach = self.process_table(TABULATED_SCORES), TABULATED_SCORES[-1]
+        step, values = TABULATED_SCORES[1] - TABULATED_SCORES[0], table[0].size
+        place = ((scores + reach) / step).clip(0, len(table) - 1.001)
+        below = place.astype(np.intp)
+        place -= below
+        entry = below * values + np.arange(values).reshape(table[0].shape)
+        return table.take(entry) + place * np.diff(table, axis=0).take(entry)
+
+    def process_table(self, scores: Array) -> Array:
+        """[S, N, P]: the noise-free process of every row, at each of the normal `scores` [S]."""
+        noise_free = self.noise_free()
+        return np.array([noise_free.quantile(level) for level in ndtr(scores)])
+
+    def observation_draws(
+        self, scores: Array, white: Array, picks: Array, rng: np.random.Generator
+    ) -> Array:
+        """The observations of `draws`, whose normal noise has the scores `white` [draws, N, P]."""
+        return self.draws(scores, picks, rng).observation
+
+    def exceedance(self, value: float) -> Array:
+        """[N, P]: the probability that an observation is above `value`."""
+        return 1 - self.cdf(np.full(self.moments().mean.shape, value)).clip(0, 1)
 
     def components(self) -> list[tuple[Array, Law]]:
         """The laws that it mixes, each with its weights [N]."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -50,6 +50,20 @@ class Mixture(Law):
             chosen = Draws(*np.where(picks[:, None, None] >= passed, candidate, chosen))
         return chosen
 
+    def process_draws(self, scores: Array, picks: Array) -> Array:
+        def of_law(law: Law, draws: Array) -> Array:
+            return law.process_draws(scores[draws], picks[draws])
+
+        return self._picked(of_law, picks)
+
+    def observation_draws(
+        self, scores: Array, white: Array, picks: Array, rng: np.random.Generator
+    ) -> Array:
+        def of_law(law: Law, draws: Array) -> Array:
+            return law.observation_draws(scores[draws], white[draws], picks[draws], rng)
+
+        return self._picked(of_law, picks)
+
     def components(self) -> list[tuple[Array, Law]]:
         return list(zip(self._weights[..., 0], self._laws, strict=True))
 
@@ -65,6 +79,17 @@ class Mixture(Law):
             apart = part.mean - mean
             covariance += weight[:, None] * (part.covariance + apart[:, :, None] * apart[:, None])
         return Moments(mean, covariance, self._average(part.noise for part in parts))
+
+    def _picked(self, of_law: Callable[[Law, Array], Array], picks: Array) -> Array:
+        """[draws, N, P], as `draws` chooses. A law makes only the draws in which a row picks it."""
+        picked = np.empty((len(picks), *self.moments().mean.shape))
+        ends = np.cumsum(self._weights, axis=0)
+        starts = np.concatenate([np.zeros_like(ends[:1]), ends[:-1]])
+        for law, start, end in zip(self._laws, starts, ends, strict=True):
+            draws = np.flatnonzero((start.min() <= picks) & (picks <= end.max()))
+            is_reached = picks[draws, None, None] >= start
+            picked[draws] = np.where(is_reached, of_law(law, draws), picked[draws])
+        return picked
 
     def _average(self, parts: Iterable[Array]) -> Array:
         return np.sum(self._weights * np.array(list(parts)), axis=0)

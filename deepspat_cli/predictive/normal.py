@@ -40,10 +40,18 @@ class Normal(Law):
         return self._sd * (z * (2 * ndtr(z) - 1) + 2 * np.exp(log_phi(z)) - 1 / np.sqrt(np.pi))
 
     def draws(self, scores: Array, picks: Array, rng: np.random.Generator) -> Draws:
-        process = self._mean + self._moments.sd * scores
+        process = self.process_draws(scores, picks)
         # The draws run fastest, so that a seed gives a row the same noise whatever rows follow.
         white = np.moveaxis(rng.standard_normal((*self._mean.shape, len(scores))), -1, 0)
         return Draws(process, process + np.sqrt(self._moments.noise) * white)
+
+    def process_draws(self, scores: Array, picks: Array) -> Array:
+        return self._mean + self._moments.sd * scores
+
+    def observation_draws(
+        self, scores: Array, white: Array, picks: Array, rng: np.random.Generator
+    ) -> Array:
+        return self.process_draws(scores, picks) + np.sqrt(self._moments.noise) * white
 
     def noise_free(self) -> Normal:
         return Normal(self._moments._replace(noise=np.zeros_like(self._mean)))

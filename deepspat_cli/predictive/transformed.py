@@ -17,7 +17,7 @@ from scipy.special import factorial, log_ndtr, ndtr, ndtri
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.families.quadrature import normal_rule
 from deepspat_cli.predictive.law import Draws, Law, Moments, bisect
-from deepspat_cli.predictive.normal import Normal, log_phi
+from deepspat_cli.predictive.normal import LEAST_SD, Normal, log_phi
 from deepspat_cli.predictive.transform import Transform
 
 NODES = 64
@@ -93,6 +93,20 @@ class Transformed(Law):
         observation = self._each(Transform.inverse, latent.observation)
         return Draws(self.process_given(latent.process), observation)
 
+    def process_table(self, scores: Array) -> Array:
+        """By Mehler's formula, the process has the Hermite coefficients a_k r^(k/2)."""
+        latent = self.latent.moments()
+        root_share = latent.sd / latent.sd_obs.clip(LEAST_SD)
+        damping = np.cumprod(np.broadcast_to(root_share, self._coefficients[1:].shape), axis=0)
+        series = np.tensordot(_hermite(scores, NODES)[:, 1:], damping * self._coefficients[1:], 1)
+        return (self._coefficients[0] + series).clip(*self._bounds)
+
+    def observation_draws(
+        self, scores: Array, white: Array, picks: Array, rng: np.random.Generator
+    ) -> Array:
+        latent = self.latent.observation_draws(scores, white, picks, rng)
+        return self._each(Transform.inverse, latent)
+
     def noise_free(self) -> Law:
         return NoiseFree(self, self.latent.moments(), self.process_given)
 
@@ -105,12 +119,16 @@ class Transformed(Law):
         return total.clip(*self._bounds)
 
     @cached_property
-    def _moments(self) -> Moments:
+    def _coefficients(self) -> Array:
+        """[NODES, N, P]: the a_k."""
         latent, (nodes, projection) = self.latent.moments(), hermite_projection(NODES)
-        sd = latent.sd_obs
-        values = self._each(Transform.inverse, latent.mean + nodes[:, None, None] * sd)
-        mean, *coefficients = np.tensordot(projection, values, 1)
-        share = latent.covariance / _outer(sd).clip(1e-300)
+        values = self._each(Transform.inverse, latent.mean + nodes[:, None, None] * latent.sd_obs)
+        return np.tensordot(projection, values, 1)
+
+    @cached_property
+    def _moments(self) -> Moments:
+        latent, (mean, *coefficients) = self.latent.moments(), self._coefficients
+        share = latent.covariance / _outer(latent.sd_obs).clip(1e-300)
         covariance, total = np.zeros_like(share), np.zeros_like(mean)
         for coefficient in reversed(coefficients):  # Horner's rule
             covariance = share * (covariance + _outer(coefficient))
@@ -166,8 +184,12 @@ class NoiseFree(Law):
 def hermite_projection(count: int) -> tuple[Array, Array]:
     """Nodes, and the matrix from a function's values there to its Hermite coefficients."""
     nodes, weights = normal_rule(count)
-    polynomials = hermevander(nodes, count - 1) / np.sqrt(factorial(np.arange(count)))
-    return nodes, weights * polynomials.T
+    return nodes, weights * _hermite(nodes, count).T
+
+
+def _hermite(scores: Array, count: int) -> Array:
+    """[S, count]: the first orthonormal Hermite polynomials, at `scores` [S]."""
+    return hermevander(scores, count - 1) / np.sqrt(factorial(np.arange(count)))
 
 
 def _outer(values: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from deepspat_cli.data import calendars
-from deepspat_cli.data.dataset import Array, Encoding
+from deepspat_cli.data.dataset import Array, Encoding, TimeAxis
 from deepspat_cli.data.grid import Axis, Grid
 from deepspat_cli.errors import InputError
 from deepspat_cli.geometry.projection import to_user_coords
@@ -26,6 +26,9 @@ from deepspat_cli.readers.options import Data
 from deepspat_cli.readers.reprojection import in_crs_of
 from deepspat_cli.readers.rows import RowReader, Table
 from deepspat_cli.readers.source import Source
+
+BYTES_PER_TIMED_ROW = 400
+"""For a target at one of the times that are supplied, with its results."""
 
 
 class Supplied(NamedTuple):
@@ -222,15 +225,32 @@ def _with_times(source: Source, encoding: Encoding, times: Sequence[str]) -> Sou
             f"{source.name} has no column '{axis.column}', and the model depends on time; "
             "give the times with --time"
         )
-    given = _option_source("--time", axis.column, times, source.options)
+    check_size(
+        len(source.frame) * len(times),
+        f"{source.name}, at each of the {len(times):,} times of --time,",
+        "that is too large for memory, so ask for fewer times or fewer targets",
+        BYTES_PER_TIMED_ROW,
+    )
     if axis.origin is None:
-        numbers = _numbers(given, axis.column)
+        numbers = read_times(times, axis, source.options)
         return _crossed(source, axis.column, numbers, numbers, {})
-    column = read_dates(given, axis.column, axis.calendar)
-    given.refuse(axis.column, column.codes < 0, "is not a date")
-    dates = column.dates[column.codes]
+    dates = _dates(times, axis, source.options)
     days, attrs = calendars.to_days(dates, axis), calendars.time_attributes(axis)
     return _crossed(source, axis.column, calendars.to_iso(dates), days, attrs)
+
+
+def read_times(times: Sequence[str], axis: TimeAxis, options: Data) -> Array:
+    """Values of --time, as `Dataset.time` has them."""
+    if axis.origin is None:
+        return _numbers(_option_source("--time", axis.column, times, options), axis.column)
+    return calendars.to_days(_dates(times, axis, options), axis)
+
+
+def _dates(times: Sequence[str], axis: TimeAxis, options: Data) -> Array:
+    given = _option_source("--time", axis.column, times, options)
+    column = read_dates(given, axis.column, axis.calendar)
+    given.refuse(axis.column, column.codes < 0, "is not a date")
+    return column.dates[column.codes]
 
 
 def _with_replicates(source: Source, encoding: Encoding, replicates: Sequence[str]) -> Source:

@@ -14,6 +14,8 @@ from deepspat_cli.data.dataset import Dataset
 from deepspat_cli.errors import InputError, log
 from deepspat_cli.io.tables import AREA_ENDINGS, check_output, write_areas
 from deepspat_cli.jobs.areas import Areas
+from deepspat_cli.jobs.period_rows import PeriodRows
+from deepspat_cli.jobs.periods import Periods, check_over, check_run
 from deepspat_cli.jobs.run_targets import Given, note_unused_responses, rows_for
 from deepspat_cli.jobs.targets import (
     Targets,
@@ -23,7 +25,7 @@ from deepspat_cli.jobs.targets import (
     warn_if_among_data,
     warn_of_new_replicates,
 )
-from deepspat_cli.models.base import Columns, Fitted, Wanted
+from deepspat_cli.models.base import Columns, Fitted, OverTime, Wanted
 from deepspat_cli.readers import Table, read_polygons
 from deepspat_cli.runs.run import Run, as_run
 from deepspat_cli.runtime import progress
@@ -52,11 +54,13 @@ def predict(
     given_responses: Sequence[str] = (),
     flat: bool = False,
     levels: Sequence[float | str] = (),
+    over: str | None = None,
 ) -> pd.DataFrame | None:
     """Predict `at` the rows of a file, or on a `grid` of so many points along each coordinate.
 
     out: a .parquet, .csv, .nc, .tif or .gpkg file. Without it, the table is returned.
-    times, replicates: values for rows that have none. Left out, every fitted replicate.
+    times, replicates: values for rows that have none. Left out, every fitted replicate. A time may
+        be a range "A..B", which holds every time from A to B at the data's own step.
     cross_covariance: add the covariance of each two responses' errors.
     cluster: where to spread the tiles. Left out, this process does all.
     quantiles: levels, for each of which to add the quantile of a new observation.
@@ -68,12 +72,16 @@ def predict(
     given_responses: those of its responses to use. Left out, all that it has.
     flat: in NetCDF, a variable for each response instead of a dimension.
     levels: values of the third coordinate, for rows that have none or a `grid` of the first two.
+    over: year, season, month or all, for means over each such period instead of a row for each
+        time. `quantiles` are then of the mean, and `exceed` counts the times above each value.
     """
     if at is None and grid is None and areas is None:
         raise InputError("say where to predict, with --at FILE, --grid NX,NY or --areas POLYGONS")
     wanted = _wanted(cross_covariance, quantiles, exceed)
+    if over is not None:
+        _check_over(over, wanted, cluster)
     if areas is not None:
-        _check_areas(wanted, mask, out)
+        _check_areas(wanted, mask, out, over)
     check_out(out, at, mask, areas, given)
     run, further = as_run(run), Given.of(given, given_responses)
     check_out(out, *run.inputs())
@@ -81,16 +89,22 @@ def predict(
     polygons = None if mask is None else Path(mask)
     targets = Targets(at, grid, times, replicates, covariates, polygons, levels)
     with run.restored() as fitted:
+        if over is not None:
+            check_run(over, fitted)
+        targets = targets.with_ranges_spelt_out(run.spec.data, fitted.encoding.time, fitted.times)
         fitted = further.added_to(run, fitted) if further else fitted
         if areas is not None:
-            return _over_areas(run, fitted, targets, Path(areas), out)
+            return _over_areas(run, fitted, targets, Path(areas), out, over, wanted)
         table = rows_for(run, fitted, targets, fitted.target_encoding(conditional=False))
         assert table
-        check_deliverable(table, out)
+        if over is None:
+            check_deliverable(table, out)
         if fitted.predicts:
             warn_of_new_replicates(table, fitted.encoding)
             if not further:
                 note_unused_responses(table, at)
+        if over is not None:
+            return _over_time(fitted, table, targets, over, wanted, out, flat)
         columns = _joined(_predicted(run, fitted, further, table.data, wanted, cluster))
     _remark(table, columns, fitted)
     block = ("response", run.encoding.responses) if fitted.predicts else None
@@ -105,8 +119,22 @@ def _wanted(cross_covariance: bool, quantiles: Sequence[float], exceed: Sequence
     return Wanted(cross_covariance, tuple(map(float, quantiles)), tuple(map(float, exceed)))
 
 
-def _check_areas(wanted: Wanted, mask: Path | str | None, out: Path | str | None) -> None:
-    if any(wanted) or mask is not None:
+def _check_over(over: str, wanted: Wanted, cluster: Cluster | None) -> None:
+    check_over(over)
+    if wanted.cross_covariance:
+        raise InputError(
+            "--cross-covariance is for single times; leave it out, or leave out --over"
+        )
+    if cluster is not None and not cluster.serial:
+        log.warning("--over does all of its work in this process, so the cluster is not used")
+
+
+def _check_areas(
+    wanted: Wanted, mask: Path | str | None, out: Path | str | None, over: str | None
+) -> None:
+    if over is not None and mask is not None:
+        raise InputError("--areas gives means over its own polygons; leave out --mask")
+    if over is None and (any(wanted) or mask is not None):
         raise InputError(
             "--areas gives means and totals; leave out --mask, --quantiles, --exceed and "
             "--cross-covariance, which are for points"
@@ -115,20 +143,51 @@ def _check_areas(wanted: Wanted, mask: Path | str | None, out: Path | str | None
         check_output(out, AREA_ENDINGS)
 
 
+def _over_time(
+    fitted: Fitted,
+    table: Table,
+    targets: Targets,
+    over: str,
+    wanted: Wanted,
+    out: Path | str | None,
+    flat: bool,
+) -> pd.DataFrame | None:
+    rows = table.data
+    by_period = PeriodRows.of(table, Periods.of(over, rows, fitted), targets.supplied())
+    check_deliverable(by_period.table, out)
+    asked = OverTime(wanted.quantiles, wanted.exceed)
+    columns = fitted.means_over_time(rows, by_period.groups, np.ones(len(rows)), asked)
+    columns["times"] = np.broadcast_to(by_period.times[:, None], columns["mean"].shape)
+    columns["extrapolated"] = columns.pop("share_extrapolated") > 0
+    _remark(table, columns, fitted, "rows left out of the means")
+    return deliver(by_period.table, columns, ("response", rows.encoding.responses), out, flat)
+
+
 def _over_areas(
-    run: Run, fitted: Fitted, targets: Targets, path: Path, out: Path | str | None
+    run: Run,
+    fitted: Fitted,
+    targets: Targets,
+    path: Path,
+    out: Path | str | None,
+    over: str | None,
+    wanted: Wanted,
 ) -> pd.DataFrame | None:
     if not fitted.predicts:
         raise InputError("--areas is for Gaussian models; for extremes, average `simulate`'s draws")
     polygons = read_polygons(path, fitted.encoding)
     if targets.at is None and targets.grid is None:
-        areas = Areas.of_lattices(polygons, fitted.encoding, targets.supplied())
+        areas = Areas.of_lattices(polygons, fitted.encoding, targets.supplied(), over is not None)
     else:
         table = rows_for(run, fitted, targets, fitted.encoding)
         assert table
         areas = Areas.of_rows(polygons, table, targets.supplied())
     warn_of_new_replicates(areas.table, fitted.encoding)
-    frame = areas.predicted(fitted, targets.supplied())
+    if over is None:
+        frame = areas.predicted(fitted, targets.supplied())
+    else:
+        periods = Periods.of(over, areas.table.data, fitted)
+        asked = OverTime(wanted.quantiles, wanted.exceed)
+        frame = areas.over_time(fitted, targets.supplied(), periods, asked)
     if out is None:
         return frame
     write_areas(out, frame, polygons.shapes, fitted.encoding)
@@ -163,7 +222,9 @@ def _joined(each: Iterator[Columns]) -> Columns:
     return {name: np.concatenate([part.pop(name) for part in parts]) for name in [*parts[0]]}
 
 
-def _remark(table: Table, columns: Columns, fitted: Fitted) -> None:
+def _remark(
+    table: Table, columns: Columns, fitted: Fitted, dropped: str = "rows with empty results"
+) -> None:
     if far := int(columns["extrapolated"][:, 0].sum()):
         where = ", in space or in time" * (table.data.time is not None)
         where += ", or beyond its covariates" * bool(
@@ -175,7 +236,7 @@ def _remark(table: Table, columns: Columns, fitted: Fitted) -> None:
         log.warning("%s", doubt)
     if table.dropped and table.grid is None:
         reasons = ", ".join(f"{count:,} ({why})" for why, count in table.dropped.items())
-        log.warning("rows with empty results: %s", reasons)
+        log.warning("%s: %s", dropped, reasons)
     if fitted.predicts:
         return
     if "scale" not in columns:

@@ -92,6 +92,7 @@ def _from_run(
 ) -> tuple[Table, Columns, str]:
     rng = np.random.default_rng(run.spec.seed if seed is None else seed)
     with run.restored() as fitted:
+        targets = targets.with_ranges_spelt_out(run.spec.data, fitted.encoding.time, fitted.times)
         encoding = fitted.target_encoding(conditional)
         if encoding and not (conditional or targets.replicates):  # the draws are the replicates
             one = {"replicates": encoding.replicates[:1]} if targets.at else {"replicate": None}

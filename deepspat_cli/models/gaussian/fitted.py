@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from deepspat_cli.backend import chunks, device_memory
+from deepspat_cli.backend import device_memory
 from deepspat_cli.data.dataset import Array, Dataset, distinct
 from deepspat_cli.errors import InputError, log
 from deepspat_cli.geometry.neighbors import Index
-from deepspat_cli.geometry.tiles import tiles
-from deepspat_cli.models.base import Assessment, Columns, Finding, Fitted, Wanted
-from deepspat_cli.models.gaussian import automatic_bounds, checks
+from deepspat_cli.models.base import Assessment, Columns, Finding, Fitted, OverTime, Wanted
+from deepspat_cli.models.gaussian import automatic_bounds, checks, over_time
 from deepspat_cli.models.gaussian.baselines import Baselines
 from deepspat_cli.models.gaussian.candidate import Candidate, prefixed
 from deepspat_cli.models.gaussian.inference.joint import JointErrors
 from deepspat_cli.models.gaussian.observation_model import ObservationModel
+from deepspat_cli.models.gaussian.row_laws import RowLaws, compact_order, slices
 from deepspat_cli.models.gaussian.selection.blend import Blend
 from deepspat_cli.predictive import averages, scores
 from deepspat_cli.predictive.law import Law
@@ -28,8 +28,6 @@ from deepspat_cli.predictive.normal import LEAST_SD
 from deepspat_cli.predictive.transformed import transformed
 from deepspat_cli.training.curvature import delta_method
 
-ENTRIES_PER_ROW = 64
-"""About how many numbers each response of a new row takes in any one array of its law."""
 AVERAGED_SAMPLE = 1500
 """The values in an area whose errors' covariance matrix is made."""
 
@@ -98,16 +96,14 @@ class FittedGaussian(Fitted):
         return time.image(posterior.values, posterior.rescalings, times[:, None])[:, 0]
 
     def law(self, rows: Dataset) -> Law:
-        weights, calibration = self.blend.at(self._distances(rows))
-        outlooks = [candidate.outlook(rows, calibration) for candidate in self.candidates]
-        return self.data_model.law(outlooks, weights, rows.efforts)
+        return self._row_laws(rows).law()
 
     def predict(self, rows: Dataset, cross_covariance: bool = False) -> Columns:
         return self.predict_wanted(rows, Wanted(cross_covariance))
 
     def predict_wanted(self, rows: Dataset, wanted: Wanted) -> Columns:
         """In compact parts, whose rows share their near observations."""
-        order = np.argsort(tiles(rows.coords, len(_slices(rows))), kind="stable")
+        order = compact_order(rows)
         each = [self._columns(part, self.law(part), wanted) for part in _parts(rows.take(order))]
         back = np.argsort(order)
         return {name: column[back] for name, column in _joined(each).items()}
@@ -141,6 +137,16 @@ class FittedGaussian(Fitted):
         correlations = self._joint_errors.correlations(self.leader.posterior.at(some))
         columns = averages.columns(mean, self.law(some), sample, correlations)
         return columns | {"share_extrapolated": np.full(len(mean), weights @ self._outside(rows))}
+
+    def means_over_time(
+        self, rows: Dataset, groups: Array, weights: Array, asked: OverTime
+    ) -> Columns:
+        """Every row has its own law, and the rows depend as the leading model's errors do."""
+        posterior = self.leader.posterior
+        columns = over_time.means(self._row_laws, posterior, rows, groups, weights, asked)
+        share = np.bincount(groups, weights * self._outside(rows)) / np.bincount(groups, weights)
+        columns["share_extrapolated"] = np.broadcast_to(share[:, None], columns["mean"].shape)
+        return columns
 
     def assess(self, held_out: Dataset, noise_free: bool = False) -> Assessment:
         self._warn_of_values_at_bounds(held_out, noise_free)
@@ -213,7 +219,7 @@ class FittedGaussian(Fitted):
         picks = rng.spawn(1)[0].random(draws)
         each = [
             law_at(rows.take(part)).draws(normal_scores[:, part], picks, rng)
-            for part in _slices(rows)
+            for part in slices(rows)
         ]
         columns = {}
         for p, name in enumerate(self.encoding.responses):
@@ -228,6 +234,11 @@ class FittedGaussian(Fitted):
     @cached_property
     def _places(self) -> Index:
         return Index(distinct(self.data.places)[0])
+
+    def _row_laws(self, rows: Dataset) -> RowLaws:
+        weights, calibration = self.blend.at(self._distances(rows))
+        outlooks = [candidate.outlook(rows, calibration) for candidate in self.candidates]
+        return RowLaws(self.data_model, outlooks, weights, rows.efforts)
 
     def _distances(self, rows: Dataset) -> Array:
         """[N]: on the map, to the nearest site, where the blend depends on that."""
@@ -264,12 +275,8 @@ class FittedGaussian(Fitted):
                 )
 
 
-def _slices(rows: Dataset) -> list[slice]:
-    return chunks(len(rows), ENTRIES_PER_ROW * rows.values.shape[1])
-
-
 def _parts(rows: Dataset) -> Iterator[Dataset]:
-    return map(rows.take, _slices(rows))
+    return map(rows.take, slices(rows))
 
 
 def _joined(each: list[Columns]) -> Columns:
