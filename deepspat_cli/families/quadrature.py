@@ -53,6 +53,7 @@ class Tilted(NamedTuple):
         return cls(greatest + np.log(total), mean, variance)
 
 
+@functools.cache
 def normal_rule(count: int) -> tuple[Array, Array]:
     """Gauss-Hermite's nodes and weights for the mean of a smooth function of a normal score."""
     scores, weights = hermegauss(count)

@@ -35,14 +35,12 @@ LONG_NAMES = {
     "latent_sd": "predictive standard deviation of the field, on the scale of the link",
     "extrapolated": "whether the point or a covariate is far outside the training domain",
 }
-TIMES = "times"
-"""The result by which means over time are known."""
 LONG_NAMES_OVER_TIME = {
     "mean": "predictive mean over the period",
     "sd": "predictive standard deviation of the noise-free mean over the period",
     "lower": "lower end of the 95% interval for the mean that a station would record",
     "upper": "upper end of the 95% interval for the mean that a station would record",
-    TIMES: "number of times that the mean is over",
+    "times": "number of times that the mean is over",
 }
 COUNT = re.compile(r"count_above_(?P<value>-?\d[\d.e+-]*)(?P<part>_lower|_upper)?")
 QUANTILE = re.compile(r"q_(0\.\d+|[\d.]+e-\d+)")
@@ -103,11 +101,9 @@ def results_dataset(
         several = len(labels) > 1
         coords[name] = _variable((name,) * several, labels.squeeze(), {}, coordinate=True)
         dims, shape = (name,) * several + dims, labels.shape * several + shape
-    units = response_units(encoding, block)
+    units, is_over_time = response_units(encoding, block), set(LONG_NAMES_OVER_TIME) <= set(columns)
     for name, values in columns.items():
-        long_name = (
-            _long_name_over_time(name) if TIMES in columns else _long_name(name, period_unit)
-        )
+        long_name = _long_name_over_time(name) if is_over_time else _long_name(name, period_unit)
         attrs = {"long_name": long_name} | described.get(name, {})
         variables[name] = _variable(dims, _array(scatter(values, kept)).reshape(shape), attrs)
         if in_response_units(name) and any(units):

@@ -89,7 +89,10 @@ class Areas(NamedTuple):
     ) -> pd.DataFrame:
         """As `predicted`, with a block for each of the `periods` in place of each time."""
         self._check_members()
-        labels, rows, slots, shares = self._rows_by_period(supplied, periods)
+        layer_labels, layer = _layer_numbers(self.table, supplied)
+        labels, block_of_row = self._blocks_by_period(layer_labels, layer, periods)
+        rows, polygon, shares = self._shares_by_layer(layer)
+        slots = block_of_row[rows] * len(self.polygons) + polygon
         filled, leading, groups = np.unique(slots, return_index=True, return_inverse=True)
         data = self.table.data.take(rows)
         times = count_times(groups, data)
@@ -111,35 +114,40 @@ class Areas(NamedTuple):
             blocks.append(block.assign(times=np.resize(times[number], len(block))))
         return self._beside_the_polygons(pd.concat(blocks, ignore_index=True), fitted)
 
-    def _rows_by_period(
-        self, supplied: Supplied, periods: Periods
-    ) -> tuple[list[dict[str, Any]], Array, Array, Array]:
-        """The labels of each block of results; and every polygon's rows, each with the number of
-        its block and polygon, and its share of the polygon at its time."""
+    def _blocks_by_period(
+        self, labels: list[dict[str, Any]], layer: Array, periods: Periods
+    ) -> tuple[list[dict[str, Any]], Array]:
+        """The labels of each block of results, and the block [rows] that each row goes into.
+
+        labels, layer: as `_layer_numbers` gives them.
+        """
         axis = self.table.data.encoding.time
         assert axis
-        layers = [
-            (periods.of_row[layer.argmax()], labels, layer)
-            for labels, layer in _layers(self.table, supplied)
-        ]
+        period, block = np.empty((2, len(labels)), dtype=int)
+        period[layer] = periods.of_row
         blocks: dict[tuple, int] = {}
-        latest: dict[int, tuple[Array, Array]] = {}  # most times have the points of the one before
+        for number in np.argsort(period, kind="stable"):
+            others = {n: value for n, value in labels[number].items() if n != axis.column}
+            its_labels = {free_name(name, [COLUMN]): value for name, value in others.items()}
+            its_labels[COLUMN] = periods.labels[period[number]]
+            block[number] = blocks.setdefault(tuple(its_labels.items()), len(blocks))
+        return [dict(pairs) for pairs in blocks], block[layer]
+
+    def _shares_by_layer(self, layer: Array) -> tuple[Array, Array, Array]:
+        """The rows of every polygon, the polygon of each, and its share of that in its `layer`."""
         parts = []
-        for period, labels, layer in sorted(layers, key=lambda each: each[0]):
-            others = {name: value for name, value in labels.items() if name != axis.column}
-            others = {free_name(n, [COLUMN]): value for n, value in others.items()}
-            key = (*others.items(), (COLUMN, periods.labels[period]))
-            first_slot = blocks.setdefault(key, len(blocks)) * len(self.polygons)
-            for number, members in enumerate(self.members):
-                if not len(rows := members[layer[members]]):
-                    continue
-                points = self.points[rows]
-                if number not in latest or not np.array_equal(latest[number][0], points):
-                    latest[number] = (points, self._shares(rows, self.polygons.shapes[number]))
-                parts.append((rows, np.full(len(rows), first_slot + number), latest[number][1]))
-        rows, slots, shares = map(np.concatenate, zip(*parts, strict=True))
-        counts = shares > 0
-        return [dict(key) for key in blocks], rows[counts], slots[counts], shares[counts]
+        for number, members in enumerate(self.members):
+            if not len(members):
+                continue
+            members = members[np.argsort(layer[members], kind="stable")]
+            points = np.empty((0, 2))
+            for rows in np.split(members, np.flatnonzero(np.diff(layer[members])) + 1):
+                if not np.array_equal(points, self.points[rows]):  # most times have the same
+                    points = self.points[rows]
+                    shares = self._shares(rows, self.polygons.shapes[number])
+                parts.append((rows, np.full(len(rows), number), shares))
+        rows, polygon, shares = map(np.concatenate, zip(*parts, strict=True))
+        return rows[shares > 0], polygon[shares > 0], shares[shares > 0]
 
     def _check_members(self) -> None:
         if not any(map(len, self.members)):
@@ -230,13 +238,20 @@ class Areas(NamedTuple):
 
 def _layers(table: Table, supplied: Supplied) -> Iterator[tuple[dict[str, Any], Array]]:
     """The values that are not averaged over, each with a mask of its rows."""
+    labels, layer = _layer_numbers(table, supplied)
+    for number, its_labels in enumerate(labels):
+        yield its_labels, layer == number
+
+
+def _layer_numbers(table: Table, supplied: Supplied) -> tuple[list[dict[str, Any]], Array]:
+    """The values that tell each layer from the others, and the layer [rows] of each row."""
     encoding, frame = table.data.encoding, table.frame[table.kept]
     time = encoding.time and encoding.time.column
     roles = [*supplied.covariates, encoding.replicate, time, *encoding.coords[2:]]
     names = list(dict.fromkeys(name for name in roles if name and name in frame))
     codes = frame.groupby(names, sort=False).ngroup().to_numpy() if names else np.zeros(len(frame))
-    for code, first in zip(*np.unique(codes, return_index=True), strict=True):
-        yield {name: frame[name].iloc[first] for name in names}, codes == code
+    _, firsts, layer = np.unique(codes, return_index=True, return_inverse=True)
+    return [{name: frame[name].iloc[first] for name in names} for first in firsts], layer
 
 
 def _cell_areas(points: Array, table: Table, supplied: Supplied) -> Array:

@@ -65,10 +65,15 @@ class PeriodRows(NamedTuple):
 
 def _time_dimension(table: Table, time: str) -> str | None:
     """Of a grid that has the same targets at each of its times."""
-    if table.grid is None or time not in table.grid.axes or len(table.grid.dims) < 2:
+    grid = table.grid
+    if grid is None or time not in grid.axes or len(grid.dims) < 2:
         return None
-    dims = table.grid.axes[time].dims
-    return dims[0] if len(dims) == 1 else None
+    if len(grid.axes[time].dims) != 1:
+        return None
+    (dimension,) = grid.axes[time].dims
+    coords = table.frame[table.data.encoding.coords].to_numpy(float).reshape(*grid.shape, -1)
+    places_move = (np.ptp(coords, axis=grid.dims.index(dimension)) > 0).any()
+    return None if places_move else dimension
 
 
 def _moments_and_targets(

@@ -11,11 +11,14 @@ from deepspat_cli.data.cells import MOST_NAMED
 from deepspat_cli.data.dataset import Array, Dataset, TimeAxis, distinct
 from deepspat_cli.data.time_steps import TimeStep, step_of
 from deepspat_cli.errors import InputError, log
+from deepspat_cli.io.contents import check_size
 from deepspat_cli.models.base import Fitted
 
 COLUMN = "period"
 ALL = "all"
 SEASONS = ("DJF", "MAM", "JJA", "SON")
+BYTES_PER_VALUE = 600
+"""For one response at one place and time: its row, and each candidate's moments there."""
 
 
 class Division(NamedTuple):
@@ -55,6 +58,15 @@ def check_run(over: str, fitted: Fitted) -> None:
             f"--over {over} needs dates, and the run's times in '{axis.column}' are plain "
             f"numbers; use --over {ALL} with a range for each period, or fit again with dates"
         )
+
+
+def check_memory(rows: Dataset) -> None:
+    check_size(
+        rows.values.size,
+        "--over, with every target, time and response,",
+        "that is too large for memory, so ask for fewer times or fewer targets",
+        BYTES_PER_VALUE,
+    )
 
 
 class Periods(NamedTuple):

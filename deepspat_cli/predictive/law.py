@@ -95,13 +95,7 @@ class Law(ABC):
 
     def process_draws(self, scores: Array, picks: Array) -> Array:
         """Close to the process of `draws`, and much quicker where the draws are many."""
-        table, reach = self.process_table(TABULATED_SCORES), TABULATED_SCORES[-1]
-        step, values = TABULATED_SCORES[1] - TABULATED_SCORES[0], table[0].size
-        place = ((scores + reach) / step).clip(0, len(table) - 1.001)
-        below = place.astype(np.intp)
-        place -= below
-        entry = below * values + np.arange(values).reshape(table[0].shape)
-        return table.take(entry) + place * np.diff(table, axis=0).take(entry)
+        return interpolated(TABULATED_SCORES, self.process_table(TABULATED_SCORES), scores)
 
     def process_table(self, scores: Array) -> Array:
         """[S, N, P]: the noise-free process of every row, at each of the normal `scores` [S]."""
@@ -140,6 +134,24 @@ class Law(ABC):
             "lower": lower,
             "upper": upper,
         }
+
+
+def interpolated(nodes: Array, table: Array, points: Array) -> Array:
+    """At `points` [draws, ...], the functions whose values at even `nodes` are `table` [S, ...].
+
+    They are linear between the nodes, and level beyond them.
+    """
+    place = points - nodes[0]
+    place /= nodes[1] - nodes[0]
+    place.clip(0, len(nodes) - 1, out=place)
+    entry = place.astype(np.intp)
+    place -= entry
+    if (functions := table[0].size) > 1:
+        entry *= functions
+        entry += np.arange(functions).reshape(table.shape[1:])
+    place *= np.diff(table, axis=0, append=table[-1:]).take(entry)
+    place += table.take(entry)
+    return place
 
 
 def bisect(is_past: Callable[[Array], Array], low: Array, high: Array) -> Array:

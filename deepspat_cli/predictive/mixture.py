@@ -51,7 +51,7 @@ class Mixture(Law):
         return chosen
 
     def process_draws(self, scores: Array, picks: Array) -> Array:
-        def of_law(law: Law, draws: Array) -> Array:
+        def of_law(law: Law, draws: slice) -> Array:
             return law.process_draws(scores[draws], picks[draws])
 
         return self._picked(of_law, picks)
@@ -59,7 +59,7 @@ class Mixture(Law):
     def observation_draws(
         self, scores: Array, white: Array, picks: Array, rng: np.random.Generator
     ) -> Array:
-        def of_law(law: Law, draws: Array) -> Array:
+        def of_law(law: Law, draws: slice) -> Array:
             return law.observation_draws(scores[draws], white[draws], picks[draws], rng)
 
         return self._picked(of_law, picks)
@@ -80,15 +80,16 @@ class Mixture(Law):
             covariance += weight[:, None] * (part.covariance + apart[:, :, None] * apart[:, None])
         return Moments(mean, covariance, self._average(part.noise for part in parts))
 
-    def _picked(self, of_law: Callable[[Law, Array], Array], picks: Array) -> Array:
-        """[draws, N, P], as `draws` chooses. A law makes only the draws in which a row picks it."""
+    def _picked(self, of_law: Callable[[Law, slice], Array], picks: Array) -> Array:
+        """[draws, N, P], as `draws` chooses. If the `picks` rise, a law makes only its share."""
         picked = np.empty((len(picks), *self.moments().mean.shape))
         ends = np.cumsum(self._weights, axis=0)
         starts = np.concatenate([np.zeros_like(ends[:1]), ends[:-1]])
         for law, start, end in zip(self._laws, starts, ends, strict=True):
-            draws = np.flatnonzero((start.min() <= picks) & (picks <= end.max()))
-            is_reached = picks[draws, None, None] >= start
-            picked[draws] = np.where(is_reached, of_law(law, draws), picked[draws])
+            if len(wanted := np.flatnonzero((start.min() <= picks) & (picks <= end.max()))):
+                draws = slice(wanted[0], wanted[-1] + 1)
+                is_reached = picks[draws, None, None] >= start
+                np.copyto(picked[draws], of_law(law, draws), where=is_reached)
         return picked
 
     def _average(self, parts: Iterable[Array]) -> Array:

@@ -16,7 +16,7 @@ from scipy.special import factorial, log_ndtr, ndtr, ndtri
 
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.families.quadrature import normal_rule
-from deepspat_cli.predictive.law import Draws, Law, Moments, bisect
+from deepspat_cli.predictive.law import Draws, Law, Moments, bisect, interpolated
 from deepspat_cli.predictive.normal import LEAST_SD, Normal, log_phi
 from deepspat_cli.predictive.transform import Transform
 
@@ -24,6 +24,8 @@ NODES = 64
 """At the kink of a bound, the mean is then within half a percent of the sd."""
 NOISE_NODES = 24
 """For means that are taken many times, such as that over the noise in every draw."""
+INVERSE_NODES = 4096
+"""Of a table of the way back from a transform, for draws by the million."""
 NEWTON_STEPS = 3
 """They keep the mean of a lognormal law to 0.1% when its variance is doubled."""
 REACH = 9.0
@@ -105,7 +107,7 @@ class Transformed(Law):
         self, scores: Array, white: Array, picks: Array, rng: np.random.Generator
     ) -> Array:
         latent = self.latent.observation_draws(scores, white, picks, rng)
-        return self._each(Transform.inverse, latent)
+        return self._each(_tabulated_inverse, latent)
 
     def noise_free(self) -> Law:
         return NoiseFree(self, self.latent.moments(), self.process_given)
@@ -190,6 +192,11 @@ def hermite_projection(count: int) -> tuple[Array, Array]:
 def _hermite(scores: Array, count: int) -> Array:
     """[S, count]: the first orthonormal Hermite polynomials, at `scores` [S]."""
     return hermevander(scores, count - 1) / np.sqrt(factorial(np.arange(count)))
+
+
+def _tabulated_inverse(transform: Transform, latent: Array) -> Array:
+    nodes = np.linspace(latent.min(), latent.max() + 1e-9, INVERSE_NODES)
+    return interpolated(nodes, transform.inverse(nodes), latent)
 
 
 def _outer(values: Array) -> Array:

@@ -27,7 +27,7 @@ from deepspat_cli.readers.reprojection import in_crs_of
 from deepspat_cli.readers.rows import RowReader, Table
 from deepspat_cli.readers.source import Source
 
-BYTES_PER_TIMED_ROW = 400
+BYTES_PER_TIMED_ROW = 200
 """For a target at one of the times that are supplied, with its results."""
 
 

@@ -15,7 +15,7 @@ from deepspat_cli.errors import InputError, log
 from deepspat_cli.io.tables import AREA_ENDINGS, check_output, write_areas
 from deepspat_cli.jobs.areas import Areas
 from deepspat_cli.jobs.period_rows import PeriodRows
-from deepspat_cli.jobs.periods import Periods, check_over, check_run
+from deepspat_cli.jobs.periods import Periods, check_memory, check_over, check_run
 from deepspat_cli.jobs.run_targets import Given, note_unused_responses, rows_for
 from deepspat_cli.jobs.targets import (
     Targets,
@@ -153,6 +153,7 @@ def _over_time(
     flat: bool,
 ) -> pd.DataFrame | None:
     rows = table.data
+    check_memory(rows)
     by_period = PeriodRows.of(table, Periods.of(over, rows, fitted), targets.supplied())
     check_deliverable(by_period.table, out)
     asked = OverTime(wanted.quantiles, wanted.exceed)
@@ -185,6 +186,7 @@ def _over_areas(
     if over is None:
         frame = areas.predicted(fitted, targets.supplied())
     else:
+        check_memory(areas.table.data)
         periods = Periods.of(over, areas.table.data, fitted)
         asked = OverTime(wanted.quantiles, wanted.exceed)
         frame = areas.over_time(fitted, targets.supplied(), periods, asked)

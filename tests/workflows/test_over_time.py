@@ -297,6 +297,16 @@ def test_areal_means_match_dense_kriging(daily, tmp_path, monkeypatch, most_cell
         )
 
 
+def test_areas_over_a_period_are_the_mean_of_their_times(pair, tmp_path, monkeypatch):
+    monkeypatch.setattr("deepspat_cli.jobs.areas.POINTS", 25)
+    monkeypatch.setattr("deepspat_cli.jobs.areas.LEAST_POINTS", 25)
+    areas = polygons(tmp_path / "areas.geojson", SQUARE, shapely.box(0.1, 0.1, 0.5, 0.4))
+    asked = {"areas": areas, "times": "2..4", "covariates": {"wind": 1}}
+    keys = ["year", "response", "number"]
+    found = predict(pair, over="all", **asked).set_index(keys).sort_index()
+    np.testing.assert_allclose(found["total"], predict(pair, **asked).groupby(keys)["total"].mean())
+
+
 def test_a_sample_of_cells_does_not_overstate_the_error_of_a_rough_field(monkeypatch):
     monkeypatch.setattr(over_time, "LEAST_CELLS", 40)
     monkeypatch.setattr(over_time, "MOST_CELLS", 40)
@@ -339,9 +349,11 @@ def test_what_cannot_be_averaged_is_refused_with_its_cure(daily, pair, run, plac
     ]:
         with pytest.raises(InputError, match=message):
             predict(source, at=places, **asked)
-    monkeypatch.setattr(resources, "memory", lambda: 2**30)
+    monkeypatch.setattr(resources, "memory", lambda: 2**24)
     with pytest.raises(InputError, match=r"365 times of --time.*too large for memory.*fewer times"):
-        predict(daily, grid=[100, 100], times="2005..2005", over="year")
+        predict(daily, grid=[20, 20], times="2005..2005")
+    with pytest.raises(InputError, match=r"--over, with every target.*too large for memory"):
+        predict(daily, grid=[10, 10], times="2005..2005", over="year")
 
 
 def test_a_run_of_extremes_is_refused(tmp_path):

@@ -23,14 +23,14 @@ from deepspat_cli.runtime import progress
 
 LEAST_DRAWS, MOST_DRAWS = 200, 2000
 SCORES_IN_ALL = 50_000_000
-"""Draws times values, by which the number of draws falls from the most to the least."""
+"""Draws times values, new and observed, by which the draws fall from the most to the least."""
 VALUES_AT_ONCE = 80_000
 """Rows times responses, whose errors are drawn in one call."""
 SCORES_AT_ONCE = 21_000_000
 """In one call, with those at the observations. More are drawn in batches."""
 SCORES_IN_A_PLACE = 5_000_000
 """A very long series has fewer draws, as its law takes all of its scores at once."""
-SCORES_IN_A_BLOCK = 2**20
+SCORES_IN_A_BLOCK = 2**19
 """That go through the rows' laws together."""
 LEAST_CELLS, MOST_CELLS = 100, 1500
 """Of an area, whose errors are drawn: fewer where there are many areas and times."""
@@ -125,7 +125,8 @@ class _Job:
         return self.rows.values.shape[1]
 
     def _draws(self, rows: int, most: int) -> int:
-        affordable = min(most, SCORES_IN_ALL // (rows * self._responses))
+        values = rows * self._responses + self.posterior.observations.size
+        affordable = min(most, SCORES_IN_ALL // values)
         return self.asked.draws or int(max(affordable, LEAST_DRAWS))
 
     def _chunks(self, sizes: Array) -> Iterator[range]:
