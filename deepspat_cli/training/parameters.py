@@ -143,6 +143,16 @@ class Parameters:
             values[p.name] = p.interval.constrain(tf.reshape(piece, np.shape(p.value)))
         return values
 
+    def constrain_only(self, raw: Tensor, names: Iterable[str]) -> dict[str, Tensor]:
+        """As `constrain`, for some single numbers. Outside a graph that is much quicker."""
+        values, raw = {}, constant(raw)
+        for p in map(self.by_name.__getitem__, names):
+            entry = np.argmax(self.names == p.name) if not p.held else None
+            values[p.name] = (
+                constant(p.value) if p.held else p.interval.constrain(tf.gather(raw, entry))
+            )
+        return values
+
     def precision(self, strengths: Strengths) -> Array:
         """The prior precision of each raw entry, given the strength (1 / sd) of some groups."""
         return np.array([strengths.get(name, 0.0) ** 2 for name in self.penalty_groups])

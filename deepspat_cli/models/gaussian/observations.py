@@ -73,7 +73,8 @@ class Observations:
         """[Q]: as `Mean.penalty`."""
         if not self.is_penalised.any():
             return constant(np.zeros(len(self.terms)))
-        return tf.gather(self.mean.penalty(parameters.constrain(raw)), self.terms)
+        values = parameters.constrain_only(raw, [each.name for each in self.mean.parameters()])
+        return tf.gather(self.mean.penalty(values), self.terms)
 
     @property
     def size(self) -> int:

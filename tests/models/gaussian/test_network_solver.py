@@ -111,7 +111,8 @@ def test_one_window_has_the_dense_likelihood():
 def test_overlapping_windows_are_close_to_the_dense_likelihood(uneven):
     """The gap in the log-determinant is twice the divergence between the two laws."""
     long = case(70, uneven)
-    assert len(windows.FOR_THE_LIKELIHOOD.windows(StationTable.of(long.posterior.observations))) > 4
+    table = StationTable.of(long.posterior.observations, long.posterior.field)
+    assert len(windows.FOR_THE_LIKELIHOOD.windows(table)) > 4
     found, values = long.factorised(), long.posterior.observations.columns[:, 0]
     assert 0 < float(found.log_determinant) - np.linalg.slogdet(long.sigma)[1] < 0.2
     dense = values @ np.linalg.solve(long.sigma, values)
@@ -135,7 +136,7 @@ def test_gradient_matches_finite_differences():
 
 def test_gradient_in_the_scales_matches_finite_differences():
     rows, field = case(70).posterior.observations, case(70).posterior.field
-    record = Record(StationTable.of(rows), rows.columns[:, :1])
+    record = Record(StationTable.of(rows, field), rows.columns[:, :1])
     structure = Structure(record.table, field)
     passing, staying = structure.passing, structure.staying
 
@@ -175,7 +176,7 @@ def test_cavities_are_those_of_leaving_one_row_out():
     """They take the maps that stay as known, so the dense matrix is given those too."""
     known = case(14)
     rows, field = known.posterior.observations, known.posterior.field
-    given = Conditioned(StationTable.of(rows), field, rows.columns, windows.FOR_CAVITIES)
+    given = Conditioned(StationTable.of(rows, field), field, rows.columns, windows.FOR_CAVITIES)
     own, precision = np.flatnonzero(rows.known_variance), np.linalg.inv(known.sigma)
     errors, variances = given.left_out(np.eye(rows.columns.shape[1])[0], own)
     np.testing.assert_allclose(errors / variances, (precision @ rows.values)[own], atol=1e-4)

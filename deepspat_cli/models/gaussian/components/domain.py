@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from deepspat_cli.backend import Tensor, tf
 from deepspat_cli.data.dataset import Array, Dataset, Encoding
+from deepspat_cli.models.gaussian.even_steps import EvenSteps
 from deepspat_cli.models.gaussian.standard import Scales
 from deepspat_cli.training.parameters import Interval, Parameter, Values
 from deepspat_cli.warp.deformation import Deformation
@@ -26,6 +27,11 @@ class Domain(NamedTuple):
     """What each response adds to the name of a parameter."""
     step: float = 1.0
     """From one time of the data to the next, in lengths of the record."""
+    even_steps: EvenSteps | None = None
+
+    def clock(self, times: Array) -> Array:
+        """`times` as the memory of a component counts them."""
+        return self.even_steps.snapped(times) if self.even_steps else times
 
     def variances(
         self, name: str, start: float, interval: Interval = SMALL_VARIANCE

@@ -162,12 +162,13 @@ def of_penalty(parameters: Parameters, raw: Array, observations: Observations) -
     is_penalised = observations.is_penalised
     if not (is_penalised.any() and parameters.reported.any()):
         return np.zeros((len(raw), len(raw)))
+    entries = np.isin(parameters.names, [each.name for each in observations.mean.parameters()])
     at_raw, *moved = (
         np.log(observations.penalty(parameters, point)[is_penalised])
-        for point in (raw, *(raw + STEP * np.eye(len(raw))[parameters.reported]))
+        for point in (raw, *(raw + STEP * np.eye(len(raw))[entries]))
     )
     slopes = np.zeros((len(raw), len(at_raw)))
-    slopes[parameters.reported] = (moved - at_raw) / STEP
+    slopes[entries] = (np.reshape(moved, (-1, len(at_raw))) - at_raw) / STEP
     return slopes @ slopes.T / 2
 
 

@@ -36,6 +36,18 @@ class Field(NamedTuple):
         features[: len(variance), NOISE] += variance
         return self._replace(features=constant(features))
 
+    def moved(self, change: Array) -> Field:
+        """After a small `change` [N + 1, F] in the features, with the table that goes with it.
+
+        That is so for one response, and a table that only the first factor has.
+        """
+        first, table = self.kernel.layout[0], self.table
+        if (shapes := change[0, first["shape_start"] :][: first["shapes"]]).any():
+            cubics = np.asarray(table).reshape(len(table), -1, 4)
+            table = np.array(table)
+            table[:, :4] += np.tensordot(shapes, cubics[:, 1:], ([0], [1]))
+        return Field(self.kernel, constant(np.asarray(self.features) + change), constant(table))
+
     def arrays(self) -> tuple[Array, Array, Array]:
         """The layout, the features and the table, as the CPU's loops take them."""
         return self.kernel.layout, view(self.features), view(self.table)

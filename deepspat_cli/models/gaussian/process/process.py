@@ -29,6 +29,7 @@ from deepspat_cli.models.gaussian.components.noise import Noise
 from deepspat_cli.models.gaussian.components.responses import Responses
 from deepspat_cli.models.gaussian.components.space import Smoothness, Space
 from deepspat_cli.models.gaussian.components.time import ScaleOfTime, Time
+from deepspat_cli.models.gaussian.even_steps import EvenSteps
 from deepspat_cli.models.gaussian.mean.mean import Mean
 from deepspat_cli.models.gaussian.observations import Observations, usual_step
 from deepspat_cli.models.gaussian.options import NETWORK, GaussianOptions
@@ -80,7 +81,8 @@ class Process:
         space = Deformation.of_space(geometry, warp, model.anisotropy, responses)
         time = None if data.time is None else Deformation.of_time(data.time, warp)
         step = 1.0 if time is None else usual_step(data) / time.length
-        domain = Domain(space, time, scales, encoding, suffixes, step)
+        even = EvenSteps.of(data.times) if model.solver == NETWORK else None
+        domain = Domain(space, time, scales, encoding, suffixes, step, even)
 
         covariance = _field(model, domain, data)
         for addition in model.additions:
@@ -208,7 +210,7 @@ class Process:
         times, time = np.zeros((1, 1)), np.zeros(len(row), dtype=int)
         if self.time and data.time is not None:
             moments, time = distinct(data.time[row, None])
-            times = self.time.geometry.normalised(moments)
+            times = self.time.geometry.normalised(self.domain.clock(moments))
         given = (part.inputs(data, row, response) for part in self.covariance)
         return Inputs(
             sites=constant(self.space.geometry.normalised(sites[:, :-1])),

@@ -18,10 +18,14 @@ from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.process.parts import SITE_EFFECT, TWO_SCALES, Part
 from deepspat_cli.models.gaussian.process.process import Process
 from deepspat_cli.models.gaussian.selection.holdouts import is_repeated
-from deepspat_cli.models.gaussian.selection.pilot import Fit, Pilot
+from deepspat_cli.models.gaussian.selection.pilot import Fit, Neighbourhood, Pilot
+from deepspat_cli.training import evidence
 
 OFF = -25.0
 """The raw size of a part that is switched off."""
+WELL_KNOWN = 0.15
+"""The standard error of the log of a part's size, below which it is far from zero."""
+SORELY_MISSED = 30.0
 LEAST_DRAWS = 20
 """In Schwarz's criterion, which is too lenient for fewer."""
 
@@ -47,12 +51,14 @@ def with_best_parts(pilot: Pilot, fit: Fit, tried: list[str]) -> Fit:
     process = fit.features.process
     dropped: list[str] = []
     near = pilot.near(fit.features, fit.raw, fit.observations)
-    raw, loss = fit.raw, near.loss()
+    raw, loss, errors = fit.raw, near.loss(), _standard_errors(near)
     for name in reversed(tried):
         units = max(draws(process.parts[name], near.observations), LEAST_DRAWS)
         cost = len(process.parameters_of(name)) * math.log(units) / 2
         start = switched_off(fit.features, raw, [name])
         without = near.likelihood.loss(start) + near.observations.loss_offset()
+        if without > loss + cost and _is_beyond_doubt(near, name, (without - loss) / cost, errors):
+            continue
         if not without < loss + cost:
             held = [each for part in (name, *dropped) for each in process.parameters_of(part)]
             refit = pilot.fit_reported(f"without {name}", near, start, held)
@@ -60,6 +66,27 @@ def with_best_parts(pilot: Pilot, fit: Fit, tried: list[str]) -> Fit:
         if without < loss + cost:
             raw, loss, dropped = start, without, [*dropped, name]
     return without_parts(Fit(fit.features, raw, near.observations, loss), dropped)
+
+
+def _standard_errors(near: Neighbourhood) -> Array:
+    """Of the raw parameters, roughly."""
+    curvature = near.preconditioner(near.raw)
+    if curvature is None:
+        return np.full(len(near.raw), np.inf)
+    information = curvature(near.raw) if callable(curvature) else curvature
+    return np.sqrt(np.diag(evidence.covariance(near.features.parameters, information, {})))
+
+
+def _is_beyond_doubt(near: Neighbourhood, name: str, missed: float, errors: Array) -> bool:
+    """Whether a part is needed so clearly that no fit without it has to be made.
+
+    missed: the rise in the loss when it is switched off and nothing else moves, over its cost.
+    """
+    process = near.features.process
+    if process.parts[name].stays or process.parts[name].term:
+        return missed > SORELY_MISSED
+    sizes = np.isin(near.features.parameters.names, process.sizes_of(name))
+    return bool(errors[sizes].min() < WELL_KNOWN)
 
 
 def without_parts(fit: Fit, names: Collection[str]) -> Fit:

@@ -23,9 +23,6 @@ from deepspat_cli.predictive.paired import Statistic, change, neighbourhoods
 
 LEAST_WEIGHT = 0.12
 """A proposal that gets less on every holdout is not worth its fit to all the rows."""
-ALL_UP_TO = 2000
-"""With more rows a fit is costly and its choice is surer. The leader is then mixed with just one
-other: a stationary model if it is warped, and a warped one if it is not."""
 
 
 class Contest:
@@ -34,7 +31,7 @@ class Contest:
     ) -> None:
         self.kinds, seed = list(proposals), referee.seed
         observations = next(iter(proposals.values())).observations
-        self._rows = observations.size
+        self._rows, self._mixes_all = observations.size, referee.mixes_all(observations)
         ways = referee.holdouts(observations)
 
         def entered(proposal: Proposal) -> tuple[list[Entry], Array]:
@@ -61,7 +58,7 @@ class Contest:
         greatest = np.max([trial.weights for trial in self.trials], axis=0)
         mixable = [k for k in order[1:] if mixed and greatest[k] >= LEAST_WEIGHT]
         leader, *others = (self.kinds[k] for k in (order[0], *mixable))
-        if self._rows > ALL_UP_TO:
+        if not self._mixes_all:
             hedges = [kind for kind in others if kind.warped != leader.warped]
             others = (hedges or others)[:1]
         return [leader, *others]

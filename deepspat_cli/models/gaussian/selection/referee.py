@@ -14,6 +14,10 @@ from deepspat_cli.models.gaussian.selection.left_out import LeftOut, Predictions
 from deepspat_cli.models.gaussian.selection.pilot import JITTER, MOST_ROWS, Neighbourhood, Pilot
 from deepspat_cli.models.gaussian.selection.weights import Proposal
 
+ALL_UP_TO = 2000
+"""With more rows a fit is costly and its choice is surer. The leader is then mixed with just one
+other: a stationary model if it is warped, and a warped one if it is not."""
+
 
 @dataclass(frozen=True)
 class Referee:
@@ -24,6 +28,10 @@ class Referee:
     @property
     def seed(self) -> int:
         return self.pilot.solver.seed
+
+    def mixes_all(self, observations: Observations) -> bool:
+        """Whether every proposal that earns some weight is worth finishing."""
+        return observations.size <= ALL_UP_TO
 
     def holdouts(self, observations: Observations) -> list[Holdout]:
         return holdouts.holdouts(observations, self.seed)

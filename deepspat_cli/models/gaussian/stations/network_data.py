@@ -15,7 +15,7 @@ class NetworkData(NormalData):
     """All that other normal data leave to nearest neighbours is done by the network solver."""
 
     def search(self, task: Task) -> Search:
-        return search.search(task)
+        return search.search(task, judge=self)
 
     def handicap(self, holdout: Holdout, rows: int) -> float:
         """None is needed, as the weights are fitted again without the stations that are scored."""

@@ -11,10 +11,11 @@ from deepspat_cli.backend import Tensor
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.inference import censoring
 from deepspat_cli.models.gaussian.inference.information import information, of_penalty
-from deepspat_cli.models.gaussian.inference.reml import Trend
+from deepspat_cli.models.gaussian.inference.reml import Likelihood, RestrictedLikelihood, Trend
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.process.field import Field
+from deepspat_cli.models.gaussian.process.jacobian import Jacobian
 from deepspat_cli.models.gaussian.selection import components
 from deepspat_cli.models.gaussian.selection.pilot import (
     JITTER,
@@ -25,16 +26,20 @@ from deepspat_cli.models.gaussian.selection.pilot import (
 )
 from deepspat_cli.models.gaussian.solvers.network import windows
 from deepspat_cli.models.gaussian.solvers.network.conditioned import Conditioned
+from deepspat_cli.models.gaussian.solvers.network.information import information as of_network
 from deepspat_cli.models.gaussian.solvers.network.record import Record
+from deepspat_cli.models.gaussian.solvers.network.structure import Structure
 from deepspat_cli.models.gaussian.solvers.network.table import StationTable, cells_of
 from deepspat_cli.models.gaussian.solvers.nngp import NearestNeighbours
 from deepspat_cli.models.gaussian.solvers.solver import Factoriser, Solver
-from deepspat_cli.training.trainer import Trainer
+from deepspat_cli.training.trainer import Curvature, Trainer
 
 NEIGHBORS = 20
 BLOCKS = 3000
 """Of so many neighbours. They give the information in what passes."""
-GUIDING_BLOCKS = 600
+STEP = 1e-5
+FEW_CENSORED = 0.02
+"""So small a share of the anomalies keep the pseudo-observations that they came with."""
 LEAST_TIMES, RUN = 120, 40
 """Of a sample, and of each of the runs of times that make it up."""
 
@@ -51,7 +56,8 @@ class NetworkPilot(Pilot):
         return self
 
     def near(self, features: FeatureMap, raw: Array, observations: Observations) -> Neighbourhood:
-        if observations.censoring.any():
+        share = np.mean(observations.censoring != 0)
+        if share > (0 if observations.offset is None else FEW_CENSORED):
             penalty = observations.penalty(features.parameters, raw)
             observations = matched(observations, features.at(raw, observations), penalty)
         return NetworkNeighbourhood(features, raw, observations, np.empty(0), self.solver)
@@ -65,47 +71,71 @@ class NetworkNeighbourhood(Neighbourhood):
 
     @cached_property
     def table(self) -> StationTable:
-        return StationTable.of(self.observations)
+        return StationTable.of(self.observations, self.field)
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        return likelihood_of(self.features, self.observations, self.table)
 
     def factoriser(self, columns: Array) -> Factoriser:
         return Record(self.table, columns).factorise
 
     def information(self) -> Curvatures:
-        return self._information(self.raw, BLOCKS, np.ones(len(self.raw), dtype=bool))
-
-    def preconditioner(self, start: Array) -> Array:
-        return self._information(start, GUIDING_BLOCKS, self.features.parameters.reported).expected
-
-    @cached_property
-    def _anomalies(self) -> Observations:
-        return anomalies(self.features, self.raw, self.observations)
-
-    def _information(self, raw: Array, count: int, entries: Array) -> Curvatures:
-        """Every block would learn anew what stays or is common, and so overstate it many times.
-
-        Those parts get what their draws would give, were they seen without error.
-        """
-        features, rows = self.features, self._anomalies
-        process, names = features.process, features.parameters.names
+        """By neighbours, in the anomalies. Every block would learn anew what stays or is common,
+        and so overstate the information in that many times. There `of_reported` stands in."""
+        features, process = self.features, self.features.process
+        rows, raw = anomalies(features, self.raw, self.observations), self.raw
         passing = without_what_stays(features, raw)
-        blocks = self.neighbours.sampled_blocks(rows, features.at(passing, rows), count)
-        sampled = information(features, passing, rows, blocks, np.zeros(1), entries)
+        blocks = self.neighbours.sampled_blocks(rows, features.at(passing, rows), BLOCKS)
+        sampled = information(features, passing, rows, blocks, np.zeros(1))
         sampled = sampled._replace(share=len(blocks) / rows.size)
-        both = np.zeros((2, len(raw), len(raw)))
-        both[np.ix_(np.arange(2), entries, entries)] = sampled.expected, sampled.observed
-        for name, part in process.present.items():
-            if part.product and part.drawn != "for each row":
-                own = np.isin(names, process.parameters_of(name))
-                both[:, own] = both[:, :, own] = 0.0
-                both[:, own, own] = components.draws(part, rows) / 4
-        return Curvatures(*(both + of_penalty(features.parameters, raw, self.observations)))
+        shared = [name for name, part in process.present.items() if part.drawn != "for each row"]
+        names = [each for name in shared for each in process.parameters_of(name)]
+        own, instead = np.isin(features.parameters.names, names), self.of_reported(raw)
+        return Curvatures(
+            np.where(own[:, None] | own, instead, sampled.expected),
+            np.where(own[:, None] | own, instead, sampled.observed),
+        )
+
+    def preconditioner(self, start: Array) -> Curvature:
+        return self.of_reported
+
+    def of_reported(self, raw: Array) -> Array:
+        """The information in the reported parameters alone."""
+        features, (rows, table) = self.features, self.table.with_few_features()
+        inputs = features.process.inputs(self.observations.take(rows))
+        wanted = features.parameters.reported & ~features.process.beyond_the_features(
+            features.parameters
+        )
+        wanted &= raw != components.OFF
+        field, jacobian = features.field(raw, inputs), Jacobian(features, raw, inputs)
+        moved = [
+            Structure(table, field.moved(STEP * slopes))
+            for slopes in np.moveaxis(jacobian.of_reported(wanted), -1, 0)
+        ]
+        curvature = of_penalty(features.parameters, raw, self.observations)
+        curvature[np.ix_(wanted, wanted)] = (
+            of_network(table, Structure(table, field), moved) / STEP**2
+        )
+        return curvature
+
+
+def likelihood_of(
+    features: FeatureMap, observations: Observations, table: StationTable
+) -> Likelihood:
+    """It computes the features of one row for each station and time, and not those of all."""
+    rows, table = table.with_few_features()
+    record = Record(table, observations.columns)
+    return RestrictedLikelihood(features, observations.take(rows), record.factorise)
 
 
 def matched(observations: Observations, field: Field, penalty: Tensor) -> Observations:
     """As `censoring.matched`."""
 
     def in_windows(known: Observations, field: Field) -> tuple[Array, Array]:
-        given = Conditioned(StationTable.of(known), field, known.columns, windows.FOR_CAVITIES)
+        given = Conditioned(
+            StationTable.of(known, field), field, known.columns, windows.FOR_CAVITIES
+        )
         beta = Trend.of(given.maps.gram, penalty).beta
         return given.left_out(np.r_[1, -beta], np.flatnonzero(known.censoring))
 
@@ -116,7 +146,8 @@ def anomalies(features: FeatureMap, raw: Array, observations: Observations) -> O
     """The `observations` less their trend and the maps that stay, unless those are out already."""
     if observations.offset is not None:
         return observations
-    field, table = features.at(raw, observations), StationTable.of(observations)
+    field = features.at(raw, observations)
+    table = StationTable.of(observations, field)
     given = Conditioned(table, field, observations.columns, windows.FOR_KRIGING)
     beta = Trend.of(given.maps.gram, observations.penalty(features.parameters, raw)).beta
     return observations.less(observations.design @ beta + given.what_stays(np.r_[1, -beta]))
@@ -128,8 +159,10 @@ def without_what_stays(features: FeatureMap, raw: Array) -> Array:
     return components.switched_off(features, raw, staying)
 
 
-def sample(observations: Observations, stations: int, rows: int, seed: int) -> Observations:
-    """At most so many random `stations`, at runs of times that give about so many `rows`."""
+def sample(
+    observations: Observations, rows: int, seed: int, stations: float = np.inf
+) -> Observations:
+    """Runs of times that give about so many `rows`, at up to so many random `stations`."""
     rng = np.random.default_rng(seed)
     cells = cells_of(observations)
     kept = rng.permutation(len(cells.stations))[cells.station] < stations

@@ -14,7 +14,7 @@ import numpy as np
 from deepspat_cli.backend import tf
 from deepspat_cli.data.dataset import Array, distinct
 from deepspat_cli.models.gaussian.components.log_sd import OF_STATIONS
-from deepspat_cli.models.gaussian.inference.reml import RestrictedLikelihood, Trend
+from deepspat_cli.models.gaussian.inference.reml import Trend
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.process.field import Field
 from deepspat_cli.models.gaussian.selection import holdouts
@@ -25,7 +25,6 @@ from deepspat_cli.models.gaussian.selection.weights import Proposal
 from deepspat_cli.models.gaussian.solvers.network import windows
 from deepspat_cli.models.gaussian.solvers.network.conditioned import Conditioned
 from deepspat_cli.models.gaussian.solvers.network.kriging import Predictor
-from deepspat_cli.models.gaussian.solvers.network.record import Record
 from deepspat_cli.models.gaussian.solvers.network.table import StationTable
 from deepspat_cli.models.gaussian.stations import pilot
 from deepspat_cli.training.trainer import Trainer
@@ -42,6 +41,9 @@ REFIT_STEPS = 8
 class NetworkReferee(Referee):
     _known: dict[tuple, Predictions] = field(default_factory=dict)
     """Finishing a proposal hardly moves it, so it is not tried again."""
+
+    def mixes_all(self, observations: Observations) -> bool:
+        return True
 
     def holdouts(self, observations: Observations) -> list[Holdout]:
         """A fold is a place, so that errors are grouped by it. Of runs, fold 0 is what stays."""
@@ -90,10 +92,10 @@ def _refitted(proposal: Proposal, anomalies: Observations, kept: Array) -> Array
     for group in set(OF_STATIONS) & set(names):
         entries = np.flatnonzero(names == group)[is_unseen]
         start[entries], free[entries] = 0.0, False
-    record = Record(StationTable.of(anomalies, kept), anomalies.columns)
+    table = StationTable.of(anomalies, features.at(passing, anomalies), kept)
     optimum = Trainer().minimize(
         "without some stations",
-        RestrictedLikelihood(features, anomalies, record.factorise),
+        pilot.likelihood_of(features, anomalies, table),
         features.parameters,
         start,
         strengths=strengths,
@@ -108,7 +110,7 @@ def _kriged(
     observations: Observations, field: Field, penalty: Array, kept: Array, rows: Array
 ) -> tuple[Array, Array]:
     """The means and variances of the measurements at some `rows`, from those that are `kept`."""
-    table, new = StationTable.of(observations, kept), tf.gather(field.features, rows)
+    table, new = StationTable.of(observations, field, kept), tf.gather(field.features, rows)
     given = Conditioned(table, field, observations.columns, windows.FOR_KRIGING)
     predictor, trend = Predictor(given, field.kernel), Trend.of(given.maps.gram, penalty)
     means = predictor.means(new)

@@ -27,7 +27,7 @@ def time_scales(anomalies: Observations, field: Field) -> TimeScales:
     Each step is Newton's for all times at once. The prior's spread is the one under which the
     steps that each time would take alone are most likely.
     """
-    table = StationTable.of(anomalies)
+    table = StationTable.of(anomalies, field)
     record = Record(table, anomalies.columns[:, :1])
     structure = Structure(table, field)
     counts = (table.further_variance < 1).sum(axis=1)

@@ -29,10 +29,8 @@ class Complete:
     def __init__(self, passing: Passing, times: Array, stations: Array) -> None:
         self._passing, self._times, self._stations = passing, times, stations
         self._in_space = passing.field[np.ix_(stations, stations)]
-        field, self._local = (passing.correlations(clock, times) for clock in (FIELD, LOCAL))
-        identity, share = np.eye(len(times)), passing.local_share
-        errors = share * self._local + (1 - share) * identity
-        self._mu, self.modes = eigh(field + APART * identity * np.arange(len(times)), errors)
+        field, errors = passing.in_time(times)
+        self._mu, self.modes = eigh(field + APART * np.diag(np.arange(len(times))), errors)
 
         of_modes = self._mu[:, None, None] * self._in_space + np.diag(passing.errors[stations])
         self._inverses, self.log_determinant = inverted(of_modes)
@@ -91,7 +89,8 @@ class Complete:
         total.clocks[FIELD, times] += passing.back_to_clock(FIELD, times, in_field)
         in_local = passing.local_share * in_errors
         total.clocks[LOCAL, times] += passing.back_to_clock(LOCAL, times, in_local)
-        total.local_share[...] += np.sum(in_errors * (self._local - np.eye(len(times))))
+        local = passing.correlations(LOCAL, times)
+        total.local_share[...] += np.sum(in_errors * (local - np.eye(len(times))))
 
     @cached_property
     def _pairs(self) -> Array:

@@ -103,7 +103,8 @@ class Predictor:
         owner = windows.most_central(given.windows, given.passing.clocks[0], every.clocks[0])
         for number, rows in groups(owner).items():
             window, stations = given.window(number), given.window(number).batch.stations
-            _, first, time = np.unique(every.clocks[0, rows], True, return_inverse=True)
+            _, time = distinct(np.c_[every.clocks[0], every.scale, every.series][rows])
+            _, first = np.unique(time, return_index=True)
             some, own_place = np.unique(place[rows], return_inverse=True)
             loadings = np.hstack([field[some][:, stations], local[some][:, stations], rest[some]])
             yield Targets(rows, window, every.take(rows[first]), time, loadings, own_place)

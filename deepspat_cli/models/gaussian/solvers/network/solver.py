@@ -61,7 +61,7 @@ class Network(Solver):
         return 8 * (6 * cells**2 + 10 * maps**2 + 4 * size * len(times) + 8 * windows.BATCH_ENTRIES)
 
     def factoriser(self, observations: Observations, field: Field) -> Factoriser:
-        return Record(StationTable.of(observations), observations.columns).factorise
+        return Record(StationTable.of(observations, field), observations.columns).factorise
 
     def kriging(self, observations: Observations, field: Field, columns: Array) -> Kriging:
         predictor = _predictor(observations, field, columns)
@@ -85,7 +85,7 @@ class Network(Solver):
 
 
 def _predictor(observations: Observations, field: Field, columns: Array) -> Predictor:
-    table = StationTable.of(observations)
+    table = StationTable.of(observations, field)
     return Predictor(Conditioned(table, field, columns, windows.FOR_KRIGING), field.kernel)
 
 

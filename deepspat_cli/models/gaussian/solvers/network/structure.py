@@ -47,6 +47,11 @@ class Passing(NamedTuple):
         clock = self.clocks[part, times]
         return np.exp(-np.abs(clock[:, None] - clock))
 
+    def in_time(self, times: Array) -> tuple[Array, Array]:
+        """[L, L] each: the correlations of the field, and of the local errors with the noise."""
+        local = self.local_share * self.correlations(LOCAL, times)
+        return self.correlations(FIELD, times), local + (1 - self.local_share) * np.eye(len(times))
+
     def back_to_clock(self, part: int, times: Array, gradient: Array) -> Array:
         """[L], given a `gradient` in `correlations` at increasing `times`."""
         slopes = self.correlations(part, times) * np.sign(times - times[:, None])

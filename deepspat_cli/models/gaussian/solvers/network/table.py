@@ -9,6 +9,7 @@ import pandas as pd
 
 from deepspat_cli.data.dataset import Array, distinct
 from deepspat_cli.models.gaussian.observations import Observations
+from deepspat_cli.models.gaussian.process.field import Field
 
 MISSING = -1
 
@@ -23,34 +24,41 @@ class StationTable(NamedTuple):
     """[T, S]: of a known error or a pseudo-observation. It is infinite where a cell is missing."""
     is_first: Array
     """[S]: whether a station is the first at its place."""
+    station_rows: Array
+    """[S]: a row of each station, among the features."""
+    time_rows: Array
+    """[T]: likewise."""
+    steps: Array
+    """[T - 1]: between the times on the model's clock, as shares of their median."""
 
     @classmethod
-    def of(cls, observations: Observations, kept: Array | None = None) -> StationTable:
-        """Of all the rows, or of those in the mask `kept`."""
+    def of(
+        cls, observations: Observations, field: Field, kept: Array | None = None
+    ) -> StationTable:
+        """Of all the rows of a `field`, or of those in the mask `kept`."""
         chosen = np.arange(observations.size) if kept is None else np.flatnonzero(kept)
         stations, station, times, time = cells_of(observations.take(chosen))
         rows = np.full((len(times), len(stations)), MISSING)
         rows[time, station] = chosen
         further = observations.error_variance - observations.jitter
-        further = np.where(further > 1e-12, further, 0.0)
-        places = pd.DataFrame(stations[:, : observations.places.shape[1]])
-        is_first = ~places.duplicated().to_numpy()
-        return cls(rows, times, np.append(further, np.inf)[rows], is_first)
+        further = np.append(np.where(further > 1e-12, further, 0.0), np.inf)[rows]
+        is_first = (
+            ~pd.DataFrame(stations[:, : observations.places.shape[1]]).duplicated().to_numpy()
+        )
+        steps = np.diff(np.asarray(field.features)[rows.max(axis=1), field.kernel.dims])
+        steps /= np.median(steps) if steps.any() else 1.0
+        return cls(rows, times, further, is_first, rows.max(axis=0), rows.max(axis=1), steps)
+
+    def with_few_features(self) -> tuple[Array, StationTable]:
+        """The only rows whose features are read, and the table for a field of just those."""
+        rows, index = np.unique(np.r_[self.station_rows, self.time_rows], return_inverse=True)
+        of_stations, of_times = np.split(index, [len(self.station_rows)])
+        return rows, self._replace(station_rows=of_stations, time_rows=of_times)
 
     @property
     def is_seen(self) -> Array:
         """[T, S]"""
         return self.rows != MISSING
-
-    @property
-    def station_rows(self) -> Array:
-        """[S]: a row of each station."""
-        return self.rows.max(axis=0)
-
-    @property
-    def time_rows(self) -> Array:
-        """[T]: a row of each time."""
-        return self.rows.max(axis=1)
 
     def filled(self, columns: Array, times: Array, stations: Array) -> Array:
         """[..., stations, C]: `columns` [N, C] at the `times` [...], and zero where missing."""

@@ -42,8 +42,8 @@ class Cut(NamedTuple):
         length = self.length(table)
         if len(table.times) <= length:
             return [range(len(table.times))]
-        stride, steps = length - max(1, int(self.overlap * length)), np.diff(table.times)
-        breaks = np.flatnonzero(steps > length * np.median(steps)) + 1
+        stride = length - max(1, int(self.overlap * length))
+        breaks = np.flatnonzero(table.steps > length) + 1
         windows = []
         for first, stop in pairwise([0, *breaks, len(table.times)]):
             last = max(first, stop - length)
@@ -144,7 +144,7 @@ def sharing_factors(
     """Groups of the `windows` with the same steps and nearly the same stations, and all those."""
     by_steps, is_seen = defaultdict(list), table.is_seen
     for window in windows:
-        by_steps[np.diff(table.times[window]).astype(np.float32).tobytes()].append(window)
+        by_steps[table.steps[window[:-1]].round(6).tobytes()].append(window)
     for alike in by_steps.values():
         group: list[range] = []
         union, present = np.zeros(is_seen.shape[1], dtype=bool), 0
