@@ -11,7 +11,7 @@ from deepspat_cli.models.gaussian.components.domain import Domain
 from deepspat_cli.models.gaussian.components.inputs import WarpedRows
 from deepspat_cli.training.parameters import Interval, Parameter, Values
 
-PATTERN_RANGE = Interval(1e-3, 10.0)
+PATTERN_RANGE = Interval(1e-3, 3.0)
 """In lengths of the domain. One pattern cannot tell a longer range from a larger variance."""
 
 

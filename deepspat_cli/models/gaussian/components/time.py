@@ -13,7 +13,7 @@ from deepspat_cli.models.gaussian.components.component import Component
 from deepspat_cli.models.gaussian.components.domain import RANGE
 from deepspat_cli.models.gaussian.components.inputs import WarpedRows
 from deepspat_cli.models.gaussian.cycle import Cycle
-from deepspat_cli.training.parameters import Parameter, Values
+from deepspat_cli.training.parameters import Interval, Parameter, Values
 
 SCALE = "scale"
 
@@ -27,13 +27,14 @@ class Time(Component):
     start: float = 0.3
     """The range's, in such lengths."""
     name: str = "time_range"
+    interval: Interval = RANGE
 
     @property
     def factor(self) -> Factor:
         return Factor(Form.EXPONENTIAL, size=1, of_time=self.name)
 
     def parameters(self) -> list[Parameter]:
-        return [Parameter(self.name, self.start, RANGE, self.length)]
+        return [Parameter(self.name, self.start, self.interval, self.length)]
 
     def columns(self, values: Values, rows: WarpedRows) -> list[Tensor]:
         return [rows.times / values[self.name]]

@@ -19,6 +19,7 @@ from deepspat_cli.models.gaussian.components.two_scales import with_two_scales
 from deepspat_cli.models.gaussian.cycle import Cycle
 from deepspat_cli.models.gaussian.mean.smooth import Basis, Bumps, Smooth, Waves
 from deepspat_cli.models.gaussian.options import NETWORK, GaussianOptions
+from deepspat_cli.training.parameters import Interval
 
 SITE_EFFECT, TWO_SCALES = "site effect", "two scales"
 COMPONENT_ORDER = ("lasting", "common", "seasonal", "field", "local")
@@ -28,8 +29,11 @@ VARYING_HARMONICS = 2
 """Of the change in the longest cycle from place to place. Shorter ones have one."""
 MOST_COVARIATES = 3
 """That `auto` tries as distances, and as having coefficients that vary."""
-FIRST_MEMORY = 3.0
-"""In steps of time."""
+FIRST_MEMORY, FIRST_LOCAL_MEMORY = 1.5, 6.0
+"""In steps of time. Parts that start alike can end in each other's roles."""
+LEAST_LOCAL_MEMORY, MOST_MEMORY = 0.5, 2.0
+"""In steps, and in lengths of the record. With less, local errors are noise, and with more they
+are a site effect. A fit that strayed there would find no slope by which to return."""
 
 
 class Part(NamedTuple):
@@ -46,6 +50,8 @@ class Part(NamedTuple):
     term: Smooth | None = None
     is_stated: bool = False
     """Whether the spec asks for it outright."""
+    needs: str | None = None
+    """Another part, from which this one is a departure."""
 
     @property
     def needs_stations(self) -> bool:
@@ -92,14 +98,21 @@ def allowed(model: GaussianOptions, domain: Domain, data: Dataset) -> dict[str, 
 def _in_time(model: GaussianOptions, domain: Domain) -> Iterator[tuple[str, Part]]:
     if domain.time is None:
         return
-    memory = partial(Time, domain.time.length, FIRST_MEMORY * domain.step)
+    length, step = domain.time.length, domain.step
+
+    def memory(name: str, first: float, least: float) -> Time:
+        return Time(length, min(first * step, 1.0), name, Interval(least * step, MOST_MEMORY))
+
     lasting = Unwarped(domain, "lasting_range"), Variance(domain, "lasting_variance", 0.1)
     yield "lasting pattern", Part("lasting", "lasting_variance", "for each site", lasting)
 
-    common = Variance(domain, "common_variance", 0.2), memory("common_time_range")
+    common = Variance(domain, "common_variance", 0.2), memory("common_time_range", FIRST_MEMORY, 0)
     yield "common series", Part("common", "common_variance", "for each time", common)
 
-    local = SiteErrors(domain, "local_variance"), memory("local_time_range")
+    local = (
+        SiteErrors(domain, "local_variance"),
+        memory("local_time_range", FIRST_LOCAL_MEMORY, LEAST_LOCAL_MEMORY),
+    )
     scaled = (ScaleOfTime(),) if model.solver == NETWORK else ()
     yield "local errors", Part("local", "local_variance", "for each row", (*local, *scaled))
 
@@ -112,16 +125,17 @@ def _seasonal(period: float, model: GaussianOptions, domain: Domain) -> Iterator
     suffix = f"_{period:g}" if len(model.periods) > 1 else ""
     size, cycle = f"cycle_variance{suffix}", _cycle(period, domain, HARMONICS)
     term = Smooth(Waves(cycle), size, domain.scales)
-    yield f"cycle of {period:g}", Part("seasonal", size, "once", term=term)
+    yield (shared := f"cycle of {period:g}"), Part("seasonal", size, "once", term=term)
+    departure = partial(Part, "seasonal", drawn="for each site", needs=shared)
 
     harmonics = VARYING_HARMONICS if period == max(model.periods) else 1
     periodic, size = Periodic(_cycle(period, domain, harmonics)), f"seasonal_variance{suffix}"
     smooth = Unwarped(domain, f"seasonal_range{suffix}"), Variance(domain, size, 0.02), periodic
-    yield f"pattern in the cycle of {period:g}", Part("seasonal", size, "for each site", smooth)
+    yield f"pattern in the cycle of {period:g}", departure(size, product=smooth)
 
     size = f"seasonal_site_variance{suffix}"
     own = SiteEffect(domain, size), periodic
-    yield f"stations' own cycles of {period:g}", Part("seasonal", size, "for each site", own)
+    yield f"stations' own cycles of {period:g}", departure(size, product=own)
 
 
 def _varying(model: GaussianOptions, domain: Domain, data: Dataset) -> dict[str, Part]:

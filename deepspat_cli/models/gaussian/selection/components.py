@@ -53,6 +53,8 @@ def with_best_parts(pilot: Pilot, fit: Fit, tried: list[str]) -> Fit:
     near = pilot.near(fit.features, fit.raw, fit.observations)
     raw, loss, errors = fit.raw, near.loss(), _standard_errors(near)
     for name in reversed(tried):
+        if any(part.needs == name for part in process.without(dropped).present.values()):
+            continue
         units = max(draws(process.parts[name], near.observations), LEAST_DRAWS)
         cost = len(process.parameters_of(name)) * math.log(units) / 2
         start = switched_off(fit.features, raw, [name])

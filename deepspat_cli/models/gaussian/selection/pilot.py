@@ -165,6 +165,10 @@ class Pilot:
     def named(self, prefix: str) -> Pilot:
         return replace(self, prefix=self.prefix + prefix)
 
+    def started(self, fit: Fit) -> Fit:
+        """At a better first guess than the parameters' own, if it has one."""
+        return fit
+
     def ordered(self, fit: Fit) -> Pilot:
         """With the order of the rows that suits a `fit`."""
         field = fit.features.at(fit.raw, fit.observations)
@@ -182,7 +186,12 @@ class Pilot:
         return self.neighbourhood(features, raw, observations, blocks)
 
     def fit_reported(
-        self, name: str, near: Neighbourhood, start: Array, held: Collection[str] = ()
+        self,
+        name: str,
+        near: Neighbourhood,
+        start: Array,
+        held: Collection[str] = (),
+        steps: int = 2 * STEPS,
     ) -> Fit:
         """With the warp and the variance field held, and any parameters that are `held` too."""
         parameters = near.features.parameters
@@ -192,7 +201,7 @@ class Pilot:
             start,
             free=parameters.reported & ~np.isin(parameters.names, list(held)),
             curvature=near.preconditioner(start),
-            max_steps=2 * STEPS,
+            max_steps=steps,
             foresight=near.foresight,
         )
         loss = optimum.loss + near.observations.loss_offset()

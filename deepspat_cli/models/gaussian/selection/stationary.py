@@ -40,6 +40,8 @@ def fit_stationary(
     names = ["stationary start", "stationary"]
     if plain and observations.size > WELL_DETERMINED:
         fit, names = fit._replace(raw=plain.as_start_for(flat)), names[1:]
+    else:
+        fit = pilot.started(fit)
     for name in names:
         if plain is None:
             pilot = pilot.ordered(fit)

@@ -38,6 +38,7 @@ NEIGHBORS = 20
 BLOCKS = 3000
 """Of so many neighbours. They give the information in what passes."""
 STEP = 1e-5
+SIZING_STEPS = 5
 FEW_CENSORED = 0.02
 """So small a share of the anomalies keep the pseudo-observations that they came with."""
 LEAST_TIMES, RUN = 120, 40
@@ -51,6 +52,22 @@ class NetworkPilot(Pilot):
         """Its fits are finished on that `sample` too, so its share is one."""
         neighbours = NearestNeighbours.beside(solver, NEIGHBORS)
         return cls(sample.jittered(JITTER), 1.0, neighbours, trainer, NetworkNeighbourhood.matched)
+
+    def started(self, fit: Fit) -> Fit:
+        """What passes may be a small part of the data's variance, beside seasons and elevation.
+
+        So it is scaled to the data, and the sizes of all parts are fitted before their ranges.
+        """
+        features, rows, parameters = fit.features, fit.observations, fit.features.parameters
+        near = NetworkNeighbourhood(features, fit.raw, rows, np.empty(0), self.solver)
+        residuals = rows.residuals(near.beta)[:, None]
+        raw, factor = fit.raw, max(near.gram(residuals).item() / rows.size, 1e-6)
+        for name in {"variance", "nugget", "common_variance", "local_variance"} & {
+            *parameters.names
+        }:
+            raw = parameters.scaled(raw, name, by=factor)
+        memories = [name for name in parameters.names if name.endswith("time_range")]
+        return self.fit_reported("sizes", near, raw, held=memories, steps=SIZING_STEPS)
 
     def ordered(self, fit: Fit) -> Pilot:
         return self

@@ -27,7 +27,7 @@ class Term(NamedTuple):
 
     sign: float
     """Windows add, and their overlaps take away."""
-    entries: tuple[Array, ...]
+    entries: tuple
     """Where its Gram matrix lies in that of all the stations."""
     sums: Sums
 
@@ -59,11 +59,14 @@ class Record:
             complete = Complete(passing, alike[0].times[0], alike[0].stations)
             of_maps = stations * np.arange(len(staying.kinds))[:, None] + alike[0].stations
             columns = np.r_[:count, count + of_maps.ravel()]
+            entries = (
+                np.s_[:, :] if len(alike[0].stations) == stations else np.ix_(columns, columns)
+            )
             for batch in alike:
                 data = self.table.filled(self._columns, batch.times.T, batch.stations)
                 series = staying.series[batch.times.T]
                 sums = Sums(passing, batch, complete, data.swapaxes(1, 2), series)
-                yield Term(sign, np.ix_(columns, columns), sums)
+                yield Term(sign, entries, sums)
 
     def solved(self, terms: Iterable[Term], staying: Staying) -> tuple[float, Maps]:
         """The log-determinant of the whole covariance, and the maps given the columns."""

@@ -21,8 +21,8 @@ from deepspat_cli.models.gaussian.solvers.network.table import StationTable
 MOST_CELLS = 4000
 """In a window. The table of their precisions then takes 128 MB."""
 LEAST_LENGTH = 4
-SPARE_STATIONS = 0.1
-"""The share of a batch's stations that may be absent from its windows, to share their factors."""
+SPARE_STATIONS, SPARE_CELLS = 0.1, 100
+"""To share factors, a window takes on this share of stations that it lacks, or so many cells."""
 BATCH_ENTRIES = 2**21
 """Of the largest array that a batch needs."""
 UNEVEN_WORK = 3e7
@@ -150,7 +150,9 @@ def sharing_factors(
         union, present = np.zeros(is_seen.shape[1], dtype=bool), 0
         for window in alike:
             own = np.asarray(is_seen[window].any(axis=0))
-            if present + own.sum() < (1 - SPARE_STATIONS) * (len(group) + 1) * (union | own).sum():
+            size = (union | own).sum()
+            absent = size - (present + own.sum()) / (len(group) + 1)
+            if absent > max(SPARE_STATIONS * size, SPARE_CELLS / len(window)):
                 yield group, np.flatnonzero(union)
                 group, union, present = [], own, 0
             group, union, present = [*group, window], union | own, present + own.sum()
