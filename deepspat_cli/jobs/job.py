@@ -112,8 +112,9 @@ class Job:
 
     def _known_as(self, fingerprints: list[str]) -> Job:
         """This job, or what its spec once meant if only that has one of the `fingerprints`."""
-        spec = migrations.spec_in_format_3(self.written, self.data.encoding)
-        if spec and fingerprints and not self.versions.keys() & fingerprints:
+        if not fingerprints or self.versions.keys() & fingerprints:
+            return self
+        for spec in migrations.earlier_specs(self.written, self.data.encoding):
             with contextlib.suppress(InputError):
                 if (earlier := check(spec)).versions.keys() & fingerprints:
                     return earlier

@@ -41,6 +41,7 @@ from deepspat_cli.spec import Spec
 from deepspat_cli.training.checkpoint import ORDER_FREE, Checkpoint, Stage, Status, stored_state
 
 SINCE_FORMAT_2 = "transform bounds site_effect noise mixture uncertainty"
+SINCE_FORMAT_4 = "components period varying"
 _OF_EXTREMES = """anisotropy init fixed method margins tail_quantile return_periods return_years
     completeness site_completeness minima pair_fraction"""
 KEYS_UP_TO_FORMAT_5 = {
@@ -155,7 +156,17 @@ def _without(dumped: dict[str, Any], keys: Keys) -> dict[str, Any]:
     return dumped
 
 
-def spec_in_format_3(written: Spec, encoding: Encoding) -> Spec | None:
+def earlier_specs(written: Spec, encoding: Encoding) -> Iterator[Spec]:
+    """Those that ask for what `written` meant to earlier releases, where that may differ."""
+    keys = {("model", key): "none" for key in SINCE_FORMAT_4.split()}
+    is_left_out = all(dict(written.model).get(key, "") is None for _, key in keys)
+    if encoding.time and is_left_out:
+        yield (written := _with(written, keys))
+    if in_format_3 := _spec_in_format_3(written, encoding):
+        yield in_format_3
+
+
+def _spec_in_format_3(written: Spec, encoding: Encoding) -> Spec | None:
     """The spec that asks for what `written` then meant, when all was on the plane or in a box.
 
     None if it meant the same as today, or names what was then unknown.

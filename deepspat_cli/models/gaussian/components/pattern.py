@@ -8,6 +8,7 @@ from deepspat_cli.backend import Tensor, tf
 from deepspat_cli.covariance.kernel import Factor, Form
 from deepspat_cli.models.gaussian.components.component import Component
 from deepspat_cli.models.gaussian.components.domain import Domain
+from deepspat_cli.models.gaussian.components.further import InSpace
 from deepspat_cli.models.gaussian.components.inputs import WarpedRows
 from deepspat_cli.training.parameters import Interval, Parameter, Values
 
@@ -16,22 +17,22 @@ PATTERN_RANGE = Interval(1e-3, 3.0)
 
 
 @dataclass(frozen=True)
-class Unwarped(Component):
+class Unwarped(InSpace):
     """exp(-|s - s'| / range). The warp is the field's own, as one pattern could not bear it out."""
 
-    domain: Domain
     name: str
 
     @property
     def factor(self) -> Factor:
-        return Factor(Form.EXPONENTIAL, self.domain.space.geometry.dims)
+        return Factor(Form.EXPONENTIAL, self.dims)
 
     def parameters(self) -> list[Parameter]:
         return [Parameter(self.name, 0.3, PATTERN_RANGE, self.domain.space.length)]
 
     def columns(self, values: Values, rows: WarpedRows) -> list[Tensor]:
         sites = rows.inputs.sites * self.domain.space.geometry.aspect[:, None] / values[self.name]
-        return [tf.gather(axis, rows.inputs.site) for axis in tf.unstack(sites)]
+        position = [tf.gather(axis, rows.inputs.site) for axis in tf.unstack(sites)]
+        return position + self.further_axes(values, rows, values[self.name])
 
 
 @dataclass(frozen=True)

@@ -126,8 +126,10 @@ class Posterior:
 
         Each is a prior draw less what kriging would make of it, had it been observed.
         """
-        old, size = self.observations, new.observations.size
-        known = self.field.features.numpy()[: old.size]
+        given = self.solver.conditioning_draws(self.observations, new.observations)
+        old, size = self.observations.take(given), new.observations.size
+        field = self.field if given.all() else self.field.at_rows(np.flatnonzero(given))
+        known = field.features.numpy()[: old.size]
         used = np.isin(old.replicate, new.replicate)
         rows = new.observations
         level = levels_of(rows.data.followed_by(old.data))
@@ -141,7 +143,7 @@ class Posterior:
         noise_sd = np.sqrt(known[:, NOISE])
         observed = old.design @ beta + noise_sd[:, None] * rng.standard_normal((old.size, count))
         observed[used] += joint[size:]
-        kriged = self.solver.kriged_means(old, self.field, observed, new.features, new.replicate)
+        kriged = self.solver.kriged_means(old, field, observed, new.features, new.replicate)
         drawn = new.design @ beta + joint[:size].reshape(kriged.shape)
         return np.moveaxis(drawn - kriged, -1, 0)
 

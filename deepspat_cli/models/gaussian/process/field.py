@@ -36,6 +36,9 @@ class Field(NamedTuple):
         features[: len(variance), NOISE] += variance
         return self._replace(features=constant(features))
 
+    def at_rows(self, rows: Array) -> Field:
+        return self._replace(features=self.kernel.padded(tf.gather(self.features, rows)))
+
     def moved(self, change: Array) -> Field:
         """After a small `change` [N + 1, F] in the features, with the table that goes with it.
 

@@ -11,9 +11,9 @@ import numpy as np
 from deepspat_cli.data.dataset import Array, Dataset, distinct
 from deepspat_cli.models.gaussian.components.component import Component, Covariance
 from deepspat_cli.models.gaussian.components.domain import Domain
+from deepspat_cli.models.gaussian.components.further import distance_name, with_distance_in
 from deepspat_cli.models.gaussian.components.pattern import Unwarped, Variance
 from deepspat_cli.models.gaussian.components.site_effect import SiteEffect, SiteErrors
-from deepspat_cli.models.gaussian.components.space import distance_name, with_distance_in
 from deepspat_cli.models.gaussian.components.time import Periodic, ScaleOfTime, Time
 from deepspat_cli.models.gaussian.components.two_scales import with_two_scales
 from deepspat_cli.models.gaussian.cycle import Cycle
@@ -51,7 +51,7 @@ class Part(NamedTuple):
     is_stated: bool = False
     """Whether the spec asks for it outright."""
     needs: str | None = None
-    """Another part, from which this one is a departure."""
+    """Another part, which is kept for as long as this one is."""
 
     @property
     def needs_stations(self) -> bool:
@@ -104,7 +104,10 @@ def _in_time(model: GaussianOptions, domain: Domain) -> Iterator[tuple[str, Part
         return Time(length, min(first * step, 1.0), name, Interval(least * step, MOST_MEMORY))
 
     lasting = Unwarped(domain, "lasting_range"), Variance(domain, "lasting_variance", 0.1)
-    yield "lasting pattern", Part("lasting", "lasting_variance", "for each site", lasting)
+    yield (
+        "lasting pattern",
+        Part("lasting", "lasting_variance", "for each site", lasting, needs=SITE_EFFECT),
+    )
 
     common = Variance(domain, "common_variance", 0.2), memory("common_time_range", FIRST_MEMORY, 0)
     yield "common series", Part("common", "common_variance", "for each time", common)

@@ -109,6 +109,10 @@ class Solver(ABC):
         """The `means` alone of `kriging`, at the features `new`."""
         return self.kriging(observations, field, columns)(new, replicate).means.numpy()
 
+    def conditioning_draws(self, observations: Observations, new: Observations) -> Array:
+        """[N]: a mask of the observations that draws at the `new` rows have to be given."""
+        return np.ones(observations.size, dtype=bool)
+
     def adapted(self, process: Process) -> Process:
         """`process` in the form whose features this solver takes. Its parameters stay."""
         return process

@@ -27,6 +27,8 @@ LEAST_TIMES = 8
 LEAST_FILLED = 0.3
 """The share of a window's cells. A sparser table is better taken as scattered rows."""
 MOST_MAPS = 7
+FAR_TIMES = 400
+"""With more, the maps' errors would be a still smaller part of a draw's."""
 
 
 @SOLVERS.register
@@ -82,6 +84,15 @@ class Network(Solver):
         replicate: Array,
     ) -> Array:
         return _predictor(observations, field, columns).means(new[:, 0])[:, None]
+
+    def conditioning_draws(self, observations: Observations, new: Observations) -> Array:
+        """Those near the new times, and enough runs of other times to show the maps that stay."""
+        times, time = np.unique(observations.data.times[observations.row], return_inverse=True)
+        length = windows.FOR_KRIGING.most_times
+        run, wanted = time // length, np.searchsorted(times, np.unique(new.data.times)) // length
+        is_kept = np.random.default_rng(self.seed).random(run.max() + 1) < FAR_TIMES / len(times)
+        is_kept[(wanted[:, None] + [-1, 0, 1]).clip(0, run.max())] = True
+        return is_kept[run]
 
 
 def _predictor(observations: Observations, field: Field, columns: Array) -> Predictor:
