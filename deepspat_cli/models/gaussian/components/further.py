@@ -58,13 +58,8 @@ def distance_name(covariate: str) -> str:
 
 def with_distance_in(covariate: str, covariance: Covariance) -> Covariance:
     def extended(part: Component) -> Component:
-        if isinstance(part, InSpace) and not (OLD and type(part).__name__ == "Unwarped"):
+        if isinstance(part, InSpace):
             return replace(part, further=(*part.further, covariate))
         return part
 
     return covariance.map(extended)
-
-
-import os
-
-OLD = os.environ.get("OLD")

@@ -58,7 +58,9 @@ def matched(
     return matched_by(by_neighbours, observations, field)
 
 
-def matched_by(left_out: LeftOutErrors, observations: Observations, field: Field) -> Observations:
+def matched_by(
+    left_out: LeftOutErrors, observations: Observations, field: Field, settled: float = SETTLED
+) -> Observations:
     rows = np.flatnonzero(observations.censoring)
     side, limit = observations.censoring[rows], observations.values[rows]
     without_errors = field.with_more_noise(-observations.error_variance)
@@ -81,7 +83,7 @@ def matched_by(left_out: LeftOutErrors, observations: Observations, field: Field
     guessed = with_first_guesses(observations)
     assert guessed.pseudo
     start = Working(guessed.columns[rows, 0], 1 / guessed.pseudo.variance[rows])
-    if (last := propagated(sweep_at, start, SETTLED)) is None:
+    if (last := propagated(sweep_at, start, settled)) is None:
         return guessed
     sd = np.sqrt(last.cavity.variance + 1 / last.working.weight)
     log_density = log_phi((last.working.response - last.cavity.mean) / sd) - np.log(sd)

@@ -61,7 +61,7 @@ def propose(
         named = pilot.named(prefix_of(transformed))
         fit = enriched(named, fit, model)
         warped = with_weights(named, full, fit, model, warp, warped, temper)
-        for is_warped, proposal in beside_the_stationary(named, fit, warped, model).items():
+        for is_warped, proposal in _beside_the_stationary(named, fit, warped, model).items():
             proposals[Kind(transformed, is_warped)] = proposal
     return Proposals(proposals, pilot)
 
@@ -72,7 +72,7 @@ def with_weights(
     fit: Fit,
     model: GaussianOptions,
     warp: Warp,
-    related: Proposal | None,
+    related: Proposal | None = None,
     temper: Temper | None = None,
 ) -> Proposal:
     """As `select_weights`, with the parts that the stationary `fit` has."""
@@ -81,7 +81,7 @@ def with_weights(
     return select_weights(pilot, whole, fit, prior, related, temper)
 
 
-def beside_the_stationary(
+def _beside_the_stationary(
     pilot: Pilot, fit: Fit, warped: Proposal, model: GaussianOptions
 ) -> dict[bool, Proposal]:
     """By `Kind.warped`: the `warped` proposal and, if they are to be mixed, that of its `fit`."""

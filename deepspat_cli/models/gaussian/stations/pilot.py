@@ -29,9 +29,10 @@ from deepspat_cli.models.gaussian.solvers.network.conditioned import Conditioned
 from deepspat_cli.models.gaussian.solvers.network.information import information as of_network
 from deepspat_cli.models.gaussian.solvers.network.record import Record
 from deepspat_cli.models.gaussian.solvers.network.structure import Structure
-from deepspat_cli.models.gaussian.solvers.network.table import StationTable, cells_of
+from deepspat_cli.models.gaussian.solvers.network.table import StationTable
 from deepspat_cli.models.gaussian.solvers.nngp import NearestNeighbours
 from deepspat_cli.models.gaussian.solvers.solver import Factoriser, Solver
+from deepspat_cli.models.gaussian.stations import anomalies
 from deepspat_cli.training.trainer import Curvature, Trainer
 
 NEIGHBORS = 20
@@ -39,10 +40,10 @@ BLOCKS = 3000
 """Of so many neighbours. They give the information in what passes."""
 STEP = 1e-5
 SIZING_STEPS = 5
+ROUGHLY = 0.02
+"""How far a pilot settles pseudo-observations, in sds. Each round goes on from the last."""
 FEW_CENSORED = 0.02
 """So small a share of the anomalies keep the pseudo-observations that they came with."""
-LEAST_TIMES, RUN = 120, 40
-"""Of a sample, and of each of the runs of times that make it up."""
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class NetworkPilot(Pilot):
         So it is scaled to the data, and the sizes of all parts are fitted before their ranges.
         """
         features, rows, parameters = fit.features, fit.observations, fit.features.parameters
-        near = NetworkNeighbourhood(features, fit.raw, rows, np.empty(0), self.solver)
+        near = self.as_they_are(features, fit.raw, rows)
         residuals = rows.residuals(near.beta)[:, None]
         raw, factor = fit.raw, max(near.gram(residuals).item() / rows.size, 1e-6)
         for name in {"variance", "nugget", "common_variance", "local_variance"} & {
@@ -76,7 +77,13 @@ class NetworkPilot(Pilot):
         share = np.mean(observations.censoring != 0)
         if share > (0 if observations.offset is None else FEW_CENSORED):
             penalty = observations.penalty(features.parameters, raw)
-            observations = matched(observations, features.at(raw, observations), penalty)
+            observations = matched(observations, features.at(raw, observations), penalty, ROUGHLY)
+        return self.as_they_are(features, raw, observations)
+
+    def as_they_are(
+        self, features: FeatureMap, raw: Array, observations: Observations
+    ) -> NetworkNeighbourhood:
+        """As `near`, but with the pseudo-observations that the rows have."""
         return NetworkNeighbourhood(features, raw, observations, np.empty(0), self.solver)
 
 
@@ -101,8 +108,8 @@ class NetworkNeighbourhood(Neighbourhood):
         """By neighbours, in the anomalies. Every block would learn anew what stays or is common,
         and so overstate the information in that many times. There `of_reported` stands in."""
         features, process = self.features, self.features.process
-        rows, raw = anomalies(features, self.raw, self.observations), self.raw
-        passing = without_what_stays(features, raw)
+        rows, raw = anomalies.of(features, self.raw, self.observations), self.raw
+        passing = anomalies.without_what_stays(features, raw)
         blocks = self.neighbours.sampled_blocks(rows, features.at(passing, rows), BLOCKS)
         sampled = information(features, passing, rows, blocks, np.zeros(1))
         sampled = sampled._replace(share=len(blocks) / rows.size)
@@ -146,7 +153,9 @@ def likelihood_of(
     return RestrictedLikelihood(features, observations.take(rows), record.factorise)
 
 
-def matched(observations: Observations, field: Field, penalty: Tensor) -> Observations:
+def matched(
+    observations: Observations, field: Field, penalty: Tensor, settled: float = censoring.SETTLED
+) -> Observations:
     """As `censoring.matched`."""
 
     def in_windows(known: Observations, field: Field) -> tuple[Array, Array]:
@@ -156,37 +165,4 @@ def matched(observations: Observations, field: Field, penalty: Tensor) -> Observ
         beta = Trend.of(given.maps.gram, penalty).beta
         return given.left_out(np.r_[1, -beta], np.flatnonzero(known.censoring))
 
-    return censoring.matched_by(in_windows, observations, field)
-
-
-def anomalies(features: FeatureMap, raw: Array, observations: Observations) -> Observations:
-    """The `observations` less their trend and the maps that stay, unless those are out already."""
-    if observations.offset is not None:
-        return observations
-    field = features.at(raw, observations)
-    table = StationTable.of(observations, field)
-    given = Conditioned(table, field, observations.columns, windows.FOR_KRIGING)
-    beta = Trend.of(given.maps.gram, observations.penalty(features.parameters, raw)).beta
-    return observations.less(observations.design @ beta + given.what_stays(np.r_[1, -beta]))
-
-
-def without_what_stays(features: FeatureMap, raw: Array) -> Array:
-    """The raw vector that goes with `anomalies`."""
-    staying = [name for name, part in features.process.present.items() if part.stays]
-    return components.switched_off(features, raw, staying)
-
-
-def sample(
-    observations: Observations, rows: int, seed: int, stations: float = np.inf
-) -> Observations:
-    """Runs of times that give about so many `rows`, at up to so many random `stations`."""
-    rng = np.random.default_rng(seed)
-    cells = cells_of(observations)
-    kept = rng.permutation(len(cells.stations))[cells.station] < stations
-    times = max(LEAST_TIMES, rows * len(cells.times) / kept.sum())
-    if times < 0.8 * len(cells.times):
-        # One run at random within each of as many equal stretches, so that all seasons are seen.
-        ends = np.linspace(0, len(cells.times), round(times / RUN) + 1).astype(int)
-        starts = rng.integers(ends[:-1], np.maximum(ends[1:] - RUN, ends[:-1]) + 1)
-        kept &= np.isin(cells.time, starts[:, None] + np.arange(RUN))
-    return observations if kept.all() else observations.take(kept).with_a_full_trend()
+    return censoring.matched_by(in_windows, observations, field, settled)

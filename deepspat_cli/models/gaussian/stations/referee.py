@@ -26,7 +26,8 @@ from deepspat_cli.models.gaussian.solvers.network import windows
 from deepspat_cli.models.gaussian.solvers.network.conditioned import Conditioned
 from deepspat_cli.models.gaussian.solvers.network.kriging import Predictor
 from deepspat_cli.models.gaussian.solvers.network.table import StationTable
-from deepspat_cli.models.gaussian.stations import pilot
+from deepspat_cli.models.gaussian.stations import anomalies
+from deepspat_cli.models.gaussian.stations.pilot import likelihood_of
 from deepspat_cli.training.trainer import Trainer
 
 FOLDS = 5
@@ -73,29 +74,29 @@ def predictions(proposal: Proposal, holdout: Holdout) -> Predictions:
     of_runs, moments = holdout.name == RUNS, np.empty((2, len(holdout.rows)))
     folds = [holdout.fold > 0] if of_runs else [holdout.fold % FOLDS == k for k in range(FOLDS)]
     refits = not (of_runs or proposal.is_stationary)
-    anomalies = pilot.anomalies(start.features, start.raw, rows) if refits else rows
+    passing = anomalies.of(start.features, start.raw, rows) if refits else rows
     for is_left in folds:
-        raw = _refitted(proposal, anomalies, ~is_left) if refits else start.raw
+        raw = _refitted(proposal, passing, ~is_left) if refits else start.raw
         wanted, at_rows = is_left[holdout.rows], start.features.at(raw, rows)
         penalty = rows.penalty(start.features.parameters, raw)
         moments[:, wanted] = _kriged(rows, at_rows, penalty, ~is_left, holdout.rows[wanted])
     return Predictions(moments[0], moments[1], moments[1])
 
 
-def _refitted(proposal: Proposal, anomalies: Observations, kept: Array) -> Array:
-    """The raw vector, had what passes been fitted to the `kept` rows alone."""
+def _refitted(proposal: Proposal, rows: Observations, kept: Array) -> Array:
+    """The raw vector, had what passes been fitted to the anomalies of the `kept` `rows` alone."""
     features, fitted, strengths, curvature, _ = proposal.start
-    passing, names = pilot.without_what_stays(features, fitted), features.parameters.names
+    passing, names = anomalies.without_what_stays(features, fitted), features.parameters.names
     start, free = passing.copy(), passing == fitted
-    _, station = distinct(anomalies.data.coords)
-    is_unseen = ~np.isin(np.arange(station.max() + 1), station[anomalies.row[kept]])
+    _, station = distinct(rows.data.coords)
+    is_unseen = ~np.isin(np.arange(station.max() + 1), station[rows.row[kept]])
     for group in set(OF_STATIONS) & set(names):
         entries = np.flatnonzero(names == group)[is_unseen]
         start[entries], free[entries] = 0.0, False
-    table = StationTable.of(anomalies, features.at(passing, anomalies), kept)
+    table = StationTable.of(rows, features.at(passing, rows), kept)
     optimum = Trainer().minimize(
         "without some stations",
-        pilot.likelihood_of(features, anomalies, table),
+        likelihood_of(features, rows, table),
         features.parameters,
         start,
         strengths=strengths,

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.observations import Observations
+from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.process.field import Field
 from deepspat_cli.models.gaussian.solvers.network.record import Record, pull_back
 from deepspat_cli.models.gaussian.solvers.network.structure import Structure
 from deepspat_cli.models.gaussian.solvers.network.table import StationTable
+from deepspat_cli.models.gaussian.stations import anomalies
 from deepspat_cli.models.gaussian.time_scales import EVEN, TimeScales
 
 STEPS = 6
@@ -21,14 +25,21 @@ SPREADS = np.geomspace(0.02, 0.5, 30)
 """That the prior of the log scales can have."""
 
 
-def time_scales(anomalies: Observations, field: Field) -> TimeScales:
-    """field: that of the `anomalies`, without what stays. Its scales are the first guess.
+def with_scales(features: FeatureMap, raw: Array, observations: Observations) -> Observations:
+    """The `observations` with the scales that suit the model at `raw`."""
+    rows = anomalies.of(features, raw, observations)
+    field = features.at(anomalies.without_what_stays(features, raw), rows)
+    return replace(observations, time_scales=_fitted(rows, field))
+
+
+def _fitted(rows: Observations, field: Field) -> TimeScales:
+    """field: that of the anomalies `rows`, without what stays. Its scales are the first guess.
 
     Each step is Newton's for all times at once. The prior's spread is the one under which the
     steps that each time would take alone are most likely.
     """
-    table = StationTable.of(anomalies, field)
-    record = Record(table, anomalies.columns[:, :1])
+    table = StationTable.of(rows, field)
+    record = Record(table, rows.columns[:, :1])
     structure = Structure(table, field)
     counts = (table.further_variance < 1).sum(axis=1)
     logs, curvature = np.log(structure.passing.scale), 2.0 * counts.clip(1)

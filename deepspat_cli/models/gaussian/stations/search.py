@@ -15,14 +15,11 @@ import numpy as np
 
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian import responses
-from deepspat_cli.models.gaussian.candidate import Candidate
 from deepspat_cli.models.gaussian.finished import Finished
 from deepspat_cli.models.gaussian.inference import transforms
 from deepspat_cli.models.gaussian.inference.estimate import Start
 from deepspat_cli.models.gaussian.normal import finished
 from deepspat_cli.models.gaussian.observation_model import Search, Task
-from deepspat_cli.models.gaussian.observations import Observations
-from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.responses import CurveFamily
 from deepspat_cli.models.gaussian.selection import components
 from deepspat_cli.models.gaussian.selection import search as usual
@@ -31,13 +28,12 @@ from deepspat_cli.models.gaussian.selection.judge import Judge
 from deepspat_cli.models.gaussian.selection.pilot import Fit, Pilot
 from deepspat_cli.models.gaussian.selection.search import Kind
 from deepspat_cli.models.gaussian.selection.weights import Proposal
-from deepspat_cli.models.gaussian.stations import pilot as pilots
-from deepspat_cli.models.gaussian.stations import referee as referees
-from deepspat_cli.models.gaussian.stations.pilot import NetworkNeighbourhood, NetworkPilot
-from deepspat_cli.models.gaussian.stations.referee import NetworkReferee
-from deepspat_cli.models.gaussian.stations.scaling import time_scales
+from deepspat_cli.models.gaussian.stations import anomalies, samples
+from deepspat_cli.models.gaussian.stations.pilot import NetworkPilot
+from deepspat_cli.models.gaussian.stations.referee import NetworkReferee, predictions
+from deepspat_cli.models.gaussian.stations.scaling import with_scales
 
-FEW_STATIONS = 120
+FEW_STATIONS = 100
 """On which the components are chosen. The maps that stay cost the cube of their number."""
 ROWS = 25_000
 """To which the parameters are fitted. All rows are used to predict."""
@@ -46,46 +42,31 @@ ROWS = 25_000
 def search(task: Task, judge: Judge) -> Search:
     model, seed = task.solver.options, task.solver.seed
     every_row = task.observations.under(responses.bounded(model, task.observations.data))
-    sample = pilots.sample(every_row, ROWS, seed)
-    few = pilots.sample(every_row, ROWS, seed, FEW_STATIONS)
-    first, pilot = (NetworkPilot.on(task.solver, rows, task.trainer) for rows in (few, sample))
-    _, fits = usual.stationary_fits(first, task.full, model)
-    useless, referee = _useless_distances(first, fits[max(fits)]), NetworkReferee(pilot)
+    task = task._replace(observations=every_row)
+    pilot = NetworkPilot.on(task.solver, samples.runs(every_row, ROWS, seed), task.trainer)
+    referee = NetworkReferee(pilot)
 
     splits, proposals = {}, {}
-    for transformed, fit in fits.items():
-        named, fit = (
-            pilot.named(usual.prefix_of(transformed)),
-            components.without_parts(fit, useless),
-        )
-        if few.size < sample.size:
-            rows = pilot.observations.like(fit.observations)
-            fit = fit._replace(observations=named.near(fit.features, fit.raw, rows).observations)
+    for transformed, fit in _with_the_best_parts(task, pilot).items():
+        kind, named = Kind(transformed, warped=False), pilot.named(usual.prefix_of(transformed))
         families = responses.families(model, every_row.data) if transformed else []
-        splits[transformed] = split = Split.of(named, fit, families)
-        passing = usual.enriched(named, split.passing, model)
-        splits[transformed] = split._replace(passing=passing)
-        proposals[Kind(transformed, warped=False)] = split.joined(_as_it_is(named, passing))
+        split = Split.of(named, fit, families)
+        splits[kind] = split = split._replace(passing=usual.enriched(named, split.passing, model))
+        proposals[kind] = split.joined(_as_it_is(split.passing))
 
     # The weights cost most, and are fitted under the transform that does best without them.
-    kind = (
-        Contest(judge, referee, proposals, False).survivors(False)[0]
-        if len(fits) > 1
-        else max(proposals)
-    )
-    named, split = pilot.named(usual.prefix_of(kind.transformed)), splits[kind.transformed]
-    warped = split.joined(
-        usual.with_weights(named, task.full, split.passing, model, task.warp, None)
-    )
+    kind, *others = proposals
+    if others:
+        (kind,) = Contest(judge, referee, proposals, linearised=False).survivors(mixed=False)
+    named, split = pilot.named(usual.prefix_of(kind.transformed)), splits[kind]
+    warped = split.joined(usual.with_weights(named, task.full, split.passing, model, task.warp))
     if model.mixture != "auto":
         proposals = {kind._replace(warped=True): warped}
-    elif warped.is_stationary:
+    elif warped.is_stationary:  # the warp came to nothing
         proposals[kind] = proposals[kind]._replace(facts=warped.facts)
     else:
         proposals[kind._replace(warped=True)] = warped
-    return Search(
-        proposals, referee, partial(_finish, task._replace(observations=every_row), pilot)
-    )
+    return Search(proposals, referee, partial(_finish, task, pilot))
 
 
 class Split(NamedTuple):
@@ -96,36 +77,42 @@ class Split(NamedTuple):
 
     @classmethod
     def of(cls, pilot: Pilot, fit: Fit, families: Sequence[CurveFamily]) -> Split:
-        """With a scale for each time. Without those a transform evens out calm and wild times
-        too, and so flattens the upper tail too much. So it is fitted again."""
-        features, rows = fit.features, _with_scales(fit.features, fit.raw, fit.observations)
-        if families and len(rows.time_scales.times) and ROUNDS[0]:
-            for number in range(ROUNDS[0]):
-                near = pilot.near(features, fit.raw, rows)
-                rows = transforms.fitted(near.observations, families, near.gram, near.penalty)
-                fit = pilot.fit_reported(
-                    f"scaled {number}", pilot.near(features, fit.raw, rows), fit.raw
-                )
-                rows = _with_scales(features, fit.raw, fit.observations)
-        raw = pilots.without_what_stays(features, fit.raw)
-        near = pilot.near(features, raw, pilots.anomalies(features, fit.raw, rows))
+        """With a scale for each time. Without those a transform has to even out calm and wild
+        times too, and flattens the upper tail too much. So it is fitted again."""
+        features, rows = fit.features, with_scales(fit.features, fit.raw, fit.observations)
+        if families and len(rows.time_scales.times):
+            near = pilot.near(features, fit.raw, rows)
+            rows = transforms.fitted(near.observations, families, near.gram, near.penalty)
+            fit = pilot.fit_reported("scaled", pilot.near(features, fit.raw, rows), fit.raw)
+            rows = with_scales(features, fit.raw, fit.observations)
+        raw = anomalies.without_what_stays(features, fit.raw)
+        near = pilot.near(features, raw, anomalies.of(features, fit.raw, rows))
         return cls(fit._replace(observations=rows), pilot.fit_reported("anomalies", near, raw))
 
     def joined(self, proposal: Proposal) -> Proposal:
         """A `proposal` for the anomalies, as one for the rows themselves."""
         start = proposal.start
-        stays = pilots.without_what_stays(start.features, np.zeros(len(start.raw))) != 0
+        stays = anomalies.without_what_stays(start.features, np.zeros(len(start.raw))) != 0
         raw = np.where(stays, self.whole.as_start_for(start.features), start.raw)
         rows = replace(self.whole.observations, pseudo=proposal.observations.pseudo)
         start = start._replace(raw=raw, holds_weights=not proposal.is_stationary)
         return proposal._replace(start=start, observations=rows, stationary=None)
 
 
-ROUNDS = [1]
+def _with_the_best_parts(task: Task, pilot: Pilot) -> dict[bool, Fit]:
+    """As `usual.stationary_fits`, on the rows of the `pilot`."""
+    few = samples.runs(task.observations, ROWS, task.solver.seed, FEW_STATIONS)
+    first = NetworkPilot.on(task.solver, few, task.trainer)
+    _, fits = usual.stationary_fits(first, task.full, task.solver.options)
+    useless = _useless_distances(first, fits[max(fits)])
 
+    def on_all_stations(fit: Fit) -> Fit:
+        if np.array_equal(few.row, pilot.observations.row):
+            return fit
+        rows = pilot.observations.like(fit.observations)
+        return fit._replace(observations=pilot.near(fit.features, fit.raw, rows).observations)
 
-def _as_it_is(pilot: Pilot, fit: Fit) -> Proposal:
-    return Proposal(Start(fit.features, fit.raw, {}), fit.observations)
+    return {key: on_all_stations(components.without_parts(fits[key], useless)) for key in fits}
 
 
 def _useless_distances(pilot: Pilot, fit: Fit) -> list[str]:
@@ -133,44 +120,43 @@ def _useless_distances(pilot: Pilot, fit: Fit) -> list[str]:
 
     The likelihood favours nearly any, since they let it fit the quirks of the stations.
     """
-    process = fit.features.process
-    useless: list[str] = []
-    names = [name for name, part in process.present.items() if part.change and part.size]
-    if not names:
+    present, rows = fit.features.process.present, fit.observations
+    if not (names := [name for name, part in present.items() if part.change and part.size]):
         return []
-    rows, holdout = fit.observations, NetworkReferee(pilot).holdouts(fit.observations)[-1]
+    holdout = NetworkReferee(pilot).holdouts(rows)[-1]
 
     def error(raw: Array) -> float:
-        predicted = referees.predictions(Proposal(Start(fit.features, raw, {}), rows), holdout)
+        predicted = predictions(_as_it_is(fit._replace(raw=raw)), holdout)
         return float(np.mean((rows.columns[holdout.rows, 0] - predicted.mean) ** 2))
 
-    raw, least = fit.raw, error(fit.raw)
+    raw, least, useless = fit.raw, error(fit.raw), []
     for name in names:
         without = components.switched_off(fit.features, raw, [name])
         if (its_error := error(without)) <= least:
-            raw, least, useless = without, its_error, [*useless, name]
+            raw, least = without, its_error
+            useless.append(name)
     return useless
 
 
-def _with_scales(features: FeatureMap, raw: Array, rows: Observations) -> Observations:
-    anomalies = pilots.anomalies(features, raw, rows)
-    field = features.at(pilots.without_what_stays(features, raw), anomalies)
-    return replace(rows, time_scales=time_scales(anomalies, field))
+def _as_it_is(fit: Fit) -> Proposal:
+    return Proposal(Start(fit.features, fit.raw, {}), fit.observations)
 
 
-def _finish(task: Task, pilot: Pilot, kind: Kind, proposal: Proposal, leads: bool) -> Finished:
+def _finish(
+    task: Task, pilot: NetworkPilot, kind: Kind, proposal: Proposal, leads: bool
+) -> Finished:
     """On the pilot's sample. Any further rows then get their scales, and move the trend."""
-    sample = replace(proposal.observations, jitter=0.0)
-    start = proposal.start
-    near = NetworkNeighbourhood(start.features, start.raw, sample, np.empty(0), pilot.solver)
-    guided = proposal._replace(start=start._replace(curvature=near.of_reported(start.raw)))
-    done = finished(task, kind, guided, sample, leads)
-    done = done._replace(details=done.details | {"effective_weights": proposal.effective_weights()})
+    start, sample = proposal.start, replace(proposal.observations, jitter=0.0)
+    guide = pilot.as_they_are(start.features, start.raw, sample).of_reported(start.raw)
+    done = finished(
+        task, kind, proposal._replace(start=start._replace(curvature=guide)), sample, leads
+    )
+    done.details["effective_weights"] = proposal.effective_weights()
     if sample.size == task.observations.size:
         return done
-    features, raw = proposal.start.features, done.candidate.estimate.raw
-    rows = pilot.near(features, raw, task.observations.like(sample)).observations
+    raw = done.candidate.estimate.raw
+    rows = pilot.near(start.features, raw, task.observations.like(sample)).observations
     if len(sample.time_scales.times):
-        rows = pilot.near(features, raw, _with_scales(features, raw, rows)).observations
-    whole: Candidate = replace(done.candidate, observations=rows)
+        rows = with_scales(start.features, raw, rows)
+    whole = replace(done.candidate, observations=rows)
     return done._replace(candidate=whole.with_trend(whole.posterior.trend()))

@@ -64,7 +64,7 @@ class Cut(NamedTuple):
 
 
 FOR_THE_LIKELIHOOD = Cut(most_times=12, most_unknowns=160, overlap=0.25)
-FOR_CAVITIES = Cut(most_times=16, most_unknowns=300, overlap=0.5)
+FOR_CAVITIES = Cut(most_times=16, most_unknowns=200, overlap=0.5)
 FOR_KRIGING = Cut(most_times=32, most_unknowns=800, overlap=0.5)
 
 
