@@ -39,6 +39,11 @@ KINDS = {
     "mixture": ["field", f"data.path={ROOT / CENSORED}", "warp.shrinkage=auto"],
     "boxcox": ["field", f"data.path={ROOT / CENSORED}", "model.transform=boxcox"],
     "site_effect": ["drift", "model.site_effect=fitted", "model.noise=smooth"],
+    "network": [
+        *["drift", "model.solver=network", "model.space_time=separable", "warp.time=[]"],
+        *["model.components=[lasting, common, seasonal, field, local]", "model.period=4"],
+        "model.defaults=keep",
+    ],
     "binomial": [*OF_COUNTS, "model.family=binomial", "data.trials=n"],
     "tweedie_nngp": [
         *OF_COUNTS,

@@ -67,7 +67,7 @@ def maps(*fields, sites=None, width=3.3):
     for ax, field in zip(axes, fields, strict=True):
         draw(ax, *field)
     if sites:
-        table = pd.read_csv(f"data/{sites}.csv").iloc[:, :2].drop_duplicates()
+        table = pd.read_csv(next(Path("data").glob(f"{sites}.csv*"))).iloc[:, :2].drop_duplicates()
         axes[1].plot(*table.to_numpy().T, ".", color="cyan", markersize=2)
     return figure
 
@@ -127,6 +127,16 @@ def checking():
     return figure
 
 
+def stations():
+    year = xr.load_dataset("runs/annual.nc").squeeze()
+    return maps(
+        ("mean of 2024", year["mean"], {}),
+        ("sd, and the stations", year["sd"], ERROR),
+        ("count_above_50", year["count_above_50"], {"cmap": "Reds"}),
+        sites="daily",
+    )
+
+
 def skewed_data():
     soil = xr.load_dataset("runs/soil.nc")
     return maps(
@@ -183,6 +193,7 @@ PICTURES = {
     "skewed-data": skewed_data,
     "counts": counts,
     "space-time": lambda: slices(xr.load_dataset("runs/days.nc")["mean"], "mean, day {:g}"),
+    "stations": stations,
     "cokriging": cokriging,
     "globe": lambda: mean_and_sd("runs/globe.nc", width=4.9, sites="globe"),
     "depth": lambda: slices(xr.load_dataset("runs/depths.nc")["mean"], "mean at {:g} m"),

@@ -15,6 +15,10 @@ CASES = {
     "exact": (EXPONENTIAL | {"solver": "exact"}, WARPED),
     "nngp": (PLAIN | {"solver": "nngp", "neighbors": 5, "covariance": "matern"}, FLAT),
     "frk": (EXPONENTIAL | {"solver": "frk", "basis": 16}, FLAT),
+    "network": (
+        EXPONENTIAL | {"solver": "network", "components": ["lasting", "field"]},
+        FLAT,
+    ),
     "laplace": (EXPONENTIAL | {"family": "tweedie"}, WARPED),
     "vecchia-laplace": (
         EXPONENTIAL | {"family": "poisson", "solver": "nngp", "neighbors": 4},
@@ -27,6 +31,10 @@ CASES = {
 
 def data_for(keys):
     rng = np.random.default_rng(0)
+    if "components" in keys:
+        sites, time = np.tile(rng.random((6, 2)), (10, 1)), np.repeat(np.arange(10.0), 6)
+        values = np.sin(3 * sites[:, 0] + time) + sites[:, 1] + rng.normal(0, 0.2, 60)
+        return rows(sites, values, time=time).take(rng.random(60) > 0.1)
     if "type" not in keys:
         sites = rng.random((30, 2))
         values = np.sin(5 * sites).sum(axis=1) + rng.normal(0, 0.2, 30)

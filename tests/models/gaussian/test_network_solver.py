@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 from deepspat_cli.models.gaussian.inference.posterior import Posterior
 from deepspat_cli.models.gaussian.inference.reml import RestrictedLikelihood
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
+from deepspat_cli.models.gaussian.solvers import draws
 from deepspat_cli.models.gaussian.solvers.network import windows
 from deepspat_cli.models.gaussian.solvers.network.conditioned import Conditioned
 from deepspat_cli.models.gaussian.solvers.network.record import Record, pull_back
@@ -19,6 +20,7 @@ from deepspat_cli.models.gaussian.solvers.network.table import StationTable
 from deepspat_cli.models.gaussian.time_scales import TimeScales
 from deepspat_cli.training.parameters import Parameters
 from tests import cases
+from tests.runtime.pretend_gpu import on_a_pretend_gpu
 
 PERIOD = 7.0
 TRUTH = {
@@ -182,3 +184,27 @@ def test_cavities_are_those_of_leaving_one_row_out():
     np.testing.assert_allclose(errors / variances, (precision @ rows.values)[own], atol=1e-4)
     ratios = variances * precision.diagonal()[own]
     assert np.all((ratios > 0.7) & (ratios < 1))
+
+
+def test_draws_of_a_table_of_places_by_times_have_the_models_covariance(monkeypatch):
+    monkeypatch.setattr(draws, "QUICK_UP_TO", 10)
+    known = case(14)
+    posterior, data = known.posterior, known.posterior.observations.data
+    points = draws.Points(posterior.field.features.numpy()[:-1], posterior.observations.level)
+    drawn = posterior.solver.draw(posterior.field, points, 20_000, np.random.default_rng(0))
+    np.testing.assert_allclose(np.cov(drawn), known.covariance(data, data), atol=0.2)
+    pairs = np.random.default_rng(1).integers(len(data), size=(2, 300))
+    covariance = known.covariance(data, data)
+    expected = covariance.diagonal()[pairs].sum(axis=0) - 2 * covariance[*pairs]
+    np.testing.assert_allclose(np.var(np.subtract(*drawn[pairs]), axis=1), expected, 0.05, 1e-9)
+
+
+def test_the_gpus_path_gives_the_cpus_sums_and_gradient():
+    def results():
+        found = case(70).factorised()
+        return found.log_determinant, found.gram, found.gradient(np.eye(len(found.gram)))
+
+    expected = results()
+    with on_a_pretend_gpu():
+        for found, on_the_cpu in zip(results(), expected, strict=True):
+            np.testing.assert_allclose(found, on_the_cpu, rtol=1e-6, atol=1e-6)
