@@ -4,8 +4,9 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
+from scipy.special import betainc
 
-from deepspat_cli.data.dataset import Array, Dataset, distinct
+from deepspat_cli.data.dataset import Array, Dataset, Encoding, distinct
 from deepspat_cli.errors import log
 from deepspat_cli.models.base import Finding
 from deepspat_cli.predictive import paired
@@ -25,6 +26,10 @@ LEAST_SKILL = 0.02
 """A model that gains less over the trend has found no spatial structure worth mapping."""
 REPEATED = 1.5
 """Rows to a place, from which holding out a row leaves its place in the fit."""
+LEAST_OF_MEANS = 0.88
+"""The coverage of means over time that passes. It rests on few stations, and so is rough."""
+CHANCE = 0.025
+"""Of so many misses, below which they are clearly too many."""
 
 
 def warn_of_doubts(findings: Iterable[Finding]) -> None:
@@ -38,6 +43,49 @@ def of_predictions(tables: Tables, data: Dataset, spec: Spec, is_coarse: bool) -
 
     is_coarse: as `Fitted.is_coarse`.
     """
+    findings = _of_rows(tables, data, spec, is_coarse)
+    runs, means = tables.get("left_out_runs"), tables.get("left_out_means")
+    if runs is not None and not spec.validation and len(runs) >= LEAST_ROWS:
+        findings += _of_runs(runs, data.encoding)
+    return findings if means is None else [*findings, _of_means(means, data.encoding)]
+
+
+def _of_runs(rows: pd.DataFrame, encoding: Encoding) -> Iterator[Finding]:
+    """Of a network, which has one response."""
+    groups = paired.neighbourhoods(places(rows, encoding))
+    unit = encoding.units.get(encoding.responses[0], "")
+    openings = "With runs of times left out of a station's record,", "In such gaps"
+    findings = _skill(rows, groups, unit), _coverage(rows, groups)
+    for opening, (text, doubtful) in zip(openings, findings, strict=True):
+        yield Finding(f"{opening} {text[0].lower()}{text[1:]}", doubtful)
+
+
+def _of_means(means: pd.DataFrame, encoding: Encoding) -> Finding:
+    """A station's years miss together, so each station is one trial, with its share of misses."""
+    covered = means["observed"].between(means["lower"], means["upper"]).to_numpy()
+    sites, station = distinct(places(means, encoding))
+    misses = float(np.sum(np.bincount(station, ~covered) / np.bincount(station)))
+    kind = "means over the record" if (means["period"] == "all").all() else "annual means"
+    figures = (
+        f"at {len(sites):,} left-out stations, the 95% intervals cover {covered.sum():,} of "
+        f"{len(means):,} {kind}."
+    )
+    # The binomial chance of so many misses or more, for a number that need not be whole.
+    if misses and betainc(misses, len(sites) - misses + 1, 1 - NOMINAL) < CHANCE:
+        return Finding.doubt(
+            f"The intervals of means over time are too narrow: {figures} Do not rely on the limits "
+            "from `--over` at new places. Add covariates for what sets a station apart, such as "
+            "its height or its kind, and see that model.components has `lasting` and `local`."
+        )
+    if covered.mean() < LEAST_OF_MEANS:
+        return Finding.sound(
+            "The intervals of means over time may be too narrow, but chance could explain it: "
+            + figures
+        )
+    return Finding.sound(f"The intervals of means over time hold: {figures}")
+
+
+def _of_rows(tables: Tables, data: Dataset, spec: Spec, is_coarse: bool) -> list[Finding]:
     if validation := spec.validation:
         table, basis = tables.get("predictions"), _held_out_basis(validation, data)
     elif (table := tables.get("left_out")) is not None:
@@ -102,9 +150,13 @@ def _judged(rows: pd.DataFrame, groups: Array, unit: str, harm: str) -> Iterator
         warped, stationary = rows.loc[both, ["error", "error_of_stationary"]].to_numpy(float).T
         rmspe = paired.change(warped**2, stationary**2, groups[both], power=0.5)
         yield _warp(crps, rmspe, harm)
+    yield _coverage(rows, groups)
+
+
+def _coverage(rows: pd.DataFrame, groups: Array) -> Finding:
     coverage = paired.mean(rows["covered"].to_numpy(float), groups)
     pit = rows["pit"].dropna().to_numpy(float) if "pit" in rows else np.empty(0)
-    yield _too_wide(pit) or _intervals(coverage, len(rows))
+    return _too_wide(pit) or _intervals(coverage, len(rows))
 
 
 def _skill(rows: pd.DataFrame, groups: Array, unit: str) -> Finding:

@@ -13,6 +13,7 @@ import pandas as pd
 
 from deepspat_cli.data.dataset import Array, Dataset, Encoding
 from deepspat_cli.errors import InputError
+from deepspat_cli.models.decomposition import Decomposition
 from deepspat_cli.models.extrapolation import CovariateRanges
 from deepspat_cli.options import Options, Registry
 from deepspat_cli.predictive.law import INTERVAL, Law
@@ -309,6 +310,11 @@ class Fitted(ABC):
     @cached_property
     def covariate_ranges(self) -> CovariateRanges:
         return CovariateRanges(self.data)
+
+    @cached_property
+    def decomposition(self) -> Decomposition | None:
+        """Where the process has components beside its field."""
+        return None
 
     def doubts_about(self, results: Columns) -> list[str]:
         """What to warn of in `results` [N, P] from `predict`, or from `average`."""

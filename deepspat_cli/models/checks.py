@@ -17,6 +17,8 @@ RANGES = ("range", "time_range", "vertical_range")
 """Their upper bounds only keep them finite, and a long one has a check of its own."""
 HARMLESS = ("long_range_share", "long_range_ratio", "site_variance")
 """At a bound these only say that a part of the model is not needed, or acts as a trend."""
+OF_COMPONENTS = ("lasting_", "common_", "local_", "seasonal_", "cycle_", "varying_", "distance.")
+"""The names that begin so are harmless too: a series may have no memory, or a pattern no sill."""
 
 
 def at_bounds(
@@ -26,6 +28,8 @@ def at_bounds(
     for name, parameter in parameters.by_name.items():
         kind = name.partition(".")[0]
         if parameter.held or not parameter.reported or kind in RANGES + HARMLESS + ignored:
+            continue
+        if name.startswith(OF_COMPONENTS):
             continue
         value = float(values[name])
         if kind == "nugget" and value < NO_VARIANCE:

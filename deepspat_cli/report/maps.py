@@ -41,6 +41,8 @@ class Map(NamedTuple):
     limits: tuple[float, float] | None = None
     marked: Array | None = None
     """[D]: a reference site."""
+    dots: tuple[Array, Array] | None = None
+    """The points [S, D] and the values [S] of some sites, to draw on a surface within `limits`."""
 
     @property
     def is_grid(self) -> bool:
@@ -80,22 +82,27 @@ class Mesh(NamedTuple):
 
 @png
 def fields(rows: Sequence[Sequence[Map]], chart: Chart) -> Figure:
-    labels, globe = chart.labels, chart.globe(*(field.points for row in rows for field in row))
+    globe = chart.globe(*(field.points for row in rows for field in row))
     figure, axes = panels(len(rows), max(map(len, rows)), _height(rows[0][0].points, globe))
     for row, row_axes in zip(rows, axes, strict=True):
-        for field, ax in zip(map(Map.one_level, row), row_axes, strict=False):
-            ax.set(xlabel=labels[0], ylabel="".join(labels[1:2]))
-            title = textwrap.wrap(field.title, TITLE_WIDTH)
-            if len(labels) == 3:
-                title.append(level_name(labels[2], field.points[:, 2]))
-            ax.set_title("\n".join(title))
-            if len(labels) == 1:
-                _curve(ax, field)
-            else:
-                _surface(ax, field, globe)
+        for field, ax in zip(row, row_axes, strict=False):
+            draw(ax, field, chart, globe)
         for ax in row_axes[len(row) :]:
             ax.remove()
     return figure
+
+
+def draw(ax: Any, field: Map, chart: Chart, globe: Globe | None) -> None:
+    field, labels = field.one_level(), chart.labels
+    ax.set(xlabel=labels[0], ylabel="".join(labels[1:2]))
+    title = textwrap.wrap(field.title, TITLE_WIDTH)
+    if len(labels) == 3:
+        title.append(level_name(labels[2], field.points[:, 2]))
+    ax.set_title("\n".join(title))
+    if len(labels) == 1:
+        _curve(ax, field)
+    else:
+        _surface(ax, field, globe)
 
 
 @png
@@ -152,6 +159,9 @@ def _surface(ax: Any, field: Map, globe: Globe | None) -> None:
         x, y = on_paper(field.points[::every]).T
         outline = {"linewidths": 0.25 * (size > 10), "edgecolors": GREY}  # white is a value too
         drawn = ax.scatter(x, y, c=field.values[::every], s=size, **outline, **style)
+    if field.dots is not None:
+        sites, values = field.dots
+        ax.scatter(*on_paper(sites).T, c=values, s=18, linewidths=0.4, edgecolors="black", **style)
     if field.marked is not None:
         ax.plot(*on_paper(field.marked), "o", color=RED, markeredgecolor="white", markersize=7)
     ax.figure.colorbar(drawn, cax=ax.inset_axes([1.03, 0, 0.04, 1]))
@@ -179,6 +189,8 @@ def _cells(field: Map, globe: Globe | None) -> tuple[Array, Array] | None:
 def _curve(ax: Any, field: Map) -> None:
     order = np.argsort(field.points[:, 0])
     ax.plot(field.points[order, 0], field.values[order], "-" if field.shape else ".", color=BLUE)
+    if field.dots is not None:
+        ax.plot(*field.dots, ".", color=GREY)
     if field.marked is not None:
         ax.axvline(field.marked[0], color=RED, linewidth=1)
 

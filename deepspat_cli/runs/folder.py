@@ -39,6 +39,7 @@ FIGURES = (
     "dependence",
     "distance",
     "prediction",
+    "components",
     "calibration",
     "quantile_residuals",
     "reliability",
@@ -174,7 +175,8 @@ class RunFolder:
         for entry in self.path.iterdir():
             if entry.name in written and entry.name not in kept:
                 entry.unlink()
-        summary = [f"{name}.png" for name in FIGURES] + ["dependence.nc", "report.html"]
+        summary = [f"{name}.png" for name in FIGURES]
+        summary += ["components.parquet", "dependence.nc", "report.html"]
         for name, patterns in ((SUMMARY, summary), (CHECKPOINTS, ["*deepspat-*"])):
             for path in (path for pattern in patterns for path in (self.path / name).glob(pattern)):
                 path.unlink()

@@ -107,18 +107,20 @@ class Run:
     def _parameters_with_units(self) -> pd.DataFrame | None:
         if (table := self.table("parameters")) is None:
             return None
+        if "penalised" in table:
+            table = table[~table.pop("penalised")].reset_index(drop=True)
         encoding = self.encoding
         length = encoding.length_unit or f"as {encoding.coords[0]}"
-        units = {"range": length}
+        units = dict.fromkeys(("range", "lasting_range", "seasonal_range"), length)
         if encoding.own_vertical:
             vertical = encoding.coords[-1]
             units[VERTICAL_RANGE] = encoding.units.get(vertical) or f"as {vertical}"
         if axis := encoding.time:
             time = axis.unit or f"as {axis.column}"
-            units |= {"time_range": time} | {
-                f"velocity_{k}": f"{length} / {time}" for k in (1, 2, 3)
-            }
-        return table.assign(unit=table["name"].map(units))
+            units |= dict.fromkeys(("time_range", "common_time_range", "local_time_range"), time)
+            units |= {f"velocity_{k}": f"{length} / {time}" for k in (1, 2, 3)}
+        kinds = table["name"].str.replace(r"^seasonal_range_.*", "seasonal_range", regex=True)
+        return table.assign(unit=kinds.map(units))
 
     @cached_property
     def _fitted(self) -> Fitted:

@@ -31,10 +31,15 @@ CAPTIONS = {
         "prior sd of 1/s on the raw weights. Gains are over the stationary model. All is estimated "
         "from the training data alone."
     ),
+    "Components": (
+        "How much each part of the leading model varies over the data's own rows, in the data's "
+        "units on the scale of any transform or link. The shares are of the sum of these variances."
+    ),
     "Parameters": (
         "In the data's units or, beneath a family, on the scale of its link. A transform is "
         "scaled to keep the response's mean and sd. "
-        "Standard errors hold the warp fixed."
+        "Standard errors hold the warp fixed. The weights of cycles and of varying coefficients "
+        "are in parameters.parquet alone."
     ),
     "Scores": page.SCORES,
     "Run": (
@@ -98,11 +103,16 @@ def _summary(
         results = _drawn(sections.RESULTS, scene, folder)
         workings = _drawn(sections.WORKINGS, scene, folder)
         findings = run.verdict() if "verdict" in run.record else lacking_verdict(fitted)
+        shares = fitted.decomposition.variances() if fitted.decomposition else None
     tables = {"Verdict": verdict_table(findings)} | run.overview()
+    if shares is not None:
+        write_frame(shares, folder / "components.parquet")
+        first = {title: tables[title] for title in ("Verdict", "Scores") if title in tables}
+        tables = first | {"Components": shares} | tables
     spec = Section("Spec", "With every default filled in.", listing=dump_spec(run.spec))
     parts = [
         Section("Verdict", findings=findings),
-        *_of_tables(tables, ["Scores"]),
+        *_of_tables(tables, ["Scores", "Components"]),
         *results,
         *_of_tables(tables, ["Parameters"]),
         Section("Inner workings", parts=[*_of_tables(tables, WORKINGS), *workings, spec]),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -26,6 +26,7 @@ from deepspat_cli.models.gaussian.selection.referee import Referee
 from deepspat_cli.models.gaussian.selection.search import Kind
 from deepspat_cli.models.gaussian.selection.trial import Trial
 from deepspat_cli.models.gaussian.selection.weights import Proposal
+from deepspat_cli.models.gaussian.stations.referee import RUNS, NetworkReferee
 from deepspat_cli.predictive import scores
 from deepspat_cli.predictive.law import Law
 from deepspat_cli.predictive.scores import Observed
@@ -43,14 +44,34 @@ class Baselines:
     """The leading one first."""
     referee: Referee
     blend: Blend
-    trial: Trial | None
-    """At new sites, if the blend was chosen by one."""
+    trials: Sequence[Trial]
+    """Those that the blend was chosen by, if any."""
 
     def left_out(self) -> pd.DataFrame | None:
         """left_out.parquet. None where neighbours cannot stand for the solver."""
-        if (trial := self.trial or self._trial_of_one()) is None:
+        if (trial := self._at_new_sites) is None:
             return None
         flat = self._stationary and self._judged_alike(self._stationary, trial.holdout)
+        return self._errors(trial, flat)
+
+    def left_out_runs(self) -> pd.DataFrame | None:
+        """left_out_runs.parquet, of a network whose left_out.parquet is of whole stations."""
+        if self.at_new_stations is None:
+            return None
+        if self.trials:
+            return self._errors(next(each for each in self.trials if each.holdout.name == RUNS))
+        proposal = self._leader.proposal
+        (runs,) = (way for way in self.referee.holdouts(proposal.observations) if way.name == RUNS)
+        return self._errors(as_fitted(self.data_model, self.referee, proposal, runs))
+
+    @property
+    def at_new_stations(self) -> Trial | None:
+        """Of a network that has enough stations to leave some out."""
+        trial = self._at_new_sites if isinstance(self.referee, NetworkReferee) else None
+        return trial if trial and trial.holdout.name != RUNS else None
+
+    def _errors(self, trial: Trial, flat: Trial | None = None) -> pd.DataFrame:
+        """Of the blend, and of any stationary model that is `flat` on the same rows."""
         known, rng, parts = trial.observations, np.random.default_rng(trial.seed), []
         weights, factors = self.blend.at(np.array([trial.holdout.reach[1]]))
         trend_at = self.data_model.trend_alone(self._leader.candidate)
@@ -86,6 +107,12 @@ class Baselines:
     @property
     def _leader(self) -> Finished:
         return next(iter(self.finished.values()))
+
+    @cached_property
+    def _at_new_sites(self) -> Trial | None:
+        if not self.trials:
+            return self._trial_of_one()
+        return self.trials[at_new_sites([trial.holdout for trial in self.trials])]
 
     @cached_property
     def _stationary(self) -> Finished | None:

@@ -7,7 +7,6 @@ from typing import Any
 
 import pandas as pd
 
-from deepspat_cli.data.dataset import Encoding
 from deepspat_cli.models.base import Finding
 from deepspat_cli.models.gaussian.candidate import Candidate
 from deepspat_cli.models.gaussian.process.parts import SITE_EFFECT
@@ -19,6 +18,10 @@ GREATEST_VARIANCE = 100.0
 """Over the data's own."""
 GREATEST_RELATIVE_ERROR = 2.0
 """Of a variance. Its 95% interval then spans a factor of a thousand."""
+MEMORIES = {"common_time_range": "the common series", "local_time_range": "the local errors"}
+NO_MEMORY = 1 / 3
+"""In steps of time. Two times in a row then have a correlation under 0.05."""
+PATTERN_RANGES = ("lasting_range", "seasonal_range")
 
 
 def of_unused_warp(details: dict[str, Any]) -> Iterator[Finding]:
@@ -36,19 +39,27 @@ def of_unused_warp(details: dict[str, Any]) -> Iterator[Finding]:
 def of_parameters(leader: Candidate, table: pd.DataFrame) -> Iterator[Finding]:
     """With the `table` of parameters.parquet."""
     estimate, values = leader.estimate, leader.posterior.values
-    encoding, known = leader.observations.data.encoding, estimate.parameters.by_name
-    table = table.set_index("name")
+    known, table = estimate.parameters.by_name, table.set_index("name")
     long_ranges: list[str] = [
         name
         for name in ("range", "vertical_range", "time_range")
         if name in known and not known[name].held and float(values[name]) > FAR_BEYOND
     ]
+    is_timed = estimate.process.time is not None and leader.solver.options.has_components
+    is_drawn_often = is_timed and "time_range" not in long_ranges
     for name in long_ranges:
-        yield Finding.doubt(
+        length = (
             f"`{name}` is {table.at[name, 'estimate']:,.4g}, which is {float(values[name]):,.0f} "
             f"times the extent of the data ({known[name].unit:,.4g}). "
-            + _consequence(name, encoding, SITE_EFFECT in estimate.process.extensions)
         )
+        if name == "range" and is_drawn_often:
+            yield Finding.sound(
+                f"{length}The field of each time is much alike over the whole map, as a common "
+                "series is. Go by its share of the variance, and not by `variance` or `range`."
+            )
+        else:
+            yield Finding.doubt(length + _consequence(name, leader))
+    yield from _of_components(leader)
     for suffix in estimate.process.suffixes:
         name = f"variance{suffix}"
         if known[name].held or "range" in long_ranges:
@@ -63,11 +74,45 @@ def of_parameters(leader: Candidate, table: pd.DataFrame) -> Iterator[Finding]:
             )
 
 
-def _consequence(name: str, encoding: Encoding, has_site_effect: bool) -> str:
+def _of_components(leader: Candidate) -> Iterator[Finding]:
+    """Ranges that are too short or too long to be estimates. Neither is a fault."""
+    values, step = leader.posterior.values, leader.estimate.process.domain.step
+    for name, parameter in leader.estimate.parameters.by_name.items():
+        if parameter.held:
+            continue
+        if name in MEMORIES and float(values[name]) < NO_MEMORY * step:
+            yield Finding.sound(
+                f"There is no memory from one time to the next in {MEMORIES[name]}, so `{name}` "
+                "says only that."
+            )
+        elif name in MEMORIES and float(values[name]) > FAR_BEYOND:
+            yield Finding.sound(
+                f"The memory of {MEMORIES[name]} outlasts the record, so `{name}` says only that "
+                "the change is a slow drift."
+            )
+        elif name.startswith(PATTERN_RANGES) and float(values[name]) > FAR_BEYOND:
+            yield Finding.sound(
+                f"`{name}` is far longer than the map, so that pattern has no sill within it. Go "
+                "by its component's share of the variance, and not by its own variance or range."
+            )
+
+
+def _cure_for_what_lasts(leader: Candidate) -> str:
+    model = leader.solver.options
+    if model.components == "auto" or "lasting" in model.listed_components:
+        return ""
+    if model.has_components:
+        return " For a pattern that stays, add `lasting` to model.components."
+    if SITE_EFFECT in leader.estimate.process.extensions:
+        return ""
+    return " For lasting offsets of the stations, set `model.site_effect: fitted`."
+
+
+def _consequence(name: str, leader: Candidate) -> str:
+    encoding = leader.observations.data.encoding
     if name == "time_range":
-        cure = " For lasting offsets of the stations, set `model.site_effect: fitted`."
         fact = "The field hardly changes in time, so do not interpret that range."
-        return fact if has_site_effect else fact + cure
+        return fact + _cure_for_what_lasts(leader)
     if name == "vertical_range":
         depth = encoding.coords[2]
         return f"The field hardly changes with {depth}, or does so only as a smooth trend."

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,11 +15,13 @@ from deepspat_cli.data.dataset import Array, Dataset, distinct
 from deepspat_cli.errors import InputError, log
 from deepspat_cli.geometry.neighbors import Index
 from deepspat_cli.models.base import Assessment, Columns, Finding, Fitted, OverTime, Wanted
-from deepspat_cli.models.gaussian import automatic_bounds, checks, over_time
+from deepspat_cli.models.gaussian import automatic_bounds, checks, over_time, station_means
 from deepspat_cli.models.gaussian.baselines import Baselines
 from deepspat_cli.models.gaussian.candidate import Candidate, prefixed
+from deepspat_cli.models.gaussian.decomposition import GaussianDecomposition, has_components
 from deepspat_cli.models.gaussian.inference.joint import JointErrors
 from deepspat_cli.models.gaussian.observation_model import ObservationModel
+from deepspat_cli.models.gaussian.parameter_table import marking_penalised
 from deepspat_cli.models.gaussian.row_laws import RowLaws, compact_order, slices
 from deepspat_cli.models.gaussian.selection.blend import Blend
 from deepspat_cli.predictive import averages, scores
@@ -62,11 +64,22 @@ class FittedGaussian(Fitted):
         return arrays
 
     def parameters(self) -> pd.DataFrame:
-        return self.data_model.parameters(self.leader)
+        return marking_penalised(self.data_model.parameters(self.leader), self.process)
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        left_out = self._baselines.left_out() if self._baselines else None
-        return {} if left_out is None else {"left_out": left_out}
+        if (baselines := self._baselines) is None:
+            return {}
+        tables = {"left_out": baselines.left_out(), "left_out_runs": baselines.left_out_runs()}
+        if trial := baselines.at_new_stations:
+            mixed = partial(FittedGaussian, self.data_model, details={})
+            means = station_means.left_out(mixed, self.candidates, self.blend, trial)
+            tables["left_out_means"] = means
+        return {name: table for name, table in tables.items() if table is not None}
+
+    @cached_property
+    def decomposition(self) -> GaussianDecomposition | None:
+        posterior = self.leader.posterior
+        return GaussianDecomposition(posterior) if has_components(posterior) else None
 
     def findings(self) -> list[Finding]:
         of_warp = checks.of_unused_warp(self.details)

@@ -34,10 +34,10 @@ def fit(data_model: ObservationModel, task: Task) -> FittedGaussian:
         finalists = {kind: each.proposal for kind, each in finished.items()}
         final = Contest(data_model, referee, finalists, linearised)
         candidates = list(map(Finished.with_error, finished.values(), final.roots))
-        blend, trial = Blend.of(final.trials), final.at_new_sites
+        blend, trials = Blend.of(final.trials), final.trials
         selection |= final.weights()
     else:
-        candidates, blend, trial = [leader.candidate], _alone(data_model, referee, leader), None
+        candidates, blend, trials = [leader.candidate], _alone(data_model, referee, leader), []
 
     details = leader.details | {"solver": model.solver, "seed": seed}
     details["converged"] = all(each.details["converged"] for each in finished.values())
@@ -52,7 +52,7 @@ def fit(data_model: ObservationModel, task: Task) -> FittedGaussian:
         details["cost_of_unused_warp"] = cost and cost._asdict()
     if len(finished) == 1:
         details |= leader.criteria
-    baselines = Baselines(data_model, finished, referee, blend, trial)
+    baselines = Baselines(data_model, finished, referee, blend, trials)
     return FittedGaussian(data_model, candidates, blend, details, baselines)
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.candidate import Candidate
+from deepspat_cli.models.gaussian.process.process import Process
 from deepspat_cli.predictive.curves import Line, Power
 from deepspat_cli.training.curvature import delta_method
 
@@ -19,6 +20,15 @@ def parameter_table(candidate: Candidate) -> pd.DataFrame:
     if candidate.solver.options.transform not in (None, "none"):
         table["transformed"] = table["name"].isin(_on_a_transformed_scale(candidate))
     return table
+
+
+def marking_penalised(table: pd.DataFrame, process: Process) -> pd.DataFrame:
+    """With a column for the weights of any cycles and varying coefficients. They are many, and one
+    alone means little."""
+    terms = [part.term for part in process.present.values() if part.term]
+    columns = [name for term in terms for name in term.names]
+    names = [f"beta{suffix}.{column}" for suffix in process.suffixes for column in columns]
+    return table.assign(penalised=table["name"].isin(names)) if names else table
 
 
 def _derived(candidate: Candidate) -> pd.DataFrame:

@@ -3,7 +3,14 @@
 from deepspat_cli.report import charts
 from deepspat_cli.report.page import Section
 from deepspat_cli.report.scene import Scene
-from deepspat_cli.report.sections import dependence, levels, predictions, reliability, warp
+from deepspat_cli.report.sections import (
+    components,
+    dependence,
+    levels,
+    predictions,
+    reliability,
+    warp,
+)
 
 
 def training(scene: Scene) -> Section | None:
@@ -15,6 +22,7 @@ def training(scene: Scene) -> Section | None:
 
 RESULTS = {
     "prediction": predictions.prediction,
+    "components": components.panels,
     "return_levels": levels.level_maps,
     "return_plots": levels.level_plots,
     "residuals": predictions.residuals,

@@ -1,0 +1,103 @@
+"""Means over time at stations that are left out of a network, beside their observed means.
+
+Intervals can hold for single readings and fail for a year's mean, whose error is mostly what lasts.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from deepspat_cli.data import calendars
+from deepspat_cli.data.columns import make_room
+from deepspat_cli.data.dataset import Array, Dataset, distinct
+from deepspat_cli.geometry.projection import table_columns
+from deepspat_cli.models.base import Fitted, OverTime
+from deepspat_cli.models.gaussian.candidate import Candidate
+from deepspat_cli.models.gaussian.components.log_sd import OF_STATIONS
+from deepspat_cli.models.gaussian.selection.blend import Blend
+from deepspat_cli.models.gaussian.selection.trial import Trial
+from deepspat_cli.models.gaussian.stations.referee import FOLDS
+
+DRAWS = 100
+ROWS_IN_ALL = 50_000
+"""Folds times rows. Each fold conditions on nearly all of them, so a large network has fewer."""
+LONGEST_YEAR = 366
+WHOLE_RECORD = "all"
+LEAST_SHARE = 0.25
+"""Of the usual number of readings in a mean. One with fewer is hardly a mean over its period."""
+
+
+def left_out(
+    mixed: Callable[[Sequence[Candidate], Blend], Fitted],
+    candidates: Sequence[Candidate],
+    blend: Blend,
+    trial: Trial,
+) -> pd.DataFrame | None:
+    """left_out_means.parquet, for the folds and the rows of a `trial` that leaves out sites.
+
+    mixed: makes a model of some candidates.
+    """
+    sample, holdout = trial.observations, trial.holdout
+    assert holdout.fold is not None
+    weights, factors = blend.at(np.array([holdout.reach[1]]))
+    at_new_places = Blend(np.zeros(1), weights.T, factors)
+    folds, tables = holdout.fold % FOLDS, []
+    for fold in range(int(np.clip(ROWS_IN_ALL // sample.size, 1, FOLDS))):
+        kept = sample.row[folds != fold]
+        model = mixed([_knowing_only(kept, each) for each in candidates], at_new_places)
+        tables += _beside_observed(model, sample.data.take(sample.row[folds == fold]))
+    return pd.concat(tables, ignore_index=True) if tables else None
+
+
+def _knowing_only(kept: Array, candidate: Candidate) -> Candidate:
+    """With these rows of its data alone, and with no variance of any other station's own."""
+    rows, estimate = candidate.observations, candidate.estimate
+    raw, (_, station) = estimate.raw.copy(), distinct(rows.data.coords)
+    is_unseen = ~np.isin(np.arange(station.max() + 1), station[kept])
+    for group in set(OF_STATIONS) & set(estimate.parameters.names):
+        raw[np.flatnonzero(estimate.parameters.names == group)[is_unseen]] = 0.0
+    return replace(
+        candidate,
+        estimate=replace(estimate, raw=raw),
+        observations=rows.take(np.isin(rows.row, kept)),
+        fitted_to=rows,
+    )
+
+
+def _beside_observed(model: Fitted, rows: Dataset) -> Iterator[pd.DataFrame]:
+    """The table for `rows` that the `model` has not seen, unless none of their means is known."""
+    assert model.times is not None
+    by_year = bool(rows.encoding.time and rows.encoding.time.origin)
+    by_year &= bool(np.ptp(model.times) >= LONGEST_YEAR)
+    year = _years(rows) if by_year else np.zeros(len(rows), dtype=int)
+    _, group = distinct(np.c_[rows.coords, year])
+    counts = np.bincount(group)
+    is_known = counts >= max(2, LEAST_SHARE * np.median(counts))
+    if rows.censoring is not None:
+        is_known[group[rows.censoring[:, 0] != 0]] = False
+    if not is_known.any():
+        return
+    rows, year = rows.take(is_known[group]), year[is_known[group]]
+    _, first, group = np.unique(group[is_known[group]], return_index=True, return_inverse=True)
+    means = model.means_over_time(rows, group, np.ones(len(rows)), OverTime(draws=DRAWS))
+    results = pd.DataFrame(
+        {
+            "response": rows.encoding.responses[0],
+            "period": [f"{each:04}" for each in year[first]] if by_year else WHOLE_RECORD,
+            "n": counts[is_known],
+            "observed": np.bincount(group, rows.values[:, 0]) / counts[is_known],
+            **{name: means[name][:, 0] for name in ("mean", "lower", "upper")},
+        }
+    )
+    places = table_columns(rows.coords[first], rows.encoding)
+    yield pd.concat([places.rename(columns=make_room(places, results)), results], axis=1)
+
+
+def _years(rows: Dataset) -> Array:
+    assert rows.encoding.time
+    times, time = np.unique(rows.times, return_inverse=True)
+    return calendars.months(calendars.from_days(times, rows.encoding.time))[time] // 12
