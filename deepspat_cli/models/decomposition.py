@@ -19,8 +19,6 @@ class Effect(NamedTuple):
     title: str
     mean: Callable[[Dataset], Array]
     """[N, P]: its posterior mean at some rows, in the data's units."""
-    covariates: tuple[str, ...] = ()
-    """Those that the rows must have. Any others may be zero."""
     in_time: bool = False
     """Of a coefficient: whether it changes through time, and not over space."""
     period: float | None = None

@@ -19,9 +19,11 @@ GREATEST_VARIANCE = 100.0
 GREATEST_RELATIVE_ERROR = 2.0
 """Of a variance. Its 95% interval then spans a factor of a thousand."""
 MEMORIES = {"common_time_range": "the common series", "local_time_range": "the local errors"}
-NO_MEMORY = 1 / 3
-"""In steps of time. Two times in a row then have a correlation under 0.05."""
+NO_MEMORY = 0.55
+"""In steps of time. Two times in a row then have a correlation under a sixth."""
 PATTERN_RANGES = ("lasting_range", "seasonal_range")
+NO_SILL = 2.0
+"""In lengths of the domain, for those ranges."""
 
 
 def of_unused_warp(details: dict[str, Any]) -> Iterator[Finding]:
@@ -82,15 +84,15 @@ def _of_components(leader: Candidate) -> Iterator[Finding]:
             continue
         if name in MEMORIES and float(values[name]) < NO_MEMORY * step:
             yield Finding.sound(
-                f"There is no memory from one time to the next in {MEMORIES[name]}, so `{name}` "
+                f"There is hardly any memory from one time to the next in {MEMORIES[name]}, so `{name}` "
                 "says only that."
             )
-        elif name in MEMORIES and float(values[name]) > FAR_BEYOND:
+        elif name in MEMORIES and float(values[name]) > 1:
             yield Finding.sound(
                 f"The memory of {MEMORIES[name]} outlasts the record, so `{name}` says only that "
                 "the change is a slow drift."
             )
-        elif name.startswith(PATTERN_RANGES) and float(values[name]) > FAR_BEYOND:
+        elif name.startswith(PATTERN_RANGES) and float(values[name]) > NO_SILL:
             yield Finding.sound(
                 f"`{name}` is far longer than the map, so that pattern has no sill within it. Go "
                 "by its component's share of the variance, and not by its own variance or range."

@@ -18,7 +18,6 @@ from deepspat_cli.backend import constant
 from deepspat_cli.covariance.kernel import Form, Kernel
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.models.decomposition import Decomposition, Effect
-from deepspat_cli.models.gaussian.components.space import distance_name
 from deepspat_cli.models.gaussian.components.time import Periodic
 from deepspat_cli.models.gaussian.inference.posterior import NewRows, Posterior
 from deepspat_cli.models.gaussian.mean.smooth import Bumps, Smooth, Waves
@@ -91,9 +90,7 @@ class GaussianDecomposition(Decomposition):
         }
         summands, effects = self._summands(), list(self._cycles())
         for name in summands.keys() & titles.keys():
-            covariates = self._covariates_of_field() if name == "field" else ()
-            mean = partial(self._mean, summands[name])
-            effects.append(Effect(name, titles[name], mean, covariates))
+            effects.append(Effect(name, titles[name], partial(self._mean, summands[name])))
         effects.sort(key=lambda effect: COMPONENT_ORDER.index(effect.component))
         return [*effects, *self._coefficients()]
 
@@ -135,12 +132,6 @@ class GaussianDecomposition(Decomposition):
                 in_time = not isinstance(term.functions, Bumps) or term.functions.in_time
                 title, mean = name[0].upper() + name[1:], partial(self._coefficient, term)
                 yield Effect("varying", title, mean, in_time=in_time, period=_period(part))
-
-    def _covariates_of_field(self) -> tuple[str, ...]:
-        """Those that are distances, or that its variance follows."""
-        sizes = {part.size for part in self._parts.values()}
-        distances = [name for name in self._encoding.all_covariates if distance_name(name) in sizes]
-        return (*distances, *self._encoding.variance_covariates)
 
     def _mean(self, summand: Summand, rows: Dataset) -> Array:
         each = (self._posterior.at(rows.take(part)) for part in slices(rows))

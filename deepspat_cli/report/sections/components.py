@@ -26,31 +26,26 @@ LOCAL_TIMES, LOCAL_STATIONS = 120, 3
 def panels(scene: Scene) -> Section | None:
     if (decomposition := scene.fitted.decomposition) is None:
         return None
-    drawn = [PANELS[effect.component](scene, effect) for effect in decomposition.effects()]
-    _, _, where = scene.rows_to_map(_covariates_of_field(decomposition.effects()))
+    effects = decomposition.effects()
+    drawn = [PANELS[effect.component](scene, effect) for effect in effects]
+    if not any(effect.component == "common" for effect in effects):
+        drawn += _scales_alone(scene)
+    _, _, where = scene.rows_to_map([])
     caption = (
         f"The posterior mean of each component of {scene.responses[0]}, in the leading model and "
-        f"on the scale of any transform or link. The field is shown {where}. Dots on a lasting "
-        "pattern include each station's own part. Any scale of the time multiplies the field, the "
-        "local errors and the noise."
+        f"on the scale of any transform or link. The field is {where}. Maps hold any covariates at "
+        "their means, and their dots are the sites themselves, with all that is their own. Any "
+        "scale of the time multiplies the field, the local errors and the noise."
     )
     return Section("Each component", caption, image=components.figure(drawn, scene.chart))
 
 
-def _covariates_of_field(effects: list[Effect]) -> list[str]:
-    return [name for effect in effects for name in effect.covariates]
-
-
 def _lasting(scene: Scene, effect: Effect) -> Map:
-    """About its mean at the sites, since the intercept takes any level."""
-    sites, (points, shape) = scene.fitted.sites, scene.places(scene.grid)
-    some = _evenly(sites, MOST_DOTS)
-    at_sites = effect.mean(_rows(scene, some))[:, 0]
-    on_grid = effect.mean(_rows(scene, scene.grid.data.coords))[:, 0] - at_sites.mean()
-    at_sites -= at_sites.mean()
-    dots = (scene.shown(some), at_sites) if len(some) == len(sites) else None
-    limits = _about_zero(np.r_[on_grid, at_sites])
-    return Map(effect.title, points, on_grid, shape, "RdBu_r", limits, dots=dots)
+    """About its mean, since the intercept takes any level."""
+    sites = _at_sites(scene.fitted.data, MOST_DOTS + 1)
+    on_grid, at_sites = (effect.mean(rows)[:, 0] for rows in (_on_grid(scene), sites))
+    level = at_sites.mean()
+    return _anomaly_map(scene, effect.title, on_grid - level, sites, at_sites - level)
 
 
 def _common(scene: Scene, effect: Effect) -> Curves:
@@ -60,28 +55,41 @@ def _common(scene: Scene, effect: Effect) -> Curves:
     return curves._replace(scales=scene.fitted.decomposition.time_scales(times))
 
 
+def _scales_alone(scene: Scene) -> list[Curves]:
+    assert scene.fitted.decomposition
+    if scene.fitted.times is None:
+        return []
+    times = _evenly(scene.fitted.times, MOST_TIMES)
+    if (scales := scene.fitted.decomposition.time_scales(times)) is None:
+        return []
+    return [_curves(scene, "Scale of each time", times, scales[:, None])]
+
+
 def _seasonal(scene: Scene, effect: Effect) -> Curves:
-    sites = _evenly(scene.fitted.sites, CYCLE_STATIONS)
+    sites = _at_sites(scene.fitted.data, CYCLE_STATIONS)
     curves = _through_time(scene, effect, sites, _one_period(scene, effect))
     return curves._replace(title=f"{effect.title}, at {len(sites)} sites")
 
 
 def _field(scene: Scene, effect: Effect) -> Map:
-    rows, (points, shape), _ = scene.rows_to_map(list(effect.covariates))
-    if not effect.covariates:
-        rows = Dataset.at(scene.encoding, rows.coords, time=rows.time, replicate=rows.replicate)
-    values = effect.mean(rows)[:, 0]
-    title = effect.title + " at one time" * (rows.time is not None and not np.ptp(rows.time))
-    return Map(title, points, values, shape, "RdBu_r", _about_zero(values))
+    data, grid = scene.fitted.data, _on_grid(scene)
+    is_then = np.ones(len(data), dtype=bool)
+    for of_data, of_grid in zip(data.occasions, grid.occasions, strict=True):
+        is_then &= of_data == of_grid[0]
+    sites = _at_sites(data.take(is_then), MOST_DOTS + 1)
+    on_grid, at_sites = (effect.mean(rows)[:, 0] for rows in (grid, sites))
+    title = effect.title if data.time is None else f"{effect.title} at one time"
+    return _anomaly_map(scene, title, on_grid, sites, at_sites)
 
 
 def _local(scene: Scene, effect: Effect) -> Curves:
     """In the middle of the record, at the stations that have most readings then."""
     data, times = scene.fitted.data, _times(scene)
     times = times[max(0, len(times) - LOCAL_TIMES) // 2 :][:LOCAL_TIMES]
-    sites, site = distinct(data.coords[np.isin(data.times, times)])
-    fullest = sites[np.argsort(-np.bincount(site), kind="stable")[:LOCAL_STATIONS]]
-    names = [place_name(each, scene.encoding) for each in fullest]
+    data = data.take(np.isin(data.times, times))
+    _, first, counts = np.unique(distinct(data.coords)[1], return_index=True, return_counts=True)
+    fullest = data.take(first[np.argsort(-counts, kind="stable")[:LOCAL_STATIONS]])
+    names = [place_name(site, scene.encoding) for site in fullest.coords]
     return _through_time(scene, effect, fullest, times)._replace(names=names)
 
 
@@ -90,7 +98,7 @@ def _varying(scene: Scene, effect: Effect) -> Map | Curves:
         times = _one_period(scene, effect) if effect.period else _evenly(_times(scene), MOST_TIMES)
         return _through_time(scene, effect, _central_site(scene), times)
     points, shape = scene.places(scene.grid)
-    return Map(effect.title, points, effect.mean(_rows(scene, scene.grid.data.coords))[:, 0], shape)
+    return Map(effect.title, points, effect.mean(_on_grid(scene))[:, 0], shape)
 
 
 PANELS: dict[str, Callable[[Scene, Effect], Map | Curves]] = {
@@ -103,23 +111,49 @@ PANELS: dict[str, Callable[[Scene, Effect], Map | Curves]] = {
 }
 
 
-def _through_time(scene: Scene, effect: Effect, sites: Array, times: Array) -> Curves:
-    rows = _rows(scene, np.tile(sites, (len(times), 1)))
+def _anomaly_map(scene: Scene, title: str, on_grid: Array, sites: Dataset, at_sites: Array) -> Map:
+    """Dots would hide the map if they were many, and would be at other levels in a volume."""
+    points, shape = scene.places(scene.grid)
+    has_dots = len(sites) <= MOST_DOTS and points.shape[1] < 3
+    dots = (scene.shown(sites.coords), at_sites) if has_dots else None
+    reach = float(np.abs(np.r_[on_grid, at_sites]).max())
+    return Map(title, points, on_grid, shape, "RdBu_r", (-reach, reach), dots=dots)
+
+
+def _through_time(scene: Scene, effect: Effect, sites: Dataset, times: Array) -> Curves:
+    rows = sites.take(np.tile(np.arange(len(sites)), len(times)))
     values = effect.mean(replace(rows, time=np.repeat(times, len(sites))))[:, 0]
-    axis, values = scene.encoding.time, values.reshape(len(times), len(sites))
+    return _curves(scene, effect.title, times, values.reshape(len(times), len(sites)))
+
+
+def _curves(scene: Scene, title: str, times: Array, values: Array) -> Curves:
+    axis = scene.encoding.time
     assert axis
     if axis.origin and axis.calendar == calendars.STANDARD:
-        return Curves(effect.title, axis.column, calendars.from_days(times, axis), values)
+        return Curves(title, axis.column, calendars.from_days(times, axis), values)
     unit = f"days since {axis.origin}" if axis.origin else axis.unit
-    return Curves(effect.title, with_unit(axis.column, unit), times, values)
+    return Curves(title, with_unit(axis.column, unit), times, values)
 
 
-def _rows(scene: Scene, coords: Array) -> Dataset:
-    """With no covariates, at the time and in the replicate of the report's maps."""
-    mapped, _, _ = scene.rows_to_map([])
-    occasion = {"time": mapped.time, "replicate": mapped.replicate}
-    columns = {key: np.full(len(coords), at[0]) for key, at in occasion.items() if at is not None}
-    return Dataset.at(scene.encoding, coords, **columns)
+def _on_grid(scene: Scene) -> Dataset:
+    """At the time and in the replicate of the report's maps, with covariates at their means."""
+    data, (grid, _, _) = scene.fitted.data, scene.rows_to_map([])
+    means = {
+        role: np.tile(getattr(data, role).mean(axis=0), (len(grid), 1))
+        for role in ("covariates", "variance_covariates")
+    }
+    return Dataset.at(data.encoding, grid.coords, time=grid.time, replicate=grid.replicate, **means)
+
+
+def _at_sites(data: Dataset, most: int) -> Dataset:
+    """One row at each of up to so many sites."""
+    _, first = np.unique(distinct(data.coords)[1], return_index=True)
+    return data.take(_evenly(first, most))
+
+
+def _central_site(scene: Scene) -> Dataset:
+    data = scene.fitted.data
+    return data.take(np.linalg.norm(data.coords - data.coords.mean(axis=0), axis=1).argmin()[None])
 
 
 def _times(scene: Scene) -> Array:
@@ -132,16 +166,5 @@ def _one_period(scene: Scene, effect: Effect) -> Array:
     return _times(scene)[0] + np.linspace(0, effect.period, CYCLE_POINTS)
 
 
-def _central_site(scene: Scene) -> Array:
-    """[1, D]"""
-    sites = scene.fitted.sites
-    return sites[[np.linalg.norm(sites - sites.mean(axis=0), axis=1).argmin()]]
-
-
 def _evenly(values: Array, most: int) -> Array:
     return values[np.linspace(0, len(values) - 1, min(most, len(values))).round().astype(int)]
-
-
-def _about_zero(values: Array) -> tuple[float, float]:
-    reach = float(np.abs(values).max())
-    return -reach, reach
