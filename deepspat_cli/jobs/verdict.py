@@ -65,7 +65,7 @@ def _of_means(means: pd.DataFrame, encoding: Encoding) -> Finding:
     covered = means["observed"].between(means["lower"], means["upper"]).to_numpy()
     sites, station = distinct(places(means, encoding))
     misses = float(np.sum(np.bincount(station, ~covered) / np.bincount(station)))
-    kind = "means over the record" if (means["period"] == "all").all() else "annual means"
+    kind = "means" if (means["period"] == "all").all() else "annual means"
     figures = (
         f"at {len(sites):,} left-out stations, the 95% intervals cover {covered.sum():,} of "
         f"{len(means):,} {kind}."

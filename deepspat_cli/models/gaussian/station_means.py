@@ -20,11 +20,14 @@ from deepspat_cli.models.gaussian.candidate import Candidate
 from deepspat_cli.models.gaussian.components.log_sd import OF_STATIONS
 from deepspat_cli.models.gaussian.selection.blend import Blend
 from deepspat_cli.models.gaussian.selection.trial import Trial
+from deepspat_cli.models.gaussian.stations import pilot
 from deepspat_cli.models.gaussian.stations.referee import FOLDS
 
 DRAWS = 100
-ROWS_IN_ALL = 50_000
-"""Folds times rows. Each fold conditions on nearly all of them, so a large network has fewer."""
+MOST_ROWS = 8000
+"""Of a longer record only some runs of times are used."""
+ROWS_IN_ALL = 12_000
+"""Rows times turns, as each turn conditions every candidate on nearly all of the rows."""
 LONGEST_YEAR = 366
 WHOLE_RECORD = "all"
 LEAST_SHARE = 0.25
@@ -45,12 +48,21 @@ def left_out(
     assert holdout.fold is not None
     weights, factors = blend.at(np.array([holdout.reach[1]]))
     at_new_places = Blend(np.zeros(1), weights.T, factors)
-    folds, tables = holdout.fold % FOLDS, []
-    for fold in range(int(np.clip(ROWS_IN_ALL // sample.size, 1, FOLDS))):
-        kept = sample.row[folds != fold]
-        model = mixed([_knowing_only(kept, each) for each in candidates], at_new_places)
-        tables += _beside_observed(model, sample.data.take(sample.row[folds == fold]))
+    is_used = np.isin(sample.row, pilot.sample(sample, MOST_ROWS, trial.seed).row)
+    rows, fold, tables = sample.row[is_used], holdout.fold[is_used] % FOLDS, []
+    for folds in _turns(len(rows)):
+        is_left = np.isin(fold, folds)
+        model = mixed([_knowing_only(rows[~is_left], each) for each in candidates], at_new_places)
+        tables += _beside_observed(model, sample.data.take(rows[is_left]))
     return pd.concat(tables, ignore_index=True) if tables else None
+
+
+def _turns(rows: int) -> list[list[int]]:
+    """The folds to leave out in each. If few turns can be afforded, each takes two."""
+    affordable = max(1, ROWS_IN_ALL // rows)
+    if affordable > FOLDS // 2:
+        return [[fold] for fold in range(min(affordable, FOLDS))]
+    return [[2 * turn, 2 * turn + 1] for turn in range(affordable)]
 
 
 def _knowing_only(kept: Array, candidate: Candidate) -> Candidate:
@@ -71,6 +83,8 @@ def _knowing_only(kept: Array, candidate: Candidate) -> Candidate:
 def _beside_observed(model: Fitted, rows: Dataset) -> Iterator[pd.DataFrame]:
     """The table for `rows` that the `model` has not seen, unless none of their means is known."""
     assert model.times is not None
+    if not len(rows):
+        return
     by_year = bool(rows.encoding.time and rows.encoding.time.origin)
     by_year &= bool(np.ptp(model.times) >= LONGEST_YEAR)
     year = _years(rows) if by_year else np.zeros(len(rows), dtype=int)
