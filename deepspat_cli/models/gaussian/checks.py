@@ -84,8 +84,8 @@ def _of_components(leader: Candidate) -> Iterator[Finding]:
             continue
         if name in MEMORIES and float(values[name]) < NO_MEMORY * step:
             yield Finding.sound(
-                f"There is hardly any memory from one time to the next in {MEMORIES[name]}, so `{name}` "
-                "says only that."
+                f"There is hardly any memory from one time to the next in {MEMORIES[name]}, so "
+                f"`{name}` says only that."
             )
         elif name in MEMORIES and float(values[name]) > 1:
             yield Finding.sound(

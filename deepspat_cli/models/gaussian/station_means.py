@@ -20,7 +20,7 @@ from deepspat_cli.models.gaussian.candidate import Candidate
 from deepspat_cli.models.gaussian.components.log_sd import OF_STATIONS
 from deepspat_cli.models.gaussian.selection.blend import Blend
 from deepspat_cli.models.gaussian.selection.trial import Trial
-from deepspat_cli.models.gaussian.stations import pilot
+from deepspat_cli.models.gaussian.stations import samples
 from deepspat_cli.models.gaussian.stations.referee import FOLDS
 
 DRAWS = 100
@@ -48,7 +48,7 @@ def left_out(
     assert holdout.fold is not None
     weights, factors = blend.at(np.array([holdout.reach[1]]))
     at_new_places = Blend(np.zeros(1), weights.T, factors)
-    is_used = np.isin(sample.row, pilot.sample(sample, MOST_ROWS, trial.seed).row)
+    is_used = np.isin(sample.row, samples.runs(sample, MOST_ROWS, trial.seed).row)
     rows, fold, tables = sample.row[is_used], holdout.fold[is_used] % FOLDS, []
     for folds in _turns(len(rows)):
         is_left = np.isin(fold, folds)

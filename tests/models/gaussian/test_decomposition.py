@@ -70,7 +70,8 @@ def test_posterior_means_are_those_of_dense_kriging():
 @pytest.mark.parametrize("solver", ["network", "nngp"])
 def test_components_and_the_trend_add_up_to_the_prediction(solver):
     data, _ = drawn(TRUTH)
-    fitted = held(data, components=ALL, period=PERIOD, solver=solver, site_effect="fitted")
+    keys = {"components": ALL, "period": PERIOD, "solver": solver, "site_effect": "fitted"}
+    fitted = held(data, truth={}, init=TRUTH, **keys)
     new = data.take(slice(0, None, 7))
     total = sum(effect.mean(new) for effect in fitted.decomposition.effects())
     total += cases.estimates(fitted)["beta.intercept"]

@@ -143,7 +143,8 @@ class LatentLikelihood(Likelihood):
                 of_terms = self.observations.penalty(parameters, watched)
                 of_terms = of_terms[self.observations.is_penalised]
             in_terms = constant(precision.in_penalty(first, second))
-            gradient += tape.gradient(of_terms, watched, in_terms, unconnected_gradients="zero")
+            slices = tape.gradient(of_terms, watched, in_terms, unconnected_gradients="zero")
+            gradient += tf.convert_to_tensor(slices).numpy()
         penalty, in_penalty = self.process.penalty(parameters, raw)
         return Evaluation(loss - sample.log_constant() + penalty, constant(gradient + in_penalty))
 
