@@ -18,6 +18,7 @@ from deepspat_cli.models.gaussian.finished import Finished
 from deepspat_cli.models.gaussian.inference.estimate import Estimate
 from deepspat_cli.models.gaussian.observation_model import ObservationModel
 from deepspat_cli.models.gaussian.observations import Observations
+from deepspat_cli.models.gaussian.options import NETWORK
 from deepspat_cli.models.gaussian.selection.blend import Blend
 from deepspat_cli.models.gaussian.selection.contest import Contest, as_fitted
 from deepspat_cli.models.gaussian.selection.holdouts import Holdout, at_new_sites
@@ -26,7 +27,6 @@ from deepspat_cli.models.gaussian.selection.referee import Referee
 from deepspat_cli.models.gaussian.selection.search import Kind
 from deepspat_cli.models.gaussian.selection.trial import Trial
 from deepspat_cli.models.gaussian.selection.weights import Proposal
-from deepspat_cli.models.gaussian.stations.referee import RUNS, NetworkReferee
 from deepspat_cli.predictive import scores
 from deepspat_cli.predictive.law import Law
 from deepspat_cli.predictive.scores import Observed
@@ -55,20 +55,23 @@ class Baselines:
         return self._errors(trial, flat)
 
     def left_out_runs(self) -> pd.DataFrame | None:
-        """left_out_runs.parquet, of a network whose left_out.parquet is of whole stations."""
+        """left_out_runs.parquet, of a network whose left_out.parquet is of whole stations.
+
+        Holdouts go from the nearest to the farthest, so that of runs of times is the first.
+        """
         if self.at_new_stations is None:
             return None
         if self.trials:
-            return self._errors(next(each for each in self.trials if each.holdout.name == RUNS))
+            return self._errors(self.trials[0])
         proposal = self._leader.proposal
-        (runs,) = (way for way in self.referee.holdouts(proposal.observations) if way.name == RUNS)
+        runs = self.referee.holdouts(proposal.observations)[0]
         return self._errors(as_fitted(self.data_model, self.referee, proposal, runs))
 
     @property
     def at_new_stations(self) -> Trial | None:
         """Of a network that has enough stations to leave some out."""
-        trial = self._at_new_sites if isinstance(self.referee, NetworkReferee) else None
-        return trial if trial and trial.holdout.name != RUNS else None
+        trial = self._at_new_sites if self._leader.candidate.solver.name == NETWORK else None
+        return trial if trial and trial.holdout.name == "sites" else None
 
     def _errors(self, trial: Trial, flat: Trial | None = None) -> pd.DataFrame:
         """Of the blend, and of any stationary model that is `flat` on the same rows."""

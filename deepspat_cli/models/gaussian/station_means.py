@@ -5,6 +5,7 @@ Intervals can hold for single readings and fail for a year's mean, whose error i
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
@@ -20,12 +21,11 @@ from deepspat_cli.models.gaussian.candidate import Candidate
 from deepspat_cli.models.gaussian.components.log_sd import OF_STATIONS
 from deepspat_cli.models.gaussian.selection.blend import Blend
 from deepspat_cli.models.gaussian.selection.trial import Trial
-from deepspat_cli.models.gaussian.stations import samples
-from deepspat_cli.models.gaussian.stations.referee import FOLDS
 
 DRAWS = 100
-MOST_ROWS = 8000
-"""Of a longer record only some runs of times are used."""
+FOLDS = 5
+MOST_ROWS, LEAST_TIMES = 8000, 40
+"""A longer record is thinned to every second time, or third, so that a mean still spans it."""
 ROWS_IN_ALL = 12_000
 """Rows times turns, as each turn conditions every candidate on nearly all of the rows."""
 LONGEST_YEAR = 366
@@ -48,8 +48,11 @@ def left_out(
     assert holdout.fold is not None
     weights, factors = blend.at(np.array([holdout.reach[1]]))
     at_new_places = Blend(np.zeros(1), weights.T, factors)
-    is_used = np.isin(sample.row, samples.runs(sample, MOST_ROWS, trial.seed).row)
-    rows, fold, tables = sample.row[is_used], holdout.fold[is_used] % FOLDS, []
+    times, time = np.unique(sample.level, return_inverse=True)
+    step = max(1, min(math.ceil(sample.size / MOST_ROWS), len(times) // LEAST_TIMES))
+    is_used = time % step == 0
+    rows, fold = sample.row[is_used], holdout.fold[is_used] % FOLDS
+    tables: list[pd.DataFrame] = []
     for folds in _turns(len(rows)):
         is_left = np.isin(fold, folds)
         model = mixed([_knowing_only(rows[~is_left], each) for each in candidates], at_new_places)
