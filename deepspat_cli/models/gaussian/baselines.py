@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -18,6 +18,7 @@ from deepspat_cli.models.gaussian.finished import Finished
 from deepspat_cli.models.gaussian.inference.estimate import Estimate
 from deepspat_cli.models.gaussian.observation_model import ObservationModel
 from deepspat_cli.models.gaussian.observations import Observations
+from deepspat_cli.models.gaussian.options import NETWORK
 from deepspat_cli.models.gaussian.selection.blend import Blend
 from deepspat_cli.models.gaussian.selection.contest import Contest, as_fitted
 from deepspat_cli.models.gaussian.selection.holdouts import Holdout, at_new_sites
@@ -43,14 +44,37 @@ class Baselines:
     """The leading one first."""
     referee: Referee
     blend: Blend
-    trial: Trial | None
-    """At new sites, if the blend was chosen by one."""
+    trials: Sequence[Trial]
+    """Those that the blend was chosen by, if any."""
 
     def left_out(self) -> pd.DataFrame | None:
         """left_out.parquet. None where neighbours cannot stand for the solver."""
-        if (trial := self.trial or self._trial_of_one()) is None:
+        if (trial := self._at_new_sites) is None:
             return None
         flat = self._stationary and self._judged_alike(self._stationary, trial.holdout)
+        return self._errors(trial, flat)
+
+    def left_out_runs(self) -> pd.DataFrame | None:
+        """left_out_runs.parquet, of a network whose left_out.parquet is of whole stations.
+
+        Holdouts go from the nearest to the farthest, so that of runs of times is the first.
+        """
+        if self.at_new_stations is None:
+            return None
+        if self.trials:
+            return self._errors(self.trials[0])
+        proposal = self._leader.proposal
+        runs = self.referee.holdouts(proposal.observations)[0]
+        return self._errors(as_fitted(self.data_model, self.referee, proposal, runs))
+
+    @property
+    def at_new_stations(self) -> Trial | None:
+        """Of a network that has enough stations to leave some out."""
+        trial = self._at_new_sites if self._leader.candidate.solver.name == NETWORK else None
+        return trial if trial and trial.holdout.name == "sites" else None
+
+    def _errors(self, trial: Trial, flat: Trial | None = None) -> pd.DataFrame:
+        """Of the blend, and of any stationary model that is `flat` on the same rows."""
         known, rng, parts = trial.observations, np.random.default_rng(trial.seed), []
         weights, factors = self.blend.at(np.array([trial.holdout.reach[1]]))
         trend_at = self.data_model.trend_alone(self._leader.candidate)
@@ -86,6 +110,12 @@ class Baselines:
     @property
     def _leader(self) -> Finished:
         return next(iter(self.finished.values()))
+
+    @cached_property
+    def _at_new_sites(self) -> Trial | None:
+        if not self.trials:
+            return self._trial_of_one()
+        return self.trials[at_new_sites([trial.holdout for trial in self.trials])]
 
     @cached_property
     def _stationary(self) -> Finished | None:
