@@ -13,6 +13,7 @@ from arena import LEVELS
 from measuring import DATA, DEEPSPAT, XYZ, print_parts, process, spec_file
 
 import deepspat_cli
+from deepspat_cli.models.gaussian.fitted import FittedGaussian
 
 STATIONS = DATA / "stations"
 IN_DEGREES = ("colorado_tmax", "midwest_ozone", "noaa_precip")
@@ -70,12 +71,15 @@ def scores(folder: Path):
 def one_station_out(folder: Path):
     """As in gstat's vignette, the parameters are fitted once, to all the stations."""
     table = pd.read_csv(STATIONS / "de_pm10_year.csv.gz")
-    errors, covered = [], []
+    errors = []
     with fitted("de_pm10_year", table, folder).restored() as model:
-        for place in np.unique(model.data.coords, axis=0):
-            is_left = (model.data.coords == place).all(axis=1)
-            others, rows = model.without(place[None]), model.data.take(is_left)
-            errors.append(others.predict(rows)["mean"] - rows.values)
+        data = model.leader.observations.data
+        for place in model.sites:
+            is_left = (data.coords == place).all(axis=1)
+            others = [each.knowing_only(np.flatnonzero(~is_left)) for each in model.candidates]
+            without = FittedGaussian(model.data_model, others, model.blend, model.details)
+            rows = data.take(is_left)
+            errors.append(without.predict(rows)["mean"] - rows.values)
     yield {"RMSE": np.sqrt(np.mean(np.concatenate(errors) ** 2)), "gstat's": 6.05}
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from deepspat_cli.data.dataset import Array, Dataset
+from deepspat_cli.models.gaussian.components.log_sd import of_unseen_stations
 from deepspat_cli.models.gaussian.inference.estimate import Estimate
 from deepspat_cli.models.gaussian.inference.posterior import NewRows, Posterior
 from deepspat_cli.models.gaussian.inference.reml import Trend
@@ -59,6 +60,17 @@ class Candidate:
         """With the observations of `data`, which begin with its own, and nothing else changed."""
         rows = self.estimate.process.observed(data).like(self.observations)
         return replace(self, observations=rows, fitted_to=self.fitted_to or self.observations)
+
+    def knowing_only(self, kept: Array) -> Candidate:
+        """With these rows of its data alone, and with no variance of any other station's own."""
+        rows, estimate = self.observations, self.estimate
+        is_unseen = of_unseen_stations(estimate.parameters, rows.data.coords, kept)
+        return replace(
+            self,
+            estimate=replace(estimate, raw=np.where(is_unseen, 0.0, estimate.raw)),
+            observations=rows.take(np.isin(rows.row, kept)),
+            fitted_to=rows,
+        )
 
     def with_trend(self, trend: Trend) -> Candidate:
         return replace(self, estimate=replace(self.estimate, trend=trend))

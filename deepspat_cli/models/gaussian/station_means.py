@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -18,7 +17,6 @@ from deepspat_cli.data.dataset import Array, Dataset, distinct
 from deepspat_cli.geometry.projection import table_columns
 from deepspat_cli.models.base import Fitted, OverTime
 from deepspat_cli.models.gaussian.candidate import Candidate
-from deepspat_cli.models.gaussian.components.log_sd import OF_STATIONS
 from deepspat_cli.models.gaussian.selection.blend import Blend
 from deepspat_cli.models.gaussian.selection.trial import Trial
 
@@ -55,7 +53,7 @@ def left_out(
     tables: list[pd.DataFrame] = []
     for folds in _turns(len(rows)):
         is_left = np.isin(fold, folds)
-        model = mixed([_knowing_only(rows[~is_left], each) for each in candidates], at_new_places)
+        model = mixed([each.knowing_only(rows[~is_left]) for each in candidates], at_new_places)
         tables += _beside_observed(model, sample.data.take(rows[is_left]))
     return pd.concat(tables, ignore_index=True) if tables else None
 
@@ -66,21 +64,6 @@ def _turns(rows: int) -> list[list[int]]:
     if affordable > FOLDS // 2:
         return [[fold] for fold in range(min(affordable, FOLDS))]
     return [[2 * turn, 2 * turn + 1] for turn in range(affordable)]
-
-
-def _knowing_only(kept: Array, candidate: Candidate) -> Candidate:
-    """With these rows of its data alone, and with no variance of any other station's own."""
-    rows, estimate = candidate.observations, candidate.estimate
-    raw, (_, station) = estimate.raw.copy(), distinct(rows.data.coords)
-    is_unseen = ~np.isin(np.arange(station.max() + 1), station[kept])
-    for group in set(OF_STATIONS) & set(estimate.parameters.names):
-        raw[np.flatnonzero(estimate.parameters.names == group)[is_unseen]] = 0.0
-    return replace(
-        candidate,
-        estimate=replace(estimate, raw=raw),
-        observations=rows.take(np.isin(rows.row, kept)),
-        fitted_to=rows,
-    )
 
 
 def _beside_observed(model: Fitted, rows: Dataset) -> Iterator[pd.DataFrame]:

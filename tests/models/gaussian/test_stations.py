@@ -129,6 +129,15 @@ def test_a_large_network_is_fitted_on_a_sample_and_predicts_from_all_rows(monkey
     assert np.mean((chance - is_dry) ** 2) < 0.5 * is_dry.var()
 
 
+def test_the_size_of_a_part_that_stays_can_be_held():
+    keys = {"components": ["lasting", "field"], "fixed": {"lasting_variance": 2.0}}
+    fitted = cases.fit(simulated(["lasting", "field"], 12, 30).data, **keys, **cases.PLAIN)
+    estimates = cases.estimates(fitted)
+    assert fitted.details["solver"] == "network"
+    assert estimates["lasting_variance"] == pytest.approx(2.0)
+    assert 0.5 < estimates["time_range"] < 2
+
+
 @pytest.mark.parametrize("solver", ["exact", "nngp"])
 def test_counts_get_the_same_components(solver):
     network = simulated(["seasonal", "field"], stations=7, times=36)

@@ -13,7 +13,7 @@ from deepspat_cli.data.dataset import Array, distinct
 from deepspat_cli.geometry.base import Counts, Geometry
 from deepspat_cli.models.gaussian.components.inputs import Inputs, WarpedRows
 from deepspat_cli.models.gaussian.components.pieces import in_pieces
-from deepspat_cli.training.parameters import Parameter, Values
+from deepspat_cli.training.parameters import Parameter, Parameters, Values
 
 COVARIATES = "variance.covariates"
 BUMPS = ("variance.coarse", "variance.fine")
@@ -118,3 +118,16 @@ class LogSd:
         if group not in OF_STATIONS and max(self._counts(group)) > MOST_AT_ONCE:
             return in_pieces(summed, weights, sites)
         return summed(weights, sites)
+
+
+def of_unseen_stations(parameters: Parameters, coords: Array, seen: Array) -> Array:
+    """A mask of the raw entries that belong to a station at which none of the rows `seen` lies.
+
+    coords: [N, D], of all the rows of the fit.
+    """
+    stations, station = distinct(coords)
+    is_unseen = ~np.isin(np.arange(len(stations)), station[seen])
+    mask = np.zeros(parameters.size, dtype=bool)
+    for group in set(OF_STATIONS) & set(parameters.names):
+        mask[parameters.names == group] = is_unseen
+    return mask

@@ -13,7 +13,7 @@ import numpy as np
 
 from deepspat_cli.backend import tf
 from deepspat_cli.data.dataset import Array, distinct
-from deepspat_cli.models.gaussian.components.log_sd import OF_STATIONS
+from deepspat_cli.models.gaussian.components.log_sd import of_unseen_stations
 from deepspat_cli.models.gaussian.inference.reml import Trend
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.process.field import Field
@@ -86,21 +86,16 @@ def predictions(proposal: Proposal, holdout: Holdout) -> Predictions:
 def _refitted(proposal: Proposal, rows: Observations, kept: Array) -> Array:
     """The raw vector, had what passes been fitted to the anomalies of the `kept` `rows` alone."""
     features, fitted, strengths, curvature, _ = proposal.start
-    passing, names = anomalies.without_what_stays(features, fitted), features.parameters.names
-    start, free = passing.copy(), passing == fitted
-    _, station = distinct(rows.data.coords)
-    is_unseen = ~np.isin(np.arange(station.max() + 1), station[rows.row[kept]])
-    for group in set(OF_STATIONS) & set(names):
-        entries = np.flatnonzero(names == group)[is_unseen]
-        start[entries], free[entries] = 0.0, False
+    passing = anomalies.without_what_stays(features, fitted)
+    is_unseen = of_unseen_stations(features.parameters, rows.data.coords, rows.row[kept])
     table = StationTable.of(rows, features.at(passing, rows), kept)
     optimum = Trainer().minimize(
         "without some stations",
         likelihood_of(features, rows, table),
         features.parameters,
-        start,
+        np.where(is_unseen, 0.0, passing),
         strengths=strengths,
-        free=free,
+        free=(passing == fitted) & ~is_unseen,
         curvature=curvature,
         max_steps=REFIT_STEPS,
     )

@@ -41,12 +41,13 @@ def _fitted(rows: Observations, field: Field) -> TimeScales:
     table = StationTable.of(rows, field)
     record = Record(table, rows.columns[:, :1])
     structure = Structure(table, field)
+    no_maps = structure.staying.none()  # one whose size the spec holds cannot be switched off
     counts = (table.further_variance < 1).sum(axis=1)
     logs, curvature = np.log(structure.passing.scale), 2.0 * counts.clip(1)
     last: tuple[Array, Array] | None = None
     for _ in range(STEPS):
         passing = structure.passing._replace(scale=np.exp(logs))
-        gradient = pull_back(record.terms(passing, structure.staying), passing, np.ones((1, 1)))
+        gradient = pull_back(record.terms(passing, no_maps), passing, np.ones((1, 1)))
         slope = gradient.scale * passing.scale / 2
         if last is not None:  # memory in time makes the loss steeper than the counts say
             move, change = logs - last[0], slope - last[1]

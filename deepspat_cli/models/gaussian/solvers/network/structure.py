@@ -66,6 +66,9 @@ class Staying(NamedTuple):
     kinds: Array  # [K]
     series: Array  # [T, K]
 
+    def none(self) -> Staying:
+        return Staying(self.covariances[:0], self.kinds[:0], self.series[:, :0])
+
 
 class Product(NamedTuple):
     """One of a kernel's, and where its columns are among the features."""
