@@ -26,14 +26,20 @@ MOST_WARNINGS = 1000
 """That are brought back from a fold."""
 
 
-def check_divisible(job: Job, cluster: Cluster) -> None:
-    """Refuse a cluster that would have nothing to do."""
+def if_needed(job: Job, given: Spec, cluster: Cluster | None) -> Cluster | None:
+    """None if one process is to do all. Refuses a cluster that the spec leaves nothing to do."""
+    if cluster is None or cluster.serial:
+        return None
     reason = job.spec.model.why_not_sharded()
-    if reason and not job.folds:
-        raise InputError(
-            f"--cluster {cluster.kind} has nothing to share out: there are no validation.folds, "
-            f"and {reason}; change one of those, or leave out --cluster"
-        )
+    if job.folds or not reason:
+        return cluster
+    if job.spec.model.spares_a_cluster(given.model):
+        log.warning("--cluster %s is not used, as %s", cluster.kind, reason)
+        return None
+    raise InputError(
+        f"--cluster {cluster.kind} has nothing to share out: there are no validation.folds, "
+        f"and {reason}; change one of those, or leave out --cluster"
+    )
 
 
 @contextlib.contextmanager

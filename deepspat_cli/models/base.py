@@ -187,6 +187,10 @@ class Model(Options):
         """If workers cannot share a planned model's objective: the reason, and any cure."""
         return f"model.type: {self.type} is fitted in one piece"
 
+    def spares_a_cluster(self, given: Model) -> bool:
+        """Whether the plan for the `given` model found a way that is faster than shards are."""
+        return False
+
     def needs_a_box(self) -> str | None:
         """The key, with its value, that keeps it off the sphere. None if it can use that too."""
         return f"model.type: {self.type}"

@@ -58,9 +58,7 @@ def fit(
     checkpoints = job.checkpoints_in(folder.path)
     if job.spec.sweep:
         log.warning("fit ignores the spec's sweep section; `deepspat sweep` runs it")
-    cluster = None if cluster is None or cluster.serial else cluster
-    if cluster:
-        on_cluster.check_divisible(job, cluster)
+    cluster = on_cluster.if_needed(job, given, cluster)
     with folder.claimed():
         if _is_wanted(folder, checkpoints, job, force, resume):
             checkpoints.clear(resume)

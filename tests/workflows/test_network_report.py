@@ -5,7 +5,9 @@ import pandas as pd
 import pytest
 
 import deepspat_cli
-from deepspat_cli.jobs import verdict
+from deepspat_cli.jobs import on_cluster, verdict
+from deepspat_cli.jobs.job import check
+from deepspat_cli.runtime.cluster import Cluster
 from deepspat_cli.spec import Spec
 from tests import cases
 
@@ -100,3 +102,11 @@ def test_the_summary_shows_components_and_not_their_weights(network, readings, t
     report = summary.report.read_text()
     assert "beta.intercept" in report
     assert "beta.cos_365.25_1" not in report
+
+
+def test_a_cluster_is_refused_only_if_the_spec_itself_asks_for_the_network_solver(network, caplog):
+    default = Spec(data=network.spec.data)
+    assert on_cluster.if_needed(check(default), default, Cluster("local", 2)) is None
+    assert "--cluster local is not used" in caplog.text
+    with pytest.raises(deepspat_cli.InputError, match="nothing to share out"):
+        on_cluster.if_needed(check(network.spec), network.spec, Cluster("local", 2))

@@ -14,7 +14,7 @@ from deepspat_cli.data.cells import counted
 from deepspat_cli.data.dataset import Dataset, Encoding
 from deepspat_cli.errors import InputError
 from deepspat_cli.families import FAMILIES
-from deepspat_cli.models.base import MODELS, Columns, Fitted, Plan, Truth
+from deepspat_cli.models.base import MODELS, Columns, Fitted, Model, Plan, Truth
 from deepspat_cli.models.defaults import default_warp
 from deepspat_cli.models.gaussian import fitting, responses, time_keys
 from deepspat_cli.models.gaussian.candidate import Candidate, within
@@ -131,6 +131,9 @@ class Gaussian(GaussianOptions):
             return None
         return f"the {self.solver} solver works in one piece, unlike `model.solver: nngp`"
 
+    def spares_a_cluster(self, given: Model) -> bool:
+        return self.solver == NETWORK and isinstance(given, Gaussian) and given.solver == "auto"
+
     def needs_a_box(self) -> str | None:
         return f"model.solver: {self.solver}" if _first_solver(self).needs_a_box else None
 
@@ -153,6 +156,11 @@ class Gaussian(GaussianOptions):
         refusals.check_keys(self, rows)
         warp = default_warp(warp.with_defaults(), rows)
         model = self._resolved(_first_solver(self).name, rows, warp)
+        if self.periods and model.components == "auto":
+            raise InputError(
+                "model.period has no data to size its cycle by; to simulate from a spec, list "
+                "`seasonal` and `field` in model.components"
+            )
         if model.solver == NETWORK:
             warp = warp.model_copy(update={"time": []})
         # With no data to choose by, `auto` leaves each part out.

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deepspat_cli.backend import Tensor, constant, tf
-from deepspat_cli.data.dataset import Array, Dataset
+from deepspat_cli.data.dataset import Array, Dataset, distinct
 from deepspat_cli.models.gaussian.mean.mean import Mean
 from deepspat_cli.models.gaussian.standard import Scales
 from deepspat_cli.models.gaussian.time_scales import EVEN, TimeScales
@@ -228,10 +228,23 @@ def levels_of(data: Dataset) -> Array:
 
 
 def usual_step(data: Dataset) -> float:
-    """From one time to the next. It is one if there is only one time."""
+    """From one time to the next: between levels or, if that is shorter, at a site that is visited
+    again. With neither it is between any two rows, and it is one if there is only one time."""
     level = levels_of(data)
-    steps = np.diff(np.bincount(level, data.times) / np.bincount(level))
-    return float(np.median(steps)) if len(steps) else 1.0
+    between_levels = np.diff(np.bincount(level, data.times) / np.bincount(level))
+    visits, _ = distinct(np.c_[distinct(data.coords)[1], data.times])
+    at_sites = np.diff(visits[:, 1])[np.diff(visits[:, 0]) == 0]
+    kinds = [between_levels, at_sites] if 2 * len(at_sites) >= len(visits) else [between_levels]
+    kinds = [steps for steps in kinds if len(steps)] or [np.diff(np.unique(data.times))]
+    return min(float(np.median(steps)) if len(steps) else 1.0 for steps in kinds)
+
+
+def usual_lag(data: Dataset) -> float:
+    """In time, between a row and its nearest neighbours. Rows that are scattered through both
+    space and time have theirs much further away than the next row to be read."""
+    is_scattered = not levels_of(data).any() and 2 * len(distinct(data.coords)[0]) > len(data)
+    among_scattered = float(np.ptp(data.times)) / len(data) ** (1 / 3)
+    return max(usual_step(data), among_scattered if is_scattered else 0.0)
 
 
 def _is_too_plain_to_censor(values: Array, transform: Transform) -> bool:

@@ -30,6 +30,8 @@ def automatic(data: Dataset) -> list[float]:
     """A year of dates is always tried, as the two hemispheres' cycles can cancel in a mean."""
     step, length, axis = usual_step(data), _length(data), data.encoding.time
     assert axis
+    if not np.isfinite(data.values[:, 0]).any():  # as when a spec is simulated from
+        return []
 
     def can_show(period: float) -> bool:
         return LEAST_STEPS * step <= period <= length / LEAST_CYCLES

@@ -26,7 +26,7 @@ MOST_ROWS, LEAST_TIMES = 8000, 40
 """A longer record is thinned to every second time, or third, so that a mean still spans it."""
 ROWS_IN_ALL = 12_000
 """Rows times turns, as each turn conditions every candidate on nearly all of the rows."""
-LONGEST_YEAR = 366
+LONGEST_YEAR, LEAST_IN_A_YEAR = 366, 10
 WHOLE_RECORD = "all"
 LEAST_SHARE = 0.25
 """Of the usual number of readings in a mean. One with fewer is hardly a mean over its period."""
@@ -51,10 +51,11 @@ def left_out(
     is_used = time % step == 0
     rows, fold = sample.row[is_used], holdout.fold[is_used] % FOLDS
     tables: list[pd.DataFrame] = []
+    by_year = _has_years(sample.data, sample.data.times[rows])
     for folds in _turns(len(rows)):
         is_left = np.isin(fold, folds)
         model = mixed([each.knowing_only(rows[~is_left]) for each in candidates], at_new_places)
-        tables += _beside_observed(model, sample.data.take(rows[is_left]))
+        tables += _beside_observed(model, sample.data.take(rows[is_left]), by_year)
     return pd.concat(tables, ignore_index=True) if tables else None
 
 
@@ -66,14 +67,19 @@ def _turns(rows: int) -> list[list[int]]:
     return [[2 * turn, 2 * turn + 1] for turn in range(affordable)]
 
 
-def _beside_observed(model: Fitted, rows: Dataset) -> Iterator[pd.DataFrame]:
+def _has_years(data: Dataset, times: Array) -> bool:
+    """Whether the `times` that are used span years, and are enough for a mean of each."""
+    if not (data.encoding.time and data.encoding.time.origin and np.ptp(times) >= LONGEST_YEAR):
+        return False
+    _, counts = np.unique(_years(data, np.unique(times)), return_counts=True)
+    return bool(np.median(counts) >= LEAST_IN_A_YEAR)
+
+
+def _beside_observed(model: Fitted, rows: Dataset, by_year: bool) -> Iterator[pd.DataFrame]:
     """The table for `rows` that the `model` has not seen, unless none of their means is known."""
-    assert model.times is not None
     if not len(rows):
         return
-    by_year = bool(rows.encoding.time and rows.encoding.time.origin)
-    by_year &= bool(np.ptp(model.times) >= LONGEST_YEAR)
-    year = _years(rows) if by_year else np.zeros(len(rows), dtype=int)
+    year = _years(rows, rows.times) if by_year else np.zeros(len(rows), dtype=int)
     _, group = distinct(np.c_[rows.coords, year])
     counts = np.bincount(group)
     is_known = counts >= max(2, LEAST_SHARE * np.median(counts))
@@ -97,7 +103,7 @@ def _beside_observed(model: Fitted, rows: Dataset) -> Iterator[pd.DataFrame]:
     yield pd.concat([places.rename(columns=make_room(places, results)), results], axis=1)
 
 
-def _years(rows: Dataset) -> Array:
-    assert rows.encoding.time
-    times, time = np.unique(rows.times, return_inverse=True)
-    return calendars.months(calendars.from_days(times, rows.encoding.time))[time] // 12
+def _years(data: Dataset, times: Array) -> Array:
+    assert data.encoding.time
+    times, time = np.unique(times, return_inverse=True)
+    return calendars.months(calendars.from_days(times, data.encoding.time))[time] // 12

@@ -12,6 +12,9 @@ import numpy as np
 
 from deepspat_cli.data.dataset import Array
 
+NEAR = 0.15
+"""In steps. A time so near an observed one, as after rounding, is taken for that."""
+
 
 class TimeScales(NamedTuple):
     times: Array  # [T], increasing
@@ -21,9 +24,11 @@ class TimeScales(NamedTuple):
         """[N]. A time that was not observed has the root mean square of the scales."""
         if not len(self.times):
             return np.ones(len(times))
-        place = np.searchsorted(self.times, times).clip(max=len(self.times) - 1)
+        place = np.searchsorted((self.times[:-1] + self.times[1:]) / 2, times)
+        step = np.median(np.diff(self.times)) if len(self.times) > 1 else 0.0
+        is_observed = np.abs(self.times[place] - times) <= NEAR * step
         usual = np.sqrt(np.mean(self.scales**2))
-        return np.where(self.times[place] == times, self.scales[place], usual)
+        return np.where(is_observed, self.scales[place], usual)
 
 
 EVEN = TimeScales(np.empty(0), np.empty(0))

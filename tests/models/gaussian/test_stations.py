@@ -13,7 +13,9 @@ from deepspat_cli.data.dataset import TimeAxis
 from deepspat_cli.models.base import OverTime
 from deepspat_cli.models.gaussian import periods
 from deepspat_cli.models.gaussian.even_steps import EvenSteps
-from deepspat_cli.models.gaussian.stations import samples, search
+from deepspat_cli.models.gaussian.process.process import Process
+from deepspat_cli.models.gaussian.stations import referee, samples, search
+from deepspat_cli.models.gaussian.time_scales import TimeScales
 from deepspat_cli.warp.options import Warp
 from tests import cases
 
@@ -241,3 +243,75 @@ def test_components_need_a_time():
 def test_only_the_default_model_gets_components_unasked(keys, components, solver):
     model = MODELS.build(keys).plan(simulated(["field"], 8, 30).data, Warp()).model
     assert (model.components, model.solver) == (components, solver)
+
+
+def sensors(hours, recur=True):
+    """Ten that each keep their own clock, with a cycle of a day. Times are in days."""
+    rng = np.random.default_rng(0)
+    times, sites = rng.uniform(0, hours / 24, 400), rng.random((400, 2))
+    sites = sites[np.arange(400) % 10] if recur else sites
+    data = cases.rows(sites, np.sin(2 * np.pi * times) + rng.normal(0, 0.3, 400), time=times)
+    axis = TimeAxis(column="t", **DATES)
+    return replace(data, encoding=data.encoding.model_copy(update={"time": axis}))
+
+
+@pytest.mark.parametrize("recur", [True, False])
+def test_scattered_times_show_a_cycle_and_start_with_a_memory_that_rows_can_see(recur):
+    assert periods.automatic(sensors(120, recur)) == [1]
+    for data in (sensors(7.5, recur), sensors(120, recur)):
+        plan = MODELS.build({}).plan(data, Warp())
+        process = Process.of(plan.model, plan.warp, data).extended(["local errors"])
+        starts = {each.name: each for each in process.parameters()}
+        assert 0.01 < starts["time_range"].value < 0.3
+        local = starts["local_time_range"]
+        assert local.interval.low < local.value < local.interval.high
+
+
+def test_a_time_that_is_a_little_off_has_the_scale_of_its_reading():
+    scales = TimeScales(np.arange(3.0), np.array([1.0, 7.0, 5.0]))
+    np.testing.assert_allclose(scales.at(np.array([1 + 1e-9, 0.95, 0.1, 0.5, 3])), [7, 7, 1, 5, 5])
+
+
+def test_the_smallest_network_has_runs_to_leave_out():
+    data = simulated(["field"], stations=5, times=9).data
+    rows = cases.fit(
+        data, components=["field"], solver="network", **cases.PLAIN
+    ).leader.observations
+    assert all(len(referee.runs_of_times(rows, seed, (0, 1)).rows) for seed in range(100))
+
+
+def test_a_category_of_one_station_can_be_left_out():
+    network = simulated(["lasting", "field"], stations=12, times=20)
+    is_alone = network.station == 3
+    values = network.data.values + 5 * is_alone[:, None]
+    data = cases.rows(network.data.coords, values, 1.0 * is_alone, time=network.data.time)
+    fitted = cases.fit(data, components=["lasting", "field"], **LEAN)
+    assert np.sqrt(np.mean((fitted.predict(data)["mean"] - values) ** 2)) < 0.4
+
+
+def test_a_network_starts_from_the_values_in_init():
+    data, init = simulated(["field"], 8, 30).data, {"variance": 7.0, "nugget": 3.0}
+    keys = {"components": ["field"], "solver": "network", "init": init}
+    fitted = cases.fit(data, training={"max_steps": 0}, **keys, **cases.PLAIN)
+    assert dict(cases.estimates(fitted)[list(init)]) == pytest.approx(init)
+
+
+def test_a_variance_covariate_that_changes_at_a_station_is_left_to_other_solvers():
+    data = simulated(["field"], 8, 30).data
+    data = cases.rows(
+        data.coords,
+        data.values,
+        time=data.time,
+        variance_covariates=(data.time[:, None] > 14) * 1.0,
+    )
+    assert (
+        MODELS.build({"variance": {"covariates": ["v"]}}).plan(data, Warp()).model.solver == "exact"
+    )
+
+
+def test_a_spec_through_time_is_simulated_with_a_cycle_only_if_it_lists_one():
+    data = simulated(["field"], 8, 30).data
+    empty, warp = replace(data, values=np.nan * data.values), {"space": [{"type": "rbf"}]}
+    assert not cases.known(empty, {}, warp).leader.solver.options.periods
+    with pytest.raises(InputError, match=r"list `seasonal` and `field` in model\.components"):
+        cases.known(empty, {}, warp, period=12)

@@ -27,6 +27,8 @@ class Domain(NamedTuple):
     """What each response adds to the name of a parameter."""
     step: float = 1.0
     """From one time of the data to the next, in lengths of the record."""
+    lag: float = 1.0
+    """Likewise between neighbouring rows. Memories start at a few of these."""
     even_steps: EvenSteps | None = None
 
     def clock(self, times: Array) -> Array:

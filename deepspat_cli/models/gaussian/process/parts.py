@@ -101,7 +101,8 @@ def _in_time(model: GaussianOptions, domain: Domain) -> Iterator[tuple[str, Part
     length, step = domain.time.length, domain.step
 
     def memory(name: str, first: float, least: float) -> Time:
-        return Time(length, min(first * step, 1.0), name, Interval(least * step, MOST_MEMORY))
+        start = min(first * domain.lag, 1.0)
+        return Time(length, start, name, Interval(least * min(step, start), MOST_MEMORY))
 
     lasting = Unwarped(domain, "lasting_range"), Variance(domain, "lasting_variance", 0.1)
     yield (

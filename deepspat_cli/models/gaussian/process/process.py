@@ -31,7 +31,7 @@ from deepspat_cli.models.gaussian.components.space import Smoothness, Space
 from deepspat_cli.models.gaussian.components.time import ScaleOfTime, Time
 from deepspat_cli.models.gaussian.even_steps import EvenSteps
 from deepspat_cli.models.gaussian.mean.mean import Mean
-from deepspat_cli.models.gaussian.observations import Observations, usual_step
+from deepspat_cli.models.gaussian.observations import Observations, usual_lag, usual_step
 from deepspat_cli.models.gaussian.options import NETWORK, GaussianOptions
 from deepspat_cli.models.gaussian.process.field import Field
 from deepspat_cli.models.gaussian.process.parts import (
@@ -81,8 +81,9 @@ class Process:
         space = Deformation.of_space(geometry, warp, model.anisotropy, responses)
         time = None if data.time is None else Deformation.of_time(data.time, warp)
         step = 1.0 if time is None else usual_step(data) / time.length
+        lag = 1.0 if time is None else usual_lag(data) / time.length
         even = EvenSteps.of(data.times) if model.solver == NETWORK else None
-        domain = Domain(space, time, scales, encoding, suffixes, step, even)
+        domain = Domain(space, time, scales, encoding, suffixes, step, lag, even)
 
         covariance = _field(model, domain, data)
         for addition in model.additions:
@@ -280,7 +281,7 @@ def _field(model: GaussianOptions, domain: Domain, data: Dataset) -> Covariance:
         return space * responses
     memory = Time(domain.time.length)
     if model.has_components:  # what lasts is then in those
-        memory = Time(domain.time.length, FIRST_MEMORY * domain.step)
+        memory = Time(domain.time.length, FIRST_MEMORY * domain.lag)
     field = space * memory * responses
     return field * ScaleOfTime() if model.solver == NETWORK else field
 

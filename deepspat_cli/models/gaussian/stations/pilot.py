@@ -39,6 +39,8 @@ NEIGHBORS = 20
 BLOCKS = 3000
 """Of so many neighbours. They give the information in what passes."""
 STEP = 1e-5
+SIZES = {"variance", "nugget", "common_variance", "local_variance"}
+"""Of what passes."""
 SIZING_STEPS = 5
 ROUGHLY = 0.02
 """How far a pilot settles pseudo-observations, in sds. Each round goes on from the last."""
@@ -63,9 +65,7 @@ class NetworkPilot(Pilot):
         near = self.as_they_are(features, fit.raw, rows)
         residuals = rows.residuals(near.beta)[:, None]
         raw, factor = fit.raw, max(near.gram(residuals).item() / rows.size, 1e-6)
-        for name in {"variance", "nugget", "common_variance", "local_variance"} & {
-            *parameters.names
-        }:
+        for name in (SIZES & set(parameters.names)) - set(self.solver.options.init):
             raw = parameters.scaled(raw, name, by=factor)
         memories = [name for name in parameters.names if name.endswith("time_range")]
         return self.fit_reported("sizes", near, raw, held=memories, steps=SIZING_STEPS)

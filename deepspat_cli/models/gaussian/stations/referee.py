@@ -47,14 +47,11 @@ class NetworkReferee(Referee):
         return True
 
     def holdouts(self, observations: Observations) -> list[Holdout]:
-        """A fold is a place, so that errors are grouped by it. Of runs, fold 0 is what stays."""
-        rng, (places, place) = np.random.default_rng(self.seed), distinct(observations.places)
+        """A fold is a place, so that errors are grouped by it."""
+        places, place = distinct(observations.places)
         ways = holdouts.holdouts(observations, self.seed)
-        run = (observations.level + rng.integers(RUN, size=len(places))[place]) // RUN
-        is_left = (rng.random((len(places), run.max() + 1)) < RUN_SHARE)[place, run]
-        rows = np.sort(rng.permutation(np.flatnonzero(is_left))[: holdouts.MOST_ROWS])
-        runs = Holdout(RUNS, rows, is_left * (1 + place), ways[0].reach, len(rows))
-        fold = rng.permutation(len(places))[place]
+        runs = runs_of_times(observations, self.seed, ways[0].reach)
+        fold = np.random.default_rng(self.seed).permutation(len(places))[place]
         return [runs, *(way._replace(fold=fold) for way in ways if way.name == "sites")]
 
     def left_out(self, proposal: Proposal, ways: Sequence[Holdout], linearised: bool) -> LeftOut:
@@ -66,6 +63,16 @@ class NetworkReferee(Referee):
         if key not in self._known:
             self._known[key] = predictions(proposal, holdout)
         return self._known[key]
+
+
+def runs_of_times(observations: Observations, seed: int, reach: tuple[float, float]) -> Holdout:
+    """Fold 0 is what stays. The others are the places, by which errors are grouped."""
+    rng, (places, place) = np.random.default_rng(seed), distinct(observations.places)
+    stretch = (observations.level + rng.integers(RUN, size=len(places))[place]) // RUN
+    runs, run = distinct(np.c_[place, stretch])
+    is_left = (rng.permutation(len(runs)) < RUN_SHARE * len(runs))[run]
+    rows = np.sort(rng.permutation(np.flatnonzero(is_left))[: holdouts.MOST_ROWS])
+    return Holdout(RUNS, rows, is_left * (1 + place), reach, len(rows))
 
 
 def predictions(proposal: Proposal, holdout: Holdout) -> Predictions:
@@ -108,6 +115,8 @@ def _kriged(
     """The means and variances of the measurements at some `rows`, from those that are `kept`."""
     table, new = StationTable.of(observations, field, kept), tf.gather(field.features, rows)
     given = Conditioned(table, field, observations.columns, windows.FOR_KRIGING)
+    # A category that only left-out stations have gets a vague prior.
+    penalty = penalty + observations.take(np.flatnonzero(kept)).redundant_terms()
     predictor, trend = Predictor(given, field.kernel), Trend.of(given.maps.gram, penalty)
     means = predictor.means(new)
     unmatched = observations.design[rows] - means[:, 1:]

@@ -5,6 +5,7 @@ kinds of part (`structure.py`). What passes has a memory in time: the field, the
 the common series. What stays is a few maps, such as the lasting pattern, each times a known series.
 
 The record is cut into overlapping windows (`windows.py`). Within one, the precision of what passes
-is exact, and comes from a batch of small Cholesky factors (`passing.py`). The maps are then
-integrated out over the whole record by Woodbury's identity (`staying.py`).
+is exact, and comes from a batch of small Cholesky factors (`complete.py`), with a correction
+for missing cells (`unknowns.py`). The maps are then integrated out over the whole record by
+Woodbury's identity (`staying.py`).
 """

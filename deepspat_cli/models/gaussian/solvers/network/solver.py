@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from deepspat_cli.backend import Tensor, constant
-from deepspat_cli.data.dataset import Array, Dataset
+from deepspat_cli.data.dataset import Array, Dataset, distinct
 from deepspat_cli.errors import InputError
 from deepspat_cli.models.gaussian.components.component import BuiltIn
 from deepspat_cli.models.gaussian.observations import Observations
@@ -109,6 +109,12 @@ def _obstacle(options: GaussianOptions, data: Dataset) -> str | None:
         "a family": options.family is not None,
         "a field that drifts": options.space_time != "separable",
         "another package's components": not all(isinstance(a, BuiltIn) for a in options.additions),
+        "variance covariates that change at a station": _change_at_a_station(data),
         "a nugget of 0": options.fixed.get("nugget") == 0,
     }
     return next((name for name, present in obstacles.items() if present), None)
+
+
+def _change_at_a_station(data: Dataset) -> bool:
+    with_covariates, _ = distinct(np.c_[data.coords, data.variance_covariates])
+    return len(with_covariates) > len(distinct(data.coords)[0])
