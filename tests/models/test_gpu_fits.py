@@ -32,7 +32,9 @@ CASES = {
 def data_for(keys):
     rng = np.random.default_rng(0)
     if "components" in keys:
-        sites, time = np.tile(rng.random((6, 2)), (10, 1)), np.repeat(np.arange(10.0), 6)
+        # With even steps, rounding would decide between the neighbours before and after.
+        times = np.arange(10.0) + rng.uniform(0, 0.3, 10)
+        sites, time = np.tile(rng.random((6, 2)), (10, 1)), np.repeat(times, 6)
         values = np.sin(3 * sites[:, 0] + time) + sites[:, 1] + rng.normal(0, 0.2, 60)
         return rows(sites, values, time=time).take(rng.random(60) > 0.1)
     if "type" not in keys:

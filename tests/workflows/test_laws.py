@@ -122,9 +122,9 @@ def parts(spec):
 
 
 def test_the_new_parts_are_on_in_the_default_model():
-    assert parts(ROOT / "configs/demo.yaml") == {
-        key: part.on for key, part in GaussianOptions.default_parts().items()
-    }
+    on = {key: part.on for key, part in GaussianOptions.default_parts().items()}
+    through_time = dict.fromkeys(["components", "period", "varying"], "none")
+    assert parts(ROOT / "configs/demo.yaml") == on | through_time
 
 
 @pytest.mark.parametrize(
