@@ -171,6 +171,16 @@ class Dataset:
         names = (*encoding.covariates, *encoding.variance_covariates)
         return {name: list(islice(columns, len(encoding.terms([name])))) for name in names}
 
+    def covariates_by_level(self) -> tuple[Array, Array]:
+        """The trend's columns [N, C] with one for each factor's baseline too, and the number [C] of
+        the covariate that each belongs to."""
+        terms, each = self.covariate_terms(), []
+        for name in self.encoding.covariates:
+            is_factor = name in self.encoding.levels
+            baseline = [np.ones(len(self)) - sum(terms[name])] if is_factor else []
+            each.append(np.column_stack([*baseline, *terms[name]]))
+        return np.hstack(each), np.repeat(np.arange(len(each)), [part.shape[1] for part in each])
+
     def numeric_covariates(self) -> dict[str, Array]:
         """[N] for each covariate that is no factor."""
         terms = self.covariate_terms()

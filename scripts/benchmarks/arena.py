@@ -6,6 +6,7 @@ own stationary Matern: that is the way to judge a change of design, as it reads 
 """
 
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -18,9 +19,11 @@ ARENA = DATA / "arena"
 LEVELS = (np.arange(99) + 0.5) / 99
 
 
-def scored(train: Path, test: Path, folder: Path, keys: dict) -> dict:
+def scored(
+    train: Path, test: Path, folder: Path, keys: dict, covariates: Sequence[str] = ()
+) -> dict:
     """The CRPS is twice the mean pinball loss, as it is for GPBoost."""
-    spec = deepspat_cli.Spec(data={"path": train, **XYZ}, **keys)
+    spec = deepspat_cli.Spec(data={"path": train, **XYZ, "covariates": covariates}, **keys)
     run = deepspat_cli.fit(spec, folder / "run", force=True)
     table = deepspat_cli.predict(run, at=test, quantiles=LEVELS)
     errors = table[["z"]].to_numpy() - table.filter(like="q_").to_numpy()
@@ -34,13 +37,28 @@ def scored(train: Path, test: Path, folder: Path, keys: dict) -> dict:
     }
 
 
+def split(table: pd.DataFrame, folder: Path) -> tuple[Path, Path]:
+    """Two thirds to fit, and a third to score."""
+    rows, train, test = (
+        table.sample(frac=1, random_state=0),
+        folder / "fit.csv",
+        folder / "score.csv",
+    )
+    rows[len(rows) // 3 :].to_csv(train, index=False)
+    rows[: len(rows) // 3].to_csv(test, index=False)
+    return train, test
+
+
+def with_means(rows: list[dict]) -> list[dict]:
+    table = pd.DataFrame(rows)
+    means = np.exp(np.log(table.filter(like="ratio")).mean())
+    return [*rows, {table.columns[0]: "mean", **means, "coverage": table["coverage"].mean()}]
+
+
 def compared(field: str, peer: dict, folder: Path, within: bool) -> dict:
     train, test = ARENA / f"{field}_train.csv", ARENA / f"{field}_test.csv"
     if within:
-        rows = pd.read_csv(train).sample(frac=1, random_state=0)
-        train, test = folder / "train.csv", folder / "test.csv"
-        rows[len(rows) // 3 :].to_csv(train, index=False)
-        rows[: len(rows) // 3].to_csv(test, index=False)
+        train, test = split(pd.read_csv(train), folder)
         peer = scored(train, test, folder, KRIGING)
     ours = scored(train, test, folder, {})
     ratios = {f"{name.upper()} ratio": ours.pop(name) / peer[name] for name in ("rmspe", "crps")}
@@ -55,6 +73,4 @@ if __name__ == "__main__":
         for field in fields:
             results.append(compared(field, peers[field], folder, "--within" in sys.argv))
             print(results[-1], file=sys.stderr)
-    table = pd.DataFrame(results)
-    means = np.exp(np.log(table.filter(like="ratio")).mean())
-    print_table([*results, {"field": "mean", **means, "coverage": table["coverage"].mean()}])
+    print_table(with_means(results))

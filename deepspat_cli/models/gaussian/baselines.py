@@ -51,7 +51,7 @@ class Baselines:
         """left_out.parquet. None where neighbours cannot stand for the solver."""
         if (trial := self._at_new_sites) is None:
             return None
-        flat = self._stationary and self._judged_alike(self._stationary, trial.holdout)
+        flat = self._judged_alike(trial.holdout) if self._stationary else None
         return self._errors(trial, flat)
 
     def left_out_runs(self) -> pd.DataFrame | None:
@@ -65,7 +65,7 @@ class Baselines:
             return self._errors(self.trials[0])
         proposal = self._leader.proposal
         runs = self.referee.holdouts(proposal.observations)[0]
-        return self._errors(as_fitted(self.data_model, self.referee, proposal, runs))
+        return self._errors(as_fitted(self.data_model, self.referee, [proposal], runs))
 
     @property
     def at_new_stations(self) -> Trial | None:
@@ -77,29 +77,31 @@ class Baselines:
         """Of the blend, and of any stationary model that is `flat` on the same rows."""
         known, rng, parts = trial.observations, np.random.default_rng(trial.seed), []
         weights, factors = self.blend.at(np.array([trial.holdout.reach[1]]))
-        trend_at = self.data_model.trend_alone(self._leader.candidate)
+        regression = self.data_model.trend_alone(self._leader.candidate)
+        trends = regression.left_out[_places_among(known, self._leader.candidate.observations)]
         for response in trial.responses:
             rows, effort = trial.rows(response), trial.effort(response)
             law = trial.law(response, weights[:, 0], factors[0, response])
-            observed, trend = trial.observed(response), trend_at(known.fixed_design[rows], effort)
+            observed, trend = trial.observed(response), regression.mean(trends[rows], effort)
             terms = scores.terms(law, observed)
             columns = {"observed": observed.values, "mean": law.moments().mean}
             columns |= self.data_model.judged(law, terms, observed, trend[:, None], rng)
             if stated := known.data.encoding.effort:
                 columns[stated.key] = effort[:, None]
             if flat:
-                columns |= _of_stationary(flat.law(response, np.ones(1)), observed)
+                columns |= _of_stationary(flat.law(response, flat.weights), observed)
             parts.append(_table(known, rows, trial.holdout.name, response, columns))
         return pd.concat(parts, ignore_index=True)
 
     def held_out(self, rows: Dataset, noise_free: bool) -> Columns:
         """[N, P] each: the stationary model's scores at a sample of `rows`, and NaN at the rest."""
-        if self._stationary is None:
+        if not self._stationary:
             return {}
         sample = np.random.default_rng(0).permutation(len(rows))[:MOST_ROWS]
         some, columns = rows.take(sample), {}
-        outlook = self._stationary.candidate.outlook(some)
-        law = self.data_model.law([outlook], np.ones((1, len(some))), some.efforts)
+        outlooks = [each.candidate.outlook(some) for each in self._stationary.values()]
+        weights = np.full((len(outlooks), len(some)), 1 / len(outlooks))
+        law = self.data_model.law(outlooks, weights, some.efforts)
         observed = Observed.of(some.values, None if noise_free else some.censoring)
         law = law.noise_free() if noise_free else law
         for name, scored in _of_stationary(law, observed).items():
@@ -118,20 +120,21 @@ class Baselines:
         return self.trials[at_new_sites([trial.holdout for trial in self.trials])]
 
     @cached_property
-    def _stationary(self) -> Finished | None:
-        """On the leader's scale: as it was finished or, failing that, as the pilot left it.
+    def _stationary(self) -> dict[Kind, Finished]:
+        """On the leader's scale, with each trend: as finished or else as the pilot left it.
 
-        None where the model is stationary itself, or had no pilot.
+        Empty where the model is stationary itself, or had no pilot.
         """
         kind, leader = next(iter(self.finished.items()))
         if all(each.proposal.is_stationary for each in self.finished.values()):
-            return None
-        if leader.proposal.is_stationary:
-            return leader
-        if flat := self.finished.get(kind._replace(warped=False)):
+            return {}
+        flat = {
+            other: each
+            for other, each in self.finished.items()
+            if each.proposal.is_stationary and other.transformed == kind.transformed
+        }
+        if flat or (fit := leader.proposal.stationary) is None:
             return flat
-        if (fit := leader.proposal.stationary) is None:
-            return None
         warped, features = leader.candidate, fit.features
         trend, unknown = warped.estimate.trend, np.empty((0, 0))
         estimate = Estimate(features.process, features.parameters, fit.raw, unknown, trend, JITTER)
@@ -139,28 +142,34 @@ class Baselines:
         start = leader.proposal.start._replace(features=features, raw=fit.raw)
         rows = rough.observations.jittered(rough.estimate.jitter)
         proposal = Proposal(start, rows, beta=rough.estimate.trend.beta)
-        return Finished(rough, proposal, details={}, criteria={})
+        return {kind._replace(warped=False): Finished(rough, proposal, details={}, criteria={})}
 
-    def _judged_alike(self, flat: Finished, holdout: Holdout) -> Trial:
+    def _judged_alike(self, holdout: Holdout) -> Trial:
         """If the rows' pull were left in its parameters, that would flatter it beside the model."""
-        solver = flat.candidate.solver
+        flat = {kind: each.proposal._replace(factor=1.0) for kind, each in self._stationary.items()}
         if self.referee.pilot.share < 1:
-            return as_fitted(self.data_model, self.referee, flat.proposal, holdout)
-        only = {Kind(transformed=False, warped=False): flat.proposal._replace(factor=1.0)}
-        linearised = solver.options.uncertainty == "linearised"
-        return Contest(self.data_model, self.referee, only, linearised).at_new_sites
+            return as_fitted(self.data_model, self.referee, list(flat.values()), holdout)
+        linearised = self._leader.candidate.solver.options.uncertainty == "linearised"
+        return Contest(self.data_model, self.referee, flat, linearised).at_new_sites
 
     def _trial_of_one(self) -> Trial | None:
         ((kind, only),) = self.finished.items()
         proposal, solver = only.proposal, only.candidate.solver
         if not solver.resolves_fine_scales:
             return None
-        if proposal.is_stationary or self.referee.pilot.share < 1:
+        is_rigid = proposal.is_stationary and not proposal.observations.data.covariates.size
+        if is_rigid or self.referee.pilot.share < 1:
             ways = self.referee.holdouts(proposal.observations)
-            return as_fitted(self.data_model, self.referee, proposal, ways[at_new_sites(ways)])
+            return as_fitted(self.data_model, self.referee, [proposal], ways[at_new_sites(ways)])
         return Contest(
             self.data_model, self.referee, {kind: proposal}, linearised=False
         ).at_new_sites
+
+
+def _places_among(some: Observations, every: Observations) -> Array:
+    """Where each of `some` is in `every`, as a network's trials are on a sample of its rows."""
+    responses = len(every.transforms)
+    return np.searchsorted(*(rows.row * responses + rows.response for rows in (every, some)))
 
 
 def _of_stationary(law: Law, observed: Observed) -> Columns:

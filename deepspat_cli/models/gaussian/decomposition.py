@@ -20,9 +20,15 @@ from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.models.decomposition import Decomposition, Effect
 from deepspat_cli.models.gaussian.components.time import Periodic
 from deepspat_cli.models.gaussian.inference.posterior import NewRows, Posterior
-from deepspat_cli.models.gaussian.mean.smooth import Bumps, Smooth, Waves
+from deepspat_cli.models.gaussian.mean.smooth import BasisTerm, Bumps, Waves
 from deepspat_cli.models.gaussian.mean.term import Linear, Term
-from deepspat_cli.models.gaussian.process.parts import COMPONENT_ORDER, SITE_EFFECT, Part
+from deepspat_cli.models.gaussian.process.parts import (
+    COMPONENT_ORDER,
+    FOREST,
+    SITE_EFFECT,
+    SURFACE,
+    Part,
+)
 from deepspat_cli.models.gaussian.row_laws import slices
 
 SAMPLE = 2000
@@ -48,6 +54,7 @@ class Kriged(NamedTuple):
 def has_components(posterior: Posterior) -> bool:
     """A site effect counts only in a model that may have others."""
     added = {name for name, part in posterior.process.present.items() if part.product or part.term}
+    added -= {SURFACE, FOREST}
     return bool(added if posterior.solver.options.has_components else added - {SITE_EFFECT})
 
 
@@ -105,7 +112,8 @@ class GaussianDecomposition(Decomposition):
 
     def _summands(self) -> dict[str, Summand]:
         """By component. `other` is the products that another package has added."""
-        summands = {"trend": Summand(terms=self._process.plain_mean.terms)}
+        curved = self._summand([name for name in (SURFACE, FOREST) if name in self._parts])
+        summands = {"trend": Summand(terms=[*self._process.plain_mean.terms, *curved.terms])}
         for component in ("varying", *COMPONENT_ORDER):
             names = [name for name, part in self._parts.items() if part.component == component]
             summands[component] = Summand([0]) if component == "field" else self._summand(names)
@@ -158,13 +166,13 @@ class GaussianDecomposition(Decomposition):
         is_its_own = np.array([each is term for each in terms for _ in each.names])
         return beta.reshape(len(self._spread), -1)[:, is_its_own].T
 
-    def _coefficient(self, varying: Smooth, rows: Dataset) -> Array:
+    def _coefficient(self, varying: BasisTerm, rows: Dataset) -> Array:
         """[N, P]: the whole slope in a covariate, with its other changes at their means."""
         name, slope = str(varying.covariate), np.zeros(rows.values.shape)
         for term in self._process.mean.terms:
             if term is varying:
                 slope += varying.functions.at(rows) @ self._beta(term)
-            elif isinstance(term, Smooth) and term.covariate == name:
+            elif isinstance(term, BasisTerm) and term.covariate == name:
                 slope += term.functions.at(self._sample).mean(axis=0) @ self._beta(term)
             elif isinstance(term, Linear) and name in term.names:
                 slope += self._beta(term)[term.names.index(name)]

@@ -18,6 +18,7 @@ from deepspat_cli.models.base import Assessment, Columns, Finding, Fitted, OverT
 from deepspat_cli.models.gaussian import automatic_bounds, checks, over_time, station_means
 from deepspat_cli.models.gaussian.baselines import Baselines
 from deepspat_cli.models.gaussian.candidate import Candidate, prefixed
+from deepspat_cli.models.gaussian.covariates import storage
 from deepspat_cli.models.gaussian.decomposition import GaussianDecomposition, has_components
 from deepspat_cli.models.gaussian.inference.joint import JointErrors
 from deepspat_cli.models.gaussian.observation_model import ObservationModel
@@ -58,7 +59,7 @@ class FittedGaussian(Fitted):
         self.details["blend"] = {name: table.tolist() for name, table in blend._asdict().items()}
 
     def arrays(self) -> Columns:
-        arrays = self.leader.observations.data.arrays()
+        arrays = self.leader.observations.data.arrays() | storage.arrays_of(self.process.learnt)
         for number, candidate in enumerate(self.candidates):
             arrays |= prefixed(f"candidate.{number}", candidate.arrays())
         return arrays
@@ -164,13 +165,13 @@ class FittedGaussian(Fitted):
     def assess(self, held_out: Dataset, noise_free: bool = False) -> Assessment:
         self._warn_of_values_at_bounds(held_out, noise_free)
         rng, terms, columns = np.random.default_rng(self.leader.solver.seed), [], []
-        trend_at = self.data_model.trend_alone(self.leader)
+        regression = self.data_model.trend_alone(self.leader)
         for part in _parts(held_out):
             law = self.law(part)
             scored = law.noise_free() if noise_free else law
             observed = scores.Observed.of(part.values, None if noise_free else part.censoring)
             terms.append(scores.terms(scored, observed))
-            trend = trend_at(self.process.everywhere(part).fixed_design, part.efforts)
+            trend = regression.at(self.process.everywhere(part))
             judged = self.data_model.judged(
                 scored, terms[-1], observed, trend.reshape(part.values.shape), rng
             )

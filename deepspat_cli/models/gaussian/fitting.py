@@ -10,7 +10,9 @@ from deepspat_cli.models.gaussian.baselines import Baselines
 from deepspat_cli.models.gaussian.finished import Finished
 from deepspat_cli.models.gaussian.fitted import FittedGaussian
 from deepspat_cli.models.gaussian.observation_model import ObservationModel, Task
-from deepspat_cli.models.gaussian.process.parts import COMPONENT_ORDER
+from deepspat_cli.models.gaussian.process.parts import COMPONENT_ORDER, FOREST, SURFACE
+from deepspat_cli.models.gaussian.process.process import Process
+from deepspat_cli.models.gaussian.selection import forest
 from deepspat_cli.models.gaussian.selection.blend import Blend
 from deepspat_cli.models.gaussian.selection.contest import Contest, as_fitted
 from deepspat_cli.models.gaussian.selection.referee import Referee
@@ -21,6 +23,7 @@ from deepspat_cli.predictive.curves import Line
 def fit(data_model: ObservationModel, task: Task) -> FittedGaussian:
     model, seed = task.solver.options, task.solver.seed
     proposals, referee, finish = data_model.search(task)
+    proposals |= forest.rivals(referee.pilot, proposals)
 
     kinds, first_round, selection = list(proposals), None, {}
     if len(kinds) > 1:
@@ -61,7 +64,7 @@ def _alone(data_model: ObservationModel, referee: Referee, only: Finished) -> Bl
     if not (only.proposal.facts and only.details["effective_weights"]):
         return Blend.of_one(np.ones(len(only.candidate.transforms)))
     single_rows = referee.holdouts(only.proposal.observations)[0]
-    return Blend.of_one(as_fitted(data_model, referee, only.proposal, single_rows).calibration())
+    return Blend.of_one(as_fitted(data_model, referee, [only.proposal], single_rows).calibration())
 
 
 def _choices(finished: Finished) -> dict[str, Any]:
@@ -90,6 +93,13 @@ def _choices(finished: Finished) -> dict[str, Any]:
             ", ".join(c for c in COMPONENT_ORDER if c in present),
         )
         outcomes["varying"] = ("parts", ", ".join(process.present) or "none")
+    outcomes["trend"] = ("trend", _trends(leader.estimate.process))
     if model.family:
         outcomes["approximation"] = ("approximation", finished.details["approximation"])
     return dict(outcome for key, outcome in outcomes.items() if getattr(model, key) == "auto")
+
+
+def _trends(process: Process) -> str:
+    """Those that were worth a trial."""
+    names = {SURFACE: "smooth", FOREST: "forest"}
+    return ", ".join(["linear", *(name for part, name in names.items() if part in process.parts)])

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from pydantic import field_validator
 
-from deepspat_cli.data.cells import counted
 from deepspat_cli.data.dataset import Dataset, Encoding
 from deepspat_cli.errors import InputError
 from deepspat_cli.families import FAMILIES
@@ -18,6 +17,8 @@ from deepspat_cli.models.base import MODELS, Columns, Fitted, Model, Plan, Truth
 from deepspat_cli.models.defaults import default_warp
 from deepspat_cli.models.gaussian import fitting, responses, time_keys
 from deepspat_cli.models.gaussian.candidate import Candidate, within
+from deepspat_cli.models.gaussian.covariates import learning, storage
+from deepspat_cli.models.gaussian.covariates.refusals import check as check_trend
 from deepspat_cli.models.gaussian.fitted import FittedGaussian
 from deepspat_cli.models.gaussian.inference.estimate import Estimate
 from deepspat_cli.models.gaussian.inference.reml import Trend
@@ -25,10 +26,11 @@ from deepspat_cli.models.gaussian.laplace import refusals
 from deepspat_cli.models.gaussian.laplace.family import FamilyData
 from deepspat_cli.models.gaussian.laplace.kriging import LATENT_SOLVERS, LatentExact
 from deepspat_cli.models.gaussian.laplace.process import LatentProcess
+from deepspat_cli.models.gaussian.mean.learnt import NOTHING, LearntTrend
 from deepspat_cli.models.gaussian.normal import NormalData
 from deepspat_cli.models.gaussian.observation_model import ObservationModel, Task
 from deepspat_cli.models.gaussian.observations import Observations
-from deepspat_cli.models.gaussian.options import NETWORK, GaussianOptions
+from deepspat_cli.models.gaussian.options import NETWORK, UNSHRUNK, GaussianOptions
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.process.process import Process
 from deepspat_cli.models.gaussian.selection.blend import Blend
@@ -43,8 +45,6 @@ from deepspat_cli.training.parameters import Parameter, Parameters
 from deepspat_cli.training.trainer import Trainer
 from deepspat_cli.warp.options import Stack, Warp
 
-SPARE_ROWS = 5
-"""How many more rows than trend coefficients each response needs."""
 BYTES_PER_ROW = 500
 """For the data and the features."""
 BYTES_PER_WARPED_ROW = 1500
@@ -62,8 +62,8 @@ TUNING_KEYS = (
 
 @MODELS.register
 class Gaussian(GaussianOptions):
-    """A Gaussian process with a linear trend, fitted by restricted maximum likelihood or, beneath
-    a family, by Laplace's approximation."""
+    """A Gaussian process with a trend, fitted by restricted maximum likelihood or, beneath a
+    family, by Laplace's approximation."""
 
     @field_validator("solver")
     @classmethod
@@ -83,10 +83,11 @@ class Gaussian(GaussianOptions):
         self.check_values(data)
         stated_time, warp, solvers = warp.time, default_warp(warp, data), _solvers(self)
         model = self._resolved(_first_solver(self).name, data, warp)
-        process = Process.of(model, warp, data)
+        guess = learning.first_guess(model.trend, data)
+        process = Process.of(model, warp, data, guess)
         _check_names(process.extended(process.parts))
         observations = process.observed(data)
-        _check_trend(observations)
+        check_trend(model.trend, observations)
         if self.law:
             refusals.check_overlap(self.law, observations)
         responses.check(model, data)
@@ -95,7 +96,7 @@ class Gaussian(GaussianOptions):
             model = self._resolved(_best_solver(model, observations, stated_time), data, warp)
         if (solver := model.solver) == NETWORK:
             warp = _with_unwarped_time(warp, stated_time)
-        model.configured(Parameters(model._process(warp, data).parameters()))
+        model.configured(Parameters(model._process(warp, data, guess).parameters()))
         description = f"Gaussian process, {model.covariance} covariance, {solver} solver"
         if self.law:
             description = f"{self.family} family, {self.law.link.name} link; {description}"
@@ -103,6 +104,7 @@ class Gaussian(GaussianOptions):
             description += f" (chosen for {observations.size:,} observations)"
         plain = not (warp.space or warp.align or model.variance_field.smooth)
         memory = (BYTES_PER_ROW if plain else BYTES_PER_WARPED_ROW) * observations.size
+        memory += learning.memory(model.trend, observations.size)
         memory += solvers[solver].memory(model, observations)
         on_device = solvers[solver].device_memory(model, observations)
         return Plan(model, warp, description, memory, solvers[solver].remedy, on_device)
@@ -111,7 +113,9 @@ class Gaussian(GaussianOptions):
         if trainer.begun_by >= ORDER_FREE:
             data = data.sorted()
         solver = _solvers(self)[self.solver](self, seed)
-        full = FeatureMap(self._process(warp, data), self.configured)
+        full = FeatureMap(
+            self._process(warp, data, learning.learnt(self.trend, data, seed)), self.configured
+        )
         observations = full.process.observed(data)
         return fitting.fit(self._data_model, Task(full, solver, observations, warp, trainer))
 
@@ -142,7 +146,7 @@ class Gaussian(GaussianOptions):
     ) -> Fitted:
         data = Dataset.from_arrays(encoding, arrays)
         solver = _solvers(self)[self.solver](self, details["seed"])
-        full = solver.adapted(self._process(warp, data))
+        full = solver.adapted(self._process(warp, data, storage.restored(arrays)))
         if isinstance(full, LatentProcess):
             full = replace(full, family=FAMILIES.build(details["suited_family"]))
         candidates = [
@@ -160,6 +164,10 @@ class Gaussian(GaussianOptions):
             raise InputError(
                 "model.period has no data to size its cycle by; to simulate from a spec, list "
                 "`seasonal` and `field` in model.components"
+            )
+        if model.trend in ("smooth", "forest"):
+            raise InputError(
+                f"model.trend: {model.trend} has to be fitted; to simulate from a spec, remove it"
             )
         if model.solver == NETWORK:
             warp = warp.model_copy(update={"time": []})
@@ -188,8 +196,8 @@ class Gaussian(GaussianOptions):
             self._data_model, [candidate], Blend.of_one(np.ones(len(transforms))), {}
         )
 
-    def _process(self, warp: Warp, data: Dataset) -> Process:
-        return (LatentProcess.beneath if self.family else Process.of)(self, warp, data)
+    def _process(self, warp: Warp, data: Dataset, learnt: LearntTrend = NOTHING) -> Process:
+        return (LatentProcess.beneath if self.family else Process.of)(self, warp, data, learnt)
 
     @property
     def _data_model(self) -> ObservationModel:
@@ -248,6 +256,8 @@ class Gaussian(GaussianOptions):
             defaults[key] = getattr(self, key) or (part.on if is_on else part.off)
         keys: dict[str, Any] = {"solver": solver, "scales": scales, "defaults": None, **defaults}
         keys |= time_keys.resolved(self, data, default_model)
+        if not data.covariates.shape[1]:
+            keys["trend"] = UNSHRUNK
         suits_zonal = data.encoding.sphere and not (data.encoding.covariates or self.family)
         if default_model and suits_zonal and self.zonal_trend is None:
             keys["zonal_trend"] = "auto"
@@ -285,25 +295,4 @@ def _check_names(process: Process) -> None:
         raise InputError(
             f"two parts of the model have a parameter called '{name}'; rename the column that it "
             "is named after, or remove one entry of model.components or model.terms"
-        )
-
-
-def _check_trend(observations: Observations) -> None:
-    encoding, terms = observations.data.encoding, observations.mean.names
-    needed = observations.fixed_design.shape[1] // len(encoding.responses) + SPARE_ROWS
-    measured = observations.response[observations.censoring == 0]
-    counts = np.bincount(measured, minlength=len(encoding.responses))
-    besides = " besides censored ones" if observations.censoring.any() else ""
-    for response, count in zip(encoding.responses, counts, strict=True):
-        if count < needed:
-            raise InputError(
-                f"'{response}' has {counted(count, 'usable row')}{besides}, and the model needs "
-                f"at least {needed}; add data or remove covariates"
-            )
-    for column in np.flatnonzero(observations.redundant_terms()):
-        p, term = divmod(column, len(terms))
-        raise InputError(
-            f"the covariate '{terms[term]}' is constant, or a combination of "
-            f"{', '.join(terms[:term])}, where '{encoding.responses[p]}' is observed; "
-            "remove it from data.covariates"
         )

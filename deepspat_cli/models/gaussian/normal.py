@@ -24,6 +24,7 @@ from deepspat_cli.models.gaussian.observation_model import ObservationModel, Sea
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.parameter_table import parameter_table
 from deepspat_cli.models.gaussian.process.field import Field
+from deepspat_cli.models.gaussian.regression import Regression, design_of, penalty_of
 from deepspat_cli.models.gaussian.selection.holdouts import Holdout
 from deepspat_cli.models.gaussian.selection.judge import Outlook
 from deepspat_cli.models.gaussian.selection.pilot import JITTER, Pilot
@@ -131,10 +132,11 @@ class NormalData(ObservationModel):
         solver = NearestNeighbours(candidate.solver.options, candidate.solver.seed)
         return replace(candidate, solver=solver)
 
-    def trend_alone(self, leader: Candidate) -> Callable[[Array, Array], Array]:
-        known, measured = leader.observations.fixed_design, leader.observations.measured
-        beta = np.linalg.lstsq(known.T @ known, known.T @ measured)[0]
-        return lambda design, effort: design @ beta
+    def trend_alone(self, leader: Candidate) -> Regression:
+        known, measured = design_of(leader.observations), leader.observations.measured
+        beta = np.linalg.lstsq(known.T @ known + np.diag(penalty_of(leader)), known.T @ measured)[0]
+        errors = measured - known @ beta
+        return Regression.of(leader, beta, errors, np.ones(len(known)), lambda mean, effort: mean)
 
     def parameters(self, leader: Candidate) -> pd.DataFrame:
         return parameter_table(leader)
@@ -153,7 +155,14 @@ def _needs_a_pilot(task: Task, prior: WeightPrior) -> bool:
     model, parameters, training = task.solver.options, task.full.parameters, task.trainer.options
     if model.transform != "none" or task.observations.censoring.any():
         return True
-    keys = model.scales, model.site_effect, model.mixture, model.components, model.varying
+    keys = (
+        model.scales,
+        model.site_effect,
+        model.mixture,
+        model.components,
+        model.varying,
+        model.trend,
+    )
     chooses = bool(prior.searched) or "auto" in keys
     costly = task.observations.size > PILOT_ABOVE or not parameters.reported.all()
     wanted = chooses or (costly and training.optimizer == "lbfgs")

@@ -17,6 +17,7 @@ from deepspat_cli.predictive.transform import UNBOUNDED, Span
 from deepspat_cli.warp.options import Shrinkage
 
 NORMAL = "normal"
+UNSHRUNK = "unshrunk"
 NETWORK = "network"
 """The solver for stations through time."""
 OTHER_NAMES = {
@@ -114,6 +115,13 @@ class GaussianOptions(Model):
     year, a week and a day, and in times that are plain numbers for any clear cycle."""
     varying: Annotated[Literal["auto", "none"] | list[str] | None, ByDefault()] = None
     """The covariates whose coefficients vary over space or time. `auto` tries the first three."""
+    trend: Annotated[
+        Literal["auto", "linear", "smooth", "forest", "unshrunk"] | None, ByDefault(off=UNSHRUNK)
+    ] = None
+    """How the mean depends on `data.covariates`. `linear` is a line whose slopes are shrunk, to
+    which `smooth` adds a smooth function of them all, and `forest` a random forest. `auto` mixes
+    those that left-out rows support. Left out, it is auto in the default model, and else a line
+    that is not shrunk."""
     terms: list[AnyTerm] | None = None
     """Further terms of the mean, which another package provides."""
     defaults: Literal["keep"] | None = None

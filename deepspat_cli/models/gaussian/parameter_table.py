@@ -23,8 +23,8 @@ def parameter_table(candidate: Candidate) -> pd.DataFrame:
 
 
 def marking_penalised(table: pd.DataFrame, process: Process) -> pd.DataFrame:
-    """With a column for the weights of any cycles and varying coefficients. They are many, and one
-    alone means little."""
+    """With a column for the weights of any cycles, varying coefficients and nonlinear trend. They
+    are many, and one alone means little."""
     terms = [part.term for part in process.present.values() if part.term]
     columns = [name for term in terms for name in term.names]
     names = [f"beta{suffix}.{column}" for suffix in process.suffixes for column in columns]

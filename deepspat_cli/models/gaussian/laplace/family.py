@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import combinations_with_replacement
 from typing import Any, cast
 
 import numpy as np
@@ -23,6 +24,7 @@ from deepspat_cli.models.gaussian.laplace.sample import Sample, working_of
 from deepspat_cli.models.gaussian.laplace.search import search
 from deepspat_cli.models.gaussian.observation_model import ObservationModel, Search, Task
 from deepspat_cli.models.gaussian.parameter_table import parameter_table
+from deepspat_cli.models.gaussian.regression import Regression, design_of, penalty_of
 from deepspat_cli.models.gaussian.selection.holdouts import Holdout
 from deepspat_cli.models.gaussian.selection.judge import Outlook
 from deepspat_cli.predictive import family_scores
@@ -36,6 +38,8 @@ from deepspat_cli.training.curvature import delta_method
 
 HANDICAP = 2.0
 """In the log-likelihood of all the rows."""
+WORST_SCORE = 1e6
+"""Stands for an infinite one."""
 TREND_STEPS = 10
 """The most by which further rows move the trend."""
 HARMLESS = ("nugget", "smoothness", "variance")
@@ -54,8 +58,19 @@ class FamilyData(ObservationModel):
         return Compound.of(process.family, numbers, latent, effort)
 
     def losses(self, law_with: Callable[[Array], Law], tried: Array, observed: Observed) -> Array:
-        """The log score, a change in which is about as much as that share of the CRPS."""
-        return -np.hstack([law_with(weights).log_density(observed.values) for weights in tried]).T
+        """The log score, a change in which is about as much as that share of the CRPS.
+
+        It is taken to be quadratic in the weights, so each candidate and each even pair will do.
+        """
+        alone = np.eye(tried.shape[1])
+        pairs = list(combinations_with_replacement(range(len(alone)), 2))
+        known = np.array([(alone[j] + alone[k]) / 2 for j, k in pairs])
+        scores = -np.hstack([law_with(each).log_density(observed.values) for each in known]).T
+
+        def products(weights: Array) -> Array:
+            return np.column_stack([weights[:, j] * weights[:, k] for j, k in pairs])
+
+        return products(tried) @ np.linalg.solve(products(known), scores.clip(max=WORST_SCORE))
 
     def compared(self, loss: float, other: float) -> str:
         return f"log score {loss - other:+.4f}"
@@ -86,19 +101,28 @@ class FamilyData(ObservationModel):
         bare = replace(candidate, estimate=estimate, observations=replace(rows, pseudo=None))
         return conditioned(bare, start=working_of(rows))
 
-    def trend_alone(self, leader: Candidate) -> Callable[[Array, Array], Array]:
+    def trend_alone(self, leader: Candidate) -> Regression:
         from scipy.optimize import minimize  # here, as it is slow to load
 
-        sample, known = sample_of(leader), leader.observations.fixed_design
+        sample, known, penalty = (
+            sample_of(leader),
+            design_of(leader.observations),
+            penalty_of(leader),
+        )
+        family, (centre, spread) = sample.process.family, sample.process.scales.values
         scale = sample.expansion(np.zeros(len(known))).weight.sum()
 
         def loss(beta: Array) -> tuple[float, Array]:
             local = sample.expansion(known @ beta)
-            return -local.log_kernel.sum() / scale, -local.score @ known / scale
+            value = penalty @ beta**2 / 2 - local.log_kernel.sum()
+            return value / scale, (penalty * beta - local.score @ known) / scale
+
+        def mean(latent: Array, effort: Array) -> Array:
+            return family.mean(centre + spread * latent, effort)
 
         beta = minimize(loss, np.zeros(known.shape[1]), jac=True, method="BFGS").x
-        family, (centre, spread) = sample.process.family, sample.process.scales.values
-        return lambda design, effort: family.mean(centre + spread * (design @ beta), effort)
+        local = sample.expansion(known @ beta)
+        return Regression.of(leader, beta, local.score, local.weight, mean)
 
     def parameters(self, leader: Candidate) -> pd.DataFrame:
         estimate, sample = leader.estimate, sample_of(leader)

@@ -15,6 +15,7 @@ from deepspat_cli.families import Family
 from deepspat_cli.families.links import Logarithm
 from deepspat_cli.families.student_t import robust_sd
 from deepspat_cli.models.gaussian.checks import GREATEST_VARIANCE
+from deepspat_cli.models.gaussian.mean.learnt import NOTHING, LearntTrend
 from deepspat_cli.models.gaussian.options import GaussianOptions
 from deepspat_cli.models.gaussian.process.process import Process
 from deepspat_cli.models.gaussian.standard import Scales, Standard
@@ -42,7 +43,9 @@ class LatentProcess(Process):
     has_nugget: bool
 
     @classmethod
-    def beneath(cls, model: GaussianOptions, warp: Warp, data: Dataset) -> LatentProcess:
+    def beneath(
+        cls, model: GaussianOptions, warp: Warp, data: Dataset, learnt: LearntTrend = NOTHING
+    ) -> LatentProcess:
         family = model.law
         assert family
         seen = np.isfinite(data.values[:, 0])
@@ -51,7 +54,7 @@ class LatentProcess(Process):
         if not any(parameter.name in given for parameter in family.parameters(y, effort)):
             family = family.suited_to(y)
         scales = Scales.of(data)._replace(values=_standard(family, y, effort))
-        plain = Process.of(model, warp, data, scales)
+        plain = Process.of(model, warp, data, learnt, scales)
         return cls(
             **vars(plain),
             family=family,

@@ -13,6 +13,7 @@ from deepspat_cli.models.gaussian.mean.term import (
     Intercept,
     Linear,
     PenalisedTerm,
+    ShrunkLinear,
     Term,
     TermOptions,
 )
@@ -35,6 +36,16 @@ class Mean(NamedTuple):
         terms += [options.term(data, scales) for options in more]
         return cls(terms, len(encoding.responses))
 
+    def with_a_shrunk_line(self, shares: Array, scales: Scales) -> Mean:
+        """shares: of the line's variance, for each of its columns."""
+        terms = [
+            ShrunkLinear(term.columns, term.scale, shares, scales)
+            if isinstance(term, Linear)
+            else term
+            for term in self.terms
+        ]
+        return self._replace(terms=terms)
+
     @property
     def names(self) -> list[str]:
         """Of one response's columns."""
@@ -43,7 +54,11 @@ class Mean(NamedTuple):
     @property
     def is_penalised(self) -> Array:
         """[Q]"""
-        each = [isinstance(term, PenalisedTerm) for term in self.terms for _ in term.names]
+        return self.columns_of(PenalisedTerm)
+
+    def columns_of(self, kind: type) -> Array:
+        """[Q]: a mask."""
+        each = [isinstance(term, kind) for term in self.terms for _ in term.names]
         return np.tile(each, self.responses)
 
     def parameters(self) -> list[Parameter]:

@@ -12,12 +12,11 @@ from deepspat_cli.backend import Tensor, constant
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.geometry.base import Counts, Geometry
 from deepspat_cli.models.gaussian.cycle import Cycle
-from deepspat_cli.models.gaussian.mean.term import PenalisedTerm
+from deepspat_cli.models.gaussian.mean.term import PenalisedTerm, variance_of_a_term
 from deepspat_cli.models.gaussian.standard import Scales
-from deepspat_cli.training.parameters import Interval, Parameter, Values
+from deepspat_cli.training.parameters import Parameter, Values
 
 BUMPS = Counts((8,), (5, 5), (3, 3, 3), sphere=(40,), shell=(16, 3))
-VARIANCE = Interval(1e-9)
 
 
 class Basis(Protocol):
@@ -73,7 +72,7 @@ class Bumps(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Smooth(PenalisedTerm):
+class BasisTerm(PenalisedTerm):
     """A sum of `functions`. Times a `covariate`, it is the change in that one's coefficient."""
 
     functions: Basis
@@ -92,10 +91,7 @@ class Smooth(PenalisedTerm):
         return times * self.functions.at(data)
 
     def parameters(self) -> list[Parameter]:
-        """Several responses share it, as a share of each one's variance."""
-        spread, *others = self.scales.values.spread
-        unit, start = 1.0 if others else spread**2, 0.01 if self.covariate else 0.3
-        return [Parameter(self.variance, start, VARIANCE, unit, in_response_units=not others)]
+        return [variance_of_a_term(self.variance, 0.01 if self.covariate else 0.3, self.scales)]
 
     def variances(self, values: Values) -> Tensor:
         return values[self.variance] * self.functions.shares

@@ -12,7 +12,10 @@ from deepspat_cli.backend import Tensor
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.models.gaussian.standard import Scales, Standard
 from deepspat_cli.options import Options, Registry
-from deepspat_cli.training.parameters import Parameter, Values
+from deepspat_cli.training.parameters import Interval, Parameter, Values
+
+VARIANCE = Interval(1e-9)
+LINE_VARIANCE = "line_variance"
 
 
 class Term(ABC):
@@ -71,6 +74,26 @@ class Linear(Term):
 
     def standard(self) -> Standard:
         return self.scale
+
+
+@dataclass(frozen=True)
+class ShrunkLinear(Linear, PenalisedTerm):
+    shares: Array
+    scales: Scales
+
+    def parameters(self) -> list[Parameter]:
+        return [variance_of_a_term(LINE_VARIANCE, 0.3, self.scales)]
+
+    def variances(self, values: Values) -> Tensor:
+        return values[LINE_VARIANCE] * self.shares
+
+
+def variance_of_a_term(name: str, start: float, scales: Scales) -> Parameter:
+    """Several responses share it, as a share of each one's variance."""
+    spread, *others = scales.values.spread
+    return Parameter(
+        name, start, VARIANCE, 1.0 if others else spread**2, in_response_units=not others
+    )
 
 
 class TermOptions(Options):

@@ -17,11 +17,13 @@ from deepspat_cli.models.gaussian.components.site_effect import SiteEffect, Site
 from deepspat_cli.models.gaussian.components.time import Periodic, ScaleOfTime, Time
 from deepspat_cli.models.gaussian.components.two_scales import with_two_scales
 from deepspat_cli.models.gaussian.cycle import Cycle
-from deepspat_cli.models.gaussian.mean.smooth import Basis, Bumps, Smooth, Waves
+from deepspat_cli.models.gaussian.mean.learnt import LearntTrend
+from deepspat_cli.models.gaussian.mean.smooth import Basis, BasisTerm, Bumps, Waves
 from deepspat_cli.models.gaussian.options import NETWORK, GaussianOptions
 from deepspat_cli.training.parameters import Interval
 
 SITE_EFFECT, TWO_SCALES = "site effect", "two scales"
+SURFACE, FOREST = "smooth trend", "forest"
 COMPONENT_ORDER = ("lasting", "common", "seasonal", "field", "local")
 HARMONICS = 4
 """Of a cycle that all places share."""
@@ -47,7 +49,7 @@ class Part(NamedTuple):
     """How often nature draws it. That bounds what the data can tell of its parameters."""
     product: tuple[Component, ...] = ()
     change: Callable[[Covariance], Covariance] | None = None
-    term: Smooth | None = None
+    term: BasisTerm | None = None
     is_stated: bool = False
     """Whether the spec asks for it outright."""
     needs: str | None = None
@@ -95,6 +97,21 @@ def allowed(model: GaussianOptions, domain: Domain, data: Dataset) -> dict[str, 
     return parts
 
 
+def of_the_trend(learnt: LearntTrend, model: GaussianOptions, domain: Domain) -> dict[str, Part]:
+    """Under `auto` the forest is left out, and later takes the surface's place in rival models."""
+    parts = {}
+    if learnt.surface:
+        term = BasisTerm(learnt.surface, "smooth_variance", domain.scales)
+        parts[SURFACE] = Part("trend", term.variance, "once", term=term, is_stated=True)
+    if learnt.forest:
+        term, is_stated = (
+            BasisTerm(learnt.forest, "forest_variance", domain.scales),
+            model.trend == "forest",
+        )
+        parts[FOREST] = Part("trend", term.variance, "once", term=term, is_stated=is_stated)
+    return parts
+
+
 def _in_time(model: GaussianOptions, domain: Domain) -> Iterator[tuple[str, Part]]:
     if domain.time is None:
         return
@@ -128,7 +145,7 @@ def _seasonal(period: float, model: GaussianOptions, domain: Domain) -> Iterator
     """The cycle that all places share, its smooth change over space, and each station's own."""
     suffix = f"_{period:g}" if len(model.periods) > 1 else ""
     size, cycle = f"cycle_variance{suffix}", _cycle(period, domain, HARMONICS)
-    term = Smooth(Waves(cycle), size, domain.scales)
+    term = BasisTerm(Waves(cycle), size, domain.scales)
     yield (shared := f"cycle of {period:g}"), Part("seasonal", size, "once", term=term)
     departure = partial(Part, "seasonal", drawn="for each site", needs=shared)
 
@@ -155,7 +172,7 @@ def _varying(model: GaussianOptions, domain: Domain, data: Dataset) -> dict[str,
             for period in model.periods:
                 ways[f"cycle_{period:g}"] = Waves(_cycle(period, domain, VARYING_HARMONICS))
         for way, basis in ways.items():
-            term = Smooth(basis, f"varying_variance.{name}.{way}", domain.scales, name)
+            term = BasisTerm(basis, f"varying_variance.{name}.{way}", domain.scales, name)
             parts[f"coefficient of {name} over {way.replace('_', ' of ')}"] = Part(
                 "varying", term.variance, "once", term=term, is_stated=is_stated
             )

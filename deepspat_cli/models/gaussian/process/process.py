@@ -30,6 +30,7 @@ from deepspat_cli.models.gaussian.components.responses import Responses
 from deepspat_cli.models.gaussian.components.space import Smoothness, Space
 from deepspat_cli.models.gaussian.components.time import ScaleOfTime, Time
 from deepspat_cli.models.gaussian.even_steps import EvenSteps
+from deepspat_cli.models.gaussian.mean.learnt import NOTHING, LearntTrend
 from deepspat_cli.models.gaussian.mean.mean import Mean
 from deepspat_cli.models.gaussian.observations import Observations, usual_lag, usual_step
 from deepspat_cli.models.gaussian.options import NETWORK, GaussianOptions
@@ -40,6 +41,7 @@ from deepspat_cli.models.gaussian.process.parts import (
     TWO_SCALES,
     Part,
     allowed,
+    of_the_trend,
 )
 from deepspat_cli.models.gaussian.standard import Scales
 from deepspat_cli.predictive.transform import Transform
@@ -70,10 +72,16 @@ class Process:
     space: Deformation
     time: Deformation | None
     domain: Domain
+    learnt: LearntTrend
 
     @classmethod
     def of(
-        cls, model: GaussianOptions, warp: Warp, data: Dataset, scales: Scales | None = None
+        cls,
+        model: GaussianOptions,
+        warp: Warp,
+        data: Dataset,
+        learnt: LearntTrend = NOTHING,
+        scales: Scales | None = None,
     ) -> Process:
         encoding, scales = data.encoding, scales or Scales.of(data)
         geometry, responses = geometry_of(data.coords, encoding), len(encoding.responses)
@@ -92,9 +100,12 @@ class Process:
         noise = LogSd(geometry, suffixes, bumps)
         if model.solver == NETWORK and model.noise == "auto":
             noise = noise.with_stations(STATION_NOISE, data.coords)
-        parts = allowed(model, domain, data)
+        parts = allowed(model, domain, data) | of_the_trend(learnt, model, domain)
+        mean = Mean.of(data, scales, model.zonal_trend == "auto", model.terms or [])
+        if learnt.shares is not None:
+            mean = mean.with_a_shrunk_line(learnt.shares, scales)
         return Process(
-            plain_mean=Mean.of(data, scales, model.zonal_trend == "auto", model.terms or []),
+            plain_mean=mean,
             plain_covariance=covariance,
             parts=parts,
             extensions=frozenset(name for name, part in parts.items() if part.is_stated),
@@ -102,6 +113,7 @@ class Process:
             space=space,
             time=time,
             domain=domain,
+            learnt=learnt,
         )
 
     @property

@@ -15,7 +15,7 @@ from deepspat_cli.data.dataset import Array, distinct
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.options import GaussianOptions
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
-from deepspat_cli.models.gaussian.process.parts import SITE_EFFECT, TWO_SCALES, Part
+from deepspat_cli.models.gaussian.process.parts import FOREST, SITE_EFFECT, TWO_SCALES, Part
 from deepspat_cli.models.gaussian.process.process import Process
 from deepspat_cli.models.gaussian.selection.holdouts import is_repeated
 from deepspat_cli.models.gaussian.selection.pilot import Fit, Neighbourhood, Pilot
@@ -31,9 +31,9 @@ LEAST_DRAWS = 20
 
 
 def optional(process: Process, model: GaussianOptions, observations: Observations) -> list[str]:
-    """The parts that are left to the data, but for a second scale, which is tried after them."""
+    """The parts that are left to the data, but for a second scale and a forest, tried later."""
     has_stations = is_repeated(observations.take(observations.response == observations.response[0]))
-    apart = {TWO_SCALES}
+    apart = {TWO_SCALES, FOREST}
     if not (model.components == model.site_effect == "auto"):
         apart.add(SITE_EFFECT)
     return [

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from deepspat_cli.backend import side_by_side
 from deepspat_cli.data.dataset import Array
+from deepspat_cli.models.gaussian.process.parts import SURFACE
 from deepspat_cli.models.gaussian.selection import left_out
 from deepspat_cli.models.gaussian.selection.holdouts import Holdout, at_new_sites
 from deepspat_cli.models.gaussian.selection.judge import Judge
@@ -39,6 +40,7 @@ class Contest:
             noise, entries = _noise(proposal), []
             for way, predicted in zip(ways, predictions, strict=True):
                 handicap = 0.0 if proposal.is_stationary else judge.handicap(way, self._rows)
+                handicap += _freedom(proposal) / self._rows
                 share = float(np.mean(noise[way.rows] / predicted.variance))
                 entry = _entry(proposal, predicted)
                 entries.append(entry._replace(handicap=handicap, noise_share=share))
@@ -59,8 +61,9 @@ class Contest:
         mixable = [k for k in order[1:] if mixed and greatest[k] >= LEAST_WEIGHT]
         leader, *others = (self.kinds[k] for k in (order[0], *mixable))
         if not self._mixes_all:
-            hedges = [kind for kind in others if kind.warped != leader.warped]
-            others = (hedges or others)[:1]
+            alike = [kind for kind in others if kind.forest == leader.forest]
+            hedges = [kind for kind in alike if kind.warped != leader.warped]
+            others = (hedges or alike)[:1] + [kind for kind in others if kind not in alike][:1]
         return [leader, *others]
 
     def gains(self) -> dict[str, Any]:
@@ -103,16 +106,24 @@ class Contest:
         }
 
 
-def as_fitted(judge: Judge, referee: Referee, proposal: Proposal, holdout: Holdout) -> Trial:
-    """Of one finished `proposal`, with no row's pull taken out of its parameters."""
-    entry = _entry(proposal, referee.as_fitted(proposal, holdout))
-    return Trial(judge, holdout, proposal.observations, [entry], referee.seed)
+def as_fitted(
+    judge: Judge, referee: Referee, proposals: Sequence[Proposal], holdout: Holdout
+) -> Trial:
+    """Of finished `proposals`, with no row's pull taken out of their parameters."""
+    entries = [_entry(proposal, referee.as_fitted(proposal, holdout)) for proposal in proposals]
+    return Trial(judge, holdout, proposals[0].observations, entries, referee.seed)
 
 
 def _entry(proposal: Proposal, predictions: left_out.Predictions) -> Entry:
     features, transforms = proposal.start.features, proposal.observations.transforms
     values = features.parameters.constrain(proposal.start.raw)
     return Entry(predictions, transforms, features.process, values)
+
+
+def _freedom(proposal: Proposal) -> float:
+    """The parameters that were chosen before the fit, whose pull no left-out row is freed of."""
+    process = proposal.start.features.process
+    return process.learnt.freedom if SURFACE in process.extensions else 0.0
 
 
 def _noise(proposal: Proposal) -> Array:

@@ -1,7 +1,8 @@
 """A fit's own rows, each predicted from the others as if it had not been fitted to.
 
 The parameters are not fitted again. One Newton step from the fit takes out the pull of the rows
-that are left out, and their information is taken out of the parameters' covariance.
+that are left out, and their information is taken out of the parameters' covariance. The same
+goes for the coefficients of the trend, for which that step is exact.
 """
 
 from __future__ import annotations
@@ -23,7 +24,7 @@ from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.selection.holdouts import Holdout
 from deepspat_cli.models.gaussian.selection.pilot import MOST_ROWS, Neighbourhood
-from deepspat_cli.models.gaussian.solvers import conditioning
+from deepspat_cli.models.gaussian.solvers import conditioning, vecchia
 from deepspat_cli.models.gaussian.solvers.nngp import TIMED_NEIGHBORS
 from deepspat_cli.training.parameters import Strengths
 
@@ -43,6 +44,11 @@ class Predictions(NamedTuple):
     variance: Array
     plug_in_variance: Array
     """Without the error in the parameters."""
+
+    def moved(self, step: Array, its_variance: Array) -> Predictions:
+        return Predictions(
+            self.mean + step, self.variance + its_variance, self.plug_in_variance + its_variance
+        )
 
 
 class LeftOut(NamedTuple):
@@ -105,17 +111,17 @@ def predictions(
 
     # Along the columns of the root, the parameters' covariance is the identity.
     training, *held_out = (each.along(root[entries]) for each in (training, *held_out))
-    predicted = []
-    for holdout, rows in zip(holdouts, held_out, strict=True):
-        if holdout.fold is None:
-            change = _without_each_row(rows)
-        else:
-            folds = holdout.fold[holdout.rows], holdout.fold[training_blocks[:, -1]]
-            change = _without_each_fold(rows, training, *folds)
+    in_trend, predicted = _in_the_trend(near, training_blocks, training), []
+    for holdout, blocks, rows in zip(holdouts, block_sets, held_out, strict=True):
+        change = _without(holdout, rows, training, training_blocks)
         if not linearised:
             zeros = np.zeros_like(change.mean)
             change = change._replace(variance_of_mean=zeros, variance_of_log_variance=zeros)
-        predicted.append(_predicted(observations, holdout.rows, rows, change, pull))
+        of_trend = _without(holdout, _in_the_trend(near, blocks, rows), in_trend, training_blocks)
+        fitted = _predicted(observations, holdout.rows, rows, change, pull)
+        predicted.append(
+            fitted.moved(rows.sd * of_trend.mean, rows.sd**2 * of_trend.variance_of_mean)
+        )
     # The error in the trend is part of kriging, and that in a family's parameters is negligible.
     moves_features = root[~features.process.beyond_the_features(features.parameters)].any(axis=0)
     return LeftOut(predicted, root[:, moves_features & linearised])
@@ -146,6 +152,25 @@ class _Change(NamedTuple):
     log_variance: Array
     variance_of_mean: Array
     variance_of_log_variance: Array
+
+
+def _in_the_trend(near: Neighbourhood, blocks: Array, rows: Information) -> Information:
+    """That of the `rows` in the coefficients, along directions in which their covariance is the
+    identity. An intercept alone owes too little to any row to count."""
+    observations, g = near.observations, np.zeros((0, len(blocks)))
+    if observations.design.shape[1] > len(observations.transforms):
+        whitened = vecchia.whitening(near.field, blocks, observations.size) @ observations.design
+        g = (whitened @ np.linalg.cholesky(near.trend.covariance)).T
+    return rows._replace(g=g, h=np.zeros_like(g))
+
+
+def _without(
+    holdout: Holdout, held_out: Information, training: Information, training_blocks: Array
+) -> _Change:
+    if holdout.fold is None:
+        return _without_each_row(held_out)
+    folds = holdout.fold[holdout.rows], holdout.fold[training_blocks[:, -1]]
+    return _without_each_fold(held_out, training, *folds)
 
 
 def _without_each_row(held_out: Information) -> _Change:

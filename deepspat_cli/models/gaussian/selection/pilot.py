@@ -97,8 +97,12 @@ class Neighbourhood:
         return RestrictedLikelihood(self.features, self.observations, factorise)
 
     @cached_property
+    def trend(self) -> Trend:
+        return Trend.of(self.gram(self.observations.columns), self.penalty)
+
+    @cached_property
     def beta(self) -> Array:
-        return Trend.of(self.gram(self.observations.columns), self.penalty).beta
+        return self.trend.beta
 
     def gram(self, columns: Array) -> Array:
         """[C, C]: of `columns` [N, C], under the inverse of the covariance at `raw`."""

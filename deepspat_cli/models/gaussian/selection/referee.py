@@ -16,7 +16,8 @@ from deepspat_cli.models.gaussian.selection.weights import Proposal
 
 ALL_UP_TO = 2000
 """With more rows a fit is costly and its choice is surer. The leader is then mixed with just one
-other: a stationary model if it is warped, and a warped one if it is not."""
+other: a stationary model if it is warped, and a warped one if it is not. A rival with
+the other trend may join them."""
 
 
 @dataclass(frozen=True)

@@ -30,15 +30,19 @@ class Kind(NamedTuple):
     transformed: bool
     warped: bool
     """Whether it has what weights the spec allows. False for the stationary one beside it."""
+    forest: bool = False
+    """Whether it is a rival, whose trend has a forest."""
 
     @property
     def name(self) -> str:
-        return prefix_of(self.transformed) + ("warped" if self.warped else "stationary")
+        name = prefix_of(self.transformed) + ("warped" if self.warped else "stationary")
+        return f"{name} with a forest" if self.forest else name
 
     @property
     def prefix(self) -> str:
         """Of the names of its last stages."""
-        return prefix_of(self.transformed) + ("" if self.warped else "stationary ")
+        prefix = prefix_of(self.transformed) + ("" if self.warped else "stationary ")
+        return f"{prefix}forest " if self.forest else prefix
 
 
 def prefix_of(transformed: bool) -> str:

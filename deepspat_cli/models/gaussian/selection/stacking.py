@@ -7,7 +7,7 @@ folds, which is the Bayesian bootstrap.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import product
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -34,8 +34,8 @@ class Losses(NamedTuple):
 
 def tried(candidates: int) -> Array:
     """[T, K]"""
-    tenths = [w for w in product(range(STEPS + 1), repeat=candidates) if sum(w) == STEPS]
-    return np.array(tenths) / STEPS
+    cuts = list(combinations_with_replacement(range(STEPS + 1), candidates - 1))
+    return np.diff(np.array(cuts).reshape(len(cuts), -1), prepend=0, append=STEPS) / STEPS
 
 
 def weights(

@@ -13,6 +13,7 @@ from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from deepspat_cli.backend import (
     Tensor,
@@ -109,6 +110,14 @@ def factor_rows(field: Field, pieces: list[Tensor]) -> Array:
     """[B, k]: the b of each block in `pieces`."""
     no_data = tf.zeros([len(field.features), 1], tf.float64)
     return np.concatenate([solve(field, no_data, index).b for index in pieces])
+
+
+def whitening(field: Field, blocks: Array, count: int) -> sparse.csr_array:
+    """[B, count]: from any values at the rows to the errors that `conditionals` would give them."""
+    weights = np.nan_to_num(factor_rows(field, in_chunks(blocks, count))[: len(blocks)])
+    starts = blocks.shape[1] * np.arange(len(blocks) + 1)
+    matrix = sparse.csr_array((weights.ravel(), blocks.ravel(), starts), (len(blocks), count + 1))
+    return matrix[:, :count]
 
 
 def conditionals(field: Field, residuals: Array, blocks: Array) -> tuple[Array, Array]:
