@@ -28,6 +28,14 @@ class Interrupted(DeepspatError):
     exit_status = 75
 
 
+class NoRowsError(InputError):
+    """None of the rows can be used. For one strip of a raster, such as the sea, that is no fault."""
+
+
+class UncoveredError(NoRowsError):
+    """None can, for a reason that the user should hear of even if it holds for only one strip."""
+
+
 class RowsError(InputError):
     """Bad rows of a Dataset. The workflow, which has the user's columns, shows them."""
 

@@ -83,7 +83,7 @@ def fit(
 @app.command()
 def predict(
     run: Annotated[Path, Argument(metavar="RUN", help="A run folder.")],
-    at: options.At = None,
+    at: options.AtSeveral = None,
     grid: options.Grid = None,
     out: options.OutFile = None,
     times: options.Times = None,
@@ -173,7 +173,7 @@ def summarize(
 def simulate(
     source: Annotated[Path, Argument(metavar="SPEC|RUN", help="A spec, or a run folder.")],
     out: options.OutFile = None,
-    at: options.At = None,
+    at: options.AtSeveral = None,
     grid: options.Grid = None,
     n: Annotated[int | None, Option("--n", help="The number of draws.")] = None,
     seed: Annotated[int | None, Option(help="Left out, the spec's.")] = None,

@@ -21,6 +21,10 @@ Overrides = Annotated[
     Texts, Option("--set", metavar="KEY=VALUE", help="Change the spec, as in model.solver=nngp.")
 ]
 At = Annotated[Path | None, Option(metavar="FILE", help="At the rows or the grid of this file.")]
+AtSeveral = Annotated[
+    list[Path] | None,
+    Option(metavar="FILE", help="At this file's rows or grid. Repeat it to add rasters."),
+]
 Grid = Annotated[str | None, Option(metavar="NX,NY", help="On a regular grid over the domain.")]
 OutFile = Annotated[
     Path | None,

@@ -29,6 +29,11 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def span(points: Any) -> str:
+    """Of `points` [N, D], such as "0 to 10 by 5 to 8"."""
+    return " by ".join(f"{axis.min():.7g} to {axis.max():.7g}" for axis in points.T)
+
+
 def those_that_have(noun: str, numbers: Sequence[object], count: int) -> str:
     """Such as "row 3 has" or "rows 3, 8 have". `numbers` are those of the first of `count`."""
     if count == 1:

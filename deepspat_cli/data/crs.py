@@ -44,6 +44,7 @@ def parsed(crs: str) -> CRS:
     return system
 
 
+@cache
 def canonical(crs: str | None) -> str | None:
     """The code of `crs` if it has one, or else its WKT. None if it is no map of the Earth."""
     try:

@@ -60,15 +60,20 @@ def in_range(longitudes: Array, least: float) -> Array:
         return np.where(within, longitudes, (longitudes - least) % 360 + least)
 
 
-def reprojected(points: Array, crs: str, encoding: Encoding) -> Array:
-    """[N, 2]: `points` [N, 2] of `crs` in the user's coordinates; not finite where off the map."""
+def transformed(points: Array, source: str, target: str) -> Array:
+    """[N, 2]: `points` [N, 2] of the CRS `source` in `target`; not finite where off the map."""
     from pyproj import Transformer
 
-    transformer = Transformer.from_crs(parsed(crs), parsed(encoding.user_crs), always_xy=True)
-    first, second = transformer.transform(points[:, 0], points[:, 1])
+    transformer = Transformer.from_crs(parsed(source), parsed(target), always_xy=True)
+    return np.column_stack(transformer.transform(points[:, 0], points[:, 1]))
+
+
+def reprojected(points: Array, crs: str, encoding: Encoding) -> Array:
+    """As `transformed`, from `crs` to the user's coordinates."""
+    points = transformed(points, crs, str(encoding.user_crs))
     if encoding.projection:
-        first = in_range(first, encoding.least_longitude)
-    return np.column_stack([first, second])
+        points[:, 0] = in_range(points[:, 0], encoding.least_longitude)
+    return points
 
 
 def place_name(coords: Array, encoding: Encoding) -> str:

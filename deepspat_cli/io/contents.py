@@ -32,6 +32,8 @@ class Contents:
     units: dict[str, str] = field(default_factory=dict)
     calendars: dict[str, str] = field(default_factory=dict)
     """The calendar of each column that the file itself declares to hold dates."""
+    classes: dict[str, dict[int, str]] = field(default_factory=dict)
+    """The label of each code, for the bands of a raster that have labels."""
     grid: Grid | None = None
     reference: Georeference | None = None
     tables: tuple[str, ...] = ()

@@ -5,8 +5,8 @@ from pathlib import Path
 from deepspat_cli.errors import InputError
 from deepspat_cli.io import delimited, netcdf, parquet, r_data, workbook
 from deepspat_cli.io.contents import Contents
-from deepspat_cli.io.raster.files import TIFF_SIGNATURES
-from deepspat_cli.io.raster.reading import read_geotiff
+from deepspat_cli.io.raster.files import TIFF_SIGNATURES, is_raster
+from deepspat_cli.io.raster.reading import read_raster
 from deepspat_cli.io.request import Request
 from deepspat_cli.io.text import decompress, read_bytes, to_utf8
 from deepspat_cli.io.vector import layers
@@ -36,8 +36,8 @@ def read_file(request: Request) -> Contents:
         return netcdf.read_cells(request)
     if signature == parquet.SIGNATURE:
         return parquet.read_parquet(request)
-    if signature in TIFF_SIGNATURES:
-        return read_geotiff(request)
+    if is_raster(path):
+        return read_raster(request)
     if _has_layers(path, signature):
         return point_contents(layers.read_layer(request, "Point"), request)
     content = read_bytes(path)

@@ -49,10 +49,14 @@ class Request:
     encoding: str | None = None
     sheet: str | None = None
     """These three are as the spec's `data` section has them."""
+    obtainable: Sequence[str] = ()
+    """Columns that are needed, but that rasters may give if this file lacks them."""
+    strip: range | None = None
+    """Of a raster, the only rows to read."""
 
     @property
     def wanted(self) -> list[str]:
-        return list(dict.fromkeys([*self.required, *self.optional, *self.select]))
+        return list(dict.fromkeys([*self.required, *self.obtainable, *self.optional, *self.select]))
 
     def plane(self, crs: str | None) -> tuple[str, str]:
         """The names for the eastward and northward coordinates of a geometry."""

@@ -18,7 +18,7 @@ from deepspat_cli.geometry.ground import PolygonPoints, polygon_areas
 from deepspat_cli.geometry.projection import in_range
 from deepspat_cli.jobs.periods import COLUMN, Periods, count_times
 from deepspat_cli.models.base import Columns, Fitted, OverTime
-from deepspat_cli.readers import Polygons, Supplied, Table, point_targets
+from deepspat_cli.readers import Polygons, Rasters, Supplied, Table, point_targets
 from deepspat_cli.runtime import progress
 
 POINTS, LEAST_POINTS, POINTS_IN_ALL = 1000, 100, 100_000
@@ -55,7 +55,12 @@ class Areas(NamedTuple):
 
     @classmethod
     def of_lattices(
-        cls, polygons: Polygons, encoding: Encoding, supplied: Supplied, over_time: bool = False
+        cls,
+        polygons: Polygons,
+        encoding: Encoding,
+        supplied: Supplied,
+        rasters: Rasters,
+        over_time: bool = False,
     ) -> Areas:
         if len(encoding.coords) > 2 and not supplied.levels:
             raise InputError(
@@ -68,11 +73,18 @@ class Areas(NamedTuple):
         count = int(np.clip(in_all // len(polygons), LEAST_POINTS, POINTS))
         lattices = [PolygonPoints.within(shape, count, encoding) for shape in polygons.shapes]
         points, areas = (np.concatenate(parts) for parts in zip(*lattices, strict=True))
-        table = point_targets(points, encoding, supplied)
+        table = point_targets(points, encoding, supplied, rasters)
         blocks, counts = len(table.frame) // len(points), [len(each.points) for each in lattices]
         owner = np.tile(np.repeat(np.arange(len(polygons)), counts), blocks)
-        members = np.split(np.argsort(owner, kind="stable"), np.cumsum(np.bincount(owner))[:-1])
-        return cls(polygons, table, members, np.tile(points, (blocks, 1)), np.tile(areas, blocks))
+        sizes = np.bincount(owner[table.kept], minlength=len(polygons))
+        if (partial := sizes < LEAST_COVER * np.bincount(owner)).any():
+            log.warning(
+                f"{_named(polygons, partial)} parts with no covariates. The mean is of the rest, "
+                "and the total takes it to hold throughout; give rasters that cover the polygons"
+            )
+        members = np.split(np.argsort(owner[table.kept], kind="stable"), np.cumsum(sizes)[:-1])
+        point = np.flatnonzero(table.kept) % len(points)
+        return cls(polygons, table, members, points[point], areas[point])
 
     def predicted(self, fitted: Fitted, supplied: Supplied) -> pd.DataFrame:
         """A block of the polygons for each response, within one for each time, level or value."""

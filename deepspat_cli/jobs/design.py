@@ -12,8 +12,9 @@ from deepspat_cli.errors import InputError
 from deepspat_cli.geometry.projection import to_model_coords
 from deepspat_cli.jobs.space import space_to_simulate
 from deepspat_cli.jobs.targets import Targets, table_of
-from deepspat_cli.readers import Table, geography, read_targets
+from deepspat_cli.readers import Rasters, Table, geography, read_targets
 from deepspat_cli.readers.reprojection import stated_crs
+from deepspat_cli.readers.targets import with_sampled_covariates
 from deepspat_cli.spec import Spec
 from deepspat_cli.spec.sections import Simulation
 
@@ -45,7 +46,7 @@ def design(spec: Spec, options: Simulation, targets: Targets, rng: np.random.Gen
     space = space_to_simulate(spec)
     corners = _corners(options, len(data.coords), space.domain == "sphere")
     if targets.at is not None:
-        located = read_targets(targets.at, data, encoding, coords_only=True).data
+        located = read_targets(targets.files[0], data, encoding, coords_only=True).data
         encoding, extent = located.encoding, located.coords
     else:  # points all over the box, whose corners may be one place on the Earth
         extent = np.array(list(product(*np.linspace(corners[0], corners[1], LATTICE).T)))
@@ -73,6 +74,8 @@ def design(spec: Spec, options: Simulation, targets: Targets, rng: np.random.Gen
         coords = np.tile(to_model_coords(points, encoding), (max(1, len(times)), 1))
         time = np.repeat(times, len(points)) if times else None
         table = table_of(Dataset.at(bare, coords, time=time))
+    if data.rasters:
+        return with_sampled_covariates(table, encoding, Rasters(data))
     return _with_covariates(table, encoding, rng)
 
 

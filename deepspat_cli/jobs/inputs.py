@@ -1,12 +1,13 @@
 """The files that specs name. The runs of a sweep share theirs, so each is read and hashed once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 from deepspat_cli.data.dataset import Encoding
 from deepspat_cli.errors import InputError
+from deepspat_cli.io.raster.files import sidecars
 from deepspat_cli.jobs import splits
 from deepspat_cli.jobs.space import space_to_fit
 from deepspat_cli.readers import Data, Table, read_test, read_training
@@ -45,14 +46,17 @@ class InputFiles:
             options = options.model_copy(update={"response": truth})
         return self._read(read_test, path=path, options=options, encoding=encoding, also=truth)
 
-    def described(self, spec: Spec) -> dict[str, dict[str, str]]:
-        """The path and SHA-256 of the file in each role."""
+    def described(self, spec: Spec, rasters: Sequence[Path]) -> dict[str, dict[str, str]]:
+        """The path and SHA-256 of the file in each role, and of the `rasters` that were sampled."""
         first, *others = spec.data.files()
         files = {"data": first} | {f"data_{n}": path for n, path in enumerate(others, 2)}
         if spec.validation and spec.validation.test:
             files["test"] = spec.validation.test
         for role, path in list(files.items()):
             files |= {role + part.suffix: part for part in _companions(path)}
+        for number, path in enumerate(dict.fromkeys(rasters), 1):
+            files[role := f"raster_{number}"] = path
+            files |= {role + part.suffix: part for part in sidecars(path)}
         return {role: {"path": str(p), "sha256": self._digest(p)} for role, p in files.items()}
 
     def _read(self, reader: Callable[..., Table], **arguments: Any) -> Table:

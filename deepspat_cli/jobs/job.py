@@ -192,7 +192,8 @@ def checked(spec: Spec, files: InputFiles) -> Job:
         with naming(f"{spec.data.title}, without fold {fold} of validation.folds", table):
             plan.model.plan(data.take(~mask), plan.warp)
     resolved = {"model": plan.model, "warp": plan.warp, "validation": validation}
-    test, inputs = _test(spec, table, data, files), files.described(spec)
+    test = _test(spec, table, data, files)
+    inputs = files.described(spec, [*table.rasters, *(test.table.rasters if test else ())])
     if test and validation and validation.test:
         of_screening += of_test_rows(test.table, table.data, validation.test.name)
     filled, digests = spec.model_copy(update=resolved), [file["sha256"] for file in inputs.values()]

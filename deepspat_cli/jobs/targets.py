@@ -1,6 +1,7 @@
 """The rows that a command works at, and where its results go."""
 
 from collections.abc import Mapping, Sequence
+from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -8,15 +9,17 @@ import numpy as np
 import pandas as pd
 import shapely
 
+from deepspat_cli.data.cells import span
 from deepspat_cli.data.columns import Block, result_frame
 from deepspat_cli.data.dataset import Array, Dataset, Encoding, TimeAxis
-from deepspat_cli.errors import InputError, log
+from deepspat_cli.errors import InputError, NoRowsError, log
 from deepspat_cli.geometry.projection import user_table
 from deepspat_cli.io.tables import check_output, check_rows, write_results
 from deepspat_cli.models.base import Columns
 from deepspat_cli.readers import (
     Data,
     Polygons,
+    Rasters,
     Supplied,
     Table,
     grid_targets,
@@ -28,11 +31,14 @@ from deepspat_cli.readers.patterns import is_pattern
 from deepspat_cli.readers.time_ranges import has_range, spelt_out
 from deepspat_cli.runs.folder import RunFolder
 
+At = Path | str | Sequence[Path | str] | None
+"""The file of targets, and after it any rasters of the covariates that it lacks."""
+
 
 class Targets(NamedTuple):
     """The options --at, --grid, --time, --replicate, --covariate, --mask and --level."""
 
-    at: Path | str | None = None
+    at: At = None
     grid: Sequence[int] | None = None
     times: Sequence[str] = ()
     replicates: Sequence[str] = ()
@@ -41,6 +47,17 @@ class Targets(NamedTuple):
     levels: Sequence[float | str] = ()
     corners: Array | None = None
     """[2, D]: of the grid, in the user's units, where it is not to span the sites."""
+    strip: range | None = None
+    """Of a raster, the only rows that are wanted."""
+
+    @property
+    def files(self) -> list[Path]:
+        """Those of --at."""
+        if isinstance(self.at, str | PathLike):
+            return [Path(self.at)]
+        if self.at is not None and not self.at:
+            raise InputError("`at` is an empty list; give it a file, or leave it out")
+        return [Path(path) for path in self.at or ()]
 
     def read(
         self, options: Data, encoding: Encoding, sites: Array, coords_only: bool = False
@@ -57,9 +74,14 @@ class Targets(NamedTuple):
             )
         asked: dict[str, Any] = {"coords_only": coords_only, "supplied": supplied}
         if self.at is not None:
-            table = read_targets(self.at, options, encoding, **asked)
+            first, *others = self.files
+            table = read_targets(
+                first, options, encoding, stacked=others, strip=self.strip, **asked
+            )
         elif self.grid is not None:
-            table = grid_targets(self.grid, sites, encoding, corners=self.corners, **asked)
+            table = grid_targets(
+                self.grid, sites, encoding, corners=self.corners, rasters=Rasters(options), **asked
+            )
         elif self.mask is not None:
             raise InputError("--mask goes with --at or --grid")
         else:
@@ -100,16 +122,12 @@ def masked(table: Table, polygons: Polygons) -> Table:
     if not inside.any():
         theirs = shapely.total_bounds(polygons.shapes).reshape(2, 2)
         none_is = f"none of the {len(points):,} targets is" if len(points) > 1 else "no target is"
-        raise InputError(
+        raise NoRowsError(
             f"{polygons.name}: {none_is} inside its polygons, which "
-            f"span {_span(theirs)} where the targets span {_span(points)}; check the file and "
+            f"span {span(theirs)} where the targets span {span(points)}; check the file and "
             "its CRS, or use a finer grid"
         )
     return table.keeping(inside, "outside the mask")
-
-
-def _span(points: Array) -> str:
-    return " by ".join(f"{axis.min():.7g} to {axis.max():.7g}" for axis in points.T)
 
 
 def check_out(out: Path | str | None, *inputs: Path | str | None) -> None:

@@ -25,6 +25,7 @@ def request_for(
     select: Selection | None = None,
     fitted: Encoding | None = None,
     is_part: bool = False,
+    obtainable: Sequence[str] = (),
 ) -> Request:
     """is_part: the file is one of several, and need not have all that `select` asks for."""
     choices = select or {}
@@ -51,6 +52,7 @@ def request_for(
         decimal=options.decimal,
         encoding=options.encoding,
         sheet=options.sheet,
+        obtainable=obtainable,
     )
 
 

@@ -71,6 +71,11 @@ def is_factor(source: Source, name: str) -> bool:
     return quantities < len(cells) / 2
 
 
+def not_fitted(levels: Sequence[str]) -> str:
+    """What a message says of a label that is none of a factor's `levels`."""
+    return f"is not among the levels that were fitted: {', '.join(levels[:20])}"
+
+
 def look_alike(levels: Sequence[str]) -> tuple[str, str] | None:
     """Two levels that differ only in case, width, spacing or a final full stop."""
     seen: dict[str, str] = {}

@@ -10,12 +10,15 @@ from deepspat_cli.data.dataset import Array, Encoding, TimeAxis
 from deepspat_cli.errors import InputError, log
 from deepspat_cli.options import suggest
 from deepspat_cli.readers import geography
+from deepspat_cli.readers.classes import with_fitted_labels
+from deepspat_cli.readers.covariates import read_covariates
 from deepspat_cli.readers.dates import Dates
 from deepspat_cli.readers.files import read_files, read_source, request_for, training_files
-from deepspat_cli.readers.labels import LabelColumn, is_factor, look_alike
+from deepspat_cli.readers.labels import LabelColumn, look_alike
 from deepspat_cli.readers.missing_codes import warn_of_codes, warn_of_unused_keys
 from deepspat_cli.readers.numbers import extent, read_numbers
 from deepspat_cli.readers.options import Data
+from deepspat_cli.readers.rasters import Rasters
 from deepspat_cli.readers.reprojection import in_crs_of, training_crs
 from deepspat_cli.readers.responses import Response, melt, read_response
 from deepspat_cli.readers.rows import RowReader, Table
@@ -115,15 +118,17 @@ def _read(
     wide = options.layout == "wide"
     required = [name for names in options.site_columns for name in names]
     required += [] if wide else [*options.responses, *filter(None, [options.replicate])]
-    required += [*covariates, *options.error_columns, *filter(None, [options.time]), *also]
+    obtainable = covariates if options.rasters else []
+    required += [name for name in covariates if name not in obtainable]
+    required += [*options.error_columns, *filter(None, [options.time]), *also]
     required += [options.effort.column] if options.effort else []
     pattern = options.responses[0] if wide else None
     request = request_for(
-        files[0], options, required, (), pattern, options.select, fitted, is_part=len(files) > 1
+        files[0], options, required, (), pattern, options.select, fitted, len(files) > 1, obtainable
     )
     source = read_files(files, request, options)
     if fitted:
-        _, source = in_crs_of(fitted, source, request.path)
+        _, source = in_crs_of(fitted, with_fitted_labels(source, fitted), request.path)
     else:
         warn_of_unused_keys(source)
     responses, replicate = options.responses, options.replicate
@@ -142,8 +147,7 @@ def _read(
         rows.read_time(options.time, fitted)
     if replicate:
         rows.read_replicate(replicate)
-    for name in covariates:
-        rows.read_covariate(name, name in fitted.levels if fitted else is_factor(rows.source, name))
+    read_covariates(rows, covariates, Rasters(options), fitted)
     if options.error_columns:
         rows.read_errors(options.error_columns)
     if options.effort:
@@ -153,6 +157,7 @@ def _read(
     rows.codes = warn_of_codes(source, _measurements(rows, responses, numbers))
     if fitted is None:
         _check_variation(rows, responses, numbers)
+    units, names = rows.source.units, (*required, *obtainable, *responses)
     return rows, Encoding(
         coords=options.coords,
         responses=responses,
@@ -160,9 +165,7 @@ def _read(
         replicate=replicate,
         error_sd=options.error_columns,
         effort=options.effort,
-        units={
-            name: source.units[name] for name in (*required, *responses) if name in source.units
-        },
+        units={name: units[name] for name in names if name in units},
     )
 
 

@@ -19,7 +19,7 @@ LATITUDE = re.compile(r"(?i)(.*[^a-z])?(lat|latitude)([^a-z].*)?")
 
 Item = TypeVar("Item")
 Several = Annotated[
-    list[Item], BeforeValidator(lambda v: [v] if isinstance(v, str | int | float) else v)
+    list[Item], BeforeValidator(lambda v: [v] if isinstance(v, str | int | float | Path) else v)
 ]
 """A list, of which one item may be written without the brackets."""
 
@@ -57,6 +57,9 @@ class Data(Options):
     """Columns of the linear trend, beside the intercept. Text columns become factors."""
     factors: Several[str] = []
     """Covariates that are factors although their levels look like numbers."""
+    rasters: Several[Path] = []
+    """GeoTIFFs or ESRI ASCII grids, or patterns for them. A covariate that the data or the targets
+    lack is sampled from the band, or the file, that has its name."""
     time: str | None = None
     """A column of numbers or dates."""
     replicate: str | None = None
@@ -204,6 +207,8 @@ class Data(Options):
             raise ValueError("trials is for the binomial family, and exposure for counts; give one")
         if self.layout != "long" and len(self.responses) > 1:
             raise ValueError(f"the {self.layout} layout takes one response; use the long layout")
+        if self.rasters and (len(self.coords) < 2 or self.layout == "pairs"):
+            raise ValueError("rasters needs one site in each row, with two coordinates; remove it")
         if self.geographic and len(self.coords) < 2:
             raise ValueError("geographic needs longitude and latitude in coords")
         first, second = self.coords[:2] if self.geographic else ("", "")

@@ -21,29 +21,36 @@ def stated_crs(options: Data) -> str | None:
     return systems.canonical(options.crs) or (systems.WGS84 if options.geographic else None)
 
 
-def training_crs(source: Source) -> str | None:
+def crs_of(source: Source) -> str | None:
     """`data.crs`, or else the file's."""
     options, reference = source.options, _of_coordinates(source)
     file_crs = reference.crs if reference else None
-    if options.crs:
-        if file_crs and not systems.same(file_crs, options.crs):
-            log.warning(
-                f"{source.name} says that it is in {systems.title(file_crs)}, but its coordinates "
-                f"are taken as they are to be in data.crs, {systems.title(options.crs)}; if the "
-                "file is right, remove data.crs"
-            )
+    if options.crs or file_crs is None:
         return stated_crs(options)
-    if options.geographic:
-        return file_crs if file_crs and systems.parsed(file_crs).is_geographic else systems.WGS84
-    if reference and file_crs is None:
+    if options.geographic and not systems.parsed(file_crs).is_geographic:
+        return systems.WGS84
+    return file_crs
+
+
+def training_crs(source: Source) -> str | None:
+    """As `crs_of`, with a warning where the spec and the file do not go together."""
+    options, reference = source.options, _of_coordinates(source)
+    file_crs = reference.crs if reference else None
+    if options.crs and file_crs and not systems.same(file_crs, options.crs):
+        log.warning(
+            f"{source.name} says that it is in {systems.title(file_crs)}, but its coordinates "
+            f"are taken as they are to be in data.crs, {systems.title(options.crs)}; if the "
+            "file is right, remove data.crs"
+        )
+    if (crs := crs_of(source)) is None and reference:
         log.warning(f"{source.name} has no CRS, so the maps will have none; give it in data.crs")
-    in_degrees = file_crs and systems.is_longitude_latitude(file_crs)
-    if in_degrees and "geographic" not in options.model_fields_set:
+    is_stated = options.crs or "geographic" in options.model_fields_set
+    if crs and systems.is_longitude_latitude(crs) and not is_stated:
         log.warning(
             f"{source.name} is in degrees, which are fitted as if they were lengths; "
             "set data.geographic: true"
         )
-    return file_crs
+    return crs
 
 
 def in_crs_of(encoding: Encoding, source: Source, path: Path) -> tuple[Encoding, Source]:

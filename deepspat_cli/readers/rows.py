@@ -4,19 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from deepspat_cli.data import calendars
+from deepspat_cli.data.crs import east_first
 from deepspat_cli.data.dataset import Array, Dataset, Effort, Encoding
-from deepspat_cli.data.grid import Grid
-from deepspat_cli.errors import InputError, log
+from deepspat_cli.data.grid import Georeference, Grid
+from deepspat_cli.errors import InputError, NoRowsError, UncoveredError, log
 from deepspat_cli.geometry.projection import to_model_coords
 from deepspat_cli.readers import geography
 from deepspat_cli.readers.dates import Dates, holds_dates, read_dates, read_plain_times
-from deepspat_cli.readers.labels import LabelColumn, read_labels
+from deepspat_cli.readers.labels import LabelColumn, not_fitted, read_labels
 from deepspat_cli.readers.missing_codes import LikelyCode
 from deepspat_cli.readers.numbers import read_numbers
 from deepspat_cli.readers.responses import Response
@@ -38,6 +40,8 @@ class Table:
     """Values in `data` that look like codes for a missing one. The user has been warned of them."""
     parts: dict[str, int] = field(default_factory=dict)
     """If the rows are those of several files, the number from each in turn."""
+    rasters: Sequence[Path] = ()
+    """Those from which covariates were sampled."""
 
     def row_numbers(self, rows: Array | Sequence[int]) -> list[str]:
         """Such as "12", or "12 of b.csv", for these indexes into `data`."""
@@ -82,6 +86,7 @@ class RowReader:
         self.covariates: dict[str, Array | LabelColumn] = {}
         self.codes: list[LikelyCode] = []
         self._respelt: dict[str, pd.Series] = {}
+        self._sampled: dict[str, Path] = {}
 
     def take_responses(self, responses: list[Response]) -> None:
         """Each is of the selected rows."""
@@ -144,11 +149,44 @@ class RowReader:
         lacking = column.codes < 0 if isinstance(column, LabelColumn) else np.isnan(column)
         self._drop("no covariate", lacking)
 
+    def keep_to_levels(self, name: str, levels: list[str]) -> None:
+        """A table with any other level of the factor is refused, as that is most likely a slip.
+
+        A map may well have a rare class that no site had, so its cells are only left out.
+        """
+        column = self.covariates[name]
+        assert isinstance(column, LabelColumn)
+        if not (unknown := self.kept & (column.among(levels) < 0)).any():
+            return
+        origin = f"from {self._sampled[name]} " if name in self._sampled else ""
+        fault = self.source.fault(name, unknown, origin + not_fitted(levels))
+        if not origin and self._whole.grid is None:
+            raise InputError(f"{fault}; correct it, or leave the cell empty")
+        if unknown.sum() == self.kept.sum():
+            raise UncoveredError(
+                f"{fault}; fit with the raster's own codes, or with the raster in data.rasters"
+            )
+        log.warning(f"{fault}. Such rows are left out; to keep them, merge it with one of those.")
+        self._drop("level not fitted", unknown)
+
+    def add_sampled(self, name: str, column: Any, unit: str | None, raster: Path) -> None:
+        """A `column` for the selected rows, which is then read as the file's own are."""
+        source = self.source
+        units = source.units | ({name: unit} if unit else {})
+        self.source = replace(source, frame=source.frame.assign(**{name: column}), units=units)
+        self._respelt[name] = pd.Series(column)
+        self._sampled[name] = raster
+
+    def assume_crs(self, crs: str) -> None:
+        """For sites whose file states none."""
+        reference = Georeference(crs, east_first(self.source.options.coords))
+        self.source = replace(self.source, reference=reference)
+
     def finish(self) -> None:
         """Once every role is read, cut each to the kept rows. Refuses if there are none."""
         if not self.kept.any():
             reasons = ", ".join(f"{n:,} with {why}" for why, n in self.dropped.items() if n)
-            raise InputError(
+            raise NoRowsError(
                 f"{self.source.name} has no rows that can be used"
                 + (f": {reasons.replace('with not', 'not')}" if reasons else "")
             )
@@ -197,8 +235,9 @@ class RowReader:
         kept[self._selected] = self.kept
         dropped = {reason: count for reason, count in self.dropped.items() if count}
         data = Dataset.at(encoding, coords, **columns)
+        whole, rasters = self._whole, list(dict.fromkeys(self._sampled.values()))
         return Table(
-            self._frame(), data, kept, dropped, self._whole.grid, self.codes, self._whole.parts
+            self._frame(), data, kept, dropped, whole.grid, self.codes, whole.parts, rasters
         )
 
     def _warn_of_units(self, encoding: Encoding) -> None:
@@ -211,7 +250,7 @@ class RowReader:
                 )
 
     def _frame(self) -> pd.DataFrame:
-        """The file's rows, with coordinates as numbers and dates in ISO's form."""
+        """The file's rows, with coordinates as numbers, dates in ISO's form, and what was sampled."""
         frame = self._whole.frame.reset_index(drop=True)
         for name, column in self._respelt.items():
             frame[name] = column.set_axis(np.flatnonzero(self._selected))
@@ -223,12 +262,7 @@ class RowReader:
             column = self.covariates[name]
             if isinstance(column, LabelColumn):
                 levels = encoding.levels[name]
-                codes = column.among(levels)
-                unknown = self.kept.copy()
-                unknown[self.kept] = codes < 0
-                problem = f"is not among the levels that were fitted: {', '.join(levels[:20])}"
-                self.source.refuse(name, unknown, problem)
-                terms.append(codes[:, None] == np.arange(1, len(levels)))
+                terms.append(column.among(levels)[:, None] == np.arange(1, len(levels)))
             else:
                 terms.append(column[:, None])
         return np.hstack(terms)

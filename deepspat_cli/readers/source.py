@@ -34,14 +34,17 @@ class Source(Contents):
         index, frame = self.frame.index, repeated(self.frame, copies)
         return replace(self, frame=frame, place=lambda row: self.place(index[row % len(index)]))
 
+    def place_of(self, position: int) -> str:
+        """Where the user finds the row at this `position` in the frame."""
+        return self.place(self.frame.index[position])
+
     def refuse(self, column: str, rows: Array, problem: str) -> None:
         """If the mask `rows` picks any, raise an error that quotes the first before `problem`."""
-        if not rows.any():
-            return
+        if rows.any():
+            raise InputError(self.fault(column, rows, problem))
+
+    def fault(self, column: str, rows: Array, problem: str) -> str:
         row, others = int(np.argmax(rows)), int(rows.sum()) - 1
         cell = str(self.frame[column].iloc[row])[:LONGEST_QUOTE]
         more = f" (like {others:,} more)" if others else ""
-        raise InputError(
-            f"{self.name}, {self.place(self.frame.index[row])}, column '{column}': "
-            f"{cell!r}{more} {problem}"
-        )
+        return f"{self.name}, {self.place_of(row)}, column '{column}': {cell!r}{more} {problem}"

@@ -16,13 +16,16 @@ from deepspat_cli.errors import InputError
 from deepspat_cli.geometry.projection import to_user_coords
 from deepspat_cli.io.contents import check_size
 from deepspat_cli.options import suggest
+from deepspat_cli.readers.classes import with_fitted_labels
+from deepspat_cli.readers.covariates import read_covariates
 from deepspat_cli.readers.dates import read_dates
 from deepspat_cli.readers.files import read_source, request_for
 from deepspat_cli.readers.geography import longitude_span
-from deepspat_cli.readers.labels import label
+from deepspat_cli.readers.labels import label, not_fitted
 from deepspat_cli.readers.missing_codes import warn_of_codes
 from deepspat_cli.readers.numbers import read_numbers
 from deepspat_cli.readers.options import Data
+from deepspat_cli.readers.rasters import NO_RASTERS, Rasters
 from deepspat_cli.readers.reprojection import in_crs_of
 from deepspat_cli.readers.rows import RowReader, Table
 from deepspat_cli.readers.source import Source
@@ -51,24 +54,40 @@ def read_targets(
     *,
     coords_only: bool = False,
     supplied: Supplied = NOTHING,
+    stacked: Sequence[Path] = (),
+    strip: range | None = None,
 ) -> Table:
     """Every row of a file, once for each of the `supplied` values.
 
+    Covariates that it lacks come from the `stacked` rasters, or else from `options.rasters`. Of a
+    raster, any `strip` has the only rows that are read.
     Of `options.select`, only the NetCDF dimensions that have no role in the model are picked.
     """
     sites = [encoding.coords] if coords_only else options.site_columns
     required = [name for names in sites for name in names]
     roles = [name for name in (options.time, encoding.replicate) if name]
     select = {key: v for key, v in options.select.items() if key not in (*required, *roles)}
-    optional = []
+    rasters = Rasters(options, stacked)
+    optional, obtainable = [], []
     if not coords_only:
         optional = [*roles, *encoding.error_sd, *supplied.covariates, *_effort(encoding)]
-        required += [name for name in encoding.all_covariates if name not in optional]
+        covariates = [name for name in encoding.all_covariates if name not in optional]
+        obtainable = covariates if rasters.are_given else []
+        required += [name for name in covariates if name not in obtainable]
     if supplied.levels and (vertical := _vertical(encoding)):
         required, optional = [name for name in required if name != vertical], [*optional, vertical]
-    request = request_for(Path(path), options, required, optional, select=select, fitted=encoding)
-    encoding, source = in_crs_of(encoding, read_source(request, options), request.path)
-    return _table(source, sites, encoding, coords_only, supplied)
+    request = request_for(
+        Path(path),
+        options,
+        required,
+        optional,
+        select=select,
+        fitted=encoding,
+        obtainable=obtainable,
+    )
+    source = with_fitted_labels(read_source(replace(request, strip=strip), options), encoding)
+    encoding, source = in_crs_of(encoding, source, request.path)
+    return _table(source, sites, encoding, coords_only, supplied, rasters)
 
 
 def grid_targets(
@@ -79,6 +98,7 @@ def grid_targets(
     coords_only: bool = False,
     supplied: Supplied = NOTHING,
     corners: Array | None = None,
+    rasters: Rasters = NO_RASTERS,
 ) -> Table:
     """A grid of `shape` (NX[, NY[, NZ]]) over the box of `sites` [S, D], in the user's units.
 
@@ -91,7 +111,7 @@ def grid_targets(
             + ", or for the first two beside --level" * (len(names) == 3 and not coords_only)
         )
     check_size(math.prod(map(int, shape)), "the grid", "ask for fewer points")
-    if not coords_only:
+    if not (coords_only or rasters.are_given):
         _require_covariates(encoding, supplied, "a grid has")
     spans = (_corners(sites, encoding, shape) if corners is None else corners).T
     axes = {
@@ -101,7 +121,7 @@ def grid_targets(
     grid = Grid({name: len(axes[name].values) for name in reversed(names)}, axes)
     columns = {name: grid.spread(axis.dims, axis.values) for name, axis in axes.items()}
     source = _source_of("the grid", columns, encoding, grid)
-    return _table(source, [encoding.coords], encoding, coords_only, supplied)
+    return _table(source, [encoding.coords], encoding, coords_only, supplied, rasters)
 
 
 def _corners(sites: Array, encoding: Encoding, shape: Sequence[int]) -> Array:
@@ -126,11 +146,21 @@ def _within(low: float, high: float, count: int, limits: tuple[float, float]) ->
     return edges + np.array([1, -1]) * np.ptp(edges) / count / 2
 
 
-def point_targets(points: Array, encoding: Encoding, supplied: Supplied) -> Table:
+def point_targets(
+    points: Array, encoding: Encoding, supplied: Supplied, rasters: Rasters = NO_RASTERS
+) -> Table:
     """At `points` [N, 2] in the user's units, once for each of the `supplied` values."""
-    _require_covariates(encoding, supplied, "polygons have")
+    if not rasters.are_given:
+        _require_covariates(encoding, supplied, "polygons have")
     source = _source_of("--areas", dict(zip(encoding.coords, points.T, strict=False)), encoding)
-    return _table(source, [encoding.coords], encoding, False, supplied)
+    return _table(source, [encoding.coords], encoding, False, supplied, rasters)
+
+
+def with_sampled_covariates(table: Table, encoding: Encoding, rasters: Rasters) -> Table:
+    """The rows of a `table` that has only places and times, with the covariates of `encoding`."""
+    source = _source_of("the simulation", dict(table.frame), encoding, table.grid)
+    sampled = _table(source, [encoding.coords], encoding, False, NOTHING, rasters)
+    return sampled.keeping(table.kept[sampled.kept], "outside the mask")
 
 
 def _source_of(
@@ -146,7 +176,7 @@ def _require_covariates(encoding: Encoding, supplied: Supplied, subject: str) ->
     if unknown := [name for name in encoding.all_covariates if name not in known]:
         raise InputError(
             f"{subject} no values of {', '.join(unknown)}, which the model needs; "
-            "give a table or a grid that has them, with --at, "
+            "give a table or rasters that have them, with --at, "
             f"or one value for all, with --covariate {unknown[0]}=VALUE"
         )
 
@@ -162,6 +192,7 @@ def _table(
     encoding: Encoding,
     coords_only: bool,
     supplied: Supplied,
+    rasters: Rasters,
 ) -> Table:
     source = _with_levels(source, encoding, supplied.levels)
     if not coords_only:
@@ -177,8 +208,7 @@ def _table(
             rows.read_time(encoding.time.column, encoding)
         if encoding.replicate:
             rows.read_replicate(encoding.replicate)
-        for name in encoding.all_covariates:
-            rows.read_covariate(name, name in encoding.levels)
+        read_covariates(rows, encoding.all_covariates, rasters, encoding)
         numbers = {name: c for name, c in rows.covariates.items() if isinstance(c, np.ndarray)}
         warn_of_codes(source, numbers)
         if encoding.error_sd and all(name in source.frame for name in encoding.error_sd):
@@ -209,10 +239,12 @@ def _with_covariate(source: Source, encoding: Encoding, name: str, values: Seque
         raise InputError(f"--covariate: the model has no covariate '{name}'; {cure}")
     if not _lacks(source, name, f"--covariate {name}", values):
         return source
-    if name in encoding.levels:
+    given = _option_source("--covariate", name, values, source.options)
+    if levels := encoding.levels.get(name):
         cells = np.array([label(value) for value in values], dtype=object)
+        given.refuse(name, ~np.isin(cells, levels), f"{not_fitted(levels)}; give one of those")
     else:
-        cells = _numbers(_option_source("--covariate", name, values, source.options), name)
+        cells = _numbers(given, name)
     return _crossed(source, name, cells, cells, {})
 
 

@@ -15,7 +15,7 @@ from deepspat_cli.options import Options
 from deepspat_cli.spec import Spec
 
 INCIDENTAL: dict[str, Any] = {
-    "data": {"path"},
+    "data": {"path", "rasters"},
     "validation": {"test"},
     "training": {"checkpoint_seconds"},
     "compute": True,

@@ -15,7 +15,7 @@ from deepspat_cli.spec.sections import Spec
 from deepspat_cli.spec.validation import validate
 
 MAX_BYTES = 2**20
-PATHS = (("data", "path"), ("validation", "test"))
+PATHS = (("data", "path"), ("data", "rasters"), ("validation", "test"))
 
 VARIABLE = re.compile(r"\$\{(?P<name>\w+)(:-(?P<default>[^{}]*))?\}|\$\{:-(?P<literal>\$)\}")
 

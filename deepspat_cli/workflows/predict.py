@@ -18,6 +18,7 @@ from deepspat_cli.jobs.period_rows import PeriodRows
 from deepspat_cli.jobs.periods import Periods, check_memory, check_over, check_run
 from deepspat_cli.jobs.run_targets import Given, note_unused_responses, rows_for
 from deepspat_cli.jobs.targets import (
+    At,
     Targets,
     check_deliverable,
     check_out,
@@ -26,7 +27,7 @@ from deepspat_cli.jobs.targets import (
     warn_of_new_replicates,
 )
 from deepspat_cli.models.base import Columns, Fitted, OverTime, Wanted
-from deepspat_cli.readers import Table, read_polygons
+from deepspat_cli.readers import Rasters, Table, read_polygons
 from deepspat_cli.runs.run import Run, as_run
 from deepspat_cli.runtime import progress
 from deepspat_cli.runtime.cluster import Cluster
@@ -38,7 +39,7 @@ TILE = 2**16
 def predict(
     run: Run | Path | str,
     *,
-    at: Path | str | None = None,
+    at: At = None,
     grid: Sequence[int] | None = None,
     out: Path | str | None = None,
     times: Sequence[str] = (),
@@ -58,6 +59,7 @@ def predict(
 ) -> pd.DataFrame | None:
     """Predict `at` the rows of a file, or on a `grid` of so many points along each coordinate.
 
+    at: may be a list. The first file has the targets, and the others are rasters of covariates.
     out: a .parquet, .csv, .nc, .tif or .gpkg file. Without it, the table is returned.
     times, replicates: values for rows that have none. Left out, every fitted replicate. A time may
         be a range "A..B", which holds every time from A to B at the data's own step.
@@ -82,12 +84,12 @@ def predict(
         _check_over(over, wanted, cluster)
     if areas is not None:
         _check_areas(wanted, mask, out, over)
-    check_out(out, at, mask, areas, given)
-    run, further = as_run(run), Given.of(given, given_responses)
-    check_out(out, *run.inputs())
-    warn_if_among_data(out, run.spec.data)
     polygons = None if mask is None else Path(mask)
     targets = Targets(at, grid, times, replicates, covariates, polygons, levels)
+    check_out(out, *targets.files, mask, areas, given)
+    run, further = as_run(run), Given.of(given, given_responses)
+    check_out(out, *run.inputs(), *run.spec.data.rasters)
+    warn_if_among_data(out, run.spec.data)
     with run.restored() as fitted:
         if over is not None:
             check_run(over, fitted)
@@ -102,7 +104,7 @@ def predict(
         if fitted.predicts:
             warn_of_new_replicates(table, fitted.encoding)
             if not further:
-                note_unused_responses(table, at)
+                note_unused_responses(table, targets)
         if over is not None:
             return _over_time(fitted, table, targets, over, wanted, out, flat)
         columns = _joined(_predicted(run, fitted, further, table.data, wanted, cluster))
@@ -177,7 +179,8 @@ def _over_areas(
         raise InputError("--areas is for Gaussian models; for extremes, average `simulate`'s draws")
     polygons = read_polygons(path, fitted.encoding)
     if targets.at is None and targets.grid is None:
-        areas = Areas.of_lattices(polygons, fitted.encoding, targets.supplied(), over is not None)
+        supplied, rasters = targets.supplied(), Rasters(run.spec.data)
+        areas = Areas.of_lattices(polygons, fitted.encoding, supplied, rasters, over is not None)
     else:
         table = rows_for(run, fitted, targets, fitted.encoding)
         assert table

@@ -15,6 +15,7 @@ from deepspat_cli.jobs.design import design
 from deepspat_cli.jobs.job import as_spec
 from deepspat_cli.jobs.run_targets import rows_for
 from deepspat_cli.jobs.targets import (
+    At,
     Targets,
     check_deliverable,
     check_out,
@@ -42,7 +43,7 @@ def simulate(
     source: Spec | Run | Path | str,
     out: Path | str | None = None,
     *,
-    at: Path | str | None = None,
+    at: At = None,
     grid: Sequence[int] | None = None,
     n: int | None = None,
     seed: int | None = None,
@@ -63,22 +64,23 @@ def simulate(
     seed: left out, the spec's.
     conditional: on the run's data. For extremes, on those of each replicate that is asked for.
     """
-    check_out(out, at, mask)
     if (n is not None and n < 1) or (seed is not None and seed < 0):
         raise InputError("--n should be at least 1, and --seed at least 0")
     polygons = None if mask is None else Path(mask)
     targets = Targets(at, grid, times, replicates, covariates, polygons, levels)
+    check_out(out, *targets.files, mask)
     if isinstance(source, Run) or (not isinstance(source, Spec) and Path(source).is_dir()):
         if overrides:
             raise InputError("--set changes a spec, not a run; leave it out")
         run = as_run(source)
-        check_out(out, *run.inputs())
+        check_out(out, *run.inputs(), *run.spec.data.rasters)
         warn_if_among_data(out, run.spec.data)
         table, columns, label = _from_run(run, targets, n or 1, seed, conditional, out)
     elif conditional:
         raise InputError("--conditional needs data; fit the spec, and give its run folder")
     else:
         spec = as_spec(source, overrides)
+        check_out(out, *spec.data.rasters)
         if spec.simulate is None:  # a spec that describes a simulation may draw its data again
             check_out(out, *spec.data.files())
         table, columns, label = _from_spec(spec, targets, n, seed, out)

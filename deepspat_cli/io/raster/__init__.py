@@ -1,1 +1,1 @@
-"""GeoTIFF: a raster's cells as rows, and results as the bands of a raster."""
+"""GeoTIFF and ESRI ASCII grids: cells as rows, values at points, and results as bands."""

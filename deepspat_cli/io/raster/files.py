@@ -1,4 +1,4 @@
-"""A GeoTIFF with its sidecars: which of them are read, and which go when it is written over."""
+"""A raster with its sidecars: which of them are read, and which go when it is written over."""
 
 import contextlib
 import re
@@ -23,18 +23,35 @@ TIFF_SIGNATURES = (b"II*\x00", b"MM\x00*", b"II+\x00", b"MM\x00+")
 """TIFF and BigTIFF, in either order of bytes."""
 ERDAS = b"EHFA_HEADER_TAG\x00"
 """The signature of an .aux file, in which Erdas and older releases of ArcGIS keep a CRS."""
+ASCII_GRID = re.compile(rb"(?i)\s*ncols\s+\d+\s+nrows\s")
+"""How an ESRI ASCII grid begins, within `HEAD_BYTES`."""
+HEAD_BYTES = 200
+CACHE_BYTES = 2**26
+"""For GDAL's blocks, which would otherwise fill a twentieth of the machine's memory."""
+
+
+def is_raster(path: Path) -> bool:
+    return read_bytes(path, HEAD_BYTES).startswith(TIFF_SIGNATURES) or _is_ascii_grid(path)
+
+
+def sidecars(path: Path) -> list[Path]:
+    """The files beside a raster that may give its CRS, its mask or the labels of its codes."""
+    if _is_ascii_grid(path):
+        return [*beside(path, path.name, r"\.aux\.xml"), *beside(path, path.stem, r"\.prj")]
+    return [*_texts(path), *beside(path, path.name, r"\.msk")]
 
 
 @contextlib.contextmanager
-def open_geotiff(path: Path) -> Iterator[Any]:
+def open_raster(path: Path) -> Iterator[Any]:
     """rasterio's dataset, with the mask and the georeferencing that lie beside it."""
-    with refusing_damage(path, "GeoTIFF"), private_folder() as folder:
+    kind, driver = ("an ASCII grid", "AAIGrid") if _is_ascii_grid(path) else ("GeoTIFF", "GTiff")
+    with refusing_damage(path, kind), private_folder() as folder:
         for image in beside(path, path.name, r"(\.ovr|\.msk)+"):
             _check_image(image)
-        for sidecar in (*_texts(path), *beside(path, path.name, r"\.msk")):
+        for sidecar in sidecars(path):
             linked(folder / sidecar.name, sidecar)
         erdas = [linked(folder / sidecar.name, sidecar) for sidecar in _erdas_files(path)]
-        with _open(linked(folder / path.name, path), path) as file:
+        with _open(linked(folder / path.name, path), path, driver) as file:
             for link in erdas:  # their CRS has been read, and their overviews may be anywhere
                 link.unlink()
             yield file
@@ -57,12 +74,17 @@ def replace_sidecars(written: Path, path: Path) -> None:
         Path(f"{written}.aux.xml").replace(f"{path}.aux.xml")
 
 
+def _is_ascii_grid(path: Path) -> bool:
+    return bool(ASCII_GRID.match(read_bytes(path, HEAD_BYTES)))
+
+
 @contextlib.contextmanager
-def _open(link: Path, path: Path) -> Iterator[Any]:
+def _open(link: Path, path: Path, driver: str = "GTiff") -> Iterator[Any]:
     """GDAL opens the file that the metadata name for overviews as soon as a mask is read."""
     import rasterio
 
-    with rasterio.open(link, driver="GTiff") as file:
+    settings = rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES, AAIGRID_DATATYPE="Float64")
+    with settings, rasterio.open(link, driver=driver) as file:
         if file.get_tag_item("OVERVIEW_FILE", "OVERVIEWS") is not None:
             raise InputError(
                 f"{path} names an OVERVIEW_FILE, in its own metadata or in {path.name}.aux.xml, "
