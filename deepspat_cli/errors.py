@@ -29,7 +29,7 @@ class Interrupted(DeepspatError):
 
 
 class NoRowsError(InputError):
-    """None of the rows can be used. For one strip of a raster, such as the sea, that is no fault."""
+    """None of the rows can be used. For one strip of a raster, as at sea, that is no fault."""
 
 
 class UncoveredError(NoRowsError):

@@ -8,7 +8,10 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from functools import cache
+from pathlib import Path
 from typing import TYPE_CHECKING
+
+from deepspat_cli.errors import log
 
 if TYPE_CHECKING:
     from pyproj import CRS
@@ -92,3 +95,12 @@ def east_first(coords: Sequence[str]) -> tuple[str, str]:
     if NORTHWARD.fullmatch(first) and EASTWARD.fullmatch(second):
         return second, first
     return first, second
+
+
+def warn_of_no_crs(path: Path, crs: str | None) -> None:
+    """Of a map that is being written."""
+    if crs is None:
+        log.warning(
+            f"{path} has no CRS, so a GIS cannot place it; give the data's in data.crs, such as "
+            "EPSG:32632, and fit again"
+        )

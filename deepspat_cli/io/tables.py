@@ -9,10 +9,10 @@ import pandas as pd
 import shapely
 
 from deepspat_cli.data.columns import Block, result_frame
-from deepspat_cli.data.crs import east_first
+from deepspat_cli.data.crs import east_first, warn_of_no_crs
 from deepspat_cli.data.dataset import Array, Encoding
 from deepspat_cli.data.grid import Grid
-from deepspat_cli.errors import InputError, log
+from deepspat_cli.errors import InputError
 from deepspat_cli.io.atomic import atomic_path
 from deepspat_cli.io.cf import results_dataset
 from deepspat_cli.io.cf_layout import arranged
@@ -20,7 +20,7 @@ from deepspat_cli.io.delimited import write_csv
 from deepspat_cli.io.netcdf import write_netcdf
 from deepspat_cli.io.parquet import write_parquet
 from deepspat_cli.io.raster.layout import raster_layout
-from deepspat_cli.io.raster.writing import write_geotiff
+from deepspat_cli.io.raster.writing import Strip, write_geotiff
 from deepspat_cli.io.vector.geopackage import write_geopackage
 
 AREA_ENDINGS = (".parquet", ".csv", ".gpkg")
@@ -85,8 +85,7 @@ def write_results(
         write_netcdf(arranged(dataset, encoding, flat), path)
     elif ending in GEOTIFF:
         layout = raster_layout(path, frame, grid, encoding)
-        _warn_of_no_crs(path, layout.crs)
-        write_geotiff(path, layout, kept, columns, block, encoding)
+        write_geotiff(path, [Strip(layout, kept, columns, encoding)], block)
     elif ending == ".gpkg":
         points = _points(frame[list(_plane(path, encoding))])
         _write_features(path, result_frame(frame, kept, columns, block), points, encoding)
@@ -109,7 +108,7 @@ def write_areas(path: Path | str, frame: pd.DataFrame, shapes: Array, encoding: 
 
 
 def _write_features(path: Path, frame: pd.DataFrame, shapes: Array, encoding: Encoding) -> None:
-    _warn_of_no_crs(path, encoding.user_crs)
+    warn_of_no_crs(path, encoding.user_crs)
     write_geopackage(path, frame, np.tile(shapes, len(frame) // len(shapes)), encoding.user_crs)
 
 
@@ -126,14 +125,6 @@ def _points(coords: pd.DataFrame) -> Array:
     """[rows]: geometries, or None where a coordinate is missing."""
     numbers = coords.to_numpy(float, na_value=np.nan)
     return np.where(np.isnan(numbers).any(axis=1), np.array(None), shapely.points(numbers))
-
-
-def _warn_of_no_crs(path: Path, crs: str | None) -> None:
-    if crs is None:
-        log.warning(
-            f"{path} has no CRS, so a GIS cannot place it; give the data's in data.crs, such as "
-            "EPSG:32632, and fit again"
-        )
 
 
 def _ending(path: Path, endings: tuple[str, ...] = ENDINGS) -> str:

@@ -187,10 +187,15 @@ def checked(spec: Spec, files: InputFiles) -> Job:
             by = splits.unit(model.holdouts(data), validation)
             validation = validation.model_copy(update={"by": by})
             masks = splits.held_out(data, validation, by, spec.seed)
-        plan = model.plan(_training(data, masks), spec.warp)
+        with splits.explaining_absent_levels(training := _training(data, masks)):
+            plan = model.plan(training, spec.warp)
     for fold, mask in enumerate(masks if len(masks) > 1 else [], 1):
-        with naming(f"{spec.data.title}, without fold {fold} of validation.folds", table):
-            plan.model.plan(data.take(~mask), plan.warp)
+        title, training = (
+            f"{spec.data.title}, without fold {fold} of validation.folds",
+            data.take(~mask),
+        )
+        with naming(title, table), splits.explaining_absent_levels(training):
+            plan.model.plan(training, plan.warp)
     resolved = {"model": plan.model, "warp": plan.warp, "validation": validation}
     test = _test(spec, table, data, files)
     inputs = files.described(spec, [*table.rasters, *(test.table.rasters if test else ())])

@@ -73,8 +73,8 @@ def _warn_of_contradiction(fitted: Fitted, given: Dataset, name: str) -> None:
 def note_unused_responses(table: Table, targets: Targets) -> None:
     if names := [name for name in table.data.encoding.responses if name in table.frame]:
         log.warning(
-            f"{targets.files[0]} has values of {', '.join(names)}, which are not used; to condition on them, "
-            "add --given, with --given-response for only some"
+            f"{targets.files[0]} has values of {', '.join(names)}, which are not used; to "
+            "condition on them, add --given, with --given-response for only some"
         )
 
 

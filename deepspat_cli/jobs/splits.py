@@ -1,6 +1,7 @@
 """Which rows are held out: at random, by site, by replicate, by a column, or in blocks of space."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import get_args
 
@@ -60,6 +61,27 @@ def held_out(data: Dataset, validation: Validation, by: str, seed: int) -> list[
     if folds > count:
         raise InputError(f"validation.folds is {folds}, but there are {count} {kind}; lower it")
     return [(rank % folds == fold).any(axis=0) for fold in range(folds)]
+
+
+@contextlib.contextmanager
+def explaining_absent_levels(training: Dataset) -> Iterator[None]:
+    """A model that refuses a factor's term cannot know that the level's rows were all held out."""
+    try:
+        yield
+    except InputError as fault:
+        for name, terms in training.covariate_terms().items():
+            if name not in training.encoding.levels or f"'{name}." not in str(fault):
+                continue
+            counts = [int(term.sum()) for term in terms]
+            counts.insert(0, len(training) - sum(counts))
+            if 0 in counts:
+                level = training.encoding.levels[name][counts.index(0)]
+                raise InputError(
+                    f"every row at which '{name}' is {level} is held out, so the effect of that "
+                    "level cannot be fitted; merge it with another, leave its rows out with "
+                    "data.missing, or hold out other rows"
+                ) from None
+        raise
 
 
 def _units(data: Dataset, validation: Validation, by: str, folds: int) -> Array:

@@ -73,7 +73,10 @@ class _Sampler:
         points = self._points_for(header)
         at = positions(header, points)
         at[~self._rows.kept] = np.nan
-        is_class = bool(classes) or name in (fitted.levels if fitted else self._options.factors)
+        is_class = bool(classes) or name in (
+            *self._options.factors,
+            *(fitted.levels if fitted else ()),
+        )
         cleaned = partial(without_codes, missing=self._options.missing_in(name))
         values = sample(header, layer.number, at, is_class, cleaned)
         self._check_cover(name, header, points, np.isnan(at[:, 0]), np.isnan(values))

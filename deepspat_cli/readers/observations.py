@@ -157,7 +157,7 @@ def _read(
     rows.codes = warn_of_codes(source, _measurements(rows, responses, numbers))
     if fitted is None:
         _check_variation(rows, responses, numbers)
-    units, names = rows.source.units, (*required, *obtainable, *responses)
+    units, used = rows.source.units, (*required, *obtainable, *responses)
     return rows, Encoding(
         coords=options.coords,
         responses=responses,
@@ -165,7 +165,7 @@ def _read(
         replicate=replicate,
         error_sd=options.error_columns,
         effort=options.effort,
-        units={name: units[name] for name in names if name in units},
+        units={name: units[name] for name in used if name in units},
     )
 
 

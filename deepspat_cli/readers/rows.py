@@ -250,7 +250,7 @@ class RowReader:
                 )
 
     def _frame(self) -> pd.DataFrame:
-        """The file's rows, with coordinates as numbers, dates in ISO's form, and what was sampled."""
+        """The file's rows, with coordinates as numbers, dates in ISO's form, and sampled values."""
         frame = self._whole.frame.reset_index(drop=True)
         for name, column in self._respelt.items():
             frame[name] = column.set_axis(np.flatnonzero(self._selected))

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +20,7 @@ from deepspat_cli.jobs.areas import Areas
 from deepspat_cli.jobs.period_rows import PeriodRows
 from deepspat_cli.jobs.periods import Periods, check_memory, check_over, check_run
 from deepspat_cli.jobs.run_targets import Given, note_unused_responses, rows_for
+from deepspat_cli.jobs.strips import Strips
 from deepspat_cli.jobs.targets import (
     At,
     Targets,
@@ -97,19 +101,33 @@ def predict(
         fitted = further.added_to(run, fitted) if further else fitted
         if areas is not None:
             return _over_areas(run, fitted, targets, Path(areas), out, over, wanted)
-        table = rows_for(run, fitted, targets, fitted.target_encoding(conditional=False))
-        assert table
-        if over is None:
-            check_deliverable(table, out)
-        if fitted.predicts:
-            warn_of_new_replicates(table, fitted.encoding)
-            if not further:
-                note_unused_responses(table, targets)
-        if over is not None:
-            return _over_time(fitted, table, targets, over, wanted, out, flat)
-        columns = _joined(_predicted(run, fitted, further, table.data, wanted, cluster))
-    _remark(table, columns, fitted)
-    block = ("response", run.encoding.responses) if fitted.predicts else None
+        block = ("response", run.encoding.responses) if fitted.predicts else None
+        encoding = fitted.target_encoding(conditional=False)
+        strips = Strips.of(targets, encoding or run.encoding, out)
+        with contextlib.ExitStack() as stack:
+            tiles = _Tiles(
+                run, fitted, further, wanted, cluster, stack, strips.size if strips else 0
+            )
+
+            def results_at(targets: Targets) -> tuple[Table, Columns]:
+                table = rows_for(run, fitted, targets, encoding)
+                assert table
+                if over is None:
+                    check_deliverable(table, out)
+                if fitted.predicts:
+                    warn_of_new_replicates(table, fitted.encoding)
+                    if not further:
+                        note_unused_responses(table, targets)
+                if over is not None:
+                    return _over_time(fitted, table, targets, over, wanted, out)
+                columns = _joined(tiles.predicted(table.data))
+                _remark(table, columns, fitted)
+                return table, columns
+
+            if strips:
+                strips.write(results_at, block)
+                return None
+            table, columns = results_at(targets)
     return deliver(table, columns, block, out, flat)
 
 
@@ -152,8 +170,7 @@ def _over_time(
     over: str,
     wanted: Wanted,
     out: Path | str | None,
-    flat: bool,
-) -> pd.DataFrame | None:
+) -> tuple[Table, Columns]:
     rows = table.data
     check_memory(rows)
     by_period = PeriodRows.of(table, Periods.of(over, rows, fitted), targets.supplied())
@@ -163,7 +180,7 @@ def _over_time(
     columns["times"] = np.broadcast_to(by_period.times[:, None], columns["mean"].shape)
     columns["extrapolated"] = columns.pop("share_extrapolated") > 0
     _remark(table, columns, fitted, "rows left out of the means")
-    return deliver(by_period.table, columns, ("response", rows.encoding.responses), out, flat)
+    return by_period.table, columns
 
 
 def _over_areas(
@@ -199,26 +216,37 @@ def _over_areas(
     return None
 
 
-def _predicted(
-    run: Run,
-    fitted: Fitted,
-    given: Given | None,
-    rows: Dataset,
-    wanted: Wanted,
-    cluster: Cluster | None,
-) -> Iterator[Columns]:
-    tiles = [rows.take(slice(start, start + TILE)) for start in range(0, len(rows), TILE)]
-    if cluster is None or cluster.serial:
-        for done, tile in enumerate(tiles, 1):
-            yield fitted.predict_wanted(tile, wanted)
+@dataclass
+class _Tiles:
+    """Predicts rows a tile at a time. Any workers are started once, and stay until `stack` ends."""
+
+    run: Run
+    fitted: Fitted
+    given: Given | None
+    wanted: Wanted
+    cluster: Cluster | None
+    stack: contextlib.ExitStack
+    most_rows: int
+    """That will be asked for at once, where the first rows may be fewer."""
+    _client: Any = None
+
+    def predicted(self, rows: Dataset) -> Iterator[Columns]:
+        tiles = [rows.take(slice(start, start + TILE)) for start in range(0, len(rows), TILE)]
+        for done, columns in enumerate(self._each(tiles), 1):
+            yield columns
             progress.report("predict", done, len(tiles), "tiles")
-        return
-    identity = (run.path.absolute(), run.record["files"]["model.nc"], given)
-    with cluster.client(len(tiles), use_gpus=run.spec.compute.device != "cpu") as client:
-        futures = [client.submit(_predict_tile, *identity, t, wanted, pure=False) for t in tiles]
-        for done, future in enumerate(futures, 1):
-            yield future.result()
-            progress.report("predict", done, len(tiles), "tiles")
+
+    def _each(self, tiles: list[Dataset]) -> Iterator[Columns]:
+        run, wanted = self.run, self.wanted
+        if self.cluster is None or self.cluster.serial:
+            return (self.fitted.predict_wanted(tile, wanted) for tile in tiles)
+        if self._client is None:
+            tasks = max(len(tiles), self.most_rows // TILE)
+            workers = self.cluster.client(tasks, use_gpus=run.spec.compute.device != "cpu")
+            self._client = self.stack.enter_context(workers)
+        identity = (run.path.absolute(), run.record["files"]["model.nc"], self.given)
+        submit = functools.partial(self._client.submit, _predict_tile, *identity, pure=False)
+        return (future.result() for future in [submit(tile, wanted) for tile in tiles])
 
 
 def _joined(each: Iterator[Columns]) -> Columns:

@@ -1,17 +1,20 @@
 """Results as a GeoTIFF, with a named band for each."""
 
-from collections.abc import Iterator, Mapping
+import contextlib
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from deepspat_cli.data.columns import Block, layer_name
+from deepspat_cli.data.crs import warn_of_no_crs
 from deepspat_cli.data.dataset import Array, Encoding
 from deepspat_cli.errors import InputError
 from deepspat_cli.io.atomic import atomic_path
 from deepspat_cli.io.cf import in_response_units, response_units
-from deepspat_cli.io.raster.files import replace_sidecars
+from deepspat_cli.io.raster.files import CACHE_BYTES, replace_sidecars
+from deepspat_cli.io.raster.header import Header
 from deepspat_cli.io.raster.layout import RasterLayout
 
 MAX_BANDS = 2**16 - 1
@@ -33,37 +36,63 @@ class _Band(NamedTuple):
     rows: Array  # [height, width]
 
 
+class Strip(NamedTuple):
+    """The results for some of a raster's rows, or for all of them."""
+
+    layout: RasterLayout
+    kept: Array
+    columns: Mapping[str, Array]
+    """Of the `kept` rows of the table."""
+    encoding: Encoding
+    first_row: int = 0
+
+
 def write_geotiff(
-    path: Path,
-    layout: RasterLayout,
-    kept: Array,
-    columns: Mapping[str, Array],
-    block: Block | None,
-    encoding: Encoding,
+    path: Path, strips: Iterable[Strip], block: Block | None, whole: Header | None = None
 ) -> None:
+    """whole: the raster that the `strips` are of, if there are several. Other rows stay empty."""
     import rasterio
 
-    bands = list(_bands(layout, columns, block, encoding))
-    if len(bands) > MAX_BANDS:
-        raise InputError(
-            f"cannot write {path}: a GeoTIFF holds at most {MAX_BANDS:,} bands, and this needs "
-            f"{len(bands):,}; ask for fewer times or draws, or end --out in .nc"
-        )
-    _, height, width = layout.rows.shape
-    size = {"width": width, "height": height, "count": len(bands)}
-    place = {"crs": layout.crs, "transform": rasterio.Affine(*layout.transform)}
-    by_row = np.full(len(kept) + 1, np.nan, np.float32)  # the last is for cells that have no row
-    with atomic_path(path) as temporary:
-        with rasterio.open(temporary.absolute(), "w", **size, **place, **STORAGE) as file:
-            file.descriptions = [band.name for band in bands]
-            file.units = [band.unit for band in bands]
-            for number, band in enumerate(bands, 1):
-                by_row[:-1][kept] = band.values
-                file.write(by_row[band.rows], number)
+    with atomic_path(path) as temporary, rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES):
+        with contextlib.ExitStack() as stack:
+            file = None
+            for strip in strips:
+                bands = list(_bands(strip.layout, strip.columns, block, strip.encoding))
+                if file is None:
+                    profile = _profile(path, strip.layout, len(bands), whole)
+                    file = stack.enter_context(rasterio.open(temporary.absolute(), "w", **profile))
+                    file.descriptions = [band.name for band in bands]
+                    file.units = [band.unit for band in bands]
+                _write_strip(file, strip, bands)
         # GDAL writes the last blocks as it closes the file, and only logs it if the disk is full.
         with rasterio.open(temporary.absolute(), driver="GTiff") as file:
-            file.read(file.count)
+            for _, window in file.block_windows(file.count):
+                file.read(file.count, window=window)
         replace_sidecars(temporary, path)
+
+
+def _profile(path: Path, layout: RasterLayout, count: int, whole: Header | None) -> dict[str, Any]:
+    from rasterio import Affine
+
+    if count > MAX_BANDS:
+        raise InputError(
+            f"cannot write {path}: a GeoTIFF holds at most {MAX_BANDS:,} bands, and this needs "
+            f"{count:,}; ask for fewer times or draws, or end --out in .nc"
+        )
+    warn_of_no_crs(path, layout.crs)
+    _, height, width = layout.rows.shape
+    size = {"width": width, "height": whole.height if whole else height, "count": count}
+    transform = whole.transform if whole else Affine(*layout.transform)
+    return STORAGE | size | {"crs": layout.crs, "transform": transform}
+
+
+def _write_strip(file: Any, strip: Strip, bands: list[_Band]) -> None:
+    _, height, width = strip.layout.rows.shape
+    window = (strip.first_row, strip.first_row + height), (0, width)
+    by_row = np.full(len(strip.kept) + 1, np.nan, np.float32)  # the last is for cells with no row
+    for number, band in enumerate(bands, 1):
+        by_row[:-1][strip.kept] = band.values
+        file.write(by_row[band.rows], number, window=window)
 
 
 def _bands(
