@@ -5,11 +5,16 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import rasterio
+from scipy.ndimage import gaussian_filter
 
 import deepspat_cli
 
 ROOT = Path(__file__).parents[1]
 DETECTION_LIMIT = 15
+SOIL = ROOT / "data" / "soil"
+LAND_COVER = {1: ("arable", 0.0), 2: ("grass", 5.0), 3: ("forest", 9.0)}
+"""The label of each code, and what it adds to the carbon."""
 
 
 def with_a_detection_limit(table, drawn):
@@ -39,7 +44,45 @@ def as_daily_readings(table, drawn):
     return table[np.random.default_rng(0).random(len(table)) > 0.05]
 
 
+def write_soil_rasters():
+    """They cover 5 km by 4 km. One is coarser than the rest, and the useless one is in degrees."""
+    rng = np.random.default_rng(0)
+
+    def field(shape, smoothing):
+        values = gaussian_filter(rng.standard_normal(shape), smoothing)
+        return (values - values.mean()) / values.std()
+
+    def save(name, values, cell, corner=(500_000, 5_304_000), crs="EPSG:32632"):
+        transform = rasterio.Affine(cell, 0, corner[0], 0, -cell, corner[1])
+        profile = {"height": len(values), "width": values.shape[1], "dtype": values.dtype}
+        profile |= {"count": 1, "crs": crs, "transform": transform, "compress": "deflate"}
+        with rasterio.open(SOIL / f"{name}.tif", "w", **profile) as file:
+            file.write(values, 1)
+
+    SOIL.mkdir(exist_ok=True)
+    save("elevation", np.round(600 + 80 * field((80, 100), 5)).astype("int16"), 50)
+    save("wetness", np.round(8 + 2 * field((40, 50), 1.5), 1).astype("float32"), 100)
+    save("landcover", (1 + np.digitize(field((80, 100), 4), [-0.4, 0.5])).astype("uint8"), 50)
+    magnetism = np.round(40 * field((42, 72), 2)).astype("int16")
+    save("magnetism", magnetism, 0.001, (8.998, 47.892), "EPSG:4326")
+    labels = ["", *(label for label, _ in LAND_COVER.values())]
+    categories = "".join(f"<Category>{label}</Category>" for label in labels)
+    (SOIL / "landcover.tif.aux.xml").write_text(
+        f'<PAMDataset><PAMRasterBand band="1"><CategoryNames>{categories}</CategoryNames>'
+        "</PAMRasterBand></PAMDataset>\n"
+    )
+
+
+def with_a_hump_in_elevation(table, drawn):
+    """And with the effects of land cover. The sites are in whole metres."""
+    hump = 14 * np.exp(-(((drawn["elevation"] - 600) / 60) ** 2) / 2)
+    cover = drawn["landcover"].map({code: effect for code, (_, effect) in LAND_COVER.items()})
+    sites = table[["x", "y"]].round().astype(int)
+    return sites.assign(carbon=(table["carbon"] + hump + cover).round(1))
+
+
 AS_OBSERVED = {
+    "carbon": with_a_hump_in_elevation,
     "soil": with_a_detection_limit,
     "birds": counted_in_plots,
     "storms": as_rainfall,
@@ -50,6 +93,8 @@ TIMES = {"daily": ["0..730"]}
 if __name__ == "__main__":
     named = [ROOT / f"configs/samples/{name}.yaml" for name in sys.argv[1:]]
     for path in named or sorted(ROOT.glob("configs/samples/*.yaml")):
+        if path.stem == "carbon":
+            write_soil_rasters()
         data = deepspat_cli.load_spec(path).data
         drawn = deepspat_cli.simulate(path, times=TIMES.get(path.stem, ()))
         table = drawn[[*data.coords, *filter(None, [data.time, data.replicate]), *data.responses]]
