@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from deepspat_cli.spec import Spec, load_spec
     from deepspat_cli.spec import json_schema as schema
     from deepspat_cli.warp.layer import LAYERS, Layer
+    from deepspat_cli.workflows.design import design
     from deepspat_cli.workflows.doctor import doctor
     from deepspat_cli.workflows.fit import fit
     from deepspat_cli.workflows.init import init
@@ -74,6 +75,7 @@ __all__ = [
     "TermOptions",
     "__version__",
     "check",
+    "design",
     "doctor",
     "fit",
     "init",

@@ -209,6 +209,44 @@ def simulate(
 
 
 @app.command()
+def design(
+    run: Annotated[Path, Argument(metavar="RUN", help="A run folder.")],
+    n: Annotated[int, Option("--n", help="How many sites to choose.")] = 10,
+    at: options.AtSeveral = None,
+    grid: options.Grid = None,
+    out: Annotated[
+        Path | None,
+        Option(metavar="FILE", help=".parquet, .csv or .gpkg. Left out, it is printed."),
+    ] = None,
+    mask: Annotated[Path | None, Option(metavar="POLYGONS", help="Only inside these.")] = None,
+    given: Annotated[
+        Path | None, Option(metavar="FILE", help="Sites that are planned already.")
+    ] = None,
+    times: options.Times = None,
+    levels: options.Levels = None,
+    replicates: options.Replicates = None,
+    covariates: options.Covariates = None,
+    debug: options.Debug = False,
+) -> None:
+    """Choose where to sample next, so that the predictive sd falls most."""
+    with _running(debug) as terminal:
+        frame = deepspat_cli.design(
+            run,
+            n,
+            at=at,
+            grid=options.shape(grid),
+            out=out,
+            mask=mask,
+            given=given,
+            times=options.listed(times),
+            levels=options.listed(levels),
+            replicates=replicates or (),
+            covariates=options.covariates(covariates),
+        )
+        _deliver(terminal, frame, out)
+
+
+@app.command()
 def init(
     data: Annotated[
         list[Path] | None,

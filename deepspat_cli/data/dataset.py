@@ -181,6 +181,16 @@ class Dataset:
             each.append(np.column_stack([*baseline, *terms[name]]))
         return np.hstack(each), np.repeat(np.arange(len(each)), [part.shape[1] for part in each])
 
+    def with_covariate(self, name: str, terms: Array) -> Dataset:
+        """With the design columns of one covariate set to `terms` [k] or [N, k]."""
+        changed = {}
+        for role in ("covariates", "variance_covariates"):
+            names, changed[role] = getattr(self.encoding, role), getattr(self, role).copy()
+            if name in names:
+                start = len(self.encoding.terms(names[: names.index(name)]))
+                changed[role][:, start : start + terms.shape[-1]] = terms
+        return replace(self, **changed)
+
     def numeric_covariates(self) -> dict[str, Array]:
         """[N] for each covariate that is no factor."""
         terms = self.covariate_terms()

@@ -17,6 +17,7 @@ from deepspat_cli.models.decomposition import Decomposition
 from deepspat_cli.models.extrapolation import CovariateRanges
 from deepspat_cli.options import Options, Registry
 from deepspat_cli.predictive.law import INTERVAL, Law
+from deepspat_cli.predictive.sampling_plan import Errors
 from deepspat_cli.predictive.time_means import TimeMeans
 from deepspat_cli.training.parameters import Parameters
 from deepspat_cli.training.trainer import Trainer
@@ -299,6 +300,10 @@ class Fitted(ABC):
         """
         raise InputError("this model cannot average over time; leave out --over")
 
+    def errors(self, rows: Dataset) -> Errors:
+        """Of the predictions at some thousands of `rows`, which are of one replicate."""
+        raise InputError("this model has no covariance of its errors, which design needs")
+
     def target_encoding(self, conditional: bool) -> Encoding | None:
         """The columns of the rows to predict or to draw at. None if their places are enough."""
         return self.encoding
@@ -314,6 +319,10 @@ class Fitted(ABC):
     @cached_property
     def covariate_ranges(self) -> CovariateRanges:
         return CovariateRanges(self.data)
+
+    def covariate_tables(self) -> dict[str, pd.DataFrame]:
+        """`effects` and `importance`, as far as the model has them."""
+        return {}
 
     @cached_property
     def decomposition(self) -> Decomposition | None:

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.geometry.projection import in_range, to_user_coords
 from deepspat_cli.models.base import Fitted
 from deepspat_cli.readers import Table, grid_targets, time_labels
 from deepspat_cli.report.dependence import Dependence
-from deepspat_cli.report.maps import Chart
+from deepspat_cli.report.maps import Chart, Map
 from deepspat_cli.runs.run import Run
 
 GRIDS = {1: [400], 2: [100, 100], 3: [50, 50, 5]}
@@ -28,14 +30,32 @@ class Places(NamedTuple):
     """If they fill a grid."""
 
 
+class Mapped(NamedTuple):
+    """Rows to predict at, and where they are."""
+
+    rows: Dataset
+    places: Places
+    where: str
+    kept: Array
+    """A mask of the places that have a row."""
+
+    def map(self, title: str, values: Array, **style: Any) -> Map:
+        filled = np.full(len(self.kept), np.nan)
+        filled[self.kept] = values
+        return Map(title, self.places.points, filled, self.places.shape, **style)
+
+
 def default_grid(fitted: Fitted) -> Table:
     shape = GRIDS[len(fitted.encoding.coords)]
     return grid_targets(shape, fitted.sites, fitted.encoding, coords_only=True)
 
 
 class Scene:
-    def __init__(self, run: Run, fitted: Fitted, dependence: Dependence) -> None:
-        self.run, self.fitted, self.dependence = run, fitted, dependence
+    def __init__(
+        self, run: Run, fitted: Fitted, dependence: Dependence, covered: Table | None = None
+    ) -> None:
+        """covered: places at which the covariates are known, besides the data's."""
+        self.run, self.fitted, self.dependence, self.covered = run, fitted, dependence, covered
         self.encoding = encoding = fitted.encoding
         self.grid, self.responses = default_grid(fitted), encoding.responses[:MOST_RESPONSES]
         self.family: str | None = getattr(run.spec.model, "family", None)
@@ -44,6 +64,10 @@ class Scene:
         units = [unit, unit, encoding.units.get(encoding.coords[-1])]
         self.chart = Chart(list(map(with_unit, encoding.coords, units)), encoding.sphere)
 
+    @cached_property
+    def covariate_tables(self) -> dict[str, pd.DataFrame]:
+        return self.fitted.covariate_tables()
+
     def length(self, name: str) -> str:
         """A label for a length."""
         return with_unit(name, self.encoding.length_unit or f"units of {self.encoding.coords[0]}")
@@ -51,6 +75,13 @@ class Scene:
     def places(self, table: Table) -> Places:
         points = self.unwrapped(table.frame[self.encoding.coords].to_numpy(float))
         return Places(points, table.grid.shape if table.grid else None)
+
+    def rows_to_predict(self) -> Mapped:
+        if table := self.covered:
+            rows = replace(table.data, effort=None)
+            return Mapped(rows, self.places(table), "where the covariates are known", table.kept)
+        rows, places, where = self.rows_to_map(self.encoding.all_covariates)
+        return Mapped(rows, places, where, np.ones(len(rows), dtype=bool))
 
     def rows_to_map(self, covariates: list[str]) -> tuple[Dataset, Places, str]:
         """The grid or, if `covariates` are needed, the sites; and a description."""

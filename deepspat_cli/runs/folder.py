@@ -30,6 +30,9 @@ SUMMARY = "summary"
 FIGURES = (
     "return_levels",
     "return_plots",
+    "effects",
+    "importance",
+    "applicability",
     "residuals",
     "variogram",
     "warp",
@@ -176,7 +179,8 @@ class RunFolder:
             if entry.name in written and entry.name not in kept:
                 entry.unlink()
         summary = [f"{name}.png" for name in FIGURES]
-        summary += ["components.parquet", "dependence.nc", "report.html"]
+        summary += [f"{name}.parquet" for name in ("components", "effects", "importance")]
+        summary += ["dependence.nc", "report.html"]
         for name, patterns in ((SUMMARY, summary), (CHECKPOINTS, ["*deepspat-*"])):
             for path in (path for pattern in patterns for path in (self.path / name).glob(pattern)):
                 path.unlink()

@@ -258,14 +258,13 @@ def _joined(each: Iterator[Columns]) -> Columns:
 def _remark(
     table: Table, columns: Columns, fitted: Fitted, dropped: str = "rows with empty results"
 ) -> None:
-    if far := int(columns["extrapolated"][:, 0].sum()):
+    marked, ranges = table.data.take(columns["extrapolated"][:, 0]), fitted.covariate_ranges
+    if far := len(marked):
         where = ", in space or in time" * (table.data.time is not None)
-        where += ", or beyond its covariates" * bool(
-            fitted.covariate_ranges.outside(table.data).any()
-        )
+        where += ", or beyond its covariates" * bool(ranges.outside(marked).any())
         subject = f"{counted(far, 'row')} {'lies' if far == 1 else 'lie'}"
         log.warning(f"{subject} far outside the training domain{where}; see `extrapolated`")
-    for doubt in (*fitted.covariate_ranges.doubts(table.data), *fitted.doubts_about(columns)):
+    for doubt in (*ranges.doubts(marked, len(table.data)), *fitted.doubts_about(columns)):
         log.warning("%s", doubt)
     if table.dropped and table.grid is None:
         reasons = ", ".join(f"{count:,} ({why})" for why, count in table.dropped.items())

@@ -11,7 +11,7 @@ import pandas as pd
 
 from deepspat_cli.backend import computing
 from deepspat_cli.errors import InputError, log
-from deepspat_cli.jobs.design import design
+from deepspat_cli.jobs.invented_rows import invented_rows
 from deepspat_cli.jobs.job import as_spec
 from deepspat_cli.jobs.run_targets import rows_for
 from deepspat_cli.jobs.targets import (
@@ -116,7 +116,7 @@ def _from_spec(
     """The true warp goes with the draws, which are labelled as the spec's replicates."""
     rng = np.random.default_rng(spec.seed if seed is None else seed)
     options = spec.simulate or Simulation()
-    table = design(spec, options, targets, rng)
+    table = invented_rows(spec, options, targets, rng)
     check_deliverable(table, out)
     with computing(spec.compute):
         truth = Truth(options.parameters, options.spread)

@@ -14,11 +14,12 @@ from deepspat_cli.io.atomic import write_bytes, write_text
 from deepspat_cli.io.netcdf import write_netcdf
 from deepspat_cli.io.tables import check_output, write_frame
 from deepspat_cli.jobs.targets import Targets, table_of
-from deepspat_cli.models.base import verdict_table
+from deepspat_cli.models.base import Fitted, verdict_table
+from deepspat_cli.readers import Table
 from deepspat_cli.report import comparison, page, sections
 from deepspat_cli.report.dependence import Dependence
 from deepspat_cli.report.page import Section
-from deepspat_cli.report.scene import Scene, default_grid
+from deepspat_cli.report.scene import GRIDS, Scene, default_grid
 from deepspat_cli.runs.folder import SUMMARY
 from deepspat_cli.runs.migrations import lacking_verdict
 from deepspat_cli.runs.run import Run, as_run
@@ -38,8 +39,8 @@ CAPTIONS = {
     "Parameters": (
         "In the data's units or, beneath a family, on the scale of its link. A transform is "
         "scaled to keep the response's mean and sd. "
-        "Standard errors hold the warp fixed. The weights of cycles and of varying coefficients "
-        "are in parameters.parquet alone."
+        "Standard errors hold the warp fixed. The weights of cycles, of varying coefficients and "
+        "of a nonlinear trend are in parameters.parquet alone."
     ),
     "Scores": page.SCORES,
     "Run": (
@@ -99,12 +100,14 @@ def _summary(
             table = default_grid(fitted) if fitted.predicts else table_of(at_sites)
         dependence = Dependence.of(fitted, table, references)
         write_netcdf(dependence.dataset(fitted.sites, flat), folder / "dependence.nc")
-        scene = Scene(run, fitted, dependence)
+        scene = Scene(run, fitted, dependence, _with_covariates(run, fitted, targets))
         results = _drawn(sections.RESULTS, scene, folder)
         workings = _drawn(sections.WORKINGS, scene, folder)
         findings = run.verdict() if "verdict" in run.record else lacking_verdict(fitted)
         shares = fitted.decomposition.variances() if fitted.decomposition else None
     tables = {"Verdict": verdict_table(findings)} | run.overview()
+    for name, table_of_covariates in scene.covariate_tables.items():
+        write_frame(table_of_covariates, folder / f"{name}.parquet")
     if shares is not None:
         write_frame(shares, folder / "components.parquet")
         first = {title: tables[title] for title in ("Verdict", "Scores") if title in tables}
@@ -120,6 +123,18 @@ def _summary(
     html = page.render(run.path.absolute().name, run.record["model"], parts)
     write_text(folder / "report.html", html)
     return Summary(tables, folder / "report.html")
+
+
+def _with_covariates(run: Run, fitted: Fitted, targets: Targets) -> Table | None:
+    """The targets, or a grid, if their file or data.rasters has all that a prediction needs."""
+    if not (fitted.predicts and run.encoding.all_covariates):
+        return None
+    if targets.at is None and targets.grid is None:
+        targets = targets._replace(grid=GRIDS[len(run.encoding.coords)])
+    try:
+        return targets.read(run.spec.data, run.encoding, fitted.sites)
+    except InputError:
+        return None
 
 
 def _drawn(figures: dict, scene: Scene, folder: Path) -> list[Section]:

@@ -14,11 +14,19 @@ from deepspat_cli.backend import device_memory
 from deepspat_cli.data.dataset import Array, Dataset, distinct
 from deepspat_cli.errors import InputError, log
 from deepspat_cli.geometry.neighbors import Index
+from deepspat_cli.models.applicability import Applicability
 from deepspat_cli.models.base import Assessment, Columns, Finding, Fitted, OverTime, Wanted
+from deepspat_cli.models.extrapolation import CovariateRanges
 from deepspat_cli.models.gaussian import automatic_bounds, checks, over_time, station_means
 from deepspat_cli.models.gaussian.baselines import Baselines
 from deepspat_cli.models.gaussian.candidate import Candidate, prefixed
-from deepspat_cli.models.gaussian.covariates import storage
+from deepspat_cli.models.gaussian.covariates import (
+    effects,
+    importance,
+    influence,
+    likeness,
+    storage,
+)
 from deepspat_cli.models.gaussian.decomposition import GaussianDecomposition, has_components
 from deepspat_cli.models.gaussian.inference.joint import JointErrors
 from deepspat_cli.models.gaussian.observation_model import ObservationModel
@@ -26,8 +34,9 @@ from deepspat_cli.models.gaussian.parameter_table import marking_penalised
 from deepspat_cli.models.gaussian.row_laws import RowLaws, compact_order, slices
 from deepspat_cli.models.gaussian.selection.blend import Blend
 from deepspat_cli.predictive import averages, scores
-from deepspat_cli.predictive.law import Law
+from deepspat_cli.predictive.law import Law, Moments
 from deepspat_cli.predictive.normal import LEAST_SD
+from deepspat_cli.predictive.sampling_plan import Errors
 from deepspat_cli.predictive.transformed import transformed
 from deepspat_cli.training.curvature import delta_method
 
@@ -82,9 +91,31 @@ class FittedGaussian(Fitted):
         posterior = self.leader.posterior
         return GaussianDecomposition(posterior) if has_components(posterior) else None
 
+    @cached_property
+    def covariate_ranges(self) -> CovariateRanges:
+        if len(self.encoding.covariates) < 2 or not np.isfinite(self.data.values).any():
+            return CovariateRanges(self.data)
+        weights = influence.of_each_covariate(self.candidates, self._usual_weights)
+        return CovariateRanges(self.data, Applicability(self.leader.observations.data, weights))
+
+    def covariate_tables(self) -> dict[str, pd.DataFrame]:
+        if not self.encoding.covariates:
+            return {}
+        blend = self.data_model, self.candidates, self._usual_weights
+        tables = {"effects": effects.table(*blend)}
+        if not self.is_coarse:
+            alike = {name: ", ".join(each) for name, each in likeness.partners(self.data).items()}
+            tables["importance"] = importance.table(*blend).assign(
+                alike=lambda table: table["covariate"].map(alike).astype("string")
+            )
+        unneeded = ["response"] if len(self.encoding.responses) == 1 else []
+        return {name: table.drop(columns=unneeded) for name, table in tables.items()}
+
     def findings(self) -> list[Finding]:
-        of_warp = checks.of_unused_warp(self.details)
-        return [*of_warp, *self.data_model.findings(self.leader, self.details)]
+        findings = checks.of_unused_warp(self.details)
+        if alike := likeness.partners(self.data):
+            findings.append(Finding(likeness.sentence(alike), doubtful=False))
+        return [*findings, *self.data_model.findings(self.leader, self.details)]
 
     def doubts_about(self, results: Columns) -> list[str]:
         if self.leader.solver.options.bounds != "auto":
@@ -151,6 +182,15 @@ class FittedGaussian(Fitted):
         correlations = self._joint_errors.correlations(self.leader.posterior.at(some))
         columns = averages.columns(mean, self.law(some), sample, correlations)
         return columns | {"share_extrapolated": np.full(len(mean), weights @ self._outside(rows))}
+
+    def errors(self, rows: Dataset) -> Errors:
+        """Every row has its own law, and the rows depend as the leading model's errors do."""
+        moments = Moments.joined([self.law(part).moments() for part in _parts(rows)])
+        correlations, sd = (
+            self._joint_errors.correlations(self.leader.posterior.at(rows)),
+            moments.sd.T,
+        )
+        return Errors(sd[:, :, None] * correlations * sd[:, None], moments.noise.T)
 
     def means_over_time(
         self, rows: Dataset, groups: Array, weights: Array, asked: OverTime
@@ -244,6 +284,11 @@ class FittedGaussian(Fitted):
     @cached_property
     def _joint_errors(self) -> JointErrors:
         return JointErrors(self.leader.posterior)
+
+    @property
+    def _usual_weights(self) -> Array:
+        """[K]: of the candidates, over the ways in which rows were left out."""
+        return self.blend.weights.mean(axis=0)
 
     @cached_property
     def _places(self) -> Index:

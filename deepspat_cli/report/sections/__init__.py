@@ -5,6 +5,7 @@ from deepspat_cli.report.page import Section
 from deepspat_cli.report.scene import Scene
 from deepspat_cli.report.sections import (
     components,
+    covariates,
     dependence,
     levels,
     predictions,
@@ -22,6 +23,9 @@ def training(scene: Scene) -> Section | None:
 
 RESULTS = {
     "prediction": predictions.prediction,
+    "effects": covariates.effects,
+    "importance": covariates.importance,
+    "applicability": covariates.applicability,
     "components": components.panels,
     "return_levels": levels.level_maps,
     "return_plots": levels.level_plots,

@@ -20,20 +20,18 @@ def prediction(scene: Scene) -> Section | None:
     if not scene.fitted.predicts:
         return None
     encoding = scene.encoding
-    covariates = encoding.covariates + encoding.variance_covariates
-    rows, (points, shape), where = scene.rows_to_map(covariates)
-    predicted, layout = scene.fitted.predict(rows), []
+    mapped = scene.rows_to_predict()
+    predicted, layout = scene.fitted.predict(mapped.rows), []
     for p, name in enumerate(scene.responses):
         title = with_unit(f"Prediction of {name}", encoding.units.get(name))
         title += f" / {encoding.effort.column}" if encoding.effort else ""
-        mean, sd = predicted["mean"][:, p], predicted["sd"][:, p]
-        means = Map(title, points, mean, shape).slices()
-        errors = Map("Its standard error", points, sd, shape, "magma").slices()
+        means = mapped.map(title, predicted["mean"][:, p]).slices()
+        errors = mapped.map("Its standard error", predicted["sd"][:, p], colours="magma").slices()
         layout += [means + errors] if len(means) == 1 else [means, errors]
     what = "the mean" if scene.family else "the noise-free process"
     if encoding.effort:
         what += f" for one unit of {encoding.effort.column}"
-    caption = f"Of {what}, {where}."
+    caption = f"Of {what}, {mapped.where}."
     if len(encoding.coords) == 3:
         caption += " Each level has a colour scale of its own."
     return Section("Predictions", caption, image=maps.fields(layout, scene.chart))

@@ -26,7 +26,9 @@ LATTICE = 9
 GLOBE = [(-180.0, 180.0), (-90.0, 90.0)]
 
 
-def design(spec: Spec, options: Simulation, targets: Targets, rng: np.random.Generator) -> Table:
+def invented_rows(
+    spec: Spec, options: Simulation, targets: Targets, rng: np.random.Generator
+) -> Table:
     data = spec.data
     if data.layout != "long":
         raise InputError("simulate writes the long layout; remove data.layout")
