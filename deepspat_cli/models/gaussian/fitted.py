@@ -112,7 +112,7 @@ class FittedGaussian(Fitted):
         return {name: table.drop(columns=unneeded) for name, table in tables.items()}
 
     def findings(self) -> list[Finding]:
-        findings = checks.of_unused_warp(self.details)
+        findings = list(checks.of_unused_warp(self.details))
         if alike := likeness.partners(self.data):
             findings.append(Finding(likeness.sentence(alike), doubtful=False))
         return [*findings, *self.data_model.findings(self.leader, self.details)]

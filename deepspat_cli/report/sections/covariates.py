@@ -52,9 +52,9 @@ def applicability(scene: Scene) -> Section | None:
     title = "Distance from the fitted covariates"
     field = mapped.map(title, distances, colours="RdBu_r", limits=(0, 2))
     caption = (
-        f"Drawn {mapped.where}. Above 1, in red, the covariates are unlike any that were fitted, and "
-        f"`extrapolated` marks the prediction. That is so at {(distances > 1).mean():.1%} of these "
-        "places."
+        f"Drawn {mapped.where}. Above 1, in red, the covariates are unlike any that were fitted, "
+        "and `extrapolated` marks the prediction. "
+        f"That is so at {(distances > 1).mean():.1%} of these places."
     )
     if scene.covered is None:
         caption += (
