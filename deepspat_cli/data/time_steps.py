@@ -21,6 +21,8 @@ MOST = 0.8
 """The share of a record that must keep to a step. The rest may be stray readings."""
 COMMON = 0.1
 """The share of a record's intervals that must be one step long."""
+MOST_DECIMALS, FINE = 8, 0.15
+"""The last decimal counts as rounding if it is below this part of a step."""
 SHORTEST_MONTH = 28
 MEAN_MONTH = 365.25 / 12
 
@@ -59,6 +61,8 @@ class EvenStep(TimeStep):
     size: float
     anchor: float
     """Any one of the regular times."""
+    decimals: int | None = None
+    """To which the record is rounded, as months are in decimal years."""
 
     @property
     def length(self) -> float:
@@ -67,7 +71,8 @@ class EvenStep(TimeStep):
     def _around(self, first: float, last: float) -> Array:
         before = math.floor((first - self.anchor) / self.size)
         after = math.ceil((last - self.anchor) / self.size)
-        return self.anchor + self.size * np.arange(before, after + 1)
+        times = self.anchor + self.size * np.arange(before, after + 1)
+        return times if self.decimals is None else times.round(self.decimals)
 
 
 @dataclass(frozen=True)
@@ -100,25 +105,37 @@ def step_of(times: Array, axis: TimeAxis) -> TimeStep | None:
     if len(record) < 2:
         return None
     if axis.origin is None:
-        return _even_step(record)
+        return _even_step(record, _decimals(record))
     return _monthly_step(record, axis) or _even_step(record) or _daily_step(record, axis)
 
 
-def _even_step(record: Array) -> EvenStep | None:
+def _decimals(record: Array) -> int | None:
+    """To which plain numbers seem rounded, if that is much finer than their step."""
+    for decimals in range(1, MOST_DECIMALS + 1):
+        if np.array_equal(record, record.round(decimals)):
+            return decimals if 10.0**-decimals < FINE * np.median(np.diff(record)) else None
+    return None
+
+
+def _even_step(record: Array, decimals: int | None = None) -> EvenStep | None:
     """The shortest common interval, if most of the others are multiples of it."""
     intervals = np.diff(record)
     if not len(intervals):
         return None
     rough = np.quantile(intervals, COMMON, method="inverted_cdf")
-    is_single = np.abs(intervals / rough - 1) <= TOLERANCE
+    tolerance = TOLERANCE + (0.0 if decimals is None else min(10.0**-decimals / rough, FINE))
+    is_single = np.abs(intervals / rough - 1) <= tolerance
     ratios = intervals / intervals[is_single].mean()
     steps = ratios.round()
-    is_regular = (steps > 0) & (np.abs(ratios - steps) <= TOLERANCE)
+    is_regular = (steps > 0) & (np.abs(ratios - steps) <= tolerance)
     if is_regular.mean() < MOST:
         return None
     size = intervals[is_regular].sum() / steps[is_regular].sum()
     starts = record[:-1][is_single]
-    return EvenStep(record, float(size), float(starts[len(starts) // 2]))
+    anchor = starts[len(starts) // 2]
+    if decimals is not None and len(starts) > 2:  # together they say more than any rounded one
+        size, anchor = np.polyfit(np.round((starts - anchor) / size), starts, 1)
+    return EvenStep(record, float(size), float(anchor), decimals)
 
 
 def _monthly_step(record: Array, axis: TimeAxis) -> MonthlyStep | None:

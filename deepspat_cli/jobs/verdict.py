@@ -47,7 +47,10 @@ def of_predictions(tables: Tables, data: Dataset, spec: Spec, is_coarse: bool) -
     runs, means = tables.get("left_out_runs"), tables.get("left_out_means")
     if runs is not None and not spec.validation and len(runs) >= LEAST_ROWS:
         findings += _of_runs(runs, data.encoding)
-    return findings if means is None else [*findings, _of_means(means, data.encoding)]
+    if means is not None:
+        is_belied = any(finding.doubtful for finding in findings)
+        findings.append(_of_means(means, data.encoding, is_belied))
+    return findings
 
 
 def _of_runs(rows: pd.DataFrame, encoding: Encoding) -> Iterator[Finding]:
@@ -60,15 +63,18 @@ def _of_runs(rows: pd.DataFrame, encoding: Encoding) -> Iterator[Finding]:
         yield Finding(f"{opening} {text[0].lower()}{text[1:]}", doubtful)
 
 
-def _of_means(means: pd.DataFrame, encoding: Encoding) -> Finding:
-    """A station's years miss together, so each station is one trial, with its share of misses."""
+def _of_means(means: pd.DataFrame, encoding: Encoding, is_belied: bool) -> Finding:
+    """A station's years miss together, so each station is one trial, with its share of misses.
+
+    is_belied: whether single values have put the fit in doubt.
+    """
     covered = means["observed"].between(means["lower"], means["upper"]).to_numpy()
     sites, station = distinct(places(means, encoding))
     misses = float(np.sum(np.bincount(station, ~covered) / np.bincount(station)))
     kind = "means" if (means["period"] == "all").all() else "annual means"
     figures = (
-        f"at {len(sites):,} left-out stations, the 95% intervals cover {covered.sum():,} of "
-        f"{len(means):,} {kind}."
+        f"with {len(sites):,} fitted stations left out in turn, the 95% intervals cover "
+        f"{covered.sum():,} of {len(means):,} {kind}."
     )
     # The binomial chance of so many misses or more, for a number that need not be whole.
     if misses and betainc(misses, len(sites) - misses + 1, 1 - NOMINAL) < CHANCE:
@@ -77,6 +83,8 @@ def _of_means(means: pd.DataFrame, encoding: Encoding) -> Finding:
             "from `--over` at new places. Add covariates for what sets a station apart, such as "
             "its height or its kind, and see that model.components has `lasting` and `local`."
         )
+    if is_belied:
+        return Finding.sound(f"The doubts above extend to means over time, although {figures}")
     if covered.mean() < LEAST_OF_MEANS:
         return Finding.sound(
             "The intervals of means over time may be too narrow, but chance could explain it: "
@@ -100,7 +108,7 @@ def _of_rows(tables: Tables, data: Dataset, spec: Spec, is_coarse: bool) -> list
         if len(rows) >= LEAST_ROWS:
             groups = paired.neighbourhoods(places(rows, data.encoding))
             prefix, unit = f"{response}: " * several, data.encoding.units.get(str(response), "")
-            for finding in _judged(rows, groups, unit, _harm(spec, is_coarse)):
+            for finding in _judged(rows, groups, unit, spec, is_coarse):
                 findings.append(finding._replace(text=prefix + finding.text))
     return findings
 
@@ -142,14 +150,16 @@ def _held_out_basis(validation: Validation, data: Dataset) -> Finding:
     return Finding.sound(meanings.get(str(validation.by), by_column))
 
 
-def _judged(rows: pd.DataFrame, groups: Array, unit: str, harm: str) -> Iterator[Finding]:
+def _judged(
+    rows: pd.DataFrame, groups: Array, unit: str, spec: Spec, is_coarse: bool
+) -> Iterator[Finding]:
     yield _skill(rows, groups, unit)
     if "crps_of_stationary" in rows and (both := rows["crps_of_stationary"].notna()).any():
         warped, stationary = rows.loc[both, ["crps", "crps_of_stationary"]].to_numpy(float).T
         crps = paired.change(warped, stationary, groups[both])
         warped, stationary = rows.loc[both, ["error", "error_of_stationary"]].to_numpy(float).T
         rmspe = paired.change(warped**2, stationary**2, groups[both], power=0.5)
-        yield _warp(crps, rmspe, harm)
+        yield _warp(crps, rmspe, _what_varies(spec), _harm(spec, is_coarse))
     yield _coverage(rows, groups)
 
 
@@ -183,15 +193,15 @@ def _skill(rows: pd.DataFrame, groups: Array, unit: str) -> Finding:
     )
 
 
-def _warp(crps: Statistic, rmspe: Statistic, harm: str) -> Finding:
+def _warp(crps: Statistic, rmspe: Statistic, subject: str, harm: str) -> Finding:
     def told(change: Statistic) -> str:
         return f"{change.as_share()} {'lower' if change.value < 0 else 'higher'}"
 
     figures = f"against the stationary model the CRPS is {told(crps)}, and the RMSPE {told(rmspe)}."
     if not crps.is_clear:
-        return Finding.sound(f"The warp makes no clear difference: {figures}")
+        return Finding.sound(f"{subject} makes no clear difference: {figures}")
     if crps.value < 0:
-        return Finding.sound(f"The warp helped: {figures}")
+        return Finding.sound(f"{subject} helped: {figures}")
     return Finding.doubt(harm.format(figures=figures))
 
 
@@ -206,7 +216,14 @@ def _harm(spec: Spec, is_coarse: bool) -> str:
         f"`warp.{name}: []`" for name in ("space", "time", "align") if getattr(spec.warp, name)
     ]
     keys = ", ".join([*stacks, "`model.variance: constant`"])
-    return f"The warp did harm: {{figures}} For that model, set {keys} and `model.noise: constant`."
+    cure = f"For that model, set {keys} and `model.noise: constant`."
+    return f"{_what_varies(spec)} did harm: {{figures}} {cure}"
+
+
+def _what_varies(spec: Spec) -> str:
+    if spec.warp.space or spec.warp.time:
+        return "The warp"
+    return "Aligning the responses" if spec.warp.align else "Letting the variances vary"
 
 
 def _too_wide(pit: Array) -> Finding | None:

@@ -140,3 +140,9 @@ def test_a_faulty_range_is_refused_with_its_cure(text, message):
 def test_times_with_no_step_are_refused(record):
     with pytest.raises(InputError, match=r"no regular step.*list the times"):
         of_numbers(record, "0..1")
+
+
+@pytest.mark.parametrize("decimals", [2, 3, 6])
+def test_months_in_rounded_decimal_years_keep_both_ends(decimals):
+    months = (2000 + np.arange(160) / 12).round(decimals)
+    assert of_numbers(months[:60], "2012..2013") == pytest.approx(months[144:157], abs=2e-6)

@@ -110,3 +110,11 @@ def test_a_cluster_is_refused_only_if_the_spec_itself_asks_for_the_network_solve
     assert "--cluster local is not used" in caplog.text
     with pytest.raises(deepspat_cli.InputError, match="nothing to share out"):
         on_cluster.if_needed(check(network.spec), network.spec, Cluster("local", 2))
+
+
+def test_means_are_not_praised_where_single_values_miss(network):
+    tables = {name: network.table(name) for name in ("left_out", "left_out_means")}
+    tables["left_out"]["covered"] = False
+    with network.restored() as fitted:
+        *_, last = verdict.of_predictions(tables, fitted.data, network.spec, is_coarse=False)
+    assert last.text.startswith("The doubts above extend to means over time")

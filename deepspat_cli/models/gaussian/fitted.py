@@ -86,10 +86,13 @@ class FittedGaussian(Fitted):
         return [*of_warp, *self.data_model.findings(self.leader, self.details)]
 
     def doubts_about(self, results: Columns) -> list[str]:
-        if self.leader.solver.options.bounds != "auto":
+        model = self.leader.solver.options
+        if model.bounds != "auto" or model.transform in ("log", "boxcox"):
             return []
         doubts: list[str] = []
         for p, name in enumerate(self.encoding.responses):
+            if self.data.censoring is not None and (self.data.censoring[:, p] < 0).any():
+                continue  # means below a limit of detection are no surprise
             values, bounds = self.data.values[:, p], self.leader.transforms[p].bounds
             mean, lower = results["mean"][:, p], results["lower"][:, p]
             doubts += automatic_bounds.doubts(name, values, bounds, mean, lower)
@@ -156,6 +159,13 @@ class FittedGaussian(Fitted):
     ) -> Columns:
         """Every row has its own law, and the rows depend as the leading model's errors do."""
         posterior = self.leader.posterior
+        least = 0.0 if self.leader.solver.options.family else self.leader.transforms[0].bounds.low
+        if asked.of_areas and least in asked.exceed:
+            log.warning(
+                f"an area's mean is above {least:g} whenever any part of it may be, so "
+                f"count_above_{least:g} is no count of, say, wet days at a gauge. For that, ask "
+                "for points or a grid; for an area, give --exceed a value above the bound."
+            )
         columns = over_time.means(self._row_laws, posterior, rows, groups, weights, asked)
         share = np.bincount(groups, weights * self._outside(rows)) / np.bincount(groups, weights)
         columns["share_extrapolated"] = np.broadcast_to(share[:, None], columns["mean"].shape)

@@ -41,7 +41,7 @@ def automatic(data: Dataset) -> list[float]:
         year = DAYS_IN_A_YEAR.get(axis.calendar, YEAR)
         periods, usual = [year] if can_show(year) else [], [WEEK, DAY]
     else:
-        periods, usual = [], [*(step * np.array(USUAL_STEPS)).tolist(), 1.0]
+        periods, usual = [], [1.0, *(step * np.array(USUAL_STEPS)).tolist()]
     for period in filter(can_show, usual):
         if series.gain(period, periods) > np.log(series.size) + 2:
             periods.append(period)
@@ -54,16 +54,19 @@ def automatic(data: Dataset) -> list[float]:
 def check(periods: list[float], data: Dataset) -> None:
     """Refuse stated ones that the record cannot show."""
     step, length, axis = usual_step(data), _length(data), data.encoding.time
-    unit = " days" if axis and axis.origin else ""
+
+    def told(span: float) -> str:
+        return f"{span:g}" + (f" day{'s' * (span != 1)}" if axis and axis.origin else "")
+
     for period in periods:
         if period > length + step:
             raise InputError(
-                f"model.period is {period:g}{unit}, but the record is only {length:g}{unit} long, "
+                f"model.period is {told(period)}, but the record is only {told(length)} long, "
                 "and must hold a whole cycle to show it; add data, or remove that period"
             )
         if period < LEAST_STEPS * step:
             raise InputError(
-                f"model.period is {period:g}{unit}, but the times are {step:g}{unit} apart, which "
+                f"model.period is {told(period)}, but the times are {told(step)} apart, which "
                 "is too far to show that cycle; give the period in the time's unit, which for "
                 "dates is the day, or remove it"
             )

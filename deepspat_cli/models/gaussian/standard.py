@@ -59,8 +59,8 @@ def _place_of(name: str, encoding: Encoding) -> tuple[str, int]:
     """Which matrix of a `Dataset` holds a covariate, and in which column."""
     if name in encoding.levels:
         raise InputError(
-            f"'{name}' holds categories, but an entry of model.components, model.terms or "
-            "model.varying needs numbers; name another column"
+            f"'{name}' holds categories, but an entry of model.components or model.terms "
+            "needs numbers; name another column"
         )
     role = "variance_covariates" if name in encoding.variance_covariates else "covariates"
     return role, encoding.terms(getattr(encoding, role)).index(name)

@@ -59,6 +59,11 @@ def _check(model: GaussianOptions, data: Dataset) -> None:
         if data.time is None:
             raise InputError(f"{what} needs data through time; set data.time, or remove it")
     for name in model.listed_varying:
+        if name in data.encoding.levels:
+            raise InputError(
+                f"model.varying has '{name}', which holds categories; only the coefficient of a "
+                "number can vary, so remove it from model.varying"
+            )
         if name not in (known := data.encoding.covariates):
             raise InputError(
                 f"model.varying has '{name}', which is not in data.covariates; add it there"

@@ -193,6 +193,10 @@ def test_periods_are_found(period, times, axis, expected):
     assert periods.automatic(series_with(period, times, **axis)) == pytest.approx(expected, 0.01)
 
 
+def test_a_year_is_one_in_rounded_decimal_years():
+    assert periods.automatic(series_with(1, (1990 + np.arange(120) / 12).round(3))) == [1]
+
+
 def test_periods_are_seldom_found_in_red_noise():
     found = [periods.automatic(series_with(None, np.arange(150.0), seed)) for seed in range(40)]
     assert sum(map(bool, found)) <= 2
@@ -315,3 +319,21 @@ def test_a_spec_through_time_is_simulated_with_a_cycle_only_if_it_lists_one():
     assert not cases.known(empty, {}, warp).leader.solver.options.periods
     with pytest.raises(InputError, match=r"list `seasonal` and `field` in model\.components"):
         cases.known(empty, {}, warp, period=12)
+
+
+def test_calm_times_that_are_also_low_do_not_sink_the_level():
+    data = simulated(("common", "field"), stations=10, times=80).data
+    data = replace(data, values=np.exp(0.4 * data.values))
+    fitted = cases.fit(data, cases.FLAT, **LEAN)
+    later = replace(data, time=data.time + 1000).take(slice(20))
+    assert fitted.predict(later)["mean"].mean() == pytest.approx(data.values.mean(), rel=0.1)
+
+
+def test_a_lasting_part_that_is_only_the_stations_own_is_zero_between_them():
+    data = simulated(("lasting", "field"), stations=8, times=20).data
+    keys = {"components": ["field", "common"], "site_effect": "fitted", "variance": "constant"}
+    lasting = cases.fit(
+        data, cases.FLAT, training={"max_steps": 2}, **keys
+    ).decomposition.effects()[0]
+    assert lasting.component == "lasting"
+    assert not lasting.mean(replace(data, coords=data.coords + 0.01)).any()

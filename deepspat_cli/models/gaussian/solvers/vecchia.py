@@ -180,7 +180,8 @@ _pull_back = compiled(Field.pull_back)
 
 
 def _solution(sd: Array, u: Array, b: Array, c: Array) -> Solution:
-    return Solution(constant(np.log(sd).sum()), adopt(u), adopt(b), adopt(c))
+    with np.errstate(divide="ignore"):  # with no nugget, a row at a known place is certain
+        return Solution(constant(np.log(sd).sum()), adopt(u), adopt(b), adopt(c))
 
 
 def _entries(blocks: Array) -> int:

@@ -21,8 +21,25 @@ MOST_CHANGE = 0.5
 """Of a log scale in one step."""
 LEAST_GAIN = 5.0
 """In log evidence, for the times to get scales of their own."""
+MOST_SHIFT = 0.15
+"""Of the level, in sds of the anomalies. So much adds 1% to the error of a forecast."""
 SPREADS = np.geomspace(0.02, 0.5, 30)
 """That the prior of the log scales can have."""
+
+
+def with_harmless_scales(
+    features: FeatureMap, raw: Array, observations: Observations
+) -> Observations:
+    """As `with_scales`, unless those move the level of what stays.
+
+    In skewed data the calm times are the low ones. Scales then give them the most weight, so the
+    level sinks, and every time without data would be predicted too low.
+    """
+    scaled, even = with_scales(features, raw, observations), replace(observations, time_scales=EVEN)
+    if not len(scaled.time_scales.times):
+        return scaled
+    moved, plain = (anomalies.of(features, raw, rows).columns[:, 0] for rows in (scaled, even))
+    return scaled if abs(np.mean(moved - plain)) < MOST_SHIFT * plain.std() else even
 
 
 def with_scales(features: FeatureMap, raw: Array, observations: Observations) -> Observations:

@@ -31,7 +31,7 @@ from deepspat_cli.models.gaussian.selection.weights import Proposal
 from deepspat_cli.models.gaussian.stations import anomalies, samples
 from deepspat_cli.models.gaussian.stations.pilot import NetworkPilot
 from deepspat_cli.models.gaussian.stations.referee import NetworkReferee, predictions
-from deepspat_cli.models.gaussian.stations.scaling import with_scales
+from deepspat_cli.models.gaussian.stations.scaling import with_harmless_scales, with_scales
 
 FEW_STATIONS = 100
 """On which the components are chosen. The maps that stay cost the cube of their number."""
@@ -79,7 +79,8 @@ class Split(NamedTuple):
     def of(cls, pilot: Pilot, fit: Fit, families: Sequence[CurveFamily]) -> Split:
         """With a scale for each time. Without those a transform has to even out calm and wild
         times too, and flattens the upper tail too much. So it is fitted again."""
-        features, rows = fit.features, with_scales(fit.features, fit.raw, fit.observations)
+        features = fit.features
+        rows = with_harmless_scales(features, fit.raw, fit.observations)
         if families and len(rows.time_scales.times):
             near = pilot.near(features, fit.raw, rows)
             rows = transforms.fitted(near.observations, families, near.gram, near.penalty)

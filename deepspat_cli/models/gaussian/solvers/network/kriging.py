@@ -71,7 +71,7 @@ class Predictor:
         explained = np.empty(len(features))
         for targets in self._by_window(features):
             window, used = targets.window, np.any(targets.loadings != 0, axis=0)
-            is_crowded = np.bincount(targets.time) > used.sum()
+            is_crowded = (np.bincount(targets.time) > used.sum()) & used.any()
             for time, rows in groups(targets.time).items():
                 if is_crowded[time]:
                     each = np.eye(targets.loadings.shape[1])[used]
