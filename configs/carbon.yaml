@@ -6,3 +6,5 @@ data:
   response: carbon
   covariates: [elevation, wetness, landcover, magnetism]
   rasters: [../data/soil/*.tif]
+warp: {space: []}
+model: {trend: auto, variance: constant}

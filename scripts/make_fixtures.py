@@ -31,6 +31,7 @@ GLOBAL_MAXIMA = FOLDER / "global_maxima.csv"
 OF_COUNTS = ["field", f"data.path={ROOT / COUNTS}"]
 OF_GLOBE = ["field", f"data.path={ROOT / GLOBE}", "data.select={}", "warp.space=null"]
 WITH_DEPTH = [*OF_GLOBE, "data.coords=[x, y, depth]", "data.select={x: {min: 60}}"]
+WITH_A_TREND = ["drift", "data.covariates=[x, y, day]"]
 KINDS = {
     "exact": ["field"],
     "frk": ["field", "model.solver=frk", "model.basis=36"],
@@ -44,6 +45,8 @@ KINDS = {
         *["model.components=[lasting, common, seasonal, field, local]", "model.period=4"],
         "model.defaults=keep",
     ],
+    "smooth_trend": [*WITH_A_TREND, "model.trend=smooth"],
+    "forest_trend": [*WITH_A_TREND, "model.trend=forest"],
     "binomial": [*OF_COUNTS, "model.family=binomial", "data.trials=n"],
     "tweedie_nngp": [
         *OF_COUNTS,

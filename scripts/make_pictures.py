@@ -137,6 +137,14 @@ def stations():
     )
 
 
+def covariates():
+    carbon, plan = xr.load_dataset("runs/carbon.nc"), pd.read_csv("runs/plan.csv")
+    fields = ("mean, g/kg", carbon["mean"], {}), ("sd, samples and new sites", carbon["sd"], ERROR)
+    figure = maps(*fields, sites="soil/samples", width=4.4)
+    figure.axes[1].plot(plan["x"], plan["y"], "w*", markersize=8)
+    return figure
+
+
 def skewed_data():
     soil = xr.load_dataset("runs/soil.nc")
     return maps(
@@ -193,6 +201,8 @@ PICTURES = {
     "skewed-data": skewed_data,
     "counts": counts,
     "space-time": lambda: slices(xr.load_dataset("runs/days.nc")["mean"], "mean, day {:g}"),
+    "covariates": covariates,
+    "effects": lambda: "runs/carbon/summary/effects.png",
     "stations": stations,
     "cokriging": cokriging,
     "globe": lambda: mean_and_sd("runs/globe.nc", width=4.9, sites="globe"),

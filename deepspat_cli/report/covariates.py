@@ -43,8 +43,8 @@ def _curve(ax: Any, curve: pd.DataFrame, seen: Array) -> None:
 
 def _levels(ax: Any, curve: pd.DataFrame) -> None:
     places = np.arange(len(curve))
-    ax.vlines(places, curve["lower"], curve["upper"], color=PALE_BLUE, linewidth=6)
-    ax.plot(places, curve["mean"], "o", color=BLUE)
+    ax.vlines(places, curve["lower"], curve["upper"], color=BLUE, linewidth=1.5)
+    ax.plot(places, curve["mean"], "o", color=BLUE, markersize=4)
     labels = [level[:LONGEST_LABEL] for level in curve["level"]]
     ax.set_xticks(places, labels, rotation=30, horizontalalignment="right")
     ax.set_xlim(-0.5, len(curve) - 0.5)

@@ -10,7 +10,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from arena import scored, split, with_means
-from measuring import DATA, print_parts
+from measuring import DATA, fitted_here, print_parts
+from scipy.spatial.distance import cdist
+
+import deepspat_cli
 
 FIELDS = DATA / "covariates"
 SEEDS = range(5)
@@ -94,5 +97,32 @@ def line(folder: Path):
     yield from with_means(rows)
 
 
+def farthest_first(known: np.ndarray, places: np.ndarray, count: int) -> list[int]:
+    apart, chosen = cdist(places, known).min(axis=1), []
+    for _ in range(count):
+        chosen.append(int(apart.argmax()))
+        apart = np.minimum(apart, np.linalg.norm(places - places[chosen[-1]], axis=1))
+    return chosen
+
+
+def design(folder: Path):
+    """The RMSPE on `warped_field` from 400 rows, and given 100 more that are chosen in each way."""
+    table, test = pd.read_csv(DATA / "warped_field_train.csv"), DATA / "warped_field_test.csv"
+
+    def rmspe(run: deepspat_cli.Run, more: pd.DataFrame) -> float:
+        more.to_csv(folder / "more.csv", index=False)
+        rows = deepspat_cli.predict(run, at=test, given=folder / "more.csv" if len(more) else None)
+        return np.sqrt(np.mean((rows["mean"] - rows["z"]) ** 2))
+
+    for seed in SEEDS:
+        known, rest = (part := table.sample(frac=1, random_state=seed))[:400], part[400:]
+        run = fitted_here(folder, known)
+        rest.to_csv(folder / "rest.csv", index=False)
+        spaced = farthest_first(known[["x", "y"]].to_numpy(), rest[["x", "y"]].to_numpy(), 100)
+        ways = {"none": rest[:0], "random": rest[:100], "evenly spaced": rest.iloc[spaced]}
+        ways["design"] = deepspat_cli.design(run, 100, at=folder / "rest.csv")[["x", "y", "z"]]
+        yield {"seed": seed} | {way: rmspe(run, more) for way, more in ways.items()}
+
+
 if __name__ == "__main__":
-    print_parts(scores, within, noise, line)
+    print_parts(scores, within, noise, line, design)

@@ -22,8 +22,9 @@ from deepspat_cli.models.gaussian.selection.judge import Judge, Outlook
 from deepspat_cli.predictive.law import INTERVAL
 
 ROWS = 80
-LEVELS = np.linspace(0.01, 0.99, 25)
-"""The quantiles of a covariate at which its effect is given."""
+VALUES = 25
+"""Of a covariate, at which its effect is given."""
+LEVELS = np.linspace(0.01, 0.99, 99)
 STEP, LONGEST_STEP = 0.05, 4.0
 """On the standard scale: for a slope, and to a limit."""
 
@@ -52,9 +53,11 @@ def _settings(data: Dataset, name: str) -> tuple[dict, Array]:
     """The columns that label the V values of a covariate, and its terms [V, k] at them."""
     if levels := data.encoding.levels.get(name):
         return {"value": np.nan, "level": levels}, np.eye(len(levels))[:, 1:]
-    values = np.unique(np.quantile(data.numeric_covariates()[name], LEVELS, method="nearest"))
-    if len(values) < 2:  # it is nearly always the same
-        values = np.quantile(data.numeric_covariates()[name], [0, 1])
+    column = data.numeric_covariates()[name]
+    if len(values := np.unique(column)) > VALUES:  # closer where the data are
+        quantiles = np.quantile(column, LEVELS)
+        along = LEVELS + (quantiles - quantiles[0]) / (np.ptp(quantiles) or 1.0)
+        values = np.unique(np.interp(np.linspace(along[0], along[-1], VALUES), along, quantiles))
     return {"value": values}, values[:, None]
 
 

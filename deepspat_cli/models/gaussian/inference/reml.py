@@ -84,9 +84,11 @@ class FromGram(Likelihood):
         with tf.GradientTape() as tape:
             tape.watch(raw := constant(raw))
             penalty = self._observations.penalty(self._parameters, raw)
-            loss, weights = restricted(gram + tf.linalg.diag(tf.pad(penalty, [[1, 0]])))
-            loss -= tf.reduce_sum(tf.math.log(penalty[is_penalised])) / 2
-        return loss, weights, tape.gradient(loss, raw, unconnected_gradients="zero")
+        loss, weights = restricted(gram + tf.linalg.diag(tf.pad(penalty, [[1, 0]])))
+        positive = tf.where(is_penalised, penalty, constant(1.0))
+        in_penalty = (tf.linalg.diag_part(weights)[1:] - 1 / positive) / 2
+        gradient = tape.gradient(penalty, raw, in_penalty, unconnected_gradients="zero")
+        return loss - tf.reduce_sum(tf.math.log(positive)) / 2, weights, gradient
 
 
 class RestrictedLikelihood(FromGram):

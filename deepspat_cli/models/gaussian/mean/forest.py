@@ -56,7 +56,7 @@ class Trees(NamedTuple):
                 for rows in saw[site].T
             ]
             trees = [each.tree_ for grove in groves for each in grove.estimators_]
-            return cls._of(trees, sites, saw)
+            return cls.of(trees, sites, saw)
 
         def error(trees: Trees) -> float:
             return float(np.mean((trees.predict(inputs, places) - values) ** 2))
@@ -64,7 +64,7 @@ class Trees(NamedTuple):
         return min(map(with_leaves_of, LEAF_SIZES), key=error)
 
     @classmethod
-    def _of(cls, trees: Sequence[Any], sites: Array, saw: Array) -> Trees:
+    def of(cls, trees: Sequence[Any], sites: Array, saw: Array) -> Trees:
         """From scikit-learn's."""
         roots = np.cumsum([0, *(tree.node_count for tree in trees[:-1])])
         children = [
