@@ -80,7 +80,7 @@ def test_the_command_keeps_to_a_mask(folder, tmp_path):
 
 def test_variable_places_get_more_sites(tmp_path):
     table = pd.DataFrame(np.random.default_rng(1).random((40, 2)), columns=["x", "y"])
-    variance = {"covariates": ["x"], "shrinkage": 0}
+    variance = {"covariates": ["x"], "shrinkage": "none"}
     held = HELD | {"log_sd.x": 3.0}
     run = fitted(tmp_path, table.eval("z = x * y"), variance=variance, fixed=held)
     assert (deepspat_cli.design(run, 20, grid=[15, 15])["x"] > 0.5).mean() >= 0.75
