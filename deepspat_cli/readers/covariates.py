@@ -101,8 +101,8 @@ class _Sampler:
         points, crs = self._sites_in(header.crs), header.crs or self._crs
         if crs is None or not systems.parsed(crs).is_geographic:
             return points
-        west = min(x for x, _ in header.corners)
-        return np.column_stack([in_range(points[:, 0], west), points[:, 1]])
+        middle = float(np.mean([x for x, _ in header.corners]))
+        return np.column_stack([in_range(points[:, 0], middle - 180), points[:, 1]])
 
     def _check_cover(
         self, name: str, header: Header, points: Array, outside: Array, empty: Array

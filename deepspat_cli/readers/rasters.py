@@ -12,6 +12,9 @@ from deepspat_cli.options import suggest
 from deepspat_cli.readers.options import Data
 from deepspat_cli.readers.patterns import expanded, is_pattern
 
+SIDECAR_IMAGES = (".ovr", ".msk")
+"""The overviews and the mask that a GIS leaves beside a raster, which are TIFF files too."""
+
 
 class Layer(NamedTuple):
     """One band of one raster."""
@@ -74,6 +77,7 @@ def _present_and_absent(paths: Sequence[Path]) -> tuple[list[Path], list[Path]]:
     for path in paths:
         files = [file for file in expanded([path]) if file.exists()]
         if is_pattern(path):
+            files = [file for file in files if file.suffix.lower() not in SIDECAR_IMAGES]
             files = [file for file in files if file.is_file() and is_raster(file)]
         present += files
         absent += [] if files else [path]

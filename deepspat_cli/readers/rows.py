@@ -159,7 +159,11 @@ class RowReader:
         if not (unknown := self.kept & (column.among(levels) < 0)).any():
             return
         origin = f"from {self._sampled[name]} " if name in self._sampled else ""
-        fault = self.source.fault(name, unknown, origin + not_fitted(levels))
+        source = self.source
+        if source.frame[name].dtype.kind == "f":  # the code 90.0 is the level 90
+            labels = pd.Categorical.from_codes(column.codes, column.names)
+            source = replace(source, frame=source.frame.assign(**{name: labels}))
+        fault = source.fault(name, unknown, origin + not_fitted(levels))
         if not origin and self._whole.grid is None:
             raise InputError(f"{fault}; correct it, or leave the cell empty")
         if unknown.sum() == self.kept.sum():

@@ -12,7 +12,7 @@ import pandas as pd
 from deepspat_cli.data import calendars
 from deepspat_cli.data.dataset import Array, Encoding, TimeAxis
 from deepspat_cli.data.grid import Axis, Grid
-from deepspat_cli.errors import InputError
+from deepspat_cli.errors import InputError, log
 from deepspat_cli.geometry.projection import to_user_coords
 from deepspat_cli.io.contents import check_size
 from deepspat_cli.options import suggest
@@ -87,7 +87,20 @@ def read_targets(
     )
     source = with_fitted_labels(read_source(replace(request, strip=strip), options), encoding)
     encoding, source = in_crs_of(encoding, source, request.path)
-    return _table(source, sites, encoding, coords_only, supplied, rasters)
+    table = _table(source, sites, encoding, coords_only, supplied, rasters)
+    if set(table.rasters) - set(stacked):
+        _warn_of_unused_bands(source, [name for name in obtainable if name not in required])
+    return table
+
+
+def _warn_of_unused_bands(source: Source, covariates: list[str]) -> None:
+    """A raster such as elev_2050.tif may have been meant to replace one of `data.rasters`."""
+    is_raster = source.reference and source.reference.transform
+    if is_raster and not any(name in source.frame for name in covariates):
+        log.warning(
+            f"{source.name} gives only its grid, as it has none of {', '.join(covariates)}; if its "
+            "values should be used, give the file or its band the covariate's name"
+        )
 
 
 def grid_targets(

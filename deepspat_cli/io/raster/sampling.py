@@ -14,6 +14,9 @@ BLOCK = 1024
 """The side, in cells, of the most that is read at once."""
 DECIMALS = 6
 """Of a position in cells. So the centre of a cell stays that, in spite of rounding errors."""
+FILL_VALUES = (-99999, -32768, -32767, -9999, -999, 9999, 32767, 65535)
+HUGE = 1e20
+"""Rasters often mark their gaps with one of those, or with a number beyond this, undeclared."""
 
 
 def positions(header: Header, points: Array) -> Array:
@@ -45,6 +48,7 @@ def sample(
             own = cell[rows]
             first, end = np.maximum(own.min(axis=0) - 1, 0), np.minimum(own.max(axis=0) + 2, size)
             cells = cleaned(band_values(file, band, tuple(zip(first, end, strict=True))))
+            cells[np.isinf(cells)] = np.nan
             found = cells[tuple((own - first).T)]
             values[inside[rows]] = found if nearest else _bilinear(cells, at[rows] - first, found)
     return values
@@ -54,6 +58,7 @@ def _bilinear(cells: Array, at: Array, own: Array) -> Array:
     """[N]: the weighted mean of the four centres around each point, or of those that have data.
 
     It is found as a change from the point's `own` cell, so that equal cells give just their value.
+    A fill value is not mixed with values far from it, since the mixture would pass for data.
     """
     cells = np.pad(cells, 1, constant_values=np.nan)
     before, fraction = np.divmod(at.T + 0.5, 1)
@@ -61,9 +66,18 @@ def _bilinear(cells: Array, at: Array, own: Array) -> Array:
         return own
     (row, pixel), shares = before.astype(int), (1 - fraction, fraction)
     change, total = np.zeros((2, len(at)))
+    reach, own_reach = _reach(cells), _reach(own)
     for down, across in product((0, 1), repeat=2):
-        difference = cells[row + down, pixel + across] - own
-        weight = shares[down][0] * shares[across][1] * np.isfinite(difference)
+        corner = row + down, pixel + across
+        difference = cells[corner] - own
+        counts = np.abs(difference) < np.minimum(reach[corner], own_reach)
+        weight = shares[down][0] * shares[across][1] * counts
         change += weight * np.nan_to_num(difference)
         total += weight
     return own + change / np.where(total > 0, total, 1)
+
+
+def _reach(values: Array) -> Array:
+    """By how much another value may differ from each, and still be averaged with it."""
+    sizes = np.abs(values)
+    return np.where(np.isin(values, FILL_VALUES) | (sizes >= HUGE), sizes / 2, np.inf)
