@@ -32,6 +32,22 @@ def save_raster(path, bands, crs=UTM, transform=NORTH_UP, nodata=None, **attribu
     return path
 
 
+def centres(transform, shape):
+    """The x and the y of each cell's centre, as [rows, pixels]."""
+    row, pixel = np.indices(shape) + 0.5
+    return transform @ (pixel, row)
+
+
+def save_categories(path, labels):
+    """Beside a raster, the `labels` of its codes, as GDAL lists them."""
+    names = "".join(
+        f"<Category>{labels.get(code, '')}</Category>" for code in range(max(labels) + 1)
+    )
+    band = f'<PAMRasterBand band="1"><CategoryNames>{names}</CategoryNames></PAMRasterBand>'
+    path.with_name(f"{path.name}.aux.xml").write_text(f"<PAMDataset>{band}</PAMDataset>")
+    return path
+
+
 def load_raster(path):
     """The bands by their descriptions, and the file's profile."""
     with rasterio.open(path) as file:
