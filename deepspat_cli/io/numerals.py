@@ -16,6 +16,8 @@ BLANKS = ("", "na", "n/a", "nan", "null", "#n/a", "<na>", "nat", "\\n")
 """Missing in any column, in any case."""
 NOT_NUMBERS = (*BLANKS, "none", "nil", "missing", "n.a.", "-nan", ".", "..", "?", "-", "--", "---")
 """Missing in a column of numbers or dates."""
+FILL_VALUES_FROM = 1e20
+"""Numbers of this size are the fill values of model output, such as 1e20 and 9.97e36."""
 
 DASHES = "[\u2212\u2013\u2014]"
 """What word processors put for a minus sign."""

@@ -9,8 +9,9 @@ import numpy as np
 
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.errors import log
+from deepspat_cli.io.numerals import FILL_VALUES_FROM
 from deepspat_cli.options import suggest
-from deepspat_cli.readers.numbers import FILL_VALUES_FROM, extent, is_code
+from deepspat_cli.readers.numbers import extent, is_code
 from deepspat_cli.readers.options import Code, Codes, Data, names_column
 from deepspat_cli.readers.source import Source
 

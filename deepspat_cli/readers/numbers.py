@@ -7,12 +7,10 @@ import numpy as np
 import pyarrow as pa
 
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.io.numerals import LIMIT_SIGN, PLAIN, cleaned, matches, parse
+from deepspat_cli.io.numerals import FILL_VALUES_FROM, LIMIT_SIGN, PLAIN, cleaned, matches, parse
 from deepspat_cli.readers.angles import NO_AXIS, parse_angles
 from deepspat_cli.readers.source import Source
 
-FILL_VALUES_FROM = 1e20
-"""Numbers of this size are the fill values of model output, such as 1e20 and 9.97e36."""
 LARGEST = 1e100
 """Leaves room to square and sum values without overflow."""
 CACHED = 2**15

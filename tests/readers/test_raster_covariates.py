@@ -124,6 +124,20 @@ def test_an_ascii_grid_is_read_with_its_prj(save, sampled, caplog, corner):
     assert "no CRS" not in caplog.text
 
 
+def test_na_in_an_ascii_grid_is_never_zero(save, sampled):
+    text = "ncols 3\nnrows 1\nxllcorner 0\nyllcorner 0\ncellsize 1\nNODATA_value {}\n5 NA 7\n"
+    sites = sites_at([[0.5, 0.4], [1.5, 0.5], [2.5, 0.6]])
+    assert list(elev(sampled(save(text.format("NA"), "elev.asc"), sites=sites))) == [5, 7]
+    with pytest.raises(InputError, match="has NA among its cells; write NODATA_value NA"):
+        sampled(save(text.format(-9999), "elev.asc"), sites=sites)
+
+
+def test_damaged_names_of_classes_draw_a_warning(raster, sampled, save, caplog):
+    save("", "cover.tif.aux.xml")
+    sampled(raster(CODES, "cover"), covariates=["cover"])
+    assert "cover.tif.aux.xml is damaged" in caplog.text
+
+
 def test_a_factor_takes_the_cell_that_holds_the_site(raster, sampled):
     table = sampled(raster(CODES, "cover"), covariates=["cover"], factors=["cover"])
     assert table.data.encoding.levels == {"cover": ["11", "41", "82"]}

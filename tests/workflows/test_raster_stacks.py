@@ -133,6 +133,12 @@ def test_a_grid_and_areas_take_the_rasters_of_the_spec(run, expected, tmp_path):
     assert areas["mean"].item() == pytest.approx(expected[6:].mean(), abs=0.05)
 
 
+def test_draws_are_made_at_a_stack(run, stack):
+    frame = deepspat_cli.simulate(run.path, at=stack, n=1)
+    np.testing.assert_allclose(frame["wet"], CELLS["wet"], atol=1e-5)
+    assert frame["z"].notna().all()
+
+
 def test_the_run_records_the_rasters_that_it_sampled(run, stack):
     assert {stack[0], stack[2]} < set(run.inputs())
     with pytest.raises(InputError, match="holds input data"):

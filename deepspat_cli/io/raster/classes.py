@@ -8,6 +8,7 @@ from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
+from deepspat_cli.errors import log
 from deepspat_cli.io.seclusion import beside
 from deepspat_cli.io.text import read_bytes
 
@@ -19,13 +20,16 @@ LABEL_USAGE, CODE_USAGE = "2", "5"
 
 
 def read_classes(path: Path) -> dict[int, Classes]:
-    """By the number of the band, from 1. Like GDAL, it passes over a file that is malformed."""
+    """By the number of the band, from 1. A malformed file is passed over, with a warning."""
     for sidecar in beside(path, path.name, r"\.aux\.xml"):
         try:
             bands = ElementTree.fromstring(read_bytes(sidecar)).findall("PAMRasterBand")
             return {int(b.get("band", 1)): _categories(b) or _attributes(b) for b in bands}
-        except (ElementTree.ParseError, ValueError, IndexError):
-            continue
+        except (ElementTree.ParseError, ValueError, IndexError) as fault:
+            log.warning(
+                f"{sidecar} is damaged ({fault}), so any names of classes in it are not read; "
+                "copy it again or, if the raster has classes, list it in data.factors"
+            )
     return {}
 
 

@@ -1,6 +1,7 @@
 """A raster with its sidecars: which of them are read, and which go when it is written over."""
 
 import contextlib
+import mmap
 import re
 import warnings
 from collections.abc import Iterator
@@ -46,6 +47,8 @@ def open_raster(path: Path) -> Iterator[Any]:
     """rasterio's dataset, with the mask and the georeferencing that lie beside it."""
     kind, driver = ("an ASCII grid", "AAIGrid") if _is_ascii_grid(path) else ("GeoTIFF", "GTiff")
     with refusing_damage(path, kind), private_folder() as folder:
+        if driver == "AAIGrid":
+            _check_gaps(path)
         for image in beside(path, path.name, r"(\.ovr|\.msk)+"):
             _check_image(image)
         for sidecar in sidecars(path):
@@ -76,6 +79,15 @@ def replace_sidecars(written: Path, path: Path) -> None:
 
 def _is_ascii_grid(path: Path) -> bool:
     return bool(ASCII_GRID.match(read_bytes(path, HEAD_BYTES)))
+
+
+def _check_gaps(path: Path) -> None:
+    """R writes NA in the gaps of an ASCII grid. GDAL reads that as 0, unless it is declared."""
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as text:
+        start = found.start() if (found := re.search(rb"NA\b", text)) else 0
+        before = text[max(start - HEAD_BYTES, 0) : start]
+    if start and not before.rstrip().lower().endswith(b"nodata_value"):
+        raise InputError(f"{path} has NA among its cells; write NODATA_value NA in its header")
 
 
 @contextlib.contextmanager

@@ -6,6 +6,7 @@ from itertools import product
 import numpy as np
 
 from deepspat_cli.data.dataset import Array, groups
+from deepspat_cli.io.numerals import FILL_VALUES_FROM
 from deepspat_cli.io.raster.files import open_raster
 from deepspat_cli.io.raster.header import Header
 from deepspat_cli.io.raster.reading import band_values
@@ -15,8 +16,7 @@ BLOCK = 1024
 DECIMALS = 6
 """Of a position in cells. So the centre of a cell stays that, in spite of rounding errors."""
 FILL_VALUES = (-99999, -32768, -32767, -9999, -999, 9999, 32767, 65535)
-HUGE = 1e20
-"""Rasters often mark their gaps with one of those, or with a number beyond this, undeclared."""
+"""Rasters often mark their gaps with one of these, and do not declare it."""
 
 
 def positions(header: Header, points: Array) -> Array:
@@ -80,4 +80,4 @@ def _bilinear(cells: Array, at: Array, own: Array) -> Array:
 def _reach(values: Array) -> Array:
     """By how much another value may differ from each, and still be averaged with it."""
     sizes = np.abs(values)
-    return np.where(np.isin(values, FILL_VALUES) | (sizes >= HUGE), sizes / 2, np.inf)
+    return np.where(np.isin(values, FILL_VALUES) | (sizes >= FILL_VALUES_FROM), sizes / 2, np.inf)
