@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from deepspat_cli.data.cells import counted
-from deepspat_cli.data.dataset import Dataset
+from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.errors import InputError, log
 from deepspat_cli.io.tables import AREA_ENDINGS, check_output, write_areas
 from deepspat_cli.jobs.areas import Areas
@@ -179,7 +179,7 @@ def _over_time(
     columns = fitted.means_over_time(rows, by_period.groups, np.ones(len(rows)), asked)
     columns["times"] = np.broadcast_to(by_period.times[:, None], columns["mean"].shape)
     columns["extrapolated"] = columns.pop("share_extrapolated") > 0
-    _remark(table, columns, fitted, "rows left out of the means")
+    _remark(table, columns, fitted, by_period.groups)
     return by_period.table, columns
 
 
@@ -255,11 +255,11 @@ def _joined(each: Iterator[Columns]) -> Columns:
     return {name: np.concatenate([part.pop(name) for part in parts]) for name in [*parts[0]]}
 
 
-def _remark(
-    table: Table, columns: Columns, fitted: Fitted, dropped: str = "rows with empty results"
-) -> None:
-    marked, ranges = table.data.take(columns["extrapolated"][:, 0]), fitted.covariate_ranges
-    if far := len(marked):
+def _remark(table: Table, columns: Columns, fitted: Fitted, groups: Array | None = None) -> None:
+    """groups: if the `columns` are means over time, the one to which each row belongs."""
+    is_far, ranges = columns["extrapolated"][:, 0], fitted.covariate_ranges
+    marked = table.data.take(is_far if groups is None else is_far[groups])
+    if far := int(is_far.sum()):
         where = ", in space or in time" * (table.data.time is not None)
         where += ", or beyond its covariates" * bool(ranges.outside(marked).any())
         subject = f"{counted(far, 'row')} {'lies' if far == 1 else 'lie'}"
@@ -268,6 +268,7 @@ def _remark(
         log.warning("%s", doubt)
     if table.dropped and table.grid is None:
         reasons = ", ".join(f"{count:,} ({why})" for why, count in table.dropped.items())
+        dropped = "rows with empty results" if groups is None else "rows left out of the means"
         log.warning("%s: %s", dropped, reasons)
     if fitted.predicts:
         return
