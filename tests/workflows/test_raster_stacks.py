@@ -6,12 +6,14 @@ import pytest
 import shapely
 import yaml
 from rasterio import Affine
+from typer.testing import CliRunner
 
 import deepspat_cli
 from deepspat_cli import load_spec, predict
+from deepspat_cli.cli.app import app
 from deepspat_cli.errors import InputError
 from deepspat_cli.jobs import strips
-from tests.cases import PLAIN, deepspat
+from tests.cases import FLAT, PLAIN
 from tests.gis import (
     NORTH_UP,
     UTM,
@@ -47,6 +49,13 @@ CELLS["wet"] = wetness(*moved(CELLS[["x", "y"]].to_numpy(), UTM, WGS84).T)
 def save_cover(folder, codes=CODES, transform=COARSE):
     path = save_raster(folder / "cover.tif", {"": codes}, transform=transform)
     return save_categories(path, LABELS)
+
+
+def assert_same_maps(first, second):
+    (whole, profile), (joined, same) = load_raster(first), load_raster(second)
+    assert list(whole) == list(joined)
+    assert (profile["transform"], profile["crs"]) == (same["transform"], same["crs"])
+    np.testing.assert_allclose(list(joined.values()), list(whole.values()), rtol=1e-6)
 
 
 def spec_in(folder, sites, data, **sections):
@@ -110,7 +119,8 @@ def test_the_command_takes_several_files(run, stack, expected, tmp_path):
     higher = save_raster(tmp_path / "elev.tif", {"": ELEV + 10})
     save_raster(grid := tmp_path / "grid.tif", {"outline": np.ones(SHAPE)})
     files = [f"--at={path}" for path in (grid, higher, *stack[1:])]
-    assert deepspat("predict", run.path, *files, "--out", "map.tif").returncode == 0
+    result = CliRunner().invoke(app, ["predict", str(run.path), *files, "--out", "map.tif"])
+    assert result.exit_code == 0
     bands, profile = load_raster("map.tif")
     assert (profile["transform"], profile["crs"]) == (NORTH_UP, UTM)
     np.testing.assert_allclose(bands["mean"] - expected, 0.5, atol=0.05)
@@ -204,10 +214,7 @@ def test_strips_equal_the_whole(run, stack, in_strips, first):
     in_strips()
     assert strips.Strips.of(strips.Targets(asked["at"]), run.encoding, "strips.tif").height <= 5
     predict(run, out="strips.tif", **asked)
-    (whole, profile), (joined, same) = load_raster("whole.tif"), load_raster("strips.tif")
-    assert list(whole) == list(joined)
-    assert (profile["transform"], profile["crs"]) == (same["transform"], same["crs"])
-    np.testing.assert_allclose(list(joined.values()), list(whole.values()), rtol=1e-6)
+    assert_same_maps("whole.tif", "strips.tif")
 
 
 def test_strips_have_a_band_for_each_supplied_value(run, stack, in_strips):
@@ -215,9 +222,7 @@ def test_strips_have_a_band_for_each_supplied_value(run, stack, in_strips):
     predict(run, out="whole.tif", **asked)
     in_strips()
     predict(run, out="strips.tif", **asked)
-    whole, joined = load_raster("whole.tif")[0], load_raster("strips.tif")[0]
-    assert list(whole) == list(joined)
-    np.testing.assert_allclose(list(joined.values()), list(whole.values()), rtol=1e-6)
+    assert_same_maps("whole.tif", "strips.tif")
 
 
 @pytest.mark.parametrize("cause", ["nodata", "mask", "uncovered"])
@@ -252,3 +257,19 @@ def test_rasters_that_do_not_overlap_leave_no_map(run, stack, in_strips, tmp_pat
     with pytest.raises(InputError, match=r"cover\.tif does not overlap .*dem\.tif"):
         predict(run, at=[stack[0], far], out=tmp_path / "map.tif")
     assert not list(tmp_path.glob("*map*"))
+
+
+def test_strips_hold_means_over_time(stack, sites, tmp_path, monkeypatch):
+    days = pd.concat(
+        [sites[:15].assign(day=day, z=sites["z"] + np.sin(day * sites["y"])) for day in (1, 2, 3)]
+    )
+    data = {"covariates": ["elev"], "time": "day"}
+    timed = deepspat_cli.fit(spec_in(tmp_path, days, data, warp=FLAT), tmp_path / "run")
+    asked = {"at": stack[0], "times": ["1..3"], "over": "all"}
+    predict(timed, out="whole.tif", **asked)
+    monkeypatch.setattr(strips, "VALUES", 1200)
+    predict(timed, out="strips.tif", **asked)
+    whole, joined = load_raster("whole.tif")[0], load_raster("strips.tif")[0]
+    assert list(whole) == list(joined)
+    np.testing.assert_allclose(joined["mean"], whole["mean"], rtol=1e-6)
+    np.testing.assert_allclose(joined["sd"], whole["sd"], rtol=0.1)  # from draws
