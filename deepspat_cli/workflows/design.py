@@ -24,7 +24,7 @@ from deepspat_cli.runs.run import Run, as_run
 from deepspat_cli.runtime import progress
 
 MOST_TARGETS = 2500
-"""More are sampled, as the covariance of every pair is needed."""
+"""Times the responses. More are sampled, as the covariance of every pair is needed."""
 MOST_SITES = 1000
 """To choose, and as many that are planned."""
 NO_COVARIATES: dict[str, list] = {"covariates": [], "variance_covariates": []}
@@ -68,7 +68,7 @@ def design(
         planned = table.data.take(slice(0))
         if given is not None:
             planned = _planned(run, Path(given), targets, table.data)
-        sample = _sample(table.data, run.spec.seed)
+        sample = _sample(table.data, 2 * n, run.spec.seed)
         plan = _plan(fitted, table.data.take(sample), planned, n)
     chosen = sample[[choice.target for choice in plan]]
     columns = {"order": np.arange(1, n + 1)}
@@ -103,11 +103,12 @@ def _planned(run: Run, path: Path, asked: Targets, targets: Dataset) -> Dataset:
     )
 
 
-def _sample(targets: Dataset, seed: int) -> Array:
-    if len(targets) <= MOST_TARGETS:
+def _sample(targets: Dataset, count: int, seed: int) -> Array:
+    most = max(MOST_TARGETS // len(targets.encoding.responses), count)
+    if len(targets) <= most:
         return np.arange(len(targets))
-    log.info(f"choosing among a sample of {MOST_TARGETS:,} of the {len(targets):,} targets")
-    return np.sort(np.random.default_rng(seed).choice(len(targets), MOST_TARGETS, replace=False))
+    log.info(f"choosing among a sample of {most:,} of the {len(targets):,} targets")
+    return np.sort(np.random.default_rng(seed).choice(len(targets), most, replace=False))
 
 
 def _plan(fitted: Fitted, targets: Dataset, planned: Dataset, count: int) -> list[Choice]:

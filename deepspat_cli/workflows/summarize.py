@@ -9,7 +9,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from deepspat_cli.data.dataset import Dataset
-from deepspat_cli.errors import InputError
+from deepspat_cli.errors import InputError, log
 from deepspat_cli.io.atomic import write_bytes, write_text
 from deepspat_cli.io.netcdf import write_netcdf
 from deepspat_cli.io.tables import check_output, write_frame
@@ -129,11 +129,14 @@ def _with_covariates(run: Run, fitted: Fitted, targets: Targets) -> Table | None
     """The targets, or a grid, if their file or data.rasters has all that a prediction needs."""
     if not (fitted.predicts and run.encoding.all_covariates):
         return None
+    is_expected = targets.at is not None or bool(run.spec.data.rasters)
     if targets.at is None and targets.grid is None:
         targets = targets._replace(grid=GRIDS[len(run.encoding.coords)])
     try:
         return targets.read(run.spec.data, run.encoding, fitted.sites)
-    except InputError:
+    except InputError as fault:
+        if is_expected:
+            log.info("the report maps predictions only at the data's rows, since %s", fault)
         return None
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from deepspat_cli.data.columns import make_room
-from deepspat_cli.data.dataset import Array, Dataset
+from deepspat_cli.data.dataset import Array, Dataset, distinct
 from deepspat_cli.geometry.projection import table_columns
 from deepspat_cli.models.base import Columns
 from deepspat_cli.models.gaussian.candidate import Candidate
@@ -77,12 +77,16 @@ class Baselines:
         """Of the blend, and of any stationary model that is `flat` on the same rows."""
         known, rng, parts = trial.observations, np.random.default_rng(trial.seed), []
         weights, factors = self.blend.at(np.array([trial.holdout.reach[1]]))
-        regression = self.data_model.trend_alone(self._leader.candidate)
-        trends = regression.left_out[_places_among(known, self._leader.candidate.observations)]
+        line, every = (
+            self.data_model.trend_alone(self._leader.candidate),
+            self._leader.candidate.observations,
+        )
+        site = distinct(every.places)[1] if trial.holdout.name == "sites" else None
         for response in trial.responses:
             rows, effort = trial.rows(response), trial.effort(response)
             law = trial.law(response, weights[:, 0], factors[0, response])
-            observed, trend = trial.observed(response), regression.mean(trends[rows], effort)
+            of_line = line.regression.left_out(_places_among(known.take(rows), every), site)
+            observed, trend = trial.observed(response), line.mean(of_line, effort)
             terms = scores.terms(law, observed)
             columns = {"observed": observed.values, "mean": law.moments().mean}
             columns |= self.data_model.judged(law, terms, observed, trend[:, None], rng)

@@ -215,13 +215,13 @@ class FittedGaussian(Fitted):
     def assess(self, held_out: Dataset, noise_free: bool = False) -> Assessment:
         self._warn_of_values_at_bounds(held_out, noise_free)
         rng, terms, columns = np.random.default_rng(self.leader.solver.seed), [], []
-        regression = self.data_model.trend_alone(self.leader)
+        line = self.data_model.trend_alone(self.leader)
         for part in _parts(held_out):
             law = self.law(part)
             scored = law.noise_free() if noise_free else law
             observed = scores.Observed.of(part.values, None if noise_free else part.censoring)
             terms.append(scores.terms(scored, observed))
-            trend = regression.at(self.process.everywhere(part))
+            trend = line.at(self.process.everywhere(part))
             judged = self.data_model.judged(
                 scored, terms[-1], observed, trend.reshape(part.values.shape), rng
             )

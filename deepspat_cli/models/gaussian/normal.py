@@ -24,7 +24,7 @@ from deepspat_cli.models.gaussian.observation_model import ObservationModel, Sea
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.parameter_table import parameter_table
 from deepspat_cli.models.gaussian.process.field import Field
-from deepspat_cli.models.gaussian.regression import Regression, design_of, penalty_of
+from deepspat_cli.models.gaussian.regression import LineAlone, Regression, line_of
 from deepspat_cli.models.gaussian.selection.holdouts import Holdout
 from deepspat_cli.models.gaussian.selection.judge import Outlook
 from deepspat_cli.models.gaussian.selection.pilot import JITTER, Pilot
@@ -132,11 +132,10 @@ class NormalData(ObservationModel):
         solver = NearestNeighbours(candidate.solver.options, candidate.solver.seed)
         return replace(candidate, solver=solver)
 
-    def trend_alone(self, leader: Candidate) -> Regression:
-        known, measured = design_of(leader.observations), leader.observations.measured
-        beta = np.linalg.lstsq(known.T @ known + np.diag(penalty_of(leader)), known.T @ measured)[0]
-        errors = measured - known @ beta
-        return Regression.of(leader, beta, errors, np.ones(len(known)), lambda mean, effort: mean)
+    def trend_alone(self, leader: Candidate) -> LineAlone:
+        rows = leader.observations
+        regression = Regression.least_squares(*line_of(rows), rows.measured)
+        return LineAlone(regression, lambda mean, effort: mean)
 
     def parameters(self, leader: Candidate) -> pd.DataFrame:
         return parameter_table(leader)

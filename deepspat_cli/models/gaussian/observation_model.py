@@ -19,7 +19,7 @@ from deepspat_cli.models.gaussian.candidate import Candidate
 from deepspat_cli.models.gaussian.finished import Finished
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
-from deepspat_cli.models.gaussian.regression import Regression
+from deepspat_cli.models.gaussian.regression import LineAlone
 from deepspat_cli.models.gaussian.selection.judge import Judge
 from deepspat_cli.models.gaussian.selection.referee import Referee
 from deepspat_cli.models.gaussian.selection.search import Kind
@@ -66,7 +66,7 @@ class ObservationModel(Judge):
         """Ready to predict cheaply, where it has the observations and the trend of another."""
 
     @abstractmethod
-    def trend_alone(self, leader: Candidate) -> Regression: ...
+    def trend_alone(self, leader: Candidate) -> LineAlone: ...
 
     @abstractmethod
     def parameters(self, leader: Candidate) -> pd.DataFrame: ...

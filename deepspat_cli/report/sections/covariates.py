@@ -58,8 +58,8 @@ def applicability(scene: Scene) -> Section | None:
     )
     if scene.covered is None:
         caption += (
-            " Each row is measured from the others. For a whole map, set data.rasters, or give "
-            "summarize a file with the covariates in --at."
+            " Each row is measured from the others. A whole map needs all the covariates, from "
+            "data.rasters or from the file in summarize's --at."
         )
     image = maps.fields([field.slices()], scene.chart)
     return Section("Area of applicability", caption, image=image)

@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 from sklearn.ensemble import ExtraTreesRegressor
 
 from deepspat_cli import MODELS, InputError
+from deepspat_cli.models.extrapolation import CovariateRanges
 from deepspat_cli.models.gaussian.covariates import learning, likeness, relevance, storage
 from deepspat_cli.models.gaussian.mean import forest
 from deepspat_cli.warp.options import Warp
@@ -133,12 +134,59 @@ def test_a_line_gets_no_surface():
 
 @pytest.mark.parametrize("trend", ["linear", "smooth", "forest"])
 def test_left_out_rows_are_not_predicted_from_more_noise_than_there_are_rows(trend):
-    rng = np.random.default_rng(1)
-    columns = {f"c{number}": rng.normal(size=60) for number in range(80)}
-    data = with_covariates(rng.random((60, 2)), rng.normal(size=60), columns)
-    left_out = cases.fit(data, trend=trend, **LEAN).tables()["left_out"]
+    rng = np.random.default_rng(3)
+    columns = {f"c{number}": rng.normal(size=360) for number in range(80)}
+    data = with_covariates(rng.random((360, 2)), rng.normal(size=360), columns)
+    model = cases.fit(data.take(slice(60)), trend=trend, **LEAN)
     for name in ("error", "error_of_trend"):
-        assert np.sqrt(np.mean(left_out[name] ** 2)) > 0.85 * data.values.std()
+        assert (
+            np.sqrt(np.mean(model.tables()["left_out"][name] ** 2)) > 0.9 * model.data.values.std()
+        )
+    assert rmspe(model, data.take(slice(60, None))) < 1.1 * data.values[60:].std()
+
+
+def test_the_line_alone_does_not_depend_on_the_rest_of_the_trend():
+    errors = [
+        fitted(trend)[0].tables()["left_out"]["error_of_trend"] for trend in ("linear", "forest")
+    ]
+    np.testing.assert_allclose(*errors)
+
+
+def test_covariates_of_stations_are_judged_without_the_whole_station():
+    rng = np.random.default_rng(0)
+    station = np.tile(np.arange(24), 12)
+    columns = {f"c{number}": rng.normal(size=24)[station] for number in range(8)}
+    values = rng.normal(size=24)[station] + 0.3 * rng.normal(size=len(station))
+    time = np.repeat(np.arange(12.0), 24)
+    data = with_covariates(rng.random((24, 2))[station], values, columns, time=time)
+    model = cases.fit(data, site_effect="fitted", **LEAN)
+    design, errors = np.c_[np.ones(len(data)), data.covariates], np.empty(len(data))
+    for left in station == np.arange(24)[:, None]:
+        errors[left] = (
+            design[left] @ np.linalg.lstsq(design[~left], values[~left])[0] - values[left]
+        )
+    np.testing.assert_allclose(model.tables()["left_out"]["error_of_trend"], errors, atol=1e-8)
+    assert model.covariate_tables()["importance"]["importance"].mean() < 0
+
+
+def test_a_response_at_a_single_site_gets_only_a_line():
+    data = simulated(size=40)
+    rare = np.where(np.arange(40) < 8, data.values[:, 0] ** 2, np.nan)
+    data = replace(
+        data,
+        encoding=data.encoding.model_copy(update={"responses": ["z", "rare"]}),
+        coords=np.where(np.isfinite(rare)[:, None], 0.5, data.coords),
+        values=np.c_[data.values, rare],
+    )
+    assert len(learning.learnt("auto", data, seed=0).forest.trees) == 1
+
+
+def test_a_level_that_no_fitted_row_has_is_extrapolated():
+    data = simulated(size=60)
+    is_sand = data.covariates[:, -1] == 1
+    ranges = CovariateRanges(data.take(~is_sand))
+    assert ranges.outside(data)[is_sand].all()
+    assert not ranges.outside(data)[~is_sand].any()
 
 
 def test_left_out_rows_are_those_of_universal_kriging():
@@ -184,7 +232,7 @@ def test_the_gradient_of_the_small_process_is_that_of_finite_differences():
     columns, owner = rng.normal(size=(20, 4)), np.array([0, 1, 1, 2])
     distances = [cdist(points, points) for points in rng.random((2, 20, 2))]
     summands = [relevance.Alike(np.eye(20)), relevance.Exponential(distances)]
-    summands += [relevance.Line(columns, owner), relevance.Curved(columns, owner)]
+    summands += [relevance.Straight(columns, owner), relevance.Curved(columns, owner)]
     point, values = rng.normal(size=11), rng.normal(size=20)
 
     def at(logs):

@@ -123,7 +123,9 @@ class Curve:
         if not (FOREST in process.extensions and (forest := process.learnt.forest)):
             return 0.0
         before, after = map(forest.of_each_grove, (self.rows, self.changed))
-        weights = beta.reshape(len(process.suffixes), -1)[:, -len(forest.names) :]
+        weights = beta.reshape(len(process.suffixes), -1)[
+            :, np.isin(process.mean.names, forest.names)
+        ]
         change = (after.reshape(-1, *before.shape) - before) @ weights.T  # [V, n, GROVES, P]
         return np.mean(self._slopes[:, :, None] * change, axis=1).var(axis=1)
 

@@ -7,16 +7,16 @@ covariates and the field stand in for it as far as they can. The covariance is n
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.models.gaussian.candidate import Candidate
+from deepspat_cli.models.gaussian.regression import Regression
 from deepspat_cli.models.gaussian.selection.holdouts import Holdout, at_new_sites, holdouts
 from deepspat_cli.models.gaussian.selection.judge import Judge
-from deepspat_cli.models.gaussian.selection.left_out import MOST_LEVERAGE, NEIGHBORS, Predictions
+from deepspat_cli.models.gaussian.selection.left_out import NEIGHBORS, Predictions
 from deepspat_cli.models.gaussian.selection.trial import Entry, Trial
 from deepspat_cli.models.gaussian.solvers import vecchia
 from deepspat_cli.predictive import paired, scores
@@ -49,14 +49,6 @@ def table(judge: Judge, candidates: Sequence[Candidate], weights: Array) -> pd.D
     return pd.DataFrame(records, columns=["response", "covariate", "importance", "importance_sd"])
 
 
-class Errors(NamedTuple):
-    """[B] each, in units of the rows' sds."""
-
-    left_out: Array
-    inflation: Array
-    """The factor on the variance, for the error in the coefficients."""
-
-
 class Whitened:
     """One candidate's left-out rows, less what kriging from their neighbours makes of them."""
 
@@ -69,27 +61,33 @@ class Whitened:
         used = np.unique(whitening.indices)
         self._whitening, self._rows = whitening[:, used], rows.take(used)
         self._data = rows.data.take(self._rows.row)
-        self._with_all = self._errors(self._data)
+        self._values = self._whitening @ self._rows.columns[:, 0]
+        whole = self._regression(self._data)
+        self._with_all = self._errors(whole)
+        self._variance = self._sd**2 * (1 + whole.variances(np.arange(len(blocks))))
 
     def entry(self, without: str | None) -> Entry:
         errors, rows, wanted = self._with_all, self._candidate.observations, self._holdout.rows
         if without:
-            errors = self._errors(self._data.with_covariate(without, _usual(rows.data, without)))
-        lost = np.sum(errors.left_out**2 - self._with_all.left_out**2) / np.sum(self._sd**-2)
-        variance = self._sd**2 * self._with_all.inflation + max(lost, 0.0)
+            held = self._data.with_covariate(without, _usual(rows.data, without))
+            errors = self._errors(self._regression(held))
+        lost = np.sum(errors**2 - self._with_all**2) / np.sum(self._sd**-2)
+        variance = self._variance + max(lost, 0.0)
         variance = (variance - (rows.pseudo.variance[wanted] if rows.pseudo else 0)).clip(1e-12)
-        mean = rows.columns[wanted, 0] - self._sd * errors.left_out
+        predicted = Predictions(rows.columns[wanted, 0] - self._sd * errors, variance, variance)
         posterior = self._candidate.posterior
-        predicted = Predictions(mean, variance, variance)
         return Entry(predicted, rows.transforms, posterior.process, posterior.values)
 
-    def _errors(self, data: Dataset) -> Errors:
+    def _regression(self, data: Dataset) -> Regression:
         rows, penalty = self._rows, np.asarray(self._candidate.posterior.penalty)
         design = self._whitening @ rows.mean.design(data, np.arange(len(data)), rows.response)
-        values = self._whitening @ rows.columns[:, 0]
-        covariance = np.linalg.pinv(design.T @ design + np.diag(penalty), 1e-14, hermitian=True)
-        inflation = 1 / (1 - np.sum(design @ covariance * design, axis=1).clip(0, MOST_LEVERAGE))
-        return Errors(inflation * (values - design @ (covariance @ (values @ design))), inflation)
+        return Regression.least_squares(design, penalty, self._values)
+
+    def _errors(self, regression: Regression) -> Array:
+        """[B], in the rows' sds."""
+        rows, fold = self._holdout.rows, self._holdout.fold
+        every = np.arange(len(rows))
+        return self._values - regression.left_out(every, None if fold is None else fold[rows])
 
 
 def _usual(data: Dataset, name: str) -> Array:

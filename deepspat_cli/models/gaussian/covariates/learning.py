@@ -15,9 +15,9 @@ from scipy.special import ndtri
 from deepspat_cli.data.dataset import Array, Dataset, distinct
 from deepspat_cli.geometry.neighbors import Index
 from deepspat_cli.models.gaussian.covariates import relevance
-from deepspat_cli.models.gaussian.covariates.relevance import Alike, Curved, Exponential, Line
+from deepspat_cli.models.gaussian.covariates.relevance import Alike, Curved, Exponential, Straight
 from deepspat_cli.models.gaussian.mean.forest import Forest, Trees
-from deepspat_cli.models.gaussian.mean.learnt import LearntTrend
+from deepspat_cli.models.gaussian.mean.learnt import Freedom, LearntTrend
 from deepspat_cli.models.gaussian.mean.ranks import Ranks
 from deepspat_cli.models.gaussian.mean.surface import MOST_FUNCTIONS, Surface
 from deepspat_cli.models.gaussian.options import UNSHRUNK
@@ -43,6 +43,7 @@ class OfResponse(NamedTuple):
     scales: Array | None
     """The logs of their squares, if a surface is wanted."""
     trees: Trees | None
+    freedom: Freedom
 
 
 def first_guess(trend: str | None, data: Dataset) -> LearntTrend:
@@ -59,8 +60,6 @@ def memory(trend: str | None, rows: int) -> int:
 
 def learnt(trend: str | None, data: Dataset, seed: int) -> LearntTrend:
     guess = first_guess(trend, data)
-    if trend == "auto" and len(distinct(data.places)[0]) < LEAST_SITES:
-        trend = "linear"
     if trend in (None, UNSHRUNK) or (trend == "linear" and guess.shares is None):
         return guess
     ranks, rng = Ranks.of(data), np.random.default_rng(seed)
@@ -68,16 +67,15 @@ def learnt(trend: str | None, data: Dataset, seed: int) -> LearntTrend:
         _of_response(trend, data.take(np.isfinite(values)), response, ranks, rng)
         for response, values in enumerate(data.values.T)
     ]
-    result = guess
+    freedom = Freedom(*np.sum([one.freedom for one in each], axis=0).tolist())
+    result = LearntTrend(freedom=freedom._replace(of_line=0.0))
     if guess.shares is not None:
-        result = LearntTrend(_shares(data, np.mean([one.slopes for one in each], axis=0)))
+        slopes = np.mean([one.slopes for one in each], axis=0)
+        result = LearntTrend(_shares(data, slopes), freedom=freedom)
     if scales := [one.scales for one in each if one.scales is not None]:
         logs, (_, owner) = np.mean(scales, axis=0), data.take(slice(1)).covariates_by_level()
         some = data.take(rng.permutation(len(data))[:DENSE_ROWS])
-        surface = Surface.of(some, ranks, np.exp(logs / 2)[owner], rng)
-        # At the best evidence, the squares of weights over their prior's sd count them (MacKay).
-        freedom = 1 + np.sum((logs - logs.mean()) ** 2) / relevance.PRIOR_SD**2
-        result = result._replace(surface=surface, freedom=float(freedom))
+        result = result._replace(surface=Surface.of(some, ranks, np.exp(logs / 2)[owner], rng))
     if trees := [one.trees for one in each if one.trees]:
         result = result._replace(forest=Forest(ranks, trees))
     return result
@@ -86,17 +84,23 @@ def learnt(trend: str | None, data: Dataset, seed: int) -> LearntTrend:
 def _of_response(
     trend: str | None, data: Dataset, response: int, ranks: Ranks, rng: np.random.Generator
 ) -> OfResponse:
+    if trend == "auto" and len(distinct(data.places)[0]) < LEAST_SITES:
+        trend = "linear"
     scores = _normal_scores(data.values[:, response] / data.efforts)
     rows = _clustered_sample(data, rng)
     sample, values = data.take(rows), scores[rows]
-    summands = [*_field(sample), Line(*_line(sample, Standard.of(data.covariates)))]
+    scale = Standard.of(data.covariates)
+    line = Straight(scale(sample.covariates) * _sizes(data, scale), _owners(data))
+    summands = [*_field(sample), line]
     straight, scales, trees = relevance.fitted(summands, values), None, None
+    freedom = Freedom(of_line=line.freedom(straight.logs[-1]))
 
     if trend in ("auto", "smooth"):
         surface = Curved(ranks(sample), sample.covariates_by_level()[1])
         curved = relevance.fitted([*summands, surface], values, straight.logs)
         if trend == "smooth" or curved.loss < straight.loss - LEAST_GAIN:
             scales = curved.logs[-1][1:]
+            freedom = freedom._replace(of_surface=1 + surface.freedom(scales))
     if trend in ("auto", "forest"):
         chosen = rng.permutation(len(data))[:FOREST_ROWS]
         grown = Trees.grown(ranks(data.take(chosen)), scores[chosen], data.places[chosen], rng)
@@ -104,18 +108,13 @@ def _of_response(
         pull = straight.precision @ column
         if trend == "forest" or pull @ values > LEAST_Z * np.sqrt(pull @ column):
             trees = grown
-    return OfResponse(straight.logs[-1], scales, trees)
+    return OfResponse(straight.logs[-1], scales, trees, freedom)
 
 
 def _normal_scores(values: Array) -> Array:
     _, place, counts = np.unique(values, return_inverse=True, return_counts=True)
     scores = ndtri((np.cumsum(counts) - counts / 2) / len(values))[place, None]
     return Standard.of(scores)(scores)[:, 0]
-
-
-def _line(data: Dataset, scale: Standard) -> tuple[Array, Array]:
-    """Its columns, and the covariate that each belongs to."""
-    return scale(data.covariates) * _sizes(data, scale), _owners(data)
 
 
 def _shares(data: Dataset, slopes: Array) -> Array:
@@ -132,7 +131,7 @@ def _owners(data: Dataset) -> Array:
 def _sizes(data: Dataset, scale: Standard) -> Array:
     """Of the standardised columns. A rare level is no likelier to differ than a common one."""
     is_level = np.isin(data.encoding.covariates, list(data.encoding.levels))[_owners(data)]
-    return np.where(is_level, 2 * scale.spread, 1.0)
+    return np.where(is_level, 2 * scale.spread, 1.0).clip(max=1)
 
 
 def _field(data: Dataset) -> list[relevance.Summand]:

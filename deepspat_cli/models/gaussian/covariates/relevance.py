@@ -21,6 +21,8 @@ from deepspat_cli.models.gaussian.mean.surface import matern
 
 PRIOR_SD = 1.5
 """Of the log of a slope's variance, and of a squared scale."""
+ROWS_PER_COVARIATE = 20
+"""With fewer, that prior is narrower, or it would single out covariates that fit by chance."""
 LOGS = (-14.0, 5.0)
 MOST_STEPS, TOLERANCE = 40, 0.02
 FIRST_SIZE = 0.2
@@ -78,15 +80,31 @@ class Alike(Summand):
 
 
 @dataclass(frozen=True)
-class Line(Summand):
-    """Its parameters are the variances of the covariates' slopes."""
+class OfCovariates(Summand):
+    """One whose last parameters are one for each covariate."""
 
     columns: Array  # [n, C]
-    owner: Array  # [C]
+    owner: Array
+    """[C]: the number of each column's covariate."""
+
+    @property
+    def count(self) -> int:
+        return int(self.owner.max()) + 1
+
+    def freedom(self, logs: Array) -> float:
+        """How many of those the data decide. It is the sum of their squared scores (MacKay)."""
+        return float(np.sum((self._about_their_mean() @ logs[-self.count :]) ** 2))
+
+    def _about_their_mean(self) -> Array:
+        share = min(1.0, len(self.columns) / (ROWS_PER_COVARIATE * self.count))
+        return (np.eye(self.count) - 1 / self.count) / (PRIOR_SD * np.sqrt(share))
+
+
+class Straight(OfCovariates):
+    """Its parameters are the variances of the covariates' slopes."""
 
     def start(self) -> Array:
-        count = self.owner.max() + 1
-        return np.full(count, np.log(FIRST_SIZE / count))
+        return np.full(self.count, np.log(FIRST_SIZE / self.count))
 
     def at(self, logs: Array) -> tuple[Array, PullBack]:
         scaled = self.columns * np.exp(logs / 2)[self.owner]
@@ -97,19 +115,14 @@ class Line(Summand):
         return scaled @ scaled.T, pull_back
 
     def surprise(self, logs: Array) -> Array:
-        return np.pad(_about_their_mean(len(logs)), [(0, 0), (0, 1)])
+        return np.pad(self._about_their_mean(), [(0, 0), (0, 1)])
 
 
-@dataclass(frozen=True)
-class Curved(Summand):
+class Curved(OfCovariates):
     """Its parameters are its variance, and the squares of the covariates' scales."""
 
-    columns: Array  # [n, C]
-    owner: Array  # [C]
-
     def start(self) -> Array:
-        count = self.owner.max() + 1
-        return np.log(np.r_[FIRST_SIZE, np.full(count, 1 / count)])
+        return np.log(np.r_[FIRST_SIZE, np.full(self.count, 1 / self.count)])
 
     def at(self, logs: Array) -> tuple[Array, PullBack]:
         variance, scaled = np.exp(logs[0]), self.columns * np.exp(logs[1:] / 2)[self.owner]
@@ -125,12 +138,11 @@ class Curved(Summand):
 
     def surprise(self, logs: Array) -> Array:
         """Their mean has a prior too, about where it starts."""
-        count = len(logs) - 1
-        of_mean = np.r_[0.0, np.full(count, 1 / count), np.log(count)] / PRIOR_SD
-        return np.vstack([np.pad(_about_their_mean(count), [(0, 0), (1, 1)]), of_mean])
+        of_mean = np.r_[0.0, np.full(self.count, 1 / self.count), np.log(self.count)] / PRIOR_SD
+        return np.vstack([np.pad(self._about_their_mean(), [(0, 0), (1, 1)]), of_mean])
 
 
-class Fit(NamedTuple):
+class Estimate(NamedTuple):
     logs: list[Array]
     """For each summand."""
     loss: float
@@ -138,7 +150,7 @@ class Fit(NamedTuple):
     """[n, n]: the inverse of the covariance."""
 
 
-def fitted(summands: Sequence[Summand], values: Array, start: Sequence[Array] = ()) -> Fit:
+def fitted(summands: Sequence[Summand], values: Array, start: Sequence[Array] = ()) -> Estimate:
     """To standardised `values`. The first summands begin at any `start`."""
     from scipy.optimize import minimize  # here, as it is slow to load
 
@@ -155,7 +167,9 @@ def fitted(summands: Sequence[Summand], values: Array, start: Sequence[Array] = 
     return evaluated(summands, np.split(best.x, ends), values)[0]
 
 
-def evaluated(summands: Sequence[Summand], logs: list[Array], values: Array) -> tuple[Fit, Array]:
+def evaluated(
+    summands: Sequence[Summand], logs: list[Array], values: Array
+) -> tuple[Estimate, Array]:
     """With the gradient of the loss. The intercept has a variance of one."""
     pairs = list(zip(summands, logs, strict=True))
     matrices, pull_backs = zip(*(summand.at(own) for summand, own in pairs), strict=True)
@@ -170,8 +184,4 @@ def evaluated(summands: Sequence[Summand], logs: list[Array], values: Array) -> 
         normal = matrix @ np.r_[own, 1]
         loss += normal @ normal / 2
         gradients.append(pull_back(in_covariance) + normal @ matrix[:, :-1])
-    return Fit(logs, float(loss), precision), np.concatenate(gradients)
-
-
-def _about_their_mean(count: int) -> Array:
-    return (np.eye(count) - 1 / count) / PRIOR_SD
+    return Estimate(logs, float(loss), precision), np.concatenate(gradients)

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from itertools import count, takewhile
 
-import numpy as np
-
 from deepspat_cli.models.gaussian.candidate import Arrays, prefixed, within
 from deepspat_cli.models.gaussian.mean.forest import Forest, Trees
 from deepspat_cli.models.gaussian.mean.learnt import LearntTrend
@@ -18,7 +16,7 @@ def arrays_of(trend: LearntTrend) -> Arrays:
     if trend.surface:
         of_surface = trend.surface._asdict()
         arrays |= prefixed("ranks", of_surface.pop("ranks")._asdict())
-        arrays |= prefixed("surface", of_surface) | {"freedom": np.array([trend.freedom])}
+        arrays |= prefixed("surface", of_surface)
     if trend.forest:
         arrays |= prefixed("ranks", trend.forest.ranks._asdict())
         for number, trees in enumerate(trend.forest.trees):
@@ -31,7 +29,7 @@ def restored(of_run: Arrays) -> LearntTrend:
     trend = LearntTrend(arrays.get("shares"))
     if of_surface := within("surface", arrays):
         surface = Surface(Ranks(**within("ranks", arrays)), **of_surface)
-        trend = trend._replace(surface=surface, freedom=arrays["freedom"].item())
+        trend = trend._replace(surface=surface)
     if each := list(takewhile(bool, (within(f"forest.{number}", arrays) for number in count()))):
         forest = Forest(Ranks(**within("ranks", arrays)), [Trees(**trees) for trees in each])
         trend = trend._replace(forest=forest)

@@ -24,7 +24,7 @@ from deepspat_cli.models.gaussian.laplace.sample import Sample, working_of
 from deepspat_cli.models.gaussian.laplace.search import search
 from deepspat_cli.models.gaussian.observation_model import ObservationModel, Search, Task
 from deepspat_cli.models.gaussian.parameter_table import parameter_table
-from deepspat_cli.models.gaussian.regression import Regression, design_of, penalty_of
+from deepspat_cli.models.gaussian.regression import LineAlone, Regression, line_of
 from deepspat_cli.models.gaussian.selection.holdouts import Holdout
 from deepspat_cli.models.gaussian.selection.judge import Outlook
 from deepspat_cli.predictive import family_scores
@@ -101,14 +101,10 @@ class FamilyData(ObservationModel):
         bare = replace(candidate, estimate=estimate, observations=replace(rows, pseudo=None))
         return conditioned(bare, start=working_of(rows))
 
-    def trend_alone(self, leader: Candidate) -> Regression:
+    def trend_alone(self, leader: Candidate) -> LineAlone:
         from scipy.optimize import minimize  # here, as it is slow to load
 
-        sample, known, penalty = (
-            sample_of(leader),
-            design_of(leader.observations),
-            penalty_of(leader),
-        )
+        sample, (known, penalty) = sample_of(leader), line_of(leader.observations)
         family, (centre, spread) = sample.process.family, sample.process.scales.values
         scale = sample.expansion(np.zeros(len(known))).weight.sum()
 
@@ -122,7 +118,7 @@ class FamilyData(ObservationModel):
 
         beta = minimize(loss, np.zeros(known.shape[1]), jac=True, method="BFGS").x
         local = sample.expansion(known @ beta)
-        return Regression.of(leader, beta, local.score, local.weight, mean)
+        return LineAlone(Regression(known, penalty, beta, local.score, local.weight), mean)
 
     def parameters(self, leader: Candidate) -> pd.DataFrame:
         estimate, sample = leader.estimate, sample_of(leader)

@@ -19,8 +19,8 @@ from deepspat_cli.models.gaussian.mean.ranks import Ranks
 GROVES, TREES_IN_A_GROVE = 20, 10
 LEAF_SIZES = (2, 8, 32)
 """Of which the one that predicts unseen sites best is taken."""
-SPLIT_AMONG = 0.5
-"""The share of the columns that each split may choose from."""
+LEAST_TO_SPLIT_AMONG = 3
+"""Each split chooses among half of the columns, but so many if there are."""
 
 
 class Trees(NamedTuple):
@@ -43,14 +43,15 @@ class Trees(NamedTuple):
 
         sites, site = distinct(places)
         halves = np.array([rng.permutation(len(sites)) % 2 == 0 for _ in range(GROVES // 2)])
-        saw = np.vstack([halves, ~halves]).T
+        saw, columns = np.vstack([halves, ~halves]).T, inputs.shape[1]
+        choice = max(min(columns, LEAST_TO_SPLIT_AMONG), columns // 2)
 
         def with_leaves_of(size: int) -> Trees:
             groves = [
                 ExtraTreesRegressor(
                     TREES_IN_A_GROVE,
                     min_samples_leaf=size,
-                    max_features=SPLIT_AMONG,
+                    max_features=choice,
                     random_state=int(rng.integers(2**31)),
                 ).fit(inputs[rows], values[rows])
                 for rows in saw[site].T
@@ -103,7 +104,7 @@ class Forest(NamedTuple):
 
     @property
     def names(self) -> list[str]:
-        return ["forest", *(f"forest_{number + 2}" for number in range(len(self.trees) - 1))]
+        return [f"trend:forest_{number + 1}" for number in range(len(self.trees))]
 
     @property
     def shares(self) -> Array:

@@ -9,6 +9,13 @@ from deepspat_cli.models.gaussian.mean.forest import Forest
 from deepspat_cli.models.gaussian.mean.surface import Surface
 
 
+class Freedom(NamedTuple):
+    """How many parameters the learning of each shape amounts to. Only the fit needs them."""
+
+    of_line: float = 0.0
+    of_surface: float = 0.0
+
+
 class LearntTrend(NamedTuple):
     """With nothing, the trend is a line whose coefficients are not shrunk."""
 
@@ -16,8 +23,7 @@ class LearntTrend(NamedTuple):
     """Of the line's variance, for each of its columns."""
     surface: Surface | None = None
     forest: Forest | None = None
-    freedom: float = 0.0
-    """How many parameters the choice of the surface's scales amounts to."""
+    freedom: Freedom = Freedom()
 
 
 NOTHING = LearntTrend()

@@ -44,7 +44,7 @@ class Surface(NamedTuple):
 
     @property
     def names(self) -> list[str]:
-        return [f"smooth_{number + 1}" for number in range(len(self.shares))]
+        return [f"trend:smooth_{number + 1}" for number in range(len(self.shares))]
 
     def at(self, data: Dataset) -> Array:
         points, basis = self.ranks(data) * self.scales, np.empty((len(data), len(self.shares)))

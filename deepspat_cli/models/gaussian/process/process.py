@@ -38,6 +38,7 @@ from deepspat_cli.models.gaussian.process.field import Field
 from deepspat_cli.models.gaussian.process.parts import (
     FIRST_MEMORY,
     SITE_EFFECT,
+    SURFACE,
     TWO_SCALES,
     Part,
     allowed,
@@ -154,6 +155,12 @@ class Process:
     def trend_names(self) -> list[str]:
         """[Q]"""
         return [f"beta{suffix}.{term}" for suffix in self.suffixes for term in self.mean.names]
+
+    @property
+    def learnt_freedom(self) -> float:
+        """How many parameters of its trend were chosen before the fit."""
+        of_line, of_surface = self.learnt.freedom
+        return of_line + of_surface * (SURFACE in self.extensions)
 
     def log_rates(self, transforms: Sequence[Transform]) -> Array:
         """[P]: the rise in the log of each response for a unit of the standard scale, far above

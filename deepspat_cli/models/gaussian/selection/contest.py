@@ -10,7 +10,6 @@ import numpy as np
 
 from deepspat_cli.backend import side_by_side
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.models.gaussian.process.parts import SURFACE
 from deepspat_cli.models.gaussian.selection import left_out
 from deepspat_cli.models.gaussian.selection.holdouts import Holdout, at_new_sites
 from deepspat_cli.models.gaussian.selection.judge import Judge
@@ -40,7 +39,6 @@ class Contest:
             noise, entries = _noise(proposal), []
             for way, predicted in zip(ways, predictions, strict=True):
                 handicap = 0.0 if proposal.is_stationary else judge.handicap(way, self._rows)
-                handicap += _freedom(proposal) / self._rows
                 share = float(np.mean(noise[way.rows] / predicted.variance))
                 entry = _entry(proposal, predicted)
                 entries.append(entry._replace(handicap=handicap, noise_share=share))
@@ -118,12 +116,6 @@ def _entry(proposal: Proposal, predictions: left_out.Predictions) -> Entry:
     features, transforms = proposal.start.features, proposal.observations.transforms
     values = features.parameters.constrain(proposal.start.raw)
     return Entry(predictions, transforms, features.process, values)
-
-
-def _freedom(proposal: Proposal) -> float:
-    """The parameters that were chosen before the fit, whose pull no left-out row is freed of."""
-    process = proposal.start.features.process
-    return process.learnt.freedom if SURFACE in process.extensions else 0.0
 
 
 def _noise(proposal: Proposal) -> Array:

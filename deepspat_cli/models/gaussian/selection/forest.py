@@ -20,7 +20,7 @@ from deepspat_cli.models.gaussian.selection.weights import Proposal
 
 def rivals(pilot: Pilot, proposals: Mapping[Kind, Proposal]) -> dict[Kind, Proposal]:
     """Of those that have a transform, if any have, since a forest is grown on normal scores."""
-    transformed, found = max(kind.transformed for kind in proposals), {}
+    transformed, found = any(kind.transformed for kind in proposals), {}
     for kind, proposal in proposals.items():
         process = proposal.start.features.process
         if kind.transformed == transformed and FOREST in process.parts.keys() - process.extensions:

@@ -112,16 +112,17 @@ def predictions(
     # Along the columns of the root, the parameters' covariance is the identity.
     training, *held_out = (each.along(root[entries]) for each in (training, *held_out))
     in_trend, predicted = _in_the_trend(near, training_blocks, training), []
+    # The shapes of the trend cannot be learnt again, so every row has their average leverage.
+    of_learning = min(features.process.learnt_freedom / observations.size, MOST_LEVERAGE)
     for holdout, blocks, rows in zip(holdouts, block_sets, held_out, strict=True):
         change = _without(holdout, rows, training, training_blocks)
         if not linearised:
             zeros = np.zeros_like(change.mean)
             change = change._replace(variance_of_mean=zeros, variance_of_log_variance=zeros)
         of_trend = _without(holdout, _in_the_trend(near, blocks, rows), in_trend, training_blocks)
+        step = of_trend.mean - of_learning * (rows.error - of_trend.mean)
         fitted = _predicted(observations, holdout.rows, rows, change, pull)
-        predicted.append(
-            fitted.moved(rows.sd * of_trend.mean, rows.sd**2 * of_trend.variance_of_mean)
-        )
+        predicted.append(fitted.moved(rows.sd * step, rows.sd**2 * of_trend.variance_of_mean))
     # The error in the trend is part of kriging, and that in a family's parameters is negligible.
     moves_features = root[~features.process.beyond_the_features(features.parameters)].any(axis=0)
     return LeftOut(predicted, root[:, moves_features & linearised])
