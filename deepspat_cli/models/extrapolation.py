@@ -12,6 +12,7 @@ from deepspat_cli.predictive.transform import Span
 
 REACH = 0.2
 """How far beyond its fitted range a covariate may lie, as a share of that range."""
+MOST_TOLD = 3
 USUAL_SHARE = 0.02
 """Of targets just like the data, so many may by chance be outside the area of applicability."""
 
@@ -62,10 +63,14 @@ class CovariateRanges:
                 "the intervals may be too narrow. `extrapolated` marks them; to mend that, sample "
                 "some of those places."
             )
-        for name, values in rows.numeric_covariates().items():
-            if not len(far := values[self._is_far(name, values)]):
-                continue
-            low, high = self._ranges[name]
+        beyond = {
+            name: far
+            for name, values in rows.numeric_covariates().items()
+            if len(far := values[self._is_far(name, values)])
+        }
+        names = sorted(beyond, key=lambda name: -len(beyond[name]))
+        for name in names[:MOST_TOLD]:
+            (low, high), far = self._ranges[name], beyond[name]
             farthest = far[np.abs(far - (low + high) / 2).argmax()]
             yield (
                 f"'{name}' was fitted on {low:.6g} to {high:.6g}, and lies far beyond that at "
@@ -73,6 +78,8 @@ class CovariateRanges:
                 "nothing of its effect there, so do not rely on those results or on any sum of "
                 "them. Check its unit, or leave those targets out."
             )
+        if others := names[MOST_TOLD:]:
+            yield f"fewer targets lie far beyond the fitted range of {', '.join(map(repr, others))}"
 
     def _is_far(self, name: str, values: Array) -> Array:
         low, high = self._ranges[name]

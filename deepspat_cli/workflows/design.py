@@ -68,6 +68,10 @@ def design(
         planned = table.data.take(slice(0))
         if given is not None:
             planned = _planned(run, Path(given), targets, table.data)
+            if far := fitted.predict(planned)["extrapolated"][:, 0].sum():
+                log.warning(
+                    f"{given} has {counted(far, 'site')} far from the data; check their CRS"
+                )
         sample = _sample(table.data, 2 * n, run.spec.seed)
         plan = _plan(fitted, table.data.take(sample), planned, n)
     chosen = sample[[choice.target for choice in plan]]
@@ -83,7 +87,7 @@ def _planned(run: Run, path: Path, asked: Targets, targets: Dataset) -> Dataset:
     """Each has the covariates of the nearest of the `targets`, so its file needs none."""
     encoding = targets.encoding
     bare = encoding.model_copy(update=NO_COVARIATES)
-    of_file = Targets(path, times=asked.times, replicates=asked.replicates, levels=asked.levels)
+    of_file = _with_occasions(Targets(path, levels=asked.levels), asked, run)
     table = of_file.read(run.spec.data, bare, targets.coords)
     assert table
     if len(table.data) > MOST_SITES:
@@ -100,6 +104,25 @@ def _planned(run: Run, path: Path, asked: Targets, targets: Dataset) -> Dataset:
         covariates=nearest.covariates,
         variance_covariates=nearest.variance_covariates,
         effort=nearest.effort,
+    )
+
+
+def _with_occasions(of_file: Targets, asked: Targets, run: Run) -> Targets:
+    """With the --time and --replicate of the targets, where the file has none of its own."""
+    encoding = run.encoding
+    places = of_file.read(run.spec.data, encoding, np.empty(0), coords_only=True)
+    assert places
+    if encoding.time and encoding.time.column not in places.frame:
+        if not asked.times:
+            raise InputError(
+                f"{of_file.at} does not say when its sites are to be sampled; add a column "
+                f"'{encoding.time.column}'"
+            )
+        of_file = of_file._replace(times=asked.times)
+    return (
+        of_file
+        if encoding.replicate in places.frame
+        else of_file._replace(replicates=asked.replicates)
     )
 
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from deepspat_cli.data.dataset import Dataset
@@ -132,12 +133,16 @@ def _with_covariates(run: Run, fitted: Fitted, targets: Targets) -> Table | None
     is_expected = targets.at is not None or bool(run.spec.data.rasters)
     if targets.at is None and targets.grid is None:
         targets = targets._replace(grid=GRIDS[len(run.encoding.coords)])
+    if targets.at is None:
+        targets = targets._replace(replicates=run.encoding.replicates[:1])
     try:
-        return targets.read(run.spec.data, run.encoding, fitted.sites)
+        table = targets.read(run.spec.data, run.encoding, fitted.sites)
     except InputError as fault:
         if is_expected:
             log.info("the report maps predictions only at the data's rows, since %s", fault)
         return None
+    is_one_map = table is not None and not any(map(np.ptp, table.data.occasions))
+    return table if is_one_map else None
 
 
 def _drawn(figures: dict, scene: Scene, folder: Path) -> list[Section]:

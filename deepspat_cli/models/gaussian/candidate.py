@@ -16,6 +16,7 @@ from deepspat_cli.models.gaussian.inference.posterior import NewRows, Posterior
 from deepspat_cli.models.gaussian.inference.reml import Trend
 from deepspat_cli.models.gaussian.inference.uncertainty import Linearisation
 from deepspat_cli.models.gaussian.observations import Observations, PseudoData
+from deepspat_cli.models.gaussian.process.parts import SURFACE
 from deepspat_cli.models.gaussian.process.process import Process
 from deepspat_cli.models.gaussian.selection.judge import Outlook
 from deepspat_cli.models.gaussian.solvers.solver import Solver
@@ -83,6 +84,7 @@ class Candidate:
             wider = self.linearisation.widened(kriged, new)
         else:
             wider = kriged._replace(covariance=self.inflation * kriged.covariance)
+        wider = wider._replace(covariance=wider.covariance + self._beyond_the_surface(rows))
         return self._outlook(kriged, wider if calibration is None else wider.scaled(calibration))
 
     def prior_outlook(self, rows: Dataset) -> Outlook:
@@ -139,6 +141,14 @@ class Candidate:
             observations = replace(observations, time_scales=TimeScales(**scales))
         directions = arrays.get("directions")
         return cls(estimate, solver, observations, facts["name"], facts["inflation"], directions)
+
+    def _beyond_the_surface(self, rows: Dataset) -> Array | float:
+        """[N, P, P]: the variance of a smooth trend that its few functions cannot show."""
+        process = self.estimate.process
+        if not (SURFACE in process.extensions and (surface := process.learnt.surface)):
+            return 0.0
+        size = float(self.posterior.values[str(process.parts[SURFACE].size)])
+        return size * surface.unexplained(rows)[:, None, None] * np.eye(len(process.suffixes))
 
     def _outlook(self, plug_in: Moments, wider: Moments) -> Outlook:
         process, values = self.estimate.process, self.posterior.values

@@ -49,7 +49,7 @@ def applicability(scene: Scene) -> Section | None:
         return None
     mapped = scene.rows_to_predict()
     distances = area.dissimilarity(mapped.rows, left_out=scene.covered is None)
-    title = "Distance from the fitted covariates"
+    title = "Distance from the fitted covariates; 1 is the limit"
     field = mapped.map(title, distances, colours="RdBu_r", limits=(0, 2))
     caption = (
         f"Drawn {mapped.where}. Above 1, in red, the covariates are unlike any that were fitted, "

@@ -12,6 +12,8 @@ from deepspat_cli import MODELS, InputError
 from deepspat_cli.models.extrapolation import CovariateRanges
 from deepspat_cli.models.gaussian.covariates import learning, likeness, relevance, storage
 from deepspat_cli.models.gaussian.mean import forest
+from deepspat_cli.models.gaussian.mean.ranks import Ranks
+from deepspat_cli.models.gaussian.mean.surface import Surface
 from deepspat_cli.warp.options import Warp
 from tests import cases
 
@@ -126,6 +128,24 @@ def test_a_stored_trend_predicts_the_same(trend):
     assert storage.restored(arrays).forest
 
 
+def test_a_surface_and_what_it_lacks_are_the_whole_matern():
+    data = simulated(size=400)
+    ranks, scales = Ranks.of(data.take(slice(100))), np.full(7, 0.7)
+    surface = Surface.of(data.take(slice(100)), ranks, scales, np.random.default_rng(0))
+    points = ranks(data) * scales
+    about_the_mean = np.eye(400) - (np.arange(400) < 100) / 100
+    whole = np.diag(about_the_mean @ cases.matern(cdist(points, points), 1.5) @ about_the_mean.T)
+    lacking = whole / surface.variances.sum() - surface.at(data) ** 2 @ surface.shares
+    expected = (lacking - lacking[:100].mean()).clip(0)
+    np.testing.assert_allclose(surface.unexplained(data), expected, atol=1e-9)
+
+
+def test_the_sd_grows_beyond_the_range_of_a_curved_effect():
+    model, rows = fitted("auto")
+    near, far = (model.predict(rows.with_covariate("height", np.array([h]))) for h in (0.0, 6.0))
+    assert far["sd"].mean() > 2.5 * near["sd"].mean()
+
+
 def test_a_line_gets_no_surface():
     learnt = learning.learnt("auto", simulated(lambda height: height, TRAINING), seed=0)
     assert learnt.surface is None
@@ -166,7 +186,8 @@ def test_covariates_of_stations_are_judged_without_the_whole_station():
             design[left] @ np.linalg.lstsq(design[~left], values[~left])[0] - values[left]
         )
     np.testing.assert_allclose(model.tables()["left_out"]["error_of_trend"], errors, atol=1e-8)
-    assert model.covariate_tables()["importance"]["importance"].mean() < 0
+    importance = model.covariate_tables()["importance"]
+    assert (importance["importance"] < 2 * importance["importance_sd"]).all()
 
 
 def test_a_response_at_a_single_site_gets_only_a_line():

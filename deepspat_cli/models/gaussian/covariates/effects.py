@@ -118,16 +118,19 @@ class Curve:
         return self.judge.law([outlook], ones[None], ones).moments().mean.reshape(shift.shape)
 
     def _variance_of_the_forest(self) -> Array | float:
-        """Groves of half the sites differ as much as forests of whole new samples would."""
+        """Groves of half the sites differ as much as forests of whole new samples would, but for the
+        noise of their few trees (Sexton and Laake, 2009)."""
         process, beta = self.candidate.estimate.process, self.candidate.estimate.trend.beta
         if not (FOREST in process.extensions and (forest := process.learnt.forest)):
             return 0.0
-        before, after = map(forest.of_each_grove, (self.rows, self.changed))
+        before, after = map(forest.of_each_tree, (self.rows, self.changed))
         weights = beta.reshape(len(process.suffixes), -1)[
             :, np.isin(process.mean.names, forest.names)
         ]
-        change = (after.reshape(-1, *before.shape) - before) @ weights.T  # [V, n, GROVES, P]
-        return np.mean(self._slopes[:, :, None] * change, axis=1).var(axis=1)
+        change = (after.reshape(-1, *before.shape) - before) @ weights.T  # [V, n, G, T, P]
+        curves = np.mean(self._slopes[:, :, None, None] * change, axis=1)
+        noise = curves.var(axis=2, ddof=1).mean(axis=1) / curves.shape[2]
+        return (curves.mean(axis=2).var(axis=1) - noise).clip(0)
 
 
 def _blended(curves: Sequence[Curve], weights: Array) -> dict[str, Array]:

@@ -1,8 +1,9 @@
 """How much each covariate matters, by a small dense Gaussian process.
 
 Its covariance is a field, a line with a variance for each covariate's slope, and a Matern over the
-covariates with a scale for each. The logs of those variances, and of the scales, have normal priors
-about their own means. So the covariates count alike until the data say otherwise.
+covariates with a scale for each. The logs of those variances, and of the scales, have priors about
+their own means. So the covariates count alike until the data say otherwise. The priors have heavy
+tails, or the few covariates that matter would pull up the many that do not.
 """
 
 from __future__ import annotations
@@ -19,8 +20,9 @@ from scipy.spatial.distance import cdist
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.mean.surface import matern
 
-PRIOR_SD = 1.5
-"""Of the log of a slope's variance, and of a squared scale."""
+DEGREES_OF_FREEDOM = 3
+"""Of the priors, which are Student's with a scale of one."""
+SCALE_OF_THE_MEAN = 1.5
 ROWS_PER_COVARIATE = 20
 """With fewer, that prior is narrower, or it would single out covariates that fit by chance."""
 LOGS = (-14.0, 5.0)
@@ -41,7 +43,7 @@ class Summand(ABC):
     def at(self, logs: Array) -> tuple[Array, PullBack]: ...
 
     def surprise(self, logs: Array) -> Array:
-        """[any, parameters + 1]: A, such that the prior takes A [logs, 1] to be standard normal."""
+        """[any, parameters + 1]: A, such that the prior is on each entry of A [logs, 1]."""
         return np.zeros((0, len(logs) + 1))
 
 
@@ -92,12 +94,13 @@ class OfCovariates(Summand):
         return int(self.owner.max()) + 1
 
     def freedom(self, logs: Array) -> float:
-        """How many of those the data decide. It is the sum of their squared scores (MacKay)."""
-        return float(np.sum((self._about_their_mean() @ logs[-self.count :]) ** 2))
+        """How many of those the data decide. Each counts by its prior's pull on it (MacKay)."""
+        scores = self._about_their_mean() @ logs[-self.count :]
+        return float(np.sum(np.minimum(scores * _prior(scores)[1], 1)))
 
     def _about_their_mean(self) -> Array:
         share = min(1.0, len(self.columns) / (ROWS_PER_COVARIATE * self.count))
-        return (np.eye(self.count) - 1 / self.count) / (PRIOR_SD * np.sqrt(share))
+        return (np.eye(self.count) - 1 / self.count) / np.sqrt(share)
 
 
 class Straight(OfCovariates):
@@ -138,7 +141,9 @@ class Curved(OfCovariates):
 
     def surprise(self, logs: Array) -> Array:
         """Their mean has a prior too, about where it starts."""
-        of_mean = np.r_[0.0, np.full(self.count, 1 / self.count), np.log(self.count)] / PRIOR_SD
+        of_mean = (
+            np.r_[0.0, np.full(self.count, 1 / self.count), np.log(self.count)] / SCALE_OF_THE_MEAN
+        )
         return np.vstack([np.pad(self._about_their_mean(), [(0, 0), (1, 1)]), of_mean])
 
 
@@ -181,7 +186,13 @@ def evaluated(
     in_covariance, gradients = (precision - np.outer(pull, pull)) / 2, []
     for (summand, own), pull_back in zip(pairs, pull_backs, strict=True):
         matrix = summand.surprise(own)
-        normal = matrix @ np.r_[own, 1]
-        loss += normal @ normal / 2
-        gradients.append(pull_back(in_covariance) + normal @ matrix[:, :-1])
+        losses, slopes = _prior(matrix @ np.r_[own, 1])
+        loss += losses.sum()
+        gradients.append(pull_back(in_covariance) + slopes @ matrix[:, :-1])
     return Estimate(logs, float(loss), precision), np.concatenate(gradients)
+
+
+def _prior(scores: Array) -> tuple[Array, Array]:
+    """Minus the log of its density, and the derivative of that."""
+    nu = DEGREES_OF_FREEDOM
+    return (nu + 1) / 2 * np.log1p(scores**2 / nu), (nu + 1) * scores / (nu + scores**2)

@@ -82,18 +82,21 @@ class Trees(NamedTuple):
             saw=saw.astype(np.int8),
         )
 
-    def of_each_grove(self, inputs: Array) -> Array:
-        """[N, GROVES]"""
-        from deepspat_cli.cpu.trees import means_of_groves
-
-        single = np.ascontiguousarray(inputs, np.float32)  # as the trees were grown
-        return means_of_groves(single, self.roots, self.column, self.value, self.children)
+    def of_each_tree(self, inputs: Array) -> Array:
+        """[N, GROVES, trees]"""
+        return self._means(inputs, self.roots.reshape(-1, 1)).reshape(-1, *self.roots.shape)
 
     def predict(self, inputs: Array, places: Array) -> Array:
         """[N]"""
         site = Index(self.sites).nearest(places, 1)[:, 0]
         saw = (self.saw[site] == 1) & (self.sites[site] == places).all(axis=1, keepdims=True)
-        return self.of_each_grove(inputs).mean(axis=1, where=~saw)
+        return self._means(inputs, self.roots).mean(axis=1, where=~saw)
+
+    def _means(self, inputs: Array, roots: Array) -> Array:
+        from deepspat_cli.cpu.trees import means_of_groves
+
+        single = np.ascontiguousarray(inputs, np.float32)  # as the trees were grown
+        return means_of_groves(single, roots, self.column, self.value, self.children)
 
 
 class Forest(NamedTuple):
@@ -114,7 +117,7 @@ class Forest(NamedTuple):
         inputs = self.ranks(data)
         return np.column_stack([trees.predict(inputs, data.places) for trees in self.trees])
 
-    def of_each_grove(self, data: Dataset) -> Array:
-        """[N, GROVES, k]"""
+    def of_each_tree(self, data: Dataset) -> Array:
+        """[N, GROVES, trees, k]"""
         inputs = self.ranks(data)
-        return np.stack([trees.of_each_grove(inputs) for trees in self.trees], axis=-1)
+        return np.stack([trees.of_each_tree(inputs) for trees in self.trees], axis=-1)

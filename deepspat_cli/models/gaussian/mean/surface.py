@@ -13,7 +13,7 @@ from deepspat_cli.models.gaussian.mean.ranks import Ranks
 
 LANDMARKS = 300
 """The rows from which Nystrom's method finds the eigenfunctions."""
-MOST_FUNCTIONS, KEPT_VARIANCE = 48, 0.998
+MOST_FUNCTIONS, KEPT_VARIANCE = 48, 0.9999
 
 
 class Surface(NamedTuple):
@@ -25,7 +25,8 @@ class Surface(NamedTuple):
     landmarks: Array  # [M, C], times the scales
     projection: Array  # [M, k]
     centre: Array  # [k]
-    shares: Array  # [k]
+    variances: Array
+    """[k]: the eigenvalues, where the Matern has a variance of one."""
 
     @classmethod
     def of(cls, data: Dataset, ranks: Ranks, scales: Array, rng: np.random.Generator) -> Surface:
@@ -39,18 +40,39 @@ class Surface(NamedTuple):
         needed = 1 + np.searchsorted(np.cumsum(variances), KEPT_VARIANCE * variances.sum())
         kept = slice(min(needed, MOST_FUNCTIONS))
         projection = axes[:, kept] * np.sqrt(len(landmarks)) / variances[kept]
-        shares = variances[kept] / variances[kept].sum()
-        return cls(ranks, scales, landmarks, projection, means @ projection, shares)
+        variances = variances[kept] / len(landmarks)
+        return cls(ranks, scales, landmarks, projection, means @ projection, variances)
+
+    @property
+    def shares(self) -> Array:
+        return self.variances / self.variances.sum()
 
     @property
     def names(self) -> list[str]:
         return [f"trend:smooth_{number + 1}" for number in range(len(self.shares))]
 
     def at(self, data: Dataset) -> Array:
-        points, basis = self.ranks(data) * self.scales, np.empty((len(data), len(self.shares)))
-        for part in chunks(len(data), len(self.landmarks)):
-            basis[part] = matern(cdist(points[part], self.landmarks)) @ self.projection
-        return basis - self.centre
+        return self._projected(self.ranks(data) * self.scales, self.projection) - self.centre
+
+    def unexplained(self, data: Dataset) -> Array:
+        """[N]: the Matern's variance that the functions lack, as a share of theirs.
+
+        The nugget has what they lack at the data. This is the rest, where the data are thin.
+        """
+        of_rows, usual = map(self._lacking, (self.ranks(data) * self.scales, self.landmarks))
+        return (of_rows - usual.mean()).clip(0) / self.variances.sum()
+
+    def _lacking(self, points: Array) -> Array:
+        """[N]: that variance, less a constant."""
+        average = np.full(len(self.landmarks), 1 / len(self.landmarks))
+        projected = self._projected(points, np.c_[average, self.projection])
+        return -2 * projected[:, 0] - (projected[:, 1:] - self.centre) ** 2 @ self.variances
+
+    def _projected(self, points: Array, projection: Array) -> Array:
+        result = np.empty((len(points), projection.shape[1]))
+        for part in chunks(len(points), len(self.landmarks)):
+            result[part] = matern(cdist(points[part], self.landmarks)) @ projection
+        return result
 
 
 def matern(distances: Array) -> Array:
