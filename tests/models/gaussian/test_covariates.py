@@ -149,7 +149,7 @@ def test_the_sd_grows_beyond_the_range_of_a_curved_effect():
 def test_a_line_gets_no_surface():
     learnt = learning.learnt("auto", simulated(lambda height: height, TRAINING), seed=0)
     assert learnt.surface is None
-    assert learnt.shares[2] < 0.2 * learnt.shares[0]
+    assert learnt.shares[:4].argmin() == 2
 
 
 @pytest.mark.parametrize("trend", ["linear", "smooth", "forest"])

@@ -118,8 +118,8 @@ class Curve:
         return self.judge.law([outlook], ones[None], ones).moments().mean.reshape(shift.shape)
 
     def _variance_of_the_forest(self) -> Array | float:
-        """Groves of half the sites differ as much as forests of whole new samples would, but for the
-        noise of their few trees (Sexton and Laake, 2009)."""
+        """Groves of half the sites differ as much as forests of whole new samples would, but for
+        the noise of their few trees (Sexton and Laake, 2009)."""
         process, beta = self.candidate.estimate.process, self.candidate.estimate.trend.beta
         if not (FOREST in process.extensions and (forest := process.learnt.forest)):
             return 0.0
