@@ -142,6 +142,9 @@ def covariates():
     fields = ("mean, g/kg", carbon["mean"], {}), ("sd, samples and new sites", carbon["sd"], ERROR)
     figure = maps(*fields, sites="soil/samples", width=4.4)
     figure.axes[1].plot(plan["x"], plan["y"], "w*", markersize=8)
+    for ax in figure.axes[:2]:
+        ax.ticklabel_format(style="plain", useOffset=False)
+        ax.locator_params(nbins=3)
     return figure
 
 
