@@ -12,7 +12,7 @@ import numpy as np
 from deepspat_cli.backend import Tensor, constant
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.families import quadrature
-from deepspat_cli.families.links import Link, Logarithm
+from deepspat_cli.families.links import Link, Logarithm, Softplus
 from deepspat_cli.families.quadrature import Nodes, Tilted
 from deepspat_cli.options import Options, Registry
 from deepspat_cli.training.parameters import Interval, Parameter, Values
@@ -37,12 +37,18 @@ class Family(Options):
     """
 
     type: str
-    link: ClassVar[Link] = Logarithm()
+    knee: float | None = None
+    """Where a family whose link is the logarithm has the `Softplus` in its place."""
     effort: ClassVar[Literal["trials", "exposure"] | None] = None
     """The key of the spec's `data` section that it takes."""
     discrete: ClassVar[bool] = False
     least: ClassVar[float] = 0.0
     """No value is lower."""
+
+    @property
+    def link(self) -> Link:
+        """A family that has another sets it as a class variable."""
+        return Logarithm() if self.knee is None else Softplus(self.knee)
 
     def suited_to(self, y: Array) -> Family:
         """A copy whose parameters are fitted alike in any unit of `y`. See `reported`."""
@@ -138,7 +144,7 @@ class Family(Options):
     def log_kernel_at(self, y: Array, latent: Array, effort: Array, values: Values) -> Tensor:
         """[N, K], for `latent` [N, K]."""
         y, effort = constant(y[:, None]), constant(effort[:, None])
-        return self.log_kernel(y, constant(latent), effort, _tensors(values))
+        return self.log_kernel(y, self.link.for_the_kernel(constant(latent)), effort, _tensors(values))
 
     def log_density(self, y: Array, latent: Array, effort: Array, values: Values) -> Array:
         """[N, K], for `latent` [N, K]."""

@@ -2,12 +2,14 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import expit, logit
 
+from deepspat_cli.backend import Tensor, tf
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.families import quadrature
 from deepspat_cli.families.quadrature import Nodes
@@ -39,6 +41,18 @@ class Link(ABC):
     @abstractmethod
     def slope(self, latent: Array) -> Array:
         """The derivative of `inverse`."""
+
+    def for_the_kernel(self, latent: Tensor) -> Tensor:
+        """The latent value under the link that the family's kernel was written for."""
+        return latent
+
+    def bend(self, latent: Tensor) -> Tensor:
+        """The second derivative of that over its first."""
+        return 0.0
+
+    def gain_at(self, latent: Array) -> Array | float:
+        """As `mean_gain`, near each `latent` value."""
+        return self.mean_gain
 
     def averaged(self, field: Array, nugget: Array) -> Array:
         """The mean of inverse(`field` + e), for a normal e whose variance is `nugget`."""
@@ -82,6 +96,43 @@ class Logarithm(Link):
 
     def averaged(self, field: Array, nugget: Array) -> Array:
         return self.inverse(field + nugget / 2)
+
+
+@dataclass(frozen=True)
+class Softplus(Link):
+    """mean = knee softplus((latent - log knee) / 2)^2.
+
+    Well below the `knee` it is the logarithm, and above it the square root. A field that must be
+    very low where there are only zeros then need not be as far above its mean anywhere else.
+    """
+
+    name, mean_gain = "softplus", 0.5
+    knee: float
+
+    def forward(self, mean: Array) -> Array:
+        root = np.sqrt((mean / self.knee).clip(math.exp(-GREATEST_LOG)))
+        return math.log(self.knee) + 2 * (root + np.log(-np.expm1(-root)))
+
+    def inverse(self, latent: Array) -> Array:
+        return self.knee * np.logaddexp(0, self._half(latent)) ** 2
+
+    def slope(self, latent: Array) -> Array:
+        half = self._half(latent)
+        return self.knee * np.logaddexp(0, half) * expit(half)
+
+    def gain_at(self, latent: Array) -> Array:
+        half = self._half(latent)
+        return (expit(half) / np.logaddexp(0, half) + expit(-half)) / 4
+
+    def for_the_kernel(self, latent: Tensor) -> Tensor:
+        return math.log(self.knee) + 2 * tf.math.log(tf.math.softplus(self._half(latent, tf)))
+
+    def bend(self, latent: Tensor) -> Tensor:
+        half = self._half(latent, tf)
+        return (tf.sigmoid(-half) - tf.sigmoid(half) / tf.math.softplus(half)) / 2
+
+    def _half(self, latent: Tensor, library: Any = np) -> Tensor:
+        return library.maximum(latent - math.log(self.knee), -GREATEST_LOG) / 2
 
 
 class Logit(Link):

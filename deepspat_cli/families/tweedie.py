@@ -17,6 +17,7 @@ from deepspat_cli.backend import Tensor, constant, tf
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.families.counts import poisson_draw
 from deepspat_cli.families.family import FAMILIES, Family
+from deepspat_cli.families.links import GREATEST_LOG
 from deepspat_cli.training.parameters import POSITIVE, Interval, Parameter, Values
 
 POWER = Interval(1.05, 1.99)
@@ -80,7 +81,7 @@ class Tweedie(Family):
         """A small `y` says only that the number of terms is about one or less."""
         rest = 2 - values["power"]
         least = np.log(self.dispersion(values) * rest / 2) / rest
-        return np.maximum(self.link.forward(y), least) - np.log(effort)
+        return self.link.forward(np.maximum(y, np.exp(least.clip(max=GREATEST_LOG))) / effort)
 
     def dispersion(self, values: Values) -> Tensor:
         return values["dispersion"] * self.typical ** (START_POWER - values["power"])

@@ -256,6 +256,8 @@ class Gaussian(GaussianOptions):
             defaults[key] = getattr(self, key) or (part.on if is_on else part.off)
         keys: dict[str, Any] = {"solver": solver, "scales": scales, "defaults": None, **defaults}
         keys |= time_keys.resolved(self, data, default_model)
+        if not (self.law and self.law.link.mean_gain):
+            keys["link"] = None
         if not data.covariates.shape[1]:
             keys["trend"] = UNSHRUNK
         suits_zonal = data.encoding.sphere and not (data.encoding.covariates or self.family)

@@ -57,6 +57,9 @@ class GaussianOptions(Model):
     family: str | None = None
     """The law of an observation given the field: normal, which it is if left out, poisson,
     negative_binomial, binomial, gamma, tweedie or student_t."""
+    link: Annotated[Literal["auto", "log", "softplus"] | None, ByDefault(off="log")] = None
+    """For a family whose link is the logarithm. `softplus` grows only as a square above the data's
+    mean, and `auto` chooses by left-out rows. Left out, it is auto in the default model."""
     approximation: Literal["auto", "laplace", "propagation"] = "auto"
     """Of a family's likelihood. `auto` is Laplace's, but expectation propagation for 0/1 data and
     wherever Laplace's is found to be far off."""

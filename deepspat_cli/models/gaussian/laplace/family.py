@@ -186,4 +186,4 @@ def _on_the_link(outlook: Outlook) -> Moments:
     process = cast(LatentProcess, outlook.process)
     latent = transformed(outlook.wider, process.scales.transforms()).moments()
     added = (outlook.wider.variance - outlook.plug_in.variance) * process.scales.values.spread**2
-    return latent._replace(mean=latent.mean - process.family.link.mean_gain * added)
+    return latent._replace(mean=latent.mean - process.family.link.gain_at(latent.mean) * added)

@@ -53,6 +53,8 @@ class LatentProcess(Process):
         given = model.init | model.fixed  # which are as the user knows them
         if not any(parameter.name in given for parameter in family.parameters(y, effort)):
             family = family.suited_to(y)
+        if model.link == "softplus":
+            family = family.model_copy(update={"knee": knee_of(y, effort)})
         scales = Scales.of(data)._replace(values=_standard(family, y, effort))
         plain = Process.of(model, warp, data, learnt, scales)
         return cls(
@@ -112,11 +114,17 @@ class LatentProcess(Process):
         return further | super().beyond_the_features(parameters)
 
 
+def knee_of(y: Array, effort: Array) -> float:
+    """The mean for a unit of effort, so that the softplus link is the same in any unit."""
+    return float(y.sum() / effort.sum()) if y.any() else 1.0
+
+
 def _standard(family: Family, y: Array, effort: Array) -> Standard:
     """Centred on the data, so that every coefficient of the trend starts at zero."""
     centre, spread = 0.0, 1.0
     if len(y) and family.link.has_units:
         centre, spread = float(np.median(y)), robust_sd(y)
     elif len(y):
-        centre = float(family.to_link(y.sum(), effort.sum()))
+        as_written = family.model_copy(update={"knee": None})  # so that links can share a start
+        centre = float(as_written.to_link(y.sum(), effort.sum()))
     return Standard(np.array([centre]), np.array([spread]))

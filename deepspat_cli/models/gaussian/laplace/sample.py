@@ -155,10 +155,12 @@ def _derivatives(family: Family, rows: _Rows, latent: Tensor, values: Values) ->
         with tf.GradientTape() as first:
             first.watch(latent)
             on_link = rows.centre + rows.spread * latent
-            log_kernel = family.log_kernel(rows.y, on_link, rows.effort, values)
+            log_kernel = family.log_kernel(rows.y, family.link.for_the_kernel(on_link), rows.effort, values)
         score = first.gradient(log_kernel, latent)
     curvature, stated = -second.gradient(score, latent), family.weight(rows.y, on_link, values)
-    weight = curvature if stated is None else stated * rows.spread**2
+    # Without the link's own bend, which could make it negative, as in Gauss-Newton's method.
+    straight = curvature + score * rows.spread * family.link.bend(on_link)
+    weight = straight if stated is None else stated * rows.spread**2
     return [log_kernel, score, curvature, weight + VANISHING_WEIGHT]
 
 
