@@ -181,6 +181,13 @@ class Dataset:
             each.append(np.column_stack([*baseline, *terms[name]]))
         return np.hstack(each), np.repeat(np.arange(len(each)), [part.shape[1] for part in each])
 
+    def rows_of_levels(self, factor: str) -> dict[str, Array]:
+        """A mask [N] for each."""
+        masks = [term == 1 for term in self.covariate_terms()[factor]]
+        return dict(
+            zip(self.encoding.levels[factor], [~np.any(masks, axis=0), *masks], strict=True)
+        )
+
     def with_covariate(self, name: str, terms: Array) -> Dataset:
         """With the design columns of one covariate set to `terms` [k] or [N, k]."""
         changed = {}

@@ -50,6 +50,10 @@ class Family(Options):
         """A family that has another sets it as a class variable."""
         return Logarithm() if self.knee is None else Softplus(self.knee)
 
+    def softened(self, y: Array, effort: Array) -> Family:
+        """With the `Softplus`, whose knee at the mean makes it the same in any unit of `y`."""
+        return self.model_copy(update={"knee": float(y.sum() / effort.sum()) if y.any() else 1.0})
+
     def suited_to(self, y: Array) -> Family:
         """A copy whose parameters are fitted alike in any unit of `y`. See `reported`."""
         return self
@@ -144,7 +148,9 @@ class Family(Options):
     def log_kernel_at(self, y: Array, latent: Array, effort: Array, values: Values) -> Tensor:
         """[N, K], for `latent` [N, K]."""
         y, effort = constant(y[:, None]), constant(effort[:, None])
-        return self.log_kernel(y, self.link.for_the_kernel(constant(latent)), effort, _tensors(values))
+        return self.log_kernel(
+            y, self.link.for_the_kernel(constant(latent)), effort, _tensors(values)
+        )
 
     def log_density(self, y: Array, latent: Array, effort: Array, values: Values) -> Array:
         """[N, K], for `latent` [N, K]."""

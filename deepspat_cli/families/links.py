@@ -27,6 +27,8 @@ class Link(ABC):
     """Whether the latent value is in the response's units."""
     mean_gain: ClassVar[float] = 0.0
     """The rise in the latent mean that does to the mean what one more of latent variance does."""
+    large_sd: ClassVar[float] = 3.0
+    """Of a field. Beyond, it changes a mean by factors of thousands, which is seldom so."""
     widest: ClassVar[float] = 1.5
     """The link bends on this scale, however little an observation tells."""
     narrowest: ClassVar[float] = 1e-9
@@ -106,7 +108,7 @@ class Softplus(Link):
     very low where there are only zeros then need not be as far above its mean anywhere else.
     """
 
-    name, mean_gain = "softplus", 0.5
+    name, mean_gain, large_sd = "softplus", 0.5, 5.0
     knee: float
 
     def forward(self, mean: Array) -> Array:

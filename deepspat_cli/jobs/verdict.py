@@ -8,6 +8,7 @@ from scipy.special import betainc
 
 from deepspat_cli.data.dataset import Array, Dataset, Encoding, distinct
 from deepspat_cli.errors import log
+from deepspat_cli.jobs import total_checks
 from deepspat_cli.models.base import Finding
 from deepspat_cli.predictive import paired
 from deepspat_cli.predictive.paired import Statistic
@@ -110,6 +111,8 @@ def _of_rows(tables: Tables, data: Dataset, spec: Spec, is_coarse: bool) -> list
             prefix, unit = f"{response}: " * several, data.encoding.units.get(str(response), "")
             for finding in _judged(rows, groups, unit, spec, is_coarse):
                 findings.append(finding._replace(text=prefix + finding.text))
+            if getattr(spec.model, "family", None):
+                findings += total_checks.findings(rows, data.encoding)
     return findings
 
 

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import kl_div
 
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.families.family import Family
@@ -35,6 +36,12 @@ def deviances(family: Family, values: Values, rows: Outcomes) -> Array:
     latent = np.nan_to_num(latent, posinf=GREATEST_LOG, neginf=-GREATEST_LOG)
     best, reached = family.log_density(rows.observed, latent, rows.effort, values).T
     return 2 * family.dispersion(values) * (best - reached)
+
+
+def of_means(observed: Array, mean: Array) -> Array:
+    """Half of Poisson's deviance, for any amounts. The true mean is best whatever their law, and a
+    mean that is too high costs as much as it would add to a total."""
+    return kl_div(observed, mean.clip(np.finfo(float).tiny ** 0.5))
 
 
 def brier(rows: Outcomes) -> float:

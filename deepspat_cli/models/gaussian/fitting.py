@@ -96,6 +96,7 @@ def _choices(finished: Finished) -> dict[str, Any]:
     outcomes["trend"] = ("trend", _trends(leader.estimate.process))
     if model.family:
         outcomes["approximation"] = ("approximation", finished.details["approximation"])
+        outcomes["link"] = ("link", finished.details["link"])
     return dict(outcome for key, outcome in outcomes.items() if getattr(model, key) == "auto")
 
 

@@ -99,7 +99,10 @@ class Gaussian(GaussianOptions):
         model.configured(Parameters(model._process(warp, data, guess).parameters()))
         description = f"Gaussian process, {model.covariance} covariance, {solver} solver"
         if self.law:
-            description = f"{self.family} family, {self.law.link.name} link; {description}"
+            link = {"auto": "log or softplus"}.get(
+                str(model.link), model.link or self.law.link.name
+            )
+            description = f"{self.family} family, {link} link; {description}"
         if self.solver == "auto":
             description += f" (chosen for {observations.size:,} observations)"
         plain = not (warp.space or warp.align or model.variance_field.smooth)
@@ -180,7 +183,9 @@ class Gaussian(GaussianOptions):
         solver = _solvers(self)[model.solver](model, int(rng.integers(2**31)))
         process = solver.adapted(model._process(warp, rows))
         if isinstance(process, LatentProcess) and self.law:  # not suited to any values of `rows`
-            process = replace(process, family=self.law)
+            process = replace(
+                process, family=self.law.model_copy(update={"knee": process.family.knee})
+            )
         betas = process.trend_names
         known = Parameters(process.parameters() + [Parameter(name, 0.0) for name in betas])
         known = truth.applied(model.configured(known), rng)
@@ -257,7 +262,7 @@ class Gaussian(GaussianOptions):
         keys: dict[str, Any] = {"solver": solver, "scales": scales, "defaults": None, **defaults}
         keys |= time_keys.resolved(self, data, default_model)
         if not (self.law and self.law.link.mean_gain):
-            keys["link"] = None
+            keys["link"] = self.link
         if not data.covariates.shape[1]:
             keys["trend"] = UNSHRUNK
         suits_zonal = data.encoding.sphere and not (data.encoding.covariates or self.family)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from deepspat_cli.data.dataset import Array, Dataset
+from deepspat_cli.families import Family
 from deepspat_cli.models.base import Columns, Finding, Wanted
 from deepspat_cli.models.checks import at_bounds
 from deepspat_cli.models.gaussian import checks
@@ -40,6 +41,8 @@ HANDICAP = 2.0
 """In the log-likelihood of all the rows."""
 WORST_SCORE = 1e6
 """Stands for an infinite one."""
+LEAST_EMPTY = 5
+"""Rows."""
 TREND_STEPS = 10
 """The most by which further rows move the trend."""
 HARMLESS = ("nugget", "smoothness", "variance")
@@ -58,14 +61,20 @@ class FamilyData(ObservationModel):
         return Compound.of(process.family, numbers, latent, effort)
 
     def losses(self, law_with: Callable[[Array], Law], tried: Array, observed: Observed) -> Array:
-        """The log score, a change in which is about as much as that share of the CRPS.
+        """The log score, a change in which is about as much as that share of the CRPS. Where
+        the link lets means run away, their own score is added, as a share of its average.
 
         It is taken to be quadratic in the weights, so each candidate and each even pair will do.
         """
         alone = np.eye(tried.shape[1])
         pairs = list(combinations_with_replacement(range(len(alone)), 2))
         known = np.array([(alone[j] + alone[k]) / 2 for j, k in pairs])
-        scores = -np.hstack([law_with(each).log_density(observed.values) for each in known]).T
+        laws = [cast(Compound, law_with(each)) for each in known]
+        scores = -np.hstack([law.log_density(observed.values) for law in laws]).T
+        if laws[0].family.link.mean_gain:
+            means = np.hstack([law.moments().mean for law in laws])
+            of_means = family_scores.of_means(observed.values, means).T
+            scores += of_means / max(of_means.mean(axis=1).min(), np.finfo(float).tiny)
 
         def products(weights: Array) -> Array:
             return np.column_stack([weights[:, j] * weights[:, k] for j, k in pairs])
@@ -83,7 +92,7 @@ class FamilyData(ObservationModel):
         return 1.0
 
     def search(self, task: Task) -> Search:
-        return search(task)
+        return search(task, judge=self)
 
     def given(self, candidate: Candidate, data: Dataset) -> Candidate:
         known = candidate.estimate.parameters.by_name
@@ -144,6 +153,7 @@ class FamilyData(ObservationModel):
             name: value for name, value in values.items() if name in estimate.parameters.names
         }
         doubts = list(sample_of(leader).process.doubts(fitted))
+        doubts += _of_empty_surveys(leader.observations.data, sample_of(leader).process.family)
         if details.get("laplace_is_far_off"):
             doubts.append(
                 "Laplace's approximation is far off for these data, as it is where few rows are "
@@ -178,6 +188,24 @@ class FamilyData(ObservationModel):
         sample = sample_of(leader)
         rows = family_scores.Outcomes(held_out.values[:, 0], mean[:, 0], held_out.efforts)
         return family_scores.of(sample.process.family, sample.numbers, rows)
+
+
+def _of_empty_surveys(data: Dataset, family: Family) -> list[str]:
+    """Of the levels of a factor, such as a year, that have nothing but zeros."""
+    doubts = []
+    for name in (name for name in data.encoding.covariates if name in data.encoding.levels):
+        empty = [
+            level
+            for level, rows in data.rows_of_levels(name).items()
+            if rows.sum() >= LEAST_EMPTY and not data.values[rows].any()
+        ]
+        if empty and family.least == 0:
+            doubts.append(
+                f"Every value is zero where '{name}' is {' or '.join(empty)}. The data show only "
+                "that the mean is low there, and how low comes from the shrinkage of the trend. So "
+                "report the upper limit of such a mean or total, and not its estimate."
+            )
+    return doubts
 
 
 def _on_the_link(outlook: Outlook) -> Moments:

@@ -60,6 +60,7 @@ def finish(
     finished = Finished.of(candidate, proposal, optimum, contrasts=rows.size)
     facts: dict[str, Any] = {
         "approximation": likelihood.name,
+        "link": likelihood.process.family.link.name,
         "suited_family": likelihood.process.family.model_dump(),
     }
     if isinstance(likelihood, LaplaceLikelihood):

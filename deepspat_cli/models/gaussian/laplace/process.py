@@ -26,8 +26,6 @@ from deepspat_cli.warp.options import Warp
 VARIANCE = Interval(0.0, 1000.0)
 """On the scale of a log or a logit. Where a boundary parts presence from absence, the likelihood
 grows with it for ever."""
-LARGE_SD = 3.0
-"""On those scales. Beyond, the field changes a mean by factors of thousands, which is seldom so."""
 SMOOTHNESS = Interval(0.1, 2.5)
 """Such data can hardly tell a smoother field from this one, whose sparse factor can break down."""
 
@@ -54,7 +52,7 @@ class LatentProcess(Process):
         if not any(parameter.name in given for parameter in family.parameters(y, effort)):
             family = family.suited_to(y)
         if model.link == "softplus":
-            family = family.model_copy(update={"knee": knee_of(y, effort)})
+            family = family.softened(y, effort)
         scales = Scales.of(data)._replace(values=_standard(family, y, effort))
         plain = Process.of(model, warp, data, learnt, scales)
         return cls(
@@ -83,7 +81,7 @@ class LatentProcess(Process):
         return {each.name: each.unit * values[each.name] for each in self.of_family}
 
     def penalty(self, parameters: Parameters, raw: Array) -> tuple[float, Array]:
-        """With its gradient: none up to LARGE_SD, and then that of a normal prior as wide again.
+        """With its gradient: none up to `Link.large_sd`, and then that of a normal prior as wide again.
 
         The likelihood is often all but level from there to the greatest variance.
         """
@@ -91,15 +89,15 @@ class LatentProcess(Process):
         if self.family.link.has_units or not entry.any():
             return 0.0, np.zeros(len(raw))
         variance = float(VARIANCE.constrain(constant(raw[entry][0])))
-        sd = max(math.sqrt(variance), LARGE_SD)
-        excess = sd / LARGE_SD - 1
-        return excess**2 / 2, entry * excess / (2 * sd * LARGE_SD) * VARIANCE.derivative(variance)
+        sd = max(math.sqrt(variance), large := self.family.link.large_sd)
+        excess = sd / large - 1
+        return excess**2 / 2, entry * excess / (2 * sd * large) * VARIANCE.derivative(variance)
 
     def doubts(self, fitted: Values) -> Iterator[str]:
         """As `Family.doubts`, and of a variance that is large, but within every model's check."""
         yield from self.family.doubts(fitted)
-        variance = fitted.get("variance", 0.0)
-        if not self.family.link.has_units and (2 * LARGE_SD) ** 2 < variance <= GREATEST_VARIANCE:
+        variance, link = fitted.get("variance", 0.0), self.family.link
+        if not link.has_units and (2 * link.large_sd) ** 2 < variance <= GREATEST_VARIANCE:
             yield (
                 f"`variance` is {variance:.3g}, and only its penalty keeps it from growing. That "
                 "is usual where a sharp edge parts the zeros from the rest. The map can be sound, "
@@ -114,17 +112,12 @@ class LatentProcess(Process):
         return further | super().beyond_the_features(parameters)
 
 
-def knee_of(y: Array, effort: Array) -> float:
-    """The mean for a unit of effort, so that the softplus link is the same in any unit."""
-    return float(y.sum() / effort.sum()) if y.any() else 1.0
-
-
 def _standard(family: Family, y: Array, effort: Array) -> Standard:
     """Centred on the data, so that every coefficient of the trend starts at zero."""
     centre, spread = 0.0, 1.0
     if len(y) and family.link.has_units:
         centre, spread = float(np.median(y)), robust_sd(y)
     elif len(y):
-        as_written = family.model_copy(update={"knee": None})  # so that links can share a start
+        as_written = family.model_copy(update={"knee": None})  # the same under either link
         centre = float(as_written.to_link(y.sum(), effort.sum()))
     return Standard(np.array([centre]), np.array([spread]))

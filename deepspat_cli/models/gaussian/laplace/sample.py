@@ -155,7 +155,9 @@ def _derivatives(family: Family, rows: _Rows, latent: Tensor, values: Values) ->
         with tf.GradientTape() as first:
             first.watch(latent)
             on_link = rows.centre + rows.spread * latent
-            log_kernel = family.log_kernel(rows.y, family.link.for_the_kernel(on_link), rows.effort, values)
+            log_kernel = family.log_kernel(
+                rows.y, family.link.for_the_kernel(on_link), rows.effort, values
+            )
         score = first.gradient(log_kernel, latent)
     curvature, stated = -second.gradient(score, latent), family.weight(rows.y, on_link, values)
     # Without the link's own bend, which could make it negative, as in Gauss-Newton's method.

@@ -19,8 +19,10 @@ from deepspat_cli.models.gaussian.laplace.likelihood import (
     PropagatedLikelihood,
     RoughlyPropagatedLikelihood,
 )
+from deepspat_cli.models.gaussian.laplace.link import with_best_link
 from deepspat_cli.models.gaussian.laplace.pilot import pilot_of
 from deepspat_cli.models.gaussian.observation_model import Search, Task
+from deepspat_cli.models.gaussian.selection.judge import Judge
 from deepspat_cli.models.gaussian.selection.pilot import Pilot
 from deepspat_cli.models.gaussian.selection.referee import Referee
 from deepspat_cli.models.gaussian.selection.search import Proposals, propose
@@ -30,9 +32,17 @@ ROUGH = 0.05
 """The `LaplaceLikelihood.error` from which simulated variances and means were a fifth off."""
 
 
-def search(task: Task) -> Search:
-    model, full = task.solver.options, task.full
+def search(task: Task, judge: Judge) -> Search:
+    model = task.solver.options
     assert model.law
+    asked = model.approximation
+    if asked == "auto" and not model.law.suits_laplace(task.observations.data.efforts):
+        asked = "propagation"
+    is_laplace = asked != "propagation"
+    first = LaplaceLikelihood if is_laplace else RoughlyPropagatedLikelihood
+    if model.link == "auto":
+        task = with_best_link(task, judge, first)
+    full = task.full
     if model.variance == "auto" and model.mixture != "auto":
         # Its bumps can end up fitting the mean, which only a contest would show.
         full = full.keeping(set(full.parameters.names) - set(BUMPS))
@@ -40,11 +50,7 @@ def search(task: Task) -> Search:
     def proposed(approximation: type[LatentLikelihood], prefix: str = "") -> Proposals:
         return propose(pilot_of(task, approximation).named(prefix), full, model, task.warp)
 
-    asked = model.approximation
-    if asked == "auto" and not model.law.suits_laplace(task.observations.data.efforts):
-        asked = "propagation"
-    is_laplace = asked != "propagation"
-    proposals = proposed(LaplaceLikelihood if is_laplace else RoughlyPropagatedLikelihood)
+    proposals = proposed(first)
     if asked == "auto":
         error = np.max([_error(proposals.pilot, each) for each in proposals.by_kind.values()])
         is_laplace = error < ROUGH

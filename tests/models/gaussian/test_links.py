@@ -1,0 +1,95 @@
+"""The softplus link, and means that add up."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from deepspat_cli import MODELS, InputError
+from deepspat_cli.backend import constant
+from deepspat_cli.data.dataset import Encoding, TimeAxis
+from deepspat_cli.families.links import Softplus
+from deepspat_cli.jobs import total_checks
+from deepspat_cli.warp.options import Warp
+from tests import cases
+from tests.models.gaussian.test_laplace import EXPONENTIAL, assert_gradient, likelihood, simulated
+from tests.models.objectives import gaussian_data
+
+CELLS = (np.indices((30, 30)).reshape(2, -1).T + 0.5) / 30
+
+
+def test_the_softplus_and_its_derivatives():
+    link, latent, step = Softplus(7.0), np.linspace(-25, 25, 41), 1e-3
+    below, mean, above = (link.inverse(latent + move) for move in (-step, 0, step))
+    np.testing.assert_allclose(mean, 7 * np.log1p(np.sqrt(np.exp(latent) / 7)) ** 2)
+    np.testing.assert_allclose(link.forward(mean), latent, atol=1e-9)
+    np.testing.assert_allclose(link.for_the_kernel(constant(latent)), np.log(mean))
+
+    def bend(below, at, above):
+        return (below - 2 * at + above) / step**2 / ((above - below) / (2 * step))
+
+    np.testing.assert_allclose(link.slope(latent), (above - below) / (2 * step), rtol=1e-6)
+    np.testing.assert_allclose(link.gain_at(latent), bend(below, mean, above) / 2, atol=1e-6)
+    logs = np.log([below, mean, above])
+    np.testing.assert_allclose(link.bend(constant(latent)), bend(*logs), atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["negative_binomial", "tweedie"])
+def test_the_gradient_under_the_softplus(name):
+    data = simulated(name, gaussian_data())
+    assert_gradient(*likelihood(data, family=name, link="softplus", **EXPONENTIAL))
+
+
+@cache
+def survey(is_patchy):
+    """A fit to 250 counts, and the true mean over all the cells."""
+    rng = np.random.default_rng(0)
+    root = np.linalg.cholesky(cases.covariance(CELLS, CELLS, 1, 0.08, 1.0))
+    field, hauls = root @ rng.standard_normal(len(CELLS)), rng.permutation(len(CELLS))[:250]
+    mean = 20 * field.clip(0) ** 1.3 if is_patchy else np.exp(1 + 1.5 * field)
+    counts = rng.poisson(rng.gamma(1.0, mean) if is_patchy else mean)
+    data = cases.rows(CELLS[hauls], counts[hauls])
+    return cases.fit(data, family="poisson", link="auto", **EXPONENTIAL), mean.mean()
+
+
+@pytest.mark.parametrize(("is_patchy", "link"), [(True, "softplus"), (False, "log")])
+def test_the_link_is_chosen_so_that_the_total_holds(is_patchy, link):
+    fitted, truth = survey(is_patchy)
+    found = fitted.average(cases.rows(CELLS), np.full(len(CELLS), 1 / len(CELLS)))
+    assert fitted.details["selection"]["link"] == link
+    assert found["mean"].item() == pytest.approx(truth, rel=0.2)
+    assert found["lower"] < truth < found["upper"]
+
+
+def test_a_chosen_link_is_stored():
+    fitted, _ = survey(is_patchy=True)
+    model, rows = fitted.leader.solver.options, cases.rows(CELLS[:20])
+    again = model.restore(fitted.encoding, Warp(**cases.FLAT), fitted.arrays(), fitted.details)
+    np.testing.assert_allclose(again.predict(rows)["mean"], fitted.predict(rows)["mean"])
+
+
+@pytest.mark.parametrize("family", [None, "binomial"])
+def test_other_families_have_no_choice_of_link(family):
+    data = cases.rows(CELLS[:20], np.arange(20) % 2)
+    with pytest.raises(InputError, match=r"model\.link is for the families of counts"):
+        MODELS.build({"family": family, "link": "softplus"}).plan(data, Warp())
+
+
+@pytest.mark.parametrize(
+    ("factors", "words", "doubtful"),
+    [
+        ((1, 1, 1, 1), "none is clearly off", False),
+        ((1.5, 1.5, 1.5, 1.5), "totals are too high", True),
+        ((0.95, 0.95, 0.95, 0.5), r"clearly off for year 2003 \(0.[45]", True),
+    ],
+)
+def test_the_verdict_compares_totals(factors, words, doubtful):
+    rng, year = np.random.default_rng(0), np.arange(1600) % 4
+    rows = pd.DataFrame(rng.random((1600, 2)), columns=["x", "y"]).assign(
+        year=2000 + year, observed=rng.exponential(size=1600), mean=np.array(factors)[year]
+    )
+    encoding = Encoding(coords=["x", "y"], responses=["z"], time=TimeAxis(column="year"))
+    *_, last = total_checks.findings(rows, encoding)
+    assert pd.Series([last.text]).str.contains(words).item(), last.text
+    assert last.doubtful == doubtful
