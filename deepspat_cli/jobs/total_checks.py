@@ -26,7 +26,7 @@ def findings(rows: pd.DataFrame, encoding: Encoding) -> Iterator[Finding]:
     if (rows["observed"] < 0).any() or (rows["observed"] > 0).sum() < LEAST_POSITIVE:
         return
     ratio, log_error = _ratio(rows, encoding)
-    figures = f"the predicted means sum to {ratio:.2f} ± {ratio * log_error:.2f} times the observed total."
+    figures = f"the predicted means sum to {_told(ratio, log_error)} times the observed total."
     if abs(np.log(ratio)) <= np.log(TOLERATED):
         yield Finding.sound(f"The totals agree: {figures}")
     elif abs(np.log(ratio)) <= paired.CLEAR * log_error:
@@ -53,7 +53,7 @@ def _at_each_time(rows: pd.DataFrame, column: str, encoding: Encoding) -> Iterat
         return
     clear = ndtri(1 - CHANCE / 2 / len(ratios))
     off = [
-        f"{cell(time)} ({ratio:.2f} ± {ratio * log_error:.2f})"
+        f"{cell(time)} ({_told(ratio, log_error)})"
         for time, (ratio, log_error) in ratios.items()
         if abs(np.log(ratio)) > max(np.log(TOLERATED_AT_ONE_TIME), clear * log_error)
     ]
@@ -70,6 +70,10 @@ def _at_each_time(rows: pd.DataFrame, column: str, encoding: Encoding) -> Iterat
             f"For each {column} that ratio is from {min(each):.2f} to {max(each):.2f}, and none is "
             "clearly off."
         )
+
+
+def _told(ratio: float, log_error: float) -> str:
+    return f"{ratio:.2f} ± {ratio * log_error:.2f}"
 
 
 def _ratio(rows: pd.DataFrame, encoding: Encoding) -> tuple[float, float]:

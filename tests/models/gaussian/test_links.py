@@ -1,5 +1,6 @@
 """The softplus link, and means that add up."""
 
+import re
 from functools import cache
 
 import numpy as np
@@ -81,7 +82,7 @@ def test_other_families_have_no_choice_of_link(family):
     [
         ((1, 1, 1, 1), "none is clearly off", False),
         ((1.5, 1.5, 1.5, 1.5), "totals are too high", True),
-        ((0.95, 0.95, 0.95, 0.5), r"clearly off for year 2003 \(0.[45]", True),
+        ((1.1, 1.1, 1.1, 0.5), r"clearly off for year 2003 \(0.[45]", True),
     ],
 )
 def test_the_verdict_compares_totals(factors, words, doubtful):
@@ -91,5 +92,5 @@ def test_the_verdict_compares_totals(factors, words, doubtful):
     )
     encoding = Encoding(coords=["x", "y"], responses=["z"], time=TimeAxis(column="year"))
     *_, last = total_checks.findings(rows, encoding)
-    assert pd.Series([last.text]).str.contains(words).item(), last.text
+    assert re.search(words, last.text), last.text
     assert last.doubtful == doubtful

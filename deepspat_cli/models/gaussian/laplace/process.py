@@ -81,7 +81,7 @@ class LatentProcess(Process):
         return {each.name: each.unit * values[each.name] for each in self.of_family}
 
     def penalty(self, parameters: Parameters, raw: Array) -> tuple[float, Array]:
-        """With its gradient: none up to `Link.large_sd`, and then that of a normal prior as wide again.
+        """With its gradient: none up to `Link.large_sd`, and then that of a normal prior as wide.
 
         The likelihood is often all but level from there to the greatest variance.
         """
