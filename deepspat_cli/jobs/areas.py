@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ from deepspat_cli.errors import InputError, log
 from deepspat_cli.geometry import cells, ground
 from deepspat_cli.geometry.ground import PolygonPoints, polygon_areas
 from deepspat_cli.geometry.projection import in_range
+from deepspat_cli.jobs.layers import layer_numbers, layers
 from deepspat_cli.jobs.periods import COLUMN, Periods, count_times
 from deepspat_cli.models.base import Columns, Fitted, OverTime
 from deepspat_cli.readers import Polygons, Rasters, Supplied, Table, point_targets
@@ -92,7 +92,7 @@ class Areas(NamedTuple):
         sizes = polygon_areas(self.polygons.shapes, fitted.encoding)
         blocks = [
             self._block(labels, *self._averages(fitted, layer), sizes)
-            for labels, layer in _layers(self.table, supplied)
+            for labels, layer in layers(self.table, supplied)
         ]
         return self._beside_the_polygons(pd.concat(blocks, ignore_index=True), fitted)
 
@@ -101,7 +101,7 @@ class Areas(NamedTuple):
     ) -> pd.DataFrame:
         """As `predicted`, with a block for each of the `periods` in place of each time."""
         self._check_members()
-        layer_labels, layer = _layer_numbers(self.table, supplied)
+        layer_labels, layer = layer_numbers(self.table, supplied)
         labels, block_of_row = self._blocks_by_period(layer_labels, layer, periods)
         rows, polygon, shares = self._shares_by_layer(layer)
         slots = block_of_row[rows] * len(self.polygons) + polygon
@@ -131,7 +131,7 @@ class Areas(NamedTuple):
     ) -> tuple[list[dict[str, Any]], Array]:
         """The labels of each block of results, and the block [rows] that each row goes into.
 
-        labels, layer: as `_layer_numbers` gives them.
+        labels, layer: as `layer_numbers` gives them.
         """
         axis = self.table.data.encoding.time
         assert axis
@@ -207,6 +207,7 @@ class Areas(NamedTuple):
             ours["area_unit"] = unit
         ours["points"] = np.tile(counts, len(encoding.responses))
         ours["share_extrapolated"] = ours.pop("share_extrapolated").clip(upper=1)
+        ours = ours.assign(total_lower=size * ours["lower"], total_upper=size * ours["upper"])
         for name, value in reversed(labels.items()):
             ours.insert(0, free_name(name, ours), value)
         return ours
@@ -248,28 +249,10 @@ class Areas(NamedTuple):
                 )
 
 
-def _layers(table: Table, supplied: Supplied) -> Iterator[tuple[dict[str, Any], Array]]:
-    """The values that are not averaged over, each with a mask of its rows."""
-    labels, layer = _layer_numbers(table, supplied)
-    for number, its_labels in enumerate(labels):
-        yield its_labels, layer == number
-
-
-def _layer_numbers(table: Table, supplied: Supplied) -> tuple[list[dict[str, Any]], Array]:
-    """The values that tell each layer from the others, and the layer [rows] of each row."""
-    encoding, frame = table.data.encoding, table.frame[table.kept]
-    time = encoding.time and encoding.time.column
-    roles = [*supplied.covariates, encoding.replicate, time, *encoding.coords[2:]]
-    names = list(dict.fromkeys(name for name in roles if name and name in frame))
-    codes = frame.groupby(names, sort=False).ngroup().to_numpy() if names else np.zeros(len(frame))
-    _, firsts, layer = np.unique(codes, return_index=True, return_inverse=True)
-    return [{name: frame[name].iloc[first] for name in names} for first in firsts], layer
-
-
 def _cell_areas(points: Array, table: Table, supplied: Supplied) -> Array:
     """[rows], as `Areas.weights`. Each layer may have targets of its own, or the last one's."""
     areas, last = np.full(len(points), np.nan), None
-    for _, layer in _layers(table, supplied):
+    for _, layer in layers(table, supplied):
         if last is not None and np.array_equal(points[layer], points[last]):
             areas[layer] = areas[last]
         elif (of_grid := cells.of_a_grid(points[layer], table.data.encoding)) is not None:
