@@ -107,6 +107,13 @@ def predict(
     areas: Annotated[
         Path | None, Option(metavar="POLYGONS", help="Give the mean and total over each.")
     ] = None,
+    total: Annotated[
+        bool, flag("--total", help="Give the sum over the targets, for each time.")
+    ] = False,
+    weight: Annotated[
+        str | None,
+        Option(metavar="COLUMN", help="For --total: each target's weight, or one number for all."),
+    ] = None,
     given: Annotated[
         Path | None, Option(metavar="FILE", help="Use these observations too, with no new fit.")
     ] = None,
@@ -119,7 +126,7 @@ def predict(
     cluster_options: options.ClusterOptions = None,
     debug: options.Debug = False,
 ) -> None:
-    """Predict at the rows of a file, on a grid, or over polygons."""
+    """Predict at the rows of a file, on a grid, or over polygons; or give a total."""
     with _running(debug) as terminal:
         frame = deepspat_cli.predict(
             run,
@@ -136,6 +143,8 @@ def predict(
             mask=mask,
             areas=areas,
             over=over,
+            total=total,
+            weight=weight,
             given=given,
             given_responses=options.listed(given_response),
             flat=flat,

@@ -23,7 +23,8 @@ from deepspat_cli.io.raster.layout import raster_layout
 from deepspat_cli.io.raster.writing import Strip, write_geotiff
 from deepspat_cli.io.vector.geopackage import write_geopackage
 
-AREA_ENDINGS = (".parquet", ".csv", ".gpkg")
+TABLE_ENDINGS = (".parquet", ".csv")
+AREA_ENDINGS = (*TABLE_ENDINGS, ".gpkg")
 GEOTIFF = (".tif", ".tiff")
 ENDINGS = (*AREA_ENDINGS, ".nc", *GEOTIFF)
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.readers import Supplied, Table
+from deepspat_cli.readers.labels import label
 
 Labels = dict[str, Any]
 """The values that tell a layer from the others, by their columns."""
@@ -35,3 +36,9 @@ def layer_numbers(
     codes = frame.groupby(names, sort=False).ngroup().to_numpy() if names else np.zeros(len(frame))
     _, firsts, layer = np.unique(codes, return_index=True, return_inverse=True)
     return [{name: frame[name].iloc[first] for name in names} for first in firsts], layer
+
+
+def title(labels: Labels, lead: str = "") -> str:
+    """Such as "year 2005, depth 10", after `lead`. It is empty if there are no labels."""
+    words = ", ".join(f"{name} {label(value)}" for name, value in labels.items())
+    return words and lead + words

@@ -49,6 +49,10 @@ class Targets(NamedTuple):
     """[2, D]: of the grid, in the user's units, where it is not to span the sites."""
     strip: range | None = None
     """Of a raster, the only rows that are wanted."""
+    defaults: Mapping[str, Sequence[str]] = {}
+    """As `Supplied.defaults`."""
+    numbers: Sequence[str] = ()
+    """Further columns to read as numbers, if the file has them."""
 
     @property
     def files(self) -> list[Path]:
@@ -76,7 +80,13 @@ class Targets(NamedTuple):
         if self.at is not None:
             first, *others = self.files
             table = read_targets(
-                first, options, encoding, stacked=others, strip=self.strip, **asked
+                first,
+                options,
+                encoding,
+                stacked=others,
+                strip=self.strip,
+                numbers=self.numbers,
+                **asked,
             )
         elif self.grid is not None:
             table = grid_targets(
@@ -106,7 +116,11 @@ class Targets(NamedTuple):
     def supplied(self) -> Supplied:
         covariates = {name: _texts(given) for name, given in (self.covariates or {}).items()}
         return Supplied(
-            _texts(self.times), _texts(self.replicates), covariates, _texts(self.levels)
+            _texts(self.times),
+            _texts(self.replicates),
+            covariates,
+            _texts(self.levels),
+            self.defaults,
         )
 
 
@@ -139,8 +153,13 @@ def check_out(out: Path | str | None, *inputs: Path | str | None) -> None:
         return
     if out.name in (RunFolder(out.parent).parsed_record() or {}).get("files", ()):
         raise InputError(f"{out} is one of its run's own files; choose another --out")
-    if any(path and Path(path).exists() and out.samefile(path) for path in inputs):
+    if is_among(out, inputs):
         raise InputError(f"{out} holds input data; choose another --out, or remove it first")
+
+
+def is_among(file: Path, inputs: Sequence[Path | str | None]) -> bool:
+    """Under any name, as through a link."""
+    return file.exists() and any(p and Path(p).exists() and file.samefile(p) for p in inputs)
 
 
 def warn_if_among_data(out: Path | str | None, options: Data) -> None:

@@ -98,6 +98,18 @@ class Assessment(NamedTuple):
     """As from `Fitted.predict`, where the model predicts."""
 
 
+class Breakdown(NamedTuple):
+    """A weighted mean over N rows, and where it comes from."""
+
+    average: Columns
+    """As from `Fitted.average`."""
+    parts: Array
+    """[N, P]: each row's weight times its prediction. Their sum is the mean."""
+    extrapolated: Array  # [N]
+    centre_errors: Array | None = None
+    """[P, draws, D]: draws of the centre of gravity, less that of the `parts`."""
+
+
 class Wanted(NamedTuple):
     """The columns of a prediction table that are there only on request."""
 
@@ -286,6 +298,14 @@ class Fitted(ABC):
         """[P] each: `mean, sd, lower, upper` of the process's mean over `rows`, whose `weights` sum
         to one, and their `share_extrapolated`."""
         raise InputError("this model cannot average over polygons; leave out --areas")
+
+    def breakdown(self, rows: Dataset, weights: Array, places: Array) -> Breakdown:
+        """`average`, with what a total needs beside it. The rows have one unit of effort each.
+
+        places: [N, D], in the coordinates in which the centre of gravity is taken.
+        """
+        average, each = self.average(rows, weights), self.predict(rows)
+        return Breakdown(average, weights[:, None] * each["mean"], each["extrapolated"][:, 0])
 
     def means_over_time(
         self, rows: Dataset, groups: Array, weights: Array, asked: OverTime

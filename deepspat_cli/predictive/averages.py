@@ -5,10 +5,12 @@ orthonormal Hermite polynomials. By Mehler's formula two rows whose scores have 
 have the covariance sum a_k a'_k r^k. For a normal law that is the one term of block kriging.
 
 The limits of the mean have no formula, unless the law is normal. They are quantiles of draws.
+The same draws give the error of the centre of gravity, sum w z x / sum w z for the process z at x.
 """
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -49,23 +51,34 @@ class SampledRows(NamedTuple):
         return cls(rows, chances[rows], weights[rows] / chances[rows])
 
 
-def columns(mean: Array, law: Law, sample: SampledRows, correlations: Array) -> dict[str, Array]:
-    """[P] each: `mean, sd, lower, upper`.
+class Averages:
+    """Of each of P responses."""
 
-    mean: [P], over all the rows.
-    law, correlations: at the rows of the `sample`, the latter [P, n, n] and of their scores.
-    """
-    mixed = law.components()
-    shares = np.array([weights @ sample.weights for weights, _ in mixed]) / sample.weights.sum()
-    tables = np.array([_process_at_nodes(component) for _, component in mixed])
-    results = []
-    for p, centre in enumerate(mean):
-        average = _Average(shares, tables[..., p], sample, correlations[p])
-        limits = centre + average.sd * ndtri(INTERVAL)
-        if not isinstance(law, Normal):
-            limits = (centre + average.limits()).clip(tables[..., p].min(), tables[..., p].max())
-        results.append([centre, average.sd, *limits])
-    return dict(zip(("mean", "sd", "lower", "upper"), np.transpose(results), strict=True))
+    def __init__(self, law: Law, sample: SampledRows, correlations: Array) -> None:
+        """Both are at the rows of the `sample`. correlations: [P, n, n], of their scores."""
+        mixed = law.components()
+        shares = np.array([weights @ sample.weights for weights, _ in mixed]) / sample.weights.sum()
+        self._tables = np.array([_process_at_nodes(component) for _, component in mixed])
+        self._is_normal, self._rows = isinstance(law, Normal), sample.rows
+        self._each = [
+            _Average(shares, self._tables[..., p], sample, of_response)
+            for p, of_response in enumerate(correlations)
+        ]
+
+    def columns(self, mean: Array) -> dict[str, Array]:
+        """[P] each: `mean, sd, lower, upper`, given the `mean` [P] over all the rows."""
+        results = []
+        for p, (centre, average) in enumerate(zip(mean, self._each, strict=True)):
+            limits = centre + average.sd * ndtri(INTERVAL)
+            if not self._is_normal:
+                table = self._tables[..., p]
+                limits = (centre + average.limits()).clip(table.min(), table.max())
+            results.append([centre, average.sd, *limits])
+        return dict(zip(("mean", "sd", "lower", "upper"), np.transpose(results), strict=True))
+
+    def centre_errors(self, places: Array) -> Array:
+        """[P, DRAWS, D]: of the centre of gravity of `places` [N, D], which are of all the rows."""
+        return np.array([average.centre_errors(places[self._rows]) for average in self._each])
 
 
 class _Average:
@@ -78,7 +91,8 @@ class _Average:
         self._shares, self._correlations = shares, correlations
         self._nodes, projection = hermite_projection(NODES)
         terms = sample.weights * tables
-        self._terms = terms - shares @ (projection[0] @ terms)  # about each row's mean
+        self._means = shares @ (projection[0] @ terms)
+        self._terms = terms - self._means
         coefficients = projection @ self._terms
         self._slopes = shares @ coefficients[:, 1]
         variance = shares @ coefficients[:, 0].sum(axis=1) ** 2  # between the laws
@@ -91,24 +105,45 @@ class _Average:
         self._sd_of_sample = np.sqrt(max(variance, 0.0))
         # A sampled row stands for several, whose errors are less alike than its own with itself.
         row_variances = shares @ np.sum(coefficients[:, 1:] ** 2, axis=1)
-        self.sd = np.sqrt(max(variance - (1 - sample.chances) @ row_variances, 0.0))
+        self._excess = (1 - sample.chances) * row_variances
+        self.sd = np.sqrt(max(variance - self._excess.sum(), 0.0))
 
     def limits(self) -> Array:
         """[2]: about the mean."""
-        from scipy.interpolate import PchipInterpolator
-
         if not self.sd:
             return np.zeros(2)
-        step = FINE_SCORES[1] - FINE_SCORES[0]
-        place = ((self._scores() - FINE_SCORES[0]) / step).clip(0, len(FINE_SCORES) - 1.001)
-        below, past = place.astype(int), place % 1
-        rows, sums = np.arange(place.shape[1]), []
-        for terms in self._terms:
-            fine = PchipInterpolator(self._nodes, terms)(FINE_SCORES)
-            sums.append(np.sum(fine[below, rows] * (1 - past) + fine[below + 1, rows] * past, 1))
+        sums = [errors.sum(axis=1) for errors in self._error_draws]
         order, masses = np.argsort(sums, axis=None), np.repeat(self._shares / DRAWS, DRAWS)
         levels = np.cumsum(masses[order]) - masses[order] / 2
         return np.interp(INTERVAL, levels, np.ravel(sums)[order]) * self.sd / self._sd_of_sample
+
+    def centre_errors(self, places: Array) -> Array:
+        """[DRAWS, D], draws of the centre of gravity of `places` [n, D], less the predicted one.
+
+        They are NaN if the mean may well be zero, as the ratio then has no bounds.
+        """
+        laws = np.random.default_rng(0).choice(len(self._shares), DRAWS, p=self._shares)
+        errors = np.empty((DRAWS, len(places)))
+        for number, of_law in enumerate(self._error_draws):
+            errors[laws == number] = of_law[laws == number]
+        means = self._means.sum() + errors.sum(axis=1)
+        if min(self._means.sum(), np.quantile(means, INTERVAL[0])) <= 0:
+            return np.full((DRAWS, places.shape[1]), np.nan)
+        offsets = places - self._means @ places / self._means.sum()
+        moments = errors @ offsets
+        excess = self._excess @ offsets**2 / moments.var(axis=0).clip(np.finfo(float).tiny)
+        return moments * np.sqrt((1 - excess).clip(0)) / means[:, None]
+
+    @cached_property
+    def _error_draws(self) -> list[Array]:
+        """[DRAWS, n] under each law: each row's weight times its process, less the mean of that."""
+        from scipy.interpolate import PchipInterpolator
+
+        step = FINE_SCORES[1] - FINE_SCORES[0]
+        place = ((self._scores() - FINE_SCORES[0]) / step).clip(0, len(FINE_SCORES) - 1.001)
+        below, past, rows = place.astype(int), place % 1, np.arange(place.shape[1])
+        tables = (PchipInterpolator(self._nodes, terms)(FINE_SCORES) for terms in self._terms)
+        return [fine[below, rows] * (1 - past) + fine[below + 1, rows] * past for fine in tables]
 
     def _scores(self) -> Array:
         """[DRAWS, n]. The linear part of the mean takes even quantiles, and so adds no noise."""

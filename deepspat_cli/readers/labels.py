@@ -76,6 +76,14 @@ def not_fitted(levels: Sequence[str]) -> str:
     return f"is not among the levels that were fitted: {', '.join(levels[:20])}"
 
 
+def only_fitted_levels(name: str) -> str:
+    """Why a time or a replicate that is a factor too cannot take a new value, and the cure."""
+    return (
+        f"As a factor, '{name}' has an effect only where it had data; leave out the other values "
+        "or, to predict at them, fit again without it in data.covariates and data.factors"
+    )
+
+
 def look_alike(levels: Sequence[str]) -> tuple[str, str] | None:
     """Two levels that differ only in case, width, spacing or a final full stop."""
     seen: dict[str, str] = {}

@@ -46,6 +46,13 @@ class Rasters(NamedTuple):
     def are_given(self) -> bool:
         return bool(self.stacked or self.of_spec)
 
+    def may_have(self, name: str) -> bool:
+        """Whether a band is called so, or a raster that might have one is absent."""
+        present, absent = _present_and_absent(self.of_spec)
+        layers = _layers_in(self.stacked, "--at, after its first file,")
+        layers += _layers_in(present, "data.rasters")
+        return bool(absent) or any(fold(name) in map(fold, layer.names) for layer in layers)
+
     def layers(self, names: Sequence[str], subject: str) -> dict[str, Layer]:
         """For each of the covariates `names`, which the rows called `subject` lack.
 

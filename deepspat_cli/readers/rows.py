@@ -18,7 +18,7 @@ from deepspat_cli.errors import InputError, NoRowsError, UncoveredError, log
 from deepspat_cli.geometry.projection import to_model_coords
 from deepspat_cli.readers import geography
 from deepspat_cli.readers.dates import Dates, holds_dates, read_dates, read_plain_times
-from deepspat_cli.readers.labels import LabelColumn, not_fitted, read_labels
+from deepspat_cli.readers.labels import LabelColumn, not_fitted, only_fitted_levels, read_labels
 from deepspat_cli.readers.missing_codes import LikelyCode
 from deepspat_cli.readers.numbers import read_numbers
 from deepspat_cli.readers.responses import Response
@@ -42,6 +42,8 @@ class Table:
     """If the rows are those of several files, the number from each in turn."""
     rasters: Sequence[Path] = ()
     """Those from which covariates were sampled."""
+    defaulted: Sequence[str] = ()
+    """The columns that the file lacks, and for whose default values its rows were repeated."""
 
     def row_numbers(self, rows: Array | Sequence[int]) -> list[str]:
         """Such as "12", or "12 of b.csv", for these indexes into `data`."""
@@ -165,6 +167,8 @@ class RowReader:
             source = replace(source, frame=source.frame.assign(**{name: labels}))
         fault = source.fault(name, unknown, origin + not_fitted(levels))
         if not origin and self._whole.grid is None:
+            if name in (source.options.time, source.options.replicate):
+                raise InputError(f"{fault}. {only_fitted_levels(name)}")
             raise InputError(f"{fault}; correct it, or leave the cell empty")
         if unknown.sum() == self.kept.sum():
             raise UncoveredError(

@@ -42,6 +42,8 @@ class Supplied(NamedTuple):
     covariates: Mapping[str, Sequence[str]] = {}
     levels: Sequence[str] = ()
     """Of the third coordinate."""
+    defaults: Mapping[str, Sequence[str]] = {}
+    """For the time or a factor, where neither the rows nor the options above give any values."""
 
 
 NOTHING = Supplied()
@@ -56,11 +58,13 @@ def read_targets(
     supplied: Supplied = NOTHING,
     stacked: Sequence[Path] = (),
     strip: range | None = None,
+    numbers: Sequence[str] = (),
 ) -> Table:
     """Every row of a file, once for each of the `supplied` values.
 
     Covariates that it lacks come from the `stacked` rasters, or else from `options.rasters`. Of a
     raster, any `strip` has the only rows that are read.
+    Those of the columns `numbers` that the file has are numbers in the table's frame.
     Of `options.select`, only the NetCDF dimensions that have no role in the model are picked.
     """
     sites = [encoding.coords] if coords_only else options.site_columns
@@ -71,6 +75,7 @@ def read_targets(
     optional, obtainable = [], []
     if not coords_only:
         optional = [*roles, *encoding.error_sd, *supplied.covariates, *_effort(encoding)]
+        optional += supplied.defaults
         covariates = [name for name in encoding.all_covariates if name not in optional]
         obtainable = covariates if rasters.are_given else []
         required += [name for name in covariates if name not in obtainable]
@@ -80,13 +85,15 @@ def read_targets(
         Path(path),
         options,
         required,
-        optional,
+        [*optional, *numbers],
         select=select,
         fitted=encoding,
         obtainable=obtainable,
     )
     source = with_fitted_labels(read_source(replace(request, strip=strip), options), encoding)
     encoding, source = in_crs_of(encoding, source, request.path)
+    if read := {name: read_numbers(source, name) for name in numbers if name in source.frame}:
+        source = replace(source, frame=source.frame.assign(**read))
     table = _table(source, sites, encoding, coords_only, supplied, rasters)
     if set(table.rasters) - set(stacked):
         _warn_of_unused_bands(source, [name for name in obtainable if name not in required])
@@ -185,7 +192,7 @@ def _source_of(
 
 def _require_covariates(encoding: Encoding, supplied: Supplied, subject: str) -> None:
     time = encoding.time and encoding.time.column
-    known = (*encoding.coords, time, encoding.replicate, *supplied.covariates)
+    known = (*encoding.coords, time, encoding.replicate, *supplied.covariates, *supplied.defaults)
     if unknown := [name for name in encoding.all_covariates if name not in known]:
         raise InputError(
             f"{subject} no values of {', '.join(unknown)}, which the model needs; "
@@ -208,6 +215,7 @@ def _table(
     rasters: Rasters,
 ) -> Table:
     source = _with_levels(source, encoding, supplied.levels)
+    supplied, defaulted = _with_defaults(supplied, source, encoding)
     if not coords_only:
         for name, values in supplied.covariates.items():
             source = _with_covariate(source, encoding, name, values)
@@ -229,7 +237,19 @@ def _table(
         if encoding.effort and encoding.effort.column in source.frame:
             rows.read_effort(encoding.effort)
     rows.finish()
-    return rows.table(encoding)
+    return replace(rows.table(encoding), defaulted=defaulted)
+
+
+def _with_defaults(
+    supplied: Supplied, source: Source, encoding: Encoding
+) -> tuple[Supplied, list[str]]:
+    """With those of its `defaults` that are needed among its values, and their names."""
+    time = encoding.time.column if encoding.time else ""
+    known = [*source.frame, *supplied.covariates, *([time] if supplied.times else [])]
+    needed = {name: values for name, values in supplied.defaults.items() if name not in known}
+    factors = {name: values for name, values in needed.items() if name != time}
+    times = needed.get(time, supplied.times)
+    return supplied._replace(times=times, covariates={**supplied.covariates, **factors}), [*needed]
 
 
 def _vertical(encoding: Encoding) -> str | None:

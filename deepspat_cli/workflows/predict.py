@@ -15,21 +15,31 @@ import pandas as pd
 from deepspat_cli.data.cells import counted
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.errors import InputError, log
-from deepspat_cli.io.tables import AREA_ENDINGS, check_output, write_areas
+from deepspat_cli.io.atomic import write_bytes
+from deepspat_cli.io.tables import (
+    AREA_ENDINGS,
+    TABLE_ENDINGS,
+    check_output,
+    write_areas,
+    write_frame,
+)
 from deepspat_cli.jobs.areas import Areas
 from deepspat_cli.jobs.period_rows import PeriodRows
 from deepspat_cli.jobs.periods import Periods, check_memory, check_over, check_run
 from deepspat_cli.jobs.run_targets import Given, note_unused_responses, rows_for
 from deepspat_cli.jobs.strips import Strips
+from deepspat_cli.jobs.summed_rows import SummedRows
 from deepspat_cli.jobs.targets import (
     At,
     Targets,
     check_deliverable,
     check_out,
     deliver,
+    is_among,
     warn_if_among_data,
     warn_of_new_replicates,
 )
+from deepspat_cli.jobs.totals import totals
 from deepspat_cli.models.base import Columns, Fitted, OverTime, Wanted
 from deepspat_cli.readers import Rasters, Table, read_polygons
 from deepspat_cli.runs.run import Run, as_run
@@ -60,6 +70,8 @@ def predict(
     flat: bool = False,
     levels: Sequence[float | str] = (),
     over: str | None = None,
+    total: bool = False,
+    weight: str | float | None = None,
 ) -> pd.DataFrame | None:
     """Predict `at` the rows of a file, or on a `grid` of so many points along each coordinate.
 
@@ -80,10 +92,22 @@ def predict(
     levels: values of the third coordinate, for rows that have none or a `grid` of the first two.
     over: year, season, month or all, for means over each such period instead of a row for each
         time. `quantiles` are then of the mean, and `exceed` counts the times above each value.
+    total: give the sum over the targets for each time instead, by default for each fitted one.
+        Beside any `out` goes a plot of the totals, with the ending .png.
+    weight: for `total`, the column that has each target's weight, or one number for all.
     """
+    if total:
+        _check_total(at is not None or grid is not None, areas, over, cluster, out)
+    elif weight is not None:
+        raise InputError("--weight goes with --total; add that, or leave it out")
     if at is None and grid is None and areas is None:
         raise InputError("say where to predict, with --at FILE, --grid NX,NY or --areas POLYGONS")
     wanted = _wanted(cross_covariance, quantiles, exceed)
+    if total and any(wanted):
+        raise InputError(
+            "--total gives sums with their 95% limits; leave out --quantiles, --exceed and "
+            "--cross-covariance, which are for points"
+        )
     if over is not None:
         _check_over(over, wanted, cluster)
     if areas is not None:
@@ -93,12 +117,16 @@ def predict(
     check_out(out, *targets.files, mask, areas, given)
     run, further = as_run(run), Given.of(given, given_responses)
     check_out(out, *run.inputs(), *run.spec.data.rasters)
+    if total and out is not None:
+        _check_plot(Path(out), *targets.files, mask, given, *run.inputs(), *run.spec.data.rasters)
     warn_if_among_data(out, run.spec.data)
     with run.restored() as fitted:
         if over is not None:
             check_run(over, fitted)
         targets = targets.with_ranges_spelt_out(run.spec.data, fitted.encoding.time, fitted.times)
         fitted = further.added_to(run, fitted) if further else fitted
+        if total:
+            return _totals(run, fitted, targets, weight, out)
         if areas is not None:
             return _over_areas(run, fitted, targets, Path(areas), out, over, wanted)
         block = ("response", run.encoding.responses) if fitted.predicts else None
@@ -161,6 +189,56 @@ def _check_areas(
         )
     if out is not None:
         check_output(out, AREA_ENDINGS)
+
+
+def _check_total(
+    has_targets: bool,
+    areas: Path | str | None,
+    over: str | None,
+    cluster: Cluster | None,
+    out: Path | str | None,
+) -> None:
+    if areas is not None:
+        raise InputError(
+            "--areas gives a total for each polygon already; leave out --total or, for one sum "
+            "over the targets inside the polygons, give them to --mask"
+        )
+    if not has_targets:
+        raise InputError("--total sums over targets; give them with --at FILE or --grid NX,NY")
+    if over is not None:
+        raise InputError(
+            "--total gives a sum for each time; leave out --over or, for totals that are averaged "
+            "over periods, use --areas in place of --total"
+        )
+    if out is not None:
+        check_output(out, TABLE_ENDINGS)
+    if cluster is not None and not cluster.serial:
+        log.warning("--total does all of its work in this process, so the cluster is not used")
+
+
+def _check_plot(out: Path, *inputs: Path | str | None) -> None:
+    plot = out.with_suffix(".png")
+    if plot.is_dir() or is_among(plot, inputs):
+        fault = "is a folder" if plot.is_dir() else "holds input data"
+        raise InputError(f"the plot would go to {plot}, which {fault}; choose another --out")
+
+
+def _totals(
+    run: Run, fitted: Fitted, targets: Targets, weight: str | float | None, out: Path | str | None
+) -> pd.DataFrame | None:
+    if not fitted.predicts:
+        raise InputError("--total is for Gaussian models; for extremes, sum `simulate`'s draws")
+    summed = SummedRows.read(run, fitted, targets, weight)
+    frame = totals(fitted, summed)
+    if out is None:
+        return frame
+    from deepspat_cli.report.index import index_plot  # matplotlib is slow to load
+
+    write_frame(frame, out)
+    plot = Path(out).with_suffix(".png")
+    write_bytes(plot, index_plot(frame, fitted.encoding))
+    log.info(f"drew the totals in {plot}")
+    return None
 
 
 def _over_time(

@@ -15,7 +15,15 @@ from deepspat_cli.data.dataset import Array, Dataset, distinct
 from deepspat_cli.errors import InputError, log
 from deepspat_cli.geometry.neighbors import Index
 from deepspat_cli.models.applicability import Applicability
-from deepspat_cli.models.base import Assessment, Columns, Finding, Fitted, OverTime, Wanted
+from deepspat_cli.models.base import (
+    Assessment,
+    Breakdown,
+    Columns,
+    Finding,
+    Fitted,
+    OverTime,
+    Wanted,
+)
 from deepspat_cli.models.extrapolation import CovariateRanges
 from deepspat_cli.models.gaussian import automatic_bounds, checks, over_time, station_means
 from deepspat_cli.models.gaussian.baselines import Baselines
@@ -175,16 +183,10 @@ class FittedGaussian(Fitted):
 
         It is for one unit of effort, which is what an area can multiply.
         """
-        rows = replace(rows, effort=None).sorted()
-        weights = weights[rows.positions]
-        each = [self.law(part).moments() for part in _parts(rows)]
-        mean = weights @ np.vstack([moments.mean for moments in each])
-        sd = np.vstack([moments.sd for moments in each])
-        sample = averages.SampledRows.of(weights, sd, AVERAGED_SAMPLE // len(mean))
-        some = rows.take(sample.rows)
-        correlations = self._joint_errors.correlations(self.leader.posterior.at(some))
-        columns = averages.columns(mean, self.law(some), sample, correlations)
-        return columns | {"share_extrapolated": np.full(len(mean), weights @ self._outside(rows))}
+        return self._averaged(rows, weights).average
+
+    def breakdown(self, rows: Dataset, weights: Array, places: Array) -> Breakdown:
+        return self._averaged(rows, weights, places)
 
     def errors(self, rows: Dataset) -> Errors:
         """Every row has its own law, and the rows depend as the leading model's errors do."""
@@ -303,6 +305,24 @@ class FittedGaussian(Fitted):
     @cached_property
     def _places(self) -> Index:
         return Index(distinct(self.data.places)[0])
+
+    def _averaged(self, rows: Dataset, weights: Array, places: Array | None = None) -> Breakdown:
+        rows = replace(rows, effort=None).sorted()
+        weights, back = weights[rows.positions], np.argsort(rows.positions)
+        each = [self.law(part).moments() for part in _parts(rows)]
+        means, outside = np.vstack([moments.mean for moments in each]), self._outside(rows)
+        sd = np.vstack([moments.sd for moments in each])
+        sample = averages.SampledRows.of(weights, sd, AVERAGED_SAMPLE // means.shape[1])
+        some = rows.take(sample.rows)
+        correlations = self._joint_errors.correlations(self.leader.posterior.at(some))
+        law = averages.Averages(self.law(some), sample, correlations)
+        share = np.full(means.shape[1], weights @ outside)
+        return Breakdown(
+            law.columns(weights @ means) | {"share_extrapolated": share},
+            (weights[:, None] * means)[back],
+            outside[back],
+            None if places is None else law.centre_errors(places[rows.positions]),
+        )
 
     def _row_laws(self, rows: Dataset) -> RowLaws:
         weights, calibration = self.blend.at(self._distances(rows))
