@@ -18,7 +18,7 @@ from deepspat_cli.jobs.targets import Targets, warn_of_new_replicates
 from deepspat_cli.models.base import Fitted
 from deepspat_cli.options import suggest
 from deepspat_cli.readers import Data, Rasters, Supplied, Table, time_labels
-from deepspat_cli.readers.labels import label, not_fitted, only_fitted_levels
+from deepspat_cli.readers.labels import in_order, label, not_fitted, only_fitted_levels
 from deepspat_cli.runs.run import Run
 
 LEAST_REPEATED = 0.9
@@ -113,7 +113,7 @@ def _defaults(fitted: Fitted, options: Data, targets: Targets) -> dict[str, Sequ
 def _weights(table: Table, weight: str | float, subject: str) -> Array:
     """[N]. Rows that are not summed, as outside the mask, need none."""
     if weight not in table.frame:
-        return np.full(len(table.data), _one_weight(weight, list(table.frame), subject))
+        return np.full(len(table.data), _one_weight(weight, table, subject))
     try:
         weights = table.frame.loc[table.kept, weight].to_numpy(float, na_value=np.nan)
     except ValueError:
@@ -129,13 +129,15 @@ def _weights(table: Table, weight: str | float, subject: str) -> Array:
     return weights
 
 
-def _one_weight(weight: str | float, columns: list[str], subject: str) -> float:
+def _one_weight(weight: str | float, table: Table, subject: str) -> float:
     try:
         number = float(weight)
     except ValueError:
+        cure = "give a number, or a variable or band of the first --at file"
+        if table.grid is None:
+            cure = suggest(str(weight), [n for n in table.frame if n not in table.defaulted])
         raise InputError(
-            f"--weight: {subject} has no column '{weight}', nor is that a number; "
-            f"{suggest(str(weight), columns)}"
+            f"--weight: {subject} has no column '{weight}', nor is that a number; {cure}"
         ) from None
     if not 0 < number < math.inf:
         raise InputError(f"--weight {weight}: give a column, or a positive number such as 4")
@@ -154,7 +156,8 @@ def _layers(table: Table, supplied: Supplied, weights: Array) -> list[tuple[Labe
                 f"every weight is 0{title(its_labels, ' for ')}, so there is nothing to sum; check "
                 "--weight, or leave those rows out"
             )
-    return sorted(layers, key=lambda each: _rank(table.data.take(each[1][:1]), each[0]))
+    replicates = in_order(table.data.encoding.replicates)
+    return sorted(layers, key=lambda one: _rank(table.data.take(one[1][:1]), one[0], replicates))
 
 
 def _copied_for(rows: Dataset, layer: Array) -> str | None:
@@ -171,9 +174,11 @@ def _copied_for(rows: Dataset, layer: Array) -> str | None:
     return None
 
 
-def _rank(row: Dataset, labels: Labels) -> list[float]:
+def _rank(row: Dataset, labels: Labels, replicates: list[str]) -> list[float]:
     """Of a layer, from one `row`: by its time, its replicate, its level and then its covariates."""
-    rank = [float(column[0]) for column in row.occasions]
+    rank = [float(row.times[0])]
+    if row.replicate is not None:
+        rank.append(replicates.index(row.encoding.replicates[row.replicate[0]]))
     rank += row.coords[0, row.encoding.map_axes :].tolist()
     for name, terms in row.covariate_terms().items():
         if name in labels:  # for a factor this is the number of its level

@@ -26,7 +26,7 @@ class LabelColumn(NamedTuple):
     def used(self) -> list[str]:
         """The names that occur, in natural order."""
         counts = np.bincount(self.codes + 1, minlength=len(self.names) + 1)[1:]
-        return _in_order(name for name, count in zip(self.names, counts, strict=True) if count)
+        return in_order(name for name, count in zip(self.names, counts, strict=True) if count)
 
     def among(self, known: Sequence[str]) -> Array:
         """[rows]: the index of each label in `known`, or -1."""
@@ -94,7 +94,7 @@ def look_alike(levels: Sequence[str]) -> tuple[str, str] | None:
     return None
 
 
-def _in_order(names: Iterable[str]) -> list[str]:
+def in_order(names: Iterable[str]) -> list[str]:
     def natural(name: str) -> tuple[Any, ...]:
         if re.match(PLAIN, name):
             return (0, float(name), name)

@@ -18,8 +18,8 @@ MOST_BARS = 40
 """With more times, the limits are a band."""
 MOST_SERIES = 10
 MOST_TICKS = 12
-TICK_LETTERS = 40
-"""So many fit side by side under a panel."""
+TICK_LETTERS = 4
+"""Longer labels, such as dates, are slanted."""
 
 
 @png
@@ -99,7 +99,7 @@ def _mark(ax: Any, positions: Array, ticks: dict[float, str]) -> None:
     if ticks:
         chosen = list(ticks)[:: -(-len(ticks) // MOST_TICKS)]
         texts = [ticks[position] for position in chosen]
-        slanted = {"rotation": 40, "ha": "right"} if len("".join(texts)) > TICK_LETTERS else {}
+        slanted = {"rotation": 40, "ha": "right"} if max(map(len, texts)) > TICK_LETTERS else {}
         ax.set_xticks(chosen, texts, **slanted)
     else:
         ax.ticklabel_format(axis="x", useOffset=False)

@@ -134,11 +134,11 @@ def test_each_replicate_and_response_has_its_own_total(tmp_path):
     frame = SURVEY.assign(w=20 - 2 * SURVEY["z"] + np.cos(9 * SURVEY["y"]))
     model = PLAIN | {"covariance": "exponential"}
     run = fitted_run(tmp_path, frame, model, replicate="year", response=["z", "w"])
-    summed(run, replicates=["2011,2003"], out="index.parquet")
+    summed(run, replicates=["2011,2004"], out="index.parquet")
     found = pd.read_parquet("index.parquet").set_index(["year", "response"])["total"]
-    assert found.index.tolist() == [(2003, "z"), (2003, "w"), (2011, "z"), (2011, "w")]
-    each = predict(run, at="cells.csv").groupby(["year", "response"])["mean"].sum()
-    np.testing.assert_allclose(found, each[found.index])
+    assert found.index.tolist() == [(2004, "z"), (2004, "w"), (2011, "z"), (2011, "w")]
+    each = predict(run, at="cells.csv", replicates=["2004,2011"])
+    np.testing.assert_allclose(found, each.groupby(["year", "response"])["mean"].sum()[found.index])
 
 
 @pytest.mark.parametrize("sample", [1500, 60])
