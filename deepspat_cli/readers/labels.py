@@ -26,7 +26,7 @@ class LabelColumn(NamedTuple):
     def used(self) -> list[str]:
         """The names that occur, in natural order."""
         counts = np.bincount(self.codes + 1, minlength=len(self.names) + 1)[1:]
-        return _in_order(name for name, count in zip(self.names, counts, strict=True) if count)
+        return in_order(name for name, count in zip(self.names, counts, strict=True) if count)
 
     def among(self, known: Sequence[str]) -> Array:
         """[rows]: the index of each label in `known`, or -1."""
@@ -76,6 +76,14 @@ def not_fitted(levels: Sequence[str]) -> str:
     return f"is not among the levels that were fitted: {', '.join(levels[:20])}"
 
 
+def only_fitted_levels(name: str) -> str:
+    """Why a time or a replicate that is a factor too cannot take a new value, and the cure."""
+    return (
+        f"As a factor, '{name}' has an effect only where it had data; leave out the other values "
+        "or, to predict at them, fit again without it in data.covariates and data.factors"
+    )
+
+
 def look_alike(levels: Sequence[str]) -> tuple[str, str] | None:
     """Two levels that differ only in case, width, spacing or a final full stop."""
     seen: dict[str, str] = {}
@@ -86,7 +94,7 @@ def look_alike(levels: Sequence[str]) -> tuple[str, str] | None:
     return None
 
 
-def _in_order(names: Iterable[str]) -> list[str]:
+def in_order(names: Iterable[str]) -> list[str]:
     def natural(name: str) -> tuple[Any, ...]:
         if re.match(PLAIN, name):
             return (0, float(name), name)
