@@ -117,6 +117,9 @@ def test_extremes_refuse_censored_values(tmp_path):
         check(spec_for("maxima", f"data.path={tmp_path / 'table.csv'}"))
 
 
+OFF = {key: part.off for key, part in GaussianOptions.default_parts().items()} | {"link": None}
+
+
 def parts(spec):
     return {key: getattr(check(spec).spec.model, key) for key in GaussianOptions.default_parts()}
 
@@ -145,13 +148,13 @@ def test_the_new_parts_are_on_in_the_default_model():
 def test_a_spec_that_names_its_model_keeps_it(change, tmp_path):
     pd.read_csv(ROOT / "data/field.csv")[:80].assign(z_error=0.1).to_csv(tmp_path / "field.csv")
     spec = load_spec(ROOT / "configs/demo.yaml", [f"data.path={tmp_path / 'field.csv'}", change])
-    assert parts(spec) == {key: part.off for key, part in GaussianOptions.default_parts().items()}
+    assert parts(spec) == OFF
 
 
 def test_the_resolved_spec_of_a_format_1_default_keeps_its_model():
     changes = [f"data.path={ROOT / 'data/field.csv'}", "model.scales=auto", "warp.shrinkage=auto"]
     spec = load_spec(Run(FORMAT_1 / "exact").path / "spec.yaml", changes)
-    assert parts(spec) == {key: part.off for key, part in GaussianOptions.default_parts().items()}
+    assert parts(spec) == OFF
 
 
 def test_the_resolved_spec_of_a_mixture_loads_as_itself(censored_run):
