@@ -124,7 +124,7 @@ def parts(spec):
 def test_the_new_parts_are_on_in_the_default_model():
     on = {key: part.on for key, part in GaussianOptions.default_parts().items()}
     through_time = dict.fromkeys(["components", "period", "varying"], "none")
-    assert parts(ROOT / "configs/demo.yaml") == on | through_time
+    assert parts(ROOT / "configs/demo.yaml") == on | through_time | {"trend": "unshrunk"}
 
 
 @pytest.mark.parametrize(
