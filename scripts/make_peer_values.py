@@ -77,9 +77,37 @@ def families(count: int = 150) -> dict:
     }
 
 
+def groups(count: int = 150, levels: int = 12) -> dict:
+    """A random intercept plus an exponential field: the full likelihood of normal data at given
+    parameters, and Laplace's maximum likelihood for counts."""
+    rng = np.random.default_rng(2)
+    sites, vessel = rng.random((count, 2)).round(4), rng.integers(levels, size=count)
+    latent = np.linalg.cholesky(np.exp(-cdist(sites, sites) / 0.15)) @ rng.standard_normal(count)
+    latent += 1.5 + rng.normal(0, 0.7, levels)[vessel]
+    z, counts = rng.normal(latent, 0.4).round(4), rng.poisson(np.exp(latent))
+    keys = {"group_data": vessel, "gp_coords": sites, "cov_function": "exponential"}
+
+    given = {"nugget": 0.2, "group_variance.vessel": 0.6, "variance": 0.9, "range": 0.2}
+    loss = gpboost.GPModel(**keys).neg_log_likelihood(np.array([*given.values()]), z - 1.5)
+    poisson = gpboost.GPModel(likelihood="poisson", **keys)
+    poisson.fit(counts, np.ones(count), params={"delta_rel_conv": 1e-12})
+    values = np.r_[np.ravel(poisson.get_coef()), np.ravel(poisson.get_cov_pars())]
+    names = ["beta.intercept", "group_variance.vessel", "variance", "range"]
+    columns = {"x": sites[:, 0], "y": sites[:, 1], "vessel": vessel, "z": z, "count": counts}
+    return {
+        "source": GPBOOST,
+        "rows": {name: column.tolist() for name, column in columns.items()},
+        "normal": {"parameters": given, "mean": 1.5, "log_likelihood": -loss},
+        "poisson": {
+            "log_likelihood": -poisson.get_current_neg_log_likelihood(),
+            "estimates": dict(zip(names, values, strict=True)),
+        },
+    }
+
+
 if __name__ == "__main__":
     subprocess.run(["Rscript", HERE / "make_peer_values.R", FOLDER], check=True)
     gaussian = json.loads((FOLDER / "gaussian.json").read_text())
     gaussian["vecchia"] = vecchia(gaussian["train"], variance=4, range_=1.5, nugget=0.3)
-    for name, values in (("gaussian", gaussian), ("families", families())):
+    for name, values in (("gaussian", gaussian), ("families", families()), ("groups", groups())):
         (FOLDER / f"{name}.json").write_text(json.dumps(values) + "\n")

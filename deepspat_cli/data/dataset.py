@@ -69,6 +69,8 @@ class Encoding(Options):
     crs: str | None = None
     """Of the user's first two coordinates, if the spec or the file states it. See `user_crs`."""
     effort: Effort | None = None
+    groups: dict[str, list[str]] = {}
+    """The labels of each column of `data.groups`. Rows that are read later add theirs."""
 
     @property
     def map_axes(self) -> int:
@@ -125,6 +127,8 @@ class Dataset:
     """[N, P] int8: -1 where the true value is below `values`, which then holds the limit, +1 where
     it is above, and 0 where it was measured or is missing. None if no cell is censored."""
     effort: Array | None = None  # [N], the trials or the exposure; see `efforts`
+    membership: Array | None = None
+    """[N, columns of encoding.groups]: the number of each row's label, from 1. It is 0 for none."""
     position: Array | None = None  # [N], where each row stood before `sorted`
 
     @classmethod
@@ -165,6 +169,12 @@ class Dataset:
         """[N] each: the time and the replicate, where the rows have them."""
         return [labels for labels in (self.time, self.replicate) if labels is not None]
 
+    def members_of(self, column: str) -> Array:
+        """[N]: `membership` in one column of the groups, which is 0 for rows that state none."""
+        if self.membership is None:
+            return np.zeros(len(self), dtype=int)
+        return self.membership[:, list(self.encoding.groups).index(column)]
+
     def covariate_terms(self) -> dict[str, list[Array]]:
         """The design columns [N] of each covariate, of the trend or of the variance."""
         encoding, columns = self.encoding, chain(self.covariates.T, self.variance_covariates.T)
@@ -200,7 +210,7 @@ class Dataset:
         return len(self.coords)
 
     def followed_by(self, other: Dataset) -> Dataset:
-        """The rows of both, with the encoding of `other`, which may know more replicates."""
+        """The rows of both, with the encoding of `other`, which may know more labels."""
         if self.position is not None:
             other = replace(other, position=len(self) + other.positions)
         mine, theirs = self.arrays(), other.arrays()
@@ -218,7 +228,8 @@ class Dataset:
         """
         keys = [self.replicate, self.time, self.coords, np.nan_to_num(self.values, nan=np.inf)]
         keys += [self.covariates, self.variance_covariates, self.error_sd, self.censoring]
-        order = _lexical_order(np.column_stack([k for k in (*keys, self.effort) if k is not None]))
+        keys += [self.effort, self.membership]
+        order = _lexical_order(np.column_stack([key for key in keys if key is not None]))
         return replace(self.take(order), position=order)
 
     @property

@@ -13,6 +13,7 @@ from deepspat_cli.geometry.projection import to_model_coords
 from deepspat_cli.jobs.space import space_to_simulate
 from deepspat_cli.jobs.targets import Targets, table_of
 from deepspat_cli.readers import Rasters, Table, geography, read_targets
+from deepspat_cli.readers.labels import label
 from deepspat_cli.readers.reprojection import stated_crs
 from deepspat_cli.readers.targets import with_sampled_covariates
 from deepspat_cli.spec import Spec
@@ -23,6 +24,8 @@ SITES = 1000
 WHOLE_STEPS = (0, 1)
 """The times whose step a range in --time follows, where the spec has none."""
 LATTICE = 9
+LEVELS = 10
+"""Of a group that no file gives."""
 GLOBE = [(-180.0, 180.0), (-90.0, 90.0)]
 
 
@@ -42,6 +45,7 @@ def invented_rows(
         time=TimeAxis(column=data.time) if data.time else None,
         crs=stated_crs(data),
         effort=data.effort,
+        groups={name: [] for name in data.group_columns},
     )
     record = np.array(options.times if len(options.times or []) > 1 else WHOLE_STEPS)
     targets = targets.with_ranges_spelt_out(data, encoding.time, record)
@@ -63,7 +67,7 @@ def invented_rows(
         raise InputError("give simulate.times just where data.time is set, and --n for replicates")
     if targets.mask and not targets.grid:
         raise InputError("--mask goes with --at or --grid")
-    bare = encoding.model_copy(update={"covariates": [], "variance_covariates": []})
+    bare = encoding.model_copy(update={"covariates": [], "variance_covariates": [], "groups": {}})
     if shape := targets.grid or options.grid:
         labels = [f"{time:.15g}" for time in times]
         cube = Targets(grid=shape, times=labels, mask=targets.mask, corners=corners)
@@ -76,6 +80,7 @@ def invented_rows(
         coords = np.tile(to_model_coords(points, encoding), (max(1, len(times)), 1))
         time = np.repeat(times, len(points)) if times else None
         table = table_of(Dataset.at(bare, coords, time=time))
+    table = _with_group_columns(table, encoding, rng)
     if data.rasters:
         return with_sampled_covariates(table, encoding, Rasters(data))
     return _with_covariates(table, encoding, rng)
@@ -120,6 +125,14 @@ def _thinned(table: Table, count: int, times: int, rng: np.random.Generator) -> 
     return Table(frame, table.data.take(chosen), table.kept[chosen], {})
 
 
+def _with_group_columns(table: Table, encoding: Encoding, rng: np.random.Generator) -> Table:
+    """The rows are dealt evenly and at random to the levels, unless the group is the time."""
+    count = len(table.frame)
+    lacking = [name for name in encoding.groups if name not in table.frame]
+    columns = {name: 1 + rng.permutation(count) % LEVELS for name in lacking}
+    return replace(table, frame=table.frame.assign(**columns))
+
+
 def _with_covariates(table: Table, encoding: Encoding, rng: np.random.Generator) -> Table:
     """A covariate that is not a coordinate or the time is standard normal."""
     frame: pd.DataFrame = table.frame
@@ -128,9 +141,16 @@ def _with_covariates(table: Table, encoding: Encoding, rng: np.random.Generator)
             frame[name] = rng.standard_normal(len(frame))
     if encoding.effort and encoding.effort.column not in frame:
         frame[encoding.effort.column] = 1
+    membership = None
+    if encoding.groups:
+        coded = {name: pd.factorize(frame.loc[table.kept, name], True) for name in encoding.groups}
+        labels = {name: list(map(label, levels)) for name, (_, levels) in coded.items()}
+        encoding = encoding.model_copy(update={"groups": labels})
+        membership = 1 + np.column_stack([codes for codes, _ in coded.values()])
     rows = replace(
         table.data,
         encoding=encoding,
+        membership=membership,
         covariates=frame.loc[table.kept, encoding.covariates].to_numpy(float),
         variance_covariates=frame.loc[table.kept, encoding.variance_covariates].to_numpy(float),
     )

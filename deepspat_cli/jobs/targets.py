@@ -180,6 +180,9 @@ def table_of(rows: Dataset) -> Table:
             frame[name] = np.array(encoding.levels[name])[codes.astype(int)]
         elif name not in frame:
             frame[name] = terms[0]
+    for name, labels in encoding.groups.items():
+        if rows.membership is not None and name not in frame:
+            frame[name] = np.array([None, *labels])[rows.members_of(name)]
     if rows.error_sd is not None:
         frame = frame.assign(**dict(zip(encoding.error_sd, rows.error_sd.T, strict=True)))
     if encoding.effort:

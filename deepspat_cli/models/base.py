@@ -175,6 +175,15 @@ class Model(Options):
             raise InputError(
                 f"data.{effort.key} does not go with model.type: {self.type}; remove it"
             )
+        self.refuse_groups(data)
+
+    def refuse_groups(self, data: Dataset) -> None:
+        """For a model that has no random intercepts."""
+        if data.encoding.groups:
+            raise InputError(
+                f"data.groups does not go with model.type: {self.type}, which has no random "
+                "intercepts; remove it, or set model.type to gaussian"
+            )
 
     def is_swayed_by_wild_values(self) -> bool:
         """Whether its law has so light a tail that one such value distorts all of a fit."""

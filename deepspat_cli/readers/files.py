@@ -37,7 +37,7 @@ def request_for(
 
     ends_of_pairs = [f"{name}_{end}" for name in options.coords for end in (1, 2)]
     placing = [*options.coords, *ends_of_pairs, options.time, options.replicate]
-    labels = [options.replicate, *options.factors]
+    labels = [options.replicate, *options.factors, *options.group_columns]
     return Request(
         path,
         required,

@@ -122,9 +122,20 @@ def _read(
     required += [name for name in covariates if name not in obtainable]
     required += [*options.error_columns, *filter(None, [options.time]), *also]
     required += [options.effort.column] if options.effort else []
+    groups = options.group_columns
+    required += [] if fitted else [name for name in groups if name not in required]
+    optional = [name for name in groups if name not in required]
     pattern = options.responses[0] if wide else None
     request = request_for(
-        files[0], options, required, (), pattern, options.select, fitted, len(files) > 1, obtainable
+        files[0],
+        options,
+        required,
+        optional,
+        pattern,
+        options.select,
+        fitted,
+        len(files) > 1,
+        obtainable,
     )
     source = read_files(files, request, options)
     if fitted:
@@ -148,6 +159,7 @@ def _read(
     if replicate:
         rows.read_replicate(replicate)
     read_covariates(rows, covariates, Rasters(options), fitted)
+    rows.read_groups(groups, are_needed=fitted is None)
     if options.error_columns:
         rows.read_errors(options.error_columns)
     if options.effort:
@@ -165,6 +177,7 @@ def _read(
         replicate=replicate,
         error_sd=options.error_columns,
         effort=options.effort,
+        groups={name: [] for name in groups},
         units={name: units[name] for name in used if name in units},
     )
 
@@ -244,6 +257,7 @@ def _learn(rows: RowReader, encoding: Encoding, space: geography.SpaceChoice) ->
                 f"{source.name}: column '{name}' is a factor, which needs 2 to {MAX_LEVELS} levels "
                 f"and has {len(used):,}; remove it from the covariates"
             )
+    for name, used in (levels | {n: c.used() for n, c in rows.groups.items()}).items():
         if alike := look_alike(used):
             log.warning(
                 f"{source.name}: column '{name}' has both {alike[0]!r} and {alike[1]!r}, which "

@@ -60,6 +60,8 @@ class Data(Options):
     rasters: Several[Path] = []
     """GeoTIFFs or ESRI ASCII grids, or patterns for them. A covariate that the data or the targets
     lack is sampled from the band, or the file, that has its name."""
+    groups: Several[str] | None = None
+    """Columns of labels, such as a vessel or an observer. Each level gets a random intercept."""
     time: str | None = None
     """A column of numbers or dates."""
     replicate: str | None = None
@@ -124,6 +126,10 @@ class Data(Options):
         return [self.response] if isinstance(self.response, str) else self.response
 
     @property
+    def group_columns(self) -> list[str]:
+        return self.groups or []
+
+    @property
     def site_columns(self) -> list[list[str]]:
         """The coordinate columns of a row's site, or of each of its two sites."""
         if self.layout == "pairs":
@@ -157,6 +163,12 @@ class Data(Options):
         if self.trials:
             return Effort(key="trials", column=self.trials)
         return Effort(key="exposure", column=self.exposure) if self.exposure else None
+
+    @field_validator("groups")
+    @classmethod
+    def _none_if_empty(cls, names: list[str] | None) -> list[str] | None:
+        """So that a spec with no groups has one fingerprint, and its run stores no such key."""
+        return names or None
 
     @field_validator("encoding")
     @classmethod
@@ -192,10 +204,16 @@ class Data(Options):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        for name in (name for name in self.group_columns if name in self.covariates):
+            raise ValueError(
+                f"'{name}' is both a covariate and a group; keep it in covariates for a fixed "
+                "effect of each level, or in groups for a random one"
+            )
         for names in (
             [*self.coords, *self.responses, self.time],
             [*self.coords, *self.responses, self.replicate],
             [*self.responses, *self.covariates],
+            [*self.coords, *self.responses, *self.group_columns],
             [*self.responses, *set(self.error_columns)],
             [*self.responses, self.trials or self.exposure],
         ):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -84,6 +84,7 @@ class RowReader:
         self.time: Array | Dates | None = None
         self.replicate: LabelColumn | None = None
         self.covariates: dict[str, Array | LabelColumn] = {}
+        self.groups: dict[str, LabelColumn] = {}
         self.codes: list[LikelyCode] = []
         self._respelt: dict[str, pd.Series] = {}
         self._sampled: dict[str, Path] = {}
@@ -142,6 +143,16 @@ class RowReader:
     def read_replicate(self, name: str) -> None:
         self.replicate = read_labels(self.source, name)
         self._drop("no replicate", self.replicate.codes < 0)
+
+    def read_groups(self, names: Iterable[str], are_needed: bool) -> None:
+        """Only rows to be fitted need a level. Others may lack one, or the whole column."""
+        for name in names:
+            if name in self.source.frame:
+                self.groups[name] = read_labels(self.source, name)
+            else:
+                self.groups[name] = LabelColumn(np.full(len(self.kept), -1), [])
+            if are_needed:
+                self._drop("no group", self.groups[name].codes < 0)
 
     def read_covariate(self, name: str, factor: bool) -> None:
         column = read_labels(self.source, name) if factor else read_numbers(self.source, name)
@@ -210,12 +221,13 @@ class RowReader:
 
         self.sites = [cut(points) for points in self.sites]
         self.covariates = {name: cut(column) for name, column in self.covariates.items()}
+        self.groups = {name: cut(column) for name, column in self.groups.items()}
         self.values, self.error_sd = cut(self.values), cut(self.error_sd)
         self.censoring, self.effort = cut(self.censoring), cut(self.effort)
         self.time, self.replicate = cut(self.time), cut(self.replicate)
 
     def table(self, encoding: Encoding) -> Table:
-        """The kept rows as numbers. Replicates that `encoding` lacks are added to it."""
+        """The kept rows as numbers. `encoding` gains any replicates and levels of groups."""
         self._warn_of_units(encoding)
         geography.check_angles(self.source, encoding)
         columns: dict[str, Any] = {"values": self.values, "censoring": self.censoring}
@@ -224,6 +236,8 @@ class RowReader:
             labels = dict.fromkeys([*encoding.replicates, *self.replicate.used()])
             encoding = encoding.model_copy(update={"replicates": list(labels)})
             columns["replicate"] = self.replicate.among(encoding.replicates)
+        if self.groups:
+            encoding, columns["membership"] = self._membership(encoding)
         if isinstance(self.time, Dates) and encoding.time:
             columns["time"] = calendars.to_days(self.time.dates, encoding.time)[self.time.codes]
             columns["months"] = calendars.months(self.time.dates)[self.time.codes]
@@ -243,6 +257,14 @@ class RowReader:
         return Table(
             self._frame(), data, kept, dropped, whole.grid, self.codes, whole.parts, rasters
         )
+
+    def _membership(self, encoding: Encoding) -> tuple[Encoding, Array]:
+        labels = {
+            name: list(dict.fromkeys([*known, *self.groups[name].used()]))
+            for name, known in encoding.groups.items()
+        }
+        codes = np.column_stack([self.groups[name].among(labels[name]) + 1 for name in labels])
+        return encoding.model_copy(update={"groups": labels}), codes
 
     def _warn_of_units(self, encoding: Encoding) -> None:
         degrees = encoding.coords[:2] if encoding.projection else []

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from deepspat_cli.data import calendars
+from deepspat_cli.data.cells import counted
 from deepspat_cli.data.dataset import Array, Encoding, TimeAxis
 from deepspat_cli.data.grid import Axis, Grid
 from deepspat_cli.errors import InputError, log
@@ -74,6 +75,7 @@ def read_targets(
         covariates = [name for name in encoding.all_covariates if name not in optional]
         obtainable = covariates if rasters.are_given else []
         required += [name for name in covariates if name not in obtainable]
+        optional += [name for name in encoding.groups if name not in (*required, *optional)]
     if supplied.levels and (vertical := _vertical(encoding)):
         required, optional = [name for name in required if name != vertical], [*optional, vertical]
     request = request_for(
@@ -228,8 +230,22 @@ def _table(
             rows.read_errors(encoding.error_sd)
         if encoding.effort and encoding.effort.column in source.frame:
             rows.read_effort(encoding.effort)
+        rows.read_groups(encoding.groups, are_needed=False)
     rows.finish()
+    _warn_of_new_levels(rows, encoding)
     return rows.table(encoding)
+
+
+def _warn_of_new_levels(rows: RowReader, encoding: Encoding) -> None:
+    """A new label may be a slip. A simulation from a spec has no fitted ones."""
+    for name, column in rows.groups.items():
+        fitted = set(encoding.groups[name])
+        if fitted and (new := [level for level in column.used() if level not in fitted]):
+            log.warning(
+                f"{rows.source.name}: '{name}' has {counted(len(new), 'new level')} "
+                f"({', '.join(new[:10])}{', ...' * (len(new) > 10)}). Such rows get the mean and "
+                "the variance of the whole population of levels."
+            )
 
 
 def _vertical(encoding: Encoding) -> str | None:
@@ -247,7 +263,7 @@ def _with_levels(source: Source, encoding: Encoding, levels: Sequence[str]) -> S
 
 
 def _with_covariate(source: Source, encoding: Encoding, name: str, values: Sequence[str]) -> Source:
-    if name not in (known := [*encoding.all_covariates, *_effort(encoding)]):
+    if name not in (known := [*encoding.all_covariates, *_effort(encoding), *encoding.groups]):
         cure = suggest(name, known) if known else "leave it out"
         raise InputError(f"--covariate: the model has no covariate '{name}'; {cure}")
     if not _lacks(source, name, f"--covariate {name}", values):
@@ -256,6 +272,8 @@ def _with_covariate(source: Source, encoding: Encoding, name: str, values: Seque
     if levels := encoding.levels.get(name):
         cells = np.array([label(value) for value in values], dtype=object)
         given.refuse(name, ~np.isin(cells, levels), f"{not_fitted(levels)}; give one of those")
+    elif name in encoding.groups and name not in encoding.all_covariates:
+        cells = np.array([label(value) for value in values], dtype=object)
     else:
         cells = _numbers(given, name)
     return _crossed(source, name, cells, cells, {})

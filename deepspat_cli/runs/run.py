@@ -152,7 +152,7 @@ def _pooled(scores: pd.DataFrame) -> pd.DataFrame:
 
 
 def save_model(folder: Path, spec: Spec, fitted: Fitted) -> None:
-    unused = None if fitted.encoding.effort else {"effort"}
+    unused = {key for key in ("effort", "groups") if not getattr(fitted.encoding, key)}
     stored = StoredModel(
         spec=spec.model_dump(mode="json", exclude_none=True),
         encoding=fitted.encoding.model_dump(mode="json", exclude=unused),

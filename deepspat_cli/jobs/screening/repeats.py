@@ -45,7 +45,7 @@ def _copies_at(place: Array, data: Dataset, always: bool, is_exact: bool) -> Arr
     if place.max() + 1 == len(data):
         return is_copy
     depth = data.coords[:, data.encoding.map_axes :]
-    occasion = _numbered(place, depth, data.time, data.replicate, data.effort)
+    occasion = _numbered(place, depth, data.time, data.replicate, data.effort, data.membership)
     if occasion.max() + 1 == len(data):
         return is_copy
     cell = _numbered(occasion, data.covariates, data.variance_covariates, data.error_sd)

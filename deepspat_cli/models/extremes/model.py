@@ -213,6 +213,7 @@ class Extremes(Model):
     def assume(
         self, rows: Dataset, warp: Warp, truth: Truth, rng: np.random.Generator
     ) -> FittedExtremes:
+        self.refuse_groups(rows)
         if rows.time is not None:
             raise InputError("extremes are simulated as replicates; use data.replicate, not time")
         model = self.resolved(rows).model_copy(

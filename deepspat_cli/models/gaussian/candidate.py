@@ -62,6 +62,23 @@ class Candidate:
         rows = self.estimate.process.observed(data).like(self.observations)
         return replace(self, observations=rows, fitted_to=self.fitted_to or self.observations)
 
+    def with_levels_of(self, data: Dataset) -> Candidate:
+        """With an effect for each new level of a group in `data`, which begin with its own.
+
+        So far nothing is known of those effects, and so they have their prior.
+        """
+        before, process = self.estimate, self.estimate.process.with_levels_of(data)
+        is_old = np.isin(process.trend_names, before.process.trend_names)
+        if is_old.all():
+            return self
+        precision = process.mean.penalty(self.posterior.values).numpy()
+        beta, covariance = np.zeros(len(is_old)), np.diag(1 / np.where(is_old, 1.0, precision))
+        beta[is_old], covariance[np.ix_(is_old, is_old)] = before.trend
+        estimate = replace(before, process=process, trend=Trend(beta, covariance))
+        return replace(
+            self, estimate=estimate, observations=self.observations.with_mean(process.mean)
+        )
+
     def knowing_only(self, kept: Array) -> Candidate:
         """With these rows of its data alone, and with no variance of any other station's own."""
         rows, estimate = self.observations, self.estimate

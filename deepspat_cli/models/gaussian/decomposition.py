@@ -25,6 +25,7 @@ from deepspat_cli.models.gaussian.mean.term import Linear, Term
 from deepspat_cli.models.gaussian.process.parts import (
     COMPONENT_ORDER,
     FOREST,
+    GROUPS,
     SITE_EFFECT,
     SURFACE,
     Part,
@@ -53,7 +54,8 @@ class Kriged(NamedTuple):
 
 def has_components(posterior: Posterior) -> bool:
     """A site effect counts only in a model that may have others."""
-    added = {name for name, part in posterior.process.present.items() if part.product or part.term}
+    parts = {name: p for name, p in posterior.process.present.items() if p.component != GROUPS}
+    added = {name for name, part in parts.items() if part.product or part.term}
     added -= {SURFACE, FOREST}
     return bool(added if posterior.solver.options.has_components else added - {SITE_EFFECT})
 
@@ -114,7 +116,7 @@ class GaussianDecomposition(Decomposition):
         """By component. `other` is the products that another package has added."""
         curved = self._summand([name for name in (SURFACE, FOREST) if name in self._parts])
         summands = {"trend": Summand(terms=[*self._process.plain_mean.terms, *curved.terms])}
-        for component in ("varying", *COMPONENT_ORDER):
+        for component in ("varying", GROUPS, *COMPONENT_ORDER):
             names = [name for name, part in self._parts.items() if part.component == component]
             summands[component] = Summand([0]) if component == "field" else self._summand(names)
         summands["other"] = Summand(range(1, len(self._process.plain_covariance.products)))

@@ -29,6 +29,7 @@ from deepspat_cli.models.gaussian.covariates import (
 )
 from deepspat_cli.models.gaussian.decomposition import GaussianDecomposition, has_components
 from deepspat_cli.models.gaussian.inference.joint import JointErrors
+from deepspat_cli.models.gaussian.mean.groups import memory as memory_of_groups
 from deepspat_cli.models.gaussian.observation_model import ObservationModel
 from deepspat_cli.models.gaussian.parameter_table import marking_penalised
 from deepspat_cli.models.gaussian.row_laws import RowLaws, compact_order, slices
@@ -159,13 +160,16 @@ class FittedGaussian(Fitted):
     def given(self, data: Dataset) -> FittedGaussian:
         self.data_model.check_further(self.leader, data)
         both = self.leader.observations.data.followed_by(data)
-        needed = self.leader.solver.memory(self.leader.solver.options, self.process.observed(both))
+        needed = memory_of_groups(both)
+        needed += self.leader.solver.memory(self.leader.solver.options, self.process.observed(both))
         if needed > device_memory():
             raise InputError(
                 f"with these rows the solver needs about {needed / 2**30:,.0f} GiB; give fewer, or "
                 f"{self.leader.solver.remedy} and fit again"
             )
-        candidates = [self.data_model.given(candidate, both) for candidate in self.candidates]
+        candidates = [
+            self.data_model.given(each.with_levels_of(both), both) for each in self.candidates
+        ]
         wider = FittedGaussian(self.data_model, candidates, self.blend, self.details)
         wider.sites = self.sites  # so that a grid is the same with and without them
         return wider

@@ -26,6 +26,7 @@ from deepspat_cli.models.gaussian.laplace import refusals
 from deepspat_cli.models.gaussian.laplace.family import FamilyData
 from deepspat_cli.models.gaussian.laplace.kriging import LATENT_SOLVERS, LatentExact
 from deepspat_cli.models.gaussian.laplace.process import LatentProcess
+from deepspat_cli.models.gaussian.mean import groups
 from deepspat_cli.models.gaussian.mean.learnt import NOTHING, LearntTrend
 from deepspat_cli.models.gaussian.normal import NormalData
 from deepspat_cli.models.gaussian.observation_model import ObservationModel, Task
@@ -81,6 +82,8 @@ class Gaussian(GaussianOptions):
         if data.partner is not None:
             raise InputError("data.layout: pairs suits only extremes; set model.type or the layout")
         self.check_values(data)
+        groups.check(data)
+        of_groups = groups.memory(data)
         stated_time, warp, solvers = warp.time, default_warp(warp, data), _solvers(self)
         model = self._resolved(_first_solver(self).name, data, warp)
         guess = learning.first_guess(model.trend, data)
@@ -104,7 +107,7 @@ class Gaussian(GaussianOptions):
             description += f" (chosen for {observations.size:,} observations)"
         plain = not (warp.space or warp.align or model.variance_field.smooth)
         memory = (BYTES_PER_ROW if plain else BYTES_PER_WARPED_ROW) * observations.size
-        memory += learning.memory(model.trend, observations.size)
+        memory += of_groups + learning.memory(model.trend, observations.size)
         memory += solvers[solver].memory(model, observations)
         on_device = solvers[solver].device_memory(model, observations)
         return Plan(model, warp, description, memory, solvers[solver].remedy, on_device)

@@ -10,6 +10,7 @@ import numpy as np
 from deepspat_cli.backend import chunks
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.geometry.tiles import tiles
+from deepspat_cli.models.gaussian.mean.groups import MOST_EFFECTS
 from deepspat_cli.models.gaussian.observation_model import ObservationModel
 from deepspat_cli.models.gaussian.selection.judge import Outlook
 from deepspat_cli.predictive.law import Law, Moments
@@ -56,8 +57,10 @@ class RowLaws(NamedTuple):
 
 
 def slices(rows: Dataset) -> list[slice]:
-    """Parts whose laws are of a size that suits the device."""
-    return chunks(len(rows), ENTRIES_PER_ROW * rows.values.shape[1])
+    """Parts whose laws are of a size that suits the device. Each level of a group is a column."""
+    responses, levels = rows.values.shape[1], sum(map(len, rows.encoding.groups.values()))
+    entries = max(ENTRIES_PER_ROW, min(levels * responses, MOST_EFFECTS))
+    return chunks(len(rows), entries * responses)
 
 
 def compact_order(rows: Dataset) -> Array:

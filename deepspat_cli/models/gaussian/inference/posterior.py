@@ -14,6 +14,7 @@ from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.models.gaussian.inference import far_rows
 from deepspat_cli.models.gaussian.inference.estimate import Estimate
 from deepspat_cli.models.gaussian.inference.reml import Trend
+from deepspat_cli.models.gaussian.mean import groups
 from deepspat_cli.models.gaussian.observations import Observations, levels_of
 from deepspat_cli.models.gaussian.process.field import Field
 from deepspat_cli.models.gaussian.solvers.draws import Points
@@ -64,7 +65,8 @@ class Posterior:
         if fitted_to is not None:
             _, rescalings = self.process.warped(self.values, self.process.inputs(fitted_to))
         inputs = self.process.inputs(observations.jittered(estimate.jitter))
-        self.field, self.rescalings = self.process.field(self.values, inputs, rescalings)
+        field, self.rescalings = self.process.field(self.values, inputs, rescalings)
+        self.field = self._with_unknown_levels(field, observations, self.values)
 
     def moved(self, step: Array) -> Posterior:
         """With `step` added to the raw parameters."""
@@ -93,6 +95,7 @@ class Posterior:
             new = far_rows.with_trend_held(new, self._design_extent, self.estimate.trend, rates)
         inputs = self.process.inputs(new)
         field, _ = self.process.field(values or self.values, inputs, self.rescalings)
+        field = self._with_unknown_levels(field, new, values or self.values)
         shape = [-1, field.kernel.responses, field.kernel.width]
         return NewRows(new, field, tf.reshape(field.features[: new.size], shape))
 
@@ -146,6 +149,11 @@ class Posterior:
         kriged = self.solver.kriged_means(old, field, observed, new.features, new.replicate)
         drawn = new.design @ beta + joint[:size].reshape(kriged.shape)
         return np.moveaxis(drawn - kriged, -1, 0)
+
+    def _with_unknown_levels(self, field: Field, rows: Observations, values: Values) -> Field:
+        """A row whose level of a group has no fitted effect has that group's variance as noise."""
+        variance = groups.unexplained(self.process.mean.terms, values, rows.data)[rows.row]
+        return field.with_more_noise(variance) if variance.any() else field
 
     @cached_property
     def _design_extent(self) -> Array:

@@ -17,6 +17,7 @@ from deepspat_cli.models.gaussian.components.site_effect import SiteEffect, Site
 from deepspat_cli.models.gaussian.components.time import Periodic, ScaleOfTime, Time
 from deepspat_cli.models.gaussian.components.two_scales import with_two_scales
 from deepspat_cli.models.gaussian.cycle import Cycle
+from deepspat_cli.models.gaussian.mean import groups
 from deepspat_cli.models.gaussian.mean.learnt import LearntTrend
 from deepspat_cli.models.gaussian.mean.smooth import Basis, BasisTerm, Bumps, Waves
 from deepspat_cli.models.gaussian.options import NETWORK, GaussianOptions
@@ -24,6 +25,7 @@ from deepspat_cli.training.parameters import Interval
 
 SITE_EFFECT, TWO_SCALES = "site effect", "two scales"
 SURFACE, FOREST = "smooth trend", "forest"
+GROUPS = "groups"
 COMPONENT_ORDER = ("lasting", "common", "seasonal", "field", "local")
 HARMONICS = 4
 """Of a cycle that all places share."""
@@ -84,7 +86,7 @@ def allowed(model: GaussianOptions, domain: Domain, data: Dataset) -> dict[str, 
     for name, part in _in_time(model, domain):
         if model.components == "auto" or part.component in model.listed_components:
             parts[name] = part._replace(is_stated=model.components != "auto")
-    parts |= _varying(model, domain, data)
+    parts |= _varying(model, domain, data) | of_groups(domain, data)
     for name in _numeric(data) if model.components == "auto" else []:
         if _is_constant(data, name, within=data.coords):
             change = partial(with_distance_in, name)
@@ -110,6 +112,15 @@ def of_the_trend(learnt: LearntTrend, model: GaussianOptions, domain: Domain) ->
         )
         parts[FOREST] = Part("trend", term.variance, "once", term=term, is_stated=is_stated)
     return parts
+
+
+def of_groups(domain: Domain, data: Dataset) -> dict[str, Part]:
+    """The random intercepts of the levels that `data` have."""
+    terms = {name: groups.term_of(name, data, domain.scales) for name in data.encoding.groups}
+    return {
+        f"effects of {name}": Part(GROUPS, term.variance, "once", term=term, is_stated=True)
+        for name, term in terms.items()
+    }
 
 
 def _in_time(model: GaussianOptions, domain: Domain) -> Iterator[tuple[str, Part]]:

@@ -42,6 +42,7 @@ from deepspat_cli.models.gaussian.process.parts import (
     TWO_SCALES,
     Part,
     allowed,
+    of_groups,
     of_the_trend,
 )
 from deepspat_cli.models.gaussian.standard import Scales
@@ -182,6 +183,10 @@ class Process:
 
     def without(self, names: Collection[str]) -> Self:
         return replace(self, extensions=self.extensions - set(names))
+
+    def with_levels_of(self, data: Dataset) -> Self:
+        """With an effect for each level of a group that `data` have."""
+        return replace(self, parts={**self.parts, **of_groups(self.domain, data)})
 
     def facts(self) -> dict[str, Any]:
         """Its `extensions`, for run.json. `scales` is 0 for the exponential."""
