@@ -3,6 +3,7 @@
 They know nothing of fields, warps or solvers.
 """
 
+from deepspat_cli.families.beta import Beta
 from deepspat_cli.families.binomial import Binomial
 from deepspat_cli.families.counts import NegativeBinomial, Poisson
 from deepspat_cli.families.family import FAMILIES, Family
@@ -12,6 +13,7 @@ from deepspat_cli.families.tweedie import Tweedie
 
 __all__ = [
     "FAMILIES",
+    "Beta",
     "Binomial",
     "Family",
     "Gamma",

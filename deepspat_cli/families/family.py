@@ -99,6 +99,14 @@ class Family(Options):
         """Whether Laplace's approximation usually gives estimates with no bias to speak of."""
         return True
 
+    def recording(self, y: Array) -> Family:
+        """A copy that knows how finely the fitted values `y` were recorded, if that matters."""
+        return self
+
+    def remarks(self, y: Array) -> Iterator[str]:
+        """What the verdict should say of how the fitted values `y` were taken."""
+        return iter(())
+
     def dispersion(self, values: Values) -> float:
         """As for a generalised linear model: what divides the deviance in the log density."""
         return 1.0

@@ -72,7 +72,10 @@ class Compound(Law):
         quantiles = np.full(len(self.mean), self.family.least)
         if self._is_binary:
             return (1 - self._moments.mean < level).astype(float)
-        above = self._chance_of_least < level
+        above, greatest = self._chance_of_least < level, self.family.greatest(self.effort)
+        if not self.family.discrete and np.isfinite(greatest).all():  # it may have a chance too
+            is_greatest = self.cdf(np.nextafter(greatest, -np.inf)[:, None])[:, 0] < level
+            quantiles[is_greatest], above = greatest[is_greatest], above & ~is_greatest
         if above.any():
             quantiles[above] = self._take(above)._quantile(level)
         return quantiles[:, None]

@@ -32,6 +32,8 @@ def guess_family(table: Table, others: list[str]) -> Suggestion | None:
     positive = [str(column) for column in frame if (frame[column] > 0).all()]
     exposure = names.EXPOSURE.shortest(positive)
     effort = ("exposure", exposure) if exposure else None
+    if name in names.SHARE and 1 < y.max() <= 100:
+        return Suggestion("beta", "for shares; first divide percentages by 100")
     if (y % 1 == 0).all():
         is_count = name in names.COUNT
         enough = [c for c in positive if (frame[c] >= y).all() and (frame[c] % 1 == 0).all()]
@@ -39,6 +41,9 @@ def guess_family(table: Table, others: list[str]) -> Suggestion | None:
             reason = "for successes among trials"
             return Suggestion("binomial", reason, is_count, ("trials", trials))
         return Suggestion("negative_binomial", "for counts; or poisson", is_count, effort)
-    if np.mean(y == 0) >= MANY_ZEROS:
+    has_many_zeros = np.mean(y == 0) >= MANY_ZEROS
+    if y.max() <= 1 and (name in names.SHARE or y.max() == 1 or not has_many_zeros):
+        return Suggestion("beta", "for shares from 0 to 1")
+    if has_many_zeros:
         return Suggestion("tweedie", "for amounts of which many are zero", effort=effort)
     return None

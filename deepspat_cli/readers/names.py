@@ -107,6 +107,7 @@ COUNT = Names(
     "counts?|cases|deaths|events|abundance|n?pos|positives?|successes|infected",
     whole="total no|hl no at lngt",
 )
+SHARE = Names("cover|coverage|share|proportion|prop|fraction|frac")
 TRIALS = Names("trials|tested|examined|sampled|n?tot|total|n")
 EXPOSURE = Names(
     "exposure|effort|seconds|minutes|hours|duration|haul dur|sample size value|area|population|"

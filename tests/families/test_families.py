@@ -10,6 +10,7 @@ from deepspat_cli.predictive import family_scores, scores
 from deepspat_cli.predictive.compound import Compound
 
 VALUES = {"dispersion": 0.6, "power": 1.4, "scale": 0.3, "degrees_of_freedom": 3.5}
+LIMITS = (0.02, 0.005)
 each_family = pytest.mark.parametrize("name", FAMILIES.classes)
 
 
@@ -31,6 +32,21 @@ class TweedieSeries:
         return np.exp(-self.rate) + np.sum(np.exp(self.log_chances) * self.sums.cdf(y), axis=0)
 
 
+class RecordedBeta:
+    """Shares within the `limits` of an end are recorded as that end."""
+
+    def __init__(self, latent, dispersion=VALUES["dispersion"], limits=LIMITS):
+        self.law = stats.beta(expit(latent) / dispersion, expit(-latent) / dispersion)
+        self.low, self.high = limits[0], 1 - limits[1]
+
+    def logpdf(self, y):
+        ends = [self.law.logcdf(self.low), self.law.logsf(self.high)]
+        return np.select([y == 0, y == 1], ends, self.law.logpdf(y))
+
+    def cdf(self, y):
+        return np.where(y < 1, self.law.cdf(np.clip(y, self.low, self.high)), 1.0)
+
+
 def scipys(name, latent, effort):
     mean, size = effort * np.exp(latent), 1 / VALUES["dispersion"]
     law = {
@@ -39,6 +55,7 @@ def scipys(name, latent, effort):
         "binomial": lambda: stats.binom(effort, expit(latent)),
         "gamma": lambda: stats.gamma(size, scale=mean / size),
         "tweedie": lambda: TweedieSeries(mean),
+        "beta": lambda: RecordedBeta(latent),
         "student_t": lambda: stats.t(VALUES["degrees_of_freedom"], latent, VALUES["scale"]),
     }[name]()
     return getattr(law, "logpdf", None) or law.logpmf, law.cdf
@@ -47,6 +64,7 @@ def scipys(name, latent, effort):
 def compound(name, count=12, seed=0, greatest_sd=1.0):
     """With latent laws from far narrower than the family's to far wider."""
     family, rng = FAMILIES.build({"type": name}), np.random.default_rng(seed)
+    family = family.model_copy(update={"limits": LIMITS}) if name == "beta" else family
     effort = rng.choice([1.0, 3.0, 40.0], count) if family.effort else np.ones(count)
     variance = np.geomspace(0.01, greatest_sd, count) ** 2
     mean = rng.normal(0, 1, count) - (name == "tweedie") * np.log(effort)
@@ -105,6 +123,17 @@ def test_the_tweedies_series_and_table_hold_from_rare_catches_to_thousands_of_te
     found = family.log_density(y, np.log(mean)[:, None], ones, values)[:, 0]
     np.testing.assert_allclose(found, series.logpdf(y), atol=1e-6)
     np.testing.assert_allclose(family.cdf(y, mean, ones, values), series.cdf(y), atol=1e-3)
+
+
+@pytest.mark.parametrize("dispersion", [0.004, 0.1, 5.0])
+def test_the_betas_ends_are_its_tails_and_no_deviance_is_negative(dispersion):
+    family, values = FAMILIES.build({"type": "beta", "limits": LIMITS}), {"dispersion": dispersion}
+    y, latent = np.array([0, 0.03, 0.4, 0.99, 1]), np.tile(np.linspace(-5, 5, 41), (5, 1))
+    expected = RecordedBeta(latent, dispersion).logpdf(y[:, None])
+    found = family.log_density(y, latent, np.ones(5), values)
+    np.testing.assert_allclose(found[expected > -500], expected[expected > -500], atol=1e-4)
+    rows = family_scores.Outcomes(np.repeat(y, 41), expit(latent).ravel(), np.ones(205))
+    assert family_scores.deviances(family, values, rows).min() > -1e-5
 
 
 def test_a_vague_latent_value_still_gives_the_chance_of_a_success():

@@ -56,7 +56,7 @@ class GaussianOptions(Model):
     type: Literal["gaussian"] = "gaussian"
     family: str | None = None
     """The law of an observation given the field: normal, which it is if left out, poisson,
-    negative_binomial, binomial, gamma, tweedie or student_t."""
+    negative_binomial, binomial, gamma, tweedie, beta or student_t."""
     approximation: Literal["auto", "laplace", "propagation"] = "auto"
     """Of a family's likelihood. `auto` is Laplace's, but expectation propagation for 0/1 data and
     wherever Laplace's is found to be far off."""

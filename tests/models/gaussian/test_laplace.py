@@ -33,6 +33,7 @@ TRUTHS = {
     "negative_binomial": {"dispersion": 0.4},
     "binomial": {},
     "gamma": {"dispersion": 0.3},
+    "beta": {"dispersion": 0.1},
     "tweedie": {"dispersion": 2.0, "power": 1.4},
     "student_t": {"scale": 0.4, "degrees_of_freedom": 4.0},
 }
@@ -77,6 +78,16 @@ def test_every_family_has_a_truth():
 def test_the_gradient_of_each_family(name):
     data = simulated(name, gaussian_data())
     assert_gradient(*likelihood(data, family=name, solver="nngp", neighbors=3, **EXPONENTIAL))
+
+
+@pytest.mark.parametrize("kind", [LaplaceLikelihood, PropagatedLikelihood])
+def test_the_gradient_of_the_beta_with_values_at_both_ends(kind):
+    data = simulated("beta", gaussian_data(), dispersion=1.0)
+    data = replace(data, values=data.values.round(1))
+    assert {0, 1} < set(data.values[:, 0])
+    objective, raw = likelihood(data, kind=kind, family="beta", **EXPONENTIAL)
+    objective._settled = 1e-9
+    assert_gradient(objective, raw)
 
 
 @pytest.mark.parametrize("solver", ["exact", "nngp"])

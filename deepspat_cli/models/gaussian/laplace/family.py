@@ -152,6 +152,10 @@ class FamilyData(ObservationModel):
             )
         return [
             *map(Finding.doubt, doubts),
+            *map(
+                Finding.sound,
+                sample_of(leader).process.family.remarks(leader.observations.measured),
+            ),
             *checks.of_parameters(leader, table),
             *at_bounds(estimate.parameters, estimate.raw, HARMLESS),
         ]

@@ -50,6 +50,7 @@ class LatentProcess(Process):
         assert family
         seen = np.isfinite(data.values[:, 0])
         y, effort = data.values[seen, 0], data.efforts[seen]
+        family = family.recording(y)
         given = model.init | model.fixed  # which are as the user knows them
         if not any(parameter.name in given for parameter in family.parameters(y, effort)):
             family = family.suited_to(y)
