@@ -26,9 +26,11 @@ FOLDER = Path(f"tests/fixtures/format-{FORMAT_VERSION}")
 ARCHIVE = FOLDER.with_suffix(".tar.xz")
 CENSORED = FOLDER / "censored.csv"
 COUNTS = FOLDER / "counts.csv"
+SHARES = FOLDER / "shares.csv"
 GLOBE = FOLDER / "globe.csv"
 GLOBAL_MAXIMA = FOLDER / "global_maxima.csv"
 OF_COUNTS = ["field", f"data.path={ROOT / COUNTS}"]
+OF_SHARES = ["field", f"data.path={ROOT / SHARES}"]
 OF_GLOBE = ["field", f"data.path={ROOT / GLOBE}", "data.select={}", "warp.space=null"]
 WITH_DEPTH = [*OF_GLOBE, "data.coords=[x, y, depth]", "data.select={x: {min: 60}}"]
 WITH_A_TREND = ["drift", "data.covariates=[x, y, day]"]
@@ -52,6 +54,8 @@ KINDS = {
         *OF_COUNTS,
         *["model.family=tweedie", "data.exposure=n", "model.solver=nngp", "warp.shrinkage=auto"],
     ],
+    "groups": [*OF_SHARES, "data.groups=[observer]"],
+    "beta": [*OF_SHARES, "data.groups=[observer]", "model.family=beta"],
     "max_stable": ["maxima"],
     "gev": ["maxima", "model.margins=gev"],
     "r_pareto": ["events"],
@@ -90,6 +94,15 @@ def write_counts():
     table.assign(z=rng.binomial(trials, chance), n=trials).to_csv(COUNTS, index=False)
 
 
+def write_shares():
+    """Cover in whole percent, of which some is zero, by six observers."""
+    table, rng = pd.read_csv("data/field.csv").query("x <= -0.25"), np.random.default_rng(0)
+    observer = rng.integers(6, size=len(table))
+    mean = (table["z"].rank() / (len(table) + 1)) ** (1 + observer / 3)
+    cover = rng.beta(10 * mean, 10 * (1 - mean)).round(2)
+    table.assign(z=cover, observer=observer).to_csv(SHARES, index=False)
+
+
 def write_globes():
     """Waves about a warm equator, and the sample's maxima spread over the globe."""
     rng = np.random.default_rng(0)
@@ -120,6 +133,7 @@ if __name__ == "__main__":
     FOLDER.mkdir()
     write_censored()
     write_counts()
+    write_shares()
     write_globes()
     for name, keys in KINDS.items():
         run = deepspat_cli.fit(portable(spec_for(*keys)), FOLDER / name)

@@ -75,10 +75,20 @@ class Beta(Family):
         return np.ones(effort.shape)
 
     def log_kernel(self, y: Tensor, latent: Tensor, effort: Tensor, values: Values) -> Tensor:
-        (a, b), (low, high) = _shapes(latent, values), self.limits
-        inner = tf.clip_by_value(y, constant(low), constant(1 - high))
-        density = (a - 1) * tf.math.log(inner) + (b - 1) * tf.math.log1p(-inner) - _log_beta(a, b)
-        return tf.where(self._is_at_an_end(y), self._log_tail(y, latent, values), density)
+        tail, density = self._log_tail(y, latent, values), self._log_inside(y, latent, values)
+        return tf.where(self._is_at_an_end(y), tail, density)
+
+    def log_kernel_at(self, y: Array, latent: Array, effort: Array, values: Values) -> Tensor:
+        """As `log_kernel`, with the costly series only for the rows that need it."""
+        (ends,), values = (
+            np.nonzero(self._is_at_an_end(y)),
+            {"dispersion": constant(values["dispersion"])},
+        )
+        density = self._log_inside(constant(y[:, None]), constant(latent), values)
+        if not len(ends):
+            return density
+        tails = self._log_tail(constant(y[ends, None]), constant(latent[ends]), values)
+        return tf.tensor_scatter_nd_update(density, ends[:, None], tails)
 
     def log_constant(self, y: Tensor, effort: Tensor, values: Values) -> Tensor:
         return tf.zeros_like(y)
@@ -132,6 +142,11 @@ class Beta(Family):
 
     def _is_at_an_end(self, y: Tensor) -> Tensor:
         return (y < self.limits[0]) | (y > 1 - self.limits[1])
+
+    def _log_inside(self, y: Tensor, latent: Tensor, values: Values) -> Tensor:
+        (a, b), (low, high) = _shapes(latent, values), self.limits
+        y = tf.clip_by_value(y, constant(low), constant(1 - high))
+        return (a - 1) * tf.math.log(y) + (b - 1) * tf.math.log1p(-y) - _log_beta(a, b)
 
     def _log_tail(self, y: Tensor, latent: Tensor, values: Values) -> Tensor:
         """The log of the chance of the end that `y` is nearer. For 0 and its limit x, it is

@@ -36,9 +36,9 @@ class Setting:
 
     @property
     def units(self):
-        """Degrees and counts have no other."""
+        """Degrees, counts and shares have no other."""
         fixed = ["x", "y"] * (self.domain == "sphere")
-        fixed += ["z"] * bool(self.family and self.family.discrete)
+        fixed += ["z"] * bool(self.family and (self.family.discrete or self.family.type == "beta"))
         return {name: 1.0 if name in fixed else unit for name, unit in UNITS.items()}
 
     def spec(self, path, threads=1, unit=1.0, **model):
@@ -79,7 +79,7 @@ NORMAL = [
 ]
 OF_FAMILIES = [
     Setting(name, ("plane", "sphere", "time", "depth")[k % 4], {"family": name}, is_whole=not k)
-    for k, name in enumerate(FAMILIES.classes)
+    for k, name in enumerate(sorted(FAMILIES.classes, key=lambda name: name == "beta"))
 ]
 OF_EXTREMES = [
     Setting(name, domain, {"type": name, "margins": f"spatial_{'gev' if k == 0 else 'gpd'}"})

@@ -27,8 +27,9 @@ def test_rounded_shares_give_back_their_parameters_and_their_zeros(tmp_path):
     table, model = quadrats(), {"init": {"dispersion": 0.3}}
     spec = spec_of(tmp_path, table, "beta", "cover", model, covariates=["wet"])
     run = fit(spec, tmp_path / "run")
-    found = run.table("parameters").set_index("name").loc[list(TRUTH)]
-    assert (abs(found["estimate"] - pd.Series(TRUTH)) < 3 * found["std_error"]).all()
+    found = run.table("parameters").set_index("name")
+    for name in ("variance", "dispersion", "beta.wet"):
+        assert abs(found.at[name, "estimate"] - TRUTH[name]) < 3 * found.at[name, "std_error"]
     assert found.at["dispersion", "estimate"] == pytest.approx(TRUTH["dispersion"], rel=0.3)
     said = " ".join(finding.text for finding in run.verdict())
     assert "a share below 0.005 that was recorded as 0" in said

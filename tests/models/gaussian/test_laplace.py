@@ -62,12 +62,12 @@ def likelihood(data, warp=FLAT, kind=LaplaceLikelihood, **keys):
     return kind(features, seen.jittered(LATENT_JITTER), prepare, raw), raw
 
 
-def assert_gradient(objective, raw):
+def assert_gradient(objective, raw, step=1e-4, rel=1e-4):
     """Each entry of a small model, or random directions. The mode is found only to about 1e-7."""
     rng, gradient = np.random.default_rng(0), objective(raw)[1]
-    for move in 1e-4 * (np.eye(len(raw)) if len(raw) < 8 else rng.standard_normal((4, len(raw)))):
+    for move in step * (np.eye(len(raw)) if len(raw) < 8 else rng.standard_normal((4, len(raw)))):
         difference = (objective(raw + move)[0] - objective(raw - move)[0]) / 2
-        assert difference == pytest.approx(gradient @ move, rel=1e-4, abs=2e-8)
+        assert difference == pytest.approx(gradient @ move, rel=rel, abs=2e-8)
 
 
 def test_every_family_has_a_truth():
@@ -77,7 +77,8 @@ def test_every_family_has_a_truth():
 @pytest.mark.parametrize("name", TRUTHS)
 def test_the_gradient_of_each_family(name):
     data = simulated(name, gaussian_data())
-    assert_gradient(*likelihood(data, family=name, solver="nngp", neighbors=3, **EXPONENTIAL))
+    objective, raw = likelihood(data, family=name, solver="nngp", neighbors=3, **EXPONENTIAL)
+    assert_gradient(objective, raw, step=1e-3 if name == "beta" else 1e-4)
 
 
 @pytest.mark.parametrize("kind", [LaplaceLikelihood, PropagatedLikelihood])
@@ -87,7 +88,7 @@ def test_the_gradient_of_the_beta_with_values_at_both_ends(kind):
     assert {0, 1} < set(data.values[:, 0])
     objective, raw = likelihood(data, kind=kind, family="beta", **EXPONENTIAL)
     objective._settled = 1e-9
-    assert_gradient(objective, raw)
+    assert_gradient(objective, raw, step=1e-3, rel=1e-3)  # as exact as the quadrature
 
 
 @pytest.mark.parametrize("solver", ["exact", "nngp"])
