@@ -22,8 +22,9 @@ from deepspat_cli.training.parameters import Values
 
 MOST_EFFECTS = 2000
 """Of all groups and responses. Every step of a fit takes a time that grows as their square."""
-COPIES = 12
-"""Of the design's columns and of their Gram matrix, that a fit holds at once."""
+COPIES = 40
+"""Of the design's columns and of their Gram matrix. A fit of 10,000 rows with 500 levels raised
+the peak memory by about so many."""
 
 
 class Levels(NamedTuple):
