@@ -52,6 +52,7 @@ KINDS = {
         *OF_COUNTS,
         *["model.family=tweedie", "data.exposure=n", "model.solver=nngp", "warp.shrinkage=auto"],
     ],
+    "hurdle": [*OF_COUNTS, "model.family=hurdle_lognormal", "data.exposure=n"],
     "max_stable": ["maxima"],
     "gev": ["maxima", "model.margins=gev"],
     "r_pareto": ["events"],

@@ -7,6 +7,7 @@ from deepspat_cli.families.binomial import Binomial
 from deepspat_cli.families.counts import NegativeBinomial, Poisson
 from deepspat_cli.families.family import FAMILIES, Family
 from deepspat_cli.families.gamma import Gamma
+from deepspat_cli.families.lognormal import Lognormal
 from deepspat_cli.families.student_t import StudentT
 from deepspat_cli.families.tweedie import Tweedie
 
@@ -15,6 +16,7 @@ __all__ = [
     "Binomial",
     "Family",
     "Gamma",
+    "Lognormal",
     "NegativeBinomial",
     "Poisson",
     "StudentT",

@@ -1,7 +1,7 @@
 """Positive amounts whose sd is in proportion to their mean."""
 
 from collections.abc import Iterator
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 from scipy.special import gammainc
@@ -17,16 +17,18 @@ class Gamma(Family):
     """The gamma law whose shape is 1 / dispersion: variance = dispersion mean^2."""
 
     type: Literal["gamma"] = "gamma"
+    effort: ClassVar = "exposure"
 
     def parameters(self, y: Array, effort: Array) -> list[Parameter]:
         return [Parameter("dispersion", 0.3, DISPERSION)]
 
     def faults(self, y: Array, effort: Array) -> Iterator[Fault]:
         yield from super().faults(y, effort)
-        yield Fault(y == 0, "is zero, which the gamma law never gives; set model.family to tweedie")
+        cure = "set model.family to tweedie or hurdle_gamma"
+        yield Fault(y == 0, f"is zero, which the gamma law never gives; {cure}")
 
     def log_kernel(self, y: Tensor, latent: Tensor, effort: Tensor, values: Values) -> Tensor:
-        log_ratio = tf.math.log(y) - latent
+        log_ratio = tf.math.log(y / effort) - latent
         return (log_ratio - tf.math.expm1(log_ratio)) / values["dispersion"]
 
     def log_constant(self, y: Tensor, effort: Tensor, values: Values) -> Tensor:

@@ -33,6 +33,9 @@ LONG_NAMES = {
     "mean_upper": "upper end of the 95% interval for the noise-free process",
     "latent_mean": "predictive mean of the field, on the scale of the link",
     "latent_sd": "predictive standard deviation of the field, on the scale of the link",
+    "presence": "probability that a new observation is positive",
+    "presence_lower": "lower end of the 95% interval for the probability of a positive value",
+    "presence_upper": "upper end of the 95% interval for the probability of a positive value",
     "extrapolated": "whether the point or a covariate is far outside the training domain",
 }
 LONG_NAMES_OVER_TIME = {

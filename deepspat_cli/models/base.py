@@ -233,6 +233,9 @@ class Fitted(ABC):
     is_coarse: bool = False
     """Whether a basis limits the detail that it can follow, as with the frk solver."""
 
+    mapped_field: str | None = None
+    """Where it has several fields, the one that `warp` and `dependence` describe."""
+
     data: Dataset
     """The training rows."""
     encoding: Encoding

@@ -21,7 +21,7 @@ class CovariateRanges:
     def __init__(self, fitted: Dataset, applicability: Applicability | None = None) -> None:
         self.applicability = applicability
         self._unseen = {
-            name: [level for level, rows in _rows_of_levels(fitted, name).items() if not rows.any()]
+            name: [level for level, rows in rows_of_levels(fitted, name).items() if not rows.any()]
             for name in fitted.encoding.levels.keys() & fitted.encoding.all_covariates
         }
         """The levels that no fitted row has, as where validation has held them all out."""
@@ -45,7 +45,7 @@ class CovariateRanges:
             outside |= self._is_far(name, values)
         for name, levels in self._unseen.items():
             for level in levels:
-                outside |= _rows_of_levels(rows, name)[level]
+                outside |= rows_of_levels(rows, name)[level]
         return outside
 
     def doubts(self, rows: Dataset, among: int | None = None) -> Iterator[str]:
@@ -87,7 +87,7 @@ class CovariateRanges:
         return (values < low - margin) | (values > high + margin)
 
 
-def _rows_of_levels(rows: Dataset, factor: str) -> dict[str, Array]:
+def rows_of_levels(rows: Dataset, factor: str) -> dict[str, Array]:
     """A mask [N] for each."""
     masks = [term == 1 for term in rows.covariate_terms()[factor]]
     return dict(zip(rows.encoding.levels[factor], [~np.any(masks, axis=0), *masks], strict=True))

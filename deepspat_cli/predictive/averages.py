@@ -9,6 +9,7 @@ The limits of the mean have no formula, unless the law is normal. They are quant
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -100,7 +101,8 @@ class _Average:
         if not self.sd:
             return np.zeros(2)
         step = FINE_SCORES[1] - FINE_SCORES[0]
-        place = ((self._scores() - FINE_SCORES[0]) / step).clip(0, len(FINE_SCORES) - 1.001)
+        (scores,) = even_scores([self._correlations], [self._slopes])
+        place = ((scores - FINE_SCORES[0]) / step).clip(0, len(FINE_SCORES) - 1.001)
         below, past = place.astype(int), place % 1
         rows, sums = np.arange(place.shape[1]), []
         for terms in self._terms:
@@ -110,15 +112,20 @@ class _Average:
         levels = np.cumsum(masses[order]) - masses[order] / 2
         return np.interp(INTERVAL, levels, np.ravel(sums)[order]) * self.sd / self._sd_of_sample
 
-    def _scores(self) -> Array:
-        """[DRAWS, n]. The linear part of the mean takes even quantiles, and so adds no noise."""
-        root = np.tril(linalg.jittered_cholesky(constant(self._correlations)).numpy())
-        leading = self._slopes @ root
-        leading /= max(np.abs(leading).max(), LEAST_SD)  # so that its squares cannot underflow
-        leading /= max(float(np.linalg.norm(leading)), 1.0)
-        white = np.random.default_rng(0).standard_normal((DRAWS, len(root)))
-        even = ndtri((np.arange(DRAWS) + 0.5) / DRAWS)
-        return (white + np.outer(even - white @ leading, leading)) @ root.T
+
+def even_scores(correlations: Sequence[Array], slopes: Sequence[Array]) -> list[Array]:
+    """[DRAWS, n] for each of some independent fields, in whose scores a mean has these `slopes`.
+
+    The linear part of the mean takes even quantiles, and so adds no noise.
+    """
+    roots = [np.tril(linalg.jittered_cholesky(constant(each)).numpy()) for each in correlations]
+    leading = np.concatenate([each @ root for each, root in zip(slopes, roots, strict=True)])
+    leading /= max(np.abs(leading).max(), LEAST_SD)  # so that its squares cannot underflow
+    leading /= max(float(np.linalg.norm(leading)), 1.0)
+    white = np.random.default_rng(0).standard_normal((DRAWS, len(leading)))
+    even = ndtri((np.arange(DRAWS) + 0.5) / DRAWS)
+    white += np.outer(even - white @ leading, leading)
+    return [each @ root.T for each, root in zip(np.hsplit(white, len(roots)), roots, strict=True)]
 
 
 def _process_at_nodes(law: Law) -> Array:

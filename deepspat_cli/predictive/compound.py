@@ -6,6 +6,7 @@ transformed law. Everything is a mean over the latent value, by quadrature.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -27,6 +28,7 @@ MOST_STEPS = 80
 TOLERANCE = 1e-5
 """On the normal score of a quantile's level."""
 DRAWS_PER_ATOM = 5
+OF_ROWS = ("mean", "variance", "nugget", "effort")
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,12 @@ class Compound(Law):
         mean, variance, nugget = latent.mean[:, 0], latent.variance[:, 0], latent.noise[:, 0]
         return cls(family, values, mean, variance, nugget, effort)
 
+    @classmethod
+    def joined(cls, laws: Sequence[Compound]) -> Compound:
+        """The rows of all, under the family of the first."""
+        columns = {name: np.hstack([getattr(law, name) for law in laws]) for name in OF_ROWS}
+        return cls(laws[0].family, laws[0].values, **columns)
+
     @cached_property
     def latent(self) -> Normal:
         columns = self.mean[:, None], self.variance[:, None, None], self.nugget[:, None]
@@ -59,7 +67,7 @@ class Compound(Law):
         below, above = y < self.family.least, y >= self.family.greatest(self.effort)
         chances, inside = above.astype(float), ~(below | above)
         if inside.any():
-            chances[inside] = self._take(inside)._cdf(y[inside])
+            chances[inside] = self.take(inside)._cdf(y[inside])
         return chances[:, None]
 
     def log_density(self, values: Array) -> Array:
@@ -68,13 +76,15 @@ class Compound(Law):
         given = self.family.log_density(y, nodes.points, self.effort, self.values)
         return logsumexp(nodes.log_weights + given, axis=1, keepdims=True)
 
-    def quantile(self, level: float) -> Array:
+    def quantile(self, level: float | Array) -> Array:
+        """level: one for all the rows, or [N]."""
+        level = np.broadcast_to(level, self.mean.shape)
         quantiles = np.full(len(self.mean), self.family.least)
         if self._is_binary:
-            return (1 - self._moments.mean < level).astype(float)
+            return (1 - self._moments.mean < level[:, None]).astype(float)
         above = self._chance_of_least < level
         if above.any():
-            quantiles[above] = self._take(above)._quantile(level)
+            quantiles[above] = self.take(above)._quantile(level[above])
         return quantiles[:, None]
 
     def exact_crps(self, values: Array) -> Array | None:
@@ -106,6 +116,10 @@ class Compound(Law):
     def process_given(self, field: Array) -> Array:
         """E[y | field], for values [..., N, 1] of the latent `field`."""
         return self.effort[:, None] * self.family.link.averaged(field, self.nugget[:, None])
+
+    def process_at(self, scores: Array | float) -> Array:
+        """The same, at normal `scores` [..., N, 1] of the field."""
+        return self.process_given(self.mean[:, None] + np.sqrt(self.variance)[:, None] * scores)
 
     def columns(self) -> dict[str, Array]:
         """With an interval for the mean, as that of a 0/1 observation says next to nothing."""
@@ -155,13 +169,13 @@ class Compound(Law):
         given = self.family.cdf(y[row], mean, self.effort[row], self.values)
         return np.bincount(row, weights[counted] * given, len(y)).clip(0, 1)
 
-    def _quantile(self, level: float) -> Array:
+    def _quantile(self, level: Array) -> Array:
         """Above the least value. On the latent scale the normal score of the cdf is nearly a
         line, so secants find it. They are kept between the values that are known to enclose it."""
         family, effort, target = self.family, self.effort, ndtri(level)
         low, high = np.full(len(effort), family.least), family.greatest(effort).copy()
         slope = np.hypot(self._sd, family.width(self.mean, effort, self.values))
-        place, miss = self.mean.copy(), np.full(len(effort), -target)
+        place, miss = self.mean.copy(), -target
         rows = np.flatnonzero(high - low > family.discrete)
         for step in range(MOST_STEPS):
             if not len(rows):
@@ -169,7 +183,7 @@ class Compound(Law):
             aim = family.from_link(place[rows] - slope[rows] * miss[rows], effort[rows])
             y = _between(aim, low[rows], high[rows], family.discrete)
             reached = family.to_link(y, effort[rows])
-            by = ndtri(self._take(rows)._cdf(y).clip(1e-12, 1 - 1e-12)) - target
+            by = ndtri(self.take(rows)._cdf(y).clip(1e-12, 1 - 1e-12)) - target[rows]
             low[rows], high[rows] = np.where(by < 0, [y, high[rows]], [low[rows], y])
             if step:
                 slope[rows] = _secant(reached - place[rows], by - miss[rows], slope[rows])
@@ -183,9 +197,8 @@ class Compound(Law):
     def _drawn(self, latent: Array, effort: Array, rng: np.random.Generator) -> Array:
         return self.family.draw(self.family.mean(latent, effort), effort, self.values, rng)
 
-    def _take(self, rows: Array) -> Compound:
-        names = ("mean", "variance", "nugget", "effort")
-        return replace(self, **{name: getattr(self, name)[rows] for name in names})
+    def take(self, rows: Array) -> Compound:
+        return replace(self, **{name: getattr(self, name)[rows] for name in OF_ROWS})
 
 
 def _between(aim: Array, low: Array, high: Array, whole: bool) -> Array:

@@ -33,8 +33,10 @@ def deviances(family: Family, values: Values, rows: Outcomes) -> Array:
     """
     latent = family.link.forward(np.c_[rows.observed, rows.mean] / rows.effort[:, None])
     latent = np.nan_to_num(latent, posinf=GREATEST_LOG, neginf=-GREATEST_LOG)
-    best, reached = family.log_density(rows.observed, latent, rows.effort, values).T
-    return 2 * family.dispersion(values) * (best - reached)
+    # A lognormal density is greatest at a mean above the value.
+    latent = np.c_[latent, family.peak(rows.observed, rows.effort, values)]
+    at_value, reached, at_peak = family.log_density(rows.observed, latent, rows.effort, values).T
+    return 2 * family.dispersion(values) * (np.maximum(at_value, at_peak) - reached)
 
 
 def brier(rows: Outcomes) -> float:

@@ -40,5 +40,6 @@ def guess_family(table: Table, others: list[str]) -> Suggestion | None:
             return Suggestion("binomial", reason, is_count, ("trials", trials))
         return Suggestion("negative_binomial", "for counts; or poisson", is_count, effort)
     if np.mean(y == 0) >= MANY_ZEROS:
-        return Suggestion("tweedie", "for amounts of which many are zero", effort=effort)
+        reason = "for amounts with many zeros; or hurdle_gamma, hurdle_lognormal"
+        return Suggestion("tweedie", reason, effort=effort)
     return None

@@ -69,7 +69,7 @@ class Data(Options):
     trials: str | None = None
     """For the binomial family, the column with each row's number of trials. Left out, one."""
     exposure: str | None = None
-    """For counts and tweedie, the column with each row's time, area or population. The mean is
+    """For counts and amounts, the column with each row's time, area or population. The mean is
     in proportion to it, so its log is the offset."""
     layout: Literal["long", "wide", "pairs"] = "long"
     """`wide`: `response` is a pattern such as "z*", and each column that it matches is a replicate.

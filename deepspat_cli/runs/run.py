@@ -119,7 +119,8 @@ class Run:
             time = axis.unit or f"as {axis.column}"
             units |= dict.fromkeys(("time_range", "common_time_range", "local_time_range"), time)
             units |= {f"velocity_{k}": f"{length} / {time}" for k in (1, 2, 3)}
-        kinds = table["name"].str.replace(r"^seasonal_range_.*", "seasonal_range", regex=True)
+        kinds = table["name"].str.replace(r"^(presence|amount)\.", "", regex=True)  # of a hurdle
+        kinds = kinds.str.replace(r"^seasonal_range_.*", "seasonal_range", regex=True)
         return table.assign(unit=kinds.map(units))
 
     @cached_property

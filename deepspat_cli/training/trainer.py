@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
@@ -103,7 +104,16 @@ class Trainer:
         self.journal, self.begun_by = list(checkpoint.stages), checkpoint.begun_by
         self._warm = WarmStart(checkpoint.inherited)
         self._on_step = on_step
-        self._stages_done = 0
+        self._stages_done, self._prefix = 0, ""
+
+    @contextlib.contextmanager
+    def prefixing(self, prefix: str) -> Iterator[None]:
+        """In the block the names of stages begin so, which tells a model's fits apart."""
+        before, self._prefix = self._prefix, self._prefix + prefix
+        try:
+            yield
+        finally:
+            self._prefix = before
 
     def minimize(
         self,
@@ -146,7 +156,7 @@ class Trainer:
         if max_steps is not None:
             most_steps = min(most_steps, max_steps)
 
-        stage = self._begin(name, problem, strengths or {})
+        stage = self._begin(self._prefix + name, problem, strengths or {})
         while stage.status == Status.RUNNING:
             level = _is_level(stage.losses, window, tolerance) and not stage.obstructed
             if level or not free.any():

@@ -38,6 +38,7 @@ def scipys(name, latent, effort):
         "negative_binomial": lambda: stats.nbinom(size, size / (size + mean)),
         "binomial": lambda: stats.binom(effort, expit(latent)),
         "gamma": lambda: stats.gamma(size, scale=mean / size),
+        "lognormal": lambda: stats.lognorm(size**-0.5, scale=mean * np.exp(-0.5 / size)),
         "tweedie": lambda: TweedieSeries(mean),
         "student_t": lambda: stats.t(VALUES["degrees_of_freedom"], latent, VALUES["scale"]),
     }[name]()
@@ -130,11 +131,12 @@ def test_scores_of_trials_are_those_of_each_trial_on_its_own():
     assert found == pytest.approx(expected, rel=1e-3)
 
 
-@pytest.mark.parametrize("name", ["gamma", "tweedie"])
+@pytest.mark.parametrize("name", ["gamma", "lognormal", "tweedie"])
 def test_the_deviance_is_not_divided_by_the_dispersion(name):
     y, mean = np.array([0.2, 1.0, 7.0]), np.array([1.0, 3.0, 2.0])
     expected = {
         "gamma": 2 * (np.log(mean / y) + y / mean - 1),
+        "lognormal": (np.log(y / mean) + 5.0 / 2) ** 2,
         "tweedie": 4 * (np.sqrt(y) - np.sqrt(mean)) ** 2 / np.sqrt(mean),
     }
     family, rows = FAMILIES.build({"type": name}), family_scores.Outcomes(y, mean, np.ones(3))

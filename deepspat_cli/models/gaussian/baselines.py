@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,7 @@ from deepspat_cli.models.gaussian.inference.estimate import Estimate
 from deepspat_cli.models.gaussian.observation_model import ObservationModel
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.options import NETWORK
+from deepspat_cli.models.gaussian.regression import LineAlone
 from deepspat_cli.models.gaussian.selection.blend import Blend
 from deepspat_cli.models.gaussian.selection.contest import Contest, as_fitted
 from deepspat_cli.models.gaussian.selection.holdouts import Holdout, at_new_sites
@@ -33,6 +35,31 @@ from deepspat_cli.predictive.scores import Observed
 
 MOST_ROWS = 5000
 """That the stationary model predicts. They tell a difference of 1%."""
+
+
+class LeftOutRows(NamedTuple):
+    """What is predicted at the B rows of one response in a trial."""
+
+    trial: Trial
+    response: int
+    law: Law
+    stationary: Law | None
+    trend: Array
+    """[B]: the mean of the trend alone."""
+
+    @property
+    def way(self) -> str:
+        return self.trial.holdout.name
+
+    @property
+    def positions(self) -> Array:
+        """[B]: among the rows that the fit was given."""
+        known = self.trial.observations
+        return known.data.positions[known.row[self.trial.rows(self.response)]]
+
+    def table(self, columns: Columns) -> pd.DataFrame:
+        rows = self.trial.rows(self.response)
+        return _table(self.trial.observations, rows, self.way, self.response, columns)
 
 
 @dataclass(frozen=True)
@@ -51,8 +78,13 @@ class Baselines:
         """left_out.parquet. None where neighbours cannot stand for the solver."""
         if (trial := self._at_new_sites) is None:
             return None
-        flat = self._judged_alike(trial.holdout) if self._stationary else None
-        return self._errors(trial, flat)
+        return self._errors(trial, self._judged_alike(trial.holdout))
+
+    def left_out_rows(self) -> LeftOutRows | None:
+        """What that table is made from, for the first response."""
+        if (trial := self._at_new_sites) is None:
+            return None
+        return self._rows_of(trial, self._judged_alike(trial.holdout), response=0)
 
     def left_out_runs(self) -> pd.DataFrame | None:
         """left_out_runs.parquet, of a network whose left_out.parquet is of whole stations.
@@ -75,43 +107,47 @@ class Baselines:
 
     def _errors(self, trial: Trial, flat: Trial | None = None) -> pd.DataFrame:
         """Of the blend, and of any stationary model that is `flat` on the same rows."""
-        known, rng, parts = trial.observations, np.random.default_rng(trial.seed), []
-        weights, factors = self.blend.at(np.array([trial.holdout.reach[1]]))
-        line, every = (
-            self.data_model.trend_alone(self._leader.candidate),
-            self._leader.candidate.observations,
-        )
-        site = distinct(every.places)[1] if trial.holdout.name == "sites" else None
+        rng, parts = np.random.default_rng(trial.seed), []
         for response in trial.responses:
-            rows, effort = trial.rows(response), trial.effort(response)
-            law = trial.law(response, weights[:, 0], factors[0, response])
-            of_line = line.regression.left_out(_places_among(known.take(rows), every), site)
-            observed, trend = trial.observed(response), line.mean(of_line, effort)
+            rows, observed = self._rows_of(trial, flat, response), trial.observed(response)
+            law, trend = rows.law, rows.trend[:, None]
             terms = scores.terms(law, observed)
             columns = {"observed": observed.values, "mean": law.moments().mean}
-            columns |= self.data_model.judged(law, terms, observed, trend[:, None], rng)
-            if stated := known.data.encoding.effort:
-                columns[stated.key] = effort[:, None]
-            if flat:
-                columns |= _of_stationary(flat.law(response, flat.weights), observed)
-            parts.append(_table(known, rows, trial.holdout.name, response, columns))
+            columns |= self.data_model.judged(law, terms, observed, trend, rng)
+            if stated := trial.observations.data.encoding.effort:
+                columns[stated.key] = trial.effort(response)[:, None]
+            if rows.stationary:
+                columns |= of_stationary(rows.stationary, observed)
+            parts.append(rows.table(columns))
         return pd.concat(parts, ignore_index=True)
+
+    def _rows_of(self, trial: Trial, flat: Trial | None, response: int) -> LeftOutRows:
+        known, every = trial.observations, self._leader.candidate.observations
+        weights, factors = self.blend.at(np.array([trial.holdout.reach[1]]))
+        site = distinct(every.places)[1] if trial.holdout.name == "sites" else None
+        among_all = _places_among(known.take(trial.rows(response)), every)
+        of_line = self._line.regression.left_out(among_all, site)
+        law = trial.law(response, weights[:, 0], factors[0, response])
+        stationary = flat.law(response, flat.weights) if flat else None
+        trend = self._line.mean(of_line, trial.effort(response))
+        return LeftOutRows(trial, response, law, stationary, trend)
 
     def held_out(self, rows: Dataset, noise_free: bool) -> Columns:
         """[N, P] each: the stationary model's scores at a sample of `rows`, and NaN at the rest."""
-        if not self._stationary:
-            return {}
-        sample = np.random.default_rng(0).permutation(len(rows))[:MOST_ROWS]
-        some, columns = rows.take(sample), {}
-        outlooks = [each.candidate.outlook(some) for each in self._stationary.values()]
-        weights = np.full((len(outlooks), len(some)), 1 / len(outlooks))
-        law = self.data_model.law(outlooks, weights, some.efforts)
-        observed = Observed.of(some.values, None if noise_free else some.censoring)
-        law = law.noise_free() if noise_free else law
-        for name, scored in _of_stationary(law, observed).items():
-            columns[name] = np.full(rows.values.shape, np.nan)
-            columns[name][sample] = scored
-        return columns
+
+        def law_at(some: Dataset) -> Law:
+            outlooks = [candidate.outlook(some) for candidate in self.stationary_candidates()]
+            weights = np.full((len(outlooks), len(some)), 1 / len(outlooks))
+            return self.data_model.law(outlooks, weights, some.efforts)
+
+        return at_a_sample(law_at, rows, noise_free) if self._stationary else {}
+
+    def stationary_candidates(self) -> list[Candidate]:
+        return [each.candidate for each in self._stationary.values()]
+
+    @cached_property
+    def _line(self) -> LineAlone:
+        return self.data_model.trend_alone(self._leader.candidate)
 
     @property
     def _leader(self) -> Finished:
@@ -148,8 +184,10 @@ class Baselines:
         proposal = Proposal(start, rows, beta=rough.estimate.trend.beta)
         return {kind._replace(warped=False): Finished(rough, proposal, details={}, criteria={})}
 
-    def _judged_alike(self, holdout: Holdout) -> Trial:
+    def _judged_alike(self, holdout: Holdout) -> Trial | None:
         """If the rows' pull were left in its parameters, that would flatter it beside the model."""
+        if not self._stationary:
+            return None
         flat = {kind: each.proposal._replace(factor=1.0) for kind, each in self._stationary.items()}
         if self.referee.pilot.share < 1:
             return as_fitted(self.data_model, self.referee, list(flat.values()), holdout)
@@ -176,7 +214,19 @@ def _places_among(some: Observations, every: Observations) -> Array:
     return np.searchsorted(*(rows.row * responses + rows.response for rows in (every, some)))
 
 
-def _of_stationary(law: Law, observed: Observed) -> Columns:
+def at_a_sample(stationary: Callable[[Dataset], Law], rows: Dataset, noise_free: bool) -> Columns:
+    """As `Baselines.held_out`, given the law of the `stationary` model at any rows."""
+    sample = np.random.default_rng(0).permutation(len(rows))[:MOST_ROWS]
+    some, columns = rows.take(sample), {}
+    observed = Observed.of(some.values, None if noise_free else some.censoring)
+    law = stationary(some).noise_free() if noise_free else stationary(some)
+    for name, scored in of_stationary(law, observed).items():
+        columns[name] = np.full(rows.values.shape, np.nan)
+        columns[name][sample] = scored
+    return columns
+
+
+def of_stationary(law: Law, observed: Observed) -> Columns:
     errors = observed.errors(law.moments().mean)
     return {"error_of_stationary": errors, "crps_of_stationary": scores.crps(law, observed)}
 

@@ -31,7 +31,7 @@ from deepspat_cli.models.gaussian.decomposition import GaussianDecomposition, ha
 from deepspat_cli.models.gaussian.inference.joint import JointErrors
 from deepspat_cli.models.gaussian.observation_model import ObservationModel
 from deepspat_cli.models.gaussian.parameter_table import marking_penalised
-from deepspat_cli.models.gaussian.row_laws import RowLaws, compact_order, slices
+from deepspat_cli.models.gaussian.row_laws import RowLaws, in_compact_parts, slices
 from deepspat_cli.models.gaussian.selection.blend import Blend
 from deepspat_cli.predictive import averages, scores
 from deepspat_cli.predictive.law import Law, Moments
@@ -55,7 +55,7 @@ class FittedGaussian(Fitted):
         details: dict[str, Any],
         baselines: Baselines | None = None,
     ) -> None:
-        self.data_model, self._baselines = data_model, baselines
+        self.data_model, self.baselines = data_model, baselines
         self.candidates, self.blend, self.leader = candidates, blend, candidates[0]
         self.data = self.leader.observations.data.unsorted()
         self.encoding, self.process = self.data.encoding, self.leader.estimate.process
@@ -77,7 +77,7 @@ class FittedGaussian(Fitted):
         return marking_penalised(self.data_model.parameters(self.leader), self.process)
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        if (baselines := self._baselines) is None:
+        if (baselines := self.baselines) is None:
             return {}
         tables = {"left_out": baselines.left_out(), "left_out_runs": baselines.left_out_runs()}
         if trial := baselines.at_new_stations:
@@ -95,13 +95,13 @@ class FittedGaussian(Fitted):
     def covariate_ranges(self) -> CovariateRanges:
         if len(self.encoding.covariates) < 2 or not np.isfinite(self.data.values).any():
             return CovariateRanges(self.data)
-        weights = influence.of_each_covariate(self.candidates, self._usual_weights)
+        weights = influence.of_each_covariate(self.candidates, self.usual_weights)
         return CovariateRanges(self.data, Applicability(self.leader.observations.data, weights))
 
     def covariate_tables(self) -> dict[str, pd.DataFrame]:
         if not self.encoding.covariates:
             return {}
-        blend = self.data_model, self.candidates, self._usual_weights
+        blend = self.data_model, self.candidates, self.usual_weights
         tables = {"effects": effects.table(*blend)}
         if not self.is_coarse:
             alike = {name: ", ".join(each) for name, each in likeness.partners(self.data).items()}
@@ -150,11 +150,7 @@ class FittedGaussian(Fitted):
         return self.predict_wanted(rows, Wanted(cross_covariance))
 
     def predict_wanted(self, rows: Dataset, wanted: Wanted) -> Columns:
-        """In compact parts, whose rows share their near observations."""
-        order = compact_order(rows)
-        each = [self._columns(part, self.law(part), wanted) for part in _parts(rows.take(order))]
-        back = np.argsort(order)
-        return {name: column[back] for name, column in _joined(each).items()}
+        return in_compact_parts(rows, lambda part: self._columns(part, self.law(part), wanted))
 
     def given(self, data: Dataset) -> FittedGaussian:
         self.data_model.check_further(self.leader, data)
@@ -182,17 +178,14 @@ class FittedGaussian(Fitted):
         sd = np.vstack([moments.sd for moments in each])
         sample = averages.SampledRows.of(weights, sd, AVERAGED_SAMPLE // len(mean))
         some = rows.take(sample.rows)
-        correlations = self._joint_errors.correlations(self.leader.posterior.at(some))
+        correlations = self.correlations(some)
         columns = averages.columns(mean, self.law(some), sample, correlations)
-        return columns | {"share_extrapolated": np.full(len(mean), weights @ self._outside(rows))}
+        return columns | {"share_extrapolated": np.full(len(mean), weights @ self.outside(rows))}
 
     def errors(self, rows: Dataset) -> Errors:
         """Every row has its own law, and the rows depend as the leading model's errors do."""
         moments = Moments.joined([self.law(part).moments() for part in _parts(rows)])
-        correlations, sd = (
-            self._joint_errors.correlations(self.leader.posterior.at(rows)),
-            moments.sd.T,
-        )
+        correlations, sd = self.correlations(rows), moments.sd.T
         return Errors(sd[:, :, None] * correlations * sd[:, None], moments.noise.T)
 
     def means_over_time(
@@ -208,7 +201,7 @@ class FittedGaussian(Fitted):
                 "for points or a grid; for an area, give --exceed a value above the bound."
             )
         columns = over_time.means(self._row_laws, posterior, rows, groups, weights, asked)
-        share = np.bincount(groups, weights * self._outside(rows)) / np.bincount(groups, weights)
+        share = np.bincount(groups, weights * self.outside(rows)) / np.bincount(groups, weights)
         columns["share_extrapolated"] = np.broadcast_to(share[:, None], columns["mean"].shape)
         return columns
 
@@ -234,8 +227,8 @@ class FittedGaussian(Fitted):
             )
         if effort := self.encoding.effort:
             rows[effort.key] = held_out.efforts[:, None]
-        if self._baselines:
-            rows |= self._baselines.held_out(held_out, noise_free)
+        if self.baselines:
+            rows |= self.baselines.held_out(held_out, noise_free)
         return Assessment(table, rows)
 
     def dependence(self, reference: Array, coords: Array) -> Columns:
@@ -291,12 +284,28 @@ class FittedGaussian(Fitted):
             columns[f"{name}_truth"] = np.hstack([part.process[..., p] for part in each])
         return columns
 
+    def correlations(self, rows: Dataset) -> Array:
+        """[P, n, n]: of the leading model's errors at `rows`, which are of one replicate."""
+        return self._joint_errors.correlations(self.leader.posterior.at(rows))
+
+    def trend_alone(self, rows: Dataset) -> Array:
+        """[N P]: the mean of a line in the covariates, fitted with no field."""
+        return self.data_model.trend_alone(self.leader).at(self.process.everywhere(rows))
+
+    def stationary(self) -> FittedGaussian:
+        """The stationary model that its fit compares it with, or else itself."""
+        if not (flat := self.baselines.stationary_candidates() if self.baselines else []):
+            return self
+        even = np.full((1, len(flat)), 1 / len(flat))
+        blend = Blend.of_one(np.ones(len(self.encoding.responses)))._replace(weights=even)
+        return FittedGaussian(self.data_model, flat, blend, {})
+
     @cached_property
     def _joint_errors(self) -> JointErrors:
         return JointErrors(self.leader.posterior)
 
     @property
-    def _usual_weights(self) -> Array:
+    def usual_weights(self) -> Array:
         """[K]: of the candidates, over the ways in which rows were left out."""
         return self.blend.weights.mean(axis=0)
 
@@ -315,7 +324,8 @@ class FittedGaussian(Fitted):
             return np.zeros(len(rows))
         return self._places.distances(rows.places)
 
-    def _outside(self, rows: Dataset) -> Array:
+    def outside(self, rows: Dataset) -> Array:
+        """[N]: whether each is far from the data, in space, in time or in its covariates."""
         outside = self.process.space.geometry.outside(rows.coords)
         if self.process.time and rows.time is not None:
             outside |= self.process.time.geometry.outside(rows.time[:, None])
@@ -323,7 +333,7 @@ class FittedGaussian(Fitted):
 
     def _columns(self, rows: Dataset, law: Law, wanted: Wanted) -> Columns:
         columns = law.columns()
-        columns["extrapolated"] = np.broadcast_to(self._outside(rows)[:, None], rows.values.shape)
+        columns["extrapolated"] = np.broadcast_to(self.outside(rows)[:, None], rows.values.shape)
         return columns | self.data_model.wanted(law, wanted, self.encoding.responses)
 
     def _warn_of_values_at_bounds(self, held_out: Dataset, noise_free: bool) -> None:

@@ -20,6 +20,8 @@ from deepspat_cli.models.gaussian.candidate import Candidate, within
 from deepspat_cli.models.gaussian.covariates import learning, storage
 from deepspat_cli.models.gaussian.covariates.refusals import check as check_trend
 from deepspat_cli.models.gaussian.fitted import FittedGaussian
+from deepspat_cli.models.gaussian.hurdle import model as hurdle
+from deepspat_cli.models.gaussian.hurdle.refusals import check_values as check_hurdle
 from deepspat_cli.models.gaussian.inference.estimate import Estimate
 from deepspat_cli.models.gaussian.inference.reml import Trend
 from deepspat_cli.models.gaussian.laplace import refusals
@@ -73,6 +75,9 @@ class Gaussian(GaussianOptions):
         return name
 
     def check_values(self, data: Dataset) -> None:
+        if self.is_hurdle:
+            check_hurdle(self, data)
+            return
         refusals.check_keys(self, data)
         if self.law:
             refusals.check_values(self.law, data)
@@ -80,6 +85,8 @@ class Gaussian(GaussianOptions):
     def plan(self, data: Dataset, warp: Warp) -> Plan:
         if data.partner is not None:
             raise InputError("data.layout: pairs suits only extremes; set model.type or the layout")
+        if self.is_hurdle:
+            return hurdle.plan(self, data, warp)
         self.check_values(data)
         stated_time, warp, solvers = warp.time, default_warp(warp, data), _solvers(self)
         model = self._resolved(_first_solver(self).name, data, warp)
@@ -110,6 +117,8 @@ class Gaussian(GaussianOptions):
         return Plan(model, warp, description, memory, solvers[solver].remedy, on_device)
 
     def fit(self, data: Dataset, warp: Warp, trainer: Trainer, seed: int) -> Fitted:
+        if self.is_hurdle:
+            return hurdle.fit(self, data, warp, trainer, seed)
         if trainer.begun_by >= ORDER_FREE:
             data = data.sorted()
         solver = _solvers(self)[self.solver](self, seed)
@@ -144,6 +153,8 @@ class Gaussian(GaussianOptions):
     def restore(
         self, encoding: Encoding, warp: Warp, arrays: Columns, details: dict[str, Any]
     ) -> Fitted:
+        if self.is_hurdle:
+            return hurdle.restore(self, encoding, warp, arrays, details)
         data = Dataset.from_arrays(encoding, arrays)
         solver = _solvers(self)[self.solver](self, details["seed"])
         full = solver.adapted(self._process(warp, data, storage.restored(arrays)))
@@ -157,6 +168,8 @@ class Gaussian(GaussianOptions):
         return FittedGaussian(self._data_model, candidates, blend, details)
 
     def assume(self, rows: Dataset, warp: Warp, truth: Truth, rng: np.random.Generator) -> Fitted:
+        if self.is_hurdle:
+            return hurdle.assume(self, rows, warp, truth, rng)
         refusals.check_keys(self, rows)
         warp = default_warp(warp.with_defaults(), rows)
         model = self._resolved(_first_solver(self).name, rows, warp)

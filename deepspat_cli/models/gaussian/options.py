@@ -20,7 +20,10 @@ NORMAL = "normal"
 UNSHRUNK = "unshrunk"
 NETWORK = "network"
 """The solver for stations through time."""
+HURDLES = {"hurdle_gamma": "gamma", "hurdle_lognormal": "lognormal"}
+"""Each with the family of its amount."""
 OTHER_NAMES = {
+    **{f"delta_{amount}": hurdle for hurdle, amount in HURDLES.items()},
     "gaussian": NORMAL,
     **dict.fromkeys(["bernoulli", "binary", "logistic"], "binomial"),
     **dict.fromkeys(["nb", "negbin", "nbinom", "nbinom2", "nbinomial"], "negative_binomial"),
@@ -56,7 +59,8 @@ class GaussianOptions(Model):
     type: Literal["gaussian"] = "gaussian"
     family: str | None = None
     """The law of an observation given the field: normal, which it is if left out, poisson,
-    negative_binomial, binomial, gamma, tweedie or student_t."""
+    negative_binomial, binomial, gamma, lognormal, tweedie or student_t. hurdle_gamma and
+    hurdle_lognormal have one field for whether a value is positive, and another for its amount."""
     approximation: Literal["auto", "laplace", "propagation"] = "auto"
     """Of a family's likelihood. `auto` is Laplace's, but expectation propagation for 0/1 data and
     wherever Laplace's is found to be far off."""
@@ -138,7 +142,7 @@ class GaussianOptions(Model):
     @classmethod
     def _registered(cls, name: str | None) -> str | None:
         """`normal` is the same as none, so that the two have one fingerprint."""
-        if name not in (None, *(known := [NORMAL, *FAMILIES.classes])):
+        if name not in (None, *(known := [NORMAL, *FAMILIES.classes, *HURDLES])):
             meant = OTHER_NAMES.get(str(name).lower(), str(name))
             raise ValueError(f"unknown family '{name}'; {suggest(meant, known)}")
         return None if name == NORMAL else name
@@ -176,8 +180,13 @@ class GaussianOptions(Model):
 
     @property
     def law(self) -> Family | None:
-        """None for normal data."""
-        return FAMILIES.build({"type": self.family}) if self.family else None
+        """None for normal data. For a hurdle, that of the amount."""
+        name = HURDLES.get(str(self.family), self.family)
+        return FAMILIES.build({"type": name}) if name else None
+
+    @property
+    def is_hurdle(self) -> bool:
+        return self.family in HURDLES
 
     @property
     def additions(self) -> list[Addition]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from deepspat_cli.backend import chunks
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.geometry.tiles import tiles
+from deepspat_cli.models.base import Columns
 from deepspat_cli.models.gaussian.observation_model import ObservationModel
 from deepspat_cli.models.gaussian.selection.judge import Outlook
 from deepspat_cli.predictive.law import Law, Moments
@@ -58,6 +59,13 @@ class RowLaws(NamedTuple):
 def slices(rows: Dataset) -> list[slice]:
     """Parts whose laws are of a size that suits the device."""
     return chunks(len(rows), ENTRIES_PER_ROW * rows.values.shape[1])
+
+
+def in_compact_parts(rows: Dataset, columns_at: Callable[[Dataset], Columns]) -> Columns:
+    """The columns for all the `rows`, from parts whose rows share their near observations."""
+    order = compact_order(rows)
+    each, back = [columns_at(rows.take(order[part])) for part in slices(rows)], np.argsort(order)
+    return {name: np.concatenate([part[name] for part in each])[back] for name in each[0]}
 
 
 def compact_order(rows: Dataset) -> Array:

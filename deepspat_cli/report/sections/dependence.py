@@ -72,4 +72,6 @@ def dependence_maps(scene: Scene) -> Section:
         if np.isfinite(errors).any():
             rows.append(row("Its standard deviation", errors, colours="magma"))
     caption = f"The {label} between the red site and each other point. See dependence.nc."
+    if field := scene.fitted.mapped_field:
+        caption += f" It is that of the field of the {field}."
     return Section("Dependence", caption, image=maps.fields(rows, scene.chart))

@@ -39,6 +39,8 @@ def meshes(scene: Scene) -> Section:
     )
     if len(scene.encoding.coords) == 3:
         caption += f" The grid is at {maps.level_name(scene.chart.labels[2], lines[..., -1])}."
+    if fitted.mapped_field:
+        caption += f" Each field has its own warp, and this is that of the {fitted.mapped_field}."
     image = maps.warp(mesh(scene.shown(points)), warped, scene.chart, scene.length("warped"))
     return Section("The warp", caption, image=image)
 

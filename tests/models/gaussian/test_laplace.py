@@ -33,6 +33,7 @@ TRUTHS = {
     "negative_binomial": {"dispersion": 0.4},
     "binomial": {},
     "gamma": {"dispersion": 0.3},
+    "lognormal": {"dispersion": 0.3},
     "tweedie": {"dispersion": 2.0, "power": 1.4},
     "student_t": {"scale": 0.4, "degrees_of_freedom": 4.0},
 }

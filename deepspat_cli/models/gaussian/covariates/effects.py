@@ -7,7 +7,7 @@ overall level, and it is narrowest where the curve crosses its average.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,6 +16,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from deepspat_cli.data.dataset import Array, Dataset
+from deepspat_cli.models.base import Columns
 from deepspat_cli.models.gaussian.candidate import Candidate
 from deepspat_cli.models.gaussian.process.parts import FOREST
 from deepspat_cli.models.gaussian.selection.judge import Judge, Outlook
@@ -32,15 +33,30 @@ STEP, LONGEST_STEP = 0.05, 4.0
 def table(judge: Judge, candidates: Sequence[Candidate], weights: Array) -> pd.DataFrame:
     """effects.parquet, of the blend with these `weights`."""
     data = candidates[0].observations.data
+    rows = sample_of(data)
+    pairs = [(candidate, candidate.outlook(rows)) for candidate in candidates]
+
+    def columns_at(changed: Dataset) -> Columns:
+        return blended([Curve(judge, *pair, rows, changed) for pair in pairs], weights)
+
+    return tabulated(data, rows, columns_at)
+
+
+def sample_of(data: Dataset) -> Dataset:
     by_value = np.argsort(data.values[:, 0], kind="stable")
-    rows = data.take(by_value[((np.arange(ROWS) + 0.5) * len(data) / ROWS).astype(int)])
-    outlooks, tables = [candidate.outlook(rows) for candidate in candidates], []
+    return data.take(by_value[((np.arange(ROWS) + 0.5) * len(data) / ROWS).astype(int)])
+
+
+def tabulated(
+    data: Dataset, rows: Dataset, columns_at: Callable[[Dataset], Columns]
+) -> pd.DataFrame:
+    """columns_at: [V, P] each, given the sample of `rows` once for each value of a covariate."""
+    tables = []
     for name in data.encoding.covariates:
         labels, terms = _settings(data, name)
         changed = rows.take(np.tile(np.arange(ROWS), len(terms)))
         changed = changed.with_covariate(name, np.repeat(terms, ROWS, axis=0))
-        pairs = zip(candidates, outlooks, strict=True)
-        columns = _blended([Curve(judge, *pair, rows, changed) for pair in pairs], weights)
+        columns = columns_at(changed)
         for p, response in enumerate(data.encoding.responses):
             its_own = {key: column[:, p] for key, column in columns.items()}
             keys = {"response": response, "covariate": name}
@@ -72,10 +88,12 @@ class Curve:
     rows: Dataset
     changed: Dataset
     """Those once for each value."""
+    factor: Array | float = 1.0
+    """[V, n, P]: on each row's mean."""
 
     @cached_property
     def mean(self) -> Array:
-        return self._of_rows.mean(axis=1)
+        return self.of_rows.mean(axis=1)
 
     @cached_property
     def variance(self) -> Array:
@@ -98,13 +116,13 @@ class Curve:
         return after.reshape(-1, *shape) - before.reshape(shape)
 
     @cached_property
-    def _of_rows(self) -> Array:
+    def of_rows(self) -> Array:
         return self._means(0.0)
 
     @cached_property
     def _slopes(self) -> Array:
         """[V, n, P]: of the data's scale against the standard one."""
-        return (self._means(STEP) - self._of_rows) / STEP
+        return (self._means(STEP) - self.of_rows) / STEP
 
     def _means(self, step: Array | float) -> Array:
         """[V, n, P]: for a unit of effort, with a `step` added on the standard scale."""
@@ -115,7 +133,8 @@ class Curve:
             for moments in (self.outlook.plug_in, self.outlook.wider)
         )
         outlook, ones = self.outlook._replace(plug_in=plug_in, wider=wider), np.ones(len(index))
-        return self.judge.law([outlook], ones[None], ones).moments().mean.reshape(shift.shape)
+        means = self.judge.law([outlook], ones[None], ones).moments().mean
+        return self.factor * means.reshape(shift.shape)
 
     def _variance_of_the_forest(self) -> Array | float:
         """Groves of half the sites differ as much as forests of whole new samples would, but for
@@ -133,7 +152,7 @@ class Curve:
         return (curves.mean(axis=2).var(axis=1) - noise).clip(0)
 
 
-def _blended(curves: Sequence[Curve], weights: Array) -> dict[str, Array]:
+def blended(curves: Sequence[Curve], weights: Array) -> dict[str, Array]:
     """The candidates' disagreement adds to the variance."""
 
     def average(each: list[Array]) -> Array:
