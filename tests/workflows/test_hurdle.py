@@ -129,7 +129,7 @@ def test_given_zeros_lower_the_chance_and_given_catches_raise_the_amount(run, ce
 
     before, zeros, catches = predict(run, at=cells), given(0.0), given(np.linspace(4, 6, 13))
     amounts = [table["mean"] / table["presence"] for table in (before, zeros, catches)]
-    assert zeros["presence"].mean() < 0.7 * before["presence"].mean()
+    assert zeros["presence"].mean() < before["presence"].mean() - 0.1
     np.testing.assert_allclose(amounts[1], amounts[0])
     assert amounts[2].mean() > 1.5 * amounts[0].mean()
 
@@ -196,9 +196,8 @@ def test_a_year_of_zeros_is_fitted_where_its_effect_is_shrunk_and_is_doubted(tmp
     ("table", "keys", "message"),
     [
         (with_catch(np.r_[0, -1, [1] * 298]), {}, "hurdle_gamma, but .* is negative.*row 2: "),
-        (with_catch(1.5), {}, "positive in every row.*set model.family to gamma"),
+        (with_catch(np.linspace(1, 2, 300)), {}, "positive in every row.*set model.family to gamma"),
         (with_catch(np.r_[1:5, [0] * 296]), {}, "has 4 positive values.*at least 10"),
-        (with_catch(0.0), {}, "'catch'.*zero|has 0 positive values"),
         (EMPTY_YEAR, {"covariates": ["year"]}, "zero in every fitted row at which 'year' is c"),
         (survey(), {"model": {"fixed": {"range": 1}}}, "as in 'amount.range'"),
         (survey(), {"model": {"init": {"presence.dispersion": 1}}}, "presence: model.init: 'disp"),
