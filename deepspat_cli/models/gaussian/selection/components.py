@@ -59,6 +59,8 @@ def with_best_parts(pilot: Pilot, fit: Fit, tried: list[str]) -> Fit:
         cost = len(process.parameters_of(name)) * math.log(units) / 2
         start = switched_off(fit.features, raw, [name])
         without = near.likelihood.loss(start) + near.observations.loss_offset()
+        if not np.isfinite(without):  # no fit without it could start, so it stays
+            continue
         if without > loss + cost and _is_beyond_doubt(near, name, (without - loss) / cost, errors):
             continue
         if not without < loss + cost:
