@@ -68,6 +68,13 @@ class Hurdle(Law):
         amount = self.amount.draws(of_amount, picks, rng)
         return Draws(presence.process * amount.process, presence.observation * amount.observation)
 
+    def process_draws(self, scores: Array, picks: Array) -> Array:
+        return self.presence.process_at(scores[..., :1]) * self.amount.process_at(scores[..., 1:])
+
+    def linear_errors(self, scores: Array) -> Array:
+        of_presence = self.amount.moments().mean * self.presence.linear_errors(scores[..., :1])
+        return of_presence + self.chance * self.amount.linear_errors(scores[..., 1:])
+
     def noise_free(self) -> Law:
         return self._product
 

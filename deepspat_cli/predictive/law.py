@@ -97,6 +97,10 @@ class Law(ABC):
         """Close to the process of `draws`, and much quicker where the draws are many."""
         return interpolated(TABULATED_SCORES, self.process_table(TABULATED_SCORES), scores)
 
+    def linear_errors(self, scores: Array) -> Array:
+        """[draws, N, P]: about the part of the process's error that is linear in the `scores`."""
+        return self.moments().sd * scores
+
     def process_table(self, scores: Array) -> Array:
         """[S, N, P]: the noise-free process of every row, at each of the normal `scores` [S]."""
         noise_free = self.noise_free()

@@ -52,7 +52,7 @@ def at_places(
 ) -> TimeMeans:
     """For G groups, whose rows follow each other and number `sizes` [G].
 
-    scores: [D, N, P], each row's with a mean of zero and an sd of one.
+    scores: [D, N, P], each row's with a mean of zero and an sd of one. A hurdle takes two for a row.
     weights: [N], which sum to one in each group.
     """
     starts, moments, picks = np.cumsum(sizes) - sizes, law.moments(), _even_levels(len(scores))
@@ -67,8 +67,9 @@ def at_places(
 
     sd = sums(weights * law.process_draws(scores, picks)).std(axis=0)
 
-    white, noise_slopes = rng.standard_normal(scores.shape), weights * np.sqrt(moments.noise)
-    of_field, of_noise = sums(weights * moments.sd * scores), sums(noise_slopes * white)
+    white = rng.standard_normal((len(scores), *moments.mean.shape))
+    noise_slopes = weights * np.sqrt(moments.noise)
+    of_field, of_noise = sums(weights * law.linear_errors(scores)), sums(noise_slopes * white)
     variance = of_field.var(axis=0) + sums(noise_slopes**2)
     # Each score moves by its regression on the linear part, so the rows depend as they did.
     moves = at_rows(_to_even_quantiles(of_field + of_noise, variance) / variance.clip(TINY))
@@ -100,11 +101,11 @@ def in_an_area(
     means: [T, P], the areal mean at each time, over all the cells.
     time_weights: [T], which sum to one.
     """
-    draws, _, responses = scores.shape
+    draws, responses = len(scores), means.shape[1]
     picks, unsampled = _even_levels(draws), 1 - sample.chances[:, None]
     by_time = np.zeros((draws, len(means), responses))
     by_cell = np.zeros((draws, len(sample.chances), responses))
-    linear, row_variances = np.zeros((draws, responses)), np.empty(scores.shape[1:])
+    linear, row_variances = np.zeros((draws, responses)), np.empty((len(sample.cell), responses))
     least, greatest = np.full(responses, np.inf), np.full(responses, -np.inf)
     for part in chunks(len(sample.cell), draws * responses):
         law, weights = law_at(part), sample.weights[part, None]
@@ -114,7 +115,7 @@ def in_an_area(
         errors = weights * (process - process.mean(axis=0))
         by_time += _sums_by(sample.time[part], len(means), errors)
         by_cell += _sums_by(sample.cell[part], len(sample.chances), errors)
-        linear += np.sum(slopes * scores[:, part], axis=1)
+        linear += np.sum(weights * law.linear_errors(scores[:, part]), axis=1)
         row_variances[part] = slopes**2
 
     mean, errors, cell_variances = time_weights @ means, by_time.sum(axis=1), by_cell.var(axis=0)

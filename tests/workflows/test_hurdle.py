@@ -9,6 +9,7 @@ import pytest
 from scipy.special import expit
 
 from deepspat_cli import InputError, Spec, check, design, fit, init, predict, simulate, summarize
+from deepspat_cli.models.base import OverTime
 from tests.cases import PLAIN
 
 TRUTH = {
@@ -110,6 +111,23 @@ def test_an_areal_mean_and_the_predictions_are_those_of_conditional_draws(run, c
     assert design(run, n=2, at=cells)["mean_sd"].max() < predicted["sd"].mean()
 
 
+@pytest.mark.parametrize("of_areas", [False, True])
+def test_means_of_groups_of_rows_are_those_of_conditional_draws(run, of_areas):
+    with run.restored() as fitted:
+        rows = replace(fitted.data.take(slice(40)), effort=None, time=np.arange(40.0) // 4)
+        rows = replace(rows, coords=0.3 * rows.coords)
+        asked = OverTime(exceed=[1.0], of_areas=of_areas)
+        found = fitted.means_over_time(rows, np.arange(40) // 20, np.ones(40), asked)
+        draws = fitted.simulate(rows, 10_000, np.random.default_rng(0), conditional=True)
+    truth, catch = (draws[name].reshape(-1, 2, 5, 4) for name in ("catch_truth", "catch"))
+    recorded = (truth if of_areas else catch).mean(axis=(2, 3))
+    counts = (truth.mean(axis=3) > 1).sum(axis=2) if of_areas else (catch > 1).sum(axis=(2, 3))
+    expected = {"mean": recorded.mean(axis=0), "sd": truth.mean(axis=(2, 3)).std(axis=0)}
+    expected["lower"], expected["upper"] = np.quantile(recorded, [0.025, 0.975], axis=0)
+    for name, column in (expected | {"count_above_1": counts.mean(axis=0)}).items():
+        np.testing.assert_allclose(found[name][:, 0], column, rtol=0.07, err_msg=name)
+
+
 def test_left_out_rows_are_judged_as_whole_values(run):
     rows = run.table("left_out")
     fitted = survey().merge(
@@ -196,7 +214,11 @@ def test_a_year_of_zeros_is_fitted_where_its_effect_is_shrunk_and_is_doubted(tmp
     ("table", "keys", "message"),
     [
         (with_catch(np.r_[0, -1, [1] * 298]), {}, "hurdle_gamma, but .* is negative.*row 2: "),
-        (with_catch(np.linspace(1, 2, 300)), {}, "positive in every row.*set model.family to gamma"),
+        (
+            with_catch(np.linspace(1, 2, 300)),
+            {},
+            "positive in every row.*set model.family to gamma",
+        ),
         (with_catch(np.r_[1:5, [0] * 296]), {}, "has 4 positive values.*at least 10"),
         (EMPTY_YEAR, {"covariates": ["year"]}, "zero in every fitted row at which 'year' is c"),
         (survey(), {"model": {"fixed": {"range": 1}}}, "as in 'amount.range'"),

@@ -144,7 +144,7 @@ class FittedGaussian(Fitted):
         return time.image(posterior.values, posterior.rescalings, times[:, None])[:, 0]
 
     def law(self, rows: Dataset) -> Law:
-        return self._row_laws(rows).law()
+        return self.row_laws(rows).law()
 
     def predict(self, rows: Dataset, cross_covariance: bool = False) -> Columns:
         return self.predict_wanted(rows, Wanted(cross_covariance))
@@ -195,12 +195,8 @@ class FittedGaussian(Fitted):
         posterior = self.leader.posterior
         least = 0.0 if self.leader.solver.options.family else self.leader.transforms[0].bounds.low
         if asked.of_areas and least in asked.exceed:
-            log.warning(
-                f"an area's mean is above {least:g} whenever any part of it may be, so "
-                f"count_above_{least:g} is no count of, say, wet days at a gauge. For that, ask "
-                "for points or a grid; for an area, give --exceed a value above the bound."
-            )
-        columns = over_time.means(self._row_laws, posterior, rows, groups, weights, asked)
+            over_time.warn_of_a_count_at_the_bound(least)
+        columns = over_time.means(self.row_laws, [posterior], rows, groups, weights, asked)
         share = np.bincount(groups, weights * self.outside(rows)) / np.bincount(groups, weights)
         columns["share_extrapolated"] = np.broadcast_to(share[:, None], columns["mean"].shape)
         return columns
@@ -313,7 +309,7 @@ class FittedGaussian(Fitted):
     def _places(self) -> Index:
         return Index(distinct(self.data.places)[0])
 
-    def _row_laws(self, rows: Dataset) -> RowLaws:
+    def row_laws(self, rows: Dataset) -> RowLaws:
         weights, calibration = self.blend.at(self._distances(rows))
         outlooks = [candidate.outlook(rows, calibration) for candidate in self.candidates]
         return RowLaws(self.data_model, outlooks, weights, rows.efforts)

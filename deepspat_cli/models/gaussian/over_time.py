@@ -6,18 +6,21 @@ Only the rows of one group need be drawn together, so a map is drawn a few hundr
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Any, Protocol
 
 import numpy as np
 
 from deepspat_cli.data.dataset import Array, Dataset, distinct
+from deepspat_cli.errors import log
 from deepspat_cli.models.base import Columns, OverTime
 from deepspat_cli.models.gaussian.inference.posterior import Posterior
-from deepspat_cli.models.gaussian.row_laws import RowLaws, compact_order, slices
+from deepspat_cli.models.gaussian.row_laws import compact_order, slices
 from deepspat_cli.predictive import time_means
 from deepspat_cli.predictive.averages import SampledRows
+from deepspat_cli.predictive.law import Law
 from deepspat_cli.predictive.time_means import AreaSample, TimeMeans
 from deepspat_cli.runtime import progress
 
@@ -36,23 +39,47 @@ LEAST_CELLS, MOST_CELLS = 100, 1500
 """Of an area, whose errors are drawn: fewer where there are many areas and times."""
 
 
+class Laws(Protocol):
+    """What is needed of `RowLaws`."""
+
+    @classmethod
+    def joined(cls, parts: Sequence[Any]) -> Laws: ...
+
+    def take(self, rows: Array | slice) -> Laws: ...
+
+    def law_at(self, rows: Array | slice) -> Law: ...
+
+
+def warn_of_a_count_at_the_bound(least: float) -> None:
+    log.warning(
+        f"an area's mean is above {least:g} whenever any part of it may be, so "
+        f"count_above_{least:g} is no count of, say, wet days at a gauge. For that, ask "
+        "for points or a grid; for an area, give --exceed a value above the bound."
+    )
+
+
 def means(
-    laws_at: Callable[[Dataset], RowLaws],
-    posterior: Posterior,
+    laws_at: Callable[[Dataset], Laws],
+    posteriors: Sequence[Posterior],
     rows: Dataset,
     groups: Array,
     weights: Array,
     asked: OverTime,
 ) -> Columns:
-    """As `Fitted.means_over_time`, with the rows' dependence from `posterior`."""
+    """As `Fitted.means_over_time`, with the rows' dependence from the `posteriors`.
+
+    There is one for each of the independent fields whose scores the law takes.
+    """
     if asked.of_areas:  # an area can multiply only what is for one unit of effort
         rows = replace(rows, effort=None)
     order = _order_by_place(rows, groups)
     rows, groups = replace(rows.take(order), position=None), groups[order]
     weights = weights[order] / np.bincount(groups, weights[order])[groups]
     starts = np.flatnonzero(np.diff(groups, prepend=-1))
-    rng = np.random.default_rng(posterior.solver.seed)
-    job = _Job(rows, np.r_[starts, len(rows)], weights, _laws(laws_at, rows), posterior, asked, rng)
+    rng = np.random.default_rng(posteriors[0].solver.seed)
+    job = _Job(
+        rows, np.r_[starts, len(rows)], weights, _laws(laws_at, rows), posteriors, asked, rng
+    )
     each = [asked.columns(part) for part in (job.in_areas() if asked.of_areas else job.at_places())]
     back = np.argsort(groups[starts])
     return {name: np.concatenate([part[name] for part in each])[back] for name in each[0]}
@@ -65,8 +92,8 @@ class _Job:
     edges: Array
     """[G + 1]: where each group's rows begin, and the last one's end."""
     weights: Array
-    laws: RowLaws
-    posterior: Posterior
+    laws: Laws
+    posteriors: Sequence[Posterior]
     asked: OverTime
     rng: np.random.Generator
 
@@ -125,7 +152,7 @@ class _Job:
         return self.rows.values.shape[1]
 
     def _draws(self, rows: int, most: int) -> int:
-        values = rows * self._responses + self.posterior.observations.size
+        values = rows * self._responses + self.posteriors[0].observations.size
         affordable = min(most, SCORES_IN_ALL // values)
         return self.asked.draws or int(max(affordable, LEAST_DRAWS))
 
@@ -149,15 +176,20 @@ class _Job:
         return rows[is_drawn], AreaSample(cell, time[is_drawn], weights, chosen.chances)
 
     def _scores(self, rows: Array, draws: int) -> Array:
+        """Those of each field, side by side along the last axis."""
+        each = [self._scores_of(posterior, rows, draws) for posterior in self.posteriors]
+        return each[0] if len(each) == 1 else np.concatenate(each, axis=-1)
+
+    def _scores_of(self, posterior: Posterior, rows: Array, draws: int) -> Array:
         """[draws, n, P]: joint draws of the errors, each with a mean of zero and an sd of one.
 
         The draws' own mean and sd are used, which takes out noise and needs no kriging variance.
         """
-        new = self.posterior.at(self.rows.take(rows))
-        size = new.observations.size + self.posterior.observations.size
+        new = posterior.at(self.rows.take(rows))
+        size = new.observations.size + posterior.observations.size
         errors = np.empty((draws, len(rows), self._responses), np.float32)
         for batch in np.array_split(errors, min(draws, -(-draws * size // SCORES_AT_ONCE))):
-            batch[:] = self.posterior.error_draws(new, len(batch), self.rng)
+            batch[:] = posterior.error_draws(new, len(batch), self.rng)
         errors -= errors.mean(axis=0)
         sd = errors.std(axis=0)
         return np.divide(errors, sd, out=errors, where=sd > 0)
@@ -176,12 +208,12 @@ def _order_by_place(rows: Dataset, groups: Array) -> Array:
     return by_time[np.argsort(np.argsort(group_order)[group], kind="stable")]
 
 
-def _laws(laws_at: Callable[[Dataset], RowLaws], rows: Dataset) -> RowLaws:
+def _laws(laws_at: Callable[[Dataset], Laws], rows: Dataset) -> Laws:
     order, parts, each = compact_order(rows), slices(rows), []
     for done, part in enumerate(parts, 1):
         each.append(laws_at(rows.take(order[part])))
         progress.report("predict", done, len(parts), "parts")
-    return RowLaws.joined(each).take(np.argsort(order))
+    return each[0].joined(each).take(np.argsort(order))
 
 
 def _runs(sizes: Array, most: int) -> list[slice]:

@@ -4,6 +4,7 @@ The likelihood is the product of the two parts', so each is an ordinary fit bene
 
 parts       the spec and the rows of each part
 refusals    the data that a hurdle cannot take
+row_laws    the law at new rows
 scoring     the columns that judge a prediction of the whole response
 left_out    those columns at the fitted rows, each predicted without itself
 effects     of the covariates, on chance x amount

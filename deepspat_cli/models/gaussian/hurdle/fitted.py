@@ -4,25 +4,24 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from deepspat_cli.data.dataset import Array, Dataset
-from deepspat_cli.errors import InputError
 from deepspat_cli.models.base import Assessment, Columns, Finding, Fitted, OverTime, Wanted
 from deepspat_cli.models.extrapolation import CovariateRanges
-from deepspat_cli.models.gaussian import baselines
+from deepspat_cli.models.gaussian import baselines, over_time
 from deepspat_cli.models.gaussian.candidate import prefixed, within
 from deepspat_cli.models.gaussian.fitted import AVERAGED_SAMPLE, FittedGaussian
 from deepspat_cli.models.gaussian.hurdle import effects, left_out, refusals, scoring
 from deepspat_cli.models.gaussian.hurdle.parts import AMOUNT, PRESENCE, observations_of, targets_of
+from deepspat_cli.models.gaussian.hurdle.row_laws import HurdleLaws
 from deepspat_cli.models.gaussian.options import GaussianOptions
 from deepspat_cli.models.gaussian.row_laws import in_compact_parts
 from deepspat_cli.predictive import hurdle_averages, scores
 from deepspat_cli.predictive.averages import SampledRows
-from deepspat_cli.predictive.compound import Compound
 from deepspat_cli.predictive.hurdle import Hurdle
 from deepspat_cli.predictive.hurdle_averages import Factor
 from deepspat_cli.predictive.sampling_plan import Errors
@@ -108,7 +107,7 @@ class FittedHurdle(Fitted):
         return self.presence.standard_deviation(targets_of(PRESENCE, rows))
 
     def law(self, rows: Dataset) -> Hurdle:
-        return _law(self.presence, self.amount, rows)
+        return HurdleLaws.of(self.presence, self.amount, rows).law()
 
     def predict(self, rows: Dataset, cross_covariance: bool = False) -> Columns:
         return self.predict_wanted(rows, Wanted(cross_covariance))
@@ -140,10 +139,13 @@ class FittedHurdle(Fitted):
     def means_over_time(
         self, rows: Dataset, groups: Array, weights: Array, asked: OverTime
     ) -> Columns:
-        raise InputError(
-            f"--over does not work with model.family: {self.model.family}; leave it out and "
-            "average the draws of `simulate --conditional`, or fit `model.family: tweedie`"
-        )
+        if asked.of_areas and 0 in asked.exceed:
+            over_time.warn_of_a_count_at_the_bound(0.0)
+        laws_at = partial(HurdleLaws.of, self.presence, self.amount)
+        posteriors = [part.leader.posterior for part in self.parts.values()]
+        columns = over_time.means(laws_at, posteriors, rows, groups, weights, asked)
+        outside = np.bincount(groups, weights * self.presence.outside(rows))
+        return columns | {"share_extrapolated": (outside / np.bincount(groups, weights))[:, None]}
 
     def assess(self, held_out: Dataset, noise_free: bool = False) -> Assessment:
         rng = np.random.default_rng(self.presence.leader.solver.seed)
@@ -169,7 +171,9 @@ class FittedHurdle(Fitted):
             columns[effort.key] = held_out.efforts[:, None]
         flat = self.presence.stationary(), self.amount.stationary()
         if flat != (self.presence, self.amount):
-            columns |= baselines.at_a_sample(partial(_law, *flat), held_out, noise_free)
+            columns |= baselines.at_a_sample(
+                lambda rows: HurdleLaws.of(*flat, rows).law(), held_out, noise_free
+            )
         return Assessment(table, columns)
 
     def simulate(
@@ -195,11 +199,6 @@ class FittedHurdle(Fitted):
             Factor(law.presence, self.presence.correlations(targets_of(PRESENCE, rows))[0]),
             Factor(law.amount, self.amount.correlations(rows)[0]),
         )
-
-
-def _law(presence: FittedGaussian, amount: FittedGaussian, rows: Dataset) -> Hurdle:
-    chance = presence.law(targets_of(PRESENCE, rows))
-    return Hurdle(cast(Compound, chance), cast(Compound, amount.law(rows)))
 
 
 def _details(parts: dict[str, FittedGaussian]) -> dict[str, Any]:
