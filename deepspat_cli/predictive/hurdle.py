@@ -139,7 +139,7 @@ class Product(Law):
         return log_of(self._presence, of_presence) + log_of(self._amount, of_amount)
 
     def _cdf_of_log(self, logs: Array) -> Array:
-        before: Array = np.sum(self._table[1:-1] < logs, axis=0, dtype=np.int8)
+        before = np.asarray(np.sum(self._table[1:-1] < logs, axis=0, dtype=np.int8))
         low, high = (np.take_along_axis(self._table, before[None] + k, 0)[0] for k in (0, 1))
         scores = ALONG[before] + (ALONG[1] - ALONG[0]) * (logs - low) / (high - low).clip(1e-12)
         return np.tensordot(normal_rule(LINES)[1], ndtr(scores), 1)

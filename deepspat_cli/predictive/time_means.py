@@ -52,7 +52,7 @@ def at_places(
 ) -> TimeMeans:
     """For G groups, whose rows follow each other and number `sizes` [G].
 
-    scores: [D, N, P], each row's with a mean of zero and an sd of one. A hurdle takes two for a row.
+    scores: [D, N, P], each row's with a mean of zero and an sd of one. A hurdle takes two.
     weights: [N], which sum to one in each group.
     """
     starts, moments, picks = np.cumsum(sizes) - sizes, law.moments(), _even_levels(len(scores))
