@@ -56,6 +56,7 @@ KINDS = {
     ],
     "groups": [*OF_SHARES, "data.groups=[observer]"],
     "beta": [*OF_SHARES, "data.groups=[observer]", "model.family=beta"],
+    "hurdle": [*OF_COUNTS, "model.family=hurdle_lognormal", "data.exposure=n"],
     "max_stable": ["maxima"],
     "gev": ["maxima", "model.margins=gev"],
     "r_pareto": ["events"],

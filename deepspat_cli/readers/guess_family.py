@@ -45,5 +45,6 @@ def guess_family(table: Table, others: list[str]) -> Suggestion | None:
     if y.max() <= 1 and (name in names.SHARE or y.max() == 1 or not has_many_zeros):
         return Suggestion("beta", "for shares from 0 to 1")
     if has_many_zeros:
-        return Suggestion("tweedie", "for amounts of which many are zero", effort=effort)
+        reason = "for amounts with many zeros; or hurdle_gamma, hurdle_lognormal"
+        return Suggestion("tweedie", reason, effort=effort)
     return None

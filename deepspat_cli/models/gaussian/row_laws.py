@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from deepspat_cli.backend import chunks
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.geometry.tiles import tiles
 from deepspat_cli.models.gaussian.mean.groups import MOST_EFFECTS
+from deepspat_cli.models.base import Columns
 from deepspat_cli.models.gaussian.observation_model import ObservationModel
 from deepspat_cli.models.gaussian.selection.judge import Outlook
 from deepspat_cli.predictive.law import Law, Moments
@@ -61,6 +62,13 @@ def slices(rows: Dataset) -> list[slice]:
     responses, levels = rows.values.shape[1], sum(map(len, rows.encoding.groups.values()))
     entries = max(ENTRIES_PER_ROW, min(levels * responses, MOST_EFFECTS))
     return chunks(len(rows), entries * responses)
+
+
+def in_compact_parts(rows: Dataset, columns_at: Callable[[Dataset], Columns]) -> Columns:
+    """The columns for all the `rows`, from parts whose rows share their near observations."""
+    order = compact_order(rows)
+    each, back = [columns_at(rows.take(order[part])) for part in slices(rows)], np.argsort(order)
+    return {name: np.concatenate([part[name] for part in each])[back] for name in each[0]}
 
 
 def compact_order(rows: Dataset) -> Array:

@@ -34,6 +34,7 @@ TRUTHS = {
     "binomial": {},
     "gamma": {"dispersion": 0.3},
     "beta": {"dispersion": 0.1},
+    "lognormal": {"dispersion": 0.3},
     "tweedie": {"dispersion": 2.0, "power": 1.4},
     "student_t": {"scale": 0.4, "degrees_of_freedom": 4.0},
 }
