@@ -204,6 +204,7 @@ PICTURES = {
     "skewed-data": skewed_data,
     "counts": counts,
     "space-time": lambda: slices(xr.load_dataset("runs/days.nc")["mean"], "mean, day {:g}"),
+    "surveys": lambda: "runs/index.png",
     "covariates": covariates,
     "effects": lambda: "runs/carbon/summary/effects.png",
     "stations": stations,

@@ -81,7 +81,22 @@ def with_a_hump_in_elevation(table, drawn):
     return sites.assign(carbon=(table["carbon"] + hump + cover).round(1))
 
 
+def as_a_survey(table, drawn):
+    """Each site is fished in one year, and the stock falls by a fifth in every year."""
+    table = table[np.random.default_rng(0).random(len(table)) < 0.25]
+    return table.assign(density=table["density"] * 0.8 ** (table["year"] - 2021)).round(1)
+
+
+def write_survey_grid():
+    """Cells of 4 km by 4 km, of which those on the coast are partly land."""
+    x, y = (4 * np.indices((20, 15)) + 2).reshape(2, -1)
+    area = 16 * np.clip((120 - x - y) / 8, 0, 1)
+    cells = pd.DataFrame({"x": x, "y": y, "area": area})
+    cells[area > 0].to_csv(ROOT / "data/survey_grid.csv", index=False)
+
+
 AS_OBSERVED = {
+    "hauls": as_a_survey,
     "carbon": with_a_hump_in_elevation,
     "soil": with_a_detection_limit,
     "birds": counted_in_plots,
@@ -95,6 +110,8 @@ if __name__ == "__main__":
     for path in named or sorted(ROOT.glob("configs/samples/*.yaml")):
         if path.stem == "carbon":
             write_soil_rasters()
+        if path.stem == "hauls":
+            write_survey_grid()
         data = deepspat_cli.load_spec(path).data
         drawn = deepspat_cli.simulate(path, times=TIMES.get(path.stem, ()))
         table = drawn[[*data.coords, *filter(None, [data.time, data.replicate]), *data.responses]]

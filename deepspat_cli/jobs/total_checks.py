@@ -79,5 +79,5 @@ def _told(ratio: float, log_error: float) -> str:
 def _ratio(rows: pd.DataFrame, encoding: Encoding) -> tuple[float, float]:
     """Of the predicted to the observed total, and the standard error of its log."""
     groups: Array = paired.neighbourhoods(places(rows, encoding))
-    change = paired.change(*rows[["mean", "observed"]].to_numpy(float).T, groups)
+    change = paired.change(rows["mean"].to_numpy(float), rows["observed"].to_numpy(float), groups)
     return 1 + change.value, change.std_error / (1 + change.value)

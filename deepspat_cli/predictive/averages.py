@@ -10,8 +10,8 @@ The same draws give the error of the centre of gravity, sum w z x / sum w z for 
 
 from __future__ import annotations
 
-from functools import cached_property
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np

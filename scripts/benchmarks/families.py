@@ -1,11 +1,10 @@
 """The figures for families in the manual. Usage: [PART]...
 
-`peers`, `cloud` and `cod` need DEEPSPAT_DATA, and the first two the `benchmark` extra. The
+`peers` and `cloud` need DEEPSPAT_DATA and the `benchmark` extra. The
 simulations are plain NumPy and SciPy.
 """
 
 import itertools
-import json
 import logging
 import sys
 import tempfile
@@ -13,7 +12,6 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import shapely
 from measuring import (
     DATA,
     KRIGING,
@@ -32,16 +30,6 @@ from scipy.special import expit
 import deepspat_cli
 
 FOLDER = Path(tempfile.mkdtemp())
-SDMTMB = dict(
-    zip(
-        [2003, 2004, 2005, 2007, 2009, 2011, 2013, 2015, 2017],
-        [936, 1832, 1757, 452, 723, 1358, 1423, 1487, 750],
-        strict=True,
-    )
-)
-"""Tonnes, from its documentation."""
-MESH = 10
-"""The least distance between the nodes of its field, in km."""
 
 
 def tweedie(rng, mean, dispersion, power):
@@ -231,55 +219,6 @@ def scale():
     print_table(rows)
 
 
-def cod():
-    """Yearly totals over the survey's cells, and the power, on the way to sdmTMB's models."""
-    cells, table = pd.read_csv(DATA / "cod_grid.csv"), pd.read_csv(DATA / "cod.csv")
-    x, y = cells[["X", "Y"]].to_numpy().T
-    survey = shapely.union_all(shapely.box(x - 1, y - 1, x + 1, y + 1))
-    feature = {"type": "Feature", "properties": {}, "geometry": shapely.geometry.mapping(survey)}
-    (areas := FOLDER / "survey.geojson").write_text(
-        json.dumps({"type": "FeatureCollection", "features": [feature]})
-    )
-
-    def row(name, tonnes, power=None):
-        logs = np.log([list(tonnes), list(SDMTMB.values())])
-        years = {str(year): f"{total:,.0f}" for year, total in zip(SDMTMB, tonnes, strict=True)}
-        against = {"ratio": np.exp(np.mean(logs[0] - logs[1])), "r": np.corrcoef(logs)[0, 1]}
-        return {"model": name, "power": power, **years, **against}
-
-    rows = [row("sdmTMB", SDMTMB.values())]
-    rows.append(row("mean catch", table.groupby("year")["density"].mean() * survey.area / 1000))
-    in_cells(table, MESH).to_csv(FOLDER / "coarse.csv", index=False)
-    coarse, no_depth = f"data.path={FOLDER / 'coarse.csv'}", "data.covariates=[year]"
-    for name, keys, at in (
-        ("default", [], cells),
-        ("without depth", [no_depth], cells),
-        ("without depth, in cells", [no_depth, coarse], in_cells(cells, MESH)),
-    ):
-        run = deepspat_cli.fit(STUDIES / "cod.yaml", FOLDER / "run", overrides=keys, force=True)
-        at.to_csv(FOLDER / "at.csv", index=False)
-        where = {"at": FOLDER / "at.csv", "times": list(SDMTMB)}
-        means = deepspat_cli.predict(run, **where).groupby("year")["mean"].mean()
-        rows.append(row(name, means * survey.area / 1000, estimates(run)["power"]))
-        if not keys:
-            totals = deepspat_cli.predict(run, **where, areas=areas)
-            print_table((totals[["total", "total_sd"]] / 1000).round().assign(year=list(SDMTMB)))
-    print_table(rows)
-
-    rows, depth = [], ["depth_scaled", "depth_scaled2"]
-    for cell in (0.01, MESH):
-        moved = in_cells(table, cell).rename(columns={"X": "x", "Y": "y", "density": "z"})
-        model = KRIGING["model"] | {"fixed": {"smoothness": 1}, "approximation": "laplace"}
-        run = run_of(moved, "tweedie", None, KRIGING["warp"], model, covariates=depth)
-        figures = estimates(run)[["power", "dispersion"]].to_dict()
-        rows.append({"space alone, cells of km": cell, **figures, "loss": run.record["objective"]})
-    print_table(rows)
-
-
-def in_cells(table, width):
-    return table.assign(**{axis: (table[axis] / width).round() * width for axis in "XY"})
-
-
 PARTS = {
     "peers": peers,
     "recovery": recovery,
@@ -288,7 +227,6 @@ PARTS = {
     "stationary": lambda: counts("stationary", lambda points: points),
     "cloud": cloud,
     "scale": scale,
-    "cod": cod,
 }
 
 if __name__ == "__main__":

@@ -10,8 +10,8 @@ import numpy as np
 from deepspat_cli.backend import chunks
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.geometry.tiles import tiles
-from deepspat_cli.models.gaussian.mean.groups import MOST_EFFECTS
 from deepspat_cli.models.base import Columns
+from deepspat_cli.models.gaussian.mean.groups import MOST_EFFECTS
 from deepspat_cli.models.gaussian.observation_model import ObservationModel
 from deepspat_cli.models.gaussian.selection.judge import Outlook
 from deepspat_cli.predictive.law import Law, Moments

@@ -79,19 +79,10 @@ class FittedHurdle(Fitted):
         return {"effects": effects.table(self.data, self.presence, self.amount)}
 
     def findings(self) -> list[Finding]:
-        findings = [
+        return [
             finding._replace(text=f"{name.capitalize()}: {finding.text}")
             for name, part in self.parts.items()
             for finding in part.findings()
-        ]
-        return findings + [
-            Finding.doubt(
-                f"{level.told(self.encoding.responses[0])}. Predictions for that level are above "
-                "zero only because its effect is shrunk, and their amount is borrowed from the "
-                "other levels. Read them as upper bounds, or leave it out with data.select."
-            )
-            for level in refusals.uniform_levels(self.data)
-            if level.is_zero
         ]
 
     def warp(self, coords: Array, response: int = 0) -> Array:

@@ -12,7 +12,6 @@ import numpy as np
 from deepspat_cli.data.cells import counted
 from deepspat_cli.data.dataset import Dataset
 from deepspat_cli.errors import InputError
-from deepspat_cli.models.extrapolation import rows_of_levels
 from deepspat_cli.models.gaussian.hurdle.parts import PRESENCE
 from deepspat_cli.models.gaussian.laplace import refusals
 from deepspat_cli.models.gaussian.options import HURDLES, GaussianOptions
@@ -63,7 +62,7 @@ def check_both_kinds(hurdle: GaussianOptions, data: Dataset) -> None:
 
 def uniform_levels(data: Dataset) -> Iterator[UniformLevel]:
     for factor in filter(data.encoding.levels.__contains__, data.encoding.covariates):
-        for level, rows in rows_of_levels(data, factor).items():
+        for level, rows in data.rows_of_levels(factor).items():
             if len(kinds := np.unique(data.values[rows] == 0)) == 1:
                 yield UniformLevel(factor, level, bool(kinds[0]))
 
