@@ -204,7 +204,7 @@ EMPTY_YEAR = with_catch(lambda table: table["catch"] * (table["year"] != "c"))
 def test_a_year_of_zeros_is_fitted_where_its_effect_is_shrunk_and_is_doubted(tmp_path):
     spec = spec_of(tmp_path, EMPTY_YEAR[:120], {"trend": "linear"}, ["year"])
     run = fit(spec, tmp_path / "run")
-    assert any(f.doubtful and "at which 'year' is c" in f.text for f in run.verdict())
+    assert any(f.doubtful and "zero where 'year' is c" in f.text for f in run.verdict())
     EMPTY_YEAR.drop(columns="catch").to_csv(tmp_path / "at.csv", index=False)
     chances = predict(run, at=tmp_path / "at.csv").groupby("year")["presence"].mean()
     assert chances["c"] < chances.drop("c").min() / 3

@@ -72,7 +72,9 @@ def line_of(observations: Observations) -> tuple[Array, Array]:
     mean, penalty = observations.mean, np.zeros(len(observations.mean.is_penalised))
     for term in mean.terms:
         if isinstance(term, ShrunkLinear):
-            penalty[mean.columns_of(Linear)] = np.tile(1 / term.shares, mean.responses)
+            penalty[mean.columns_of(Linear)] = np.tile(
+                1 / (term.shares + term.least), mean.responses
+            )
     columns = mean.columns_of(Linear)[observations.terms] | ~observations.is_penalised
     return observations.design[:, columns], penalty[observations.terms][columns]
 

@@ -313,3 +313,17 @@ def test_a_covariate_that_can_tell_nothing_or_everything_is_refused(column, mess
     data = simulated(size=40)
     with pytest.raises(InputError, match=message):
         MODELS.build({}).plan(data.with_covariate("useless", column(data.values)), Warp())
+
+
+def test_the_levels_of_years_are_not_drawn_together():
+    rng, year = np.random.default_rng(0), np.arange(120) % 6
+    columns, levels = {"t": np.eye(6)[year, 1:]}, {"t": list("012345")}
+    data = with_covariates(
+        rng.random((120, 2)), rng.normal(size=120), columns, levels, time=1.0 * year
+    )
+    held = {"variance": 0.1, "range": 0.1, "time_range": 1.0, "nugget": 0.9}
+    shrunk, free = (
+        cases.estimates(cases.fit(data, trend=trend, fixed=held, **LEAN)).filter(like="beta.t.")
+        for trend in ("linear", "unshrunk")
+    )
+    np.testing.assert_allclose(shrunk, free, atol=0.03)

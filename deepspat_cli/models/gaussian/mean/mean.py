@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deepspat_cli.backend import Tensor, constant, tf
-from deepspat_cli.data.dataset import Array, Dataset
+from deepspat_cli.data.dataset import Array, Dataset, Encoding
 from deepspat_cli.models.gaussian.mean.term import (
     Intercept,
     Linear,
@@ -20,6 +20,9 @@ from deepspat_cli.models.gaussian.mean.term import (
 from deepspat_cli.models.gaussian.mean.zonal import ZonalTrend
 from deepspat_cli.models.gaussian.standard import Scales, Standard
 from deepspat_cli.training.parameters import Parameter, Values
+
+SD_BETWEEN_TIMES = 3.0
+"""On the standard scale. It only keeps the level of a year with no catch finite."""
 
 
 class Mean(NamedTuple):
@@ -36,10 +39,17 @@ class Mean(NamedTuple):
         terms += [options.term(data, scales) for options in more]
         return cls(terms, len(encoding.responses))
 
-    def with_a_shrunk_line(self, shares: Array, scales: Scales) -> Mean:
-        """shares: of the line's variance, for each of its columns."""
+    def with_a_shrunk_line(self, shares: Array, scales: Scales, encoding: Encoding) -> Mean:
+        """shares: of the line's variance, for each of its columns.
+
+        A factor for the time is hardly shrunk, which would flatten the index that it is for.
+        """
+        time = encoding.time.column if encoding.time else encoding.replicate
+        of_time = encoding.terms([time]) if time in encoding.levels else []
+        is_of_time = np.isin(encoding.terms(encoding.covariates), of_time)
+        least = is_of_time * (SD_BETWEEN_TIMES * scales.covariates.spread) ** 2
         terms = [
-            ShrunkLinear(term.columns, term.scale, shares, scales)
+            ShrunkLinear(term.columns, term.scale, shares, least, scales)
             if isinstance(term, Linear)
             else term
             for term in self.terms

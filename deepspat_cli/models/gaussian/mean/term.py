@@ -79,13 +79,15 @@ class Linear(Term):
 @dataclass(frozen=True)
 class ShrunkLinear(Linear, PenalisedTerm):
     shares: Array
+    least: Array
+    """The variance that each coefficient has, however small the line's."""
     scales: Scales
 
     def parameters(self) -> list[Parameter]:
         return [variance_of_a_term(LINE_VARIANCE, 0.3, self.scales)]
 
     def variances(self, values: Values) -> Tensor:
-        return values[LINE_VARIANCE] * self.shares
+        return values[LINE_VARIANCE] * self.shares + self.least
 
 
 def variance_of_a_term(name: str, start: float, scales: Scales) -> Parameter:

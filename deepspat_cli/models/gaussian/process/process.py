@@ -105,7 +105,7 @@ class Process:
         parts = allowed(model, domain, data) | of_the_trend(learnt, model, domain)
         mean = Mean.of(data, scales, model.zonal_trend == "auto", model.terms or [])
         if learnt.shares is not None:
-            mean = mean.with_a_shrunk_line(learnt.shares, scales)
+            mean = mean.with_a_shrunk_line(learnt.shares, scales, encoding)
         return Process(
             plain_mean=mean,
             plain_covariance=covariance,
