@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from deepspat_cli.data.dataset import Array, TimeAxis
+from deepspat_cli.data.dataset import Array, Encoding, TimeAxis
 
 STANDARD = "standard"
 ISO = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{1,6})?)?)?)?")
@@ -87,3 +87,11 @@ def _model_date(text: str, calendar: str) -> Any:
     year, month, day, hour, minute, second = fields + [1, 1, 1, 0, 0, 0][len(fields) :]
     microsecond = int(fraction.ljust(6, "0"))
     return cftime.datetime(year, month, day, hour, minute, second, microsecond, calendar=calendar)
+
+
+def time_labels(times: Array, encoding: Encoding) -> Array:
+    """`Dataset.time` as the user has it: numbers, or dates as ISO text."""
+    if encoding.time is None or encoding.time.origin is None:
+        return np.asarray(times)
+    distinct, codes = np.unique(times, return_inverse=True)
+    return to_iso(from_days(distinct, encoding.time))[codes]

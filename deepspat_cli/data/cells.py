@@ -1,6 +1,6 @@
 """How a value is written in a table or a message, on the terminal and in the report alike."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -32,6 +32,11 @@ def counted(count: int, noun: str) -> str:
 def span(points: Any) -> str:
     """Of `points` [N, D], such as "0 to 10 by 5 to 8"."""
     return " by ".join(f"{axis.min():.7g} to {axis.max():.7g}" for axis in points.T)
+
+
+def by_reason(counts: Mapping[str, int]) -> str:
+    """Such as "3 (no response), 1,200 (outside the mask)"."""
+    return ", ".join(f"{count:,} ({why})" for why, count in counts.items())
 
 
 def those_that_have(noun: str, numbers: Sequence[object], count: int) -> str:

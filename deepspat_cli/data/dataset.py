@@ -97,6 +97,11 @@ class Encoding(Options):
         """Those of the trend and of the variance, each once."""
         return list(dict.fromkeys([*self.covariates, *self.variance_covariates]))
 
+    @property
+    def factors(self) -> list[str]:
+        """The trend's covariates that are categories."""
+        return [name for name in self.covariates if name in self.levels]
+
     def terms(self, columns: list[str]) -> list[str]:
         """The names of the design columns that `columns` expand to, without the intercept."""
         names = []

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepspat_cli.data.cells import counted
+from deepspat_cli.data.cells import by_reason, counted
 from deepspat_cli.data.dataset import Array, Dataset, Encoding, distinct, groups
 from deepspat_cli.errors import InputError, log
 from deepspat_cli.jobs.layers import Labels, layer_numbers, title
@@ -18,7 +18,7 @@ from deepspat_cli.jobs.targets import Targets, warn_of_new_replicates
 from deepspat_cli.models.base import Fitted
 from deepspat_cli.options import suggest
 from deepspat_cli.readers import Data, Rasters, Supplied, Table, time_labels
-from deepspat_cli.readers.labels import in_order, label, not_fitted, only_fitted_levels
+from deepspat_cli.readers.labels import in_order, label, listed, not_fitted, only_fitted_levels
 from deepspat_cli.runs.run import Run
 
 LEAST_REPEATED = 0.9
@@ -70,11 +70,7 @@ class SummedRows(NamedTuple):
 
 def _check_surveyed(encoding: Encoding, supplied: Supplied) -> None:
     """Refuse a time or a replicate that is a factor too, and has no fitted level."""
-    replicates = [
-        each
-        for given in supplied.replicates
-        for each in ([given] if label(given) in encoding.replicates else given.split(","))
-    ]
+    replicates = listed(supplied.replicates, encoding.replicates)
     for option, name, values in (
         ("--time", encoding.time.column if encoding.time else "", supplied.times),
         ("--replicate", encoding.replicate or "", replicates),
@@ -190,7 +186,7 @@ def _warn_of_left_out(table: Table) -> None:
     """A raster's empty cells are no surprise, but a table's are."""
     dropped = {why: count for why, count in table.dropped.items() if why != "outside the mask"}
     if dropped:
-        reasons = ", ".join(f"{count:,} ({why})" for why, count in dropped.items())
+        reasons = by_reason(dropped)
         tell = log.warning if table.grid is None else log.info
         tell(f"rows left out of the totals: {reasons}")
 

@@ -44,8 +44,9 @@ class CovariateRanges:
         for name, values in rows.numeric_covariates().items():
             outside |= self._is_far(name, values)
         for name, levels in self._unseen.items():
+            masks = rows.rows_of_levels(name) if levels else {}
             for level in levels:
-                outside |= rows.rows_of_levels(name)[level]
+                outside |= masks[level]
         return outside
 
     def doubts(self, rows: Dataset, among: int | None = None) -> Iterator[str]:

@@ -1,6 +1,6 @@
 """Files in, one validated Dataset out."""
 
-from deepspat_cli.readers.dates import time_labels
+from deepspat_cli.data.calendars import time_labels
 from deepspat_cli.readers.guess import guess_data
 from deepspat_cli.readers.observations import read_given, read_test, read_training
 from deepspat_cli.readers.options import Data

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from deepspat_cli.data import calendars
-from deepspat_cli.data.dataset import Array, Encoding, TimeAxis
+from deepspat_cli.data.dataset import Array, TimeAxis
 from deepspat_cli.errors import log
 from deepspat_cli.io.numerals import NOT_NUMBERS, SPELLINGS, cleaned, matches, parse
 from deepspat_cli.readers import names
@@ -165,14 +165,6 @@ def read_dates(source: Source, name: str, calendar: str | None = None) -> Dates:
                 f"could have its day or its month first; {CURE}",
             )
     return Dates(codes, np.array(dates), calendar, respelt=True)
-
-
-def time_labels(times: Array, encoding: Encoding) -> Array:
-    """`Dataset.time` as the user has it: numbers, or dates as ISO text."""
-    if encoding.time is None or encoding.time.origin is None:
-        return np.asarray(times)
-    distinct, codes = np.unique(times, return_inverse=True)
-    return calendars.to_iso(calendars.from_days(distinct, encoding.time))[codes]
 
 
 def _is_blank(cell: str) -> bool:

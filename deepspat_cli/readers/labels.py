@@ -102,3 +102,9 @@ def in_order(names: Iterable[str]) -> list[str]:
         return (1, [int(part) if index % 2 else part for index, part in enumerate(parts)], name)
 
     return sorted(names, key=natural)
+
+
+def listed(texts: Iterable[str], known: Sequence[str]) -> list[str]:
+    """The labels in an option's `texts`. Each is a list, unless it is a `known` label."""
+    lists = ([text] if label(text) in known else text.split(",") for text in texts)
+    return [label(word) for words in lists for word in words]

@@ -22,7 +22,7 @@ from deepspat_cli.readers.covariates import read_covariates
 from deepspat_cli.readers.dates import read_dates
 from deepspat_cli.readers.files import read_source, request_for
 from deepspat_cli.readers.geography import longitude_span
-from deepspat_cli.readers.labels import label, not_fitted
+from deepspat_cli.readers.labels import label, listed, not_fitted
 from deepspat_cli.readers.missing_codes import warn_of_codes
 from deepspat_cli.readers.numbers import read_numbers
 from deepspat_cli.readers.options import Data
@@ -340,10 +340,7 @@ def _with_replicates(source: Source, encoding: Encoding, replicates: Sequence[st
     name = encoding.replicate
     if not _lacks(source, name, "--replicate", replicates) or name is None:
         return source
-    texts: list[str] = []
-    for given in replicates:  # a list, unless its commas are those of a label
-        texts += map(label, [given] if label(given) in encoding.replicates else given.split(","))
-    texts = texts or encoding.replicates
+    texts = listed(replicates, encoding.replicates) or encoding.replicates
     whole = all(text.isdecimal() and len(text) < 18 and str(int(text)) == text for text in texts)
     labels = np.array([int(text) for text in texts]) if whole else np.array(texts, dtype=object)
     return _crossed(source, name, labels, labels, {})

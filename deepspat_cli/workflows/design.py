@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from deepspat_cli.data.cells import counted
+from deepspat_cli.data.cells import by_reason, counted
 from deepspat_cli.data.dataset import Array, Dataset, distinct
 from deepspat_cli.errors import InputError, log
 from deepspat_cli.geometry.neighbors import Index
@@ -93,7 +93,7 @@ def _planned(run: Run, path: Path, asked: Targets, targets: Dataset) -> Dataset:
     if len(table.data) > MOST_SITES:
         raise InputError(f"{path} has {len(table.data):,} sites; give at most {MOST_SITES:,}")
     if table.dropped:
-        reasons = ", ".join(f"{count:,} ({why})" for why, count in table.dropped.items())
+        reasons = by_reason(table.dropped)
         log.warning("planned sites in %s that are left out: %s", path, reasons)
     nearest = targets.take(Index(targets.coords).nearest(table.data.coords, 1)[:, 0])
     return replace(

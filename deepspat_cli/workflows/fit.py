@@ -12,6 +12,7 @@ from pathlib import Path
 import pandas as pd
 
 from deepspat_cli import backend
+from deepspat_cli.data.cells import by_reason
 from deepspat_cli.data.columns import make_room
 from deepspat_cli.errors import InputError, log
 from deepspat_cli.geometry.projection import to_user_coords, user_table
@@ -116,7 +117,7 @@ def _fit(job: Job, given: Spec, folder: RunFolder, cluster: Cluster | None, time
     record, spec, checkpoints = _record(job), job.spec, job.checkpoints_in(folder.path)
     log.info("%s", job.plan.description)
     if job.table.dropped.keys() - {"not selected"}:
-        reasons = ", ".join(f"{count:,} ({why})" for why, count in job.table.dropped.items())
+        reasons = by_reason(job.table.dropped)
         log.warning("rows left out of %s: %s", spec.data.title, reasons)
     of_layout = job.findings()
     verdict.warn_of_doubts(finding for finding in of_layout if finding not in job.of_codes)

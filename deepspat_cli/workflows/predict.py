@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from deepspat_cli.data.cells import counted
+from deepspat_cli.data.cells import by_reason, counted
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.errors import InputError, log
 from deepspat_cli.io.atomic import write_bytes
@@ -345,7 +345,7 @@ def _remark(table: Table, columns: Columns, fitted: Fitted, groups: Array | None
     for doubt in (*ranges.doubts(marked, len(table.data)), *fitted.doubts_about(columns)):
         log.warning("%s", doubt)
     if table.dropped and table.grid is None:
-        reasons = ", ".join(f"{count:,} ({why})" for why, count in table.dropped.items())
+        reasons = by_reason(table.dropped)
         dropped = "rows with empty results" if groups is None else "rows left out of the means"
         log.warning("%s: %s", dropped, reasons)
     if fitted.predicts:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from deepspat_cli.data import calendars
+from deepspat_cli.data.calendars import time_labels
 from deepspat_cli.data.columns import make_room
 from deepspat_cli.data.dataset import Array, Dataset, distinct
 from deepspat_cli.geometry.projection import table_columns
@@ -242,9 +242,6 @@ def _table(
     results.insert(1, "left_out", way)
     places = table_columns(data.coords[observations.row[rows]], data.encoding)
     if (time := data.encoding.time) and data.time is not None:
-        times = data.time[observations.row[rows]]
-        places[time.column] = (
-            calendars.to_iso(calendars.from_days(times, time)) if time.origin else times
-        )
+        places[time.column] = time_labels(data.time[observations.row[rows]], data.encoding)
     table = pd.concat([places.rename(columns=make_room(places, results)), results], axis=1)
     return table.iloc[np.argsort(data.positions[observations.row[rows]])].reset_index(drop=True)

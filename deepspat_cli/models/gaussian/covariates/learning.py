@@ -130,7 +130,7 @@ def _owners(data: Dataset) -> Array:
 
 def _sizes(data: Dataset, scale: Standard) -> Array:
     """Of the standardised columns. A rare level is no likelier to differ than a common one."""
-    is_level = np.isin(data.encoding.covariates, list(data.encoding.levels))[_owners(data)]
+    is_level = np.isin(data.encoding.covariates, data.encoding.factors)[_owners(data)]
     return np.where(is_level, 2 * scale.spread, 1.0).clip(max=1)
 
 

@@ -61,7 +61,7 @@ def check_both_kinds(hurdle: GaussianOptions, data: Dataset) -> None:
 
 
 def uniform_levels(data: Dataset) -> Iterator[UniformLevel]:
-    for factor in filter(data.encoding.levels.__contains__, data.encoding.covariates):
+    for factor in data.encoding.factors:
         for level, rows in data.rows_of_levels(factor).items():
             if len(kinds := np.unique(data.values[rows] == 0)) == 1:
                 yield UniformLevel(factor, level, bool(kinds[0]))

@@ -152,8 +152,8 @@ class FamilyData(ObservationModel):
         fitted = {
             name: value for name, value in values.items() if name in estimate.parameters.names
         }
-        doubts = list(sample_of(leader).process.doubts(fitted))
-        doubts += _of_empty_surveys(leader.observations.data, sample_of(leader).process.family)
+        process, rows = sample_of(leader).process, leader.observations
+        doubts = [*process.doubts(fitted), *_of_empty_surveys(rows.data, process.family)]
         if details.get("laplace_is_far_off"):
             doubts.append(
                 "Laplace's approximation is far off for these data, as it is where few rows are "
@@ -162,10 +162,7 @@ class FamilyData(ObservationModel):
             )
         return [
             *map(Finding.doubt, doubts),
-            *map(
-                Finding.sound,
-                sample_of(leader).process.family.remarks(leader.observations.measured),
-            ),
+            *map(Finding.sound, process.family.remarks(rows.measured)),
             *checks.of_parameters(leader, table),
             *at_bounds(estimate.parameters, estimate.raw, HARMLESS),
         ]
@@ -197,7 +194,7 @@ class FamilyData(ObservationModel):
 def _of_empty_surveys(data: Dataset, family: Family) -> list[str]:
     """Of the levels of a factor, such as a year, that have nothing but zeros."""
     doubts = []
-    for name in (name for name in data.encoding.covariates if name in data.encoding.levels):
+    for name in data.encoding.factors:
         empty = [
             level
             for level, rows in data.rows_of_levels(name).items()

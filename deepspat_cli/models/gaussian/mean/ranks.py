@@ -34,7 +34,7 @@ class Ranks(NamedTuple):
             [knots[0] - REACH * standard.spread, knots, knots[-1] + REACH * standard.spread]
         )
         scores = (standard(knots) + np.pad(ranks, [(1, 1), (0, 0)], "edge")) / 2
-        is_level = np.isin(data.encoding.covariates, list(data.encoding.levels))[owner]
+        is_level = np.isin(data.encoding.covariates, data.encoding.factors)[owner]
         knots[:, is_level] = scores[:, is_level] = np.linspace(0, 1, len(knots))[:, None]
         return cls(knots.T, scores.T)
 
