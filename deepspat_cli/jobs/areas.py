@@ -17,7 +17,8 @@ from deepspat_cli.geometry.ground import PolygonPoints, polygon_areas
 from deepspat_cli.geometry.projection import in_range
 from deepspat_cli.jobs.layers import layer_numbers, layers
 from deepspat_cli.jobs.periods import COLUMN, Periods, count_times
-from deepspat_cli.models.base import Columns, Fitted, OverTime
+from deepspat_cli.models.base import Columns, Fitted
+from deepspat_cli.models.questions import OverTime
 from deepspat_cli.readers import Polygons, Rasters, Supplied, Table, point_targets
 from deepspat_cli.runtime import progress
 

@@ -15,15 +15,14 @@ from deepspat_cli.data.dataset import Array, Dataset, Encoding
 from deepspat_cli.errors import InputError
 from deepspat_cli.models.decomposition import Decomposition
 from deepspat_cli.models.extrapolation import CovariateRanges
+from deepspat_cli.models.questions import Columns, OverTime, Risks, Wanted
 from deepspat_cli.options import Options, Registry
-from deepspat_cli.predictive.law import INTERVAL, Law
+from deepspat_cli.predictive.law import Law
 from deepspat_cli.predictive.sampling_plan import Errors
-from deepspat_cli.predictive.time_means import TimeMeans
 from deepspat_cli.training.parameters import Parameters
 from deepspat_cli.training.trainer import Trainer
 from deepspat_cli.warp.options import Warp
 
-Columns = dict[str, Array]
 Holdout = Literal["rows", "sites", "places", "replicates"]
 
 
@@ -108,54 +107,6 @@ class Breakdown(NamedTuple):
     extrapolated: Array  # [N]
     centre_errors: Array | None = None
     """[P, draws, D]: draws of the centre of gravity, less that of the `parts`."""
-
-
-class Wanted(NamedTuple):
-    """The columns of a prediction table that are there only on request."""
-
-    cross_covariance: bool = False
-    quantiles: Sequence[float] = ()
-    exceed: Sequence[float] = ()
-
-    def columns(self, law: Law, responses: Sequence[str]) -> Columns:
-        found, moments = {}, law.moments()
-        if self.cross_covariance:
-            for q, name in enumerate(responses):
-                found[f"covariance_{name}"] = moments.covariance[:, :, q]
-        for level in self.quantiles:
-            found[_quantile_name(level)] = law.quantile(level)
-        for value in self.exceed:
-            found[f"p_above_{value:.15g}"] = law.exceedance(value)
-        return found
-
-
-class OverTime(NamedTuple):
-    """What is wanted of means over time."""
-
-    quantiles: Sequence[float] = ()
-    exceed: Sequence[float] = ()
-    """Values, for each of which to count the times above it."""
-    of_areas: bool = False
-    """Whether a group's rows at one time are an area's cells, and not one station's reading."""
-    draws: int | None = None
-    """Behind the sd and the limits. Left out, there are fewer for more rows."""
-
-    def columns(self, means: TimeMeans) -> Columns:
-        levels = dict(zip(("lower", "upper"), INTERVAL, strict=True))
-        levels |= {_quantile_name(level): level for level in self.quantiles}
-        # Hazen's rule gives back a law's own quantiles from draws at its even ones.
-        quantiles = np.quantile(means.draws, list(levels.values()), axis=0, method="hazen")
-        columns = {"mean": means.mean, "sd": means.sd} | dict(zip(levels, quantiles, strict=True))
-        for number, value in enumerate(self.exceed):
-            name = f"count_above_{value:.15g}"
-            lower, upper = np.quantile(means.counts[number], INTERVAL, 0, method="inverted_cdf")
-            columns[name] = means.expected_counts[number]
-            columns |= {f"{name}_lower": lower, f"{name}_upper": upper}
-        return columns
-
-
-def _quantile_name(level: float) -> str:
-    return f"q_{level:.15g}"
 
 
 class Model(Options):
@@ -254,6 +205,9 @@ class Fitted(ABC):
     is_coarse: bool = False
     """Whether a basis limits the detail that it can follow, as with the frk solver."""
 
+    measure: str = "correlation"
+    """The name of what `dependence` gives."""
+
     mapped_field: str | None = None
     """Where it has several fields, the one that `warp` and `dependence` describe."""
 
@@ -336,6 +290,16 @@ class Fitted(ABC):
         """Of the predictions at some thousands of `rows`, which are of one replicate."""
         raise InputError("this model has no covariance of its errors, which design needs")
 
+    def risks(self) -> Risks:
+        raise InputError(
+            "--contrast and --joint are for models of extremes; leave them out or, to compare "
+            "values of a covariate, give both to --covariate"
+        )
+
+    def at_level(self, level: float) -> Fitted:
+        """The model whose `dependence` is chi(u) at this quantile."""
+        raise InputError("--level is for models of extremes; leave it out")
+
     def target_encoding(self, conditional: bool) -> Encoding | None:
         """The columns of the rows to predict or to draw at. None if their places are enough."""
         return self.encoding
@@ -361,6 +325,11 @@ class Fitted(ABC):
         """Where the process has components beside its field."""
         return None
 
+    @cached_property
+    def chi_by_level(self) -> pd.DataFrame | None:
+        """For extremes: the mean chi(u) of the data and of the model, at each `level`."""
+        return None
+
     def doubts_about(self, results: Columns) -> list[str]:
         """What to warn of in `results` [N, P] from `predict`, or from `average`."""
         return []
@@ -375,7 +344,7 @@ class Fitted(ABC):
         if not (wanted.quantiles or wanted.exceed):
             return columns
         if (law := self.law(rows)) is None:
-            raise InputError("--quantiles and --exceed are for Gaussian models; leave them out")
+            raise InputError("this model has no law for --quantiles and --exceed; leave them out")
         return columns | wanted.columns(law, self.encoding.responses)
 
     def warp_time(self, times: Array) -> Array:

@@ -40,7 +40,8 @@ from deepspat_cli.jobs.targets import (
     warn_of_new_replicates,
 )
 from deepspat_cli.jobs.totals import totals
-from deepspat_cli.models.base import Columns, Fitted, OverTime, Wanted
+from deepspat_cli.models.base import Columns, Fitted
+from deepspat_cli.models.questions import OverTime, Wanted
 from deepspat_cli.readers import Rasters, Table, read_polygons
 from deepspat_cli.runs.run import Run, as_run
 from deepspat_cli.runtime import progress

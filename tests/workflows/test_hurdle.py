@@ -9,7 +9,7 @@ import pytest
 from scipy.special import expit
 
 from deepspat_cli import InputError, Spec, check, design, fit, init, predict, simulate, summarize
-from deepspat_cli.models.base import OverTime
+from deepspat_cli.models.questions import OverTime
 from tests.cases import PLAIN
 
 TRUTH = {

@@ -14,11 +14,11 @@ from typer.testing import CliRunner
 import deepspat_cli
 from deepspat_cli import InputError, Spec, predict, simulate
 from deepspat_cli.cli.app import app
-from deepspat_cli.models.base import OverTime
 from deepspat_cli.models.gaussian import over_time
 from deepspat_cli.models.gaussian.fitted import FittedGaussian
 from deepspat_cli.models.gaussian.row_laws import compact_order, slices
 from deepspat_cli.models.gaussian.selection.blend import Blend
+from deepspat_cli.models.questions import OverTime
 from deepspat_cli.runtime import resources
 from tests.cases import FLAT, PLAIN, covariance, fit, kriged, rows, spec_for
 

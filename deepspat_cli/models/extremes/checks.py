@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import bdtrc
 
 from deepspat_cli.data.dataset import Array, Encoding
+from deepspat_cli.errors import InputError, log
 from deepspat_cli.geometry.projection import place_name
 from deepspat_cli.models.base import Finding
 from deepspat_cli.models.extremes.margins.record import LEAST_VALUES
@@ -26,6 +29,43 @@ TOLERANCE = 0.04
 RANK_BIAS = 1.5
 """Over the number of events: by so much the empirical coefficient of independent sites is low."""
 STANDARD_ERRORS = 3.0
+MOST_TIED = 0.1
+"""The share of the sites whose threshold may lie among their tied lowest values."""
+
+
+class Cures(NamedTuple):
+    """For a dependence that does not fit."""
+
+    by_distance: str
+    if_too_lasting: str
+    """Where the data's weakens faster with the level than the model's."""
+    if_too_fading: str
+
+
+def refuse_poor_threshold(values: Array, level: float) -> None:
+    """For `values` [T, S] that are to be censored below their quantile at this `level`."""
+    lowest, counts = np.nanmin(values, axis=0), np.isfinite(values).sum(axis=0)
+    usual = np.median(counts)
+    if usual * (1 - level) < LEAST_VALUES:
+        raise InputError(
+            f"there are too few exceedances: a usual site has {usual:,.0f} values, of which "
+            f"{usual * (1 - level):.0f} are above their {level:g} quantile, and a fit needs "
+            f"{LEAST_VALUES}; lower model.threshold_quantile, use a longer record or, for block "
+            "maxima, set model.type to max_stable"
+        )
+    ties = np.sum(values == lowest, axis=0) / counts
+    if not (tied := ties > level).any():
+        return
+    needed = math.ceil(1000 * np.quantile(ties, 1 - MOST_TIED, method="higher") + 1) / 1000
+    fault = (
+        f"at {tied.sum()} of {len(tied)} sites the {level:g} quantile is among the tied lowest "
+        f"values, as up to {ties.max():.1%} of a site's are {abs(lowest[ties.argmax()]):g}"
+    )
+    if tied.mean() <= MOST_TIED:
+        log.warning(f"{fault}; those sites will seem less dependent on the others than they are")
+        return
+    raised = f"raise model.threshold_quantile to {needed:g} or more, " if needed < 1 else ""
+    raise InputError(f"{fault}; {raised}keep a wetter model.season, or sum over longer steps")
 
 
 def of_margins(
@@ -101,6 +141,34 @@ def of_dependence(
         f"{unit + ' ' if unit else ''}apart, the model's {words} is {worst['fitted']:.3f} and the "
         f"data's is {worst['empirical']:.3f} (± {worst['std_error']:.3f}). Simulated events will "
         f"have the wrong extent; {cure}."
+    )
+
+
+def of_levels(table: pd.DataFrame, cures: Cures) -> Iterator[Finding]:
+    """From chi.parquet. A level with few exceedances has no standard error to go by."""
+    table = table[table["exceedances"] >= LEAST_VALUES]
+    if len(table) < 2:
+        return
+    excess, lowest, highest = table["fitted"] - table["empirical"], table.iloc[0], table.iloc[-1]
+    courses = (
+        f"from the {lowest['level']:.4g} quantile to the {highest['level']:.4g}, the mean chi(u) goes "
+        f"from {lowest['empirical']:.2f} to {highest['empirical']:.2f} (± "
+        f"{highest['std_error']:.2f}) in the data, and from {lowest['fitted']:.2f} to "
+        f"{highest['fitted']:.2f} in the model"
+    )
+    if not (excess.abs() > np.maximum(TOLERANCE, STANDARD_ERRORS * table["std_error"])).any():
+        outcome = "The model follows the dependence as events become rarer"
+        if excess.abs().max() > 2 * TOLERANCE:
+            outcome = "There are too few data to check how the dependence changes with the level"
+        yield Finding.sound(f"{outcome}: {courses}.")
+        return
+    is_too_lasting = excess.iloc[-1] > excess.iloc[0]
+    harm = "everywhere at once will be overstated, and one somewhere understated"
+    if excess.iloc[-1] < 0 and not is_too_lasting:
+        harm = "everywhere at once will be understated"
+    yield Finding.doubt(
+        f"The dependence does not fit at every level: {courses}. The chance of a very rare event "
+        f"{harm}; {cures.if_too_lasting if is_too_lasting else cures.if_too_fading}."
     )
 
 

@@ -68,7 +68,10 @@ class EventSimulator:
         return self._columns(self._on_data_scale(rows, standard), standard)
 
     def given_replicates(self, rows: Dataset, draws: int, rng: np.random.Generator) -> Columns:
-        """Each row is drawn given what the sites observed in its replicate."""
+        """Each row is drawn given what the sites observed in its replicate.
+
+        They predict what happened, so each draw has margins of its own, within their errors.
+        """
         if self.sample is None or rows.replicate is None:
             raise InputError("--conditional needs replicates, and the pairs layout has none")
         points, index = distinct(np.vstack([self.sites, self._snapped(rows.coords)]))
@@ -77,6 +80,7 @@ class EventSimulator:
         variogram, panel = self.variogram_at(points), self.sample.panel
         gamma, process = variogram.matrix().numpy(), self.standardiser.process
         values, standard = np.empty((2, draws, len(rows)))
+        of_margins = rng.spawn(1)[0]
         panel_rows = self._panel_rows(self.sample, rows)
         for replicate in np.unique(panel_rows):
             chosen = panel_rows == replicate
@@ -94,7 +98,8 @@ class EventSimulator:
             standard[:, chosen] = everywhere[:, wanted]
             known = np.nanmean(panel.covariates[replicate], axis=0)
             full = with_all_covariates(rows.take(chosen), self.data.encoding, known)
-            drawn, seen = self._on_data_scale(full, standard[:, chosen]), observed[wanted]
+            drawn = self._on_data_scale(full, standard[:, chosen], erring=of_margins)
+            seen = observed[wanted]
             values[:, chosen] = np.where(np.isnan(seen), drawn, seen)
         self._say_if_only_the_nearest(self.sample, panel_rows)
         return self._columns(values, standard)
@@ -133,13 +138,18 @@ class EventSimulator:
                 f"{len(self.sites):,}; ask for a smaller region to heed every site in it"
             )
 
-    def _on_data_scale(self, rows: Dataset, standard: Array) -> Array:
-        """[draws, N], and NaN where no margins are known."""
+    def _on_data_scale(
+        self, rows: Dataset, standard: Array, erring: np.random.Generator | None = None
+    ) -> Array:
+        """[draws, N], and NaN where no margins are known. `erring` draws their errors."""
         if self.sample is None or (margins := self.sample.margins) is None:
             return np.full(standard.shape, np.nan)
         levels = self._scale.to_data(standard) if self._scale else standard
         survival = self.standardiser.process.survival(levels)
-        return self.standardiser.marginal.sign * margins.quantile(margins.at(rows), survival)
+        laws = margins.at(rows)
+        if erring:
+            laws = laws.erring(margins.deviates(rows, len(standard), erring))
+        return self.standardiser.marginal.sign * margins.quantile(laws, survival)
 
     def _columns(self, values: Array, standard: Array) -> Columns:
         name = self.data.encoding.responses[0]

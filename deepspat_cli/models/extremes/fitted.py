@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,15 +14,16 @@ import pandas as pd
 from deepspat_cli.backend import constant
 from deepspat_cli.covariance.variogram import Semivariogram
 from deepspat_cli.data.dataset import Array, Dataset, Encoding
+from deepspat_cli.errors import InputError
 from deepspat_cli.geometry.projection import table_columns
 from deepspat_cli.models.base import Assessment, Columns, Finding, Fitted, ReturnCurve
 from deepspat_cli.models.checks import at_bounds
 from deepspat_cli.models.extremes import checks
+from deepspat_cli.models.extremes.comparison import Comparison
 from deepspat_cli.models.extremes.draws import EventSimulator
-from deepspat_cli.models.extremes.inference.fitting import DependenceEstimate
-from deepspat_cli.models.extremes.inference.problem import variogram_of
+from deepspat_cli.models.extremes.inference.estimate import DependenceEstimate
 from deepspat_cli.models.extremes.margins.table import Levels
-from deepspat_cli.models.extremes.pairs import Empirical, Pairs
+from deepspat_cli.models.extremes.pairs import Pairs
 from deepspat_cli.models.extremes.panel import (
     at_latest,
     of_time_alone,
@@ -29,11 +31,10 @@ from deepspat_cli.models.extremes.panel import (
     sites_of,
     term_indexes,
 )
+from deepspat_cli.models.extremes.questions.answers import Answers
 from deepspat_cli.models.extremes.sample import EventSample, HeldOut, Standardiser
-from deepspat_cli.training.curvature import delta_method
+from deepspat_cli.models.questions import Wanted
 
-LISTED_PAIRS = 200_000
-"""pairs.parquet has a random sample where there are more, which is ample for a plot."""
 LEAST_DISTANCE = 1e-300
 """Stands for zero under a logarithm."""
 
@@ -44,8 +45,7 @@ class FittedExtremes(Fitted):
 
     standardiser: Standardiser
     score: Callable[[HeldOut, Semivariogram], dict[str, float]]
-    cure: str
-    """For a dependence that does not fit."""
+    cures: checks.Cures
     data: Dataset
     estimate: DependenceEstimate
     sample: EventSample | None
@@ -56,15 +56,13 @@ class FittedExtremes(Fitted):
         self.encoding, self.sites = self.data.encoding, sites_of(self.data)
         self.margins = self.sample.margins if self.sample else None
         self._process, self._marginal = self.standardiser.process, self.standardiser.marginal
-        self._model, self._seed = self._process.dependence, self.details.get("seed", 0)
-        self._values = self.estimate.parameters.constrain(self.estimate.raw)
-        self._variogram, self._rescalings = variogram_of(
-            self.estimate.space, self._values, self.sites
-        )
+        self.measure, self._seed = self._process.measure, self.details.get("seed", 0)
+        events = self.sample.events if self.sample else None
+        self._comparison = Comparison(self._process, self.estimate, self.data, events)
 
     def facts(self) -> dict[str, float]:
         """For run.json."""
-        facts = {"coefficient_error": self._empirical.error(self._model, self._variogram)}
+        facts = {"coefficient_error": self._comparison.empirical.error(self._comparison.fitted)}
         if self.sample:
             events = self.sample.events
             facts |= {"events": len(events.values), "threshold": events.threshold}
@@ -92,7 +90,7 @@ class FittedExtremes(Fitted):
         return table if of_margins is None else pd.concat([table, of_margins], ignore_index=True)
 
     def warp(self, coords: Array, response: int = 0) -> Array:
-        return self.estimate.space.image(self._values, self._rescalings, coords)
+        return self.estimate.warp(coords)
 
     def target_encoding(self, conditional: bool) -> Encoding | None:
         """A replicate that is given has its own covariates of time, and must be an event."""
@@ -129,34 +127,70 @@ class FittedExtremes(Fitted):
         columns["extrapolated"] = outside | self.covariate_ranges.outside(rows)
         return {name: column[:, None] for name, column in columns.items()}
 
+    def predict_wanted(self, rows: Dataset, wanted: Wanted) -> Columns:
+        columns = self.predict(rows)
+        if not (wanted.exceed or wanted.contrast):
+            return columns
+        assert self.levels
+        answers = {} if self.levels.margins.everywhere else self.levels.at(rows)
+        answers |= self.risks().at(rows, wanted)
+        return columns | {name: column[:, None] for name, column in answers.items()}
+
+    def risks(self) -> Answers:
+        if self.sample is None:
+            raise InputError(
+                "a run of ready pairs has no values, and so no rare events to ask about; fit the "
+                "data that the pairs came from"
+            )
+        timeline, model = self.sample.panel.timeline, self._process.dependence
+        return Answers(self.data, timeline, model, self.estimate, self.levels, self._seed)
+
+    def doubts_about(self, results: Columns) -> list[str]:
+        return list(self.risks().doubts_about(results)) if self.sample else []
+
     def assess(self, held_out: Dataset, noise_free: bool = False) -> Assessment:
         score = self._event_scores if held_out.partner is None else self._pair_scores
         row = {"response": self.encoding.responses[0]} | score(held_out)
         return Assessment(pd.DataFrame([row]))
 
+    def at_level(self, level: float) -> FittedExtremes:
+        if self.sample is None:
+            raise InputError(
+                "a run of ready pairs has no values to take a quantile of; leave out --level"
+            )
+        other, (process, events) = copy.copy(self), self.standardiser.sample_at(level, self.sample)
+        other._process, other.measure = process, process.measure
+        other._comparison = Comparison(process, self.estimate, self.data, events)
+        return other
+
     def dependence(self, reference: Array, coords: Array) -> Columns:
-        estimate, points = self.estimate, np.vstack([reference, coords])
+        points, process = np.vstack([reference, coords]), self._process
         others = np.arange(1, len(points))
         with_reference = Pairs(np.zeros_like(others), others)
 
-        def measure(raw: Array) -> Array:
-            values = estimate.parameters.constrain(raw)
-            variogram, _ = variogram_of(estimate.space, values, points, self._rescalings)
-            return self._process.as_measure(with_reference.coefficients(self._model, variogram))
+        def measure(variogram: Semivariogram) -> Array:
+            return process.as_measure(process.coefficients(variogram)(with_reference))
 
-        reported = estimate.parameters.reported
-        value, sd = delta_method(measure, estimate.raw, reported, estimate.covariance)
-        return {self._process.measure: value, f"{self._process.measure}_sd": sd}
+        value, sd = self.estimate.with_sd(measure, points)
+        return {self.measure: value, f"{self.measure}_sd": sd}
 
     def empirical_dependence(self, site: int) -> Array:
-        return self._process.as_measure(self._empirical.about(site, len(self.sites)))
+        return self._process.as_measure(self._comparison.empirical.about(site, len(self.sites)))
 
     def dependence_curve(self, distances: Array) -> Array:
-        in_ranges = distances / (self.estimate.space.length * float(self._values["range"]))
-        log_distance = constant(np.log(in_ranges.clip(min=LEAST_DISTANCE)))
-        log_gamma = self._variogram.smoothness * log_distance
-        coefficients = self._model.extremal_coefficient(log_gamma, self._variogram.others)
-        return self._process.as_measure(coefficients.numpy())
+        process, variogram = self._process, self.estimate.variogram(self.sites)
+        in_ranges = distances / (self.estimate.space.length * float(self.estimate.values["range"]))
+        log_gamma = variogram.smoothness * constant(np.log(in_ranges.clip(min=LEAST_DISTANCE)))
+        theta = process.dependence.extremal_coefficient(log_gamma, variogram.others, process.level)
+        return process.as_measure(theta.numpy())
+
+    @cached_property
+    def chi_by_level(self) -> pd.DataFrame | None:
+        if self.sample is None:
+            return None
+        panel = self.sample.panel
+        standard = self.standardiser.standard(panel, self.margins)
+        return self._comparison.by_level(standard, panel.timeline.blocks)
 
     def return_curves(self, sites: Sequence[int]) -> list[ReturnCurve]:
         if self.levels is None:
@@ -165,9 +199,9 @@ class FittedExtremes(Fitted):
         return [self.levels.curve(rows.take(np.array([site]))) for site in sites]
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        tables = {"pairs": self._pair_table()}
+        tables = {"pairs": self._comparison.of_pairs(self._seed)}
         if self.sample:
-            tables["bands"] = self._bands
+            tables |= {"bands": self._comparison.by_distance, "chi": self.chi_by_level}
         if self.levels:
             sites = table_columns(self.sites, self.encoding)
             clashes = {name: f"{name}_margin" for name in self.encoding.coords}
@@ -181,9 +215,7 @@ class FittedExtremes(Fitted):
             kind = self._marginal.kind
             findings += checks.of_margins(self._margin_table, self.sites, self.encoding, kind)
         if self.sample:
-            events, measure = len(self.sample.events.values), self._process.measure
-            unit = self.encoding.length_unit
-            findings += checks.of_dependence(self._bands, events, measure, unit, self.cure)
+            findings += self._of_dependence(len(self.sample.events.values))
         return [*findings, *at_bounds(self.estimate.parameters, self.estimate.raw)]
 
     def simulate(
@@ -193,34 +225,19 @@ class FittedExtremes(Fitted):
         drawn = self._simulator.given_replicates if conditional else self._simulator.free
         return drawn(rows, draws, rng)
 
-    @property
-    def _places(self) -> Array:
-        """The sites, without a vertical whose unit is its own."""
-        return self.sites[:, :-1] if self.encoding.own_vertical else self.sites
+    def _of_dependence(self, events: int) -> list[Finding]:
+        """A fit at every distance is no praise where it fails at some level."""
+        bands, unit = self._comparison.by_distance, self.encoding.length_unit
+        findings = [
+            *checks.of_dependence(bands, events, self.measure, unit, self.cures.by_distance),
+            *checks.of_levels(self.chi_by_level, self.cures),
+        ]
+        return [finding for finding in findings if finding.doubtful] or findings
 
     @cached_property
     def _simulator(self) -> EventSimulator:
-        return EventSimulator(
-            self.standardiser, self.data, self.sites, self.sample, self._variogram_at
-        )
-
-    @cached_property
-    def _empirical(self) -> Empirical:
-        if self.sample is None:
-            return self._process.ready_pairs(self.data)
-        return self._process.madogram(self.sample.events).empirical(Pairs.among(len(self.sites)))
-
-    @cached_property
-    def _bands(self) -> pd.DataFrame:
-        assert self.sample
-        events, blocks = self.sample.events, self.sample.panel.timeline.blocks
-        madogram = self._process.madogram(events)
-        table = madogram.bands(
-            self._places, blocks[events.replicates], self._model, self._variogram
-        )
-        for name in ("empirical", "fitted"):
-            table[name] = self._process.as_measure(table[name].to_numpy())
-        return table
+        variogram_at = self.estimate.variogram
+        return EventSimulator(self.standardiser, self.data, self.sites, self.sample, variogram_at)
 
     @cached_property
     def _margin_table(self) -> pd.DataFrame:
@@ -234,18 +251,14 @@ class FittedExtremes(Fitted):
         table = table.drop(columns=self.encoding.coords, errors="ignore")
         return table.rename(columns={name: f"{name}_input" for name in self._margin_table})
 
-    def _variogram_at(self, sites: Array) -> Semivariogram:
-        variogram, _ = variogram_of(self.estimate.space, self._values, sites, self._rescalings)
-        return variogram
-
     def _event_scores(self, new: Dataset) -> dict[str, float]:
         held_out = self.standardiser.held_out(self.data, new)
-        events, variogram = held_out.events, self._variogram_at(held_out.events.sites)
+        events, variogram = held_out.events, self.estimate.variogram(held_out.events.sites)
         empirical = self._process.madogram(events).empirical(Pairs.touching(held_out.scored))
         scores = {
             "n": len(events.values),
             **self.score(held_out, variogram),
-            "coefficient_error": empirical.error(self._model, variogram),
+            "coefficient_error": empirical.error(self._process.coefficients(variogram)),
         }
         if self.margins:
             values = self._marginal.sign * new.values[:, 0]
@@ -254,27 +267,9 @@ class FittedExtremes(Fitted):
         return scores
 
     def _pair_scores(self, new: Dataset) -> dict[str, float]:
-        empirical, variogram = self._process.ready_pairs(new), self._variogram_at(sites_of(new))
-        return {
-            "n": empirical.pairs.size,
-            "coefficient_error": empirical.error(self._model, variogram),
-        }
-
-    def _pair_table(self) -> pd.DataFrame:
-        count, rng = self._empirical.pairs.size, np.random.default_rng(self._seed)
-        listed = np.sort(rng.choice(count, min(count, LISTED_PAIRS), replace=False))
-        pairs, empirical = self._empirical.take(listed)
-        sites, columns = table_columns(self.sites, self.encoding), {}
-        for end, site in ((1, pairs.first), (2, pairs.second)):
-            for name in self.encoding.coords:
-                columns[f"{name}_{end}"] = sites[name].to_numpy()[site]
-        for name, points in (
-            ("distance", self._places),
-            ("warped_distance", self.warp(self.sites)),
-        ):
-            columns[name] = np.linalg.norm(points[pairs.first] - points[pairs.second], axis=1)
-        columns["empirical"] = self._process.as_measure(empirical)
-        columns["fitted"] = self._process.as_measure(
-            pairs.coefficients(self._model, self._variogram)
+        empirical, variogram = (
+            self._process.ready_pairs(new),
+            self.estimate.variogram(sites_of(new)),
         )
-        return pd.DataFrame(columns)
+        error = empirical.error(self._process.coefficients(variogram))
+        return {"n": empirical.pairs.size, "coefficient_error": error}

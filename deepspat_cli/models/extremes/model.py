@@ -1,4 +1,4 @@
-"""What the max-stable and r-Pareto models share: their keys, their refusals and their assembly."""
+"""What the models of extremes share: their keys, their refusals and their assembly."""
 
 from __future__ import annotations
 
@@ -17,13 +17,14 @@ from deepspat_cli.errors import InputError, RowsError
 from deepspat_cli.geometry import geometry_of
 from deepspat_cli.models.base import Columns, Holdout, Model, Plan, Truth
 from deepspat_cli.models.defaults import default_warp
-from deepspat_cli.models.extremes import series
+from deepspat_cli.models.extremes import checks, series
 from deepspat_cli.models.extremes.criteria.criterion import Criterion, spread
 from deepspat_cli.models.extremes.criteria.least_squares import LeastSquares
 from deepspat_cli.models.extremes.dependence import DEPENDENCE_MODELS, DependenceModel
 from deepspat_cli.models.extremes.fitted import FittedExtremes
 from deepspat_cli.models.extremes.inference import errors, fitting
-from deepspat_cli.models.extremes.inference.fitting import DependenceEstimate, FitStage
+from deepspat_cli.models.extremes.inference.estimate import DependenceEstimate
+from deepspat_cli.models.extremes.inference.fitting import FitStage
 from deepspat_cli.models.extremes.inference.problem import Problem
 from deepspat_cli.models.extremes.margins.model import Kind, MarginalModel
 from deepspat_cli.models.extremes.pairs import Pairs
@@ -122,6 +123,27 @@ class Extremes(Model):
     def dependence_model(self) -> DependenceModel:
         return DEPENDENCE_MODELS.build({"type": self.dependence_type})
 
+    def title(self) -> str:
+        return f"{self.dependence_model().title} {self.type} process"
+
+    def chosen(
+        self, events: Events, data: Dataset, warp: Warp, trainer: Trainer, seed: int
+    ) -> tuple[Extremes, dict[str, Any]]:
+        """A copy with all that is `auto` decided by the `events`, and those choices for run.json."""
+        return self, {}
+
+    def cures(self) -> checks.Cures:
+        """For a dependence that does not fit."""
+        by_distance = "try `method: wls`, which fits every distance alike"
+        if self.method == "wls":
+            by_distance = "keep one model.season or a smaller region, or take rarer extremes"
+        return checks.Cures(
+            by_distance,
+            if_too_lasting="fit the whole series with `model.type: exceedances`, whose dependence "
+            "can weaken with the level",
+            if_too_fading="take rarer extremes, or fit the series with `model.type: exceedances`",
+        )
+
     def starts_by_least_squares(self) -> bool:
         """Whether that fit is a better start for the warp than the identity."""
         return False
@@ -154,8 +176,7 @@ class Extremes(Model):
 
     def plan(self, data: Dataset, warp: Warp) -> Plan:
         model, warp, sites = self.resolved(data), _default_warp(warp, data), len(sites_of(data))
-        title = self.dependence_model().title
-        description = f"{title} {self.type} process, by {model.method}, at {sites:,} sites"
+        description = f"{self.title()}, by {model.method}, at {sites:,} sites"
         if data.partner is None:
             events = model.count_events(data)
             if self.return_years and Timeline.of(data, self.block).per_year is None:
@@ -175,24 +196,14 @@ class Extremes(Model):
         return Plan(model, warp, description, memory, "use fewer sites", on_device)
 
     def fit(self, data: Dataset, warp: Warp, trainer: Trainer, seed: int) -> FittedExtremes:
-        encoding, sample, start = data.encoding, None, None
+        model, sample, choices = self, None, {}
         if data.partner is None:
-            sample = self.standardiser(encoding).fitted_sample(data)
-            criterion = self.criterion(sample.events, encoding, seed)
-            if self.starts_by_least_squares():
-                start = partial(self._least_squares, sample.events, encoding, None, seed)
-        else:
-            empirical = self.process(encoding).ready_pairs(data)
-            criterion = LeastSquares(self.dependence_model(), empirical)
-        stationary, warped = self.problems(data, warp, criterion, trainer.workers)
-        stage, details = fitting.fit(stationary, warped, warp.shrinkage, trainer, start)
-        if sample and (self.margins != "none" or data.time is not None):
-            covariance = self._jackknife(stage, sample, encoding, seed)
-        else:
-            covariance = errors.sandwich(stage)
-        space, parameters = stage.problem.space, stage.problem.parameters
-        estimate = DependenceEstimate(space, parameters, stage.raw, covariance)
-        fitted = self._fitted(data, estimate, sample, details | {"seed": seed})
+            sample = self.standardiser(data.encoding).fitted_sample(data)
+            model, choices = self.chosen(sample.events, data, warp, trainer, seed)
+        estimate, details = model._estimated(data, sample, warp, trainer, seed)
+        if choices:
+            details["selection"] = choices | details.get("selection", {})
+        fitted = model._fitted(data, estimate, sample, details | {"seed": seed})
         fitted.details |= fitted.facts()
         return fitted
 
@@ -203,7 +214,7 @@ class Extremes(Model):
         space = self._space(data, warp).keeping(details["weights"])
         parameters = self._parameters(space)
         raw = parameters.pack({name: arrays[f"raw.{name}"] for name in parameters.names})
-        estimate = DependenceEstimate(space, parameters, raw, arrays["covariance"])
+        estimate = DependenceEstimate(space, parameters, sites_of(data), raw, arrays["covariance"])
         sample = None
         if data.partner is None:
             standardiser, panel = self.standardiser(encoding), SitePanel.of(data, self.block)
@@ -221,7 +232,7 @@ class Extremes(Model):
         )
         space = self._space(rows, default_warp(warp.with_defaults(), rows))
         known = truth.applied(self._parameters(space), rng)
-        estimate = DependenceEstimate(space, known, known.pack(), covariance=np.empty((0, 0)))
+        estimate = DependenceEstimate(space, known, sites_of(rows), known.pack(), np.empty((0, 0)))
         return model._fitted(rows, estimate, sample=None, details={})
 
     def standardiser(self, encoding: Encoding) -> Standardiser:
@@ -237,6 +248,27 @@ class Extremes(Model):
             Problem(stationary, self._parameters(stationary), sites, criterion, workers),
             Problem(warped, self._parameters(warped), sites, criterion, workers),
         )
+
+    def _estimated(
+        self, data: Dataset, sample: EventSample | None, warp: Warp, trainer: Trainer, seed: int
+    ) -> tuple[DependenceEstimate, dict[str, Any]]:
+        """With facts for run.json."""
+        encoding, start = data.encoding, None
+        if sample:
+            criterion = self.criterion(sample.events, encoding, seed)
+            if self.starts_by_least_squares():
+                start = partial(self._least_squares, sample.events, encoding, None, seed)
+        else:
+            empirical = self.process(encoding).ready_pairs(data)
+            criterion = LeastSquares(self.dependence_model(), empirical)
+        stationary, warped = self.problems(data, warp, criterion, trainer.workers)
+        stage, details = fitting.fit(stationary, warped, warp.shrinkage, trainer, start)
+        if sample and (self.margins != "none" or data.time is not None):
+            covariance = self._jackknife(stage, sample, encoding, seed)
+        else:
+            covariance = errors.sandwich(stage)
+        space, parameters, sites = stage.problem.space, stage.problem.parameters, sites_of(data)
+        return DependenceEstimate(space, parameters, sites, stage.raw, covariance), details
 
     def _least_squares(
         self, events: Events, encoding: Encoding, share: float | None, seed: int
@@ -310,11 +342,8 @@ class Extremes(Model):
         sample: EventSample | None,
         details: dict[str, Any],
     ) -> FittedExtremes:
-        standardiser = self.standardiser(data.encoding)
-        cure = "try `method: wls`, which fits every distance alike"
-        if self.method == "wls":
-            cure = "keep one model.season or a smaller region, or take rarer extremes"
-        return FittedExtremes(standardiser, self.score, cure, data, estimate, sample, details)
+        standardiser, cures = self.standardiser(data.encoding), self.cures()
+        return FittedExtremes(standardiser, self.score, cures, data, estimate, sample, details)
 
 
 def _default_warp(warp: Warp, data: Dataset) -> Warp:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -55,10 +56,16 @@ class Pairs(NamedTuple):
         """As TensorFlow takes them: [1, K], or [T, K] where each replicate has different pairs."""
         return Pairs(indexes(np.atleast_2d(self.first)), indexes(np.atleast_2d(self.second)))
 
-    def coefficients(self, model: DependenceModel, variogram: Semivariogram) -> Array:
-        """[K]: the model's extremal coefficients."""
+    def coefficients(
+        self, model: DependenceModel, variogram: Semivariogram, level: float = 1.0
+    ) -> Array:
+        """[K]: the model's extremal coefficients, at a `level` or in the limit."""
         log_gamma = variogram.log_gamma(self.first, self.second)
-        return model.extremal_coefficient(log_gamma, variogram.others).numpy()
+        return model.extremal_coefficient(log_gamma, variogram.others, level).numpy()
+
+
+Coefficients = Callable[[Pairs], Array]
+"""A fitted model's, for any pairs of some sites."""
 
 
 class Empirical(NamedTuple):
@@ -70,9 +77,9 @@ class Empirical(NamedTuple):
     def take(self, index: Array | slice) -> Empirical:
         return Empirical(self.pairs.take(index), self.coefficients[index])
 
-    def error(self, model: DependenceModel, variogram: Semivariogram) -> float:
+    def error(self, fitted: Coefficients) -> float:
         """The root mean square of fitted minus empirical coefficients."""
-        errors = pd.Series(self.pairs.coefficients(model, variogram) - self.coefficients)
+        errors = pd.Series(fitted(self.pairs) - self.coefficients)
         return float((errors**2).mean(skipna=True) ** 0.5)
 
     def about(self, site: int, sites: int) -> Array:
@@ -106,9 +113,7 @@ class Madogram(NamedTuple):
         ]
         return Empirical(pairs, np.hstack(parts))
 
-    def bands(
-        self, sites: Array, blocks: Array, model: DependenceModel, variogram: Semivariogram
-    ) -> pd.DataFrame:
+    def bands(self, sites: Array, blocks: Array, coefficients: Coefficients) -> pd.DataFrame:
         """The data's extremal coefficient and the model's, in bands of distance.
 
         Each is from the sums over the band's pairs, with no cap. The standard error is over the
@@ -124,7 +129,7 @@ class Madogram(NamedTuple):
             with np.errstate(invalid="ignore"):
                 rho = gap.sum() / base.sum()
                 errors = np.bincount(blocks, (gap - rho * base).sum(axis=1)) / base.sum()
-                fitted = np.sum(base.sum(axis=0) / base.sum() * some.coefficients(model, variogram))
+                fitted = np.sum(base.sum(axis=0) / base.sum() * coefficients(some))
             std_error = _derivative(rho, self.shares) * np.linalg.norm(errors)
             rows.append((low, high, band.size, _coefficient(rho, self.shares), std_error, fitted))
         return pd.DataFrame(

@@ -61,9 +61,14 @@ class Timeline(NamedTuple):
 
     def groups(self, most: int) -> list[Array]:
         """Masks [T] of whole blocks: one for each, or neighbours joined to give `most`."""
-        count = self.blocks.max() + 1
-        group = self.blocks * min(most, count) // count
+        group = joined_blocks(self.blocks, most)
         return [group == number for number in range(group.max() + 1)]
+
+
+def joined_blocks(blocks: Array, most: int) -> Array:
+    """The same `blocks` [T], numbered from 0, with neighbours joined if there are over `most`."""
+    labels, block = np.unique(blocks, return_inverse=True)
+    return block * min(most, len(labels)) // len(labels)
 
 
 class SitePanel(NamedTuple):

@@ -1,10 +1,11 @@
-"""The max-stable and the r-Pareto process: their scales, their events and their draws."""
+"""The max-stable and r-Pareto processes, and whole series: their scales, events and draws."""
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -15,13 +16,14 @@ from deepspat_cli.covariance.variogram import Semivariogram
 from deepspat_cli.data.dataset import Array, Dataset, distinct
 from deepspat_cli.errors import InputError
 from deepspat_cli.models.extremes.dependence import DependenceModel, simulation
-from deepspat_cli.models.extremes.pairs import Empirical, Madogram, Pairs
+from deepspat_cli.models.extremes.pairs import Coefficients, Empirical, Madogram, Pairs
 from deepspat_cli.training.parameters import Values
 
 SMOOTH_MAX = 20.0
 """Score matching needs a derivative, so it takes the norm of this order for the maximum."""
 TINY = 1e-300
 """Stands for the largest value of an event that observed none of the risk's sites."""
+ROUNDING = 1e-9
 LEAST_COEFFICIENT = 0.9
 GREATEST_COEFFICIENT = 4.0
 """Estimates stray outside [1, 2]. Beyond these bounds the column holds something else."""
@@ -76,11 +78,16 @@ class Events(NamedTuple):
     values: Array  # [events, S], divided by the threshold
     threshold: float
     replicates: Array  # [events]: the row of each in its panel
+    blocks: Array
+    """[events]: runs of them that are taken to be independent of each other."""
     run_length: int = 0
     """Exceedances within so many time steps were one cluster, of which the peak is here."""
 
     def take(self, events: Array) -> Events:
-        return self._replace(values=self.values[events], replicates=self.replicates[events])
+        values, replicates, blocks = self.values, self.replicates, self.blocks
+        return self._replace(
+            values=values[events], replicates=replicates[events], blocks=blocks[events]
+        )
 
 
 @dataclass(frozen=True)
@@ -88,6 +95,8 @@ class LimitProcess(ABC):
     """What extremes tend to: which replicates count, on what scale, and how they are drawn."""
 
     dependence: DependenceModel
+    level: float = field(default=1.0, kw_only=True)
+    """The quantile at which dependence is measured. At one, it is the limit."""
     measure: ClassVar[str]
     """The name of the measure of dependence that is mapped."""
     selects: ClassVar[bool]
@@ -108,8 +117,12 @@ class LimitProcess(ABC):
         """The inverse of `standard`."""
 
     @abstractmethod
-    def events(self, standard: Array, sites: Array) -> Events:
-        """The extreme rows of `standard` [T, S]."""
+    def events(self, standard: Array, sites: Array, blocks: Array) -> Events:
+        """The extreme rows of `standard` [T, S], which are in these `blocks` [T] of time."""
+
+    @abstractmethod
+    def lowest_level(self, events: Events) -> float:
+        """The quantile above which it claims to describe the dependence."""
 
     @abstractmethod
     def size(self, events: Events) -> Array:
@@ -130,6 +143,13 @@ class LimitProcess(ABC):
         self, gamma: Array, values: Values, given: Array, draws: int, rng: Generator
     ) -> Array:
         """[draws, S]: at the sites of `gamma`, the first of which have the values `given`."""
+
+    def coefficients(self, variogram: Semivariogram) -> Coefficients:
+        return lambda pairs: pairs.coefficients(self.dependence, variogram, self.level)
+
+    def chi(self, pairs: Pairs, variogram: Semivariogram, level: float) -> Array:
+        """[K]: the probability that one site passes that quantile, given that the other does."""
+        return 2 - pairs.coefficients(self.dependence, variogram, level)
 
     def ready_pairs(self, data: Dataset) -> Empirical:
         """Of the pairs layout, which has a `measure` for each pair and no replicates."""
@@ -164,9 +184,12 @@ class MaxStableProcess(LimitProcess):
     def survival(self, standard: Array) -> Array:
         return -np.expm1(-1 / standard)
 
-    def events(self, standard: Array, sites: Array) -> Events:
+    def events(self, standard: Array, sites: Array, blocks: Array) -> Events:
         values = np.ascontiguousarray(standard)
-        return Events(sites, values, threshold=1.0, replicates=np.arange(len(values)))
+        return Events(sites, values, 1.0, np.arange(len(values)), blocks)
+
+    def lowest_level(self, events: Events) -> float:
+        return 0.5
 
     def size(self, events: Events) -> Array:
         return np.nanmax(events.values, axis=1)
@@ -184,6 +207,31 @@ class MaxStableProcess(LimitProcess):
         self, gamma: Array, values: Values, given: Array, draws: int, rng: Generator
     ) -> Array:
         return self.dependence.draw_given(gamma, values, given, draws, rng)
+
+
+class SeriesProcess(MaxStableProcess):
+    """Every time step on that scale, with any dependence, which is measured above its `level`."""
+
+    measure = "chi"
+
+    @property
+    def limit(self) -> float:
+        """The quantile at that level."""
+        return -1 / math.log(self.level)
+
+    def exceeds(self, frechet: Array) -> Array:
+        """A value at the threshold of the margins has the limit itself, to within rounding."""
+        return frechet > self.limit * (1 + ROUNDING)
+
+    def as_measure(self, coefficients: Array) -> Array:
+        return 2 - coefficients
+
+    def lowest_level(self, events: Events) -> float:
+        return self.level
+
+    def madogram(self, events: Events) -> Madogram:
+        z = events.values
+        return Madogram(np.where(np.isnan(z), np.nan, self.exceeds(z)), shares=True)
 
 
 @dataclass(frozen=True)
@@ -211,7 +259,7 @@ class ParetoProcess(LimitProcess):
     def survival(self, standard: Array) -> Array:
         return 1 / standard
 
-    def events(self, standard: Array, sites: Array) -> Events:
+    def events(self, standard: Array, sites: Array, blocks: Array) -> Events:
         risks = self.selecting_risk.of(standard, sites)
         if self.threshold is None:
             threshold = float(np.quantile(risks[risks > 0], self.threshold_quantile or 0))
@@ -219,7 +267,18 @@ class ParetoProcess(LimitProcess):
         else:
             threshold = float(self.threshold)
             extreme = np.flatnonzero(risks >= threshold)
-        return Events(sites, standard[extreme] / threshold, threshold, extreme)
+        return Events(sites, standard[extreme] / threshold, threshold, extreme, blocks[extreme])
+
+    def lowest_level(self, events: Events) -> float:
+        """That of the events among the replicates or, if all are events, of a value that alone
+        would make one."""
+        if self.threshold_quantile:
+            return max(0.5, self.threshold_quantile)
+        return float(np.mean(events.values[np.isfinite(events.values)] < 1).clip(0.5))
+
+    def chi(self, pairs: Pairs, variogram: Semivariogram, level: float) -> Array:
+        """It is the same at every level."""
+        return super().chi(pairs, variogram, 1.0)
 
     def size(self, events: Events) -> Array:
         return self.selecting_risk.of(events.values, events.sites)

@@ -14,7 +14,7 @@ from deepspat_cli.models.extremes.margins.margins import Margins
 from deepspat_cli.models.extremes.margins.model import MarginalModel
 from deepspat_cli.models.extremes.margins.record import rank_survival
 from deepspat_cli.models.extremes.panel import SitePanel, joined
-from deepspat_cli.models.extremes.processes import Events, LimitProcess
+from deepspat_cli.models.extremes.processes import Events, LimitProcess, SeriesProcess
 from deepspat_cli.models.extremes.series import Block
 
 LEAST_REPLICATES = 3
@@ -50,13 +50,23 @@ class Standardiser:
     decluster: Literal["auto"] | int = 0
     """The run length, in time steps."""
 
-    def checked_panel(self, data: Dataset) -> SitePanel:
-        """Makes every refusal that needs no fit."""
+    def panel(self, data: Dataset) -> SitePanel:
         panel = SitePanel.of(data, self.block)
         _check_count(len(panel.values), LEAST_REPLICATES, "replicate")
         _check_count(len(panel.sites), LEAST_SITES, "site")
+        return panel
+
+    def checked_panel(self, data: Dataset) -> SitePanel:
+        """Makes every refusal that needs no fit."""
+        panel = self.panel(data)
         self.marginal.check(panel)
         return panel
+
+    def sample_at(self, level: float, sample: EventSample) -> tuple[SeriesProcess, Events]:
+        """All the replicates, as a process whose dependence is measured at this `level`."""
+        process, panel = SeriesProcess(self.process.dependence, level=level), sample.panel
+        frechet = process.standard(rank_survival(self.standard(panel, sample.margins)))
+        return process, process.events(frechet, panel.sites, panel.timeline.blocks)
 
     def fitted_sample(self, data: Dataset) -> EventSample:
         """Fit the margins of `data`, and find its events."""
@@ -107,7 +117,8 @@ class Standardiser:
         return HeldOut(events.take(with_new_value), is_new.sum(axis=0) > 0, known.encoding)
 
     def _events(self, panel: SitePanel, standard: Array) -> Events:
-        events, steps = self.process.events(standard, panel.sites), panel.timeline.steps
+        timeline = panel.timeline
+        events, steps = self.process.events(standard, panel.sites, timeline.blocks), timeline.steps
         if steps is None or not self.decluster or len(events.values) < LEAST_EVENTS:
             return events
         run_length = self.decluster

@@ -15,15 +15,7 @@ from deepspat_cli.data.dataset import Array, Dataset, distinct
 from deepspat_cli.errors import InputError, log
 from deepspat_cli.geometry.neighbors import Index
 from deepspat_cli.models.applicability import Applicability
-from deepspat_cli.models.base import (
-    Assessment,
-    Breakdown,
-    Columns,
-    Finding,
-    Fitted,
-    OverTime,
-    Wanted,
-)
+from deepspat_cli.models.base import Assessment, Breakdown, Columns, Finding, Fitted
 from deepspat_cli.models.extrapolation import CovariateRanges
 from deepspat_cli.models.gaussian import automatic_bounds, checks, over_time, station_means
 from deepspat_cli.models.gaussian.baselines import Baselines
@@ -42,6 +34,7 @@ from deepspat_cli.models.gaussian.observation_model import ObservationModel
 from deepspat_cli.models.gaussian.parameter_table import marking_penalised
 from deepspat_cli.models.gaussian.row_laws import RowLaws, in_compact_parts, slices
 from deepspat_cli.models.gaussian.selection.blend import Blend
+from deepspat_cli.models.questions import OverTime, Wanted
 from deepspat_cli.predictive import averages, scores
 from deepspat_cli.predictive.law import Law, Moments
 from deepspat_cli.predictive.normal import LEAST_SD

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from deepspat_cli.data.dataset import Array, Dataset
-from deepspat_cli.models.base import Columns, Finding, Wanted
+from deepspat_cli.models.base import Columns, Finding
 from deepspat_cli.models.gaussian.candidate import Candidate
 from deepspat_cli.models.gaussian.finished import Finished
 from deepspat_cli.models.gaussian.observations import Observations
@@ -25,6 +25,7 @@ from deepspat_cli.models.gaussian.selection.referee import Referee
 from deepspat_cli.models.gaussian.selection.search import Kind
 from deepspat_cli.models.gaussian.selection.weights import Proposal
 from deepspat_cli.models.gaussian.solvers.solver import Solver
+from deepspat_cli.models.questions import Wanted
 from deepspat_cli.predictive import scores
 from deepspat_cli.predictive.law import Law
 from deepspat_cli.training.trainer import Trainer

@@ -15,9 +15,10 @@ import numpy as np
 
 from deepspat_cli.data.dataset import Array, Dataset, distinct
 from deepspat_cli.errors import log
-from deepspat_cli.models.base import Columns, OverTime
+from deepspat_cli.models.base import Columns
 from deepspat_cli.models.gaussian.inference.posterior import Posterior
 from deepspat_cli.models.gaussian.row_laws import compact_order, slices
+from deepspat_cli.models.questions import OverTime
 from deepspat_cli.predictive import time_means
 from deepspat_cli.predictive.averages import SampledRows
 from deepspat_cli.predictive.law import Law

@@ -15,10 +15,11 @@ from deepspat_cli.data import calendars
 from deepspat_cli.data.columns import make_room
 from deepspat_cli.data.dataset import Array, Dataset, distinct
 from deepspat_cli.geometry.projection import table_columns
-from deepspat_cli.models.base import Fitted, OverTime
+from deepspat_cli.models.base import Fitted
 from deepspat_cli.models.gaussian.candidate import Candidate
 from deepspat_cli.models.gaussian.selection.blend import Blend
 from deepspat_cli.models.gaussian.selection.trial import Trial
+from deepspat_cli.models.questions import OverTime
 
 DRAWS = 100
 FOLDS = 5

@@ -10,12 +10,12 @@ from scipy.spatial.distance import cdist
 
 from deepspat_cli import MODELS, InputError
 from deepspat_cli.data.dataset import TimeAxis
-from deepspat_cli.models.base import OverTime
 from deepspat_cli.models.gaussian import periods
 from deepspat_cli.models.gaussian.even_steps import EvenSteps
 from deepspat_cli.models.gaussian.process.process import Process
 from deepspat_cli.models.gaussian.stations import referee, samples, search
 from deepspat_cli.models.gaussian.time_scales import TimeScales
+from deepspat_cli.models.questions import OverTime
 from deepspat_cli.warp.options import Warp
 from tests import cases
 

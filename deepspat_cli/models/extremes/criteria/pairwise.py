@@ -134,7 +134,7 @@ def _losses(
     model: DependenceModel, log_gamma: Tensor, values: Values, low: Tensor, high: Tensor
 ) -> PairFunction:
     """Each negative log density, and its derivatives. All are 0 where a value is missing."""
-    losses, missing = model.losses(log_gamma, values, low, high, -math.inf), tf.math.is_nan(low)
+    losses, missing = model.losses(log_gamma, values, low, high), tf.math.is_nan(low)
     return tf.nest.map_structure(lambda terms: tf.where(missing, constant(0.0), terms), losses)
 
 

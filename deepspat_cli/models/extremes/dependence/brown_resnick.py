@@ -18,7 +18,7 @@ import numpy as np
 
 from deepspat_cli.backend import Tensor, tf
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.models.extremes.dependence import simulation
+from deepspat_cli.models.extremes.dependence import laws, simulation
 from deepspat_cli.models.extremes.dependence.model import (
     DEPENDENCE_MODELS,
     DependenceModel,
@@ -28,10 +28,6 @@ from deepspat_cli.training.parameters import Values
 
 INDEPENDENT = 50.0
 """The value of a beyond which a pair is independent to rounding error."""
-SERIES_BELOW = -25.0
-"""Where Mills' ratio changes to its asymptotic series, well before phi(v) underflows."""
-TINY = 1e-154
-"""Lost in the rounding of phi(v) above that, and still with a square."""
 
 
 @DEPENDENCE_MODELS.register
@@ -39,20 +35,17 @@ class BrownResnick(DependenceModel):
     type: Literal["brown_resnick"] = "brown_resnick"
     title = "Brown-Resnick"
 
-    def log_density(
-        self, log_gamma: Tensor, values: Values, low: Tensor, high: Tensor, threshold: float
-    ) -> Tensor:
-        pair = _Pair(log_gamma, tf.maximum(low, threshold), tf.maximum(high, threshold))
-        one_censored = pair.log_pdf_v + tf.math.log(pair.mills_ratio) - 2 * high - pair.exponent
-        censored = tf.where(high > threshold, one_censored, -pair.exponent)
-        return tf.where(low > threshold, -pair.loss, censored)
+    def log_density(self, log_gamma: Tensor, values: Values, low: Tensor, high: Tensor) -> Tensor:
+        return -_Pair(log_gamma, low, high).loss
 
-    def losses(
-        self, log_gamma: Tensor, values: Values, low: Tensor, high: Tensor, threshold: float
-    ) -> PairFunction:
-        """With no censoring the derivative is short, and quicker than the automatic one."""
-        if threshold > -math.inf:
-            return super().losses(log_gamma, values, low, high, threshold)
+    def log_censored_density(
+        self, log_gamma: Tensor, values: Values, limit: Tensor, high: Tensor
+    ) -> Tensor:
+        pair = _Pair(log_gamma, limit, high)
+        return pair.log_pdf_v + tf.math.log(pair.mills_ratio) - 2 * high - pair.exponent
+
+    def losses(self, log_gamma: Tensor, values: Values, low: Tensor, high: Tensor) -> PairFunction:
+        """The derivative is short, and quicker than the automatic one."""
         pair = _Pair(log_gamma, low, high)
         a, u, v, x, y = pair.a, pair.u, pair.v, pair.x, pair.y
         in_bracket = v * pair.cdf_v * x / y + u * pair.cdf_u - x * (u * v + 1) / a
@@ -73,27 +66,29 @@ class BrownResnick(DependenceModel):
     ) -> Array:
         return simulation.max_stable_given(gamma, given, draws, rng)
 
+    def draw_pinned(
+        self, gamma: Array, values: Values, sites: Array, given: Array, rng: np.random.Generator
+    ) -> Array:
+        return simulation.max_stable_pinned(gamma, sites, given, rng)
+
+
+def arguments(log_gamma: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """a, u and v, for log x = `low` and log y = `high`."""
+    a = tf.minimum(math.sqrt(2) * tf.exp(log_gamma / 2), INDEPENDENT)
+    u = a / 2 + (high - low) / a
+    return a, u, a - u
+
 
 class _Pair:
     """The terms of the formulas, for log x = `low` and log y = `high`."""
 
     def __init__(self, log_gamma: Tensor, low: Tensor, high: Tensor) -> None:
-        self.a = tf.minimum(math.sqrt(2) * tf.exp(log_gamma / 2), INDEPENDENT)
+        self.a, self.u, self.v = arguments(log_gamma, low, high)
         self.x, self.y = tf.exp(low), tf.exp(high)
-        self.u = self.a / 2 + (high - low) / self.a
-        self.v = v = self.a - self.u
-        self.cdf_u, self.cdf_v = (tf.math.erfc(z / -math.sqrt(2)) / 2 for z in (self.u, v))
-        self.log_pdf_v = (v * v + math.log(2 * math.pi)) / -2
+        self.cdf_u, self.cdf_v = laws.normal_cdf(self.u), laws.normal_cdf(self.v)
+        self.log_pdf_v = laws.normal_log_density(self.v)
         self.pdf_v = tf.exp(self.log_pdf_v)
-        # The branch that is not taken must stay finite too, or its zero gradient becomes NaN.
-        series, ratio = _mills_series(tf.minimum(v, SERIES_BELOW)), self.cdf_v / (self.pdf_v + TINY)
-        self.mills_ratio = tf.where(v < SERIES_BELOW, series, ratio)
+        self.mills_ratio = laws.mills_ratio(self.v, self.cdf_v, self.pdf_v)
         self.bracket = self.cdf_u * self.mills_ratio + self.x / self.a
         self.exponent = self.cdf_u / self.x + self.cdf_v / self.y
         self.loss = self.exponent + 2 * (low + high) - self.log_pdf_v - tf.math.log(self.bracket)
-
-
-def _mills_series(v: Tensor) -> Tensor:
-    """Phi(v) / phi(v) far below zero: -(1 - 1 / v^2 + 3 / v^4 - 15 / v^6 + 105 / v^8) / v."""
-    s = 1 / (v * v)
-    return (s * (1 - 3 * s * (1 - 5 * s * (1 - 7 * s))) - 1) / v

@@ -63,13 +63,14 @@ class DependenceModel(Options):
         ]
 
     @abstractmethod
-    def log_density(
-        self, log_gamma: Tensor, values: Values, low: Tensor, high: Tensor, threshold: float
-    ) -> Tensor:
-        """Of a pair of values, whose logarithms are `low` <= `high`.
+    def log_density(self, log_gamma: Tensor, values: Values, low: Tensor, high: Tensor) -> Tensor:
+        """Of a pair of values, whose logarithms are `low` <= `high`."""
 
-        threshold: a logarithm too, which may be minus infinity. A value at or below it is censored.
-        """
+    @abstractmethod
+    def log_censored_density(
+        self, log_gamma: Tensor, values: Values, limit: Tensor, high: Tensor
+    ) -> Tensor:
+        """Of the value `high`, with the other known only to be below `limit`. Both are logarithms."""
 
     @abstractmethod
     def chi(self, log_gamma: Tensor, values: Values, level: float) -> Tensor:
@@ -90,17 +91,23 @@ class DependenceModel(Options):
             f"the {self.title} model has no conditional draws; leave out --conditional"
         )
 
-    def extremal_coefficient(self, log_gamma: Tensor, values: Values) -> Tensor:
-        """1 for identical sites, and 2 for those whose highest values are independent."""
-        return 2 - self.chi(log_gamma, values, 1.0)
+    def draw_pinned(
+        self, gamma: Array, values: Values, sites: Array, given: Array, rng: np.random.Generator
+    ) -> Array:
+        """[n, S]: a draw for each of `sites` [n], in which that site has its `given` [n] value."""
+        raise InputError(
+            f"the {self.title} model has no draws of rare events; leave out --areas and --joint"
+        )
 
-    def losses(
-        self, log_gamma: Tensor, values: Values, low: Tensor, high: Tensor, threshold: float
-    ) -> PairFunction:
+    def extremal_coefficient(self, log_gamma: Tensor, values: Values, level: float = 1.0) -> Tensor:
+        """2 - `chi`: 1 for identical sites, and 2 for those that never pass that level together."""
+        return 2 - self.chi(log_gamma, values, level)
+
+    def losses(self, log_gamma: Tensor, values: Values, low: Tensor, high: Tensor) -> PairFunction:
         """Minus `log_density`. A model overrides this only to be quicker."""
 
         def loss(log_gamma: Tensor, values: Values) -> Tensor:
-            return -self.log_density(log_gamma, values, low, high, threshold)
+            return -self.log_density(log_gamma, values, low, high)
 
         return PairFunction.of(loss, log_gamma, values, like=low)
 

@@ -73,13 +73,29 @@ def max_stable(gamma: Array, draws: int, rng: np.random.Generator) -> Array:
     return np.exp(log_maxima[:, np.argsort(order)])
 
 
+def max_stable_pinned(gamma: Array, sites: Array, given: Array, rng: np.random.Generator) -> Array:
+    """[n, S]: one function has the `given` value at each draw's site, and the others stay below."""
+    order = rng.permutation(len(gamma))
+    process, pinned = Increments(gamma[np.ix_(order, order)], rng), np.argsort(order)[sites]
+    log_maxima = np.log(given)[:, None] + process.draw(pinned) - process.gamma[pinned]
+    for site in range(len(gamma)):
+        _add_extremal_functions(log_maxima, site, process, rng, pinned)
+    return np.exp(log_maxima[:, np.argsort(order)])
+
+
 def _add_extremal_functions(
-    log_maxima: Array, site: int, process: Increments, rng: np.random.Generator
+    log_maxima: Array,
+    site: int,
+    process: Increments,
+    rng: np.random.Generator,
+    pinned: Array | None = None,
 ) -> None:
     """Raise `log_maxima` [draws, S] by the functions that attain the maximum at `site`.
 
     A function counts only if it stays below the maximum at all earlier sites. Nearly all fail at
     the nearest of them, so they are drawn there first, and elsewhere given that.
+
+    pinned: [draws], a further site for each draw, whose maximum is settled too.
     """
     gamma = process.gamma[site]
     near = np.argsort(gamma[:site])[:SCREEN]
@@ -95,6 +111,8 @@ def _add_extremal_functions(
         live = live[passed]
         fields = process.draw_given(site, near, root, nearby[passed]) + (level[passed] - gamma)
         counts = (fields[:, :site] < log_maxima[live, :site]).all(axis=1)
+        if pinned is not None:
+            counts &= fields[np.arange(len(live)), pinned[live]] < log_maxima[live, pinned[live]]
         log_maxima[live[counts]] = np.maximum(log_maxima[live[counts]], fields[counts])
 
 

@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -20,9 +20,7 @@ from deepspat_cli.models.extremes.criteria.criterion import Criterion, spread
 from deepspat_cli.models.extremes.inference.problem import GradientMoments, Problem
 from deepspat_cli.training import evidence
 from deepspat_cli.training.curvature import hessian
-from deepspat_cli.training.parameters import Parameters
 from deepspat_cli.training.trainer import Optimum, Trainer
-from deepspat_cli.warp.deformation import Deformation
 from deepspat_cli.warp.options import Shrinkage
 
 PILOT_STEPS = 20
@@ -99,14 +97,6 @@ class FitStage:
         posterior = evidence.covariance(self.problem.parameters, curvature, self.strengths)
         product = posterior @ self.moments.variability / self.dispersion
         return np.trace(product), 2 * np.sum(product * product.T)
-
-
-class DependenceEstimate(NamedTuple):
-    space: Deformation
-    parameters: Parameters
-    raw: Array
-    covariance: Array
-    """Of the raw entries that are reported."""
 
 
 def fit(

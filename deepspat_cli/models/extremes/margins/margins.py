@@ -8,6 +8,7 @@ which must stay there, and otherwise by shifting.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from functools import cached_property, partial
 from typing import ClassVar, NamedTuple
 
@@ -17,8 +18,10 @@ from scipy.special import ndtri
 
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.models.base import Columns
+from deepspat_cli.models.extremes.margins import errors
 from deepspat_cli.models.extremes.margins.distributions import Distribution, SiteParameters
 from deepspat_cli.models.extremes.margins.record import SiteRecords, rank_survival
+from deepspat_cli.models.extremes.panel import joined_blocks
 from deepspat_cli.predictive.law import INTERVAL
 
 EDGE = 1e-12
@@ -30,10 +33,8 @@ LEAST_THRESHOLD = 1e-100
 RADII = ndtri(INTERVAL)
 """The ends of the 95% interval, in standard errors."""
 SCORED_LEVELS = (np.arange(50) + 0.5) / 50
-GREATEST_SD = np.array([np.inf, 2.0, 1.0])
-"""Of each parameter. With such an error nothing is known, and a greater one would overflow."""
-LIMIT_STEPS = 7
-"""Of the search for a limit. Each about halves the angle to it, whose square is the shortfall."""
+MOST_BLOCKS = 100
+"""More would say no better how the sites err together."""
 
 
 class MarginalLaws(NamedTuple):
@@ -41,11 +42,21 @@ class MarginalLaws(NamedTuple):
 
     parameters: SiteParameters
     """For exceedances, the location is the threshold."""
-    covariance: Array  # [N, 3, 3], of the parameters' errors
+    loadings: Array  # [N, 3, K], of the parameters' errors
     rate: Array
     """[N]: the probability that the distribution covers."""
     station: Array
     """[N]: the nearest training site."""
+
+    @property
+    def covariance(self) -> Array:
+        """[N, 3, 3]"""
+        return self.loadings @ self.loadings.mT
+
+    def erring(self, deviates: Array) -> MarginalLaws:
+        """With parameters [n, N] that might be the true ones, given `deviates` [n, N or 1, K]."""
+        moves = np.einsum("spk,nsk->pns", errors.bounded(self.loadings), deviates)
+        return self._replace(parameters=SiteParameters(*np.array(self.parameters)[:, None] + moves))
 
 
 class ReturnLevel(NamedTuple):
@@ -68,6 +79,9 @@ class Margins(ABC):
     """Whether they are known between the sites too."""
     distribution: Distribution
     record: SiteRecords
+    sites: Array
+    blocks: Array
+    """[T]: independent runs of the record's replicates."""
 
     @abstractmethod
     def at(self, rows: Dataset) -> MarginalLaws: ...
@@ -84,6 +98,10 @@ class Margins(ABC):
         """
 
     @abstractmethod
+    def white_scores(self) -> Array:
+        """[T, S, K]: what each value of the record adds to its site's deviates."""
+
+    @abstractmethod
     def arrays(self) -> Columns:
         """What a run saves. Every name begins with `margins.`."""
 
@@ -91,9 +109,18 @@ class Margins(ABC):
         """Rows for parameters.parquet, where the sites have some in common."""
         return None
 
+    def terms_with_slopes(self) -> set[int]:
+        """The covariates' terms with which a site's distribution changes."""
+        return set()
+
     def facts(self) -> dict[str, float]:
         """For run.json."""
         return {}
+
+    def deviates(self, rows: Dataset, count: int, rng: np.random.Generator) -> Array:
+        """[count, N, K]: for `MarginalLaws.erring`. Sites that share storms err together."""
+        station, _ = nearest_sites(self.sites, rows.coords)
+        return errors.shared_deviates(self._block_sums[station], count, rng)
 
     def survival(self, left_out: Array | None = None) -> Array:
         """[T, S]: the probability of exceeding each value of the record.
@@ -119,20 +146,34 @@ class Margins(ABC):
         return survival.clip(EDGE, 1 - EDGE)
 
     def quantile(self, laws: MarginalLaws, survival: Array) -> Array:
-        """[n, N]: the values that are exceeded with the probabilities `survival` [n, N]."""
+        """[n, N]: the values that are exceeded with the probabilities `survival` [n, N].
+
+        The parameters are [N], or [n, N] too.
+        """
         survival, parameters = survival.clip(LEAST_SURVIVAL, 1 - EDGE), laws.parameters
         with np.errstate(divide="ignore", invalid="ignore"):
             values = self.distribution.quantile(survival / laws.rate, parameters)
         if self.record.threshold is not None:
             in_body = (survival > laws.rate) & np.isfinite(parameters.shape)
-            for station in np.unique(laws.station[in_body.any(axis=0)]):
-                draws, rows = np.nonzero(in_body & (laws.station == station))
+            threshold = np.broadcast_to(parameters.location, in_body.shape)
+            for cells, ordered in self._bodies(laws, in_body):
                 # Weibull's plotting positions, rank / (n + 1), undo `rank_survival`.
-                relative = np.nanquantile(
-                    self._relative[:, station], 1 - survival[draws, rows], method="weibull"
-                )
-                values[draws, rows] = self._absolute(relative, parameters.location[rows])
+                ranks = (1 - survival[cells]) * (len(ordered) + 1)
+                relative = np.interp(ranks, np.arange(1, len(ordered) + 1), ordered)
+                values[cells] = self._absolute(relative, threshold[cells])
         return np.maximum(values, self.record.floor)
+
+    def exceedance(self, laws: MarginalLaws, value: float) -> Array:
+        """[n, N]: the probability of exceeding `value`, under parameters [n, N]."""
+        threshold, reduced = laws.parameters.location, laws.parameters.reduced(np.array(value))
+        with np.errstate(over="ignore"):
+            survival = laws.rate * self.distribution.reduced_survival(reduced)
+        if self.record.threshold is not None:
+            for cells, ordered in self._bodies(laws, value < threshold):
+                relative = self._relative_to(threshold[cells], value)
+                below = np.searchsorted(ordered, relative, side="right") / len(ordered)
+                survival[cells] = np.maximum(1 - below, laws.rate[cells[1]])
+        return np.where((value < self.record.floor) & np.isfinite(threshold), 1.0, survival)
 
     def return_level(self, laws: MarginalLaws, period: float) -> ReturnLevel:
         """The level that one in `period` replicates passes."""
@@ -140,7 +181,7 @@ class Margins(ABC):
         with np.errstate(divide="ignore", invalid="ignore"):
             reduced = self.distribution.reduced_quantile(survival / laws.rate)
         reduced = np.where(survival > laws.rate, np.nan, reduced)
-        limit = partial(level_limit, laws.parameters, laws.covariance, reduced)
+        limit = partial(errors.level_limit, laws.parameters, laws.covariance, reduced)
         lower, upper = (limit(radius).clip(floor) for radius in RADII)
         sd = (upper - lower) / np.ptp(RADII)
         return ReturnLevel(self.quantile(laws, survival[None])[0], sd, lower, upper)
@@ -160,13 +201,26 @@ class Margins(ABC):
             total += 2 * np.mean((errors * ((errors > 0) - survival))[known])
         return total / len(SCORED_LEVELS)
 
+    def _bodies(self, laws: MarginalLaws, chosen: Array) -> Iterator[tuple[tuple, Array]]:
+        """The cells of a mask [n, N] that go by one station, with its relative record in order."""
+        for station in np.unique(laws.station[chosen.any(axis=0)]):
+            rows, record = np.flatnonzero(laws.station == station), self._relative[:, station]
+            draws, columns = np.nonzero(chosen[:, rows])
+            yield (draws, rows[columns]), np.sort(record[np.isfinite(record)])
+
+    @cached_property
+    def _block_sums(self) -> Array:
+        return errors.block_sums(self.white_scores(), joined_blocks(self.blocks, MOST_BLOCKS))
+
     @cached_property
     def _relative(self) -> Array:
         """[T, S]: the record, relative to its thresholds."""
-        threshold = self.recorded()[0].location
+        return self._relative_to(self.recorded()[0].location, self.record.values)
+
+    def _relative_to(self, threshold: Array, values: Array | float) -> Array:
         if np.isfinite(self.record.floor):
-            return self.record.values / threshold.clip(LEAST_THRESHOLD)
-        return self.record.values - threshold
+            return values / threshold.clip(LEAST_THRESHOLD)
+        return values - threshold
 
     def _absolute(self, relative: Array, threshold: Array) -> Array:
         if np.isfinite(self.record.floor):
@@ -184,41 +238,3 @@ def nearest_sites(sites: Array, coords: Array) -> tuple[Array, Array]:
 
     distance, index = KDTree(sites).query(coords)
     return index, distance <= 1e-9 * np.ptp(sites, axis=0).max()
-
-
-def level_limit(
-    estimates: SiteParameters, covariance: Array, reduced: Array, radius: float
-) -> Array:
-    """[N]: the greatest level within `radius` standard errors or, if that is negative, the least.
-
-    At the `reduced` variate y of its period, a level is location + scale expm1(shape y) / shape.
-    So the location's error passes to it unchanged, and those of the scale and the shape skew it
-    upwards, the more so the longer the period. For jointly normal errors these limits are the
-    profile likelihood's interval, and like any one law's levels, they rise with the period.
-
-    At a limit the deviates point along the level's gradient. Half steps keep them from swinging.
-    """
-    root = _triangular_root(covariance.transpose(1, 2, 0))
-    root /= (np.linalg.norm(root, axis=1) / GREATEST_SD[:, None]).clip(min=1)[:, None]
-    direction, parameters = np.zeros(root.shape[1:]), estimates
-    for _ in range(LIMIT_STEPS):
-        steepest = np.sum(root * parameters.unreduced_gradient(reduced)[:, None], axis=0)
-        direction = _of_length_one(direction + _of_length_one(steepest))
-        errors = np.sum(root * (radius * direction), axis=1)
-        parameters = SiteParameters(*(np.array(estimates) + errors))
-    return parameters.unreduced(reduced)
-
-
-def _triangular_root(covariance: Array) -> Array:
-    """[3, 3, N]: Cholesky's from the shape backwards, for a `covariance` that may be singular."""
-    root = np.zeros_like(covariance)
-    for k in reversed(range(3)):
-        variance = covariance[k, k]
-        root[:, k] = covariance[:, k] / np.sqrt(np.where(variance > 0, variance, np.inf))
-        covariance = covariance - root[:, None, k] * root[None, :, k]
-    return root
-
-
-def _of_length_one(vectors: Array) -> Array:
-    lengths = np.linalg.norm(vectors, axis=0)
-    return vectors / np.where(lengths > 0, lengths, 1)

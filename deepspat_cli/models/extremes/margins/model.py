@@ -93,8 +93,8 @@ class MarginalModel:
             rate = 1 - self.tail_quantile if self.is_of_tails else 1.0
             return Spatial.of(distribution, panel, record, rate, self.formulas, saved)
         if saved is None:
-            return Sitewise.fit(distribution, panel.sites, record)
-        return Sitewise.restore(distribution, panel.sites, record, saved)
+            return Sitewise.fit(distribution, panel, record)
+        return Sitewise.restore(distribution, panel, record, saved)
 
     def oriented(self, panel: SitePanel) -> Array:
         """[T, S]: the values, with the tail of interest as the upper one."""

@@ -13,6 +13,7 @@ import numpy as np
 
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.models.base import Columns
+from deepspat_cli.models.extremes.margins import errors
 from deepspat_cli.models.extremes.margins.distributions import (
     FLAT,
     Distribution,
@@ -23,6 +24,7 @@ from deepspat_cli.models.extremes.margins.distributions import (
 from deepspat_cli.models.extremes.margins.likelihood import Cells
 from deepspat_cli.models.extremes.margins.margins import MarginalLaws, Margins, nearest_sites
 from deepspat_cli.models.extremes.margins.record import SiteRecords
+from deepspat_cli.models.extremes.panel import SitePanel
 
 LEAST_FOR_A_SHAPE = 25
 """With fewer values, a shape's standard error is larger than the spread of shapes in nature."""
@@ -44,6 +46,7 @@ class Sitewise(Margins):
 
     distribution: Distribution
     sites: Array
+    blocks: Array
     record: SiteRecords
     fits: SiteFits
     """Of the excesses, where there is a threshold. NaN at a site that is too short."""
@@ -51,8 +54,8 @@ class Sitewise(Margins):
     """[S]: whether the shape was drawn towards the network's."""
 
     @classmethod
-    def fit(cls, distribution: Distribution, sites: Array, record: SiteRecords) -> Sitewise:
-        usable = record.long_enough()
+    def fit(cls, distribution: Distribution, panel: SitePanel, record: SiteRecords) -> Sitewise:
+        sites, usable = panel.sites, record.long_enough()
         values, floor = record.packed()[:, usable], record.floor
         fitted = fit_sites(distribution, values, floor)
         counts = np.sum(values > floor, axis=0)
@@ -66,11 +69,11 @@ class Sitewise(Margins):
         borrowed[usable] = doubtful
         nothing = SiteParameters(*np.full((3, len(sites)), np.nan))
         fits = SiteFits(nothing, np.full((len(sites), 3, 3), np.nan)).replaced(usable, fitted)
-        return cls(distribution, sites, record, fits, borrowed)
+        return cls(distribution, sites, panel.timeline.blocks, record, fits, borrowed)
 
     @classmethod
     def restore(
-        cls, distribution: Distribution, sites: Array, record: SiteRecords, arrays: Columns
+        cls, distribution: Distribution, panel: SitePanel, record: SiteRecords, arrays: Columns
     ) -> Sitewise:
         """Margins that say nothing of borrowing are by plain maximum likelihood, with no floor."""
         if "margins.borrowed" not in arrays:
@@ -80,8 +83,8 @@ class Sitewise(Margins):
             fits = SiteFits(estimates, arrays["margins.covariance"])
         else:
             fits = fit_sites(distribution, record.packed())
-        borrowed = arrays.get("margins.borrowed", np.zeros(len(sites))) == 1
-        return cls(distribution, sites, record, fits, borrowed)
+        borrowed = arrays.get("margins.borrowed", np.zeros(len(panel.sites))) == 1
+        return cls(distribution, panel.sites, panel.timeline.blocks, record, fits, borrowed)
 
     def arrays(self) -> Columns:
         estimates = self.fits.estimates._asdict()
@@ -100,7 +103,18 @@ class Sitewise(Margins):
         station, there = nearest_sites(self.sites, rows.coords)
         parameters, rate = self.recorded()
         known = SiteParameters(*np.where(there, parameters.take(station), np.nan))
-        return MarginalLaws(known, self._covariance[station], rate[station], station)
+        return MarginalLaws(known, self._loadings[station], rate[station], station)
+
+    def white_scores(self) -> Array:
+        return self._whitened(errors.triangular_root(self._covariance))
+
+    def loadings(self, covariance: Array) -> Array:
+        """[S, 3, 3]: for a `covariance` that takes the values to be independent. Exceedances in a
+        series are not."""
+        root = errors.triangular_root(covariance)
+        if self.record.threshold is None or self.blocks[-1] + 1 == len(self.blocks):
+            return root
+        return root @ errors.clustering(errors.block_sums(self._whitened(root), self.blocks))
 
     def change_without(self, left_out: Array) -> Array:
         parameters, rate = self.recorded()
@@ -108,6 +122,14 @@ class Sitewise(Margins):
         score = Cells.of(theirs, rate).scores(parameters).sum(axis=1)
         step = np.einsum("sij,js->is", np.nan_to_num(self._covariance), score)
         return -step[:, None] / (1 - left_out.mean())
+
+    def _whitened(self, root: Array) -> Array:
+        parameters, rate = self.recorded()
+        return np.einsum("pts,spk->tsk", Cells.of(self.record, rate).scores(parameters), root)
+
+    @cached_property
+    def _loadings(self) -> Array:
+        return self.loadings(self._covariance)
 
     @cached_property
     def _covariance(self) -> Array:

@@ -28,6 +28,13 @@ class Levels(NamedTuple):
     years: list[float]
     """Periods too, which count only where the replicates are dated."""
 
+    def named_periods(self) -> dict[str, float]:
+        """In replicates, by how the names of their columns end."""
+        periods = {f"{period:g}": period for period in self.periods}
+        if per_year := self.timeline.per_year:
+            periods |= {f"{n:g}_years": n * per_year for n in self.years}
+        return periods
+
     def at(self, rows: Dataset) -> Columns:
         """[N] each, for a prediction table."""
         laws = self.margins.at(rows)
@@ -54,7 +61,7 @@ class Levels(NamedTuple):
         observed = margins.quantile(laws, survival[:, None])[:, 0]
         observed_periods = (len(survival) + 1) / np.arange(1, len(survival) + 1)
         in_tail = observed_periods * laws.rate[0] >= 1
-        longest = max(*self._periods().values(), observed_periods[0])
+        longest = max(*self.named_periods().values(), observed_periods[0])
         span = np.geomspace(SHORTEST_PERIOD / laws.rate[0], longest, CURVE_POINTS)
         each = [margins.return_level(laws, period).signed(self.sign) for period in span]
         levels, _, lower, upper = np.hstack(each)
@@ -85,22 +92,17 @@ class Levels(NamedTuple):
 
     def _of_sitewise_fits(self, margins: Sitewise, laws: MarginalLaws) -> Columns:
         """A site's threshold is given, and so has no error."""
-        columns = self._parameters(laws._replace(covariance=margins.fits.covariance), "se")
+        given_threshold = laws._replace(loadings=margins.loadings(margins.fits.covariance))
+        columns = self._parameters(given_threshold, "se")
         if margins.record.threshold is not None:
             del columns["location_se"]
             columns = {"threshold": columns.pop("location")} | columns
         return columns | {"shape_borrowed": margins.borrowed}
 
-    def _periods(self) -> dict[str, float]:
-        """The name of each level's column, and its period in replicates."""
-        periods = {f"return_level_{period:g}": period for period in self.periods}
-        if per_year := self.timeline.per_year:
-            periods |= {f"return_level_{n:g}_years": n * per_year for n in self.years}
-        return periods
-
     def _levels(self, laws: MarginalLaws) -> Columns:
         columns: Columns = {}
-        for name, period in self._periods().items():
+        for ending, period in self.named_periods().items():
+            name = f"return_level_{ending}"
             level = self.margins.return_level(laws, period).signed(self.sign)._asdict()
             columns[name] = level.pop("level")
             columns |= {f"{name}_{part}": values for part, values in level.items()}

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from deepspat_cli.data.dataset import Array, Dataset
-from deepspat_cli.models.base import Assessment, Columns, Finding, Fitted, OverTime, Wanted
+from deepspat_cli.models.base import Assessment, Columns, Finding, Fitted
 from deepspat_cli.models.extrapolation import CovariateRanges
 from deepspat_cli.models.gaussian import baselines, over_time
 from deepspat_cli.models.gaussian.candidate import prefixed, within
@@ -20,6 +20,7 @@ from deepspat_cli.models.gaussian.hurdle.parts import AMOUNT, PRESENCE, observat
 from deepspat_cli.models.gaussian.hurdle.row_laws import HurdleLaws
 from deepspat_cli.models.gaussian.options import GaussianOptions
 from deepspat_cli.models.gaussian.row_laws import in_compact_parts
+from deepspat_cli.models.questions import OverTime, Wanted
 from deepspat_cli.predictive import hurdle_averages, scores
 from deepspat_cli.predictive.averages import SampledRows
 from deepspat_cli.predictive.hurdle import Hurdle

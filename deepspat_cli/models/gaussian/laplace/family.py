@@ -12,7 +12,7 @@ import pandas as pd
 
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.families import Family
-from deepspat_cli.models.base import Columns, Finding, Wanted
+from deepspat_cli.models.base import Columns, Finding
 from deepspat_cli.models.checks import at_bounds
 from deepspat_cli.models.gaussian import checks
 from deepspat_cli.models.gaussian.candidate import Candidate
@@ -28,6 +28,7 @@ from deepspat_cli.models.gaussian.parameter_table import parameter_table
 from deepspat_cli.models.gaussian.regression import LineAlone, Regression, line_of
 from deepspat_cli.models.gaussian.selection.holdouts import Holdout
 from deepspat_cli.models.gaussian.selection.judge import Outlook
+from deepspat_cli.models.questions import Wanted
 from deepspat_cli.predictive import family_scores
 from deepspat_cli.predictive.compound import Compound
 from deepspat_cli.predictive.law import INTERVAL, Law, Moments

@@ -14,6 +14,7 @@ from deepspat_cli.backend import blas_threads
 from deepspat_cli.data.dataset import Array, Dataset, distinct
 from deepspat_cli.models.base import Columns
 from deepspat_cli.models.extremes.margins.distributions import Distribution, SiteParameters
+from deepspat_cli.models.extremes.margins.errors import triangular_root
 from deepspat_cli.models.extremes.margins.margins import MarginalLaws, Margins, nearest_sites
 from deepspat_cli.models.extremes.margins.record import SiteRecords
 from deepspat_cli.models.extremes.margins.spatial.coefficients import (
@@ -84,6 +85,8 @@ class Spatial(Margins):
     everywhere = True
 
     distribution: Distribution
+    sites: Array
+    blocks: Array
     record: SiteRecords
     units: Units
     network: Network
@@ -106,11 +109,12 @@ class Spatial(Margins):
         network = Network(
             distribution, panel.sites, panel.geometry, reduced, rate, coefficients, covariates
         )
-        if saved is not None:
-            return cls(distribution, record, units, network, _saved_estimate(network, saved))
+        blocks = panel.timeline.blocks
         with blas_threads(len(panel.sites)):
-            estimate = network.estimate(panel.timeline.blocks)
-        return cls(distribution, record, units, network, estimate)
+            estimate = (
+                network.estimate(blocks) if saved is None else _saved_estimate(network, saved)
+            )
+        return cls(distribution, panel.sites, blocks, record, units, network, estimate)
 
     def arrays(self) -> Columns:
         arrays = self.estimate._asdict()
@@ -126,12 +130,8 @@ class Spatial(Margins):
     def at(self, rows: Dataset) -> MarginalLaws:
         """A training site has its nugget too. Anywhere else that adds to the error."""
         coefficients, estimate = self.network.coefficients, self.estimate
-        station, there = nearest_sites(self.network.sites, rows.coords)
-        terms = coefficients.standardised(rows.covariates)
-        values, covariance = self._at_new_places(rows.coords, terms)
-        for field in estimate.fields.each:
-            trend = field.coefficient.trend
-            there &= np.isclose(terms[:, trend], coefficients.of_sites[station][:, trend]).all(1)
+        station, there = self._stations(rows)
+        values, covariance = self._at_new_places(rows)
         values[there] = estimate.values[station[there]]
         covariance[there] = estimate.values_covariance[station[there]]
 
@@ -140,7 +140,30 @@ class Spatial(Margins):
         derivatives = coefficients.derivatives(values, regressors)
         jacobian = derivatives[:, :, None] * coefficients.membership * self.units.factors
         rate = np.full(len(rows), self.network.rate)
-        return MarginalLaws(parameters, jacobian.mT @ covariance @ jacobian, rate, station)
+        return MarginalLaws(parameters, jacobian.mT @ triangular_root(covariance), rate, station)
+
+    def white_scores(self) -> Array:
+        return np.einsum(
+            "tsk,skl->tsl", self._scores, triangular_root(self.estimate.values_covariance)
+        )
+
+    def deviates(self, rows: Dataset, count: int, rng: np.random.Generator) -> Array:
+        """New places share the errors of the fields' weights, and each has its own nugget."""
+        estimate, (_, there) = self.estimate, self._stations(rows)
+        places, place_of_row = self._places(rows)
+        columns, nugget = estimate.fields.design(*np.hsplit(places, [rows.coords.shape[1]]))
+        variances, axes = np.linalg.eigh(estimate.weights_covariance)
+        weights = rng.standard_normal((count, len(axes))) * np.sqrt(variances.clip(0)) @ axes.T
+        smooth = [weights[:, part] @ columns[k].T for k, part in enumerate(estimate.fields.parts)]
+        moves = np.stack(smooth, 2) + np.sqrt(nugget) * rng.standard_normal((count, *nugget.shape))
+        whiteners = np.linalg.pinv(triangular_root(self._at_new_places(rows)[1]))
+        deviates = np.einsum("skl,nsl->nsk", whiteners, moves[:, place_of_row])
+        if there.any():
+            deviates[:, there] = super().deviates(rows.take(there), count, rng)
+        return deviates
+
+    def terms_with_slopes(self) -> set[int]:
+        return {c.slope_in for c in self.network.coefficients.each if c.slope_in is not None}
 
     def change_without(self, left_out: Array) -> Array:
         score = self._scores[left_out].sum(axis=0) / (1 - left_out.mean())
@@ -186,12 +209,29 @@ class Spatial(Margins):
             "shape_spread": float(parameters.shape.std()),
         }
 
-    def _at_new_places(self, coords: Array, terms: Array) -> tuple[Array, Array]:
+    @cached_property
+    def _terms_of_sites(self) -> list[int]:
+        """Those in the trend of any field."""
+        return sorted({term for each in self.network.coefficients.each for term in each.trend})
+
+    def _stations(self, rows: Dataset) -> tuple[Array, Array]:
+        """[N] each: the nearest site, and whether a row has its place and its covariates."""
+        coefficients, of_sites = self.network.coefficients, self._terms_of_sites
+        station, there = nearest_sites(self.sites, rows.coords)
+        is_alike = np.isclose(
+            coefficients.standardised(rows.covariates), coefficients.of_sites[station]
+        )
+        return station, there & is_alike[:, of_sites].all(axis=1)
+
+    def _places(self, rows: Dataset) -> tuple[Array, Array]:
+        """The distinct coordinates beside their terms [n, D + Q], and the place [N] of each row."""
+        terms = self.network.coefficients.standardised(rows.covariates)
+        is_of_site = np.isin(np.arange(terms.shape[1]), self._terms_of_sites)
+        return distinct(np.hstack([rows.coords, is_of_site * terms]))
+
+    def _at_new_places(self, rows: Dataset) -> tuple[Array, Array]:
         """The coefficients [N, K] and their errors' covariance [N, K, K]."""
-        fields, dims = self.estimate.fields, coords.shape[1]
-        of_site = np.zeros(terms.shape[1])
-        of_site[[term for field in fields.each for term in field.coefficient.trend]] = 1
-        places, place_of_row = distinct(np.hstack([coords, of_site * terms]))
+        (places, place_of_row), dims = self._places(rows), rows.coords.shape[1]
         pieces = -(-len(places) * len(self.network.sites) // CHUNK_ENTRIES)
         with blas_threads(len(self.estimate.weights)):
             parts = [
