@@ -10,6 +10,7 @@ The same draws give the error of the centre of gravity, sum w z x / sum w z for 
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -52,71 +53,36 @@ class SampledRows(NamedTuple):
         return cls(rows, chances[rows], weights[rows] / chances[rows])
 
 
-class Averages:
-    """Of each of P responses."""
-
-    def __init__(self, law: Law, sample: SampledRows, correlations: Array) -> None:
-        """Both are at the rows of the `sample`. correlations: [P, n, n], of their scores."""
-        mixed = law.components()
-        shares = np.array([weights @ sample.weights for weights, _ in mixed]) / sample.weights.sum()
-        self._tables = np.array([_process_at_nodes(component) for _, component in mixed])
-        self._is_normal, self._rows = isinstance(law, Normal), sample.rows
-        self._each = [
-            _Average(shares, self._tables[..., p], sample, of_response)
-            for p, of_response in enumerate(correlations)
-        ]
-
-    def columns(self, mean: Array) -> dict[str, Array]:
-        """[P] each: `mean, sd, lower, upper`, given the `mean` [P] over all the rows."""
-        results = []
-        for p, (centre, average) in enumerate(zip(mean, self._each, strict=True)):
-            limits = centre + average.sd * ndtri(INTERVAL)
-            if not self._is_normal:
-                table = self._tables[..., p]
-                limits = (centre + average.limits()).clip(table.min(), table.max())
-            results.append([centre, average.sd, *limits])
-        return dict(zip(("mean", "sd", "lower", "upper"), np.transpose(results), strict=True))
-
-    def centre_errors(self, places: Array) -> Array:
-        """[P, DRAWS, D]: of the centre of gravity of `places` [N, D], which are of all the rows."""
-        return np.array([average.centre_errors(places[self._rows]) for average in self._each])
-
-
-class _Average:
-    """Of one response, under a mixture of K laws."""
+class Average(ABC):
+    """Of one response, under a mixture of K laws. A row's term is its weight times its process."""
 
     def __init__(
-        self, shares: Array, tables: Array, sample: SampledRows, correlations: Array
+        self, sample: SampledRows, shares: Array, means: Array, variances: Array, of_sum: float
     ) -> None:
-        """shares: [K], of the laws. tables: [K, NODES, n], of the process under each."""
-        self._shares, self._correlations = shares, correlations
-        self._nodes, projection = hermite_projection(NODES)
-        terms = sample.weights * tables
-        self._means = shares @ (projection[0] @ terms)
-        self._terms = terms - self._means
-        coefficients = projection @ self._terms
-        self._slopes = shares @ coefficients[:, 1]
-        variance = shares @ coefficients[:, 0].sum(axis=1) ** 2  # between the laws
-        power = np.ones_like(correlations)
-        for degree in range(1, NODES):
-            power *= correlations
-            variance += shares @ np.sum(
-                coefficients[:, degree] @ power * coefficients[:, degree], 1
-            )
-        self._sd_of_sample = np.sqrt(max(variance, 0.0))
-        # A sampled row stands for several, whose errors are less alike than its own with itself.
-        row_variances = shares @ np.sum(coefficients[:, 1:] ** 2, axis=1)
-        self._excess = (1 - sample.chances) * row_variances
-        self.sd = np.sqrt(max(variance - self._excess.sum(), 0.0))
+        """shares: [K], of the laws. means, variances: [n], of the terms of the `sample`.
 
-    def limits(self) -> Array:
-        """[2]: about the mean."""
+        of_sum: the variance of the sum of those terms.
+        """
+        self._shares, self._means = shares, means
+        self._sd_of_sample = np.sqrt(max(of_sum, 0.0))
+        # A sampled row stands for several, whose errors are less alike than its own with itself.
+        self._excess = (1 - sample.chances) * variances
+        self.sd = np.sqrt(max(of_sum - self._excess.sum(), 0.0))
+
+    @property
+    @abstractmethod
+    def error_draws(self) -> list[Array]:
+        """[DRAWS, n] under each law: each term less its mean."""
+
+    def limits(self, mean: float) -> Array:
+        """[2], given the `mean` over all the rows."""
         if not self.sd:
-            return np.zeros(2)
-        sums = [errors.sum(axis=1) for errors in self._error_draws]
+            return np.full(2, mean)
+        sums = [errors.sum(axis=1) for errors in self.error_draws]
         order, masses = np.argsort(sums, axis=None), np.repeat(self._shares / DRAWS, DRAWS)
         levels = np.cumsum(masses[order]) - masses[order] / 2
-        return np.interp(INTERVAL, levels, np.ravel(sums)[order]) * self.sd / self._sd_of_sample
+        errors = np.interp(INTERVAL, levels, np.ravel(sums)[order])
+        return mean + errors * self.sd / self._sd_of_sample
 
     def centre_errors(self, places: Array) -> Array:
         """[DRAWS, D], draws of the centre of gravity of `places` [n, D], less the predicted one.
@@ -125,7 +91,7 @@ class _Average:
         """
         laws = np.random.default_rng(0).choice(len(self._shares), DRAWS, p=self._shares)
         errors = np.empty((DRAWS, len(places)))
-        for number, of_law in enumerate(self._error_draws):
+        for number, of_law in enumerate(self.error_draws):
             errors[laws == number] = of_law[laws == number]
         means = self._means.sum() + errors.sum(axis=1)
         if min(self._means.sum(), np.quantile(means, INTERVAL[0])) <= 0:
@@ -135,9 +101,34 @@ class _Average:
         excess = self._excess @ offsets**2 / moments.var(axis=0).clip(np.finfo(float).tiny)
         return moments * np.sqrt((1 - excess).clip(0)) / means[:, None]
 
+
+class OfOneField(Average):
+    """Where the process at a row is a function of one normal score."""
+
+    def __init__(
+        self, sample: SampledRows, shares: Array, tables: Array, correlations: Array
+    ) -> None:
+        """tables: [K, NODES, n], of the process under each law."""
+        self._correlations, self._bounds = correlations, (tables.min(), tables.max())
+        self._nodes, projection = hermite_projection(NODES)
+        terms = sample.weights * tables
+        means = shares @ (projection[0] @ terms)
+        self._terms = terms - means
+        coefficients = projection @ self._terms
+        self._slopes = shares @ coefficients[:, 1]
+        of_sum = shares @ coefficients[:, 0].sum(axis=1) ** 2  # between the laws
+        power = np.ones_like(correlations)
+        for degree in range(1, NODES):
+            power *= correlations
+            of_sum += shares @ np.sum(coefficients[:, degree] @ power * coefficients[:, degree], 1)
+        variances = shares @ np.sum(coefficients[:, 1:] ** 2, axis=1)
+        super().__init__(sample, shares, means, variances, of_sum)
+
+    def limits(self, mean: float) -> Array:
+        return super().limits(mean).clip(*self._bounds)
+
     @cached_property
-    def _error_draws(self) -> list[Array]:
-        """[DRAWS, n] under each law: each row's weight times its process, less the mean of that."""
+    def error_draws(self) -> list[Array]:
         from scipy.interpolate import PchipInterpolator
 
         step = FINE_SCORES[1] - FINE_SCORES[0]
@@ -146,6 +137,28 @@ class _Average:
         below, past, rows = place.astype(int), place % 1, np.arange(place.shape[1])
         tables = (PchipInterpolator(self._nodes, terms)(FINE_SCORES) for terms in self._terms)
         return [fine[below, rows] * (1 - past) + fine[below + 1, rows] * past for fine in tables]
+
+
+class OfANormalField(OfOneField):
+    def limits(self, mean: float) -> Array:
+        return mean + self.sd * ndtri(INTERVAL)
+
+
+def of_each_response(law: Law, sample: SampledRows, correlations: Array) -> list[Average]:
+    """The `law` is at the rows of the `sample`. correlations: [P, n, n], of their scores."""
+    mixed, kind = law.components(), OfANormalField if isinstance(law, Normal) else OfOneField
+    shares = np.array([weights @ sample.weights for weights, _ in mixed]) / sample.weights.sum()
+    tables = np.array([_process_at_nodes(component) for _, component in mixed])
+    return [kind(sample, shares, tables[..., p], each) for p, each in enumerate(correlations)]
+
+
+def columns(averages: Sequence[Average], means: Array) -> dict[str, Array]:
+    """[P] each: `mean, sd, lower, upper`, given each response's mean over all the rows."""
+    results = [
+        [mean, average.sd, *average.limits(mean)]
+        for mean, average in zip(means, averages, strict=True)
+    ]
+    return dict(zip(("mean", "sd", "lower", "upper"), np.transpose(results), strict=True))
 
 
 def even_scores(correlations: Sequence[Array], slopes: Sequence[Array]) -> list[Array]:

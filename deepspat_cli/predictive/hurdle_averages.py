@@ -2,20 +2,20 @@
 
 The two are independent. With p and m their means, and C and D their covariances between rows, the
 product has the covariance C_ij D_ij + C_ij m_i m_j + D_ij p_i p_j. `averages.py` has the formula
-for C and D, and the sample of rows that stands for all of them.
+for C and D, and the sample of rows that stands for all of them. There a sum over the pairs will do,
+but the first term here needs the matrices themselves.
 """
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.predictive import averages
-from deepspat_cli.predictive.averages import SampledRows
+from deepspat_cli.predictive.averages import Average, SampledRows, even_scores
 from deepspat_cli.predictive.compound import Compound
-from deepspat_cli.predictive.law import INTERVAL
 from deepspat_cli.predictive.transformed import hermite_projection
 
 NODES = 24
@@ -53,29 +53,25 @@ def covariance(presence: Factor, amount: Factor) -> Array:
     return presence.covariance() * squares + of_amount * np.outer(presence.mean, presence.mean)
 
 
-def columns(mean: float, presence: Factor, amount: Factor, sample: SampledRows) -> dict[str, Array]:
-    """[1] each: `mean, sd, lower, upper`.
+class OfAHurdle(Average):
+    def __init__(self, sample: SampledRows, presence: Factor, amount: Factor) -> None:
+        """The factors are at the rows of the `sample`."""
+        self._presence, self._amount, self._weights = presence, amount, sample.weights
+        between, weights = covariance(presence, amount), sample.weights
+        means, variances = weights * presence.mean * amount.mean, weights**2 * between.diagonal()
+        super().__init__(sample, np.ones(1), means, variances, weights @ between @ weights)
 
-    mean: over all the rows. The factors are at the rows of the `sample`.
-    """
-    between, weights = covariance(presence, amount), sample.weights
-    of_sample = max(weights @ between @ weights, 0.0)
-    # A sampled row stands for several, whose errors are less alike than its own with itself.
-    variance = max(of_sample - (1 - sample.chances) @ (weights**2 * between.diagonal()), 0.0)
-    limits = np.full(2, mean)
-    if variance:
-        errors = (_draws(presence, amount, weights) - presence.mean * amount.mean) @ weights
-        limits += np.quantile(errors, INTERVAL, method="hazen") * np.sqrt(variance / of_sample)
-    results = np.array([mean, np.sqrt(variance), *limits.clip(0)])
-    return dict(zip(("mean", "sd", "lower", "upper"), results[:, None], strict=True))
+    def limits(self, mean: float) -> Array:
+        return super().limits(mean).clip(0)
 
-
-def _draws(presence: Factor, amount: Factor, weights: Array) -> Array:
-    """[draws, n]: of the product."""
-    slopes = [
-        weights * amount.mean * presence.coefficients()[1],
-        weights * presence.mean * amount.coefficients()[1],
-    ]
-    scores = averages.even_scores([presence.correlations, amount.correlations], slopes)
-    of_presence, of_amount = (each[..., None] for each in scores)
-    return (presence.law.process_at(of_presence) * amount.law.process_at(of_amount))[..., 0]
+    @cached_property
+    def error_draws(self) -> list[Array]:
+        presence, amount = self._presence, self._amount
+        slopes = [
+            self._weights * amount.mean * presence.coefficients()[1],
+            self._weights * presence.mean * amount.coefficients()[1],
+        ]
+        scores = even_scores([presence.correlations, amount.correlations], slopes)
+        of_presence, of_amount = (each[..., None] for each in scores)
+        process = presence.law.process_at(of_presence) * amount.law.process_at(of_amount)
+        return [self._weights * process[..., 0] - self._means]

@@ -6,11 +6,11 @@ from scipy import stats
 from scipy.special import expit
 
 from deepspat_cli.families import Binomial, Gamma, Lognormal
-from deepspat_cli.predictive import hurdle_averages, scores
+from deepspat_cli.predictive import averages, scores
 from deepspat_cli.predictive.averages import SampledRows
 from deepspat_cli.predictive.compound import Compound
 from deepspat_cli.predictive.hurdle import Hurdle
-from deepspat_cli.predictive.hurdle_averages import Factor
+from deepspat_cli.predictive.hurdle_averages import Factor, OfAHurdle
 
 DRAWS, DISPERSION = 200_000, 0.5
 # From rare to all but certain, and with either field far better known than the other.
@@ -101,6 +101,6 @@ def test_an_areal_mean_is_that_of_draws_of_two_fields(sampled, tolerance):
         Factor(part.take(sample.rows), each[np.ix_(sample.rows, sample.rows)])
         for part, each in zip((law.presence, law.amount), correlations, strict=True)
     ]
-    found = hurdle_averages.columns(weights @ law.moments().mean[:, 0], *factors, sample)
+    found = averages.columns([OfAHurdle(sample, *factors)], weights @ law.moments().mean)
     expected = [means.mean(), means.std(), *np.quantile(means, [0.025, 0.975])]
     np.testing.assert_allclose(np.hstack(list(found.values())), expected, rtol=tolerance)

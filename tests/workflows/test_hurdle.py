@@ -95,7 +95,7 @@ def test_an_exposure_scales_the_amount_and_not_the_chance(run, cells):
     np.testing.assert_allclose(three["presence"], one["presence"])
 
 
-def test_an_areal_mean_and_the_predictions_are_those_of_conditional_draws(run, cells):
+def test_means_totals_and_predictions_are_those_of_conditional_draws(run, cells):
     draws = simulate(run, at=cells, n=4000, conditional=True)
     means, predicted = draws.groupby("draw")["catch_truth"].mean(), predict(run, at=cells)
     assert (draws["catch"] > 0).mean() == pytest.approx(predicted["presence"].mean(), abs=0.01)
@@ -109,6 +109,12 @@ def test_an_areal_mean_and_the_predictions_are_those_of_conditional_draws(run, c
     np.testing.assert_allclose(np.hstack(list(found.values())), expected, rtol=0.06)
     assert errors.covariance.mean() == pytest.approx(means.var(), rel=0.1)
     assert design(run, n=2, at=cells)["mean_sd"].max() < predicted["sd"].mean()
+
+    (total,) = predict(run, at=cells, total=True).itertuples()
+    assert total.total_sd == pytest.approx(49 * means.std(), rel=0.06)
+    centres = (draws["x"] * draws["catch_truth"]).groupby(draws["draw"]).mean() / means
+    limits = np.array([total.centre_x_lower, total.centre_x_upper])
+    np.testing.assert_allclose(limits, centres.quantile([0.025, 0.975]), atol=0.1 * np.ptp(limits))
 
 
 @pytest.mark.parametrize("of_areas", [False, True])

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -25,7 +24,13 @@ from deepspat_cli.models.base import (
     Wanted,
 )
 from deepspat_cli.models.extrapolation import CovariateRanges
-from deepspat_cli.models.gaussian import automatic_bounds, checks, over_time, station_means
+from deepspat_cli.models.gaussian import (
+    automatic_bounds,
+    checks,
+    over_time,
+    station_means,
+    weighted_means,
+)
 from deepspat_cli.models.gaussian.baselines import Baselines
 from deepspat_cli.models.gaussian.candidate import Candidate, prefixed
 from deepspat_cli.models.gaussian.covariates import (
@@ -43,6 +48,7 @@ from deepspat_cli.models.gaussian.parameter_table import marking_penalised
 from deepspat_cli.models.gaussian.row_laws import RowLaws, in_compact_parts, slices
 from deepspat_cli.models.gaussian.selection.blend import Blend
 from deepspat_cli.predictive import averages, scores
+from deepspat_cli.predictive.averages import Average, SampledRows
 from deepspat_cli.predictive.law import Law, Moments
 from deepspat_cli.predictive.normal import LEAST_SD
 from deepspat_cli.predictive.sampling_plan import Errors
@@ -183,10 +189,13 @@ class FittedGaussian(Fitted):
 
         It is for one unit of effort, which is what an area can multiply.
         """
-        return self._averaged(rows, weights).average
+        return weighted_means.breakdown(self, rows, weights, None, AVERAGED_SAMPLE).average
 
     def breakdown(self, rows: Dataset, weights: Array, places: Array) -> Breakdown:
-        return self._averaged(rows, weights, places)
+        return weighted_means.breakdown(self, rows, weights, places, AVERAGED_SAMPLE)
+
+    def sampled_averages(self, rows: Dataset, sample: SampledRows) -> list[Average]:
+        return averages.of_each_response(self.law(rows), sample, self.correlations(rows))
 
     def errors(self, rows: Dataset) -> Errors:
         """Every row has its own law, and the rows depend as the leading model's errors do."""
@@ -314,24 +323,6 @@ class FittedGaussian(Fitted):
     @cached_property
     def _places(self) -> Index:
         return Index(distinct(self.data.places)[0])
-
-    def _averaged(self, rows: Dataset, weights: Array, places: Array | None = None) -> Breakdown:
-        rows = replace(rows, effort=None).sorted()
-        weights, back = weights[rows.positions], np.argsort(rows.positions)
-        each = [self.law(part).moments() for part in _parts(rows)]
-        means, outside = np.vstack([moments.mean for moments in each]), self.outside(rows)
-        sd = np.vstack([moments.sd for moments in each])
-        sample = averages.SampledRows.of(weights, sd, AVERAGED_SAMPLE // means.shape[1])
-        some = rows.take(sample.rows)
-        correlations = self.correlations(some)
-        law = averages.Averages(self.law(some), sample, correlations)
-        share = np.full(means.shape[1], weights @ outside)
-        return Breakdown(
-            law.columns(weights @ means) | {"share_extrapolated": share},
-            (weights[:, None] * means)[back],
-            outside[back],
-            None if places is None else law.centre_errors(places[rows.positions]),
-        )
 
     def row_laws(self, rows: Dataset) -> RowLaws:
         weights, calibration = self.blend.at(self._distances(rows))

@@ -10,9 +10,17 @@ import numpy as np
 import pandas as pd
 
 from deepspat_cli.data.dataset import Array, Dataset
-from deepspat_cli.models.base import Assessment, Columns, Finding, Fitted, OverTime, Wanted
+from deepspat_cli.models.base import (
+    Assessment,
+    Breakdown,
+    Columns,
+    Finding,
+    Fitted,
+    OverTime,
+    Wanted,
+)
 from deepspat_cli.models.extrapolation import CovariateRanges
-from deepspat_cli.models.gaussian import baselines, over_time
+from deepspat_cli.models.gaussian import baselines, over_time, weighted_means
 from deepspat_cli.models.gaussian.candidate import prefixed, within
 from deepspat_cli.models.gaussian.fitted import AVERAGED_SAMPLE, FittedGaussian
 from deepspat_cli.models.gaussian.hurdle import effects, left_out, refusals, scoring
@@ -23,7 +31,7 @@ from deepspat_cli.models.gaussian.row_laws import in_compact_parts
 from deepspat_cli.predictive import hurdle_averages, scores
 from deepspat_cli.predictive.averages import SampledRows
 from deepspat_cli.predictive.hurdle import Hurdle
-from deepspat_cli.predictive.hurdle_averages import Factor
+from deepspat_cli.predictive.hurdle_averages import Factor, OfAHurdle
 from deepspat_cli.predictive.sampling_plan import Errors
 
 SUMMED = ("objective", "penalty", "aic", "bic")
@@ -115,12 +123,16 @@ class FittedHurdle(Fitted):
 
     def average(self, rows: Dataset, weights: Array) -> Columns:
         """For one unit of exposure, which is what an area can multiply."""
-        rows = replace(rows, effort=None).sorted()
-        weights, moments = weights[rows.positions], in_compact_parts(rows, self._moments)
-        sample = SampledRows.of(weights, moments["sd"], AVERAGED_SAMPLE)
-        factors, mean = self._factors(rows.take(sample.rows)), weights @ moments["mean"][:, 0]
-        columns = hurdle_averages.columns(float(mean), *factors, sample)
-        return columns | {"share_extrapolated": np.array([weights @ self.presence.outside(rows)])}
+        return weighted_means.breakdown(self, rows, weights, None, AVERAGED_SAMPLE).average
+
+    def breakdown(self, rows: Dataset, weights: Array, places: Array) -> Breakdown:
+        return weighted_means.breakdown(self, rows, weights, places, AVERAGED_SAMPLE)
+
+    def sampled_averages(self, rows: Dataset, sample: SampledRows) -> list[OfAHurdle]:
+        return [OfAHurdle(sample, *self._factors(rows))]
+
+    def outside(self, rows: Dataset) -> Array:
+        return self.presence.outside(rows)
 
     def errors(self, rows: Dataset) -> Errors:
         presence, amount = self._factors(rows)
@@ -135,7 +147,7 @@ class FittedHurdle(Fitted):
         laws_at = partial(HurdleLaws.of, self.presence, self.amount)
         posteriors = [part.leader.posterior for part in self.parts.values()]
         columns = over_time.means(laws_at, posteriors, rows, groups, weights, asked)
-        outside = np.bincount(groups, weights * self.presence.outside(rows))
+        outside = np.bincount(groups, weights * self.outside(rows))
         return columns | {"share_extrapolated": (outside / np.bincount(groups, weights))[:, None]}
 
     def assess(self, held_out: Dataset, noise_free: bool = False) -> Assessment:
@@ -177,12 +189,8 @@ class FittedHurdle(Fitted):
         return {name: presence[name] * amount[name] for name in presence}
 
     def _columns(self, rows: Dataset, law: Hurdle, wanted: Wanted) -> Columns:
-        columns = law.columns() | {"extrapolated": self.presence.outside(rows)[:, None]}
+        columns = law.columns() | {"extrapolated": self.outside(rows)[:, None]}
         return columns | self.amount.data_model.wanted(law, wanted, self.encoding.responses)
-
-    def _moments(self, rows: Dataset) -> Columns:
-        moments = self.law(rows).moments()
-        return {"mean": moments.mean, "sd": moments.sd}
 
     def _factors(self, rows: Dataset) -> tuple[Factor, Factor]:
         law = self.law(rows)

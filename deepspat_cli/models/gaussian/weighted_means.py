@@ -1,0 +1,54 @@
+"""A weighted mean over many rows, as for an area or a total.
+
+The mean is exact. Its error comes from a sample of the rows, for which a covariance matrix is made.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+
+from deepspat_cli.data.dataset import Array, Dataset
+from deepspat_cli.models.base import Breakdown, Columns
+from deepspat_cli.models.gaussian.row_laws import in_compact_parts
+from deepspat_cli.predictive import averages
+from deepspat_cli.predictive.averages import Average, SampledRows
+from deepspat_cli.predictive.law import Law
+
+
+class Averaged(Protocol):
+    """What is needed of a fitted model."""
+
+    def law(self, rows: Dataset) -> Law: ...
+
+    def outside(self, rows: Dataset) -> Array: ...
+
+    def sampled_averages(self, rows: Dataset, sample: SampledRows) -> Sequence[Average]:
+        """Of each response. The `rows` are those of the `sample`."""
+
+
+def breakdown(
+    model: Averaged, rows: Dataset, weights: Array, places: Array | None, sampled: int
+) -> Breakdown:
+    """As `Fitted.breakdown`, from so many `sampled` values. With no `places` it has no centre."""
+
+    def moments_at(part: Dataset) -> Columns:
+        moments = model.law(part).moments()
+        return {"mean": moments.mean, "sd": moments.sd}
+
+    rows, responses = replace(rows, effort=None).sorted(), rows.values.shape[1]
+    weights, back = weights[rows.positions], np.argsort(rows.positions)
+    moments, outside = in_compact_parts(rows, moments_at), model.outside(rows)
+    sample = SampledRows.of(weights, moments["sd"], sampled // responses)
+    each = model.sampled_averages(rows.take(sample.rows), sample)
+    columns = averages.columns(each, weights @ moments["mean"])
+    columns["share_extrapolated"] = np.full(responses, weights @ outside)
+    centre_errors = None
+    if places is not None:
+        of_sample = places[rows.positions[sample.rows]]
+        centre_errors = np.array([average.centre_errors(of_sample) for average in each])
+    parts = weights[:, None] * moments["mean"]
+    return Breakdown(columns, parts[back], outside[back], centre_errors)
