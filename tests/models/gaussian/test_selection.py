@@ -12,8 +12,9 @@ from deepspat_cli.models.gaussian.inference.posterior import Posterior
 from deepspat_cli.models.gaussian.inference.reml import RestrictedLikelihood
 from deepspat_cli.models.gaussian.normal import NormalData
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
+from deepspat_cli.models.gaussian.process.parts import SITE_EFFECT
 from deepspat_cli.models.gaussian.process.process import Process
-from deepspat_cli.models.gaussian.selection import left_out, shrinkage, weights
+from deepspat_cli.models.gaussian.selection import components, left_out, shrinkage, weights
 from deepspat_cli.models.gaussian.selection.blend import Blend
 from deepspat_cli.models.gaussian.selection.holdouts import Holdout
 from deepspat_cli.models.gaussian.selection.pilot import Pilot
@@ -217,3 +218,13 @@ def test_bumps_that_the_spec_asks_for_are_never_dropped(monkeypatch):
     faint_in_round(monkeypatch, 2)
     fitted = fit(bulging(100), RBF, variance="smooth", scales=1, **NO_EXTRAS)
     assert {"variance.coarse", "variance.fine"} <= set(fitted.details["weights"])
+
+
+def test_a_part_stays_if_the_objective_is_undefined_without_it(monkeypatch):
+    places, times = np.tile(sites(10), (4, 1)), np.repeat(np.arange(4.0), 10)
+    data = rows(places, np.random.default_rng(0).standard_normal(40), time=times)
+    pilot, full, _, _ = piloted(data, FLAT, site_effect="fitted", covariance="exponential", **PLAIN)
+    pilot, stationary = fit_stationary(pilot, full)
+    monkeypatch.setattr(components, "OFF", math.nan)
+    best = components.with_best_parts(pilot, stationary, [SITE_EFFECT])
+    assert SITE_EFFECT in best.features.process.present
