@@ -70,11 +70,12 @@ def test_a_chosen_link_is_stored():
     np.testing.assert_allclose(again.predict(rows)["mean"], fitted.predict(rows)["mean"])
 
 
+@pytest.mark.parametrize("link", ["log", "softplus"])
 @pytest.mark.parametrize("family", [None, "binomial"])
-def test_other_families_have_no_choice_of_link(family):
+def test_other_families_have_no_choice_of_link(family, link):
     data = cases.rows(CELLS[:20], np.arange(20) % 2)
     with pytest.raises(InputError, match=r"model\.link is for the families of counts"):
-        MODELS.build({"family": family, "link": "softplus"}).plan(data, Warp())
+        MODELS.build({"family": family, "link": link}).plan(data, Warp())
 
 
 @pytest.mark.parametrize(

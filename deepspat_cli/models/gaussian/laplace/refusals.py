@@ -26,7 +26,7 @@ def check_keys(model: GaussianOptions, data: Dataset) -> None:
             "model.approximation is for a family other than the normal, whose likelihood is "
             "exact; set model.family, or remove it"
         )
-    if model.link in ("auto", "softplus") and not (family and family.link.mean_gain):
+    if model.link and not (family and family.link.mean_gain):
         raise InputError(
             f"model.link is for the families of counts and amounts, such as poisson or tweedie, "
             f"and not for {model.family or NORMAL}; remove it"
