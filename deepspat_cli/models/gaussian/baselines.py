@@ -243,5 +243,9 @@ def _table(
     places = table_columns(data.coords[observations.row[rows]], data.encoding)
     if (time := data.encoding.time) and data.time is not None:
         places[time.column] = time_labels(data.time[observations.row[rows]], data.encoding)
+    if (replicate := data.encoding.replicate) and data.replicate is not None:
+        places[replicate] = np.array(data.encoding.replicates)[
+            data.replicate[observations.row[rows]]
+        ]
     table = pd.concat([places.rename(columns=make_room(places, results)), results], axis=1)
     return table.iloc[np.argsort(data.positions[observations.row[rows]])].reset_index(drop=True)
