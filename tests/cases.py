@@ -1,6 +1,8 @@
 """Small cases, and slow obvious versions of the mathematics to check against."""
 
+import contextlib
 import json
+import logging
 import subprocess
 import sys
 from dataclasses import replace
@@ -50,6 +52,22 @@ def spec_for(sample, *overrides):
 def deepspat(*arguments, **options):
     command = [*COMMAND, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, check=False, **options)
+
+
+@contextlib.contextmanager
+def interrupted_at(opening):
+    """Press Ctrl-C when a line of the log begins so."""
+
+    class Interrupt(logging.Handler):
+        def emit(self, record):
+            if record.getMessage().startswith(opening):
+                raise KeyboardInterrupt
+
+    logging.getLogger("deepspat").addHandler(handler := Interrupt())
+    try:
+        yield
+    finally:
+        logging.getLogger("deepspat").removeHandler(handler)
 
 
 def peer_values(name):

@@ -1,7 +1,6 @@
 """Counts, presence and catches through every command."""
 
 import json
-import logging
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ from scipy.special import expit
 
 from deepspat_cli import InputError, Spec, check, fit, init, predict, simulate, summarize
 from deepspat_cli.report.sections.reliability import binned
-from tests.cases import PLAIN, ROOT, peer_values, spec_for
+from tests.cases import PLAIN, ROOT, interrupted_at, peer_values, spec_for
 
 STUDIES = ROOT / "configs" / "studies"
 QUICK = {"covariance": "exponential", **PLAIN}
@@ -124,16 +123,9 @@ def test_the_default_warps_counts_and_resumes_exactly(tmp_path, caplog):
     assert whole.record["selection"]["leading model"] == "warped"
     assert any(finding.text.startswith("The warp helped") for finding in whole.verdict())
 
-    class Interrupt(logging.Handler):
-        def emit(self, record):
-            if record.getMessage().startswith("pilot 1: 3 "):
-                raise KeyboardInterrupt
-
     caplog.set_level("INFO", "deepspat")
-    logging.getLogger("deepspat").addHandler(handler := Interrupt())
-    with pytest.raises(KeyboardInterrupt):
+    with interrupted_at("pilot 1: 3 "), pytest.raises(KeyboardInterrupt):
         fit(spec, tmp_path / "broken")
-    logging.getLogger("deepspat").removeHandler(handler)
     resumed = fit(spec, tmp_path / "broken", resume=True)
     assert "resuming fit" in caplog.text
     for name in ("parameters", "left_out"):
