@@ -1,6 +1,5 @@
 """Catches with zeros, under a hurdle, through every command."""
 
-import logging
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +9,7 @@ from scipy.special import expit
 
 from deepspat_cli import InputError, Spec, check, design, fit, init, predict, simulate, summarize
 from deepspat_cli.models.base import OverTime
-from tests.cases import PLAIN
+from tests.cases import PLAIN, interrupted_at
 
 TRUTH = {
     "presence.variance": 2.0,
@@ -40,11 +39,11 @@ def survey(count=300):
     return pd.DataFrame(places, columns=["x", "y"]).assign(**columns)
 
 
-def spec_of(folder, table, model=None, covariates=("depth",), **sections):
+def spec_of(folder, table, model=None, covariates=("depth",), roles=None, **sections):
     table.to_csv(folder / "survey.csv", index=False)
     data = {"path": folder / "survey.csv", "coords": ["x", "y"], "response": "catch"}
     return Spec(
-        data=data | {"exposure": "hours", "covariates": list(covariates)},
+        data=data | {"exposure": "hours", "covariates": list(covariates), **(roles or {})},
         model={"family": "hurdle_gamma", "covariance": "exponential", **PLAIN, **(model or {})},
         warp={"space": []},
         **sections,
@@ -170,18 +169,9 @@ def test_the_report_has_effects_on_the_scale_of_the_data(run, tmp_path):
 
 
 def test_a_fit_that_stops_in_its_second_part_resumes_there(run, tmp_path, caplog):
-    class Interrupt(logging.Handler):
-        def emit(self, record):
-            if record.getMessage().startswith("amount "):
-                raise KeyboardInterrupt
-
     caplog.set_level("INFO", "deepspat")
-    logging.getLogger("deepspat").addHandler(handler := Interrupt())
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            fit(run.spec, tmp_path / "run")
-    finally:
-        logging.getLogger("deepspat").removeHandler(handler)
+    with interrupted_at("amount "), pytest.raises(KeyboardInterrupt):
+        fit(run.spec, tmp_path / "run")
     caplog.clear()
     resumed = fit(run.spec, tmp_path / "run", resume=True)
     assert "resuming fit" in caplog.text
@@ -214,6 +204,19 @@ def test_a_year_of_zeros_is_fitted_where_its_effect_is_shrunk_and_is_doubted(tmp
     EMPTY_YEAR.drop(columns="catch").to_csv(tmp_path / "at.csv", index=False)
     chances = predict(run, at=tmp_path / "at.csv").groupby("year")["presence"].mean()
     assert chances["c"] < chances.drop("c").min() / 3
+
+
+def test_the_amount_in_a_survey_with_no_catch_is_like_that_of_the_others(tmp_path):
+    table, empty = survey(160), ["a", "c"]  # the first is the factor's baseline
+    table["catch"] *= ~table["year"].isin(empty)
+    model = {"trend": "linear", "fixed": {"presence.range": 0.25, "amount.range": 0.15}}
+    spec = spec_of(tmp_path, table, model, ["year"], roles={"replicate": "year"})
+    run = fit(spec, tmp_path / "run")
+    table.drop(columns=["catch", "hours"]).to_csv(tmp_path / "at.csv", index=False)
+    found = predict(run, at=tmp_path / "at.csv")
+    amounts = (found["mean"] / found["presence"]).groupby(found["year"]).mean()
+    assert amounts[empty].max() < 2 * amounts.drop(empty).max()
+    assert any(finding.text.startswith("For each year that ratio") for finding in run.verdict())
 
 
 @pytest.mark.parametrize(

@@ -23,6 +23,9 @@ from deepspat_cli.training.parameters import Parameter, Values
 
 SD_BETWEEN_TIMES = 3.0
 """On the standard scale. It only keeps the level of a year with no catch finite."""
+SD_OF_AN_ABSENT_TIME = 0.7
+"""For a year with no rows, as one that is held out, or in which a hurdle has no amounts. Under a
+log link this is a factor of two. The wider sd would multiply its mean by up to exp(9 / 2)."""
 
 
 class Mean(NamedTuple):
@@ -47,7 +50,8 @@ class Mean(NamedTuple):
         time = encoding.time.column if encoding.time else encoding.replicate
         of_time = encoding.terms([time]) if time in encoding.levels else []
         is_of_time = np.isin(encoding.terms(encoding.covariates), of_time)
-        least = is_of_time * (SD_BETWEEN_TIMES * scales.covariates.spread) ** 2
+        least, (centre, spread) = np.zeros(len(shares)), scales.covariates
+        least[is_of_time] = (_sds_of_times(centre[is_of_time]) * spread[is_of_time]) ** 2
         terms = [
             ShrunkLinear(term.columns, term.scale, shares, least, scales)
             if isinstance(term, Linear)
@@ -98,3 +102,11 @@ class Mean(NamedTuple):
         one[0] -= centre / spread
         offset = np.kron(values.centre, np.eye(len(one))[0])
         return offset, np.kron(np.diag(values.spread), one)
+
+
+def _sds_of_times(frequencies: Array) -> Array:
+    """Of each time's difference from the baseline, given the share of the rows that each has."""
+    sds = np.where(frequencies > 0, SD_BETWEEN_TIMES, SD_OF_AN_ABSENT_TIME)
+    if np.isclose(frequencies.sum(), 1):  # the baseline is absent, so it is tied to the next time
+        sds[np.argmax(frequencies > 0)] = SD_OF_AN_ABSENT_TIME
+    return sds
