@@ -157,12 +157,15 @@ def _layers(table: Table, supplied: Supplied, weights: Array) -> list[tuple[Labe
 
 
 def _copied_for(rows: Dataset, layer: Array) -> str | None:
-    """The covariate, such as a year that is no `data.time`, for whose values the rows repeat."""
+    """The covariate or group, such as a year that is no `data.time`, for which the rows repeat."""
     place = distinct(np.c_[layer, rows.coords])[1]
     if (places := place.max() + 1) == len(rows):
         return None
-    terms = rows.covariate_terms()
-    for name in sorted(terms, key=lambda name: name not in rows.encoding.levels):
+    terms = rows.covariate_terms() | {
+        name: [rows.members_of(name)] for name in rows.encoding.groups
+    }
+    labelled = {*rows.encoding.levels, *rows.encoding.groups}
+    for name in sorted(terms, key=lambda name: name not in labelled):
         values, value = distinct(np.column_stack([np.zeros(len(rows)), *terms[name]]))
         pairs = len(np.unique(place * len(values) + value))
         if len(values) > 1 and pairs >= LEAST_REPEATED * places * len(values):
@@ -171,7 +174,7 @@ def _copied_for(rows: Dataset, layer: Array) -> str | None:
 
 
 def _rank(row: Dataset, labels: Labels, replicates: list[str]) -> list[float]:
-    """Of a layer, from one `row`: by its time, its replicate, its level and then its covariates."""
+    """Of a layer, from one `row`: by its time, its replicate, its level, covariates and groups."""
     rank = [float(row.times[0])]
     if row.replicate is not None:
         rank.append(replicates.index(row.encoding.replicates[row.replicate[0]]))
@@ -179,6 +182,10 @@ def _rank(row: Dataset, labels: Labels, replicates: list[str]) -> list[float]:
     for name, terms in row.covariate_terms().items():
         if name in labels:  # for a factor this is the number of its level
             rank.append(sum(number * float(term[0]) for number, term in enumerate(terms, 1)))
+    for name, levels in row.encoding.groups.items():
+        if name in labels:
+            places = {level: place for place, level in enumerate(in_order(levels))}
+            rank.append(places.get(label(labels[name]), -1))
     return rank
 
 

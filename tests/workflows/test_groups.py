@@ -216,3 +216,13 @@ def test_a_run_with_no_groups_stores_nothing_of_them(tmp_path):
         *stored.encoding,
         *stored.arrays,
     }
+
+
+def test_targets_that_are_copied_for_each_level_get_a_total_each(held, tmp_path, caplog):
+    cells = HAULS[["x", "y"]][:9]
+    copies = pd.concat([cells.assign(vessel=level) for level in (7, 3)])
+    found = predict(held, at=written(copies, tmp_path / "at.csv"), total=True)
+    each = predict(held, at=tmp_path / "at.csv").groupby("vessel")["mean"].sum()
+    np.testing.assert_allclose(found["total"], each)
+    assert found["vessel"].astype(int).tolist() == [3, 7]
+    assert "at the place of another" not in caplog.text
