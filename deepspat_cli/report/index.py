@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from deepspat_cli.data import calendars
 from deepspat_cli.data.dataset import Array, Encoding
+from deepspat_cli.readers import names
 from deepspat_cli.readers.labels import label
 from deepspat_cli.report.canvas import BLUE, panels, png
 
@@ -50,7 +51,8 @@ def index_plot(table: pd.DataFrame, encoding: Encoding) -> Figure:
                     values = values - 360 * np.round((values[0] - rows[column].max()) / 360)
                 name = ", ".join(f"{n} {label(v)}" for n, v in zip(others, key, strict=True))
                 _draw(ax, positions[line.index], values, name)
-            ax.set(title=f"{title}, with 95% limits", xlabel=along or "")
+            limits = ", with 95% limits" if rows[f"{column}_lower"].notna().any() else ""
+            ax.set(title=title + limits, xlabel=along or "")
             _mark(ax, positions, ticks)
         row[0].set_ylabel(response)
         if (rows["total_lower"] >= 0).all():
@@ -62,7 +64,8 @@ def index_plot(table: pd.DataFrame, encoding: Encoding) -> Figure:
 
 
 def _axis_column(labels: list[str], encoding: Encoding) -> str | None:
-    preferred = [encoding.time and encoding.time.column, encoding.replicate, *labels]
+    time = encoding.time and encoding.time.column
+    preferred = [time, *names.TIME.among(labels), encoding.replicate, *labels]
     return next((name for name in preferred if name in labels), None)
 
 

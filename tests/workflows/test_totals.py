@@ -11,8 +11,10 @@ from typer.testing import CliRunner
 
 from deepspat_cli import InputError, predict, simulate
 from deepspat_cli.cli.app import app
+from deepspat_cli.data.dataset import Encoding
 from deepspat_cli.models.base import Fitted
 from deepspat_cli.models.gaussian import fitted as gaussian
+from deepspat_cli.report.index import index_plot
 from tests.cases import PLAIN, covariance, kriged
 from tests.workflows.test_areas import (
     HELD,
@@ -268,3 +270,11 @@ def test_the_command_draws_the_index_beside_it_but_never_over_an_input(survey, t
     assert str(plot) in CliRunner().invoke(app, words).output
     assert plot.read_bytes().startswith(b"\x89PNG")
     assert pd.read_csv(out)["weight"].tolist() == [400] * 3
+
+
+def test_the_plot_runs_along_the_years_and_promises_only_the_limits_that_it_has():
+    frame = pd.DataFrame({"gear": list("aabb"), "year": [2003, 2005] * 2, "response": "z"})
+    frame[[*TOTALS, "centre_x"]], frame[["centre_x_lower", "centre_x_upper"]] = 1.0, np.nan
+    total, centre = index_plot.__wrapped__(frame, Encoding(coords=["x"], responses=["z"])).axes
+    assert (total.get_xlabel(), total.get_title()) == ("year", "Total, with 95% limits")
+    assert centre.get_title() == "Centre of gravity, x"
