@@ -19,28 +19,46 @@ LEAST_POSITIVE = 10
 CHANCE = 0.05
 """Of a false alarm, at all the times together."""
 MOST_NAMED = 5
+FOR_A_FAMILY = "Try another family or, for counts and amounts, `model.link: softplus`"
+FOR_A_TRANSFORM = "In place of the transform, try a `model.family` such as gamma or tweedie"
 
 
 def findings(rows: pd.DataFrame, encoding: Encoding) -> Iterator[Finding]:
-    """Overall, and then for each time."""
-    if (rows["observed"] < 0).any() or (rows["observed"] > 0).sum() < LEAST_POSITIVE:
+    """Of a family: overall, and then for each time."""
+    if not _are_amounts(rows):
         return
-    ratio, log_error = _ratio(rows, encoding)
+    yield (overall := _overall(*_ratio(rows, encoding), FOR_A_FAMILY))
+    column = encoding.time.column if encoding.time else encoding.replicate
+    if column in rows and not overall.doubtful:
+        yield from _at_each_time(rows, str(column), encoding)
+
+
+def of_a_transform(rows: pd.DataFrame, encoding: Encoding) -> Iterator[Finding]:
+    """Most such data are never summed, so totals that agree are not mentioned."""
+    if _are_amounts(rows):
+        ratio, log_error = _ratio(rows, encoding)
+        if abs(np.log(ratio)) > np.log(TOLERATED):
+            yield _overall(ratio, log_error, FOR_A_TRANSFORM)
+
+
+def _are_amounts(rows: pd.DataFrame) -> bool:
+    observed = rows["observed"]
+    if (observed < 0).any() or rows["mean"].sum() <= 0:
+        return False
+    return bool((observed > 0).sum() >= LEAST_POSITIVE)
+
+
+def _overall(ratio: float, log_error: float, cure: str) -> Finding:
     figures = f"the predicted means sum to {_told(ratio, log_error)} times the observed total."
     if abs(np.log(ratio)) <= np.log(TOLERATED):
-        yield Finding.sound(f"The totals agree: {figures}")
-    elif abs(np.log(ratio)) <= paired.CLEAR * log_error:
-        yield Finding.sound(f"The totals may be off, but chance could explain it: {figures}")
-    else:
-        yield Finding.doubt(
-            f"The totals are too {'high' if ratio > 1 else 'low'}: {figures} Do not publish sums "
-            "or areal means from this fit. Try another family or, for counts and amounts, "
-            "`model.link: softplus`, and look for a covariate that sets the largest values apart."
-        )
-        return
-    column = encoding.time.column if encoding.time else encoding.replicate
-    if column in rows:
-        yield from _at_each_time(rows, str(column), encoding)
+        return Finding.sound(f"The totals agree: {figures}")
+    if abs(np.log(ratio)) <= paired.CLEAR * log_error:
+        return Finding.sound(f"The totals may be off, but chance could explain it: {figures}")
+    return Finding.doubt(
+        f"The totals are too {'high' if ratio > 1 else 'low'}: {figures} Do not publish sums or "
+        f"areal means from this fit. {cure}, and look for a covariate that sets the largest values "
+        "apart."
+    )
 
 
 def _at_each_time(rows: pd.DataFrame, column: str, encoding: Encoding) -> Iterator[Finding]:
@@ -58,18 +76,28 @@ def _at_each_time(rows: pd.DataFrame, column: str, encoding: Encoding) -> Iterat
         if abs(np.log(ratio)) > max(np.log(TOLERATED_AT_ONE_TIME), clear * log_error)
     ]
     if off:
-        more = f" and {len(off) - MOST_NAMED} more" if len(off) > MOST_NAMED else ""
         yield Finding.doubt(
-            f"But that ratio is clearly off for {column} {', '.join(off[:MOST_NAMED])}{more}, so "
+            f"But that ratio is clearly off for {column} {_named(off)}, so "
             f"an index through time would be distorted. Put {column} in data.covariates and "
             "data.factors, if it is not there, and look at the largest values of those times."
         )
     else:
         each = [ratio for ratio, _ in ratios.values()]
-        yield Finding.sound(
+        text = (
             f"For each {column} that ratio is from {min(each):.2f} to {max(each):.2f}, and none is "
             "clearly off."
         )
+        if few := [cell(time) for time in sorted(set(rows[column]) - set(ratios))]:
+            text += (
+                f" This leaves out {column} {_named(few)}, with under {LEAST_POSITIVE} positive "
+                "values."
+            )
+        yield Finding.sound(text)
+
+
+def _named(times: list[str]) -> str:
+    more = f" and {len(times) - MOST_NAMED:,} more" if len(times) > MOST_NAMED else ""
+    return ", ".join(times[:MOST_NAMED]) + more
 
 
 def _told(ratio: float, log_error: float) -> str:

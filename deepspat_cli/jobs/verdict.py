@@ -109,10 +109,12 @@ def _of_rows(tables: Tables, data: Dataset, spec: Spec, is_coarse: bool) -> list
         if len(rows) >= LEAST_ROWS:
             groups = paired.neighbourhoods(places(rows, data.encoding))
             prefix, unit = f"{response}: " * several, data.encoding.units.get(str(response), "")
-            for finding in _judged(rows, groups, unit, spec, is_coarse):
-                findings.append(finding._replace(text=prefix + finding.text))
+            judged = list(_judged(rows, groups, unit, spec, is_coarse))
             if getattr(spec.model, "family", None):
-                findings += total_checks.findings(rows, data.encoding)
+                judged += total_checks.findings(rows, data.encoding)
+            elif getattr(spec.model, "transform", None) not in (None, "none"):
+                judged += total_checks.of_a_transform(rows, data.encoding)
+            findings += [finding._replace(text=prefix + finding.text) for finding in judged]
     return findings
 
 

@@ -11,6 +11,8 @@ from typer.testing import CliRunner
 import deepspat_cli
 from deepspat_cli import InputError, Spec
 from deepspat_cli.cli.app import app
+from deepspat_cli.data.dataset import Encoding, TimeAxis
+from deepspat_cli.jobs import total_checks
 from deepspat_cli.predictive import paired
 from tests.cases import FLAT, PLAIN, covariance
 
@@ -218,3 +220,23 @@ def test_the_verdict_comes_first_and_names_stay_text(fit):
         < page.index("Variograms")
         < page.index("Parameters")
     )
+
+
+def test_totals_that_a_transform_inflates_are_doubted(fit):
+    frame = field(100)
+    frame["z"] = np.where(frame["z"] > frame["z"].median(), 5 + frame["z"], 1e-4)
+    held = {"variance": 30.0, "range": 0.3, "nugget": 5.0}
+    text = said(fit(frame, model={"transform": "log", "fixed": held}), doubtful=True)
+    assert "The totals are too high" in text
+    assert "model.family" in text
+
+
+def test_times_with_too_few_positive_values_are_not_said_to_agree():
+    rng, year = np.random.default_rng(0), 2000 + np.arange(600) % 3
+    rows = pd.DataFrame(rng.random((600, 2)), columns=["x", "y"]).assign(
+        year=year, observed=rng.exponential(size=600) * (year != 2001), mean=1.0
+    )
+    rows.loc[year == 2001, "mean"] = 0.2
+    encoding = Encoding(coords=["x", "y"], responses=["z"], time=TimeAxis(column="year"))
+    *_, last = total_checks.findings(rows, encoding)
+    assert "leaves out year 2001, with under 10 positive values" in last.text
