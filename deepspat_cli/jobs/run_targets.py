@@ -49,6 +49,12 @@ class Given:
         log.info(
             "given %s", ", ".join(f"{counted(n, 'value')} of {name}" for name, n in counts if n)
         )
+        for name in (name for name in fitted.encoding.groups if name not in table.frame):
+            log.warning(
+                f"{self.path.name} has no '{name}', so each row is taken to have a level of its "
+                "own. If they share one, the results are too sure; add that column, with a new "
+                "label for a level that was not fitted"
+            )
         with naming(self.path.name, table):
             wider = fitted.given(table.data)
         _warn_of_contradiction(fitted, table.data, self.path.name)

@@ -226,3 +226,11 @@ def test_targets_that_are_copied_for_each_level_get_a_total_each(held, tmp_path,
     np.testing.assert_allclose(found["total"], each)
     assert found["vessel"].astype(int).tolist() == [3, 7]
     assert "at the place of another" not in caplog.text
+
+
+def test_given_rows_with_no_column_of_levels_get_a_warning(held, tmp_path, caplog):
+    more = pd.DataFrame({"x": [0.3, 0.4], "y": 0.55, "z": 1.0})
+    predict(held, grid=[2, 2], given=written(more.assign(vessel="3"), tmp_path / "given.csv"))
+    assert "has no 'vessel'" not in caplog.text
+    predict(held, grid=[2, 2], given=written(more, tmp_path / "given.csv"))
+    assert "given.csv has no 'vessel', so each row" in caplog.text
