@@ -89,6 +89,7 @@ class Areas(NamedTuple):
     def predicted(self, fitted: Fitted, supplied: Supplied) -> pd.DataFrame:
         """A block of the polygons for each response, within one for each time, level or value."""
         self._check_members()
+        self._warn_of_effort()
         sizes = polygon_areas(self.polygons.shapes, fitted.encoding)
         blocks = [
             self._block(labels, *self._averages(fitted, layer), sizes)
@@ -101,6 +102,7 @@ class Areas(NamedTuple):
     ) -> pd.DataFrame:
         """As `predicted`, with a block for each of the `periods` in place of each time."""
         self._check_members()
+        self._warn_of_effort()
         layer_labels, layer = layer_numbers(self.table, supplied)
         labels, block_of_row = self._blocks_by_period(layer_labels, layer, periods)
         rows, polygon, shares = self._shares_by_layer(layer)
@@ -166,6 +168,14 @@ class Areas(NamedTuple):
             raise InputError(
                 f"{self.polygons.name}: no target is inside its polygons; check the file and its "
                 "CRS, use a finer grid, or leave out --grid and --at"
+            )
+
+    def _warn_of_effort(self) -> None:
+        rows = self.table.data
+        if (effort := rows.encoding.effort) and (rows.efforts != 1).any():
+            log.warning(
+                f"--areas is for one unit of {effort.key}, so '{effort.column}' is not used; to "
+                "weigh the targets by it, use --total with --mask"
             )
 
     def _beside_the_polygons(self, ours: pd.DataFrame, fitted: Fitted) -> pd.DataFrame:

@@ -119,10 +119,18 @@ def _weights(table: Table, weight: str | float, subject: str) -> Array:
             places = len(distinct(table.data.coords[is_faulty])[0])
             raise InputError(
                 f"{subject}: the weight '{weight}' is {problem} at {counted(places, 'target')}, "
-                f"first in row {table.row_numbers([int(is_faulty.argmax())])[0]}; correct it, or "
-                "write 0 to leave a target out"
+                f"first {_where(table, int(is_faulty.argmax()))}; correct it, or write 0 to leave "
+                "a target out"
             )
     return weights
+
+
+def _where(table: Table, row: int) -> str:
+    """The cells of a grid have no row numbers that a user could look up."""
+    if table.grid is None:
+        return f"in row {table.row_numbers([row])[0]}"
+    place = table.frame.loc[table.kept, table.data.encoding.coords].iloc[row]
+    return "at " + ", ".join(f"{name} {value:.8g}" for name, value in place.items())
 
 
 def _one_weight(weight: str | float, table: Table, subject: str) -> float:

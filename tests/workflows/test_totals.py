@@ -278,3 +278,19 @@ def test_the_plot_runs_along_the_years_and_promises_only_the_limits_that_it_has(
     total, centre = index_plot.__wrapped__(frame, Encoding(coords=["x"], responses=["z"])).axes
     assert (total.get_xlabel(), total.get_title()) == ("year", "Total, with 95% limits")
     assert centre.get_title() == "Centre of gravity, x"
+
+
+def test_areas_say_that_they_do_not_use_an_exposure(counts, tmp_path, caplog):
+    keys = {"at": saved(CELLS.assign(depth=0.5)), "areas": polygons(tmp_path / "a.json", SQUARE)}
+    expected = predict(counts, **keys)
+    assert "'hours' is not used" not in caplog.text
+    found = predict(counts, covariates={"hours": 2}, **keys)
+    np.testing.assert_allclose(found[TOTALS], expected[TOTALS])
+    assert "'hours' is not used" in caplog.text
+
+
+def test_a_missing_weight_in_a_grid_is_located_by_its_coordinates(plain):
+    cells = CELLS.assign(area=CELLS["area"].mask(CELLS.index == 12))
+    xr.Dataset.from_dataframe(cells.set_index(["y", "x"])).to_netcdf("cells.nc")
+    with pytest.raises(InputError, match=r"missing at 1 target, first at x 0\.15, y 0\.25;"):
+        predict(plain, at="cells.nc", total=True, weight="area")
