@@ -31,7 +31,7 @@ def guess_family(table: Table, others: list[str]) -> Suggestion | None:
     frame = table.frame.loc[table.kept, others].select_dtypes("number")
     positive = [str(column) for column in frame if (frame[column] > 0).all()]
     exposure = names.EXPOSURE.shortest(positive)
-    effort = ("exposure", exposure) if exposure else None
+    effort = ("exposure", exposure) if exposure and name not in names.RATE else None
     if name in names.SHARE and 1 < y.max() <= 100:
         return Suggestion("beta", "for shares; first divide percentages by 100")
     if (y % 1 == 0).all():

@@ -107,12 +107,16 @@ COUNT = Names(
     "counts?|cases|deaths|events|abundance|n?pos|positives?|successes|infected",
     whole="total no|hl no at lngt",
 )
+CATCH = Names("catch|biomass|density|dens|cpue")
+RATE = Names("density|dens|cpue|per")
+"""These have been divided by their effort already."""
 SHARE = Names("cover|coverage|share|proportion|prop|fraction|frac")
 TRIALS = Names("trials|tested|examined|sampled|n?tot|total|n")
 EXPOSURE = Names(
     "exposure|effort|seconds|minutes|hours|duration|haul dur|sample size value|area|population|"
-    "pop|expected"
+    "pop|expected|swept"
 )
+GROUP = Names(whole="(?:vessel|ship|boat|observer|lab|laboratory)(?: (?:id|code|name|no))?")
 ANCILLARY = Names(
     "index|station|site|flag|qc|mask|attributes|sd|se|err|error|cov|uncertainty|precision|"
     "accuracy|elev|elevation|alt|altitude|height|depth|date|time|year|quarter|month|day|hour|"

@@ -9,7 +9,7 @@ from deepspat_cli.data.crs import title
 from deepspat_cli.data.dataset import Encoding
 from deepspat_cli.errors import InputError, log
 from deepspat_cli.io.atomic import write_text
-from deepspat_cli.readers import guess_data, read_training
+from deepspat_cli.readers import Table, guess_data, names, read_training
 from deepspat_cli.readers.guess_family import guess_family
 from deepspat_cli.readers.patterns import expanded
 from deepspat_cli.readers.roles import Guess
@@ -84,10 +84,12 @@ def _guessed(paths: list[Path], folder: Path) -> str:
     for key, reason in guess.doubts.items():
         log.warning(f"data.{key} is only a guess: {reason}")
     encoding = family = None
+    groups: list[str] = []
     try:
         table = read_training(guess.options)
         encoding = table.data.encoding
-        family = guess_family(table, [name for name in guess.others if name in table.frame])
+        others = [name for name in guess.others if name in table.frame]
+        family, groups = guess_family(table, others), list(_groups(table, others))
     except InputError as fault:
         log.warning(f"the spec needs a change before it runs: {fault}")
     family_line, effort = "", []
@@ -103,6 +105,7 @@ def _guessed(paths: list[Path], folder: Path) -> str:
         f"  path: {inline(relative if len(paths) > 1 else relative[0])}",
         *_settings(guess),
         *effort,
+        *groups,
         *_crs_comment(encoding),
         *_comments(guess.others),
         "",
@@ -127,6 +130,13 @@ def _settings(guess: Guess) -> Iterator[str]:
 
 def _setting(key: str, value: object, remark: str, is_sure: bool = True) -> str:
     return f"  {'' if is_sure else '# '}{key}: {inline(value)}".ljust(26) + f"  # {remark}"
+
+
+def _groups(table: Table, others: list[str]) -> Iterator[str]:
+    """A suggestion of the columns, such as a vessel's, whose levels differ and repeat."""
+    frame = table.frame
+    if columns := [n for n in names.GROUP.among(others) if 1 < frame[n].nunique() < len(frame)]:
+        yield _setting("groups", columns, "a random intercept for each level", is_sure=False)
 
 
 def _crs_comment(encoding: Encoding | None) -> Iterator[str]:

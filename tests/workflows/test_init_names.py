@@ -173,3 +173,18 @@ def test_netcdf_points_with_an_identifier_and_cf_standard_names(tmp_path):
     dataset = xr.Dataset({name: ("obs", cells, attrs) for name, cells, attrs in columns})
     dataset.to_netcdf(path := tmp_path / "a.nc")
     assert roles(path) == ("a,b,snow", False)
+
+
+@pytest.mark.parametrize("effort", ["swept", "area_swept", "TowHours"])
+@pytest.mark.parametrize(("name", "is_rate"), [("catch_kg", False), ("density", True)])
+def test_a_catch_is_the_response_beside_its_effort(table, effort, name, is_rate):
+    text = init(table(f"lon,lat,{effort}", **{name: np.arange(ROWS) % 3 * 1.25}))
+    assert f"response: {name} " in text
+    assert "# family: tweedie" in text
+    assert (f"# exposure: {effort} " in text) != is_rate
+
+
+def test_vessels_and_observers_are_suggested_as_groups(table):
+    path = table("lon,lat,z,vessel_length", Vessel=["A", "B"] * 15, observer_id=[4, 7, 9] * 10)
+    assert "\n  # groups: [Vessel, observer_id] " in init(path)
+    assert "groups" not in init(table("lon,lat,z", vessel="A"))
