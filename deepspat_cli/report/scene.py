@@ -13,6 +13,7 @@ from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.geometry.projection import in_range, to_user_coords
 from deepspat_cli.models.base import Fitted
 from deepspat_cli.readers import Table, grid_targets, time_labels
+from deepspat_cli.readers.labels import label
 from deepspat_cli.report.dependence import Dependence
 from deepspat_cli.report.maps import Chart, Map
 from deepspat_cli.runs.run import Run
@@ -94,7 +95,7 @@ class Scene:
         if data.time is not None:
             chosen &= data.time == (moment := np.quantile(data.time[chosen], 0.5, method="lower"))
             rows = replace(rows, time=np.full(len(rows), moment))
-            when += f", at time {time_labels(np.array([moment]), encoding)[0]}"
+            when += f", at time {label(time_labels(np.array([moment]), encoding)[0])}"
         if not covariates:
             return rows, self.places(self.grid), f"on a grid{when}"
         if chosen.sum() < LEAST_SITES:

@@ -10,6 +10,8 @@ from scipy.special import expit
 
 from deepspat_cli import InputError, Spec, check, design, fit, init, predict, simulate, summarize
 from deepspat_cli.models.base import OverTime
+from deepspat_cli.report import covariates, maps, sections
+from deepspat_cli.report.scene import Scene
 from tests.cases import PLAIN
 
 TRUTH = {
@@ -235,3 +237,13 @@ def test_init_suggests_the_hurdles_beside_tweedie(tmp_path):
     survey()[["x", "y", "catch"]].to_csv(tmp_path / "survey.csv", index=False)
     (line,) = (line for line in init(tmp_path / "survey.csv").splitlines() if "tweedie" in line)
     assert "hurdle_gamma, hurdle_lognormal" in line
+
+
+def test_the_report_maps_the_presence_and_says_that_effects_are_for_one_hour(run, monkeypatch):
+    monkeypatch.setattr(maps, "fields", lambda layout, chart: layout)
+    monkeypatch.setattr(covariates, "effects", lambda curves, seen, label: label)
+    with run.restored() as fitted:
+        scene = Scene(run, fitted, None)
+        [[*_, chance]] = sections.predictions.prediction(scene).image
+        np.testing.assert_allclose(chance.values, fitted.predict(fitted.data)["presence"][:, 0])
+        assert sections.covariates.effects(scene).image == "catch / hours"

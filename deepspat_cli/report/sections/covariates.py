@@ -20,6 +20,7 @@ def effects(scene: Scene) -> Section | None:
     table = _of(scene, "effects", response)
     curves = {name: table[table["covariate"] == name] for name in names[:MOST_CURVES]}
     label = with_unit(response, scene.encoding.units.get(response))
+    label += f" / {effort.column}" if (effort := scene.encoding.effort) else ""
     caption = (
         f"The predicted mean of {response} if every row had the given value of one covariate, with "
         "a 95% interval for its change. The ticks are the data. These are associations, and need "

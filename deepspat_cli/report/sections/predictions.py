@@ -27,7 +27,11 @@ def prediction(scene: Scene) -> Section | None:
         title += f" / {encoding.effort.column}" if encoding.effort else ""
         means = mapped.map(title, predicted["mean"][:, p]).slices()
         errors = mapped.map("Its standard error", predicted["sd"][:, p], colours="magma").slices()
-        layout += [means + errors] if len(means) == 1 else [means, errors]
+        kinds = [means, errors]
+        if "presence" in predicted:
+            chances = predicted["presence"][:, p]
+            kinds.append(mapped.map("Chance of presence", chances, limits=(0, 1)).slices())
+        layout += [[only for (only,) in kinds]] if len(means) == 1 else kinds
     what = "the mean" if scene.family else "the noise-free process"
     if encoding.effort:
         what += f" for one unit of {encoding.effort.column}"
