@@ -88,12 +88,14 @@ def response(columns: Sequence[str], censored: Collection[str] = ()) -> str:
     """The first of `columns` that sounds like a measurement, or else the last.
 
     A `censored` column comes before the others, since it can have no other role. Next is a count
-    or a catch beside its trials or exposure.
+    beside its trials or exposure, or a catch that follows its exposure.
     """
     measured = list(filterfalse(is_ancillary, columns))
     with_limits = [name for name in measured if name in censored]
     has_effort = names.TRIALS.among(measured) or names.EXPOSURE.among(columns)
-    counts = (names.COUNT.among(measured) or names.CATCH.among(measured)) if has_effort else []
+    counts = names.COUNT.among(measured) if has_effort else []
+    if not counts and measured and measured[0] in names.EXPOSURE:
+        counts = [name for name in names.CATCH.among(measured) if name not in names.EXPOSURE]
     return (
         names.RESPONSE.shortest(columns) or (with_limits or counts or measured or columns[-1:])[0]
     )

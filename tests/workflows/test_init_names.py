@@ -70,6 +70,8 @@ def roles(path):
         ("lon,lat,wind_x,wind_y", "lon,lat,wind_x"),
         ("lat,lon,elevation", "lon,lat,elevation"),
         ("lon,lat,y", "lon,lat,y"),
+        ("lon,lat,no2,pop_density", "lon,lat,no2"),
+        ("lon,lat,ph,bulk_density,Shape_Area", "lon,lat,ph"),
         ("lon,lat,long_term_mean", "lon,lat,long_term_mean"),
     ],
 )
