@@ -102,6 +102,12 @@ class Encoding(Options):
         """The trend's covariates that are categories."""
         return [name for name in self.covariates if name in self.levels]
 
+    @property
+    def time_factor(self) -> str | None:
+        """The column of the time, or else of the replicate, if it is among the `factors`."""
+        column = self.time.column if self.time else self.replicate
+        return column if column in self.factors else None
+
     def terms(self, columns: list[str]) -> list[str]:
         """The names of the design columns that `columns` expand to, without the intercept."""
         names = []

@@ -119,10 +119,18 @@ def _weights(table: Table, weight: str | float, subject: str) -> Array:
             places = len(distinct(table.data.coords[is_faulty])[0])
             raise InputError(
                 f"{subject}: the weight '{weight}' is {problem} at {counted(places, 'target')}, "
-                f"first in row {table.row_numbers([int(is_faulty.argmax())])[0]}; correct it, or "
-                "write 0 to leave a target out"
+                f"first {_where(table, int(is_faulty.argmax()))}; correct it, or write 0 to leave "
+                "a target out"
             )
     return weights
+
+
+def _where(table: Table, row: int) -> str:
+    """The cells of a grid have no row numbers that a user could look up."""
+    if table.grid is None:
+        return f"in row {table.row_numbers([row])[0]}"
+    place = table.frame.loc[table.kept, table.data.encoding.coords].iloc[row]
+    return "at " + ", ".join(f"{name} {value:.8g}" for name, value in place.items())
 
 
 def _one_weight(weight: str | float, table: Table, subject: str) -> float:
@@ -157,12 +165,15 @@ def _layers(table: Table, supplied: Supplied, weights: Array) -> list[tuple[Labe
 
 
 def _copied_for(rows: Dataset, layer: Array) -> str | None:
-    """The covariate, such as a year that is no `data.time`, for whose values the rows repeat."""
+    """The covariate or group, such as a year that is no `data.time`, for which the rows repeat."""
     place = distinct(np.c_[layer, rows.coords])[1]
     if (places := place.max() + 1) == len(rows):
         return None
-    terms = rows.covariate_terms()
-    for name in sorted(terms, key=lambda name: name not in rows.encoding.levels):
+    terms = rows.covariate_terms() | {
+        name: [rows.members_of(name)] for name in rows.encoding.groups
+    }
+    labelled = {*rows.encoding.levels, *rows.encoding.groups}
+    for name in sorted(terms, key=lambda name: name not in labelled):
         values, value = distinct(np.column_stack([np.zeros(len(rows)), *terms[name]]))
         pairs = len(np.unique(place * len(values) + value))
         if len(values) > 1 and pairs >= LEAST_REPEATED * places * len(values):
@@ -171,7 +182,7 @@ def _copied_for(rows: Dataset, layer: Array) -> str | None:
 
 
 def _rank(row: Dataset, labels: Labels, replicates: list[str]) -> list[float]:
-    """Of a layer, from one `row`: by its time, its replicate, its level and then its covariates."""
+    """Of a layer, from one `row`: by its time, its replicate, its level, covariates and groups."""
     rank = [float(row.times[0])]
     if row.replicate is not None:
         rank.append(replicates.index(row.encoding.replicates[row.replicate[0]]))
@@ -179,6 +190,10 @@ def _rank(row: Dataset, labels: Labels, replicates: list[str]) -> list[float]:
     for name, terms in row.covariate_terms().items():
         if name in labels:  # for a factor this is the number of its level
             rank.append(sum(number * float(term[0]) for number, term in enumerate(terms, 1)))
+    for name, levels in row.encoding.groups.items():
+        if name in labels:
+            places = {level: place for place, level in enumerate(in_order(levels))}
+            rank.append(places.get(label(labels[name]), -1))
     return rank
 
 

@@ -18,7 +18,7 @@ from deepspat_cli.predictive import paired
 
 SDMTMB = [936, 1832, 1757, 452, 723, 1358, 1423, 1487, 750]
 """Its index of cod in tonnes, from 2003."""
-SURVEYS, HAULS, SIDE = 10, 300, 36
+SURVEYS, HAULS, SIDE = 20, 300, 36
 
 
 def index(folder: Path):

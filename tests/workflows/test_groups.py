@@ -216,3 +216,21 @@ def test_a_run_with_no_groups_stores_nothing_of_them(tmp_path):
         *stored.encoding,
         *stored.arrays,
     }
+
+
+def test_targets_that_are_copied_for_each_level_get_a_total_each(held, tmp_path, caplog):
+    cells = HAULS[["x", "y"]][:9]
+    copies = pd.concat([cells.assign(vessel=level) for level in (7, 3)])
+    found = predict(held, at=written(copies, tmp_path / "at.csv"), total=True)
+    each = predict(held, at=tmp_path / "at.csv").groupby("vessel")["mean"].sum()
+    np.testing.assert_allclose(found["total"], each)
+    assert found["vessel"].astype(int).tolist() == [3, 7]
+    assert "at the place of another" not in caplog.text
+
+
+def test_given_rows_with_no_column_of_levels_get_a_warning(held, tmp_path, caplog):
+    more = pd.DataFrame({"x": [0.3, 0.4], "y": 0.55, "z": 1.0})
+    predict(held, grid=[2, 2], given=written(more.assign(vessel="3"), tmp_path / "given.csv"))
+    assert "has no 'vessel'" not in caplog.text
+    predict(held, grid=[2, 2], given=written(more, tmp_path / "given.csv"))
+    assert "given.csv has no 'vessel', so each row" in caplog.text

@@ -18,6 +18,7 @@ from deepspat_cli.models.base import Columns
 from deepspat_cli.models.gaussian.candidate import Candidate
 from deepspat_cli.models.gaussian.finished import Finished
 from deepspat_cli.models.gaussian.inference.estimate import Estimate
+from deepspat_cli.models.gaussian.matched_totals import MatchedTotals
 from deepspat_cli.models.gaussian.observation_model import ObservationModel
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.options import NETWORK
@@ -87,6 +88,14 @@ class Baselines:
             return None
         return self._rows_of(trial, self._judged_alike(trial.holdout), response=0)
 
+    def matched_totals(self) -> MatchedTotals:
+        if (trial := self._at_new_sites) is None:
+            return MatchedTotals()
+        known = trial.observations
+        rows = known.data.take(known.row[trial.rows(0)])
+        share = len(rows) / self._leader.candidate.observations.size
+        return MatchedTotals.of(rows, self._blended(trial, response=0).moments(), share)
+
     def left_out_runs(self) -> pd.DataFrame | None:
         """left_out_runs.parquet, of a network whose left_out.parquet is of whole stations.
 
@@ -124,14 +133,16 @@ class Baselines:
 
     def _rows_of(self, trial: Trial, flat: Trial | None, response: int) -> LeftOutRows:
         known, every = trial.observations, self._leader.candidate.observations
-        weights, factors = self.blend.at(np.array([trial.holdout.reach[1]]))
         site = distinct(every.places)[1] if trial.holdout.name == "sites" else None
         among_all = _places_among(known.take(trial.rows(response)), every)
         of_line = self._line.regression.left_out(among_all, site)
-        law = trial.law(response, weights[:, 0], factors[0, response])
         stationary = flat.law(response, flat.weights) if flat else None
         trend = self._line.mean(of_line, trial.effort(response))
-        return LeftOutRows(trial, response, law, stationary, trend)
+        return LeftOutRows(trial, response, self._blended(trial, response), stationary, trend)
+
+    def _blended(self, trial: Trial, response: int) -> Law:
+        weights, factors = self.blend.at(np.array([trial.holdout.reach[1]]))
+        return trial.law(response, weights[:, 0], factors[0, response])
 
     def held_out(self, rows: Dataset, noise_free: bool) -> Columns:
         """[N, P] each: the stationary model's scores at a sample of `rows`, and NaN at the rest."""

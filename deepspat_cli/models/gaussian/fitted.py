@@ -42,6 +42,7 @@ from deepspat_cli.models.gaussian.covariates import (
 )
 from deepspat_cli.models.gaussian.decomposition import GaussianDecomposition, has_components
 from deepspat_cli.models.gaussian.inference.joint import JointErrors
+from deepspat_cli.models.gaussian.matched_totals import MatchedTotals
 from deepspat_cli.models.gaussian.mean.groups import memory as memory_of_groups
 from deepspat_cli.models.gaussian.observation_model import ObservationModel
 from deepspat_cli.models.gaussian.parameter_table import marking_penalised
@@ -77,6 +78,7 @@ class FittedGaussian(Fitted):
         self.is_coarse = not self.leader.solver.resolves_fine_scales
         self.sites = distinct(self.data.coords)[0]
         self.times = None if self.data.time is None else np.unique(self.data.time)
+        self.matched = MatchedTotals.from_facts(details.get("matched_totals"))
         of_leader = {name: fact for name, fact in self.leader.facts().items() if name != "name"}
         self.details = details | of_leader
         self.details["candidates"] = [candidate.facts() for candidate in candidates]
@@ -327,7 +329,8 @@ class FittedGaussian(Fitted):
     def row_laws(self, rows: Dataset) -> RowLaws:
         weights, calibration = self.blend.at(self._distances(rows))
         outlooks = [candidate.outlook(rows, calibration) for candidate in self.candidates]
-        return RowLaws(self.data_model, outlooks, weights, rows.efforts)
+        factors, _ = self.matched.at(rows)  # on a mean, they act as an exposure does
+        return RowLaws(self.data_model, outlooks, weights, factors * rows.efforts)
 
     def _distances(self, rows: Dataset) -> Array:
         """[N]: on the map, to the nearest site, where the blend depends on that."""

@@ -56,6 +56,9 @@ def fit(data_model: ObservationModel, task: Task) -> FittedGaussian:
     if len(finished) == 1:
         details |= leader.criteria
     baselines = Baselines(data_model, finished, referee, blend, trials)
+    if model.totals == "matched":
+        details["matched_totals"] = matched = baselines.matched_totals()
+        details["selection"] = selection | {"factor on the means": matched.told()}
     return FittedGaussian(data_model, candidates, blend, details, baselines)
 
 

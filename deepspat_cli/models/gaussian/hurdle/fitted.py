@@ -55,6 +55,7 @@ class FittedHurdle(Fitted):
         self.presence, self.amount = presence, amount
         self.parts = {PRESENCE: presence, AMOUNT: amount}
         self.sites, self.times = presence.sites, presence.times
+        self.matched = amount.matched
         self.details = _details(self.parts)
 
     def arrays(self) -> Columns:

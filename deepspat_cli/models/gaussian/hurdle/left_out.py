@@ -80,10 +80,10 @@ class _Amounts:
         pieces = [(own, cast(Compound, left_out).take(self._number[own]))]
         fold_of_known = self._fold[self._positive[model.leader.observations.data.positions]]
         for fold, members in groups(self._fold[self._rows[others]]).items():
-            kept, without = np.flatnonzero(fold_of_known != fold), model
+            kept, candidates = np.flatnonzero(fold_of_known != fold), model.candidates
             if 0 < len(kept) < len(fold_of_known):
-                candidates = [candidate.knowing_only(kept) for candidate in model.candidates]
-                without = FittedGaussian(model.data_model, candidates, model.blend, {})
+                candidates = [candidate.knowing_only(kept) for candidate in candidates]
+            without = FittedGaussian(model.data_model, candidates, model.blend, {})
             law = without.law(self._targets(others[members]))
             pieces.append((others[members], cast(Compound, law)))
         return pieces

@@ -47,8 +47,7 @@ class Mean(NamedTuple):
 
         A factor for the time is hardly shrunk, which would flatten the index that it is for.
         """
-        time = encoding.time.column if encoding.time else encoding.replicate
-        of_time = encoding.terms([time]) if time in encoding.levels else []
+        of_time = encoding.terms([encoding.time_factor]) if encoding.time_factor else []
         is_of_time = np.isin(encoding.terms(encoding.covariates), of_time)
         least, (centre, spread) = np.zeros(len(shares)), scales.covariates
         least[is_of_time] = (_sds_of_times(centre[is_of_time]) * spread[is_of_time]) ** 2
