@@ -21,6 +21,8 @@ FINEST, COARSEST = 1e-6, 0.025
 """The limit at an end that no fitted value is at, and the widest at any."""
 TERMS = 16
 """Of a tail's series. They give it to a part in 10^4 while the limit is below 5 `dispersion`."""
+SERIES_REACH = 10
+"""Beyond so many `dispersion` it is off by over a few percent."""
 GREATEST_LOGIT = 200.0
 NEWTON_STEPS = 4
 MEANS = (1e-300, 1 - 1e-16)
@@ -60,6 +62,14 @@ class Beta(Family):
                     f"are. Each is taken as a share {meaning} that was recorded as {end}, and "
                     f"predictions give {end} that chance too."
                 )
+
+    def doubts(self, fitted: Values) -> Iterator[str]:
+        if max(self.limits) > SERIES_REACH * fitted.get("dispersion", np.inf):
+            yield (
+                "The shares scatter far less than the gap between the recorded 0 or 1 and the "
+                "nearest other value, so the chances of exactly 0 and 1 are not computed well. If "
+                "the data are so precise, use normal data with model.bounds: [0, 1]."
+            )
 
     def parameters(self, y: Array, effort: Array) -> list[Parameter]:
         return [Parameter("dispersion", 0.1, DISPERSION)]

@@ -13,6 +13,7 @@ from deepspat_cli import InputError, Spec
 from deepspat_cli.cli.app import app
 from deepspat_cli.data.dataset import Encoding, TimeAxis
 from deepspat_cli.jobs import total_checks
+from deepspat_cli.models import Gaussian
 from deepspat_cli.predictive import paired
 from tests.cases import FLAT, PLAIN, covariance
 
@@ -238,5 +239,5 @@ def test_times_with_too_few_positive_values_are_not_said_to_agree():
     )
     rows.loc[year == 2001, "mean"] = 0.2
     encoding = Encoding(coords=["x", "y"], responses=["z"], time=TimeAxis(column="year"))
-    *_, last = total_checks.findings(rows, encoding)
+    *_, last = total_checks.findings(rows, encoding, Gaussian(), are_left_out=True)
     assert "leaves out year 2001, with under 10 positive values" in last.text

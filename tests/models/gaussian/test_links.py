@@ -1,6 +1,8 @@
 """The softplus link, and means that add up."""
 
+import json
 import re
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -12,6 +14,8 @@ from deepspat_cli.backend import constant
 from deepspat_cli.data.dataset import Encoding, TimeAxis
 from deepspat_cli.families.links import Softplus
 from deepspat_cli.jobs import total_checks
+from deepspat_cli.models.gaussian.matched_totals import Match, MatchedTotals
+from deepspat_cli.predictive.law import Moments
 from deepspat_cli.warp.options import Warp
 from tests import cases
 from tests.models.gaussian.test_laplace import EXPONENTIAL, assert_gradient, likelihood, simulated
@@ -70,6 +74,61 @@ def test_a_chosen_link_is_stored():
     np.testing.assert_allclose(again.predict(rows)["mean"], fitted.predict(rows)["mean"])
 
 
+def test_matched_means_add_up_under_a_wrong_model():
+    """The variance is held too high, which inflates every uncertain mean."""
+    data, truth = survey(is_patchy=False)[0].data, survey(is_patchy=False)[1]
+    keys = {"family": "poisson", "fixed": {"variance": 5.0, "range": 0.15}, **EXPONENTIAL}
+    plain, matched = (cases.fit(data, totals=totals, **keys) for totals in ("none", "matched"))
+    stored = json.loads(json.dumps(matched.details))
+    model, warp = matched.leader.solver.options, Warp(**cases.FLAT)
+    again = model.restore(matched.encoding, warp, matched.arrays(), stored)
+    cells, weights = cases.rows(CELLS), np.full(len(CELLS), 1 / len(CELLS))
+    before, after = (fitted.average(cells, weights)["mean"].item() for fitted in (plain, again))
+    left_out = plain.tables()["left_out"]
+    assert after / before == pytest.approx(data.values.sum() / left_out["mean"].sum(), rel=0.02)
+    assert before > 1.25 * truth
+    assert after == pytest.approx(truth, rel=0.15)
+    assert again.predict(cells)["mean"].mean() == pytest.approx(after)
+
+
+def left_out_of(means, variance):
+    means = np.reshape(means, (-1, 1)).astype(float)
+    return Moments(means, np.zeros((len(means), 1, 1)), np.full(means.shape, variance))
+
+
+def test_each_year_is_matched_unless_it_has_too_few_catches():
+    year, values = np.repeat([0, 1, 2], [200, 200, 6]), np.resize([1.0, 3.0], 406)
+    rows = cases.rows(CELLS[:406], values, replicate=year)
+    changes = {"covariates": ["draw"], "levels": {"draw": ["0", "1", "2"]}}
+    rows = replace(
+        rows, encoding=rows.encoding.model_copy(update=changes), covariates=np.eye(3)[year, 1:]
+    )
+    means = np.array([2.5, 1.6, 1.0])[year]
+    factors, _ = MatchedTotals.of(rows, left_out_of(means, 1.0), share=1.0).at(rows)
+    np.testing.assert_allclose(factors, np.array([0.8, 1.25, values.sum() / means.sum()])[year])
+
+
+def test_a_match_follows_neither_a_wild_mean_nor_the_noise_of_a_sample():
+    rows = cases.rows(CELLS[:400], np.resize([1.0, 3.0], 400))
+    assert Match.of(rows, left_out_of([1e9] + [2] * 399, 1.0), 1.0).factor == pytest.approx(1, 0.01)
+    assert Match.of(rows, left_out_of([2.04] * 400, 1.0), share=0.1).factor == 1
+    assert Match.of(rows, left_out_of([2.04] * 400, 1.0), share=1.0).factor < 0.99
+
+
+def test_scatter_beyond_the_family_is_the_error_of_a_mean():
+    rows = cases.rows(CELLS[:400], np.resize([1.0, 3.0], 400))
+    assert Match.of(rows, left_out_of([2] * 400, 1.5), 1.0).error == 0
+    assert Match.of(rows, left_out_of([2] * 400, 0.0), 1.0).error == pytest.approx(1 / 20 / 2)
+    fitted, _ = survey(is_patchy=False)
+    model, cells, weights = fitted.leader.solver.options, cases.rows(CELLS[:50]), np.full(50, 0.02)
+    details = fitted.details | {"matched_totals": [[1.0, 0.5], {}]}
+    wider = model.restore(fitted.encoding, Warp(**cases.FLAT), fitted.arrays(), details)
+    plain, wide = (each.average(cells, weights) for each in (fitted, wider))
+    assert wide["sd"] == pytest.approx(np.hypot(plain["sd"], plain["mean"] / 2))
+    assert wide["upper"] > plain["mean"] * np.exp(0.98)
+    assert 0 < wide["lower"] < plain["mean"] * np.exp(-0.98)
+
+
 @pytest.mark.parametrize("link", ["log", "softplus"])
 @pytest.mark.parametrize("family", [None, "binomial"])
 def test_other_families_have_no_choice_of_link(family, link):
@@ -92,6 +151,6 @@ def test_the_verdict_compares_totals(factors, words, doubtful):
         year=2000 + year, observed=rng.exponential(size=1600), mean=np.array(factors)[year]
     )
     encoding = Encoding(coords=["x", "y"], responses=["z"], time=TimeAxis(column="year"))
-    *_, last = total_checks.findings(rows, encoding)
+    *_, last = total_checks.findings(rows, encoding, MODELS.build({}), are_left_out=True)
     assert re.search(words, last.text), last.text
     assert last.doubtful == doubtful
