@@ -99,13 +99,23 @@ def predict(
     exceed: Annotated[
         list[str] | None, Option(metavar="V,...", help="Add the probability of exceeding each.")
     ] = None,
+    contrast: Annotated[
+        str | None, Option(metavar="NAME=A,B", help="Extremes: add the change from A to B.")
+    ] = None,
+    joint: Annotated[
+        list[str] | None,
+        Option(
+            metavar="T,...", help="Extremes: how often k targets pass their T-year level at once."
+        ),
+    ] = None,
     over: Annotated[
         str | None,
         Option(metavar="PERIOD", help="Give means over each year, season or month, or over all."),
     ] = None,
     mask: options.Mask = None,
     areas: Annotated[
-        Path | None, Option(metavar="POLYGONS", help="Give the mean and total over each.")
+        Path | None,
+        Option(metavar="POLYGONS", help="Give the mean and total over each, or its return levels."),
     ] = None,
     total: Annotated[
         bool, flag("--total", help="Give the sum over the targets, for each time.")
@@ -140,6 +150,8 @@ def predict(
             cross_covariance=cross_covariance,
             quantiles=options.numbers("--quantiles", quantiles),
             exceed=options.numbers("--exceed", exceed),
+            contrast=options.covariates(None if contrast is None else [contrast], "--contrast"),
+            joint=options.numbers("--joint", joint),
             mask=mask,
             areas=areas,
             over=over,
@@ -161,6 +173,9 @@ def summarize(
     reference: Annotated[
         list[str] | None, Option(metavar="X,Y", help="A site to map the dependence about.")
     ] = None,
+    level: Annotated[
+        float | None, Option(metavar="U", help="Extremes: map chi(u) at this quantile, as in 0.99.")
+    ] = None,
     out: Annotated[
         Path | None, Option(metavar="DIR", help="Left out: RUN/summary, or ./comparison.")
     ] = None,
@@ -172,7 +187,13 @@ def summarize(
     with _running(debug) as terminal:
         references = [options.point(text) for text in reference or []]
         summary = deepspat_cli.summarize(
-            *runs, at=at, grid=options.shape(grid), references=references, out=out, flat=flat
+            *runs,
+            at=at,
+            grid=options.shape(grid),
+            references=references,
+            out=out,
+            flat=flat,
+            level=level,
         )
         terminal.show(summary.tables, verbose)
         terminal.say(f"wrote {summary.report}")

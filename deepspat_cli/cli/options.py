@@ -97,12 +97,12 @@ def numbers(option: str, values: Texts) -> list[float]:
         raise InputError(f"{option} {given}: give numbers with commas between them") from None
 
 
-def covariates(options: Texts) -> dict[str, list[str]]:
+def covariates(options: Texts, flag: str = "--covariate") -> dict[str, list[str]]:
     by_name: dict[str, list[str]] = {}
     for option in options or []:
         name, _, values = option.partition("=")
         if not values:
-            raise InputError(f"--covariate {option}: write NAME=VALUE, as in year=2050")
+            raise InputError(f"{flag} {option}: write NAME=VALUES, as in year=1950,2020")
         by_name.setdefault(name, []).extend(listed([values]))
     return by_name
 

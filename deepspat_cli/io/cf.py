@@ -16,46 +16,13 @@ from deepspat_cli.data.columns import Block, as_text, free_name, make_room, scat
 from deepspat_cli.data.crs import east_first
 from deepspat_cli.data.dataset import Array, Encoding, TimeAxis
 from deepspat_cli.data.grid import Axis, Grid
+from deepspat_cli.io.cf_names import in_response_units, long_names_of
 from deepspat_cli.io.grid_mapping import axis_attributes, is_mapping, mapping_of
 from deepspat_cli.version import VERSION
 
 if TYPE_CHECKING:
     import xarray as xr
 
-IN_RESPONSE_UNITS = ("mean", "sd", "sd_obs", "lower", "upper", "observed", "location", "scale")
-LONG_NAMES = {
-    "mean": "predictive mean",
-    "sd": "predictive standard deviation of the noise-free process",
-    "sd_obs": "predictive standard deviation of a new observation",
-    "lower": "lower end of the 95% interval for a new observation",
-    "upper": "upper end of the 95% interval for a new observation",
-    "mean_lower": "lower end of the 95% interval for the noise-free process",
-    "mean_upper": "upper end of the 95% interval for the noise-free process",
-    "latent_mean": "predictive mean of the field, on the scale of the link",
-    "latent_sd": "predictive standard deviation of the field, on the scale of the link",
-    "presence": "probability that a new observation is positive",
-    "presence_lower": "lower end of the 95% interval for the probability of a positive value",
-    "presence_upper": "upper end of the 95% interval for the probability of a positive value",
-    "extrapolated": "whether the point or a covariate is far outside the training domain",
-}
-LONG_NAMES_OVER_TIME = {
-    "mean": "predictive mean over the period",
-    "sd": "predictive standard deviation of the noise-free mean over the period",
-    "lower": "lower end of the 95% interval for the mean that a station would record",
-    "upper": "upper end of the 95% interval for the mean that a station would record",
-    "times": "number of times that the mean is over",
-}
-COUNT = re.compile(r"count_above_(?P<value>-?\d[\d.e+-]*)(?P<part>_lower|_upper)?")
-QUANTILE = re.compile(r"q_(0\.\d+|[\d.]+e-\d+)")
-EXCEEDANCE = re.compile(r"p_above_(-?\d[\d.e+-]*)")
-RETURN_LEVEL = re.compile(
-    r"return_level_(?P<period>[\d.e+]+)(?P<years>_years)?(?P<part>_sd|_lower|_upper)?"
-)
-OF_A_LEVEL = {
-    "_sd": "standard deviation of the ",
-    "_lower": "lower end of the 95% interval for the ",
-    "_upper": "upper end of the 95% interval for the ",
-}
 PERIOD_UNIT = "return_period_unit"
 """A column with one word in all its rows. Here it is part of each return level's long name."""
 RESPONSE_UNITS = "response_units"
@@ -104,10 +71,9 @@ def results_dataset(
         several = len(labels) > 1
         coords[name] = _variable((name,) * several, labels.squeeze(), {}, coordinate=True)
         dims, shape = (name,) * several + dims, labels.shape * several + shape
-    units, is_over_time = response_units(encoding, block), set(LONG_NAMES_OVER_TIME) <= set(columns)
+    units, long_names = response_units(encoding, block), long_names_of(list(columns), period_unit)
     for name, values in columns.items():
-        long_name = _long_name_over_time(name) if is_over_time else _long_name(name, period_unit)
-        attrs = {"long_name": long_name} | described.get(name, {})
+        attrs = {"long_name": long_names[name]} | described.get(name, {})
         variables[name] = _variable(dims, _array(scatter(values, kept)).reshape(shape), attrs)
         if in_response_units(name) and any(units):
             _set_units(variables[name], units)
@@ -130,37 +96,6 @@ def results_dataset(
     if grid is None:
         dataset.attrs["featureType"] = "point"
     return _with_legal_names(dataset)
-
-
-def in_response_units(name: str) -> bool:
-    name = name.removeprefix("mean_")  # of a family's expected value
-    return bool(
-        name in IN_RESPONSE_UNITS or QUANTILE.fullmatch(name) or RETURN_LEVEL.fullmatch(name)
-    )
-
-
-def _long_name(name: str, period_unit: str) -> str:
-    if level := RETURN_LEVEL.fullmatch(name):
-        unit = "year" if level["years"] else period_unit
-        return OF_A_LEVEL.get(level["part"], "") + (
-            f"level that is passed once in {level['period']} {unit}s on average"
-        )
-    subject = "the noise-free process" if name.startswith("mean_") else "a new observation"
-    if level := QUANTILE.fullmatch(name.removeprefix("mean_")):
-        return f"{level[1]} quantile of {subject}"
-    if value := EXCEEDANCE.fullmatch(name.removeprefix("mean_")):
-        return f"probability that {subject} is above {value[1]}"
-    return LONG_NAMES.get(name, name)
-
-
-def _long_name_over_time(name: str) -> str:
-    if count := COUNT.fullmatch(name):
-        return OF_A_LEVEL.get(count["part"], "expected ") + (
-            f"number of times in the period that a station would record above {count['value']}"
-        )
-    if level := QUANTILE.fullmatch(name):
-        return f"{level[1]} quantile of the mean that a station would record"
-    return (LONG_NAMES | LONG_NAMES_OVER_TIME).get(name, name)
 
 
 def _points(frame: pd.DataFrame, encoding: Encoding, taken: Iterable[str]) -> Grid:

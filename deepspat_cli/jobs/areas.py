@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ import shapely
 
 from deepspat_cli.data.cells import those_that_have
 from deepspat_cli.data.columns import free_name, make_room
-from deepspat_cli.data.dataset import Array, Encoding
+from deepspat_cli.data.dataset import Array, Dataset, Encoding
 from deepspat_cli.errors import InputError, log
 from deepspat_cli.geometry import cells, ground
 from deepspat_cli.geometry.ground import PolygonPoints, polygon_areas
@@ -89,19 +90,21 @@ class Areas(NamedTuple):
 
     def predicted(self, fitted: Fitted, supplied: Supplied) -> pd.DataFrame:
         """A block of the polygons for each response, within one for each time, level or value."""
-        self._check_members()
+        self.check_members()
+        self._warn_of_effort()
         sizes = polygon_areas(self.polygons.shapes, fitted.encoding)
         blocks = [
             self._block(labels, *self._averages(fitted, layer), sizes)
             for labels, layer in layers(self.table, supplied)
         ]
-        return self._beside_the_polygons(pd.concat(blocks, ignore_index=True), fitted)
+        return self._of_means(pd.concat(blocks, ignore_index=True), fitted)
 
     def over_time(
         self, fitted: Fitted, supplied: Supplied, periods: Periods, asked: OverTime
     ) -> pd.DataFrame:
         """As `predicted`, with a block for each of the `periods` in place of each time."""
-        self._check_members()
+        self.check_members()
+        self._warn_of_effort()
         layer_labels, layer = layer_numbers(self.table, supplied)
         labels, block_of_row = self._blocks_by_period(layer_labels, layer, periods)
         rows, polygon, shares = self._shares_by_layer(layer)
@@ -125,7 +128,7 @@ class Areas(NamedTuple):
             its_results = {name: values[number].T for name, values in results.items()}
             block = self._block(its_labels, its_results, points[number], sizes)
             blocks.append(block.assign(times=np.resize(times[number], len(block))))
-        return self._beside_the_polygons(pd.concat(blocks, ignore_index=True), fitted)
+        return self._of_means(pd.concat(blocks, ignore_index=True), fitted)
 
     def _blocks_by_period(
         self, labels: list[dict[str, Any]], layer: Array, periods: Periods
@@ -162,38 +165,61 @@ class Areas(NamedTuple):
         rows, polygon, shares = map(np.concatenate, zip(*parts, strict=True))
         return rows[shares > 0], polygon[shares > 0], shares[shares > 0]
 
-    def _check_members(self) -> None:
+    def check_members(self) -> None:
         if not any(map(len, self.members)):
             raise InputError(
                 f"{self.polygons.name}: no target is inside its polygons; check the file and its "
                 "CRS, use a finer grid, or leave out --grid and --at"
             )
 
-    def _beside_the_polygons(self, ours: pd.DataFrame, fitted: Fitted) -> pd.DataFrame:
-        self._warn_of_empty_and_outside(ours)
-        inside = self.table.data.take(np.unique(np.concatenate(self.members)))
-        by_response = ours.groupby("response", sort=False)
+    def _warn_of_effort(self) -> None:
+        rows = self.table.data
+        if (effort := rows.encoding.effort) and (rows.efforts != 1).any():
+            log.warning(
+                f"--areas is for one unit of {effort.key}, so '{effort.column}' is not used; to "
+                "weigh the targets by it, use --total with --mask"
+            )
+
+    def _of_means(self, ours: pd.DataFrame, fitted: Fitted) -> pd.DataFrame:
+        table, by_response = (
+            self.beside_the_polygons(ours, fitted),
+            ours.groupby("response", sort=False),
+        )
         results = {
             name: np.column_stack([rows[name] for _, rows in by_response]) for name in RESULTS
         }
-        for doubt in (*fitted.covariate_ranges.doubts(inside), *fitted.doubts_about(results)):
+        for doubt in fitted.doubts_about(results):
+            log.warning("%s", doubt)
+        return table
+
+    def beside_the_polygons(self, ours: pd.DataFrame, fitted: Fitted) -> pd.DataFrame:
+        """ours: blocks of a row for each polygon, with its `points` and `share_extrapolated`."""
+        self._warn_of_empty_and_outside(ours)
+        inside = self.table.data.take(np.unique(np.concatenate(self.members)))
+        for doubt in fitted.covariate_ranges.doubts(inside):
             log.warning("%s", doubt)
         theirs = self.polygons.frame
         theirs = pd.concat([theirs] * (len(ours) // len(theirs)), ignore_index=True)
         return pd.concat([theirs.rename(columns=make_room(theirs, ours)), ours], axis=1)
+
+    def parts(self, layer: Array) -> Iterator[tuple[int, Dataset, Array]]:
+        """For each polygon that has rows in a `layer`: its number, those rows, and their shares."""
+        for number, members in enumerate(self.members):
+            if len(rows := members[layer[members]]):
+                shares = self._shares(rows, self.polygons.shapes[number])
+                yield number, self.table.data.take(rows), shares
+                progress.report("areas", number + 1, len(self.polygons), "polygons")
 
     def _averages(self, fitted: Fitted, layer: Array) -> tuple[Columns, Array]:
         """Results [P, polygons] for the rows of one `layer`, and each polygon's count of rows."""
         encoding, polygons = fitted.encoding, self.polygons
         shape = (len(encoding.responses), len(polygons))
         results = {name: np.full(shape, np.nan) for name in (*RESULTS, "share_extrapolated")}
-        counts = np.array([layer[rows].sum() for rows in self.members])
-        for number in np.flatnonzero(counts).tolist():
-            rows = self.members[number][layer[self.members[number]]]
-            weights = self._shares(rows, polygons.shapes[number])
-            for name, values in fitted.average(self.table.data.take(rows), weights).items():
+        counts = np.zeros(len(polygons), dtype=int)
+        for number, rows, shares in self.parts(layer):
+            counts[number] = len(rows)
+            for name, values in fitted.average(rows, shares).items():
                 results[name][:, number] = values
-            progress.report("areas", number + 1, len(polygons), "polygons")
         return results, counts
 
     def _block(

@@ -208,6 +208,9 @@ class Fitted(ABC):
     measure: str = "correlation"
     """The name of what `dependence` gives."""
 
+    level: float | None = None
+    """The quantile at which that is measured, if any."""
+
     mapped_field: str | None = None
     """Where it has several fields, the one that `warp` and `dependence` describe."""
 

@@ -103,6 +103,21 @@ def against_distance(
     return figure
 
 
+@png
+def against_level(table: pd.DataFrame) -> Figure:
+    """From chi.parquet. Each step along the axis makes an event so many times rarer."""
+    figure, [[ax]] = panels(1, 1)
+    rarity, chi, reach = 1 / (1 - table["level"]), table["empirical"], 2 * table["std_error"]
+    ax.fill_between(rarity, (chi - reach).clip(0), (chi + reach).clip(upper=1), color=PALE_BLUE)
+    ax.plot(rarity, chi, "o-", color=BLUE, markersize=4, label="data")
+    ax.plot(rarity, table["fitted"], color=RED, label="fitted")
+    ax.set(xlabel="quantile u", ylabel="mean chi(u)", xscale="log", ylim=(0, None))
+    ax.set_xticks(rarity, [f"{level:.4g}" for level in table["level"]], rotation=45)
+    ax.minorticks_off()
+    ax.legend()
+    return figure
+
+
 def comparison(table: pd.DataFrame) -> bytes | None:
     measures = [name for name in COMPARED if name in table]
     return _dots(table.head(MOST_RUNS), measures) if measures else None

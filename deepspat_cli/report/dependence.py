@@ -29,6 +29,8 @@ class Dependence(NamedTuple):
     maps: Columns
     """The measure and then its sd: [references, (P, P,) rows of the table], NaN at unused rows."""
     empirical: Array | None  # [references, S]
+    level: float | None
+    """The quantile at which it is measured, if any."""
 
     @classmethod
     def of(cls, fitted: Fitted, table: Table, given: Sequence[Sequence[float]]) -> Dependence:
@@ -44,7 +46,9 @@ class Dependence(NamedTuple):
         for name, first in each[0].items():
             maps[name] = np.full((len(each), *first.shape[:-1], len(table.kept)), np.nan)
             maps[name][..., table.kept] = [columns[name] for columns in each]
-        return cls(references, table, maps, np.array(empirical) if empirical else None)
+        return cls(
+            references, table, maps, np.array(empirical) if empirical else None, fitted.level
+        )
 
     def dataset(self, sites: Array, flat: bool = False) -> xr.Dataset:
         """If `flat`, each reference and pair of responses has a variable of its own."""
@@ -52,11 +56,12 @@ class Dependence(NamedTuple):
         blank = {name: np.zeros(len(table.data)) for name in self.maps}
         frame = table.frame[encoding.coords]
         dataset = results_dataset(frame, table.kept, table.grid, blank, None, encoding)
+        about = {"units": "1"} | ({} if self.level is None else {"quantile": self.level})
         for name, values in self.maps.items():
             layout = dataset[name]
             leading = ("reference", "reference_response", "response")[: values.ndim - 1]
             shaped = values.reshape(values.shape[:-1] + layout.shape)
-            dataset[name] = ((*leading, *layout.dims), shaped, layout.attrs | {"units": "1"})
+            dataset[name] = ((*leading, *layout.dims), shaped, layout.attrs | about)
         dataset = dataset.assign_coords(dict.fromkeys(leading[1:], encoding.responses))
         places = {"reference": self.references}
         if self.empirical is not None:

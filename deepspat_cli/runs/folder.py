@@ -41,6 +41,7 @@ FIGURES = (
     "time_warp",
     "dependence",
     "distance",
+    "chi",
     "prediction",
     "components",
     "calibration",

@@ -66,6 +66,7 @@ def summarize(
     references: Sequence[Sequence[float]] = (),
     out: Path | str | None = None,
     flat: bool = False,
+    level: float | None = None,
 ) -> Summary:
     """Write dependence.nc, figures and report.html for one run, or compare several.
 
@@ -73,12 +74,16 @@ def summarize(
     references: the sites to map it about. Left out, two of the data's.
     out: a folder. Left out: `summary` in the run, or `comparison` for several.
     flat: in dependence.nc, a variable for each reference and response instead of dimensions.
+    level: for extremes, map chi(u) at this quantile. Left out: the threshold of `exceedances`, and
+        for the other models their limit.
     """
+    if level is not None and not 0 < level < 1:
+        raise InputError("--level should be a quantile between 0 and 1, as in --level 0.99")
     opened = [as_run(run) for run in runs]
     if len(opened) == 1:
         folder = Path(out or opened[0].path / SUMMARY)
-        return _summary(opened[0], Targets(at, grid), references, folder, flat)
-    if not opened or at or grid or references:
+        return _summary(opened[0], Targets(at, grid), references, folder, flat, level)
+    if not opened or at or grid or references or level:
         raise InputError("give one run for maps; several runs are only compared by their scores")
     named = {run.path.name: run for run in opened}
     if len(named) < len(opened):
@@ -91,7 +96,12 @@ def summarize(
 
 
 def _summary(
-    run: Run, targets: Targets, references: Sequence[Sequence[float]], folder: Path, flat: bool
+    run: Run,
+    targets: Targets,
+    references: Sequence[Sequence[float]],
+    folder: Path,
+    flat: bool,
+    level: float | None,
 ) -> Summary:
     check_output(folder / "dependence.nc")
     with run.restored() as fitted:
@@ -99,7 +109,9 @@ def _summary(
         if table is None:
             at_sites = Dataset.at(run.encoding, fitted.sites)
             table = default_grid(fitted) if fitted.predicts else table_of(at_sites)
-        dependence = Dependence.of(fitted, table, references)
+        dependence = Dependence.of(
+            fitted if level is None else fitted.at_level(level), table, references
+        )
         write_netcdf(dependence.dataset(fitted.sites, flat), folder / "dependence.nc")
         scene = Scene(run, fitted, dependence, _with_covariates(run, fitted, targets))
         results = _drawn(sections.RESULTS, scene, folder)

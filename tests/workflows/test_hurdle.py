@@ -1,6 +1,5 @@
 """Catches with zeros, under a hurdle, through every command."""
 
-import logging
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +9,9 @@ from scipy.special import expit
 
 from deepspat_cli import InputError, Spec, check, design, fit, init, predict, simulate, summarize
 from deepspat_cli.models.questions import OverTime
-from tests.cases import PLAIN
+from deepspat_cli.report import covariates, maps, sections
+from deepspat_cli.report.scene import Scene
+from tests.cases import PLAIN, interrupted_at
 
 TRUTH = {
     "presence.variance": 2.0,
@@ -40,11 +41,11 @@ def survey(count=300):
     return pd.DataFrame(places, columns=["x", "y"]).assign(**columns)
 
 
-def spec_of(folder, table, model=None, covariates=("depth",), **sections):
+def spec_of(folder, table, model=None, covariates=("depth",), roles=None, **sections):
     table.to_csv(folder / "survey.csv", index=False)
     data = {"path": folder / "survey.csv", "coords": ["x", "y"], "response": "catch"}
     return Spec(
-        data=data | {"exposure": "hours", "covariates": list(covariates)},
+        data=data | {"exposure": "hours", "covariates": list(covariates), **(roles or {})},
         model={"family": "hurdle_gamma", "covariance": "exponential", **PLAIN, **(model or {})},
         warp={"space": []},
         **sections,
@@ -95,7 +96,7 @@ def test_an_exposure_scales_the_amount_and_not_the_chance(run, cells):
     np.testing.assert_allclose(three["presence"], one["presence"])
 
 
-def test_an_areal_mean_and_the_predictions_are_those_of_conditional_draws(run, cells):
+def test_means_totals_and_predictions_are_those_of_conditional_draws(run, cells):
     draws = simulate(run, at=cells, n=4000, conditional=True)
     means, predicted = draws.groupby("draw")["catch_truth"].mean(), predict(run, at=cells)
     assert (draws["catch"] > 0).mean() == pytest.approx(predicted["presence"].mean(), abs=0.01)
@@ -109,6 +110,12 @@ def test_an_areal_mean_and_the_predictions_are_those_of_conditional_draws(run, c
     np.testing.assert_allclose(np.hstack(list(found.values())), expected, rtol=0.06)
     assert errors.covariance.mean() == pytest.approx(means.var(), rel=0.1)
     assert design(run, n=2, at=cells)["mean_sd"].max() < predicted["sd"].mean()
+
+    (total,) = predict(run, at=cells, total=True).itertuples()
+    assert total.total_sd == pytest.approx(49 * means.std(), rel=0.06)
+    centres = (draws["x"] * draws["catch_truth"]).groupby(draws["draw"]).mean() / means
+    limits = np.array([total.centre_x_lower, total.centre_x_upper])
+    np.testing.assert_allclose(limits, centres.quantile([0.025, 0.975]), atol=0.1 * np.ptp(limits))
 
 
 @pytest.mark.parametrize("of_areas", [False, True])
@@ -164,18 +171,9 @@ def test_the_report_has_effects_on_the_scale_of_the_data(run, tmp_path):
 
 
 def test_a_fit_that_stops_in_its_second_part_resumes_there(run, tmp_path, caplog):
-    class Interrupt(logging.Handler):
-        def emit(self, record):
-            if record.getMessage().startswith("amount "):
-                raise KeyboardInterrupt
-
     caplog.set_level("INFO", "deepspat")
-    logging.getLogger("deepspat").addHandler(handler := Interrupt())
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            fit(run.spec, tmp_path / "run")
-    finally:
-        logging.getLogger("deepspat").removeHandler(handler)
+    with interrupted_at("amount "), pytest.raises(KeyboardInterrupt):
+        fit(run.spec, tmp_path / "run")
     caplog.clear()
     resumed = fit(run.spec, tmp_path / "run", resume=True)
     assert "resuming fit" in caplog.text
@@ -210,6 +208,19 @@ def test_a_year_of_zeros_is_fitted_where_its_effect_is_shrunk_and_is_doubted(tmp
     assert chances["c"] < chances.drop("c").min() / 3
 
 
+def test_the_amount_in_a_survey_with_no_catch_is_like_that_of_the_others(tmp_path):
+    table, empty = survey(160), ["a", "c"]  # the first is the factor's baseline
+    table["catch"] *= ~table["year"].isin(empty)
+    model = {"trend": "linear", "fixed": {"presence.range": 0.25, "amount.range": 0.15}}
+    spec = spec_of(tmp_path, table, model, ["year"], roles={"replicate": "year"})
+    run = fit(spec, tmp_path / "run")
+    table.drop(columns=["catch", "hours"]).to_csv(tmp_path / "at.csv", index=False)
+    found = predict(run, at=tmp_path / "at.csv")
+    amounts = (found["mean"] / found["presence"]).groupby(found["year"]).mean()
+    assert amounts[empty].max() < 2 * amounts.drop(empty).max()
+    assert any(finding.text.startswith("For each year that ratio") for finding in run.verdict())
+
+
 @pytest.mark.parametrize(
     ("table", "keys", "message"),
     [
@@ -235,3 +246,13 @@ def test_init_suggests_the_hurdles_beside_tweedie(tmp_path):
     survey()[["x", "y", "catch"]].to_csv(tmp_path / "survey.csv", index=False)
     (line,) = (line for line in init(tmp_path / "survey.csv").splitlines() if "tweedie" in line)
     assert "hurdle_gamma, hurdle_lognormal" in line
+
+
+def test_the_report_maps_the_presence_and_says_that_effects_are_for_one_hour(run, monkeypatch):
+    monkeypatch.setattr(maps, "fields", lambda layout, chart: layout)
+    monkeypatch.setattr(covariates, "effects", lambda curves, seen, label: label)
+    with run.restored() as fitted:
+        scene = Scene(run, fitted, None)
+        [[*_, chance]] = sections.predictions.prediction(scene).image
+        np.testing.assert_allclose(chance.values, fitted.predict(fitted.data)["presence"][:, 0])
+        assert sections.covariates.effects(scene).image == "catch / hours"

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.usefixtures("coarse_maps")
 def test_a_grid_is_the_same_in_every_format_and_however_it_is_tiled(run, tmp_path, monkeypatch):
     table = predict(run, grid=[5, 4])
     assert list(table) == ["x", "y", *RESULTS]
-    monkeypatch.setattr("deepspat_cli.workflows.predict.TILE", 7)
+    monkeypatch.setattr("deepspat_cli.jobs.tiles.TILE", 7)
     for ending in ("parquet", "csv", "nc"):
         predict(run, grid=[5, 4], out=tmp_path / f"grid.{ending}")
     cube = xr.load_dataset(tmp_path / "grid.nc")

@@ -112,7 +112,7 @@ def test_a_swept_key_cannot_be_set(tmp_path):
 
 def test_tiles_go_to_a_scheduler_that_is_given_by_its_address(run, monkeypatch):
     """This worker starts afresh, as a user's does."""
-    monkeypatch.setattr("deepspat_cli.workflows.predict.TILE", 40)
+    monkeypatch.setattr("deepspat_cli.jobs.tiles.TILE", 40)
     with Cluster(workers=1).client(tasks=1) as client:
         spread = predict(run, grid=[10, 10], cluster=Cluster(client.scheduler.address))
         assert client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks) == 3

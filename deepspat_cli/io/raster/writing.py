@@ -12,7 +12,8 @@ from deepspat_cli.data.crs import warn_of_no_crs
 from deepspat_cli.data.dataset import Array, Encoding
 from deepspat_cli.errors import InputError
 from deepspat_cli.io.atomic import atomic_path
-from deepspat_cli.io.cf import in_response_units, response_units
+from deepspat_cli.io.cf import response_units
+from deepspat_cli.io.cf_names import in_response_units
 from deepspat_cli.io.raster.files import CACHE_BYTES, replace_sidecars
 from deepspat_cli.io.raster.header import Header
 from deepspat_cli.io.raster.layout import RasterLayout

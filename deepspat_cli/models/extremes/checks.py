@@ -151,8 +151,8 @@ def of_levels(table: pd.DataFrame, cures: Cures) -> Iterator[Finding]:
         return
     excess, lowest, highest = table["fitted"] - table["empirical"], table.iloc[0], table.iloc[-1]
     courses = (
-        f"from the {lowest['level']:.4g} quantile to the {highest['level']:.4g}, the mean chi(u) goes "
-        f"from {lowest['empirical']:.2f} to {highest['empirical']:.2f} (± "
+        f"from the {lowest['level']:.4g} quantile to the {highest['level']:.4g}, the mean chi(u) "
+        f"goes from {lowest['empirical']:.2f} to {highest['empirical']:.2f} (± "
         f"{highest['std_error']:.2f}) in the data, and from {lowest['fitted']:.2f} to "
         f"{highest['fitted']:.2f} in the model"
     )

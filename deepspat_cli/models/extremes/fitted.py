@@ -57,6 +57,7 @@ class FittedExtremes(Fitted):
         self.margins = self.sample.margins if self.sample else None
         self._process, self._marginal = self.standardiser.process, self.standardiser.marginal
         self.measure, self._seed = self._process.measure, self.details.get("seed", 0)
+        self.level = self._process.level if self._process.level < 1 else None
         events = self.sample.events if self.sample else None
         self._comparison = Comparison(self._process, self.estimate, self.data, events)
 
@@ -159,7 +160,7 @@ class FittedExtremes(Fitted):
                 "a run of ready pairs has no values to take a quantile of; leave out --level"
             )
         other, (process, events) = copy.copy(self), self.standardiser.sample_at(level, self.sample)
-        other._process, other.measure = process, process.measure
+        other._process, other.measure, other.level = process, process.measure, level
         other._comparison = Comparison(process, self.estimate, self.data, events)
         return other
 

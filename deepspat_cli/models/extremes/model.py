@@ -129,7 +129,7 @@ class Extremes(Model):
     def chosen(
         self, events: Events, data: Dataset, warp: Warp, trainer: Trainer, seed: int
     ) -> tuple[Extremes, dict[str, Any]]:
-        """A copy with all that is `auto` decided by the `events`, and those choices for run.json."""
+        """A copy in which the `events` have decided all that is `auto`, and facts for run.json."""
         return self, {}
 
     def cures(self) -> checks.Cures:
@@ -196,7 +196,8 @@ class Extremes(Model):
         return Plan(model, warp, description, memory, "use fewer sites", on_device)
 
     def fit(self, data: Dataset, warp: Warp, trainer: Trainer, seed: int) -> FittedExtremes:
-        model, sample, choices = self, None, {}
+        model, sample = self, None
+        choices: dict[str, Any] = {}
         if data.partner is None:
             sample = self.standardiser(data.encoding).fitted_sample(data)
             model, choices = self.chosen(sample.events, data, warp, trainer, seed)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -17,7 +16,13 @@ from deepspat_cli.geometry.neighbors import Index
 from deepspat_cli.models.applicability import Applicability
 from deepspat_cli.models.base import Assessment, Breakdown, Columns, Finding, Fitted
 from deepspat_cli.models.extrapolation import CovariateRanges
-from deepspat_cli.models.gaussian import automatic_bounds, checks, over_time, station_means
+from deepspat_cli.models.gaussian import (
+    automatic_bounds,
+    checks,
+    over_time,
+    station_means,
+    weighted_means,
+)
 from deepspat_cli.models.gaussian.baselines import Baselines
 from deepspat_cli.models.gaussian.candidate import Candidate, prefixed
 from deepspat_cli.models.gaussian.covariates import (
@@ -29,6 +34,7 @@ from deepspat_cli.models.gaussian.covariates import (
 )
 from deepspat_cli.models.gaussian.decomposition import GaussianDecomposition, has_components
 from deepspat_cli.models.gaussian.inference.joint import JointErrors
+from deepspat_cli.models.gaussian.matched_totals import MatchedTotals
 from deepspat_cli.models.gaussian.mean.groups import memory as memory_of_groups
 from deepspat_cli.models.gaussian.observation_model import ObservationModel
 from deepspat_cli.models.gaussian.parameter_table import marking_penalised
@@ -36,6 +42,7 @@ from deepspat_cli.models.gaussian.row_laws import RowLaws, in_compact_parts, sli
 from deepspat_cli.models.gaussian.selection.blend import Blend
 from deepspat_cli.models.questions import OverTime, Wanted
 from deepspat_cli.predictive import averages, scores
+from deepspat_cli.predictive.averages import Average, SampledRows
 from deepspat_cli.predictive.law import Law, Moments
 from deepspat_cli.predictive.normal import LEAST_SD
 from deepspat_cli.predictive.sampling_plan import Errors
@@ -64,6 +71,7 @@ class FittedGaussian(Fitted):
         self.is_coarse = not self.leader.solver.resolves_fine_scales
         self.sites = distinct(self.data.coords)[0]
         self.times = None if self.data.time is None else np.unique(self.data.time)
+        self.matched = MatchedTotals.from_facts(details.get("matched_totals"))
         of_leader = {name: fact for name, fact in self.leader.facts().items() if name != "name"}
         self.details = details | of_leader
         self.details["candidates"] = [candidate.facts() for candidate in candidates]
@@ -176,10 +184,13 @@ class FittedGaussian(Fitted):
 
         It is for one unit of effort, which is what an area can multiply.
         """
-        return self._averaged(rows, weights).average
+        return weighted_means.breakdown(self, rows, weights, None, AVERAGED_SAMPLE).average
 
     def breakdown(self, rows: Dataset, weights: Array, places: Array) -> Breakdown:
-        return self._averaged(rows, weights, places)
+        return weighted_means.breakdown(self, rows, weights, places, AVERAGED_SAMPLE)
+
+    def sampled_averages(self, rows: Dataset, sample: SampledRows) -> list[Average]:
+        return averages.of_each_response(self.law(rows), sample, self.correlations(rows))
 
     def errors(self, rows: Dataset) -> Errors:
         """Every row has its own law, and the rows depend as the leading model's errors do."""
@@ -308,28 +319,11 @@ class FittedGaussian(Fitted):
     def _places(self) -> Index:
         return Index(distinct(self.data.places)[0])
 
-    def _averaged(self, rows: Dataset, weights: Array, places: Array | None = None) -> Breakdown:
-        rows = replace(rows, effort=None).sorted()
-        weights, back = weights[rows.positions], np.argsort(rows.positions)
-        each = [self.law(part).moments() for part in _parts(rows)]
-        means, outside = np.vstack([moments.mean for moments in each]), self.outside(rows)
-        sd = np.vstack([moments.sd for moments in each])
-        sample = averages.SampledRows.of(weights, sd, AVERAGED_SAMPLE // means.shape[1])
-        some = rows.take(sample.rows)
-        correlations = self.correlations(some)
-        law = averages.Averages(self.law(some), sample, correlations)
-        share = np.full(means.shape[1], weights @ outside)
-        return Breakdown(
-            law.columns(weights @ means) | {"share_extrapolated": share},
-            (weights[:, None] * means)[back],
-            outside[back],
-            None if places is None else law.centre_errors(places[rows.positions]),
-        )
-
     def row_laws(self, rows: Dataset) -> RowLaws:
         weights, calibration = self.blend.at(self._distances(rows))
         outlooks = [candidate.outlook(rows, calibration) for candidate in self.candidates]
-        return RowLaws(self.data_model, outlooks, weights, rows.efforts)
+        factors, _ = self.matched.at(rows)  # on a mean, they act as an exposure does
+        return RowLaws(self.data_model, outlooks, weights, factors * rows.efforts)
 
     def _distances(self, rows: Dataset) -> Array:
         """[N]: on the map, to the nearest site, where the blend depends on that."""

@@ -278,7 +278,7 @@ class Gaussian(GaussianOptions):
         keys: dict[str, Any] = {"solver": solver, "scales": scales, "defaults": None, **defaults}
         keys |= time_keys.resolved(self, data, default_model)
         if not (self.law and self.law.link.mean_gain):
-            keys["link"] = self.link
+            keys |= {"link": self.link, "totals": self.totals}
         if not data.covariates.shape[1]:
             keys["trend"] = UNSHRUNK
         suits_zonal = data.encoding.sphere and not (data.encoding.covariates or self.family)

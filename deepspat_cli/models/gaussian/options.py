@@ -64,6 +64,9 @@ class GaussianOptions(Model):
     link: Annotated[Literal["auto", "log", "softplus"] | None, ByDefault(off="log")] = None
     """For a family whose link is the logarithm. `softplus` grows only as a square above the data's
     mean, and `auto` chooses by left-out rows. Left out, it is auto in the default model."""
+    totals: Annotated[Literal["matched", "none"] | None, ByDefault(on="matched")] = None
+    """For those families too. `matched` scales the predicted means so that left-out ones add up to
+    the observed total. Left out, the default model does so."""
     approximation: Literal["auto", "laplace", "propagation"] = "auto"
     """Of a family's likelihood. `auto` is Laplace's, but expectation propagation for 0/1 data and
     wherever Laplace's is found to be far off."""

@@ -35,6 +35,7 @@ RESULTS = {
     "reliability": reliability.reliability,
     "variogram": dependence.variograms,
     "distance": dependence.against_distance,
+    "chi": dependence.against_level,
     "dependence": dependence.dependence_maps,
     "warp": warp.meshes,
     "local_scale": warp.local_scale,

@@ -35,17 +35,29 @@ def against_distance(scene: Scene) -> Section | None:
     distances = np.linspace(0, pairs["warped_distance"].max(), 300)
     if (curve := scene.fitted.dependence_curve(distances)) is None:
         return None
-    measure = next(iter(scene.dependence.maps)).replace("_", " ")
+    measure = _label(scene.fitted.measure, scene.fitted.level)
     labels = charts.AxisLabels(scene.length("distance"), scene.length("warped distance"), measure)
     image = charts.against_distance(pairs, scene.run.table("bands"), distances, curve, labels)
     caption = "A good warp gathers the pairs of sites about the fitted curve."
     return Section("Dependence against distance", caption, image=image)
 
 
+def against_level(scene: Scene) -> Section | None:
+    if (table := scene.fitted.chi_by_level) is None or len(table) < 2:
+        return None
+    caption = (
+        "chi(u) is the chance that one site passes its quantile u, given that another does. This "
+        "is its mean over all pairs of sites, with a 95% band for the data's, which is rough at "
+        "the highest levels. Where the data's falls and the model's does not, the model makes rare "
+        "events too widespread."
+    )
+    return Section("Dependence against the level", caption, image=charts.against_level(table))
+
+
 def dependence_maps(scene: Scene) -> Section:
     dependence, empirical = scene.dependence, scene.dependence.empirical
     (name, values), (_, errors) = dependence.maps.items()
-    label, marks = name.replace("_", " "), scene.shown(dependence.references)
+    label, marks = _label(name, dependence.level), scene.shown(dependence.references)
     points, shape = scene.places(dependence.table)
 
     def row(title: str, fields: Array, where: Array = points, **style: Any) -> list[Map]:
@@ -75,3 +87,7 @@ def dependence_maps(scene: Scene) -> Section:
     if field := scene.fitted.mapped_field:
         caption += f" It is that of the field of the {field}."
     return Section("Dependence", caption, image=maps.fields(rows, scene.chart))
+
+
+def _label(measure: str, level: float | None) -> str:
+    return measure.replace("_", " ") + ("" if level is None else f"({level:g})")

@@ -5,6 +5,7 @@ from typing import ClassVar, Literal
 
 import numpy as np
 import pytest
+from scipy import integrate, stats
 from scipy.spatial.distance import cdist, pdist
 
 from deepspat_cli import DEPENDENCE_MODELS, DependenceModel, InputError
@@ -14,6 +15,8 @@ from deepspat_cli.models import MaxStable
 from deepspat_cli.models.extremes.criteria.least_squares import LeastSquares
 from deepspat_cli.models.extremes.criteria.pairwise import Pairwise
 from deepspat_cli.models.extremes.dependence import BrownResnick
+from deepspat_cli.models.extremes.dependence.laws import frechet_log_density
+from deepspat_cli.models.extremes.dependence.model import PairFunction
 from deepspat_cli.models.extremes.pairs import Empirical, Pairs
 from deepspat_cli.models.extremes.panel import sites_of
 from deepspat_cli.training import curvature
@@ -28,6 +31,10 @@ GAMMA, VALUES = cdist(SITES, SITES) / TRUTH["range"], {"share": constant(TRUTH["
 BROWN_RESNICK = BrownResnick()
 
 
+def mixed(values, joint, apart):
+    return apart + tf.math.log(1 - values["share"] + values["share"] * tf.exp(joint - apart))
+
+
 class Diluted(DependenceModel):
     """A `share` of the replicates are Brown-Resnick, and in the rest all sites are independent."""
 
@@ -37,13 +44,13 @@ class Diluted(DependenceModel):
     def parameters(self, length):
         return [*super().parameters(length), Parameter("share", 0.5, Interval(0.0, 1.0))]
 
-    def log_density(self, log_gamma, values, low, high, threshold):
-        def frechet(x):
-            return tf.where(x > threshold, -2 * x - tf.exp(-x), -math.exp(min(-threshold, 700)))
+    def log_density(self, log_gamma, values, low, high):
+        joint = BROWN_RESNICK.log_density(log_gamma, {}, low, high)
+        return mixed(values, joint, apart=frechet_log_density(low) + frechet_log_density(high))
 
-        joint = BROWN_RESNICK.log_density(log_gamma, {}, low, high, threshold)
-        share, apart = values["share"], frechet(low) + frechet(high)
-        return apart + tf.math.log(1 - share + share * tf.exp(joint - apart))
+    def log_censored_density(self, log_gamma, values, limit, high):
+        joint = BROWN_RESNICK.log_censored_density(log_gamma, {}, limit, high)
+        return mixed(values, joint, apart=frechet_log_density(high) - tf.exp(-limit))
 
     def chi(self, log_gamma, values, level):
         share = values["share"]
@@ -92,33 +99,80 @@ def test_chi_and_the_margins_are_those_of_the_draws(model, level):
     np.testing.assert_allclose(above[above[:, 0], 1:].mean(axis=0), chi, atol=0.02)
 
 
+def distribution(name, gamma, x, y):
+    """P(Z1 <= x, Z2 <= y), from the textbooks."""
+    p, q, a = np.exp(-1 / x), np.exp(-1 / y), np.sqrt(2 * gamma)
+    if name == "gaussian":
+        x, y, rho = stats.norm.ppf(p), stats.norm.ppf(q), np.exp(-gamma)
+        given = stats.norm(scale=np.sqrt(1 - rho**2))
+        return p - integrate.quad(lambda t: stats.norm.pdf(t) * given.sf(y - rho * t), -9, x)[0]
+    if name == "inverted_brown_resnick":
+        return p + q - 1 + distribution("brown_resnick", gamma, *(-1 / np.log1p([-p, -q])))
+    u = a / 2 + np.log(y / x) / a
+    return np.exp(-stats.norm.cdf(u) / x - stats.norm.cdf(a - u) / y)
+
+
+@pytest.mark.parametrize("name", ["brown_resnick", "inverted_brown_resnick", "gaussian"])
+@pytest.mark.parametrize(
+    ("gamma", "x", "y"), [(0.1, 19.5, 25.0), (0.6, 2.0, 60.0), (3.0, 0.7, 1.1)]
+)
+def test_the_densities_and_chi_follow_from_the_distribution_function(name, gamma, x, y):
+    model, h = DEPENDENCE_MODELS.build({"type": name}), 2e-3
+    corners = [
+        [distribution(name, gamma, x * i, y * j) for j in (1 - h, 1 + h)] for i in (1 - h, 1, 1 + h)
+    ]
+    below, in_y, above = np.diff(corners)[:, 0] / (2 * h * y)
+    log_gamma, low, high = map(constant, np.log([gamma, x, y]))
+    censored = model.log_censored_density(log_gamma, {}, low, high)
+    assert np.exp(censored) == pytest.approx(in_y, rel=1e-4)
+    density = model.log_density(log_gamma, {}, low, high)
+    assert np.exp(density) == pytest.approx((above - below) / (2 * h * x), rel=1e-4)
+    level = np.exp(-1 / y)
+    chi = 2 - (1 - distribution(name, gamma, y, y)) / (1 - level)
+    assert float(model.chi(log_gamma, {}, level)) == pytest.approx(chi, rel=1e-6)
+
+
 def test_a_censored_density_is_the_integral_of_the_density(model):
-    def density(low, high):
-        low, high = map(constant, np.sort(np.broadcast_arrays(low, high), axis=0))
-        return np.exp(model.log_density(constant(-0.5), others(model), low, high, threshold))
-
-    edges = np.linspace(-3, 0.8, 1001)
-    nodes, threshold = (edges[1:] + edges[:-1]) / 2, -math.inf
-    weights = np.exp(nodes) * np.diff(edges)
-    one, both = weights @ density(nodes, 1.5), weights @ density(nodes[:, None], nodes) @ weights
-    neither, threshold = density(1.0, 1.5), edges[-1]
-    censored = density([1.0, 0.2, -1.0], [1.5, 1.5, 0.3])
-    np.testing.assert_allclose(censored, [neither, one, both], rtol=1e-4)
+    edges, log_gamma, high = np.linspace(-3, 0.8, 1001), constant(-0.5), constant(1.5)
+    nodes = (edges[1:] + edges[:-1]) / 2
+    densities = np.exp(model.log_density(log_gamma, others(model), constant(nodes), high))
+    censored = model.log_censored_density(log_gamma, others(model), constant(edges[-1]), high)
+    assert np.exp(censored) == pytest.approx(np.exp(nodes) * np.diff(edges) @ densities, rel=1e-4)
 
 
-@pytest.mark.parametrize("threshold", [-math.inf, 0.5])
-def test_the_derivatives_are_those_of_the_density(model, threshold):
+@pytest.mark.parametrize("is_censored", [False, True])
+def test_the_derivatives_are_those_of_the_density(model, is_censored):
     grid = np.meshgrid(np.linspace(-12, 9, 8), [-1.0, 0.7], [0.0, 0.3, 2.0, 9.0])
     log_gamma, low, gap = (constant(axis.ravel()) for axis in grid)
     values, step = others(model), 1e-6
 
-    def loss(move):
-        return -model.log_density(log_gamma + move, values, low, low + gap, threshold)
+    def loss(log_gamma, values=values):
+        density = model.log_censored_density if is_censored else model.log_density
+        return -density(log_gamma, values, low, low + gap)
 
-    losses = model.losses(log_gamma, values, low, low + gap, threshold)
-    np.testing.assert_allclose(losses.value, loss(0.0), rtol=1e-12)
-    expected = (loss(step) - loss(-step)) / (2 * step)
+    losses = model.losses(log_gamma, values, low, low + gap)
+    if is_censored:
+        losses = PairFunction.of(loss, log_gamma, values, like=low)
+    np.testing.assert_allclose(losses.value, loss(log_gamma), rtol=1e-12)
+    expected = (loss(log_gamma + step) - loss(log_gamma - step)) / (2 * step)
     np.testing.assert_allclose(losses.derivatives[0], expected, rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["brown_resnick", "inverted_brown_resnick", "gaussian"])
+def test_draws_given_a_site_are_like_the_free_draws_that_have_its_value(name):
+    model, rng, gamma = (
+        DEPENDENCE_MODELS.build({"type": name}),
+        np.random.default_rng(0),
+        GAMMA[:4, :4],
+    )
+    free = np.log(model.draw(gamma, {}, 200_000, rng))
+    pinned = np.log(model.draw_pinned(gamma, {}, np.arange(8000) % 2, np.full(8000, 12.0), rng))
+    given = np.log(model.draw_given(gamma, {}, np.array([12.0]), 4000, rng))
+    for site, draws in ((0, pinned[::2]), (1, pinned[1::2]), (0, given)):
+        np.testing.assert_allclose(draws[:, site], np.log(12))
+        alike = free[np.abs(free[:, site] - np.log(12)) < 0.1]
+        for statistic in (lambda z: z[:, 2], lambda z: z.mean(axis=1)):
+            assert stats.ks_2samp(statistic(draws), statistic(alike)).pvalue > 0.001
 
 
 @pytest.mark.parametrize("method", ["wls", "pairwise", "randomized_pairwise"])

@@ -8,7 +8,7 @@ from scipy import stats
 
 from deepspat_cli import MODELS, InputError
 from deepspat_cli.models.extremes.margins.distributions import SiteParameters
-from deepspat_cli.models.extremes.margins.margins import level_limit
+from deepspat_cli.models.extremes.margins.errors import level_limit
 from deepspat_cli.models.extremes.margins.model import MarginalModel
 from deepspat_cli.models.extremes.margins.record import rank_survival
 from deepspat_cli.models.extremes.panel import SitePanel

@@ -1,8 +1,8 @@
 """The inverted Brown-Resnick model, in which the rarer an event is, the more local it is.
 
 It is a Brown-Resnick process W upside down (Wadsworth and Tawn, 2012): a value z is exceeded as
-often as its reflection w is not. With theta the extremal coefficient of W, two sites both pass their
-quantile at level u with probability (1 - u)^theta. For a pair x <= y, with x censored,
+often as its reflection w is not. With theta the extremal coefficient of W, two sites both pass
+their quantile at level u with probability (1 - u)^theta. For a pair x <= y, with x censored,
 
     dF / dy = f(y) (1 - Phi(u) exp(Phi(-u) / w_y - Phi(v) / w_x)),
 

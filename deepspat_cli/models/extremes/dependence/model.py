@@ -70,7 +70,7 @@ class DependenceModel(Options):
     def log_censored_density(
         self, log_gamma: Tensor, values: Values, limit: Tensor, high: Tensor
     ) -> Tensor:
-        """Of the value `high`, with the other known only to be below `limit`. Both are logarithms."""
+        """Of the value `high`, where the other is censored below `limit`. Both are logarithms."""
 
     @abstractmethod
     def chi(self, log_gamma: Tensor, values: Values, level: float) -> Tensor:

@@ -1,4 +1,4 @@
-"""`dependence: auto`: the stationary model that gives held-out blocks of time the best likelihood."""
+"""`dependence: auto`: the stationary model with the best likelihood on held-out blocks of time."""
 
 from __future__ import annotations
 

@@ -53,7 +53,7 @@ class DependenceEstimate:
     def steepest_error(self, function: Callable[[Semivariogram], float], points: Array) -> Array:
         """The likeliest move of the raw parameters that raises `function` by one standard error."""
         known = np.isfinite(self.covariance.diagonal())
-        entries = np.flatnonzero(self.parameters.reported)[known] if known.any() else []
+        entries = np.flatnonzero(self.parameters.reported)[known]
         directions, here = np.eye(len(self.raw))[entries], function(self.variogram(points))
         moved = [function(self.variogram(points, self.raw + STEP * each)) for each in directions]
         slopes = (np.array(moved) - here) / STEP

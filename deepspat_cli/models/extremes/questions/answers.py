@@ -54,11 +54,12 @@ class Answers(Risks):
     def of_area(self, rows: Dataset, shares: Array, wanted: Wanted) -> Columns:
         assert self.levels
         margins, sign, periods = self.levels.margins, self.levels.sign, self.levels.named_periods()
-        rows, shares = areas.thinned(rows, shares)
-        refusals.check_known(margins.at(rows))
+        known = refusals.known_rows(margins.at(rows))
+        rows, shares = areas.thinned(rows.take(known), shares[known] / shares[known].sum())
         longest, rng = max(periods.values()), np.random.default_rng(self.seed)
         sample = areas.AreaSample.of(margins, self.model, self.estimate, rows, shares, longest, rng)
-        area, points, columns = sample.tails(rows), sample.points(rows), {}
+        area, points = sample.tails(rows), sample.points(rows)
+        columns: Columns = {}
         for ending, period in periods.items():
             level, at_points = area.level(period), points.level(period) @ shares[:, None]
             columns |= _with_limits(f"return_level_{ending}", sign * level)
@@ -114,12 +115,13 @@ class Answers(Risks):
         rows: with the second value of any contrast. `known` are their tails.
         """
         assert self.levels
-        sign, after, columns = self.levels.sign, known or tails_at(rows), {}
-        before = tails_at(wanted.contrast.first(rows)) if wanted.contrast else None
-        for ending, period in self.levels.named_periods().items() if before else ():
-            assert before
-            change = sign * (after.level(period) - before.level(period))
-            columns |= _with_limits(f"change_{ending}", change)
+        sign, after, before = self.levels.sign, known or tails_at(rows), None
+        columns: Columns = {}
+        if wanted.contrast:
+            before = tails_at(wanted.contrast.first(rows))
+            for ending, period in self.levels.named_periods().items():
+                change = sign * (after.level(period) - before.level(period))
+                columns |= _with_limits(f"change_{ending}", change)
         for value in wanted.exceed:
             probability, name = after.exceedance(sign * value), f"{value:.15g}"
             columns |= _with_limits(f"p_{'above' if sign > 0 else 'below'}_{name}", probability)

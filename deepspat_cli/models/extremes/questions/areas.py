@@ -84,7 +84,7 @@ class AreaSample(NamedTuple):
         return PointTails(self.margins, self.margins.at(rows).erring(self.of_margins))
 
     def tails(self, rows: Dataset) -> AreaTails:
-        """The margins' errors move every draw. That of the dependence moves the levels in a line."""
+        """The margins' errors move every draw, and that of the dependence shifts the levels."""
         laws, (fitted, *ends) = self.margins.at(rows), self.bracket
         weaker, stronger = (self._levels(self._means(laws, end), end.weights) for end in ends)
         slope = (stronger - weaker) / np.ptp(RADII)

@@ -1,7 +1,7 @@
 """Rare replicates by importance sampling, since a century of days has only one of a hundred years.
 
 In each draw one of S places, in turn, is given a probability s of being exceeded whose logarithm is
-spread evenly, and the other places are drawn given that. With q the density of s, the draw's weight is
+spread evenly, and the other places are drawn given that. With q the density of s, its weight is
 
     1 / mean over all the places k of q(s_k).
 

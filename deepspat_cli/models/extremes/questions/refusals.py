@@ -38,13 +38,21 @@ def check(margins: Margins | None, data: Dataset, wanted: Wanted, of_areas: bool
         )
 
 
-def check_known(laws: MarginalLaws) -> None:
-    if np.isnan(laws.parameters.shape).any():
+def known_rows(laws: MarginalLaws) -> Array:
+    """A mask of those of an area."""
+    known = np.isfinite(np.sum(laws.parameters, axis=0))
+    if not known.any():
         raise InputError(
-            "--areas has targets at which the margins are unknown. Those that are fitted site by "
+            "--areas has a polygon in which the margins are unknown. Those that are fitted site by "
             "site are known only at sites with enough values, so leave out --grid and --at; or fit "
             "again with model.margins: spatial_gev or spatial_gpd, and model.scale: auto"
         )
+    if not known.all():
+        log.warning(
+            f"the margins are unknown at {np.sum(~known):,} of a polygon's {len(known):,} targets, "
+            "so its mean is of the others"
+        )
+    return known
 
 
 def check_joint(points: Array, periods: Sequence[float], timeline: Timeline) -> None:
@@ -55,7 +63,7 @@ def check_joint(points: Array, periods: Sequence[float], timeline: Timeline) -> 
         )
     if min(periods) * (timeline.per_year or 1) <= 1:
         raise InputError(
-            f"--joint {min(periods):g}: give a return period that is longer than one {timeline.unit}"
+            f"--joint {min(periods):g}: give a period of more than one {timeline.unit}"
         )
     if timeline.per_year is None and timeline.unit != "year":
         log.warning(f"the data have no dates, so --joint counts {timeline.unit}s, and not years")
@@ -83,6 +91,6 @@ def _check_contrast(margins: Margins, data: Dataset, contrast: Contrast) -> None
     if len(beyond := asked[(asked < fitted.min()) | (asked > fitted.max())]):
         log.warning(
             f"--contrast: '{name}' was fitted on {fitted.min():.6g} to {fitted.max():.6g}, and "
-            f"{beyond[0]:g} is beyond that. The answer takes the trend to go on in a straight line, "
-            "and its limits do not allow for its doing otherwise."
+            f"{beyond[0]:g} is beyond that. The answer takes the trend to go on in a straight "
+            "line, and its limits do not allow for its doing otherwise."
         )

@@ -12,7 +12,7 @@ from deepspat_cli.models.gaussian.candidate import within
 from deepspat_cli.models.gaussian.options import HURDLES, GaussianOptions
 
 PRESENCE, AMOUNT = PARTS = ("presence", "amount")
-FOR_THE_AMOUNT_ONLY = {"link"}
+FOR_THE_AMOUNT_ONLY = {"link", "totals"}
 
 
 def model_of(part: str, hurdle: GaussianOptions) -> GaussianOptions:
