@@ -62,6 +62,7 @@ KINDS = {
     "r_pareto": ["events"],
     "spatial_gev": ["maxima", "model.margins=spatial_gev", "data.crs=EPSG:32632"],
     "spatial_gpd": ["events", "model.margins=spatial_gpd", "model.tail_quantile=0.7"],
+    "exceedances": ["maxima", "model={type: exceedances, threshold_quantile: 0.7}"],
     "sphere": [*OF_GLOBE, "data.geographic=true", "warp.shrinkage=auto", "model.variance=auto"],
     "sphere_depth": [*WITH_DEPTH, "data.geographic=true", "model.variance=smooth"],
     "volume": [*WITH_DEPTH, "data.geographic=false", "model.solver=nngp"],

@@ -188,6 +188,39 @@ def extremes():
     )
 
 
+def flood_risk():
+    areas, joint = pd.read_csv("runs/floods.csv"), pd.read_csv("runs/joint.csv")
+    figure, (of_areas, of_gauges) = panels(2, 4.2, 3.2)
+    years = [10, 50, 100]
+    for _, area in areas.iterrows():
+        level, lower, upper = (
+            [area[f"return_level_{period}_years{end}"] for period in years]
+            for end in ("", "_lower", "_upper")
+        )
+        of_areas.plot(years, level, "o-", label=area["name"])
+        of_areas.fill_between(years, lower, upper, alpha=0.15)
+    of_areas.set(xlabel="return period, years", ylabel="a day's mean rain, mm", xscale="log")
+    of_areas.set_xticks(years, years)
+    of_areas.minorticks_off()
+    of_areas.legend(frameon=False)
+    limits = joint["return_period_lower"], joint["return_period_upper"]
+    of_gauges.plot(joint["k"], joint["return_period"], "o-")
+    of_gauges.fill_between(joint["k"], *limits, alpha=0.15)
+    of_gauges.set(xlabel="gauges above their 10-year level, at least", yscale="log")
+    of_gauges.set(ylabel="return period, years")
+    return figure
+
+
+def attribution():
+    heat = xr.load_dataset("runs/heat.nc").squeeze()
+    return maps(
+        ("return_period_38, years", heat["return_period_38"], {"norm": "log"}),
+        ("change_100, and the stations", heat["change_100"], {"cmap": "Reds"}),
+        ("risk_ratio_38_lower", heat["risk_ratio_38_lower"], {"norm": "log", "cmap": "Reds"}),
+        sites="heat",
+    )
+
+
 def mean_and_sd(path, width, sites=None):
     grid = xr.load_dataset(path)
     fields = ("mean", grid["mean"], {}), ("sd", grid["sd"], ERROR)
@@ -212,6 +245,8 @@ PICTURES = {
     "globe": lambda: mean_and_sd("runs/globe.nc", width=4.9, sites="globe"),
     "depth": lambda: slices(xr.load_dataset("runs/depths.nc")["mean"], "mean at {:g} m"),
     "extremes": extremes,
+    "flood-risk": flood_risk,
+    "attribution": attribution,
     "large-data": lambda: mean_and_sd("runs/nngp.nc", width=3.4),
 }
 

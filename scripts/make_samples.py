@@ -37,6 +37,23 @@ def as_rainfall(table, drawn):
     return table.assign(year=1970 + table["year"].astype(int), rain=rain)
 
 
+def as_summer_days(table, drawn):
+    """Unit Frechet values as rain in mm from 2001 on. Three days in five are dry."""
+    days = pd.date_range("2001-01-01", "2020-12-31")
+    days = days[days.month.isin([6, 7, 8])].strftime("%Y-%m-%d")
+    survival = (-np.expm1(-1 / table["rain"]) / 0.4).clip(upper=1)
+    rain = (7 + 2 * (table["lon"] - 8)) * (survival**-0.1 - 1) / 0.1
+    return table.assign(date=days[table["date"].astype(int) - 1], rain=rain.round(1))
+
+
+def as_hottest_days(table, drawn):
+    """Unit Frechet values as GEV maxima in degrees Celsius, which rise by 2 from 1950 to 2020."""
+    year, shape = 1949 + table["year"].astype(int), -0.15
+    location = 33 - table["y"] / 150 + 2 * (year - 1950) / 70
+    tmax = location + 1.6 * (table["tmax"] ** shape - 1) / shape
+    return table.assign(year=year, tmax=tmax.round(1))
+
+
 def as_daily_readings(table, drawn):
     """From 2023 on, with a twentieth of them missing."""
     dates = pd.Timestamp("2023-01-01") + pd.to_timedelta(table["date"], unit="D")
@@ -101,6 +118,8 @@ AS_OBSERVED = {
     "soil": with_a_detection_limit,
     "birds": counted_in_plots,
     "storms": as_rainfall,
+    "downpours": as_summer_days,
+    "heat": as_hottest_days,
     "daily": as_daily_readings,
 }
 TIMES = {"daily": ["0..730"]}

@@ -25,6 +25,13 @@ SWISS = {
     "response": "rain_mm",
     "replicate": "year",
 }
+US_MAXIMA = {
+    "path": str(DATA / "us_summer_maxima.csv"),
+    "coords": ["lon", "lat"],
+    "response": "tmax",
+    "replicate": "year",
+    "geographic": True,
+}
 SPATIAL = {"type": "max_stable", "margins": "spatial_gev"}
 DATA_SETS = 50
 DEPENDENCE = [0.02, 0.1, 0.3]
@@ -92,29 +99,29 @@ def crps(draws, observed):
 
 
 def conditional(folder):
-    """Every year at a fifth of the Swiss sites, given the others; and one year on a grid."""
-    table = pd.read_csv(SWISS["path"])
-    held_out, train, at = (
-        table["site"].rank(method="dense") % 5 == 0,
-        folder / "a.csv",
-        folder / "b.csv",
-    )
-    table[~held_out].to_csv(train, index=False)
-    table[held_out].drop(columns="rain_mm").to_csv(at, index=False)
-    spec = deepspat_cli.Spec(data=SWISS | {"path": train}, warp=FLAT, model=SPATIAL)
-    run, observed, count = deepspat_cli.fit(spec, folder / "run"), table["rain_mm"][held_out], 39
-    for given in (True, False):
-        if not given:  # independent years at the same sites
-            table[held_out].drop(columns=["rain_mm", "year"]).to_csv(at, index=False)
-        simulated = deepspat_cli.simulate(run, at=at, n=count, conditional=given)
-        draws = simulated["rain_mm"].to_numpy().reshape(count, -1)
-        below = (draws < observed.to_numpy()).sum(axis=0)
-        yield {
-            "given the stations": given,
-            "CRPS": crps(draws, observed.to_numpy()),
-            "50% coverage": np.mean((below >= 10) & (below < 30)),
-            "95% coverage": np.mean((below > 0) & (below < count)),
-        }
+    """A fifth of the sites, in every Swiss year and every tenth American one, given the others."""
+    count = 39
+    for name, data, step in (("Swiss rain", SWISS, 1), ("US maxima", US_MAXIMA, 10)):
+        table, response = pd.read_csv(data["path"]), data["response"]
+        is_new = table.groupby(data["coords"], sort=False).ngroup() % 5 == 4
+        table[~is_new].to_csv(train := folder / "train.csv", index=False)
+        held_out = table[is_new & (table["year"] % step == 0)].dropna(subset=response)
+        spec = deepspat_cli.Spec(data=data | {"path": train}, warp=FLAT, model=SPATIAL)
+        run, observed = deepspat_cli.fit(spec, folder / name), held_out[response].to_numpy()
+        for given in (True, False):
+            held_out[[*data["coords"], *["year"] * given]].to_csv(
+                at := folder / "at.csv", index=False
+            )
+            simulated = deepspat_cli.simulate(run, at=at, n=count, conditional=given)
+            draws = simulated[response].to_numpy().reshape(count, -1)
+            from_the_middle = np.abs((draws < observed).sum(axis=0) - count / 2)
+            yield {
+                "data": name,
+                "given the stations": given,
+                "CRPS": crps(draws, observed),
+                "50% coverage": np.mean(from_the_middle < 10),
+                "90% coverage": np.mean(from_the_middle < 18),
+            }
 
 
 def colorado(folder):

@@ -9,8 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.spatial.distance import cdist
 
-from deepspat_cli.backend import blas_threads
+from deepspat_cli.backend import blas_threads, constant
+from deepspat_cli.covariance.linalg import jittered_cholesky
 from deepspat_cli.data.dataset import Array, Dataset, distinct
 from deepspat_cli.models.base import Columns
 from deepspat_cli.models.extremes.margins.distributions import Distribution, SiteParameters
@@ -38,6 +40,8 @@ from deepspat_cli.models.extremes.panel import SitePanel
 
 CHUNK_ENTRIES = 2**20
 """Places times sites in one piece of a map."""
+NUGGET_RANGE = 0.5
+"""In the usual distance from a site to its nearest."""
 
 
 class Units(NamedTuple):
@@ -148,14 +152,18 @@ class Spatial(Margins):
         )
 
     def deviates(self, rows: Dataset, count: int, rng: np.random.Generator) -> Array:
-        """New places share the errors of the fields' weights, and each has its own nugget."""
+        """New places share the errors of the fields' weights, and their nuggets if they are much
+        nearer than the sites are, which is all that those can show."""
         estimate, (_, there) = self.estimate, self._stations(rows)
         places, place_of_row = self._places(rows)
-        columns, nugget = estimate.fields.design(*np.hsplit(places, [rows.coords.shape[1]]))
+        coords, terms = np.hsplit(places, [rows.coords.shape[1]])
+        columns, nugget = estimate.fields.design(coords, terms)
         variances, axes = np.linalg.eigh(estimate.weights_covariance)
         weights = rng.standard_normal((count, len(axes))) * np.sqrt(variances.clip(0)) @ axes.T
         smooth = [weights[:, part] @ columns[k].T for k, part in enumerate(estimate.fields.parts)]
-        moves = np.stack(smooth, 2) + np.sqrt(nugget) * rng.standard_normal((count, *nugget.shape))
+        white = rng.standard_normal((count, *nugget.shape))
+        local = np.einsum("sn,cnk->csk", self._local_root(coords), white, optimize=True)
+        moves = np.stack(smooth, 2) + np.sqrt(nugget) * local
         whiteners = np.linalg.pinv(triangular_root(self._at_new_places(rows)[1]))
         deviates = np.einsum("skl,nsl->nsk", whiteners, moves[:, place_of_row])
         if there.any():
@@ -213,6 +221,14 @@ class Spatial(Margins):
     def _terms_of_sites(self) -> list[int]:
         """Those in the trend of any field."""
         return sorted({term for each in self.network.coefficients.each for term in each.trend})
+
+    def _local_root(self, coords: Array) -> Array:
+        """[n, n]: of an exponential correlation, whose range is a share of the sites' spacing."""
+        comparable = self.network.geometry.comparable
+        sites, places = comparable(self.sites), comparable(coords)
+        spacing = np.median(np.partition(cdist(sites, sites), 1)[:, 1])
+        correlations = np.exp(-cdist(places, places) / (NUGGET_RANGE * spacing))
+        return np.asarray(jittered_cholesky(constant(correlations)))
 
     def _stations(self, rows: Dataset) -> tuple[Array, Array]:
         """[N] each: the nearest site, and whether a row has its place and its covariates."""
