@@ -214,9 +214,9 @@ def flood_risk():
 def attribution():
     heat = xr.load_dataset("runs/heat.nc").squeeze()
     return maps(
-        ("return_period_38, years", heat["return_period_38"], {"norm": "log"}),
+        ("return_period_36, years", heat["return_period_36"], {}),
         ("change_100, and the stations", heat["change_100"], {"cmap": "Reds"}),
-        ("risk_ratio_38_lower", heat["risk_ratio_38_lower"], {"norm": "log", "cmap": "Reds"}),
+        ("risk_ratio_36_lower", heat["risk_ratio_36_lower"], {"cmap": "Reds"}),
         sites="heat",
     )
 

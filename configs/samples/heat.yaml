@@ -5,4 +5,4 @@ simulate:
   sites: 16
   replicates: 71
   bounds: [[0, 400], [0, 300]]
-  parameters: {range: 200, smoothness: 1.2}
+  parameters: {range: 80, smoothness: 1.2}
