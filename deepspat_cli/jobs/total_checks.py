@@ -42,10 +42,9 @@ def of_a_transform(rows: pd.DataFrame, encoding: Encoding) -> Iterator[Finding]:
 
 
 def _are_amounts(rows: pd.DataFrame) -> bool:
-    observed = rows["observed"]
-    if (observed < 0).any() or rows["mean"].sum() <= 0:
+    if "observed" not in rows or (rows["observed"] < 0).any() or rows["mean"].sum() <= 0:
         return False
-    return bool((observed > 0).sum() >= LEAST_POSITIVE)
+    return bool((rows["observed"] > 0).sum() >= LEAST_POSITIVE)
 
 
 def _overall(ratio: float, log_error: float, cure: str) -> Finding:
