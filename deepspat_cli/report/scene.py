@@ -75,12 +75,17 @@ class Scene:
 
     def places(self, table: Table) -> Places:
         points = self.unwrapped(table.frame[self.encoding.coords].to_numpy(float))
-        return Places(points, table.grid.shape if table.grid else None)
+        shape = table.grid.shape if table.grid else None
+        while shape and len(shape) > points.shape[1] and shape[0] == 1:  # one time or replicate
+            shape = shape[1:]
+        return Places(points, shape)
 
     def rows_to_predict(self) -> Mapped:
         if table := self.covered:
-            rows = replace(table.data, effort=None)
-            return Mapped(rows, self.places(table), "where the covariates are known", table.kept)
+            rows, where = replace(table.data, effort=None), "where the covariates are known"
+            if rows.time is not None:
+                where += self._at_time(rows.time[0])
+            return Mapped(rows, self.places(table), where, table.kept)
         rows, places, where = self.rows_to_map(self.encoding.all_covariates)
         return Mapped(rows, places, where, np.ones(len(rows), dtype=bool))
 
@@ -95,15 +100,18 @@ class Scene:
         if data.time is not None:
             chosen &= data.time == (moment := np.quantile(data.time[chosen], 0.5, method="lower"))
             rows = replace(rows, time=np.full(len(rows), moment))
-            when += f", at time {label(time_labels(np.array([moment]), encoding)[0])}"
+            when += self._at_time(moment)
         if not covariates:
             return rows, self.places(self.grid), f"on a grid{when}"
         if chosen.sum() < LEAST_SITES:
             chosen, when = np.ones(len(data), dtype=bool), ", each at its own time"
         rows = data.take(np.flatnonzero(chosen)[:: chosen.sum() // MOST_SITES + 1])
-        rows = replace(rows, effort=None)
+        rows = replace(rows, effort=None, membership=None)
         where = f"at the data's rows, where the covariates are known{when}"
         return rows, Places(self.shown(rows.coords)), where
+
+    def _at_time(self, moment: float) -> str:
+        return f", at time {label(time_labels(np.array([moment]), self.encoding)[0])}"
 
     def shown(self, coords: Array) -> Array:
         return self.unwrapped(to_user_coords(coords, self.encoding))

@@ -16,7 +16,8 @@ from deepspat_cli.io.netcdf import write_netcdf
 from deepspat_cli.io.tables import check_output, write_frame
 from deepspat_cli.jobs.targets import Targets, table_of
 from deepspat_cli.models.base import Fitted, verdict_table
-from deepspat_cli.readers import Table
+from deepspat_cli.readers import Table, time_labels
+from deepspat_cli.readers.labels import label
 from deepspat_cli.report import comparison, page, sections
 from deepspat_cli.report.dependence import Dependence
 from deepspat_cli.report.page import Section
@@ -135,6 +136,10 @@ def _with_covariates(run: Run, fitted: Fitted, targets: Targets) -> Table | None
         targets = targets._replace(grid=GRIDS[len(run.encoding.coords)])
     if targets.at is None:
         targets = targets._replace(replicates=run.encoding.replicates[:1])
+    if run.encoding.time and fitted.times is not None:
+        middle = np.quantile(fitted.times, [0.5], method="lower")
+        times = [label(time) for time in time_labels(middle, run.encoding)]
+        targets = targets._replace(defaults={run.encoding.time.column: times})
     try:
         table = targets.read(run.spec.data, run.encoding, fitted.sites)
     except InputError as fault:

@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 
 from deepspat_cli import InputError, Spec, check, fit, predict, simulate
 from deepspat_cli.models.gaussian.mean import groups
+from deepspat_cli.report.scene import Scene
 from deepspat_cli.runs.model_file import StoredModel
 from tests.cases import PLAIN, peer_values, spec_for
 
@@ -234,3 +235,9 @@ def test_given_rows_with_no_column_of_levels_get_a_warning(held, tmp_path, caplo
     assert "has no 'vessel'" not in caplog.text
     predict(held, grid=[2, 2], given=written(more, tmp_path / "given.csv"))
     assert "given.csv has no 'vessel', so each row" in caplog.text
+
+
+def test_the_reports_map_at_the_datas_rows_is_of_the_population(held):
+    with held.restored() as fitted:
+        rows, *_ = Scene(held, fitted, None).rows_to_map(["depth"])
+    assert not rows.members_of("vessel").any()

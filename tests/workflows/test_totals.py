@@ -9,11 +9,12 @@ import shapely
 import xarray as xr
 from typer.testing import CliRunner
 
-from deepspat_cli import InputError, predict, simulate
+from deepspat_cli import InputError, predict, simulate, summarize
 from deepspat_cli.cli.app import app
 from deepspat_cli.data.dataset import Encoding
 from deepspat_cli.models.base import Fitted
 from deepspat_cli.models.gaussian import fitted as gaussian
+from deepspat_cli.report import sections
 from deepspat_cli.report.index import index_plot
 from tests.cases import PLAIN, covariance, kriged
 from tests.workflows.test_areas import (
@@ -294,3 +295,10 @@ def test_a_missing_weight_in_a_grid_is_located_by_its_coordinates(plain):
     xr.Dataset.from_dataframe(cells.set_index(["y", "x"])).to_netcdf("cells.nc")
     with pytest.raises(InputError, match=r"missing at 1 target, first at x 0\.15, y 0\.25;"):
         predict(plain, at="cells.nc", total=True, weight="area")
+
+
+def test_the_report_maps_a_grid_that_has_no_years_at_the_middle_one(survey, tmp_path, monkeypatch):
+    monkeypatch.setattr(sections, "RESULTS", {"prediction": sections.predictions.prediction})
+    monkeypatch.setattr(sections, "WORKINGS", {})
+    report = summarize(survey, grid=[4, 4], out=tmp_path).report.read_text()
+    assert "process, where the covariates are known, at time 2005." in report
