@@ -213,7 +213,12 @@ TRIALS = {"response": "positive", "trials": "tested"}
             {"response": "present", "covariates": ["hours", "depth", "tested"]},
             "'present' is separated by 'depth':",
         ),
-        (SEPARATED, "tweedie", {"covariates": ["depth", "gear"]}, "separated by 'gear':"),
+        (
+            SEPARATED,
+            "tweedie",
+            {"covariates": ["depth", "gear"]},
+            "by 'gear': where 'gear' is .*trend: linear",
+        ),
         (survey(), "poisson", TRIALS, "data.trials does not go with .*poisson; .* to binomial"),
         (survey(), "normal", {"exposure": "hours"}, "does not go with model.family: normal"),
         (survey(), "normal", {"model": {"approximation": "laplace"}}, "set model.family, or"),

@@ -97,11 +97,17 @@ def check_overlap(family: Family, observations: Observations) -> None:
         terms = slopes[_culprits(design, side)]
         columns = [c for c in encoding.covariates if set(encoding.terms([c])) & set(terms)]
         columns = columns or terms.tolist()
+        where = "at some of its values"
+        for factor in (column for column in columns if column in encoding.factors):
+            for level, rows in observations.data.rows_of_levels(factor).items():
+                if rows.any() and (observations.data.values[rows] == 0).all():
+                    where = f"where '{factor}' is {level}"
         raise InputError(
-            f"'{name}' is separated by {' and '.join(map(repr, columns))}: at some of its values "
+            f"'{name}' is separated by {' and '.join(map(repr, columns))}: {where} "
             f"the response is always {'zero' if side.max() < 1 else 'zero, or always a success'}, "
             "so a coefficient would be infinite. Remove it from data.covariates, merge the level "
-            "with another, or leave those rows out with data.select"
+            "with another, or leave those rows out with data.select. With four levels or more, "
+            "`model.trend: linear` shrinks their effects, which keeps them finite"
         )
 
 

@@ -214,6 +214,10 @@ class Pilot:
     def fit_all(
         self, name: str, near: Neighbourhood, strengths: Strengths, curvature: Array
     ) -> Optimum:
+        """The neighbours that suit a strong anisotropy can fail once its group is switched off."""
+        start = np.where(np.isinf(near.features.parameters.precision(strengths)), 0.0, near.raw)
+        if (start != near.raw).any() and not np.isfinite(near.likelihood.loss(start)):
+            near = self.near(near.features, start, near.observations)
         return self._minimize(
             name, near, near.raw, strengths=strengths, curvature=curvature, max_steps=STEPS
         )
