@@ -44,6 +44,7 @@ GAUSSIAN_CASES = {
     "nngp": ({"solver": "nngp", "neighbors": 5, "scales": 2}, EVERYTHING, {"all": True}),
     "frk": ({"solver": "frk", "basis": 25}, STACK, {"replicates": 2}),
 }
+OF_A_SERIES = {"type": "exceedances", "margins": "rank", "threshold_quantile": 0.5}
 EXTREME_CASES = {
     "wls": {"type": "max_stable", "method": "wls"},
     "pairwise": {"type": "max_stable", "method": "pairwise"},
@@ -56,6 +57,9 @@ EXTREME_CASES = {
         "threshold_quantile": 0.5,
     },
     "log weight": {"type": "r_pareto", "weight": "log", "threshold_quantile": 0.5},
+    "censored": OF_A_SERIES | {"dependence": "brown_resnick"},
+    "censored, inverted": OF_A_SERIES | {"dependence": "inverted_brown_resnick"},
+    "censored, gaussian": OF_A_SERIES | {"dependence": "gaussian"},
 }
 
 

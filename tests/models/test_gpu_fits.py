@@ -26,6 +26,7 @@ CASES = {
     ),
     "max_stable": ({"type": "max_stable", "method": "pairwise"}, FLAT),
     "r_pareto": ({"type": "r_pareto", "threshold_quantile": 0.5}, WARPED),
+    "exceedances": ({"type": "exceedances", "margins": "rank", "threshold_quantile": 0.5}, FLAT),
 }
 
 
