@@ -6,6 +6,7 @@
 import logging
 import sys
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,7 @@ import deepspat_cli
 from deepspat_cli import DEPENDENCE_MODELS
 from deepspat_cli.backend import Compute, computing
 from deepspat_cli.geometry.projection import to_model_coords
+from deepspat_cli.models.extremes import checks
 from deepspat_cli.models.extremes.criteria.censored import Censored
 from deepspat_cli.models.extremes.exceedances import CANDIDATES
 from deepspat_cli.models.extremes.margins.record import rank_survival
@@ -54,15 +56,19 @@ def real(folder):
 
 
 def classes(folder):
-    """What `auto` chooses in ten networks of 20 sites and 3,000 steps."""
-    for truth in CANDIDATES:
-        chosen = []
+    """What `auto` chooses in ten networks of 20 sites, and how often it errs with no warning."""
+    for count, truth in product((3000, 10_000), CANDIDATES):
+        chosen, unwarned = [], 0
         for rng in map(np.random.default_rng, range(10)):
             sites, model = rng.random((20, 2)), DEPENDENCE_MODELS.build({"type": truth})
-            values = model.draw(cdist(sites, sites) / rng.uniform(0.3, 1.0), {}, 3000, rng)
-            fitted = fit(replicated(sites, np.log(values)), type="exceedances", margins="gpd")
-            chosen.append(fitted.details["selection"]["dependence"])
-        yield {"truth": truth, **{name: chosen.count(name) for name in CANDIDATES}}
+            values = model.draw(cdist(sites, sites) / rng.uniform(0.3, 1.0), {}, count, rng)
+            fitted = fit(replicated(sites, np.log(values)), type="exceedances")
+            selection = fitted.details["selection"]
+            chosen.append(selection["dependence"])
+            is_wrong = (chosen[-1] == checks.LASTING) != (truth == checks.LASTING)
+            unwarned += is_wrong and not list(checks.of_the_choice(selection))
+        counts = {name: chosen.count(name) for name in CANDIDATES}
+        yield {"steps": count, "truth": truth, **counts, "wrong and unwarned": unwarned}
 
 
 def warp(folder):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,6 +29,8 @@ TOLERANCE = 0.04
 RANK_BIAS = 1.5
 """Over the number of events: by so much the empirical coefficient of independent sites is low."""
 STANDARD_ERRORS = 3.0
+LASTING = "brown_resnick"
+"""The one dependence that does not fade."""
 MOST_TIED = 0.1
 """The share of the sites whose threshold may lie among their tied lowest values."""
 
@@ -170,6 +172,20 @@ def of_levels(table: pd.DataFrame, cures: Cures) -> Iterator[Finding]:
         f"The dependence does not fit at every level: {courses}. The chance of a very rare event "
         f"{harm}; {cures.if_too_lasting if is_too_lasting else cures.if_too_fading}."
     )
+
+
+def of_the_choice(selection: dict[str, Any]) -> Iterator[Finding]:
+    """Of `dependence: auto`. Two kinds that both fade give much the same answers."""
+    if not (close := selection.get("not clearly worse")):
+        return
+    chosen, rivals = selection["dependence"], close.split(", ")
+    if LASTING in (chosen, *rivals):
+        rival = rivals[0] if chosen == LASTING else LASTING
+        yield Finding.doubt(
+            f"The data do not show whether the dependence lasts however rare an event is: {chosen} "
+            f"was chosen, but {rival} is not clearly worse. The limits of `--areas` and `--joint` "
+            f"do not allow for that, so fit with `model.dependence: {rival}` too, and report both."
+        )
 
 
 def _relative_sd(table: pd.DataFrame) -> tuple[str, pd.Series]:

@@ -141,7 +141,7 @@ class Exceedances(Extremes):
         raise_it = "raise model.threshold_quantile, or keep one model.season"
         fading = "set model.dependence to auto, or to inverted_brown_resnick"
         lasting = "set model.dependence to brown_resnick, and compare the two answers"
-        lasts = self.dependence == "brown_resnick"
+        lasts = self.dependence == checks.LASTING
         return checks.Cures(
             by_distance="keep one model.season or a smaller region, or raise the threshold",
             if_too_lasting=fading if lasts else raise_it,

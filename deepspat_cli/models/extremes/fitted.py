@@ -232,6 +232,7 @@ class FittedExtremes(Fitted):
         findings = [
             *checks.of_dependence(bands, events, self.measure, unit, self.cures.by_distance),
             *checks.of_levels(self.chi_by_level, self.cures),
+            *checks.of_the_choice(self.details.get("selection", {})),
         ]
         return [finding for finding in findings if finding.doubtful] or findings
 

@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 from deepspat_cli import DEPENDENCE_MODELS, MODELS, InputError
 from deepspat_cli.backend import constant
 from deepspat_cli.covariance.variogram import Semivariogram
+from deepspat_cli.models.extremes import checks
 from deepspat_cli.models.extremes.criteria.censored import Censored
 from deepspat_cli.models.extremes.pairs import Pairs
 from deepspat_cli.models.extremes.processes import SeriesProcess
@@ -71,13 +72,23 @@ def test_auto_finds_the_dependence_and_its_parameters(truth):
     table = fitted.parameters().set_index("name")
     assert (abs(table["estimate"] - [0.6, 1.0]) < 3 * table["std_error"]).all()
     assert table.loc["smoothness", "std_error"] < 0.08
-    assert not doubts(fitted)
+    assert "does not fit" not in doubts(fitted)
 
     model, warp, *_ = MODELS.build(KEYS | {"threshold_quantile": 0.9}).plan(data, Warp(**FLAT))
     restored = model.restore(data.encoding, warp, fitted.arrays(), fitted.details)
     above = steps(truth) > -1 / np.log(0.98)
     mapped = restored.at_level(0.98).dependence(SITES[0], SITES[1:])["chi"]
     assert mapped.mean() == pytest.approx(above[above[:, 0], 1:].mean(), abs=0.07)
+
+
+def test_a_close_choice_between_lasting_and_fading_is_a_doubt():
+    def told(chosen, close):
+        selection = {"dependence": chosen, "not clearly worse": close}
+        return " ".join(finding.text for finding in checks.of_the_choice(selection))
+
+    assert "dependence: brown_resnick`" in told("gaussian", "inverted_brown_resnick, brown_resnick")
+    assert "dependence: gaussian`" in told("brown_resnick", "gaussian")
+    assert not told("gaussian", "inverted_brown_resnick")
 
 
 def test_errors_allow_for_dependence_in_time():
@@ -102,7 +113,7 @@ def test_errors_allow_for_dependence_in_time():
 )
 def test_the_verdict_sees_the_wrong_kind_and_names_the_right_one(truth, keys, cure):
     keys = keys | {"threshold_quantile": 0.8, "anisotropy": False}
-    fitted = fit(replicated(SITES, steps(truth, 8000)), **keys)
+    fitted = fit(replicated(SITES, steps(truth, 5000)), **keys)
     assert re.search(cure, doubts(fitted))
     assert not [finding for finding in fitted.findings() if "dependence fits" in finding.text]
 

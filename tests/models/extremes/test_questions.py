@@ -130,7 +130,8 @@ def test_joint_events_are_as_frequent_as_in_plain_draws():
     found = rain().risks().joint(PLACES, [100])
     counts = np.sum(plain_draws()["z_standard"] > -1 / np.log(0.99), axis=1)
     expected = [np.mean(counts >= k) for k in found["k"]]
-    np.testing.assert_allclose(found["probability"][:5], expected[:5], rtol=0.15)
+    noise = np.sqrt(found["probability"] / len(counts))
+    assert (abs(found["probability"] - expected) < 0.02 * found["probability"] + 3 * noise).all()
     np.testing.assert_allclose(found["return_period_lower"], 1 / found["probability_upper"])
 
     estimate = replace(rain().estimate, covariance=0 * rain().estimate.covariance)

@@ -15,6 +15,8 @@ from deepspat_cli.models.extremes.inference.problem import Problem
 from deepspat_cli.training.trainer import Trainer
 
 FOLDS = 5
+CLEAR = 2.0
+"""In standard errors."""
 
 
 class Entrant(NamedTuple):
@@ -37,12 +39,15 @@ def best(
         losses[name] = np.hstack([_held_out(stage, on_steps(fold), fold.mean()) for fold in folds])
     winner = min(losses, key=lambda name: np.nan_to_num(losses[name].sum(), nan=np.inf))
     facts: dict[str, Any] = {"dependence": winner}
+    close = []
     for name, of_blocks in losses.items():
         if name != winner:
             gaps = (of_blocks - losses[winner]) / entrants[name].problem.criterion.pieces
             error = gaps.std(ddof=1) * np.sqrt(len(gaps))
             facts[f"held-out gain for a pair over {name}"] = f"{gaps.sum():.3g} ± {error:.2g}"
-    return winner, facts
+            if gaps.sum() < CLEAR * error:
+                close.append(name)
+    return winner, facts | ({"not clearly worse": ", ".join(close)} if close else {})
 
 
 def _held_out(stage: FitStage, fold: Censored, share: float) -> Array:
