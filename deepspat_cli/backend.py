@@ -12,6 +12,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal, TypeVar, cast
 
 import numpy as np
@@ -20,7 +21,7 @@ from threadpoolctl import ThreadpoolController
 
 from deepspat_cli.errors import InputError, log
 from deepspat_cli.options import Options
-from deepspat_cli.runtime import gpus, resources, tf_settings
+from deepspat_cli.runtime import gpus, process, resources, tf_settings
 
 Tensor = Any
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -31,6 +32,10 @@ CPU_CHUNK = 2**20
 """Matrix entries in one chunk of work on the CPU: few enough to stay in cache."""
 THREADED_FROM = 800
 """The order of a matrix from which LAPACK gains by a second thread."""
+WORTH_A_GPU = 2e9
+"""A step with less work takes a CPU about a tenth of a second. A GPU's graphs take longer to trace
+than a whole fit of such steps."""
+KEPT_GRAPHS = 64
 GPU_BYTES_PER_ENTRY = 512
 """A GPU's memory for each entry of a chunk, of which many float64 arrays are alive at once."""
 
@@ -39,9 +44,14 @@ class Compute(Options):
     """Where the work runs."""
 
     device: Literal["auto", "cpu", "gpu"] = "auto"
-    """`auto` takes a GPU if there is one; `gpu` fails where there is none."""
+    """`auto` takes a GPU if there is one and the job is worth it; `gpu` fails if there is none."""
     threads: Literal["auto"] | int = Field("auto", union_mode="left_to_right")
     """`auto` follows the allocation: affinity, cgroups and SLURM_CPUS_PER_TASK."""
+
+    def for_steps_of(self, work: float) -> Compute:
+        """With `auto` kept from a GPU if a step has too few operations of arithmetic for one."""
+        is_small = self.device == "auto" and work < WORTH_A_GPU
+        return self.model_copy(update={"device": "cpu"}) if is_small else self
 
 
 @dataclass
@@ -49,6 +59,8 @@ class _Session:
     threads: int
     gpu: bool = False
     always_fuse: bool = False
+    hides_gpus: bool = False
+    gpu_path: bool = False
 
 
 _session = _Session(resources.cores())
@@ -65,6 +77,7 @@ def computing(compute: Compute) -> Iterator[str]:
         raise InputError(f"compute.threads is {threads}; give a positive number, or auto")
     outer = (_session.threads, _session.gpu)
     _session.threads = threads
+    _session.hides_gpus = compute.device == "cpu" and process.has_one_job()
     try:
         _session.gpu = _takes_gpu(compute)
         device = "gpu" if _session.gpu else "cpu"
@@ -108,7 +121,8 @@ def side_by_side(work: Callable[[Item], Result], items: Sequence[Item]) -> list[
 
 
 def on_gpu() -> bool:
-    return _session.gpu
+    """Whether work takes the GPU's path."""
+    return _session.gpu or _session.gpu_path
 
 
 def shortcuts_apply() -> bool:
@@ -140,7 +154,7 @@ def adopt(values: Any) -> Tensor:
 
 def chunks(count: int, entries_each: int) -> list[slice]:
     """Cut `count` items into near-equal slices, each of a size that suits the device."""
-    entries = max(gpus.memory() // GPU_BYTES_PER_ENTRY, CPU_CHUNK) if on_gpu() else CPU_CHUNK
+    entries = max(gpus.memory() // GPU_BYTES_PER_ENTRY, CPU_CHUNK) if _session.gpu else CPU_CHUNK
     pieces = -(-count // max(1, entries // entries_each))
     size = -(-count // max(1, pieces))
     return [slice(start, min(start + size, count)) for start in range(0, count, max(1, size))]
@@ -148,12 +162,28 @@ def chunks(count: int, entries_each: int) -> list[slice]:
 
 def device_memory() -> int:
     """Bytes that the arrays of a computation can occupy."""
-    return gpus.memory() if on_gpu() else resources.memory()
+    return gpus.memory() if _session.gpu else resources.memory()
 
 
 def compiled(function: Function) -> Function:
     """Run `function` as a TensorFlow graph, traced on first use and reused for other shapes."""
     return _on_first_use(function, reduce_retracing=True)
+
+
+def whole_on_a_gpu(function: Function) -> Function:
+    """As `compiled` on a GPU, where each eager operation is a launch. A CPU keeps its shortcuts.
+
+    The first argument is no tensor, and each value of it gets its own graph.
+    """
+    graph_for = functools.lru_cache(KEPT_GRAPHS)(lambda first: compiled(partial(function, first)))
+
+    @functools.wraps(function)
+    def run(first: Any, *arguments: Any) -> Any:
+        if on_gpu() and tf.executing_eagerly():
+            return graph_for(first)(*arguments)
+        return function(first, *arguments)
+
+    return cast(Function, run)
 
 
 def traced(function: Function, *signature: Any) -> Function:
@@ -194,6 +224,16 @@ def always_fusing() -> Iterator[None]:
         yield
     finally:
         _session.always_fuse = outer
+
+
+@contextlib.contextmanager
+def by_the_gpus_path() -> Iterator[None]:
+    """Leave out the CPU's shortcuts, so that a machine with no GPU can try what one would run."""
+    outer, _session.gpu_path = _session.gpu_path, True
+    try:
+        yield
+    finally:
+        _session.gpu_path = outer
 
 
 def constant(values: Any) -> Tensor:
@@ -257,7 +297,7 @@ def _blas() -> ThreadpoolController:
 
 @functools.cache
 def _load() -> Any:
-    return tf_settings.imported(_session.threads)
+    return tf_settings.imported(_session.threads, _session.hides_gpus)
 
 
 class _LazyTensorFlow:

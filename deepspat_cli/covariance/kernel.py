@@ -28,6 +28,7 @@ from deepspat_cli.backend import (
     shortcuts_apply,
     tf,
     view,
+    whole_on_a_gpu,
     worth_fusing,
 )
 from deepspat_cli.covariance import tables
@@ -144,7 +145,7 @@ class Kernel(NamedTuple):
             from deepspat_cli.cpu import kernel
 
             return adopt(kernel.between(self.layout, *map(view, (first, second, table))))
-        run = _fused_between if self.fuse else _between
+        run = _fused_between if self.fuse else _whole_between
         return run(self, self._split(first), self._split(second), table)
 
     def within(self, features: Tensor, table: Tensor) -> Tensor:
@@ -165,7 +166,7 @@ class Kernel(NamedTuple):
             from deepspat_cli.cpu import kernel
 
             return constant(kernel.pull_back(self.layout, *map(view, (features, table, *gradient))))
-        run = _fused_pull_back if self.fuse else _pull_back
+        run = _fused_pull_back if self.fuse else _whole_pull_back
         return tf.stack(run(self, self._split(features), table, gradient), -1)
 
     def _split(self, features: Tensor) -> list[Tensor]:
@@ -232,3 +233,4 @@ def _pull_back(
 
 
 _fused_between, _fused_pull_back = fused(_between), fused(_pull_back)
+_whole_between, _whole_pull_back = whole_on_a_gpu(_between), whole_on_a_gpu(_pull_back)

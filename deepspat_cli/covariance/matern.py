@@ -15,7 +15,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from deepspat_cli.backend import Tensor, compiled, constant, shortcuts_apply, tf, view
+from deepspat_cli.backend import (
+    Tensor,
+    compiled,
+    constant,
+    shortcuts_apply,
+    tf,
+    view,
+    whole_on_a_gpu,
+)
 from deepspat_cli.covariance import tables
 from deepspat_cli.data.dataset import Array
 
@@ -34,7 +42,12 @@ def table(smoothness: Tensor, dims: int, nesting: Sequence[Tensor] = ()) -> Tens
     long range, but is too smooth near zero to change M's smoothness. It is a mixture of the same
     Gaussians.
     """
-    weights, at_zero = _mixture(smoothness, dims, list(nesting))
+    return _table(dims, smoothness, list(nesting))
+
+
+@whole_on_a_gpu
+def _table(dims: int, smoothness: Tensor, nesting: list[Tensor]) -> Tensor:
+    weights, at_zero = _mixture(smoothness, dims, nesting)
     probed = constant(view(weights) @ _mixed()) if shortcuts_apply() else weights @ _mixed()
     return tables.of_values(at_zero, probed)
 

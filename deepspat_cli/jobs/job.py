@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from deepspat_cli.backend import Compute
 from deepspat_cli.data.cells import facts
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.errors import InputError, RowsError, log
@@ -68,9 +69,13 @@ class Job:
         return _training(self.data, self.masks)
 
     @property
+    def compute(self) -> Compute:
+        return self.spec.compute.for_steps_of(self.plan.step_work)
+
+    @property
     def memory(self) -> int:
         """An estimate of the host's peak in bytes, on the device that the fit is likely to get."""
-        device = self.spec.compute.device
+        device = self.compute.device
         return self._host_memory(device == "gpu" or (device == "auto" and bool(gpus.visible())))
 
     def split(self, number: int = 0) -> Split | None:

@@ -102,7 +102,7 @@ def fit_fold(spec: Spec, folder: Path, fold: int) -> None:
     """Leave a fold's results among the run's checkpoints, where its fit will find them."""
     RunFolder(folder).check_writable()
     job = check(spec).as_begun_in(folder)
-    with computing(spec.compute) as device:
+    with computing(job.compute) as device:
         job.check_memory(device)
         validation.cross_validated(job, job.checkpoints_in(folder), fold)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -38,6 +39,8 @@ class Plan(NamedTuple):
     """What to do if that is more than there is."""
     device_memory: int = 0
     """How much of `memory` lies on the GPU, and not on the host, in a fit that has one."""
+    step_work: float = math.inf
+    """About how many operations of arithmetic a step of the fit gives its device."""
 
 
 class Truth(NamedTuple):

@@ -99,9 +99,11 @@ class Run:
     def restored(self) -> Iterator[Fitted]:
         """The fitted model, to be used inside the block.
 
-        A run moves between machines, so `compute` binds it only where it asked for the CPU.
+        A run moves between machines, so `compute` binds it only where it asked for the CPU, or
+        where its fit was too small for a GPU.
         """
-        with computing(Compute(device="cpu" if self.spec.compute.device == "cpu" else "auto")):
+        suits_a_gpu = self.record.get("suits_a_gpu", self.spec.compute.device != "cpu")
+        with computing(Compute(device="auto" if suits_a_gpu else "cpu")):
             yield self._fitted
 
     def _parameters_with_units(self) -> pd.DataFrame | None:

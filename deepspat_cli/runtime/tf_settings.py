@@ -10,8 +10,11 @@ from typing import Any
 from deepspat_cli.runtime import process
 
 
-def imported(threads: int) -> Any:
-    """TensorFlow, without a word on standard error, and with a pool of so many `threads`."""
+def imported(threads: int, hides_gpus: bool = False) -> Any:
+    """TensorFlow, without a word on standard error, and with a pool of so many `threads`.
+
+    hides_gpus: for good, as it takes memory on every card that it can see when it starts.
+    """
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
     with _silenced(), process.large_import(), _without_keras():
@@ -23,6 +26,8 @@ def imported(threads: int) -> Any:
         with contextlib.suppress(RuntimeError):  # the caller has already started TensorFlow
             tensorflow.config.threading.set_intra_op_parallelism_threads(threads)
             tensorflow.config.threading.set_inter_op_parallelism_threads(1)
+            if hides_gpus:
+                tensorflow.config.set_visible_devices([], "GPU")
         tensorflow.config.list_logical_devices()
     return tensorflow
 

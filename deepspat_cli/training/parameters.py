@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logit
 
-from deepspat_cli.backend import Tensor, constant, tf
+from deepspat_cli.backend import Tensor, constant, tf, whole_on_a_gpu
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.errors import InputError
 from deepspat_cli.options import suggest
@@ -135,6 +135,7 @@ class Parameters:
         """`raw` with the parameter `name` multiplied `by` a factor, unless it is held."""
         return self.assigned(raw, name, by * float(self.constrain(raw)[name]))
 
+    @whole_on_a_gpu
     def constrain(self, raw: Tensor) -> dict[str, Tensor]:
         """Every parameter's value on the inner scale."""
         values = {p.name: constant(p.value) for p in self.by_name.values() if p.held}

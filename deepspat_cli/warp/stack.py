@@ -8,7 +8,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from deepspat_cli.backend import Tensor, constant, on_gpu, shortcuts_apply, tf, worth_fusing
+from deepspat_cli.backend import (
+    Tensor,
+    compiled,
+    constant,
+    on_gpu,
+    shortcuts_apply,
+    tf,
+    whole_on_a_gpu,
+    worth_fusing,
+)
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.training.parameters import Values
 from deepspat_cli.warp.layer import Layer, StackLink
@@ -36,12 +45,24 @@ def learn(
     responses = tf.cast(responses, tf.int64)
     if has_loops(links):
         return _learnt_by_loops(links, values, points, responses)
-    rescalings, fuse = {}, is_fused(links, points.shape[1] or 0)
+    fuse, weights = is_fused(links, points.shape[1] or 0), _weights(links, values)
+    if fuse or not links:
+        return _learnt(tuple(links), weights, points, responses, fuse)
+    return _learnt_whole(tuple(links), weights, points, responses, fuse)
+
+
+def _learnt(
+    links: Sequence[StackLink], values: Values, points: Tensor, responses: Tensor, fuse: bool
+) -> tuple[Tensor, Rescalings]:
+    rescalings = {}
     for link in links:
         chain = _chain(link._replace(name=""), points.shape[0], fuse)
         units = link.layer.units(values[link.name])
         points, rescalings[link.name] = chain(points, units, responses)
     return points, rescalings
+
+
+_learnt_whole = whole_on_a_gpu(_learnt)
 
 
 def has_loops(links: Sequence[StackLink]) -> bool:
@@ -79,10 +100,29 @@ def apply(
     if shortcuts_apply() and has_loops(links):
         rescaling = np.concatenate([rescalings[link.name] for link in links])
         return constant(path(links, _joined(links, values), points, responses).apply(rescaling))
+    if not links:
+        return points
+    own = {link.name: rescalings[link.name] for link in links}
+    return _applied(tuple(links), _weights(links, values), constant(points), responses, own)
+
+
+@whole_on_a_gpu
+def _applied(
+    links: Sequence[StackLink],
+    values: Values,
+    points: Tensor,
+    responses: Tensor,
+    rescalings: Rescalings,
+) -> Tensor:
     for link in links:
-        units = tf.unstack(link.layer.units(values[link.name]))
-        for unit, rescaling in zip(units, tf.unstack(rescalings[link.name]), strict=True):
-            points = _rescale(_move(link, points, unit, responses), rescaling)
+
+        def step(points: Tensor, unit: Sequence[Tensor], link: StackLink = link) -> Tensor:
+            moved = _rescale(_move(link, points, unit[0], responses), unit[1])
+            return tf.ensure_shape(moved, points.shape)
+
+        points = tf.foldl(
+            step, [link.layer.units(values[link.name]), rescalings[link.name]], points
+        )
     return points
 
 
@@ -91,23 +131,18 @@ def jacobian(
 ) -> Array:
     """[entries, D, N]: the derivative of `learn` in the sorted `entries` of all links' weights.
 
-    Each weight is nudged in its own layer. Its copy of the points then joins one batch, which goes
-    through the later layers together.
+    A copy of the points is made for each, with that weight nudged, and all go through as one batch.
     """
+    joined = _joined(links, values)
     if has_loops(links):
-        return path(links, _joined(links, values), points, responses).jacobian(entries)
-    batch, start = points[:, None], 0  # [D, 1 + nudged so far, N]
-    for link in links:
-        raw = values[link.name]
-        size = raw.shape[0]
-        nudges = STEP * np.eye(size)[entries[(start <= entries) & (entries < start + size)] - start]
-        copies = [
-            learn([link], {link.name: raw + nudge}, batch[:, 0], responses)[0][:, None]
-            for nudge in nudges
-        ]
-        batch = tf.concat([_each_learnt(link, raw, batch, responses), *copies], 1)
-        start += size
-    return tf.transpose((batch[:, 1:] - batch[:, :1]) / STEP, [1, 0, 2]).numpy()
+        return path(links, joined, points, responses).jacobian(entries)
+    nudges = np.pad(STEP * np.eye(len(joined))[entries], [(1, 0), (0, 0)])
+    raws = tf.split(joined + nudges, [len(values[link.name]) for link in links], axis=1)
+    batch = tf.broadcast_to(points, [len(nudges), *points.shape])
+    for link, raw in zip(links, raws, strict=True):
+        batch = _each_learnt(link._replace(name=""))(raw, batch, responses)
+    images = batch.numpy()
+    return (images[1:] - images[0]) / STEP
 
 
 def outermost(
@@ -129,14 +164,26 @@ def outermost(
     return tf.reduce_any(reach > 0.5 - TIED, 0).numpy()
 
 
-def _each_learnt(link: StackLink, raw: Tensor, batch: Tensor, responses: Tensor) -> Tensor:
-    """`batch` [D, B, N] after one layer. Each of the B copies sets its own rescalings."""
-    responses = tf.reshape(tf.broadcast_to(responses, batch.shape[1:]), [-1])
-    for unit in tf.unstack(link.layer.units(raw)):
-        flat = tf.reshape(batch, [batch.shape[0], -1])
-        moved = tf.reshape(_move(link, flat, unit, responses), batch.shape)
-        batch = _rescale(moved, _rescaling(link, moved))
-    return batch
+@functools.cache
+def _each_learnt(link: StackLink) -> Callable[[Tensor, Tensor, Tensor], Tensor]:
+    """From B copies of its weights and of the points [B, D, N] to the points after one layer."""
+
+    def each(raws: Tensor, batch: Tensor, responses: Tensor) -> Tensor:
+        def step(of_copy: Sequence[Tensor]) -> Tensor:
+            moved = _move(link, of_copy[0], of_copy[1], responses)
+            return _rescale(moved, _rescaling(link, moved))
+
+        def for_all(batch: Tensor, units: Tensor) -> Tensor:
+            return tf.ensure_shape(tf.vectorized_map(step, (batch, units)), batch.shape)
+
+        units = tf.vectorized_map(link.layer.units, raws)
+        return tf.foldl(for_all, tf.experimental.numpy.swapaxes(units, 0, 1), batch)
+
+    return compiled(each)
+
+
+def _weights(links: Sequence[StackLink], values: Values) -> Values:
+    return {link.name: values[link.name] for link in links}
 
 
 def _joined(links: Sequence[StackLink], values: Values) -> Tensor:

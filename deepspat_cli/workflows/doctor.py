@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import time
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple
@@ -12,24 +13,44 @@ import pandas as pd
 from deepspat_cli import backend
 from deepspat_cli.backend import Compute, computing, tf
 from deepspat_cli.data.cells import facts
-from deepspat_cli.data.dataset import Dataset, Encoding
-from deepspat_cli.models.base import MODELS, Model, Truth
+from deepspat_cli.data.dataset import Dataset, Encoding, TimeAxis
+from deepspat_cli.models.base import MODELS, Truth
 from deepspat_cli.runtime import progress, resources
 from deepspat_cli.training.trainer import Trainer, Training
 from deepspat_cli.warp.options import Warp
 from deepspat_cli.workflows.fit import versions
 
-CASES: dict[str, dict[str, Any]] = {
-    "gaussian, exact": {"solver": "exact", "variance": "constant"},
-    "gaussian, nngp": {"solver": "nngp", "variance": "constant", "neighbors": 10},
-    "gaussian, frk": {"solver": "frk", "basis": 36},
-    "max_stable": {"type": "max_stable", "margins": "none"},
-    "r_pareto": {"type": "r_pareto", "margins": "none", "threshold": 1.0},
-}
 WARP = {"space": [{"type": "awu", "r": 5, "grad": 10}, {"type": "rbf"}], "shrinkage": 2.0}
+PLAIN = {"covariance": "exponential", "variance": "constant"}
+
+
+class Case(NamedTuple):
+    keys: dict[str, Any]
+    """Of the spec's `model`."""
+    warp: dict[str, Any] = WARP
+    copies: Literal["replicates", "times", "one"] = "replicates"
+    """Of the field."""
+
+
+CASES = {
+    "gaussian, default": Case({}, warp={}, copies="one"),
+    "gaussian, exact": Case({"solver": "exact", "variance": "constant"}),
+    "gaussian, nngp": Case({"solver": "nngp", "variance": "constant", "neighbors": 10}),
+    "gaussian, frk": Case({"solver": "frk", "basis": 36}),
+    "gaussian, network": Case(
+        PLAIN | {"solver": "network", "components": ["lasting", "field"]}, copies="times"
+    ),
+    "poisson": Case(PLAIN | {"family": "poisson"}, copies="one"),
+    "max_stable": Case({"type": "max_stable", "margins": "none"}),
+    "r_pareto": Case({"type": "r_pareto", "margins": "none", "threshold": 1.0}),
+    "exceedances": Case(
+        {"type": "exceedances", "margins": "none", "dependence": "inverted_brown_resnick"}
+        | {"threshold_quantile": 0.5}
+    ),
+}
 SITES, REPLICATES, STEPS = 40, 20, 5
 TOLERANCE = 1e-5
-"""By which the objectives that the CPU and the GPU reach may differ, relatively."""
+"""By which the objectives that the two paths reach may differ, relatively."""
 FINDING_LENGTH = 300
 """The characters of an error's message that a table has room for."""
 
@@ -44,7 +65,10 @@ class Checkup(NamedTuple):
 
 
 def doctor() -> Checkup:
-    """Fit a small simulated case of each model on the CPU and, if there is one, on the GPU."""
+    """Fit a small simulated case of each model by the CPU's path and by the GPU's, and compare.
+
+    Where there is no GPU, the CPU runs both.
+    """
     gpus, gpu_fault = _gpu_names(), backend.gpu_fault()
     with computing(Compute(device="gpu" if gpus else "cpu")) as device:
         xla_fault = _xla_fault()
@@ -58,10 +82,10 @@ def doctor() -> Checkup:
             "device memory, GiB": backend.device_memory() / 2**30,
         }
     rows: list[dict[str, Any]] = []
-    for name, keys in CASES.items():
+    for name, case in CASES.items():
         progress.report("doctor", len(rows), len(CASES), "models")
         try:
-            rows.append({"model": name} | _compared(MODELS.build(keys), bool(gpus)))
+            rows.append({"model": name} | _compared(case, bool(gpus)))
         except Exception as fault:  # a broken driver can raise anything, and it is the finding
             rows.append({"model": name, "result": _finding(fault)})
     faults = {"any, on the GPU": gpu_fault, "any large one, with XLA": xla_fault}
@@ -91,38 +115,46 @@ def _finding(fault: Exception) -> str:
     return f"{type(fault).__name__}: {message}"
 
 
-def _compared(model: Model, has_gpu: bool) -> dict[str, Any]:
+def _compared(case: Case, has_gpu: bool) -> dict[str, Any]:
     with computing(Compute(device="cpu")):
-        data = _simulated(model)
-    found: dict[str, Any] = _fitted(model, data, "cpu")
-    result = "ok" if found["cpu gain"] > 0 else "the objective did not fall"
-    if has_gpu:
-        with backend.always_fusing():
-            found |= _fitted(model, data, "gpu")
-        if not np.isclose(found["gpu objective"], found["cpu objective"], rtol=TOLERANCE):
-            result = "the GPU differs from the CPU"
-    return found | {"result": result}
+        data = _simulated(case)
+        by_cpu = _fitted(case, data)
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(computing(Compute(device="gpu" if has_gpu else "cpu")))
+        stack.enter_context(backend.always_fusing() if has_gpu else backend.by_the_gpus_path())
+        by_gpu = _fitted(case, data)
+    result = "ok" if by_cpu["gain"] > 0 else "the objective did not fall"
+    if not np.isclose(by_gpu["objective"], by_cpu["objective"], rtol=TOLERANCE):
+        result = "the GPU's path differs from the CPU's"
+    paths = {"cpu": by_cpu, "gpu" if has_gpu else "gpu path": by_gpu}
+    columns = {f"{path} {name}": value for path in paths for name, value in paths[path].items()}
+    return columns | {"result": result}
 
 
-def _simulated(model: Model) -> Dataset:
-    rng = np.random.default_rng(0)
-    labels = [str(number) for number in range(REPLICATES)]
-    encoding = Encoding(coords=["x", "y"], responses=["z"], replicate="draw", replicates=labels)
-    sites = Dataset.at(encoding, rng.random((SITES, 2)))
-    known = model.assume(sites, Warp.model_validate(WARP), Truth({}, 0.5), rng)
-    values = known.simulate(sites, REPLICATES, rng, conditional=False)["z"]
-    rows = sites.take(np.tile(np.arange(SITES), REPLICATES))
-    return replace(rows, values=values.reshape(-1, 1), replicate=np.arange(len(rows)) // SITES)
+def _simulated(case: Case) -> Dataset:
+    rng, copies = np.random.default_rng(0), 1 if case.copies == "one" else REPLICATES
+    sites = Dataset.at(Encoding(coords=["x", "y"], responses=["z"]), rng.random((SITES, 2)))
+    keys = PLAIN if case.copies == "times" else case.keys
+    known = MODELS.build(keys).assume(sites, Warp.model_validate(WARP), Truth({}, 0.5), rng)
+    values = known.simulate(sites, copies, rng, conditional=False)["z"].reshape(-1, 1)
+    rows = replace(sites.take(np.tile(np.arange(SITES), copies)), values=values)
+    copy = np.arange(len(rows)) // SITES
+    if case.copies == "times":  # uneven, or rounding would decide between equal neighbours
+        times = np.cumsum(rng.uniform(1, 1.3, copies))[copy]
+        timed = rows.encoding.model_copy(update={"time": TimeAxis(column="t")})
+        return replace(rows, encoding=timed, time=times)
+    if case.copies == "replicates":
+        labels = {"replicate": "draw", "replicates": [str(number) for number in range(copies)]}
+        return replace(rows, encoding=rows.encoding.model_copy(update=labels), replicate=copy)
+    return rows
 
 
-def _fitted(model: Model, data: Dataset, device: Literal["cpu", "gpu"]) -> dict[str, float]:
+def _fitted(case: Case, data: Dataset) -> dict[str, float]:
     began, trainer = time.perf_counter(), Trainer(Training(max_steps=STEPS))
-    with computing(Compute(device=device)):
-        plan = model.plan(data, Warp.model_validate(WARP))
-        fitted = plan.model.fit(data, plan.warp, trainer, seed=0)
-        fitted.predict(data.take(slice(10)))
+    model = MODELS.build(case.keys)
+    plan = model.plan(data, Warp.model_validate(case.warp))
+    fitted = plan.model.fit(data, plan.warp, trainer, seed=0)
+    fitted.predict(data.take(slice(10)))
     gain = sum(stage.losses[0] - stage.losses[-1] for stage in trainer.journal)
-    found = {"objective": fitted.details["objective"], "gain": gain}
-    return {
-        f"{device} {k}": v for k, v in (found | {"seconds": time.perf_counter() - began}).items()
-    }
+    seconds = time.perf_counter() - began
+    return {"objective": fitted.details["objective"], "gain": gain, "seconds": seconds}

@@ -126,7 +126,7 @@ def _fit(job: Job, given: Spec, folder: RunFolder, cluster: Cluster | None, time
             crew = cluster and stack.enter_context(
                 on_cluster.started(job, given, cluster, folder.path)
             )
-            workers, compute = None, spec.compute
+            workers, compute = None, job.compute
             if crew and crew.sharded:  # the GPUs are left to the workers
                 workers, compute = crew.workers, compute.model_copy(update={"device": "cpu"})
             device = stack.enter_context(backend.computing(compute))
@@ -179,6 +179,7 @@ def _record(job: Job) -> RunRecord:
         "versions": versions(),
         "fingerprint": job.fingerprint,
         "inputs": job.inputs,
+        "suits_a_gpu": job.compute.device != "cpu",
         "rows": {
             "read": len(table.frame),
             "kept": len(table.data),

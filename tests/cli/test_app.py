@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 
 import deepspat_cli
 from deepspat_cli.cli.app import app
+from deepspat_cli.workflows.doctor import Case
 from tests import forks
 from tests.cases import ROOT, deepspat, overrides_for
 
@@ -155,8 +156,9 @@ def test_the_schema_describes_every_model_and_layer():
 
 def test_doctor_passes_here_and_fails_with_a_broken_solver(monkeypatch):
     result = invoke("doctor")
-    assert (result.exit_code, result.stdout.count(" ok")) == (0, 5)
-    monkeypatch.setattr("deepspat_cli.workflows.doctor.CASES", {"exact": {"variance": "constant"}})
+    assert (result.exit_code, result.stdout.count(" ok")) == (0, 9)
+    cases = {"exact": Case({"variance": "constant"})}
+    monkeypatch.setattr("deepspat_cli.workflows.doctor.CASES", cases)
     monkeypatch.setattr("deepspat_cli.models.gaussian.solvers.exact.panels", None)
     assert invoke("doctor").exit_code == 1
 

@@ -1,7 +1,7 @@
 """Finding GPUs, their memory and their faults, with stand-ins for NVIDIA's tool and driver."""
 
 from types import SimpleNamespace
-from unittest.mock import Mock
+from unittest.mock import Mock, call
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from deepspat_cli import ComputationError, InputError, Spec, backend, check, doc
 from deepspat_cli.backend import Compute, computing, tf
 from deepspat_cli.cli.app import app
 from deepspat_cli.runtime import gpus
+from deepspat_cli.workflows.doctor import PLAIN, Case
 from tests.runtime.pretend_gpu import on_a_pretend_gpu, pretend_gpu
 
 CARDS = """GPU 0: NVIDIA A100-SXM4-40GB (UUID: GPU-aa)
@@ -103,6 +104,28 @@ def test_matrices_are_checked_against_the_memory_in_which_they_lie(tmp_path, mon
         fit(spec, tmp_path / "run")
 
 
+@pytest.mark.parametrize(("rows", "device"), [(300, "cpu"), (2000, "auto"), (50_000, "auto")])
+def test_auto_leaves_the_card_to_jobs_that_are_worth_it(rows, device, tmp_path):
+    table = pd.DataFrame(np.random.default_rng(0).random((rows, 3)), columns=list("xyz"))
+    table.to_parquet(path := tmp_path / "data.parquet")
+    data = {"path": path, "coords": ["x", "y"], "response": "z"}
+    assert check(Spec(data=data)).compute.device == device
+    assert check(Spec(data=data, compute={"device": "gpu"})).compute.device == "gpu"
+
+
+@pytest.mark.parametrize(("is_the_command", "hidden"), [(True, True), (False, False)])
+def test_a_command_on_the_cpu_hides_the_cards(is_the_command, hidden, monkeypatch):
+    """A program that imports the library may want a card for its next fit."""
+    monkeypatch.setattr(backend.process, "has_one_job", lambda: is_the_command)
+    monkeypatch.setattr(backend._session, "hides_gpus", False)
+    config = backend.tf.config
+    monkeypatch.setattr(config, "set_visible_devices", hide := Mock())
+    monkeypatch.setattr(config, "threading", Mock())
+    with computing(Compute(device="cpu")):
+        backend._load.__wrapped__()
+    assert hide.call_args_list == [call([], "GPU")] * hidden
+
+
 def test_a_gpu_adds_in_a_fixed_order_and_the_callers_setting_returns():
     from tensorflow.python.framework.config import is_op_determinism_enabled
 
@@ -141,9 +164,8 @@ def test_doctor_fails_where_xla_cannot_compile(no_fits, monkeypatch):
 
 
 def test_doctor_compiles_the_gpus_fit_with_xla(monkeypatch):
-    cases = {"exact": {"solver": "exact", "covariance": "exponential", "variance": "constant"}}
+    cases = {"exact": Case({"solver": "exact", **PLAIN}, warp={"space": []})}
     monkeypatch.setattr("deepspat_cli.workflows.doctor.CASES", cases)
-    monkeypatch.setattr("deepspat_cli.workflows.doctor.WARP", {"space": []})
     monkeypatch.setattr("deepspat_cli.workflows.doctor._gpu_names", lambda: ["A100"])
     broken = Mock(side_effect=RuntimeError("no ptxas"))
     monkeypatch.setattr("deepspat_cli.covariance.kernel._fused_between", broken)

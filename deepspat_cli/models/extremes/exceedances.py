@@ -90,6 +90,9 @@ class Exceedances(Extremes):
         marginal.check(panel)
         return len(panel.values)
 
+    def step_work(self, data: Dataset) -> float:
+        return 2 * (1 - self._level) * super().step_work(data)
+
     def criterion(self, events: Events, encoding: Encoding, seed: int) -> Censored:
         pairs = Pairs.among(len(events.sites)).random_share(self.pair_fraction, seed)
         return Censored(self.process(encoding), events.values, _blocks(events), pairs)

@@ -44,6 +44,7 @@ BYTES_PER_VALUE = 150
 """For its row, and its copies as a rank, a probability and a standardised value."""
 WORKING_BYTES = 2**29
 """For chunks of terms and compiled graphs, whatever the size of the data."""
+WORK_OF_A_TERM = 200
 JACKKNIFE_PAIRS = 30_000
 """Least squares is resampled on a share of the pairs, whose spread is that of all."""
 
@@ -144,6 +145,12 @@ class Extremes(Model):
             if_too_fading="take rarer extremes, or fit the series with `model.type: exceedances`",
         )
 
+    def step_work(self, data: Dataset) -> float:
+        """As `Plan.step_work`, of a resolved model."""
+        sites = len(sites_of(data))
+        terms = sites**2 / 2 if self.method == "wls" else len(data) * sites / 2
+        return WORK_OF_A_TERM * terms * (self.pair_fraction or 1)
+
     def starts_by_least_squares(self) -> bool:
         """Whether that fit is a better start for the warp than the identity."""
         return False
@@ -193,7 +200,9 @@ class Extremes(Model):
         model._parameters(model._space(data, warp))  # refuses a wrong `init` or `fixed`
         on_device = BYTES_PER_PAIR * sites**2 // 2 + BYTES_PER_VALUE * len(data)
         memory = on_device + WORKING_BYTES + self._marginal(data.encoding).memory(sites, data)
-        return Plan(model, warp, description, memory, "use fewer sites", on_device)
+        return Plan(
+            model, warp, description, memory, "use fewer sites", on_device, model.step_work(data)
+        )
 
     def fit(self, data: Dataset, warp: Warp, trainer: Trainer, seed: int) -> FittedExtremes:
         model, sample = self, None

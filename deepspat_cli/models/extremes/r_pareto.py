@@ -17,6 +17,7 @@ from deepspat_cli.models.base import MODELS
 from deepspat_cli.models.extremes.criteria.criterion import Criterion
 from deepspat_cli.models.extremes.criteria.score_matching import ScoreMatching, Weight
 from deepspat_cli.models.extremes.model import Extremes
+from deepspat_cli.models.extremes.panel import sites_of
 from deepspat_cli.models.extremes.processes import Events, ParetoProcess, Risk, nearest
 from deepspat_cli.models.extremes.sample import HeldOut, Standardiser
 
@@ -93,6 +94,9 @@ class RPareto(Extremes):
     def standardiser(self, encoding: Encoding) -> Standardiser:
         run_length = 0 if self.decluster is None or self.decluster == "none" else self.decluster
         return replace(super().standardiser(encoding), decluster=run_length)
+
+    def step_work(self, data: Dataset) -> float:
+        return super().step_work(data) if self.method == "wls" else len(sites_of(data)) ** 3
 
     def criterion(self, events: Events, encoding: Encoding, seed: int) -> Criterion:
         if self.method == "wls":

@@ -120,7 +120,8 @@ class Gaussian(GaussianOptions):
         memory += of_groups + learning.memory(model.trend, observations.size)
         memory += solvers[solver].memory(model, observations)
         on_device = solvers[solver].device_memory(model, observations)
-        return Plan(model, warp, description, memory, solvers[solver].remedy, on_device)
+        work = solvers[solver].step_work(model, observations)
+        return Plan(model, warp, description, memory, solvers[solver].remedy, on_device, work)
 
     def fit(self, data: Dataset, warp: Warp, trainer: Trainer, seed: int) -> Fitted:
         if self.is_hurdle:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepspat_cli.backend import Tensor, compiled, constant, tf
+from deepspat_cli.backend import Tensor, compiled, constant, on_gpu, tf
 from deepspat_cli.covariance.linalg import log_determinant
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.observations import Observations
@@ -23,6 +23,9 @@ from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.solvers.solver import Factoriser
 from deepspat_cli.models.gaussian.standard import Scales
 from deepspat_cli.training.parameters import Parameters
+
+ONE_GRAPH_UP_TO = 20_000
+"""Rows. More need chunks, whose memory is bounded only if they are launched one after another."""
 
 
 class Trend(NamedTuple):
@@ -95,14 +98,25 @@ class RestrictedLikelihood(FromGram):
     """In this process."""
 
     def __init__(
-        self, features: FeatureMap, observations: Observations, factorise: Factoriser
+        self,
+        features: FeatureMap,
+        observations: Observations,
+        factorise: Factoriser,
+        is_traceable: bool = True,
     ) -> None:
+        """is_traceable: whether `factorise` is TensorFlow alone on a GPU."""
         super().__init__(features.parameters, observations)
         self._features, self._factorise = features, factorise
         self._inputs = features.process.inputs(observations)
+        self._evaluate = self._in_steps
+        if on_gpu() and is_traceable and observations.size <= ONE_GRAPH_UP_TO:
+            self._evaluate = compiled(self._in_steps)
 
     def evaluate(self, raw: Tensor) -> Evaluation:
         """By TensorFlow alone when it is traced."""
+        return self._evaluate(raw)
+
+    def _in_steps(self, raw: Tensor) -> Evaluation:
         field, pull_back = self._features.forward(raw, self._inputs)
         factorisation = self._factorise(field)
         loss, weights, through_penalty = self._of_gram(raw, factorisation.gram)

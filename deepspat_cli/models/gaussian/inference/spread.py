@@ -39,7 +39,7 @@ def likelihoods(
     if workers is None or (blocks := solver.separate_blocks(observations, field)) is None:
         factorise = solver.factoriser(observations, field)
         return lambda jitter: RestrictedLikelihood(
-            features, observations.jittered(jitter), factorise
+            features, observations.jittered(jitter), factorise, solver.is_traceable
         )
 
     process, arrays = features.process, tf.nest.map_structure(np.asarray, inputs)

@@ -88,6 +88,7 @@ class _Conditioned(NamedTuple):
 class Exact(Solver):
     name = "exact"
     remedy: ClassVar[str] = "set model.solver to nngp"
+    is_traceable = True
 
     @staticmethod
     def is_affordable(observations: Observations) -> bool:
@@ -102,8 +103,12 @@ class Exact(Solver):
         sizes = [panel.size for panel in panels(observations)]
         return 8 * max(sizes) ** 2 * (len(sizes) + WORKING_MATRICES)
 
+    @classmethod
+    def step_work(cls, options: GaussianOptions, observations: Observations) -> float:
+        return sum(panel.size**3 for panel in panels(observations))
+
     def is_worth_a_warm_start(self, observations: Observations) -> bool:
-        work = sum(panel.size**3 for panel in panels(observations))
+        work = self.step_work(self.options, observations)
         return work > WARM_START_ABOVE**2 * observations.size
 
     def factoriser(self, observations: Observations, field: Field) -> Factoriser:

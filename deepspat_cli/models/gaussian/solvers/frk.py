@@ -74,6 +74,7 @@ class Weights(NamedTuple):
 @SOLVERS.register
 class FixedRank(Solver):
     name = "frk"
+    is_traceable = True
     needs_a_box = True
     resolves_fine_scales: ClassVar[bool] = False
     is_like_neighbours: ClassVar[bool] = False
@@ -105,6 +106,10 @@ class FixedRank(Solver):
     def memory(cls, options: GaussianOptions, observations: Observations) -> int:
         matrices, chunk = WORKING_MATRICES + len(panels(observations)), 2**28
         return 8 * options.basis**2 * matrices + chunk
+
+    @classmethod
+    def step_work(cls, options: GaussianOptions, observations: Observations) -> float:
+        return options.basis**2 * (observations.size + options.basis * len(panels(observations)))
 
     def adapted(self, process: Process) -> BasisProcess:
         return BasisProcess.on(self._lattice(process.kernel), process)

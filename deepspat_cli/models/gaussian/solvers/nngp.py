@@ -30,6 +30,7 @@ SAMPLED_ABOVE = 20_000
 """With more rows, standard errors come from the information in a sample of them."""
 SAMPLED_BLOCKS = 5000
 """The size of that sample."""
+WORK_OF_A_COVARIANCE = 100
 SEARCH_BYTES = 4
 """For each neighbour of each row, while they are sought on the host."""
 
@@ -38,6 +39,7 @@ SEARCH_BYTES = 4
 class NearestNeighbours(Solver):
     name = "nngp"
     shardable = True
+    is_traceable = True
 
     @classmethod
     def beside(cls, solver: Solver, neighbors: int) -> NearestNeighbours:
@@ -58,6 +60,12 @@ class NearestNeighbours(Solver):
         solutions, chunk = 8 * entries * (1 + observations.columns.shape[1]), 2**28
         blocks = 8 * entries
         return min(solutions, vecchia.KEPT_BYTES) + blocks + chunk
+
+    @classmethod
+    def step_work(cls, options: GaussianOptions, observations: Observations) -> float:
+        """Beneath a family most of the work is the host's, and this part is not worth moving."""
+        entries = observations.size * (options.neighbors + 1) ** 2
+        return 0.0 if options.family else entries * (options.neighbors + WORK_OF_A_COVARIANCE)
 
     def order(self, observations: Observations, field: Field) -> Array:
         method = self.options.ordering

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -68,6 +69,8 @@ class Solver(ABC):
     """Whether it has `separate_blocks`."""
     is_like_neighbours: ClassVar[bool] = True
     """Whether the information in nearest neighbours can guide each step of its fit."""
+    is_traceable: ClassVar[bool] = False
+    """Whether on a GPU its factoriser is TensorFlow alone, so that a step can be one graph."""
     curvature_share: ClassVar[float] = 1.0
     """The curvature of its likelihood, over that of the nearest-neighbour one."""
 
@@ -89,6 +92,11 @@ class Solver(ABC):
     def device_memory(cls, options: GaussianOptions, observations: Observations) -> int:
         """How much of `memory` is in tensors, which lie on the GPU if there is one."""
         return cls.memory(options, observations)
+
+    @classmethod
+    def step_work(cls, options: GaussianOptions, observations: Observations) -> float:
+        """About how many operations of arithmetic one evaluation gives the device."""
+        return math.inf
 
     @abstractmethod
     def factoriser(self, observations: Observations, field: Field) -> Factoriser:

@@ -150,7 +150,9 @@ def likelihood_of(
     """It computes the features of one row for each station and time, and not those of all."""
     rows, table = table.with_few_features()
     record = Record(table, observations.columns)
-    return RestrictedLikelihood(features, observations.take(rows), record.factorise)
+    return RestrictedLikelihood(
+        features, observations.take(rows), record.factorise, is_traceable=False
+    )
 
 
 def matched(

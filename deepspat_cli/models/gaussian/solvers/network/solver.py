@@ -62,6 +62,12 @@ class Network(Solver):
         maps = MOST_MAPS * size if options.periods else size
         return 8 * (6 * cells**2 + 10 * maps**2 + 4 * size * len(times) + 8 * windows.BATCH_ENTRIES)
 
+    @classmethod
+    def step_work(cls, options: GaussianOptions, observations: Observations) -> float:
+        """Each time is multiplied by a precision between the stations, and each map is inverted."""
+        stations, _, times, _ = cells_of(observations)
+        return len(stations) ** 2 * (len(times) + MOST_MAPS * len(stations))
+
     def factoriser(self, observations: Observations, field: Field) -> Factoriser:
         return Record(StationTable.of(observations, field), observations.columns).factorise
 
