@@ -124,17 +124,27 @@ class Madogram(NamedTuple):
         for low, high in pairwise(np.unique(np.quantile(distances, EDGES, method="nearest"))):
             band = pairs.take((distances <= high) & ((distances > low) | (low == distances.min())))
             some = band.random_share(min(1.0, MOST_PAIRS / band.size), seed=0)
-            ratio = _ratio(constant(self.values), self.shares, some.tensors())
-            gap, base = ratio.gap.numpy(), ratio.base.numpy()
+            gap, base, base_of_pairs = self._sums(some)
             with np.errstate(invalid="ignore"):
                 rho = gap.sum() / base.sum()
-                errors = np.bincount(blocks, (gap - rho * base).sum(axis=1)) / base.sum()
-                fitted = np.sum(base.sum(axis=0) / base.sum() * coefficients(some))
+                errors = np.bincount(blocks, gap - rho * base) / base.sum()
+                fitted = np.sum(base_of_pairs / base.sum() * coefficients(some))
             std_error = _derivative(rho, self.shares) * np.linalg.norm(errors)
             rows.append((low, high, band.size, _coefficient(rho, self.shares), std_error, fitted))
         return pd.DataFrame(
             rows, columns=["from", "to", "pairs", "empirical", "std_error", "fitted"]
         )
+
+    def _sums(self, pairs: Pairs) -> tuple[Array, Array, Array]:
+        """The gap [T] and the base [T] over the `pairs`, and the base [K] over the replicates."""
+        values, of_pairs = constant(self.values), np.empty(pairs.size)
+        gap, base = np.zeros((2, len(self.values)))
+        for part in chunks(pairs.size, len(self.values)):
+            ratio = _ratio(values, self.shares, pairs.take(part).tensors())
+            gap += np.sum(ratio.gap, axis=1)
+            base += np.sum(ratio.base, axis=1)
+            of_pairs[part] = np.sum(ratio.base, axis=0)
+        return gap, base, of_pairs
 
 
 class Ratio(NamedTuple):
