@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from deepspat_cli.backend import chunks
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.geometry.projection import table_columns
 from deepspat_cli.models.extremes.inference.estimate import DependenceEstimate
@@ -77,8 +78,13 @@ class Comparison:
         survival, seen, sites = rank_survival(standard), np.isfinite(standard), self.estimate.sites
         pairs, variogram = Pairs.among(len(sites)), self.estimate.variogram(sites)
         pairs = pairs.random_share(min(1.0, MOST_PAIRS / pairs.size), seed=0)
-        overlaps = np.sum(seen[:, pairs.first] & seen[:, pairs.second], axis=0)
-        lowest, rows = self.process.lowest_level(self.events), []
+        overlaps = np.hstack(
+            [
+                np.sum(seen[:, pairs.first[part]] & seen[:, pairs.second[part]], axis=0)
+                for part in chunks(pairs.size, len(seen))
+            ]
+        )
+        lowest, rows = self.process.lowest_level(standard, self.events), []
         for level in (lowest, *(level for level in LEVELS if level > lowest)):
             above = survival < 1 - level
             exceedances, count = np.median(above.sum(axis=0)), above.sum(axis=1)

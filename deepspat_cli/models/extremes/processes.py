@@ -24,6 +24,8 @@ SMOOTH_MAX = 20.0
 TINY = 1e-300
 """Stands for the largest value of an event that observed none of the risk's sites."""
 ROUNDING = 1e-9
+RARE_ENOUGH = 0.95
+"""The level from which chi(u) of r-Pareto events is near its limit, whatever their risk."""
 LEAST_COEFFICIENT = 0.9
 GREATEST_COEFFICIENT = 4.0
 """Estimates stray outside [1, 2]. Beyond these bounds the column holds something else."""
@@ -121,8 +123,8 @@ class LimitProcess(ABC):
         """The extreme rows of `standard` [T, S], which are in these `blocks` [T] of time."""
 
     @abstractmethod
-    def lowest_level(self, events: Events) -> float:
-        """The quantile above which it claims to describe the dependence."""
+    def lowest_level(self, standard: Array, events: Events) -> float:
+        """The quantile of `standard` [T, S] above which it claims to describe the dependence."""
 
     @abstractmethod
     def size(self, events: Events) -> Array:
@@ -188,7 +190,7 @@ class MaxStableProcess(LimitProcess):
         values = np.ascontiguousarray(standard)
         return Events(sites, values, 1.0, np.arange(len(values)), blocks)
 
-    def lowest_level(self, events: Events) -> float:
+    def lowest_level(self, standard: Array, events: Events) -> float:
         return 0.5
 
     def size(self, events: Events) -> Array:
@@ -226,7 +228,7 @@ class SeriesProcess(MaxStableProcess):
     def as_measure(self, coefficients: Array) -> Array:
         return 2 - coefficients
 
-    def lowest_level(self, events: Events) -> float:
+    def lowest_level(self, standard: Array, events: Events) -> float:
         return self.level
 
     def madogram(self, events: Events) -> Madogram:
@@ -269,12 +271,18 @@ class ParetoProcess(LimitProcess):
             extreme = np.flatnonzero(risks >= threshold)
         return Events(sites, standard[extreme] / threshold, threshold, extreme, blocks[extreme])
 
-    def lowest_level(self, events: Events) -> float:
-        """That of the events among the replicates or, if all are events, of a value that alone
-        would make one."""
-        if self.threshold_quantile:
-            return max(0.5, self.threshold_quantile)
-        return float(np.mean(events.values[np.isfinite(events.values)] < 1).clip(0.5))
+    def lowest_level(self, standard: Array, events: Events) -> float:
+        """Strictly, that of a value which alone would make an event. A series has few of those,
+        so there it is as rare as the events are, if they are rare enough.
+
+        Data that were all chosen for one site's extremes say nothing of the other pairs.
+        """
+        risks = self.selecting_risk.of(standard, events.sites)
+        of_events = self.threshold_quantile or float(np.mean(risks < events.threshold))
+        of_one_value = float(np.mean(standard[np.isfinite(standard)] < events.threshold))
+        if of_events:
+            return max(0.5, of_events, min(of_one_value, RARE_ENOUGH))
+        return max(0.5, of_one_value) if self.risk.place is None else 1.0
 
     def chi(self, pairs: Pairs, variogram: Semivariogram, level: float) -> Array:
         """It is the same at every level."""
