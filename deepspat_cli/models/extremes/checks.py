@@ -31,6 +31,8 @@ RANK_BIAS = 1.5
 STANDARD_ERRORS = 3.0
 MOST_TIED = 0.1
 """The share of the sites whose threshold may lie among their tied lowest values."""
+TWINS = 0.02
+"""Of the usual distance from a site to its nearest."""
 
 
 class Cures(NamedTuple):
@@ -53,6 +55,7 @@ def refuse_poor_threshold(values: Array, level: float) -> None:
             f"{LEAST_VALUES}; lower model.threshold_quantile, use a longer record or, for block "
             "maxima, set model.type to max_stable"
         )
+    _refuse_tied_highest(values, counts, level)
     ties = np.sum(values == lowest, axis=0) / counts
     if not (tied := ties > level).any():
         return
@@ -66,6 +69,18 @@ def refuse_poor_threshold(values: Array, level: float) -> None:
         return
     raised = f"raise model.threshold_quantile to {needed:g} or more, " if needed < 1 else ""
     raise InputError(f"{fault}; {raised}keep a wetter model.season, or sum over longer steps")
+
+
+def _refuse_tied_highest(values: Array, counts: Array, level: float) -> None:
+    """As in the minima of rain, or with a gauge that overflows."""
+    ties = np.sum(values == np.nanmax(values, axis=0), axis=0)
+    tied = (ties > 1) & (ties >= (1 - level) * counts) & (ties < counts)
+    if tied.mean() > MOST_TIED:
+        raise InputError(
+            f"at {tied.sum()} of {len(tied)} sites the {level:g} quantile is among the tied "
+            "highest values, or with model.minima the lowest, so nothing passes it; lower "
+            "model.threshold_quantile, or sum over longer steps"
+        )
 
 
 def of_margins(
@@ -156,20 +171,36 @@ def of_levels(table: pd.DataFrame, cures: Cures) -> Iterator[Finding]:
         f"{highest['std_error']:.2f}) in the data, and from {lowest['fitted']:.2f} to "
         f"{highest['fitted']:.2f} in the model"
     )
-    if not (excess.abs() > np.maximum(TOLERANCE, STANDARD_ERRORS * table["std_error"])).any():
+    misses = excess.abs() > np.maximum(TOLERANCE, STANDARD_ERRORS * table["std_error"])
+    if not misses.any():
         outcome = "The model follows the dependence as events become rarer"
         if excess.abs().max() > 2 * TOLERANCE:
             outcome = "There are too few data to check how the dependence changes with the level"
         yield Finding.sound(f"{outcome}: {courses}.")
         return
-    is_too_lasting = excess.iloc[-1] > excess.iloc[0]
-    harm = "everywhere at once will be overstated, and one somewhere understated"
-    if excess.iloc[-1] < 0 and not is_too_lasting:
-        harm = "everywhere at once will be understated"
+    # Where the rarest events do not show the sign of the misfit, its trend does.
+    is_too_lasting = excess.iloc[-1] > (0 if misses.iloc[-1] else excess.iloc[0])
+    harm, cure = "understated", cures.if_too_fading
+    if is_too_lasting:
+        harm, cure = "overstated, and one somewhere understated", cures.if_too_lasting
     yield Finding.doubt(
         f"The dependence does not fit at every level: {courses}. The chance of a very rare event "
-        f"{harm}; {cures.if_too_lasting if is_too_lasting else cures.if_too_fading}."
+        f"everywhere at once will be {harm}; {cure}."
     )
+
+
+def of_twins(sites: Array, encoding: Encoding) -> Iterator[Finding]:
+    """A cause of a dependence that does not fit. No model of extremes has a nugget."""
+    from scipy.spatial import KDTree
+
+    distances = KDTree(sites).query(sites, k=2)[0][:, 1]
+    if (is_twin := distances < TWINS * np.median(distances)).any():
+        yield Finding.doubt(
+            f"{_sites(is_twin)} almost at the place of another, as at "
+            f"({place_name(sites[distances.argmin()], encoding)}). The model takes their extremes "
+            "to be nearly the same, so a difference between them can distort the whole dependence; "
+            "keep one site of each such pair."
+        )
 
 
 def _relative_sd(table: pd.DataFrame) -> tuple[str, pd.Series]:
@@ -181,5 +212,5 @@ def _relative_sd(table: pd.DataFrame) -> tuple[str, pd.Series]:
     return level, table[f"{level}_sd"] / height
 
 
-def _sites(chosen: pd.Series) -> str:
+def _sites(chosen: pd.Series | Array) -> str:
     return "1 site is" if chosen.sum() == 1 else f"{chosen.sum()} sites are"

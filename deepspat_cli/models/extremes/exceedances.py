@@ -139,7 +139,7 @@ class Exceedances(Extremes):
 
     def cures(self) -> checks.Cures:
         raise_it = "raise model.threshold_quantile, or keep one model.season"
-        fading = "set model.dependence to auto, or to inverted_brown_resnick"
+        fading = "set model.dependence to inverted_brown_resnick, and compare the two answers"
         lasting = "set model.dependence to brown_resnick, and compare the two answers"
         lasts = self.dependence == "brown_resnick"
         return checks.Cures(

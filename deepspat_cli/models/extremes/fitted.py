@@ -230,9 +230,11 @@ class FittedExtremes(Fitted):
         """A fit at every distance is no praise where it fails at some level."""
         bands, unit = self._comparison.by_distance, self.encoding.length_unit
         findings = [
-            *checks.of_dependence(bands, events, self.measure, unit, self.cures.by_distance),
-            *checks.of_levels(self.chi_by_level, self.cures),
+            *checks.of_dependence(bands, events, self.measure, unit, self.cures.by_distance)
         ]
+        if any(finding.doubtful for finding in findings):
+            findings += checks.of_twins(self.sites, self.encoding)
+        findings += checks.of_levels(self.chi_by_level, self.cures)
         return [finding for finding in findings if finding.doubtful] or findings
 
     @cached_property
