@@ -155,11 +155,12 @@ class Spatial(Margins):
         """New places share the errors of the fields' weights, and their nuggets if they are much
         nearer than the sites are, which is all that those can show."""
         estimate, (_, there) = self.estimate, self._stations(rows)
+        if there.all():
+            return super().deviates(rows, count, rng)
         places, place_of_row = self._places(rows)
         coords, terms = np.hsplit(places, [rows.coords.shape[1]])
         columns, nugget = estimate.fields.design(coords, terms)
-        variances, axes = np.linalg.eigh(estimate.weights_covariance)
-        weights = rng.standard_normal((count, len(axes))) * np.sqrt(variances.clip(0)) @ axes.T
+        weights = rng.standard_normal((count, len(estimate.weights))) @ self._weights_root.T
         smooth = [weights[:, part] @ columns[k].T for k, part in enumerate(estimate.fields.parts)]
         white = rng.standard_normal((count, *nugget.shape))
         local = np.einsum("sn,cnk->csk", self._local_root(coords), white, optimize=True)
@@ -221,6 +222,12 @@ class Spatial(Margins):
     def _terms_of_sites(self) -> list[int]:
         """Those in the trend of any field."""
         return sorted({term for each in self.network.coefficients.each for term in each.trend})
+
+    @cached_property
+    def _weights_root(self) -> Array:
+        """Of their covariance, which may be singular."""
+        variances, axes = np.linalg.eigh(self.estimate.weights_covariance)
+        return axes * np.sqrt(variances.clip(0))
 
     def _local_root(self, coords: Array) -> Array:
         """[n, n]: of an exponential correlation, whose range is a share of the sites' spacing."""
