@@ -41,6 +41,8 @@ class Answers(Risks):
 
     def check(self, wanted: Wanted, of_areas: bool) -> None:
         refusals.check(self.levels and self.levels.margins, self.data, wanted, of_areas)
+        if of_areas:
+            refusals.check_errors(self.estimate)
 
     def at(self, rows: Dataset, wanted: Wanted) -> Columns:
         assert self.levels
@@ -69,6 +71,7 @@ class Answers(Risks):
 
     def joint(self, points: Array, periods: Sequence[float]) -> pd.DataFrame:
         refusals.check_joint(points, periods, self.timeline)
+        refusals.check_errors(self.estimate)
         per_year, unit = self.timeline.per_year, self.timeline.unit
         tables, rng = [], np.random.default_rng(self.seed)
         for period in periods:

@@ -44,8 +44,9 @@ def probabilities(
     noise = RADII[1] * sampling_error
     lower, upper = fitted * np.exp([-np.hypot(down, noise), np.hypot(up, noise)])
     is_known = np.isfinite(sampling_error)
-    upper = np.minimum.accumulate(np.where(is_known, upper, 1.0).clip(max=1))
-    return np.array([np.where(is_known, fitted, np.nan), np.where(is_known, lower, 0.0), upper])
+    upper = np.minimum.accumulate(np.where(is_known, upper, 1.0))
+    fitted, lower = np.where(is_known, fitted, np.nan), np.where(is_known, lower, 0.0)
+    return np.array([fitted, lower, upper]).clip(max=1)
 
 
 def _at_least(events: RareEvents, chance: float) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.errors import InputError, log
+from deepspat_cli.models.extremes.inference.estimate import DependenceEstimate
 from deepspat_cli.models.extremes.margins.margins import MarginalLaws, Margins
 from deepspat_cli.models.extremes.panel import Timeline, term_indexes
 from deepspat_cli.models.extremes.questions.joint import MOST_PLACES
@@ -35,6 +36,16 @@ def check(margins: Margins | None, data: Dataset, wanted: Wanted, of_areas: bool
             "these are levels of the areal mean of each place's own maximum, as if all the maxima "
             "of a block fell on one day. So they and their reduction factors are upper bounds for "
             "a single event; for that, fit the series with `model.type: exceedances`"
+        )
+
+
+def check_errors(estimate: DependenceEstimate) -> None:
+    """For the answers that rest on the dependence."""
+    if not np.isfinite(estimate.covariance.diagonal()).all():
+        log.warning(
+            "the data leave a parameter of the dependence without a standard error, and it is "
+            "taken as known, so these limits may be too narrow; hold it at other values that you "
+            "believe, in model.fixed, and compare the answers"
         )
 
 
