@@ -16,6 +16,7 @@ from deepspat_cli.models.extremes.exceedances import Exceedances
 from deepspat_cli.models.extremes.pairs import Madogram
 from deepspat_cli.models.extremes.panel import Timeline
 from deepspat_cli.models.extremes.questions.answers import Answers
+from deepspat_cli.models.questions import Wanted
 from deepspat_cli.training.parameters import Parameters
 from tests.cases import fit, known, replicated, rows
 
@@ -117,3 +118,13 @@ def test_limits_that_lack_the_error_of_the_dependence_say_so(caplog):
     assert "too narrow" not in caplog.text
     answers(np.nan).joint(SITES[:2], [10])
     assert "too narrow" in caplog.text
+
+
+def test_an_areal_value_beyond_all_draws_is_not_said_to_be_surely_impossible():
+    maxima = np.random.default_rng(0).gumbel(size=(30, 4))
+    keys = {"type": "max_stable", "method": "wls", "anisotropy": False, "fixed": TRUTH}
+    model = fit(replicated(SITES[:4], maxima), margins="gev", return_periods=[10], **keys)
+    area = model.risks().of_area(rows(SITES[:2]), np.full(2, 0.5), Wanted(exceed=[1e6]))
+    assert area["return_period_1000000"] == np.inf
+    assert area["return_period_1000000_lower"] == pytest.approx(10_000)
+    assert area["p_above_1000000_upper"] == pytest.approx(1e-4)

@@ -126,15 +126,18 @@ class Answers(Risks):
                 change = sign * (after.level(period) - before.level(period))
                 columns |= _with_limits(f"change_{ending}", change)
         for value in wanted.exceed:
-            probability, name = after.exceedance(sign * value), f"{value:.15g}"
-            columns |= _with_limits(f"p_{'above' if sign > 0 else 'below'}_{name}", probability)
-            columns |= _with_limits(f"return_period_{name}", _ratio(1, probability))
+            chance, name = after.exceedance(sign * value), f"{value:.15g}"
+            at_most = chance.clip(after.resolution)
+            columns |= _with_limits(f"p_{'above' if sign > 0 else 'below'}_{name}", chance, at_most)
+            periods = _ratio(1, np.array([chance, at_most]))
+            columns |= _with_limits(f"return_period_{name}", *periods)
             if per_year := self.timeline.per_year:
-                years = _ratio(1 / per_year, probability)
-                columns |= _with_limits(f"return_period_{name}_years", years)
+                columns |= _with_limits(f"return_period_{name}_years", *periods / per_year)
             if before:
-                ratio = _ratio(probability, before.exceedance(sign * value))
-                columns |= _with_limits(f"risk_ratio_{name}", ratio)
+                earlier = before.exceedance(sign * value)
+                least = _ratio(chance, earlier.clip(before.resolution))
+                ratio, greatest = _ratio(chance, earlier), _ratio(at_most, earlier)
+                columns |= _with_limits(f"risk_ratio_{name}", ratio, least, greatest)
         return columns
 
 
@@ -144,10 +147,15 @@ def _ratio(above: Array | float, below: Array) -> Array:
         return above / below
 
 
-def _with_limits(name: str, versions: Array) -> Columns:
-    """[N] each, from `versions` [V, N]. Some of those may be infinite, and NaN are passed over."""
-    estimate, ordered = versions[0], np.sort(versions[1:], axis=0)
-    counts = np.sum(~np.isnan(ordered), axis=0)
-    lower, upper = np.take_along_axis(ordered, np.outer(INTERVAL, counts).astype(int), axis=0)
-    values = estimate, np.fmin(lower, estimate), np.fmax(upper, estimate)
+def _with_limits(name: str, versions: Array, *bounds: Array) -> Columns:
+    """[N] each, from `versions` [V, N]. The limits hold those of any `bounds` on them too."""
+    estimate = versions[0]
+    ends = np.vstack([estimate, *(_interval(each[1:]) for each in (versions, *bounds))])
+    values = estimate, np.fmin.reduce(ends), np.fmax.reduce(ends)
     return {name + end: each for end, each in zip(LIMITS, values, strict=True)}
+
+
+def _interval(versions: Array) -> Array:
+    """[2, N]. Some `versions` may be infinite, and NaN are passed over."""
+    ordered, counts = np.sort(versions, axis=0), np.sum(~np.isnan(versions), axis=0)
+    return np.take_along_axis(ordered, np.outer(INTERVAL, counts).astype(int), axis=0)

@@ -39,6 +39,10 @@ class AreaTails(Tails):
         logs = [[np.interp(value, each, self.log_periods, right=np.inf)] for each in self.levels]
         return np.exp(-np.array(logs))
 
+    @property
+    def resolution(self) -> float:
+        return float(np.exp(-self.log_periods[-1]))
+
 
 class AreaSample(NamedTuple):
     """All that is random in the answers for one area, whatever its covariates."""

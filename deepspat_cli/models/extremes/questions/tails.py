@@ -27,6 +27,11 @@ class Tails(ABC):
     def exceedance(self, value: float) -> Array:
         """[V, N]: the probability of passing `value`."""
 
+    @property
+    def resolution(self) -> float:
+        """A probability that is given as zero may be as much as this."""
+        return 0.0
+
 
 @dataclass(frozen=True)
 class PointTails(Tails):
