@@ -30,6 +30,7 @@ ROWS_OVER_TIME = 2_000_000
 FEW_POINTS = 20
 LEAST_COVER = 0.95
 """Of a polygon, by the rows that are given for it: both by their box and by their reach."""
+FOR_ANY_PLACE = "fit with model.margins: spatial_gev or spatial_gpd for levels between the sites"
 RESULTS = ("mean", "sd", "lower", "upper")
 
 
@@ -42,9 +43,13 @@ class Areas(NamedTuple):
     """[rows, 2], in the polygons' coordinates."""
     weights: Array
     """[rows]: the area that each stands for. It is NaN where that depends on the polygon."""
+    are_sites: bool = False
+    """Whether the rows are the run's own sites, since it can answer nowhere else."""
 
     @classmethod
-    def of_rows(cls, polygons: Polygons, table: Table, supplied: Supplied) -> Areas:
+    def of_rows(
+        cls, polygons: Polygons, table: Table, supplied: Supplied, are_sites: bool = False
+    ) -> Areas:
         """Each row stands for the ground that is nearest to it."""
         encoding = table.data.encoding
         points = table.frame.loc[table.kept, encoding.coords[:2]].to_numpy(float, copy=True)
@@ -52,8 +57,11 @@ class Areas(NamedTuple):
             points[:, 0] = in_range(points[:, 0], polygons.least_longitude)
         shapely.prepare(polygons.shapes)
         members = [np.flatnonzero(shapely.intersects_xy(s, *points.T)) for s in polygons.shapes]
-        _warn_of_partial_cover(polygons, points, members, encoding)
-        return cls(polygons, table, members, points, _cell_areas(points, table, supplied))
+        areas = cls(
+            polygons, table, members, points, _cell_areas(points, table, supplied), are_sites
+        )
+        _warn_of_partial_cover(areas)
+        return areas
 
     @classmethod
     def of_lattices(
@@ -169,8 +177,12 @@ class Areas(NamedTuple):
         if not any(map(len, self.members)):
             raise InputError(
                 f"{self.polygons.name}: no target is inside its polygons; check the file and its "
-                "CRS, use a finer grid, or leave out --grid and --at"
+                f"CRS, {self.cure('use a finer grid, or leave out --grid and --at')}"
             )
+
+    def cure(self, of_targets: str) -> str:
+        """For too few rows."""
+        return FOR_ANY_PLACE if self.are_sites else of_targets
 
     def _warn_of_effort(self) -> None:
         rows = self.table.data
@@ -254,14 +266,14 @@ class Areas(NamedTuple):
 
         if (empty := anywhere(table["points"] == 0)).any():
             log.warning(
-                f"{_named(self.polygons, empty)} no target inside, and so no results; use a finer "
-                "or wider grid, or leave out --grid and --at"
+                f"{_named(self.polygons, empty)} no target inside, and so no results; "
+                + self.cure("use a finer or wider grid, or leave out --grid and --at")
             )
         if (sparse := anywhere(table["points"].between(1, FEW_POINTS - 1))).any():
             log.warning(
                 f"{_named(self.polygons, sparse)} under {FEW_POINTS} targets inside, so the mean "
-                "and its sd are those of a few points, not of the area; use a finer grid, or leave "
-                "out --grid and --at"
+                "and its sd are those of a few points, not of the area; "
+                + self.cure("use a finer grid, or leave out --grid and --at")
             )
         wholly = anywhere(table["share_extrapolated"] > 1 - 1e-9)
         partly = anywhere(table["share_extrapolated"] > 1 - LEAST_COVER) & ~wholly
@@ -288,16 +300,18 @@ def _cell_areas(points: Array, table: Table, supplied: Supplied) -> Array:
     return areas
 
 
-def _warn_of_partial_cover(
-    polygons: Polygons, points: Array, members: list[Array], encoding: Encoding
-) -> None:
+def _warn_of_partial_cover(areas: Areas) -> None:
+    polygons, points, encoding = areas.polygons, areas.points, areas.table.data.encoding
     box = shapely.box(*cells.bounds(points))
     cover = shapely.area(shapely.intersection(polygons.shapes, box)) / shapely.area(polygons.shapes)
     cover = np.minimum(cover, cells.shares_reached(points, polygons.shapes, encoding))
-    if (partial := (cover < LEAST_COVER) & np.array([len(rows) > 0 for rows in members])).any():
+    if (
+        partial := (cover < LEAST_COVER) & np.array([len(rows) > 0 for rows in areas.members])
+    ).any():
         log.warning(
             f"{_named(polygons, partial)} parts beyond the targets. The mean is of the rest, and "
-            "the total takes it to hold throughout; give targets that cover the polygons"
+            "the total takes it to hold throughout; "
+            + areas.cure("give targets that cover the polygons")
         )
 
 

@@ -52,7 +52,7 @@ def check_joint(periods: Sequence[float], has_others: bool, out: Path | str | No
     if has_others:
         raise InputError(
             "--joint gives a table of its own; leave out --exceed, --contrast, --quantiles, "
-            "--areas, --total and --over"
+            "--covariate, --areas, --total and --over"
         )
     if out is not None:
         check_output(out, TABLE_ENDINGS)

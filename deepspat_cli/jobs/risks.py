@@ -9,16 +9,17 @@ import numpy as np
 import pandas as pd
 
 from deepspat_cli.data.columns import free_name
-from deepspat_cli.data.dataset import distinct
+from deepspat_cli.data.dataset import Encoding, distinct
 from deepspat_cli.errors import InputError, log
 from deepspat_cli.geometry import ground
 from deepspat_cli.jobs.areas import Areas
 from deepspat_cli.jobs.layers import layers
 from deepspat_cli.jobs.run_targets import rows_for
-from deepspat_cli.jobs.targets import Targets, table_of
+from deepspat_cli.jobs.targets import Targets, masked, table_of
 from deepspat_cli.models.base import Fitted
 from deepspat_cli.models.questions import Wanted
-from deepspat_cli.readers import Supplied, Table
+from deepspat_cli.readers import Supplied, Table, read_polygons
+from deepspat_cli.readers.targets import with_supplied_covariates
 from deepspat_cli.runs.run import Run
 
 
@@ -27,9 +28,25 @@ def check(fitted: Fitted, wanted: Wanted, of_areas: bool) -> None:
         fitted.risks().check(wanted, of_areas)
 
 
-def own_sites(fitted: Fitted) -> Table:
-    """With the covariates of the last replicate."""
-    return table_of(fitted.own_rows(conditional=False))
+def rows_or_sites(run: Run, fitted: Fitted, targets: Targets, encoding: Encoding | None) -> Table:
+    """As `rows_for`, or else the run's sites, with the last replicate's covariates by default."""
+    if targets.at is not None or targets.grid is not None:
+        table = rows_for(run, fitted, targets, encoding)
+        assert table
+        return table
+    supplied, table = targets.supplied(), table_of(fitted.own_rows(conditional=False))
+    if supplied.times or supplied.replicates or supplied.levels:
+        raise InputError(
+            "the run's own sites take no --time, --replicate or --level; name a year or another "
+            "covariate with --covariate, or give targets with --at or --grid"
+        )
+    if supplied.covariates:
+        table = with_supplied_covariates(table, supplied)
+    return (
+        table
+        if targets.mask is None
+        else masked(table, read_polygons(targets.mask, fitted.encoding))
+    )
 
 
 def with_contrast(targets: Targets, wanted: Wanted, are_given: bool) -> Targets:
@@ -48,13 +65,13 @@ def at_second_value(table: Table, wanted: Wanted) -> Table:
         return table
     (name, _), rows = wanted.contrast, wanted.contrast.second(table.data)
     value = table_of(rows.take(slice(1))).frame[name].iloc[0]
+    value = int(value) if isinstance(value, float) and value.is_integer() else value
     return replace(table, frame=table.frame.assign(**{name: value}), data=rows)
 
 
 def joint(run: Run, fitted: Fitted, targets: Targets, periods: Sequence[float]) -> pd.DataFrame:
-    risks, table = fitted.risks(), rows_for(run, fitted, targets, encoding=None)
-    places = fitted.sites if table is None else distinct(table.data.coords)[0]
-    return risks.joint(places, periods)
+    risks, table = fitted.risks(), rows_or_sites(run, fitted, targets, encoding=None)
+    return risks.joint(distinct(table.data.coords)[0], periods)
 
 
 def of_areas(fitted: Fitted, areas: Areas, supplied: Supplied, wanted: Wanted) -> pd.DataFrame:

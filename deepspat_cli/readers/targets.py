@@ -185,6 +185,15 @@ def with_sampled_covariates(table: Table, encoding: Encoding, rasters: Rasters) 
     return sampled.keeping(table.kept[sampled.kept], "outside the mask")
 
 
+def with_supplied_covariates(table: Table, supplied: Supplied) -> Table:
+    """The rows of `table`, once for each of the `supplied` values in place of their own."""
+    encoding = table.data.encoding
+    replaced = [name for name in supplied.covariates if name not in encoding.coords]
+    columns = dict(table.frame.drop(columns=replaced, errors="ignore"))
+    source = _source_of("the table of sites", columns, encoding)
+    return _table(source, [encoding.coords], encoding, False, supplied, NO_RASTERS)
+
+
 def _source_of(
     name: str, columns: dict[str, Array], encoding: Encoding, grid: Grid | None = None
 ) -> Source:

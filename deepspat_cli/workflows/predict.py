@@ -18,7 +18,7 @@ from deepspat_cli.io.tables import (
     write_frame,
 )
 from deepspat_cli.jobs import requests, risks
-from deepspat_cli.jobs.areas import Areas
+from deepspat_cli.jobs.areas import FOR_ANY_PLACE, Areas
 from deepspat_cli.jobs.period_rows import PeriodRows
 from deepspat_cli.jobs.periods import Periods, check_memory, check_run
 from deepspat_cli.jobs.run_targets import Given, note_unused_responses, rows_for
@@ -107,7 +107,7 @@ def predict(
         raise InputError(NOWHERE)
     wanted = requests.wanted_from(cross_covariance, quantiles, exceed, contrast)
     if periods:
-        others = any(wanted) or total or areas is not None or over is not None
+        others = any((*wanted, covariates, total, areas, over))
         requests.check_joint(periods, others, out)
     if total and any(wanted):
         raise InputError(
@@ -153,7 +153,7 @@ def predict(
             )
 
             def results_at(targets: Targets) -> tuple[Table, Columns]:
-                table = rows_for(run, fitted, targets, encoding) or risks.own_sites(fitted)
+                table = risks.rows_or_sites(run, fitted, targets, encoding)
                 table = risks.at_second_value(table, wanted)
                 if over is None:
                     check_deliverable(table, out)
@@ -265,7 +265,8 @@ def _areas(run: Run, fitted: Fitted, targets: Targets, path: Path, over: str | N
         rasters = Rasters(run.spec.data)
         areas = Areas.of_lattices(polygons, encoding, supplied, rasters, over is not None)
     else:
-        areas = Areas.of_rows(polygons, risks.own_sites(fitted), supplied)
+        sites = risks.rows_or_sites(run, fitted, targets, encoding)
+        areas = Areas.of_rows(polygons, sites, supplied, are_sites=True)
     if fitted.predicts:
         warn_of_new_replicates(areas.table, fitted.encoding)
     return areas
@@ -294,7 +295,7 @@ def _remark(table: Table, columns: Columns, fitted: Fitted, groups: Array | None
             "and `deepspat summarize` maps the dependence"
         )
     elif unknown := int(np.isnan(columns["scale"]).sum()):
-        log.warning(
-            f"at {counted(unknown, 'row')} the linear model.scale is not positive, so the results "
-            "are empty; set it to auto"
-        )
+        fault, cure = "the linear model.scale is not positive", "set it to auto"
+        if not fitted.risks().is_known_everywhere:
+            fault, cure = "there is no site with margins of its own", FOR_ANY_PLACE
+        log.warning(f"at {counted(unknown, 'row')} {fault}, so the results are empty; {cure}")

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import shapely
 import xarray as xr
 from scipy import stats
 from scipy.spatial.distance import cdist
@@ -11,6 +12,7 @@ import deepspat_cli
 from deepspat_cli import InputError, Spec
 from deepspat_cli.models.extremes.dependence import simulation
 from deepspat_cli.models.extremes.sample import cluster_peaks, extremal_index
+from deepspat_cli.spec.sections import Validation
 from tests.cases import fit, replicated
 
 SITES = np.random.default_rng(0).random((12, 2)).round(3)
@@ -184,3 +186,41 @@ def test_a_level_gives_the_third_coordinate(series, tmp_path, margins):
     on_levels[["x", "y"]][:4].to_parquet(at)
     drawn = deepspat_cli.simulate(run, at=at, levels=[0.2], n=2)
     assert drawn["h"].tolist() == [0.2] * 8
+
+
+def box(folder, east):
+    """A file with one polygon, over all the ground to the west of `east`."""
+    (path := folder / "box.geojson").write_text(shapely.to_geojson(shapely.box(0, 0, east, 1)))
+    return path
+
+
+def test_the_runs_own_sites_take_covariates_and_a_mask(maxima, tmp_path):
+    contrast = deepspat_cli.predict(maxima, exceed=[60], contrast={"year": [1990, 2005]})
+    assert contrast["year"].astype(str).tolist() == ["2005"] * 12
+    each = deepspat_cli.predict(maxima, exceed=[60], covariates={"year": [1990, 2005]})
+    before, after = each["p_above_60"].to_numpy().reshape(2, -1)
+    np.testing.assert_allclose(after / before, contrast["risk_ratio_60"])
+
+    west = box(tmp_path, 0.5)
+    masked = deepspat_cli.predict(maxima, exceed=[60], mask=west)
+    assert masked["p_above_60"].notna().equals(masked["x"] < 0.5)
+    assert len(deepspat_cli.predict(maxima, joint=10, mask=west)) == np.sum(SITES[:, 0] < 0.5)
+    with pytest.raises(InputError, match=r"leave out .*--covariate"):
+        deepspat_cli.predict(maxima, joint=10, covariates={"year": 2000})
+
+
+@pytest.fixture(scope="module")
+def by_site(series):
+    keys = {"type": "exceedances", "margins": "gpd", "dependence": "gaussian", "anisotropy": False}
+    held_out = spec(series[1], **keys).model_copy(update={"validation": Validation(fraction=0.5)})
+    return deepspat_cli.fit(held_out, series[1].with_name("by_site"))
+
+
+def test_margins_of_single_sites_say_why_other_places_have_no_answer(by_site, tmp_path, caplog):
+    assert deepspat_cli.predict(by_site, exceed=[60], grid=[2, 2])["p_above_60"].isna().all()
+    deepspat_cli.predict(by_site, areas=(west := box(tmp_path, 0.5)))
+    assert caplog.text.count("spatial_gpd") >= 2
+    assert "model.scale" not in caplog.text
+    assert "finer" not in caplog.text
+    with pytest.raises(InputError, match="no covariate 'year'"):
+        deepspat_cli.predict(by_site, areas=west, covariates={"year": 2050})
