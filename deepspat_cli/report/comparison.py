@@ -36,6 +36,8 @@ class ScoreTerms(NamedTuple):
     groups: Array
     identity: Array
     """Equal between two runs if the same data were held out."""
+    threshold: float | None = None
+    """The quantile above which values are scored, if any."""
 
 
 def summary(run: Run) -> pd.DataFrame:
@@ -95,9 +97,11 @@ def _terms(run: Run, response: str) -> ScoreTerms | None:
         return None
     digests = [file["sha256"] for file in run.record["inputs"].values()]
     identity = [*digests, run.spec.seed, validation.by, validation.blocks, *folds["n"]]
-    return ScoreTerms(
-        folds.filter(list(LOWER_IS_BETTER)), folds["fold"].to_numpy(), np.array(identity, str)
+    scores, threshold = (
+        folds.filter(list(LOWER_IS_BETTER)),
+        getattr(run.spec.model, "threshold_quantile", None),
     )
+    return ScoreTerms(scores, folds["fold"].to_numpy(), np.array(identity, str), threshold)
 
 
 def _paired(table: pd.DataFrame, terms: dict[int, ScoreTerms]) -> list[Finding]:
@@ -111,6 +115,14 @@ def _paired(table: pd.DataFrame, terms: dict[int, ScoreTerms]) -> list[Finding]:
             f"{', '.join(table.loc[unlike, 'run'])} held out other data than "
             f"{table.at[first, 'run']}, so their scores cannot be compared. Fit all with the "
             "same data, `validation` and `seed`."
+        )
+        return [Finding.doubt(doubt)]
+    if unlike := [row for row in others if terms[row].threshold != terms[first].threshold]:
+        doubt = (
+            f"The threshold of {table.at[first, 'run']} is not that of "
+            f"{', '.join(table.loc[unlike, 'run'])}, so their scores cannot be compared: a higher "
+            "one leaves less to predict. Judge a threshold by each run's verdict, and by whether "
+            "the return levels change when it is raised."
         )
         return [Finding.doubt(doubt)]
     shared = [score for score in LOWER_IS_BETTER if all(score in t.scores for t in terms.values())]

@@ -1,5 +1,7 @@
 """From a dated series to return levels, events and their draws, as a user goes."""
 
+import copy
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +14,7 @@ import deepspat_cli
 from deepspat_cli import InputError, Spec
 from deepspat_cli.models.extremes.dependence import simulation
 from deepspat_cli.models.extremes.sample import cluster_peaks, extremal_index
+from deepspat_cli.report import comparison
 from deepspat_cli.spec.sections import Validation
 from tests.cases import fit, replicated
 
@@ -224,3 +227,13 @@ def test_margins_of_single_sites_say_why_other_places_have_no_answer(by_site, tm
     assert "finer" not in caplog.text
     with pytest.raises(InputError, match="no covariate 'year'"):
         deepspat_cli.predict(by_site, areas=west, covariates={"year": 2050})
+
+
+def test_likelihoods_that_are_censored_at_other_thresholds_are_not_ranked(by_site):
+    higher = copy.copy(by_site)
+    model = by_site.spec.model.model_copy(update={"threshold_quantile": 0.98})
+    vars(higher)["spec"] = by_site.spec.model_copy(update={"model": model})
+    table, (finding,) = comparison.compare({"low": by_site, "high": higher})
+    assert finding.doubtful
+    assert "threshold" in finding.text
+    assert "pairwise_log_likelihood_gap" not in table
