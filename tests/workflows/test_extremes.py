@@ -1,6 +1,7 @@
 """From a dated series to return levels, events and their draws, as a user goes."""
 
 import copy
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -237,3 +238,8 @@ def test_likelihoods_that_are_censored_at_other_thresholds_are_not_ranked(by_sit
     assert finding.doubtful
     assert "threshold" in finding.text
     assert "pairwise_log_likelihood_gap" not in table
+
+
+def test_a_period_too_long_for_a_geotiff_is_infinite(events, tmp_path):
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):
+        deepspat_cli.predict(events, grid=[2, 2], exceed=[1e9], out=tmp_path / "map.tif")

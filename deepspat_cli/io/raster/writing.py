@@ -92,7 +92,8 @@ def _write_strip(file: Any, strip: Strip, bands: list[_Band]) -> None:
     window = (strip.first_row, strip.first_row + height), (0, width)
     by_row = np.full(len(strip.kept) + 1, np.nan, np.float32)  # the last is for cells with no row
     for number, band in enumerate(bands, 1):
-        by_row[:-1][strip.kept] = band.values
+        with np.errstate(over="ignore"):  # a return period may be too long for single precision
+            by_row[:-1][strip.kept] = band.values
         file.write(by_row[band.rows], number, window=window)
 
 
