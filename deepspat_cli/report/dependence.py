@@ -50,6 +50,13 @@ class Dependence(NamedTuple):
             references, table, maps, np.array(empirical) if empirical else None, fitted.level
         )
 
+    @property
+    def has_estimates(self) -> bool:
+        """Whether the data give any beside a reference's own. Beyond the record they do not."""
+        return self.empirical is not None and np.isfinite(self.empirical).sum() > len(
+            self.empirical
+        )
+
     def dataset(self, sites: Array, flat: bool = False) -> xr.Dataset:
         """If `flat`, each reference and pair of responses has a variable of its own."""
         table, encoding = self.table, self.table.data.encoding

@@ -13,9 +13,11 @@ from scipy.spatial.distance import cdist
 
 import deepspat_cli
 from deepspat_cli import InputError, Spec
+from deepspat_cli.jobs.targets import table_of
 from deepspat_cli.models.extremes.dependence import simulation
 from deepspat_cli.models.extremes.sample import cluster_peaks, extremal_index
 from deepspat_cli.report import comparison
+from deepspat_cli.report.dependence import Dependence
 from deepspat_cli.spec.sections import Validation
 from tests.cases import fit, replicated
 
@@ -243,3 +245,11 @@ def test_likelihoods_that_are_censored_at_other_thresholds_are_not_ranked(by_sit
 def test_a_period_too_long_for_a_geotiff_is_infinite(events, tmp_path):
     with warnings.catch_warnings(action="error", category=RuntimeWarning):
         deepspat_cli.predict(events, grid=[2, 2], exceed=[1e9], out=tmp_path / "map.tif")
+
+
+def test_a_level_beyond_the_record_has_no_empirical_map(by_site):
+    with by_site.restored() as fitted:
+        sites = table_of(fitted.own_rows(conditional=False))
+        within, beyond = (Dependence.of(fitted.at_level(u), sites, ()) for u in (0.98, 0.99999))
+    assert within.has_estimates
+    assert not beyond.has_estimates

@@ -77,13 +77,14 @@ def dependence_maps(scene: Scene) -> Section:
         both = np.hstack([empirical, values])
         limits = (np.nanmin(both), min(2.0, np.nanmax(both)))
         sites = scene.shown(scene.fitted.sites)
-        rows = [
-            row(f"Empirical {label}", empirical, sites, shape=None, limits=limits),
-            row(f"Fitted {label}", values, limits=limits),
-        ]
+        rows = [row(f"Fitted {label}", values, limits=limits)]
+        if dependence.has_estimates:
+            rows.insert(0, row(f"Empirical {label}", empirical, sites, shape=None, limits=limits))
         if np.isfinite(errors).any():
             rows.append(row("Its standard deviation", errors, colours="magma"))
     caption = f"The {label} between the red site and each other point. See dependence.nc."
+    if dependence.level is not None and not dependence.has_estimates:
+        caption += " The record is too short to show this level, so all rests on the model."
     if field := scene.fitted.mapped_field:
         caption += f" It is that of the field of the {field}."
     return Section("Dependence", caption, image=maps.fields(rows, scene.chart))
