@@ -100,7 +100,7 @@ def predict(
         list[str] | None, Option(metavar="V,...", help="Add the probability of exceeding each.")
     ] = None,
     contrast: Annotated[
-        str | None, Option(metavar="NAME=A,B", help="Extremes: add the change from A to B.")
+        list[str] | None, Option(metavar="NAME=A,B", help="Extremes: add the change from A to B.")
     ] = None,
     joint: Annotated[
         list[str] | None,
@@ -150,7 +150,7 @@ def predict(
             cross_covariance=cross_covariance,
             quantiles=options.numbers("--quantiles", quantiles),
             exceed=options.numbers("--exceed", exceed),
-            contrast=options.covariates(None if contrast is None else [contrast], "--contrast"),
+            contrast=options.covariates(contrast, "--contrast"),
             joint=options.numbers("--joint", joint),
             mask=mask,
             areas=areas,

@@ -10,9 +10,11 @@ import shapely
 import xarray as xr
 from scipy import stats
 from scipy.spatial.distance import cdist
+from typer.testing import CliRunner
 
 import deepspat_cli
 from deepspat_cli import InputError, Spec
+from deepspat_cli.cli.app import app
 from deepspat_cli.jobs.targets import table_of
 from deepspat_cli.models.extremes.dependence import simulation
 from deepspat_cli.models.extremes.sample import cluster_peaks, extremal_index
@@ -253,3 +255,9 @@ def test_a_level_beyond_the_record_has_no_empirical_map(by_site):
         within, beyond = (Dependence.of(fitted.at_level(u), sites, ()) for u in (0.98, 0.99999))
     assert within.has_estimates
     assert not beyond.has_estimates
+
+
+def test_a_second_contrast_is_not_dropped_in_silence(maxima, tmp_path):
+    twice = ["--contrast", "enso=0,1", "--contrast", "year=1990,2000"]
+    arguments = ["predict", str(maxima.path), *twice, "--out", str(tmp_path / "out.csv")]
+    assert "takes one covariate" in CliRunner().invoke(app, arguments).output
