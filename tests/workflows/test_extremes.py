@@ -156,8 +156,9 @@ def test_a_dependence_that_misses_the_far_pairs_is_told():
     local = simulation.max_stable(cdist(SITES, SITES) / 0.02, 400, rng)
     shared = np.maximum(0.6 * local, 0.4 / rng.exponential(size=(400, 1)))
     data, keys = replicated(SITES, shared), {"type": "max_stable", "anisotropy": False}
-    (wrong,) = fit(data, fixed={"smoothness": 1.9}, **keys).findings()
-    (right,) = fit(data, method="wls", **keys).findings()
+    wrong, _ = fit(data, fixed={"smoothness": 1.9}, **keys).findings()
+    right, by_level = fit(data, method="wls", **keys).findings()
+    assert not by_level.doubtful
     assert wrong.doubtful
     assert "dependence does not fit" in wrong.text
     assert not right.doubtful

@@ -98,8 +98,9 @@ class EventSimulator:
             standard[:, chosen] = everywhere[:, wanted]
             known = np.nanmean(panel.covariates[replicate], axis=0)
             full = with_all_covariates(rows.take(chosen), self.data.encoding, known)
-            drawn = self._on_data_scale(full, standard[:, chosen], erring=of_margins)
-            seen = observed[wanted]
+            drawn = seen = observed[wanted]
+            if np.isnan(seen).any():
+                drawn = self._on_data_scale(full, standard[:, chosen], erring=of_margins)
             values[:, chosen] = np.where(np.isnan(seen), drawn, seen)
         self._say_if_only_the_nearest(self.sample, panel_rows)
         return self._columns(values, standard)

@@ -28,6 +28,7 @@ from deepspat_cli.training.trainer import Trainer
 from deepspat_cli.warp.options import Warp
 
 CANDIDATES = ("brown_resnick", "inverted_brown_resnick", "gaussian")
+DEFAULT_LEVEL = 0.95
 AFFORDABLE_TERMS = 1_000_000
 """Pairs share their storms, so a sample of them with so many terms tells nearly all."""
 LEAST_PAIRS = 10
@@ -47,6 +48,8 @@ class Exceedances(Extremes):
     """brown_resnick, inverted_brown_resnick, gaussian, or `auto` for the best of these."""
     threshold_quantile: float | None = Field(None, gt=0, lt=1)
     """Of each site, below which values are censored. Either this or `tail_quantile` sets both."""
+    tail_quantile: float | None = Field(None, gt=0, lt=1)  # type: ignore[assignment]
+    """Above which the margins are fitted. Left out, it is `threshold_quantile`, or else 0.95."""
 
     @field_validator("dependence")
     @classmethod
@@ -65,8 +68,7 @@ class Exceedances(Extremes):
         share = max(affordable, LEAST_PAIRS * sites) / max(1, sites * (sites - 1) / 2)
         fraction = self.pair_fraction or (float(f"{share:.2g}") if share < 1 else None)
         filled = {"threshold_quantile": self._level, "pair_fraction": fraction}
-        if "tail_quantile" not in self.model_fields_set:
-            filled["tail_quantile"] = self._level
+        filled["tail_quantile"] = self.tail_quantile or self._level
         return self.model_copy(update=filled)
 
     def dependence_model(self) -> DependenceModel:
@@ -76,7 +78,7 @@ class Exceedances(Extremes):
 
     def title(self) -> str:
         if self.dependence == "auto":
-            return "exceedances with the best of three kinds of dependence"
+            return "exceedances with a dependence that the data choose"
         return f"exceedances with {self.dependence_model().title} dependence"
 
     def process(self, encoding: Encoding) -> SeriesProcess:
@@ -150,7 +152,7 @@ class Exceedances(Extremes):
 
     @property
     def _level(self) -> float:
-        return self.threshold_quantile or self.tail_quantile
+        return self.threshold_quantile or self.tail_quantile or DEFAULT_LEVEL
 
     def _affordable(self, terms: int, steps: float) -> float:
         """How many pairs have so many `terms`: one for each exceedance of either site."""

@@ -133,3 +133,9 @@ def test_a_poor_threshold_is_refused(values, message):
 def test_an_unknown_dependence_is_refused():
     with pytest.raises(ValueError, match="did you mean 'gaussian'"):
         MODELS.build({"type": "exceedances", "dependence": "gausian"})
+
+
+def test_one_quantile_sets_both_in_a_spec_that_was_filled_in():
+    keys = MODELS.build({"type": "exceedances"}).model_dump() | {"threshold_quantile": 0.9}
+    plan = MODELS.build(keys).plan(replicated(SITES, steps("gaussian")), Warp())
+    assert plan.model.tail_quantile == 0.9

@@ -171,3 +171,10 @@ def test_what_an_answer_assumes_is_said(caplog):
     assert "as if all the maxima of a block fell on one day" in caplog.text
     with pytest.raises(InputError, match="need fitted margins"):
         replace(warming().risks(), levels=None).check(Wanted(exceed=[1]), of_areas=False)
+
+
+def test_margins_with_unknown_errors_still_have_their_estimate():
+    margins = rain().margins
+    laws = margins.at(rows(PLACES))
+    versions = laws._replace(loadings=np.nan * laws.loadings).erring(np.zeros((1, 1, 3)))
+    np.testing.assert_array_equal(np.array(versions.parameters)[:, 0], laws.parameters)

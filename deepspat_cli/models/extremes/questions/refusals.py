@@ -35,7 +35,7 @@ def check(margins: Margins | None, data: Dataset, wanted: Wanted, of_areas: bool
         log.warning(
             "these are levels of the areal mean of each place's own maximum, as if all the maxima "
             "of a block fell on one day. So they and their reduction factors are upper bounds for "
-            "a single event; for that, fit the series with `model.type: exceedances`"
+            "a single event; for that, fit the series with `type: exceedances` and its own margins"
         )
 
 
