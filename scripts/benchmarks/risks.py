@@ -31,7 +31,7 @@ from tests.cases import FLAT, fit, replicated, rows
 SERIES = ("colorado_daily_rain", "irish_wind_exceedances", "highlands_rain")
 LEVELS = (0.95, 0.99, 0.999)
 STEPS = 60_000
-DATA_SETS = 60
+DATA_SETS = 100
 
 
 def summary(values: pd.DataFrame) -> dict:
@@ -104,52 +104,58 @@ def covers(columns, name: str, truth) -> float:
     return np.mean((lower <= truth) & (truth <= upper))
 
 
-def rain(scores, places):
-    """From normal scores. Three days in five are dry."""
-    scale = 8 * np.exp(0.25 * np.sin(3 * places[:, 0]) * np.cos(2.5 * places[:, 1]))
-    return scale * stats.genpareto.isf((stats.norm.sf(scores) / 0.4).clip(max=1), 0.1)
+def rain(scores):
+    """From normal scores, where the scale is one. Three days in five are dry."""
+    return stats.genpareto.isf((stats.norm.sf(scores) / 0.4).clip(max=1), 0.1)
 
 
 def daily(folder):
     """Coverage of 95% limits, from 20 sites and 2,000 days. A day has the correlation 0.5 with the
-    next. The truths are from two million plain draws."""
-    rng, period = np.random.default_rng(0), 1000
+    next, and each data set has its own map of the scale. The truths are from plain draws."""
+    rng, period = np.random.default_rng(1), 1000
 
     def scores(places, days):
         root = np.linalg.cholesky(np.exp(-cdist(places, places) / 0.6))
         return rng.standard_normal((days, len(places))) @ root.T
 
-    area = 0.3 + 0.4 * (np.indices((6, 6)).reshape(2, -1).T + 0.5) / 6
-    means, counts = [], []
-    for fields in (scores(area, 100_000) for _ in range(20)):
-        means.append(rain(fields, area).mean(axis=1))
-        counts.append(np.sum(fields[:, ::4] > stats.norm.isf(0.01), axis=1))
-    level, three = np.quantile(means, 1 - 1 / period), np.mean(np.array(counts) >= 3)
-    factor, results = level / rain(stats.norm.isf(1 / period), area).mean(), []
+    area = 0.3 + 0.4 * (np.indices((5, 5)).reshape(2, -1).T + 0.5) / 5
+    fields, point_level = scores(area, 2_000_000), rain(stats.norm.isf(1 / period))
+    three = np.mean(np.sum(fields[:, ::3] > stats.norm.isf(0.01), axis=1) >= 3)
+    wettest, results = rain(fields[fields.max(axis=1) > 2]), []
     for _ in range(DATA_SETS):
-        sites, places = rng.random((20, 2)), rng.random((1, 2))
+        sites, phases = rng.random((20, 2)), rng.uniform(0, 2 * np.pi, 2)
+
+        def scale(places, phases=phases):
+            return 8 * np.exp(0.25 * np.sin(3 * places + phases).prod(axis=1))
+
         series = scores(sites, 2000)
         for day in range(1, len(series)):
             series[day] = 0.5 * series[day - 1] + 0.75**0.5 * series[day]
-        data = replicated(sites, rain(series, sites).round(1))
+        data = replicated(sites, (scale(sites) * rain(series)).round(1))
         data = rows(data.coords, data.values, time=data.replicate.astype(float))
         keys = {"type": "exceedances", "dependence": "gaussian", "return_periods": [period]}
         model, sitewise = fit(data, **keys), fit(data, margins="gpd", **keys)
-        result = {}
-        for name, fitted_model, where in (
-            ("new place", model, places),
-            ("site, gpd", sitewise, sites[:1]),
-        ):
-            value = rain(stats.norm.isf(1 / period), where).item()
-            columns = fitted_model.predict_wanted(rows(where), Wanted(exceed=[value]))
-            result[f"period at a {name}"] = covers(columns, f"return_period_{value:.15g}", period)
+
+        def of_periods(model, places, scale=scale):
+            values = scale(places) * point_level
+            columns = model.predict_wanted(rows(places), Wanted(exceed=values))
+            names = [f"return_period_{value:.15g}" for value in values]
+            own = ({name: column[k] for name, column in columns.items()} for k in range(len(names)))
+            return np.mean([covers(*each, period) for each in zip(own, names, strict=True)])
+
+        level = np.sort(wettest @ scale(area) / len(area))[-len(fields) // period]
+        factor = level / (point_level * scale(area).mean())
         of_area = model.risks().of_area(rows(area), np.full(len(area), 1 / len(area)), Wanted())
-        result["areal level"] = covers(of_area, f"return_level_{period}", level)
-        result["reduction factor"] = covers(of_area, f"reduction_factor_{period}", factor)
-        result["3 of 9 at once"] = covers(
-            model.risks().joint(area[::4], [100])[2:3], "probability", three
+        joint = model.risks().joint(area[::3], [100])
+        results.append(
+            {
+                "period at a new place": of_periods(model, rng.random((5, 2))),
+                "period at a site, with gpd": of_periods(sitewise, sites[:5]),
+                "areal level": covers(of_area, f"return_level_{period}", level),
+                "reduction factor": covers(of_area, f"reduction_factor_{period}", factor),
+                "3 of 9 at once": covers(joint[joint["k"] == 3], "probability", three),
+            }
         )
-        results.append(result)
     yield pd.DataFrame(results).mean().to_dict()
 
 
@@ -157,7 +163,7 @@ def maxima(folder):
     """Coverage of 95% limits at new places, from 20 sites and 60 years of a max-stable process. The
     value is the 30-year level of the last year, and the location has risen by one scale."""
     rng, years, results = np.random.default_rng(0), np.arange(60.0), []
-    for _ in range(2 * DATA_SETS):
+    for _ in range(120):
         sites, place, shape = rng.random((20, 2)), rng.random((1, 2)), rng.uniform(-0.15, 0.15)
 
         def law(points, year, shape=shape):

@@ -56,6 +56,7 @@ class MarginalLaws(NamedTuple):
     def erring(self, deviates: Array) -> MarginalLaws:
         """With parameters [n, N] that might be the true ones, given `deviates` [n, N or 1, K]."""
         moves = np.einsum("spk,nsk->pns", errors.bounded(self.loadings), deviates)
+        moves = np.where(deviates.any(axis=2), moves, 0)  # even if the errors are unknown
         return self._replace(parameters=SiteParameters(*np.array(self.parameters)[:, None] + moves))
 
 

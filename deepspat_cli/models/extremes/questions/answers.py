@@ -151,7 +151,8 @@ def _with_limits(name: str, versions: Array, *bounds: Array) -> Columns:
     """[N] each, from `versions` [V, N]. The limits hold those of any `bounds` on them too."""
     estimate = versions[0]
     ends = np.vstack([estimate, *(_interval(each[1:]) for each in (versions, *bounds))])
-    values = estimate, np.fmin.reduce(ends), np.fmax.reduce(ends)
+    is_unknown = np.isnan(ends[1:]).all(axis=0)
+    values = estimate, *np.where(is_unknown, np.nan, [np.fmin.reduce(ends), np.fmax.reduce(ends)])
     return {name + end: each for end, each in zip(LIMITS, values, strict=True)}
 
 
