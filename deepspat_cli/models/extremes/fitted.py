@@ -230,10 +230,12 @@ class FittedExtremes(Fitted):
         """A fit at every distance is no praise where it fails at some level."""
         bands, unit = self._comparison.by_distance, self.encoding.length_unit
         findings = [
-            *checks.of_dependence(bands, events, self.measure, unit, self.cures.by_distance),
-            *checks.of_levels(self.chi_by_level, self.cures),
-            *checks.of_the_choice(self.details.get("selection", {})),
+            *checks.of_dependence(bands, events, self.measure, unit, self.cures.by_distance)
         ]
+        if any(finding.doubtful for finding in findings):
+            findings += checks.of_twins(self.sites, self.encoding)
+        findings += checks.of_levels(self.chi_by_level, self.cures)
+        findings += checks.of_the_choice(self.details.get("selection", {}))
         return [finding for finding in findings if finding.doubtful] or findings
 
     @cached_property
