@@ -1,9 +1,9 @@
 """The journal of a fit's stages, from which an interrupted fit goes on.
 
 A fit is a deterministic program that calls the trainer several times. Under the same ALGORITHM it
-resumes by running again from the top: finished stages return their stored result at once, and the
-unfinished one continues from its optimiser's state. Under another, its stages start from the
-stored parameters, which are kept by name. So no model has checkpoint code of its own.
+resumes by running again from the top: finished stages return their stored result at once, as does
+the costly work between them that has a note, and the unfinished one continues from its optimiser's
+state. Under another, its stages start from the stored parameters, which are kept by name.
 """
 
 from __future__ import annotations
@@ -17,6 +17,7 @@ from enum import StrEnum
 import numpy as np
 
 from deepspat_cli.data.dataset import Array
+from deepspat_cli.training.notes import STORED, Note
 from deepspat_cli.training.optimizers import State
 from deepspat_cli.training.parameters import Parameters
 
@@ -70,6 +71,7 @@ class Checkpoint:
     algorithm: int = ALGORITHM
     begun_by: int = ALGORITHM
     """The algorithm of the fit's first stage."""
+    notes: Sequence[Note] = ()
 
     def for_this_algorithm(self) -> Checkpoint:
         if self.algorithm == ALGORITHM:
@@ -99,6 +101,7 @@ class Checkpoint:
             "begun_by": self.begun_by,
             "inherited": len(self.inherited),
             "stages": described,
+            "notes": [note.described(arrays) for note in self.notes],
         }
         archive = io.BytesIO()
         np.savez(archive, allow_pickle=False, contents=json.dumps(contents), **arrays)
@@ -107,7 +110,10 @@ class Checkpoint:
     @classmethod
     def from_bytes(cls, content: bytes) -> Checkpoint:
         with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
-            contents = json.loads(str(arrays["contents"]))
+            contents = json.loads(
+                str(arrays["contents"]),
+                object_hook=lambda entry: arrays[entry[STORED]] if STORED in entry else entry,
+            )
             stages = [
                 Stage(
                     described["name"],
@@ -125,7 +131,8 @@ class Checkpoint:
             ]
         inherited, algorithm = contents["inherited"], contents["algorithm"]
         begun_by = contents.get("begun_by", algorithm)
-        return cls(stages[inherited:], stages[:inherited], algorithm, begun_by)
+        notes = [Note.of(described) for described in contents.get("notes", [])]
+        return cls(stages[inherited:], stages[:inherited], algorithm, begun_by, notes)
 
 
 def stored_state(arrays: Mapping[str, Array], number: int) -> State:

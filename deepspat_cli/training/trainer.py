@@ -6,7 +6,7 @@ import contextlib
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from deepspat_cli.options import Options
 from deepspat_cli.runtime.shards import Workers
 from deepspat_cli.training import optimizers
 from deepspat_cli.training.checkpoint import HISTORY_COLUMNS, Checkpoint, Stage, Status, WarmStart
+from deepspat_cli.training.notes import Note, Position, plain
 from deepspat_cli.training.optimizers import Objective, State, Step
 from deepspat_cli.training.parameters import Group, Parameters, Strengths
 
@@ -104,7 +105,27 @@ class Trainer:
         self.journal, self.begun_by = list(checkpoint.stages), checkpoint.begun_by
         self._warm = WarmStart(checkpoint.inherited)
         self._on_step = on_step
-        self._stages_done, self._prefix = 0, ""
+        self._stages_done, self._notes_begun, self._prefix = 0, 0, ""
+        self._notes = {note.start: note for note in checkpoint.notes}
+
+    @property
+    def is_replaying(self) -> bool:
+        """Whether the next stage is finished already, and so needs nothing prepared for it."""
+        stored = self.journal[self._stages_done :]
+        return bool(stored) and stored[0].status != Status.RUNNING
+
+    def noted(self, name: str, work: Callable[[], Any]) -> Any:
+        """The result of some `work`, in its `plain` form, from the checkpoint if that has it."""
+        start = Position(self._stages_done, self._notes_begun)
+        # A warm start must see every stage go by.
+        if (note := self._notes.get(start)) and note.name == name and not self._warm.stages:
+            self._stages_done, self._notes_begun = note.end
+            return plain(note.result)
+        self._notes_begun += 1
+        result = plain(work())
+        end = Position(self._stages_done, self._notes_begun)
+        self._notes[start] = Note(name, start, end, result)
+        return plain(result)
 
     @contextlib.contextmanager
     def prefixing(self, prefix: str) -> Iterator[None]:
@@ -178,7 +199,8 @@ class Trainer:
         )
 
     def checkpoint(self) -> Checkpoint:
-        return Checkpoint(list(self.journal), self._warm.stages, begun_by=self.begun_by)
+        stages, notes = list(self.journal), list(self._notes.values())
+        return Checkpoint(stages, self._warm.stages, begun_by=self.begun_by, notes=notes)
 
     def history(self) -> pd.DataFrame:
         """Every step so far, with steps and seconds counted across the stages."""

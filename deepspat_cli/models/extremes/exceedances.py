@@ -121,7 +121,9 @@ class Exceedances(Extremes):
             criterion = model.criterion(events, data.encoding, seed)
             stationary, _ = model.problems(data, warp, criterion, trainer.workers)
             entrants[name] = choice.Entrant(stationary, partial(on_steps, model))
-        winner, facts = choice.best(entrants, events.blocks, trainer)
+        winner, facts = trainer.noted(
+            "dependence", lambda: choice.best(entrants, events.blocks, trainer)
+        )
         return self._with(winner), facts
 
     def restore(

@@ -208,7 +208,9 @@ class Extremes(Model):
         model, sample = self, None
         choices: dict[str, Any] = {}
         if data.partner is None:
-            sample = self.standardiser(data.encoding).fitted_sample(data)
+            standardiser = self.standardiser(data.encoding)
+            margins = trainer.noted("margins", lambda: standardiser.margins_of(data))
+            sample = standardiser.fitted_sample(data, margins)
             model, choices = self.chosen(sample.events, data, warp, trainer, seed)
         estimate, details = model._estimated(data, sample, warp, trainer, seed)
         if choices:

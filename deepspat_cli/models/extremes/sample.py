@@ -10,6 +10,7 @@ import numpy as np
 
 from deepspat_cli.data.dataset import Array, Dataset, Encoding
 from deepspat_cli.errors import InputError
+from deepspat_cli.models.base import Columns
 from deepspat_cli.models.extremes.margins.margins import Margins
 from deepspat_cli.models.extremes.margins.model import MarginalModel
 from deepspat_cli.models.extremes.margins.record import rank_survival
@@ -68,10 +69,15 @@ class Standardiser:
         frechet = process.standard(rank_survival(self.standard(panel, sample.margins)))
         return process, process.events(frechet, panel.sites, panel.timeline.blocks)
 
-    def fitted_sample(self, data: Dataset) -> EventSample:
-        """Fit the margins of `data`, and find its events."""
+    def fitted_sample(self, data: Dataset, saved: Columns | None = None) -> EventSample:
+        """Fit the margins of `data`, unless they are `saved`, and find its events."""
         panel = self.checked_panel(data)
-        return self.sample(panel, self.marginal.fit(panel))
+        return self.sample(panel, self.marginal.fit(panel, saved))
+
+    def margins_of(self, data: Dataset) -> Columns | None:
+        """Fitted, as a run would save them."""
+        margins = self.marginal.fit(self.checked_panel(data))
+        return margins and margins.arrays()
 
     def sample(self, panel: SitePanel, margins: Margins | None) -> EventSample:
         events = self._events(panel, self.standard(panel, margins))

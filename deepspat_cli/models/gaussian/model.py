@@ -129,9 +129,8 @@ class Gaussian(GaussianOptions):
         if trainer.begun_by >= ORDER_FREE:
             data = data.sorted()
         solver = _solvers(self)[self.solver](self, seed)
-        full = FeatureMap(
-            self._process(warp, data, learning.learnt(self.trend, data, seed)), self.configured
-        )
+        trend = storage.noted(trainer, lambda: learning.learnt(self.trend, data, seed))
+        full = FeatureMap(self._process(warp, data, trend), self.configured)
         observations = full.process.observed(data)
         return fitting.fit(self._data_model, Task(full, solver, observations, warp, trainer))
 

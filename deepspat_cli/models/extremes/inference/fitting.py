@@ -75,7 +75,9 @@ class FitStage:
     def piloted(self, name: str, trainer: Trainer) -> FitStage:
         """A short fit from here. The dispersion is kept, so that priors stay comparable."""
         optimum = self.minimize(name, trainer, pilot=True)
-        moments = None if self.moments is None else self.problem.moments(optimum.raw)
+        moments = self.moments and GradientMoments(
+            *trainer.noted("moments", lambda: self.problem.moments(optimum.raw))
+        )
         return replace(self, raw=optimum.raw, moments=moments, loss=optimum.loss * self.dispersion)
 
     def gradient(self, criterion: Criterion) -> Array:

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from itertools import count, takewhile
 
 from deepspat_cli.models.gaussian.candidate import Arrays, prefixed, within
 from deepspat_cli.models.gaussian.mean.forest import Forest, Trees
-from deepspat_cli.models.gaussian.mean.learnt import LearntTrend
+from deepspat_cli.models.gaussian.mean.learnt import Freedom, LearntTrend
 from deepspat_cli.models.gaussian.mean.ranks import Ranks
 from deepspat_cli.models.gaussian.mean.surface import Surface
+from deepspat_cli.training.trainer import Trainer
 
 
 def arrays_of(trend: LearntTrend) -> Arrays:
@@ -34,3 +36,14 @@ def restored(of_run: Arrays) -> LearntTrend:
         forest = Forest(Ranks(**within("ranks", arrays)), [Trees(**trees) for trees in each])
         trend = trend._replace(forest=forest)
     return trend
+
+
+def noted(trainer: Trainer, learn: Callable[[], LearntTrend]) -> LearntTrend:
+    """Kept in the checkpoint too, with its freedom, which only a fit needs."""
+
+    def learnt() -> tuple[Arrays, Freedom]:
+        trend = learn()
+        return arrays_of(trend), trend.freedom
+
+    arrays, freedom = trainer.noted("trend", learnt)
+    return restored(arrays)._replace(freedom=Freedom(*freedom))

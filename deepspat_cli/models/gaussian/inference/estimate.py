@@ -81,7 +81,26 @@ def estimate(
     leads: whether its parameters are reported. If not, they need no standard errors.
     """
     features = start.features.of(solver.adapted(start.features.process))
-    parameters = features.parameters
+    work = partial(_estimate, start._replace(features=features), solver, observations, trainer)
+    covariance, trend, jitter, fit = trainer.noted("estimate", lambda: work(prefix, leads))
+    if jitter:
+        log.warning(
+            "the covariance matrix was singular, so the noise has %g of the variance added", jitter
+        )
+    fit, process, parameters = Optimum(*fit), features.process, features.parameters
+    return Estimate(process, parameters, fit.raw, covariance, Trend(*trend), jitter), fit
+
+
+def _estimate(
+    start: Start,
+    solver: Solver,
+    observations: Observations,
+    trainer: Trainer,
+    prefix: str,
+    leads: bool,
+) -> tuple[Array, Trend, float, Optimum]:
+    """The covariance, the trend and the jitter of an `Estimate`, and the optimum."""
+    features, parameters = start.features, start.features.parameters
 
     def prepared(solver: Solver, raw: Array) -> tuple[FromGram, float]:
         return _jittered(likelihoods(features, solver, observations, raw, trainer.workers), raw)
@@ -109,18 +128,18 @@ def estimate(
     )
     has_weights = not parameters.reported.all()
     if curvature is not None and has_weights and solver.is_worth_a_warm_start(observations):
-        likelihood, _ = prepared(NearestNeighbours.beside(solver, WARM_START_NEIGHBORS), raw)
-        raw = minimize(prefix + WARM_START, likelihood, start=raw, search=True).raw
+
+        def rehearsed(raw: Array) -> Array:
+            likelihood, _ = prepared(NearestNeighbours.beside(solver, WARM_START_NEIGHBORS), raw)
+            return minimize(prefix + WARM_START, likelihood, start=raw, search=True).raw
+
+        raw = trainer.noted(WARM_START, partial(rehearsed, raw))
     for stage in STAGES:
         likelihood, jitter = prepared(solver, raw)
         fit = minimize(prefix + stage, likelihood, start=raw)
         before, raw = raw, fit.raw
         if not solver.outdated(features.at(before, observations), features.at(raw, observations)):
             break
-    if jitter:
-        log.warning(
-            "the covariance matrix was singular, so the noise has %g of the variance added", jitter
-        )
     trend = likelihood.trend(raw)
     precision, reported = parameters.precision(start.strengths), parameters.reported
     covariance = np.full((reported.sum(),) * 2, np.nan)
@@ -129,7 +148,7 @@ def estimate(
         hessian = _hessian(features, solver, observations, likelihood, raw, varied)
         block = np.ix_(varied[reported], varied[reported])
         covariance[block] = curvatures.covariance(hessian + np.diag(precision[varied]))
-    return Estimate(features.process, parameters, raw, covariance, trend, jitter), fit
+    return covariance, trend, jitter, fit
 
 
 def looseness_of(observations: Observations, leads: bool) -> float:

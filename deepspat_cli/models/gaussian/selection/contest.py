@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import starmap
 from typing import Any
 
 import numpy as np
 
 from deepspat_cli.backend import side_by_side
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.models.gaussian.selection import left_out
 from deepspat_cli.models.gaussian.selection.holdouts import Holdout, at_new_sites
 from deepspat_cli.models.gaussian.selection.judge import Judge
+from deepspat_cli.models.gaussian.selection.left_out import Predictions
 from deepspat_cli.models.gaussian.selection.pilot import JITTER
 from deepspat_cli.models.gaussian.selection.referee import Referee
 from deepspat_cli.models.gaussian.selection.search import Kind
@@ -34,17 +35,25 @@ class Contest:
         self._rows, self._mixes_all = observations.size, referee.mixes_all(observations)
         ways = referee.holdouts(observations)
 
-        def entered(proposal: Proposal) -> tuple[list[Entry], Array]:
-            predictions, root = referee.left_out(proposal, ways, linearised)
-            noise, entries = _noise(proposal), []
-            for way, predicted in zip(ways, predictions, strict=True):
+        def judged(proposal: Proposal) -> tuple[list[Predictions], Array, Array]:
+            return *referee.left_out(proposal, ways, linearised), _noise(proposal)
+
+        def entered(
+            proposal: Proposal, predictions: list[list[Array]], noise: Array
+        ) -> list[Entry]:
+            entries = []
+            for way, predicted in zip(ways, starmap(Predictions, predictions), strict=True):
                 handicap = 0.0 if proposal.is_stationary else judge.handicap(way, self._rows)
                 share = float(np.mean(noise[way.rows] / predicted.variance))
                 entry = _entry(proposal, predicted)
                 entries.append(entry._replace(handicap=handicap, noise_share=share))
-            return entries, root
+            return entries
 
-        entries, self.roots = zip(*side_by_side(entered, list(proposals.values())), strict=True)
+        entrants = list(proposals.values())
+        results = referee.pilot.trainer.noted("contest", lambda: side_by_side(judged, entrants))
+        predictions, roots, noises = zip(*results, strict=True)
+        entries = map(entered, entrants, predictions, noises)
+        self.roots = roots
         """For each proposal, as `LeftOut.root`."""
         self.trials = [
             Trial(judge, way, observations, each, seed)
@@ -112,7 +121,7 @@ def as_fitted(
     return Trial(judge, holdout, proposals[0].observations, entries, referee.seed)
 
 
-def _entry(proposal: Proposal, predictions: left_out.Predictions) -> Entry:
+def _entry(proposal: Proposal, predictions: Predictions) -> Entry:
     features, transforms = proposal.start.features, proposal.observations.transforms
     values = features.parameters.constrain(proposal.start.raw)
     return Entry(predictions, transforms, features.process, values)

@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from deepspat_cli.backend import Tensor
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.models.gaussian.inference import censoring
+from deepspat_cli.models.gaussian.inference import censoring, transforms
 from deepspat_cli.models.gaussian.inference.information import information, of_penalty, of_reported
 from deepspat_cli.models.gaussian.inference.reml import Likelihood, RestrictedLikelihood, Trend
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.process.field import Field
+from deepspat_cli.models.gaussian.responses import CurveFamily
 from deepspat_cli.models.gaussian.solvers import vecchia
 from deepspat_cli.models.gaussian.solvers.nngp import NearestNeighbours
 from deepspat_cli.models.gaussian.solvers.solver import Factoriser, Solver
+from deepspat_cli.predictive.transform import Transform
 from deepspat_cli.training.checkpoint import ORDER_FREE
 from deepspat_cli.training.parameters import Strengths
 from deepspat_cli.training.trainer import Curvature, Optimum, Trainer
@@ -175,8 +177,11 @@ class Pilot:
 
     def ordered(self, fit: Fit) -> Pilot:
         """With the order of the rows that suits a `fit`."""
-        field = fit.features.at(fit.raw, fit.observations)
-        return replace(self, order=self.solver.order(fit.observations, field))
+
+        def order() -> Array:
+            return self.solver.order(fit.observations, fit.features.at(fit.raw, fit.observations))
+
+        return replace(self, order=self.trainer.noted("order", order))
 
     def blocks(self, features: FeatureMap, raw: Array, observations: Observations) -> Array:
         """For the pilot's own rows, or for all, under any transforms."""
@@ -186,8 +191,21 @@ class Pilot:
         return self.solver.blocks(observations, field, order)
 
     def near(self, features: FeatureMap, raw: Array, observations: Observations) -> Neighbourhood:
-        blocks = self.blocks(features, raw, observations)
+        blocks = self.trainer.noted("blocks", partial(self.blocks, features, raw, observations))
         return self.neighbourhood(features, raw, observations, blocks)
+
+    def loss(self, near: Neighbourhood) -> float:
+        return self.trainer.noted("loss", near.loss)
+
+    def transformed(self, near: Neighbourhood, families: Sequence[CurveFamily]) -> Observations:
+        """The rows under the transforms that suit the covariance there."""
+
+        def best() -> list[dict[str, Array]]:
+            rows = transforms.fitted(near.observations, families, near.gram, near.penalty)
+            return [transform.arrays() for transform in rows.transforms]
+
+        stored = self.trainer.noted("transforms", best)
+        return near.observations.under([Transform.from_arrays(each) for each in stored])
 
     def fit_reported(
         self,
@@ -204,7 +222,7 @@ class Pilot:
             near,
             start,
             free=parameters.reported & ~np.isin(parameters.names, list(held)),
-            curvature=near.preconditioner(start),
+            curvature=None if self.trainer.is_replaying else near.preconditioner(start),
             max_steps=steps,
             foresight=near.foresight,
         )
@@ -216,16 +234,23 @@ class Pilot:
     ) -> Optimum:
         """The neighbours that suit a strong anisotropy can fail once its group is switched off."""
         start = np.where(np.isinf(near.features.parameters.precision(strengths)), 0.0, near.raw)
-        if (start != near.raw).any() and not np.isfinite(near.likelihood.loss(start)):
+        is_moved = (start != near.raw).any()
+        if is_moved and not np.isfinite(
+            self.trainer.noted("loss", lambda: near.likelihood.loss(start))
+        ):
             near = self.near(near.features, start, near.observations)
         return self._minimize(
             name, near, near.raw, strengths=strengths, curvature=curvature, max_steps=STEPS
         )
 
     def _minimize(self, name: str, near: Neighbourhood, start: Array, **options: Any) -> Optimum:
-        objective = near.likelihood, near.features.parameters
+        def objective(raw: Array) -> tuple[float, Array]:
+            """A stage that is finished already never makes the likelihood."""
+            return near.likelihood(raw)
+
+        name, parameters = self.prefix + name, near.features.parameters
         return self.trainer.minimize(
-            self.prefix + name, *objective, start, search=True, looseness=LOOSENESS, **options
+            name, objective, parameters, start, search=True, looseness=LOOSENESS, **options
         )
 
 

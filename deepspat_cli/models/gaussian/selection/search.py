@@ -94,7 +94,8 @@ def _beside_the_stationary(
     if warped.is_stationary:  # the warp came to nothing
         return {False: warped}
     near = pilot.near(fit.features, fit.raw, fit.observations)
-    start = Start(fit.features, fit.raw, {}, near.information().expected / pilot.share)
+    information = pilot.trainer.noted("information", lambda: near.information().expected)
+    start = Start(fit.features, fit.raw, {}, information / pilot.share)
     return {False: Proposal(start, near.observations), True: warped}
 
 

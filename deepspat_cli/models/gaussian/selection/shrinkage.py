@@ -120,7 +120,7 @@ def select(
     So it does where the evidence has given up an anisotropy that the likelihood then misses.
     """
     names = (f"pilot {number}" for number in itertools.count(1))
-    stationary_loss = math.inf if strengths else near.loss()
+    stationary_loss = math.inf if strengths else pilot.loss(near)
     while True:
         try:
             shrunk = _alternate(pilot, near, prior, names, strengths)
@@ -145,8 +145,12 @@ def _alternate(
     known: dict[str, float] | None,
 ) -> Shrunk:
     """Far from zero the quadratic loss can misjudge a group, so a round that loses is undone."""
+
+    def choose(near: Neighbourhood, strengths: dict[str, float]) -> _Choice:
+        return _Choice(*pilot.trainer.noted("strengths", lambda: _choose(near, strengths, prior)))
+
     unused = dict.fromkeys(prior.searched, math.inf)
-    choice = _choose(near, (known or unused) | prior.given, prior)
+    choice = choose(near, (known or unused) | prior.given)
     best: Shrunk | None = None
     for _ in range(ROUNDS if prior.searched and not known else ROUNDS_IF_KNOWN):
         if faint := faint_groups(choice.strengths, prior):
@@ -154,8 +158,8 @@ def _alternate(
         strengths = choice.strengths
         optimum = pilot.fit_all(next(names), near, strengths, choice.curvature)
         near = pilot.near(near.features, optimum.raw, near.observations)
-        choice = _choose(near, strengths, prior)
-        reached = Shrunk(near, near.loss(), strengths, choice.curvature, choice.overdispersion)
+        choice = choose(near, strengths)
+        reached = Shrunk(near, pilot.loss(near), strengths, choice.curvature, choice.overdispersion)
         if best and prior.searched and reached.is_worse_than(best):
             break
         best = reached

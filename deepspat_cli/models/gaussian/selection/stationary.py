@@ -88,8 +88,7 @@ def _alternated(pilot: Pilot, fit: Fit, families: Sequence[CurveFamily]) -> Fit:
     for number in range(1, MOST_ROUNDS + 1):
         near = pilot.near(fit.features, fit.raw, fit.observations)
         if families:
-            observations = transforms.fitted(near.observations, families, near.gram, near.penalty)
-            near = pilot.near(fit.features, fit.raw, observations)
+            near = pilot.near(fit.features, fit.raw, pilot.transformed(near, families))
         before, fit = fit, pilot.fit_reported(f"stationary {number}", near, fit.raw)
         if abs(before.loss - fit.loss) < SETTLED * fit.observations.size:
             break

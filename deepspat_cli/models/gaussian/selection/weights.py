@@ -81,7 +81,7 @@ def select_weights(
     weights = ~full.parameters.reported
     are_all_chosen = not prior.given and full.parameters.precision(shrunk.strengths)[weights].all()
     if temper and are_all_chosen and start.raw[weights].any():
-        factor, ratio = temper(pilot, stationary, shrunk)
+        factor, ratio = pilot.trainer.noted("share", lambda: temper(pilot, stationary, shrunk))
         facts |= {"left_out_rmspe_ratio": ratio, "share_of_weights_kept": factor}
         start = towards(flat, start, factor)
     facts = _strengths(start) | facts
@@ -101,7 +101,7 @@ def _borrowed(
     raw = full.parameters.pack(theirs.features.parameters.unpack(theirs.raw))
     near = pilot.near(full, raw, stationary.observations)
     their_gain = related.stationary.loss - related.shrunk.loss
-    return near if stationary.loss - near.loss() > LEAST_BORROWED * their_gain > 0 else None
+    return near if stationary.loss - pilot.loss(near) > LEAST_BORROWED * their_gain > 0 else None
 
 
 def shrinkage_factor(stationary: Array, warped: Array) -> tuple[float, float]:

@@ -16,7 +16,6 @@ import numpy as np
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian import responses
 from deepspat_cli.models.gaussian.finished import Finished
-from deepspat_cli.models.gaussian.inference import transforms
 from deepspat_cli.models.gaussian.inference.estimate import Start
 from deepspat_cli.models.gaussian.normal import finished
 from deepspat_cli.models.gaussian.observation_model import Search, Task
@@ -82,8 +81,7 @@ class Split(NamedTuple):
         features = fit.features
         rows = with_harmless_scales(features, fit.raw, fit.observations)
         if families and len(rows.time_scales.times):
-            near = pilot.near(features, fit.raw, rows)
-            rows = transforms.fitted(near.observations, families, near.gram, near.penalty)
+            rows = pilot.transformed(pilot.near(features, fit.raw, rows), families)
             fit = pilot.fit_reported("scaled", pilot.near(features, fit.raw, rows), fit.raw)
             rows = with_scales(features, fit.raw, fit.observations)
         raw = anomalies.without_what_stays(features, fit.raw)
