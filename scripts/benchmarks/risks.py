@@ -138,7 +138,7 @@ def daily(folder):
 
         def of_periods(model, places, scale=scale):
             values = scale(places) * point_level
-            columns = model.predict_wanted(rows(places), Wanted(exceed=values))
+            columns = model.predict_wanted(rows(places), Wanted(exceed=values.tolist()))
             names = [f"return_period_{value:.15g}" for value in values]
             own = ({name: column[k] for name, column in columns.items()} for k in range(len(names)))
             return np.mean([covers(*each, period) for each in zip(own, names, strict=True)])
