@@ -18,6 +18,8 @@ from deepspat_cli.data.dataset import Dataset, Encoding, TimeAxis
 from deepspat_cli.geometry.projection import to_model_coords
 from deepspat_cli.models.base import Truth
 from deepspat_cli.readers import geography
+from deepspat_cli.runtime import tls
+from deepspat_cli.runtime.cluster import Cluster
 from deepspat_cli.training.trainer import Trainer, Training
 from deepspat_cli.warp.options import Warp
 
@@ -173,3 +175,9 @@ def assert_gradient(objective, raw, directions=4):
     for move in 1e-6 * np.random.default_rng(0).standard_normal((directions, len(raw))):
         difference = float(objective(raw + move)[0] - objective(raw - move)[0]) / 2
         assert abs(difference - gradient @ move) < 2e-11 * (1 + np.linalg.norm(gradient))
+
+
+def by_address(started):
+    """A Dask cluster that deepspat has `started`, as a user would give a scheduler of their own."""
+    files = {name: getattr(started.security, name) for name in tls.FILE_OPTIONS}
+    return Cluster(started.scheduler_address, options=files)

@@ -61,7 +61,7 @@ ClusterKind = Annotated[
 WorkerCount = Annotated[int | None, Option(min=1, help="How many Dask workers or jobs to start.")]
 ClusterOptions = Annotated[
     Texts,
-    Option("--cluster-option", metavar="KEY=VALUE", help="For dask-jobqueue, as in queue=short."),
+    Option("--cluster-option", metavar="KEY=VALUE", help="As in queue=short, or tls_ca_file=F."),
 ]
 Verbose = Annotated[bool, flag("--verbose", help="Print the parameters and inner workings too.")]
 Debug = Annotated[bool, flag("--debug", help="Show the traceback of an error.")]

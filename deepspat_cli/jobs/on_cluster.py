@@ -49,7 +49,7 @@ def started(job: Job, given: Spec, cluster: Cluster, folder: Path) -> Iterator[C
     if cluster.kind == "local":
         each = BASE_MEMORY if sharded else job.memory
         tasks = max(1, min(tasks, (resources.memory() - job.memory) // each))
-    with cluster.client(tasks, use_gpus) as client:
+    with cluster.client(tasks, use_gpus, needs_gpus=compute.device == "gpu") as client:
         workers = Workers(client, cluster.size(tasks, use_gpus), partial(computing, compute))
         crew = Crew(job, given, cluster.kind, workers, folder.absolute(), sharded)
         if sharded:

@@ -8,11 +8,12 @@ import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import cycle, islice
+from pathlib import Path
 from typing import Any
 
 from deepspat_cli.errors import ComputationError, InputError, log
-from deepspat_cli.runtime import dask_settings, gpus, process, queues, resources
-from deepspat_cli.runtime.dask_settings import LOOPBACK, extra
+from deepspat_cli.runtime import dask_settings, gpus, process, queues, resources, tls
+from deepspat_cli.runtime.dask_settings import HTTP_ADDRESS, LOOPBACK, extra
 from deepspat_cli.runtime.queues import QUEUES
 
 MOST_JOBS = 10
@@ -22,19 +23,26 @@ MOST_JOBS = 10
 @dataclass(frozen=True)
 class Cluster:
     kind: str = "local"
-    """local, slurm, pbs, none (this process), or a scheduler's address such as tcp://node:8786."""
+    """local, slurm, pbs, none (this process), or a scheduler's address such as tls://node:8786."""
     workers: int | None = None
     """Left out: one for each GPU or else each core here, or one job for each task in a queue."""
     options: Mapping[str, Any] = field(default_factory=dict)
-    """For slurm and pbs, dask-jobqueue's arguments: queue, cores, memory, walltime, interface."""
+    """For slurm and pbs, dask-jobqueue's arguments: queue, cores, memory, walltime, interface.
+    For a tls:// address, the files of the keys: tls_ca_file, tls_client_cert, tls_client_key."""
 
     def __post_init__(self) -> None:
         if self.kind not in ("local", "none", *QUEUES) and ":" not in self.kind:
             raise InputError(
                 f"--cluster {self.kind}: give local, slurm, pbs, none, or a scheduler's address"
             )
-        if self.options and self.kind not in QUEUES:
-            raise InputError("--cluster-option goes with --cluster slurm or pbs")
+        if self.kind.startswith("tls://"):
+            if unknown := sorted(set(self.options) - set(tls.FILE_OPTIONS)):
+                raise InputError(
+                    f"--cluster-option {unknown[0]}: a tls:// scheduler takes only "
+                    + ", ".join(tls.FILE_OPTIONS)
+                )
+        elif self.options and self.kind not in QUEUES:
+            raise InputError("--cluster-option goes with --cluster slurm, pbs or a tls:// address")
 
     @property
     def serial(self) -> bool:
@@ -50,35 +58,49 @@ class Cluster:
         return self.workers
 
     @contextlib.contextmanager
-    def client(self, tasks: int, use_gpus: bool = True) -> Iterator[Any]:
+    def client(self, tasks: int, use_gpus: bool = True, needs_gpus: bool = False) -> Iterator[Any]:
         """A `distributed.Client`. A cluster that is started for it is stopped with it.
 
         tasks: the most workers that could be kept busy.
         use_gpus: whether local workers are given this machine's GPUs, if it has any.
+        needs_gpus: whether each job in a queue asks for a GPU.
         """
         distributed, size = extra("distributed"), self.size(tasks, use_gpus) or 0
         with contextlib.ExitStack() as stack:
             target: Any = self.kind
+            keys = None  # a cluster that is started here gives the client its own
             try:
                 if self.kind == "local":
                     scratch = stack.enter_context(tempfile.TemporaryDirectory())
-                    target = stack.enter_context(self._local(size, use_gpus, scratch))
+                    fresh = stack.enter_context(tls.fresh_keys(Path(scratch)))
+                    with dask_settings.without_pages():
+                        local = self._local(size, use_gpus, scratch, fresh)
+                    target = stack.enter_context(local)
                 elif self.kind in QUEUES:
-                    target = stack.enter_context(queues.cluster_in(self.kind, self.options))
+                    queued = queues.cluster_in(self.kind, self.options, needs_gpus)
+                    target = stack.enter_context(queued)
                     stack.enter_context(queues.keeping_jobs(target, size))
-                client = stack.enter_context(distributed.Client(target, set_as_default=False))
+                else:
+                    tls.warn_if_open(self.kind)
+                    keys = tls.users_keys(self.kind, self.options)
+                client = distributed.Client(target, security=keys, set_as_default=False)
+                stack.enter_context(client)
             except (OSError, RuntimeError) as fault:
-                raise ComputationError(f"cannot start on --cluster {self.kind}: {fault}") from fault
+                cure = f"; if it runs with other keys, {tls.HOW_TO_GIVE_KEYS}" if keys else ""
+                raise ComputationError(
+                    f"cannot start on --cluster {self.kind}: {fault}{cure}"
+                ) from fault
             _warn_of_memory_limits(client)
             yield client
 
-    def _local(self, workers: int, use_gpus: bool, scratch: str) -> Any:
+    def _local(self, workers: int, use_gpus: bool, scratch: str, keys: Any) -> Any:
         devices = gpus.visible() if use_gpus else []
         cluster = extra("distributed").LocalCluster(
             n_workers=0,
             threads_per_worker=1,
             host=LOOPBACK,
-            dashboard_address=f"{LOOPBACK}:0",
+            security=keys,
+            dashboard_address=HTTP_ADDRESS,
             scheduler_kwargs=dask_settings.SCHEDULER,
             memory_limit=dask_settings.NO_LIMIT,
             local_directory=scratch,

@@ -8,7 +8,8 @@ from types import FrameType
 
 from deepspat_cli.errors import Interrupted
 
-NAMES = ("SIGINT", "SIGTERM", "SIGUSR1")
+NAMES = ("SIGINT", "SIGTERM", "SIGUSR1", "SIGHUP")
+"""Windows has only the first two."""
 
 _received = threading.Event()
 
@@ -22,7 +23,7 @@ def stoppable(advice: str) -> Iterator[None]:
             _received.set()
             raise KeyboardInterrupt
 
-    numbers = [getattr(signal, name) for name in NAMES if hasattr(signal, name)]
+    numbers = [getattr(signal, name) for name in NAMES if _is_heeded(name)]
     before = [signal.signal(number, stop) for number in numbers]
     try:
         yield
@@ -34,6 +35,13 @@ def stoppable(advice: str) -> Iterator[None]:
         _received.clear()
         for number, handler in zip(numbers, before, strict=True):
             signal.signal(number, handler)
+
+
+def _is_heeded(name: str) -> bool:
+    if not hasattr(signal, name):
+        return False
+    under_nohup = name == "SIGHUP" and signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
+    return not under_nohup
 
 
 def check() -> None:

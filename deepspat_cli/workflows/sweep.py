@@ -116,8 +116,8 @@ def _outcomes(
     tasks = sum(max(1, count) for count in folds)
     if cluster.kind == "local":  # the workers share this machine's memory
         tasks = min(tasks, _side_by_side(waiting))
-    use_gpus = any(variant.spec.compute.device != "cpu" for variant in waiting)
-    with cluster.client(tasks, use_gpus) as client:
+    devices = {variant.spec.compute.device for variant in waiting}
+    with cluster.client(tasks, use_gpus=devices != {"cpu"}, needs_gpus="gpu" in devices) as client:
         from distributed import as_completed
 
         futures = {}

@@ -2,8 +2,10 @@
 
 import os
 import signal
+from pathlib import Path
 
 import dask
+import psutil
 import pytest
 from distributed import LocalCluster
 
@@ -13,6 +15,16 @@ from deepspat_cli.runtime.cluster import worker_environments
 from tests.cases import ROOT
 
 PATIENCE = 60
+
+
+def assert_closed_to_others(client):
+    """Dask's own ports ask for a key, and neither they nor any other is beyond loopback."""
+    workers = client.scheduler_info()["workers"]
+    nannies = [worker["nanny"] for worker in workers.values() if worker["nanny"]]
+    assert all(each.startswith("tls://") for each in [client.scheduler.address, *workers, *nannies])
+    processes = map(psutil.Process, [os.getpid(), *client.run(os.getpid).values()])
+    sockets = [each for process in processes for each in process.net_connections("tcp")]
+    assert {each.laddr.ip for each in sockets if each.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
 
 
 def test_gpus_are_dealt_out_and_shared_only_if_too_few(monkeypatch):
@@ -30,6 +42,9 @@ def test_a_local_cluster_has_a_worker_on_each_gpu(nvidia_smi, monkeypatch):
     monkeypatch.setattr(resources, "cores", lambda: 8)
     with Cluster().client(tasks=5) as client:
         assert sorted(client.run(os.getenv, gpus.VISIBLE).values()) == ["GPU-aa", "GPU-bb"]
+        assert_closed_to_others(client)
+        key = Path(client.security.tls_client_key)
+    assert not key.parent.exists()
 
 
 def test_a_job_that_ends_is_replaced_though_the_queue_refuses_at_first(
@@ -56,6 +71,7 @@ def test_a_job_that_ends_is_replaced_though_the_queue_refuses_at_first(
         assert client.submit(os.getpid, pure=False).result(PATIENCE) != first
         (worker,) = client.scheduler_info()["workers"].values()
         assert not worker["memory_limit"]
+        assert_closed_to_others(client)
         assert client.cluster.scheduler.allowed_failures == queues.ALLOWED_LOSSES
     assert "QOSMaxSubmitJobPerUserLimit" in caplog.text
     assert "no worker has joined" in caplog.text
@@ -71,6 +87,13 @@ def test_the_users_own_worker_arguments_are_kept():
     options = {"worker_extra_args": ["--lifetime", "1h"]}
     with queues.cluster_in("slurm", options) as cluster:
         assert "--host 127.0.0.1 --lifetime 1h" in cluster.job_script()
+
+
+def test_the_interface_may_come_from_dasks_configuration(caplog):
+    interface = dask.config.set({"jobqueue.slurm.interface": "lo"})
+    with interface, queues.cluster_in("slurm", {}) as cluster:
+        assert "--host" not in cluster.job_script()  # a worker refuses to have both
+    assert "listens on loopback" not in caplog.text
 
 
 def test_the_memory_limit_of_anothers_workers_is_warned_of(caplog):

@@ -26,7 +26,7 @@ from deepspat_cli.runs.checkpoints import Checkpoints
 from deepspat_cli.runtime import progress, shards
 from deepspat_cli.runtime.shards import Shards, Workers
 from deepspat_cli.warp.options import Warp
-from tests.cases import FLAT, PLAIN, ROOT, rows, spec_for
+from tests.cases import FLAT, PLAIN, ROOT, by_address, rows, spec_for
 from tests.forks import forking_workers
 from tests.models.objectives import EVERYTHING, jiggled, problem
 
@@ -50,7 +50,7 @@ def workers(client):
 
 @pytest.fixture
 def address(workers):
-    return Cluster(workers.client.scheduler.address)
+    return by_address(workers.client.cluster)
 
 
 def close(found, expected):

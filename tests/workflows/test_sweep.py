@@ -17,7 +17,7 @@ from deepspat_cli import Cluster, InputError, Run, predict, sweep
 from deepspat_cli.jobs import inputs
 from deepspat_cli.runtime import queues
 from deepspat_cli.workflows.sweep import _error_of
-from tests.cases import ROOT, spec_for
+from tests.cases import ROOT, by_address, spec_for
 from tests.forks import forking_workers
 
 SERIAL = Cluster("none")
@@ -114,7 +114,7 @@ def test_tiles_go_to_a_scheduler_that_is_given_by_its_address(run, monkeypatch):
     """This worker starts afresh, as a user's does."""
     monkeypatch.setattr("deepspat_cli.workflows.predict.TILE", 40)
     with Cluster(workers=1).client(tasks=1) as client:
-        spread = predict(run, grid=[10, 10], cluster=Cluster(client.scheduler.address))
+        spread = predict(run, grid=[10, 10], cluster=by_address(client.cluster))
         assert client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks) == 3
     pd.testing.assert_frame_equal(spread, predict(run, grid=[10, 10]), check_exact=True)
 
