@@ -79,7 +79,6 @@ class Cluster:
                 elif self.kind in QUEUES:
                     queued = queues.cluster_in(self.kind, self.options, needs_gpus)
                     target = stack.enter_context(queued)
-                    stack.enter_context(queues.keeping_jobs(target, size))
                 else:
                     tls.warn_if_open(self.kind)
                     keys = tls.users_keys(self.kind, self.options)
@@ -90,6 +89,8 @@ class Cluster:
                 raise ComputationError(
                     f"cannot start on --cluster {self.kind}: {fault}{cure}"
                 ) from fault
+            if self.kind in QUEUES:
+                stack.enter_context(queues.keeping_jobs(client, self.kind, size))
             _warn_of_memory_limits(client)
             yield client
 

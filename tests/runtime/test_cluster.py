@@ -2,6 +2,7 @@
 
 import os
 import signal
+import time
 from pathlib import Path
 
 import dask
@@ -9,7 +10,7 @@ import psutil
 import pytest
 from distributed import LocalCluster
 
-from deepspat_cli import Cluster, InputError
+from deepspat_cli import Cluster, ComputationError, InputError
 from deepspat_cli.runtime import gpus, queues, resources
 from deepspat_cli.runtime.cluster import worker_environments
 from tests.cases import ROOT
@@ -60,6 +61,7 @@ def test_a_job_that_ends_is_replaced_though_the_queue_refuses_at_first(
         """,
     )
     command("scancel", 'kill -KILL -- "-$1"')
+    command("squeue", "true")
     monkeypatch.setattr(queues, "ROUND_SECONDS", 0.1)
     monkeypatch.setattr(queues, "IDLE_SECONDS", 0.1)
     cluster = Cluster("slurm", workers=1, options={"nanny": False, "local_directory": tmp_path})
@@ -75,6 +77,46 @@ def test_a_job_that_ends_is_replaced_though_the_queue_refuses_at_first(
         assert client.cluster.scheduler.allowed_failures == queues.ALLOWED_LOSSES
     assert "QOSMaxSubmitJobPerUserLimit" in caplog.text
     assert "no worker has joined" in caplog.text
+
+
+@pytest.fixture
+def numbered_jobs(command, tmp_path, monkeypatch):
+    """A queue that starts nothing, and is asked often. Returns a file with a line for each job."""
+    (submitted := tmp_path / "submitted").touch()
+    command("sbatch", f'echo "[$SLURM_MEM_PER_CPU]" >>{submitted}; wc -l <{submitted}')
+    command("scancel", "true")
+    monkeypatch.setattr(queues, "ROUND_SECONDS", 0.02)
+    monkeypatch.setattr(queues, "ASKING_SECONDS", 0)
+    return submitted
+
+
+def test_jobs_that_end_before_they_join_are_replaced_but_not_for_ever(numbered_jobs, command):
+    command("squeue", "echo 1 CANCELLED; echo 2 FAILED; echo 3 FAILED")
+    stopped = pytest.raises(ComputationError, match=r"before their workers joined.* job 3 \(FAILED")
+    with stopped, Cluster("slurm").client(tasks=1) as client:
+        client.submit(os.getpid).result(5)
+    assert len(numbered_jobs.read_text().split()) == 3
+
+
+@pytest.mark.parametrize("answer", ["echo 1 PENDING", "echo 7 FAILED", "exit 1"])
+def test_a_job_is_kept_unless_slurm_says_that_it_has_ended(numbered_jobs, command, answer):
+    (asked := numbered_jobs.with_name("asked")).touch()
+    command("squeue", f"echo >>{asked}; {answer}")
+    with Cluster("slurm").client(tasks=1):
+        deadline = time.monotonic() + PATIENCE
+        while len(asked.read_text()) < 2:
+            assert time.monotonic() < deadline
+            time.sleep(0.01)
+    assert len(numbered_jobs.read_text().split()) == 1
+
+
+def test_a_job_does_not_inherit_the_memory_of_the_commands_own_job(
+    numbered_jobs, command, monkeypatch
+):
+    command("squeue", "true")
+    monkeypatch.setenv("SLURM_MEM_PER_CPU", "500")
+    with Cluster("slurm").client(tasks=1):
+        assert numbered_jobs.read_text() == "[]\n"
 
 
 def test_a_queue_that_takes_no_job_is_an_error(command):
