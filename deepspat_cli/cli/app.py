@@ -18,7 +18,7 @@ from deepspat_cli.cli import options
 from deepspat_cli.cli.console import Terminal
 from deepspat_cli.cli.options import flag
 from deepspat_cli.errors import ComputationError, DeepspatError
-from deepspat_cli.runtime import process, signals
+from deepspat_cli.runtime import platforms, process, signals
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
@@ -319,6 +319,7 @@ def _running(debug: bool, after_a_signal: str = "run it again") -> Iterator[Term
     terminal = Terminal()
     try:
         with signals.stoppable(after_a_signal), terminal.listening():
+            platforms.warn_if_unsupported()
             yield terminal
     except BrokenPipeError:  # as in `| head`, which Typer ends quietly
         raise

@@ -32,8 +32,9 @@ def beating(path: Path, seconds: float) -> Iterator[None]:
 
 def _beat(path: str, seconds: float, parent: int) -> None:
     # These reach every process of a job, whose fit still has its checkpoint to write.
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1):
-        signal.signal(number, signal.SIG_IGN)
+    for name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGHUP"):
+        if hasattr(signal, name):  # Windows has only the first two
+            signal.signal(getattr(signal, name), signal.SIG_IGN)
     print("beating", flush=True)
     while os.getppid() == parent:  # an orphan is given another parent
         with contextlib.suppress(OSError):

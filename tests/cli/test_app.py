@@ -23,6 +23,14 @@ def invoke(*arguments):
     return CliRunner().invoke(app, list(map(str, arguments)))
 
 
+@pytest.mark.parametrize(("system", "warned"), [("Windows", True), ("Linux", False)])
+def test_windows_users_are_pointed_to_wsl(system, warned, monkeypatch):
+    monkeypatch.setattr("platform.system", lambda: system)
+    result = invoke("fit", DEMO, "--dry-run")
+    assert result.exit_code == 0
+    assert ("WSL" in result.stderr) == warned
+
+
 def test_help_imports_neither_tensorflow_nor_numpy():
     result = deepspat("--help", env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"})
     assert result.returncode == 0

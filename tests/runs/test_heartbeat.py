@@ -4,12 +4,14 @@ import signal
 import subprocess
 import sys
 import time
+from unittest.mock import Mock
 
 import psutil
 import pytest
 
 from deepspat_cli import InputError
 from deepspat_cli.runs import lock
+from deepspat_cli.runtime import heartbeat, signals
 
 HEARTBEAT = 0.1
 HOLDER = f"""
@@ -50,10 +52,19 @@ def test_a_job_that_holds_the_gil_keeps_its_folder_until_it_is_killed(tmp_path, 
 def test_the_heart_outlasts_the_signals_that_ask_for_a_checkpoint(tmp_path, holder):
     """Slurm sends them to every process of a job."""
     (heart,) = holder.children()
-    for number in (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT):
+    for number in (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT, signal.SIGHUP):
         heart.send_signal(number)
     time.sleep(2 * HEARTBEAT)
     assert_held(tmp_path)
+
+
+def test_the_signals_that_windows_lacks_are_done_without(tmp_path, monkeypatch, capsys):
+    monkeypatch.delattr(signal, "SIGUSR1")
+    monkeypatch.delattr(signal, "SIGHUP")
+    monkeypatch.setattr(signal, "signal", Mock())
+    with signals.stoppable(""):
+        heartbeat._beat(str(tmp_path), HEARTBEAT, parent=-1)
+    assert capsys.readouterr().out == "beating\n"
 
 
 def test_a_released_lock_leaves_no_process(tmp_path):
