@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from deepspat_cli.errors import ComputationError, InputError, log
-from deepspat_cli.runtime import dask_settings, gpus, process, queues, resources, tls
+from deepspat_cli.runtime import dask_settings, gpus, process, queues, resources, tls, upkeep
 from deepspat_cli.runtime.dask_settings import HTTP_ADDRESS, LOOPBACK, extra
 from deepspat_cli.runtime.queues import QUEUES
 
@@ -90,7 +90,7 @@ class Cluster:
                     f"cannot start on --cluster {self.kind}: {fault}{cure}"
                 ) from fault
             if self.kind in QUEUES:
-                stack.enter_context(queues.keeping_jobs(client, self.kind, size))
+                stack.enter_context(upkeep.keeping_jobs(client, self.kind, size))
             _warn_of_memory_limits(client)
             yield client
 

@@ -11,7 +11,7 @@ import pytest
 from distributed import LocalCluster
 
 from deepspat_cli import Cluster, ComputationError, InputError
-from deepspat_cli.runtime import gpus, queues, resources
+from deepspat_cli.runtime import gpus, queues, resources, upkeep
 from deepspat_cli.runtime.cluster import worker_environments
 from tests.cases import ROOT
 
@@ -62,8 +62,8 @@ def test_a_job_that_ends_is_replaced_though_the_queue_refuses_at_first(
     )
     command("scancel", 'kill -KILL -- "-$1"')
     command("squeue", "true")
-    monkeypatch.setattr(queues, "ROUND_SECONDS", 0.1)
-    monkeypatch.setattr(queues, "IDLE_SECONDS", 0.1)
+    monkeypatch.setattr(upkeep, "ROUND_SECONDS", 0.1)
+    monkeypatch.setattr(upkeep, "IDLE_SECONDS", 0.1)
     cluster = Cluster("slurm", workers=1, options={"nanny": False, "local_directory": tmp_path})
     quick = dask.config.set({"distributed.deploy.lost-worker-timeout": "0.1s"})
     with quick, cluster.client(tasks=1) as client:
@@ -85,8 +85,8 @@ def numbered_jobs(command, tmp_path, monkeypatch):
     (submitted := tmp_path / "submitted").touch()
     command("sbatch", f'echo "[$SLURM_MEM_PER_CPU]" >>{submitted}; wc -l <{submitted}')
     command("scancel", "true")
-    monkeypatch.setattr(queues, "ROUND_SECONDS", 0.02)
-    monkeypatch.setattr(queues, "ASKING_SECONDS", 0)
+    monkeypatch.setattr(upkeep, "ROUND_SECONDS", 0.02)
+    monkeypatch.setattr(upkeep, "ASKING_SECONDS", 0)
     return submitted
 
 
