@@ -52,7 +52,8 @@ class Tiles:
             return (self.fitted.predict_wanted(tile, wanted) for tile in tiles)
         if self._client is None:
             tasks = max(len(tiles), self.most_rows // TILE)
-            workers = self.cluster.client(tasks, use_gpus=run.spec.compute.device != "cpu")
+            device = run.spec.compute.device
+            workers = self.cluster.client(tasks, device != "cpu", needs_gpus=device == "gpu")
             self._client = self.stack.enter_context(workers)
         identity = (run.path.absolute(), run.record["files"]["model.nc"], self.given)
         submit = functools.partial(self._client.submit, _predict_tile, *identity, pure=False)
