@@ -1,7 +1,7 @@
 """How much of its work a fit repeats, if it is stopped at three quarters. Usage: [PART]...
 
-It needs DEEPSPAT_DATA. Each fit is a process of its own. The times are those of the phase `fit`, and
-so are without starting Python and TensorFlow or reading the data.
+It needs DEEPSPAT_DATA. Each fit is a process of its own. The times are without starting Python
+and TensorFlow, and without reading the data.
 """
 
 import json

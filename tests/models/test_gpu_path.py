@@ -18,6 +18,7 @@ from tests.models.objectives import (
     problem,
     shared_likelihood,
 )
+from tests.runtime.launches import counting
 from tests.runtime.pretend_gpu import on_a_pretend_gpu
 
 TRANSFERS = 2
@@ -71,6 +72,9 @@ def test_gaussian_objectives(name):
         objective, raw = likelihood(name)
         assert transfers(objective, raw) == TRANSFERS
         loss, gradient = objective(raw)
+        with counting() as counts:
+            objective(raw + 0.01)
+        assert 0 < counts.operations <= 2  # the copy to the device, and one graph
     if name in WITH_EVERY_SHORTCUT:
         expected_loss, expected = shared_likelihood(name)[0](raw)
         assert loss == pytest.approx(expected_loss, rel=1e-10)

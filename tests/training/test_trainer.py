@@ -163,3 +163,22 @@ def test_foresight_saves_the_steps_that_would_gain_next_to_nothing():
         return len(calls)
 
     assert run(foresight=1.0) < run()
+
+
+def test_work_with_a_note_is_not_done_again_and_nor_are_its_stages():
+    parameters, done = Parameters([Parameter("x", 1.0)]), []
+
+    def work(trainer, name):
+        done.append(name)
+        inner = trainer.noted("inner", lambda: {"strength": np.inf, "rows": np.arange(3)})
+        return trainer.minimize(name, lambda x: (x @ x, 2 * x), parameters, np.ones(1)), inner
+
+    def fit(trainer, names):
+        return [trainer.noted("work", lambda name=name: work(trainer, name)) for name in names]
+
+    fit(stopped := Trainer(), ["first"])
+    resumed = Trainer(checkpoint=Checkpoint.from_bytes(stopped.checkpoint().to_bytes()))
+    results = fit(resumed, ["first", "second"])
+    assert done == ["first", "second"]
+    assert [stage.name for stage in resumed.journal] == done
+    np.testing.assert_equal(results, fit(Trainer(), ["first", "second"]))

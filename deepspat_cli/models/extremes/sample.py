@@ -77,7 +77,7 @@ class Standardiser:
     def margins_of(self, data: Dataset) -> Columns | None:
         """Fitted, as a run would save them."""
         margins = self.marginal.fit(self.checked_panel(data))
-        return margins and margins.arrays()
+        return margins.arrays() if margins else None
 
     def sample(self, panel: SitePanel, margins: Margins | None) -> EventSample:
         events = self._events(panel, self.standard(panel, margins))
