@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from deepspat_cli.data.dataset import Array, Dataset, groups
 from deepspat_cli.geometry.tiles import tiles
@@ -69,7 +70,14 @@ class AreaSample(NamedTuple):
         longest: float,
         rng: np.random.Generator,
     ) -> AreaSample:
-        """longest: the period, in replicates, that is to be asked about."""
+        """longest: the period, in replicates, that is to be asked about.
+
+        A record that lacks its share of wide storms makes both the levels and the dependence too
+        low. So the two errors are taken to go together.
+        """
+        of_margins = versions_of(margins.deviates(rows, VERSIONS // 2, rng))
+        levels = PointTails(margins, margins.at(rows).erring(of_margins)).level(longest) @ shares
+        ranks = np.argsort(np.argsort(levels[1:]))
         sampler = Sampler(model, commonest=1.0, rarest=1 / (DEPTH * longest))
         resampling = rng.exponential(size=(1 + VERSIONS, DRAWS))
         resampling[0] = 1
@@ -78,8 +86,8 @@ class AreaSample(NamedTuple):
             shares,
             sampler.bracket(estimate, rows.coords, DRAWS, rng),
             np.linspace(0, np.log(DEPTH * longest), CURVE_POINTS),
-            versions_of(margins.deviates(rows, VERSIONS // 2, rng)),
-            versions_of(rng.standard_normal(VERSIONS // 2)),
+            of_margins,
+            np.r_[0, ndtri((ranks + 0.5) / VERSIONS)],
             resampling,
         )
 
