@@ -36,6 +36,8 @@ WORTH_A_GPU = 2e9
 """A step with less work takes a CPU about a tenth of a second. A GPU's graphs take longer to trace
 than a whole fit of such steps."""
 KEPT_GRAPHS = 64
+SHORT_AXIS = 4
+"""The most coordinates that a point has: three of space, and time."""
 GPU_BYTES_PER_ENTRY = 512
 """A GPU's memory for each entry of a chunk, of which many float64 arrays are alive at once."""
 
@@ -166,7 +168,10 @@ def device_memory() -> int:
 
 
 def compiled(function: Function) -> Function:
-    """Run `function` as a TensorFlow graph, traced on first use and reused for other shapes."""
+    """Run `function` as a TensorFlow graph, traced on first use and reused for other shapes.
+
+    An axis as short as a point's coordinates keeps its known length, by which it can be unstacked.
+    """
     return _on_first_use(function, reduce_retracing=True)
 
 
@@ -279,13 +284,23 @@ def _warn_of_an_idle_gpu() -> None:
 
 def _on_first_use(function: Function, **how: bool) -> Function:
     """Each device has its own graphs, as `indexes` differ between them."""
-    graph = functools.cache(lambda gpu: tf.function(function, autograph=False, **how))
+    graph = functools.cache(lambda gpu, axes: tf.function(function, autograph=False, **how))
 
     @functools.wraps(function)
     def run(*arguments: Any) -> Any:
-        return graph(on_gpu())(*arguments)
+        return graph(on_gpu(), _short_axes(arguments))(*arguments)
 
     return cast(Function, run)
+
+
+def _short_axes(arguments: Any) -> tuple[tuple[int | None, ...], ...]:
+    """The shapes of the tensors among `arguments`, with None for each axis that is not short."""
+    shapes = [each.shape for each in tf.nest.flatten(arguments) if tf.is_tensor(each)]
+    return tuple(
+        tuple(size if size and size <= SHORT_AXIS else None for size in shape)
+        for shape in shapes
+        if shape.rank is not None
+    )
 
 
 @functools.cache

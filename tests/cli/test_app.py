@@ -163,10 +163,12 @@ def test_the_schema_describes_every_model_and_layer():
 
 
 def test_doctor_passes_here_and_fails_with_a_broken_solver(monkeypatch):
-    result = invoke("doctor")
-    assert (result.exit_code, result.stdout.count(" ok")) == (0, 9)
+    """With one case, as `scripts/setup` has run them all."""
     cases = {"exact": Case({"variance": "constant"})}
     monkeypatch.setattr("deepspat_cli.workflows.doctor.CASES", cases)
+    result = invoke("doctor")
+    assert (result.exit_code, result.stdout.count(" ok")) == (0, 1)
+    assert "gpu path objective" in result.stdout
     monkeypatch.setattr("deepspat_cli.models.gaussian.solvers.exact.panels", None)
     assert invoke("doctor").exit_code == 1
 

@@ -82,13 +82,15 @@ OF_FAMILIES = [
     for k, name in enumerate(sorted(FAMILIES.classes, key=lambda name: name == "beta"))
 ]
 OF_EXTREMES = [
-    Setting(name, domain, {"type": name, "margins": f"spatial_{'gev' if k == 0 else 'gpd'}"})
-    for k, (name, domain) in enumerate(
-        zip(
-            (name for name, kind in MODELS.classes.items() if issubclass(kind, Extremes)),
-            ("plane", "sphere") * len(MODELS.classes),
-            strict=False,
-        )
+    Setting(
+        name,
+        domain,
+        {"type": name, "margins": "spatial_gev" if name == "max_stable" else "spatial_gpd"},
+    )
+    for name, domain in zip(
+        (name for name, kind in MODELS.classes.items() if issubclass(kind, Extremes)),
+        ("plane", "sphere") * len(MODELS.classes),
+        strict=False,
     )
 ]
 

@@ -70,8 +70,8 @@ def test_the_checks_find_what_would_leave_the_gpu():
 def test_gaussian_objectives(name):
     with on_a_pretend_gpu():
         objective, raw = likelihood(name)
+        loss, gradient = objective(raw)  # which traces
         assert transfers(objective, raw) == TRANSFERS
-        loss, gradient = objective(raw)
         with counting() as counts:
             objective(raw + 0.01)
         assert 0 < counts.operations <= 2  # the copy to the device, and one graph

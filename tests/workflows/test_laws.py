@@ -94,7 +94,7 @@ def test_quantiles_and_exceedances_come_from_the_law_of_the_draws(censored_run, 
         ("exact", ["--quantiles", "5,95"], "between 0 and 1"),
         ("exact", ["--exceed", "much"], "give numbers"),
         ("exact", ["--exceed", "nan"], "finite"),
-        ("max_stable", ["--exceed", "5"], "for Gaussian models"),
+        ("max_stable", ["--quantiles", "0.5"], "model.return_periods"),
     ],
 )
 def test_bad_quantiles_are_refused(name, options, message):
@@ -117,7 +117,8 @@ def test_extremes_refuse_censored_values(tmp_path):
         check(spec_for("maxima", f"data.path={tmp_path / 'table.csv'}"))
 
 
-OFF = {key: part.off for key, part in GaussianOptions.default_parts().items()} | {"link": None}
+OF_FAMILIES = {"link": None, "totals": None}
+OFF = {key: part.off for key, part in GaussianOptions.default_parts().items()} | OF_FAMILIES
 
 
 def parts(spec):
@@ -127,9 +128,8 @@ def parts(spec):
 def test_the_new_parts_are_on_in_the_default_model():
     on = {key: part.on for key, part in GaussianOptions.default_parts().items()}
     through_time = dict.fromkeys(["components", "period", "varying"], "none")
-    assert parts(ROOT / "configs/demo.yaml") == on | through_time | {
-        "trend": "unshrunk",
-        "link": None,
+    assert parts(ROOT / "configs/demo.yaml") == on | through_time | OF_FAMILIES | {
+        "trend": "unshrunk"
     }
 
 

@@ -110,7 +110,11 @@ OF_GAUSSIANS = {"prediction", "calibration", "variogram", "residuals"}
         ("exact", "correlation", OF_GAUSSIANS),
         ("nngp_space_time", "correlation", OF_GAUSSIANS | {"time_warp"}),
         ("multivariate", "correlation", OF_GAUSSIANS),
-        ("max_stable", "extremal_coefficient", {"distance", "return_levels", "return_plots"}),
+        (
+            "max_stable",
+            "extremal_coefficient",
+            {"distance", "return_levels", "return_plots", "chi"},
+        ),
         ("r_pareto", "exceedance_probability", {"distance"}),
     ],
 )

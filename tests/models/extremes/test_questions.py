@@ -137,7 +137,7 @@ def test_joint_events_are_as_frequent_as_in_plain_draws():
     estimate = replace(rain().estimate, covariance=0 * rain().estimate.covariance)
     known = replace(rain().risks(), estimate=estimate).joint(PLACES, [100])
     wide, narrow = (np.log(t["probability_upper"] / t["probability_lower"]) for t in (found, known))
-    assert wide[3] > 2 * narrow[3]
+    assert wide[2] > 3 * narrow[2]  # for more places, the draws' own noise takes over
 
 
 def test_conditional_draws_allow_for_a_place_unlike_its_neighbours():

@@ -15,10 +15,10 @@ from deepspat_cli.models.extremes.inference.estimate import DependenceEstimate
 from deepspat_cli.models.extremes.margins.distributions import SiteParameters
 from deepspat_cli.models.extremes.margins.margins import EDGE, RADII, MarginalLaws, Margins
 from deepspat_cli.models.extremes.questions.rare import Bracket, RareEvents, Sampler
-from deepspat_cli.models.extremes.questions.tails import PointTails, Tails, versions_of
+from deepspat_cli.models.extremes.questions.tails import VERSIONS, PointTails, Tails, versions_of
 
 MOST_POINTS = 100
-DRAWS, VERSIONS = 6000, 200
+DRAWS = 6000
 DEPTH = 1000.0
 """The law is followed to values so many times rarer than the longest period's level."""
 CURVE_POINTS = 200
