@@ -11,7 +11,7 @@ import heapq
 
 import numpy as np
 
-from deepspat_cli.cpu.native import loop
+from deepspat_cli.cpu.native import inner, loop
 from deepspat_cli.data.dataset import Array
 
 LEAST_PIVOT = 0.9
@@ -147,6 +147,65 @@ def solve(ranks: Array, prior: Array, root: Array, right: Array) -> Array:
         for a in range(near):
             pull[ranks[i, a]] += prior[i, a] * white
     return pair[:, :count]
+
+
+@loop
+def solve_columns(ranks: Array, prior: Array, root: Array, right: Array) -> Array:
+    """[2, N, Q]: as `solve`, and several times faster for each of many columns."""
+    (count, width), last, near = right.shape, ranks.shape[1] - 1, prior.shape[1] - 1
+    pair, row = np.zeros((2, count + 1, width)), np.empty(width)
+    x, pull = pair[0], pair[1]
+    x[:count] = right
+    for i in range(count - 1, -1, -1):
+        for q in range(width):
+            x[i, q] = row[q] = x[i, q] / root[i, last]
+        for a in range(last):
+            _add_to_row(x, ranks[i, a], -root[i, a], row)
+    for i in range(count):
+        row[:] = x[i]
+        for a in range(last):
+            _add_from_row(row, -root[i, a], x, ranks[i, a])
+        for q in range(width):
+            x[i, q] = row[q] / root[i, last]
+            row[q] = prior[i, near] * x[i, q]
+        for a in range(near):
+            _add_from_row(row, prior[i, a], x, ranks[i, a])
+        _add_to_row(pull, i, prior[i, near], row)
+        for a in range(near):
+            _add_to_row(pull, ranks[i, a], prior[i, a], row)
+    return pair[:, :count]
+
+
+@loop
+def in_products(blocks: Array, prior: Array, first: Array, second: Array) -> Array:
+    """The derivative, in the rows `prior` of U, of the sum of x' U' U y over the columns x of
+    `first` and y of `second`."""
+    (count, size), width = blocks.shape, first.shape[1]
+    in_prior, white_x, white_y = np.zeros((count, size)), np.empty(width), np.empty(width)
+    for i in range(count):
+        white_x[:] = white_y[:] = 0.0
+        for a in range(size):
+            _add_from_row(white_x, prior[i, a], first, blocks[i, a])
+            _add_from_row(white_y, prior[i, a], second, blocks[i, a])
+        for a in range(size):
+            j, total = blocks[i, a], 0.0
+            for q in range(width):
+                total += white_x[q] * second[j, q] + white_y[q] * first[j, q]
+            in_prior[i, a] = total
+    return in_prior
+
+
+@inner
+def _add_to_row(matrix: Array, row: int, factor: float, vector: Array) -> None:
+    """A view of the row would take longer to make than the sum does."""
+    for q in range(len(vector)):
+        matrix[row, q] += factor * vector[q]
+
+
+@inner
+def _add_from_row(vector: Array, factor: float, matrix: Array, row: int) -> None:
+    for q in range(len(vector)):
+        vector[q] += factor * matrix[row, q]
 
 
 @loop

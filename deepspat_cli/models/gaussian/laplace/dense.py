@@ -39,7 +39,10 @@ class Dense(Precision):
         self._root = linalg.cholesky(self._sigma())
 
     def nearly_solve(self, right: Array) -> Pair:
-        return solve(self._covariance.matrix, self._root, constant(right / self.weight)).numpy()
+        responses = constant(right.reshape(len(right), -1) / self.weight[:, None])
+        return (
+            solve(self._covariance.matrix, self._root, responses).numpy().reshape(2, *right.shape)
+        )
 
     def log_determinant(self) -> float:
         return float(linalg.log_determinant(self._root)) + np.log(self.weight).sum()
@@ -63,10 +66,10 @@ class Dense(Precision):
 
 
 @compiled
-def solve(matrix: Tensor, root: Tensor, response: Tensor) -> Tensor:
-    """[2, N]: K Sigma^-1 `response`, and Sigma^-1 `response`."""
-    pull = tf.linalg.cholesky_solve(root, response[:, None])
-    return tf.transpose(tf.concat([matrix @ pull, pull], 1))
+def solve(matrix: Tensor, root: Tensor, responses: Tensor) -> Tensor:
+    """[2, N, Q]: K Sigma^-1 `responses`, and Sigma^-1 `responses`."""
+    pull = tf.linalg.cholesky_solve(root, responses)
+    return tf.stack([matrix @ pull, pull])
 
 
 @compiled

@@ -31,27 +31,27 @@ class LowRank(Precision):
         self.weight, self._of_field = weight, prior(weight)
         self._basis, self._penalty = basis.T, penalty
         self._kriged = self._of_field.kriged(basis, TOLERANCE)
-        """[k, 2, N]: K A and A"""
-        self._effects = np.stack([basis.T - self._kriged[:, 0], -self._kriged[:, 1]], axis=1)
-        """[k, 2, N]: the pair that each coefficient adds."""
-        root = linalg.cholesky(constant(np.diag(penalty) + self._kriged[:, 1] @ basis))
+        """[2, N, k]: K A and A"""
+        self._effects = np.stack([basis - self._kriged[0], -self._kriged[1]])
+        """[2, N, k]: the pair that each coefficient adds."""
+        root = linalg.cholesky(constant(np.diag(penalty) + self._basis @ self._kriged[1]))
         self._root = np.tril(linalg.inverse_of_root(root))
         """L^-1, where L L' = S."""
 
     def nearly_solve(self, right: Array) -> Pair:
         of_field = self._of_field.nearly_solve(right)
         coefficients = self._root.T @ (self._root @ (self._basis @ of_field[1]))
-        return of_field + np.tensordot(coefficients, self._effects, 1)
+        return of_field + self._effects @ coefficients
 
     def log_determinant(self) -> float:
         of_terms = -2 * np.log(self._root.diagonal()).sum() - np.log(self._penalty).sum()
         return self._of_field.log_determinant() + of_terms
 
     def variances(self) -> Array:
-        return self._of_field.variances() + np.sum((self._root @ self._effects[:, 0]) ** 2, axis=0)
+        return self._of_field.variances() + np.sum((self._effects[0] @ self._root.T) ** 2, axis=1)
 
     def gradient(self, first: Array, second: Array) -> Tensor:
-        white = np.tensordot(self._root, self._kriged, 1)
+        white = np.moveaxis(self._kriged @ self._root.T, -1, 0)
         return self._of_field.gradient(
             np.vstack([self._without_terms(first), white]),
             np.vstack([self._without_terms(second), white / 2]),

@@ -27,7 +27,7 @@ class Precision(ABC):
 
     @abstractmethod
     def nearly_solve(self, right: Array) -> Pair:
-        """(K^-1 + W)^-1 `right`, or something close to it."""
+        """(K^-1 + W)^-1 `right`, or something close to it. `right` is [N], or [N, Q]."""
 
     @abstractmethod
     def log_determinant(self) -> float:
@@ -46,29 +46,33 @@ class Precision(ABC):
 
     def information(self, design: Array) -> Array:
         """[Q, Q]: X' (K + W^-1)^-1 X"""
-        information = self.kriged(design)[:, 1] @ design
+        information = design.T @ self.kriged(design)[1]
         return (information + information.T) / 2
 
     def kriged(self, design: Array, tolerance: float = 1e-5) -> Array:
-        """[Q, 2, N]: the field, were each column of `design` the pseudo-observations."""
-        return np.array([self.solve(self.weight * column, tolerance) for column in design.T])
+        """[2, N, Q]: the field, were each column of `design` the pseudo-observations."""
+        right = self.weight[:, None] * design
+        sizes = np.linalg.norm(right, axis=0).clip(np.finfo(float).tiny)
+        return self.solve(right / sizes, tolerance) * sizes
 
     def solve(self, right: Array, tolerance: float, weight: Array | None = None) -> Pair:
         """By conjugate gradients, which allow another `weight` than the one that was factorised.
 
         If some are negative and the matrix proves indefinite, the result still leads downhill.
+        Several columns are taken as one system, and so should be of a like size.
         """
         weight = self.weight if weight is None else weight
-        solution, direction = np.zeros((2, len(right))), self.nearly_solve(right)
-        size = first_size = right @ direction[0]
+        weight = weight if right.ndim == 1 else weight[:, None]
+        solution, direction = np.zeros((2, *right.shape)), self.nearly_solve(right)
+        size = first_size = np.vdot(right, direction[0])
         for iteration in range(MOST_ITERATIONS):
             image = direction[1] + weight * direction[0]
-            if not (curvature := direction[0] @ image) > 0:
+            if not (curvature := np.vdot(direction[0], image)) > 0:
                 return solution if iteration else direction
             solution += size / curvature * direction
             right = right - size / curvature * image
             guess = self.nearly_solve(right)
-            last, size = size, right @ guess[0]
+            last, size = size, np.vdot(right, guess[0])
             if not size > tolerance**2 * first_size:
                 break
             direction = guess + size / last * direction

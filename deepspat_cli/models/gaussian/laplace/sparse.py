@@ -75,7 +75,8 @@ class Sparse(Precision):
         self._root = _loops().factorise(*self._sparse_prior, weight[self._pattern.row])
 
     def nearly_solve(self, right: Array) -> Pair:
-        solved = _loops().solve(*self._sparse_prior, self._root, right[self._pattern.row])
+        solve = _loops().solve if right.ndim == 1 else _loops().solve_columns
+        solved = solve(*self._sparse_prior, self._root, right[self._pattern.row])
         return solved.take(self._pattern.rank[:-1], axis=1)
 
     def log_determinant(self) -> float:
@@ -90,15 +91,15 @@ class Sparse(Precision):
         return _loops().variances_of_sums(pattern.ranks, self._root, pattern.rank[rows], weights)
 
     def gradient(self, first: Array, second: Array) -> Tensor:
-        with_blank = (np.pad(pairs[:, 0], [(0, 0), (0, 1)]) for pairs in (first, second))
-        return scatter(self._parts(*with_blank), self._features)
+        with_blank = (np.pad(pairs[:, 0].T, [(0, 1), (0, 0)]) for pairs in (first, second))
+        return scatter(self._parts(*map(np.ascontiguousarray, with_blank)), self._features)
 
     def _parts(self, first: Array, second: Array) -> Parts:
+        """`first` and `second` are [N + 1, J]."""
         blocks = self._pattern.blocks
         for part in chunks(len(blocks), blocks.shape[1] * self._features.shape[1]):
-            factor, in_factor = self._prior[part], self._derivatives[0][part].copy()
-            for x, y in zip(first[:, blocks[part]], second[:, blocks[part]], strict=True):
-                in_factor += _dots(factor, x) * y + _dots(factor, y) * x
+            in_factor = _loops().in_products(blocks[part], self._prior[part], first, second)
+            in_factor += self._derivatives[0][part]
             yield from _through_blocks(self._field, blocks[part], in_factor)
 
     @property
@@ -113,10 +114,6 @@ class Sparse(Precision):
     def _derivatives(self) -> tuple[Array, Array]:
         """Of half the log-determinant, in U and in the weights."""
         return _loops().derivatives(*self._sparse_prior, self._root)
-
-
-def _dots(first: Array, second: Array) -> Array:
-    return np.einsum("ij,ij->i", first, second)[:, None]
 
 
 def _through_blocks(field: Field, blocks: Array, in_factor: Array) -> Parts:
