@@ -330,7 +330,7 @@ def test_the_matrices_of_the_exact_prior_stay_on_a_gpu():
     def evaluate():
         precision = dense.prior_of(np.zeros(20))(objective.features.field(raw, objective._inputs))
         precision = precision(ones)
-        solved = dense.solve(precision._covariance.matrix, precision._root, constant(ones))
+        solved = dense.solve(precision._covariance.matrix, precision._root, constant(np.eye(20)))
         return solved, precision.gradient(np.ones((1, 2, 20)), np.ones((1, 2, 20)))
 
     with on_a_pretend_gpu():
