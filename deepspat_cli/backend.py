@@ -9,8 +9,9 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal, TypeVar, cast
@@ -66,6 +67,7 @@ class _Session:
 
 
 _session = _Session(resources.cores())
+_of_thread = threading.local()
 
 
 @contextlib.contextmanager
@@ -105,7 +107,12 @@ def threads() -> int:
 
 
 def blas_threads(size: int) -> contextlib.AbstractContextManager:
-    """All threads for a large matrix. Otherwise BLAS has one, as waking more takes too long."""
+    """All threads for a large matrix. Otherwise BLAS has one, as waking more takes too long.
+
+    So it has for work that is `side_by_side`, since the setting is the whole process's.
+    """
+    if hasattr(_of_thread, "abandoned"):
+        return contextlib.nullcontext()
     return _blas().limit(limits=threads() if size >= THREADED_FROM else 1)
 
 
@@ -113,13 +120,28 @@ def side_by_side(work: Callable[[Item], Result], items: Sequence[Item]) -> list[
     """The `work` on each of some `items` that do not depend on each other, on a CPU in threads."""
     if on_gpu() or min(threads(), len(items)) < 2:
         return [work(item) for item in items]
+    abandoned = threading.Event()
 
     def on_the_cpu(item: Item) -> Result:
+        _of_thread.abandoned = abandoned
         with tf.device("/cpu:0"):  # a thread does not inherit the device
             return work(item)
 
     with ThreadPoolExecutor(threads()) as pool:
-        return list(pool.map(on_the_cpu, items))
+        futures = [pool.submit(on_the_cpu, item) for item in items]
+        try:
+            for future in as_completed(futures):
+                future.result()  # the first fault ends them all
+        finally:
+            abandoned.set()
+            pool.shutdown(cancel_futures=True)
+    return [future.result() for future in futures]
+
+
+def stop_if_abandoned() -> None:
+    """End long work that is `side_by_side`, once an interrupt or a fault has made it useless."""
+    if hasattr(_of_thread, "abandoned") and _of_thread.abandoned.is_set():
+        raise CancelledError
 
 
 def on_gpu() -> bool:

@@ -17,7 +17,7 @@ from enum import StrEnum
 import numpy as np
 
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.training.notes import STORED, Note
+from deepspat_cli.training.notes import STORED, TRUNK, Branch, Note
 from deepspat_cli.training.optimizers import State
 from deepspat_cli.training.parameters import Parameters
 
@@ -53,6 +53,7 @@ class Stage:
     """The prior's strength so far for each penalty group, which is infinite where it is off."""
     obstructed: bool = False
     """As the last `Step` was."""
+    branch: Branch = TRUNK
 
     @property
     def steps(self) -> int:
@@ -94,6 +95,7 @@ class Checkpoint:
                     "parameters": list(stage.parameters),
                     "strengths": dict(stage.strengths),
                     "obstructed": stage.obstructed,
+                    "branch": stage.branch,
                 }
             )
         contents = {
@@ -126,6 +128,7 @@ class Checkpoint:
                     },
                     described["strengths"],
                     described["obstructed"],
+                    tuple(described.get("branch", TRUNK)),
                 )
                 for number, described in enumerate(contents["stages"])
             ]

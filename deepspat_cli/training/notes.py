@@ -15,6 +15,10 @@ from deepspat_cli.data.dataset import Array
 STORED = "stored array"
 """The key of a dict that stands for an array in JSON."""
 
+Branch = tuple[int, ...]
+"""Names a `Track`: the trunk's `Position` at the fork, and its own number there."""
+TRUNK: Branch = ()
+
 
 class Position(NamedTuple):
     """How far a fit has come."""
@@ -29,6 +33,7 @@ class Note(NamedTuple):
     end: Position
     """The work may have had stages, and notes of its own."""
     result: Any
+    branch: Branch = TRUNK
 
     def described(self, arrays: dict[str, Array]) -> list[Any]:
         """For JSON. Its arrays are added to `arrays`."""
@@ -37,13 +42,13 @@ class Note(NamedTuple):
             arrays[key := f"note.{len(arrays)}"] = values
             return {STORED: key}
 
-        return [self.name, self.start, self.end, _mapped(self.result, stored)]
+        return [self.name, self.start, self.end, _mapped(self.result, stored), *self.branch]
 
     @classmethod
     def of(cls, described: list[Any]) -> Note:
         """From JSON in which the arrays have been put back."""
-        name, start, end, result = described
-        return cls(name, Position(*start), Position(*end), result)
+        name, start, end, result, *branch = described
+        return cls(name, Position(*start), Position(*end), result, tuple(branch))
 
 
 def plain(result: Any) -> Any:

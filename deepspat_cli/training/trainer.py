@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
@@ -12,15 +13,18 @@ import numpy as np
 import pandas as pd
 from pydantic import Field, PositiveFloat
 
+from deepspat_cli import backend
+from deepspat_cli.backend import Item, Result
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.errors import ComputationError, log
 from deepspat_cli.options import Options
 from deepspat_cli.runtime.shards import Workers
 from deepspat_cli.training import optimizers
 from deepspat_cli.training.checkpoint import HISTORY_COLUMNS, Checkpoint, Stage, Status, WarmStart
-from deepspat_cli.training.notes import Note, Position, plain
+from deepspat_cli.training.notes import TRUNK, Note, plain
 from deepspat_cli.training.optimizers import Objective, State, Step
 from deepspat_cli.training.parameters import Group, Parameters, Strengths
+from deepspat_cli.training.track import Track, in_order, tracks_of
 
 WINDOWS = {"lbfgs": 4, "adam": 20, "sgd": 20}
 """The number of steps over which the convergence test looks for a change in the loss."""
@@ -102,30 +106,58 @@ class Trainer:
         """workers: those over which a model may spread its objective."""
         self.options, self.workers = options or Training(), workers
         checkpoint = (checkpoint or Checkpoint()).for_this_algorithm()
-        self.journal, self.begun_by = list(checkpoint.stages), checkpoint.begun_by
-        self._warm = WarmStart(checkpoint.inherited)
-        self._on_step = on_step
-        self._stages_done, self._notes_begun, self._prefix = 0, 0, ""
-        self._notes = {note.start: note for note in checkpoint.notes}
+        self.begun_by, self._warm = checkpoint.begun_by, WarmStart(checkpoint.inherited)
+        self._on_step, self._prefix = on_step, ""
+        self._tracks, self._of_thread = tracks_of(checkpoint), threading.local()
+        self._reporting = threading.Lock()
+
+    @property
+    def journal(self) -> list[Stage]:
+        return in_order(list(self._tracks.values()))
 
     @property
     def is_replaying(self) -> bool:
         """Whether the next stage is finished already, and so needs nothing prepared for it."""
-        stored = self.journal[self._stages_done :]
+        stored = self._track.ahead
         return bool(stored) and stored[0].status != Status.RUNNING
 
     def noted(self, name: str, work: Callable[[], Any]) -> Any:
         """The result of some `work`, in its `plain` form, from the checkpoint if that has it."""
-        start = Position(self._stages_done, self._notes_begun)
+        track = self._track
+        start = track.position
         # A warm start must see every stage go by.
-        if (note := self._notes.get(start)) and note.name == name and not self._warm.stages:
-            self._stages_done, self._notes_begun = note.end
+        if (note := track.notes.get(start)) and note.name == name and not self._warm.stages:
+            track.stages_done, track.notes_begun = note.end
             return plain(note.result)
-        self._notes_begun += 1
+        track.notes_begun += 1
         result = plain(work())
-        end = Position(self._stages_done, self._notes_begun)
-        self._notes[start] = Note(name, start, end, result)
+        track.notes[start] = Note(name, start, track.position, result, track.branch)
         return plain(result)
+
+    def side_by_side(
+        self, work: Callable[[Item], Result], items: Sequence[Item], at_once: bool = True
+    ) -> list[Result]:
+        """The `work` on each of some `items`, which may have stages and notes of its own.
+
+        at_once: False for work so large that one item uses all the threads, or much of the memory.
+        """
+        if (trunk := self._track).branch != TRUNK:
+            return [work(item) for item in items]
+        branches = [(*trunk.position, number) for number in range(len(items))]
+        tracks = [self._tracks.setdefault(branch, Track(branch)) for branch in branches]
+        trunk.notes_begun += 1
+
+        def on_its_track(number: int) -> Result:
+            self._of_thread.track = tracks[number]
+            try:
+                return work(items[number])
+            finally:
+                self._of_thread.track = trunk
+
+        # A warm start is handed out in order, and workers serve one objective at a time.
+        if at_once and not (self._warm.stages or self.workers):
+            return backend.side_by_side(on_its_track, range(len(items)))
+        return [on_its_track(number) for number in range(len(items))]
 
     @contextlib.contextmanager
     def prefixing(self, prefix: str) -> Iterator[None]:
@@ -177,7 +209,7 @@ class Trainer:
         if max_steps is not None:
             most_steps = min(most_steps, max_steps)
 
-        stage = self._begin(self._prefix + name, problem, strengths or {})
+        track, stage = self._track, self._begin(self._prefix + name, problem, strengths or {})
         while stage.status == Status.RUNNING:
             level = _is_level(stage.losses, window, tolerance) and not stage.obstructed
             if level or not free.any():
@@ -186,9 +218,11 @@ class Trainer:
                 stage = _ended(stage, Status.UNCONVERGED)
             else:
                 stage = _advanced(stage, take_step, problem)
-            self.journal[self._stages_done] = stage
-            self._on_step(self, stage)
-        self._stages_done += 1
+            track.stages[track.stages_done] = stage
+            with self._reporting:
+                self._on_step(self, stage)
+            backend.stop_if_abandoned()
+        track.stages_done += 1
 
         penalty = problem.penalty(stage.state.point)
         return Optimum(
@@ -199,8 +233,10 @@ class Trainer:
         )
 
     def checkpoint(self) -> Checkpoint:
-        stages, notes = list(self.journal), list(self._notes.values())
-        return Checkpoint(stages, self._warm.stages, begun_by=self.begun_by, notes=notes)
+        """The notes are taken first, so that none tells of a stage that is missing."""
+        tracks = list(self._tracks.values())
+        notes = [note for track in tracks for note in list(track.notes.values())]
+        return Checkpoint(in_order(tracks), self._warm.stages, begun_by=self.begun_by, notes=notes)
 
     def history(self) -> pd.DataFrame:
         """Every step so far, with steps and seconds counted across the stages."""
@@ -213,15 +249,18 @@ class Trainer:
             stage=[stage.name for stage in self.journal for _ in stage.history],
         )
 
+    @property
+    def _track(self) -> Track:
+        return getattr(self._of_thread, "track", self._tracks[TRUNK])
+
     def _begin(self, name: str, problem: _Penalised, strengths: Strengths) -> Stage:
         """The next stage: as the journal has it, or else at its start."""
-        stored = self.journal[self._stages_done :]
+        track = self._track
+        stored = track.ahead
         if stored and (stored[0].name, len(stored[0].state.point)) != (name, problem.free.sum()):
             # Other threads or another device round otherwise, which can tip a close choice.
             log.warning("the fit has left its checkpoint's path, and starts warm from '%s'", name)
-            self._warm = WarmStart([*self._warm.stages, *stored])
-            del self.journal[self._stages_done :]
-            stored = []
+            self._warm, stored = WarmStart([*self._warm.stages, *self._given_up()]), []
         # Also where the journal has the stage, so that later ones get what they did before.
         warm = self._warm.start(name, problem.parameters, problem.start, problem.free)
         if stored:
@@ -237,8 +276,18 @@ class Trainer:
                 "try other values in model.init and model.fixed"
             )
         history, named = _record(0, state, clock), problem.named(state.point)
-        self.journal.append(Stage(name, Status.RUNNING, history, state, named, dict(strengths)))
-        return self.journal[-1]
+        stage = Stage(name, Status.RUNNING, history, state, named, dict(strengths))
+        track.stages.append(replace(stage, branch=track.branch))
+        return track.stages[-1]
+
+    def _given_up(self) -> list[Stage]:
+        """Takes out of the journal the stages that rest on this thread's next one."""
+        unreached, trunk = [], self._tracks[TRUNK]
+        later = [track for track in self._tracks.values() if track.branch >= trunk.position]
+        for track in (self._track, trunk, *later):
+            unreached += track.ahead
+            del track.stages[track.stages_done :]
+        return unreached
 
     def _optimizer(
         self, method: str, problem: _Penalised, curvature: Curvature | None, least_gain: float

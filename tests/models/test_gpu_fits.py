@@ -57,7 +57,9 @@ def data_for(keys):
 def results(keys, warp):
     data = data_for(keys)
     fitted = fit(data, warp, training={"max_steps": 3}, **keys)
-    return fitted.parameters(), fitted.predict(data.take(slice(5)))
+    columns = fitted.predict(data.take(slice(5)))
+    draws = fitted.simulate(data.take(slice(20)), 3, np.random.default_rng(0), conditional=False)
+    return fitted.parameters(), columns | draws
 
 
 @pytest.fixture

@@ -1,3 +1,4 @@
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -6,6 +7,7 @@ from scipy.optimize import rosen, rosen_der
 from scipy.stats import multivariate_normal
 
 from deepspat_cli import ComputationError
+from deepspat_cli.backend import Compute, computing
 from deepspat_cli.training import curvature, evidence
 from deepspat_cli.training.checkpoint import ALGORITHM, Checkpoint, Status
 from deepspat_cli.training.parameters import Parameter, Parameters
@@ -182,3 +184,66 @@ def test_work_with_a_note_is_not_done_again_and_nor_are_its_stages():
     assert done == ["first", "second"]
     assert [stage.name for stage in resumed.journal] == done
     np.testing.assert_equal(results, fit(Trainer(), ["first", "second"]))
+
+
+def valleys(trainer, evaluated=None):
+    """A stage, three more side by side, and one that starts from their results."""
+    parameters = Parameters([Parameter("x", 1.0), Parameter("y", 1.0)])
+
+    def minimized(name, start):
+        def objective(raw):
+            if evaluated is not None:
+                evaluated.append(name)
+            return valley(raw)
+
+        return trainer.minimize(name, objective, parameters, start).raw
+
+    first = minimized("first", np.zeros(2))
+    ends = trainer.side_by_side(lambda k: minimized(f"branch {k}", first - k), [1, 2, 3])
+    return minimized("last", np.sum(ends, axis=0))
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_each_branch_resumes_where_it_was(threads):
+    def stop(trainer, stage):
+        if (stage.name, stage.steps) == ("branch 2", 5):
+            raise KeyboardInterrupt
+
+    with computing(Compute(threads=threads)):
+        whole, before, after = [], [], []
+        expected = valleys(unbroken := Trainer(), whole)
+        with pytest.raises(KeyboardInterrupt):
+            valleys(stopped := Trainer(on_step=stop), before)
+        resumed = Trainer(checkpoint=Checkpoint.from_bytes(stopped.checkpoint().to_bytes()))
+        np.testing.assert_array_equal(valleys(resumed, after), expected)
+    assert sorted(before + after) == sorted(whole)
+    names = ["first", "branch 1", "branch 2", "branch 3", "last"]
+    assert [stage.name for stage in resumed.journal] == names
+    np.testing.assert_array_equal(*(each.history()["objective"] for each in (resumed, unbroken)))
+
+
+def test_a_fit_that_leaves_its_path_gives_up_the_branches_beyond(caplog):
+    valleys(earlier := Trainer())
+    first, *others = earlier.journal
+    resumed, evaluated = Trainer(checkpoint=Checkpoint([replace(first, name="other"), *others])), []
+    valleys(resumed, evaluated)
+    assert "left its checkpoint's path" in caplog.text
+    assert set(evaluated) == {stage.name for stage in earlier.journal}
+    assert len(resumed.journal) == 5
+
+
+def test_a_fault_in_one_branch_stops_the_others():
+    parameters, trainer = Parameters([Parameter("x", 1.0)]), Trainer(Training(optimizer="sgd"))
+
+    def downhill(raw):
+        time.sleep(0.01)
+        return 1000 * raw[0], np.full(1, 1000.0)
+
+    def work(is_faulty):
+        if is_faulty:
+            raise ComputationError("singular")
+        trainer.minimize("endless", downhill, parameters, np.zeros(1))
+
+    with computing(Compute(threads=2)), pytest.raises(ComputationError, match="singular"):
+        trainer.side_by_side(work, [False, True])
+    assert trainer.journal[0].status == Status.RUNNING

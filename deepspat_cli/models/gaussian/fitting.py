@@ -30,7 +30,10 @@ def fit(data_model: ObservationModel, task: Task) -> FittedGaussian:
         first_round = Contest(data_model, referee, proposals, linearised=True)
         kinds = first_round.survivors(mixed=model.mixture == "auto")
         selection = first_round.gains()
-    finished = {kind: finish(kind, proposals[kind], kind == kinds[0]) for kind in kinds}
+    last_stages = task.trainer.side_by_side(
+        lambda kind: finish(kind, proposals[kind], kind == kinds[0]), kinds, task.is_small
+    )
+    finished = dict(zip(kinds, last_stages, strict=True))
     leader, linearised = finished[kinds[0]], model.uncertainty == "linearised"
 
     if model.mixture == "auto" or linearised:

@@ -28,8 +28,14 @@ from deepspat_cli.models.gaussian.solvers.solver import Solver
 from deepspat_cli.models.questions import Wanted
 from deepspat_cli.predictive import scores
 from deepspat_cli.predictive.law import Law
+from deepspat_cli.runtime import resources
 from deepspat_cli.training.trainer import Trainer
 from deepspat_cli.warp.options import Warp
+
+SMALL_FIT = 2**29
+"""Bytes of a solver. With more, one candidate keeps many threads busy."""
+SHARE_OF_MEMORY = 1 / 12
+"""There may be six candidates, and half of the memory is left for all else."""
 
 
 class Task(NamedTuple):
@@ -41,6 +47,12 @@ class Task(NamedTuple):
     observations: Observations
     warp: Warp
     trainer: Trainer
+
+    @property
+    def is_small(self) -> bool:
+        """Whether several of its candidates are best fitted at once."""
+        memory = self.solver.memory(self.solver.options, self.observations)
+        return memory < min(SMALL_FIT, SHARE_OF_MEMORY * resources.memory())
 
 
 class Search(NamedTuple):

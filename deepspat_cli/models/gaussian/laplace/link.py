@@ -36,7 +36,9 @@ def with_best_link(task: Task, judge: Judge, approximation: type[LatentLikelihoo
     family = process.family.softened(rows.measured, rows.data.efforts[rows.row])
     full = FeatureMap(replace(process, family=family), task.solver.options.configured)
     soft = task._replace(full=full)
-    of_log, of_soft = (_loss(each, judge, approximation) for each in (task, soft))
+    of_log, of_soft = task.trainer.side_by_side(
+        lambda each: _loss(each, judge, approximation), [task, soft]
+    )
     return soft if of_soft < np.nan_to_num(of_log, nan=np.inf) - LEAST_GAIN else task
 
 

@@ -20,13 +20,15 @@ from deepspat_cli.models.gaussian.selection.weights import Proposal
 
 def rivals(pilot: Pilot, proposals: Mapping[Kind, Proposal]) -> dict[Kind, Proposal]:
     """Of those that have a transform, if any have, since a forest is grown on normal scores."""
-    transformed, found = any(kind.transformed for kind in proposals), {}
+    transformed, originals = any(kind.transformed for kind in proposals), {}
     for kind, proposal in proposals.items():
         process = proposal.start.features.process
         if kind.transformed == transformed and FOREST in process.parts.keys() - process.extensions:
-            rival = kind._replace(forest=True)
-            found[rival] = _with_the_forest(pilot.named(rival.prefix), proposal)
-    return found
+            originals[kind._replace(forest=True)] = proposal
+    fitted = pilot.trainer.side_by_side(
+        lambda rival: _with_the_forest(pilot.named(rival.prefix), originals[rival]), list(originals)
+    )
+    return dict(zip(originals, fitted, strict=True))
 
 
 def _with_the_forest(pilot: Pilot, proposal: Proposal) -> Proposal:

@@ -116,7 +116,7 @@ def _through_time(
 def _densely(field: Field, white: Array) -> Array:
     # Unfused, a large matrix would fill a GPU with temporaries: so it counts tenfold.
     covariance = field.sized(10 * len(white) ** 2).within(np.arange(len(white)))
-    return np.asarray(xp.matmul(jittered_cholesky(covariance), white))
+    return np.array(xp.matmul(jittered_cholesky(covariance), white))
 
 
 def _at_distinct(kernel: Kernel, features: Tensor, table: Tensor) -> tuple[Field, Array]:
