@@ -58,7 +58,7 @@ def results(keys, warp):
     data = data_for(keys)
     fitted = fit(data, warp, training={"max_steps": 3}, **keys)
     columns = fitted.predict(data.take(slice(5)))
-    draws = fitted.simulate(data.take(slice(20)), 3, np.random.default_rng(0), conditional=False)
+    draws = fitted.simulate(data, 3, np.random.default_rng(0), conditional=False)
     return fitted.parameters(), columns | draws
 
 
@@ -83,7 +83,8 @@ def test_every_model_has_a_case():
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_the_gpus_path_gives_the_cpus_fit_and_prediction(name, compiled):
+def test_the_gpus_path_gives_the_cpus_fit_and_prediction(name, compiled, monkeypatch):
+    monkeypatch.setattr("deepspat_cli.models.gaussian.solvers.draws.QUICK_UP_TO", 0)
     expected_parameters, expected = results(*CASES[name])
     with on_a_pretend_gpu(), backend.always_fusing():
         parameters, found = results(*CASES[name])
