@@ -32,6 +32,10 @@ class Track:
         """What an earlier run did from here on."""
         return self.stages[self.stages_done :]
 
+    def forget_later_notes(self) -> None:
+        """They are of a path that the fit has left."""
+        self.notes = {at: note for at, note in self.notes.items() if note.end <= self.position}
+
 
 def tracks_of(checkpoint: Checkpoint) -> dict[Branch, Track]:
     tracks = {TRUNK: Track(TRUNK)}

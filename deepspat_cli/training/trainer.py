@@ -125,8 +125,10 @@ class Trainer:
         """The result of some `work`, in its `plain` form, from the checkpoint if that has it."""
         track = self._track
         start = track.position
-        # A warm start must see every stage go by.
-        if (note := track.notes.get(start)) and note.name == name and not self._warm.stages:
+        if (note := track.notes.get(start)) and note.name != name:
+            for onward in self._onward_tracks():
+                onward.forget_later_notes()
+        elif note and not self._warm.stages:  # a warm start must see every stage go by
             track.stages_done, track.notes_begun = note.end
             return plain(note.result)
         track.notes_begun += 1
@@ -282,12 +284,17 @@ class Trainer:
 
     def _given_up(self) -> list[Stage]:
         """Takes out of the journal the stages that rest on this thread's next one."""
-        unreached, trunk = [], self._tracks[TRUNK]
-        later = [track for track in self._tracks.values() if track.branch >= trunk.position]
-        for track in (self._track, trunk, *later):
+        unreached = []
+        for track in self._onward_tracks():
             unreached += track.ahead
             del track.stages[track.stages_done :]
         return unreached
+
+    def _onward_tracks(self) -> list[Track]:
+        """This thread's, and those whose further work rests on it."""
+        trunk = self._tracks[TRUNK]
+        later = [track for track in self._tracks.values() if track.branch >= trunk.position]
+        return [self._track, trunk, *later]
 
     def _optimizer(
         self, method: str, problem: _Penalised, curvature: Curvature | None, least_gain: float

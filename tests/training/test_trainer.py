@@ -247,3 +247,13 @@ def test_a_fault_in_one_branch_stops_the_others():
     with computing(Compute(threads=2)), pytest.raises(ComputationError, match="singular"):
         trainer.side_by_side(work, [False, True])
     assert trainer.journal[0].status == Status.RUNNING
+
+
+def test_notes_beyond_where_a_fit_leaves_its_path_are_not_used():
+    def fit(trainer, first, result):
+        trainer.noted(first, lambda: result)
+        later = trainer.noted("blocks", lambda: result)
+        return later, *trainer.side_by_side(lambda _: trainer.noted("loss", lambda: result), [1])
+
+    fit(stopped := Trainer(), "order", "old")
+    assert fit(Trainer(checkpoint=stopped.checkpoint()), "trend", "new") == ("new", "new")
