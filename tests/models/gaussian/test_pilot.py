@@ -35,3 +35,14 @@ def test_neighbours_are_chosen_again_where_a_group_is_switched_off():
     near = pilot.near(features, raw, pilot.observations)
     optimum = pilot.fit_all("round", near, {ANISOTROPY: math.inf}, np.eye(len(raw)))
     assert math.isfinite(optimum.loss)
+
+
+def test_the_checkpoint_keeps_no_neighbours_of_more_rows_than_a_pilot_has(monkeypatch):
+    """Censored data ask for those of all their rows, for each candidate."""
+    leader = fit(gaussian_data(), variance="constant", training={"max_steps": 0}).leader
+    features, raw = FeatureMap(leader.estimate.process, lambda given: given), leader.estimate.raw
+    monkeypatch.setattr("deepspat_cli.models.gaussian.selection.pilot.MOST_ROWS", 20)
+    pilot = Pilot.of(leader.solver, leader.observations, Trainer())
+    for rows in (pilot.observations, leader.observations):
+        pilot.near(features, raw, rows)
+    assert [len(note.result) for note in pilot.trainer.checkpoint().notes] == [20]

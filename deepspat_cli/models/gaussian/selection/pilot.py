@@ -191,7 +191,9 @@ class Pilot:
         return self.solver.blocks(observations, field, order)
 
     def near(self, features: FeatureMap, raw: Array, observations: Observations) -> Neighbourhood:
-        blocks = self.trainer.noted("blocks", partial(self.blocks, features, raw, observations))
+        search = partial(self.blocks, features, raw, observations)
+        is_noted = observations.size <= MOST_ROWS  # or a checkpoint would grow with the data
+        blocks = self.trainer.noted("blocks", search) if is_noted else search()
         return self.neighbourhood(features, raw, observations, blocks)
 
     def loss(self, near: Neighbourhood) -> float:
