@@ -44,7 +44,7 @@ def if_needed(job: Job, given: Spec, cluster: Cluster | None) -> Cluster | None:
 
 @contextlib.contextmanager
 def started(job: Job, given: Spec, cluster: Cluster, folder: Path) -> Iterator[Crew]:
-    compute, sharded = job.spec.compute, job.spec.model.why_not_sharded() is None
+    compute, sharded = job.compute, job.spec.model.why_not_sharded() is None
     tasks, use_gpus = len(job.training) if sharded else job.folds, compute.device != "cpu"
     if cluster.kind == "local":
         each = BASE_MEMORY if sharded else job.memory

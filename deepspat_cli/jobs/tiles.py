@@ -52,8 +52,8 @@ class Tiles:
             return (self.fitted.predict_wanted(tile, wanted) for tile in tiles)
         if self._client is None:
             tasks = max(len(tiles), self.most_rows // TILE)
-            device = run.spec.compute.device
-            workers = self.cluster.client(tasks, device != "cpu", needs_gpus=device == "gpu")
+            needs_gpus = run.spec.compute.device == "gpu"
+            workers = self.cluster.client(tasks, run.suits_a_gpu, needs_gpus)
             self._client = self.stack.enter_context(workers)
         identity = (run.path.absolute(), run.record["files"]["model.nc"], self.given)
         submit = functools.partial(self._client.submit, _predict_tile, *identity, pure=False)

@@ -95,15 +95,18 @@ class Run:
         }
         return {title: table for title, table in tables.items() if table is not None}
 
+    @property
+    def suits_a_gpu(self) -> bool:
+        """Unless it asked for the CPU, or its fit was too small for a GPU."""
+        return bool(self.record.get("suits_a_gpu", self.spec.compute.device != "cpu"))
+
     @contextlib.contextmanager
     def restored(self) -> Iterator[Fitted]:
         """The fitted model, to be used inside the block.
 
-        A run moves between machines, so `compute` binds it only where it asked for the CPU, or
-        where its fit was too small for a GPU.
+        A run moves between machines, so it never insists on a GPU.
         """
-        suits_a_gpu = self.record.get("suits_a_gpu", self.spec.compute.device != "cpu")
-        with computing(Compute(device="auto" if suits_a_gpu else "cpu")):
+        with computing(Compute(device="auto" if self.suits_a_gpu else "cpu")):
             yield self._fitted
 
     def _parameters_with_units(self) -> pd.DataFrame | None:

@@ -114,9 +114,10 @@ def _outcomes(
         return
     folds = [getattr(variant.spec.validation, "folds", None) or 0 for variant in waiting]
     tasks = sum(max(1, count) for count in folds)
-    if cluster.kind == "local":  # the workers share this machine's memory
-        tasks = min(tasks, _side_by_side(waiting))
-    devices = {variant.spec.compute.device for variant in waiting}
+    devices: set[str] = {variant.spec.compute.device for variant in waiting}
+    if cluster.kind == "local":  # the workers share this machine's memory, and its GPUs
+        memory, devices = _needs(waiting)
+        tasks = min(tasks, max(1, resources.memory() // memory))
     with cluster.client(tasks, use_gpus=devices != {"cpu"}, needs_gpus="gpu" in devices) as client:
         from distributed import as_completed
 
@@ -129,13 +130,15 @@ def _outcomes(
             yield futures[future], _error_of(future)
 
 
-def _side_by_side(variants: list[Variant]) -> int:
-    """How many runs the memory holds at once, if each were as large as the largest."""
-    files, largest = InputFiles(), BASE_MEMORY
+def _needs(variants: list[Variant]) -> tuple[int, set[str]]:
+    """The memory of the largest run, and the devices that runs of their sizes take."""
+    files, largest, devices = InputFiles(), BASE_MEMORY, {"cpu"}
     for variant in variants:
         with contextlib.suppress(InputError):  # which its own task will report
-            largest = max(largest, checked(variant.spec, files).memory)
-    return max(1, resources.memory() // largest)
+            job = checked(variant.spec, files)
+            largest = max(largest, job.memory)
+            devices.add(job.compute.device)
+    return largest, devices
 
 
 def _error_of(future: Any) -> str | None:

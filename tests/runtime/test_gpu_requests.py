@@ -3,9 +3,10 @@
 from unittest.mock import Mock
 
 import dask
+import dask_jobqueue  # noqa: F401  (or a test that sets one of its keys would remove its defaults)
 import pytest
 
-from deepspat_cli import Cluster, fit, sweep
+from deepspat_cli import Cluster, fit, predict, sweep
 from deepspat_cli.runtime import queues
 from deepspat_cli.runtime.gpu_requests import with_a_gpu
 from tests.cases import spec_for
@@ -52,3 +53,22 @@ def test_only_a_spec_that_needs_a_gpu_queues_for_one(work, key, device, tmp_path
     with pytest.raises(KeyboardInterrupt):
         work(spec, tmp_path, cluster=Cluster("slurm"))
     assert started.call_args.args[2] == (device == "gpu")
+
+
+@pytest.mark.parametrize("work", [fit, sweep, predict])
+def test_work_too_small_for_a_gpu_is_not_held_to_a_worker_for_each(
+    work, run, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(Cluster, "_local", started := Mock(side_effect=KeyboardInterrupt))
+    monkeypatch.setattr("deepspat_cli.runtime.gpus.visible", lambda: ["0"])
+    monkeypatch.setattr("deepspat_cli.runtime.resources.cores", lambda: 2)
+    monkeypatch.setattr("deepspat_cli.runtime.resources.memory", lambda: 2**40)
+    monkeypatch.setattr("deepspat_cli.jobs.tiles.TILE", 10)
+    keys = ["sweep={seed: [1, 2]}"] if work is sweep else ["validation={folds: 2}"]
+    with pytest.raises(KeyboardInterrupt):
+        if work is predict:
+            predict(run, grid=[5, 5], out=tmp_path / "map.nc", cluster=Cluster())
+        else:
+            work(spec_for("field", *keys), tmp_path, cluster=Cluster())
+    workers, use_gpus, *_ = started.call_args.args
+    assert (workers, use_gpus) == (2, False)
