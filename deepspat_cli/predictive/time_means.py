@@ -32,6 +32,12 @@ class TimeMeans(NamedTuple):
     expected_counts: Array  # [V, G, P]
     counts: Array  # [V, D, G, P]
 
+    def widened(self, error: float, rng: np.random.Generator) -> TimeMeans:
+        """For an independent error in the logarithm of a positive mean, whose sd is `error`."""
+        scores = rng.permutation(ndtri(_even_levels(len(self.draws))))
+        draws = self.draws * np.exp(error * scores)[:, None, None]
+        return self._replace(sd=np.hypot(self.sd, error * self.mean), draws=draws)
+
 
 class AreaSample(NamedTuple):
     """The n rows that are drawn for an area: those of some of its cells, at all of the times."""

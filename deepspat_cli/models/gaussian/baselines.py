@@ -144,13 +144,16 @@ class Baselines:
         weights, factors = self.blend.at(np.array([trial.holdout.reach[1]]))
         return trial.law(response, weights[:, 0], factors[0, response])
 
-    def held_out(self, rows: Dataset, noise_free: bool) -> Columns:
-        """[N, P] each: the stationary model's scores at a sample of `rows`, and NaN at the rest."""
+    def held_out(self, rows: Dataset, noise_free: bool, matched: MatchedTotals) -> Columns:
+        """[N, P] each: the stationary model's scores at a sample of `rows`, and NaN at the rest.
+
+        Its means are `matched` as the model's are, or the warp would get the credit for that.
+        """
 
         def law_at(some: Dataset) -> Law:
             outlooks = [candidate.outlook(some) for candidate in self.stationary_candidates()]
             weights = np.full((len(outlooks), len(some)), 1 / len(outlooks))
-            return self.data_model.law(outlooks, weights, some.efforts)
+            return self.data_model.law(outlooks, weights, matched.at(some)[0] * some.efforts)
 
         return at_a_sample(law_at, rows, noise_free) if self._stationary else {}
 

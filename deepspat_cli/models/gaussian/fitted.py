@@ -206,7 +206,9 @@ class FittedGaussian(Fitted):
         least = 0.0 if self.leader.solver.options.family else self.leader.transforms[0].bounds.low
         if asked.of_areas and least in asked.exceed:
             over_time.warn_of_a_count_at_the_bound(least)
-        columns = over_time.means(self.row_laws, [posterior], rows, groups, weights, asked)
+        columns = over_time.means(
+            self.row_laws, [posterior], self.matched, rows, groups, weights, asked
+        )
         share = np.bincount(groups, weights * self.outside(rows)) / np.bincount(groups, weights)
         columns["share_extrapolated"] = np.broadcast_to(share[:, None], columns["mean"].shape)
         return columns
@@ -234,7 +236,7 @@ class FittedGaussian(Fitted):
         if effort := self.encoding.effort:
             rows[effort.key] = held_out.efforts[:, None]
         if self.baselines:
-            rows |= self.baselines.held_out(held_out, noise_free)
+            rows |= self.baselines.held_out(held_out, noise_free, self.matched)
         return Assessment(table, rows)
 
     def dependence(self, reference: Array, coords: Array) -> Columns:
@@ -304,7 +306,7 @@ class FittedGaussian(Fitted):
             return self
         even = np.full((1, len(flat)), 1 / len(flat))
         blend = Blend.of_one(np.ones(len(self.encoding.responses)))._replace(weights=even)
-        return FittedGaussian(self.data_model, flat, blend, {})
+        return FittedGaussian(self.data_model, flat, blend, {"matched_totals": self.matched})
 
     @cached_property
     def _joint_errors(self) -> JointErrors:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from deepspat_cli.data.dataset import Array, Dataset
+from deepspat_cli.data.dataset import Array, Dataset, distinct
 from deepspat_cli.predictive.law import Moments
 
 LEAST_POSITIVE = 10
@@ -76,6 +76,11 @@ class MatchedTotals(NamedTuple):
         for time, chosen in _rows_of_times(rows).items() if self.of_times else ():
             matches[chosen] = self.of_times.get(time, self.overall)
         return matches[:, 0], matches[:, 1]
+
+    def error_of_mean(self, rows: Dataset, weights: Array) -> float:
+        """As `Match.error`, for `weights` that sum to one. Each match errs on its own."""
+        matches, match = distinct(np.column_stack(self.at(rows)))
+        return float(np.linalg.norm(np.bincount(match, weights) * matches[:, 1]))
 
     def told(self) -> str:
         """The factors, for a table."""

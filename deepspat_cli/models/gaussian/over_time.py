@@ -17,6 +17,7 @@ from deepspat_cli.data.dataset import Array, Dataset, distinct
 from deepspat_cli.errors import log
 from deepspat_cli.models.base import Columns
 from deepspat_cli.models.gaussian.inference.posterior import Posterior
+from deepspat_cli.models.gaussian.matched_totals import MatchedTotals
 from deepspat_cli.models.gaussian.row_laws import compact_order, slices
 from deepspat_cli.models.questions import OverTime
 from deepspat_cli.predictive import time_means
@@ -62,6 +63,7 @@ def warn_of_a_count_at_the_bound(least: float) -> None:
 def means(
     laws_at: Callable[[Dataset], Laws],
     posteriors: Sequence[Posterior],
+    matched: MatchedTotals,
     rows: Dataset,
     groups: Array,
     weights: Array,
@@ -78,9 +80,8 @@ def means(
     weights = weights[order] / np.bincount(groups, weights[order])[groups]
     starts = np.flatnonzero(np.diff(groups, prepend=-1))
     rng = np.random.default_rng(posteriors[0].solver.seed)
-    job = _Job(
-        rows, np.r_[starts, len(rows)], weights, _laws(laws_at, rows), posteriors, asked, rng
-    )
+    edges = np.r_[starts, len(rows)]
+    job = _Job(rows, edges, weights, _laws(laws_at, rows), posteriors, matched, asked, rng)
     each = [asked.columns(part) for part in (job.in_areas() if asked.of_areas else job.at_places())]
     back = np.argsort(groups[starts])
     return {name: np.concatenate([part[name] for part in each])[back] for name in each[0]}
@@ -95,6 +96,7 @@ class _Job:
     weights: Array
     laws: Laws
     posteriors: Sequence[Posterior]
+    matched: MatchedTotals
     asked: OverTime
     rng: np.random.Generator
 
@@ -139,7 +141,7 @@ class _Job:
                 (drawn, sample), rows, time = sampled[group], groups[group], times[group]
                 time_weights = np.bincount(time, self.weights[rows])
                 sums = _sums_by(time, self.weights[rows, None] * row_means[rows])
-                yield time_means.in_an_area(
+                of_area = time_means.in_an_area(
                     self.laws.take(drawn).law_at,
                     its_scores,
                     sample,
@@ -147,6 +149,8 @@ class _Job:
                     time_weights,
                     self.asked.exceed,
                 )
+                error = self.matched.error_of_mean(self.rows.take(rows), self.weights[rows])
+                yield of_area.widened(error, self.rng) if error else of_area
 
     @property
     def _responses(self) -> int:

@@ -49,7 +49,7 @@ def breakdown(
     sample = SampledRows.of(weights, moments["sd"], sampled // responses)
     each = model.sampled_averages(rows.take(sample.rows), sample)
     columns = averages.columns(each, weights @ moments["mean"])
-    if error := float(weights @ model.matched.at(rows)[1]):
+    if error := model.matched.error_of_mean(rows, weights):
         columns = _widened(columns, error)
     columns["share_extrapolated"] = np.full(responses, weights @ outside)
     centre_errors = None

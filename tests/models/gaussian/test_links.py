@@ -14,7 +14,11 @@ from deepspat_cli.backend import constant
 from deepspat_cli.data.dataset import Encoding, TimeAxis
 from deepspat_cli.families.links import Softplus
 from deepspat_cli.jobs import total_checks
+from deepspat_cli.models.gaussian.baselines import Baselines
+from deepspat_cli.models.gaussian.fitted import FittedGaussian
 from deepspat_cli.models.gaussian.matched_totals import Match, MatchedTotals
+from deepspat_cli.models.gaussian.selection.search import Kind
+from deepspat_cli.models.questions import OverTime
 from deepspat_cli.predictive.law import Moments
 from deepspat_cli.warp.options import Warp
 from tests import cases
@@ -127,6 +131,34 @@ def test_scatter_beyond_the_family_is_the_error_of_a_mean():
     assert wide["sd"] == pytest.approx(np.hypot(plain["sd"], plain["mean"] / 2))
     assert wide["upper"] > plain["mean"] * np.exp(0.98)
     assert 0 < wide["lower"] < plain["mean"] * np.exp(-0.98)
+
+
+def with_a_match(fitted, factor, error):
+    details = {"matched_totals": [[factor, error], {}]}
+    parts = fitted.data_model, fitted.candidates, fitted.blend
+    return FittedGaussian(*parts, details, fitted.baselines)
+
+
+def test_an_areal_mean_over_time_has_the_error_of_the_match_too():
+    rng, keys = np.random.default_rng(0), {"training": {"max_steps": 0}, **EXPONENTIAL}
+    data = cases.rows(rng.random((80, 2)), rng.poisson(20, 80), time=np.arange(80.0) % 4)
+    wide = with_a_match(cases.fit(data, family="poisson", **keys), 1.0, 0.3)
+    cells, weights = cases.rows(CELLS[::18], time=np.ones(50)), np.full(50, 0.02)
+    at_once = wide.average(cells, weights)
+    over_time = wide.means_over_time(cells, np.zeros(50, int), weights, OverTime(of_areas=True))
+    for name, expected in at_once.items():
+        assert over_time[name].item() == pytest.approx(expected.item(), rel=0.08), name
+
+
+def test_the_stationary_model_is_scaled_alike_so_that_a_warp_gets_no_credit(monkeypatch):
+    """The model is set beside itself, and so must gain nothing."""
+    fitted = with_a_match(survey(is_patchy=False)[0], 0.6, 0.0)
+    (leader,) = fitted.baselines.finished.values()
+    monkeypatch.setattr(Baselines, "_stationary", property(lambda _: {Kind(False, False): leader}))
+    held_out = cases.rows(CELLS[:30], np.ones(30))
+    _, rows = fitted.assess(held_out)
+    np.testing.assert_allclose(rows["error_of_stationary"], rows["error"])
+    np.testing.assert_allclose(fitted.stationary().predict(held_out)["mean"], rows["mean"])
 
 
 @pytest.mark.parametrize("link", ["log", "softplus"])

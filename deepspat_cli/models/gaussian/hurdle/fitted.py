@@ -140,7 +140,7 @@ class FittedHurdle(Fitted):
             over_time.warn_of_a_count_at_the_bound(0.0)
         laws_at = partial(HurdleLaws.of, self.presence, self.amount)
         posteriors = [part.leader.posterior for part in self.parts.values()]
-        columns = over_time.means(laws_at, posteriors, rows, groups, weights, asked)
+        columns = over_time.means(laws_at, posteriors, self.matched, rows, groups, weights, asked)
         outside = np.bincount(groups, weights * self.outside(rows))
         return columns | {"share_extrapolated": (outside / np.bincount(groups, weights))[:, None]}
 
