@@ -30,6 +30,7 @@ def _start_server():
 def forking_workers():
     """Have local Dask clusters fork their workers, and those that replace them."""
     import dask
+    import distributed  # noqa: F401  (or the end of the block would remove its defaults)
 
     _start_server()
     with dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}):
