@@ -24,7 +24,8 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_
 
 
 def main() -> None:
-    process.take_over(for_one_job=not {"sweep", "doctor"} & set(sys.argv[1:2]))
+    command = next((word for word in sys.argv[1:] if not word.startswith("-")), None)
+    process.take_over(for_one_job=command not in ("sweep", "doctor"))
     for stream in (sys.stdout, sys.stderr):  # a batch job's locale may be ASCII
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(encoding="utf-8", errors="backslashreplace")

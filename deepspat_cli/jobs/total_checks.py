@@ -38,7 +38,8 @@ def findings(
     (ratio, log_error), cure = _ratio(rows, encoding), "Try another family"
     if getattr(model, "link", None) == "log":
         cure += ", or `model.link: softplus` with `model.totals: matched`"
-    is_matched = are_left_out and getattr(model, "totals", None) == "matched"
+    is_hurdle = "presence" in rows  # only its amount is scaled, and its presence may be at fault
+    is_matched = are_left_out and getattr(model, "totals", None) == "matched" and not is_hurdle
     is_mended = is_matched and max(ratio, 1 / ratio) < GREATEST_FACTOR
     yield (overall := _overall(ratio, log_error, cure, is_mended))
     column = encoding.time.column if encoding.time else encoding.replicate

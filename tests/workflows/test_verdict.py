@@ -241,3 +241,14 @@ def test_times_with_too_few_positive_values_are_not_said_to_agree():
     encoding = Encoding(coords=["x", "y"], responses=["z"], time=TimeAxis(column="year"))
     *_, last = total_checks.findings(rows, encoding, Gaussian(), are_left_out=True)
     assert "leaves out year 2001, with under 10 positive values" in last.text
+
+
+@pytest.mark.parametrize(("columns", "words"), [({}, "are scaled"), ({"presence": 0.5}, "Do not")])
+def test_a_hurdles_total_is_not_said_to_be_mended(columns, words):
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame(rng.random((600, 2)), columns=["x", "y"])
+    rows = rows.assign(observed=rng.exponential(size=600), mean=1.4, **columns)
+    encoding, model = Encoding(coords=["x", "y"], responses=["z"]), Gaussian.model_construct()
+    model = model.model_copy(update={"totals": "matched"})
+    (finding,) = total_checks.findings(rows, encoding, model, are_left_out=True)
+    assert words in finding.text
