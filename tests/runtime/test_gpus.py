@@ -10,8 +10,7 @@ from typer.testing import CliRunner
 
 from deepspat_cli import ComputationError, InputError, Spec, backend, check, doctor, fit
 from deepspat_cli.backend import Compute, computing, tf
-from deepspat_cli.cli import app
-from deepspat_cli.cli.app import app
+from deepspat_cli.cli.app import app, main
 from deepspat_cli.runtime import gpus
 from deepspat_cli.workflows.doctor import PLAIN, Case
 from tests.runtime.pretend_gpu import on_a_pretend_gpu, pretend_gpu
@@ -177,7 +176,7 @@ def test_doctor_compiles_the_gpus_fit_with_xla(monkeypatch):
 @pytest.mark.parametrize(("command", "is_one_job"), [("fit", True), ("sweep", False)])
 def test_a_sweep_keeps_the_cards_whatever_options_come_first(command, is_one_job, monkeypatch):
     monkeypatch.setattr("sys.argv", ["deepspat", "--debug", command, "spec.yaml"])
-    monkeypatch.setattr(app.process, "take_over", take_over := Mock(side_effect=SystemExit))
+    monkeypatch.setattr(backend.process, "take_over", take_over := Mock(side_effect=SystemExit))
     with pytest.raises(SystemExit):
-        app.main()
+        main()
     take_over.assert_called_once_with(for_one_job=is_one_job)
