@@ -280,7 +280,11 @@ def design(
 def init(
     data: Annotated[
         list[Path] | None,
-        Argument(metavar="[DATA]...", help="Left out, an example that makes its own."),
+        Argument(
+            metavar="[DATA]...",
+            help="Data files, and any rasters of covariates. Left out, the spec is an example "
+            "that simulates its own data.",
+        ),
     ] = None,
     out: Annotated[Path | None, Option(metavar="SPEC", help="Left out, it is printed.")] = None,
     force: Annotated[bool, flag("--force", help="Replace the spec that is there.")] = False,

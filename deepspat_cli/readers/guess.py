@@ -116,6 +116,7 @@ def _from_table(source: Source, first_file: Path) -> Guess:
         {name: kinds.get(name, "no values that vary") for name in others},
         doubts,
         _held_out_by(frame, options, [name for name in others if name in varying]),
+        lacks_crs=crs is None and not options.geographic,
     )
 
 

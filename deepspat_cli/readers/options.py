@@ -54,7 +54,7 @@ class Data(Options):
     response: str | Annotated[list[str], Field(min_length=1, max_length=100)]
     """The column to model. A list makes the model multivariate."""
     covariates: Several[str] = []
-    """Columns of the linear trend, beside the intercept. Text columns become factors."""
+    """Columns or rasters on which the mean depends. Text columns become factors."""
     factors: Several[str] = []
     """Covariates that are factors although their levels look like numbers."""
     rasters: Several[Path] = []

@@ -46,9 +46,13 @@ class Rasters(NamedTuple):
     def are_given(self) -> bool:
         return bool(self.stacked or self.of_spec)
 
+    def layers_of_spec(self) -> list[Layer]:
+        """Every band of those `data.rasters` that are present."""
+        return _layers_in(present_and_absent(self.of_spec)[0], "data.rasters")
+
     def may_have(self, name: str) -> bool:
         """Whether a band is called so, or a raster that might have one is absent."""
-        present, absent = _present_and_absent(self.of_spec)
+        present, absent = present_and_absent(self.of_spec)
         layers = _layers_in(self.stacked, "--at, after its first file,")
         layers += _layers_in(present, "data.rasters")
         return bool(absent) or any(fold(name) in map(fold, layer.names) for layer in layers)
@@ -67,7 +71,7 @@ class Rasters(NamedTuple):
                 "be, give the file or its band the covariate's name"
             )
         if lacking := [name for name in names if name not in found]:
-            present, absent = _present_and_absent(self.of_spec)
+            present, absent = present_and_absent(self.of_spec)
             of_spec = _layers_in(present, "data.rasters")
             found |= _matching(lacking, of_spec, "data.rasters")
             for name in (name for name in lacking if name not in found):
@@ -78,7 +82,7 @@ class Rasters(NamedTuple):
 NO_RASTERS = Rasters()
 
 
-def _present_and_absent(paths: Sequence[Path]) -> tuple[list[Path], list[Path]]:
+def present_and_absent(paths: Sequence[Path]) -> tuple[list[Path], list[Path]]:
     """The files, and the entries that lead to none. A pattern passes over what is no raster."""
     present, absent = [], []
     for path in paths:

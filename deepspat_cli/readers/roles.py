@@ -21,6 +21,8 @@ class Guess(NamedTuple):
     """For each key that the file gave no firm sign of, what its value rests on."""
     held_out_by: str | None = None
     """The `validation.by` that keeps a site's other rows from giving the answer away."""
+    lacks_crs: bool = False
+    """Whether it is a table that states no CRS, and is not in degrees."""
 
 
 WIDE_FROM = 5

@@ -11,6 +11,7 @@ from deepspat_cli.errors import InputError, log
 from deepspat_cli.io.atomic import write_text
 from deepspat_cli.readers import Table, guess_data, names, read_training
 from deepspat_cli.readers.guess_family import guess_family
+from deepspat_cli.readers.guess_rasters import data_and_rasters, with_rasters
 from deepspat_cli.readers.patterns import expanded
 from deepspat_cli.readers.roles import Guess
 from deepspat_cli.spec.document import inline
@@ -22,12 +23,14 @@ REMARKS = {
     "response": "the column to model",
     "layout": "long | wide (each matching column is a replicate) | pairs",
     "geographic": "degrees; distances are in km, on a map or on the sphere",
+    "crs": "the system of the coordinates",
     "time": "for independent copies of the field, write replicate instead",
     "date_format": "days since 1900; or excel_1904, for a workbook that counts from 1904",
     "replicate": "labels independent copies of the field",
     "select": "a value, a list, or {min: ..., max: ...}; or name it as time or replicate",
     "missing": "these look like codes for a missing value",
     "sheet": "the sheet, data frame or layer to read",
+    "covariates": "sampled from the rasters; the file's own columns may be added",
 }
 GAUSSIAN = """\
 model:
@@ -54,8 +57,8 @@ def init(
 ) -> str:
     """The text of a commented spec for the file `data`, or of an example. It is written to `out`.
 
-    `data` may also be a pattern, or several files. The spec names it relative to `out` or, with no
-    `out`, to the working directory.
+    `data` may also be a pattern, or several files. Rasters beside other files are covariates. The
+    spec names the files relative to `out` or, with no `out`, to the working directory.
     """
     paths = [Path(data)] if isinstance(data, str | os.PathLike) else list(map(Path, data or ()))
     if out is not None:
@@ -79,7 +82,10 @@ def _check_free(out: Path, paths: list[Path], force: bool) -> None:
 
 
 def _guessed(paths: list[Path], folder: Path) -> str:
+    paths, rasters = data_and_rasters(paths)
     guess = guess_data(paths if len(paths) > 1 else paths[0])
+    if rasters:
+        guess = with_rasters(guess, rasters)
     relative = [_relative(path, folder) for path in paths]
     for key, reason in guess.doubts.items():
         log.warning(f"data.{key} is only a guess: {reason}")
@@ -104,10 +110,11 @@ def _guessed(paths: list[Path], folder: Path) -> str:
         "data:",
         f"  path: {inline(relative if len(paths) > 1 else relative[0])}",
         *_settings(guess),
+        *_rasters([_relative(path, folder) for path in rasters]),
         *effort,
         *groups,
-        *_crs_comment(encoding),
-        *_comments(guess.others),
+        *_crs_comment(None if guess.options.crs else encoding),
+        *_comments(guess.others, has_covariates=bool(guess.options.covariates)),
         "",
         PAIRS if guess.options.layout == "pairs" else gaussian,
     ]
@@ -130,6 +137,12 @@ def _settings(guess: Guess) -> Iterator[str]:
 
 def _setting(key: str, value: object, remark: str, is_sure: bool = True) -> str:
     return f"  {'' if is_sure else '# '}{key}: {inline(value)}".ljust(26) + f"  # {remark}"
+
+
+def _rasters(paths: list[str]) -> Iterator[str]:
+    if paths:
+        yield f"  rasters: {inline(paths)}"
+        yield _setting("factors", [], "list any raster whose numbers are classes", is_sure=False)
 
 
 def _groups(table: Table, others: list[str]) -> Iterator[str]:
@@ -156,10 +169,11 @@ def _held_out(by: str | None) -> str:
     return f"#   by: {inline(by)}".ljust(26) + f"  # hold out whole {whole}\n"
 
 
-def _comments(others: dict[str, str]) -> Iterator[str]:
+def _comments(others: dict[str, str], has_covariates: bool) -> Iterator[str]:
     """The unused columns. Names are spelt as YAML, so none can end its comment."""
+    if others and not has_covariates:
+        yield "  # covariates: []          # the mean depends on these; text columns become factors"
     if others:
-        yield "  # covariates: []          # a linear trend; text columns become factors"
         yield "  # The file's other columns:"
     for name, kind in list(others.items())[:MAX_LISTED]:
         yield f"  #   {inline(name)}".ljust(26) + f"  {kind}"

@@ -14,7 +14,7 @@ from deepspat_cli.readers import read_training
 from deepspat_cli.spec import load_spec
 from deepspat_cli.workflows.init import init
 from tests.cases import ROOT
-from tests.gis import WGS84, save_features, save_raster
+from tests.gis import NORTH_UP, UTM, WGS84, centres, save_features, save_raster
 
 DEGREES = {"coords": ["lon", "lat"], "geographic": True}
 YEARS = [2001] * 4 + [2002] * 4
@@ -274,3 +274,26 @@ def test_gis_files_are_placed_by_their_geometry(guess, tmp_path):
 def test_one_of_several_data_frames_is_named(guess, caplog):
     assert guess(ROOT / "tests/readers/r/several.rda")["sheet"] == "points"
     assert "also has 'sites', 'notes'" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "rasters", [["layers/*.tif"], ["layers/cover.tif", "layers/elev.tif", "layers/pair.tif"]]
+)
+def test_rasters_beside_a_table_are_its_covariates(rasters, tmp_path):
+    random, shape = np.random.default_rng(0), (6, 5)
+    (layers := tmp_path / "layers").mkdir()
+    save_raster(layers / "cover.tif", {"": random.choice([11, 41], shape).astype("uint8")})
+    save_raster(layers / "elev.tif", {"": random.normal(size=shape)})
+    save_raster(layers / "pair.tif", {name: random.normal(size=shape) for name in ("red", "")})
+    x, y = (axis.ravel() for axis in centres(NORTH_UP, shape))
+    samples = tmp_path / "samples.csv"
+    pd.DataFrame({"x": x, "y": y, "sand": random.normal(size=30)}).to_csv(samples, index=False)
+
+    text = init([samples, *(tmp_path / name for name in rasters)], tmp_path / "spec.yaml")
+    options = load_spec(tmp_path / "spec.yaml").data
+    assert options.path == samples
+    assert options.rasters == [tmp_path / name for name in rasters]
+    assert options.covariates == ["cover", "elev", "red", "band_2"]
+    assert options.crs == UTM
+    assert len(read_training(options).data) == 30
+    assert "# factors: []" in text
