@@ -1,6 +1,7 @@
 """Rows to predict or simulate at: those of a file, or the cells of a regular grid."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -33,6 +34,7 @@ from deepspat_cli.readers.source import Source
 
 BYTES_PER_TIMED_ROW = 200
 """For a target at one of the times that are supplied, with its results."""
+YEAR = re.compile(r"\d{4}")
 
 
 class Supplied(NamedTuple):
@@ -339,6 +341,11 @@ def read_times(times: Sequence[str], axis: TimeAxis, options: Data) -> Array:
 
 
 def _dates(times: Sequence[str], axis: TimeAxis, options: Data) -> Array:
+    for year in (text for text in times if YEAR.fullmatch(text) and not options.date_format):
+        raise InputError(
+            f"--time {year} is a year, and the data's times are dates; write --time {year}..{year} "
+            f"for all of that year's times, or one date, such as {year}-01-31"
+        )
     given = _option_source("--time", axis.column, times, options)
     column = read_dates(given, axis.column, axis.calendar)
     given.refuse(axis.column, column.codes < 0, "is not a date")

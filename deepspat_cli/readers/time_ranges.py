@@ -10,12 +10,12 @@ from deepspat_cli.data.dataset import Array, TimeAxis
 from deepspat_cli.data.time_steps import TimeStep, step_of
 from deepspat_cli.errors import InputError
 from deepspat_cli.readers.options import Data
-from deepspat_cli.readers.targets import read_times
+from deepspat_cli.readers.targets import YEAR, read_times
 
 SEPARATOR = ".."
 MOST_TIMES = 1_000_000
 """In one range: over a century of hours."""
-YEAR, YEAR_AND_MONTH = re.compile(r"\d{4}"), re.compile(r"\d{4}[-/.]\d\d?")
+YEAR_AND_MONTH = re.compile(r"\d{4}[-/.]\d\d?")
 
 
 def has_range(times: Sequence[str]) -> bool:

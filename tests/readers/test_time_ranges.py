@@ -146,3 +146,14 @@ def test_times_with_no_step_are_refused(record):
 def test_months_in_rounded_decimal_years_keep_both_ends(decimals):
     months = (2000 + np.arange(160) / 12).round(decimals)
     assert of_numbers(months[:60], "2012..2013") == pytest.approx(months[144:157], abs=2e-6)
+
+
+def test_a_year_alone_is_refused_with_the_range_that_holds_it():
+    with pytest.raises(InputError, match=r"--time 2005\.\.2005"):
+        of_dates(dates("2005-01-01", "2005-03-01", "D"), "2005")
+
+
+def test_a_year_alone_is_a_date_if_the_format_says_so():
+    options = OPTIONS.model_copy(update={"date_format": "%Y"})
+    record = dates("2000-01-01", "2009-01-01", "YS")
+    assert of_dates(record, "2005", options=options) == ["2005-01-01"]
