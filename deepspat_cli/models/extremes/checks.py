@@ -193,16 +193,20 @@ def of_levels(table: pd.DataFrame, cures: Cures) -> Iterator[Finding]:
 
 def of_the_choice(selection: dict[str, Any]) -> Iterator[Finding]:
     """Of `dependence: auto`. Two kinds that both fade give much the same answers."""
-    if not (close := selection.get("not clearly worse")):
+    if not (chosen := selection.get("dependence")):
         return
-    chosen, rivals = selection["dependence"], close.split(", ")
-    if LASTING in (chosen, *rivals):
+    close = selection.get("not clearly worse")
+    rivals = close.split(", ") if close else []
+    if rivals and LASTING in (chosen, *rivals):
         rival = rivals[0] if chosen == LASTING else LASTING
         yield Finding.doubt(
             f"The data do not show whether the dependence lasts however rare an event is: {chosen} "
             f"was chosen, but {rival} is not clearly worse. The limits of `--areas` and `--joint` "
             f"do not allow for that, so fit with `model.dependence: {rival}` too, and report both."
         )
+    else:
+        course = "lasts however rare an event is" if chosen == LASTING else "fades in rarer events"
+        yield Finding.sound(f"Held-out times chose the dependence {chosen}, which {course}.")
 
 
 def of_twins(sites: Array, encoding: Encoding) -> Iterator[Finding]:

@@ -84,11 +84,25 @@ def test_auto_finds_the_dependence_and_its_parameters(truth):
 def test_a_close_choice_between_lasting_and_fading_is_a_doubt():
     def told(chosen, close):
         selection = {"dependence": chosen, "not clearly worse": close}
-        return " ".join(finding.text for finding in checks.of_the_choice(selection))
+        return " ".join(found.text for found in checks.of_the_choice(selection) if found.doubtful)
 
     assert "dependence: brown_resnick`" in told("gaussian", "inverted_brown_resnick, brown_resnick")
     assert "dependence: gaussian`" in told("brown_resnick", "gaussian")
     assert not told("gaussian", "inverted_brown_resnick")
+
+
+@pytest.mark.parametrize(
+    ("selection", "words"),
+    [
+        ({"dependence": "brown_resnick"}, "brown_resnick, which lasts"),
+        ({"dependence": "gaussian", "not clearly worse": "inverted_brown_resnick"}, "which fades"),
+    ],
+)
+def test_the_verdict_names_the_dependence_that_was_chosen(selection, words):
+    (finding,) = checks.of_the_choice(selection)
+    assert words in finding.text
+    assert not finding.doubtful
+    assert not list(checks.of_the_choice({}))
 
 
 def test_errors_allow_for_dependence_in_time():
