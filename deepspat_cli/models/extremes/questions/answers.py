@@ -84,8 +84,8 @@ class Answers(Risks):
             tables.append(pd.DataFrame(columns))
             if (is_unknown := np.isnan(probability[0])).any():
                 log.warning(
-                    f"{is_unknown.argmax() + 1} or more targets pass their level for the period "
-                    f"{period:g} at once too seldom to simulate, so only limits are given for those"
+                    f"for the period {period:g}, the table has only limits where k is "
+                    f"{is_unknown.argmax() + 1} or more, as such events are too rare to simulate"
                 )
         table = pd.concat(tables, ignore_index=True)
         return table.assign(return_period_unit="year" if per_year else unit)
