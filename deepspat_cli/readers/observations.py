@@ -24,6 +24,7 @@ from deepspat_cli.readers.responses import Response, melt, read_response
 from deepspat_cli.readers.rows import RowReader, Table
 from deepspat_cli.readers.selection import selected
 from deepspat_cli.readers.source import Source
+from deepspat_cli.readers.years import add_years, years_among
 
 MAX_LEVELS = 200
 """Each level is a column of the trend. A factor with more is most likely an identifier."""
@@ -118,7 +119,8 @@ def _read(
     wide = options.layout == "wide"
     required = [name for names in options.site_columns for name in names]
     required += [] if wide else [*options.responses, *filter(None, [options.replicate])]
-    obtainable = covariates if options.rasters else []
+    years = years_among(covariates, options)
+    obtainable = covariates if options.rasters else years
     required += [name for name in covariates if name not in obtainable]
     required += [*options.error_columns, *filter(None, [options.time]), *also]
     required += [options.effort.column] if options.effort else []
@@ -158,6 +160,7 @@ def _read(
         rows.read_time(options.time, fitted)
     if replicate:
         rows.read_replicate(replicate)
+    add_years(rows, years, Rasters(options))
     read_covariates(rows, covariates, Rasters(options), fitted)
     rows.read_groups(groups, are_needed=fitted is None)
     if options.error_columns:

@@ -188,12 +188,15 @@ class RowReader:
         log.warning(f"{fault}. Such rows are left out; to keep them, merge it with one of those.")
         self._drop("level not fitted", unknown)
 
-    def add_sampled(self, name: str, column: Any, unit: str | None, raster: Path) -> None:
+    def add_column(self, name: str, column: Any, unit: str | None = None) -> None:
         """A `column` for the selected rows, which is then read as the file's own are."""
         source = self.source
         units = source.units | ({name: unit} if unit else {})
         self.source = replace(source, frame=source.frame.assign(**{name: column}), units=units)
         self._respelt[name] = pd.Series(column)
+
+    def add_sampled(self, name: str, column: Any, unit: str | None, raster: Path) -> None:
+        self.add_column(name, column, unit)
         self._sampled[name] = raster
 
     def assume_crs(self, crs: str) -> None:

@@ -153,3 +153,29 @@ def test_held_out_rows_take_the_training_encoding(section, save):
     assert table.data.covariates.tolist() == [[1], [1]]
     assert table.data.replicate.tolist() == [1, 2]
     assert table.frame["truth"][table.kept].tolist() == [7, 8]
+
+
+DATES = ["2001-12-31", "2002-01-01", "", "2004-06-30"]
+
+
+def test_a_year_that_the_file_lacks_is_that_of_its_dates(section, save):
+    options = section(csv(date=DATES), time="date", covariates=["year"])
+    table = read_training(options)
+    assert table.data.covariates[:, 0].tolist() == [2001, 2002, 2004]
+    test = read_test(save(csv(date="2010-05-05")), options, table.data.encoding)
+    assert test.data.covariates[:, 0].tolist() == [2010] * 4
+
+
+def test_the_year_of_dates_may_be_a_factor(read):
+    table = read(csv(date=DATES), time="date", covariates=["year"], factors=["year"])
+    assert table.data.encoding.levels == {"year": ["2001", "2002", "2004"]}
+
+
+def test_a_column_of_years_comes_before_the_dates(read):
+    table = read(csv(date=DATES, Year=[2002, 2002, 2003, 2004]), time="date", covariates=["year"])
+    assert table.data.covariates[:, 0].tolist() == [2002, 2002, 2004]
+
+
+def test_times_that_are_numbers_give_no_year(read):
+    with pytest.raises(InputError, match="has no column 'year'"):
+        read(csv(day=[1, 2, 3, 4]), time="day", covariates=["year"])
