@@ -90,6 +90,13 @@ def test_a_field_that_stands_still_is_given_a_site_effect(written):
     assert "model.site_effect" not in said(after, doubtful=True)
 
 
+def test_places_that_are_never_revisited_are_not_given_a_site_effect(written):
+    frame = field(noise=0.01).assign(day=lambda rows: np.arange(len(rows)) % 4)
+    advice = said(fit(written(frame, {"time": "day"}, model=NAMED, warp=FLAT)), doubtful=True)
+    assert "hardly changes in time" in advice
+    assert "site_effect" not in advice
+
+
 def test_a_coarse_basis_is_not_taken_for_a_harmful_warp_and_neighbours_cure_it(written):
     model, warp = (
         NAMED | {"solver": "frk", "basis": 9},

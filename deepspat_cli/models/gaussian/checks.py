@@ -10,6 +10,7 @@ import pandas as pd
 from deepspat_cli.models.base import Finding
 from deepspat_cli.models.gaussian.candidate import Candidate
 from deepspat_cli.models.gaussian.process.parts import SITE_EFFECT
+from deepspat_cli.models.gaussian.selection.holdouts import is_repeated
 from deepspat_cli.predictive.paired import Statistic
 
 FAR_BEYOND = 5.0
@@ -105,7 +106,7 @@ def _cure_for_what_lasts(leader: Candidate) -> str:
         return ""
     if model.has_components:
         return " For a pattern that stays, add `lasting` to model.components."
-    if SITE_EFFECT in leader.estimate.process.extensions:
+    if SITE_EFFECT in leader.estimate.process.extensions or not is_repeated(leader.observations):
         return ""
     return " For lasting offsets of the stations, set `model.site_effect: fitted`."
 
