@@ -130,11 +130,15 @@ class _Sampler:
             if count := int(missed.sum()):
                 first = int(missed.argmax())
                 x, y = self._sites[first]
+                outcome = (
+                    "The results of such cells are empty; if you need them,"
+                    if self._fitted and source.grid
+                    else "Such rows are left out; to keep them, check their coordinates, or"
+                )
                 log.warning(
                     f"{source.name} has {counted(count, 'site')} {where} {header.path}, and so "
                     f"without '{name}'. The first is {source.place_of(first)}, at {x:.8g}, "
-                    f"{y:.8g}. Such rows are left out; to keep them, check their coordinates, or "
-                    f"{cure}."
+                    f"{y:.8g}. {outcome} {cure}."
                 )
 
 

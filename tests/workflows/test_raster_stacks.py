@@ -273,3 +273,11 @@ def test_strips_hold_means_over_time(stack, sites, tmp_path, monkeypatch):
     assert list(whole) == list(joined)
     np.testing.assert_allclose(joined["mean"], whole["mean"], rtol=1e-6)
     np.testing.assert_allclose(joined["sd"], whole["sd"], rtol=0.1)  # from draws
+
+
+def test_cells_of_a_map_that_a_raster_misses_are_not_blamed_on_coordinates(
+    run, stack, tmp_path, caplog
+):
+    predict(run, at=[stack[0], save_cover(tmp_path, CODES[:, :4])])
+    assert "The results of such cells are empty" in caplog.text
+    assert "check their coordinates" not in caplog.text
