@@ -180,8 +180,18 @@ def check(spec: Spec | Path | str, overrides: Sequence[str] = ()) -> Job:
     return checked(as_spec(spec, overrides), InputFiles())
 
 
+def _check_simulated(spec: Spec) -> None:
+    """A spec that can draw its own data, as `init`'s example can, may not have done so yet."""
+    if spec.simulate and not (path := spec.data.files()[0]).exists():
+        raise InputError(
+            f"{path} does not exist; check the path or, to draw the data from this spec, first run "
+            f"`deepspat simulate SPEC --out {path}`"
+        )
+
+
 def checked(spec: Spec, files: InputFiles) -> Job:
     model, validation = spec.model, spec.validation
+    _check_simulated(spec)
     table = files.training(spec)
     with naming(spec.data.title, table):
         model.check_values(table.data)

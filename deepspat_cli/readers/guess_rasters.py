@@ -34,11 +34,12 @@ def with_rasters(guess: Guess, rasters: list[Path]) -> Guess:
         options=options,
         others={name: kind for name, kind in guess.others.items() if name not in covariates},
     )
-    systems = {layer.header.crs for layer in layers if layer.header.crs}
-    if not guess.lacks_crs or len(systems) != 1 or is_longitude_latitude(crs := systems.pop()):
+    stated = {layer.header.crs for layer in layers}
+    projected = [crs for crs in stated if crs and not is_longitude_latitude(crs)]
+    if not guess.lacks_crs or len(projected) != 1:
         return guess
     return guess._replace(
-        options=options.model_copy(update={"crs": crs}),
+        options=options.model_copy(update={"crs": projected[0]}),
         doubts=guess.doubts | {"crs": "the table states none, and this is that of the rasters"},
     )
 

@@ -297,3 +297,15 @@ def test_rasters_beside_a_table_are_its_covariates(rasters, tmp_path):
     assert options.crs == UTM
     assert len(read_training(options).data) == 30
     assert "# factors: []" in text
+
+
+def test_a_raster_in_degrees_says_nothing_of_the_crs_of_a_table_in_metres(tmp_path):
+    soil = ROOT / "data/soil"
+    init([soil / "samples.csv", soil / "*.tif"], tmp_path / "spec.yaml")
+    assert load_spec(tmp_path / "spec.yaml").data.crs == "EPSG:32632"
+
+
+def test_the_example_says_how_to_make_its_data(tmp_path):
+    init(out=tmp_path / "example.yaml")
+    with pytest.raises(InputError, match=r"deepspat simulate .*--out .*example\.csv"):
+        check(load_spec(tmp_path / "example.yaml"))
