@@ -3,9 +3,9 @@
 from pathlib import Path
 
 from deepspat_cli.data.crs import is_longitude_latitude
+from deepspat_cli.io.raster.files import is_raster
 from deepspat_cli.readers.rasters import Layer, Rasters, present_and_absent
 from deepspat_cli.readers.roles import Guess
-from deepspat_cli.io.raster.files import is_raster
 
 
 def data_and_rasters(paths: list[Path]) -> tuple[list[Path], list[Path]]:
