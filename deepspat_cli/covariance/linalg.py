@@ -20,6 +20,7 @@ from deepspat_cli.backend import (
     tf,
     view,
 )
+from deepspat_cli.covariance import in_place
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.errors import ComputationError
 
@@ -44,12 +45,8 @@ def invert(matrix: Tensor) -> tuple[Tensor, Tensor]:
         half = inverse_of_root(root)
         return tf.matmul(half, half, transpose_a=True), log_determinant(root)
     with blas_threads(len(matrix)):
-        root, failed = lapack.dpotrf(_copy(matrix).T, overwrite_a=True, clean=False)
-        if failed:
-            return matrix * np.nan, constant(np.nan)
-        determinant = 2 * np.log(root.diagonal()).sum()
-        upper, _ = lapack.dpotri(root, overwrite_c=True)
-    return adopt(_mirrored(upper.T)), constant(determinant)
+        determinant = in_place.invert(lower := _copy(matrix))
+    return adopt(_mirrored(lower)), constant(determinant)
 
 
 def whiten(root: Tensor, columns: Tensor) -> Tensor:

@@ -1,15 +1,17 @@
 """How much of its work a fit repeats, if it is stopped at three quarters. Usage: [PART]...
 
 It needs DEEPSPAT_DATA. Each fit is a process of its own. The times are without starting Python
-and TensorFlow, and without reading the data.
+and TensorFlow, and without reading the data. The median of three counts.
 """
 
 import json
 import sys
 from functools import partial
+from statistics import median
 
 from measuring import STUDIES, chosen, print_table, process, scratch_folder
 
+ROUNDS = 3
 CHILD = """
 import json, signal, sys, time
 import deepspat_cli
@@ -44,11 +46,16 @@ def repeated(study, folder):
         )
         return [json.loads(line) for line in printed.output.splitlines()]
 
-    whole, objective = fit(study)
-    (before,) = fit(f"{study}, stopped", stop=0.75 * whole)
-    after, resumed = fit(f"{study}, stopped")
-    share = (before + after - whole) / whole
-    return {"study": study, "seconds": whole, "repeated": share, "the same": resumed == objective}
+    seconds, shares, are_same = [], [], []
+    for number in range(ROUNDS):
+        whole, objective = fit(f"{study} {number}")
+        (before,) = fit(f"{study} {number}, stopped", stop=0.75 * whole)
+        after, resumed = fit(f"{study} {number}, stopped")
+        seconds.append(whole)
+        shares.append((before + after - whole) / whole)
+        are_same.append(resumed == objective)
+    medians = {"seconds": median(seconds), "repeated": median(shares)}
+    return {"study": study, **medians, "the same": all(are_same)}
 
 
 PARTS = {

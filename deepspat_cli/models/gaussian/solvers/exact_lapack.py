@@ -9,9 +9,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas
 
 from deepspat_cli.backend import Tensor, blas_threads, constant, tf, view
+from deepspat_cli.covariance import in_place
 from deepspat_cli.cpu import kernel
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.process.field import Field
@@ -31,11 +32,7 @@ class SolvedTriangle(NamedTuple):
         data, features = view(columns), view(tf.gather(field.features, index))
         matrix = kernel.lower_triangle(field.kernel.layout, features, view(field.table))
         with blas_threads(len(matrix)):
-            root, failed = lapack.dpotrf(matrix.T, overwrite_a=True, clean=False)
-            if failed:
-                root[:] = np.nan
-            log_determinant = 2 * np.log(root.diagonal()).sum()
-            inverse, _ = lapack.dpotri(root, overwrite_c=True)
+            log_determinant, inverse = in_place.invert(matrix), matrix.T
             solved = blas.dsymm(1.0, inverse, data.reshape(len(data), -1))
         solved = solved.reshape(data.shape)
         gram = np.tensordot(data, solved, axes=([0, 1], [0, 1]))
