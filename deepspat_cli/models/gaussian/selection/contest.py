@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from deepspat_cli.backend import side_by_side
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.selection.holdouts import Holdout, at_new_sites
 from deepspat_cli.models.gaussian.selection.judge import Judge
@@ -49,8 +48,10 @@ class Contest:
                 entries.append(entry._replace(handicap=handicap, noise_share=share))
             return entries
 
-        entrants = list(proposals.values())
-        results = referee.pilot.trainer.noted("contest", lambda: side_by_side(judged, entrants))
+        entrants, trainer = list(proposals.values()), referee.pilot.trainer
+        results = trainer.side_by_side(
+            lambda proposal: trainer.noted("contest", lambda: judged(proposal)), entrants
+        )
         predictions, roots, noises = zip(*results, strict=True)
         entries = map(entered, entrants, predictions, noises)
         self.roots = roots
