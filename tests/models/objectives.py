@@ -44,6 +44,19 @@ GAUSSIAN_CASES = {
     "nngp": ({"solver": "nngp", "neighbors": 5, "scales": 2}, EVERYTHING, {"all": True}),
     "frk": ({"solver": "frk", "basis": 25}, STACK, {"replicates": 2}),
 }
+ALL_COMPONENTS = ["lasting", "common", "seasonal", "field", "local"]
+NETWORK_CASES = {
+    "network": (
+        {"solver": "network", "components": ALL_COMPONENTS, "period": 7.0},
+        {"space": [AWU], "time": []},
+        {"stations": 6},
+    ),
+    "network with no maps": (
+        {"solver": "network", "components": ["field"], "site_effect": "none"},
+        {"space": [], "time": []},
+        {"stations": 6},
+    ),
+}
 OF_A_SERIES = {"type": "exceedances", "margins": "rank", "threshold_quantile": 0.5}
 EXTREME_CASES = {
     "wls": {"type": "max_stable", "method": "wls"},
@@ -83,9 +96,19 @@ def gaussian_data(dims=2, replicates=0, all=False, space=None):
     return in_a_volume(data) if space == "volume" else data
 
 
+def network_data(stations):
+    """Long enough for several windows. Some cells are missing, and some have known errors."""
+    rng, steps = np.random.default_rng(0), 40
+    time, station = np.divmod(np.arange(steps * stations), stations)
+    error_sd = np.where(rng.random((len(time), 1)) < 0.15, 0.6, 0.0)
+    sites, values = rng.random((stations, 2))[station], rng.normal(size=len(time))
+    is_kept = (rng.random(len(time)) > 0.2) & ((station > 0) | (time > 25))
+    return rows(sites, values, time=time + 3.0 * (time > 30), error_sd=error_sd).take(is_kept)
+
+
 def likelihood(name, **changes):
-    keys, warp, shape = GAUSSIAN_CASES[name]
-    data = gaussian_data(**shape)
+    keys, warp, shape = (GAUSSIAN_CASES | NETWORK_CASES)[name]
+    data = network_data(**shape) if name in NETWORK_CASES else gaussian_data(**shape)
     plan = MODELS.build(keys | changes).plan(data, Warp(**warp))
     solver = SOLVERS.classes[plan.model.solver](plan.model, seed=0)
     process = solver.adapted(Process.of(plan.model, plan.warp, data))

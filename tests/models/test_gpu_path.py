@@ -12,6 +12,7 @@ from tests.models import graphs
 from tests.models.objectives import (
     EXTREME_CASES,
     GAUSSIAN_CASES,
+    NETWORK_CASES,
     STACK,
     gaussian_data,
     likelihood,
@@ -23,7 +24,7 @@ from tests.runtime.pretend_gpu import on_a_pretend_gpu
 
 TRANSFERS = 2
 """From the device to the host, in one evaluation: the loss, and the gradient."""
-WITH_EVERY_SHORTCUT = ("exact, everything", "nngp", "frk")
+WITH_EVERY_SHORTCUT = ("exact, everything", "nngp", "frk", *NETWORK_CASES)
 """Cases in which the CPU's shortcuts must give the same objective as their TensorFlow twins."""
 
 
@@ -66,7 +67,7 @@ def test_the_checks_find_what_would_leave_the_gpu():
     assert transfers(lambda x: (float(x), bool(x), x.numpy()), constant(1.0)) == 3
 
 
-@pytest.mark.parametrize("name", GAUSSIAN_CASES)
+@pytest.mark.parametrize("name", GAUSSIAN_CASES | NETWORK_CASES)
 def test_gaussian_objectives(name):
     with on_a_pretend_gpu():
         objective, raw = likelihood(name)
@@ -81,6 +82,12 @@ def test_gaussian_objectives(name):
         np.testing.assert_allclose(gradient, expected, rtol=1e-8, atol=1e-9)
     with on_a_pretend_gpu():
         assert_runs_on_a_gpu(objective.evaluate, constant(raw))
+
+
+def test_a_wild_step_of_a_network_gives_no_number_and_no_error(gpu):
+    objective, raw = likelihood("network with no maps")
+    for wild in (raw - 1e4, raw * np.nan):
+        assert not np.isfinite(objective(wild)[0])
 
 
 @pytest.mark.parametrize("name", EXTREME_CASES)

@@ -92,7 +92,7 @@ class Mean(NamedTuple):
             else constant(np.zeros(len(term.names)))
             for term in self.terms
         ]
-        return tf.tile(tf.concat(each, 0), [self.responses])
+        return tf.concat(each * self.responses, 0)
 
     def in_data_units(self, values: Standard) -> tuple[Array, Array]:
         """The offset [Q] and matrix [Q, Q] that take coefficients to the units of the `values`."""

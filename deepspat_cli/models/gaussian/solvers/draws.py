@@ -9,7 +9,6 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
 
 from deepspat_cli.backend import Tensor, chunks, constant, tf
-from deepspat_cli.covariance.batched import xp
 from deepspat_cli.covariance.kernel import NOISE, RADIAL, RESPONSE, Form, Kernel
 from deepspat_cli.covariance.linalg import jittered_cholesky
 from deepspat_cli.data.dataset import Array, distinct
@@ -116,7 +115,7 @@ def _through_time(
 def _densely(field: Field, white: Array) -> Array:
     # Unfused, a large matrix would fill a GPU with temporaries: so it counts tenfold.
     covariance = field.sized(10 * len(white) ** 2).within(np.arange(len(white)))
-    return np.array(xp.matmul(jittered_cholesky(covariance), white))
+    return np.asarray(jittered_cholesky(covariance)) @ white
 
 
 def _at_distinct(kernel: Kernel, features: Tensor, table: Tensor) -> tuple[Field, Array]:

@@ -150,9 +150,7 @@ def likelihood_of(
     """It computes the features of one row for each station and time, and not those of all."""
     rows, table = table.with_few_features()
     record = Record(table, observations.columns)
-    return RestrictedLikelihood(
-        features, observations.take(rows), record.factorise, is_traceable=False
-    )
+    return RestrictedLikelihood(features, observations.take(rows), record.factorise)
 
 
 def matched(

@@ -8,4 +8,6 @@ The record is cut into overlapping windows (`windows.py`). Within one, the preci
 is exact, and comes from a batch of small Cholesky factors (`complete.py`), with a correction
 for missing cells (`unknowns.py`). The maps are then integrated out over the whole record by
 Woodbury's identity (`staying.py`).
+
+All that is NumPy. On a GPU the likelihood is a graph (`on_device.py`); kriging stays on the host.
 """

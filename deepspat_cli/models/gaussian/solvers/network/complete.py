@@ -14,9 +14,8 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import eigh
 
-from deepspat_cli.backend import Tensor
-from deepspat_cli.covariance.batched import inverted, xp
 from deepspat_cli.data.dataset import Array
+from deepspat_cli.models.gaussian.solvers.network.batched import inverted
 from deepspat_cli.models.gaussian.solvers.network.structure import FIELD, LOCAL, Passing
 
 APART = 1e-7
@@ -38,25 +37,25 @@ class Complete:
         self.precisions = self._inverses
         """[L, S + 1, S + 1]"""
         for axis in (1, 2):
-            sums = xp.sum(self.precisions, axis, keepdims=True)
-            self.precisions = xp.concatenate([self.precisions, sums], axis)
+            sums = np.sum(self.precisions, axis, keepdims=True)
+            self.precisions = np.concatenate([self.precisions, sums], axis)
 
-    def to_modes(self, columns: Tensor) -> Tensor:
+    def to_modes(self, columns: Array) -> Array:
         """V' `columns` [L, ...]"""
-        return xp.tensordot(self.modes.T, columns, 1)
+        return np.tensordot(self.modes.T, columns, 1)
 
-    def to_times(self, columns: Tensor) -> Tensor:
+    def to_times(self, columns: Array) -> Array:
         """V `columns` [L, ...]"""
-        return xp.tensordot(self.modes, columns, 1)
+        return np.tensordot(self.modes, columns, 1)
 
-    def times(self, columns: Tensor) -> Tensor:
+    def times(self, columns: Array) -> Array:
         """Q `columns` [L, S + 1, c]"""
         return self.to_times(self.precisions @ self.to_modes(columns))
 
     @cached_property
-    def blocks(self) -> Tensor:
+    def blocks(self) -> Array:
         """Q, as [L, L, S + 1, S + 1] laid flat."""
-        return xp.reshape(xp.tensordot(self._pairs, self.precisions, 1), [-1])
+        return np.reshape(np.tensordot(self._pairs, self.precisions, 1), [-1])
 
     def without_blocks(self) -> Complete:
         """A copy that is small enough to keep."""
@@ -64,19 +63,19 @@ class Complete:
         vars(lighter).pop("blocks", None)
         return lighter
 
-    def back_from_blocks(self, gradient: Tensor) -> tuple[Array, Tensor]:
+    def back_from_blocks(self, gradient: Array) -> tuple[Array, Array]:
         """The gradients in `modes` and in `precisions`, given a symmetric one in `blocks`."""
-        gradient = xp.reshape(gradient, [*self.modes.shape, *self.precisions.shape[1:]])
-        in_pairs = np.asarray(xp.tensordot(gradient, self.precisions, ([2, 3], [1, 2])))
-        in_precisions = xp.tensordot(self._pairs, gradient, ([0, 1], [0, 1]))
+        gradient = np.reshape(gradient, [*self.modes.shape, *self.precisions.shape[1:]])
+        in_pairs = np.tensordot(gradient, self.precisions, ([2, 3], [1, 2]))
+        in_precisions = np.tensordot(self._pairs, gradient, ([0, 1], [0, 1]))
         return 2 * np.sum(in_pairs * self.modes, axis=1), in_precisions
 
-    def pull_back(self, in_modes: Array, in_precisions: Tensor, count: int, total: Passing) -> None:
+    def pull_back(self, in_modes: Array, in_precisions: Array, count: int, total: Passing) -> None:
         """Add to `total` the gradient through those two, and that of `count` log-determinants."""
         in_inverses = in_precisions[:, :-1] + in_precisions[:, -1:]
         in_inverses = in_inverses[:, :, :-1] + in_inverses[:, :, -1:]
         inverses, stations, mu = self._inverses, self._stations, self._mu
-        in_each = np.asarray(count * inverses - inverses @ in_inverses @ inverses)
+        in_each = count * inverses - inverses @ in_inverses @ inverses
         total.field[np.ix_(stations, stations)] += np.tensordot(mu, in_each, 1)
         total.errors[stations] += np.einsum("jss->s", in_each)
 

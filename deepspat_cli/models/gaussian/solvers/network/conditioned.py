@@ -7,11 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepspat_cli.backend import Tensor
-from deepspat_cli.covariance.batched import summed_by, xp
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.process.field import Field
 from deepspat_cli.models.gaussian.solvers.network import windows
+from deepspat_cli.models.gaussian.solvers.network.batched import summed_by
 from deepspat_cli.models.gaussian.solvers.network.complete import Complete
 from deepspat_cli.models.gaussian.solvers.network.record import Record
 from deepspat_cli.models.gaussian.solvers.network.structure import Structure
@@ -28,15 +27,15 @@ class Window(NamedTuple):
     times: Array  # [L]
     batch: Batch
     complete: Complete
-    covariance: Tensor  # [M, M]: K^-1
+    covariance: Array  # [M, M]: K^-1
 
     def solve(self, columns: Array) -> Array:
         """That precision times `columns` [L, S, c]. It is zero at a missing cell."""
         weighted = self.complete.times(np.pad(columns, [(0, 0), (0, 1), (0, 0)]))
-        flat, (cells,) = xp.reshape(weighted, [-1, columns.shape[2]]), self.batch.cells
-        in_cells = summed_by(self.covariance @ xp.take(flat, cells, axis=0), cells, len(flat))
-        solved = weighted - self.complete.times(xp.reshape(in_cells, weighted.shape))
-        return np.asarray(solved)[:, :-1]
+        flat, (cells,) = np.reshape(weighted, [-1, columns.shape[2]]), self.batch.cells
+        in_cells = summed_by(self.covariance @ np.take(flat, cells, axis=0), cells, len(flat))
+        solved = weighted - self.complete.times(np.reshape(in_cells, weighted.shape))
+        return solved[:, :-1]
 
 
 class Conditioned:
@@ -83,7 +82,7 @@ class Conditioned:
                 batch.precision[0, of_cells],
             )
             scale, own = self.scale[cells[0]], is_wanted[cells] & (owner[cells[0]] == number)
-            posterior = np.asarray(window.covariance).diagonal()[of_cells] * scale**2
+            posterior = window.covariance.diagonal()[of_cells] * scale**2
             duals = (self.duals(window) @ weights)[time, station] / scale
             its_rows = self.table.rows[cells][own]
             variances[its_rows] = 1 / (prior * (1 - prior * posterior))[own]

@@ -145,6 +145,6 @@ class Predictor:
         series = given.staying.series[own] / given.scale[own, None]
         weighed = self._roots[:, stations].swapaxes(1, 2) @ np.tensordot(series.T, weights, 1)
         wanted, unmatched = (each.reshape(-1, count) for each in (wanted, wanted - weighed))
-        left_over = np.asarray(given.maps.covariance @ unmatched)
+        left_over = given.maps.covariance @ unmatched
         left = np.vstack([cross.reshape(-1, count), wanted, unmatched])
         return left, np.vstack([weights.reshape(-1, count), wanted, -left_over])

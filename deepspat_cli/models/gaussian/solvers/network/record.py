@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from deepspat_cli.backend import Tensor, constant
+from deepspat_cli.backend import Tensor, constant, on_gpu
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.process.field import Field
 from deepspat_cli.models.gaussian.solvers.network import windows
 from deepspat_cli.models.gaussian.solvers.network.complete import Complete
+from deepspat_cli.models.gaussian.solvers.network.on_device import DeviceRecord
 from deepspat_cli.models.gaussian.solvers.network.staying import Maps
 from deepspat_cli.models.gaussian.solvers.network.structure import Passing, Staying, Structure
 from deepspat_cli.models.gaussian.solvers.network.sums import Sums
@@ -43,10 +45,10 @@ class Record:
             for sign, some in ((1.0, whole), (-1.0, windows.overlaps(whole)))
             for alike in windows.batches(table, some)
         ]
-        further = table.further_variance[table.is_seen]
-        self._of_further_errors = np.log(further[further > 0]).sum()
 
     def factorise(self, field: Field) -> Factorisation:
+        if on_gpu():
+            return self._on_device.factorise(field)
         try:
             return self._factorised(Structure(self.table, field))
         except (np.linalg.LinAlgError, ValueError):  # at a wild step of the optimiser
@@ -71,12 +73,17 @@ class Record:
     def solved(self, terms: Iterable[Term], staying: Staying) -> tuple[float, Maps]:
         """The log-determinant of the whole covariance, and the maps given the columns."""
         size = self._columns.shape[1] + self.table.rows.shape[1] * len(staying.kinds)
-        log_determinant, gram = self._of_further_errors, np.zeros((size, size))
+        log_determinant, gram = self.table.log_of_further_errors, np.zeros((size, size))
         for sign, entries, sums in terms:
             log_determinant += sign * sums.log_determinant
             gram[entries] += sign * sums.gram
         maps = Maps(staying, gram)
         return log_determinant + maps.log_determinant, maps
+
+    @cached_property
+    def _on_device(self) -> DeviceRecord:
+        batches = [(sign, batch) for sign, alike in self._batches for batch in alike]
+        return DeviceRecord.of(self.table, self._columns, batches)
 
     def _factorised(self, structure: Structure) -> Factorisation:
         passing, staying = structure.passing, structure.staying

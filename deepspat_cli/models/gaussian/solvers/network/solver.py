@@ -36,6 +36,7 @@ class Network(Solver):
     name = NETWORK
     remedy: ClassVar[str] = "set model.solver to nngp"
     is_like_neighbours: ClassVar[bool] = False
+    is_traceable = True
 
     @classmethod
     def check(cls, options: GaussianOptions, data: Dataset) -> None:

@@ -8,9 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from deepspat_cli.backend import Tensor
-from deepspat_cli.covariance.batched import inverted, transposed, xp
 from deepspat_cli.data.dataset import Array
+from deepspat_cli.models.gaussian.solvers.network.batched import inverted
 from deepspat_cli.models.gaussian.solvers.network.structure import Staying
 
 JITTER = 1e-10
@@ -27,14 +26,14 @@ class Maps:
         count, covariances = self._count, staying.covariances * (1 + JITTER * np.eye(size))
         self.roots = np.linalg.cholesky(covariances)[staying.kinds]
         """[K, S, S]: the blocks of R."""
-        half = _blockwise(transposed(self.roots), sums[count:])
-        inner = _blockwise(transposed(self.roots), transposed(half[:, count:]))
+        half = _blockwise(self.roots.mT, sums[count:])
+        inner = _blockwise(self.roots.mT, half[:, count:].mT)
         inverses, self.log_determinant = inverted((inner + np.eye(len(inner)))[None])
         self.covariance = inverses[0]
         """[K S, K S]: M^-1"""
-        self.white_means = np.asarray(self.covariance @ half[:, :count])
+        self.white_means = self.covariance @ half[:, :count]
         """[K S, C]: R^-1 times their `means`."""
-        self.means = np.asarray(_blockwise(self.roots, self.white_means))
+        self.means = _blockwise(self.roots, self.white_means)
         gram = sums[:count, :count] - sums[:count, count:] @ self.means
         self.gram = (gram + gram.T) / 2
         """[C, C]: of the data, under the whole precision."""
@@ -46,14 +45,14 @@ class Maps:
         residual = np.vstack([np.eye(count), -self.means])
         in_sums = residual @ weights @ residual.T
         half = _blockwise(self.roots, self.covariance)
-        in_sums[count:, count:] += np.asarray(_blockwise(self.roots, transposed(half)))
+        in_sums[count:, count:] += _blockwise(self.roots, half.mT)
 
         rows = self._sums[count:].reshape(maps, size, len(self._sums))
         own = np.einsum("kskr->ksr", rows[..., count:].reshape(maps, size, maps, size))
-        return in_sums, own - np.asarray(xp.tensordot(rows, in_sums, 1) @ transposed(rows))
+        return in_sums, own - np.tensordot(rows, in_sums, 1) @ rows.mT
 
 
-def _blockwise(blocks: Tensor, matrix: Tensor) -> Tensor:
+def _blockwise(blocks: Array, matrix: Array) -> Array:
     """A block-diagonal matrix [K, S, S] times `matrix` [K S, c]."""
-    parts = xp.reshape(matrix, [*blocks.shape[:2], matrix.shape[1]])
-    return xp.reshape(blocks @ parts, matrix.shape)
+    parts = np.reshape(matrix, [*blocks.shape[:2], matrix.shape[1]])
+    return np.reshape(blocks @ parts, matrix.shape)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepspat_cli.backend import Tensor, constant
+from deepspat_cli.backend import constant
 from deepspat_cli.covariance.kernel import NOISE, Form, Kernel
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.process.field import Field
@@ -22,6 +22,7 @@ FIELD, LOCAL, COMMON = range(3)
 """The parts that pass."""
 ABSENT = 2e-9
 """A part with no more variance than this has been switched off."""
+LEAST_COMMON = 1e-12
 
 
 class Passing(NamedTuple):
@@ -85,8 +86,35 @@ class Product(NamedTuple):
     """Whether it is each station's own."""
 
 
+class Roles(NamedTuple):
+    """Which of a kernel's products is which part."""
+
+    field: Product
+    local: Product | None
+    common: Product | None
+    staying: list[Product]
+
+    @property
+    def scale(self) -> int:
+        """The column of each time's."""
+        return self.field.series[0]
+
+    @property
+    def clocks(self) -> list[int]:
+        """Their columns. A part that is absent has the field's."""
+        return [(part or self.field).clock[0] for part in (self.field, self.local, self.common)]
+
+    @staticmethod
+    def kinds(staying: list[Product]) -> list[list[Product]]:
+        """For each kind of map, the products that have its series."""
+        by_series = defaultdict(list)
+        for each in staying:
+            by_series[each.series_name].append(each)
+        return list(by_series.values())
+
+
 @functools.cache
-def _products(kernel: Kernel) -> list[Product]:
+def roles_in(kernel: Kernel) -> Roles:
     products = []
     for number, factors in enumerate(kernel.products):
         clock, series = (
@@ -96,35 +124,32 @@ def _products(kernel: Kernel) -> list[Product]:
         sd = next(column for column in loadings if column not in series)
         name, forms = tuple(f.of_time for f in factors if f.of_time), [f.form for f in factors]
         products.append(Product(number, sd, clock, series, name, is_own=Form.SAME in forms))
-    return products
+    field, *others = products
+    local = next((each for each in others if each.clock and each.is_own), None)
+    common = next((each for each in others if each.clock and not each.is_own), None)
+    return Roles(field, local, common, [each for each in others if not each.clock])
 
 
 class Structure:
-    """Of a `field` at a `table` of its rows."""
+    """Of a `field` at a `table` of its rows. It has no table of cubics but the field's own."""
 
     def __init__(self, table: StationTable, field: Field) -> None:
         self._table, self._field, features = table, field, np.asarray(field.features)
         self._stations, times = features[table.station_rows], features[table.time_rows]
         self._places = field.kernel.at_one_time(self._stations)
-        self.field, *others = _products(field.kernel)
-        self.local = next((each for each in others if each.clock and each.is_own), None)
-        self.common = next((each for each in others if each.clock and not each.is_own), None)
-        by_series = defaultdict(list)
-        for each in others:
-            if not each.clock and self._stations[0, each.sd] ** 2 > ABSENT:
-                by_series[each.series_name].append(each)
-        self.kinds: list[list[Product]] = list(by_series.values())
-        """For each kind of map, the products that have its series."""
+        self._roles, self._cubics = roles_in(field.kernel), np.asarray(field.table)
+        self.field, self.local, self.common, staying = self._roles
+        present = [each for each in staying if self._stations[0, each.sd] ** 2 > ABSENT]
+        self.kinds = Roles.kinds(present)
 
-        size = len(self._stations)
-        noise = self._stations[:, NOISE] - table.further_variance[table.rows.argmax(0), range(size)]
+        size, noise = len(self._stations), self._stations[:, NOISE] - table.own_errors
         self._noise = noise / self.scale(self._stations) ** 2
         self._local = self.variance(self.local, self._stations)
         self.passing = Passing(
             field=self.between([self.field], self._places),
             errors=self._local + self._noise,
             local_share=np.mean(self._local / (self._local + self._noise)),
-            common_variance=self.variance(self.common, self._stations)[0] + 1e-12,
+            common_variance=self.variance(self.common, self._stations)[0] + LEAST_COMMON,
             clocks=self.clocks(times),
             scale=self.scale(times),
         )
@@ -133,11 +158,13 @@ class Structure:
 
     def between(self, products: list[Product], places: Array) -> Array:
         """[n, S]: the sum of their factors of place. `places` are from `Kernel.at_one_time`."""
+        from deepspat_cli.cpu import kernel
+
         total = np.zeros((len(places), len(self._places)))
         for product in products:
-            kernel, columns, table = self._alone(product)
-            first, second = (constant(each[:, columns]) for each in (places, self._places))
-            total += kernel.between(first, second, table).numpy()
+            alone, columns = self._field.kernel.alone(product.number)
+            first, second = (each.take(columns, axis=1) for each in (places, self._places))
+            total += kernel.between(alone.layout, first, second, self._cubics)
         return total
 
     def variance(self, product: Product | None, features: Array) -> Array:
@@ -146,11 +173,11 @@ class Structure:
 
     def scale(self, features: Array) -> Array:
         """[n]"""
-        return features[:, self.field.series[0]]
+        return features[:, self._roles.scale]
 
     def clocks(self, features: Array) -> Array:
         """[3, n]"""
-        return features[:, self._clocks].T
+        return features[:, self._roles.clocks].T
 
     def series(self, features: Array) -> tuple[Array, Array]:
         """The `kinds` and the `series` of a `Staying`."""
@@ -166,10 +193,10 @@ class Structure:
             [[self.field], *self.kinds], [passing.field, *covariances], strict=True
         ):
             for product in products:
-                kernel, columns, table = self._alone(product)
+                kernel, columns = self._field.kernel.alone(product.number)
                 places, symmetric = self._places[:, columns], (gradient + gradient.T) / 2
                 stations[:, columns] += kernel.pull_back(
-                    constant(places), table, constant(symmetric)
+                    constant(places), self._field.table, constant(symmetric)
                 )
         stations *= self._field.kernel.of_place
 
@@ -184,15 +211,6 @@ class Structure:
 
         features = np.zeros(self._field.features.shape)
         features[self._table.station_rows] = stations
-        for column, gradient in zip(self._clocks, passing.clocks, strict=True):
+        for column, gradient in zip(self._roles.clocks, passing.clocks, strict=True):
             features[self._table.time_rows, column] += gradient
         return features
-
-    @property
-    def _clocks(self) -> list[int]:
-        """A part that is absent has the field's."""
-        return [(part or self.field).clock[0] for part in (self.field, self.local, self.common)]
-
-    def _alone(self, product: Product) -> tuple[Kernel, list[int], Tensor]:
-        """A built-in model has no table but the field's, which comes first."""
-        return *self._field.kernel.alone(product.number), self._field.table

@@ -60,6 +60,17 @@ class StationTable(NamedTuple):
         """[T, S]"""
         return self.rows != MISSING
 
+    @property
+    def own_errors(self) -> Array:
+        """[S]: the `further_variance` of the `station_rows`."""
+        return self.further_variance[self.rows.argmax(0), range(self.rows.shape[1])]
+
+    @property
+    def log_of_further_errors(self) -> float:
+        """What the cells' own errors add to the log-determinant."""
+        further = self.further_variance[self.is_seen]
+        return np.log(further[further > 0]).sum()
+
     def filled(self, columns: Array, times: Array, stations: Array) -> Array:
         """[..., stations, C]: `columns` [N, C] at the `times` [...], and zero where missing."""
         rows = self.rows[times][..., stations]

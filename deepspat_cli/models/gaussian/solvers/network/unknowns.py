@@ -9,8 +9,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from deepspat_cli.backend import Tensor
-from deepspat_cli.covariance.batched import inverted, summed_by, xp
+from deepspat_cli.data.dataset import Array
+from deepspat_cli.models.gaussian.solvers.network.batched import inverted, summed_by
 from deepspat_cli.models.gaussian.solvers.network.complete import Complete
 from deepspat_cli.models.gaussian.solvers.network.structure import COMMON, Passing
 from deepspat_cli.models.gaussian.solvers.network.windows import Batch
@@ -35,30 +35,30 @@ class Unknowns:
         np.einsum("wmm->wm", self._prior)[:] = np.where(batch.is_real, of_cells, 1.0)
         self._prior[:, :length, :length] = scale[:, :, None] * self._of_common * scale[:, None]
 
-        among = xp.take(complete.blocks, batch.pairs) * batch.are_real
+        among = np.take(complete.blocks, batch.pairs) * batch.are_real
         self.covariance, self.log_determinant = inverted(among + self._prior)
         """K^-1 [W, M, M], and all that they and the scales add to the log-determinant, but for
         the log variances of the cells' own errors."""
         self.log_determinant += count * np.linalg.slogdet(common).logabsdet
         self.log_determinant += 2 * np.sum((batch.exact - 1) * np.log(scale))
 
-    def pull_back(self, gradient: Tensor, total: Passing) -> Tensor:
+    def pull_back(self, gradient: Array, total: Passing) -> Array:
         """The gradient in `Complete.blocks` of `log_determinant`, plus that through a further
         `gradient` in K. The rest of theirs is added to `total`."""
         batch, passing, scale = self._batch, self._passing, self._scale
         (count, length), times = batch.times.shape, batch.times[0]
         gradient = (gradient + self.covariance) * batch.are_real
 
-        in_prior = np.asarray(gradient[:, :length, :length])
+        in_prior = gradient[:, :length, :length]
         in_inverse = np.sum(scale[:, :, None] * in_prior * scale[:, None], axis=0)
         in_common = count * self._of_common - self._of_common @ in_inverse @ self._of_common
         total.common_variance[...] += np.sum(in_common * self._in_time)
         in_time = passing.common_variance * in_common
         total.clocks[COMMON, times] += passing.back_to_clock(COMMON, times, in_time)
 
-        of_unknowns = np.asarray(xp.einsum("wmn,wmn->wm", gradient, self._prior))
+        of_unknowns = np.einsum("wmn,wmn->wm", gradient, self._prior)
         when = np.take_along_axis(batch.times, batch.time, 1)
         np.add.at(total.scale, when, 2 * of_unknowns / passing.scale[when])
         np.add.at(total.scale, batch.times, 2 * (batch.exact - 1) / scale)
         size = len(self._complete.blocks)
-        return summed_by(xp.reshape(gradient, [-1]), batch.pairs.ravel(), size)
+        return summed_by(np.reshape(gradient, [-1]), batch.pairs.ravel(), size)
