@@ -84,6 +84,16 @@ def test_gaussian_objectives(name):
         assert_runs_on_a_gpu(objective.evaluate, constant(raw))
 
 
+def test_a_network_has_no_copy_of_a_graph_for_each_batch(gpu):
+    """Uneven times make hundreds of batches. Each has one eigendecomposition."""
+    from tensorflow.python.eager import context
+
+    objective, raw = likelihood("network with no maps")
+    with context.collect_graphs(optimized=True) as as_run:
+        objective(raw)
+    assert max(sum(node.op == "SelfAdjointEigV2" for node in each.node) for each in as_run) <= 1
+
+
 def test_a_wild_step_of_a_network_gives_no_number_and_no_error(gpu):
     objective, raw = likelihood("network with no maps")
     for wild in (raw - 1e4, raw * np.nan):

@@ -75,34 +75,44 @@ class DeviceRecord(NamedTuple):
 
     def factorise(self, field: Field) -> Factorisation:
         arguments = field.kernel, field.features, field.table, self
-        return Factorisation(*_forth(*arguments), lambda weights: _back(*arguments, weights))
+        log_determinant, gram, sums = _forth(*arguments)
+        return Factorisation(log_determinant, gram, functools.partial(_back, *arguments, sums))
 
 
 @whole_on_a_gpu
 def _forth(
     kernel: Kernel, features: Tensor, table: Tensor, record: DeviceRecord
-) -> tuple[Tensor, Tensor]:
-    log_determinant, sums, of_maps = _summed(kernel, features, table, record)
-    maps = _Maps.of(sums, of_maps)
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The log-determinant, the Gram matrix, and the sums before the maps, for the way back."""
+    passing, series, prior = _structure(kernel, features, table, record)
+    each = [_batch_graphs().forth(passing, series, batch) for batch in record.batches]
+    log_determinant, sums = map(tf.add_n, zip(*each, strict=True))
+    maps = _Maps.of(sums, prior)
+    log_determinant += record.of_further_errors + maps.log_determinant
     gram = tf.matmul(maps.residual, sums @ maps.with_no_maps, transpose_a=True)
-    return log_determinant + maps.log_determinant, (gram + tf.transpose(gram)) / 2
+    return log_determinant, (gram + tf.transpose(gram)) / 2, sums
 
 
 @whole_on_a_gpu
 def _back(
-    kernel: Kernel, features: Tensor, table: Tensor, record: DeviceRecord, weights: Tensor
+    kernel: Kernel,
+    features: Tensor,
+    table: Tensor,
+    record: DeviceRecord,
+    sums: Tensor,
+    weights: Tensor,
 ) -> Tensor:
     with tf.GradientTape() as tape:
         tape.watch(features)
-        log_determinant, sums, of_maps = _summed(kernel, features, table, record)
-    maps, count = _Maps.of(sums, of_maps), tf.shape(weights)[0]
+        passing, series, prior = _structure(kernel, features, table, record)
+    maps, count = _Maps.of(sums, prior), tf.shape(weights)[0]
     in_sums = tf.matmul(maps.residual @ weights, maps.residual, transpose_b=True)
     in_sums += tf.pad(maps.covariance, [[count, 0], [count, 0]])
     rows = sums[count:]
-    in_maps = rows[:, count:] - tf.matmul(rows @ in_sums, rows, transpose_b=True)
-    gradient = tape.gradient(
-        [log_determinant, sums, of_maps], features, [constant(1.0), in_sums, in_maps]
-    )
+    in_prior = rows[:, count:] - tf.matmul(rows @ in_sums, rows, transpose_b=True)
+    each = [_batch_graphs().back(passing, series, batch, in_sums) for batch in record.batches]
+    in_passing = map(tf.add_n, zip(*each, strict=True))
+    gradient = tape.gradient([*passing, prior], features, [*in_passing, in_prior])
     return tf.convert_to_tensor(gradient) / 2
 
 
@@ -128,10 +138,10 @@ class _Maps(NamedTuple):
         return cls(log_determinant, covariance, *both)
 
 
-def _summed(
+def _structure(
     kernel: Kernel, features: Tensor, table: Tensor, record: DeviceRecord
-) -> tuple[Tensor, Tensor, Tensor]:
-    """As `Record.solved` before the maps, and their prior covariance [K S, K S]."""
+) -> tuple[Passing, Tensor, Tensor]:
+    """What passes, the known series [T, K] of the maps, and their prior covariance [K S, K S]."""
     roles = structure.roles_in(kernel)
     stations, times = (
         tf.gather(features, rows) for rows in (record.station_rows, record.time_rows)
@@ -148,12 +158,8 @@ def _summed(
     size, blank = tf.shape(places)[0], tf.zeros_like(passing.field)[None][:0]
     of_each = tf.concat([blank, *(prior[None] for prior in priors)], 0)
     prior = tf.einsum("kl,ksr->kslr", _eye(len(priors)), of_each)
-
-    known = tf.stop_gradient(tf.concat(series, 1))
-    each = [_of_a_batch()(passing, known, batch) for batch in record.batches]
-    log_determinant, sums = map(tf.add_n, zip(*each, strict=True))
     prior = tf.reshape(prior, [len(priors) * size] * 2)
-    return log_determinant + record.of_further_errors, sums, prior
+    return passing, tf.stop_gradient(tf.concat(series, 1)), prior
 
 
 def _between(kernel: Kernel, places: Tensor, table: Tensor, products: list[Product]) -> Tensor:
@@ -185,16 +191,39 @@ def _passing(
     )
 
 
+class _BatchGraphs(NamedTuple):
+    forth: Callable[[Passing, Tensor, _Batch], tuple[Tensor, Tensor]]
+    back: Callable[[Passing, Tensor, _Batch, Tensor], Passing]
+
+
 @functools.cache
-def _of_a_batch() -> Callable[[Passing, Tensor, _Batch], tuple[Tensor, Tensor]]:
-    """It is traced once, for batches of every shape."""
+def _batch_graphs() -> _BatchGraphs:
+    """Each is traced once, for batches of every shape.
+
+    TensorFlow is kept from copying them into their caller. Uneven times give each window a batch
+    of its own, and a hundred copies take a minute and gigabytes to set up.
+    """
 
     def real(*ranks: int) -> list[Tensor]:
         return [tf.TensorSpec([None] * rank, tf.float64) for rank in ranks]
 
     whole = [tf.TensorSpec([None] * rank, tf.int64) for rank in (2, 1, 2, 2)]
     signature = Passing(*real(2, 1, 0, 0, 2, 1)), *real(2), _Batch(*whole, *real(2, 2, 2, 0, 4))
-    return tf.function(_sums, signature, autograph=False)
+    graph = functools.partial(
+        tf.function, autograph=False, experimental_attributes={"_noinline": True}
+    )
+    return _BatchGraphs(graph(_sums, signature), graph(_back_from_sums, (*signature, *real(2))))
+
+
+def _back_from_sums(passing: Passing, series: Tensor, batch: _Batch, in_sums: Tensor) -> Passing:
+    """It computes the `_sums` again, so that no batch's arrays are kept during another's turn."""
+    with tf.GradientTape() as tape:
+        tape.watch(passing)
+        results = _sums(passing._replace(scale=tf.stop_gradient(passing.scale)), series, batch)
+    gradient = tape.gradient(
+        results, passing, (constant(1.0), in_sums), unconnected_gradients="zero"
+    )
+    return Passing(*map(tf.convert_to_tensor, gradient))
 
 
 def _sums(passing: Passing, series: Tensor, batch: _Batch) -> tuple[Tensor, Tensor]:
