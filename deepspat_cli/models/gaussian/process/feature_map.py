@@ -55,7 +55,8 @@ class FeatureMap:
     def of(self, process: Process, lender: FeatureMap | None = None) -> FeatureMap:
         """The map of a variant of this process."""
         if (identity := _identity(process)) not in self._variants:
-            self._variants[identity] = FeatureMap(process, self._configure, self._variants, lender)
+            variant = FeatureMap(process, self._configure, self._variants, lender)
+            self._variants.setdefault(identity, variant)  # another thread may have been quicker
         return self._variants[identity]
 
     def keeping(self, names: Collection[str]) -> FeatureMap:
