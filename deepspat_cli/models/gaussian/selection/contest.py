@@ -42,6 +42,7 @@ class Contest:
         ) -> list[Entry]:
             entries = []
             for way, predicted in zip(ways, starmap(Predictions, predictions), strict=True):
+                referee.remember(proposal, way, predicted)
                 handicap = 0.0 if proposal.is_stationary else judge.handicap(way, self._rows)
                 share = float(np.mean(noise[way.rows] / predicted.variance))
                 entry = _entry(proposal, predicted)

@@ -50,6 +50,9 @@ class Referee:
             near, start.strengths, ways, proposal.factor, linearised, rough=not is_finished
         )
 
+    def remember(self, proposal: Proposal, holdout: Holdout, predicted: Predictions) -> None:
+        """Take note of what a contest has for them, which may have come from a checkpoint."""
+
     def as_fitted(self, proposal: Proposal, holdout: Holdout) -> Predictions:
         """With the parameters of a finished `proposal` held."""
         assert proposal.beta is not None

@@ -58,11 +58,18 @@ class NetworkReferee(Referee):
         predictions = [self.as_fitted(proposal, way) for way in ways]
         return LeftOut(predictions, root=np.empty((len(proposal.start.raw), 0)))
 
+    def remember(self, proposal: Proposal, holdout: Holdout, predicted: Predictions) -> None:
+        self._known[_key(proposal, holdout)] = predicted
+
     def as_fitted(self, proposal: Proposal, holdout: Holdout) -> Predictions:
-        key = proposal.start.features, id(proposal.observations.transforms), holdout.name
-        if key not in self._known:
+        if (key := _key(proposal, holdout)) not in self._known:
             self._known[key] = predictions(proposal, holdout)
         return self._known[key]
+
+
+def _key(proposal: Proposal, holdout: Holdout) -> tuple:
+    """It is the same before and after the `proposal` is finished."""
+    return proposal.start.features, id(proposal.observations.transforms), holdout.name
 
 
 def runs_of_times(observations: Observations, seed: int, reach: tuple[float, float]) -> Holdout:
