@@ -13,7 +13,6 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, Literal, TypeVar, cast
 
 import numpy as np
@@ -202,7 +201,9 @@ def whole_on_a_gpu(function: Function) -> Function:
 
     The first argument is no tensor, and each value of it gets its own graph.
     """
-    graph_for = functools.lru_cache(KEPT_GRAPHS)(lambda first: compiled(partial(function, first)))
+    graph_for = functools.lru_cache(KEPT_GRAPHS)(
+        lambda first: compiled(functools.partial(function, first))
+    )
 
     @functools.wraps(function)
     def run(first: Any, *arguments: Any) -> Any:

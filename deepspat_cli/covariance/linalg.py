@@ -39,7 +39,7 @@ def cholesky(matrix: Tensor) -> Tensor:
 
 
 def invert(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """The inverse and the log-determinant of `matrix` [n, n]."""
+    """The inverse and the log-determinant of `matrix` [n, n], or in a graph of a batch."""
     if not shortcuts_apply():
         root = tf.linalg.cholesky(matrix)
         half = inverse_of_root(root)
@@ -61,7 +61,7 @@ def whiten(root: Tensor, columns: Tensor) -> Tensor:
 def inverse_of_root(root: Tensor) -> Tensor:
     """Of a lower triangular `root` [n, n]. To multiply by it is quicker than to solve."""
     if not shortcuts_apply():
-        return whiten(root, tf.eye(tf.shape(root)[0], dtype=tf.float64))
+        return whiten(root, tf.eye(tf.shape(root)[-1], dtype=tf.float64))
     with blas_threads(len(root)):
         return adopt(lapack.dtrtri(_copy(root).T, overwrite_c=True)[0].T)
 

@@ -312,9 +312,8 @@ def _unknowns(
 
 def _inverted(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """The inverses of `matrices` [..., n, n], and the sum of their log-determinants."""
-    root = tf.linalg.cholesky(matrices)
-    half = tf.linalg.triangular_solve(root, _eye(tf.shape(root)[-1]) + tf.zeros_like(root))
-    return tf.matmul(half, half, transpose_a=True), tf.reduce_sum(linalg.log_determinant(root))
+    inverses, log_determinants = linalg.invert(matrices)
+    return inverses, tf.reduce_sum(log_determinants)
 
 
 def _columns(features: Tensor, columns: list[int]) -> Tensor:
