@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -25,7 +25,7 @@ from deepspat_cli.models.gaussian.options import NETWORK
 from deepspat_cli.models.gaussian.regression import LineAlone
 from deepspat_cli.models.gaussian.selection.blend import Blend
 from deepspat_cli.models.gaussian.selection.contest import Contest, as_fitted
-from deepspat_cli.models.gaussian.selection.holdouts import Holdout, at_new_sites
+from deepspat_cli.models.gaussian.selection.holdouts import at_new_sites
 from deepspat_cli.models.gaussian.selection.pilot import JITTER
 from deepspat_cli.models.gaussian.selection.referee import Referee
 from deepspat_cli.models.gaussian.selection.search import Kind
@@ -80,13 +80,13 @@ class Baselines:
         """left_out.parquet. None where neighbours cannot stand for the solver."""
         if (trial := self._at_new_sites) is None:
             return None
-        return self._errors(trial, self._judged_alike(trial.holdout))
+        return self._errors(trial, self._judged_alike(trial))
 
     def left_out_rows(self) -> LeftOutRows | None:
         """What that table is made from, for the first response."""
         if (trial := self._at_new_sites) is None:
             return None
-        return self._rows_of(trial, self._judged_alike(trial.holdout), response=0)
+        return self._rows_of(trial, self._judged_alike(trial), response=0)
 
     def matched_totals(self) -> MatchedTotals:
         if (trial := self._at_new_sites) is None:
@@ -199,13 +199,20 @@ class Baselines:
         proposal = Proposal(start, rows, beta=rough.estimate.trend.beta)
         return {kind._replace(warped=False): Finished(rough, proposal, details={}, criteria={})}
 
-    def _judged_alike(self, holdout: Holdout) -> Trial | None:
+    def _were_judged(self, kinds: Iterable[Kind]) -> bool:
+        """Whether `trials` has them, with the whole of each row's pull taken out."""
+        return all(k in self.finished and self.finished[k].proposal.factor == 1 for k in kinds)
+
+    def _judged_alike(self, trial: Trial) -> Trial | None:
         """If the rows' pull were left in its parameters, that would flatter it beside the model."""
         if not self._stationary:
             return None
         flat = {kind: each.proposal._replace(factor=1.0) for kind, each in self._stationary.items()}
         if self.referee.pilot.share < 1:
-            return as_fitted(self.data_model, self.referee, list(flat.values()), holdout)
+            return as_fitted(self.data_model, self.referee, list(flat.values()), trial.holdout)
+        if self.trials and self._were_judged(flat):
+            entries = dict(zip(self.finished, trial.entries, strict=True))
+            return replace(trial, entries=[entries[kind] for kind in flat])
         linearised = self._leader.candidate.solver.options.uncertainty == "linearised"
         return Contest(self.data_model, self.referee, flat, linearised).at_new_sites
 

@@ -63,6 +63,8 @@ def propose(
     pilot, fits = stationary_fits(pilot, full, model)
     for transformed, fit in fits.items():
         named = pilot.named(prefix_of(transformed))
+        if warped and _explains_the_skew(named, warped, fits[False].loss - fit.loss, model):
+            break
         fit = enriched(named, fit, model)
         warped = with_weights(named, full, fit, model, warp, warped, temper)
         for is_warped, proposal in _beside_the_stationary(named, fit, warped, model).items():
@@ -83,6 +85,32 @@ def with_weights(
     whole = full.of(full.process.extended(fit.features.process.extensions))
     prior = WeightPrior.of(whole.parameters, model, warp)
     return select_weights(pilot, whole, fit, prior, related, temper)
+
+
+def _explains_the_skew(
+    pilot: Pilot, plain: Proposal, gain_of_transform: float, model: GaussianOptions
+) -> bool:
+    """Whether the weights of the `plain` proposal leave nothing for a transform to do.
+
+    A normal field that is rougher in some places than in others looks skewed or heavy-tailed to a
+    stationary model. Then the weights gain more than a transform does, and beside them a transform
+    is no longer worth its cost.
+    """
+    shrunk, flat = plain.shrunk, plain.stationary
+    if not (shrunk and flat):
+        return False
+    if shrunk.log_evidence(shrunk.overdispersion, over=flat.loss) < gain_of_transform:
+        return False
+    near = shrunk.near
+    rows = pilot.transformed(near, responses.families(model, near.observations.data))
+    same_neighbours = pilot.neighbourhood(near.features, near.raw, rows, near.blocks)
+    both = pilot.fit_reported("beside the weights", same_neighbours, near.raw)
+    return shrunk.loss - both.loss < _cost_of_a_transform(rows.size)
+
+
+def _cost_of_a_transform(rows: int) -> float:
+    """In log-likelihood."""
+    return max(FREE_PARAMETERS * math.log(rows) / 2, LEAST_GAIN_PER_ROW * rows)
 
 
 def _beside_the_stationary(
@@ -125,9 +153,7 @@ def _under_each_transform(
         return pilot, {bool(families): fit}
     pilot, plain = stationary.fit_stationary(pilot, full)
     _, curved = stationary.fit_stationary(pilot.named(prefix_of(True)), full, families, plain)
-    rows = pilot.observations.size
-    cost = max(FREE_PARAMETERS * math.log(rows) / 2, LEAST_GAIN_PER_ROW * rows)
-    is_worth_it = plain.loss - curved.loss > cost
+    is_worth_it = plain.loss - curved.loss > _cost_of_a_transform(pilot.observations.size)
     return pilot, {False: plain, True: curved} if is_worth_it else {False: plain}
 
 
