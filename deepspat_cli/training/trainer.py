@@ -1,30 +1,27 @@
-"""The one trainer: it minimises any objective, with a prior, a convergence test and a journal."""
+"""The one trainer: it minimises any objective, with a prior and a convergence test."""
 
 from __future__ import annotations
 
 import contextlib
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
-import pandas as pd
 from pydantic import Field, PositiveFloat
 
 from deepspat_cli import backend
-from deepspat_cli.backend import Item, Result
 from deepspat_cli.data.dataset import Array
-from deepspat_cli.errors import ComputationError, log
+from deepspat_cli.errors import ComputationError
 from deepspat_cli.options import Options
 from deepspat_cli.runtime.shards import Workers
 from deepspat_cli.training import optimizers
-from deepspat_cli.training.checkpoint import HISTORY_COLUMNS, Checkpoint, Stage, Status, WarmStart
-from deepspat_cli.training.notes import TRUNK, Note, plain
+from deepspat_cli.training.checkpoint import Checkpoint, Stage, Status
+from deepspat_cli.training.journal import JournalKeeper
 from deepspat_cli.training.optimizers import Objective, State, Step
 from deepspat_cli.training.parameters import Group, Parameters, Strengths
-from deepspat_cli.training.track import Track, in_order, tracks_of
 
 WINDOWS = {"lbfgs": 4, "adam": 20, "sgd": 20}
 """The number of steps over which the convergence test looks for a change in the loss."""
@@ -93,8 +90,8 @@ class _Penalised:
         return np.linalg.inv(of_free + np.diag(self.precision + 1.0))
 
 
-class Trainer:
-    """Runs the stages of one fit in order, and keeps their journal."""
+class Trainer(JournalKeeper):
+    """Runs the stages of one fit in order."""
 
     def __init__(
         self,
@@ -104,62 +101,10 @@ class Trainer:
         workers: Workers | None = None,
     ) -> None:
         """workers: those over which a model may spread its objective."""
+        super().__init__(checkpoint or Checkpoint(), is_serial=bool(workers))
         self.options, self.workers = options or Training(), workers
-        checkpoint = (checkpoint or Checkpoint()).for_this_algorithm()
-        self.begun_by, self._warm = checkpoint.begun_by, WarmStart(checkpoint.inherited)
         self._on_step, self._prefix = on_step, ""
-        self._tracks, self._of_thread = tracks_of(checkpoint), threading.local()
         self._reporting = threading.Lock()
-
-    @property
-    def journal(self) -> list[Stage]:
-        return in_order(list(self._tracks.values()))
-
-    @property
-    def is_replaying(self) -> bool:
-        """Whether the next stage is finished already, and so needs nothing prepared for it."""
-        stored = self._track.ahead
-        return bool(stored) and stored[0].status != Status.RUNNING
-
-    def noted(self, name: str, work: Callable[[], Any]) -> Any:
-        """The result of some `work`, in its `plain` form, from the checkpoint if that has it."""
-        track = self._track
-        start = track.position
-        if (note := track.notes.get(start)) and note.name != name:
-            for onward in self._onward_tracks():
-                onward.forget_later_notes()
-        elif note and not self._warm.stages:  # a warm start must see every stage go by
-            track.stages_done, track.notes_begun = note.end
-            return plain(note.result)
-        track.notes_begun += 1
-        result = plain(work())
-        track.notes[start] = Note(name, start, track.position, result, track.branch)
-        return plain(result)
-
-    def side_by_side(
-        self, work: Callable[[Item], Result], items: Sequence[Item], at_once: bool = True
-    ) -> list[Result]:
-        """The `work` on each of some `items`, which may have stages and notes of its own.
-
-        at_once: False for work so large that one item uses all the threads, or much of the memory.
-        """
-        if (trunk := self._track).branch != TRUNK:
-            return [work(item) for item in items]
-        branches = [(*trunk.position, number) for number in range(len(items))]
-        tracks = [self._tracks.setdefault(branch, Track(branch)) for branch in branches]
-        trunk.notes_begun += 1
-
-        def on_its_track(number: int) -> Result:
-            self._of_thread.track = tracks[number]
-            try:
-                return work(items[number])
-            finally:
-                self._of_thread.track = trunk
-
-        # A warm start is handed out in order, and workers serve one objective at a time.
-        if at_once and not (self._warm.stages or self.workers):
-            return backend.side_by_side(on_its_track, range(len(items)))
-        return [on_its_track(number) for number in range(len(items))]
 
     @contextlib.contextmanager
     def prefixing(self, prefix: str) -> Iterator[None]:
@@ -234,39 +179,13 @@ class Trainer:
             converged=stage.status == Status.CONVERGED,
         )
 
-    def checkpoint(self) -> Checkpoint:
-        """The notes are taken first, so that none tells of a stage that is missing."""
-        tracks = list(self._tracks.values())
-        notes = [note for track in tracks for note in list(track.notes.values())]
-        return Checkpoint(in_order(tracks), self._warm.stages, begun_by=self.begun_by, notes=notes)
-
-    def history(self) -> pd.DataFrame:
-        """Every step so far, with steps and seconds counted across the stages."""
-        table = pd.DataFrame(
-            np.vstack([stage.history for stage in self.journal]), columns=HISTORY_COLUMNS
-        )
-        return table.assign(
-            step=np.arange(len(table)),
-            seconds=table["seconds"].cumsum(),
-            stage=[stage.name for stage in self.journal for _ in stage.history],
-        )
-
-    @property
-    def _track(self) -> Track:
-        return getattr(self._of_thread, "track", self._tracks[TRUNK])
-
     def _begin(self, name: str, problem: _Penalised, strengths: Strengths) -> Stage:
         """The next stage: as the journal has it, or else at its start."""
-        track = self._track
-        stored = track.ahead
-        if stored and (stored[0].name, len(stored[0].state.point)) != (name, problem.free.sum()):
-            # Other threads or another device round otherwise, which can tip a close choice.
-            log.warning("the fit has left its checkpoint's path, and starts warm from '%s'", name)
-            self._warm, stored = WarmStart([*self._warm.stages, *self._given_up()]), []
+        stored = self._stored(name, int(problem.free.sum()))
         # Also where the journal has the stage, so that later ones get what they did before.
         warm = self._warm.start(name, problem.parameters, problem.start, problem.free)
         if stored:
-            return stored[0]
+            return stored
 
         clock = time.perf_counter()
         state = State.at(problem, warm[problem.free])
@@ -279,22 +198,7 @@ class Trainer:
             )
         history, named = _record(0, state, clock), problem.named(state.point)
         stage = Stage(name, Status.RUNNING, history, state, named, dict(strengths))
-        track.stages.append(replace(stage, branch=track.branch))
-        return track.stages[-1]
-
-    def _given_up(self) -> list[Stage]:
-        """Takes out of the journal the stages that rest on this thread's next one."""
-        unreached = []
-        for track in self._onward_tracks():
-            unreached += track.ahead
-            del track.stages[track.stages_done :]
-        return unreached
-
-    def _onward_tracks(self) -> list[Track]:
-        """This thread's, and those whose further work rests on it."""
-        trunk = self._tracks[TRUNK]
-        later = [track for track in self._tracks.values() if track.branch >= trunk.position]
-        return [self._track, trunk, *later]
+        return self._entered(stage)
 
     def _optimizer(
         self, method: str, problem: _Penalised, curvature: Curvature | None, least_gain: float
