@@ -145,7 +145,24 @@ def stop_if_abandoned() -> None:
 
 def on_gpu() -> bool:
     """Whether work takes the GPU's path."""
-    return _session.gpu or _session.gpu_path
+    return (_session.gpu or _session.gpu_path) and not getattr(_of_thread, "is_on_host", False)
+
+
+@contextlib.contextmanager
+def on_the_host() -> Iterator[None]:
+    """Give the CPU some work between NumPy's steps, where a GPU would be waited for at each one.
+
+    A graph that is being traced keeps its device.
+    """
+    if not (on_gpu() and tf.executing_eagerly()):
+        yield
+        return
+    _of_thread.is_on_host = True
+    try:
+        with tf.device("/cpu:0"):
+            yield
+    finally:
+        _of_thread.is_on_host = False
 
 
 def shortcuts_apply() -> bool:
@@ -177,7 +194,9 @@ def adopt(values: Any) -> Tensor:
 
 def chunks(count: int, entries_each: int) -> list[slice]:
     """Cut `count` items into near-equal slices, each of a size that suits the device."""
-    entries = max(gpus.memory() // GPU_BYTES_PER_ENTRY, CPU_CHUNK) if _session.gpu else CPU_CHUNK
+    entries = CPU_CHUNK
+    if _session.gpu and on_gpu():
+        entries = max(gpus.memory() // GPU_BYTES_PER_ENTRY, CPU_CHUNK)
     pieces = -(-count // max(1, entries // entries_each))
     size = -(-count // max(1, pieces))
     return [slice(start, min(start + size, count)) for start in range(0, count, max(1, size))]
@@ -199,17 +218,20 @@ def compiled(function: Function) -> Function:
 def whole_on_a_gpu(function: Function) -> Function:
     """As `compiled` on a GPU, where each eager operation is a launch. A CPU keeps its shortcuts.
 
-    The first argument is no tensor, and each value of it gets its own graph.
+    If the first argument holds no tensor, each value of it gets its own graph.
     """
+    graph = compiled(function)
     graph_for = functools.lru_cache(KEPT_GRAPHS)(
         lambda first: compiled(functools.partial(function, first))
     )
 
     @functools.wraps(function)
     def run(first: Any, *arguments: Any) -> Any:
-        if on_gpu() and tf.executing_eagerly():
-            return graph_for(first)(*arguments)
-        return function(first, *arguments)
+        if not (on_gpu() and tf.executing_eagerly()):
+            return function(first, *arguments)
+        if any(map(tf.is_tensor, tf.nest.flatten(first))):
+            return graph(first, *arguments)
+        return graph_for(first)(*arguments)
 
     return cast(Function, run)
 

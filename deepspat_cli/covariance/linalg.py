@@ -15,6 +15,7 @@ from deepspat_cli.backend import (
     adopt,
     aligned,
     blas_threads,
+    compiled,
     constant,
     shortcuts_apply,
     tf,
@@ -82,6 +83,15 @@ def kriged(cross: Tensor, weights: Tensor, whitener: Tensor, group: int) -> tupl
     return constant(means), constant(np.einsum("gpn,gqn->gpq", white, white))
 
 
+def quadratic_forms(rows: Tensor, chosen: Array, matrix: Array) -> Array:
+    """[n]: x' `matrix` x, for each x among the `chosen` [n] of the `rows`."""
+    if not shortcuts_apply():
+        return _quadratic_forms(rows, tf.constant(chosen, tf.int64), constant(matrix)).numpy()
+    some = view(rows)[chosen]
+    with blas_threads(len(matrix)):
+        return np.sum(some @ matrix * some, axis=1)
+
+
 def log_determinant(root: Tensor) -> Tensor:
     return 2 * tf.reduce_sum(tf.math.log(tf.linalg.diag_part(root)), -1)
 
@@ -102,6 +112,12 @@ def jittered_cholesky(matrix: Tensor) -> Tensor:
     if not np.isfinite(log_determinant(root)).all():
         raise ComputationError("a covariance matrix is singular; fit again with a larger nugget")
     return root
+
+
+@compiled
+def _quadratic_forms(rows: Tensor, chosen: Tensor, matrix: Tensor) -> Tensor:
+    some = tf.gather(rows, chosen)
+    return tf.reduce_sum(some @ matrix * some, 1)
 
 
 def _copy(matrix: Tensor) -> Array:

@@ -1,4 +1,7 @@
-"""What some work would ask of a GPU: launches, copies to the host, and traces."""
+"""What some work would ask of a pretend GPU: launches, copies to the host, and traces.
+
+Work that TensorFlow is told to place on the CPU asks nothing of it.
+"""
 
 import contextlib
 from dataclasses import dataclass
@@ -19,15 +22,19 @@ class Counts:
 @contextlib.contextmanager
 def counting(on_operation=lambda: None):
     counts, eager = Counts(), type(constant(0.0))
+    from tensorflow.python.eager.context import context
     from tensorflow.python.framework import func_graph, op_callbacks
 
+    def is_for_the_card():
+        return context().device_spec.device_type != "CPU"
+
     def operation(*arguments, op_name=None, graph=None):
-        if graph is None:
+        if graph is None and is_for_the_card():
             counts.operations += 1
             on_operation()
 
     def copy(tensor, read=eager._numpy):
-        counts.copies += tensor.dtype != tf.int32
+        counts.copies += tensor.dtype != tf.int32 and is_for_the_card()
         return read(tensor)
 
     def trace(*arguments, make=func_graph.func_graph_from_py_func, **keys):

@@ -25,6 +25,7 @@ from deepspat_cli.warp.options import Warp
 from tests.cases import FLAT, PLAIN, covariance, estimates, fit, known, observed, rows
 from tests.models.objectives import AWU, gaussian_data, jiggled
 from tests.models.test_gpu_path import assert_runs_on_a_gpu
+from tests.runtime.launches import counting
 from tests.runtime.pretend_gpu import on_a_pretend_gpu
 
 EXPONENTIAL = PLAIN | {"covariance": "exponential"}
@@ -335,3 +336,23 @@ def test_the_matrices_of_the_exact_prior_stay_on_a_gpu():
 
     with on_a_pretend_gpu():
         assert_runs_on_a_gpu(evaluate)
+
+
+@pytest.mark.parametrize("kind", [LaplaceLikelihood, PropagatedLikelihood])
+def test_a_gpu_gets_a_few_calls_however_long_the_search_for_the_field(kind):
+    data = simulated("negative_binomial", scattered(40))
+    keys = {"family": "negative_binomial", "solver": "nngp", "neighbors": 3, **EXPONENTIAL}
+    on_the_cpu, raw = likelihood(data, kind=kind, **keys)
+    with on_a_pretend_gpu():
+        objective, _ = likelihood(data, kind=kind, **keys)
+        objective(raw)  # which traces
+        with counting() as near:
+            objective(raw + 1e-3)
+        with counting() as far:
+            loss, gradient = objective(raw + 1)
+    assert near == far
+    assert 0 < far.operations <= 12
+    assert far.copies <= 3
+    expected_loss, expected = on_the_cpu(raw + 1)
+    assert loss == pytest.approx(expected_loss, rel=1e-8)
+    np.testing.assert_allclose(gradient, expected, rtol=1e-6, atol=1e-8)

@@ -172,6 +172,9 @@ def test_kriging_is_that_of_the_dense_matrix(count, tolerance, places):
         means[:, 0], weights.T @ posterior.observations.columns, 0, tolerance
     )
     np.testing.assert_allclose(variances[:, 0, 0], expected, rtol=tolerance)
+    with on_a_pretend_gpu():
+        _, by_the_gpus_path = posterior.kriging(rows.features, rows.replicate)
+    np.testing.assert_allclose(by_the_gpus_path, variances, rtol=1e-9)
 
 
 def test_cavities_are_those_of_leaving_one_row_out():

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from deepspat_cli.backend import constant
+from deepspat_cli.backend import constant, on_the_host
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.observations import Observations
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
@@ -157,6 +157,7 @@ def of_reported(
     return at
 
 
+@on_the_host()
 def of_penalty(parameters: Parameters, raw: Array, observations: Observations) -> Array:
     """The information in the parameters of penalised terms, were their coefficients known."""
     is_penalised = observations.is_penalised

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepspat_cli.backend import Tensor, compiled, constant, tf
+from deepspat_cli.backend import Tensor, compiled, constant, tf, whole_on_a_gpu
 from deepspat_cli.covariance import linalg
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.laplace.prior import Pair, Precision, Prior, PriorOf
@@ -27,16 +27,18 @@ def prior_of(replicate: Array) -> PriorOf:
 
     def prior(field: Field) -> Prior:
         field = field.sized(EVALUATIONS * len(replicate) ** 2)
-        matrix = together * field.within(np.arange(len(replicate)))
-        return partial(Dense, _Covariance(field, matrix, together))
+        return partial(Dense, _Covariance(field, _matrix(field, together), together))
 
     return prior
 
 
 class Dense(Precision):
+    """On a GPU its matrices stay there, and each method is one call."""
+
     def __init__(self, covariance: _Covariance, weight: Array) -> None:
         self._covariance, self.weight = covariance, weight
-        self._root = linalg.cholesky(self._sigma())
+        self._noise = constant(1 / weight)
+        self._root, self._log_determinant = _factorised(covariance.matrix, self._noise)
 
     def nearly_solve(self, right: Array) -> Pair:
         responses = constant(right.reshape(len(right), -1) / self.weight[:, None])
@@ -45,24 +47,19 @@ class Dense(Precision):
         )
 
     def log_determinant(self) -> float:
-        return float(linalg.log_determinant(self._root)) + np.log(self.weight).sum()
+        return float(self._log_determinant) + np.log(self.weight).sum()
 
     def variances(self) -> Array:
-        return (1 - tf.linalg.diag_part(self._inverse).numpy() / self.weight) / self.weight
+        _, diagonal = self._inverse
+        return (1 - diagonal.numpy() / self.weight) / self.weight
 
     def gradient(self, first: Array, second: Array) -> Tensor:
-        field, _, together = self._covariance
-        in_matrix = in_covariance(self._inverse, constant(first[:, 1]), constant(second[:, 1]))
-        in_rows = field.pull_back(np.arange(len(self.weight)), together * in_matrix)
-        return tf.pad(in_rows, [[0, 1], [0, 0]])
+        (field, _, together), (inverse, _) = self._covariance, self._inverse
+        return _in_features(field, together, inverse, constant(first[:, 1]), constant(second[:, 1]))
 
     @cached_property
-    def _inverse(self) -> Tensor:
-        return linalg.invert(self._sigma())[0]
-
-    def _sigma(self) -> Tensor:
-        matrix = self._covariance.matrix
-        return tf.linalg.set_diag(matrix, tf.linalg.diag_part(matrix) + 1 / self.weight)
+    def _inverse(self) -> tuple[Tensor, Tensor]:
+        return _inverted(self._covariance.matrix, self._noise)
 
 
 @compiled
@@ -76,3 +73,38 @@ def solve(matrix: Tensor, root: Tensor, responses: Tensor) -> Tensor:
 def in_covariance(inverse: Tensor, first: Tensor, second: Tensor) -> Tensor:
     products = tf.matmul(first, second, transpose_a=True)
     return (inverse - products - tf.transpose(products)) / 2
+
+
+@whole_on_a_gpu
+def _matrix(field: Field, together: Tensor) -> Tensor:
+    return together * field.within(_all_rows(field))
+
+
+@whole_on_a_gpu
+def _factorised(matrix: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """The Cholesky factor of Sigma, and its log-determinant."""
+    root = linalg.cholesky(_sigma(matrix, noise))
+    return root, linalg.log_determinant(root)
+
+
+@whole_on_a_gpu
+def _inverted(matrix: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """The inverse of Sigma, and its diagonal."""
+    inverse, _ = linalg.invert(_sigma(matrix, noise))
+    return inverse, tf.linalg.diag_part(inverse)
+
+
+@whole_on_a_gpu
+def _in_features(
+    field: Field, together: Tensor, inverse: Tensor, first: Tensor, second: Tensor
+) -> Tensor:
+    in_matrix = together * in_covariance(inverse, first, second)
+    return tf.pad(field.pull_back(_all_rows(field), in_matrix), [[0, 1], [0, 0]])
+
+
+def _all_rows(field: Field) -> Tensor:
+    return tf.range(tf.shape(field.features, tf.int64)[0] - 1)
+
+
+def _sigma(matrix: Tensor, noise: Tensor) -> Tensor:
+    return tf.linalg.set_diag(matrix, tf.linalg.diag_part(matrix) + noise)

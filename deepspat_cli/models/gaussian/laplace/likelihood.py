@@ -24,7 +24,7 @@ from typing import ClassVar, NamedTuple, cast
 
 import numpy as np
 
-from deepspat_cli.backend import constant, tf
+from deepspat_cli.backend import constant, on_the_host, tf
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.inference.propagation import Working
 from deepspat_cli.models.gaussian.inference.reml import Evaluation, Likelihood
@@ -97,7 +97,8 @@ class LatentLikelihood(Likelihood):
         return curvature.hessian(self, raw, entries)
 
     def prior(self, raw: Array, field: Field | None = None) -> Prior:
-        penalty = np.asarray(self.observations.penalty(self.features.parameters, raw))
+        with on_the_host():
+            penalty = np.asarray(self.observations.penalty(self.features.parameters, raw))
         of_field = self._prior_of(field or self.features.field(raw, self._inputs))
         return with_terms(of_field, self.observations.design, penalty)
 
@@ -138,15 +139,21 @@ class LatentLikelihood(Likelihood):
         in_family_raw = in_raw(parameters, sample, in_family)
         gradient[self.process.in_family(parameters)] = [scores.sum() for scores in in_family_raw]
         if isinstance(precision, LowRank):
-            with tf.GradientTape() as tape:
-                tape.watch(watched := constant(raw))
-                of_terms = self.observations.penalty(parameters, watched)
-                of_terms = of_terms[self.observations.is_penalised]
-            in_terms = constant(precision.in_penalty(first, second))
-            slices = tape.gradient(of_terms, watched, in_terms, unconnected_gradients="zero")
-            gradient += tf.convert_to_tensor(slices).numpy()
+            gradient += self._through_terms(raw, precision.in_penalty(first, second))
         penalty, in_penalty = self.process.penalty(parameters, raw)
-        return Evaluation(loss - sample.log_constant() + penalty, constant(gradient + in_penalty))
+        with on_the_host():
+            loss += penalty - float(sample.log_constant())
+            return Evaluation(loss, constant(gradient + in_penalty))
+
+    @on_the_host()
+    def _through_terms(self, raw: Array, in_terms: Array) -> Array:
+        """The gradient in `raw`, given that in the penalties of the penalised terms."""
+        with tf.GradientTape() as tape:
+            tape.watch(watched := constant(raw))
+            of_terms = self.observations.penalty(self.features.parameters, watched)
+            of_terms = of_terms[self.observations.is_penalised]
+        slices = tape.gradient(of_terms, watched, constant(in_terms), unconnected_gradients="zero")
+        return tf.convert_to_tensor(slices).numpy()
 
 
 class LaplaceLikelihood(LatentLikelihood):

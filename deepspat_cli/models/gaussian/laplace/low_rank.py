@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from deepspat_cli.backend import Tensor, constant
+from deepspat_cli.backend import Tensor, constant, on_the_host
 from deepspat_cli.covariance import linalg
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.laplace.prior import Pair, Precision, Prior
@@ -34,8 +34,7 @@ class LowRank(Precision):
         """[2, N, k]: K A and A"""
         self._effects = np.stack([basis - self._kriged[0], -self._kriged[1]])
         """[2, N, k]: the pair that each coefficient adds."""
-        root = linalg.cholesky(constant(np.diag(penalty) + self._basis @ self._kriged[1]))
-        self._root = np.tril(linalg.inverse_of_root(root))
+        self._root = _inverse_root(np.diag(penalty) + self._basis @ self._kriged[1])
         """L^-1, where L L' = S."""
 
     def nearly_solve(self, right: Array) -> Pair:
@@ -68,3 +67,8 @@ class LowRank(Precision):
     def _without_terms(self, pairs: Array) -> Array:
         field = pairs[:, 0] - self._coefficients(pairs) @ self._basis
         return np.stack([field, pairs[:, 1]], axis=1)
+
+
+@on_the_host()
+def _inverse_root(matrix: Array) -> Array:
+    return np.tril(linalg.inverse_of_root(linalg.cholesky(constant(matrix))))

@@ -9,7 +9,7 @@ from itertools import compress
 
 import numpy as np
 
-from deepspat_cli.backend import constant
+from deepspat_cli.backend import constant, on_the_host
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.families import Family
 from deepspat_cli.families.links import Logarithm
@@ -81,6 +81,7 @@ class LatentProcess(Process):
         """Those among all `values`, in the data's units."""
         return {each.name: each.unit * values[each.name] for each in self.of_family}
 
+    @on_the_host()
     def penalty(self, parameters: Parameters, raw: Array) -> tuple[float, Array]:
         """With its gradient: none up to `Link.large_sd`, and then that of a normal prior as wide.
 

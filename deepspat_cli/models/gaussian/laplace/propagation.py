@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from deepspat_cli.backend import chunks, tf
+from deepspat_cli.backend import chunks, on_the_host, tf
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.families.quadrature import MOST_NODES, Tilted
 from deepspat_cli.models.gaussian.inference import propagation
@@ -57,6 +57,7 @@ def propagated(
     return propagation.propagated(sweep, start, settled)
 
 
+@on_the_host()
 def family_scores(sample: Sample, cavity: Cavity) -> dict[str, Array]:
     """For each of the family's parameters, the derivative in it of minus the log of the rows'
     densities, each averaged over its cavity."""
@@ -74,6 +75,7 @@ def family_scores(sample: Sample, cavity: Cavity) -> dict[str, Array]:
     return {name: score.numpy() for name, score in scores.items()}
 
 
+@on_the_host()
 def _tilted(sample: Sample, cavity: Cavity) -> Tilted:
     """Each cavity times its row's kernel, on the standard scale."""
     family, (centre, spread) = sample.process.family, sample.process.scales.values

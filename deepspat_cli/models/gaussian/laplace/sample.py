@@ -1,4 +1,7 @@
-"""The training rows under their family, as a function of their latent values."""
+"""The training rows under their family, as a function of their latent values.
+
+The search for those goes step by step in NumPy, so this stays on the host beside it.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepspat_cli.backend import Tensor, compiled, constant, tf
+from deepspat_cli.backend import Tensor, compiled, constant, on_the_host, tf
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.families import Family
 from deepspat_cli.models.gaussian.inference.propagation import Working
@@ -62,6 +65,7 @@ class Sample:
     """In the data's units."""
 
     @classmethod
+    @on_the_host()
     def at(
         cls, process: LatentProcess, parameters: Parameters, raw: Array, observations: Observations
     ) -> Sample:
@@ -75,11 +79,13 @@ class Sample:
     def effort(self) -> Array:
         return self.observations.data.efforts[self.observations.row]
 
-    @property
+    @functools.cached_property
+    @on_the_host()
     def numbers(self) -> dict[str, float]:
         """`values`, for NumPy."""
         return {name: float(value) for name, value in self.values.items()}
 
+    @on_the_host()
     def expansion(self, latent: Array) -> Expansion:
         graph = _graphs(self.process.family).expansion
         return Expansion(*graph(self._rows, constant(latent), self.values).numpy())
@@ -87,6 +93,7 @@ class Sample:
     def log_constant(self) -> Tensor:
         return _graphs(self.process.family).log_constant(self._rows, self.values)
 
+    @on_the_host()
     def scores(self, latent: Array, of_weight: Array, of_score: Array) -> dict[str, Array]:
         """[N] for each of the family's parameters: a row's derivative in it of
 

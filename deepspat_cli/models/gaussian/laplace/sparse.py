@@ -5,6 +5,9 @@ each observation tells: K^-1 = U' U, where a row of U is the b of `solvers/vecch
 K^-1 + W is about V' V, its incomplete Cholesky factor on a few times as many neighbours.
 That preconditions every solution, and gives the determinant. With all neighbours nothing is left
 out of either.
+
+A GPU computes U and takes a gradient back through it. The sweeps through U and V between those two
+go row by row, and so stay on the host.
 """
 
 from __future__ import annotations
@@ -15,7 +18,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from deepspat_cli.backend import Tensor, chunks, constant, indexes, tf
+from deepspat_cli.backend import Tensor, constant, tf, whole_on_a_gpu
 from deepspat_cli.data.dataset import Array
 from deepspat_cli.models.gaussian.laplace.prior import Pair, Precision, Prior, PriorOf
 from deepspat_cli.models.gaussian.process.field import Field
@@ -54,11 +57,12 @@ class Pattern:
         self.ranks = self.rank[blocks]
         self.blocks = blocks[:, np.r_[: min(neighbors, blocks.shape[1] - 1), -1]]
         """The rows at which U has entries."""
-        self._pieces = vecchia.in_chunks(self.blocks, blank=len(blocks))
+        self.pieces = vecchia.in_chunks(self.blocks, blank=len(blocks))
+        """The same, on the device."""
 
     def prior(self, field: Field) -> Prior:
         field = vecchia.sized(field, self.blocks)
-        factor = vecchia.factor_rows(field, self._pieces)[: len(self.blocks)]
+        factor = vecchia.factor_rows(field, self.pieces)[: len(self.blocks)]
         return partial(Sparse, _PriorFactor(self, field, factor))
 
 
@@ -96,11 +100,13 @@ class Sparse(Precision):
 
     def _parts(self, first: Array, second: Array) -> Parts:
         """`first` and `second` are [N + 1, J]."""
-        blocks = self._pattern.blocks
-        for part in chunks(len(blocks), blocks.shape[1] * self._features.shape[1]):
+        blocks, count = self._pattern.blocks, self._pattern.pieces[0].shape[0]
+        for number, index in enumerate(self._pattern.pieces):
+            part = slice(number * count, (number + 1) * count)
             in_factor = _loops().in_products(blocks[part], self._prior[part], first, second)
             in_factor += self._derivatives[0][part]
-            yield from _through_blocks(self._field, blocks[part], in_factor)
+            in_factor = np.pad(in_factor, [(0, count - len(in_factor)), (0, 0)])
+            yield index, _through_blocks(self._field, index, constant(in_factor))
 
     @property
     def _features(self) -> Tensor:
@@ -116,19 +122,15 @@ class Sparse(Precision):
         return _loops().derivatives(*self._sparse_prior, self._root)
 
 
-def _through_blocks(field: Field, blocks: Array, in_factor: Array) -> Parts:
-    """Each piece of `blocks`, with the gradient in its features, given that in its rows of U.
+@whole_on_a_gpu
+def _through_blocks(field: Field, index: Tensor, in_factor: Tensor) -> Tensor:
+    """[B, k, F]: the gradient in the features of the blocks `index`, given that in their rows of U.
 
     A change dK in a block's matrix changes g' b by b' dK (b (g' b) / 2 - K^-1 g). To solve for a
     g of its own, each block is given copies of its rows.
     """
-    done = 0
-    for index in vecchia.in_chunks(blocks, blank=len(field.features) - 1):
-        count, size = index.shape
-        part = in_factor[done : done + count]
-        part, done = np.pad(part, [(0, count - len(part)), (0, 0)]), done + count
-        copies = field._replace(features=tf.gather(field.features, tf.reshape(index, [-1])))
-        apart = indexes(np.arange(count * size).reshape(count, size))
-        solved = vecchia.solve(copies, constant(part.reshape(-1, 1)), apart)
-        right = -solved.c[..., 0] - solved.b * solved.u / 2
-        yield index, vecchia.pull_back(field, index, solved.b, right)
+    copies = field._replace(features=tf.gather(field.features, tf.reshape(index, [-1])))
+    apart = tf.reshape(tf.range(tf.size(index, index.dtype)), tf.shape(index))
+    solved = vecchia.solve(copies, tf.reshape(in_factor, [-1, 1]), apart)
+    right = -solved.c[..., 0] - solved.b * solved.u / 2
+    return vecchia.pull_back(field, index, solved.b, right)

@@ -79,9 +79,8 @@ class FeatureMap:
             paths = Paths(process, self.parameters, np.asarray(raw), inputs)
             warped, back = paths.warped, partial(self._back_along, paths, raw, inputs)
         else:
-            graphs = self._traced(inputs)
-            warped = graphs.warped(constant(raw), inputs)
-            back = partial(graphs.backward, constant(raw), inputs)
+            graphs, raw = self._traced(inputs), constant(raw)
+            warped, back = graphs.warped(raw, inputs), partial(graphs.backward, raw, inputs)
         graphs, whole, _ = self._after_the_warp(raw, inputs)
         features, shapes = graphs.features(whole, inputs, warped)
         features = tf.ensure_shape(features, [rows, process.kernel.width])

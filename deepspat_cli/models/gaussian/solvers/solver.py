@@ -10,7 +10,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from deepspat_cli.backend import Tensor, tf
+from deepspat_cli.backend import Tensor, tf, whole_on_a_gpu
 from deepspat_cli.data.dataset import Array, Dataset
 from deepspat_cli.models.gaussian.components.inputs import Inputs
 from deepspat_cli.models.gaussian.observations import Observations
@@ -168,21 +168,18 @@ def scatter(parts: Iterable[tuple[Tensor, Tensor]], like: Tensor) -> Tensor:
 
     Parts wait until they have N rows between them, which keeps both time and memory linear.
     """
-    count, width = like.shape
     total = tf.zeros_like(like)
-    indexes: list[Tensor] = []
-    rows: list[Tensor] = []
+    waiting: list[tuple[Tensor, Tensor]] = []
+    for index, rows in parts:
+        waiting.append((index, rows))
+        if len(waiting) * index.shape.num_elements() >= like.shape[0]:
+            total, waiting = _added(total, waiting), []
+    return _added(total, waiting) if waiting else total
 
-    def settled() -> Tensor:
-        if not rows:
-            return total
-        return total + tf.math.unsorted_segment_sum(
-            tf.concat(rows, 0), tf.concat(indexes, 0), count
-        )
 
-    for index, part in parts:
-        indexes.append(tf.reshape(index, [-1]))
-        rows.append(tf.reshape(part, [-1, width]))
-        if len(indexes) * indexes[0].shape[0] >= count:
-            total, indexes, rows = settled(), [], []
-    return settled()
+@whole_on_a_gpu
+def _added(total: Tensor, parts: list[tuple[Tensor, Tensor]]) -> Tensor:
+    count, width = tf.shape(total)[0], tf.shape(total)[1]
+    index = tf.concat([tf.reshape(index, [-1]) for index, _ in parts], 0)
+    rows = tf.concat([tf.reshape(rows, [-1, width]) for _, rows in parts], 0)
+    return total + tf.math.unsorted_segment_sum(rows, index, count)

@@ -109,7 +109,7 @@ def factoriser(columns: Array, blocks: Array) -> Factoriser:
 def factor_rows(field: Field, pieces: list[Tensor]) -> Array:
     """[B, k]: the b of each block in `pieces`."""
     no_data = tf.zeros([len(field.features), 1], tf.float64)
-    return np.concatenate([solve(field, no_data, index).b for index in pieces])
+    return np.concatenate([solve(field, no_data, index).b.numpy() for index in pieces])
 
 
 def whitening(field: Field, blocks: Array, count: int) -> sparse.csr_array:

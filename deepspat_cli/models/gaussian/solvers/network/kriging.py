@@ -2,6 +2,7 @@
 
 A new row's covariance with a window is linear in a short vector that depends on its place alone,
 its loadings. So where many places are wanted at one time, the work is done once for each loading.
+That is the host's work, and does not grow with the places. The products that do go to the device.
 """
 
 from __future__ import annotations
@@ -13,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from deepspat_cli.backend import Tensor, chunks
+from deepspat_cli.backend import Tensor, chunks, constant
+from deepspat_cli.covariance import linalg
 from deepspat_cli.covariance.kernel import Kernel
 from deepspat_cli.data.dataset import Array, distinct, groups
 from deepspat_cli.models.gaussian.solvers.network import windows
@@ -72,15 +74,9 @@ class Predictor:
         for targets in self._by_window(features):
             window, used = targets.window, np.any(targets.loadings != 0, axis=0)
             is_crowded = (np.bincount(targets.time) > used.sum()) & used.any()
-            for time, rows in groups(targets.time).items():
-                if is_crowded[time]:
-                    each = np.eye(targets.loadings.shape[1])[used]
-                    at_that_time = targets.times.take(np.full(len(each), time))
-                    left, right = self._halves(window, at_that_time, each)
-                    loadings = targets.loadings[targets.place[rows]][:, used]
-                    explained[targets.rows[rows]] = np.sum(
-                        loadings @ (left.T @ right) * loadings, 1
-                    )
+            if is_crowded.any():
+                for rows, values in self._explained_at_crowded_times(targets, used, is_crowded):
+                    explained[rows] = values
             others = np.flatnonzero(~is_crowded[targets.time])
             for part in chunks(len(others), window.batch.times.size * len(window.batch.stations)):
                 rows = others[part]
@@ -88,6 +84,18 @@ class Predictor:
                 left, right = self._halves(window, times, targets.loadings[place])
                 explained[targets.rows[rows]] = np.einsum("in,in->n", left, right)
         return explained
+
+    def _explained_at_crowded_times(
+        self, targets: Targets, used: Array, is_crowded: Array
+    ) -> Iterator[tuple[Array, Array]]:
+        """The rows of each, with their values. `used` masks the loadings that are not all zero."""
+        each, loadings = np.eye(len(used))[used], constant(targets.loadings[:, used])
+        for time, rows in groups(targets.time).items():
+            if is_crowded[time]:
+                at_that_time = targets.times.take(np.full(len(each), time))
+                left, right = self._halves(targets.window, at_that_time, each)
+                forms = linalg.quadratic_forms(loadings, targets.place[rows], left.T @ right)
+                yield targets.rows[rows], forms
 
     @cached_property
     def _is_of_kind(self) -> Array:
