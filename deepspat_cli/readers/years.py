@@ -24,6 +24,9 @@ def add_years(rows: RowReader, names: Sequence[str], rasters: Rasters) -> None:
     for name in names:
         if name in source.frame or rasters.may_have(name):
             continue
+        if source.frame.empty:  # which is the fault to report
+            rows.add_column(name, np.empty(0))
+            continue
         if not isinstance(rows.time, Dates):
             raise InputError(
                 f"{source.name} has no column '{name}', and '{source.options.time}' holds no dates "

@@ -54,7 +54,7 @@ def index_plot(table: pd.DataFrame, encoding: Encoding) -> Figure:
             limits = ", with 95% limits" if rows[f"{column}_lower"].notna().any() else ""
             ax.set(title=title + limits, xlabel=along or "")
             _mark(ax, positions, ticks)
-        row[0].set_ylabel(response)
+        row[0].set_ylabel(f"weighted sum of {response}")
         if (rows["total_lower"] >= 0).all():
             row[0].set_ylim(bottom=0)
         if others:

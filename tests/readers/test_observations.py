@@ -179,3 +179,9 @@ def test_a_column_of_years_comes_before_the_dates(read):
 def test_times_that_are_numbers_give_no_year(read):
     with pytest.raises(InputError, match="has no column 'year'"):
         read(csv(day=[1, 2, 3, 4]), time="day", covariates=["year"])
+
+
+def test_a_file_with_no_rows_is_not_blamed_for_its_dates(tmp_path):
+    (path := tmp_path / "empty.csv").write_text("x,y,date,z\n")
+    with pytest.raises(InputError, match="has no rows"):
+        read(path, time="date", covariates=["year"])

@@ -14,7 +14,7 @@ from deepspat_cli.models.gaussian.normal import NormalData
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.process.parts import SITE_EFFECT
 from deepspat_cli.models.gaussian.process.process import Process
-from deepspat_cli.models.gaussian.selection import components, left_out, shrinkage, weights
+from deepspat_cli.models.gaussian.selection import components, left_out, search, shrinkage, weights
 from deepspat_cli.models.gaussian.selection.blend import Blend
 from deepspat_cli.models.gaussian.selection.holdouts import Holdout
 from deepspat_cli.models.gaussian.selection.pilot import Pilot
@@ -183,6 +183,21 @@ def test_the_gain_of_the_warp_leaves_out_that_of_the_second_scale():
     assert chosen["scales"] == 2
     gains = [details["selection"]["log_likelihood_gain"] for details in (chosen, given)]
     assert gains[0] == pytest.approx(gains[1], abs=1)
+
+
+@pytest.mark.parametrize(("skew", "is_transformed"), [(0.0, False), (1.0, True)])
+def test_a_transform_is_tried_beside_the_weights_only_for_a_true_skew(skew, is_transformed):
+    """A normal field whose sd varies has heavy tails, for which a stationary model wants one."""
+    data = observed(known(rows(sites(400)), SMOOTH | {"range": 0.05}))
+    values = data.values * np.exp(1.5 * np.sin(6 * data.coords[:, :1]))
+    data = replace(data, values=np.exp(skew * values / values.std()) if skew else values)
+    keys = NO_EXTRAS | {"transform": "auto", "scales": 1, "variance": "auto"}
+    plan = MODELS.build(keys).plan(data, Warp(space=[]))
+    full = FeatureMap(Process.of(plan.model, plan.warp, data), plan.model.configured)
+    pilot = Pilot.of(Exact(plan.model, seed=1), full.process.observed(data), Trainer())
+    assert True in search.stationary_fits(pilot, full, plan.model)[1]
+    kinds = search.propose(pilot, full, plan.model, plan.warp).by_kind
+    assert any(kind.transformed for kind in kinds) == is_transformed
 
 
 def faint_in_round(monkeypatch, number):

@@ -93,13 +93,14 @@ def _explains_the_skew(
     """Whether the weights of the `plain` proposal leave nothing for a transform to do.
 
     A normal field that is rougher in some places than in others looks skewed or heavy-tailed to a
-    stationary model. Then the weights gain more than a transform does, and beside them a transform
-    is no longer worth its cost.
+    stationary model. Beside the weights, a transform is then no longer worth its cost. But a field
+    of variances can also stand in for a transform, and take its gain. So the weights must gain as
+    much again.
     """
     shrunk, flat = plain.shrunk, plain.stationary
     if not (shrunk and flat):
         return False
-    if shrunk.log_evidence(shrunk.overdispersion, over=flat.loss) < gain_of_transform:
+    if shrunk.log_evidence(shrunk.overdispersion, over=flat.loss) < 2 * gain_of_transform:
         return False
     near = shrunk.near
     rows = pilot.transformed(near, responses.families(model, near.observations.data))
