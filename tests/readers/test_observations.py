@@ -181,7 +181,6 @@ def test_times_that_are_numbers_give_no_year(read):
         read(csv(day=[1, 2, 3, 4]), time="day", covariates=["year"])
 
 
-def test_a_file_with_no_rows_is_not_blamed_for_its_dates(tmp_path):
-    (path := tmp_path / "empty.csv").write_text("x,y,date,z\n")
+def test_a_file_with_no_rows_is_not_blamed_for_its_dates(read):
     with pytest.raises(InputError, match="has no rows"):
-        read(path, time="date", covariates=["year"])
+        read("x,y,date,z\n", time="date", covariates=["year"])
