@@ -22,8 +22,8 @@ from deepspat_cli.training.optimizers import State
 from deepspat_cli.training.parameters import Parameters
 
 ALGORITHM = 5
-"""The version of the fitting algorithm. Raise it with any change to the stages or the notes of any
-model, to their objectives or to the optimisers. It needs no migration."""
+"""The version of the fitting algorithm. Raise it in any release that changes the stages or the
+notes of a model, their objectives or the optimisers. It needs no migration."""
 ORDER_FREE = 5
 """From this algorithm on, a fit screens and sorts its rows, and gives small data more neighbours.
 One that an earlier algorithm began goes on as it was, or its stages would not be the same."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -199,9 +199,12 @@ class Baselines:
         proposal = Proposal(start, rows, beta=rough.estimate.trend.beta)
         return {kind._replace(warped=False): Finished(rough, proposal, details={}, criteria={})}
 
-    def _were_judged(self, kinds: Iterable[Kind]) -> bool:
-        """Whether `trials` has them, with the whole of each row's pull taken out."""
-        return all(k in self.finished and self.finished[k].proposal.factor == 1 for k in kinds)
+    def _stationary_were_judged(self) -> bool:
+        """Whether `trials` has those very models, with the whole of each row's pull taken out."""
+        return all(
+            self.finished.get(kind) is each and each.proposal.factor == 1
+            for kind, each in self._stationary.items()
+        )
 
     def _judged_alike(self, trial: Trial) -> Trial | None:
         """If the rows' pull were left in its parameters, that would flatter it beside the model."""
@@ -210,7 +213,7 @@ class Baselines:
         flat = {kind: each.proposal._replace(factor=1.0) for kind, each in self._stationary.items()}
         if self.referee.pilot.share < 1:
             return as_fitted(self.data_model, self.referee, list(flat.values()), trial.holdout)
-        if self.trials and self._were_judged(flat):
+        if self.trials and self._stationary_were_judged():
             entries = dict(zip(self.finished, trial.entries, strict=True))
             return replace(trial, entries=[entries[kind] for kind in flat])
         linearised = self._leader.candidate.solver.options.uncertainty == "linearised"

@@ -9,7 +9,7 @@ from deepspat_cli import MODELS, backend
 from deepspat_cli.models.gaussian.process.feature_map import FeatureMap
 from deepspat_cli.models.gaussian.process.jacobian import Jacobian
 from deepspat_cli.training.parameters import Parameter, Parameters
-from deepspat_cli.training.trainer import Trainer
+from deepspat_cli.training.trainer import Trainer, Training
 from deepspat_cli.warp.options import Warp
 from tests.cases import fit, known, observed, rows
 from tests.models.objectives import likelihood
@@ -106,3 +106,18 @@ def test_a_warm_start_reaches_the_exact_optimum_in_fewer_exact_steps(monkeypatch
     assert rehearsed_steps.keys() - steps.keys() == {"rehearsal"}
     assert rehearsed_steps["fit"] < steps["fit"]
     assert rehearsed_loss == pytest.approx(loss, abs=0.05)
+
+
+def test_standard_errors_after_a_warm_start_are_still_the_exact_ones(monkeypatch):
+    sites = rows(np.random.default_rng(1).random((200, 2)))
+    data = observed(known(sites, {"range": 0.15, "smoothness": 2.5, "nugget": 1e-3}))
+    warp = Warp(space=[{"type": "rbf"}], shrinkage=3)
+    plan = MODELS.build({"variance": "constant"}).plan(data, warp)
+
+    def errors():
+        trainer = Trainer(Training(tolerance=1e-7))
+        return plan.model.fit(data, plan.warp, trainer, seed=0).parameters()["std_error"]
+
+    exact = errors()
+    monkeypatch.setattr("deepspat_cli.models.gaussian.solvers.exact.WARM_START_ABOVE", 100)
+    np.testing.assert_allclose(errors(), exact, rtol=0.05)  # the two optima differ a little

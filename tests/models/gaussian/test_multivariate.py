@@ -4,6 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.linalg import block_diag
 
+from deepspat_cli.models.gaussian.baselines import Baselines
 from tests import cases
 from tests.cases import FLAT, PLAIN, covariance, estimates, fit, kriged, restricted_loss, rows
 
@@ -92,6 +93,19 @@ def test_a_shift_between_responses_is_recovered():
     found, true = ((m.warp(sites, 1) - m.warp(sites, 0)).mean(axis=0) for m in (fitted, truth))
     np.testing.assert_allclose(true, shift, rtol=0.06)  # both responses are rescaled into one box
     np.testing.assert_allclose(found, true, atol=0.01)
+
+
+def test_a_candidate_with_a_shift_does_not_stand_in_for_the_stationary_model(monkeypatch):
+    rng = np.random.default_rng(0)
+    sites = rng.random((250, 2))
+    parameters = {"range": 0.1, "smoothness": 1.5, "nugget": 0.01}
+    both = rows(np.vstack([sites, sites + np.array([0.15, 0])]))
+    truth = cases.known(both, parameters, FLAT | {"space": [cases.BULGE]})
+    values = cases.observed(truth).values.reshape(2, -1).T + rng.normal(0, [0, 0.2], (250, 2))
+    baselines = fit(rows(sites, values), {}).baselines
+    errors = baselines.left_out()["error_of_stationary"]
+    monkeypatch.setattr(Baselines, "_stationary_were_judged", lambda _: False)
+    np.testing.assert_allclose(errors, baselines.left_out()["error_of_stationary"])
 
 
 def test_a_shift_of_many_ranges_is_found_too():

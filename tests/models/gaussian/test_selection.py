@@ -185,19 +185,36 @@ def test_the_gain_of_the_warp_leaves_out_that_of_the_second_scale():
     assert gains[0] == pytest.approx(gains[1], abs=1)
 
 
-@pytest.mark.parametrize(("skew", "is_transformed"), [(0.0, False), (1.0, True)])
-def test_a_transform_is_tried_beside_the_weights_only_for_a_true_skew(skew, is_transformed):
-    """A normal field whose sd varies has heavy tails, for which a stationary model wants one."""
-    data = observed(known(rows(sites(400)), SMOOTH | {"range": 0.05}))
-    values = data.values * np.exp(1.5 * np.sin(6 * data.coords[:, :1]))
-    data = replace(data, values=np.exp(skew * values / values.std()) if skew else values)
-    keys = NO_EXTRAS | {"transform": "auto", "scales": 1, "variance": "auto"}
-    plan = MODELS.build(keys).plan(data, Warp(space=[]))
+def keeps_a_transform(data, warp, **keys):
+    """Whether a candidate has the transform that the stationary model wants for the `data`."""
+    plan = MODELS.build(NO_EXTRAS | {"transform": "auto", "scales": 1} | keys).plan(data, warp)
     full = FeatureMap(Process.of(plan.model, plan.warp, data), plan.model.configured)
     pilot = Pilot.of(Exact(plan.model, seed=1), full.process.observed(data), Trainer())
     assert True in search.stationary_fits(pilot, full, plan.model)[1]
     kinds = search.propose(pilot, full, plan.model, plan.warp).by_kind
-    assert any(kind.transformed for kind in kinds) == is_transformed
+    return any(kind.transformed for kind in kinds)
+
+
+def skewed(data):
+    return replace(data, values=np.exp(0.2 * data.values / data.values.std()))
+
+
+def of_varying_sd(swing):
+    data = observed(known(rows(sites(400)), SMOOTH | {"range": 0.05}))
+    return replace(data, values=data.values * np.exp(swing * np.sin(6 * data.coords[:, :1])))
+
+
+def test_heavy_tails_that_a_varying_variance_explains_get_no_transform():
+    assert not keeps_a_transform(of_varying_sd(1.5), Warp(space=[]), variance="auto")
+
+
+def test_a_varying_variance_does_not_stand_in_for_a_transform():
+    assert keeps_a_transform(skewed(of_varying_sd(2.2)), Warp(space=[]), variance="auto")
+
+
+def test_a_skew_that_is_left_beside_a_strong_warp_gets_its_transform():
+    truth = known(rows(sites(400)), SMOOTH | {"range": 0.1}, FLAT | {"space": [BULGE]})
+    assert keeps_a_transform(skewed(observed(truth)), Warp(**RBF))
 
 
 def faint_in_round(monkeypatch, number):

@@ -127,12 +127,10 @@ def _estimate(
         foresight=1.0 if leads else looseness,
     )
     has_weights = not parameters.reported.all()
-    quick = solver
     if curvature is not None and has_weights and solver.is_worth_a_warm_start(observations):
-        quick = NearestNeighbours.beside(solver, WARM_START_NEIGHBORS)
 
         def rehearsed(raw: Array) -> Array:
-            likelihood, _ = prepared(quick, raw)
+            likelihood, _ = prepared(NearestNeighbours.beside(solver, WARM_START_NEIGHBORS), raw)
             return minimize(prefix + WARM_START, likelihood, start=raw, search=True).raw
 
         raw = trainer.noted(WARM_START, partial(rehearsed, raw))
@@ -147,9 +145,7 @@ def _estimate(
     covariance = np.full((reported.sum(),) * 2, np.nan)
     if leads:
         varied = reported & np.isfinite(precision)  # one that is shrunk away gets no standard error
-        if quick is not solver:
-            likelihood, _ = prepared(quick, raw)
-        hessian = _hessian(features, quick, observations, likelihood, raw, varied)
+        hessian = _hessian(features, solver, observations, likelihood, raw, varied)
         block = np.ix_(varied[reported], varied[reported])
         covariance[block] = curvatures.covariance(hessian + np.diag(precision[varied]))
     return covariance, trend, jitter, fit

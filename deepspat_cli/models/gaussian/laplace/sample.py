@@ -90,6 +90,7 @@ class Sample:
         graph = _graphs(self.process.family).expansion
         return Expansion(*graph(self._rows, constant(latent), self.values).numpy())
 
+    @on_the_host()
     def log_constant(self) -> Tensor:
         return _graphs(self.process.family).log_constant(self._rows, self.values)
 

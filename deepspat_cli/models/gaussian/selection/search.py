@@ -22,6 +22,9 @@ FREE_PARAMETERS = 4
 it gains about 6 in log-likelihood by chance, and up to 9."""
 LEAST_GAIN_PER_ROW = 0.005
 """A transform that gains less narrows intervals by under half a percent."""
+CLEARLY_MORE = 2.0
+"""A field of variances can stand in for a transform, and take its gain. So the weights explain a
+skew only if their evidence is this many times that gain."""
 
 
 class Kind(NamedTuple):
@@ -93,14 +96,13 @@ def _explains_the_skew(
     """Whether the weights of the `plain` proposal leave nothing for a transform to do.
 
     A normal field that is rougher in some places than in others looks skewed or heavy-tailed to a
-    stationary model. Beside the weights, a transform is then no longer worth its cost. But a field
-    of variances can also stand in for a transform, and take its gain. So the weights must gain as
-    much again.
+    stationary model. Beside the weights, a transform is then no longer worth its cost.
     """
     shrunk, flat = plain.shrunk, plain.stationary
     if not (shrunk and flat):
         return False
-    if shrunk.log_evidence(shrunk.overdispersion, over=flat.loss) < 2 * gain_of_transform:
+    evidence = shrunk.log_evidence(shrunk.overdispersion, over=flat.loss)
+    if evidence < CLEARLY_MORE * gain_of_transform:
         return False
     near = shrunk.near
     rows = pilot.transformed(near, responses.families(model, near.observations.data))
