@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import special
 
 from deepspat_cli import MODELS
 from deepspat_cli.geometry.tiles import tiles
@@ -195,26 +196,33 @@ def keeps_a_transform(data, warp, **keys):
     return any(kind.transformed for kind in kinds)
 
 
-def skewed(data):
-    return replace(data, values=np.exp(0.2 * data.values / data.values.std()))
+def skewed(data, skew):
+    return replace(data, values=np.exp(skew * data.values / data.values.std()))
 
 
-def of_varying_sd(swing):
+def with_a_front():
+    """A normal field that changes quickly across a line, and so has two modes."""
+    rng = np.random.default_rng(7)
+    x, y = (places := rng.random((400, 2))).T
+    warped = np.column_stack([0.15 * x + special.expit(25 * (x - 0.5)), y])
+    sigma = covariance(warped, warped, 1.0, 0.25, 1.5) + 1e-4 * np.eye(len(x))
+    return rows(places, np.linalg.cholesky(sigma) @ rng.standard_normal(len(x)))
+
+
+def test_a_shape_that_the_warp_explains_gets_no_transform():
+    assert not keeps_a_transform(with_a_front(), Warp())
+
+
+def test_a_varying_variance_does_not_stand_in_for_a_mild_skew():
     data = observed(known(rows(sites(400)), SMOOTH | {"range": 0.05}))
-    return replace(data, values=data.values * np.exp(swing * np.sin(6 * data.coords[:, :1])))
+    data = replace(data, values=data.values * np.exp(1.5 * np.sin(6 * data.coords[:, :1])))
+    assert keeps_a_transform(skewed(data, 0.1), Warp(space=[]), variance="auto")
 
 
-def test_heavy_tails_that_a_varying_variance_explains_get_no_transform():
-    assert not keeps_a_transform(of_varying_sd(1.5), Warp(space=[]), variance="auto")
-
-
-def test_a_varying_variance_does_not_stand_in_for_a_transform():
-    assert keeps_a_transform(skewed(of_varying_sd(2.2)), Warp(space=[]), variance="auto")
-
-
-def test_a_skew_that_is_left_beside_a_strong_warp_gets_its_transform():
+def test_a_skew_that_is_left_beside_the_weights_gets_its_transform(monkeypatch):
+    monkeypatch.setattr(search, "FAR_MORE", 0)
     truth = known(rows(sites(400)), SMOOTH | {"range": 0.1}, FLAT | {"space": [BULGE]})
-    assert keeps_a_transform(skewed(observed(truth)), Warp(**RBF))
+    assert keeps_a_transform(skewed(observed(truth), 0.2), Warp(**RBF))
 
 
 def faint_in_round(monkeypatch, number):

@@ -22,9 +22,10 @@ FREE_PARAMETERS = 4
 it gains about 6 in log-likelihood by chance, and up to 9."""
 LEAST_GAIN_PER_ROW = 0.005
 """A transform that gains less narrows intervals by under half a percent."""
-CLEARLY_MORE = 2.0
-"""A field of variances can stand in for a transform, and take its gain. So the weights explain a
-skew only if their evidence is this many times that gain."""
+FAR_MORE = 10.0
+"""The weights explain a skew only if their evidence is this many times the transform's gain.
+On mildly lognormal fields a varying variance stands in for the transform with up to five times,
+but its intervals miss twice as many of the highest values."""
 
 
 class Kind(NamedTuple):
@@ -102,7 +103,7 @@ def _explains_the_skew(
     if not (shrunk and flat):
         return False
     evidence = shrunk.log_evidence(shrunk.overdispersion, over=flat.loss)
-    if evidence < CLEARLY_MORE * gain_of_transform:
+    if evidence < FAR_MORE * gain_of_transform:
         return False
     near = shrunk.near
     rows = pilot.transformed(near, responses.families(model, near.observations.data))
