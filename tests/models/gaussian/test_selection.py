@@ -46,10 +46,15 @@ def bulging(count):
     return replace(data.sorted(), position=None)
 
 
-def piloted(data, warp, **keys):
+def unfitted_pilot(data, warp, **keys):
     plan = MODELS.build(keys).plan(data, Warp(**warp))
     full = FeatureMap(Process.of(plan.model, plan.warp, data), plan.model.configured)
     pilot = Pilot.of(Exact(plan.model, seed=1), full.process.observed(data), Trainer())
+    return pilot, full, plan
+
+
+def piloted(data, warp, **keys):
+    pilot, full, plan = unfitted_pilot(data, warp, **keys)
     pilot, stationary = fit_stationary(pilot, full)
     flat = stationary.as_start_for(full)
     return pilot, full, flat, WeightPrior.of(full.parameters, plan.model, plan.warp)
@@ -188,9 +193,8 @@ def test_the_gain_of_the_warp_leaves_out_that_of_the_second_scale():
 
 def keeps_a_transform(data, warp, **keys):
     """Whether a candidate has the transform that the stationary model wants for the `data`."""
-    plan = MODELS.build(NO_EXTRAS | {"transform": "auto", "scales": 1} | keys).plan(data, warp)
-    full = FeatureMap(Process.of(plan.model, plan.warp, data), plan.model.configured)
-    pilot = Pilot.of(Exact(plan.model, seed=1), full.process.observed(data), Trainer())
+    keys = NO_EXTRAS | {"transform": "auto", "scales": 1} | keys
+    pilot, full, plan = unfitted_pilot(data, warp, **keys)
     assert True in search.stationary_fits(pilot, full, plan.model)[1]
     kinds = search.propose(pilot, full, plan.model, plan.warp).by_kind
     return any(kind.transformed for kind in kinds)
@@ -210,19 +214,19 @@ def with_a_front():
 
 
 def test_a_shape_that_the_warp_explains_gets_no_transform():
-    assert not keeps_a_transform(with_a_front(), Warp())
+    assert not keeps_a_transform(with_a_front(), {})
 
 
 def test_a_varying_variance_does_not_stand_in_for_a_mild_skew():
     data = observed(known(rows(sites(400)), SMOOTH | {"range": 0.05}))
     data = replace(data, values=data.values * np.exp(1.5 * np.sin(6 * data.coords[:, :1])))
-    assert keeps_a_transform(skewed(data, 0.1), Warp(space=[]), variance="auto")
+    assert keeps_a_transform(skewed(data, 0.1), {"space": []}, variance="auto")
 
 
 def test_a_skew_that_is_left_beside_the_weights_gets_its_transform(monkeypatch):
     monkeypatch.setattr(search, "FAR_MORE", 0)
     truth = known(rows(sites(400)), SMOOTH | {"range": 0.1}, FLAT | {"space": [BULGE]})
-    assert keeps_a_transform(skewed(observed(truth), 0.2), Warp(**RBF))
+    assert keeps_a_transform(skewed(observed(truth), 0.2), RBF)
 
 
 def faint_in_round(monkeypatch, number):
